@@ -1,0 +1,30 @@
+"""A distributed, out-of-core emulator for massive simulator data.
+
+The names in ``__all__`` are the public interface; every submodule is private.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Resolved on first use, so that `bigemu --help` imports neither NumPy nor Dask.
+_HOMES = {
+    "BigemuError": "errors",
+    "BigemuWarning": "errors",
+    "Emulator": "emulator",
+    "Kernel": "maths.kernels",
+    "load": "emulator",
+    "open_data": "data",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bigemu' has no attribute {name!r}")
+    return getattr(import_module(f"bigemu.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Every source becomes one thing: named columns in row blocks."""

@@ -1,0 +1,84 @@
+"""What every source is reduced to: parts, cut into spans, read as rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One row per position of a span, usable or not, so that results line up with the source."""
+
+    X: np.ndarray  # (n, p) float64, NaN where a value is missing
+    Y: np.ndarray  # (n, k) float64; k is 0 when only inputs were opened
+    weights: np.ndarray | None = None  # (n,) float64
+    groups: np.ndarray | None = None  # (n,) uint64, equal where the labels are equal
+    unwritten: np.ndarray | None = None  # (n,) bool; X and Y are NaN where it is set
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    @staticmethod
+    def concatenate(pieces: Sequence["Rows"]) -> "Rows":
+        if len(pieces) == 1:
+            return pieces[0]
+
+        def join(field: str) -> Any:
+            values = [getattr(piece, field) for piece in pieces]
+            return None if values[0] is None else np.concatenate(values)
+
+        holes = [np.zeros(len(p), bool) if p.unwritten is None else p.unwritten for p in pieces]
+        return Rows(join("X"), join("Y"), join("weights"), join("groups"), np.concatenate(holes))
+
+
+class Span(NamedTuple):
+    """Rows ``start:stop`` of ``dataset.parts[part]``."""
+
+    part: int
+    start: int
+    stop: int
+
+
+Block = tuple[Span, ...]  # read together and handed to a pass as one `Rows`
+Reader = Callable[[], Rows]
+
+
+class Part(ABC):
+    """One store, file or in-memory table, with its row count frozen when it was opened."""
+
+    location: str | None  # absolute and free of credentials; None for data in memory
+    n_rows: int
+
+    @abstractmethod
+    def cuts(self, target_rows: int) -> Iterator[tuple[int, int]]:
+        """Consecutive (start, stop) ranges of about `target_rows`, on the part's own chunks."""
+
+    @abstractmethod
+    def read(self, start: int, stop: int) -> Rows:
+        """Read any range of rows, here and now."""
+
+    def reader(self, start: int, stop: int) -> Any:
+        """A small picklable `Reader` for a task, or a Dask `Delayed` that evaluates to one."""
+        return partial(self.read, start, stop)
+
+    def stamp(self, start: int, stop: int) -> str | None:
+        """A cheap token that changes when the stored bytes of these rows do; None if unknown."""
+        return None
+
+
+def batch_spans(spans: Iterable[Span], target_rows: int) -> Iterator[Block]:
+    """Gather small spans into blocks of at most `target_rows`; a large span stands alone."""
+    block: list[Span] = []
+    size = 0
+    for span in spans:
+        if block and size + span.stop - span.start > target_rows:
+            yield tuple(block)
+            block, size = [], 0
+        block.append(span)
+        size += span.stop - span.start
+    if block:
+        yield tuple(block)

@@ -1,0 +1,1 @@
+"""Everything that runs on Dask: the passes, the centres, clusters, progress and checkpoints."""

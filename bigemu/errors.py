@@ -1,0 +1,33 @@
+"""Errors and warnings. Each message gives the rule, the offending value and the remedy."""
+
+
+class BigemuError(Exception):
+    """Base of every error that bigemu raises on purpose."""
+
+
+class InputError(BigemuError, ValueError):
+    """The data, a model or an argument breaks a rule."""
+
+
+class InputTypeError(InputError, TypeError):
+    """Something was given that is not of a usable kind."""
+
+
+class NotFoundError(BigemuError, FileNotFoundError):
+    """A path holds nothing."""
+
+
+class OverwriteError(BigemuError, FileExistsError):
+    """An output path holds something that bigemu did not write."""
+
+
+class MissingExtraError(BigemuError, ImportError):
+    """An optional dependency is needed and is not installed."""
+
+
+class RunError(BigemuError, RuntimeError):
+    """The request was sound but the run failed: a lost cluster, a full disk, a held lock."""
+
+
+class BigemuWarning(UserWarning):
+    """Something about the data or the model that its user should know."""

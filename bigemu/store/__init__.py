@@ -1,0 +1,1 @@
+"""The model format, its versions and its lock."""
