@@ -1,0 +1,60 @@
+"""Real parts shared by the tests. Every server listens on loopback only."""
+
+import logging
+import uuid
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of real data sets beside the checkout."""
+    path = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not path.is_dir():
+        pytest.skip("the real data sets are not beside this checkout")
+    return path
+
+
+@pytest.fixture(scope="session")
+def _s3_endpoint():
+    pytest.importorskip("s3fs")
+    moto_server = pytest.importorskip("moto.server")
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        server = moto_server.ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
+        server.start()
+        yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+        server.stop()
+
+
+@pytest.fixture
+def s3(_s3_endpoint):
+    """A fresh bucket on a mock S3 server: (its URL, the storage options that reach it)."""
+    import fsspec
+
+    options = {
+        "key": "dummy-access-key",
+        "secret": "dummy-secret-key",
+        "endpoint_url": _s3_endpoint,
+    }
+    bucket = f"bucket-{uuid.uuid4().hex[:12]}"
+    fsspec.filesystem("s3", **options).mkdir(bucket)
+    return f"s3://{bucket}", options
+
+
+@pytest.fixture(scope="session")
+def cluster_address():
+    """Two one-thread worker processes. Use them through ``with Client(cluster_address):``."""
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+    ) as cluster:
+        yield cluster.scheduler_address
