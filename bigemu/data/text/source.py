@@ -1,0 +1,140 @@
+"""From a file's bytes to its text: compression, encodings and line ends."""
+
+import codecs
+import lzma
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import IO
+
+from fsspec.compression import compr
+
+from bigemu.data.locations import Location
+from bigemu.errors import InputError, NotFoundError
+
+MAX_LINE_BYTES = 16 * 2**20
+LINE_END = re.compile(r"\r\n?|\n")
+
+_FETCH_BYTES = 4 * 2**20
+_COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh[1-9]1AY&SY", "xz": rb"\xfd7zXZ"}
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+_WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
+_UNDECODED = re.compile("[\ud800-\udfff]")
+
+
+@dataclass(frozen=True)
+class Source:
+    """A text file. Offsets into it count bytes after decompression."""
+
+    location: Location
+    compression: str | None = None
+    encoding: str = "utf-8"
+
+    @classmethod
+    def detect(cls, location: Location) -> "Source":
+        """Learn how a file is stored from its first bytes, and refuse it if it is not text."""
+        source = cls(location)
+        start = source._start()
+        for name, magic in _COMPRESSIONS.items():
+            if re.match(magic, start):
+                source = cls(location, name)
+                start = source._start()
+                break
+        source = replace(source, encoding=_encoding(start))
+        text = source.decode(start, final=False)
+        if len(re.findall("[\x01-\x08\x0e-\x19]", text)) > len(text) / 100:
+            raise source.error(
+                "it is binary data, not a text table. If it is a workbook, save the sheet as CSV."
+            )
+        return source
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        try:
+            with self.location.fs.open(self.location.path, "rb", block_size=_FETCH_BYTES) as raw:
+                yield compr[self.compression](raw, mode="rb")
+        except FileNotFoundError:
+            raise NotFoundError(f"{self.location.display} does not exist.") from None
+        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+            # A remote error's own words may quote a signed URL.
+            cause = error if self.location.is_local else type(error).__name__
+            raise self.error(
+                f"it cannot be read ({cause}). Check that it is a whole file that you may read."
+            ) from None
+
+    def decode(self, raw: bytes, *, final: bool) -> str:
+        """Decode reversibly. Unless ``final``, a character cut short at the end is left out."""
+        try:
+            return codecs.getincrementaldecoder(self.encoding)(self._errors).decode(raw, final)
+        except UnicodeDecodeError as error:
+            raise self.error(
+                f"it starts as {self.encoding} but is not that throughout ({error.reason}). "
+                "Check that it is whole, and save it as UTF-8."
+            ) from None
+
+    def size_of(self, text: str) -> int:
+        """How many bytes of the file some decoded text came from."""
+        return len(text.encode(self.encoding, self._errors))
+
+    def error(self, problem: str, line: int | None = None) -> InputError:
+        where = "" if line is None else f", line {line}"
+        return InputError(f"{self.location.display}{where}: {problem}")
+
+    def too_long(self, line: int) -> InputError:
+        return self.error(
+            f"a row may be at most {MAX_LINE_BYTES // 2**20} MiB long, and this one is longer. "
+            "Look for missing line ends or an unclosed quote; store wider rows as Zarr or Parquet.",
+            line,
+        )
+
+    @property
+    def _errors(self) -> str:
+        return "surrogateescape" if self.encoding == "utf-8" else "surrogatepass"
+
+    def _start(self) -> bytes:
+        with self.open() as file:
+            return file.read(4096)
+
+
+def whole_lines(text: str) -> str:
+    """The text up to its last line end. A final CR waits, since an LF may follow it."""
+    return text[: max(text.rfind("\n"), text.rfind("\r", 0, -1)) + 1]
+
+
+def is_legacy(text: str) -> bool:
+    """Whether decoded text held bytes that are not UTF-8."""
+    return not text.isascii() and _UNDECODED.search(text) is not None
+
+
+def tidy(text: str) -> str:
+    """Text with LF line ends, no byte-order marks, and stray bytes read as Windows-1252."""
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if text.isascii():
+        return text
+    return _UNDECODED.sub(_as_windows_1252, text).replace("\ufeff", "")
+
+
+def shown(text: str, limit: int = 60) -> str:
+    """A piece of a file, made short and safe for a message."""
+    return repr(text if len(text) <= limit else text[:limit] + "...")
+
+
+def _as_windows_1252(match: re.Match[str]) -> str:
+    byte = ord(match[0]) & 0xFF
+    return bytes([byte]).decode("cp1252", "ignore") or chr(byte)
+
+
+def _encoding(start: bytes) -> str:
+    for encoding in _WIDE_ENCODINGS:
+        if start.startswith("\ufeff".encode(encoding)):
+            return encoding
+    if b"\0" in start:
+        # With no mark, a wide encoding shows by giving ASCII, which is what numbers are made of.
+        for encoding in _WIDE_ENCODINGS:
+            text = start.decode(encoding, "replace")
+            if len(re.findall("[\t-~]", text)) > 0.8 * len(text):
+                return encoding
+    return "utf-8"
