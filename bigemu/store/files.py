@@ -1,0 +1,133 @@
+"""File operations that mean the same on a disk and on an object store."""
+
+import json
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import IO, Any
+
+import numpy as np
+
+from bigemu.data.locations import Location, redact
+from bigemu.errors import BigemuError, RunError
+
+_PARTIAL = re.compile(r"\..*\.[0-9a-f]{32}\.partial")
+
+
+def is_partial(name: str) -> bool:
+    """Whether this is a file that `replacing` has not finished, perhaps because it was killed."""
+    return bool(_PARTIAL.fullmatch(name))
+
+
+@contextmanager
+def replacing(target: Location, *, durable: bool = False) -> Iterator[IO[bytes]]:
+    """Write a file that appears whole or not at all; if `durable`, through a power cut too."""
+    if not target.is_local:
+        with target.fs.open(target.path, "wb") as upload:
+            yield upload
+        return
+    folder, name = os.path.split(target.path)
+    os.makedirs(folder, exist_ok=True)
+    partial = os.path.join(folder, f".{name}.{uuid.uuid4().hex}.partial")
+    try:
+        with open(partial, "wb") as file:
+            yield file
+        if durable:
+            _flush(partial)
+        os.replace(partial, target.path)
+        if durable:
+            _flush_folder(folder)
+    finally:
+        with suppress(FileNotFoundError):
+            os.remove(partial)
+
+
+def write_json(target: Location, value: Any, *, durable: bool = False) -> None:
+    text = to_json(value)
+    with replacing(target, durable=durable) as file:
+        file.write(text.encode())
+
+
+def read_json(source: Location) -> Any:
+    return json.loads(source.fs.cat_file(source.path))
+
+
+def to_json(value: Any) -> str:
+    def plain(item: Any) -> Any:
+        if isinstance(item, np.generic | np.ndarray):
+            return item.tolist()
+        raise TypeError(f"{type(item).__name__} cannot be stored as JSON")
+
+    return json.dumps(value, indent=1, default=plain)
+
+
+def names_in(folder: Location) -> list[str]:
+    """The names in a folder; none if it is missing."""
+    try:
+        paths = folder.fs.ls(folder.path, detail=False)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    inside = [path.rstrip("/") for path in paths if path.rstrip("/") != folder.path.rstrip("/")]
+    return sorted(path.rpartition("/")[2] for path in inside)
+
+
+def remove(target: Location) -> None:
+    with suppress(FileNotFoundError):
+        target.fs.rm(target.path, recursive=True)
+
+
+def remove_partials(folder: Location, name: str) -> None:
+    """Delete what killed writers of the file `name` left behind."""
+    if folder.is_local:
+        for found in names_in(folder):
+            if is_partial(found) and found.startswith(f".{name}."):
+                remove(folder.child(found))
+
+
+def remove_if_empty(folder: Location) -> None:
+    if folder.is_local:
+        with suppress(OSError):
+            os.rmdir(folder.path)
+
+
+def flush_tree(folder: Location) -> None:
+    """Push a folder's files to the disk. An object store has done so by the time it answers."""
+    if folder.is_local:
+        for parent, _, names in os.walk(folder.path):
+            for name in names:
+                _flush(os.path.join(parent, name))
+            _flush_folder(parent)
+        _flush_folder(os.path.dirname(folder.path))
+
+
+@contextmanager
+def explained(action: str, remedy: str, kind: type[BigemuError] = RunError) -> Iterator[None]:
+    """Turn a failure of the storage into an error of ours, free of credentials."""
+    try:
+        yield
+    except Exception as error:
+        if not is_storage_failure(error):
+            raise
+        raise kind(f"Could not {action}: {redact(str(error)).rstrip('.')}. {remedy}") from None
+
+
+def is_storage_failure(error: BaseException) -> bool:
+    # The clients of object stores raise their own classes, which are not OSErrors.
+    package = type(error).__module__.partition(".")[0]
+    remote = package in ("aiobotocore", "aiohttp", "azure", "botocore", "gcsfs")
+    return not isinstance(error, BigemuError) and (remote or isinstance(error, OSError))
+
+
+def _flush(path: str, mode: int = os.O_RDWR) -> None:
+    descriptor = os.open(path, mode)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _flush_folder(path: str) -> None:
+    with suppress(OSError):  # not every system can flush a folder
+        _flush(path, os.O_RDONLY)

@@ -1,0 +1,79 @@
+"""The attributes of a model's root group: which versions exist, and which is current."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from bigemu.data.locations import Location
+from bigemu.errors import InputError
+from bigemu.store import files
+from bigemu.store.records import METADATA, write_group
+
+FORMAT = "bigemu-model"
+FORMAT_VERSION = 1
+VERSIONS = "versions"
+
+
+@dataclass(frozen=True)
+class Entry:
+    version: int
+    folder: str  # random, so that nothing else is ever found under a name that a reader holds
+    checksum: int
+    created: str
+    parent: int | None  # the version that was current when this one was published
+    summary: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Index:
+    current: int | None = None  # None until the first save has finished
+    entries: tuple[Entry, ...] = ()  # oldest first
+
+    @property
+    def versions(self) -> list[int]:
+        return [entry.version for entry in self.entries]
+
+    def adding(self, entry: Entry, keep: int) -> "Index":
+        """Make `entry` current. Its parent, where a rollback leads, is the last to be pruned."""
+        older = sorted(self.entries, key=lambda e: (e.version == entry.parent, e.version))
+        kept = sorted([*older, entry][-keep:], key=lambda e: e.version)
+        return replace(self, current=entry.version, entries=tuple(kept))
+
+
+def write_index(model: Location, index: Index) -> None:
+    attributes = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "current": index.current,
+        "versions": [asdict(entry) for entry in index.entries],
+    }
+    write_group(model, attributes, durable=True)
+
+
+def read_index(model: Location) -> Index | None:
+    """None if there is no model here; an InputError if there is one that cannot be read."""
+    try:
+        attributes = files.read_json(model.child(METADATA)).get("attributes", {})
+        return _parse(model, attributes) if attributes.get("format") == FORMAT else None
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except InputError:
+        raise
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        if VERSIONS not in files.names_in(model):
+            return None
+        raise InputError(
+            f"The model at {model} is damaged: its {METADATA} cannot be read ({error}). "
+            "Restore it from a copy, or fit again to another path."
+        ) from None
+
+
+def _parse(model: Location, attributes: dict[str, Any]) -> Index:
+    if attributes["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"The model at {model} has format version {attributes['format_version']}, and this "
+            f"bigemu knows versions up to {FORMAT_VERSION}. Upgrade bigemu."
+        )
+    index = Index(attributes["current"], tuple(Entry(**e) for e in attributes["versions"]))
+    if index.current not in (index.versions or [None]):
+        raise ValueError(f"the current version, {index.current}, is not listed")
+    return index
