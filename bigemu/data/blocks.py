@@ -18,6 +18,7 @@ class Rows:
     weights: np.ndarray | None = None  # (n,) float64
     groups: np.ndarray | None = None  # (n,) uint64, equal where the labels are equal
     unwritten: np.ndarray | None = None  # (n,) bool; X and Y are NaN where it is set
+    doubtful: np.ndarray | None = None  # (n,) bool; fill values taken for data, perhaps wrongly
 
     def __len__(self) -> int:
         return len(self.X)
@@ -31,8 +32,13 @@ class Rows:
             values = [getattr(piece, field) for piece in pieces]
             return None if values[0] is None else np.concatenate(values)
 
-        holes = [np.zeros(len(p), bool) if p.unwritten is None else p.unwritten for p in pieces]
-        return Rows(join("X"), join("Y"), join("weights"), join("groups"), np.concatenate(holes))
+        def flags(field: str) -> np.ndarray:
+            masks = ((len(piece), getattr(piece, field)) for piece in pieces)
+            return np.concatenate([np.zeros(n, bool) if m is None else m for n, m in masks])
+
+        return Rows(
+            *map(join, ("X", "Y", "weights", "groups")), *map(flags, ("unwritten", "doubtful"))
+        )
 
 
 class Span(NamedTuple):

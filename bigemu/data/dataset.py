@@ -1,17 +1,19 @@
 """An opened data set: a schema and the parts that hold its rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from html import escape
 from typing import Any
 
 from bigemu.data.blocks import Block, Part, Span, batch_spans
-from bigemu.data.schema import Schema
+from bigemu.data.schema import Quantity, Schema
 
 BLOCK_BYTES = 16 * 2**20
 MAX_BLOCK_ROWS = 2**18
+_SHOWN = 12
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Dataset:
     """Named columns in row blocks, read only when a pass asks for them."""
 
@@ -20,6 +22,8 @@ class Dataset:
     notes: tuple[str, ...] = ()  # what the user should hear about how the source was read
     recipe: dict[str, Any] | None = None  # JSON arguments of `open_data` that open it again
     only: tuple[Span, ...] | None = None  # when set, passes see these spans and no others
+    offered: tuple[str, ...] = ()  # the variables of the source, used or not, for messages
+    reopen: Callable[..., "Dataset"] | None = None  # opens it afresh, with some arguments changed
 
     @property
     def n_rows(self) -> int:
@@ -44,3 +48,30 @@ class Dataset:
     def blocks(self) -> Iterator[Block]:
         """Planned lazily, so that the plan of a huge source is never held whole."""
         return batch_spans(self.spans(), self.block_rows)
+
+    def _summary(self) -> dict[str, str]:
+        places = [part.location or "memory" for part in self.parts]
+        more = f" and {len(places) - 1:,} more" if len(places) > 1 else ""
+        return {
+            "rows": f"{self.n_rows:,}",
+            "inputs": _describe(self.schema.inputs),
+            "outputs": _describe(self.schema.outputs),
+            "source": "".join(places[:1]) + more,
+        }
+
+    def __repr__(self) -> str:
+        return f"<bigemu data: {'; '.join(f'{k} {v}' for k, v in self._summary().items())}>"
+
+    def _repr_html_(self) -> str:
+        lines = [*self._summary().items(), *(("note", note) for note in self.notes[:_SHOWN])]
+        cells = "".join(f"<tr><th>{k}</th><td>{escape(v)}</td></tr>" for k, v in lines)
+        return f"<table><caption>bigemu data</caption>{cells}</table>"
+
+
+def _describe(quantities: tuple[Quantity, ...]) -> str:
+    shown = [
+        q.name + (f" {q.shape}" if q.shape else "") + (f" [{q.units}]" if q.units else "")
+        for q in quantities[:_SHOWN]
+    ]
+    more = f" and {len(quantities) - _SHOWN:,} more" if len(quantities) > _SHOWN else ""
+    return ", ".join(s if s.isprintable() else repr(s) for s in shown) + more or "none"

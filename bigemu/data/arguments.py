@@ -1,0 +1,236 @@
+"""The X and y of an estimator's methods, in any of their forms, as a `Dataset`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from bigemu.data import sources
+from bigemu.data.arrays import Catalog, Variable
+from bigemu.data.binding import bind
+from bigemu.data.choice import Choice, Request, data_variables, inputs_like, matching, resolve
+from bigemu.data.conform import conform
+from bigemu.data.dataset import Dataset
+from bigemu.data.extras import is_from, require
+from bigemu.data.formats.objects import open_object
+from bigemu.data.joining import side_by_side, stack
+from bigemu.data.names import listing
+from bigemu.data.opening import catalogs_of, open_source
+from bigemu.data.part import ArrayPart, Feed
+from bigemu.data.schema import Schema
+from bigemu.errors import InputError
+
+
+def as_dataset(
+    X: Any,
+    y: Any = None,
+    *,
+    sample_weight: Any = None,
+    groups: Any = None,
+    like: Schema | None = None,
+    storage_options: dict[str, Any] | None = None,
+) -> Dataset:
+    """Inputs and outputs to fit or validate on; with `like`, in that model's columns and units."""
+    extras = {"weights": sample_weight, "groups": groups}
+    names = {role: value for role, value in extras.items() if isinstance(value, str)}
+    arrays = {role: v for role, v in extras.items() if v is not None and role not in names}
+    if isinstance(X, Dataset):
+        data = _opened(X, y, names)
+    elif y is None and (sources.is_path(X) or _is_collection(X, like)):
+        data = open_source(X, like=like, storage_options=storage_options, **names)  # type: ignore[arg-type]
+    elif y is None:
+        raise InputError(
+            "Emulator requires y to be passed, but the target y is None. Pass fit(X, y), "
+            "or name the columns with open_data(source, inputs, outputs)."
+        )
+    elif sources.is_path(X) and sources.is_path(y):
+        data = _files(X, y, names, like, storage_options)
+    else:
+        data, arrays = _pair(X, y, extras, like, storage_options), {}
+    if not data.schema.outputs:
+        raise InputError(
+            f"{data.parts[0].location or 'The data'} has no array 'y'. Present: "
+            f"{listing(data.offered)}. Name the outputs with `outputs` (--outputs)."
+        )
+    for role, values in arrays.items():
+        data = _attach(data, role, values)
+    if not data.n_rows and data.only is None:
+        shape = (0, len(data.schema.input_names))
+        where = data.parts[0].location or "The data"
+        raise InputError(
+            f"{where} has no rows: found 0 sample(s) (shape={shape}) while a minimum of 1 is "
+            f"required. {' '.join(data.notes[:2])}".strip()
+        )
+    return data if like is None else conform(data, like)
+
+
+def open_inputs(
+    X: Any, like: Schema, unwritten: str = "auto", storage_options: dict[str, Any] | None = None
+) -> Dataset:
+    """Points to predict at, in the model's columns and units."""
+    if isinstance(X, Dataset):
+        return conform(X, like, outputs=False)
+    request = Request(unwritten=unwritten, like=like, with_outputs=False)
+    if sources.is_path(X) or (is_from(X, "zarr") and not hasattr(X, "shape")):
+        return open_source(
+            X, like=like, with_outputs=False, unwritten=unwritten, storage_options=storage_options
+        )
+    catalog = open_object(X)
+    piece = bind(catalog, Choice(_inputs(X, catalog, like, ()), ()), request)
+    return stack([piece], like, outputs=False)
+
+
+def check_matrix(shape: tuple[Any, ...]) -> None:
+    if len(shape) != 2:
+        raise InputError(
+            f"X must be 2-D, with one row a point, but has shape {shape}. Reshape your data with "
+            "X.reshape(-1, 1) if it has one input, or X.reshape(1, -1) if it is one point."
+        )
+    if not shape[1]:
+        raise InputError(f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required.")
+
+
+def _is_collection(X: Any, like: Schema | None) -> bool:
+    """Whether `X` could hold the outputs too."""
+    if hasattr(X, "columns"):
+        return like is not None or "y" in X.columns
+    return hasattr(X, "keys")
+
+
+def _opened(data: Dataset, y: Any, names: dict[str, str]) -> Dataset:
+    if y is not None:
+        raise InputError("Opened data holds its own outputs. Leave y out, or pass arrays X and y.")
+    if not names:
+        return data
+    if data.reopen is None or data.only is not None:
+        raise InputError(f"Give the names of {' and '.join(names)} to open_data, not to fit.")
+    return data.reopen(**names)
+
+
+def _files(X: Any, y: Any, names: dict[str, str], like: Schema | None, options: Any) -> Dataset:
+    """Inputs in some files, and outputs in others."""
+    first, second = (sources.locate(side, options) for side in (X, y))
+    left, right = (sources.open_all(side)[0] for side in (first, second))
+    by_file = len(left) == 1
+    inputs = [c.title for c in left] if by_file and not like else None
+    outputs = [c.title for c in right] if by_file and not like else None
+    if not by_file and len(left) != len(right):
+        raise InputError(
+            f"X names {len(left)} files and y names {len(right)}. Give one file of inputs, "
+            "or one file of outputs for each."
+        )
+    if by_file and not like:
+        return open_source([*first, *second], inputs, outputs, storage_options=options, **names)  # type: ignore[arg-type]
+    jobs = [[*left, *right]] if by_file else list(map(list, zip(left, right, strict=True)))
+    pieces = []
+    for job in jobs:
+        catalog = side_by_side(job)
+        extras = {role: resolve(catalog, [name])[0] for role, name in names.items()}
+        own, *rest = (
+            [n for n in file if n not in names.values()] for file in catalog.roles["files"]
+        )
+        chosen = resolve(catalog, own), resolve(catalog, [n for file in rest for n in file])
+        choice = Choice(*chosen, extras.get("weights"), extras.get("groups"))
+        pieces.append(bind(catalog, choice, Request(like=like)))
+    return stack(pieces, like, outputs=True)
+
+
+def _pair(X: Any, y: Any, extras: dict[str, Any], like: Schema | None, options: Any) -> Dataset:
+    if is_from(X, "xarray") and is_from(y, "xarray"):
+        try:
+            require("xarray").align(X, y, join="exact", copy=False)
+        except ValueError as error:
+            raise InputError(f"X and y must be on the same coordinates: {error}") from None
+    left, right = _catalog(X, "X", options), _catalog(y, "y", options)
+    labels = {}
+    for role, value in extras.items():
+        if isinstance(value, str):
+            labels[role] = resolve(left, [value])[0]
+        elif value is not None:
+            labels[role] = _one_per_row(value, role)
+    taken = [v.name for v in labels.values() if left.variables.get(v.name) is v]
+    inputs, outputs = _inputs(X, left, like, taken), _own(y, right)
+    if like and len(outputs) > len(like.outputs):
+        outputs = matching(right, [q.name for q in like.outputs], "outputs")
+    if any(not v.shape for v in outputs):
+        raise InputError("y must have one value or one row for each row of X, not be a scalar.")
+    if {v.name for v in inputs} & {v.name for v in outputs if v.name == "y"}:
+        outputs = [replace(v, name="Y") if v.name == "y" else v for v in outputs]
+    choice = Choice(
+        inputs, outputs, labels.get("weights"), labels.get("groups"), right.roles.get("flat")
+    )
+    both = Catalog(None, right.variables | left.variables, left.notes + right.notes)
+    return bind(both, choice, Request(like=like))
+
+
+def _catalog(source: Any, role: str, storage_options: Any) -> Catalog:
+    if not sources.is_path(source) or (role == "y" and isinstance(source, list | tuple)):
+        return open_object(source, role)
+    catalog, *others = catalogs_of(source, storage_options)[0]
+    if others:
+        raise InputError(
+            f"{role} names several files, so the other of X and y must name files too."
+        )
+    variables = [v if v.named else replace(v, name=role) for v in catalog.variables.values()]
+    return replace(catalog, variables={v.name: v for v in variables})
+
+
+def _own(source: Any, catalog: Catalog) -> list[Variable]:
+    """Every column of an object, as none is there by accident; the numbers of a file."""
+    if sources.is_path(source):
+        return data_variables(catalog)
+    return [v for v in catalog.variables.values() if not v.coordinate]
+
+
+def _inputs(X: Any, catalog: Catalog, like: Schema | None, taken: Sequence[str]) -> list[Variable]:
+    own = [v for v in _own(X, catalog) if v.name not in taken]
+    xarray = is_from(X, "xarray")
+    if xarray and like and like.named and all(q.name in catalog.variables for q in like.inputs):
+        return inputs_like(catalog, like)
+    if len(own) == 1 and not own[0].named:
+        check_matrix(own[0].shape)
+        return own
+    if like and (like.named or "X" in catalog.variables):
+        return inputs_like(catalog, like)
+    if xarray and not own:
+        return [v for v in catalog.variables.values() if v.dims and v.name not in taken]
+    if hasattr(X, "iloc"):
+        check_matrix((own[0].shape[0], len(own)) if X.ndim == 2 and own else X.shape)
+    return own
+
+
+def _one_per_row(values: Any, role: str) -> Variable:
+    variable, *others = _own(values, open_object(values, role))
+    if others or (variable.dims is None and len(variable.shape) != 1):
+        shape = getattr(values, "shape", variable.shape)
+        raise InputError(
+            f"{_ARGUMENT[role]} must be 1-D, with one value a row, not of shape {shape}."
+        )
+    return replace(variable, name=_ARGUMENT[role])
+
+
+_ARGUMENT = {"weights": "sample_weight", "groups": "groups"}
+
+
+def _attach(data: Dataset, role: str, values: Any) -> Dataset:
+    """Weights or groups, given as one array for data that is open already."""
+    total = sum(part.n_rows for part in data.parts)
+    if (length := _one_per_row(values, role).shape[0]) != total:
+        raise InputError(
+            f"{_ARGUMENT[role]} has {length:,} values for {total:,} rows. They must agree."
+        )
+    parts, start = [], 0
+    for part in data.parts:
+        assert isinstance(part, ArrayPart)
+        if len(part.dims) != 1:
+            raise InputError(f"For a grid, give {_ARGUMENT[role]} as the name of a variable.")
+        rows = slice(start, start + part.n_rows)
+        share = values if len(data.parts) == 1 else getattr(values, "iloc", values)[rows]
+        v = _one_per_row(share, role)
+        if role == "weights" and v.kind != "number":
+            raise InputError("sample_weight must hold real numbers.")
+        feed = Feed(role, (0,) if v.columns is None else (0, None), v.columns)
+        parts.append(
+            part.fed_by([*(s for s in part.sources if s[0].role != role), (feed, v.array)])
+        )
+        start = rows.stop
+    return replace(data, parts=tuple(parts), recipe=None, reopen=None)

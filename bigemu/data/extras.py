@@ -1,0 +1,20 @@
+"""Optional dependencies, imported when a source needs them."""
+
+from importlib import import_module
+from typing import Any
+
+from bigemu.errors import MissingExtraError
+
+
+def require(module: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"This data needs {module}, which is not installed. Install 'bigemu[grids]'."
+        ) from error
+
+
+def is_from(value: Any, package: str) -> bool:
+    """Whether `value` is an object of `package`, found without importing that."""
+    return any(f"{cls.__module__}.".startswith(f"{package}.") for cls in type(value).__mro__)

@@ -1,0 +1,121 @@
+"""Gather evidence, as a Zarr array is read, that some of its values were never written.
+
+Zarr returns the fill value for them without a word. A chunk that is not stored is found by reading
+it again with another fill value. A chunk that is stored but half written, as in the middle of an
+append, shows only as a run of fill values that ends exactly where the chunk does.
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bigemu.data.arrays import Box, Marks, chunk_box, chunk_ranges, within
+
+if TYPE_CHECKING:
+    from bigemu.data.formats.zarr_array import ZarrArray
+
+_CHANCE = 1e-4  # a run of fill values less likely than this is not taken for data
+
+
+def equals(values: np.ndarray, fill: Any) -> np.ndarray:
+    return np.asarray(values != values if fill != fill else values == fill)
+
+
+def inspect(array: "ZarrArray", box: Box, raw: np.ndarray) -> Marks | None:
+    """None in the usual case, which costs one comparison a row."""
+    if raw.ndim == 0 or raw.size == 0:
+        return None
+    suspects = list(_suspects(array, box, raw))
+    first_column = raw[(slice(None), *[0] * (raw.ndim - 1))]
+    if not suspects and (array.fill_is_nan or not equals(first_column, array.fill).any()):
+        return None
+    marks = Marks(np.zeros(raw.shape, bool), np.zeros(raw.shape, bool), equals(raw, array.fill))
+    if array.is_axis and not array.fill_is_nan:
+        marks.missing[:] = marks.blank & _axis_holes(array)[box]
+        return marks
+    for index in suspects:
+        if index[1:] not in array.constant:
+            _inspect_chunk(array, index, box, marks)
+    return marks
+
+
+def _suspects(array: "ZarrArray", box: Box, raw: np.ndarray) -> Iterator[tuple[int, ...]]:
+    """The chunks whose first or last row inside the box holds only the fill value."""
+    chunks = array.decoded or ()
+    ranges = chunk_ranges(box, chunks)
+    corners = [
+        np.maximum(np.arange(r.start, r.stop) * c - side.start, 0)
+        for r, c, side in zip(ranges, chunks, box, strict=True)
+    ]
+    ends = np.append(corners[0][1:], len(raw)) - 1
+    top, bottom = (equals(raw[np.ix_(at, *corners[1:])], array.fill) for at in (corners[0], ends))
+    for offset in np.argwhere(top & bottom if array.fill_is_nan else top | bottom):
+        index = tuple(r[i] for r, i in zip(ranges, offset, strict=True))
+        part = raw[within(chunk_box(index, chunks, array.shape), box)]
+        if array.fill_is_nan:
+            if equals(part, array.fill).all():
+                yield index
+        elif equals(part[0], array.fill).all() or equals(part[-1], array.fill).all():
+            yield index
+
+
+def _inspect_chunk(array: "ZarrArray", index: tuple[int, ...], box: Box, marks: Marks) -> None:
+    place = chunk_box(index, array.decoded or (), array.shape)
+    here, there = within(place, box), within(box, place)
+    if array.fill_is_nan:
+        marks.missing[here] = not array.is_stored(index)
+        return
+    # What has been written since the first read differs too, and rightly counts as missing.
+    still_blank = equals(array.load_twin(place), array.fill)
+    marks.missing[here] = marks.blank[here] & ~still_blank[there]
+    blank_rows = still_blank.reshape(len(still_blank), -1).all(axis=1)
+    if blank_rows.any() and not blank_rows.all():
+        ragged = _ragged_rows(array, index, place, blank_rows)[there[0]]
+        marks.ragged[here] = ragged.reshape(-1, *[1] * (len(box) - 1))
+
+
+def _ragged_rows(
+    array: "ZarrArray", index: tuple[int, ...], place: Box, blank: np.ndarray
+) -> np.ndarray:
+    ragged = np.zeros(len(blank), bool)
+    head, tail = int(blank.argmin()), int(blank[::-1].argmin())
+    if tail and not is_usual(tail, blank[:-tail]) and not _run_goes_on(array, place):
+        ragged[-tail:] = True
+    if head and index[0] and not is_usual(head, blank[head : len(blank) - tail]):
+        ragged[:head] = not array.is_stored((index[0] - 1, *index[1:]))
+    return ragged
+
+
+def _run_goes_on(array: "ZarrArray", place: Box) -> bool:
+    """Whether the next chunk is stored and starts with fill values too."""
+    end = place[0].stop
+    if end == array.shape[0]:
+        return False
+    return bool(equals(array.load_twin((slice(end, end + 1), *place[1:])), array.fill).all())
+
+
+def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The starts and stops of the runs of True."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return edges[::2], edges[1::2]
+
+
+def is_usual(length: int, elsewhere: np.ndarray) -> bool:
+    """Whether a run of fill values is no surprise, given where else they are."""
+    starts, stops = runs(elsewhere)
+    if not len(starts):
+        return False
+    return bool((stops - starts).max() >= length or elsewhere.mean() ** length >= _CHANCE)
+
+
+def _axis_holes(array: "ZarrArray") -> np.ndarray:
+    """A coordinate may pass through the fill value, but once only, and in order."""
+    values = array.raw(array.whole)
+    holes = equals(values, array.fill)
+    if holes.any():
+        first = int(holes.argmax())
+        near = values[max(first - 2, 0) : first + 1]
+        in_order = len(near) < 3 or (near[0] < near[1]) == (near[1] < near[2])
+        holes[first] = not (in_order or not holes[first:].all())
+    return holes

@@ -1,0 +1,47 @@
+"""Group labels as 64-bit codes that are the same in every process and from every format."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+
+_MISSING = 0x7FF8_0000_0000_0000  # rows with no label form one group
+
+
+def encode(labels: np.ndarray) -> np.ndarray:
+    """7, 7.0 and "7" share a code, since a text file cannot tell them apart."""
+    if labels.dtype.kind in "mM":
+        labels = labels.astype(f"{labels.dtype.kind}8[us]").view(np.int64)
+    if labels.dtype.kind in "biu":
+        return labels.astype(np.uint64)
+    if labels.dtype.kind == "f":
+        return _encode_floats(labels.astype(np.float64))
+    import pandas as pd
+
+    index, distinct = pd.factorize(labels.astype(object).ravel())
+    codes = np.array([*map(_encode_one, distinct), _MISSING], np.uint64)
+    return codes[index].reshape(labels.shape)
+
+
+def _encode_floats(values: np.ndarray) -> np.ndarray:
+    whole = (np.abs(values) < 2.0**63) & (values == np.floor(values))
+    integers = np.where(whole, values, 0).astype(np.int64).astype(np.uint64)
+    codes = np.where(whole, integers, values.view(np.uint64))
+    return np.where(np.isnan(values), np.uint64(_MISSING), codes)
+
+
+def _encode_one(label: Any) -> int:
+    if isinstance(label, bool | np.bool_):
+        return int(label)
+    text = (label.decode(errors="replace") if isinstance(label, bytes) else str(label)).strip()
+    if text.isascii() and "_" not in text:  # Python would read the run "1_2" as twelve
+        try:
+            if text.lstrip("+-").isdigit():
+                if -(2**63) <= int(text) < 2**64:
+                    return int(text) % 2**64
+            else:
+                return int(_encode_floats(np.array([float(text or "nan")]))[0])
+        except ValueError:
+            pass
+    digest = hashlib.blake2b(text.encode(errors="replace"), digest_size=8).digest()
+    return int.from_bytes(digest, "little")

@@ -1,0 +1,51 @@
+"""Find the name that a user meant, and say what is near when there is none."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Collection, Iterable
+from itertools import islice
+
+from bigemu.errors import InputError
+
+
+def fold(name: str) -> str:
+    """What is left of a name when case and spacing are ignored."""
+    return re.sub(r"[\s_\ufeff]+", "", unicodedata.normalize("NFKC", name)).casefold()
+
+
+def find(name: str, names: Collection[str]) -> str | None:
+    """`name` itself, or the only one of `names` that differs from it by case or spaces."""
+    if name in names:
+        return name
+    folded = fold(name)
+    alike = [other for other in names if fold(other) == folded]
+    if len(alike) > 1:
+        raise InputError(
+            f"{name!r} could mean any of {listing(alike)}, which differ only by case or spaces. "
+            "Spell it exactly as the one you mean."
+        )
+    return alike[0] if alike else None
+
+
+def split_index(name: str) -> tuple[str, tuple[int, ...]]:
+    """``"y[3,4]"`` as ``("y", (3, 4))``; any other name has an empty index."""
+    match = re.fullmatch(r"(.+)\[(\d{1,18}(?:, ?\d{1,18})*)\]", name)
+    return (match[1], tuple(map(int, match[2].split(",")))) if match else (name, ())
+
+
+def listing(names: Iterable[str], limit: int = 20) -> str:
+    """Names for a message: quoted, so that control characters show, and not too many."""
+    names = list(names)
+    shown = ", ".join(repr(name[:200]) for name in islice(names, limit)) or "nothing"
+    return shown + (f" and {len(names) - limit:,} more" if len(names) > limit else "")
+
+
+def unknown_name(name: str, names: Collection[str], where: str, remedy: str = "") -> InputError:
+    folded = {fold(other)[:200]: other for other in names}
+    near = [folded[key] for key in difflib.get_close_matches(fold(name)[:200], folded, 3, 0.6)]
+    near += [other for other in names if other.endswith(f"/{name}") and other not in near]
+    hint = f" Did you mean {listing(near, 5)}?" if near else ""
+    return InputError(
+        f"There is no {name[:200]!r} in {where}.{hint} Present: {listing(names)}. {remedy}".strip()
+    )

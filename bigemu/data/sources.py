@@ -1,0 +1,199 @@
+"""From paths, globs, folders and URLs to the catalog of each store or file."""
+
+import difflib
+import glob
+import os
+import re
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
+from zipfile import ZipFile
+
+from bigemu.data.arrays import Catalog
+from bigemu.data.formats import netcdf, npy, tables, zarr_store
+from bigemu.data.formats.stored import local_copy, reading
+from bigemu.data.locations import Location
+from bigemu.data.names import listing
+from bigemu.errors import InputError, NotFoundError
+
+_BINARY = (".zarr", ".zip", ".nc", ".nc4", ".cdf", ".parquet", ".pq", ".npy", ".npz")
+_TEXT = (".csv", ".tsv", ".txt", ".dat")
+_FOLDER_DEPTH = 4
+_MAGIC: dict[bytes, Callable[[Location], Catalog]] = {
+    b"PAR1": tables.open_parquet,
+    b"\x93NUMPY": npy.open_npy,
+    b"\x89HDF": netcdf.open_netcdf,
+    b"CDF\x01": netcdf.open_netcdf,
+    b"CDF\x02": netcdf.open_netcdf,
+    b"CDF\x05": netcdf.open_netcdf,
+}
+
+
+def is_path(source: Any) -> bool:
+    """Whether `source` is one path or URL, or a list of them."""
+    items = source if isinstance(source, list | tuple) and source else [source]
+    return all(isinstance(item, str | os.PathLike | Location) for item in items)
+
+
+def locate(source: Any, storage_options: dict[str, Any] | None) -> list[Location]:
+    items = source if isinstance(source, list | tuple) else [source]
+    return [Location.parse(item, storage_options) for item in items]
+
+
+def open_all(given: list[Location], growing: bool = False) -> tuple[list[Catalog], tuple[str, ...]]:
+    """One catalog for each store or file, in the order given, and notes on what was left out."""
+    notes: list[str] = []
+    found: dict[str, tuple[Location, bool]] = {}
+    for location in given:
+        with reading(location.display):
+            for place, is_store in _expand(location, notes):
+                key = os.path.realpath(place.path) if place.is_local else place.display
+                if key in found:
+                    notes.append(f"{place.display} was given twice, and is read once.")
+                found.setdefault(key, (place, is_store))
+
+    def attempt(item: tuple[Location, bool]) -> Catalog | None:
+        try:
+            return zarr_store.open_store(item[0]) if item[1] else _open_file(item[0])
+        except InputError as error:
+            if not growing or item[0] in given:
+                raise
+            notes.append(f"Left out for now, as it may still be being written: {error}")
+            return None
+
+    if all(location.is_local for location in given):
+        catalogs = list(map(attempt, found.values()))
+    else:
+        with ThreadPoolExecutor(16) as pool:
+            catalogs = list(pool.map(attempt, found.values()))
+    if not any(catalogs):
+        raise InputError(" ".join(notes))
+    return [catalog for catalog in catalogs if catalog], tuple(notes)
+
+
+def _expand(location: Location, notes: list[str]) -> list[tuple[Location, bool]]:
+    """Each source under `location`, and whether it is a Zarr store rather than a file."""
+    fs, path = location.fs, location.path
+    if _is_store(location):
+        if _own_kind(location) == "model":
+            raise InputError(f"{location.display} is a bigemu model, where data was expected.")
+        return [(location, True)]
+    if fs.isfile(path):
+        return [(location, False)]
+    if fs.isdir(path):
+        found = _choose(list(_search(location, 1)), location, notes)
+        if not found:
+            names = sorted(
+                name.rstrip("/").rpartition("/")[2] for name in fs.ls(path, detail=False)
+            )
+            raise InputError(
+                f"{location.display} holds no Zarr store, and no file ending in "
+                f"{', '.join(_BINARY + _TEXT)}. It holds {listing(names, 8)}. Name the files."
+            )
+        return found
+    if re.search(r"[*?\[]", path) and (found := _glob(location, notes)):
+        return found
+    verb = "matches nothing" if re.search(r"[*?]", path) else "does not exist"
+    raise NotFoundError(f"{location.display} {verb}.{_near(location)} Check the path.")
+
+
+def _near(location: Location) -> str:
+    folder, name = os.path.split(location.path)
+    names = os.listdir(folder) if location.is_local and os.path.isdir(folder) else []
+    near = difflib.get_close_matches(name, names, 1, 0.75)
+    return f" Did you mean {near[0]!r}?" if near else ""
+
+
+def _glob(location: Location, notes: list[str]) -> list[tuple[Location, bool]]:
+    found: list[tuple[Location, bool]] = []
+    pattern = location.path
+    prefix = re.split(r"[*?\[]", pattern)[0].rpartition("/")[0]
+    base = replace(location, url=location.url[: location.url.rindex(pattern[len(prefix) :])] or "/")
+    hidden = re.compile(r"/\." if "/." not in pattern[len(prefix) :] else "$^")
+    if location.is_local:
+        matches = glob.glob(pattern, recursive=True)  # it does not walk into every store
+    else:
+        matches = location.fs.glob(pattern)
+    for match in sorted(matches, key=_natural):
+        rest = match[len(prefix) :]
+        if hidden.search(rest) or (found and match.startswith(f"{found[-1][0].path}/")):
+            continue
+        child = base.child(rest.strip("/"))
+        if _is_store(child):
+            found += [(child, True)] if _own_kind(child) in (None, "data") else []
+        elif child.fs.isdir(child.path):
+            inside = _choose(list(_search(child, 1)), child, notes)
+            notes += [] if inside else [f"{child.display} holds no data, and is left out."]
+            found += inside
+        else:
+            found.append((child, False))
+    return found
+
+
+def _search(folder: Location, depth: int) -> Iterator[tuple[Location, bool]]:
+    entries = folder.fs.ls(folder.path, detail=True)
+    for entry in sorted(entries, key=lambda entry: _natural(entry["name"])):
+        name = entry["name"].rstrip("/").rpartition("/")[2]
+        if name.startswith((".", "_")) or entry["name"].rstrip("/") == folder.path:
+            continue
+        child = folder.child(name)
+        if entry["type"] != "directory" and not (child.is_local and os.path.isdir(child.path)):
+            if name.lower().endswith(_BINARY + _TEXT) and not name.lower().startswith("readme"):
+                yield child, False
+        elif _is_store(child):
+            if _own_kind(child) in (None, "data"):
+                yield child, True
+        elif depth < _FOLDER_DEPTH:
+            yield from _search(child, depth + 1)
+
+
+def _choose(
+    found: list[tuple[Location, bool]], folder: Location, notes: list[str]
+) -> list[tuple[Location, bool]]:
+    """Text beside binary data is taken for logs."""
+    binary = [item for item in found if item[1] or not item[0].path.lower().endswith(_TEXT)]
+    if binary and len(binary) < len(found):
+        notes.append(
+            f"{len(found) - len(binary):,} text file(s) in {folder.display} are left out, as the "
+            "folder also holds other data. Name them to use them."
+        )
+    return binary or found
+
+
+def _natural(name: str) -> list[Any]:
+    """Sorts job_2 before job_10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))]
+
+
+def _is_store(location: Location) -> bool:
+    exists = os.path.isfile if location.is_local else location.fs.isfile
+    return any(exists(location.child(marker).path) for marker in zarr_store.MARKERS)
+
+
+def _own_kind(location: Location) -> str | None:
+    """ "model", "predictions" or "data" for a store that bigemu wrote."""
+    try:
+        attrs = zarr_store.root_attributes(location) or {}
+    except InputError:
+        return None  # opening it names the damage
+    own = attrs.get(zarr_store.OWN)
+    return own.get("kind") if isinstance(own, dict) else "model" if "bigemu" in attrs else None
+
+
+def _open_file(location: Location) -> Catalog:
+    with reading(location.display):
+        head = location.fs.cat_file(location.path, 0, 8)
+        if head.startswith(b"PK\x03\x04"):
+            with ZipFile(local_copy(location)) as zipped:
+                arrays = all(name.endswith(".npy") for name in zipped.namelist())
+            return npy.open_npz(location) if arrays else zarr_store.open_store(location, True)
+    for magic, opener in _MAGIC.items():
+        if head.startswith(magic):
+            return opener(location)
+    if location.path.lower().endswith(_BINARY):
+        raise InputError(
+            f"{location.display} is empty or damaged: it does not start as a file of that type "
+            "does. Restore it, or correct its name."
+        )
+    return tables.open_text_file(location)
