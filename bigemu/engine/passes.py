@@ -1,85 +1,104 @@
-"""Run one pass over a data set: per block, combine, in waves of tree-reduced tasks."""
+"""Run the stages of a job. A pass goes per block, then combines, in waves of tree-reduced tasks."""
 
-import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import reduce
-from itertools import islice
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Generator, Iterable
+from contextlib import closing
+from functools import partial
+from itertools import chain, islice
+from operator import length_hint
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
-import dask
-from threadpoolctl import threadpool_limits
-
-from bigemu.data.blocks import Block, Reader, Rows
 from bigemu.data.dataset import Dataset
+from bigemu.engine import progress
+from bigemu.engine.plan import Pass, Plan, Planner, count_rows, plan
+from bigemu.engine.schedulers import InProcess, OnCluster
+from bigemu.engine.tasks import run_here
+from bigemu.engine.threads import map_on_threads
+from bigemu.engine.workers import active_client
+from bigemu.errors import InputError
+
+if TYPE_CHECKING:
+    from bigemu.engine.checkpoint import Checkpoint
+
+__all__ = ["Pass", "Plan", "Runner", "plan"]
 
 T = TypeVar("T")
-FAN_IN = 4
 
 
-@dataclass(frozen=True)
-class Pass(Generic[T]):
-    """`per_block` and `combine` must pickle, and must not change their arguments."""
+class _Done(NamedTuple, Generic[T]):
+    """The first `blocks` blocks of a pass, combined."""
 
-    name: str  # shown in progress, on the dashboard and in checkpoints
-    per_block: Callable[[Rows, Block], T]  # carries the constants; sent to each worker once
-    combine: Callable[[T, T], T]  # associative; always called in row order
-    seconds_per_row: float = 2e-7  # a rough cost on one core, to size the tasks
-    partial_bytes: int = 0  # a rough size of one T, to size the tasks and the waves
+    blocks: int
+    rows: int
+    total: T
 
 
 class Runner:
-    """Runs the stages of one job on the active Dask scheduler."""
+    """Runs the stages of one job on the active Dask scheduler. Their names must differ."""
+
+    def __init__(self, checkpoint: "Checkpoint | None" = None) -> None:
+        self._checkpoint = checkpoint
 
     def reduce(self, data: Dataset, job: Pass[T]) -> T:
         """One pass over `data`, which must have at least one row."""
-        token = uuid.uuid4().hex
-        per_block = dask.delayed(job.per_block, name=f"constants-{token}", traverse=False)
-        total = None
-        for wave in _batched(data.blocks(), 16):
-            level = [
-                dask.delayed(_fold)(
-                    per_block,
-                    job.combine,
-                    [block],
-                    [[data.parts[s.part].reader(s.start, s.stop) for s in block]],
-                    dask_key_name=f"{job.name}-{uuid.uuid4().hex}",
-                )
-                for block in wave
-            ]
-            while len(level) > 1:
-                level = [dask.delayed(reduce)(job.combine, g) for g in _batched(level, FAN_IN)]
-            with threadpool_limits(1):
-                result = level[0].compute()
-            total = result if total is None else job.combine(total, result)
-        assert total is not None
-        return total
+        n_rows = data.n_rows
+        if n_rows == 0:
+            raise InputError("The data has no rows. Check that it has been written.")
+        (done,) = self._saved(job.name) or (_Done(0, 0, None),)
+        if done.rows:
+            progress.say(f"{job.name}: {done.rows:,} of {n_rows:,} rows are in the checkpoint")
+        if done.rows < n_rows:
+            with progress.counting(job.name, n_rows, "rows", done.rows) as report:
+                waves = _waves(data, job, done, report)
+                with closing(waves):
+                    for done in waves:
+                        self._save(job.name, done)
+                        report(done.rows)
+        return done.total
 
     def map(self, name: str, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
         """Independent jobs on this machine's threads, each with one BLAS thread."""
-        tasks = [dask.delayed(function)(dask.delayed(item, traverse=False)) for item in items]
-        with threadpool_limits(1):
-            return list(dask.compute(*tasks, scheduler="threads"))
+        with progress.counting(name, length_hint(items) or None, "jobs") as report:
+            return map_on_threads(function, items, report)
 
     def stage(self, name: str, compute: Callable[[], T]) -> T:
         """A local step of the job: announced in progress, and checkpointed."""
-        return compute()
+        if saved := self._saved(name):
+            progress.say(f"{name}: found in the checkpoint")
+            return saved[0]
+        with progress.step(name):
+            value = compute()
+        self._save(name, value)
+        return value
+
+    def _saved(self, name: str) -> tuple[Any] | None:
+        return self._checkpoint.load(name) if self._checkpoint else None
+
+    def _save(self, name: str, value: Any) -> None:
+        if self._checkpoint:
+            self._checkpoint.save(name, value)
 
 
-def _fold(
-    per_block: Callable[[Rows, Block], T],
-    combine: Callable[[T, T], T],
-    blocks: Sequence[Block],
-    readers: Sequence[Sequence[Reader]],
-) -> T:
-    partials = (
-        per_block(Rows.concatenate([read() for read in reads]), block)
-        for block, reads in zip(blocks, readers, strict=True)
-    )
-    return reduce(combine, partials)
+def _waves(
+    data: Dataset, job: Pass, done: _Done, report: Callable[[int], Any]
+) -> Generator[_Done, None, None]:
+    """What is done after each further wave."""
+    n_rows, client = data.n_rows, active_client()
+    blocks = islice(data.blocks(), done.blocks, None)
+    first = next(blocks)
+    if client is None and count_rows([first]) == n_rows:
+        yield _Done(1, n_rows, run_here(data, job, first))
+        return
+    remaining, planner = chain([first], blocks), Planner(data, job)
+    scheduler = InProcess(data, job) if client is None else OnCluster(data, job, client)
+    with closing(scheduler):
+        while done.rows < n_rows:
+            tasks = planner.next_wave(remaining, n_rows - done.rows, scheduler.threads())
+            total = scheduler.run(tasks, partial(_report_from, report, done.rows))
+            total = job.combine(done.total, total) if done.blocks else total
+            taken = [block for task in tasks for block in task]
+            done = _Done(done.blocks + len(taken), done.rows + count_rows(taken), total)
+            yield done
 
 
-def _batched(items: Iterable[T], size: int) -> Iterator[list[T]]:
-    iterator = iter(items)
-    while batch := list(islice(iterator, size)):
-        yield batch
+def _report_from(report: Callable[[int], Any], before: int, rows: int) -> None:
+    report(before + rows)

@@ -1,5 +1,6 @@
 """File operations that mean the same on a disk and on an object store."""
 
+import io
 import json
 import os
 import re
@@ -25,8 +26,9 @@ def is_partial(name: str) -> bool:
 def replacing(target: Location, *, durable: bool = False) -> Iterator[IO[bytes]]:
     """Write a file that appears whole or not at all; if `durable`, through a power cut too."""
     if not target.is_local:
-        with target.fs.open(target.path, "wb") as upload:
-            yield upload
+        buffer = io.BytesIO()  # so that a failure uploads nothing
+        yield buffer
+        target.fs.pipe_file(target.path, buffer.getvalue())
         return
     folder, name = os.path.split(target.path)
     os.makedirs(folder, exist_ok=True)
@@ -90,6 +92,25 @@ def remove_if_empty(folder: Location) -> None:
     if folder.is_local:
         with suppress(OSError):
             os.rmdir(folder.path)
+
+
+@contextmanager
+def tidying(folder: Location) -> Iterator[None]:
+    """Afterwards, leave no empty folder where there was none."""
+    existed = folder.fs.exists(folder.path)
+    try:
+        yield
+    finally:
+        if not existed:
+            remove_if_empty(folder)
+
+
+def probe(folder: Location) -> None:
+    """Raise what a write in `folder` would raise."""
+    with tidying(folder):
+        trial = folder.child(f".probe.{uuid.uuid4().hex}.partial")
+        write_json(trial, None)
+        remove(trial)
 
 
 def flush_tree(folder: Location) -> None:

@@ -77,10 +77,7 @@ class ModelStore:
         """Raise now what `publish` would raise after a long fit. Leaves no model behind."""
         with files.explained(f"write to {self.location}", _CHECK_ACCESS, InputError):
             self._index_to_extend()
-            with self._folder():
-                probe = self.location.child(f".probe.{uuid.uuid4().hex}.partial")
-                files.write_json(probe, None)
-                files.remove(probe)
+            files.probe(self.location)
 
     @contextmanager
     def lock(self) -> Iterator[None]:
@@ -91,7 +88,7 @@ class ModelStore:
         with ExitStack() as stack:
             with files.explained(f"lock {self.location}", f"{_CHECK_ACCESS} Is the disk full?"):
                 self._index_to_extend()
-                stack.enter_context(self._folder())
+                stack.enter_context(files.tidying(self.location))
                 self._lock = stack.enter_context(Lock(self.location))
             stack.callback(setattr, self, "_lock", None)
             yield
@@ -243,13 +240,3 @@ class ModelStore:
 
     def _folder_of(self, name: str) -> Location:
         return self.location.child(VERSIONS).child(name)
-
-    @contextmanager
-    def _folder(self) -> Iterator[None]:
-        """Afterwards, leave no empty folder where there was none."""
-        existed = self.location.fs.exists(self.location.path)
-        try:
-            yield
-        finally:
-            if not existed:
-                files.remove_if_empty(self.location)

@@ -1,0 +1,169 @@
+"""Choose where a command computes: a remote cluster, a local one, or this machine's threads."""
+
+import json
+import logging
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from importlib.util import find_spec
+from typing import Any
+
+import dask
+from dask.utils import parse_bytes, parse_timedelta
+
+from bigemu.data.locations import redact
+from bigemu.engine import progress
+from bigemu.engine.threads import local_threads
+from bigemu.engine.workers import Roster, active_client
+from bigemu.errors import InputError, RunError
+
+LOOPBACK = "127.0.0.1"
+SMALLEST_WORKER = 300e6  # bytes: about what the libraries take before any work
+_CLOSE_SECONDS = 3
+
+
+@contextmanager
+def connect(
+    scheduler: str | os.PathLike | None = None,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+) -> Iterator[Any]:
+    """Yields the active `Client`, or None for threads. Inside, SIGTERM unwinds as Ctrl-C does.
+
+    `scheduler` is an address or a scheduler file. `workers` and `memory_limit`, which is for each
+    worker, ask for a local cluster. With none of them, DASK_SCHEDULER_ADDRESS is used if set.
+    """
+    local = workers is not None or memory_limit is not None
+    if scheduler is not None and local:
+        raise InputError(
+            "--scheduler joins a cluster that exists, while --workers and --memory-limit start "
+            "one here. Give one or the other."
+        )
+    if scheduler is None and not local:
+        scheduler = os.environ.get("DASK_SCHEDULER_ADDRESS") or dask.config.get(
+            "scheduler-address", None
+        )
+    with ExitStack() as stack:
+        stack.enter_context(_sigterm_unwinds())
+        if local:
+            yield stack.enter_context(_local_client(workers, memory_limit))
+        elif scheduler is not None:
+            yield stack.enter_context(_remote_client(os.fspath(scheduler)))
+        else:
+            yield None
+
+
+def worker_resources() -> tuple[int, int]:
+    """The threads that a pass would run on, and the bytes of memory that the poorest one has."""
+    from distributed.system import MEMORY_LIMIT  # knows of cgroups, and so of batch jobs
+
+    client = active_client()
+    if client is None:
+        return local_threads(), MEMORY_LIMIT // local_threads()
+    workers = Roster(client).wait()
+    # A worker with no limit is taken to have what this machine has.
+    memory = min((worker.memory or MEMORY_LIMIT) // worker.threads for worker in workers)
+    return sum(worker.threads for worker in workers), memory
+
+
+@contextmanager
+def _local_client(workers: int | None, memory_limit: str | int | None) -> Iterator[Any]:
+    if workers is not None and workers < 1:
+        raise InputError(f"--workers must be 1 or more, not {workers}.")
+    limit = None if memory_limit is None else _parse_memory(memory_limit)
+    from distributed import Client, LocalCluster
+    from distributed.system import MEMORY_LIMIT
+
+    workers = workers or local_threads()
+    has_dashboard = find_spec("bokeh") is not None
+    with (
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=MEMORY_LIMIT // workers if limit is None else limit,
+            host=LOOPBACK,
+            dashboard_address=f"{LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": has_dashboard},
+            silence_logs=logging.ERROR,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        dashboard = f"; dashboard at {cluster.dashboard_link}" if has_dashboard else ""
+        progress.say(f"Started a local cluster of {workers}{dashboard}")
+        yield client
+
+
+def _parse_memory(limit: str | int) -> int:
+    with suppress(ValueError):
+        if (size := parse_bytes(limit)) >= SMALLEST_WORKER:
+            return size
+    raise InputError(
+        f"--memory-limit must be a size for each worker, of {SMALLEST_WORKER / 1e6:.0f}MB or more, "
+        f"not {limit!r}. Try 2GB."
+    )
+
+
+@contextmanager
+def _remote_client(scheduler: str) -> Iterator[Any]:
+    from distributed import Client
+
+    timeout = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    is_file = ":" not in scheduler or os.path.exists(scheduler)
+    address = _address_in(scheduler, timeout) if is_file else scheduler
+    try:
+        client = Client(address, timeout=timeout)
+    except (OSError, RuntimeError) as error:
+        raise RunError(
+            f"Could not reach a Dask scheduler at {redact(address)} ({redact(str(error))}). "
+            "Check the address, that the scheduler is running, and any TLS settings."
+        ) from None
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"Cannot use {redact(address)!r} as a scheduler's address ({redact(str(error))}). "
+            "Give tcp://HOST:PORT, tls://HOST:PORT with Dask's TLS settings, or a scheduler file."
+        ) from None
+    try:
+        progress.say(f"Connected to the scheduler at {address}")
+        yield client
+    finally:
+        with suppress(OSError):  # the scheduler may be gone
+            client.close(timeout=_CLOSE_SECONDS)
+
+
+def _address_in(path: str, timeout: float) -> str:
+    """A scheduler that was started together with this job may not have written its file yet."""
+    deadline = time.monotonic() + timeout
+    while True:
+        try:
+            with open(path, "rb") as file:
+                return str(json.load(file)["address"])
+        except (OSError, KeyError, TypeError, ValueError) as error:
+            if time.monotonic() > deadline:
+                raise RunError(
+                    f"Found no scheduler's address in the file {path} within {timeout:g} seconds "
+                    f"({error}). Give the path that `dask scheduler --scheduler-file` was given, "
+                    "or an address such as tcp://HOST:8786."
+                ) from None
+        time.sleep(0.1)
+
+
+@contextmanager
+def _sigterm_unwinds() -> Iterator[None]:
+    """So that locks are released and local workers stopped when a batch system ends the job."""
+
+    def leave(number: int, frame: Any) -> None:
+        signal.signal(number, signal.SIG_DFL)  # a second one ends the process at once
+        raise SystemExit(128 + number)
+
+    in_main = threading.current_thread() is threading.main_thread()
+    if not in_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, leave)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -1,0 +1,110 @@
+"""Progress, on stderr: a bar on a terminal or in a notebook, and plain lines in a log."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from tqdm import tqdm
+
+from bigemu.data.locations import redact
+
+logger = logging.getLogger("bigemu")
+LINE_SECONDS = 10.0  # between the lines of one step in a log
+_NOTEBOOK_DELAY = 1.0  # a quicker step leaves nothing in the notebook
+_shown = False
+
+
+@contextmanager
+def shown() -> Iterator[None]:
+    """Show progress whatever the logging level."""
+    global _shown
+    before, _shown = _shown, True
+    try:
+        yield
+    finally:
+        _shown = before
+
+
+def say(text: str) -> None:
+    """One line of progress."""
+    if not _shown and logger.hasHandlers():
+        logger.info("%s", redact(text))
+    elif _shown or logger.isEnabledFor(logging.INFO):
+        tqdm.write(redact(text), file=sys.stderr)
+        sys.stderr.flush()
+
+
+@contextmanager
+def step(name: str) -> Iterator[None]:
+    """Announce work that cannot be counted."""
+    started = time.monotonic()
+    say(f"{name} ...")
+    yield
+    if not _wants_bar():
+        say(f"{name}: done in {_duration(time.monotonic() - started)}")
+
+
+@contextmanager
+def counting(
+    name: str, total: int | None, unit: str, done: int = 0
+) -> Iterator[Callable[[int], Any]]:
+    """Yields a function to call with the count so far."""
+    if _wants_bar():
+        with tqdm(
+            desc=name,
+            total=total,
+            initial=done,
+            unit=f" {unit}",
+            unit_scale=unit == "rows",
+            file=sys.stderr,
+            dynamic_ncols=True,
+            delay=0 if _shown else _NOTEBOOK_DELAY,
+        ) as bar:
+            yield lambda count: bar.update(count - bar.n)
+    else:
+        lines = _Lines(name, total, unit, done)
+        yield lines.update
+        lines.finish()
+
+
+class _Lines:
+    def __init__(self, name: str, total: int | None, unit: str, done: int) -> None:
+        self._name, self._total, self._unit = name, total, unit
+        self._first = self._count = done
+        self._started = self._spoke = time.monotonic()
+        say(f"{name}: {total:,} {unit} ..." if total else f"{name} ...")
+
+    def update(self, count: int) -> None:
+        self._count, now = count, time.monotonic()
+        if now - self._spoke < LINE_SECONDS or count <= self._first:
+            return
+        self._spoke = now
+        if self._total:
+            left = (now - self._started) * (self._total - count) / (count - self._first)
+            share = f"{100 * count // self._total}% of {self._total:,} {self._unit}"
+            say(f"{self._name}: {share}, about {_duration(left)} left")
+        else:
+            say(f"{self._name}: {count:,} {self._unit} so far")
+
+    def finish(self) -> None:
+        say(f"{self._name}: done in {_duration(time.monotonic() - self._started)}")
+
+
+def _wants_bar() -> bool:
+    if _shown:
+        return sys.stderr.isatty() or _in_notebook()
+    return _in_notebook() and not logger.isEnabledFor(logging.INFO)
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.1f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

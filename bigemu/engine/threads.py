@@ -1,0 +1,79 @@
+"""This process's cores: one BLAS thread for each of Dask's, and a map over them."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import dask
+import dask.threaded
+from dask.system import CPU_COUNT
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+_guard = threading.Lock()
+_limit = ExitStack()
+_users = 0
+
+
+def local_threads() -> int:
+    return int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The limit is process-wide, so the first thread in sets it and the last one out lifts it."""
+    global _users
+    with _guard:
+        if _users == 0:
+            _limit.enter_context(_libraries(len(sys.modules)).limit(limits=1, user_api="blas"))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _guard:
+            _users -= 1
+            if _users == 0:
+                _limit.close()
+
+
+@lru_cache(maxsize=1)
+def _libraries(n_modules: int) -> ThreadpoolController:
+    """The search takes milliseconds, and only an import can change what it finds."""
+    return ThreadpoolController()
+
+
+def map_on_threads(
+    function: Callable[[Any], T], items: Iterable[Any], report: Callable[[int], Any]
+) -> list[T]:
+    """One Dask task for each thread, which draws an item whenever it is free.
+
+    So no item enters a graph, no more are alive than there are threads, and there is no barrier.
+    """
+    numbered = enumerate(items)
+    results: dict[int, T] = {}
+    drawing, reporting, stopped = threading.Lock(), threading.Lock(), threading.Event()
+
+    def do_one() -> bool:
+        with drawing:
+            index, item = next(numbered, (None, None))
+        if index is not None:
+            results[index] = function(item)
+            with reporting:
+                report(len(results))
+        return index is not None
+
+    def lane() -> None:
+        while not stopped.is_set() and do_one():
+            pass
+
+    graph = {f"lane-{i}": (lane,) for i in range(local_threads())}
+    try:
+        with one_blas_thread():
+            dask.threaded.get(graph, list(graph), num_workers=len(graph))
+    finally:
+        stopped.set()
+    return [results[index] for index in range(len(results))]
