@@ -51,9 +51,18 @@ class Header:
 def find_header(body: Body) -> Header:
     """The header of a table, or the absence of one. Raises ``UnclearHeader`` sooner than guess."""
     rows = body.text.rows
+    wordy = None
     for index in reversed(range(body.first)):
-        if _holds_names(body, _cells(body, rows, index)):
+        if wordy is not None and rows.line[index] + 1 < rows.line[index + 1]:
+            break
+        cells = _cells(body, rows, index)
+        if _could_be_names(body, cells):
             return _from_rows(body, index)
+        # Words that repeat may be units or failed runs, with the names further up.
+        if wordy is None and _holds_names(body, cells):
+            wordy = index
+    if wordy is not None:
+        return _from_rows(body, wordy)
     if body.first > 0 and (header := _from_odd_row(body)):
         return header
     return _from_comments(body) or _without_names(body)
@@ -124,8 +133,8 @@ def _holds_names(body: Body, cells: list[str]) -> bool:
 def _holds_units(body: Body, cells: list[str]) -> bool:
     over = _over_numbers(body, cells)
     fits = all(_BRACKETED.fullmatch(cell) or _UNIT.fullmatch(cell) for cell in over)
-    amounts = [cell for cell in over if re.fullmatch(r"\(?[-\d.,]+\)?", cell) and cell != "(-)"]
-    return fits and len(amounts) < len(over) and set(amounts) <= {"1", "(1)", "-", "--"}
+    amounts = [cell for cell in over if re.fullmatch(r"\(?[\d.,]+\)?", cell)]
+    return fits and len(amounts) < len(over) and set(amounts) <= {"1", "(1)"}
 
 
 def _could_be_names(body: Body, cells: list[str]) -> bool:
@@ -135,12 +144,14 @@ def _could_be_names(body: Body, cells: list[str]) -> bool:
 
 
 def _from_rows(body: Body, index: int) -> Header:
-    """The header, given the last row above the data that has words over the numbers."""
+    """The header, given a row that holds either the names or the units beneath them."""
     rows = body.text.rows
     cells, line = _cells(body, rows, index), int(rows.line[index])
     above = _cells(body, rows, index - 1) if index else []
+    line_above = int(rows.line[index - 1])
+    if above and all(_BRACKETED.fullmatch(cell) for cell in _over_numbers(body, cells)):
+        return Header(line + 1, above, cells, line_above)
     if above != cells and _could_be_names(body, above):
-        line_above = int(rows.line[index - 1])
         if _holds_units(body, cells):
             return Header(line + 1, above, cells, line_above)
         if line_above == line - 1:
@@ -150,8 +161,6 @@ def _from_rows(body: Body, index: int) -> Header:
                 "Put # in front of the one that does not, or put units in (brackets).",
                 line_above,
             )
-    if above == cells:
-        return Header(line + 1, cells, None, line)
     below = _cells(body, rows, index + 1)
     if index + 1 < body.first and _holds_units(body, below):
         return Header(int(rows.line[index + 1]) + 1, cells, below, line)
@@ -166,29 +175,31 @@ def _from_odd_row(body: Body) -> Header | None:
     if words and all(word[0].isalpha() for word in words):
         note = f"line {line} is read as the column names, although some of them are numbers"
         return Header(line + 1, cells, None, line, [note])
-    if cells:
+    index = _first_data_row(body) - 1
+    if index < 0:
         return None
-    if rows.line[body.first] > line + 1 and re.search(r"[^\W\d]{2}", rows.written(index)):
+    line = int(rows.line[index])
+    if rows.line[index + 1] > line + 1 and re.search(r"[^\W\d]{2}", rows.written(index)):
         return None
     raise UnclearHeader(
         f"{shown(rows.written(index))} has {rows.widths[index]} cell(s), but the rows below have "
         f"{body.width}. Give each column one name and each row one value for it; quote cells "
-        "that hold the separator; put # in front of a title.",
+        "that hold the separator or a decimal comma; put # in front of a title.",
         line,
     )
 
 
-def _first_data_line(body: Body) -> int:
+def _first_data_row(body: Body) -> int:
     """With no row of names, every row of the table's width next to the data is data too."""
     rows, index = body.text.rows, body.first
     while index > 0 and rows.widths[index - 1] == body.width:
         index -= 1
-    return int(rows.line[index])
+    return index
 
 
 def _from_comments(body: Body) -> Header | None:
     """Names in the last comment above the data, or in the one before if the last has units."""
-    data_line, comments = _first_data_line(body), body.text.comments
+    data_line, comments = int(body.text.rows.line[_first_data_row(body)]), body.text.comments
     comments = comments.where(comments.line < data_line)
     found: list[tuple[int, list[str]]] = []
     for index in reversed(range(len(comments))):
@@ -216,25 +227,32 @@ def _comment_cells(body: Body, text: str) -> list[str]:
 
 
 def _without_names(body: Body) -> Header:
-    rows, line = body.text.rows, _first_data_line(body)
-    index = int(np.searchsorted(rows.line, line))
-    cells = rows.row(index)
+    rows, index = body.text.rows, _first_data_row(body)
+    cells, line = rows.row(index), int(rows.line[index])
     rest = rows.where((rows.line > line) & (rows.widths == body.width))[:20]
     if _all_quoted(rows[index : index + 1].all_cells) and not _any_quoted(rest, body):
         return Header(line + 1, cells, None, line)
-    labels = cells[1:] if cells[0] == "" else cells
-    fractions = sum("." in "".join(rest.row(i)) for i in range(len(rest)))
-    if len(labels) >= 3 and counts_columns(labels) and fractions >= 3:
+    if _is_an_axis(cells) and sum(_looks_measured(rest.row(i)) for i in range(len(rest))) >= 3:
         raise UnclearHeader(
-            f"{shown(rows.written(index))} could be the columns' numbers or a row of data. "
+            f"{shown(rows.written(index))} could be numbers that name the columns, or data. "
             "Replace it with names or, if it is data, add a line of names above it.",
             line,
         )
     note = (
         f"no column names were found, so line {line}, {shown(rows.written(index), 30)}, is read "
-        "as data and the columns are called c0, c1, ..."
+        "as data and the columns are called c0, c1, ...; to name them, add a line of words above"
     )
     return Header(line, notes=[note])
+
+
+def _is_an_axis(cells: list[str]) -> bool:
+    """Whether a row's numbers rise in even steps, like column numbers, years or times."""
+    steps = np.diff([float(cell) for cell in cells if re.fullmatch(r"-?\d{1,20}(\.\d*)?", cell)])
+    return len(steps) >= 2 and steps[0] > 0 and np.allclose(steps, steps[0], atol=0)
+
+
+def _looks_measured(cells: list[str]) -> bool:
+    return not _is_an_axis(cells) and any(re.search(r"\d[.,]\d", cell) for cell in cells)
 
 
 def _all_quoted(cells: pa.Array) -> bool:

@@ -43,7 +43,7 @@ class _Reading:
 
     body: Body
     header: Header | UnclearHeader
-    merit: tuple[bool, int, int]
+    merit: tuple[bool, bool, int, int]
 
 
 def detect_layout(source: Source) -> tuple[Layout, list[str]]:
@@ -114,19 +114,35 @@ def _read(text: str, separator: str) -> _Reading | None:
     words = (~number & ~missing)[in_typical].reshape(-1, width)
     numeric = numbers.any(axis=0) & (numbers.sum(axis=0) >= words.sum(axis=0))
     clean = np.flatnonzero(typical)[~words[:, numeric].any(axis=1)]
-    first = _first_data_row(rows, clean if len(clean) else np.flatnonzero(typical), counts)
+    first = _first_numbers(rows, clean if len(clean) else np.flatnonzero(typical), counts)
     body = Body(parts, width, int(rows.filled_widths()[typical].max()), numeric, first)
     header: Header | UnclearHeader
     try:
         header = find_header(body)
     except UnclearHeader as unclear:
         header = unclear
-    # A row of names that fits is the best sign; then the most numbers, then the fewest words.
+    return _Reading(body, header, _merit(body, header, int(numbers.sum()), int(words.sum())))
+
+
+def _merit(
+    body: Body, header: Header | UnclearHeader, numbers: int, words: int
+) -> tuple[bool, bool, int, int]:
+    """How well a separator fits: by a row of names, then by even rows, then by the numbers found.
+
+    Even rows are not ranked by their numbers, or a label like ``run 1 2`` would be split for more.
+    """
     named = isinstance(header, Header) and header.line is not None and not header.notes
-    return _Reading(body, header, (named and width > 1, int(numbers.sum()), -int(words.sum())))
+    data = body.text.rows[body.first :]
+    cells = bare(data.all_cells)
+    unsplit = matches(cells, r"^[-+.\deEdD]*[,;|\s][-+.\deEdD,;|\s]*$") & ~matches(
+        cells, ANY_NUMBER
+    )
+    if body.width > 1 and (data.widths == body.width).all() and not unsplit.any():
+        return named, True, 0, 0
+    return named and body.width > 1, False, numbers, -words
 
 
-def _first_data_row(rows: Records, clean: np.ndarray, counts: np.ndarray) -> int:
+def _first_numbers(rows: Records, clean: np.ndarray, counts: np.ndarray) -> int:
     """The first row of numbers, unless it only numbers the names beneath it."""
     first = int(clean[0])
     if len(clean) > 1 and counts[first + 1] == 0 and counts_columns(rows.row(first)):

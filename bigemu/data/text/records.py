@@ -83,7 +83,7 @@ class Split:
     rows: Records
     comments: Records
     empty_lines: np.ndarray  # Lines that are blank, or hold only separators or a ruled line.
-    bare_lines: np.ndarray  # Those of them that hold separators, as a row of missing values does.
+    bare_lines: np.ndarray  # Those of them not blank, which may be rows of missing values.
     joined_lines: np.ndarray  # Lines on which a quoted cell starts that ends on a later one.
     n_lines: int  # Lines used.
     is_open: bool  # Whether a last row was left unused because its quote is still open.
@@ -107,7 +107,7 @@ def split(text: str, separator: str, first_line: int = 1, *, final: bool = True)
         uncommented = pc.replace_substring_regex(rows.text, r"\s#(?:\s.*)?$", "")
         rows = Records(rows.line, uncommented, separator)
     blanks = everything.where(empty)
-    bare_lines = blanks.line[matches(blanks.text, r"^[^-=_]*[,;|\t][^-=_]*$")]
+    bare_lines = blanks.line[matches(blanks.text, r"[-=_,;|\t]")]
     return Split(
         rows=rows,
         comments=everything.where(comment),
@@ -129,6 +129,7 @@ def bare(cells: pa.Array) -> pa.Array:
     quoted = pc.and_(pc.starts_with(cells, '"'), pc.ends_with(cells, '"'))
     if not pc.any(quoted).as_py():
         return cells
+    quoted = pc.and_(quoted, pc.not_equal(cells, '"'))
     inside = pc.utf8_slice_codeunits(cells, 1, -1)
     for hidden, character in _REVEAL.items():
         if pc.any(pc.match_substring(inside, chr(hidden))).as_py():

@@ -21,7 +21,7 @@ _NOTES = {
     "header": "{n} repeat(s) of the header are skipped, the first on line {line}",
     "comment": "{n} comment line(s) among the rows are skipped, the first on line {line}",
     "empty": (
-        "{n} empty row(s) among the data are skipped, the first on line {line}; "
+        "{n} empty or ruled row(s) among the data are skipped, the first on line {line}; "
         "write NaN in a row that stands for a run with no values"
     ),
     "joined": "{n} row(s) have a quoted cell that spans lines, the first on line {line}",

@@ -11,7 +11,7 @@ from typing import IO
 
 from fsspec.compression import compr
 
-from bigemu.data.locations import Location
+from bigemu.data.locations import Location, redact
 from bigemu.errors import InputError, NotFoundError
 
 MAX_LINE_BYTES = 16 * 2**20
@@ -58,8 +58,7 @@ class Source:
         except FileNotFoundError:
             raise NotFoundError(f"{self.location.display} does not exist.") from None
         except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-            # A remote error's own words may quote a signed URL.
-            cause = error if self.location.is_local else type(error).__name__
+            cause = redact(str(error))
             raise self.error(
                 f"it cannot be read ({cause}). Check that it is a whole file that you may read."
             ) from None
