@@ -240,7 +240,7 @@ def _without_names(body: Body) -> Header:
         )
     note = (
         f"no column names were found, so line {line}, {shown(rows.written(index), 30)}, is read "
-        "as data and the columns are called c0, c1, ...; to name them, add a line of words above"
+        "as data; to name the columns, add a line of words above it"
     )
     return Header(line, notes=[note])
 
