@@ -23,6 +23,8 @@ from bigemu.errors import InputError, RunError
 LOOPBACK = "127.0.0.1"
 SMALLEST_WORKER = 300e6  # bytes: about what the libraries take before any work
 _CLOSE_SECONDS = 3
+# A terminal sends Ctrl-C to the workers too, but it is for this process to stop them.
+_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 
 @contextmanager
@@ -87,6 +89,7 @@ def _local_client(workers: int | None, memory_limit: str | int | None) -> Iterat
             host=LOOPBACK,
             dashboard_address=f"{LOOPBACK}:0",
             scheduler_kwargs={"dashboard": has_dashboard},
+            preload=[_IGNORE_CTRL_C],
             silence_logs=logging.ERROR,
         ) as cluster,
         Client(cluster) as client,

@@ -88,17 +88,22 @@ class OnCluster:
             if self._client.status != "running":
                 raise lost_scheduler()
             progress.say(f"{self._job.name}: the cluster lost a wave of tasks; repeating it")
-            self._constants = None
+            self.close()
             self.threads()
         if killed:
             raise RunError(
                 f"Workers died again and again in the pass {self._job.name!r}, most likely for "
                 "lack of memory. Give them more (--memory-limit) or fewer threads, or ask for a "
-                "smaller model (n_centers, max_model_size). Their logs will tell."
+                "smaller model (n_centers, max_model_size). Their logs will tell; a worker also "
+                "dies if it cannot import bigemu, or the module of your own kernel or trend."
             )
         raise RunError(f"The cluster kept cancelling the pass {self._job.name!r}. See its logs.")
 
     def close(self) -> None:
+        from distributed import futures_of
+
+        for future in futures_of(self._constants):
+            future.release()
         self._constants = None
 
     def _run_once(self, tasks: Tasks, report: Report) -> Any:

@@ -25,14 +25,19 @@ def local_threads() -> int:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is process-wide, so the first thread in sets it and the last one out lifts it."""
+    """For OpenBLAS the limit is process-wide: the first thread in sets it, the last out lifts it.
+
+    For MKL it may be each thread's own, so every thread sets it again inside.
+    """
     global _users
+    libraries = _libraries(len(sys.modules))
     with _guard:
         if _users == 0:
-            _limit.enter_context(_libraries(len(sys.modules)).limit(limits=1, user_api="blas"))
+            _limit.enter_context(libraries.limit(limits=1))
         _users += 1
     try:
-        yield
+        with libraries.limit(limits=1):
+            yield
     finally:
         with _guard:
             _users -= 1
@@ -43,7 +48,7 @@ def one_blas_thread() -> Iterator[None]:
 @lru_cache(maxsize=1)
 def _libraries(n_modules: int) -> ThreadpoolController:
     """The search takes milliseconds, and only an import can change what it finds."""
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 def map_on_threads(
@@ -67,8 +72,9 @@ def map_on_threads(
         return index is not None
 
     def lane() -> None:
-        while not stopped.is_set() and do_one():
-            pass
+        with one_blas_thread():
+            while not stopped.is_set() and do_one():
+                pass
 
     graph = {f"lane-{i}": (lane,) for i in range(local_threads())}
     try:

@@ -74,6 +74,6 @@ def _parse(model: Location, attributes: dict[str, Any]) -> Index:
             f"bigemu knows versions up to {FORMAT_VERSION}. Upgrade bigemu."
         )
     index = Index(attributes["current"], tuple(Entry(**e) for e in attributes["versions"]))
-    if index.current not in (index.versions or [None]):
+    if index.current not in index.versions and index != Index():
         raise ValueError(f"the current version, {index.current}, is not listed")
     return index

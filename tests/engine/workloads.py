@@ -1,0 +1,33 @@
+"""Jobs to break in the middle. As a program, runs one the way a command would."""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from bigemu.engine.checkpoint import Checkpoint
+from bigemu.engine.cluster import connect
+from bigemu.engine.passes import Runner
+from tests.engine.counting import listing, numbers
+
+N_BLOCKS = 144
+
+
+def count(data, checkpoint=None):
+    runner = Runner(checkpoint and Checkpoint(checkpoint, data, {}))
+    first = runner.reduce(data, listing("first"))
+    middle = runner.stage("middle", lambda: first[::-1])
+    return np.concatenate([middle, runner.reduce(data, listing("second"))])
+
+
+WORKLOADS = {"count": count}
+
+if __name__ == "__main__":
+    name, folder, where = sys.argv[1], Path(sys.argv[2]), json.loads(sys.argv[3])
+    try:
+        with connect(**where):
+            data = numbers(N_BLOCKS, log=folder / "log", seconds=0.005)
+            np.save(folder / "result.npy", WORKLOADS[name](data, folder / "checkpoint"))
+    except KeyboardInterrupt:
+        sys.exit(130)
