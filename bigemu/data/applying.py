@@ -15,6 +15,7 @@ from bigemu.data.blocks import Reader, Rows, Span, batch_spans
 from bigemu.data.conform import wrong_width
 from bigemu.data.dataset import Dataset
 from bigemu.data.extras import is_from
+from bigemu.data.formats.frames import empty_like
 from bigemu.data.formats.memory import to_numbers
 from bigemu.data.formats.objects import is_dask_frame
 from bigemu.data.part import ArrayPart
@@ -144,7 +145,7 @@ class _Lazy:
     def on_chunks(self, X: Any, like: Schema) -> tuple[Any, ...]:
         """The chunks of X are kept, so that unknown lengths need not be computed."""
         if is_dask_frame(X):
-            as_matrix(X._meta, like)  # wrong columns are refused now, not when it is computed
+            as_matrix(empty_like(X), like)  # wrong columns are refused now, not when it is computed
             blocks, lengths = X.to_delayed(), (np.nan,) * X.npartitions
         else:
             check_matrix(X.shape)

@@ -7,16 +7,19 @@ from typing import Any
 from bigemu.data import sources
 from bigemu.data.arrays import Catalog, Variable
 from bigemu.data.binding import bind
-from bigemu.data.choice import Choice, Request, data_variables, inputs_like, matching, resolve
+from bigemu.data.choice import Choice, Request, inputs_like, matching
 from bigemu.data.conform import conform
 from bigemu.data.dataset import Dataset
+from bigemu.data.defaults import unnamed_if_bare
 from bigemu.data.extras import is_from, require
-from bigemu.data.formats.objects import open_object
-from bigemu.data.joining import side_by_side, stack
+from bigemu.data.formats.objects import open_object, path_on_disk
+from bigemu.data.lookup import data_variables, resolve
 from bigemu.data.names import listing
 from bigemu.data.opening import catalogs_of, open_source
+from bigemu.data.pairing import choose_among_files, side_by_side
 from bigemu.data.part import ArrayPart, Feed
 from bigemu.data.schema import Schema
+from bigemu.data.stacking import stack
 from bigemu.errors import InputError
 
 
@@ -31,12 +34,15 @@ def as_dataset(
 ) -> Dataset:
     """Inputs and outputs to fit or validate on; with `like`, in that model's columns and units."""
     extras = {"weights": sample_weight, "groups": groups}
-    names = {role: value for role, value in extras.items() if isinstance(value, str)}
+    X, y = _their_group(X, y)
+    names: dict[str, Any] = {
+        role: value for role, value in extras.items() if isinstance(value, str)
+    }
     arrays = {role: v for role, v in extras.items() if v is not None and role not in names}
     if isinstance(X, Dataset):
         data = _opened(X, y, names)
     elif y is None and (sources.is_path(X) or _is_collection(X, like)):
-        data = open_source(X, like=like, storage_options=storage_options, **names)  # type: ignore[arg-type]
+        data = open_source(X, like=like, storage_options=storage_options, **names)
     elif y is None:
         raise InputError(
             "Emulator requires y to be passed, but the target y is None. Pass fit(X, y), "
@@ -106,31 +112,31 @@ def _opened(data: Dataset, y: Any, names: dict[str, str]) -> Dataset:
     return data.reopen(**names)
 
 
-def _files(X: Any, y: Any, names: dict[str, str], like: Schema | None, options: Any) -> Dataset:
+def _their_group(X: Any, y: Any) -> tuple[Any, Any]:
+    """The Zarr arrays X and y of one group stand for that group, which can be opened again."""
+    left, right = path_on_disk(X), path_on_disk(y)
+    if left and right and (left.name, right) == ("X", left.parent / "y") and X.path:
+        return left.parent, None
+    return X, y
+
+
+def _files(X: Any, y: Any, names: dict[str, Any], like: Schema | None, options: Any) -> Dataset:
     """Inputs in some files, and outputs in others."""
     first, second = (sources.locate(side, options) for side in (X, y))
     left, right = (sources.open_all(side)[0] for side in (first, second))
-    by_file = len(left) == 1
-    inputs = [c.title for c in left] if by_file and not like else None
-    outputs = [c.title for c in right] if by_file and not like else None
-    if not by_file and len(left) != len(right):
+    if len(left) == 1 and like is None:
+        titles = [[c.title for c in side] for side in (left, right)]
+        return open_source([*first, *second], *titles, storage_options=options, **names)
+    if len(left) not in (1, len(right)):
         raise InputError(
             f"X names {len(left)} files and y names {len(right)}. Give one file of inputs, "
             "or one file of outputs for each."
         )
-    if by_file and not like:
-        return open_source([*first, *second], inputs, outputs, storage_options=options, **names)  # type: ignore[arg-type]
-    jobs = [[*left, *right]] if by_file else list(map(list, zip(left, right, strict=True)))
     pieces = []
-    for job in jobs:
-        catalog = side_by_side(job)
-        extras = {role: resolve(catalog, [name])[0] for role, name in names.items()}
-        own, *rest = (
-            [n for n in file if n not in names.values()] for file in catalog.roles["files"]
-        )
-        chosen = resolve(catalog, own), resolve(catalog, [n for file in rest for n in file])
-        choice = Choice(*chosen, extras.get("weights"), extras.get("groups"))
-        pieces.append(bind(catalog, choice, Request(like=like)))
+    for job in [(*left, *right)] if len(left) == 1 else zip(left, right, strict=True):
+        catalog, request = side_by_side(job), Request((job[0].title,), **names)
+        choice = choose_among_files(catalog, request)
+        pieces.append(bind(catalog, choice, replace(request, like=like)))
     return stack(pieces, like, outputs=True)
 
 
@@ -158,7 +164,11 @@ def _pair(X: Any, y: Any, extras: dict[str, Any], like: Schema | None, options: 
     choice = Choice(
         inputs, outputs, labels.get("weights"), labels.get("groups"), right.roles.get("flat")
     )
-    both = Catalog(None, right.variables | left.variables, left.notes + right.notes)
+    stored = (
+        left.location and right.location and all(isinstance(v, str | None) for v in extras.values())
+    )
+    location = f"{left.location} + {right.location}" if stored else None
+    both = Catalog(location, right.variables | left.variables, left.notes + right.notes)
     return bind(both, choice, Request(like=like))
 
 
@@ -184,12 +194,16 @@ def _own(source: Any, catalog: Catalog) -> list[Variable]:
 def _inputs(X: Any, catalog: Catalog, like: Schema | None, taken: Sequence[str]) -> list[Variable]:
     own = [v for v in _own(X, catalog) if v.name not in taken]
     xarray = is_from(X, "xarray")
+    own = unnamed_if_bare(own) if xarray else own
     if xarray and like and like.named and all(q.name in catalog.variables for q in like.inputs):
         return inputs_like(catalog, like)
     if len(own) == 1 and not own[0].named:
-        check_matrix(own[0].shape)
+        if not sources.is_path(X):
+            check_matrix(own[0].shape)
         return own
     if like and (like.named or "X" in catalog.variables):
+        if hasattr(X, "iloc") and X.ndim == 1:
+            check_matrix(X.shape)
         return inputs_like(catalog, like)
     if xarray and not own:
         return [v for v in catalog.variables.values() if v.dims and v.name not in taken]

@@ -108,6 +108,8 @@ class Catalog:
     roles: dict[str, Any] = field(default_factory=dict)  # the source's own choice of `inputs`, ...
     aliases: dict[str, tuple[str, ...]] = field(default_factory=dict)  # names for several at once
     parameters: dict[str, Variable] = field(default_factory=dict)  # used only if asked for by name
+    files: dict[str, tuple[str, ...]] = field(default_factory=dict)  # if several lie side by side
+    ordered: bool = True  # whether the first of `files` may be taken for the inputs
 
     @property
     def title(self) -> str:

@@ -4,31 +4,31 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from bigemu.data.arrays import ROW, Catalog, Variable
-from bigemu.data.choice import Choice, Request, check_kinds, is_named
+from bigemu.data.choice import Choice, Request
 from bigemu.data.dataset import Dataset
 from bigemu.data.names import find, listing
 from bigemu.data.part import ArrayPart, Feed
 from bigemu.data.schema import Axis, Quantity, Schema
 from bigemu.data.tiling import Tiling
+from bigemu.data.unwritten import watch
 from bigemu.errors import InputError
 
 MAX_INPUTS = 10_000
 MAX_OUTPUTS = 10_000_000
 _MAX_COORDINATE = 10_000  # a field's longer coordinates are not kept in the model
+_CELL = "\0"  # marks a dimension of an input that runs along its columns
 
 
 def bind(catalog: Catalog, choice: Choice, request: Request) -> Dataset:
     """One catalog's chosen variables as a data set of one part."""
     title = catalog.title
-    check_kinds(choice, title)
+    choice.check_kinds(title)
     choice = _on_shared_dims(choice, request.like, title)
-    roles = [("X", v) for v in choice.inputs] + [("Y", v) for v in choice.outputs]
-    roles += [(r, v) for r, v in (("weights", choice.weights), ("groups", choice.groups)) if v]
+    roles = choice.roles
     dims = _row_dims(catalog, choice, title)
     inputs, outputs = (
         [_quantity(catalog, v, dims) for v in chosen] for chosen in (choice.inputs, choice.outputs)
@@ -40,19 +40,19 @@ def bind(catalog: Catalog, choice: Choice, request: Request) -> Dataset:
     variables = [v for _, v in roles]
     shape, committed, notes = _row_shape(variables, dims, request, title)
     mode = "committed" if committed and request.unwritten == "auto" else request.unwritten
-    notes += _watch(roles, dims, mode, request.growing)
+    notes += watch(roles, dims, mode)
     sources = [(_feed(role, v, dims), v.array) for role, v in roles]
     tiling = _tiling(variables, dims, shape)
     part = ArrayPart(catalog.location, dims, tiling, sources, mode, _coordinates(catalog, dims))
     flat = len(outputs) == 1 and not outputs[0].shape if choice.flat is None else choice.flat
-    schema = Schema.of(inputs, outputs, named=all(map(is_named, choice.inputs)), flat=flat)
+    schema = Schema.of(inputs, outputs, named=all(v.named for v in choice.inputs), flat=flat)
     notes = [*catalog.notes, *choice.notes, *notes, *_grid_hint(choice)]
     return Dataset(schema, (part,), tuple(notes), offered=tuple(catalog.variables))
 
 
 def _on_shared_dims(choice: Choice, like: Schema | None, title: str) -> Choice:
     """Rename dimensions, so that those which rows run along are the ones with shared names."""
-    chosen = [*choice.inputs, *choice.outputs, *filter(None, (choice.weights, choice.groups))]
+    chosen = [v for _, v in choice.roles]
     positional = any(v.dims is None and v.axes for v in chosen)
     first = {v.dims[0] for v in chosen if v.dims}
     if positional and len(first) > 1:
@@ -68,7 +68,7 @@ def _on_shared_dims(choice: Choice, like: Schema | None, title: str) -> Choice:
         dims = [ROW, *v.dims[1:]] if positional else list(v.dims)
         rank = len(v.axes)
         own = cells.get(find(v.name, cells) or "", 0) if is_input and not v.cells else 0
-        if is_input and (positional or (rank == 2 and not is_named(v))):
+        if is_input and (positional or (rank == 2 and not v.named)):
             own = rank - 1
         for axis in range(max(rank - own, 0), rank):
             dims[axis] = _CELL + dims[axis]
@@ -81,9 +81,6 @@ def _on_shared_dims(choice: Choice, like: Schema | None, title: str) -> Choice:
         weights=choice.weights and rename(choice.weights),
         groups=choice.groups and rename(choice.groups),
     )
-
-
-_CELL = "\0"  # marks a dimension of an input that runs along its columns
 
 
 def _row_dims(catalog: Catalog, choice: Choice, title: str) -> tuple[str, ...]:
@@ -211,42 +208,6 @@ def _row_shape(
             )
         shape.append(length)
     return tuple(shape), bool(stated), notes
-
-
-def _watch(
-    roles: Sequence[tuple[str, Variable]], dims: Sequence[str], mode: str, growing: bool
-) -> list[str]:
-    """Tell each Zarr array whether to look for holes, and which absent chunks are constants."""
-    trained = {id(v.array) for role, v in roles if role != "groups"}
-    arrays: dict[int, tuple[str, Variable, Any]] = {}
-    for role, v in roles:
-        if hasattr(v.array, "watched"):
-            array: Any = v.array
-            array.watched &= mode != "keep" and id(array) in trained and bool(array.shape)
-            if array.watched and not array.is_axis:
-                arrays.setdefault(id(array), (role, v, array))
-    if mode != "auto" or all(array.fill_is_nan for _, _, array in arrays.values()):
-        return []
-    empty, stored = {}, set()
-    for key, (_, _, array) in arrays.items():
-        empty[key], found = array.never_stored()
-        stored |= {key} if found else set()
-    present = {role for role, v in roles if id(v.array) not in arrays or id(v.array) in stored}
-    # Beside written inputs and outputs, an array with no chunks at all is a constant.
-    if any(role == "Y" for role, _ in roles) and "Y" not in present:
-        return []
-    notes = []
-    for key, (role, v, array) in arrays.items():
-        spans_rows = set(dims) <= set(v.axes) and array.shape[0] > 1
-        believed = role in present or not spans_rows or "Y" not in present
-        if empty[key] and not array.fill_is_nan and believed and role != "weights":
-            array.constant = empty[key]
-            which = "some columns of " if key in stored else ""
-            notes.append(
-                f"No chunk was found for {which}{array.title}, so it is read as the constant "
-                f"{array.fill}. If it was never written, pass unwritten='skip' (--unwritten skip)."
-            )
-    return notes
 
 
 def _feed(role: str, v: Variable, dims: Sequence[str]) -> Feed:

@@ -9,7 +9,7 @@ import numpy as np
 
 from bigemu.data import times
 from bigemu.data.dataset import Dataset
-from bigemu.data.names import find, listing, split_index, unknown_name
+from bigemu.data.names import find, is_placeholder, listing, unknown_name
 from bigemu.data.part import ArrayPart
 from bigemu.data.schema import Quantity, Schema
 from bigemu.errors import InputError
@@ -72,7 +72,7 @@ def conform(
 
 
 def _are_named(quantities: Sequence[Quantity]) -> bool:
-    return not all(split_index(q.name)[0] in ("X", "y", "Y") for q in quantities)
+    return not all(is_placeholder(q.name) for q in quantities)
 
 
 def _match(
@@ -85,6 +85,8 @@ def _match(
 ) -> list[Step]:
     places = {q.name: index for index, q in enumerate(have)}
     found = [find(q.name, places) for q in want]
+    if len(set(found)) < len(found):  # the one column "t" cannot stand for both "t" and "T"
+        found = [q.name if q.name in places else None for q in want]
     if None in found and named:
         missing = want[found.index(None)].name
         remedy = f"The {role}s of {other} are {listing(q.name for q in want)}."
@@ -97,7 +99,8 @@ def _match(
         raise wrong_width(count, want)
     if count != expected:
         raise InputError(
-            f"{title} has {count:,} {role} column(s), but {other} has {expected:,}. They must agree."
+            f"{title} has {count:,} {role} column(s), but {other} has {expected:,}. "
+            "They must agree."
         )
     if not by_name and [q.size for q in picked] != [q.size for q in want]:
         if any(q.calendar for q in picked):
@@ -142,8 +145,8 @@ def _check_cells(have: Quantity, want: Quantity, title: str, other: str) -> None
             same = values.shape == expected.shape and np.allclose(values, expected, 2e-7, slack)
         if not same:
             raise InputError(
-                f"The coordinate {axis.dim!r} of {have.name!r} differs between {title} and {other}. "
-                f"Put both on one grid, or name {axis.dim!r} as an input."
+                f"The coordinate {axis.dim!r} of {have.name!r} differs between {title} and "
+                f"{other}. Put both on one grid, or name {axis.dim!r} as an input."
             )
 
 

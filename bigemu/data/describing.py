@@ -3,18 +3,19 @@
 from typing import Any
 
 from bigemu.data.arrays import Variable
-from bigemu.data.choice import Request, suggest
-from bigemu.data.joining import arrange
+from bigemu.data.choice import Request
+from bigemu.data.defaults import suggest
 from bigemu.data.opening import catalogs_of
+from bigemu.data.pairing import arrange
 
 
 def describe(source: Any, storage_options: dict[str, Any] | None = None) -> dict[str, Any]:
-    """Plain JSON. Of several stores that follow one another, the first one's variables are shown."""
-    catalogs, notes, _ = catalogs_of(source, storage_options)
-    first = arrange(catalogs, Request())[0]
+    """Plain JSON. Of stores that follow one another, the first one's variables are shown."""
+    catalogs, notes, given = catalogs_of(source, storage_options)
+    first = arrange(catalogs, Request(), len(given) == len(catalogs))[0]
     inputs, outputs = suggest(first)
-    if "files" in first.roles and inputs != ["X"]:
-        inputs, *rest = map(list, first.roles["files"])
+    if first.files and not any(v.dims for v in first.variables.values()):
+        inputs, *rest = map(list, first.files.values())
         outputs = [name for names in rest for name in names]
     return {
         "source": first.title,

@@ -9,6 +9,15 @@ from itertools import islice
 from bigemu.errors import InputError
 
 
+class MissingVariableError(InputError):
+    """A source lacks a variable, which a writer may yet add."""
+
+
+def is_placeholder(name: str) -> bool:
+    """Whether it is X, y or one of their columns, which say nothing of what they hold."""
+    return split_index(name)[0] in ("X", "y", "Y")
+
+
 def fold(name: str) -> str:
     """What is left of a name when case and spacing are ignored."""
     return re.sub(r"[\s_\ufeff]+", "", unicodedata.normalize("NFKC", name)).casefold()
@@ -46,6 +55,6 @@ def unknown_name(name: str, names: Collection[str], where: str, remedy: str = ""
     near = [folded[key] for key in difflib.get_close_matches(fold(name)[:200], folded, 3, 0.6)]
     near += [other for other in names if other.endswith(f"/{name}") and other not in near]
     hint = f" Did you mean {listing(near, 5)}?" if near else ""
-    return InputError(
+    return MissingVariableError(
         f"There is no {name[:200]!r} in {where}.{hint} Present: {listing(names)}. {remedy}".strip()
     )

@@ -8,13 +8,16 @@ from typing import Any
 from bigemu.data import sources
 from bigemu.data.arrays import Catalog
 from bigemu.data.binding import bind
-from bigemu.data.choice import Choice, Names, Request, as_names, choose, data_variables, suggest
+from bigemu.data.choice import Request, choose
 from bigemu.data.dataset import Dataset
-from bigemu.data.extras import is_from
-from bigemu.data.formats.objects import open_object
-from bigemu.data.joining import arrange, stack
+from bigemu.data.defaults import conventional, suggest
+from bigemu.data.formats.objects import open_object, path_on_disk
 from bigemu.data.locations import Location
-from bigemu.data.schema import Schema
+from bigemu.data.lookup import Names, as_names, data_variables
+from bigemu.data.names import MissingVariableError, unknown_name
+from bigemu.data.pairing import arrange, choose_among_files
+from bigemu.data.schema import Quantity, Schema
+from bigemu.data.stacking import stack
 from bigemu.data.unwritten import MODES
 from bigemu.errors import InputError, InputTypeError
 
@@ -54,8 +57,15 @@ def open_data(
     Dataset
         For ``Emulator.fit``, ``predict`` or ``validate``. Its length is fixed now.
     """
-    options = {"groups": groups, "weights": weights, "unwritten": unwritten}
-    return open_source(source, inputs, outputs, storage_options=storage_options, **options)  # type: ignore[arg-type]
+    return open_source(
+        source,
+        inputs,
+        outputs,
+        groups=groups,
+        weights=weights,
+        unwritten=unwritten,
+        storage_options=storage_options,
+    )
 
 
 def open_source(
@@ -78,38 +88,44 @@ def open_source(
     """
     if not isinstance(unwritten, str) or unwritten not in MODES:
         raise InputError(f"unwritten must be 'auto', 'skip' or 'keep', not {unwritten!r}.")
-    names = {"inputs": as_names(inputs, "inputs"), "outputs": as_names(outputs, "outputs")}
-    labels = {"groups": _one_name(groups, "groups"), "weights": _one_name(weights, "weights")}
     catalogs, notes, given = catalogs_of(source, storage_options, growing)
-    if given:
-        names = {role: _with_full_paths(chosen, catalogs) for role, chosen in names.items()}
     request = Request(
-        names["inputs"], names["outputs"], labels["groups"], labels["weights"],
-        unwritten, growing, like, with_outputs,
-    )  # fmt: skip
-    pieces, left_out = _bind_all(arrange(catalogs, request), request)
-    data = stack(pieces, like, with_outputs)
-    recipe = None
-    if given:
-        paths = [location.display for location in given]
-        recipe = {
-            "source": paths[0] if len(paths) == 1 else paths,
-            "unwritten": unwritten,
-            **labels,
-        }
-        for role, chosen in names.items():
-            if chosen is None and (like or names["inputs"] or names["outputs"]):
-                chosen = tuple(q.name for q in getattr(pieces[0].schema, role))
-            recipe[role] = None if chosen is None else list(chosen)
-    reopen = partial(
-        open_source,
-        given or source,
-        names["inputs"],
-        names["outputs"],
-        unwritten=unwritten,
-        **labels,
+        _with_full_paths(as_names(inputs, "inputs"), catalogs),
+        _with_full_paths(as_names(outputs, "outputs"), catalogs),
+        _one_name(groups, "groups"),
+        _one_name(weights, "weights"),
+        unwritten,
+        growing,
+        like,
+        with_outputs,
     )
-    return replace(data, notes=(*notes, *left_out, *data.notes), recipe=recipe, reopen=reopen)
+    pieces, left_out = _bind_all(arrange(catalogs, request, len(given) == len(catalogs)), request)
+    data = stack(pieces, like, with_outputs)
+    arguments = _arguments(request, pieces[0].schema)
+    paths = [location.display for location in given]
+    return replace(
+        data,
+        notes=(*notes, *left_out, *data.notes),
+        recipe={"source": paths if paths[1:] else paths[0], **arguments} if given else None,
+        reopen=partial(open_source, given or source, **arguments),
+    )
+
+
+def open_everything(
+    source: Any, storage_options: dict[str, Any] | None = None, **options: Any
+) -> Dataset:
+    """For `convert` with no names: X and y, or a grid's fields, or every number of a table."""
+    catalogs, _, given = catalogs_of(source, storage_options)
+    catalog = arrange(catalogs, Request(), len(given) == len(catalogs))[0]
+    names: tuple[Any, Any] = (None, None)
+    if not catalog.files and not conventional(catalog, "outputs"):
+        labels = (options.get("groups"), options.get("weights"))
+        columns = [v for v in data_variables(catalog) if v.name not in labels]
+        gridded = any(
+            v.dims and (len(v.axes) > 1 or v.dims[0] in catalog.variables) for v in columns
+        )
+        names = suggest(catalog) if gridded else ([v.name for v in columns], [])
+    return open_source(source, *names, storage_options=storage_options, **options)
 
 
 def catalogs_of(
@@ -119,15 +135,32 @@ def catalogs_of(
     if isinstance(source, Dataset) or source is None:
         kind = "open already" if source else "None"
         raise InputTypeError(f"The source is {kind}. Pass a path, a frame or an xarray Dataset.")
+    source = path_on_disk(source) or source
     if sources.is_path(source):
         given = sources.locate(source, storage_options)
         return (*sources.open_all(given, growing), given)
     if isinstance(source, list | tuple) and not source:
         raise InputError("The list of sources is empty. Check the pattern that made it.")
     several = isinstance(source, list | tuple) and all(hasattr(s, "keys") for s in source)
-    catalogs = [open_object(item) for item in (source if several else [source])]
-    on_disk = is_from(source, "zarr") and type(source.store).__name__ == "LocalStore"
-    return catalogs, (), [Location.parse(catalogs[0].title)] if on_disk else []
+    return [open_object(item) for item in (source if several else [source])], (), []
+
+
+def _arguments(request: Request, schema: Schema) -> dict[str, Any]:
+    """Names that were inferred are spelt out, so that a later variable cannot change them."""
+    inferred = request.like or request.inputs or request.outputs
+
+    def names(given: Names, quantities: Sequence[Quantity]) -> list[str] | None:
+        if given is None:
+            return [q.name for q in quantities] if inferred else None
+        return list(given)
+
+    return {
+        "inputs": names(request.inputs, schema.inputs),
+        "outputs": names(request.outputs, schema.outputs),
+        "groups": request.groups,
+        "weights": request.weights,
+        "unwritten": request.unwritten,
+    }
 
 
 def _one_name(name: Any, argument: str) -> str | None:
@@ -155,48 +188,14 @@ def _bind_all(catalogs: Sequence[Catalog], request: Request) -> tuple[list[Datas
     errors: list[InputError] = []
     for catalog in catalogs:
         try:
-            pieces.append(bind(catalog, _choose(catalog, request), request))
-        except InputError as error:
+            choice = (choose_among_files if catalog.files else choose)(catalog, request)
+            if request.growing and request.with_outputs and not choice.outputs:
+                raise unknown_name("y", catalog.variables, catalog.title)
+            pieces.append(bind(catalog, choice, request))
+        except MissingVariableError as error:
             if not request.growing:
                 raise
             errors.append(error)
     if not pieces:
         raise errors[0]
     return pieces, [f"Left out for now, as it may still be being written: {e}" for e in errors]
-
-
-def _choose(catalog: Catalog, request: Request) -> Choice:
-    """Of files side by side, the first holds the inputs unless the request says otherwise."""
-    files = catalog.roles.get("files")
-    named_x = "X" in catalog.variables and "y" in catalog.variables
-    if files and request.inputs is None and not request.like and not named_x:
-        taken = {request.groups, request.weights}
-        first = tuple(name for name in files[0] if name not in taken)
-        rest = tuple(name for names in files[1:] for name in names if name not in taken)
-        choice = choose(catalog, replace(request, inputs=first, outputs=request.outputs or rest))
-        note = f"The inputs are the columns of the first of {catalog.title}."
-        return replace(choice, notes=(note,))
-    if files and request.inputs is not None and request.outputs is None and not request.like:
-        chosen = {v.name for v in choose(catalog, replace(request, outputs=())).inputs}
-        taken = {request.groups, request.weights}
-        rest = tuple(
-            n for names in files if chosen.isdisjoint(names) for n in names if n not in taken
-        )
-        request = replace(request, outputs=rest)
-    return choose(catalog, request)
-
-
-def open_everything(
-    source: Any, storage_options: dict[str, Any] | None = None, **options: Any
-) -> Dataset:
-    """For `convert` with no names: X and y, or a grid's fields, or every number of a table."""
-    catalog = arrange(catalogs_of(source, storage_options)[0], Request())[0]
-    inputs, outputs = suggest(catalog)
-    columns = data_variables(catalog)
-    plain = all(len(v.shape) == 1 for v in columns) and len(columns) > 2
-    if "files" in catalog.roles or "inputs" in catalog.roles:
-        return open_source(source, storage_options=storage_options, **options)
-    if plain or (len(columns) == 1 and not columns[0].dims):
-        taken = (options.get("groups"), options.get("weights"))
-        inputs, outputs = [v.name for v in columns if v.name not in taken], []
-    return open_source(source, inputs, outputs, storage_options=storage_options, **options)

@@ -28,6 +28,10 @@ class Feed:
     convert: Callable[[np.ndarray], np.ndarray] | None = None
     harmless: bool = False  # its fill value reads as NaN
 
+    @property
+    def per_row(self) -> bool:
+        return any(axis is not None for axis in self.axes)
+
     def box(self, rows: Box, array: Array) -> Box:
         sides = zip(self.axes, array.whole, strict=True)
         return tuple(whole if axis is None else rows[axis] for axis, whole in sides)
@@ -140,10 +144,11 @@ class ArrayPart(Part):
             digest.update(repr(rows).encode())
             for feed, array in self._pairs():
                 box = feed.box(rows, array)
-                spread = not set(range(len(rows))) <= set(feed.axes)
-                if spread and feed.role == "X" and math.prod(extent(box)) <= _SMALL_CELLS:
+                broadcast = not set(range(len(rows))) <= set(feed.axes)
+                if broadcast and math.prod(extent(box)) <= _SMALL_CELLS:
                     # An append rewrites a coordinate's one chunk, but not its earlier values.
-                    digest.update(array.read(box, feed.columns).values.tobytes())
+                    piece = array.fetcher(box, feed.columns, feed.role == "groups")()
+                    digest.update(labels.encode(piece.values).tobytes())
                 elif (stamp := array.stamp(box)) is not None:
                     digest.update(stamp.encode())
                 else:
@@ -202,7 +207,7 @@ def _read(
         rows = _assemble(pieces, shape)
         evidence = [_evidence(f, p.marks, shape) for f, p in pieces if p.marks is not None]
         if evidence:
-            roles = [f.role for f in feeds if any(axis is not None for axis in f.axes)]
+            roles = [f.role for f in feeds if f.per_row or not shape]
             rows = _blot(
                 rows, *judge(evidence, roles, mode, None if beside is None else blank_beside)
             )
@@ -236,9 +241,10 @@ def _assemble(pieces: Sequence[tuple[Feed, Piece]], shape: tuple[int, ...]) -> R
 
 def _evidence(feed: Feed, marks: Marks, shape: tuple[int, ...]) -> Evidence:
     missing, ragged, blank = (feed.spread(mask, shape) for mask in marks)
-    grows_by_rows = feed.axes[0] is not None
+    grows_by_rows = any(axis is not None for axis in feed.axes[:1])
     return Evidence(
         feed.role,
+        feed.per_row or not shape,
         feed.harmless,
         missing.all(axis=-1).ravel(),
         missing.any(axis=-1).ravel(),

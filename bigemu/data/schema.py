@@ -168,7 +168,8 @@ def _mark(places: dict[str, np.ndarray], own: list[str], name: str) -> bool:
         found = find(base, own) or (base if base in places else None)
         if found is not None:
             try:
-                places[found][(*index, ...)] = True
+                cells: Any = (*index, ...)
+                places[found][cells] = True
             except IndexError:
                 return False
             return True

@@ -47,11 +47,11 @@ def open_all(given: list[Location], growing: bool = False) -> tuple[list[Catalog
     found: dict[str, tuple[Location, bool]] = {}
     for location in given:
         with reading(location.display):
-            for place, is_store in _expand(location, notes):
+            for place, store in _expand(location, notes):
                 key = os.path.realpath(place.path) if place.is_local else place.display
                 if key in found:
                     notes.append(f"{place.display} was given twice, and is read once.")
-                found.setdefault(key, (place, is_store))
+                found.setdefault(key, (place, store))
 
     def attempt(item: tuple[Location, bool]) -> Catalog | None:
         try:
@@ -75,8 +75,8 @@ def open_all(given: list[Location], growing: bool = False) -> tuple[list[Catalog
 def _expand(location: Location, notes: list[str]) -> list[tuple[Location, bool]]:
     """Each source under `location`, and whether it is a Zarr store rather than a file."""
     fs, path = location.fs, location.path
-    if _is_store(location):
-        if _own_kind(location) == "model":
+    if is_store(location):
+        if own_kind(location) == "model":
             raise InputError(f"{location.display} is a bigemu model, where data was expected.")
         return [(location, True)]
     if fs.isfile(path):
@@ -111,17 +111,15 @@ def _glob(location: Location, notes: list[str]) -> list[tuple[Location, bool]]:
     prefix = re.split(r"[*?\[]", pattern)[0].rpartition("/")[0]
     base = replace(location, url=location.url[: location.url.rindex(pattern[len(prefix) :])] or "/")
     hidden = re.compile(r"/\." if "/." not in pattern[len(prefix) :] else "$^")
-    if location.is_local:
-        matches = glob.glob(pattern, recursive=True)  # it does not walk into every store
-    else:
-        matches = location.fs.glob(pattern)
+    # The standard library's glob, unlike fsspec's, does not walk into every store.
+    matches = glob.glob(pattern, recursive=True) if location.is_local else location.fs.glob(pattern)
     for match in sorted(matches, key=_natural):
         rest = match[len(prefix) :]
         if hidden.search(rest) or (found and match.startswith(f"{found[-1][0].path}/")):
             continue
         child = base.child(rest.strip("/"))
-        if _is_store(child):
-            found += [(child, True)] if _own_kind(child) in (None, "data") else []
+        if is_store(child):
+            found += [(child, True)] if own_kind(child) in (None, "data") else []
         elif child.fs.isdir(child.path):
             inside = _choose(list(_search(child, 1)), child, notes)
             notes += [] if inside else [f"{child.display} holds no data, and is left out."]
@@ -141,8 +139,8 @@ def _search(folder: Location, depth: int) -> Iterator[tuple[Location, bool]]:
         if entry["type"] != "directory" and not (child.is_local and os.path.isdir(child.path)):
             if name.lower().endswith(_BINARY + _TEXT) and not name.lower().startswith("readme"):
                 yield child, False
-        elif _is_store(child):
-            if _own_kind(child) in (None, "data"):
+        elif is_store(child):
+            if own_kind(child) in (None, "data"):
                 yield child, True
         elif depth < _FOLDER_DEPTH:
             yield from _search(child, depth + 1)
@@ -151,14 +149,20 @@ def _search(folder: Location, depth: int) -> Iterator[tuple[Location, bool]]:
 def _choose(
     found: list[tuple[Location, bool]], folder: Location, notes: list[str]
 ) -> list[tuple[Location, bool]]:
-    """Text beside binary data is taken for logs."""
+    """A converted store beside other data is taken for a copy, and text beside binary for logs."""
+    originals = [(path, store) for path, store in found if not store or own_kind(path) is None]
+    found = _prefer(originals, found, f"converted store(s) in {folder.display}", notes)
     binary = [item for item in found if item[1] or not item[0].path.lower().endswith(_TEXT)]
-    if binary and len(binary) < len(found):
+    return _prefer(binary, found, f"text file(s) in {folder.display}", notes)
+
+
+def _prefer(some: list[Any], everything: list[Any], others: str, notes: list[str]) -> list[Any]:
+    if 0 < len(some) < len(everything):
         notes.append(
-            f"{len(found) - len(binary):,} text file(s) in {folder.display} are left out, as the "
-            "folder also holds other data. Name them to use them."
+            f"{len(everything) - len(some):,} {others} are left out, as the folder also holds "
+            "other data. Name them to use them."
         )
-    return binary or found
+    return some or everything
 
 
 def _natural(name: str) -> list[Any]:
@@ -166,24 +170,26 @@ def _natural(name: str) -> list[Any]:
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))]
 
 
-def _is_store(location: Location) -> bool:
+def is_store(location: Location) -> bool:
     exists = os.path.isfile if location.is_local else location.fs.isfile
     return any(exists(location.child(marker).path) for marker in zarr_store.MARKERS)
 
 
-def _own_kind(location: Location) -> str | None:
-    """ "model", "predictions" or "data" for a store that bigemu wrote."""
+def own_kind(location: Location) -> str | None:
+    """Whether bigemu wrote the store as a "model", as "predictions" or as "data"."""
     try:
         attrs = zarr_store.root_attributes(location) or {}
     except InputError:
         return None  # opening it names the damage
     own = attrs.get(zarr_store.OWN)
-    return own.get("kind") if isinstance(own, dict) else "model" if "bigemu" in attrs else None
+    if isinstance(own, dict):
+        return own.get("kind")
+    return "model" if attrs.get("format") == "bigemu-model" else None
 
 
 def _open_file(location: Location) -> Catalog:
     with reading(location.display):
-        head = location.fs.cat_file(location.path, 0, 8)
+        head = location.fs.cat_file(location.path, start=0, end=8)
         if head.startswith(b"PK\x03\x04"):
             with ZipFile(local_copy(location)) as zipped:
                 arrays = all(name.endswith(".npy") for name in zipped.namelist())

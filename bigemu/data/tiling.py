@@ -71,9 +71,9 @@ class Tiling:
             tile = [max(1, n) for n in self.shape]
         chunk = list(tile)
         for axis, side in enumerate(tile):
-            room = max(1, target_rows // math.prod(tile[axis + 1 :]))
-            if room >= side:
+            if math.prod(tile[axis:]) <= target_rows:
                 break
+            room = max(1, target_rows // math.prod(tile[axis + 1 :]))
             # Chunks must not straddle tiles.
             fits = (n for n in range(room, 0, -1) if side >= self.shape[axis] or side % n == 0)
             chunk[axis] = next(fits)

@@ -100,6 +100,8 @@ class Redate:
         return distinct[index].reshape(values.shape)
 
     def _move(self, cftime: Any, date: Any) -> Any:
+        if self.source[1] == self.target[1]:
+            return date
         if same_days(self.source[1], self.target[1]):
             return date.change_calendar(self.target[1])
         first = cftime.datetime(date.year, date.month, 1, calendar=self.target[1])
@@ -115,9 +117,10 @@ def converter(
     if units is None or new_units is None or (calendar is None) != (new_calendar is None):
         return None
     if calendar is None or new_calendar is None:
-        if units in _SECONDS and new_units in _SECONDS:
-            return Rescale(_SECONDS[units] / _SECONDS[new_units])
-        return None
+        step, new_step = _SECONDS.get(units), _SECONDS.get(new_units)
+        # A lone "s", "h" or "d" need not be a time, so one side must spell its unit out.
+        spelt = max(len(units), len(new_units)) > 3
+        return Rescale(step / new_step) if step and new_step and spelt else None
     redate = Redate((units, calendar), (new_units, new_calendar))
     try:
         origin = float(redate(np.zeros(1))[0])

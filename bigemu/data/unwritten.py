@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bigemu.data.arrays import Variable
 from bigemu.data.formats.holes import is_usual, runs
+from bigemu.data.formats.zarr_array import ZarrArray
 
 MODES = ("auto", "skip", "keep")
 _LONG_RUN = 16  # fewer zeros in a row than this are too common to mention
@@ -16,11 +18,48 @@ class Evidence(NamedTuple):
     """What one array says of each row of a block."""
 
     role: str
+    per_row: bool  # it is no single value for the whole store
     harmless: bool  # its fill value reads as NaN
     absent: np.ndarray  # no cell of the row is stored
     partly: np.ndarray  # some cell is not stored
     ragged: np.ndarray  # some cell is at the edge of a half-written chunk
     blank: np.ndarray  # every cell holds the fill value
+
+
+def watch(roles: Sequence[tuple[str, Variable]], dims: Sequence[str], mode: str) -> list[str]:
+    """Tell each Zarr array whether to look for holes, and which absent chunks are a constant.
+
+    Zarr stores no chunk of an array that is all fill values. Such an array is believed if other
+    arrays show that the rows were written. Returns a note for each that is.
+    """
+    used = {id(v.array): (role, v) for role, v in reversed(roles) if role != "groups"}
+    found: dict[ZarrArray, None] = {}
+    for _, v in roles:
+        if isinstance(array := v.array, ZarrArray):
+            array.watched &= mode != "keep" and id(array) in used
+            if array.watched and mode == "auto" and not array.is_axis and array not in found:
+                found[array] = None
+    if all(array.fill_is_nan for array in found):
+        return []
+    surveys = {array: array.never_stored() for array in found}
+    hollow = {id(array) for array, (_, any_stored) in surveys.items() if not any_stored}
+    written = {role for role, v in roles if id(v.array) not in hollow}
+    training = any(role == "Y" for role, _ in roles)
+    if training and "Y" not in written:
+        return []
+    notes = []
+    for array, (empty, any_stored) in surveys.items():
+        role, v = used[id(array)]
+        per_row = set(dims) <= set(v.axes) and array.shape[:1] > (1,)
+        believed = role in written or not per_row or not training
+        if empty and believed and role != "weights" and not array.fill_is_nan:
+            array.constant = empty
+            notes.append(
+                f"No chunk was found for {'some columns of ' * any_stored}{array.title}, so it is "
+                f"read as the constant {array.fill}. If it was never written, pass "
+                "unwritten='skip' (--unwritten skip)."
+            )
+    return notes
 
 
 def judge(
@@ -37,7 +76,7 @@ def judge(
     nothing = np.zeros(len(evidence[0].blank), bool)
 
     def in_all(field: str, *wanted: str) -> np.ndarray:
-        masks = [getattr(e, field) for e in evidence if e.role in wanted]
+        masks = [getattr(e, field) for e in evidence if e.role in wanted and e.per_row]
         complete = masks and len(masks) == sum(role in wanted for role in roles)
         return reduce(np.logical_and, masks) if complete else nothing
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 LARGE_CELLS = 2**19  # a smaller chunk is cheaper to decode again than to keep
-_BUDGET_BYTES = 192 * 2**20
+BUDGET_BYTES = 192 * 2**20
 _IDLE_SECONDS = 5.0
 
 
@@ -31,7 +31,7 @@ def cached(key: Hashable, nbytes: int, load: Callable[[], Any]) -> Any:
         entry.used = time.monotonic()
         # The latest two always stay, so that one huge chunk of X and one of y can take turns.
         while (
-            len(_entries) > 1 and nbytes + sum(e.nbytes for e in _entries.values()) > _BUDGET_BYTES
+            len(_entries) > 1 and nbytes + sum(e.nbytes for e in _entries.values()) > BUDGET_BYTES
         ):
             del _entries[next(iter(_entries))]
         _entries[key] = entry

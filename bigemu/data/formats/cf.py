@@ -2,24 +2,26 @@
 
 import base64
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from bigemu.data import times
-from bigemu.data.arrays import Array, Box, Columns, Piece, Variable, kind_of
+from bigemu.data.arrays import Array, Box, Catalog, Columns, Piece, Variable, kind_of
 from bigemu.data.extras import require
 from bigemu.data.formats.memory import MemoryArray
 from bigemu.errors import InputError
 
+MATRICES = {"X": "inputs", "y": "outputs"}
+_MAX_LABELS = 10_000
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 
 
 @dataclass(frozen=True)
 class Decoder:
-    """Raw values to numbers. Masks are applied here, as the raw values also show what is unwritten."""
+    """Raw values to numbers. It comes after the read, as only raw values show what is unwritten."""
 
     missing: tuple[Any, ...] = ()
     packing: tuple[tuple[str, Any], ...] = ()
@@ -75,10 +77,10 @@ def variable(
 
 
 def mark_coordinates(
-    variables: dict[str, Variable], attrs: list[Mapping[str, Any]]
+    variables: dict[str, Variable], attrs: Sequence[Mapping[str, Any]]
 ) -> dict[str, Variable]:
     """Flag the variables that are dimensions, or that others name as coordinates or bounds."""
-    keys = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures")
+    keys = ("coordinates", "bounds", "climatology", "grid_mapping")
     cited = {word for given in attrs for key in keys for word in str(given.get(key, "")).split()}
     return {
         name: replace(v, coordinate=True)
@@ -86,6 +88,27 @@ def mark_coordinates(
         else v
         for name, v in variables.items()
     }
+
+
+def with_labelled_columns(catalog: Catalog, roles: Mapping[str, str]) -> Catalog:
+    """A matrix whose columns have a coordinate of text is a table. `roles` says which may be."""
+    for name, role in roles.items():
+        v = catalog.variables.get(name)
+        if v is None or not v.dims or len(v.shape) != 2 or v.shape[1] > _MAX_LABELS:
+            continue
+        axis = catalog.variables.get(v.dims[1])
+        if axis is None or axis.kind != "text" or axis.shape != v.shape[1:]:
+            continue
+        labels = axis.array.labels(axis.array.whole).values.astype(str).tolist()
+        del catalog.variables[name]
+        for index, label in enumerate(labels):
+            kind = "repeated" if label in catalog.variables else v.kind
+            column = range(index, index + 1)
+            catalog.variables[label] = replace(v, name=label, columns=column, kind=kind, named=True)
+        catalog.aliases[name] = catalog.roles[role] = tuple(labels)
+        if role == "outputs":
+            catalog.roles["flat"] = False
+    return catalog
 
 
 def parameters(attrs: Mapping[str, Any], prefix: str = "") -> dict[str, Variable]:

@@ -25,7 +25,7 @@ def open_frame(frame: Any, role: str) -> Catalog:
     if series:
         frame = frame.to_frame(frame.name if isinstance(frame.name, str) else role)
     array = DaskFrameArray(frame) if lazy else FrameArray(frame)
-    sample = frame._meta if lazy else frame
+    sample = empty_like(frame) if lazy else frame
     columns = [
         describe_column(str(name), array, index, sample.iloc[:, index])
         for index, name in enumerate(frame.columns)
@@ -38,6 +38,13 @@ def open_frame(frame: Any, role: str) -> Catalog:
     catalog = table_catalog(None, columns)
     catalog.roles["flat"] = series if role == "y" else None
     return catalog
+
+
+def empty_like(frame: Any) -> Any:
+    """A Dask frame's columns and types, as a pandas frame with no rows."""
+    from dask.dataframe.utils import make_meta
+
+    return make_meta(frame)
 
 
 def table_catalog(

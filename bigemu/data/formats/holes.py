@@ -24,15 +24,17 @@ def equals(values: np.ndarray, fill: Any) -> np.ndarray:
 
 def inspect(array: "ZarrArray", box: Box, raw: np.ndarray) -> Marks | None:
     """None in the usual case, which costs one comparison a row."""
+    if raw.ndim == 0 and equals(raw, array.fill) and not (array.constant or array.is_stored(())):
+        return Marks(np.array(True), np.array(False), np.array(True))
     if raw.ndim == 0 or raw.size == 0:
         return None
     suspects = list(_suspects(array, box, raw))
-    first_column = raw[(slice(None), *[0] * (raw.ndim - 1))]
+    first_column = raw.T[(0,) * (raw.ndim - 1)]
     if not suspects and (array.fill_is_nan or not equals(first_column, array.fill).any()):
         return None
     marks = Marks(np.zeros(raw.shape, bool), np.zeros(raw.shape, bool), equals(raw, array.fill))
     if array.is_axis and not array.fill_is_nan:
-        marks.missing[:] = marks.blank & _axis_holes(array)[box]
+        marks.missing[:] = marks.blank & _axis_holes(array, box[0])
         return marks
     for index in suspects:
         if index[1:] not in array.constant:
@@ -67,9 +69,9 @@ def _inspect_chunk(array: "ZarrArray", index: tuple[int, ...], box: Box, marks: 
         marks.missing[here] = not array.is_stored(index)
         return
     # What has been written since the first read differs too, and rightly counts as missing.
-    still_blank = equals(array.load_twin(place), array.fill)
+    still_blank = equals(array.raw_twin(place), array.fill)
     marks.missing[here] = marks.blank[here] & ~still_blank[there]
-    blank_rows = still_blank.reshape(len(still_blank), -1).all(axis=1)
+    blank_rows = np.asarray(still_blank.reshape(len(still_blank), -1).all(axis=1))
     if blank_rows.any() and not blank_rows.all():
         ragged = _ragged_rows(array, index, place, blank_rows)[there[0]]
         marks.ragged[here] = ragged.reshape(-1, *[1] * (len(box) - 1))
@@ -92,7 +94,7 @@ def _run_goes_on(array: "ZarrArray", place: Box) -> bool:
     end = place[0].stop
     if end == array.shape[0]:
         return False
-    return bool(equals(array.load_twin((slice(end, end + 1), *place[1:])), array.fill).all())
+    return bool(equals(array.raw_twin((slice(end, end + 1), *place[1:])), array.fill).all())
 
 
 def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -109,13 +111,15 @@ def is_usual(length: int, elsewhere: np.ndarray) -> bool:
     return bool((stops - starts).max() >= length or elsewhere.mean() ** length >= _CHANCE)
 
 
-def _axis_holes(array: "ZarrArray") -> np.ndarray:
-    """A coordinate may pass through the fill value, but once only, and in order."""
-    values = array.raw(array.whole)
-    holes = equals(values, array.fill)
-    if holes.any():
-        first = int(holes.argmax())
-        near = values[max(first - 2, 0) : first + 1]
-        in_order = len(near) < 3 or (near[0] < near[1]) == (near[1] < near[2])
-        holes[first] = not (in_order or not holes[first:].all())
-    return holes
+def _axis_holes(array: "ZarrArray", side: slice) -> np.ndarray:
+    """A coordinate may start at the fill value or pass through it, but not stay or jump there."""
+    low, high = max(side.start - 2, 0), min(side.stop + 1, array.shape[0])
+    values = array.raw((slice(low, high),))
+    blank = equals(values, array.fill)
+    beside = np.pad(blank, 1)
+    holes = ~blank | beside[:-2] | beside[2:]  # ~blank: it has been written since the first read
+    if high == array.shape[0] and len(values) >= 3:
+        holes[-1] |= (values[-3] < values[-2]) != (values[-2] < values[-1])
+    if low == 0:
+        holes[0] = not blank[0]
+    return holes[side.start - low : side.stop - low]

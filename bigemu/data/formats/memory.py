@@ -20,7 +20,7 @@ def to_ndarray(values: Any, name: str) -> np.ndarray:
     if is_from(values, "scipy.sparse") or is_from(values, "sparse"):
         raise InputTypeError(f"{name} is sparse, which is not supported. Pass {name}.toarray().")
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "biuf":
-        return values.astype(np.float64).filled(np.nan)
+        return np.ma.filled(values.astype(np.float64), np.nan)
     try:
         return np.asarray(values)
     except ValueError as error:
@@ -68,7 +68,7 @@ class MemoryArray(Array):
         return Piece(to_numbers(self.labels(box, columns).values, "the data"))
 
     def labels(self, box: Box, columns: Columns = None) -> Piece:
-        view = pick(self.values[(*box, ...)], columns)
+        view = pick(self.values[box or ...], columns)
         view.flags.writeable = False  # the caller's own array must survive a careless pass
         return Piece(view)
 
@@ -134,7 +134,9 @@ def _gather(box: Box, columns: Columns, labels: bool, places: list[Box], *blocks
     if len(parts) == 1:
         values = parts[0].view()
     else:
-        values = np.empty(extent(box), np.result_type(*{p.dtype for p in parts} or {np.float64}))
+        values = np.empty(
+            extent(box), np.result_type(*{p.dtype for p in parts} or {np.dtype(float)})
+        )
         for place, part in zip(places, parts, strict=True):
             values[within(place, box)] = part
     values.flags.writeable = False

@@ -42,7 +42,8 @@ def open_netcdf(location: Location) -> Catalog:
         if file.data_model.startswith("NETCDF3"):
             _check_length(location, file)
     variables = cf.mark_coordinates(variables, attributes)
-    return Catalog(location.display, variables, parameters=cf.indices(variables) | parameters)
+    catalog = Catalog(location.display, variables, parameters=cf.indices(variables) | parameters)
+    return cf.with_labelled_columns(catalog, cf.MATRICES)
 
 
 def _walk(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:

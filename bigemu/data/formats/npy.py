@@ -77,4 +77,4 @@ class NpyArray(Array):
         values = values[self.field] if self.field else values
         if any(side.stop > n for side, n in zip(box, values.shape, strict=True)):
             raise InputError(f"{title} changed while it was read. Start again.")
-        return Piece(np.array(pick(values[(*box, ...)], columns)))
+        return Piece(np.array(pick(values[box or ...], columns)))

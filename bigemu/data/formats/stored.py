@@ -9,7 +9,6 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, partial
-from itertools import product
 from tempfile import TemporaryDirectory
 from typing import Any
 from zipfile import ZipFile
@@ -17,7 +16,7 @@ from zipfile import ZipFile
 import numpy as np
 
 from bigemu.data.arrays import Array, Box, chunk_box, chunk_ranges, extent, within
-from bigemu.data.formats.cache import LARGE_CELLS, cached
+from bigemu.data.formats.cache import BUDGET_BYTES, LARGE_CELLS, cached
 from bigemu.data.locations import Location, redact
 from bigemu.errors import BigemuError, InputError, NotFoundError
 
@@ -118,17 +117,28 @@ class ChunkedArray(Array):
         """The stored values."""
 
     def raw(self, box: Box) -> np.ndarray:
-        """As `load`, but a large chunk is decoded once for all the blocks cut from it."""
-        chunks = self.decoded
-        if chunks is None or math.prod(map(min, chunks, self.shape)) <= LARGE_CELLS:
+        """As `load`, but chunks far larger than the box are decoded once for all cut from them."""
+        if self.decoded is None or not box or not math.prod(extent(box)):
             return self.load(box)
-        places = [chunk_box(i, chunks, self.shape) for i in product(*chunk_ranges(box, chunks))]
-        if sum(math.prod(extent(place)) for place in places) == math.prod(extent(box)):
+        rows, *others = chunk_ranges(box, self.decoded)
+        low, high = ([r[end] for r in others] for end in (0, -1))
+        slabs = [self._spanning((row, *low), (row, *high)) for row in (rows[0], rows[-1])]
+        cells = math.prod(extent(slabs[0]))
+        worthwhile = cells > max(LARGE_CELLS, 1.5 * math.prod(extent(box)))
+        if (
+            not worthwhile
+            or len(rows) > 2
+            or (low != high and cells * self.dtype.itemsize > BUDGET_BYTES)
+        ):
             return self.load(box)
         values = np.empty(extent(box), self.dtype)
-        for place in places:
-            stamp, load = self.stamp(place), partial(self.load, place)
-            nbytes = math.prod(extent(place)) * values.itemsize
-            chunk = cached((self.title, str(place), stamp), nbytes, load) if stamp else load()
-            values[within(place, box)] = chunk[within(box, place)]
+        for slab in slabs[: len(rows)]:
+            stamp, load = self.stamp(slab), partial(self.load, slab)
+            nbytes = math.prod(extent(slab)) * values.itemsize
+            whole = cached((self.title, str(slab), stamp), nbytes, load) if stamp else load()
+            values[within(slab, box)] = whole[within(box, slab)]
         return values
+
+    def _spanning(self, low: tuple[int, ...], high: tuple[int, ...]) -> Box:
+        first, last = (chunk_box(index, self.decoded or (), self.shape) for index in (low, high))
+        return tuple(slice(a.start, b.stop) for a, b in zip(first, last, strict=True))

@@ -10,8 +10,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from bigemu.data import times
-from bigemu.data.arrays import Array, Box, Catalog, Columns, Piece, Variable
-from bigemu.data.formats import cf
+from bigemu.data.arrays import Array, Box, Catalog, Columns, Kind, Piece, Variable, extent
 from bigemu.data.formats.cache import LARGE_CELLS, cached
 from bigemu.data.formats.frames import describe_column, frame_values, table_catalog
 from bigemu.data.formats.memory import overlapping
@@ -45,7 +44,9 @@ def open_parquet(location: Location) -> Catalog:
             column = replace(column, units=stated, calendar=times.calendar_of(stated, None))
         columns.append(replace(column, coordinate=field.name.startswith("__index_level_")))
     catalog = table_catalog(location.display, columns)
-    catalog.parameters = cf.parameters(_partition_keys(location))
+    for name, value in _partition_keys(location).items():
+        kind: Kind = "text" if isinstance(value, str) else "number"
+        catalog.parameters[name] = Variable(name, _Repeated(value, array.shape[0]), kind=kind)
     return catalog
 
 
@@ -64,6 +65,17 @@ def _partition_keys(location: Location) -> dict[str, Any]:
             except ValueError:
                 keys[name] = text
     return keys
+
+
+class _Repeated(Array):
+    def __init__(self, value: Any, length: int) -> None:
+        self.value, self.shape = value, (length,)
+
+    def read(self, box: Box, columns: Columns = None) -> Piece:
+        return Piece(np.full(extent(box), self.value))
+
+    def stamp(self, box: Box) -> str:
+        return repr(self.value)
 
 
 class ParquetArray(Array):
@@ -132,7 +144,8 @@ def open_text_file(location: Location) -> Catalog:
         return table_catalog(location.display, columns, table.notes)
     # With no header, the file is one unnamed array, whose columns are asked for by number.
     numbers = tuple(index for index, numeric in enumerate(table.numeric) if numeric)
-    whole = Variable("X", array, None, numbers, Quantity("X", (len(numbers),)), named=False)
+    cells = None if len(numbers) == 1 else Quantity("X", (len(numbers),))
+    whole = Variable("X", array, None, numbers, cells, named=False)
     numbered = {
         f"X[{index}]": replace(column, name=f"X[{index}]", named=False)
         for index, column in enumerate(columns)

@@ -16,22 +16,14 @@ from bigemu.data.schema import Quantity
 def open_xarray(source: Any, role: str) -> Catalog:
     """A Dataset, or a DataArray, which is called `role` if it has no name of its own."""
     if hasattr(source, "data_vars"):
-        return _open_dataset(source)
+        return cf.with_labelled_columns(_open_dataset(source), cf.MATRICES)
     name = source.name if isinstance(source.name, str) else role
     dataset = source.coords.to_dataset() if name in source.coords else source.to_dataset(name=name)
     catalog = _open_dataset(dataset)
     own = replace(catalog.variables[name], coordinate=False, named=source.name is not None)
     catalog.variables[name] = own
-    labels = source.coords.get(source.dims[-1]) if source.ndim == 2 else None
-    if labels is not None and labels.dtype.kind in "OUT" and isinstance(labels.values[0], str):
-        # A matrix with labelled columns is a table.
-        del catalog.variables[name]
-        for index, label in enumerate(map(str, labels.values)):
-            kind = "repeated" if label in catalog.variables else own.kind
-            column = replace(own, name=label, columns=range(index, index + 1), kind=kind)
-            catalog.variables[label] = replace(column, named=True)
-        catalog.roles["flat"] = False
-    elif role == "X" and source.ndim == 2 and not own.named:
+    cf.with_labelled_columns(catalog, {name: cf.MATRICES.get(role, "inputs")})
+    if role == "X" and source.ndim == 2 and not own.named and name in catalog.variables:
         width = source.shape[1]
         catalog.variables[name] = replace(own, columns=range(width), cells=Quantity(name, (width,)))
     return catalog

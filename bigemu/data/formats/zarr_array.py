@@ -1,5 +1,6 @@
 """One Zarr array: its values, which of them were ever written, and when they last changed."""
 
+import asyncio
 import json
 import math
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +11,8 @@ from typing import Any
 import numpy as np
 import zarr
 
-from bigemu.data.arrays import Box, Columns, Marks, Piece, chunk_box, chunk_ranges, pick
+from bigemu.data.arrays import Box, Columns, Marks, Piece, chunk_box, chunk_ranges, extent, pick
+from bigemu.data.formats.cache import LARGE_CELLS, cached
 from bigemu.data.formats.cf import Decoder
 from bigemu.data.formats.holes import equals, inspect
 from bigemu.data.formats.memory import carry
@@ -31,8 +33,10 @@ _PROBES = 32  # chunks looked for before an array is taken to have none
 
 @lru_cache(maxsize=32)
 def open_archive(location: Location, stamp: str | None) -> Any:
-    with reading(location.display):
-        return zarr.storage.ZipStore(local_copy(location), mode="r")
+    # On a thread of its own, since this one may already run an event loop, as in a notebook.
+    with reading(location.display), ThreadPoolExecutor(1) as thread:
+        opening = zarr.storage.ZipStore.open(local_copy(location), mode="r")
+        return thread.submit(asyncio.run, opening).result()
 
 
 class ZarrArray(ChunkedArray):
@@ -89,6 +93,14 @@ class ZarrArray(ChunkedArray):
 
     def load(self, box: Box) -> np.ndarray:
         return self._load(self.array, box)
+
+    def raw_twin(self, box: Box) -> np.ndarray:
+        """As `load_twin`, kept for a while if it is a chunk that many blocks are cut from."""
+        cells = math.prod(extent(box))
+        if cells <= LARGE_CELLS or (stamp := self.stamp(box)) is None:
+            return self.load_twin(box)
+        key = (self.title, "twin", str(box), stamp)
+        return cached(key, cells * self.dtype.itemsize, partial(self.load_twin, box))
 
     def load_twin(self, box: Box) -> np.ndarray:
         """Read with another fill value: what differs was not stored, even inside a shard."""
@@ -160,7 +172,10 @@ class ZarrArray(ChunkedArray):
         """
         assert self.decoded is not None
         counts = chunk_ranges(self.whole, self.decoded)
-        if not self.shape or 0 in self.shape or math.prod(map(len, counts[1:])) > 2 * _PROBES:
+        if not self.shape:
+            stored = self.is_stored(())
+            return frozenset(() if stored else [()]), stored
+        if 0 in self.shape or math.prod(map(len, counts[1:])) > 2 * _PROBES:
             return frozenset(), True
         last = len(counts[0]) - 1
         probes = sorted({last * step // _PROBES for step in range(_PROBES + 1)})

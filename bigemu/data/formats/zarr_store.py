@@ -140,8 +140,9 @@ def _walk(
 def _catalog(
     nodes: list[_Node], root: Location | None, archive: bool, notes: tuple[str, ...]
 ) -> Catalog:
-    location, top = root and root.display, nodes[0]
-    variables, parameters = {}, {}
+    location, top = root.display if root else None, nodes[0]
+    variables: dict[str, Variable] = {}
+    parameters: dict[str, Variable] = {}
     for node in nodes:
         name = node.path.removeprefix(top.path).lstrip("/")
         if node.array is None:
@@ -161,7 +162,9 @@ def _catalog(
     variables = cf.mark_coordinates(variables, [node.attrs for node in nodes])
     catalog = Catalog(location, variables, notes, parameters=cf.indices(variables) | parameters)
     own = top.attrs.get(OWN)
-    return _with_schema(catalog, own) if isinstance(own, dict) and "schema" in own else catalog
+    if isinstance(own, dict) and "schema" in own:
+        return _with_schema(catalog, own)
+    return cf.with_labelled_columns(catalog, cf.MATRICES)
 
 
 def _committed_rows(node: _Node, nodes: list[_Node], title: str) -> int | None:

@@ -1,0 +1,71 @@
+"""Zarr output that xarray opens, with a checksum on every chunk."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import zarr
+from zarr.codecs import Crc32cCodec, ZstdCodec
+
+from bigemu.data.grids import Coordinate
+from bigemu.data.locations import Location
+
+
+class Field(NamedTuple):
+    """One array to be written. Its dimensions are those of the rows, and then `cells`."""
+
+    name: str
+    cell_dims: tuple[str, ...] = ()
+    cells: tuple[int, ...] = ()
+    attrs: Mapping[str, Any] = {}
+    dtype: str = "float64"
+
+
+class StoreWriter:
+    """Every write fills whole chunks, so no two tasks ever touch the same one."""
+
+    def __init__(
+        self,
+        folder: Location,
+        rows: Mapping[str, int],
+        chunk: Sequence[int],
+        fields: Sequence[Field],
+        coordinates: Mapping[str, Coordinate],
+    ) -> None:
+        self._group = zarr.open_group(folder.zarr_store(read_only=False), mode="w", zarr_format=3)
+        for name, c in coordinates.items():
+            text = c.values.dtype.kind in "OSUT"
+            dtype = str if text else c.values.dtype
+            chunks = tuple(max(1, n) for n in c.values.shape)
+            self._create(name, c.dims, c.values.shape, chunks, dtype, c.attrs)[...] = c.values
+        self._arrays = []
+        for f in fields:
+            dims = (*rows, *f.cell_dims)
+            extra = [
+                n for n, c in coordinates.items() if n not in dims and set(c.dims) <= set(dims)
+            ]
+            attrs = {**f.attrs, **({"coordinates": " ".join(extra)} if extra else {})}
+            shape, chunks = (*rows.values(), *f.cells), (*chunk, *f.cells)
+            self._arrays.append(self._create(f.name, dims, shape, chunks, f.dtype, attrs))
+
+    def _create(self, name: str, dims: Any, shape: Any, chunks: Any, dtype: Any, attrs: Any) -> Any:
+        floating = dtype is not str and np.dtype(dtype).kind == "f"
+        return self._group.create_array(
+            name,
+            shape=shape,
+            chunks=tuple(chunks),
+            dtype=dtype,
+            fill_value=np.nan if floating else None,
+            compressors=[ZstdCodec(level=1), Crc32cCodec()],
+            dimension_names=dims,
+            attributes=dict(attrs),
+            config={"write_empty_chunks": True},  # so that a missing chunk always means damage
+        )
+
+    def write(self, box: tuple[slice, ...], results: Sequence[np.ndarray]) -> None:
+        sides = tuple(side.stop - side.start for side in box)
+        for array, values in zip(self._arrays, results, strict=True):
+            array[(*box, ...)] = values.reshape(sides + array.shape[len(box) :])
+
+    def finish(self, attrs: Mapping[str, Any]) -> None:
+        self._group.update_attributes(dict(attrs))
