@@ -1,0 +1,122 @@
+"""Add rows to a fitted model, at the cost of those rows alone."""
+
+from dataclasses import replace
+
+from bigemu.data.dataset import Dataset
+from bigemu.engine import finishing
+from bigemu.engine.cleaning import Cleaner
+from bigemu.engine.fitting import Trained, train
+from bigemu.engine.notices import report_rows, warn
+from bigemu.engine.passes import Runner
+from bigemu.engine.preparing import reservoirs, standardised, surveying
+from bigemu.engine.summing import Choice, Stream, on_threads
+from bigemu.engine.survey import Survey, as_surveyed, run_survey, survey_pass
+from bigemu.engine.threads import one_blas_thread
+from bigemu.maths.coding import undo_log
+from bigemu.maths.learner import Learner, Targets
+from bigemu.maths.reservoir import Keyed
+from bigemu.maths.settings import Settings
+from bigemu.store.fitted import Fitted, Memory
+
+_OUTSIDE_ROWS = 4096
+MUCH_OUTSIDE = 0.05
+
+
+def absorb(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) -> Fitted:
+    with one_blas_thread():
+        survey = survey_new(runner, fitted, data, settings)
+        report_rows(data, survey.tally, survey.live, settings.drop_missing)
+        if not fitted.exact and (share := share_outside(fitted, survey)) > MUCH_OUTSIDE:
+            warn(
+                f"{share:.0%} of the new rows lie outside the region that the centres were placed "
+                "in, and will be learnt poorly. Fit on all the rows, or shuffle the batches."
+            )
+        return add_rows(runner, fitted, data, survey, settings)
+
+
+def survey_new(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) -> Survey:
+    """One pass over new rows, in the model's units and under its rule for holding out."""
+    cleaner = _cleaner(fitted)
+    if fitted.exact:
+        return run_survey(runner, data, surveying("survey new rows", cleaner, settings))
+    columns = len(settings.log_inputs) + cleaner.coding.n_modelled
+    sample, _ = reservoirs(replace(settings, refine=False), columns)
+    held = fitted.memory().held.emptied()
+    return run_survey(runner, data, survey_pass("survey new rows", cleaner, sample, held, False))
+
+
+def share_outside(fitted: Fitted, survey: Survey) -> float:
+    X = undo_log(survey.sample.kept.X[:_OUTSIDE_ROWS], fitted.model.coding.log_inputs)
+    return float(fitted.model.is_outside(X)[0].mean())
+
+
+def add_rows(
+    runner: Runner, fitted: Fitted, data: Dataset, survey: Survey, settings: Settings
+) -> Fitted:
+    """`survey` is what `survey_new` found in `data`. At most one more pass."""
+    stream = Stream(runner, as_surveyed(data, survey), _cleaner(fitted), survey.fingerprint)
+    grow = _retrain_exact if fitted.exact else _extend_sums
+    return replace(grow(stream, fitted, survey, settings), schema=fitted.schema)
+
+
+def _cleaner(fitted: Fitted) -> Cleaner:
+    return Cleaner(fitted.schema, fitted.model.coding, fitted.seed)
+
+
+def _retrain_exact(stream: Stream, fitted: Fitted, new: Survey, settings: Settings) -> Fitted:
+    """An exact GP keeps its rows, so it is fitted afresh, and streamed once they are too many."""
+    old, before = fitted.memory().held.kept, fitted.model.coding
+    sample, held = (r + r.offered(old) for r in (new.sample, new.held))
+    both = replace(new, tally=fitted.tally + new.tally, sample=sample, held=held)
+    coding, both = standardised(both, before, settings)
+    if coding is not before:
+        old = replace(old, N=coding.encode(before.logged(old.N)))
+    stream = replace(stream, cleaner=replace(stream.cleaner, coding=coding), earlier=old)
+    return train(stream, both, settings)
+
+
+def _extend_sums(stream: Stream, fitted: Fitted, new: Survey, settings: Settings) -> Fitted:
+    """The basis stays. Beneath patches the global weights stay too, and the patches adapt."""
+    model, memory, tally = fitted.model, fitted.memory(), fitted.tally + new.tally
+    held = memory.held + new.held
+    training = Choice(held.emptied())
+    sample = training(new.sample.kept)
+    trained = resume_training(fitted, memory, sample, settings)
+    released = training(memory.held.kept)  # the held-out set is bounded, so some now leave it
+    factors = replace(stream, earlier=released).factors(
+        "sum new rows", trained.learner, training, trained.factors
+    )
+    trained = replace(trained, factors=factors)
+    bounds = finishing.input_range(new.tally, model.coding)
+    region = model.region.grown(new.sample.kept.X, *bounds, new.tally.used)
+    calibration, scores = finishing.calibrate_streamed(
+        trained.solved(factors),
+        region,
+        model.coding,
+        sample,
+        held.kept,
+        new.tally.used,
+        model.calibration,
+    )
+    mixture = trained.including(held.kept)
+    return replace(
+        fitted,
+        model=finishing.assemble(mixture, region, calibration, model.coding, tally.used, settings),
+        tally=tally,
+        scores=scores,
+        stored_memory=Memory(tuple(factors), held),
+        runs=new.runs,
+    )
+
+
+def resume_training(fitted: Fitted, memory: Memory, sample: Keyed, settings: Settings) -> Trained:
+    """New rows are whitened unless told otherwise: a trial on them alone would not be a fair one."""
+    mixture, patches = fitted.model.mixture, fitted.model.mixture.patches
+    targets, networks = Targets(), mixture.networks
+    prior = finishing.prior_of(settings, fitted.model.coding)
+    if patches is not None:
+        targets = Targets(patches.router, networks[0] if patches.on_residual else None)
+        networks, prior = patches.networks, finishing.patch_prior(settings)
+    bases, precision = [network.basis for network in networks], settings.precision or "exact"
+    learner = Learner.create(targets, bases, sample, 0, precision, prior, on_threads)
+    return Trained(mixture, learner, list(memory.factors), prior)

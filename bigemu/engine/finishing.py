@@ -1,0 +1,97 @@
+"""From networks that have not seen the held-out rows to a calibrated model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bigemu.engine.summing import on_threads
+from bigemu.errors import InputError
+from bigemu.maths import assessment
+from bigemu.maths.assessment import Scores, Unseen
+from bigemu.maths.calibration import Calibration
+from bigemu.maths.coding import Coding, take_log
+from bigemu.maths.mixture import Mixture
+from bigemu.maths.model import Model
+from bigemu.maths.region import Region
+from bigemu.maths.reservoir import Keyed
+from bigemu.maths.selection import cluster_metric
+from bigemu.maths.settings import Settings
+from bigemu.maths.solve import Prior
+from bigemu.maths.tally import Tally
+
+_ENOUGH_HELD = 50
+_LEVEL_ROWS = 24_576
+_LEVEL_ROWS_WITH_PATCHES = 65_536
+
+
+def prior_of(settings: Settings, coding: Coding) -> Prior:
+    signal = settings.signal_variance
+    if signal is not None:
+        if coding.components is not None:
+            raise InputError(
+                "signal_variance is in the outputs' units, and these outputs are modelled by "
+                "principal components. Leave it 'auto', or pass n_components=None."
+            )
+        signal = np.broadcast_to(signal, len(coding.live))[coding.live] / coding.scale**2
+    return Prior(settings.prior, settings.nugget, signal)
+
+
+def patch_prior(settings: Settings) -> Prior:
+    """Patches choose their own σ²; a nugget that the user gave holds for them too."""
+    return Prior(settings.prior, settings.nugget)
+
+
+def input_range(tally: Tally, coding: Coding) -> tuple[np.ndarray, np.ndarray]:
+    low, high = take_log(np.array([tally.inputs.low, tally.inputs.high]), coding.log_inputs)
+    return low, high
+
+
+def make_region(
+    mixture: Mixture, X: np.ndarray, tally: Tally, coding: Coding, settings: Settings
+) -> Region:
+    """In a metric that resolves every direction in which any output varies."""
+    basis = mixture.networks[0].basis
+    finest = np.max([network.basis.metric.matrix for network in mixture.networks], axis=0)
+    metric = cluster_metric(replace(basis.metric, matrix=finest), basis.trend, settings)
+    return Region.create(metric, X, *input_range(tally, coding), tally.used)
+
+
+def calibrate_streamed(
+    mixture: Mixture,
+    region: Region,
+    coding: Coding,
+    sample: Keyed,
+    held: Keyed,
+    n_rows: int,
+    earlier: Calibration | None = None,
+) -> tuple[Calibration, Scores]:
+    """`sample` is of the `n_rows` that `mixture` has learnt since `earlier`, if there was one."""
+    size = _LEVEL_ROWS if mixture.patches is None else _LEVEL_ROWS_WITH_PATCHES
+    seen = assessment.as_if_left_out(mixture, sample.distinct[:size], on_threads)
+    levels = assessment.measure_levels(region, seen, n_rows)
+    enough = len(held) >= _ENOUGH_HELD or len(held) > len(sample)
+    unseen = seen
+    if enough:
+        unseen = Unseen(
+            held.weighted, assessment.predict_terms(mixture, held.X, on_threads), held.sides
+        )
+    noise = assessment.noise_between_neighbours(region, seen)
+    if earlier is None:
+        return assessment.calibrate(unseen, region, levels, noise, coding, shared=not enough)
+    found, scores = assessment.calibrate(
+        unseen, region, earlier.levels + levels, noise, coding, False
+    )
+    return replace(found, noise_share=earlier.noise_share), scores
+
+
+def assemble(
+    mixture: Mixture,
+    region: Region,
+    calibration: Calibration,
+    coding: Coding,
+    n_rows: int,
+    settings: Settings,
+) -> Model:
+    q = int(mixture.networks[0].trend_root.any(axis=0).sum())
+    dof = max(n_rows - q, 1) if settings.signal_variance is None else None
+    return Model(coding, mixture, region, calibration, settings.variance, dof)

@@ -1,0 +1,145 @@
+"""Calibrate a mixture on rows it has not seen, and measure how well it does there."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bigemu.maths import calibration as cal
+from bigemu.maths.basis import tiles
+from bigemu.maths.calibration import Calibration, Levels
+from bigemu.maths.clusters import nearest
+from bigemu.maths.coding import Coding
+from bigemu.maths.likelihood import Mapper, Sample
+from bigemu.maths.mixture import Mixture
+from bigemu.maths.network import Terms
+from bigemu.maths.region import Region
+
+_FIELD_CELLS = 64  # of a field, on which quantiles are taken
+_PROBES, _CLOSE_PAIRS = 4096, 400
+
+
+@dataclass(frozen=True)
+class Unseen:
+    """Rows, and predictions of them that did not rest on them."""
+
+    rows: Sample
+    terms: Terms
+    sides: np.ndarray | None = None
+
+    @property
+    def errors(self) -> np.ndarray:
+        return self.rows.N - self.terms.mean
+
+
+@dataclass(frozen=True)
+class Scores:
+    """For each output, in the user's units, on the unseen rows."""
+
+    count: int
+    rmse: np.ndarray
+    coverage: np.ndarray  # of calibrated 95% intervals, each half of the rows judged by the other
+    skill: np.ndarray  # for each modelled output, the RMSE as a share of the mean's
+
+
+def predict_terms(mixture: Mixture, X: np.ndarray, mapper: Mapper) -> Terms:
+    parts = mapper(lambda rows: np.array(mixture.terms(X[rows])), tiles(len(X), 8192))
+    return Terms(*np.concatenate(parts, axis=1)) if parts else mixture.terms(X)
+
+
+def as_if_left_out(mixture: Mixture, rows: Sample, mapper: Mapper) -> Unseen:
+    """Training rows with their errors divided by 1 − leverage, as if each had been left out."""
+    terms = predict_terms(mixture, rows.X, mapper)
+    relative = rows.weights[:, None] / rows.weights.mean()
+    leverage = np.divide(
+        terms.posterior * relative, terms.noise, np.zeros_like(terms.mean), where=terms.noise > 0
+    )
+    kept = np.maximum(1 - leverage, 0.02)
+    mean = rows.N - (rows.N - terms.mean) / kept
+    return Unseen(rows, terms._replace(mean=mean, posterior=terms.posterior / kept))
+
+
+def measure_levels(region: Region, unseen: Unseen, stands_for: float) -> Levels:
+    """`stands_for` is the number of training rows that these represent."""
+    cells, _ = nearest(region.metric(unseen.rows.X), region.cells)
+    weights = unseen.rows.weights * (stands_for / max(len(cells), 1))
+    softness = 0.1 * float(np.median(region.radii))
+    return Levels.of(cells, unseen.errors, weights, len(region.cells), softness)
+
+
+def noise_between_neighbours(region: Region, unseen: Unseen) -> np.ndarray:
+    """The mean noise variance: misfit is shared by the closest pairs of rows, and noise is not."""
+    Z, errors = region.metric(unseen.rows.X), unseen.errors
+    probes = min(_PROBES, len(Z) // 2)
+    if probes == 0:
+        return np.zeros(errors.shape[1])
+    partners, squared = nearest(Z[:probes], Z[probes:])
+    close = np.argsort(squared, kind="stable")[:_CLOSE_PAIRS]
+    a, b = errors[close], errors[probes + partners[close]]
+    share = np.square(a - b).sum(axis=0) / ((a * a + b * b).sum(axis=0) + 1e-300)
+    # A share that these few pairs cannot tell from one is one.
+    share = np.where(share > 1 - 2 / np.sqrt(len(close)), np.inf, share)
+    return share * (np.square(errors).mean(axis=0) + 1e-300)
+
+
+def calibrate(
+    unseen: Unseen, region: Region, levels: Levels, noise: np.ndarray, coding: Coding, shared: bool
+) -> tuple[Calibration, Scores]:
+    """`shared` says that these same rows gave `levels`, so each must be taken out of its own."""
+    rows, errors, weights = unseen.rows, unseen.errors, unseen.rows.weights
+    own = np.column_stack([np.square(errors), np.ones(len(rows))]) * weights[:, None]
+    own *= shared * levels.weights.sum() / weights.sum()
+    near = [
+        levels.near(region.squared_distances(rows.X[tile]), own[tile])
+        for tile in tiles(len(rows), 256)
+    ]
+    F = cal.features(unseen.terms, list(np.concatenate(near, axis=1)))
+    mix = cal.fit_mix(F, errors, weights)
+    variance = cal.mixed(F, mix)
+    if coding.components is None:
+        ratios = np.abs(errors) / np.sqrt(variance)
+    else:
+        ratios = _cell_ratios(errors, variance, coding)
+
+    def fitted(chosen: np.ndarray) -> Calibration:
+        pooled, w = ratios[chosen], weights[chosen]
+        if coding.components is not None:
+            pooled, w = pooled.reshape(-1, 1), np.repeat(w, ratios.shape[1])
+        share = cal.noise_share(F, mix, noise)
+        return Calibration(levels, mix, share, cal.fit_quantiles(pooled, w), len(pooled))
+
+    sides = np.arange(len(rows)) if unseen.sides is None else unseen.sides
+    odd = np.unique(sides, return_inverse=True)[1] % 2 == 1
+    covered = np.full(ratios.shape, np.nan)
+    for half in (odd, ~odd) if odd.any() else ():
+        covered[half] = ratios[half] <= fitted(~half).multiplier(0.95)
+    coverage = np.average(covered, axis=0, weights=weights)
+    if coding.components is not None:
+        coverage = np.full(len(coding.shift), coverage.mean())
+    spread = weights @ np.square(rows.N - np.average(rows.N, axis=0, weights=weights))
+    skill = np.sqrt(weights @ np.square(errors) / np.where(spread > 1e-20, spread, np.inf))
+    scores = Scores(len(rows), _rmse(unseen, coding), coding.fill(coverage), skill)
+    return fitted(np.ones(len(rows), bool)), scores
+
+
+def _cell_ratios(errors: np.ndarray, variance: np.ndarray, coding: Coding) -> np.ndarray:
+    """|error| / std in some cells of a field, with normal draws for the truncation error."""
+    assert coding.components is not None and coding.truncation is not None
+    rng = np.random.default_rng(0)
+    varying = np.flatnonzero(coding.components.any(axis=0))
+    cells = rng.permutation(varying)[:_FIELD_CELLS]
+    V, left_out = coding.components[:, cells], coding.truncation[cells]
+    total = errors @ V + np.sqrt(left_out) * rng.standard_normal((len(errors), len(cells)))
+    return np.abs(total) / np.sqrt(variance @ np.square(V) + left_out + 1e-300)
+
+
+def _rmse(unseen: Unseen, coding: Coding) -> np.ndarray:
+    rows, total = unseen.rows, np.zeros(len(coding.live))
+    for tile in tiles(len(rows), 2**20 // len(total)):
+        errors = coding.decode(rows.N[tile]) - coding.decode(unseen.terms.mean[tile])
+        total += rows.weights[tile] @ np.square(errors)
+    total /= rows.weights.sum()
+    if coding.components is not None:
+        typical = replace(coding, components=None).decode(np.zeros(len(coding.shift)))
+        truncation = coding.variance(np.zeros(coding.n_modelled))
+        total += truncation * np.where(coding.log_outputs, typical**2, 1)
+    return np.sqrt(total)

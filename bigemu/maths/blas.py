@@ -1,0 +1,90 @@
+"""The BLAS and LAPACK routines that NumPy lacks, called so that they release the GIL.
+
+SciPy's Python wrappers hold the GIL, which serialises Dask's threads. Its Cython interface exports
+the same routines as C pointers, and ctypes releases the GIL around them. Arrays here are C-ordered,
+so Fortran sees each one transposed: our lower triangle is its upper.
+"""
+
+import ctypes
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import LowLevelCallable
+from scipy.linalg import cython_blas, cython_lapack
+
+_capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
+
+
+@cache
+def _routine(name: str, n_arguments: int) -> Callable[..., None]:
+    module = cython_lapack if name in ("dtrtri", "dlauum") else cython_blas
+    exported = LowLevelCallable.from_cython(module, name)
+    address = _capsule_pointer(exported.function, exported.signature.encode())
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * n_arguments)(address)
+
+
+def _call(name: str, dtype: np.dtype, *arguments: Any) -> None:
+    single = dtype == np.float32
+
+    def by_reference(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            assert value.flags.c_contiguous and value.dtype == dtype
+            return value.ctypes.data
+        if isinstance(value, float):
+            return ctypes.byref((ctypes.c_float if single else ctypes.c_double)(value))
+        return ctypes.byref(ctypes.c_int(value)) if isinstance(value, int) else value
+
+    _routine(("s" if single else "d") + name, len(arguments))(*map(by_reference, arguments))
+
+
+def add_gram(G: np.ndarray, D: np.ndarray) -> None:
+    """Add D Dᵀ to the lower triangle of G."""
+    m, n = D.shape
+    _call("syrk", D.dtype, b"U", b"T", m, n, 1.0, D, n, 1.0, G, m)
+
+
+def multiply_lower(L: np.ndarray, D: np.ndarray) -> np.ndarray:
+    """Overwrite D with L D, for lower triangular L, at half the cost of a full product."""
+    m, n = D.shape
+    _call("trmm", D.dtype, b"R", b"U", b"N", b"N", n, m, 1.0, L, m, D, n)
+    return D
+
+
+def solve_lower(L: np.ndarray, D: np.ndarray) -> np.ndarray:
+    """L⁻¹ D, for lower triangular L."""
+    m, n = D.shape
+    result = np.array(D, order="C")
+    _call("trsm", D.dtype, b"R", b"U", b"N", b"N", n, m, 1.0, np.ascontiguousarray(L), m, result, n)
+    return result
+
+
+def invert_lower(L: np.ndarray) -> np.ndarray:
+    """L⁻¹, for lower triangular L with no zero on its diagonal."""
+    inverse = np.array(L, order="C")
+    _call("trtri", L.dtype, b"U", b"N", len(L), inverse, len(L), 0)
+    return inverse
+
+
+def invert_from_cholesky(L: np.ndarray) -> np.ndarray:
+    """(L Lᵀ)⁻¹."""
+    lower = invert_lower(L)
+    _call("lauum", L.dtype, b"U", len(L), lower, len(L), 0)
+    full = lower + lower.T
+    np.fill_diagonal(full, lower.diagonal())
+    return full
+
+
+def pack(L: np.ndarray) -> np.ndarray:
+    """The lower triangle, row by row."""
+    return L[np.tri(len(L), dtype=bool)]
+
+
+def unpack(packed: np.ndarray) -> np.ndarray:
+    m = int(np.sqrt(2 * len(packed)))
+    L = np.zeros((m, m))
+    L[np.tri(m, dtype=bool)] = packed
+    return L

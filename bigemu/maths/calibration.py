@@ -1,0 +1,122 @@
+"""The calibrated variance: a non-negative mix of terms, fitted to errors on unseen rows.
+
+Intervals scale it by quantiles of |error| / std on those rows (split conformal prediction).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import stdtrit
+
+from bigemu.maths.network import Terms
+
+_KNOTS = 512
+_TINY = 1e-40  # in standardised units: keeps a variance positive where every error is zero
+_OF_THE_ROWS = slice(2, None)  # the terms of the mix that hold the noise
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The mean squared error in each cell of the region, kept as sums so that rows can be added."""
+
+    totals: np.ndarray  # (c, k)
+    weights: np.ndarray  # (c,)
+    softness: float  # a squared distance within which cells count alike
+
+    @staticmethod
+    def of(
+        cells: np.ndarray, errors: np.ndarray, weights: np.ndarray, size: int, softness: float
+    ) -> "Levels":
+        totals = np.zeros((size, errors.shape[1]))
+        np.add.at(totals, cells, weights[:, None] * np.square(errors))
+        return Levels(totals, np.bincount(cells, weights, size), softness)
+
+    def __add__(self, other: "Levels") -> "Levels":
+        return Levels(self.totals + other.totals, self.weights + other.weights, self.softness)
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        return np.column_stack([self.totals, self.weights])
+
+    def near(self, squared: np.ndarray, own: np.ndarray | float = 0.0) -> list[np.ndarray]:
+        """A broad and a sharp average of the cells, for rows at these squared distances from them.
+
+        `own` is what a row itself gave its cell, as (totals, weight), to leave it out.
+        """
+        closeness = squared + self.softness
+        np.divide(closeness.min(axis=1, keepdims=True), closeness, out=closeness)
+        np.maximum(closeness, 1e-9, out=closeness)
+        averages = []
+        for _ in range(2):  # powers 4 and 16
+            np.square(np.square(closeness, out=closeness), out=closeness)
+            sums = np.maximum(closeness @ self._table - own, 0)
+            averages.append(sums[:, :-1] / (sums[:, -1:] + 1e-300))
+        return averages
+
+
+def features(terms: Terms, levels: list[np.ndarray]) -> np.ndarray:
+    """What the variance is a mix of, shape (6, n, k)."""
+    return np.array(
+        [terms.cluster, terms.posterior, terms.noise, *levels, np.ones_like(terms.mean)]
+    )
+
+
+def fit_mix(F: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The mix (6, k) of greatest normal likelihood, by a fixed count of multiplicative updates."""
+    squares, w = np.square(errors) + _TINY, weights[:, None] / weights.sum()
+    mix = (w * squares).sum(axis=0) / ((w * F).sum(axis=1) * len(F) + 1e-300)
+    mix *= F.any(axis=1)
+    for _ in range(60):
+        variance = np.einsum("tnk,tk->nk", F, mix) + _TINY
+        pull = w / variance
+        wanted = np.einsum("tnk,nk->tk", F, pull * (squares / variance))
+        mix *= (wanted / (np.einsum("tnk,nk->tk", F, pull) + 1e-300)) ** 0.75
+    return mix
+
+
+def mixed(F: np.ndarray, mix: np.ndarray, without: np.ndarray | None = None) -> np.ndarray:
+    """The variance. `without` is the share of the rows' own terms to take away as noise."""
+    if without is not None:
+        mix = mix.copy()
+        mix[_OF_THE_ROWS] *= 1 - without
+    return (F * mix[:, None]).sum(axis=0) + _TINY
+
+
+def noise_share(F: np.ndarray, mix: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The share of the rows' own terms that a mean noise variance accounts for."""
+    own = (F[_OF_THE_ROWS].mean(axis=1) * mix[_OF_THE_ROWS]).sum(axis=0)
+    return np.minimum(noise / (own + _TINY), 1)
+
+
+def _knot_levels(count: int) -> np.ndarray:
+    return 1 - np.geomspace(1, 1 / (count + 1), _KNOTS)
+
+
+def fit_quantiles(ratios: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Quantiles (knots, k) of ratios (n, k), the i-th smallest standing at level i / (n + 1)."""
+    n, columns = len(ratios), []
+    for column in ratios.T:
+        order = np.argsort(column)
+        levels = np.cumsum(weights[order]) * (n / (n + 1) / weights.sum())
+        columns.append(np.interp(_knot_levels(n), np.r_[0, levels], np.r_[0, column[order]]))
+    return np.column_stack(columns)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    levels: Levels
+    mix: np.ndarray  # (6, k)
+    noise_share: np.ndarray  # (k,)
+    quantiles: np.ndarray  # (knots, k), or (knots, 1) for all the cells of a field
+    count: int  # of the ratios behind them
+
+    def multiplier(self, level: float) -> np.ndarray:
+        """Half the interval's width, in stds. Past the rows' reach it grows as Student's t₄ does."""
+        knots = _knot_levels(self.count)
+        if level >= knots[-1]:
+            growth = stdtrit(4, (1 + level) / 2) / stdtrit(4, (1 + knots[-1]) / 2)
+            return self.quantiles[-1] * growth
+        upper = int(np.searchsorted(knots, level, side="right"))
+        along = (level - knots[upper - 1]) / (knots[upper] - knots[upper - 1])
+        return (1 - along) * self.quantiles[upper - 1] + along * self.quantiles[upper]

@@ -1,0 +1,175 @@
+"""Joint behaviour at many points: covariance matrices, and draws of whole functions.
+
+A draw is a prior function, made of random Fourier features, corrected at the centres (Matheron's
+rule). Its random numbers depend on the seed alone, never on the points asked for.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bigemu.errors import InputError
+from bigemu.maths.basis import Basis, Metric, tiles
+from bigemu.maths.coding import take_log
+from bigemu.maths.kernels import Kernel, Spectral, is_covariance, kernel_name
+from bigemu.maths.model import Model
+from bigemu.maths.network import Network, Terms
+
+MOST_COVARIANCE_CELLS = 2**26
+_FEATURES = 512
+# The i-th of n features stands for the spectrum's tail beyond (i/n)⁵, and is weighted to match:
+# what dense data leaves uncertain lies far out in that tail.
+_TAIL_POWER = 5
+_TAIL_TABLE = np.linspace(0.002, 1 - 1e-9, 2048)
+# A very accurate network's posterior variance is lost in rounding, and so cannot be rescaled.
+# A shorter-ranged term of this share of σ² keeps the correlation defined there.
+_FLOOR, _FLOOR_STRETCH = 1e-12, 4.0
+
+
+class PriorDraws:
+    """Functions with covariance Γ, for a kernel whose spectrum is known."""
+
+    def __init__(self, kernel: Kernel, metric: Metric) -> None:
+        if not isinstance(kernel, Spectral):
+            raise InputError(
+                f"sample_y needs a covariance with a known spectrum, and {kernel_name(kernel)} is "
+                "not one. Use a Gaussian, Matérn or inverse multiquadric kernel; for a covariance "
+                "of your own, draw from predict(X, return_cov=True)."
+            )
+        self._kernel, self._metric = kernel, metric
+        self._log_radii = np.log(kernel.frequency(_TAIL_TABLE**_TAIL_POWER, len(metric.origin)))
+
+    def __call__(self, X: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
+        """k uncorrelated functions at the rows of X."""
+        t = (np.arange(_FEATURES) + rng.random(_FEATURES)) / _FEATURES
+        radii = np.exp(np.interp(t, _TAIL_TABLE, self._log_radii))
+        omega = rng.standard_normal((X.shape[1], _FEATURES))
+        omega *= (
+            radii * self._kernel.frequency_factors(rng, _FEATURES) / np.linalg.norm(omega, axis=0)
+        )
+        phases = rng.uniform(0, 2 * np.pi, _FEATURES)
+        sizes = np.sqrt(2 * _TAIL_POWER * t ** (_TAIL_POWER - 1) / _FEATURES)
+        amplitudes = sizes[:, None] * rng.standard_normal((_FEATURES, k))
+        Z, values = self._metric(X), np.empty((len(X), k))
+        for rows in tiles(len(X), 256):
+            values[rows] = np.cos(Z[rows] @ omega + phases) @ amplitudes
+        return values
+
+
+def draw(model: Model, X: np.ndarray, n_samples: int, seed: int, from_prior: bool) -> np.ndarray:
+    """Noise-free functions at the rows of X, shape (n, k, n_samples)."""
+    Z = take_log(X, model.coding.log_inputs)
+    usable = np.isfinite(Z).all(axis=1)
+    modelled = np.full((n_samples, len(Z), model.mixture.width), np.nan)
+    modelled[:, usable] = (_prior if from_prior else _posterior)(model, Z[usable], n_samples, seed)
+    return model.coding.decode(modelled).transpose(1, 2, 0)
+
+
+def _prior(model: Model, Z: np.ndarray, n_samples: int, seed: int) -> np.ndarray:
+    def of(index: int, network: Network) -> np.ndarray:
+        basis, (r, k) = network.basis, (len(network.modes), len(network.signal))
+        rngs = [np.random.default_rng([seed, s, index]) for s in range(n_samples)]
+        if network.prior == "weights":
+            padding = np.zeros((basis.size - r, k))
+            draws = [basis.evaluate(Z, np.r_[g.standard_normal((r, k)), padding]) for g in rngs]
+        else:
+            function = PriorDraws(basis.kernel, basis.metric)
+            draws = [function(Z, k, rng) for rng in rngs]
+        return basis.trend(Z) @ network.weights[r:] + np.sqrt(network.signal) * np.array(draws)
+
+    return model.mixture.gather([of(*pair) for pair in enumerate(model.mixture.networks)])
+
+
+def _posterior(model: Model, Z: np.ndarray, n_samples: int, seed: int) -> np.ndarray:
+    total, floor = np.zeros((n_samples, len(Z), model.mixture.width)), _floor(model)
+    for m in model.mixture.members(Z):
+        if m.of_variance.any():
+            rngs = [np.random.default_rng([seed, s, m.index]) for s in range(n_samples)]
+            deviations = _deviations(m.network, Z[m.rows], rngs, floor)
+            total[:, m.rows, m.columns] += np.sqrt(m.of_variance) * deviations
+    terms = model.mixture.terms(Z)
+    return terms.mean + total * _rescaling(model, Z, terms)
+
+
+def _deviations(
+    network: Network, X: np.ndarray, rngs: list[np.random.Generator], floor: float
+) -> np.ndarray:
+    """Draws about the mean with the network's posterior covariance, shape (draws, n, k)."""
+    basis, (r, j), k = network.basis, network.modes.shape, len(network.signal)
+    sigma, q = np.sqrt(network.signal), basis.size - r
+    values, weights = np.zeros((len(rngs), len(X), k)), np.zeros((len(rngs), r + q, k))
+    prior = rough = None
+    if network.prior == "kernel":
+        prior = PriorDraws(basis.kernel, basis.metric)
+        rough = PriorDraws(basis.kernel, basis.metric.scaled(_FLOOR_STRETCH)) if floor else None
+    for s, rng in enumerate(rngs):
+        v = np.sqrt(network.mode_variance) * rng.standard_normal((j, k))
+        noise = sigma * np.sqrt(network.nugget) * rng.standard_normal((q, k))
+        weights[s, r:] = network.trend_root @ noise - network.trend_modes @ v
+        if prior is not None:
+            g = sigma * prior(np.vstack([basis.centers, X]), k, rng)
+            values[s], v = g[r:], v - network.modes.T @ g[:r]
+        if rough is not None:
+            values[s] += np.sqrt(floor) * sigma * rough(X, k, rng)
+        weights[s, :r] = network.modes @ v
+    corrections = basis.evaluate(X, weights.transpose(1, 0, 2).reshape(r + q, -1))
+    return values + corrections.reshape(len(X), len(rngs), k).transpose(1, 0, 2)
+
+
+def covariance(model: Model, X: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The mean (n, k) and each output's covariance (n, n, k), in the user's units."""
+    coding, n = model.coding, len(X)
+    _check_covariance(model.mixture.networks[0].basis, n, len(coding.live))
+    Z = take_log(X, coding.log_inputs)
+    usable = np.isfinite(Z).all(axis=1)
+    Z = np.where(usable[:, None], Z, model.region.metric.origin)
+    total, everywhere = np.zeros((model.mixture.width, n, n)), np.arange(n)
+    for m in model.mixture.members(Z):
+        part, basis = m.network.covariance(Z[m.rows]), m.network.basis
+        if m.network.has_cluster_term and _floor(model):
+            rough = replace(basis, metric=basis.metric.scaled(_FLOOR_STRETCH))
+            part += _FLOOR * m.network.signal[:, None, None] * rough.correlation(Z[m.rows])
+        root, rows = np.sqrt(m.of_variance).T, everywhere[m.rows]
+        where = np.ix_(np.arange(len(total))[m.columns], rows, rows)
+        total[where] += part * root[:, :, None] * root[:, None, :]
+    terms = model.mixture.terms(Z)
+    factor = _rescaling(model, Z, terms)
+    total = total.transpose(1, 2, 0) * factor[:, None] * factor
+    total = (total + total.transpose(1, 0, 2)) / 2
+    total[everywhere, everywhere] = model.modelled_variance(Z, terms, noise)
+    total = coding.variance(total, np.eye(n)[:, :, None])
+    centre = coding.logged(terms.mean) + total[everywhere, everywhere] / 2
+    total = coding.undo_log_covariance(total, centre[:, None], centre)
+    total[~usable] = total[:, ~usable] = np.nan
+    return np.where(usable[:, None], coding.decode(terms.mean), np.nan), total
+
+
+def _check_covariance(basis: Basis, n: int, k: int) -> None:
+    if not is_covariance(basis.kernel):
+        raise InputError(
+            f"return_cov needs a kernel that is a covariance, and {kernel_name(basis.kernel)} is "
+            "not. Use return_std, or fit with a Gaussian or Matérn kernel."
+        )
+    if n * n * k > MOST_COVARIANCE_CELLS:
+        raise InputError(
+            f"return_cov takes at most {int(np.sqrt(MOST_COVARIANCE_CELLS / k)):,} points for "
+            f"{k:,} outputs; {n:,} would need {8e-9 * n * n * k:,.1f} GB. Ask for fewer, or use "
+            "return_std or sample_y, which take any number."
+        )
+
+
+def _floor(model: Model) -> float:
+    return 0.0 if model.variance == "posterior" else _FLOOR
+
+
+def _rescaling(model: Model, Z: np.ndarray, terms: Terms) -> np.ndarray:
+    """What turns the posterior's std into the reported one, without noise."""
+    if model.variance == "posterior":
+        return np.ones_like(terms.mean)
+    own = terms.cluster + terms.posterior
+    for m in model.mixture.members(Z):
+        if m.network.has_cluster_term:
+            floor = _FLOOR * m.network.signal * m.network.basis.peak
+            own[m.rows, m.columns] += floor * m.of_variance
+    reported = model.modelled_variance(Z, terms, noise=False)
+    return np.sqrt(np.divide(reported, own, np.zeros_like(own), where=own > 0))

@@ -1,0 +1,229 @@
+"""Kernels: a profile Γ of a distance d that is measured in length scales."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import chdtri, fdtri, xlogy
+
+
+class Kernel(ABC):
+    """A covariance Γ(d / ℓ). Subclass it to use your own profile, and your own distance.
+
+    Examples
+    --------
+    >>> class RationalQuadratic(Kernel):
+    ...     def profile(self, d):
+    ...         return 1 / (1 + d**2 / 2)
+    """
+
+    @abstractmethod
+    def profile(self, d: np.ndarray) -> np.ndarray:
+        """Γ, elementwise, at distances already divided by the length scale."""
+
+    def distance(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
+        """The (len(A), len(B)) distances between rows.
+
+        Left as it is, the distance is Euclidean with a length scale per input. An override is
+        given rows in the inputs' own units, and has one length scale, in the units of its result.
+        """
+        return cdist(A, B)
+
+    # The solvers work on u = _stretch · d², which one matrix product gives.
+    _stretch = 1.0
+    _takes_root = True  # so rounding in a u near zero is magnified
+    _tail_degree = -1  # of the polynomial that a kernel which is no covariance needs
+
+    def _evaluate(self, u: np.ndarray) -> np.ndarray:
+        """Overwrite u with Γ."""
+        u[...] = self.profile(np.sqrt(u))
+        return u
+
+    def _slope(self, u: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        """dΓ/d(d²), given u and Γ. At a cusp it is taken as zero."""
+        d = np.sqrt(u)
+        step = np.minimum(1e-5 * (1 + d), d)
+        return _ratio(self.profile(d + step) - self.profile(d - step), 4 * step * d)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class BuiltIn(Kernel):
+    name: str
+
+    def profile(self, d: np.ndarray) -> np.ndarray:
+        u = self._stretch * np.square(np.atleast_1d(d), dtype=float)
+        return self._evaluate(u).reshape(np.shape(d))
+
+
+class Spectral(BuiltIn):
+    """A covariance whose spectral density is known, so that whole functions can be drawn."""
+
+    @abstractmethod
+    def frequency(self, tail: np.ndarray, p: int) -> np.ndarray:
+        """The |ω| that a share `tail` of the spectrum exceeds, in p dimensions."""
+
+    def frequency_factors(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """Random factors on `frequency`, for a kernel that is a mixture over scales."""
+        return np.ones(n)
+
+
+class Gaussian(Spectral):
+    name = "gaussian"
+    _stretch = -0.5
+    _takes_root = False
+
+    def _evaluate(self, u: np.ndarray) -> np.ndarray:
+        return np.exp(u, out=u)
+
+    def _slope(self, u: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        return -0.5 * gamma
+
+    def frequency(self, tail: np.ndarray, p: int) -> np.ndarray:
+        return np.sqrt(chdtri(p, tail))
+
+
+class Matern(Spectral):
+    """With a = √(2ν)·d, a polynomial in a times exp(−a). `_stretch` is 2ν."""
+
+    def frequency(self, tail: np.ndarray, p: int) -> np.ndarray:
+        return np.sqrt(p / fdtri(self._stretch, p, tail))  # |ω|²/p follows F(p, 2ν)
+
+
+class Matern12(Matern):
+    name = "matern12"
+
+    def _evaluate(self, u: np.ndarray) -> np.ndarray:
+        return np.exp(np.negative(np.sqrt(u, out=u), out=u), out=u)
+
+    def _slope(self, u: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        return _ratio(-0.5 * gamma, np.sqrt(u))
+
+
+class Matern32(Matern):
+    name = "matern32"
+    _stretch = 3.0
+
+    def _evaluate(self, u: np.ndarray) -> np.ndarray:
+        decay = np.negative(np.sqrt(u, out=u))
+        u += 1
+        u *= np.exp(decay, out=decay)
+        return u
+
+    def _slope(self, u: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        return -1.5 * gamma / (1 + np.sqrt(u))
+
+
+class Matern52(Matern):
+    name = "matern52"
+    _stretch = 5.0
+
+    def _evaluate(self, u: np.ndarray) -> np.ndarray:
+        a = np.sqrt(u)
+        u *= 1 / 3
+        u += a
+        u += 1
+        u *= np.exp(np.negative(a, out=a), out=a)
+        return u
+
+    def _slope(self, u: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        linear = 1 + np.sqrt(u)
+        return -2.5 * gamma * linear / (3 * linear + u)
+
+
+class InverseMultiquadric(Spectral):
+    name = "inverse_multiquadric"
+
+    def _evaluate(self, u: np.ndarray) -> np.ndarray:
+        u += 1
+        return np.reciprocal(np.sqrt(u, out=u), out=u)
+
+    def _slope(self, u: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        return -0.5 * gamma**3
+
+    def frequency(self, tail: np.ndarray, p: int) -> np.ndarray:
+        return np.sqrt(chdtri(p, tail))
+
+    def frequency_factors(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return rng.standard_normal(n)  # E exp(−s²d²/2) = (1 + d²)^(−1/2)
+
+
+# The signs below are SciPy's: with them WᵀAW is positive under the side conditions.
+
+
+class Multiquadric(BuiltIn):
+    name = "multiquadric"
+    _tail_degree = 0
+
+    def _evaluate(self, u: np.ndarray) -> np.ndarray:
+        u += 1
+        return np.negative(np.sqrt(u, out=u), out=u)
+
+    def _slope(self, u: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        return 0.5 / gamma
+
+
+class LinearSpline(BuiltIn):
+    name = "linear_spline"
+    _tail_degree = 0
+
+    def _evaluate(self, u: np.ndarray) -> np.ndarray:
+        return np.negative(np.sqrt(u, out=u), out=u)
+
+    def _slope(self, u: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        return _ratio(np.full_like(u, 0.5), gamma)
+
+
+class Cubic(BuiltIn):
+    name = "cubic"
+    _tail_degree = 1
+
+    def _evaluate(self, u: np.ndarray) -> np.ndarray:
+        u *= np.sqrt(u)
+        return u
+
+    def _slope(self, u: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        return 1.5 * np.sqrt(u)
+
+
+class ThinPlate(BuiltIn):
+    name = "thin_plate"
+    _tail_degree = 1
+
+    def _evaluate(self, u: np.ndarray) -> np.ndarray:
+        xlogy(u, u, out=u)
+        u *= 0.5
+        return u
+
+    def _slope(self, u: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        return _ratio(gamma, u) + 0.5
+
+
+SMOOTH_TO_ROUGH: tuple[Kernel, ...] = (Gaussian(), Matern52(), Matern32(), Matern12())
+_OTHERS = (InverseMultiquadric(), Multiquadric(), LinearSpline(), Cubic(), ThinPlate())
+KERNELS: dict[str, Kernel] = {k.name: k for k in (*SMOOTH_TO_ROUGH, *_OTHERS)}  # type: ignore[attr-defined]
+
+
+def is_covariance(kernel: Kernel) -> bool:
+    return kernel._tail_degree < 0
+
+
+def stand_in(kernel: Kernel) -> Kernel:
+    """A covariance of like smoothness, to learn length scales for a kernel that is none."""
+    if is_covariance(kernel):
+        return kernel
+    like = {"multiquadric": "inverse_multiquadric", "linear_spline": "matern12"}
+    return KERNELS[like.get(kernel_name(kernel), "matern32")]
+
+
+def has_own_distance(kernel: Kernel) -> bool:
+    return type(kernel).distance is not Kernel.distance
+
+
+def kernel_name(kernel: Kernel) -> str:
+    return kernel.name if isinstance(kernel, BuiltIn) else type(kernel).__name__
+
+
+def _ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.divide(a, b, out=np.zeros_like(a), where=b != 0)

@@ -1,0 +1,121 @@
+"""The networks that rows are summed into: the global one alone, or all the patches."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bigemu.maths.basis import Basis
+from bigemu.maths.likelihood import Mapper, Sample
+from bigemu.maths.network import Network
+from bigemu.maths.patches import Router
+from bigemu.maths.precision import choose_precision
+from bigemu.maths.reservoir import Keyed
+from bigemu.maths.solve import Prior, solve
+from bigemu.maths.sums import Factor, Summer, Sums
+
+Totals = dict[int, Sums]  # by network; one that has had no row is absent
+Share = tuple[np.ndarray, np.ndarray, np.ndarray | None, int]  # X, N, weights, count
+_SECONDS_PER_FLOP = {"float32": 1e-11, "float64": 2e-11, "exact": 4e-11}
+
+
+def add_totals(left: Totals, right: Totals) -> Totals:
+    return left | {i: left[i] + sums if i in left else sums for i, sums in right.items()}
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Which rows each network trains on, and on what."""
+
+    router: Router | None = None
+    beneath: Network | None = None  # whose residual they model
+
+    def split(self, rows: Keyed) -> Iterator[tuple[int, Share]]:
+        N = rows.N if self.beneath is None else rows.N - self.beneath.mean(rows.X)
+        weights = rows.weights * rows.counts
+        plain = bool(np.all(weights == 1))
+        if self.router is None:
+            yield 0, (rows.X, N, None if plain else weights, int(rows.counts.sum()))
+            return
+        for index, own, _ in self.router.route(rows.X):
+            count = len(own) if plain else int(rows.counts[own].sum())
+            X, target = rows.X.take(own, axis=0), N.take(own, axis=0)
+            yield index, (X, target, None if plain else weights[own], count)
+
+
+@dataclass(frozen=True)
+class Learner:
+    targets: Targets
+    summers: tuple[Summer, ...]
+    width: int  # the number of outputs
+
+    @staticmethod
+    def create(
+        targets: Targets,
+        bases: Sequence[Basis],
+        sample: Keyed,
+        n_rows: int,
+        precision: str | None,
+        prior: Prior,
+        mapper: Mapper,
+    ) -> "Learner":
+        """Each network's precision is tried on its share of `sample`, unless one is given."""
+        shares = {} if precision else dict(targets.split(sample))
+
+        def summer(index: int) -> Summer:
+            chosen = precision or "exact"
+            if index in shares:
+                X, N, weights, _ = shares[index]
+                rows = Sample(X, N, np.ones(len(X)) if weights is None else weights)
+                chosen = choose_precision(bases[index], rows, n_rows * len(X) / len(sample), prior)
+            return Summer.create(bases[index], chosen)
+
+        return Learner(targets, tuple(mapper(summer, range(len(bases)))), sample.N.shape[1])
+
+    @property
+    def precision(self) -> str:
+        """That of most networks."""
+        used = [summer.precision for summer in self.summers]
+        return max(sorted(set(used)), key=used.count)
+
+    @property
+    def seconds_per_row(self) -> float:
+        m = float(np.mean([summer.basis.size for summer in self.summers]))
+        one = m * m * _SECONDS_PER_FLOP[self.precision] + m * 2e-9
+        return one if self.targets.router is None else 2 * one + 2e-6
+
+    @property
+    def total_bytes(self) -> int:
+        return sum(s.basis.size * (4 * s.basis.size + 8 * self.width) for s in self.summers)
+
+    def sum(self, rows: Keyed) -> Totals:
+        return {index: self._sum(index, share) for index, share in self.targets.split(rows)}
+
+    def _sum(self, index: int, share: Share) -> Sums:
+        X, N, weights, count = share
+        return replace(self.summers[index](X, N, weights), count=count)
+
+    def factors(self, totals: Totals, mapper: Mapper) -> list[Factor]:
+        def factor(index: int) -> Factor:
+            summer = self.summers[index]
+            if index in totals:
+                return summer.factor(totals[index])
+            return Factor.empty(summer.basis.size, self.width)
+
+        return mapper(factor, range(len(self.summers)))
+
+    def extended(self, factors: Sequence[Factor], rows: Keyed, mapper: Mapper) -> list[Factor]:
+        """`factors` with some rows in memory added."""
+        shares = dict(self.targets.split(rows)) if len(rows) else {}
+
+        def extend(index: int) -> Factor:
+            if index not in shares:
+                return factors[index]
+            summer = self.summers[index]
+            return factors[index] + summer.factor(self._sum(index, shares[index]))
+
+        return mapper(extend, range(len(factors)))
+
+    def solve(self, factors: Sequence[Factor], prior: Prior, mapper: Mapper) -> tuple[Network, ...]:
+        jobs = list(zip(self.summers, factors, strict=True))
+        return tuple(mapper(lambda job: solve(job[0].basis, job[1], prior), jobs))

@@ -1,0 +1,144 @@
+"""The two marginal likelihoods that tuning climbs, with σ² profiled out, and their gradients.
+
+Both return −log p per row and output, up to a constant, so values compare across kernels.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bigemu.maths import blas
+from bigemu.maths.basis import Distances, tiles
+from bigemu.maths.kernels import Kernel
+from bigemu.maths.solve import best_nugget, stable_cholesky
+
+Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
+
+
+def serial(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    return [function(item) for item in items]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows in memory, in an order that is random but does not depend on the source's."""
+
+    X: np.ndarray  # (n, p)
+    N: np.ndarray  # (n, k)
+    weights: np.ndarray  # (n,)
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def __getitem__(self, rows: Any) -> "Sample":
+        return Sample(self.X[rows], self.N[rows], self.weights[rows])
+
+
+class Exact(NamedTuple):
+    cost: float
+    by_squared: list[np.ndarray]  # for each block, the gradient by its squared distances
+    by_log_nugget: float
+
+
+def exact(
+    kernel: Kernel, squared: Sequence[np.ndarray], blocks: Sequence[Sample], nugget: float
+) -> Exact:
+    """Exact GPs on blocks of rows that are taken as independent but share their parameters."""
+    n, k = sum(map(len, blocks)), blocks[0].N.shape[1]
+    quadratic, log_det, solved = np.full(k, 1e-200), 0.0, []
+    for d2, block in zip(squared, blocks, strict=True):
+        u = d2 * kernel._stretch
+        K = kernel._evaluate(u.copy())
+        slope = kernel._slope(u, K)
+        K.flat[:: len(K) + 1] += nugget / block.weights
+        L = np.linalg.cholesky(K)
+        precision = blas.invert_from_cholesky(L)
+        alpha = precision @ block.N
+        quadratic += np.square(blas.solve_lower(L, block.N)).sum(axis=0)
+        log_det += 2 * np.log(L.diagonal()).sum()
+        solved.append((precision, alpha, slope))
+    by_log_nugget = 0.0
+    for (G, alpha, slope), block in zip(solved, blocks, strict=True):
+        G -= np.dot(alpha * (n / k / quadratic), alpha.T)  # 2n times the gradient by K
+        by_log_nugget += nugget * (G.diagonal() / block.weights).sum() / (2 * n)
+        G *= slope
+        G *= 1 / (2 * n)
+    cost = (np.log(quadratic / n).mean() + log_det / n) / 2
+    return Exact(cost, [G for G, _, _ in solved], by_log_nugget)
+
+
+class LowRank(NamedTuple):
+    cost: float
+    by_rows: np.ndarray  # (n, p) the gradient by the rows' coordinates
+    by_centers: np.ndarray  # (r, p)
+
+
+def low_rank(
+    kernel: Kernel,
+    Z: np.ndarray,
+    C: np.ndarray,
+    sample: Sample,
+    nugget: float | None,
+    mapper: Mapper = serial,
+    with_gradient: bool = True,
+) -> LowRank:
+    """The network's own evidence, N ~ Normal(0, σ²(ΦA⁻¹Φᵀ + λI)), at each output's best λ."""
+    (n, k), r = sample.N.shape, len(C)
+    distances = Distances(C, kernel._stretch, kernel._takes_root)
+    root = np.sqrt(sample.weights)
+    N = sample.N * root[:, None]
+    u_centers = distances(C)
+    A = kernel._evaluate(u_centers.copy())
+    whitener = blas.invert_lower(stable_cholesky(A, 1e-14))
+
+    def forward(shard: slice) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+        G, cross, kept = np.zeros((r, r)), np.zeros((r, k)), []
+        for rows in tiles(shard.stop - shard.start, 256):
+            rows = slice(shard.start + rows.start, shard.start + rows.stop)
+            u = distances(Z[rows])
+            Psi = kernel._evaluate(u.copy())
+            slope = kernel._slope(u, Psi) if with_gradient else None
+            Psi *= root[rows]
+            blas.add_gram(G, blas.multiply_lower(whitener, Psi))
+            cross += Psi @ N[rows]
+            kept.append((rows, Psi, slope))
+        return G, cross, kept
+
+    shards = mapper(forward, tiles(n, max(2048, -(-n // 8))))
+    s, V = np.linalg.eigh(sum(shard[0] for shard in shards))
+    s = np.maximum(s, s[-1] * 1e-16 + 1e-100)
+    b = V.T @ sum(shard[1] for shard in shards)  # (r, k)
+    total = np.square(N).sum(axis=0)
+    rest = np.maximum(total - (b * b / s[:, None]).sum(axis=0), 1e-13 * total + 1e-200)
+    lam = best_nugget(s, b * b / s[:, None], rest, n) if nugget is None else np.full(k, nugget)
+    lam = np.maximum(lam, s[0] * 1e-6 + s[-1] * 1e-16)
+    inverse = 1 / (s[:, None] + lam)
+    misfit = rest + (b * b * inverse * lam / s[:, None]).sum(axis=0)
+    cost = (np.log(misfit / n) + np.log1p(s[:, None] / lam).sum(axis=0) / n).mean() / 2
+    if not with_gradient:
+        return LowRank(cost, Z[:0], C[:0])
+
+    T = whitener.T @ V
+    v = b * inverse
+    white, W = V @ v, T @ v
+    complexity = (T * (inverse.mean(axis=1) / n)) @ V.T
+    pull = W / (k * misfit)
+
+    def backward(shard: tuple[np.ndarray, np.ndarray, list[Any]]) -> tuple[Any, np.ndarray]:
+        by_rows, by_centers = [], np.zeros_like(C)
+        for rows, Psi, slope in shard[2]:
+            E = complexity @ Psi
+            E -= np.dot(pull, N[rows].T - white.T @ Psi)
+            E *= slope
+            E *= 2 * root[rows]
+            by_rows.append(E.sum(axis=0)[:, None] * Z[rows] - E.T @ C)
+            by_centers += E.sum(axis=1)[:, None] * C - E @ Z[rows]
+        return np.vstack(by_rows), by_centers
+
+    by_rows, by_centers = zip(*mapper(backward, shards), strict=True)
+    by_A = (pull * lam) @ W.T - (T * (s * inverse.mean(axis=1) / n)) @ T.T
+    E = 2 * by_A * kernel._slope(u_centers, A)
+    np.fill_diagonal(E, 0)
+    return LowRank(cost, np.vstack(by_rows), sum(by_centers) + E.sum(axis=1)[:, None] * C - E @ C)

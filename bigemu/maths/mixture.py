@@ -1,0 +1,92 @@
+"""The networks of a model, joined into one prediction of the standardised outputs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bigemu.maths.network import Network, Terms
+from bigemu.maths.patches import Patches
+
+_ALL = slice(None)
+
+
+class Member(NamedTuple):
+    """A network's part in a prediction: shares are (rows or 1, its outputs)."""
+
+    index: int
+    network: Network
+    rows: np.ndarray | slice
+    columns: np.ndarray | slice
+    of_mean: np.ndarray
+    of_variance: np.ndarray
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """One global network with or without patches, or exact GPs that share out the outputs."""
+
+    networks: tuple[Network, ...]
+    columns: tuple[np.ndarray, ...]  # the outputs of each
+    patches: Patches | None = None
+
+    @staticmethod
+    def of(network: Network, patches: Patches | None = None) -> "Mixture":
+        return Mixture((network,), (np.arange(len(network.signal)),), patches)
+
+    @cached_property
+    def width(self) -> int:
+        return sum(map(len, self.columns))
+
+    @cached_property
+    def _global_members(self) -> list[Member]:
+        if self.patches is not None:
+            share, trust = self.patches.global_share[None], self.patches.trust[None]
+            return [Member(0, self.networks[0], _ALL, _ALL, share, 1 - trust)] * bool(share.any())
+        one = np.ones((1, 1))
+        if len(self.networks) == 1:
+            return [Member(0, self.networks[0], _ALL, _ALL, one, one)]
+        pairs = enumerate(zip(self.networks, self.columns, strict=True))
+        return [Member(i, network, _ALL, columns, one, one) for i, (network, columns) in pairs]
+
+    def members(self, X: np.ndarray) -> Iterator[Member]:
+        yield from self._global_members
+        if self.patches is not None:
+            for index, rows, weights in self.patches.router.route(X):
+                share = weights[:, None] * self.patches.trust
+                yield Member(1 + index, self.patches.networks[index], rows, _ALL, share, share)
+
+    def mean(self, X: np.ndarray) -> np.ndarray:
+        total = np.zeros((len(X), self.width))
+        for m in self.members(X):
+            points = X if isinstance(m.rows, slice) else X.take(m.rows, axis=0)
+            total[m.rows, m.columns] += m.of_mean * m.network.mean(points)
+        return total
+
+    def terms(self, X: np.ndarray) -> Terms:
+        total = np.zeros((len(Terms._fields), len(X), self.width))
+        for m in self.members(X):
+            if isinstance(m.rows, slice) and not m.of_variance.any():
+                total[0] += m.of_mean * m.network.mean(X)
+                continue
+            stack = m.network.terms(X[m.rows])
+            stack[0] *= m.of_mean
+            stack[1:] *= m.of_variance
+            total[:, m.rows, m.columns] += stack
+        return Terms(*total)
+
+    def gradient(self, X: np.ndarray) -> np.ndarray:
+        """Shape (n, k, p)."""
+        total = np.zeros((len(X), self.width, X.shape[1]))
+        for m in self._global_members:
+            total[:, m.columns] += m.of_mean[:, :, None] * m.network.gradient(X)
+        return total if self.patches is None else total + self.patches.gradient(X)
+
+    def gather(self, values: list[np.ndarray]) -> np.ndarray:
+        """One array for each global network, its outputs last, as one array over all outputs."""
+        total = np.empty((*values[0].shape[:-1], self.width))
+        for columns, value in zip(self.columns, values, strict=True):
+            total[..., columns] = value
+        return total

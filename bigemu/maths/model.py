@@ -1,0 +1,128 @@
+"""A fitted model: predictions in the user's units, for rows in memory."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from bigemu.maths.basis import CACHE_CELLS, tiles
+from bigemu.maths.calibration import Calibration, features, mixed
+from bigemu.maths.coding import Coding, take_log, undo_log
+from bigemu.maths.mixture import Mixture
+from bigemu.maths.network import Terms
+from bigemu.maths.region import Region
+
+_BATCH_CELLS = 2**21
+
+
+@dataclass(frozen=True)
+class Model:
+    coding: Coding
+    mixture: Mixture
+    region: Region
+    calibration: Calibration
+    variance: str  # "calibrated", "cluster" or "posterior"
+    dof: int | None  # of the posterior's Student-t; None when σ² was given
+
+    def mean(self, X: np.ndarray) -> tuple[np.ndarray]:
+        return self._rowwise(X, lambda Z: (self.coding.decode(self.mixture.mean(Z)),))
+
+    def mean_and_std(self, X: np.ndarray, noise: bool = True) -> tuple[np.ndarray, ...]:
+        return self._rowwise(X, lambda Z: self._with_std(*self._logged(Z, noise)))
+
+    def interval(self, X: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+        return self.summary(X, (level,))[2:]
+
+    def summary(self, X: np.ndarray, levels: tuple[float, ...]) -> tuple[np.ndarray, ...]:
+        """The mean, the std, then the lower and upper bound at each level, from one evaluation."""
+        multipliers = [sign * self.multiplier(level) for level in levels for sign in (-1, 1)]
+
+        def summarise(Z: np.ndarray) -> tuple[np.ndarray, ...]:
+            mean, variance = self._logged(Z, True)
+            std, log = np.sqrt(variance), self.coding.log_outputs
+            bounds = [undo_log(mean + multiplier * std, log) for multiplier in multipliers]
+            return *self._with_std(mean, variance), *bounds
+
+        return self._rowwise(X, summarise)
+
+    def is_outside(self, X: np.ndarray) -> tuple[np.ndarray]:
+        """A row with a missing input lies in no region."""
+
+        def measure(Z: np.ndarray) -> tuple[np.ndarray]:
+            parts = [Z[rows] for rows in self._cell_tiles(Z)] or [Z]
+            squared = self.region.squared_distances
+            return (np.concatenate([self.region.outside(z, squared(z)) for z in parts]),)
+
+        return (self._rowwise(X, measure)[0] != 0,)
+
+    def gradient(self, X: np.ndarray) -> tuple[np.ndarray]:
+        """Shape (n, k, p)."""
+        coding = self.coding
+
+        def differentiate(Z: np.ndarray) -> tuple[np.ndarray]:
+            slopes = coding.change(self.mixture.gradient(Z).transpose(0, 2, 1)).transpose(0, 2, 1)
+            if coding.log_outputs.any():
+                mean = coding.decode(self.mixture.mean(Z))
+                slopes = slopes * np.where(coding.log_outputs, mean, 1)[:, :, None]
+            return (slopes * np.exp(-Z * coding.log_inputs)[:, None],)
+
+        return self._rowwise(X, differentiate)
+
+    def multiplier(self, level: float) -> np.ndarray:
+        """Half the width of an interval, in stds of the logged outputs."""
+        if self.variance == "calibrated":
+            found = self.calibration.multiplier(level)
+            return found if self.coding.components is not None else self.coding.fill(found)
+        if self.variance == "cluster" or self.dof is None:
+            return np.array(ndtri((1 + level) / 2))
+        # The std is the t distribution's own, so its scale is smaller.
+        return np.array(
+            stdtrit(self.dof, (1 + level) / 2) * np.sqrt(max(self.dof - 2, 1) / self.dof)
+        )
+
+    def modelled_variance(self, Z: np.ndarray, terms: Terms, noise: bool) -> np.ndarray:
+        """Of the standardised outputs, at inputs that have been through `take_log`."""
+        if self.variance == "cluster":
+            return terms.paper
+        latent = terms.cluster + terms.posterior
+        if self.variance == "posterior":
+            return latent + terms.noise if noise else latent
+        variance, calibration = np.empty_like(latent), self.calibration
+        for rows in self._cell_tiles(Z):
+            squared = self.region.squared_distances(Z[rows])
+            F = features(Terms(*(term[rows] for term in terms)), calibration.levels.near(squared))
+            variance[rows] = mixed(F, calibration.mix, None if noise else calibration.noise_share)
+            # Held-out rows say nothing of what lies beyond them, so there the prior takes over.
+            outside = self.region.outside(Z[rows], squared)[:, None]
+            variance[rows] += outside**2 * np.maximum(latent[rows], 1)
+        return variance
+
+    def _cell_tiles(self, Z: np.ndarray) -> list[slice]:
+        return list(tiles(len(Z), 2 * CACHE_CELLS // len(self.region.cells)))
+
+    def _logged(self, Z: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
+        terms = self.mixture.terms(Z)
+        variance = self.modelled_variance(Z, terms, noise)
+        return self.coding.logged(terms.mean), self.coding.variance(variance)
+
+    def _with_std(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        centre = mean + variance / 2
+        std = np.sqrt(self.coding.undo_log_covariance(variance, centre, centre))
+        return undo_log(mean, self.coding.log_outputs), std
+
+    def _rowwise(self, X: np.ndarray, function: Callable[[np.ndarray], tuple]) -> tuple:
+        """Apply `function` to the usable rows in bounded batches; the others get NaN in place."""
+        Z = take_log(X, self.coding.log_inputs)
+        size = max(1, _BATCH_CELLS // (len(self.coding.live) + Z.shape[1]))
+        if len(Z) <= size and np.isfinite(Z).all():
+            return function(Z)
+        results: list[np.ndarray] = []
+        for tile in tiles(len(Z), size):
+            usable = np.isfinite(Z[tile]).all(axis=1)
+            rows = slice(None) if usable.all() else usable
+            values = function(Z[tile][rows])
+            results = results or [np.full((len(Z), *v.shape[1:]), np.nan) for v in values]
+            for result, value in zip(results, values, strict=True):
+                result[tile][rows] = value
+        return tuple(results)

@@ -1,0 +1,237 @@
+"""Plan the patches from the sample: how many, on what target, and each one's metric and centres.
+
+Each patch learns a full metric, so it can stretch along whatever direction its part of the function
+is flat in. The metrics start from a shared one and are tuned on exact GPs over small blocks of
+neighbouring rows, which see the data at its full density at a cost linear in the rows.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bigemu.maths.basis import Basis, Metric
+from bigemu.maths.clusters import cluster_means, compact_blocks, lloyd
+from bigemu.maths.kernels import has_own_distance, is_covariance, stand_in
+from bigemu.maths.likelihood import Mapper, Sample
+from bigemu.maths.network import Network
+from bigemu.maths.patches import Router
+from bigemu.maths.selection import Layout, cluster_metric, informative
+from bigemu.maths.settings import Settings, network_bytes
+from bigemu.maths.solve import Prior, solve
+from bigemu.maths.sums import Summer
+from bigemu.maths.trends import Trend
+from bigemu.maths.tuning import Freedom, Shape, tune_exact, tune_low_rank
+
+_BLOCK_ROWS = 256
+_SHARED_BLOCKS, _SHARED_STEPS = 32, 35
+_OWN_STEPS = 16
+_OWN_WORK = 6000  # evaluations of one block, over all patches
+_PILOT_ROWS = 400  # held-out rows on which pilot patches are compared
+_MOST_CENTERS, _LEAST_CENTERS = 512, 160
+_FULL_METRIC_INPUTS = 40  # beyond this a metric has too many entries for a patch's rows
+NEGLIGIBLE_ERROR = 1e-6
+
+
+@dataclass(frozen=True)
+class Capacity:
+    patches: int
+    centers: int  # of each
+
+
+@dataclass(frozen=True)
+class PatchPlan:
+    router: Router
+    layouts: tuple[Layout, ...]
+    on_residual: bool
+    decisive: bool  # on the sample alone they already beat the global network by far
+
+    def bases(self, settings: Settings, trend: Trend) -> list[Basis]:
+        return [layout.basis(settings, patch_trend(trend, settings)) for layout in self.layouts]
+
+
+def patch_trend(trend: Trend, settings: Settings) -> Trend:
+    return Trend(max(0, settings.kernels[0]._tail_degree), trend.origin, trend.spread)
+
+
+def capacity(n_rows: int, p: int, k: int, budget: int) -> Capacity | None:
+    """Patches multiply more slowly than rows, and shrink to stay within the budget."""
+    wanted = max(2, round(min(n_rows / 650, (n_rows / 40) ** 0.6)))
+    patches = min(wanted, max(2, budget // network_bytes(_LEAST_CENTERS, p, k)))
+    sizes = range(_MOST_CENTERS, 15, -8)
+    centers = next((m for m in sizes if patches * network_bytes(m, p, k) <= budget), None)
+    return None if centers is None else Capacity(patches, centers)
+
+
+@dataclass(frozen=True)
+class _Variant:
+    """One way to build patches: on the outputs themselves, or on the residual."""
+
+    on_residual: bool
+    target: Sample
+    shape: Shape
+    settings: Settings
+    size: Capacity
+    blocks: int  # for each patch's tuning
+    kernel: int
+    widening: float = 1.0
+
+    def tuned(self, rows: np.ndarray) -> tuple[Shape, np.ndarray, Sample]:
+        """A patch's own shape and centres, and its rows as they were tuned on."""
+        local = self.target[rows]
+        centred = informative(replace(local, N=local.N - local.N.mean(axis=0)))
+        shape = self.shape
+        if centred.N.shape[1] and len(local) >= 16:
+            few = centred[: self.blocks * _BLOCK_ROWS]
+            blocks = [few[b] for b in compact_blocks(shape.metric(few.X), _BLOCK_ROWS)]
+            shape = tune_exact(shape, blocks, _freedom(local.X), _OWN_STEPS)
+        count = min(self.size.centers, len(local) // 2 + 1)
+        X = local.X[: 16 * count]
+        return shape, cluster_means(X, lloyd(shape.metric(X), count, iterations=3)), centred
+
+    def layout(self, rows: np.ndarray) -> Layout:
+        shape, centers, _ = self.tuned(rows)
+        return Layout(self.kernel, shape.metric.scaled(1 / self.widening), centers)
+
+
+def plan_patches(
+    sample: Sample,
+    held: Sample,
+    network: Network,
+    size: Capacity,
+    settings: Settings,
+    mapper: Mapper,
+) -> PatchPlan | None:
+    """None if a pilot on the held-out rows shows nothing for patches to gain."""
+    trend = network.basis.trend
+    sample = replace(sample, weights=sample.weights / sample.weights.mean())
+    residual = replace(sample, N=sample.N - network.mean(sample.X))
+    missed = held.N - network.mean(held.X)
+    if not settings.refine and (not len(held) or _rms(missed).max() < NEGLIGIBLE_ERROR):
+        return None
+    metric = cluster_metric(network.basis.metric, trend, settings)
+    blocks = compact_blocks(metric(sample.X), _BLOCK_ROWS)
+    blocks = _worst_and_typical(blocks, residual, _SHARED_BLOCKS)
+    targets = [residual]
+    if trend.degree <= patch_trend(trend, settings).degree and trend.function is None:
+        targets.append(sample)  # a richer trend is carried by the global network alone
+    shapes = _shared_shapes(targets, blocks, network.basis.metric, settings, mapper)
+    per_patch = max(1, _OWN_WORK // (_OWN_STEPS * size.patches))
+    variants = [
+        _Variant(target is residual, target, shape, settings, size, per_patch, index)
+        for target, (index, shape) in zip(targets, shapes, strict=True)
+    ]
+
+    scout = Router.create(metric, sample.X, size.patches, _overlap(sample.X))
+    ratios = _pilot(variants, scout, held, missed, trend, mapper)
+    variant, ratio = variants[int(np.argmin(ratios))], min(ratios)
+    if not settings.refine and ratio > 0.99:
+        return None
+    metric = cluster_metric(variant.shape.metric, trend, settings)
+    router = Router.create(metric, sample.X, size.patches, _overlap(sample.X))
+    members = [rows for _, rows, _ in router.route(sample.X)]
+    variant = _widened(variant, _worst_and_typical(members, residual, 4), mapper)
+    layouts = mapper(variant.layout, members)
+    return PatchPlan(router, tuple(layouts), variant.on_residual, decisive=bool(ratio < 0.5))
+
+
+def _shared_shapes(
+    targets: list[Sample],
+    blocks: list[np.ndarray],
+    metric: Metric,
+    settings: Settings,
+    mapper: Mapper,
+) -> list[tuple[int, Shape]]:
+    """For each target, the best kernel's index, and a metric for all patches to start from."""
+    kernels = [stand_in(kernel) for kernel in settings.kernels]
+    varying = targets[0].N.any(axis=0) | (not targets[0].N.any())
+    sets = [[replace(t[b], N=t.N[b][:, varying]) for b in blocks] for t in targets]
+    freedom = _freedom(targets[0].X)
+    quick = mapper(
+        lambda job: tune_exact(Shape(job[1], metric, 0.1), job[0][:8], Freedom("scale"), 10),
+        [(rows, kernel) for rows in sets for kernel in kernels],
+    )
+    best = np.reshape([shape.cost for shape in quick], (len(sets), -1)).argmin(axis=1)
+    shapes = mapper(
+        lambda i: tune_exact(quick[i * len(kernels) + best[i]], sets[i], freedom, _SHARED_STEPS),
+        range(len(sets)),
+    )
+    return [(int(index), shape) for index, shape in zip(best, shapes, strict=True)]
+
+
+def _pilot(
+    variants: list[_Variant],
+    router: Router,
+    held: Sample,
+    missed: np.ndarray,
+    trend: Trend,
+    mapper: Mapper,
+) -> list[float]:
+    """Each variant's held-out error in a few patches, as a multiple of the global network's."""
+    settings, residual = variants[0].settings, variants[0].target
+    members = {index: rows for index, rows, _ in router.route(residual.X)}
+    inner = {i: rows[w > 0.4] for i, rows, w in router.route(held.X) if i in members}
+    if not any(map(len, inner.values())):
+        return [1.0] * len(variants)
+    count = int(np.clip(_PILOT_ROWS * len(members) // len(held), 4, 32))
+    owner = {id(members[index]): index for index in inner}
+    chosen = _worst_and_typical([members[index] for index in inner], residual, count)
+    checks = [inner[owner[id(rows)]] for rows in chosen]
+
+    def squared_error(job: tuple[_Variant, np.ndarray, np.ndarray]) -> np.ndarray:
+        variant, rows, check = job
+        basis = variant.layout(rows).basis(settings, patch_trend(trend, settings))
+        local = variant.target[rows]
+        factor = Summer.create(basis, "exact").reduce(local.X, local.N, local.weights)
+        truth = (missed if variant.on_residual else held.N)[check]
+        return held.weights[check] @ np.square(
+            solve(basis, factor, Prior()).mean(held.X[check]) - truth
+        )
+
+    jobs = [(v, rows, check) for v in variants for rows, check in zip(chosen, checks, strict=True)]
+    errors = np.reshape(mapper(squared_error, jobs), (len(variants), len(chosen), -1)).sum(axis=1)
+    before = sum(held.weights[check] @ np.square(missed[check]) for check in checks)
+    ratios = np.minimum(np.sqrt((errors + 1e-200) / (before + 1e-200)), 1)  # trust is per output
+    return [float(r) for r in np.exp(np.log(ratios).mean(axis=1))]
+
+
+def _widened(variant: _Variant, pilots: list[np.ndarray], mapper: Mapper) -> _Variant:
+    """A patch with far fewer centres than rows wants a wider kernel than the exact GP's."""
+    kernel = variant.settings.kernels[variant.kernel]
+    if has_own_distance(kernel) or not is_covariance(kernel):
+        return variant
+
+    def costs(rows: np.ndarray) -> list[float]:
+        shape, centers, local = variant.tuned(rows)
+        if not local.N.shape[1]:
+            return [0.0] * len(factors)
+        trials = [replace(shape, metric=shape.metric.scaled(1 / factor)) for factor in factors]
+        few = local[: 8 * len(centers)]
+        return [tune_low_rank(s, centers, few, Freedom(None), 1)[0].cost for s in trials]
+
+    factors = (1.0, 0.8, 1.25, 1.6, 2.5)
+    return replace(variant, widening=factors[int(np.sum(mapper(costs, pilots), axis=0).argmin())])
+
+
+def _worst_and_typical(sets: list[np.ndarray], residual: Sample, count: int) -> list[np.ndarray]:
+    """`count` of the sets of rows: every fourth where the residual is largest, the rest at large."""
+    squared = np.square(residual.N / (_rms(residual.N) + 1e-300)).sum(axis=1) * residual.weights
+    worst = iter(np.argsort([-squared[rows].mean() for rows in sets], kind="stable"))
+    typical = iter(np.random.default_rng(0).permutation(len(sets)))
+    chosen: list[int] = []
+    while len(chosen) < min(count, len(sets)):
+        source = typical if len(chosen) % 4 else worst
+        chosen.append(next(int(index) for index in source if index not in chosen))
+    return [sets[index] for index in chosen]
+
+
+def _freedom(X: np.ndarray) -> Freedom:
+    return Freedom("full" if X.shape[1] <= _FULL_METRIC_INPUTS else "diagonal", stiffness=3.0)
+
+
+def _overlap(X: np.ndarray) -> float:
+    """Patches per row. More of a cluster lies near its border in more dimensions."""
+    return min(2.5, 1 + X.shape[1] / 4)
+
+
+def _rms(errors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.square(errors).mean(axis=0))

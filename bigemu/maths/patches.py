@@ -1,0 +1,141 @@
+"""Patches: small networks that each serve a coarse cluster, blended into one continuous mean."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from bigemu.maths.basis import CACHE_CELLS, Distances, Metric, tiles
+from bigemu.maths.clusters import cluster_means, compact_blocks, nearest
+from bigemu.maths.network import Network
+
+_NEIGHBOURS = 8
+
+
+@dataclass(frozen=True)
+class Router:
+    """Which patches serve a point, and with what weights.
+
+    A patch's gap is its squared distance beyond the nearest anchor's, relative to the same for the
+    eighth nearest. That follows the local density, is continuous in x, and leaves only a few
+    patches active however far away x is. Weights fall smoothly to zero as the gap reaches `reach`.
+    """
+
+    metric: Metric
+    anchors: np.ndarray  # (P, p), in the metric's coordinates
+    floor: float  # keeps the gap continuous where many anchors are equally near
+    reach: float
+
+    @staticmethod
+    def create(metric: Metric, X: np.ndarray, count: int, overlap: float) -> "Router":
+        """About `count` patches of like size, with a row in `overlap` of them on average."""
+        Z = metric(X)
+        anchors = np.array([Z[b].mean(axis=0) for b in compact_blocks(Z, -(-len(Z) // count))])
+        for _ in range(2):  # more rounds would undo the balance where the density is uneven
+            anchors = cluster_means(Z, nearest(Z, anchors)[0])
+        labels, squared = nearest(Z, anchors)
+        floor = 0.05 * float(np.median(squared)) + 1e-6 * float(squared.mean()) + 1e-100
+        router = Router(metric, anchors[np.unique(labels)], floor, 1.0)
+        excess, unit = router._gaps(Z[:4096])
+        count = len(router.anchors)
+        share = min(overlap, 1 + 0.25 * (count - 1)) / count
+        return replace(router, reach=float(np.clip(np.quantile(excess / unit, share), 0.02, 1)))
+
+    @cached_property
+    def _distances(self) -> Distances:
+        return Distances(self.anchors)
+
+    def _gaps(self, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gaps' numerators (n, P) and denominators (n, 1)."""
+        squared = self._distances.by_row(Z)
+        squared -= squared.min(axis=1, keepdims=True)
+        last = min(_NEIGHBOURS, len(self.anchors)) - 1
+        return squared, np.partition(squared, last, axis=1)[:, last, None] + self.floor
+
+    def route(self, X: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """For each patch that serves any row: its index, those rows, and its weights on them."""
+        if not len(X):
+            return
+        Z, found = self.metric(X), []
+        for tile in tiles(len(X), max(64, CACHE_CELLS // len(self.anchors))):
+            excess, unit = self._gaps(Z[tile])
+            unit *= self.reach
+            row, patch = np.divmod(np.flatnonzero(excess < unit), len(self.anchors))
+            found.append((row + tile.start, patch, excess[row, patch] / unit[row, 0]))
+        rows, patches, gaps = map(np.concatenate, zip(*found, strict=True))
+        weights = _blend(gaps)
+        weights /= np.bincount(rows, weights)[rows]
+        order = np.argsort(patches.astype(np.min_scalar_type(len(self.anchors))), kind="stable")
+        rows, patches, weights = rows[order], patches[order], weights[order]
+        edges = [0, *(np.flatnonzero(patches[1:] != patches[:-1]) + 1), len(rows)]
+        for start, stop in pairwise(edges):
+            yield int(patches[start]), rows[start:stop], weights[start:stop]
+
+    def weight_gradients(self, X: np.ndarray) -> np.ndarray:
+        """The gradient of every patch's weight, shape (n, P, p)."""
+        excess, unit = self._gaps(self.metric(X))
+        order = np.argsort(excess, axis=1)
+        first = self.anchors[order[:, :1]]  # (n, 1, p)
+        last = self.anchors[order[:, min(_NEIGHBOURS, len(self.anchors)) - 1, None]]
+        gaps = np.minimum(excess / (unit * self.reach), 1)[:, :, None]
+        by_gap = (
+            2 * ((first - self.anchors) / self.reach - gaps * (first - last)) / unit[:, :, None]
+        )
+        raw, by_raw = _blend(gaps), 6 * gaps * (gaps - 1) * by_gap
+        total = raw.sum(axis=1, keepdims=True)
+        by_z = (by_raw - raw / total * by_raw.sum(axis=1, keepdims=True)) / total
+        return by_z @ self.metric.full.T
+
+
+def _blend(gaps: np.ndarray) -> np.ndarray:
+    return np.square(1 - gaps) * (1 + 2 * gaps)
+
+
+@dataclass(frozen=True)
+class Patches:
+    """mean = (1 − trust)·global + trust·(local + global if on_residual)."""
+
+    router: Router
+    networks: tuple[Network, ...]
+    on_residual: bool  # whether they model the global network's residual, or the outputs
+    trust: np.ndarray  # (k,) in [0, 1]
+
+    @cached_property
+    def global_share(self) -> np.ndarray:
+        return np.ones_like(self.trust) if self.on_residual else 1 - self.trust
+
+    def gradient(self, X: np.ndarray) -> np.ndarray:
+        """Of the patches' part of the mean."""
+        total = np.zeros((len(X), len(self.trust), X.shape[1]))
+        for tile in tiles(len(X), 2**20 // (len(self.networks) * X.shape[1])):
+            by_weight = self.router.weight_gradients(X[tile])
+            for index, rows, weights in self.router.route(X[tile]):
+                network, points = self.networks[index], X[tile][rows]
+                total[tile.start + rows] += weights[:, None, None] * network.gradient(points)
+                total[tile.start + rows] += (
+                    network.mean(points)[:, :, None] * by_weight[rows, index, None]
+                )
+        return total * self.trust[:, None]
+
+
+def earned_trust(before: np.ndarray, after: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each output, how far to move from the global network, given both held-out errors.
+
+    Zero unless the gain is at least 1% of the RMSE and two standard errors. One unless a compromise
+    gains that much again, since a prediction can then often skip the global network.
+    """
+    w, step = weights[:, None] / weights.sum(), before - after
+    best = np.clip((w * before * step).sum(axis=0) / ((w * step**2).sum(axis=0) + 1e-300), 0, 1)
+
+    def squared(trust: np.ndarray | float) -> np.ndarray:
+        return (w * np.square(before - trust * step)).sum(axis=0)
+
+    trust = np.where(squared(best) < 0.98 * squared(1.0), best, 1.0)
+    gains = np.square(before) - np.square(before - trust * step)
+    gain = (w * gains).sum(axis=0)
+    doubt = np.sqrt(np.square(w * (gains - gain)).sum(axis=0))
+    # A large gain needs no test: it may rest on the few rows where the global network fails.
+    sure = (gain > 2 * doubt) | (gain > 0.5 * squared(0.0))
+    return np.where(sure & (gain > 0.02 * squared(0.0)), trust, 0.0)

@@ -1,0 +1,132 @@
+"""Choose the global network's kernel, length scales and centres from the sample."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bigemu.maths.basis import Basis, Metric, own_distance
+from bigemu.maths.clusters import distinct
+from bigemu.maths.coding import spread_of
+from bigemu.maths.kernels import has_own_distance, is_covariance, stand_in
+from bigemu.maths.likelihood import Mapper, Sample
+from bigemu.maths.settings import Settings
+from bigemu.maths.solve import require_covariance
+from bigemu.maths.trends import Trend
+from bigemu.maths.tuning import Freedom, Shape, tune_exact, tune_low_rank
+
+EXACT_ROWS = 1000  # for the start: unlike the network's likelihood, it finds which inputs matter
+EXACT_STEPS = 40
+_MOVE_STEPS = 25
+_MOVE_WORK = 2**33  # rows × r² in one step
+_TUNED_OUTPUTS = 32
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A basis as plain data: its kernel is an index into the settings' candidates."""
+
+    kernel: int
+    metric: Metric
+    centers: np.ndarray
+
+    def basis(self, settings: Settings, trend: Trend) -> Basis:
+        return Basis(settings.kernels[self.kernel], self.metric, self.centers, trend)
+
+
+def make_trend(X: np.ndarray, settings: Settings) -> Trend:
+    origin = X[0] + (X - X[0]).mean(axis=0)
+    return Trend(settings.trend_degree, origin, spread_of(X), settings.trend_function)
+
+
+def detrended(sample: Sample, trend: Trend) -> Sample:
+    """What is left for the kernel to explain, with weights of mean one."""
+    weights = sample.weights / sample.weights.mean()
+    H, root = trend(sample.X), np.sqrt(weights)[:, None]
+    norms = np.linalg.norm(H, axis=0) + 1e-300
+    beta = np.linalg.lstsq(H / norms * root, sample.N * root, rcond=1e-10)[0]
+    N = sample.N - H / norms @ beta
+    return Sample(sample.X, N * (np.abs(N).max(axis=0) > 1e-11), weights)
+
+
+def informative(sample: Sample) -> Sample:
+    """Only outputs that vary can speak about a kernel, and a few dozen are enough."""
+    columns = np.flatnonzero(sample.N.any(axis=0))[:_TUNED_OUTPUTS]
+    return replace(sample, N=sample.N[:, columns])
+
+
+def length_freedom(settings: Settings) -> Freedom:
+    return Freedom("diagonal" if settings.length_scale is None else None, stiffness=0.1)
+
+
+def starting_shapes(
+    sample: Sample, trend: Trend, settings: Settings, mapper: Mapper, nugget: float | None = None
+) -> list[Shape]:
+    """For each candidate kernel, an exact GP's length scales on the first rows."""
+    block, metric = sample[:EXACT_ROWS], _first_metric(sample.X[:EXACT_ROWS], trend, settings)
+    shapes = [Shape(stand_in(kernel), metric) for kernel in settings.kernels]
+    if nugget is not None:
+        shapes = [replace(shape, nugget=nugget) for shape in shapes]
+    if not block.N.shape[1] or len(block) < 3 or (len(shapes) == 1 and is_fixed(settings)):
+        return shapes
+    freedom, fixed = length_freedom(settings), nugget is not None
+    return mapper(lambda s: tune_exact(s, [block], freedom, EXACT_STEPS, fixed), shapes)
+
+
+def is_fixed(settings: Settings) -> bool:
+    return settings.length_scale is not None
+
+
+def _first_metric(X: np.ndarray, trend: Trend, settings: Settings) -> Metric:
+    kernel, p = settings.kernels[0], X.shape[1]
+    if settings.length_scale is not None:
+        metric = Metric(trend.origin, np.ones(p) / settings.length_scale)
+    elif has_own_distance(kernel):
+        metric = Metric(trend.origin, np.full(p, 1 / (own_distance(kernel, X, X).mean() or 1.0)))
+    else:
+        metric = Metric(trend.origin, 1 / (trend.spread * np.sqrt(p)))
+    if is_covariance(kernel):
+        require_covariance(Basis(kernel, metric, distinct(X, 256), trend))
+    return metric
+
+
+def cluster_metric(metric: Metric, trend: Trend, settings: Settings) -> Metric:
+    """Where neighbours are found. A kernel's own distance says nothing of the inputs' scales."""
+    if has_own_distance(settings.kernels[0]):
+        return Metric(trend.origin, 1 / trend.spread)
+    return metric
+
+
+def select_layout(
+    sample: Sample,
+    trend: Trend,
+    settings: Settings,
+    place_centers: Callable[[Metric], np.ndarray],
+    mapper: Mapper,
+) -> Layout:
+    """`place_centers` gives the centres for a metric."""
+    if is_fixed(settings) and len(settings.kernels) == 1:
+        metric = _first_metric(sample.X[:EXACT_ROWS], trend, settings)
+        return Layout(0, metric, place_centers(cluster_metric(metric, trend, settings)))
+    sample = informative(detrended(sample[: 2**16], trend))
+    shapes = starting_shapes(sample, trend, settings, mapper)
+    index = int(np.argmin([shape.cost for shape in shapes]))
+    centers = place_centers(cluster_metric(shapes[index].metric, trend, settings))
+    r, kernel = len(centers), settings.kernels[0]
+    if has_own_distance(kernel) or not is_covariance(kernel) or not sample.N.shape[1]:
+        return Layout(index, shapes[index].metric, centers)
+
+    # r centres want a wider and often smoother kernel than one centre a row does.
+    few, widen = sample[: max(2048, _MOVE_WORK // 4 // r**2)], Freedom("scale")
+    widen, steps = (Freedom(None), 1) if is_fixed(settings) else (widen, 4)
+    shapes = mapper(lambda s: tune_low_rank(s, centers, few, widen, steps)[0], shapes)
+    index = int(np.argmin([shape.cost for shape in shapes]))
+    if is_fixed(settings):
+        return Layout(index, shapes[index].metric, centers)
+    many = sample[: max(8 * r, min(64 * r, _MOVE_WORK // r**2))]
+    steps = max(5, min(_MOVE_STEPS, _MOVE_STEPS * _MOVE_WORK // (len(many) * r**2)))
+    move = settings.centers is None and len(many) >= 4 * r
+    shape, centers = tune_low_rank(
+        shapes[index], centers, many, length_freedom(settings), steps, move=move, mapper=mapper
+    )
+    return Layout(index, shape.metric, centers)

@@ -1,0 +1,173 @@
+"""Minimise ‖ΦW + Hβ − N‖² + λ·penalty(W). One SVD gives the answer and the evidence for every λ."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import null_space
+
+from bigemu.errors import InputError
+from bigemu.maths import blas
+from bigemu.maths.basis import Basis
+from bigemu.maths.kernels import is_covariance, kernel_name
+from bigemu.maths.network import Network
+from bigemu.maths.sums import Factor
+from bigemu.maths.trends import polynomial
+
+EPS = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True)
+class Prior:
+    kind: str = "kernel"  # the penalty: "kernel" for WᵀAW, "weights" for WᵀW
+    nugget: float | None = None  # λ; None to take the one of greatest evidence
+    signal: np.ndarray | None = None  # (k,) σ²; None to estimate it
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """The equations, with the trend projected out, as left · diag(√strengths) in mode space."""
+
+    basis: Basis
+    modes: np.ndarray  # (r, j)
+    strengths: np.ndarray  # (j,)
+    left: np.ndarray  # (equations, j), zero in the columns of modes that no row sees
+    trend_left: np.ndarray  # (equations, q) an orthonormal basis of H, padded with zeros
+    trend_root: np.ndarray  # (q, q)
+    trend_modes: np.ndarray  # (q, j)
+
+    @property
+    def trend_rank(self) -> int:
+        return int(self.trend_root.any(axis=0).sum())
+
+
+def solve(basis: Basis, factor: Factor, prior: Prior) -> Network:
+    parts = decompose(basis, factor.R, prior.kind)
+    return finish(parts, factor.z, factor.remainder, factor.count, factor.weight, prior)
+
+
+def decompose(basis: Basis, D: np.ndarray, kind: str) -> Decomposition:
+    """`D` is the design [Φ H], or any matrix with the same DᵀD."""
+    r = len(basis.centers)
+    Phi, H = D[:, :r], D[:, r:]
+    trend_left, trend_root = _orthonormalise(H)
+    explained = trend_left.T @ Phi
+    root = _prior_root(basis, kind)  # (r, j): W = root · v for white v
+    B = (Phi - trend_left @ explained) @ root
+    left, singular, right = np.linalg.svd(B, full_matrices=False)
+    modes = root @ right.T
+    # A mode is seen if it stands clear of the rounding in Φ, which its own size magnifies.
+    seen = singular > 2 * EPS * np.linalg.norm(Phi) * np.linalg.norm(modes, axis=0)
+    strengths = np.where(seen, singular**2, 0)
+    trend_modes = trend_root @ (explained @ modes)
+    return Decomposition(basis, modes, strengths, left * seen, trend_left, trend_root, trend_modes)
+
+
+def finish(
+    parts: Decomposition, z: np.ndarray, rest: np.ndarray, count: int, weight: float, prior: Prior
+) -> Network:
+    """The network for right-hand sides z, where `rest` is the squared error outside them."""
+    s = parts.strengths[:, None]
+    on_trend, on_modes = parts.trend_left.T @ z, parts.left.T @ z
+    unfitted = z - parts.trend_left @ on_trend - parts.left @ on_modes
+    # Sums cannot resolve a squared error beneath this share of NᵀN.
+    floor = 1e-14 * (np.square(z).sum(axis=0) + rest) * (count > len(z)) + 1e-200
+    rest = np.maximum(rest + np.square(unfitted).sum(axis=0), floor)
+    dof = max(count - parts.trend_rank, 1)
+    if prior.nugget is None:
+        nugget = best_nugget(parts.strengths, np.square(on_modes), rest, dof, prior.signal)
+    else:
+        nugget = np.full(z.shape[1], prior.nugget)
+    inverse = np.divide(1, s + nugget, np.zeros_like(on_modes), where=s > 0)
+    v = np.sqrt(s) * inverse * on_modes  # (j, k)
+    signal = prior.signal
+    if signal is None:
+        signal = (np.square(on_modes) * inverse).sum(axis=0)
+        if prior.nugget == 0:  # only the seen modes speak of σ² then
+            signal = signal / max(np.count_nonzero(s) - 2, 1)
+        else:  # eq 6, with its n − q − 2
+            signal = (signal + rest / nugget) / max(dof - 2, 1)
+    weights = np.vstack([parts.modes @ v, parts.trend_root @ on_trend - parts.trend_modes @ v])
+    return Network(
+        parts.basis,
+        weights,
+        np.ascontiguousarray(parts.modes),
+        parts.strengths,
+        parts.trend_modes,
+        parts.trend_root,
+        nugget,
+        signal,
+        np.square(v).sum(axis=0),
+        weight / count if count else 1.0,
+        prior.kind,
+    )
+
+
+def best_nugget(
+    s: np.ndarray, squares: np.ndarray, rest: np.ndarray, dof: int, signal: np.ndarray | None = None
+) -> np.ndarray:
+    """For each output, the λ of greatest evidence, from a fixed ladder of 20 steps a decade."""
+    top = int(np.ceil(20 * np.log10(s.max(initial=0) or 1.0)))
+    ladder = 10 ** (np.arange(top - 20 * 22, top + 20 * 4) / 20)[:, None]  # (g, 1)
+    misfit = rest + (ladder / (s + ladder)) @ squares  # (g, k)
+    complexity = np.log1p(s / ladder).sum(axis=1, keepdims=True)
+    if signal is None:
+        cost = dof * np.log(misfit) + complexity
+    else:
+        cost = misfit / (ladder * signal) + dof * np.log(ladder) + complexity
+    # Among levels that the evidence cannot tell apart, the largest is the most stable.
+    good = cost <= cost.min(axis=0) + 1e-3
+    return ladder[len(ladder) - 1 - good[::-1].argmax(axis=0), 0]
+
+
+def stable_cholesky(A: np.ndarray, jitter: float = 4 * EPS) -> np.ndarray:
+    """The factor of A plus the least multiple of its size that makes rounding harmless."""
+    size = np.abs(A).sum(axis=1).max(initial=0) or 1.0
+    while True:
+        try:
+            return np.linalg.cholesky(A + np.diag(np.full(len(A), jitter * size)))
+        except np.linalg.LinAlgError:
+            if jitter > 1e-8:
+                raise
+            jitter *= 16
+
+
+def require_covariance(basis: Basis) -> np.ndarray:
+    """The Cholesky factor of A."""
+    A = basis.radial(basis.centers)
+    name = kernel_name(basis.kernel)
+    if not np.isfinite(A).all():
+        raise InputError(f"{name}.profile must be finite at every distance, zero included.")
+    try:
+        return stable_cholesky(A)
+    except np.linalg.LinAlgError:
+        raise InputError(
+            f"A kernel must be a covariance, and {name} is not: its correlation matrix has the "
+            f"eigenvalue {np.linalg.eigvalsh(A)[0]:.2g}. Its profile and distance must suit each "
+            "other; on a sphere, use the chordal distance, not the great-circle one."
+        ) from None
+
+
+def _prior_root(basis: Basis, kind: str) -> np.ndarray:
+    centers, trend = basis.centers, basis.trend
+    if kind == "weights":
+        return np.eye(len(centers))
+    if is_covariance(basis.kernel):
+        return blas.invert_lower(require_covariance(basis)).T
+    tail = polynomial(centers, basis.kernel._tail_degree, trend.origin, trend.spread)
+    Z = null_space(tail.T)  # the side conditions
+    if not Z.size:
+        return Z
+    A = basis.radial(centers)
+    return blas.solve_lower(stable_cholesky(Z.T @ A @ Z), Z.T).T
+
+
+def _orthonormalise(H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Q and G with Q = H G, their columns zero where H's depend on each other."""
+    q = H.shape[1]
+    norms = np.linalg.norm(H, axis=0)
+    norms[norms == 0] = 1
+    _, singular, right = np.linalg.svd(H / norms, full_matrices=False)
+    rank = np.count_nonzero(singular > 1e-9)
+    G = np.zeros((q, q))
+    G[:, :rank] = right[:rank].T / singular[:rank] / norms[:, None]
+    return H @ G, G

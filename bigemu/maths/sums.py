@@ -1,0 +1,145 @@
+"""The sums over rows that a network needs, and their square-root form.
+
+`Sums` is what a pass adds up, in whatever coordinates its `Summer` chose. `Factor` is the same
+information as a triangle R with RᵀR = DᵀD for D = [Φ H]. It does not square the condition number
+and does not depend on those coordinates, so it is what gets solved, merged and stored.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.lapack import dpstrf
+
+from bigemu.maths import blas
+from bigemu.maths.basis import Basis, tiles
+
+PRECISIONS = ("float32", "float64", "exact")  # cheapest first
+TILE_CELLS = 2**19
+_FLOAT32_TILES = 8  # are added in single precision before they join the double-precision total
+
+
+@dataclass(frozen=True)
+class Sums:
+    gram: np.ndarray  # the packed triangle of DᵀD
+    cross: np.ndarray  # (m, k) DᵀN
+    squares: np.ndarray  # (k,) the diagonal of NᵀN
+    count: int
+    weight: float
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(
+            self.gram + other.gram,
+            self.cross + other.cross,
+            self.squares + other.squares,
+            self.count + other.count,
+            self.weight + other.weight,
+        )
+
+
+@dataclass(frozen=True)
+class Factor:
+    """‖D w − N‖² = ‖R w − z‖² + remainder, for every w."""
+
+    triangle: np.ndarray  # the packed Rᵀ
+    z: np.ndarray  # (m, k)
+    remainder: np.ndarray  # (k,)
+    count: int
+    weight: float
+
+    @property
+    def R(self) -> np.ndarray:
+        return blas.unpack(self.triangle).T
+
+    @staticmethod
+    def empty(m: int, k: int) -> "Factor":
+        return Factor(np.zeros(m * (m + 1) // 2), np.zeros((m, k)), np.zeros(k), 0, 0.0)
+
+    @staticmethod
+    def of(D: np.ndarray, N: np.ndarray, rest: np.ndarray, count: int, weight: float) -> "Factor":
+        """Reduce any number of equations D w ≈ N to m of them."""
+        m = D.shape[1]
+        R = np.linalg.qr(np.hstack([D, N]), mode="r")
+        top = np.zeros((m, R.shape[1]))
+        top[: len(R)] = R[:m]
+        remainder = rest + np.square(R[m:, m:]).sum(axis=0)
+        return Factor(blas.pack(top[:, :m].T), top[:, m:].copy(), remainder, count, weight)
+
+    def __add__(self, other: "Factor") -> "Factor":
+        if not (self.count and other.count):
+            return self if self.count else other
+        return Factor.of(
+            np.vstack([self.R, other.R]),
+            np.vstack([self.z, other.z]),
+            self.remainder + other.remainder,
+            self.count + other.count,
+            self.weight + other.weight,
+        )
+
+
+@dataclass(frozen=True)
+class Summer:
+    """Sums rows for one basis at one precision."""
+
+    basis: Basis
+    precision: str
+    whitener: np.ndarray | None  # a packed triangle, applied to each row of D
+
+    @staticmethod
+    def create(basis: Basis, precision: str) -> "Summer":
+        return Summer(basis, precision, _whitener(basis) if precision == "exact" else None)
+
+    def __call__(self, X: np.ndarray, N: np.ndarray, weights: np.ndarray | None = None) -> Sums:
+        """Φ exists only one tile at a time."""
+        m, dtype = self.basis.size, np.float32 if self.precision == "float32" else np.float64
+        whitener = None if self.whitener is None else blas.unpack(self.whitener)
+        root = None if weights is None else np.sqrt(weights)
+        N = N if root is None else N * root[:, None]
+        size = max(512, TILE_CELLS // m)
+        buffer = np.empty(m * min(size, len(X)), dtype)
+        gram, recent, cross = np.zeros((m, m)), np.zeros((m, m), dtype), np.zeros((m, N.shape[1]))
+        for index, rows in enumerate(tiles(len(X), size), start=1):
+            D = self.basis.design(X[rows], buffer[: m * (rows.stop - rows.start)].reshape(m, -1))
+            if dtype is np.float32:
+                D += 1e-15  # beneath rounding, and keeps slow subnormal numbers out of the product
+            if whitener is not None:
+                blas.multiply_lower(whitener, D)
+            if root is not None:
+                D *= root[rows]
+            blas.add_gram(recent, D)
+            cross += D @ N[rows].astype(dtype, copy=False)
+            if index % _FLOAT32_TILES == 0:
+                gram += recent
+                recent[:] = 0
+        weight = float(len(X) if weights is None else weights.sum())
+        return Sums(blas.pack(gram + recent), cross, np.einsum("ij,ij->j", N, N), len(X), weight)
+
+    def factor(self, sums: Sums) -> Factor:
+        """A pivoted Cholesky root of the sums, less the directions that rounding has drowned."""
+        G = blas.unpack(sums.gram)
+        scale = np.sqrt(G.diagonal())
+        scale[scale == 0] = 1
+        eps = np.finfo(np.float32 if self.precision == "float32" else np.float64).eps
+        L, pivots, rank, _ = dpstrf(G / np.outer(scale, scale), tol=16 * float(eps), lower=True)
+        order = pivots - 1
+        L = np.tril(L)[:, :rank] * scale[order, None]
+        z = blas.solve_lower(L[:rank], sums.cross[order[:rank]]) if rank else sums.cross[:0]
+        root = L[np.argsort(order)]  # (m, rank), with root rootᵀ = G
+        if self.whitener is not None and rank:
+            root = blas.solve_lower(blas.unpack(self.whitener), root)
+        remainder = np.maximum(sums.squares - np.square(z).sum(axis=0), 0)
+        return Factor.of(root.T, z, remainder, sums.count, sums.weight)
+
+    def reduce(self, X: np.ndarray, N: np.ndarray, weights: np.ndarray | None = None) -> Factor:
+        return self.factor(self(X, N, weights))
+
+
+def _whitener(basis: Basis) -> np.ndarray:
+    """The triangle that makes the functions orthonormal over the centres, and so nearly over rows.
+
+    It serves kernels that are not positive definite too, and whitens the trend along with them.
+    """
+    D = basis.design(basis.centers).T
+    norms = np.linalg.norm(D, axis=0)
+    floor = 1e-11 * np.where(norms > 0, norms, 1)
+    R = np.linalg.qr(np.vstack([D, np.diag(floor)]), mode="r")
+    return blas.pack(blas.invert_lower(R.T))

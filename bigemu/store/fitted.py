@@ -1,0 +1,66 @@
+"""Everything that a fit leaves: what predicts, and what lets it learn more."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bigemu.data.schema import Schema
+from bigemu.maths.assessment import Scores
+from bigemu.maths.model import Model
+from bigemu.maths.reservoir import Reservoir
+from bigemu.maths.sums import Factor
+from bigemu.maths.tally import Tally
+
+
+@dataclass(frozen=True)
+class Memory:
+    """The rows absorbed so far. Only further training reads this."""
+
+    factors: tuple[Factor, ...]  # of each patch, or of the global network; none for an exact GP
+    held: Reservoir  # the rows that `factors` leave out: for an exact GP, all of them
+
+
+@dataclass(frozen=True)
+class Fitted:
+    schema: Schema
+    model: Model
+    tally: Tally
+    scores: Scores
+    precision: str
+    seed: int
+    exact: bool  # a centre on every row
+    stored_memory: Memory | Callable[[], Memory]
+    # (entries, 4) uint64: the part, start, stop and content hash of each run of rows last read
+    runs: np.ndarray = field(default_factory=lambda: np.zeros((0, 4), np.uint64))
+
+    def memory(self) -> Memory:
+        return (
+            self.stored_memory if isinstance(self.stored_memory, Memory) else self.stored_memory()
+        )
+
+    @property
+    def normalised_error(self) -> np.ndarray:
+        """Held-out RMSE over the outputs' standard deviation; zero for a constant output."""
+        std = self.tally.outputs.std
+        return self.scores.rmse / np.where(std > 0, std, np.inf)
+
+    def summary(self) -> dict[str, Any]:
+        """The headline facts, as JSON. Over many outputs, the figures are pooled."""
+        mixture, live = self.model.mixture, self.model.coding.live
+        patches = () if mixture.patches is None else mixture.patches.networks
+        return {
+            "n_rows": self.tally.used,
+            "n_dropped": self.tally.dropped,
+            "n_centers": len(mixture.networks[0].basis.centers),
+            "n_patches": len(patches),
+            "n_patch_centers": sum(len(network.basis.centers) for network in patches),
+            "n_held_out": self.scores.count,
+            "normalised_error": _number(np.sqrt(np.square(self.normalised_error[live]).mean())),
+            "coverage_95": _number(self.scores.coverage[live].mean()),
+        }
+
+
+def _number(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None
