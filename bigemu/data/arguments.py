@@ -6,6 +6,7 @@ from typing import Any
 
 from bigemu.data import sources
 from bigemu.data.arrays import Catalog, Variable
+from bigemu.data.assembly import Feed
 from bigemu.data.binding import bind
 from bigemu.data.choice import Choice, Request, inputs_like, matching
 from bigemu.data.conform import conform
@@ -17,10 +18,12 @@ from bigemu.data.lookup import data_variables, resolve
 from bigemu.data.names import listing
 from bigemu.data.opening import catalogs_of, open_source
 from bigemu.data.pairing import choose_among_files, side_by_side
-from bigemu.data.part import ArrayPart, Feed
+from bigemu.data.part import ArrayPart
 from bigemu.data.schema import Schema
 from bigemu.data.stacking import stack
 from bigemu.errors import InputError
+
+_ARGUMENT = {"weights": "sample_weight", "groups": "groups"}
 
 
 def as_dataset(
@@ -141,35 +144,46 @@ def _files(X: Any, y: Any, names: dict[str, Any], like: Schema | None, options: 
 
 
 def _pair(X: Any, y: Any, extras: dict[str, Any], like: Schema | None, options: Any) -> Dataset:
-    if is_from(X, "xarray") and is_from(y, "xarray"):
-        try:
-            require("xarray").align(X, y, join="exact", copy=False)
-        except ValueError as error:
-            raise InputError(f"X and y must be on the same coordinates: {error}") from None
     left, right = _catalog(X, "X", options), _catalog(y, "y", options)
-    labels = {}
-    for role, value in extras.items():
-        if isinstance(value, str):
-            labels[role] = resolve(left, [value])[0]
-        elif value is not None:
-            labels[role] = _one_per_row(value, role)
+    labels = {
+        role: resolve(left, [value])[0] if isinstance(value, str) else _one_per_row(value, role)
+        for role, value in extras.items()
+        if value is not None
+    }
     taken = [v.name for v in labels.values() if left.variables.get(v.name) is v]
-    inputs, outputs = _inputs(X, left, like, taken), _own(y, right)
-    if like and len(outputs) > len(like.outputs):
-        outputs = matching(right, [q.name for q in like.outputs], "outputs")
-    if any(not v.shape for v in outputs):
-        raise InputError("y must have one value or one row for each row of X, not be a scalar.")
-    if {v.name for v in inputs} & {v.name for v in outputs if v.name == "y"}:
-        outputs = [replace(v, name="Y") if v.name == "y" else v for v in outputs]
-    choice = Choice(
-        inputs, outputs, labels.get("weights"), labels.get("groups"), right.roles.get("flat")
-    )
-    stored = (
-        left.location and right.location and all(isinstance(v, str | None) for v in extras.values())
-    )
+    inputs = _inputs(X, left, like, taken)
+    if is_from(X, "xarray") and is_from(y, "xarray"):
+        _check_aligned(X, y, {dim for v in inputs for dim in v.axes})
+    outputs = _outputs(y, right, like, inputs)
+    flat = right.roles.get("flat")
+    choice = Choice(inputs, outputs, labels.get("weights"), labels.get("groups"), flat)
+    stored = left.location and right.location and len(taken) == len(labels)
     location = f"{left.location} + {right.location}" if stored else None
     both = Catalog(location, right.variables | left.variables, left.notes + right.notes)
     return bind(both, choice, Request(like=like))
+
+
+def _check_aligned(X: Any, y: Any, dims: set[str]) -> None:
+    others = {*X.dims, *y.dims} - dims
+    try:
+        require("xarray").align(X, y, join="exact", copy=False, exclude=others)
+    except ValueError as error:
+        raise InputError(f"X and y must be on the same coordinates: {error}") from None
+
+
+def _outputs(
+    y: Any, catalog: Catalog, like: Schema | None, inputs: Sequence[Variable]
+) -> list[Variable]:
+    outputs = _own(y, catalog)
+    if like and len(outputs) > len(like.outputs):
+        outputs = matching(catalog, [q.name for q in like.outputs], "outputs")
+    if any(not v.shape for v in outputs):
+        raise InputError("y must have one value or one row for each row of X, not be a scalar.")
+    names = {v.name for v in inputs}
+    # A series computed from a column keeps that column's name, which then means nothing.
+    if len(outputs) == 1 and (outputs[0].name in names or (like and len(like.outputs) == 1)):
+        return [replace(outputs[0], name="Y" if "y" in names else "y")]
+    return outputs
 
 
 def _catalog(source: Any, role: str, storage_options: Any) -> Catalog:
@@ -186,7 +200,7 @@ def _catalog(source: Any, role: str, storage_options: Any) -> Catalog:
 
 def _own(source: Any, catalog: Catalog) -> list[Variable]:
     """Every column of an object, as none is there by accident; the numbers of a file."""
-    if sources.is_path(source):
+    if catalog.location and sources.is_path(source):
         return data_variables(catalog)
     return [v for v in catalog.variables.values() if not v.coordinate]
 
@@ -194,7 +208,13 @@ def _own(source: Any, catalog: Catalog) -> list[Variable]:
 def _inputs(X: Any, catalog: Catalog, like: Schema | None, taken: Sequence[str]) -> list[Variable]:
     own = [v for v in _own(X, catalog) if v.name not in taken]
     xarray = is_from(X, "xarray")
-    own = unnamed_if_bare(own) if xarray else own
+    if xarray and len(own) == 1:
+        one_matrix = like and len(like.inputs) == 1 and like.inputs[0].shape == own[0].shape[1:]
+        own = (
+            [replace(own[0], named=False)]
+            if one_matrix and own[0].shape[1:]
+            else unnamed_if_bare(own)
+        )
     if xarray and like and like.named and all(q.name in catalog.variables for q in like.inputs):
         return inputs_like(catalog, like)
     if len(own) == 1 and not own[0].named:
@@ -220,9 +240,6 @@ def _one_per_row(values: Any, role: str) -> Variable:
             f"{_ARGUMENT[role]} must be 1-D, with one value a row, not of shape {shape}."
         )
     return replace(variable, name=_ARGUMENT[role])
-
-
-_ARGUMENT = {"weights": "sample_weight", "groups": "groups"}
 
 
 def _attach(data: Dataset, role: str, values: Any) -> Dataset:

@@ -29,6 +29,10 @@ class Piece(NamedTuple):
     values: np.ndarray
     marks: Marks | None = None
 
+    def pick(self, columns: Columns) -> "Piece":
+        marks = self.marks and Marks(*(pick(mask, columns) for mask in self.marks))
+        return Piece(pick(self.values, columns), marks)
+
 
 class Array(ABC):
     """Values somewhere, in a shape frozen at opening. Pickles small unless `fetcher` says how."""
@@ -36,6 +40,8 @@ class Array(ABC):
     shape: tuple[int, ...]
     chunks: tuple[int, ...] | None = None  # what is best read whole; None if any box is as cheap
     committed_rows: int | None = None  # how much of the first dimension its writer vouches for
+    watched = False  # whether reads look for values that were never written
+    fill_is_nan = False  # whether such values read as NaN, and so cannot be taken for data
 
     @abstractmethod
     def read(self, box: Box, columns: Columns = None) -> Piece:

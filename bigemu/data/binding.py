@@ -8,10 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from bigemu.data.arrays import ROW, Catalog, Variable
+from bigemu.data.assembly import Feed
 from bigemu.data.choice import Choice, Request
 from bigemu.data.dataset import Dataset
 from bigemu.data.names import find, listing
-from bigemu.data.part import ArrayPart, Feed
+from bigemu.data.part import ArrayPart
 from bigemu.data.schema import Axis, Quantity, Schema
 from bigemu.data.tiling import Tiling
 from bigemu.data.unwritten import watch
@@ -134,13 +135,13 @@ def _axis(catalog: Catalog, owner: Variable, dim: str, length: int) -> Axis | No
     v = catalog.variables.get(f"{group}/{dim}") or catalog.variables.get(dim)
     if v is None or v.dims != (dim,) or v.shape != (length,) or length > _MAX_COORDINATE:
         return None
-    values = coordinate_values(v)
+    values = _coordinate_values(v)
     if values.dtype.kind == "f" and not np.isfinite(values).all():
         return None
     return Axis(dim, tuple(values.tolist()), v.units, v.calendar)
 
 
-def coordinate_values(v: Variable) -> np.ndarray:
+def _coordinate_values(v: Variable) -> np.ndarray:
     if v.kind == "number":
         return v.array.read(v.array.whole).values
     return v.array.labels(v.array.whole).values.astype(str)
@@ -206,6 +207,11 @@ def _row_shape(
                 f"{lengths[long]:,} {unit} and {short!r} has {length:,}. If a writer is at work, "
                 "wait for it, or have it set the attribute committed_rows."
             )
+        elif length < lengths[long]:
+            notes.append(
+                f"In {title}, {long!r} is longer than {short!r}, so all after the first "
+                f"{length:,} is left for later."
+            )
         shape.append(length)
     return tuple(shape), bool(stated), notes
 
@@ -213,7 +219,7 @@ def _row_shape(
 def _feed(role: str, v: Variable, dims: Sequence[str]) -> Feed:
     axes = [dims.index(dim) if dim in dims else None for dim in v.axes]
     axes += [None] * (v.columns is not None)
-    return Feed(role, tuple(axes), v.columns, harmless=getattr(v.array, "fill_is_nan", False))
+    return Feed(role, tuple(axes), v.columns, harmless=v.array.fill_is_nan)
 
 
 def _tiling(variables: Sequence[Variable], dims: Sequence[str], shape: tuple[int, ...]) -> Tiling:

@@ -1,11 +1,11 @@
 """Label results with the dimensions, coordinates and units of the grid they were asked on."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigemu.data.arrays import ROW
-from bigemu.data.binding import coordinate_values
+from bigemu.data.arrays import ROW, Variable
 from bigemu.data.blocks import Part
 from bigemu.data.extras import require
 from bigemu.data.part import ArrayPart
@@ -14,7 +14,7 @@ from bigemu.data.schema import Schema
 
 class Coordinate(NamedTuple):
     dims: tuple[str, ...]
-    values: np.ndarray
+    values: Any  # an array, or an `_Unread` one
     attrs: dict[str, str]
 
 
@@ -24,6 +24,21 @@ class Cells(NamedTuple):
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     coordinates: dict[str, Coordinate]
+
+
+class _Unread:
+    """A coordinate that is read slab by slab, since a table's is as long as the table."""
+
+    def __init__(self, variable: Variable, shape: tuple[int, ...]) -> None:
+        self.variable, self.shape = variable, shape
+        self.dtype = self[: max(1, 2**20 // max(1, math.prod(shape[1:])))].dtype
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        box = (slice(*rows.indices(self.shape[0])[:2]), *(slice(0, n) for n in self.shape[1:]))
+        array = self.variable.array
+        if self.variable.kind != "number":
+            return array.labels(box).values.astype(str)
+        return array.read(box).values
 
 
 def is_grid(part: Part) -> bool:
@@ -45,7 +60,7 @@ def row_coordinates(part: ArrayPart) -> dict[str, Coordinate]:
     return {
         v.name.rpartition("/")[2]: Coordinate(
             v.axes,
-            coordinate_values(v)[tuple(slice(sizes[dim]) for dim in v.axes)],
+            _Unread(v, tuple(sizes[dim] for dim in v.axes)),
             unit_attributes(v.units, v.calendar),
         )
         for v in part.coordinates
@@ -79,9 +94,8 @@ def labelled(values: Any, part: ArrayPart, like: Schema, per: str, source: Any) 
     xr = require("xarray")
     dims = part.dims
     if source is None:
-        coords = dict(
-            xr.decode_cf(xr.Dataset(coords=row_coordinates(part)), decode_timedelta=False).coords
-        )
+        stored = {n: (c.dims, c.values[:], c.attrs) for n, c in row_coordinates(part).items()}
+        coords = dict(xr.decode_cf(xr.Dataset(coords=stored), decode_timedelta=False).coords)
     else:
         dims = tuple(
             next(iter(source.dims)) if d == ROW and d not in source.dims else d for d in dims

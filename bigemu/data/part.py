@@ -2,80 +2,48 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bigemu.data import labels
-from bigemu.data.arrays import Array, Box, Columns, Marks, Piece, Variable, extent
+from bigemu.data.arrays import Array, Box, Variable, extent
+from bigemu.data.assembly import Assembly, Beside, Feed
 from bigemu.data.blocks import Part, Rows
 from bigemu.data.tiling import Tiling
-from bigemu.data.unwritten import Evidence, judge
 
+Source = tuple[Feed, Array]
 _SMALL_CELLS = 2**16
 
 
-@dataclass(frozen=True)
-class Feed:
-    """How the values of one array become columns of X or Y, the weights or the groups."""
-
-    role: str  # "X", "Y", "weights" or "groups"
-    axes: tuple[int | None, ...]  # for each axis of the array, its dimension of the rows, if any
-    columns: Columns = None
-    convert: Callable[[np.ndarray], np.ndarray] | None = None
-    harmless: bool = False  # its fill value reads as NaN
-
-    @property
-    def per_row(self) -> bool:
-        return any(axis is not None for axis in self.axes)
-
-    def box(self, rows: Box, array: Array) -> Box:
-        sides = zip(self.axes, array.whole, strict=True)
-        return tuple(whole if axis is None else rows[axis] for axis, whole in sides)
-
-    def spread(self, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """The values of a box as a view of shape ``(*shape, cells)``."""
-        own = sorted((axis, i) for i, axis in enumerate(self.axes) if axis is not None)
-        cells = [i for i, axis in enumerate(self.axes) if axis is None]
-        values = values.transpose([i for _, i in own] + cells)
-        sides = [n if axis in self.axes else 1 for axis, n in enumerate(shape)]
-        width = math.prod(values.shape[len(own) :])
-        values = values.reshape(*sides, width)
-        return values if tuple(sides) == shape else np.broadcast_to(values, (*shape, width))
-
-
 class ArrayPart(Part):
+    """`sources` has one for each quantity of the schema, and then the weights and the groups."""
+
     def __init__(
         self,
         location: str | None,
         dims: tuple[str, ...],
         tiling: Tiling,
-        sources: Sequence[tuple[Feed, Array]],
+        sources: Sequence[Source],
         mode: str,
         coordinates: Sequence[Variable] = (),
     ) -> None:
+        self.location, self.dims, self.tiling = location, dims, tiling
+        self.sources = tuple(sources)
         self.coordinates = tuple(coordinates)  # of the rows, for results on the same grid
-        self.location, self.dims, self.tiling, self.mode = location, dims, tiling, mode
-        self.sources = tuple(
-            sources
-        )  # one for each quantity of the schema, then weights and groups
-        self.feeds, self.arrays = zip(*_merged(sources), strict=True)
         self.n_rows = math.prod(tiling.shape)
+        self._fetches, self._assembly = _plan(_merged(sources), mode)
 
-    def fed_by(self, sources: Sequence[tuple[Feed, Array]]) -> "ArrayPart":
-        return ArrayPart(
-            self.location, self.dims, self.tiling, sources, self.mode, self.coordinates
-        )
-
-    def _pairs(self) -> Iterator[tuple[Feed, Array]]:
-        return zip(self.feeds, self.arrays, strict=True)
+    def fed_by(self, sources: Sequence[Source]) -> "ArrayPart":
+        mode = self._assembly.mode
+        return ArrayPart(self.location, self.dims, self.tiling, sources, mode, self.coordinates)
 
     def cuts(self, target_rows: int) -> Iterator[tuple[int, int]]:
         if len(self.dims) == 1:
-            for feed, array in self._pairs():
+            for feed, array in self._fetches:
                 if feed.axes[:1] == (0,) and (cuts := array.cuts(target_rows)) is not None:
                     return ((a, min(b, self.n_rows)) for a, b in cuts if a < self.n_rows)
         return self.tiling.cuts(target_rows)
@@ -90,14 +58,8 @@ class ArrayPart(Part):
         boxes = list(self.tiling.boxes(start, stop))
         if not boxes:
             return partial(Rows.concatenate, [self._no_rows()])
-        fetchers = [
-            array.fetcher(feed.box(box, array), feed.columns, feed.role == "groups")
-            for box in boxes
-            for feed, array in self._pairs()
-        ]
-        bind = partial(
-            _bind, self.feeds, [extent(b) for b in boxes], self.mode, self._beside(start, stop)
-        )
+        fetchers = [_fetcher(source, box) for box in boxes for source in self._fetches]
+        bind = partial(self._assembly.reader, list(map(extent, boxes)), self._beside(start, stop))
         if any(map(_is_delayed, fetchers)):
             import dask
 
@@ -105,61 +67,63 @@ class ArrayPart(Part):
         return bind(*fetchers)
 
     def _no_rows(self) -> Rows:
-        def empty(role: str) -> np.ndarray:
-            return np.empty(
-                (0, sum(_width(*pair) for pair in self._pairs() if pair[0].role == role))
-            )
-
-        roles = {feed.role for feed in self.feeds}
-        weights = np.empty(0) if "weights" in roles else None
+        widths = dict.fromkeys(("X", "Y", "weights", "groups"), 0)
+        for feed, array in self.sources:
+            widths[feed.role] += feed.width(array)
         return Rows(
-            empty("X"), empty("Y"), weights, np.empty(0, np.uint64) if "groups" in roles else None
+            np.empty((0, widths["X"])),
+            np.empty((0, widths["Y"])),
+            np.empty(0) if widths["weights"] else None,
+            np.empty(0, np.uint64) if widths["groups"] else None,
         )
 
-    @cached_property
-    def _has_fill(self) -> bool:
-        """Whether this is a table in which a whole row could read as fill values."""
-        used = [(f, a) for f, a in self._pairs() if f.role in "XY" and 0 in f.axes]
-        return len(self.dims) == 1 and all(getattr(a, "watched", False) for _, a in used)
-
-    def _beside(self, start: int, stop: int) -> dict[int, list[Any]] | None:
-        """Fetchers of the rows next to a range, called only if the range ends in a blank row."""
+    def _beside(self, start: int, stop: int) -> Beside | None:
+        """Fetchers of a table's rows next to a range, called only if that ends in a blank row."""
         if len(self.dims) != 1:
             return None
+        used = [(f, a) for f, a in self._fetches if f.role in ("X", "Y") and f.per_row]
+        if not all(array.watched for _, array in used):
+            return {}
+        rows = {side: row for side, row in ((-1, start - 1), (1, stop)) if 0 <= row < self.n_rows}
         return {
-            side: [
-                array.fetcher(feed.box((slice(row, row + 1),), array), feed.columns, False)
-                for feed, array in self._pairs()
-                if feed.role in "XY" and 0 in feed.axes
-            ]
-            for side, row in ((-1, start - 1), (1, stop))
-            if self._has_fill and 0 <= row < self.n_rows
+            side: [_fetcher(source, (slice(row, row + 1),)) for source in used]
+            for side, row in rows.items()
         }
 
     def stamp(self, start: int, stop: int) -> str | None:
         if self.location is None:
             return None
-        digest = hashlib.blake2b(digest_size=16)
-        for rows in self.tiling.boxes(start, stop):
-            digest.update(repr(rows).encode())
-            for feed, array in self._pairs():
-                box = feed.box(rows, array)
-                broadcast = not set(range(len(rows))) <= set(feed.axes)
-                if broadcast and math.prod(extent(box)) <= _SMALL_CELLS:
-                    # An append rewrites a coordinate's one chunk, but not its earlier values.
-                    piece = array.fetcher(box, feed.columns, feed.role == "groups")()
-                    digest.update(labels.encode(piece.values).tobytes())
-                elif (stamp := array.stamp(box)) is not None:
-                    digest.update(stamp.encode())
-                else:
-                    return None
-                digest.update(repr(feed.convert).encode())
-        return digest.hexdigest()
+        boxes = list(self.tiling.boxes(start, stop))
+        stamps = [_stamp(source, box) for box in boxes for source in self._fetches]
+        if None in stamps:
+            return None
+        text = repr((boxes, stamps, [feed.convert for feed, _ in self.sources if feed.convert]))
+        return hashlib.blake2b(text.encode(), digest_size=16).hexdigest()
 
 
-def _merged(sources: Sequence[tuple[Feed, Array]]) -> list[tuple[Feed, Array]]:
-    """Neighbouring columns of one table are fetched together."""
-    merged: list[tuple[Feed, Array]] = []
+def _fetcher(source: Source, rows: Box) -> Any:
+    feed, array = source
+    return array.fetcher(feed.box(rows, array), feed.columns, feed.role == "groups")
+
+
+def _stamp(source: Source, rows: Box) -> str | None:
+    feed, array = source
+    box = feed.box(rows, array)
+    if (set(range(len(rows))) <= set(feed.axes) and rows) or math.prod(extent(box)) > _SMALL_CELLS:
+        return array.stamp(box)
+    # An append rewrites a coordinate's one chunk, but not its earlier values.
+    values, marks = _fetcher(source, rows)()
+    holes = b"" if marks is None or not marks.missing.any() else marks.missing.tobytes()
+    return hashlib.blake2b(labels.encode(values).tobytes() + holes).hexdigest()
+
+
+def _is_delayed(value: Any) -> bool:
+    return hasattr(value, "__dask_graph__")
+
+
+def _merged(sources: Sequence[Source]) -> list[Source]:
+    """Neighbouring columns of one table that are treated alike become one feed."""
+    merged: list[Source] = []
     for feed, array in sources:
         if merged and merged[-1][1] is array and feed.columns is not None:
             last = merged[-1][0]
@@ -170,91 +134,29 @@ def _merged(sources: Sequence[tuple[Feed, Array]]) -> list[tuple[Feed, Array]]:
     return merged
 
 
+def _plan(sources: Sequence[Source], mode: str) -> tuple[list[Source], Assembly]:
+    """All the numbers of one table are fetched at once, so that its text is parsed once."""
+    shared: dict[Any, list[int]] = {}
+    for index, (feed, array) in enumerate(sources):
+        alone = feed.columns is None or feed.role == "groups"
+        shared.setdefault(index if alone else (array, feed.axes), []).append(index)
+    fetches, feeds = [], []
+    for indices in shared.values():
+        first, array = sources[indices[0]]
+        columns: Sequence[int] = range(0)
+        own = []
+        for feed in (sources[index][0] for index in indices):
+            if feed.columns is not None:
+                start, columns = len(columns), _joined(columns, feed.columns)
+                feed = replace(feed, columns=range(start, len(columns)))
+            own.append(feed)
+        fetches.append((replace(first, columns=columns or first.columns), array))
+        feeds.append(tuple(own))
+    order = np.argsort([index for indices in shared.values() for index in indices]).tolist()
+    return fetches, Assembly(tuple(feeds), tuple(order), mode)
+
+
 def _joined(first: Sequence[int], second: Sequence[int]) -> Sequence[int]:
     if isinstance(first, range) and isinstance(second, range) and first.stop == second.start:
         return range(first.start, second.stop)
-    return (*first, *second)
-
-
-def _is_delayed(value: Any) -> bool:
-    return hasattr(value, "__dask_graph__")
-
-
-def _width(feed: Feed, array: Array) -> int:
-    if feed.columns is not None:
-        return len(feed.columns)
-    return math.prod(n for axis, n in zip(feed.axes, array.shape, strict=True) if axis is None)
-
-
-def _bind(*arguments: Any) -> Any:
-    return partial(_read, *arguments)
-
-
-def _read(
-    feeds: Sequence[Feed],
-    shapes: Sequence[tuple[int, ...]],
-    mode: str,
-    beside: dict[int, list[Any]] | None,
-    *fetchers: Callable[[], Piece],
-) -> Rows:
-    def blank_beside(side: int) -> bool:
-        marks = (fetch().marks for fetch in (beside or {}).get(side, ()))
-        return side in (beside or {}) and all(m is not None and m.blank.all() for m in marks)
-
-    fetch, blocks = iter(fetchers), []
-    for shape in shapes:
-        pieces = [(feed, next(fetch)()) for feed in feeds]
-        rows = _assemble(pieces, shape)
-        evidence = [_evidence(f, p.marks, shape) for f, p in pieces if p.marks is not None]
-        if evidence:
-            roles = [f.role for f in feeds if f.per_row or not shape]
-            rows = _blot(
-                rows, *judge(evidence, roles, mode, None if beside is None else blank_beside)
-            )
-        blocks.append(rows)
-    return Rows.concatenate(blocks)
-
-
-def _assemble(pieces: Sequence[tuple[Feed, Piece]], shape: tuple[int, ...]) -> Rows:
-    n = math.prod(shape)
-    columns: dict[str, list[np.ndarray]] = {"X": [], "Y": [], "weights": [], "groups": []}
-    for feed, (values, _) in pieces:
-        if feed.role == "groups":
-            values = labels.encode(values)
-        elif feed.convert is not None:
-            values = np.asarray(feed.convert(values.astype(np.float64)))
-        columns[feed.role].append(feed.spread(values, shape))
-
-    def matrix(role: str, dtype: type = np.float64) -> np.ndarray:
-        views = columns[role]
-        if len(views) == 1:
-            return np.ascontiguousarray(views[0], dtype).reshape(n, -1)
-        joined = np.empty((*shape, sum(view.shape[-1] for view in views)))
-        if views:
-            np.concatenate(views, axis=-1, out=joined)
-        return joined.reshape(n, joined.shape[-1])
-
-    weights = matrix("weights")[:, 0] if columns["weights"] else None
-    groups = matrix("groups", np.uint64)[:, 0] if columns["groups"] else None
-    return Rows(matrix("X"), matrix("Y"), weights, groups)
-
-
-def _evidence(feed: Feed, marks: Marks, shape: tuple[int, ...]) -> Evidence:
-    missing, ragged, blank = (feed.spread(mask, shape) for mask in marks)
-    grows_by_rows = any(axis is not None for axis in feed.axes[:1])
-    return Evidence(
-        feed.role,
-        feed.per_row or not shape,
-        feed.harmless,
-        missing.all(axis=-1).ravel(),
-        missing.any(axis=-1).ravel(),
-        ragged.any(axis=-1).ravel() & grows_by_rows,
-        blank.all(axis=-1).ravel(),
-    )
-
-
-def _blot(rows: Rows, skip: np.ndarray, doubt: np.ndarray) -> Rows:
-    if skip.any():
-        X, Y = (np.where(skip[:, None], np.nan, values) for values in (rows.X, rows.Y))
-        rows = replace(rows, X=X, Y=Y, unwritten=skip)
-    return replace(rows, doubtful=doubt) if doubt.any() else rows
+    return (*first, *second) if first else second

@@ -13,9 +13,9 @@ from zipfile import ZipFile
 from bigemu.data.arrays import Catalog
 from bigemu.data.formats import netcdf, npy, tables, zarr_store
 from bigemu.data.formats.stored import local_copy, reading
-from bigemu.data.locations import Location
+from bigemu.data.locations import Location, redact
 from bigemu.data.names import listing
-from bigemu.errors import InputError, NotFoundError
+from bigemu.errors import BigemuError, InputError, NotFoundError, RunError
 
 _BINARY = (".zarr", ".zip", ".nc", ".nc4", ".cdf", ".parquet", ".pq", ".npy", ".npz")
 _TEXT = (".csv", ".tsv", ".txt", ".dat")
@@ -43,6 +43,15 @@ def locate(source: Any, storage_options: dict[str, Any] | None) -> list[Location
 
 def open_all(given: list[Location], growing: bool = False) -> tuple[list[Catalog], tuple[str, ...]]:
     """One catalog for each store or file, in the order given, and notes on what was left out."""
+    try:
+        return _open_all(given, growing)
+    except BigemuError:
+        raise
+    except OSError as error:
+        raise RunError(f"{redact(str(error))} Check the storage, then run this again.") from None
+
+
+def _open_all(given: list[Location], growing: bool) -> tuple[list[Catalog], tuple[str, ...]]:
     notes: list[str] = []
     found: dict[str, tuple[Location, bool]] = {}
     for location in given:

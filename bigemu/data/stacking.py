@@ -78,7 +78,7 @@ def _check_roles(first: Dataset, piece: Dataset) -> None:
     def extras(data: Dataset) -> set[str]:
         part = data.parts[0]
         assert isinstance(part, ArrayPart)
-        return {feed.role for feed in part.feeds} - {"X"}
+        return {feed.role for feed, _ in part.sources} - {"X"}
 
     if differ := extras(first) ^ extras(piece):
         what = " and ".join(sorted(differ)).replace("Y", "outputs")

@@ -225,3 +225,16 @@ def test_validation_data_follows_the_model():
         assert data.schema == like
     with pytest.raises(InputError, match=r"1 output column.*has 2"):
         as_dataset(X, y, like=like)
+
+
+def test_a_series_computed_from_a_column_is_still_the_output():
+    like = as_dataset(FRAME, np.sin(FRAME["a"])).schema
+    assert like.output_names == ("y",)
+    assert as_dataset(FRAME, FRAME["b"].rename("other"), like=like).schema == like
+
+
+def test_matrices_as_data_arrays():
+    like = as_dataset(xr.DataArray(X), xr.DataArray(X[:, :2])).schema
+    assert (len(like.input_names), len(like.output_names)) == (3, 2)
+    points = xr.DataArray(X, dims=("case", "setting"), name="design")
+    np.testing.assert_array_equal(as_matrix(points, UNNAMED), X)

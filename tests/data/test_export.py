@@ -31,7 +31,7 @@ def predict(source, path, like=LIKE, function=model, **options):
 
 def load(path, options=None):
     if str(path).endswith(".zarr"):
-        return xr.open_zarr(path, consolidated=False, storage_options=options).compute()
+        return xr.open_zarr(path, consolidated=True, storage_options=options).compute()
     if str(path).endswith(".csv"):
         return pd.read_csv(path, storage_options=options, engine="pyarrow")
     return pd.read_parquet(path, storage_options=options)

@@ -298,7 +298,7 @@ class TestBadSources:
 
     def test_a_classic_netcdf_file_cut_short(self, tmp_path):
         path = write("nc-classic", tmp_path)
-        path.write_bytes(path.read_bytes()[:-600])
+        path.write_bytes(path.read_bytes()[:-32])
         with pytest.raises(InputError, match="cut short"):
             open_data(path, **NAMES)
 

@@ -55,12 +55,33 @@ def _walk(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
 def _check_length(location: Location, file: Any) -> None:
     """The library reads the missing end of a classic file as zeros."""
     needed = sum(int(v.size) * v.dtype.itemsize for v in file.variables.values())
+    needed += _least_header(file)
     size = os.path.getsize(local_copy(location))
     if size < needed:
         raise InputError(
-            f"{location.display} is cut short: its variables take {needed:,} bytes, and it has "
-            f"{size:,}. Copy it again, or wait for its writer to finish."
+            f"{location.display} is cut short: it should have at least {needed:,} bytes, and "
+            f"has {size:,}. Copy it again, or wait for its writer to finish."
         )
+
+
+def _least_header(file: Any) -> int:
+    """A lower bound on the bytes before the data, from the classic format's specification."""
+
+    def padded(length: int) -> int:
+        return -(-length // 4) * 4
+
+    def attributes(owner: Any) -> int:
+        values = owner.__dict__.items()
+        sizes = (
+            (k, len(v) if isinstance(v, str | bytes) else np.asarray(v).nbytes) for k, v in values
+        )
+        return 8 + sum(12 + padded(len(name)) + padded(size) for name, size in sizes)
+
+    dimensions = sum(8 + padded(len(name)) for name in file.dimensions)
+    variables = sum(
+        20 + padded(len(name)) + 4 * v.ndim + attributes(v) for name, v in file.variables.items()
+    )
+    return 24 + dimensions + attributes(file) + variables
 
 
 class NetcdfArray(ChunkedArray):

@@ -60,7 +60,7 @@ def failure(error: Exception, what: str) -> Exception:
     cause = redact(f"{type(error).__name__}: {error}")[:300]
     if isinstance(error, FileNotFoundError):
         return gone(what)
-    if isinstance(error, PermissionError):
+    if isinstance(error, PermissionError) or "Credentials" in type(error).__name__:
         return InputError(f"{what} may not be read ({cause}). Check permissions and credentials.")
     if is_transient(error):
         return OSError(f"Could not read {what} ({cause}).")

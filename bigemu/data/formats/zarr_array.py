@@ -4,14 +4,14 @@ import asyncio
 import json
 import math
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 import zarr
 
-from bigemu.data.arrays import Box, Columns, Marks, Piece, chunk_box, chunk_ranges, extent, pick
+from bigemu.data.arrays import Box, Columns, Piece, chunk_box, chunk_ranges, extent, pick
 from bigemu.data.formats.cache import LARGE_CELLS, cached
 from bigemu.data.formats.cf import Decoder
 from bigemu.data.formats.holes import equals, inspect
@@ -56,7 +56,8 @@ class ZarrArray(ChunkedArray):
         masked = array.fill_value if "_ARRAY_DIMENSIONS" in attrs else None
         self.decode = Decoder.of(attrs, self.dtype, masked)
         self.fill = np.zeros((), self.dtype)[()] if array.fill_value is None else array.fill_value
-        self.watched = self.dtype.kind in "biufmM"  # whether reads look for unwritten values
+        self.watched = self.dtype.kind in "biufmM"
+        self.fill_is_nan = bool(self.fill != self.fill or self.fill in self.decode.missing)
         self.is_axis = False  # a dimension's coordinate, in which no value comes twice
         self.constant: frozenset[tuple[int, ...]] = frozenset()  # see `never_stored`
 
@@ -68,19 +69,13 @@ class ZarrArray(ChunkedArray):
         place = zarr.storage.StorePath(open_archive(self.root, file_stamp(self.root)), self.path)
         return zarr.Array.from_dict(place, self.metadata.to_dict())
 
-    @cached_property
-    def fill_is_nan(self) -> bool:
-        """If so, an unwritten value cannot be taken for data."""
-        return bool(self.fill != self.fill or any(self.fill == m for m in self.decode.missing))
-
     def read(self, box: Box, columns: Columns = None) -> Piece:
         raw = self.raw(box)
         marks = inspect(self, box, raw) if self.watched else None
         if (marks is not None or equals(raw.flat[:1], self.fill).any()) and not self._exists():
             raise gone(self.title)
-        if marks is not None:
-            marks = Marks(*(pick(mask, columns) for mask in marks))
-        return Piece(self.decode(pick(raw, columns)), marks)
+        raw, marks = Piece(raw, marks).pick(columns)
+        return Piece(self.decode(raw), marks)
 
     def labels(self, box: Box, columns: Columns = None) -> Piece:
         return Piece(pick(self.raw(box), columns))

@@ -1,5 +1,7 @@
 """Zarr output that xarray opens, with a checksum on every chunk."""
 
+import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +11,8 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from bigemu.data.grids import Coordinate
 from bigemu.data.locations import Location
+
+_COORDINATE_CELLS = 2**20
 
 
 class Field(NamedTuple):
@@ -34,10 +38,7 @@ class StoreWriter:
     ) -> None:
         self._group = zarr.open_group(folder.zarr_store(read_only=False), mode="w", zarr_format=3)
         for name, c in coordinates.items():
-            text = c.values.dtype.kind in "OSUT"
-            dtype = str if text else c.values.dtype
-            chunks = tuple(max(1, n) for n in c.values.shape)
-            self._create(name, c.dims, c.values.shape, chunks, dtype, c.attrs)[...] = c.values
+            self._copy(name, c)
         self._arrays = []
         for f in fields:
             dims = (*rows, *f.cell_dims)
@@ -47,6 +48,16 @@ class StoreWriter:
             attrs = {**f.attrs, **({"coordinates": " ".join(extra)} if extra else {})}
             shape, chunks = (*rows.values(), *f.cells), (*chunk, *f.cells)
             self._arrays.append(self._create(f.name, dims, shape, chunks, f.dtype, attrs))
+
+    def _copy(self, name: str, c: Coordinate) -> None:
+        length, *others = shape = c.values.shape
+        step = max(1, min(length, _COORDINATE_CELLS // max(1, math.prod(others))))
+        dtype = str if c.values.dtype.kind in "OSUT" else c.values.dtype
+        array = self._create(
+            name, c.dims, shape, (step, *(max(1, n) for n in others)), dtype, c.attrs
+        )
+        for start in range(0, length, step):
+            array[start : start + step] = c.values[start : start + step]
 
     def _create(self, name: str, dims: Any, shape: Any, chunks: Any, dtype: Any, attrs: Any) -> Any:
         floating = dtype is not str and np.dtype(dtype).kind == "f"
@@ -69,3 +80,7 @@ class StoreWriter:
 
     def finish(self, attrs: Mapping[str, Any]) -> None:
         self._group.update_attributes(dict(attrs))
+        with warnings.catch_warnings():
+            # xarray warns where there is no such summary, and Zarr that it is not yet standard.
+            warnings.filterwarnings("ignore", "Consolidated metadata")
+            zarr.consolidate_metadata(self._group.store)
