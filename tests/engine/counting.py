@@ -20,7 +20,7 @@ BLOCK = 100
 
 @dataclass(frozen=True)
 class Numbers(Part):
-    """Row i holds i. Each read leaves a line in the file `log`, if there is one."""
+    """Row i has the input i. Each read leaves a line in the file `log`, if there is one."""
 
     n_rows: int
     location: str | None = "numbers"
@@ -44,7 +44,7 @@ class Numbers(Part):
                 raise self.error("the storage hiccuped")
         time.sleep(0.1 if self.brake and self.brake.exists() else self.seconds)
         X = np.arange(start, stop, dtype=float)[:, None]
-        return Rows(X, X)
+        return Rows(X, np.sin(X / 900) + 0.3 * np.sin(X / 70) + 0.01 * np.sin(X**2))
 
     def stamp(self, start, stop):
         return self.version

@@ -7,7 +7,9 @@ import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from pathlib import Path
 from shutil import which
+from tempfile import TemporaryDirectory
 
 import dask
 import numpy as np
@@ -32,19 +34,21 @@ def site(tmp_path):
     site.close()
 
 
-@pytest.fixture(params=["count"])
+@pytest.fixture(params=["count", pytest.param("fit", marks=slow)])
 def workload(request):
     return request.param
 
 
 @cache
 def clean(workload):
-    with dask.config.set(scheduler="threads"):
-        return WORKLOADS[workload](numbers(N_BLOCKS))
+    """The result of an undisturbed run, and how many blocks it read."""
+    with dask.config.set(scheduler="threads"), TemporaryDirectory() as folder:
+        log = Path(folder, "log")
+        return WORKLOADS[workload](numbers(N_BLOCKS, log=log)), len(reads(log))
 
 
 def assert_same_as_clean(workload, result):
-    np.testing.assert_allclose(result, clean(workload), rtol=1e-7, atol=1e-7)
+    np.testing.assert_allclose(result, clean(workload)[0], rtol=1e-7, atol=1e-7)
 
 
 def start_job(site, workload, **where):
@@ -107,8 +111,9 @@ def test_a_killed_client_leaves_no_process_and_resumes(site, workload, number, a
 
     again = start_job(site, workload, **where)
     assert again.wait(120) == 0, again.said()
+    assert "Warning" not in again.said()
     assert_same_as_clean(workload, np.load(site.folder / "result.npy"))
-    assert len(reads(log)) <= 2 * N_BLOCKS + WAVE_BLOCKS
+    assert len(reads(log)) <= clean(workload)[1] + WAVE_BLOCKS
 
 
 def test_an_unreachable_scheduler_is_reported(tmp_path, monkeypatch):

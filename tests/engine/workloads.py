@@ -3,9 +3,11 @@
 import json
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
+import bigemu
 from bigemu.engine.checkpoint import Checkpoint
 from bigemu.engine.cluster import connect
 from bigemu.engine.passes import Runner
@@ -21,7 +23,15 @@ def count(data, checkpoint=None):
     return np.concatenate([middle, runner.reduce(data, listing("second"))])
 
 
-WORKLOADS = {"count": count}
+def fit(data, checkpoint=None):
+    emulator = bigemu.Emulator(n_centers=16, kernel="matern52", precision="exact", refine=True)
+    with mock.patch("bigemu.engine.plan.MAX_TASK_BLOCKS", 1):  # or these few rows are one wave
+        emulator.fit(data, checkpoint=checkpoint)
+    X = np.linspace(0, data.n_rows, 200)[:, None]
+    return np.r_[emulator.n_rows_, *emulator.predict(X, return_std=True)]
+
+
+WORKLOADS = {"count": count, "fit": fit}
 
 if __name__ == "__main__":
     name, folder, where = sys.argv[1], Path(sys.argv[2]), json.loads(sys.argv[3])
