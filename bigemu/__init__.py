@@ -16,6 +16,7 @@ _HOMES = {
     "Kernel": "maths.kernels",
     "load": "emulator",
     "open_data": "data",
+    "validate": "analysis.validation",
 }
 __all__ = sorted(_HOMES)
 

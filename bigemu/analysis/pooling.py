@@ -1,0 +1,66 @@
+"""Which outputs are reported together: each alone if they are few, else the cells of each field."""
+
+from dataclasses import dataclass
+from itertools import accumulate
+
+import numpy as np
+
+from bigemu.store.fitted import Fitted
+
+MOST_LINES = 32
+
+
+@dataclass(frozen=True)
+class Pool:
+    """One line of a report."""
+
+    name: str
+    units: str | None
+    columns: np.ndarray  # of the outputs; a cell that never has a value is in no pool
+    # Those that varied in training. An interval around a constant says nothing of calibration.
+    varying: np.ndarray
+    scale: np.ndarray  # for each of `columns`, the training std of its output or whole field
+
+    @property
+    def label(self) -> str:
+        units = f" [{self.units}]" if self.units else ""
+        return self.name + units + (f" ({len(self.columns):,} pooled)" if self.pooled else "")
+
+    @property
+    def pooled(self) -> bool:
+        return len(self.columns) > 1
+
+    def rms(self, values: np.ndarray) -> float:
+        return float(np.sqrt(np.square(values[self.columns]).mean()))
+
+    def relative(self, squares: np.ndarray) -> np.ndarray:
+        """The mean of squares (..., k) over the training variance; NaN if there is none."""
+        if not (known := self.scale > 0).any():
+            return np.full(squares.shape[:-1], np.nan)
+        return (squares[..., self.columns[known]] / np.square(self.scale[known])).mean(axis=-1)
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        return values[..., self.varying].mean(axis=-1)
+
+
+def pools_of(fitted: Fitted) -> tuple[Pool, ...]:
+    quantities, live = fitted.schema.outputs, fitted.model.coding.live
+    std = fitted.tally.outputs.std
+
+    def pool(name: str, units: str | None, columns: np.ndarray, scale: np.ndarray) -> Pool:
+        varying = columns[std[columns] > 0]
+        return Pool(name, units, columns, varying if len(varying) else columns, scale)
+
+    pools = []
+    for q, stop in zip(quantities, accumulate(q.size for q in quantities), strict=True):
+        start = stop - q.size
+        columns = start + np.flatnonzero(live[start:stop])
+        if len(live) <= MOST_LINES:
+            pools += [pool(q.cell_name(c - start), q.units, c[None], std[c][None]) for c in columns]
+        elif len(columns):
+            scale = np.full(len(columns), np.sqrt(np.square(std[columns]).mean()))
+            pools.append(pool(q.name, q.units, columns, scale))
+    if len(pools) <= MOST_LINES:
+        return tuple(pools)
+    scales = np.concatenate([p.scale for p in pools])
+    return (pool("all outputs", None, np.flatnonzero(live), scales),)

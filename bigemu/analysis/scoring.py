@@ -1,0 +1,171 @@
+"""The pass behind `validate`: sums over rows of how the predictions fared."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from bigemu.analysis.pooling import Pool, pools_of
+from bigemu.data.blocks import Block, Rows
+from bigemu.engine.cleaning import Cleaner, hashes
+from bigemu.engine.passes import Pass
+from bigemu.engine.survey import _tally
+from bigemu.maths.basis import tiles
+from bigemu.maths.clusters import cluster_means, lloyd, nearest
+from bigemu.maths.coding import take_log
+from bigemu.maths.reservoir import Keyed, Reservoir
+from bigemu.maths.tally import Tally
+from bigemu.store.fitted import Fitted
+
+LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
+CURVE_LEVELS = np.arange(1, 100) / 100
+_TILE_CELLS = 2**17
+_SAMPLE_ROWS, _SAMPLE_VALUES, _SAMPLED_CELLS = 20_000, 2**20, 64
+_ROWS_PER_REGION, _MOST_REGIONS = 50, 256
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Weighted sums. The last axis is the outputs', unless another is named."""
+
+    weight: float
+    mean: np.ndarray  # of the true values
+    spread: np.ndarray  # their squares about that mean
+    largest: np.ndarray  # absolute error
+    sums: dict[str, np.ndarray]  # everything that simply adds
+    low: np.ndarray  # (regions, p) the inputs of each region's rows
+    high: np.ndarray
+
+    def __add__(self, other: "Totals") -> "Totals":
+        weight, step = self.weight + other.weight, other.mean - self.mean
+        return Totals(
+            weight,
+            self.mean + step * (other.weight / weight),
+            self.spread + other.spread + step**2 * (self.weight * other.weight / weight),
+            np.maximum(self.largest, other.largest),
+            {name: value + other.sums[name] for name, value in self.sums.items()},
+            np.minimum(self.low, other.low),
+            np.maximum(self.high, other.high),
+        )
+
+
+@dataclass(frozen=True)
+class Scored:
+    tally: Tally
+    totals: Totals | None  # None while no row was usable
+    sample: Reservoir  # its N holds the true values, means and stds of the sampled columns
+
+    def __add__(self, other: "Scored") -> "Scored":
+        a, b = self.totals, other.totals
+        return Scored(
+            self.tally + other.tally, a + b if a and b else a or b, self.sample + other.sample
+        )
+
+
+class Scorer:
+    """Scores one block. It carries the model, and none of the rows that the fit remembers."""
+
+    def __init__(self, fitted: Fitted, n_rows: int) -> None:
+        self.model, self.pools = fitted.model, pools_of(fitted)
+        self.cleaner = Cleaner(fitted.schema, self.model.coding, 0)
+        self.regions = _regions(self.model.region.cells, n_rows)
+        self.sampled = _sampled_columns(self.pools)
+        self.width = len(fitted.schema.input_names) + 3 * len(self.sampled)
+        self.rule = Reservoir(min(_SAMPLE_ROWS, max(200, _SAMPLE_VALUES // self.width)), False)
+        # One column for each output, or one for them all.
+        self.steps = np.array([np.atleast_1d(self.model.multiplier(v)) for v in CURVE_LEVELS])
+
+    def as_pass(self, name: str) -> Pass[Scored]:
+        k = len(self.model.coding.live)
+        size = 8 * (self.rule.limit * (self.width + 4) + 24 * k)
+        return Pass(name, self, Scored.__add__, 1e-5 + 1.5e-7 * k, size)
+
+    def __call__(self, rows: Rows, block: Block) -> Scored:
+        usable = self.cleaner.usable(rows, self.model.coding.live)
+        keyed, X, Y = self.cleaner.keyed(rows, hashes(rows), usable), rows.X[usable], rows.Y[usable]
+        kept = np.empty((len(X), 3, len(self.sampled)))
+
+        def score(tile: slice) -> Totals:
+            mean, std, *bounds = self.model.summary(X[tile], LEVELS)
+            kept[tile] = np.stack([v[:, self.sampled] for v in (Y[tile], mean, std)], axis=1)
+            with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+                return self._totals(keyed[tile], X[tile], Y[tile], mean, std, bounds)
+
+        parts = map(score, tiles(len(X), max(1, _TILE_CELLS // (Y.shape[1] + X.shape[1]))))
+        totals = reduce(add, parts) if len(X) else None
+        sample = replace(keyed, X=X, N=kept.reshape(len(X), 3 * len(self.sampled)))
+        return Scored(_tally(rows, usable), totals, self.rule.offered(sample).settle())
+
+    def _totals(
+        self,
+        keyed: Keyed,
+        X: np.ndarray,
+        Y: np.ndarray,
+        mean: np.ndarray,
+        std: np.ndarray,
+        bounds: list[np.ndarray],
+    ) -> Totals:
+        w, squares = keyed.weights, np.square(Y - mean)
+        z, surprise = _standardised(Y, mean, std, self.model.coding.log_outputs)
+        intervals = list(zip(bounds[::2], bounds[1::2], strict=True))
+        labels, _ = nearest(self.model.region.metric(keyed.X), self.regions)
+        count = len(self.regions)
+        by_region = [np.ones(len(w)), w, *(w * pool.relative(squares) for pool in self.pools)]
+        sums = {
+            "squares": w @ squares,
+            "surprise": w @ surprise,
+            "covered": np.array([w @ ((low <= Y) & (high >= Y)) for low, high in intervals]),
+            "width": np.array([w @ (high - low) for low, high in intervals]),
+            "outside": self.model.is_outside(X)[0].sum(),
+            "curve": np.array([self._curve(pool, z, w) for pool in self.pools]),  # (pools, levels)
+            # (2 + pools, regions): rows, weight, then squared normalised errors
+            "regions": np.array([np.bincount(labels, values, count) for values in by_region]),
+        }
+        centre = Y[0] + w @ (Y - Y[0]) / w.sum()
+        spread, largest = w @ np.square(Y - centre), np.abs(Y - mean).max(axis=0)
+        return Totals(w.sum(), centre, spread, largest, sums, *_ranges(X, labels, count))
+
+    def _curve(self, pool: Pool, z: np.ndarray, w: np.ndarray) -> np.ndarray:
+        """The weight that the interval at each of CURVE_LEVELS covers."""
+        z, steps = z[:, pool.varying], self.steps
+        steps = steps[:, pool.varying] if steps.shape[1] > 1 else steps
+        if (steps == steps[:, :1]).all():
+            first = np.searchsorted(steps[:, 0], z)
+        else:
+            first = np.column_stack(list(map(np.searchsorted, steps.T, z.T)))
+        weights = np.repeat(w / z.shape[1], z.shape[1])
+        return np.bincount(first.ravel(), weights, len(steps) + 1).cumsum()[:-1]
+
+
+def _standardised(
+    Y: np.ndarray, mean: np.ndarray, std: np.ndarray, log: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """|error| / std, and −log density: normal, or log-normal with median `mean` where `log`."""
+    logged = take_log(Y, log)
+    if log.any():
+        ratio = np.square(std / mean)  # = exp(s²)·(exp(s²) − 1), solved here for s
+        std = np.where(log, np.sqrt(np.log1p(2 * ratio / (1 + np.sqrt(1 + 4 * ratio)))), std)
+    std = np.maximum(std, 1e-150)
+    z = np.abs(logged - take_log(mean, log)) / std
+    return z, np.square(z) / 2 + np.log(std * np.sqrt(2 * np.pi)) + logged * log
+
+
+def _ranges(X: np.ndarray, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    order = np.argsort(labels)
+    present, starts = np.unique(labels[order], return_index=True)
+    low, high = np.full((count, X.shape[1]), np.inf), np.full((count, X.shape[1]), -np.inf)
+    low[present] = np.minimum.reduceat(X[order], starts)
+    high[present] = np.maximum.reduceat(X[order], starts)
+    return low, high
+
+
+def _regions(cells: np.ndarray, n_rows: int) -> np.ndarray:
+    """The model's cells, merged until each can expect enough rows for its error to mean much."""
+    count = int(np.clip(n_rows // _ROWS_PER_REGION, 1, _MOST_REGIONS))
+    return cells if len(cells) <= count else cluster_means(cells, lloyd(cells, count, iterations=8))
+
+
+def _sampled_columns(pools: tuple[Pool, ...]) -> np.ndarray:
+    share = max(1, _SAMPLED_CELLS // len(pools))
+    return np.concatenate([p.varying[:: -(-len(p.varying) // share)] for p in pools])

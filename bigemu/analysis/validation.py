@@ -1,0 +1,270 @@
+"""How a fitted emulator fares on rows that it has not seen."""
+
+from dataclasses import asdict, dataclass
+from html import escape
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bigemu import text
+from bigemu.analysis.pooling import Pool
+from bigemu.analysis.scoring import CURVE_LEVELS, LEVELS, Scored, Scorer, Totals
+from bigemu.data import as_dataset
+from bigemu.data.schema import Schema
+from bigemu.emulator import Emulator
+from bigemu.engine.notices import report_rows, warn
+from bigemu.engine.passes import Runner
+from bigemu.errors import InputTypeError
+from bigemu.store.fitted import Fitted
+
+_WORST = 3  # regions for each output
+_FEWEST_REGION_ROWS = 5
+_TELLING_INPUTS = 4  # named in a region's line
+_MANY_OUTSIDE = 0.05
+
+
+@dataclass(frozen=True)
+class Figures:
+    """Of one output, or pooled over the cells of a field."""
+
+    name: str
+    units: str | None
+    n_columns: int
+    rmse: float
+    normalised_error: float
+    r2: float
+    max_error: float
+    nlpd: float
+    coverage: dict[float, float]
+    width: dict[float, float]
+    # Worst first. Each has n_rows, normalised_error, share_of_error, ranges and, in words, where.
+    worst_regions: tuple[dict[str, Any], ...]
+
+
+class Sample(NamedTuple):
+    """A bounded, uniform sample of the rows, the same however they were chunked."""
+
+    X: np.ndarray  # (n, p)
+    y: np.ndarray  # (n, m), as are mean and std
+    mean: np.ndarray
+    std: np.ndarray
+    weights: np.ndarray  # (n,)
+    columns: np.ndarray  # (m,) which outputs these are: all, or some cells of each field
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Validation:
+    """The result of `validate`. A figure is a float for 1-D y, else an array over the outputs.
+
+    Attributes
+    ----------
+    rmse, max_error
+        In the outputs' units.
+    normalised_error
+        RMSE over the standard deviation of the training outputs.
+    r2
+        One minus the squared error over the variance of these rows.
+    nlpd
+        Mean negative log predictive density: normal, or log-normal for outputs in `log`.
+    coverage, width : dict
+        For each level, the share of rows inside the interval, and its mean width.
+    outputs : tuple
+        What is printed: the same figures and the worst regions, by output, with fields pooled.
+    n_rows, n_dropped, n_outside : int
+        Rows scored, rows dropped for NaN or infinity, and scored rows outside the training region.
+    """
+
+    n_rows: int
+    n_dropped: int
+    n_outside: int
+    rmse: Any
+    normalised_error: Any
+    r2: Any
+    max_error: Any
+    nlpd: Any
+    coverage: dict[float, Any]
+    width: dict[float, Any]
+    outputs: tuple[Figures, ...]
+    _pools: tuple[Pool, ...]  # one for each of `outputs`
+    _sample: Sample
+    _curve: tuple[np.ndarray, np.ndarray]  # levels (l,), and the coverage at them (outputs, l)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The counts and `outputs` as plain JSON values, with None for what is undefined."""
+        counts = {"n_rows": self.n_rows, "n_dropped": self.n_dropped, "n_outside": self.n_outside}
+        return counts | {"outputs": [_plain(asdict(figures)) for figures in self.outputs]}
+
+    def __repr__(self) -> str:
+        tables = ("\n".join(text.table(*table)) for table in self._tables())
+        return "\n\n".join([self._headline(), *tables])
+
+    def _repr_html_(self) -> str:
+        def row(cells: list[str], tag: str, left: tuple[int, ...]) -> str:
+            return "".join(
+                f'<{tag} style="text-align:{"left" if i in left else "right"}">'
+                f"{escape(text.printable(cell))}</{tag}>"
+                for i, cell in enumerate(cells)
+            )
+
+        tables = (
+            f"<table><thead><tr>{row(header, 'th', left)}</tr></thead><tbody>"
+            + "".join(f"<tr>{row(cells, 'td', left)}</tr>" for cells in rows)
+            + "</tbody></table>"
+            for header, rows, left in self._tables()
+        )
+        return f"<div><p>{self._headline()}</p>{''.join(tables)}</div>"
+
+    def _headline(self) -> str:
+        parts = [f"Validated on {text.count(self.n_rows, 'row')}"]
+        parts += [f"{self.n_outside:,} outside the training region"] * bool(self.n_outside)
+        parts += [f"{self.n_dropped:,} more dropped for NaN or infinity"] * bool(self.n_dropped)
+        return "; ".join(parts)
+
+    def _tables(self) -> list[tuple[list[str], list[list[str]], tuple[int, ...]]]:
+        errors, intervals, regions = [], [], []
+        for pool, f in zip(self._pools, self.outputs, strict=True):
+            rmse, relative, largest, nlpd = map(
+                text.figure, (f.rmse, f.normalised_error, f.max_error, f.nlpd)
+            )
+            r2 = f"{f.r2:.4f}" if abs(f.r2) < 100 else text.figure(f.r2)
+            errors.append([pool.label, rmse, relative, r2, largest, nlpd])
+            intervals.append([f.name, "coverage", *map(text.percent, f.coverage.values())])
+            intervals.append(["", "mean width", *map(text.figure, f.width.values())])
+            for region in f.worst_regions[: _WORST if len(self.outputs) <= _WORST else 1]:
+                error, rows = text.figure(region["normalised_error"]), f"{region['n_rows']:,}"
+                regions.append([f.name, error, rows, region["where"]])
+        tables: list[tuple[list[str], list[list[str]], tuple[int, ...]]] = [
+            (["output", "RMSE", "normalised error", "R²", "largest error", "NLPD"], errors, (0,)),
+            (["output", "interval", *(f"{level:.0%}" for level in LEVELS)], intervals, (0, 1)),
+            (["output", "normalised error", "rows", "worst regions"], regions, (0, 3)),
+        ]
+        return [table for table in tables if table[1]]
+
+
+def validate(emu: Emulator, X: Any, y: Any = None) -> Validation:
+    """Measure an emulator's errors and intervals, in one pass over data of any size.
+
+    Parameters
+    ----------
+    emu : Emulator
+        Fitted or loaded.
+    X, y
+        Runs that it was not fitted on, in any form that `Emulator.fit` takes. Row weights, given
+        to `open_data`, weigh every average.
+
+    Returns
+    -------
+    Validation
+        Print it, read its attributes, or call ``to_dict()``.
+    """
+    if not isinstance(emu, Emulator):
+        raise InputTypeError(
+            f"emu must be a fitted Emulator, not {type(emu).__name__}. "
+            "Open a saved one with bigemu.load."
+        )
+    fitted = emu._fit
+    data = as_dataset(X, y, like=fitted.schema)
+    scorer = Scorer(fitted, data.n_rows)
+    scored = Runner().reduce(data, scorer.as_pass("validate"))
+    report_rows(data, scored.tally, fitted.model.coding.live, drop_missing=True)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        result = _finish(fitted, scorer, scored)
+    if result.n_outside > _MANY_OUTSIDE * result.n_rows:
+        warn(
+            f"{result.n_outside:,} of {result.n_rows:,} rows lie outside the training region, "
+            "where the model extrapolates. Check their units, or train on runs there too."
+        )
+    return result
+
+
+def _finish(fitted: Fitted, scorer: Scorer, scored: Scored) -> Validation:
+    totals, live = scored.totals, fitted.model.coding.live
+    assert totals is not None
+
+    def per_output(values: np.ndarray) -> Any:
+        return float(values[0]) if fitted.schema.flat else np.where(live, values, np.nan)
+
+    means = {name: value / totals.weight for name, value in totals.sums.items()}
+    rmse, std, kept = np.sqrt(means["squares"]), fitted.tally.outputs.std, scored.sample.kept
+    y, mean, spread = np.split(kept.N, 3, axis=1)
+    return Validation(
+        scored.tally.used,
+        scored.tally.dropped,
+        int(totals.sums["outside"]),
+        per_output(rmse),
+        per_output(_ratio(rmse, std)),
+        per_output(1 - _ratio(totals.sums["squares"], totals.spread)),
+        per_output(totals.largest),
+        per_output(means["surprise"]),
+        dict(zip(LEVELS, map(per_output, means["covered"]), strict=True)),
+        dict(zip(LEVELS, map(per_output, means["width"]), strict=True)),
+        tuple(
+            _figures(pool, totals, means, _worst_regions(totals, index, fitted.schema))
+            for index, pool in enumerate(scorer.pools)
+        ),
+        scorer.pools,
+        Sample(kept.X, y, mean, spread, kept.weights * kept.counts, scorer.sampled),
+        (CURVE_LEVELS, means["curve"]),
+    )
+
+
+def _figures(pool: Pool, totals: Totals, means: dict[str, np.ndarray], worst: tuple) -> Figures:
+    error = pool.relative(means["squares"])
+    return Figures(
+        pool.name,
+        pool.units,
+        len(pool.columns),
+        pool.rms(np.sqrt(means["squares"])),
+        float(np.sqrt(error)),
+        float(1 - _ratio(error, pool.relative(totals.spread / totals.weight))),
+        float(totals.largest[pool.columns].max()),
+        float(pool.mean(means["surprise"])),
+        dict(zip(LEVELS, pool.mean(means["covered"]).tolist(), strict=True)),
+        dict(zip(LEVELS, pool.mean(means["width"]).tolist(), strict=True)),
+        worst,
+    )
+
+
+def _worst_regions(totals: Totals, pool: int, schema: Schema) -> tuple[dict[str, Any], ...]:
+    rows, weights, squares = totals.sums["regions"][[0, 1, 2 + pool]]
+    errors = np.sqrt(squares / weights)
+    candidates = np.flatnonzero((rows >= _FEWEST_REGION_ROWS) & (errors > 0))
+    # One region is no worse than another if it stands alone.
+    worst = candidates[np.argsort(-errors[candidates])][: min(_WORST, len(candidates) // 2)]
+    extent = totals.high.max(axis=0) - totals.low.min(axis=0)
+    units = [q.units for q in schema.inputs for _ in range(q.size)]
+
+    def describe(region: int) -> dict[str, Any]:
+        low, high, names = totals.low[region], totals.high[region], schema.input_names
+        narrow = np.sort(np.argsort(_ratio(high - low, extent), kind="stable")[:_TELLING_INPUTS])
+        return {
+            "n_rows": int(rows[region]),
+            "normalised_error": float(errors[region]),
+            "share_of_error": float(squares[region] / squares.sum()),
+            "ranges": {n: (float(a), float(b)) for n, a, b in zip(names, low, high, strict=True)},
+            "where": ", ".join(_range(names[i], low[i], high[i], units[i]) for i in narrow),
+        }
+
+    return tuple(map(describe, worst))
+
+
+def _range(name: str, low: float, high: float, units: str | None) -> str:
+    """With enough digits to tell the ends apart."""
+    if low == high:
+        return f"{name} {low:.12g} {units or ''}".rstrip()
+    digits = 3 + max(0, int(np.log10(max(abs(low), abs(high)) / (high - low))))
+    return (
+        f"{name} {text.figure(low, digits)} to {text.figure(high, digits)} {units or ''}".rstrip()
+    )
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return top / np.where(bottom > 0, bottom, np.nan)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return list(map(_plain, value))
+    return None if isinstance(value, float) and not np.isfinite(value) else value

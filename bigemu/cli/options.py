@@ -1,0 +1,156 @@
+"""Options that several commands share, and what they lead to."""
+
+import argparse
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from difflib import get_close_matches
+from typing import TYPE_CHECKING, Any, NoReturn
+
+if TYPE_CHECKING:
+    from bigemu.emulator import Emulator
+
+DATA_HELP = "Zarr, NetCDF, Parquet, text, .npy or .npz: a path, URL, folder or quoted glob"
+
+
+class UsageError(Exception):
+    """The command line itself is wrong."""
+
+
+class Parser(argparse.ArgumentParser):
+    """Takes no abbreviations, which a later flag would break, and reports a mistake in one line."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(
+            allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options
+        )
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        found, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            # Only the first is named, and not its value, which may be a credential.
+            word = unknown[0].partition("=")[0]
+            near = get_close_matches(word, re.findall(r"--[\w-]+", self.format_help()), 1, 0.7)
+            self.error(f"{word} is not expected" + (f". Did you mean {near[0]}?" if near else ""))
+        return found, unknown
+
+    def error(self, message: str) -> NoReturn:
+        message = message[0].upper() + message[1:] + "." * (message[-1] not in ".?")
+        raise UsageError(f"{message} See `{self.prog} --help`.")
+
+
+def add_command(
+    subparsers: Any, name: str, summary: str, description: str, examples: str
+) -> argparse.ArgumentParser:
+    """A command's parser, with --json and --quiet. The texts are shown with their line breaks."""
+    indented = "\n".join(f"  {line}" for line in examples.strip("\n").split("\n"))
+    parser = subparsers.add_parser(
+        name, help=summary, description=description, epilog=f"examples:\n{indented}"
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object on stdout")
+    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    return parser
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    """MODEL and --version, for `load_model`."""
+    parser.add_argument("model", metavar="MODEL", help="a model saved by `bigemu fit`")
+    parser.add_argument(
+        "--version", type=int, metavar="N", help="use this version of it, not the current one"
+    )
+
+
+def add_cluster(parser: argparse.ArgumentParser) -> None:
+    """For `computing`."""
+    group = parser.add_argument_group("where to compute (by default, on this machine's cores)")
+    group.add_argument("--scheduler", metavar="ADDRESS|FILE", help="join a running Dask cluster")
+    group.add_argument("--workers", type=int, metavar="N", help="start N local worker processes")
+    group.add_argument("--memory-limit", metavar="SIZE", help="for each of them, such as 2GB")
+
+
+def add_storage(parser: Any) -> None:
+    """Sets ``args.storage_options``: a dict, or None."""
+    parser.add_argument(
+        "--storage-options",
+        type=_storage_options,
+        action=_Merge,
+        metavar="KEY=VALUE|JSON",
+        help="for URLs, passed to fsspec, such as anon=true; may be repeated",
+    )
+
+
+def add_data(parser: argparse.ArgumentParser, *only: str) -> None:
+    """The arguments of `open_data`, or `only` some of them, and always the storage options."""
+    flags: dict[str, dict[str, Any]] = {
+        "inputs": {"help": "variables, coordinates or columns, as a,b,c (default: the array X)"},
+        "outputs": {"help": "likewise (default: the array y)"},
+        "groups": {"help": "rows with one value of this, such as a run, are held out together"},
+        "weights": {"help": "a variable that gives each row a weight"},
+        "unwritten": {
+            "choices": ("auto", "skip", "keep"),
+            "help": "Zarr fill values: skip rows that look unwritten (auto, the default), "
+            "also those in doubt (skip), or take them all for data (keep)",
+        },
+    }
+    group = parser.add_argument_group("reading the data")
+    for name in only or flags:
+        if name in ("inputs", "outputs"):
+            flags[name] |= {"type": names, "action": "extend", "metavar": "NAMES"}
+        elif name != "unwritten":
+            flags[name] |= {"metavar": "NAME"}
+        group.add_argument(f"--{name}", **flags[name])
+    add_storage(group)
+
+
+def data_arguments(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `open_data` that were given."""
+    keys = ("inputs", "outputs", "groups", "weights", "unwritten", "storage_options")
+    return {key: value for key in keys if (value := getattr(args, key, None)) is not None}
+
+
+def source(paths: list[str]) -> str | list[str]:
+    return paths[0] if len(paths) == 1 else paths
+
+
+def names(text: str) -> list[str]:
+    """Split at commas, except those in brackets, as in T[3,4], or after a backslash."""
+    found = [name.strip().replace("\\,", ",") for name in re.split(r"(?<!\\),(?![^\[]*\])", text)]
+    if not all(found):
+        raise argparse.ArgumentTypeError(f"expected names with commas between them, not {text!r}")
+    return found
+
+
+@contextmanager
+def computing(args: argparse.Namespace) -> Iterator[Any]:
+    """Show progress, on the cluster that the flags ask for. Yields its `Client`, or None."""
+    from bigemu.engine import progress
+    from bigemu.engine.cluster import connect
+
+    where = (getattr(args, name, None) for name in ("scheduler", "workers", "memory_limit"))
+    with nullcontext() if args.quiet else progress.shown(), connect(*where) as client:
+        yield client
+
+
+def load_model(args: argparse.Namespace) -> "Emulator":
+    from bigemu.emulator import load
+
+    return load(args.model, version=args.version, storage_options=args.storage_options)
+
+
+def _storage_options(text: str) -> dict[str, Any]:
+    """The text is never repeated in a message, as it may hold a credential."""
+    if text.lstrip().startswith("{"):
+        try:
+            return json.loads(text)
+        except ValueError:
+            raise argparse.ArgumentTypeError("this is not a valid JSON object") from None
+    key, equals, value = text.partition("=")
+    if not (key and equals):
+        raise argparse.ArgumentTypeError("expected KEY=VALUE or a JSON object")
+    return {key: {"true": True, "false": False}.get(value.lower(), value)}
+
+
+class _Merge(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+        setattr(namespace, self.dest, {**(getattr(namespace, self.dest) or {}), **values})

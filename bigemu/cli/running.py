@@ -1,0 +1,125 @@
+"""Run a command, and turn whatever comes of it into output and an exit status."""
+
+import argparse
+import os
+import signal
+import sys
+import threading
+import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from bigemu.cli.options import UsageError
+from bigemu.cli.printing import Outcome, as_json, clean
+from bigemu.errors import BigemuError, BigemuWarning, RunError
+
+FAILED, BAD_INPUT, TURNED_DOWN = 1, 2, 3
+_BROKEN_PIPE = 141  # as a shell reports SIGPIPE
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which unwinds as Ctrl-C does."""
+
+
+def execute(parser: argparse.ArgumentParser, words: list[str]) -> int:
+    try:
+        status = _execute(parser, words)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # Python flushes once more on leaving, and would complain then.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _BROKEN_PIPE
+    return status
+
+
+def _execute(parser: argparse.ArgumentParser, words: list[str]) -> int:
+    heard: list[str] = []
+    command, wants_json = None, "--json" in words
+    try:
+        args = parser.parse_args(words)
+        if (command := args.command) is None:
+            parser.error("give a command")
+        with _sigterm_interrupts(), _plain_warnings(heard):
+            outcome = args.run(args)
+    except SystemExit as stop:  # --help and --version
+        return int(stop.code or 0)
+    except BrokenPipeError:
+        raise
+    except (Exception, KeyboardInterrupt) as error:
+        if os.environ.get("BIGEMU_TRACEBACK"):
+            _tell(traceback.format_exc())
+        status, message = _explain(error)
+        _tell(f"error: {message}")
+        outcome = Outcome({"error": message}, status=status)
+    if wants_json:
+        frame = {"command": command, "exit_status": outcome.status}
+        print(as_json({**frame, **outcome.facts, "warnings": heard}))
+    elif outcome.lines:
+        text = "\n".join(map(clean, outcome.lines))
+        encoding = sys.stdout.encoding or "utf-8"
+        print(text.encode(encoding, "backslashreplace").decode(encoding))
+    return outcome.status
+
+
+def _explain(error: BaseException) -> tuple[int, str]:
+    if isinstance(error, _Terminated):
+        return 128 + signal.SIGTERM, _with_notes("Stopped by SIGTERM.", error)
+    if isinstance(error, KeyboardInterrupt):
+        return 128 + signal.SIGINT, _with_notes("Interrupted.", error)
+    if isinstance(error, RunError):
+        return FAILED, _with_notes(str(error), error)
+    if isinstance(error, BigemuError | UsageError):
+        return BAD_INPUT, str(error)
+    if isinstance(error, MemoryError):
+        return FAILED, "Out of memory. `bigemu fit --dry-run` shows what a fit needs."
+    if isinstance(error, OSError):
+        return FAILED, _with_notes(f"{error}.", error)
+    return FAILED, (
+        f"Unexpected {type(error).__name__}: {error}. This may be a fault in bigemu; "
+        "set BIGEMU_TRACEBACK=1 to see where it arose."
+    )
+
+
+def _with_notes(message: str, error: BaseException) -> str:
+    return " ".join([message, *getattr(error, "__notes__", ())])
+
+
+def _tell(text: str) -> None:
+    print("\n".join(map(clean, text.split("\n"))), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _plain_warnings(heard: list[str]) -> Iterator[None]:
+    """Each warning once, as a line on stderr and in `heard`."""
+
+    def show(message: Any, category: type, *where: Any, **more: Any) -> None:
+        own = issubclass(category, BigemuWarning)
+        text = str(message) if own else f"{category.__name__}: {message}"
+        if text not in heard:
+            heard.append(text)
+            _tell(f"warning: {text}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", BigemuWarning)
+        for for_programmers in (DeprecationWarning, FutureWarning, ResourceWarning):
+            warnings.simplefilter("ignore", for_programmers)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
+
+
+@contextmanager
+def _sigterm_interrupts() -> Iterator[None]:
+    def stop(number: int, frame: Any) -> None:
+        signal.signal(number, signal.SIG_DFL)  # a second one ends the process at once
+        raise _Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -1,0 +1,44 @@
+"""bigemu validate"""
+
+import argparse
+from typing import Any
+
+from bigemu.cli import options
+from bigemu.cli.printing import Outcome
+
+
+def add_parser(subparsers: Any) -> argparse.ArgumentParser:
+    parser = options.add_command(
+        subparsers,
+        "validate",
+        "measure a model's errors and intervals on other runs",
+        "Compare a model with runs that it was not fitted on, in one pass over data of\n"
+        "any size. Columns are matched to the model's by name.",
+        "bigemu validate model.zarr fresh.zarr\n"
+        "bigemu validate model.zarr 'runs/*.csv' --report report.html",
+    )
+    options.add_model(parser)
+    parser.add_argument("data", nargs="+", metavar="DATA", help=options.DATA_HELP)
+    parser.add_argument("--report", metavar="FILE.html", help="also write a page with plots")
+    options.add_data(parser, "inputs", "outputs", "weights", "unwritten")
+    options.add_cluster(parser)
+    return parser
+
+
+def run(args: argparse.Namespace) -> Outcome:
+    from bigemu.analysis.validation import validate
+    from bigemu.data import open_source
+
+    emulator = options.load_model(args)
+    like = emulator._fit.schema
+    data = open_source(options.source(args.data), like=like, **options.data_arguments(args))
+    with options.computing(args):
+        validation = validate(emulator, data)
+    facts, lines = validation.to_dict(), repr(validation).split("\n")
+    if args.report:
+        from bigemu.analysis.report import write_report
+
+        write_report(validation, emulator, args.report)
+        facts["report"] = args.report
+        lines += ["", f"Wrote the report {args.report}"]
+    return Outcome(facts, lines)

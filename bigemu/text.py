@@ -1,0 +1,57 @@
+"""Numbers and tables as plain text, for commands and reprs alike."""
+
+import math
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelt out, so that a name cannot act on a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def figure(value: float | None, digits: int = 3) -> str:
+    if value is None or math.isnan(value):
+        return "-"
+    return f"{value:,.0f}" if 10**digits <= abs(value) + 0.5 < 1e7 else f"{value:.{digits}g}"
+
+
+def percent(share: float | None) -> str:
+    return "-" if share is None or math.isnan(share) else f"{share:.1%}"
+
+
+def count(number: int, noun: str, plural: str = "") -> str:
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def size(n_bytes: float) -> str:
+    power = min(5, int(math.log10(max(1, n_bytes) / 0.9995) // 3))
+    return f"{n_bytes / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+
+
+def table(
+    header: Sequence[str], rows: Iterable[Sequence[Any]], left: Sequence[int] = (0,)
+) -> list[str]:
+    """Aligned lines. The columns in `left` hold words; the rest are set to the right."""
+    cells = [[printable(_cell(value)) for value in row] for row in (header, *rows)]
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+
+    def padded(column: int, text: str) -> str:
+        padding = " " * (widths[column] - _width(text))
+        return text + padding if column in left else padding + text
+
+    return ["  ".join(padded(*cell) for cell in enumerate(row)).rstrip() for row in cells]
+
+
+def _cell(value: Any) -> str:
+    if value is None or isinstance(value, float):
+        return figure(value)
+    return f"{value:,}" if type(value) is int else str(value)
+
+
+def _width(text: str) -> int:
+    wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
+    return len(text) + wide - sum(map(bool, map(unicodedata.combining, text)))
