@@ -32,6 +32,13 @@ def size(n_bytes: float) -> str:
     return f"{n_bytes / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
 
 
+def duration(seconds: float) -> str:
+    for limit, unit, name in ((100, 1, "s"), (6000, 60, "min"), (48 * 3600, 3600, "h")):
+        if seconds < limit:
+            return f"{figure(seconds / unit, 2) if seconds >= 0.1 else '<0.1'} {name}"
+    return f"{figure(seconds / 86400, 2)} days"
+
+
 def table(
     header: Sequence[str], rows: Iterable[Sequence[Any]], left: Sequence[int] = (0,)
 ) -> list[str]:

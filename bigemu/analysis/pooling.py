@@ -1,10 +1,12 @@
 """Which outputs are reported together: each alone if they are few, else the cells of each field."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 
 import numpy as np
 
+from bigemu.data.schema import Quantity
 from bigemu.store.fitted import Fitted
 
 MOST_LINES = 32
@@ -44,8 +46,13 @@ class Pool:
 
 
 def pools_of(fitted: Fitted) -> tuple[Pool, ...]:
-    quantities, live = fitted.schema.outputs, fitted.model.coding.live
-    std = fitted.tally.outputs.std
+    return make_pools(fitted.schema.outputs, fitted.model.coding.live, fitted.tally.outputs.std)
+
+
+def make_pools(
+    quantities: Sequence[Quantity], live: np.ndarray, std: np.ndarray
+) -> tuple[Pool, ...]:
+    """`live` marks the columns that ever have a value, and `std` is theirs in training."""
 
     def pool(name: str, units: str | None, columns: np.ndarray, scale: np.ndarray) -> Pool:
         varying = columns[std[columns] > 0]

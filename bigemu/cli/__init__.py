@@ -15,7 +15,14 @@ from bigemu.cli.options import Parser
 from bigemu.cli.running import execute
 
 # In the order of `bigemu --help`.
-COMMANDS = ("validate",)
+COMMANDS = (
+    "demo",
+    "fit",
+    "predict",
+    "validate",
+    "info",
+    "convert",
+)
 
 _EPILOG = """\
 examples:

@@ -4,7 +4,7 @@ import argparse
 import json
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -41,12 +41,16 @@ class Parser(argparse.ArgumentParser):
 
 
 def add_command(
-    subparsers: Any, name: str, summary: str, description: str, examples: str
+    subparsers: Any, name: str, summary: str, description: str, examples: str, usage: str = ""
 ) -> argparse.ArgumentParser:
     """A command's parser, with --json and --quiet. The texts are shown with their line breaks."""
     indented = "\n".join(f"  {line}" for line in examples.strip("\n").split("\n"))
     parser = subparsers.add_parser(
-        name, help=summary, description=description, epilog=f"examples:\n{indented}"
+        name,
+        help=summary,
+        description=description,
+        epilog=f"examples:\n{indented}",
+        usage=f"%(prog)s {usage} [options]" if usage else None,
     )
     parser.add_argument("--json", action="store_true", help="print one JSON object on stdout")
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
@@ -119,6 +123,19 @@ def names(text: str) -> list[str]:
     if not all(found):
         raise argparse.ArgumentTypeError(f"expected names with commas between them, not {text!r}")
     return found
+
+
+def joined(given: list[str]) -> str:
+    """The text that `names` splits into these."""
+    return ",".join(re.sub(r",(?![^\[]*\])", r"\\,", name) for name in given)
+
+
+def whole(text: str) -> int:
+    """1 or more; 2e6 and 2,000,000 will do."""
+    with suppress(ValueError):
+        if (number := float(text.replace(",", ""))) >= 1 and number.is_integer():
+            return int(number)
+    raise argparse.ArgumentTypeError(f"expected a whole number, 1 or more, not {text!r}")
 
 
 @contextmanager

@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from bigemu.text import count, figure, percent, printable, size, table
+from bigemu.text import count, duration, figure, percent, printable, size, table
 
 __all__ = [
     "Outcome",
@@ -14,6 +14,7 @@ __all__ = [
     "clean",
     "command",
     "count",
+    "duration",
     "figure",
     "pairs",
     "percent",
@@ -23,7 +24,7 @@ __all__ = [
 
 
 class Outcome(NamedTuple):
-    facts: Mapping[str, Any]  # printed with --json; may hold NumPy values and NaN
+    facts: Mapping[str, Any]  # for --json, with NumPy values and NaN; "error" also goes to stderr
     lines: Sequence[str] = ()  # printed without it, one line each
     status: int = 0
 

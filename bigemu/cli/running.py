@@ -51,7 +51,6 @@ def _execute(parser: argparse.ArgumentParser, words: list[str]) -> int:
         if os.environ.get("BIGEMU_TRACEBACK"):
             _tell(traceback.format_exc())
         status, message = _explain(error)
-        _tell(f"error: {message}")
         outcome = Outcome({"error": message}, status=status)
     if wants_json:
         frame = {"command": command, "exit_status": outcome.status}
@@ -59,7 +58,9 @@ def _execute(parser: argparse.ArgumentParser, words: list[str]) -> int:
     elif outcome.lines:
         text = "\n".join(map(clean, outcome.lines))
         encoding = sys.stdout.encoding or "utf-8"
-        print(text.encode(encoding, "backslashreplace").decode(encoding))
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    if "error" in outcome.facts:
+        _tell(f"error: {outcome.facts['error']}")
     return outcome.status
 
 

@@ -16,6 +16,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
         "any size. Columns are matched to the model's by name.",
         "bigemu validate model.zarr fresh.zarr\n"
         "bigemu validate model.zarr 'runs/*.csv' --report report.html",
+        usage="MODEL DATA...",
     )
     options.add_model(parser)
     parser.add_argument("data", nargs="+", metavar="DATA", help=options.DATA_HELP)

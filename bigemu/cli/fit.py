@@ -1,0 +1,145 @@
+"""bigemu fit"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from bigemu.cli import model_flags, options
+from bigemu.cli.printing import Outcome, duration
+from bigemu.errors import BigemuWarning, InputError
+
+if TYPE_CHECKING:
+    from bigemu.data import Dataset
+    from bigemu.emulator import Emulator
+    from bigemu.engine.checkpoint import Checkpoint
+    from bigemu.store.versions import ModelStore
+
+
+def add_parser(subparsers: Any) -> argparse.ArgumentParser:
+    parser = options.add_command(
+        subparsers,
+        "fit",
+        "fit an emulator to simulator runs",
+        "Fit an emulator to data of any size, save it, and print its error on held-out\n"
+        "rows. Every setting has a default that is chosen from the data. If the command\n"
+        "is stopped, run it again: it resumes from its checkpoint.",
+        "bigemu fit runs.zarr -o model.zarr\n"
+        "bigemu fit 'jobs/*.csv' -o model.zarr --inputs mach,altitude --outputs thrust\n"
+        "bigemu fit air.nc -o model.zarr --inputs time,lat,lon --outputs temperature\n"
+        "bigemu fit runs.zarr -o model.zarr --workers 8 --memory-limit 2GB\n"
+        "bigemu fit runs.zarr --dry-run",
+        usage="DATA... -o MODEL",
+    )
+    parser.add_argument("data", nargs="+", metavar="DATA", help=options.DATA_HELP)
+    parser.add_argument(
+        "-o", "--output", metavar="MODEL", help="where to save; a model there gains a version"
+    )
+    parser.add_argument(
+        "--keep", type=options.whole, default=5, metavar="N", help="versions to keep (default: 5)"
+    )
+    parser.add_argument(
+        "--dry-run", action="store_true", help="only estimate the passes, memory and time"
+    )
+    either = parser.add_mutually_exclusive_group()
+    either.add_argument(
+        "--checkpoint", metavar="DIR", help="where to keep progress (default: MODEL.checkpoint)"
+    )
+    either.add_argument("--no-checkpoint", action="store_true", help="keep none")
+    options.add_data(parser)
+    model_flags.add(parser)
+    options.add_cluster(parser)
+    return parser
+
+
+def run(args: argparse.Namespace) -> Outcome:
+    if args.output is None and not args.dry_run:
+        raise options.UsageError("Say where to save the model, as in -o model.zarr.")
+    from bigemu.store.versions import ModelStore
+
+    started = time.monotonic()
+    store = None if args.output is None else ModelStore(args.output, args.storage_options)
+    if store is not None:
+        store.check_writable()
+
+    from bigemu.cli import model_facts
+    from bigemu.data import as_dataset, open_data
+    from bigemu.emulator import Emulator
+
+    data = as_dataset(open_data(options.source(args.data), **options.data_arguments(args)))
+    emulator = Emulator(**model_flags.given(args, data.schema))
+    settings = emulator._settings_for(data)  # a mistake is told before any cluster is started
+    if args.dry_run or store is None:
+        from bigemu.cli.dry_run import dry_run
+
+        with options.computing(args):
+            return dry_run(data, settings)
+    checkpoint = _checkpoint(args, store, data, emulator._given())
+    with options.computing(args):
+        facts = fit_and_save(emulator, data, store, checkpoint, args.keep)
+    facts["seconds"] = time.monotonic() - started
+    saved = f"Saved {args.output} (version {facts['version']}) in {duration(facts['seconds'])}"
+    return Outcome(facts, [saved, "", *model_facts.method(facts), "", *model_facts.held_out(facts)])
+
+
+def fit_and_save(
+    emulator: "Emulator",
+    data: "Dataset",
+    store: "ModelStore",
+    checkpoint: "Checkpoint | None" = None,
+    keep: int = 5,
+) -> dict[str, Any]:
+    """Unlike `Emulator.fit`, this keeps the checkpoint until the model is safely stored."""
+    from bigemu.cli import model_facts
+    from bigemu.engine import progress
+    from bigemu.engine.estimate import check_memory
+    from bigemu.engine.fitting import fit
+    from bigemu.engine.passes import Runner
+    from bigemu.store import codec
+
+    settings = emulator._settings_for(data)
+    check_memory(data, settings)
+    try:
+        emulator._adopt(fit(Runner(checkpoint), data, settings), emulator._given())
+        with progress.step("save"):
+            record = codec.encode(emulator._fit, emulator._arguments)
+            version = store.publish(record, keep=keep)
+    except BaseException as error:
+        if checkpoint and isinstance(error, InputError):
+            checkpoint.clear()  # the same command could only fail again
+        elif checkpoint:
+            error.add_note(f"The same command resumes from the checkpoint {checkpoint.location}.")
+        raise
+    if checkpoint:
+        checkpoint.clear()
+    return {"model": store.location.display, "version": version, **model_facts.of(record)}
+
+
+def _checkpoint(
+    args: argparse.Namespace, store: "ModelStore", data: "Dataset", given: Mapping[str, Any]
+) -> "Checkpoint | None":
+    from bigemu.data.locations import Location
+    from bigemu.engine.checkpoint import Checkpoint
+    from bigemu.errors import OverwriteError
+
+    if args.no_checkpoint:
+        return None
+    if args.checkpoint is not None:
+        chosen = Location.parse(args.checkpoint, args.storage_options)
+        ours, models = f"{chosen}/", f"{store.location}/"
+        if ours.startswith(models) or models.startswith(ours):
+            raise InputError(
+                f"The checkpoint {chosen} and the model {store.location} must be apart, with "
+                "neither inside the other. Choose another --checkpoint."
+            )
+        return Checkpoint(chosen, data, given)
+    path, mark, query = store.location.url.partition("\0" if store.location.is_local else "?")
+    try:
+        return Checkpoint(
+            replace(store.location, url=f"{path}.checkpoint{mark}{query}"), data, given
+        )
+    except (InputError, OverwriteError) as error:  # nobody asked for one, so it stops nothing
+        warnings.warn(f"This fit keeps no checkpoint. {error}", BigemuWarning, stacklevel=1)
+        return None

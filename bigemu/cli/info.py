@@ -1,0 +1,148 @@
+"""bigemu info"""
+
+import argparse
+from collections.abc import Mapping
+from typing import Any
+
+from bigemu.cli import options
+from bigemu.cli.printing import Outcome, command, count, figure, percent, table
+from bigemu.errors import InputError
+
+_IN_THE_TABLE = {
+    "n_rows",
+    "n_dropped",
+    "n_centers",
+    "n_patches",
+    "n_patch_centers",
+    "n_held_out",
+    "normalised_error",
+    "coverage_95",
+}
+_LISTED = 6
+
+
+def add_parser(subparsers: Any) -> argparse.ArgumentParser:
+    parser = options.add_command(
+        subparsers,
+        "info",
+        "describe a model, or list what a data source holds",
+        "For a model: its inputs and outputs, method, held-out figures and versions.\n"
+        "For data: its variables, and a command that would fit them.",
+        "bigemu info model.zarr\nbigemu info 'runs/*.nc'",
+        usage="MODEL|DATA...",
+    )
+    parser.add_argument("paths", nargs="+", metavar="MODEL|DATA", help="a model, or any data")
+    parser.add_argument("--version", type=int, metavar="N", help="describe this version of a model")
+    options.add_storage(parser)
+    return parser
+
+
+def run(args: argparse.Namespace) -> Outcome:
+    from bigemu.store.versions import is_model
+
+    if len(args.paths) == 1 and is_model(args.paths[0], args.storage_options):
+        return _model(args)
+    outcome = _data(args)
+    if args.version is not None:
+        raise InputError(f"--version is for a model, and {args.paths[0]} is data. Leave it out.")
+    return outcome
+
+
+def _model(args: argparse.Namespace) -> Outcome:
+    from bigemu.cli import model_facts
+    from bigemu.store.versions import ModelStore
+
+    store = ModelStore(args.paths[0], args.storage_options)
+    version, facts = store.load(lambda n, record: (n, model_facts.of(record)), args.version)
+    history = store.history()
+    sections = [
+        [f"{args.paths[0]}: a model, version {version}, written by {facts['written_by']}"],
+        model_facts.method(facts),
+        model_facts.ranges(facts),
+        model_facts.held_out(facts),
+        _history(history),
+    ]
+    facts = {"kind": "model", "model": store.location.display, "version": version, **facts}
+    return Outcome({**facts, "history": history}, [s for x in sections for s in ("", *x)][1:])
+
+
+def _history(history: list[dict[str, Any]]) -> list[str]:
+    """A line for each version, and beneath it whatever else its summary holds."""
+    rows = [
+        [
+            f"{entry['version']}{' (current)' * entry['current']}",
+            entry["created"].replace("T", " ").removesuffix("+00:00"),
+            *map(entry["summary"].get, ("n_rows", "n_centers", "n_patches", "normalised_error")),
+            percent(entry["summary"].get("coverage_95")),
+        ]
+        for entry in history
+    ]
+    header = ["version", "saved (UTC)", "rows", "centres", "patches", "error", "coverage"]
+    title, *lines = table(header, rows, (0, 1))
+    found = [title]
+    for entry, line in zip(history, lines, strict=True):
+        rest = {k: v for k, v in entry["summary"].items() if k not in _IN_THE_TABLE}
+        found += [line, *(f"  {item}" for item in _items(rest))]
+    return found
+
+
+def _items(mapping: Mapping[str, Any]) -> list[str]:
+    stated = {key: value for key, value in mapping.items() if value not in (None, "", [], {})}
+    return [f"{key.replace('_', ' ')}: {_words(value)}" for key, value in stated.items()]
+
+
+def _words(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return f"({', '.join(_items(value))})"
+    if isinstance(value, list):
+        more = f" and {len(value) - _LISTED:,} more" if value[_LISTED:] else ""
+        return ", ".join(map(_words, value[:_LISTED])) + more
+    return figure(value) if isinstance(value, float) else str(value)
+
+
+def _data(args: argparse.Namespace) -> Outcome:
+    from bigemu.cli.model_facts import shortened
+    from bigemu.data import describe
+
+    found = describe(options.source(args.paths), args.storage_options)
+    rows = [
+        [
+            v["name"],
+            " × ".join(f"{n:,}" for n in v["shape"]) or "scalar",
+            ", ".join(v["dims"] or ()),
+            v["dtype"],
+            (v["units"] or "") + (f" ({v['calendar']})" if v["calendar"] else ""),
+        ]
+        for v in found["variables"]
+    ]
+    others = found["n_sources"] - 1
+    title = f"{found['source']}" + (f", and {count(others, 'more source')}" if others else "")
+    lines = [
+        title,
+        "",
+        *shortened(["variable", "shape", "dimensions", "type", "units"], rows, range(5)),
+    ]
+    lines += ["", *found["notes"]] if found["notes"] else []
+    suggested = _fit_command(args, found["inputs"], found["outputs"])
+    if suggested:
+        lines += [
+            "",
+            "To fit it (the inputs and outputs are a guess: check them):",
+            f"  {suggested}",
+        ]
+        lines += ["  and the same --storage-options"] * bool(args.storage_options)
+    return Outcome({"kind": "data", **found, "fit_command": suggested}, lines)
+
+
+def _fit_command(args: argparse.Namespace, inputs: list[str], outputs: list[str]) -> str | None:
+    from bigemu.data.locations import redact
+
+    if not (inputs and outputs):
+        return None
+    # Redacted before it is quoted, so that the quotes still pair up.
+    words = [f"./{p}" if p.startswith("-") else redact(p) for p in args.paths]
+    if (inputs, outputs) != (["X"], ["y"]):
+        for flag, names in (("--inputs", inputs), ("--outputs", outputs)):
+            text = options.joined(names)
+            words += [f"{flag}={text}"] if text.startswith("-") else [flag, text]
+    return command("fit", *words, "-o", "model.zarr")

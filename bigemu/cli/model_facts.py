@@ -1,0 +1,124 @@
+"""What is printed about a model. It comes from the stored record, so it needs no user's code."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bigemu.analysis.pooling import make_pools
+from bigemu.cli.printing import count, figure, pairs, percent, size, table
+from bigemu.data.schema import Schema
+from bigemu.maths.trends import DEGREES
+from bigemu.store.records import Record
+
+_LISTED = 32
+
+
+def of(record: Record) -> dict[str, Any]:
+    """This reads every array, and so finds any damage."""
+    values, arguments, arrays = record.attrs["values"], record.attrs["arguments"], record.arrays
+    schema, trend = Schema.from_json(record.attrs["schema"]), arguments["trend"]
+    degrees = {degree: name for name, degree in DEGREES.items()}
+    return {
+        **record.attrs["summary"],
+        "exact": values["fit/exact"],
+        "kernel": values["global/kernel"] or arguments["kernel"]["code"],
+        "trend": trend["code"]
+        if isinstance(trend, dict)
+        else degrees[values["global/trend/degree"]],
+        "needs_code": [k for k, v in arguments.items() if isinstance(v, dict) and "code" in v],
+        "variance": values["model/variance"],
+        "precision": values["fit/precision"],
+        "n_components": len(arrays["coding/components"]) if "coding/components" in arrays else None,
+        "size_bytes": sum(np.asarray(arrays[name]).nbytes for name in arrays),
+        "inputs": _inputs(record, schema),
+        "outputs": _outputs(record, schema),
+        "arguments": arguments,
+        "written_by": record.attrs["written_by"],
+    }
+
+
+def method(facts: Mapping[str, Any]) -> list[str]:
+    centres = count(facts["n_centers"], "centre")
+    network = f"exact, with {centres}" if facts["exact"] else f"a network of {centres}"
+    if facts["n_patches"]:
+        patches = count(facts["n_patches"], "patch", "patches")
+        network += f", and {patches} with {facts['n_patch_centers']:,} more"
+    dropped = f" ({facts['n_dropped']:,} more dropped)" if facts["n_dropped"] else ""
+    own = " and ".join(facts["needs_code"])
+    return pairs(
+        {
+            "rows": f"{facts['n_rows']:,}{dropped}",
+            "inputs": listing([entry["name"] for entry in facts["inputs"]]),
+            "method": network,
+            "kernel": f"{facts['kernel']}, with {facts['trend'] or 'no'} trend",
+            "components": facts["n_components"],
+            "variance": facts["variance"],
+            "size": size(facts["size_bytes"]),
+            "needs": own and f"your own {own}: open it in Python, with bigemu.load",
+        }
+    )
+
+
+def held_out(facts: Mapping[str, Any]) -> list[str]:
+    rows = count(facts["n_held_out"], "row")
+    title = f"Leaving out each of {rows} in turn:" if facts["exact"] else f"On {rows} held out:"
+    header = ["output", "RMSE", "normalised error", "95% intervals cover"]
+    cells = [
+        [o["label"], figure(o["rmse"]), figure(o["normalised_error"]), percent(o["coverage_95"])]
+        for o in facts["outputs"]
+    ]
+    # The coverage that a fit measures is that of the calibrated variance.
+    shown = len(header) - (facts["variance"] != "calibrated")
+    return [title, *table(header[:shown], [row[:shown] for row in cells])]
+
+
+def ranges(facts: Mapping[str, Any]) -> list[str]:
+    rows = [
+        [i["name"], figure(i["low"], 6), figure(i["high"], 6), "log" * i["log"], i["units"] or ""]
+        for i in facts["inputs"]
+    ]
+    return shortened(["input", "from", "to", "scale", "units"], rows, (0, 3, 4))
+
+
+def shortened(header: list[str], rows: list[list[str]], left: Sequence[int]) -> list[str]:
+    """A table without its empty columns, cut short if it is long."""
+    used = [i for i in range(len(header)) if any(row[i] for row in rows)]
+    lines = table(
+        [header[i] for i in used],
+        [[row[i] for i in used] for row in rows[: 2 * _LISTED]],
+        [used.index(i) for i in left if i in used],
+    )
+    more = len(rows) - 2 * _LISTED
+    return lines + [f"and {more:,} more, which --json lists"] * (more > 0)
+
+
+def listing(names: Sequence[str], most: int = 10) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if names[most:] else "")
+
+
+def _inputs(record: Record, schema: Schema) -> list[dict[str, Any]]:
+    units = [q.units for q in schema.inputs for _ in range(q.size)]
+    stored = ("tally/inputs/low", "tally/inputs/high", "coding/log_inputs")
+    columns = schema.input_names, units, *(record.arrays[name].tolist() for name in stored)
+    keys = ("name", "units", "low", "high", "log")
+    return [dict(zip(keys, entry, strict=True)) for entry in zip(*columns, strict=True)]
+
+
+def _outputs(record: Record, schema: Schema) -> list[dict[str, Any]]:
+    values, arrays = record.attrs["values"], record.arrays
+    std = np.sqrt(arrays["tally/outputs/squares"] / values["tally/outputs/count"])
+    rmse, coverage = arrays["scores/rmse"], arrays["scores/coverage"]
+    calibrated = values["model/variance"] == "calibrated"
+    return [
+        {
+            "name": pool.name,
+            "label": pool.label,
+            "units": pool.units,
+            "n_columns": len(pool.columns),
+            "rmse": pool.rms(rmse),
+            "normalised_error": float(np.sqrt(pool.relative(np.square(rmse)))),
+            "coverage_95": float(pool.mean(coverage)) if calibrated else None,
+        }
+        for pool in make_pools(schema.outputs, arrays["coding/live"], std)
+    ]

@@ -1,0 +1,72 @@
+"""bigemu predict"""
+
+import argparse
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from bigemu.cli import options
+from bigemu.cli.printing import Outcome, count
+
+
+def add_parser(subparsers: Any) -> argparse.ArgumentParser:
+    parser = options.add_command(
+        subparsers,
+        "predict",
+        "predict with error bars at new inputs",
+        "Write mean, std, lower and upper for every row of DATA, in its order. Inputs are\n"
+        "matched to the model's by name, and a grid written to Zarr stays that grid.\n"
+        "A row with a missing input gets NaN. OUT appears only when it is complete.",
+        "bigemu predict model.zarr points.csv -o predictions.csv\n"
+        "bigemu predict model.zarr grid.nc -o field.zarr --level 0.9",
+        usage="MODEL DATA... -o OUT",
+    )
+    options.add_model(parser)
+    parser.add_argument("data", nargs="+", metavar="DATA", help=options.DATA_HELP)
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="OUT", help="ending in .zarr, .parquet or .csv"
+    )
+    parser.add_argument(
+        "--level", type=float, default=0.95, help="of the interval lower to upper (default: 0.95)"
+    )
+    options.add_data(parser, "inputs", "unwritten")
+    options.add_cluster(parser)
+    return parser
+
+
+def run(args: argparse.Namespace) -> Outcome:
+    from bigemu.arguments import check_level
+    from bigemu.data import open_source
+    from bigemu.engine.export import write_predictions
+    from bigemu.engine.notices import warn
+    from bigemu.engine.passes import Runner
+
+    level, fitted = check_level(args.level), options.load_model(args)._fit
+    reading = options.data_arguments(args)
+    data = open_source(options.source(args.data), like=fitted.schema, with_outputs=False, **reading)
+    with options.computing(args):
+        written = write_predictions(
+            partial(fitted.model.summary, levels=(level,)),
+            data,
+            fitted.schema,
+            args.output,
+            runner=Runner(),
+            storage_options=args.storage_options,
+            attrs={"level": level},
+        )
+    if written["n_missing"]:
+        warn(f"{count(written['n_missing'], 'row')} with NaN or infinite inputs got NaN.")
+    line = (
+        f"Wrote {args.output}: mean, std and the {100 * level:g}% interval (lower, upper) "
+        f"for {count(written['n_rows'], 'row')}"
+    )
+    return Outcome({**told(written), "level": level}, [line])
+
+
+def told(written: Mapping[str, Any]) -> dict[str, Any]:
+    """The facts of an export, once its notes have been given as warnings."""
+    from bigemu.engine.notices import warn
+
+    for note in written["notes"]:
+        warn(note)
+    return {key: value for key, value in written.items() if key != "notes"}
