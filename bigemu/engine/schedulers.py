@@ -5,11 +5,12 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, Executor
 from contextlib import contextmanager
 from typing import Any
 
 import dask
+import dask.threaded
 from dask.delayed import Delayed
 
 from bigemu.data.blocks import Block
@@ -17,7 +18,7 @@ from bigemu.data.dataset import Dataset
 from bigemu.engine import progress
 from bigemu.engine.plan import Pass
 from bigemu.engine.tasks import Constants, Wave, build_wave, key_prefix, retrying
-from bigemu.engine.threads import local_threads, one_blas_thread
+from bigemu.engine.threads import local_threads, own_threads
 from bigemu.engine.workers import Roster, lost_scheduler
 from bigemu.errors import RunError
 
@@ -34,7 +35,6 @@ class InProcess:
 
     def __init__(self, data: Dataset, job: Pass) -> None:
         self._data, self._job = data, job
-        self._constants = Constants(job)
 
     def threads(self) -> int:
         return local_threads()
@@ -44,10 +44,11 @@ class InProcess:
         return retrying(lambda: self._run_once(tasks, report))
 
     def close(self) -> None:
-        self._constants.stopped = True
+        """Nothing outlives a wave."""
 
     def _run_once(self, tasks: Tasks, report: Report) -> Any:
-        wave = build_wave(self._data, self._job, _as_task(self._constants), tasks)
+        constants = Constants(self._job)
+        wave = build_wave(self._data, self._job, _as_task(constants), tasks)
         pending = {leaf.key: rows for leaf, rows in zip(wave.leaves, wave.rows, strict=True)}
         done = 0
 
@@ -56,12 +57,9 @@ class InProcess:
             done += pending.pop(key, 0)
             report(done)
 
-        scheduler = dask.config.get("scheduler", None)
-        if not scheduler or getattr(dask.base.get_scheduler(), "__self__", None) is not None:
-            scheduler = "threads"
-        with one_blas_thread():
-            callbacks = [(None, None, None, after_task, None)]
-            return wave.total.compute(scheduler=scheduler, callbacks=callbacks)
+        callbacks = [(None, None, None, after_task, None)]
+        with own_threads(constants.stop) as pool:
+            return wave.total.compute(callbacks=callbacks, **_local_scheduler(pool))
 
 
 class OnCluster:
@@ -152,3 +150,11 @@ class OnCluster:
 def _as_task(constants: Constants) -> Delayed:
     name = f"{key_prefix(constants.job.name)}-constants-{uuid.uuid4().hex}"
     return dask.delayed(constants, name=name, traverse=False)
+
+
+def _local_scheduler(pool: Executor) -> dict[str, Any]:
+    chosen = dask.base.get_scheduler() if dask.config.get("scheduler", None) else None
+    is_client = hasattr(chosen, "__self__")  # we are inside one of its tasks
+    if chosen is None or chosen is dask.threaded.get or is_client:
+        return {"scheduler": "threads", "pool": pool}
+    return {"scheduler": chosen}

@@ -18,7 +18,7 @@ from bigemu.data.blocks import Block, Reader, Rows
 from bigemu.data.dataset import Dataset
 from bigemu.data.locations import redact
 from bigemu.engine.plan import Pass, count_rows, fan_in
-from bigemu.engine.threads import one_blas_thread
+from bigemu.engine.threads import interruptibly, one_blas_thread
 from bigemu.errors import RunError
 from bigemu.store.files import is_storage_failure
 
@@ -32,6 +32,9 @@ class Constants:
     def __init__(self, job: Pass) -> None:
         self.job = job
         self.stopped = False
+
+    def stop(self) -> None:
+        self.stopped = True
 
 
 class Wave(NamedTuple):
@@ -134,7 +137,7 @@ def version_error(where: str, version: str | None, wanted: str) -> RunError:
 def _fold(constants: Constants, assignment: Assignment, *lazy: Reader) -> Any:
     _check_worker(assignment)
     with one_blas_thread():
-        return _total(constants.job, _partials(constants, assignment, iter(lazy)))
+        return interruptibly(_total, constants.job, _partials(constants, assignment, iter(lazy)))
 
 
 def _partials(constants: Constants, assignment: Assignment, lazy: Iterator[Reader]) -> Iterator:

@@ -1,8 +1,10 @@
 """This process's cores: one BLAS thread for each of Dask's, and a map over them."""
 
+import ctypes
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from typing import Any, TypeVar
@@ -17,6 +19,7 @@ T = TypeVar("T")
 _guard = threading.Lock()
 _limit = ExitStack()
 _users = 0
+_at_work: set[int] = set()  # the threads that Ctrl-C should reach
 
 
 def local_threads() -> int:
@@ -51,6 +54,42 @@ def _libraries(n_modules: int) -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+@contextmanager
+def own_threads(stop: Callable[[], Any]) -> Iterator[Executor]:
+    """A pool for Dask. No task outlives it, to write or compute after its job has failed.
+
+    `stop` tells the tasks to end early.
+    """
+    with one_blas_thread(), dask.threaded.ContextAwareThreadPoolExecutor(local_threads()) as pool:
+        try:
+            yield pool
+        except (KeyboardInterrupt, SystemExit):
+            stop()
+            _interrupt()
+            raise
+        except BaseException:
+            stop()
+            raise
+
+
+def interruptibly(function: Callable[..., T], *arguments: Any) -> T:
+    """Call `function` on a pool's thread, so that Ctrl-C need not wait for it to return."""
+    _at_work.add(threading.get_ident())
+    try:
+        return function(*arguments)
+    finally:
+        _at_work.discard(threading.get_ident())
+
+
+def _interrupt() -> None:
+    """Python raises KeyboardInterrupt in the main thread only, so pass it on."""
+    if threading.current_thread() is threading.main_thread():
+        error = ctypes.py_object(KeyboardInterrupt)
+        for thread in _at_work.copy():
+            if thread in _at_work:
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), error)
+
+
 def map_on_threads(
     function: Callable[[Any], T], items: Iterable[Any], report: Callable[[int], Any]
 ) -> list[T]:
@@ -66,7 +105,7 @@ def map_on_threads(
         with drawing:
             index, item = next(numbered, (None, None))
         if index is not None:
-            results[index] = function(item)
+            results[index] = interruptibly(function, item)
             with reporting:
                 report(len(results))
         return index is not None
@@ -77,9 +116,6 @@ def map_on_threads(
                 pass
 
     graph = {f"lane-{i}": (lane,) for i in range(local_threads())}
-    try:
-        with one_blas_thread():
-            dask.threaded.get(graph, list(graph), num_workers=len(graph))
-    finally:
-        stopped.set()
+    with own_threads(stopped.set) as pool:
+        dask.threaded.get(graph, list(graph), pool=pool)
     return [results[index] for index in range(len(results))]

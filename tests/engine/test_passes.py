@@ -1,5 +1,6 @@
 import logging
 import os
+import signal
 import sys
 import threading
 import time
@@ -107,7 +108,6 @@ def test_a_failure_stops_the_other_threads(tmp_path):
     data = numbers(400, log=tmp_path / "log", seconds=0.01, failures=1, error=InputError)
     with pytest.raises(InputError):
         Runner().reduce(data, listing(seconds_per_row=0, partial_bytes=10**8))
-    time.sleep(0.1)
     count = len(reads(tmp_path / "log"))
     time.sleep(0.1)
     assert len(reads(tmp_path / "log")) == count < 200
@@ -221,8 +221,33 @@ def test_map_stops_at_a_failure():
     items = iter(range(1000))
     with pytest.raises(ZeroDivisionError):
         Runner().map("work", lambda i: time.sleep(0.005) or 1 / (i - 3), items)
-    time.sleep(0.05)
     assert next(items) < 500
+
+
+@pytest.mark.parametrize("kind", ["map", "nested map", "reduce"])
+def test_ctrl_c_reaches_work_on_other_threads(kind):
+    once, ended = threading.Lock(), []
+
+    def endless(*_):
+        if once.acquire(blocking=False):
+            time.sleep(0.1)
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        for _ in range(1000):
+            time.sleep(0.01)
+        ended.append(None)
+
+    def nested(_):
+        return Runner().map("inner", endless, range(2))
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with threadpool_limits(2, "blas"):
+        with pytest.raises(KeyboardInterrupt):
+            if kind == "reduce":
+                Runner().reduce(numbers(2), Pass("endless", endless, max))
+            Runner().map("outer", endless if kind == "map" else nested, range(2))
+        assert blas_threads() == {2}
+    signal.signal(signal.SIGINT, before)
+    assert not ended
 
 
 def run_all_kinds():

@@ -24,7 +24,7 @@ def count(data, checkpoint=None):
 
 
 def fit(data, checkpoint=None):
-    emulator = bigemu.Emulator(n_centers=16, kernel="matern52", precision="exact", refine=True)
+    emulator = bigemu.Emulator(n_centers=16, kernel="matern12", precision="exact", refine=True)
     with mock.patch("bigemu.engine.plan.MAX_TASK_BLOCKS", 1):  # or these few rows are one wave
         emulator.fit(data, checkpoint=checkpoint)
     X = np.linspace(0, data.n_rows, 200)[:, None]
