@@ -14,8 +14,15 @@ _HOMES = {
     "BigemuWarning": "errors",
     "Emulator": "emulator",
     "Kernel": "maths.kernels",
+    "history_match": "analysis.matching",
     "load": "emulator",
     "open_data": "data",
+    "plot_coverage": "analysis.plots",
+    "plot_predictions": "analysis.plots",
+    "plot_residuals": "analysis.plots",
+    "plot_slice": "analysis.plots",
+    "sobol": "analysis.sensitivity",
+    "suggest": "analysis.design",
     "validate": "analysis.validation",
 }
 __all__ = sorted(_HOMES)

@@ -284,6 +284,18 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise AttributeError("This emulator was fitted on inputs without names.")
         return np.array(self._fit.schema.input_names, object)
 
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        """scikit-learn's diagram of the arguments until there is a fit to summarise."""
+        from bigemu.summary import model_html
+
+        fitted = self.__sklearn_is_fitted__()
+        return partial(model_html, self._fit) if fitted else super()._repr_html_
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        html = {"text/html": self._repr_html_()} if hasattr(self, "_repr_html_") else {}
+        return {"text/plain": repr(self), **html}
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
 

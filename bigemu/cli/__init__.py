@@ -15,14 +15,7 @@ from bigemu.cli.options import Parser
 from bigemu.cli.running import execute
 
 # In the order of `bigemu --help`.
-COMMANDS = (
-    "demo",
-    "fit",
-    "predict",
-    "validate",
-    "info",
-    "convert",
-)
+COMMANDS = ("demo", "fit", "predict", "validate", "info", "convert", "sobol", "match", "suggest")
 
 _EPILOG = """\
 examples:

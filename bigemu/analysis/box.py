@@ -1,0 +1,143 @@
+"""The box of inputs that a question is asked about, and even samples of it."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.stats import qmc
+
+from bigemu.analysis.columns import input_columns
+from bigemu.data import Dataset, Schema
+from bigemu.data.blocks import Part, Rows
+from bigemu.engine.notices import warn
+from bigemu.errors import InputError
+from bigemu.maths.coding import take_log, undo_log
+from bigemu.store.fitted import Fitted
+
+_MUCH = 0.1  # of the box
+_PROBES = 2048
+
+
+@dataclass(frozen=True)
+class Box:
+    """Inputs are independent and uniform in it; one that is modelled on a log scale, log-uniform."""
+
+    low: np.ndarray
+    high: np.ndarray
+    log: np.ndarray
+
+    @staticmethod
+    def of(fitted: Fitted, bounds: Any) -> "Box":
+        """The training ranges, with whatever `bounds` gives in their place."""
+        schema, seen, log = fitted.schema, fitted.tally.inputs, fitted.model.coding.log_inputs
+        ends = np.column_stack([seen.low, seen.high])
+        for columns, name, value in _entries(bounds, schema):
+            ends[columns] = _ends(name, value, log[columns].any())
+        if (ends[:, 0] == ends[:, 1]).all():
+            raise InputError("Every input is fixed. Give at least one a range in `bounds`.")
+        return Box(ends[:, 0], ends[:, 1], log)
+
+    @property
+    def free(self) -> np.ndarray:
+        return self.low < self.high
+
+    @property
+    def logged(self) -> np.ndarray:
+        """The two corners, as the model sees them."""
+        return take_log(np.array([self.low, self.high]), self.log)
+
+    def at(self, unit: np.ndarray) -> np.ndarray:
+        """The inputs at points of the unit cube."""
+        low, high = self.logged
+        return np.clip(undo_log(low + unit * (high - low), self.log), self.low, self.high)
+
+    def sample(self, n: int, seed: int = 0) -> np.ndarray:
+        return self.at(unit_points(n, len(self.low), seed))
+
+
+def unit_points(n: int, dimensions: int, seed: int) -> np.ndarray:
+    """The first n points of a scrambled Sobol' sequence."""
+    sequence = qmc.Sobol(dimensions, rng=np.random.default_rng(seed))
+    return sequence.random_base2(max(n - 1, 0).bit_length())[:n]
+
+
+def warn_if_empty(fitted: Fitted, box: Box, consequence: str) -> None:
+    share = fitted.model.is_outside(box.sample(_PROBES))[0].mean()
+    if share > _MUCH:
+        warn(
+            f"About {share:.0%} of the box of inputs holds no training data, so {consequence}. "
+            "The box may be wider than the runs, or the inputs may depend on one another. "
+            "Narrow `bounds`, or add runs there."
+        )
+
+
+def _entries(bounds: Any, schema: Schema) -> Iterator[tuple[Any, str, Any]]:
+    p = len(schema.input_names)
+    if isinstance(bounds, Mapping):
+        for name, value in bounds.items():
+            yield input_columns(schema, name), name, value
+    elif bounds is not None:
+        pairs = np.asarray(bounds, object)
+        if hasattr(bounds, "iloc") or pairs.shape not in [(p, 2)] + [(2,)] * (p == 1):
+            raise InputError(
+                f"bounds must be a dict such as {{{schema.input_names[0]!r}: (low, high)}}, or one "
+                f"(low, high) pair for each of the {p} inputs; not a {type(bounds).__name__} of "
+                f"shape {pairs.shape}."
+            )
+        for column, pair in enumerate(pairs.reshape(p, 2)):
+            yield column, schema.input_names[column], tuple(pair)
+
+
+def _ends(name: str, value: Any, log: bool) -> np.ndarray:
+    try:
+        if np.asarray(value).dtype.kind not in "fiu":
+            raise TypeError
+        ends = np.broadcast_to(np.asarray(value, float), 2)
+    except (TypeError, ValueError):
+        ends = np.full(2, np.nan)
+    if not (np.isfinite(ends).all() and ends[0] <= ends[1]):
+        raise InputError(
+            f"The bounds of {name!r} must be two finite numbers, the lower first, or one number "
+            f"that fixes it; not {value!r}."
+        )
+    if log and ends[0] <= 0:
+        raise InputError(
+            f"{name!r} is modelled on a log scale, so its bounds must be above zero, not {value!r}."
+        )
+    return ends
+
+
+@dataclass(frozen=True)
+class _Points(Part):
+    """Points that are made where they are used. Each block has its own scrambling."""
+
+    box: Box
+    n_rows: int
+    size: int
+    location: str | None = None
+
+    def cuts(self, target_rows: int) -> Iterator[tuple[int, int]]:
+        starts = range(0, self.n_rows, self.size)
+        return ((start, min(start + self.size, self.n_rows)) for start in starts)
+
+    def read(self, start: int, stop: int) -> Rows:
+        first, offset = divmod(start, self.size)
+        seeds = range(first, max(stop - 1, start) // self.size + 1)
+        X = np.concatenate([self.box.sample(self.size, seed) for seed in seeds])
+        return Rows(X[offset : offset + stop - start], np.empty((stop - start, 0)))
+
+
+@dataclass(frozen=True, repr=False)
+class _Sample(Dataset):
+    size: int = field(kw_only=True)
+
+    @property
+    def block_rows(self) -> int:
+        return self.size
+
+
+def sample_as_data(box: Box, n: int, block_rows: int) -> Dataset:
+    """n points of the box for a pass to read, in blocks that are independent even samples."""
+    schema = Schema(tuple(map(str, range(len(box.low)))), (), named=False, flat=False, field=False)
+    return _Sample(schema, (_Points(box, n, block_rows),), size=block_rows)

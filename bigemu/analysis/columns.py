@@ -1,0 +1,87 @@
+"""What the analyses ask of an emulator: its fit, its columns by name, and a few of its outputs."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from bigemu.data.names import unknown_name
+from bigemu.data.schema import Quantity, Schema
+from bigemu.emulator import Emulator
+from bigemu.errors import InputError, InputTypeError
+from bigemu.maths.coding import Coding
+from bigemu.maths.model import Model
+from bigemu.store.fitted import Fitted
+
+
+def fit_of(emu: Any) -> Fitted:
+    if not isinstance(emu, Emulator):
+        raise InputTypeError(
+            f"The first argument must be a fitted Emulator, not a {type(emu).__name__}. "
+            "Open a saved model with bigemu.load."
+        )
+    return emu._fit
+
+
+def input_columns(schema: Schema, name: str | int) -> np.ndarray:
+    """The columns that a name or a position stands for; an array's name stands for all of its."""
+    return _columns(schema, name, 0)
+
+
+def output_columns(schema: Schema, name: str | int) -> np.ndarray:
+    return _columns(schema, name, 1)
+
+
+def _columns(schema: Schema, name: str | int, side: int) -> np.ndarray:
+    role = ("inputs", "outputs")[side]
+    names = (schema.input_names, schema.output_names)[side]
+    if isinstance(name, Integral):
+        if not 0 <= int(name) < len(names):
+            raise InputError(f"The {role} are numbered 0 to {len(names) - 1}; there is no {name}.")
+        return np.array([int(name)])
+    try:
+        columns = np.flatnonzero(schema.columns(str(name))[side])
+    except InputError:
+        columns = np.arange(0)
+    if not len(columns):
+        shown = names if len(names) <= 1000 else [q.name for q in schema.outputs]
+        raise unknown_name(str(name), shown, f"the model's {role}")
+    return columns
+
+
+def quantities(schema: Schema) -> Iterator[tuple[Quantity, slice]]:
+    """Each named output, and the columns that it fills."""
+    start = 0
+    for quantity in schema.outputs:
+        yield quantity, slice(start, start := start + quantity.size)
+
+
+def narrowed(coding: Coding, columns: np.ndarray) -> tuple[Coding, Any]:
+    """The coding of these live outputs alone, and the modelled columns that it reads."""
+    kept = (np.cumsum(coding.live) - 1)[columns]
+    narrow = replace(
+        coding,
+        log_outputs=coding.log_outputs[columns],
+        live=coding.live[columns],
+        shift=coding.shift[kept],
+        scale=coding.scale[kept],
+    )
+    if coding.components is None or coding.truncation is None:
+        return narrow, kept
+    components, truncation = coding.components[:, kept], coding.truncation[kept]
+    return replace(narrow, components=components, truncation=truncation), slice(None)
+
+
+def predictor_of(model: Model, columns: np.ndarray) -> tuple[Model, Any]:
+    """A model, and which of its outputs are these: a few cells need not cost the whole field."""
+    if model.coding.components is None:
+        return model, columns
+    return replace(model, coding=narrowed(model.coding, columns)[0]), slice(None)
+
+
+def seconds_per_point(model: Model, with_std: bool) -> float:
+    """A rough cost of a prediction, to size tasks."""
+    sizes = [len(network.basis.centers) for network in model.mixture.networks]
+    return 1e-6 + sum(4e-9 * r + 1e-10 * r * r * with_std for r in sizes)

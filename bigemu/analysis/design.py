@@ -1,0 +1,103 @@
+"""The next runs: where the emulator is least sure, and apart from one another."""
+
+from typing import Any
+
+import numpy as np
+
+from bigemu import arguments
+from bigemu.analysis.box import Box, warn_if_empty
+from bigemu.analysis.columns import fit_of
+from bigemu.data import Schema, open_inputs
+from bigemu.data.locations import Location
+from bigemu.emulator import Emulator
+from bigemu.engine.export import convert
+from bigemu.engine.passes import Runner
+from bigemu.errors import InputError, OverwriteError
+from bigemu.maths.basis import tiles
+from bigemu.maths.clusters import nearest
+from bigemu.maths.coding import take_log
+from bigemu.maths.model import Model
+
+MOST_RUNS = 20_000
+_FEWEST_CANDIDATES, _CANDIDATES_PER_RUN = 8192, 8
+_LEAST_WEIGHT = 0.25  # of an input in distances: one that seems idle may yet hide a feature
+
+
+def suggest(emu: Emulator, n: int, bounds: Any = None) -> np.ndarray:
+    """A batch of inputs to simulate next, shape (n, p), the most useful first.
+
+    Parameters
+    ----------
+    emu : Emulator
+        A fitted model. Its noise is left out, since more runs would not lessen it.
+    n : int
+        The number of runs, at most 20,000.
+    bounds : dict or array of shape (p, 2), optional
+        ``{name: (low, high)}``, or ``{name: value}`` to fix an input. Inputs that are left out keep
+        their training range.
+    """
+    fitted, n = fit_of(emu), arguments.whole_number("n", n)
+    if n > MOST_RUNS:
+        raise InputError(f"n is at most {MOST_RUNS:,}, not {n:,}. Ask again after those runs.")
+    model, box = fitted.model, Box.of(fitted, bounds)
+    if bounds is None:
+        warn_if_empty(fitted, box, "suggestions will gather there")
+    # Each round of runs changes the row count, and so meets fresh candidates.
+    X = box.sample(max(_FEWEST_CANDIDATES, _CANDIDATES_PER_RUN * n), seed=fitted.tally.used)
+    Z, scale = take_log(X, box.log), _scale(model, box)
+    worth, origin = _doubt(model, Z), Z.mean(axis=0)
+    points = (Z - origin) * scale
+    if fitted.exact:
+        runs = (model.mixture.networks[0].basis.centers - origin) * scale
+        squared = nearest(points, runs)[1]
+        worth *= _apart(squared, squared.max())
+    return X[_choose(points, worth, n)]
+
+
+def write_runs(
+    runs: np.ndarray, schema: Schema, path: Any, storage_options: dict[str, Any] | None
+) -> None:
+    """Nothing is replaced: an earlier batch looks like any design, and may be running now."""
+    target = Location.parse(path, storage_options)
+    if target.fs.exists(target.path):
+        raise OverwriteError(
+            f"{target.display} exists, so it is left alone. "
+            "Choose another path, or remove it yourself."
+        )
+    convert(open_inputs(runs, schema), path, runner=Runner(), storage_options=storage_options)
+
+
+def _doubt(model: Model, Z: np.ndarray) -> np.ndarray:
+    """The std without noise, over all outputs, each in units of its own spread."""
+    components = model.coding.components
+    weights = np.ones(model.mixture.width) if components is None else np.square(components).sum(1)
+    parts = (Z[rows] for rows in tiles(len(Z), 2**18 // len(weights)))
+    variance = [model.modelled_variance(z, model.mixture.terms(z), False) @ weights for z in parts]
+    doubt = np.sqrt(np.maximum(np.concatenate(variance), 0))
+    return doubt / doubt.max() + 1e-9 if doubt.any() else doubt + 1
+
+
+def _scale(model: Model, box: Box) -> np.ndarray:
+    """Distances count an input for more the faster the outputs change along it."""
+    width = np.diff(box.logged, axis=0)[0]
+    spans = width * np.linalg.norm(model.region.metric.full, axis=1)
+    weights = np.maximum(spans / spans.max(), _LEAST_WEIGHT)
+    return weights / np.where(box.free, width, np.inf)
+
+
+def _apart(squared: np.ndarray, reach: float) -> np.ndarray:
+    """The share of the doubt that a run leaves at these squared distances from it."""
+    return np.sqrt(np.clip(squared / reach, 1e-12, 1))
+
+
+def _choose(points: np.ndarray, worth: np.ndarray, n: int) -> list[int]:
+    """Greedily, each pick lowering the worth of the points within the reach of one of n even runs."""
+    reach = float(np.quantile(nearest(points[-1024:], points[:n])[1], 0.9))
+    norms, left, chosen = np.vecdot(points, points), worth.copy(), []
+    for _ in range(n):
+        chosen.append(best := int(left.argmax()))
+        squared = norms - points @ (2 * points[best]) + norms[best]
+        near = np.flatnonzero(squared < reach)
+        left[near] = np.minimum(left[near], worth[near] * _apart(squared[near], reach))
+        left[best] = -1
+    return chosen

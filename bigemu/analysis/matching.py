@@ -1,0 +1,192 @@
+"""History matching: rule out the inputs whose outputs cannot be what was observed."""
+
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from bigemu import arguments, summary, text
+from bigemu.analysis.box import Box, sample_as_data
+from bigemu.analysis.columns import fit_of, seconds_per_point
+from bigemu.analysis.observations import Observations
+from bigemu.analysis.survivors import Judge, Sifted, Survivors
+from bigemu.data import Dataset, open_inputs, unwritten_notes
+from bigemu.emulator import Emulator
+from bigemu.engine.notices import warn
+from bigemu.engine.passes import Pass, Runner
+from bigemu.errors import InputError
+from bigemu.store.fitted import Fitted
+
+DEFAULT_CANDIDATES = 100_000
+_BLOCK_ROWS, _BLOCK_VALUES = 2**14, 2**21
+_MANY_OUTSIDE = 0.1  # of the points that are kept
+_HEADER = ("input", "lowest kept", "highest kept", "least implausible")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class HistoryMatch:
+    """The candidates that the observations do not rule out.
+
+    Attributes
+    ----------
+    fraction : float
+        The share of the candidates that is not ruled out: `n_kept` over `n_candidates`.
+    points : array of shape (n_kept, p)
+        Those candidates, in their order. If they are very many, reading this makes a second pass.
+    implausibility : array of shape (n_kept,)
+        Of each of them.
+    """
+
+    fraction: float
+    n_kept: int
+    n_candidates: int
+    _survivors: Survivors = field(kw_only=True)
+
+    @property
+    def points(self) -> np.ndarray:
+        return self._all[:, :-1]
+
+    @property
+    def implausibility(self) -> np.ndarray:
+        return self._all[:, -1]
+
+    def save(self, path: Any, *, storage_options: dict[str, Any] | None = None) -> None:
+        """Write the points and their implausibility to CSV, Parquet or Zarr, in bounded memory."""
+        self._survivors.save(path, storage_options)
+
+    @cached_property
+    def _all(self) -> np.ndarray:
+        return self._survivors.gather()
+
+    def _facts(self) -> dict[str, Any]:
+        sifted, names = self._survivors.sifted, self._survivors.schema.input_names
+        ranges = np.column_stack([sifted.kept.low, sifted.kept.high])[:-1]
+        return {
+            "fraction": self.fraction,
+            "n_kept": self.n_kept,
+            "n_candidates": self.n_candidates,
+            "ranges": dict(zip(names, ranges, strict=True)) if self.n_kept else None,
+            "least_implausible": dict(zip(names, sifted.best[:-1], strict=True)),
+            "lowest_implausibility": sifted.best[-1],
+        }
+
+    def __repr__(self) -> str:
+        table = ["", *text.table(_HEADER, self._rows())]
+        return "\n".join([self._headline(), *table * bool(self.n_kept)])
+
+    def _repr_html_(self) -> str:
+        tables = [summary.html_table(_HEADER, self._rows())] * bool(self.n_kept)
+        return summary.html_card("History match.", self._headline(), *tables)
+
+    def _headline(self) -> str:
+        share = text.figure(100 * self.fraction)
+        return (
+            f"{self.n_kept:,} of {text.count(self.n_candidates, 'candidate')} ({share}%) are not "
+            f"ruled out at implausibility {self._survivors.judge.threshold:g}."
+        )
+
+    def _rows(self) -> list[list[str]]:
+        sifted, names = self._survivors.sifted, self._survivors.schema.input_names
+        ranges = zip(names, sifted.kept.low, sifted.kept.high, sifted.best, strict=False)
+        return [
+            [summary.label(name), *summary.span(low, high), text.figure(best, 4)]
+            for name, low, high, best in ranges
+        ]
+
+
+def history_match(
+    emu: Emulator,
+    observed: Any,
+    observed_std: Any,
+    *,
+    discrepancy_std: Any = 0,
+    candidates: Any = None,
+    bounds: Any = None,
+    threshold: float = 3,
+) -> HistoryMatch:
+    """Find the inputs that could have given the observations, in one pass over the candidates.
+
+    A point's implausibility is the largest, over the observed outputs, of
+    ``|observed − mean| / sqrt(std² + observed_std² + discrepancy_std²)``.
+
+    Parameters
+    ----------
+    emu : Emulator
+        A fitted model.
+    observed : float, array or dict by output name
+        An output that is left out, or NaN, was not observed.
+    observed_std, discrepancy_std : float, array or dict by output name
+        The error of the observations, and that of the simulator against reality.
+    candidates : int or data, optional
+        A number of points to spread over `bounds`, by default 100,000; or the points themselves,
+        in any form that `Emulator.predict` takes.
+    bounds : dict or array of shape (p, 2), optional
+        ``{name: (low, high)}``, or ``{name: value}`` to fix an input. Inputs that are left out keep
+        their training range.
+    threshold : float
+        A point is ruled out if its implausibility is above this.
+    """
+    fitted = fit_of(emu)
+    if isinstance(threshold, bool) or not isinstance(threshold, Real) or not float(threshold) > 0:
+        raise InputError(f"threshold must be a number above zero, such as 3, not {threshold!r}.")
+    judge = Judge(
+        Observations.of(fitted, observed, observed_std, discrepancy_std), float(threshold)
+    )
+    data, count = _candidates(fitted, candidates, bounds), len(judge.observations.values)
+    cost = seconds_per_point(fitted.model, with_std=True) + 3e-8 * count
+    job = Pass("history match", partial(Sifted.of, judge), Sifted.__add__, cost)
+    sifted = Runner().reduce(data, job)
+    _report_rows(data, sifted)
+    _report_result(sifted, judge.threshold, count)
+    survivors, n_kept = Survivors(fitted.schema, data, judge, sifted), sifted.kept.count
+    return HistoryMatch(n_kept / sifted.judged, n_kept, sifted.judged, _survivors=survivors)
+
+
+def _candidates(fitted: Fitted, candidates: Any, bounds: Any) -> Dataset:
+    if candidates is None or isinstance(candidates, Integral | Real):
+        n = DEFAULT_CANDIDATES if candidates is None else candidates
+        n = arguments.whole_number("candidates", n, "some points, or ")
+        affordable = 2 ** int(np.log2(_BLOCK_VALUES / len(fitted.schema.input_names)))
+        return sample_as_data(Box.of(fitted, bounds), n, min(_BLOCK_ROWS, affordable))
+    if bounds is not None:
+        raise InputError(
+            "bounds say where candidates are made, and these candidates are given. "
+            "Drop bounds, or give candidates as a number."
+        )
+    return open_inputs(candidates, fitted.schema)
+
+
+def _report_rows(data: Dataset, sifted: Sifted) -> None:
+    fault = "an input is NaN or infinite, or not above zero on a log scale"
+    if not sifted.judged:
+        raise InputError(f"None of the {data.n_rows:,} candidates can be judged: {fault}.")
+    for note in (*data.notes, *unwritten_notes(sifted.unwritten, sifted.doubtful)):
+        warn(note)
+    if unusable := data.n_rows - sifted.judged - sifted.unwritten:
+        warn(f"Left out {unusable:,} of {data.n_rows:,} candidates, in which {fault}.")
+
+
+def _report_result(sifted: Sifted, threshold: float, count: int) -> None:
+    if not sifted.kept.count:
+        warn(
+            f"Every candidate is ruled out; the lowest implausibility is {sifted.best[-1]:.3g}. "
+            "Check the observations' units and errors, allow for discrepancy_std, or try more "
+            "candidates or other bounds."
+        )
+    elif sifted.outside > _MANY_OUTSIDE * sifted.kept.count:
+        warn(
+            f"{sifted.outside / sifted.kept.count:.0%} of the points not ruled out lie outside the "
+            "training region, where the emulator knows too little to rule much out. "
+            "Add runs there, or leave that region out."
+        )
+    alone = 2 * ndtr(threshold) - 1
+    if alone**count < 0.95 * alone and 1 - alone**count > 0.05:
+        enough = np.ceil(10 * ndtri((1 + 0.95 ** (1 / count)) / 2)) / 10
+        warn(
+            f"If the errors of these {count:,} observations are independent, threshold="
+            f"{threshold:g} rules out the true inputs {1 - alone**count:.0%} of the time. "
+            f"threshold={enough:g} would keep that under 5%."
+        )

@@ -1,0 +1,243 @@
+"""Four plots. Each draws on the Matplotlib axes it is given, or on new ones, and returns them."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bigemu import arguments
+from bigemu.analysis.box import Box
+from bigemu.analysis.columns import fit_of, input_columns, output_columns, predictor_of
+from bigemu.analysis.validation import Validation
+from bigemu.data.names import find, listing, unknown_name
+from bigemu.data.schema import Quantity, Schema
+from bigemu.emulator import Emulator
+from bigemu.errors import InputError, InputTypeError, MissingExtraError
+from bigemu.maths.coding import undo_log
+from bigemu.maths.model import Model
+from bigemu.summary import label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Name = str | int
+_MOST_DOTS = 2000  # more are drawn as a density
+_BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9600f", "#555555"
+_MOST_CURVES = 8
+_SLICE_POINTS = 256
+
+
+def plot_predictions(
+    validation: Validation, output: Name | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Predicted against true, for a sample of the validated rows; as a density if they are many.
+
+    `output` is a name or a position in ``validation.outputs``, and is needed if there are several.
+    """
+    name, _, true, mean, _ = _sampled(validation, output)
+    ax = _axes(ax)
+    low, high = min(true.min(), mean.min()), max(true.max(), mean.max())
+    log = bool(low > 0 and high > 30 * np.median(true))  # else most rows would share a corner
+    _cloud(ax, true.ravel(), mean.ravel(), log, log)
+    ax.plot([low, high], [low, high], color=_ORANGE, linewidth=0.8)
+    return _labelled(ax, f"true {name}", f"predicted {name}")
+
+
+def plot_coverage(
+    validation: Validation, output: Name | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """The share of rows inside the interval, against its level. Below the line is too narrow.
+
+    By default each output gets a curve.
+    """
+    levels, coverage = _checked(validation)._curve
+    chosen = range(len(coverage)) if output is None else [_pool(validation, output)]
+    ax = _axes(ax)
+    chance = 1.96 * np.sqrt(levels * (1 - levels) / validation.n_rows)
+    handles = [ax.fill_between(levels, levels - chance, levels + chance, color="0.85", linewidth=0)]
+    ax.plot([0, 1], [0, 1], color=_GREY, linewidth=0.8)
+    curves = [
+        ax.plot(levels, coverage[i], color=_BLUE if len(chosen) == 1 else None) for i in chosen
+    ]
+    names = ["ideal, give or take chance"]
+    if len(chosen) <= _MOST_CURVES:
+        handles += [line for (line,) in curves]
+        names += [label(validation.outputs[i].name) for i in chosen]
+    _legend(ax, handles, names, "upper left")
+    ax.text(0.97, 0.03, "intervals too narrow", ha="right", color=_GREY, fontsize="small")
+    ax.set(xlim=(0, 1), ylim=(0, 1))
+    return _labelled(ax, "level of the interval", "share of rows inside")
+
+
+def plot_residuals(
+    validation: Validation,
+    emu: Emulator,
+    input: Name,
+    output: Name | None = None,
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """True less predicted along one input, with their local mean and the ±2 std that `emu` expects."""
+    fitted, (name, X, true, mean, std) = fit_of(emu), _sampled(validation, output)
+    if X.shape[1] != len(fitted.schema.input_names):
+        raise InputError("This validation is of another emulator. Pass the one that was validated.")
+    column = _input(fitted.schema, input)
+    ax, x, residuals = _axes(ax), X[:, column], true - mean
+    log = bool(fitted.model.coding.log_inputs[column])
+    _cloud(ax, np.repeat(x, true.shape[1]), residuals.ravel(), log, False)
+    bins = np.array_split(np.argsort(x), np.clip(len(x) // 25, 1, 20))
+    centres = [np.median(x[rows]) for rows in bins]
+    expected = np.array([2 * np.sqrt(np.square(std[rows]).mean()) for rows in bins])
+    (bias,) = ax.plot(centres, [residuals[rows].mean() for rows in bins], color=_ORANGE)
+    band = ax.plot(centres, np.c_[expected, -expected], color="black", linewidth=1, linestyle="--")
+    _legend(ax, [bias, band[0]], ["mean", "±2 std expected"], "upper left")
+    return _labelled(ax, _named(fitted.schema.inputs, column), f"error in {name}")
+
+
+def plot_slice(
+    emu: Emulator,
+    input: Name,
+    output: Name | None = None,
+    *,
+    bounds: Any = None,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The mean and its interval along one input, dashed outside the training region.
+
+    In `bounds`, ``{input: (low, high)}`` sets the range and ``{other: value}`` holds another input.
+    Those left out are held at a typical training point.
+    """
+    fitted, level = fit_of(emu), arguments.check_level(level)
+    schema, box = fitted.schema, Box.of(fitted, bounds)
+    column, cell = _input(schema, input), _output(schema, output)
+    if not box.free[column]:
+        name = schema.input_names[column]
+        raise InputError(f"{name!r} is fixed at {box.low[column]:g}. Give it a range in `bounds`.")
+    if not fitted.model.coding.live[cell]:
+        raise InputError(f"{schema.output_names[cell]!r} had no value in any run. Choose another.")
+    X = np.tile(np.clip(typical_point(fitted.model), box.low, box.high), (_SLICE_POINTS, 1))
+    X[:, column] = x = box.at(np.linspace(0, 1, _SLICE_POINTS)[:, None])[:, column]
+    model, columns = predictor_of(fitted.model, np.array([cell]))
+    mean, _, lower, upper = (v[:, columns][:, 0] for v in model.summary(X, (level,)))
+    outside, ax = model.is_outside(X)[0], _axes(ax)
+    band = ax.fill_between(x, lower, upper, color=_BLUE, alpha=0.22, linewidth=0)
+    (dashed,) = ax.plot(x, mean, color=_BLUE, linestyle="--", linewidth=1)
+    (line,) = ax.plot(x, np.where(outside, np.nan, mean), color=_BLUE)
+    names = ["mean", f"{100 * level:g}% interval", "outside the training region"]
+    _legend(ax, [line, band, dashed][: 2 + outside.any()], names[: 2 + outside.any()], "best")
+    for logged, set_scale in (
+        (box.log[column], ax.set_xscale),
+        (fitted.model.coding.log_outputs[cell], ax.set_yscale),
+    ):
+        if logged:
+            set_scale("log")
+    return _labelled(ax, _named(schema.inputs, column), _named(schema.outputs, cell))
+
+
+def typical_point(model: Model) -> np.ndarray:
+    """The middle of the training rows, or of the nearest group of them if none are there."""
+    region, log = model.region, model.coding.log_inputs
+    middle = undo_log(region.metric.origin, log)
+    if not model.is_outside(middle[None])[0][0]:
+        return middle
+    cell = region.cells[np.square(region.cells).sum(axis=1).argmin()]
+    return undo_log(region.metric.origin + cell @ np.linalg.pinv(region.metric.full), log)
+
+
+def matplotlib(module: str) -> Any:
+    try:
+        return import_module(f"matplotlib.{module}")
+    except ImportError as error:
+        raise MissingExtraError("Plots need Matplotlib. Install 'bigemu[plot]'.") from error
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is None:
+        return matplotlib("pyplot").subplots(figsize=(5, 3.8), layout="constrained")[1]
+    if not isinstance(ax, matplotlib("axes").Axes):
+        raise InputTypeError(f"ax must be one Matplotlib Axes, not a {type(ax).__name__}.")
+    return ax
+
+
+def _cloud(ax: "Axes", x: np.ndarray, y: np.ndarray, log_x: bool, log_y: bool) -> None:
+    scales: dict[str, Any] = {
+        f"{axis}scale": "log" if log else "linear" for axis, log in (("x", log_x), ("y", log_y))
+    }
+    if len(x) <= _MOST_DOTS:
+        ax.scatter(x, y, s=9, color=_BLUE, alpha=0.5, linewidths=0, rasterized=True)
+        ax.set(**scales)
+        return
+    shades = matplotlib("colors").LinearSegmentedColormap.from_list("", ["#c4daf0", "#123c6e"])
+    ax.hexbin(
+        x, y, gridsize=60, bins="log", mincnt=1, cmap=shades, linewidths=0, **scales
+    ).set_rasterized(True)
+
+
+def _labelled(ax: "Axes", x: str, y: str) -> "Axes":
+    """Names stay text: a dollar sign in one starts no formula."""
+    ax.set_xlabel(x, parse_math=False, usetex=False)
+    ax.set_ylabel(y, parse_math=False, usetex=False)
+    return ax
+
+
+def _legend(ax: "Axes", handles: list[Any], names: list[str], where: Any) -> None:
+    legend = ax.legend(handles, ["-"] * len(names), loc=where, fontsize="small", edgecolor="none")
+    for entry, name in zip(legend.get_texts(), names, strict=True):
+        entry.set(text=name, parse_math=False, usetex=False)
+
+
+def _checked(validation: Any) -> Validation:
+    if not isinstance(validation, Validation):
+        raise InputTypeError(
+            f"This plot takes the result of bigemu.validate, not a {type(validation).__name__}."
+        )
+    return validation
+
+
+def _pool(validation: Validation, output: Name | None) -> int:
+    names = [figures.name for figures in _checked(validation).outputs]
+    if output is None and len(names) > 1:
+        raise InputError(f"Choose one output to plot, from {listing(names)}.")
+    if output is None or (not isinstance(output, str) and output in range(len(names))):
+        return int(output or 0)
+    if (found := find(str(output), names)) is None:
+        raise unknown_name(str(output), names, "the validated outputs")
+    return names.index(found)
+
+
+def _sampled(validation: Validation, output: Name | None) -> tuple[Any, ...]:
+    """The output's label, X, and its true values, means and stds, each (n, sampled cells)."""
+    index = _pool(validation, output)
+    pool, sample = validation._pools[index], validation._sample
+    own = np.isin(sample.columns, pool.columns)
+    true, mean, std = (values[:, own] for values in (sample.y, sample.mean, sample.std))
+    if not np.ptp(pool.scale):
+        return label(pool.name, pool.units), sample.X, true, mean, std
+    shift, scale = true.mean(axis=0), pool.scale[np.searchsorted(pool.columns, sample.columns[own])]
+    standardised = ((true - shift) / scale, (mean - shift) / scale, std / scale)
+    return label(pool.name, "stds"), sample.X, *standardised
+
+
+def _input(schema: Schema, name: Name) -> int:
+    return _one(input_columns(schema, name), schema.input_names, "input")
+
+
+def _output(schema: Schema, name: Name | None) -> int:
+    names = schema.output_names
+    columns = np.arange(len(names)) if name is None else output_columns(schema, name)
+    return _one(columns, names, "output")
+
+
+def _one(columns: np.ndarray, names: Any, role: str) -> int:
+    if len(columns) > 1:
+        some = listing(names[i] for i in columns[:4])
+        raise InputError(f"Choose one {role} of these {len(columns):,} to plot, such as {some}.")
+    return int(columns[0])
+
+
+def _named(quantities: tuple[Quantity, ...], column: int) -> str:
+    ends = np.cumsum([q.size for q in quantities])
+    owner = int(np.searchsorted(ends, column, side="right"))
+    quantity = quantities[owner]
+    return label(quantity.cell_name(column - ends[owner] + quantity.size), quantity.units)

@@ -1,0 +1,206 @@
+"""A validation as one self-contained page, with no script, that opens with its verdict."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from bigemu import __version__, summary, text
+from bigemu.analysis import plots, verdict
+from bigemu.analysis.columns import fit_of
+from bigemu.analysis.validation import Validation
+from bigemu.data.locations import Location
+from bigemu.data.writers import target as targets
+from bigemu.emulator import Emulator
+from bigemu.errors import InputError, OverwriteError
+from bigemu.store.files import explained
+from bigemu.store.fitted import Fitted
+
+_MARK = '<!doctype html>\n<html lang="en" data-generator="bigemu-report">\n'
+_MOST_OUTPUTS, _MOST_INPUTS = 6, 9  # that get plots
+_GRADES = ("good", "fair", "poor")
+_HEAD = """<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>bigemu validation report</title>
+<style>
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2229; background: white;
+       max-width: 62em; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
+h1 { font-size: 1.5em; line-height: 1.3; margin: 0 0 .4em }
+h2 { font-size: 1.25em; margin-top: 1.8em; border-bottom: 1px solid #d5dae0 }
+header { padding: 1em 1.3em; border-left: .4em solid; border-radius: .25em }
+header p { margin: .3em 0 }
+.good { border-color: #2e7d4f; background: #edf7f0 }
+.fair { border-color: #b7800a; background: #fdf6e3 }
+.poor { border-color: #b3372f; background: #fcefee }
+table { display: block; overflow-x: auto; border-collapse: collapse; margin: 1em 0;
+        font-size: .9em; font-variant-numeric: tabular-nums; overflow-wrap: normal }
+th, td { padding: .25em .8em; border-bottom: 1px solid #e3e7eb; vertical-align: top }
+figure { margin: 1.5em 0 }
+img { max-width: 100%; display: block }
+figcaption, .note { color: #56616d; font-size: .9em }
+</style>
+</head>
+"""
+
+
+def write_report(
+    validation: Validation,
+    emu: Emulator,
+    path: Any,
+    storage_options: dict[str, Any] | None = None,
+) -> None:
+    """Write the page whole or not at all. Only an earlier report is replaced."""
+    target = check_report(path, storage_options)
+    page = _page(validation, emu).encode(errors="replace")
+    with (
+        explained(f"write {target.display}", "Check that there is room."),
+        targets.staging(target) as folder,
+    ):
+        whole = folder.child("whole")
+        whole.fs.pipe_file(whole.path, page)
+        targets.publish(whole, target)
+
+
+def check_report(path: Any, storage_options: dict[str, Any] | None = None) -> Location:
+    """Raise now if a report could not be written there, rather than after a long pass."""
+    plots.matplotlib("figure")
+    target = Location.parse(path, storage_options)
+    fs, mark = target.fs, _MARK.encode()
+    with explained(f"read {target.display}", "Choose another path."):
+        if fs.exists(target.path) and not (
+            fs.isfile(target.path) and fs.cat_file(target.path, start=0, end=len(mark)) == mark
+        ):
+            raise OverwriteError(
+                f"{target.display} exists and is not bigemu's report, so it is left alone. "
+                "Choose another path, or remove it yourself."
+            )
+    if not target.path.lower().endswith((".html", ".htm")):
+        raise InputError(f"A report's name must end in .html. Rename {target.display}.")
+    return target
+
+
+def _page(validation: Validation, emu: Emulator) -> str:
+    errors = np.nan_to_num([f.normalised_error for f in validation.outputs])
+    shown = np.argsort(-errors, kind="stable")[:_MOST_OUTPUTS].tolist()
+    fitted = fit_of(emu)
+    inputs = summary.html_table(["input", "from", "to"], summary.input_rows(fitted), most=100)
+    body = [
+        _opening(validation, shown),
+        "<h2>Figures</h2>",
+        *(summary.html_table(*table, most=200) for table in validation._tables()),
+        _note(
+            "Normalised error is RMSE over the standard deviation of the training outputs; it "
+            "includes the simulator’s own noise. NLPD is the mean negative log predictive "
+            "density: lower is better."
+        ),
+        *(_section(validation, emu, index) for index in shown),
+        _note(f"Only the {len(shown)} least accurate outputs are plotted.")
+        * (len(shown) < len(errors)),
+        f"<h2>The model</h2><p>{_safe(summary.describe_model(fitted))}</p>{inputs}",
+        _note(f"Written by bigemu {__version__}."),
+    ]
+    return _MARK + _HEAD + "\n".join(["<body>", *body, "</body>", "</html>", ""])
+
+
+def _opening(validation: Validation, shown: list[int]) -> str:
+    grade, sentence = verdict.headline(validation)
+    lines = [
+        f"<p><strong>{_safe(summary.label(f.name))}:</strong> "
+        f"{_safe(verdict.accuracy(f).evidence)} "
+        f"{_safe(verdict.coverage(f, validation.n_rows).evidence)}</p>"
+        for f in (validation.outputs[index] for index in shown)
+    ]
+    return (
+        f'<header class="{_GRADES[grade]}"><h1>{_safe(sentence)}</h1>{"".join(lines)}'
+        f"{_note(validation._headline() + '.')}</header>"
+    )
+
+
+def _section(validation: Validation, emu: Emulator, index: int) -> str:
+    fitted, pool = fit_of(emu), validation._pools[index]
+    inputs, names = _telling_inputs(fitted), fitted.schema.input_names
+    cell = int(pool.columns[fitted.tally.outputs.std[pool.columns].argmax()])
+    point = plots.typical_point(fitted.model)
+    held = ", ".join(f"{summary.label(names[i])} = {text.figure(point[i], 4)}" for i in inputs)
+    n = len(validation._sample.X)
+    sampled = f" The points are a sample of {n:,} rows." * (n < validation.n_rows)
+    some = (
+        f" Of {len(names):,} inputs, the {len(inputs)} with the shortest length scales are shown."
+    )
+    figures = [
+        _figure(
+            [partial(f, validation, index) for f in (plots.plot_predictions, plots.plot_coverage)],
+            f"Predicted against true, and coverage against level. Both should follow the diagonal."
+            f"{sampled}",
+            (4.9, 3.7),
+        ),
+        _figure(
+            [partial(plots.plot_residuals, validation, emu, i, index) for i in inputs],
+            "True less predicted, along each input. The mean should stay near zero, and about 95% "
+            "of the rows between the dashed lines." + some * (len(inputs) < len(names)),
+            along_inputs=True,
+        ),
+        _figure(
+            [partial(plots.plot_slice, emu, i, cell) for i in inputs],
+            "Slices through the model"
+            + ", in the cell that varies most" * pool.pooled
+            + f". Inputs that are not varied are held at {held}." * (len(names) > 1),
+            along_inputs=True,
+        ),
+    ]
+    return f"<h2>{_safe(pool.label)}</h2>{''.join(figures)}"
+
+
+def _telling_inputs(fitted: Fitted) -> list[int]:
+    """Of those that vary, the ones along which the outputs change fastest, in their own order."""
+    region = fitted.model.region
+    spans = (region.high - region.low) * np.linalg.norm(region.metric.full, axis=1)
+    return sorted(int(i) for i in np.argsort(-spans, kind="stable")[:_MOST_INPUTS] if spans[i] > 0)
+
+
+def _figure(
+    panels: Sequence[Callable[..., Any]],
+    caption: str,
+    size: tuple[float, float] = (3.3, 2.5),
+    along_inputs: bool = False,
+) -> str:
+    """As SVG, so that the browser's fonts draw the names, whatever their script."""
+    if not panels:
+        return ""
+    columns = 2 if len(panels) == 4 else min(3, len(panels))
+    rows, image = -(-len(panels) // columns), io.BytesIO()
+    style = {"svg.fonttype": "none", "svg.hashsalt": "bigemu", "font.size": 9.5}
+    style |= {"axes.spines.top": False, "axes.spines.right": False}
+    with warnings.catch_warnings(), plots.matplotlib("style").context(["default", style]):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = plots.matplotlib("figure").Figure(
+            figsize=(size[0] * columns, size[1] * rows), layout="constrained"
+        )
+        first = None
+        for place, draw in enumerate(panels):
+            ax = draw(ax=figure.add_subplot(rows, columns, place + 1, sharey=first))
+            if along_inputs and first is not None:
+                ax.get_legend().remove()
+                ax.yaxis.label.set_visible(place % columns == 0)
+            elif along_inputs:
+                first = ax
+        figure.savefig(image, format="svg", dpi=150, metadata={"Date": None})
+    source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
+    alt = _safe(caption.partition(". ")[0])
+    return f'<figure><img alt="{alt}" src="{source}"><figcaption>{_safe(caption)}</figcaption></figure>'
+
+
+def _note(words: str) -> str:
+    return f'<p class="note">{_safe(words)}</p>'
+
+
+def _safe(words: str) -> str:
+    return escape(text.printable(words))

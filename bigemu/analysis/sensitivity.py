@@ -1,0 +1,197 @@
+"""Sobol' indices of the emulator's mean, with intervals for sampling and for its own error."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+from scipy.stats import sobol_indices
+
+from bigemu import summary, text
+from bigemu.analysis.box import Box, sample_as_data, warn_if_empty
+from bigemu.analysis.columns import fit_of, narrowed, quantities, seconds_per_point
+from bigemu.data import Schema
+from bigemu.data.blocks import Block, Rows
+from bigemu.emulator import Emulator
+from bigemu.engine.passes import Pass, Runner
+from bigemu.maths.basis import tiles
+from bigemu.maths.coding import take_log
+from bigemu.maths.model import Model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_REPLICATES = 8
+_BASE_ROWS = (128, 4096)  # the fewest and the most in a replicate
+_MOST_POINTS, _MOST_VALUES = 2**18, 2**26  # that a replicate evaluates, above the fewest rows
+_TILE_VALUES = 2**21
+_ERROR_ROWS = 256  # of each replicate, at which the emulator is asked for its own error
+_HEADER = ("output", "input", "first order", "95% interval", "total", "95% interval")
+
+
+class _Sums(NamedTuple):
+    """Over the replicates. The last axis holds each output, and then each field pooled."""
+
+    indices: np.ndarray  # (2, p, outputs): first order and total
+    squares: np.ndarray
+    variance: np.ndarray  # (outputs,) of the mean over the box
+    error: np.ndarray  # (outputs,) the emulator's own variance, averaged over the box
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SobolIndices:
+    """The share of the output's variance that each input explains.
+
+    Every attribute is a dict by input name. For 1-D y it holds floats; otherwise arrays, with one
+    entry for each output.
+
+    Attributes
+    ----------
+    first_order, total_order
+        An input's share alone, and its share with all its interactions.
+    first_order_interval, total_order_interval
+        (low, high) at 95%, allowing for sampling and for the emulator's own error.
+    """
+
+    first_order: dict[str, Any]
+    total_order: dict[str, Any]
+    first_order_interval: dict[str, tuple[Any, Any]]
+    total_order_interval: dict[str, tuple[Any, Any]]
+    _schema: Schema = field(kw_only=True)
+    _box: Box = field(kw_only=True)
+    _values: np.ndarray = field(kw_only=True)  # (2, 3, p, outputs and pooled): index, low, high
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each output and input."""
+        import pandas as pd
+
+        outputs, inputs = self._schema.output_names, self._schema.input_names
+        index = pd.MultiIndex.from_product([list(outputs), inputs], names=["output", "input"])
+        columns = [f"{o}_order{end}" for o in ("first", "total") for end in ("", "_low", "_high")]
+        values = self._values[..., : len(outputs)].transpose(3, 2, 0, 1)
+        return pd.DataFrame(values.reshape(len(index), -1), index, columns)
+
+    def __repr__(self) -> str:
+        return "\n".join([self._about(), "", *text.table(_HEADER, self._rows(), (0, 1))])
+
+    def _repr_html_(self) -> str:
+        table = summary.html_table(_HEADER, self._rows(), (0, 1), most=40)
+        return summary.html_card("Sobol’ indices.", self._about(), table)
+
+    def _about(self) -> str:
+        logged = np.array(self._schema.input_names)[self._box.log & self._box.free]
+        spread = f" (log-uniform: {summary.label(', '.join(logged))})" if len(logged) else ""
+        return f"Shares of the variance, for independent uniform inputs{spread}."
+
+    def _rows(self) -> list[list[str]]:
+        """The most influential input first. A field is shown pooled."""
+        rows, schema = [], self._schema
+        for place, quantity in enumerate(schema.outputs, len(schema.output_names)):
+            values = self._values[..., place]
+            title = summary.label(quantity.name) + " (pooled)" * (quantity.size > 1)
+            for i in np.argsort(-values[1, 0], kind="stable"):
+                cells = [
+                    c for v, a, b in values[..., i] for c in (f"{v:.3f}", f"{a:.3f} to {b:.3f}")
+                ]
+                name = summary.label(schema.input_names[i]) + " (fixed)" * (not self._box.free[i])
+                rows.append([title, name, *cells])
+                title = ""
+        return rows
+
+
+def sobol(emu: Emulator, bounds: Any = None) -> SobolIndices:
+    """Variance-based sensitivity of each output to each input.
+
+    Parameters
+    ----------
+    emu : Emulator
+        A fitted model. The indices are of its mean, in the outputs' own units.
+    bounds : dict or array of shape (p, 2), optional
+        ``{name: (low, high)}``, or ``{name: value}`` to fix an input. Inputs that are left out keep
+        their training range. Inputs are taken as independent and uniform, or log-uniform if the
+        model has them in `log`.
+    """
+    fitted = fit_of(emu)
+    model, schema, box = fitted.model, fitted.schema, Box.of(fitted, bounds)
+    warn_if_empty(fitted, box, "these indices rest on extrapolation")
+    pages, k = int(box.free.sum()) + 2, len(schema.output_names)
+    affordable = min(_MOST_POINTS, _MOST_VALUES // k) // pages
+    n = 2 ** int(np.log2(np.clip(affordable, *_BASE_ROWS)))
+    twice = Box(*(np.tile(side, 2) for side in (box.low, box.high, box.log)))  # A beside B
+    cost = pages * (seconds_per_point(model, with_std=False) + 2e-8 * k)
+    starts = np.array([cells.start for _, cells in quantities(schema)])
+    job = Pass("sobol indices", partial(_replicate, model, box.free, starts), _add, cost)
+    values = _with_intervals(Runner().reduce(sample_as_data(twice, _REPLICATES * n, n), job))
+    values[..., :k][..., ~model.coding.live] = np.nan
+    values[:, 1:, ~box.free] = values[:, :1, ~box.free]
+
+    def by_input(array: np.ndarray) -> list[Any]:
+        return array[:, 0].tolist() if schema.flat else list(array[:, :k])
+
+    def named(entries: Any) -> dict[str, Any]:
+        return dict(zip(schema.input_names, entries, strict=True))
+
+    return SobolIndices(
+        *(named(by_input(order[0])) for order in values),
+        *(named(zip(by_input(low), by_input(high), strict=True)) for _, low, high in values),
+        _schema=schema,
+        _box=box,
+        _values=values,
+    )
+
+
+def _replicate(model: Model, free: np.ndarray, starts: np.ndarray, rows: Rows, _: Block) -> _Sums:
+    coding, n = model.coding, len(rows)
+    A, B = np.hsplit(rows.X, 2)
+    swapped = [np.arange(len(free)) == i for i in np.flatnonzero(free)]
+    pages = (np.where(from_B, B, A) for from_B in (False, True, *swapped))
+    N = np.array([model.mixture.mean(take_log(X, coding.log_inputs)) for X in pages])
+    live, k = np.flatnonzero(coding.live), len(coding.live)
+    indices, variance = np.zeros((2, len(free), k)), np.zeros(k)
+    for tile in tiles(len(live), _TILE_VALUES // (n * len(N))):
+        narrow, read = narrowed(coding, live[tile])
+        f = narrow.decode(N[..., read]).transpose(0, 2, 1)  # (pages, outputs, n)
+        f = f - f[0, :, :1]  # so that a constant output has no variance, not a rounded one
+        found = sobol_indices(func={"f_A": f[0], "f_B": f[1], "f_AB": f[2:]}, n=n)
+        for order, result in zip(indices, (found.first_order, found.total_order), strict=True):
+            order[np.ix_(free, live[tile])] = result.reshape(-1, len(swapped)).T
+        variance[live[tile]] = f[:2].var(axis=(0, 2))
+
+    def pooled(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, starts, axis=-1)
+
+    error, whole = _own_variance(model, A[:_ERROR_ROWS]), pooled(variance)
+    indices = np.dstack([indices, pooled(indices * variance) / np.where(whole > 0, whole, 1)])
+    return _Sums(indices, indices**2, np.r_[variance, whole], np.r_[error, pooled(error)])
+
+
+def _own_variance(model: Model, X: np.ndarray) -> np.ndarray:
+    parts = tiles(len(X), _TILE_VALUES // len(model.coding.live))
+    total = sum(np.square(model.mean_and_std(X[rows], False)[1]).sum(axis=0) for rows in parts)
+    return np.nan_to_num(total) / len(X)
+
+
+def _add(left: _Sums, right: _Sums) -> _Sums:
+    return _Sums(*map(np.add, left, right))
+
+
+def _with_intervals(sums: _Sums) -> np.ndarray:
+    """Shape (2, 3, p, outputs): each index, its lower bound and its upper.
+
+    Independent replicates give a Student interval; a bootstrap would treat these even samples as
+    random ones. An index is sin² of the angle between the function and a subspace. An error that is
+    a share ε of the function's std turns it by at most arcsin ε, which widens that interval.
+    """
+    mean = sums.indices / _REPLICATES
+    spread = np.sqrt(np.maximum(sums.squares / _REPLICATES - mean**2, 0) / (_REPLICATES - 1))
+    half = stdtrit(_REPLICATES - 1, 0.975) * spread
+    share = np.divide(sums.error, sums.variance, 0 * sums.variance, where=sums.variance > 0)
+
+    def angle(squared_sine: np.ndarray) -> np.ndarray:
+        return np.arcsin(np.sqrt(np.clip(squared_sine, 0, 1)))
+
+    turned = (angle(mean + sign * half) + sign * angle(share) for sign in (-1, 1))
+    low, high = (np.sin(np.clip(end, 0, np.pi / 2)) ** 2 for end in turned)
+    index = np.clip(mean, 0, 1)
+    return np.stack([index, np.minimum(low, index), np.maximum(high, index)], axis=1)

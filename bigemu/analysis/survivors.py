@@ -1,0 +1,170 @@
+"""The candidates that are not ruled out: carried by the pass if few, found again if many."""
+
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask
+import numpy as np
+
+from bigemu.analysis.observations import Observations
+from bigemu.data import Dataset, Schema, describe
+from bigemu.data.blocks import Block, Part, Reader, Rows
+from bigemu.data.locations import Location
+from bigemu.data.schema import Quantity
+from bigemu.data.writers import target as targets
+from bigemu.engine.export import convert
+from bigemu.engine.passes import Runner
+from bigemu.errors import BigemuError, OverwriteError, RunError
+from bigemu.maths.moments import Moments
+from bigemu.store.files import explained
+
+MOST_CARRIED = 2**22  # values
+_COLUMN = "implausibility"
+
+
+class Judge:
+    """It is no dataclass, so that Dask does not search the model for collections."""
+
+    def __init__(self, observations: Observations, threshold: float) -> None:
+        self.observations, self.threshold = observations, threshold
+
+    def score(self, rows: Rows) -> np.ndarray:
+        """The usable rows, each followed by its implausibility."""
+        scored = np.column_stack([rows.X, self.observations.implausibility(rows.X)])
+        return scored[~np.isnan(scored[:, -1])]
+
+    def keep(self, scored: np.ndarray) -> np.ndarray:
+        return scored[scored[:, -1] <= self.threshold]
+
+
+@dataclass(frozen=True)
+class Sifted:
+    judged: int
+    unwritten: int
+    doubtful: int
+    outside: int  # of those kept
+    kept: Moments
+    counts: np.ndarray  # kept in each block
+    best: np.ndarray  # the least implausible of all, as a scored row
+    rows: np.ndarray | None  # those kept, scored; None if they are too many to carry
+
+    @staticmethod
+    def of(judge: Judge, rows: Rows, _: Block) -> "Sifted":
+        scored = judge.score(rows)
+        kept = judge.keep(scored)
+        best = scored[scored[:, -1].argmin()] if len(scored) else np.full(kept.shape[1], np.inf)
+        unwritten, doubtful = (int(np.count_nonzero(f)) for f in (rows.unwritten, rows.doubtful))
+        outside = int(judge.observations.model.is_outside(kept[:, :-1])[0].sum())
+        moments, counts = Moments.of(kept), np.array([len(kept)])
+        return Sifted(len(scored), unwritten, doubtful, outside, moments, counts, best.copy(), kept)
+
+    def __add__(self, other: "Sifted") -> "Sifted":
+        a, b = self.rows, other.rows
+        return Sifted(
+            self.judged + other.judged,
+            self.unwritten + other.unwritten,
+            self.doubtful + other.doubtful,
+            self.outside + other.outside,
+            self.kept + other.kept,
+            np.r_[self.counts, other.counts],
+            self.best if self.best[-1] <= other.best[-1] else other.best,
+            None if a is None or b is None or a.size + b.size > MOST_CARRIED else np.r_[a, b],
+        )
+
+
+@dataclass(frozen=True)
+class Survivors:
+    schema: Schema  # the model's
+    candidates: Dataset
+    judge: Judge
+    sifted: Sifted
+
+    def gather(self) -> np.ndarray:
+        if self.sifted.rows is not None:
+            return self.sifted.rows
+        rows = _Kept(self).read(0, self.sifted.kept.count)
+        return np.column_stack([rows.X, rows.Y])
+
+    def save(self, path: Any, storage_options: dict[str, Any] | None) -> None:
+        target = Location.parse(path, storage_options)
+        if target.display in [part.location for part in self.candidates.parts]:
+            raise OverwriteError(f"{target.display} holds the candidates. Choose another path.")
+        schema = Schema.of(
+            self.schema.inputs, [Quantity(_COLUMN)], named=self.schema.named, flat=True
+        )
+        check_target(path, storage_options)
+        with (
+            explained(f"write {target.display}", "Check that there is room."),
+            targets.staging(target) as folder,
+        ):
+            whole = folder.child(f"points.{targets.format_of(target)}")
+            data = Dataset(schema, (_Kept(self),))
+            convert(data, whole.url, runner=Runner(), storage_options=storage_options)
+            check_target(path, storage_options)
+            targets.publish(whole, target)
+
+
+def check_target(path: Any, storage_options: dict[str, Any] | None) -> None:
+    """Only the points of an earlier match are replaced."""
+    target = Location.parse(path, storage_options)
+    if target.fs.exists(target.path):
+        with suppress(BigemuError):
+            variables = describe(path, storage_options)["variables"]
+            if [v["name"] for v in variables][-1:] == [_COLUMN]:
+                return
+    targets.format_of(target)
+    targets.check(target, "history match", ())
+
+
+class _Kept(Part):
+    """The survivors as rows, with the implausibility as their output."""
+
+    location = None
+
+    def __init__(self, survivors: Survivors) -> None:
+        self.n_rows, self._of = survivors.sifted.kept.count, survivors
+        self._starts = np.r_[0, np.cumsum(survivors.sifted.counts)]
+        self._blocks = list(survivors.candidates.blocks())
+        self._token = uuid.uuid4().hex
+        self._judge = dask.delayed(survivors.judge, name=f"model-{self._token}", traverse=False)
+
+    def cuts(self, target_rows: int) -> Iterator[tuple[int, int]]:
+        return ((i, min(i + target_rows, self.n_rows)) for i in range(0, self.n_rows, target_rows))
+
+    def read(self, start: int, stop: int) -> Rows:
+        (reader,) = dask.compute(self.reader(start, stop), traverse=False)
+        return reader()
+
+    def reader(self, start: int, stop: int) -> Any:
+        rows, starts = self._of.sifted.rows, self._starts
+        if rows is not None or start == stop:
+            none = np.empty((0, len(self._of.sifted.best)))
+            return partial(_as_rows, none if rows is None else rows[start:stop])
+        blocks = np.flatnonzero((starts[:-1] < stop) & (starts[1:] > start) & (np.diff(starts) > 0))
+        wanted = slice(start - starts[blocks[0]], stop - starts[blocks[0]])
+        return dask.delayed(_cut, name="kept-points")(wanted, list(map(self._again, blocks)))
+
+    def _again(self, index: int) -> Any:
+        parts, count = self._of.candidates.parts, int(self._of.sifted.counts[index])
+        readers = [parts[s.part].reader(s.start, s.stop) for s in self._blocks[index]]
+        key = (f"history-match-again-{self._token}", int(index))
+        return dask.delayed(_sift_again)(self._judge, count, *readers, dask_key_name=key)
+
+
+def _sift_again(judge: Judge, count: int, *readers: Reader) -> np.ndarray:
+    kept = judge.keep(judge.score(Rows.concatenate([read() for read in readers])))
+    if len(kept) != count:
+        raise RunError("The candidates have changed since they were matched. Match them again.")
+    return kept
+
+
+def _cut(wanted: slice, pieces: Sequence[np.ndarray]) -> Reader:
+    return partial(_as_rows, np.concatenate(pieces)[wanted])
+
+
+def _as_rows(scored: np.ndarray) -> Rows:
+    return Rows(scored[:, :-1], scored[:, -1:])

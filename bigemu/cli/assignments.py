@@ -1,0 +1,50 @@
+"""Options of the form NAME=VALUE,NAME=VALUE, which the analyses share."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+from bigemu.cli import options
+
+
+def add_bounds(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--bounds",
+        type=_bounds,
+        action=Gather,
+        metavar="NAME=LOW:HIGH,...",
+        help="the range of some inputs, or NAME=VALUE to fix one (default: the training ranges)",
+    )
+
+
+def by_name(text: str, parse: Callable[[str], Any], form: str) -> list[tuple[str, Any]]:
+    found = []
+    for item in options.names(text):
+        name, _, value = item.rpartition("=")
+        try:
+            if not name:
+                raise ValueError
+            found.append((name.strip(), parse(value)))
+        except ValueError:
+            raise argparse.ArgumentTypeError(f"expected {form}, not {item!r}") from None
+    return found
+
+
+def _bounds(text: str) -> list[tuple[str, Any]]:
+    return by_name(text, lambda v: tuple(map(float, v.split(":"))), "NAME=LOW:HIGH or NAME=VALUE")
+
+
+class Gather(argparse.Action):
+    """Pairs of name and value go into one dict, over repeats of the flag; anything else stands alone."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+        before = getattr(namespace, self.dest)
+        if before is not None and not (isinstance(before, dict) and isinstance(values, list)):
+            raise argparse.ArgumentError(self, "it can be repeated only with NAME=VALUE")
+        if isinstance(values, list):
+            pairs, values = values, dict(before or {})
+            for name, value in pairs:
+                if name in values:
+                    raise argparse.ArgumentError(self, f"{name!r} is given twice")
+                values[name] = value
+        setattr(namespace, self.dest, values)

@@ -1,0 +1,44 @@
+"""bigemu suggest"""
+
+import argparse
+from typing import Any
+
+from bigemu.cli import assignments, options
+from bigemu.cli.printing import Outcome, count
+
+
+def add_parser(subparsers: Any) -> argparse.ArgumentParser:
+    parser = options.add_command(
+        subparsers,
+        "suggest",
+        "choose the next runs to simulate",
+        "A table of inputs to simulate next: where the model is least sure, and spread\n"
+        "apart. The most useful comes first.",
+        "bigemu suggest model.zarr -n 50 -o next.csv\n"
+        "bigemu suggest model.zarr -n 8 --bounds mach=0.6:0.9",
+    )
+    options.add_model(parser)
+    parser.add_argument("-n", type=int, default=10, help="the number of runs (default: 10)")
+    parser.add_argument(
+        "-o",
+        "--output",
+        metavar="OUT",
+        help="a new .csv, .parquet or .zarr (default: CSV on stdout)",
+    )
+    assignments.add_bounds(parser)
+    options.add_storage(parser)
+    return parser
+
+
+def run(args: argparse.Namespace) -> Outcome:
+    from bigemu.analysis.design import suggest, write_runs
+    from bigemu.data.writers.tables import csv_header
+
+    emulator = options.load_model(args)
+    schema, runs = emulator._fit.schema, suggest(emulator, args.n, args.bounds)
+    facts = {"inputs": schema.input_names, "points": runs, "path": args.output}
+    if args.output is None:
+        header = csv_header(schema.input_names).decode().rstrip("\n")
+        return Outcome(facts, [header, *(",".join(map(repr, row)) for row in runs.tolist())])
+    write_runs(runs, schema, args.output, args.storage_options)
+    return Outcome(facts, [f"Wrote {count(len(runs), 'suggested run')} to {args.output}"])
