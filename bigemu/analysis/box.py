@@ -21,7 +21,7 @@ _PROBES = 2048
 
 @dataclass(frozen=True)
 class Box:
-    """Inputs are independent and uniform in it; one that is modelled on a log scale, log-uniform."""
+    """Inputs are independent in it, and uniform on the scale on which they are modelled."""
 
     low: np.ndarray
     high: np.ndarray
@@ -32,7 +32,11 @@ class Box:
         """The training ranges, with whatever `bounds` gives in their place."""
         schema, seen, log = fitted.schema, fitted.tally.inputs, fitted.model.coding.log_inputs
         ends = np.column_stack([seen.low, seen.high])
+        given = np.zeros(len(ends), bool)
         for columns, name, value in _entries(bounds, schema):
+            if given[columns].any():
+                raise InputError(f"bounds name {name!r} more than once. Keep one.")
+            given[columns] = True
             ends[columns] = _ends(name, value, log[columns].any())
         if (ends[:, 0] == ends[:, 1]).all():
             raise InputError("Every input is fixed. Give at least one a range in `bounds`.")

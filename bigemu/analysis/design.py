@@ -91,7 +91,7 @@ def _apart(squared: np.ndarray, reach: float) -> np.ndarray:
 
 
 def _choose(points: np.ndarray, worth: np.ndarray, n: int) -> list[int]:
-    """Greedily, each pick lowering the worth of the points within the reach of one of n even runs."""
+    """Greedily. A pick lowers the worth of points as far off as one of n even runs reaches."""
     reach = float(np.quantile(nearest(points[-1024:], points[:n])[1], 0.9))
     norms, left, chosen = np.vecdot(points, points), worth.copy(), []
     for _ in range(n):

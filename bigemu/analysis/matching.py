@@ -22,6 +22,7 @@ from bigemu.store.fitted import Fitted
 
 DEFAULT_CANDIDATES = 100_000
 _BLOCK_ROWS, _BLOCK_VALUES = 2**14, 2**21
+_MOST_CARRIED = 2**21  # values of the points that are kept; more are found again when asked for
 _MANY_OUTSIDE = 0.1  # of the points that are kept
 _HEADER = ("input", "lowest kept", "highest kept", "least implausible")
 
@@ -137,7 +138,8 @@ def history_match(
     )
     data, count = _candidates(fitted, candidates, bounds), len(judge.observations.values)
     cost = seconds_per_point(fitted.model, with_std=True) + 3e-8 * count
-    job = Pass("history match", partial(Sifted.of, judge), Sifted.__add__, cost)
+    join = partial(Sifted.joined, most_carried=_MOST_CARRIED)
+    job = Pass("match", partial(Sifted.of, judge), join, cost)
     sifted = Runner().reduce(data, job)
     _report_rows(data, sifted)
     _report_result(sifted, judge.threshold, count)

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from bigemu.analysis.columns import output_columns, predictor_of
-from bigemu.data import Schema
+from bigemu.analysis.columns import output_columns, predictor_of, quantities
+from bigemu.data.extras import is_from
 from bigemu.data.names import listing
+from bigemu.data.schema import Quantity, Schema
 from bigemu.errors import InputError
 from bigemu.maths.basis import tiles
 from bigemu.maths.model import Model
@@ -72,34 +73,59 @@ def _towards(target: np.ndarray, median: np.ndarray, std: np.ndarray) -> np.ndar
 def _per_output(argument: str, given: Any, schema: Schema, default: float | None) -> np.ndarray:
     """With a `default`, for names left out, one number may also stand for many outputs."""
     k, shared = len(schema.output_names), default is not None
-    labels = getattr(getattr(given, "index", None), "inferred_type", None)
-    if not (isinstance(given, Mapping) or labels == "string"):
-        shapes = [q.shape for q in schema.outputs] if len(schema.outputs) == 1 else []
-        return _cells(argument, given, k, shapes, shared)
+    if not _has_names(given):
+        lone = schema.outputs[0] if len(schema.outputs) == 1 else Quantity("", (k,))
+        return _cells(argument, given, lone, shared)
     values, taken = np.full(k, np.nan if default is None else default), np.zeros(k, bool)
+    whole = {(cells.start, q.size): q for q, cells in quantities(schema)}
     for name, value in given.items():
         columns = output_columns(schema, name)
         _require(~taken[columns], f"{argument} must name each output once", schema, columns)
-        shapes = [q.shape for q in schema.outputs if q.size == len(columns)]
-        values[columns] = _cells(f"{argument}[{name!r}]", value, len(columns), shapes, shared)
+        quantity = whole.get((columns[0], len(columns)), Quantity("", (len(columns),)))
+        values[columns] = _cells(f"{argument}[{name!r}]", value, quantity, shared)
         taken[columns] = True
     return values
 
 
-def _cells(argument: str, value: Any, k: int, shapes: list[tuple], shared: bool) -> np.ndarray:
+def _has_names(given: Any) -> bool:
+    """A dict, an xarray Dataset, or a pandas row or one-row table with text for its labels."""
+    labels = getattr(given, "columns", getattr(given, "index", None))
+    return isinstance(given, Mapping) or getattr(labels, "inferred_type", None) == "string"
+
+
+def _cells(argument: str, value: Any, quantity: Quantity, shared: bool) -> np.ndarray:
+    if is_from(value, "xarray") and quantity.dims and value.ndim:
+        value = _aligned(argument, value, quantity)
     try:
         if np.asarray(value).dtype.kind not in "fiuO":
             raise TypeError
-        array = np.ma.filled(np.ma.asarray(value, float), np.nan)
+        array: np.ndarray = np.ma.filled(np.ma.asarray(value, float), np.nan)
     except (TypeError, ValueError):
         raise InputError(f"{argument} must hold numbers, not {repr(value)[:80]}.") from None
-    if array.shape in [(k,), (1, k), *shapes] or (array.ndim == 0 and (shared or k == 1)):
+    k = quantity.size
+    if array.shape in [(k,), (1, k), quantity.shape] or (array.ndim == 0 and (shared or k == 1)):
         return np.broadcast_to(array.ravel(), k)
-    expected = next((shape for shape in shapes if shape), (k,))
     raise InputError(
-        f"{argument} must have one value for each output, shape {expected}, not {array.shape}. "
-        "Use NaN for what was not observed, or a dict by output name."
+        f"{argument} must have one value for each output, shape {quantity.shape or (k,)}, not "
+        f"{array.shape}. Use NaN for what was not observed, or a dict by output name."
     )
+
+
+def _aligned(argument: str, array: Any, field: Quantity) -> Any:
+    """A DataArray with its dimensions in the field's order, if it lies on the field's grid."""
+    if set(array.dims) != set(field.dims):
+        raise InputError(f"{argument} must have the dimensions {field.dims}, not {array.dims}.")
+    for axis in field.coords:
+        if axis.dim not in array.coords or array[axis.dim].dtype.kind in "MmO":
+            continue
+        own, wanted = array[axis.dim].values, np.array(axis.values)
+        numbers = own.shape == wanted.shape and {own.dtype.kind, wanted.dtype.kind} <= set("fiu")
+        if not (np.allclose(own, wanted, 1e-6, 0) if numbers else np.array_equal(own, wanted)):
+            raise InputError(
+                f"{argument} must lie on the model's grid, and its {axis.dim!r} differs from the "
+                f"model's {len(wanted):,} values, {wanted[0]} to {wanted[-1]}. Reindex it."
+            )
+    return array.transpose(*field.dims)
 
 
 def _require(holds: np.ndarray, rule: str, schema: Schema, columns: np.ndarray) -> None:

@@ -37,7 +37,7 @@ def plot_predictions(
     name, _, true, mean, _ = _sampled(validation, output)
     ax = _axes(ax)
     low, high = min(true.min(), mean.min()), max(true.max(), mean.max())
-    log = bool(low > 0 and high > 30 * np.median(true))  # else most rows would share a corner
+    log = bool(low > 0 and high > 10 * np.median(true))  # else most rows would share a corner
     _cloud(ax, true.ravel(), mean.ravel(), log, log)
     ax.plot([low, high], [low, high], color=_ORANGE, linewidth=0.8)
     return _labelled(ax, f"true {name}", f"predicted {name}")
@@ -54,7 +54,9 @@ def plot_coverage(
     chosen = range(len(coverage)) if output is None else [_pool(validation, output)]
     ax = _axes(ax)
     chance = 1.96 * np.sqrt(levels * (1 - levels) / validation.n_rows)
-    handles = [ax.fill_between(levels, levels - chance, levels + chance, color="0.85", linewidth=0)]
+    handles: list[Any] = [
+        ax.fill_between(levels, levels - chance, levels + chance, color="0.85", linewidth=0)
+    ]
     ax.plot([0, 1], [0, 1], color=_GREY, linewidth=0.8)
     curves = [
         ax.plot(levels, coverage[i], color=_BLUE if len(chosen) == 1 else None) for i in chosen
@@ -64,7 +66,7 @@ def plot_coverage(
         handles += [line for (line,) in curves]
         names += [label(validation.outputs[i].name) for i in chosen]
     _legend(ax, handles, names, "upper left")
-    ax.text(0.97, 0.03, "intervals too narrow", ha="right", color=_GREY, fontsize="small")
+    ax.text(0.97, 0.03, "below the line: too narrow", ha="right", color=_GREY, fontsize="small")
     ax.set(xlim=(0, 1), ylim=(0, 1))
     return _labelled(ax, "level of the interval", "share of rows inside")
 
@@ -77,7 +79,7 @@ def plot_residuals(
     *,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """True less predicted along one input, with their local mean and the ±2 std that `emu` expects."""
+    """True less predicted along one input, with their local mean and the expected ±2 std."""
     fitted, (name, X, true, mean, std) = fit_of(emu), _sampled(validation, output)
     if X.shape[1] != len(fitted.schema.input_names):
         raise InputError("This validation is of another emulator. Pass the one that was validated.")
@@ -170,7 +172,7 @@ def _cloud(ax: "Axes", x: np.ndarray, y: np.ndarray, log_x: bool, log_y: bool) -
         return
     shades = matplotlib("colors").LinearSegmentedColormap.from_list("", ["#c4daf0", "#123c6e"])
     ax.hexbin(
-        x, y, gridsize=60, bins="log", mincnt=1, cmap=shades, linewidths=0, **scales
+        x, y, gridsize=(64, 28), bins="log", mincnt=1, cmap=shades, linewidths=0, **scales
     ).set_rasterized(True)
 
 

@@ -93,7 +93,7 @@ def _page(validation: Validation, emu: Emulator) -> str:
     fitted = fit_of(emu)
     inputs = summary.html_table(["input", "from", "to"], summary.input_rows(fitted), most=100)
     body = [
-        _opening(validation, shown),
+        _opening(validation, fitted, shown),
         "<h2>Figures</h2>",
         *(summary.html_table(*table, most=200) for table in validation._tables()),
         _note(
@@ -110,13 +110,14 @@ def _page(validation: Validation, emu: Emulator) -> str:
     return _MARK + _HEAD + "\n".join(["<body>", *body, "</body>", "</html>", ""])
 
 
-def _opening(validation: Validation, shown: list[int]) -> str:
+def _opening(validation: Validation, fitted: Fitted, shown: list[int]) -> str:
     grade, sentence = verdict.headline(validation)
     lines = [
         f"<p><strong>{_safe(summary.label(f.name))}:</strong> "
         f"{_safe(verdict.accuracy(f).evidence)} "
+        f"{verdict.noise(validation, fitted.model, index)}"
         f"{_safe(verdict.coverage(f, validation.n_rows).evidence)}</p>"
-        for f in (validation.outputs[index] for index in shown)
+        for index, f in ((index, validation.outputs[index]) for index in shown)
     ]
     return (
         f'<header class="{_GRADES[grade]}"><h1>{_safe(sentence)}</h1>{"".join(lines)}'
@@ -187,6 +188,8 @@ def _figure(
         first = None
         for place, draw in enumerate(panels):
             ax = draw(ax=figure.add_subplot(rows, columns, place + 1, sharey=first))
+            if along_inputs and ax.get_xscale() == "linear":
+                ax.locator_params(axis="x", nbins=4)
             if along_inputs and first is not None:
                 ax.get_legend().remove()
                 ax.yaxis.label.set_visible(place % columns == 0)
@@ -195,7 +198,8 @@ def _figure(
         figure.savefig(image, format="svg", dpi=150, metadata={"Date": None})
     source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
     alt = _safe(caption.partition(". ")[0])
-    return f'<figure><img alt="{alt}" src="{source}"><figcaption>{_safe(caption)}</figcaption></figure>'
+    picture = f'<img alt="{alt}" src="{source}">'
+    return f"<figure>{picture}<figcaption>{_safe(caption)}</figcaption></figure>"
 
 
 def _note(words: str) -> str:

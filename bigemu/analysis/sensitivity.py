@@ -121,7 +121,7 @@ def sobol(emu: Emulator, bounds: Any = None) -> SobolIndices:
     twice = Box(*(np.tile(side, 2) for side in (box.low, box.high, box.log)))  # A beside B
     cost = pages * (seconds_per_point(model, with_std=False) + 2e-8 * k)
     starts = np.array([cells.start for _, cells in quantities(schema)])
-    job = Pass("sobol indices", partial(_replicate, model, box.free, starts), _add, cost)
+    job = Pass("sobol", partial(_replicate, model, box.free, starts), _add, cost)
     values = _with_intervals(Runner().reduce(sample_as_data(twice, _REPLICATES * n, n), job))
     values[..., :k][..., ~model.coding.live] = np.nan
     values[:, 1:, ~box.free] = values[:, :1, ~box.free]
@@ -153,9 +153,10 @@ def _replicate(model: Model, free: np.ndarray, starts: np.ndarray, rows: Rows, _
         narrow, read = narrowed(coding, live[tile])
         f = narrow.decode(N[..., read]).transpose(0, 2, 1)  # (pages, outputs, n)
         f = f - f[0, :, :1]  # so that a constant output has no variance, not a rounded one
-        found = sobol_indices(func={"f_A": f[0], "f_B": f[1], "f_AB": f[2:]}, n=n)
+        # SciPy fails on one input with one output, so it is always given an idle input too.
+        found = sobol_indices(func={"f_A": f[0], "f_B": f[1], "f_AB": np.r_[f[2:], f[:1]]}, n=n)
         for order, result in zip(indices, (found.first_order, found.total_order), strict=True):
-            order[np.ix_(free, live[tile])] = result.reshape(-1, len(swapped)).T
+            order[np.ix_(free, live[tile])] = np.atleast_2d(result).T[:-1]
         variance[live[tile]] = f[:2].var(axis=(0, 2))
 
     def pooled(values: np.ndarray) -> np.ndarray:

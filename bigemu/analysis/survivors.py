@@ -16,13 +16,13 @@ from bigemu.data.blocks import Block, Part, Reader, Rows
 from bigemu.data.locations import Location
 from bigemu.data.schema import Quantity
 from bigemu.data.writers import target as targets
+from bigemu.data.writers.tables import csv_header
 from bigemu.engine.export import convert
 from bigemu.engine.passes import Runner
 from bigemu.errors import BigemuError, OverwriteError, RunError
 from bigemu.maths.moments import Moments
 from bigemu.store.files import explained
 
-MOST_CARRIED = 2**22  # values
 _COLUMN = "implausibility"
 
 
@@ -57,12 +57,14 @@ class Sifted:
         scored = judge.score(rows)
         kept = judge.keep(scored)
         best = scored[scored[:, -1].argmin()] if len(scored) else np.full(kept.shape[1], np.inf)
-        unwritten, doubtful = (int(np.count_nonzero(f)) for f in (rows.unwritten, rows.doubtful))
+        unwritten, doubtful = (
+            0 if f is None else int(f.sum()) for f in (rows.unwritten, rows.doubtful)
+        )
         outside = int(judge.observations.model.is_outside(kept[:, :-1])[0].sum())
         moments, counts = Moments.of(kept), np.array([len(kept)])
         return Sifted(len(scored), unwritten, doubtful, outside, moments, counts, best.copy(), kept)
 
-    def __add__(self, other: "Sifted") -> "Sifted":
+    def joined(self, other: "Sifted", most_carried: int) -> "Sifted":
         a, b = self.rows, other.rows
         return Sifted(
             self.judged + other.judged,
@@ -72,7 +74,7 @@ class Sifted:
             self.kept + other.kept,
             np.r_[self.counts, other.counts],
             self.best if self.best[-1] <= other.best[-1] else other.best,
-            None if a is None or b is None or a.size + b.size > MOST_CARRIED else np.r_[a, b],
+            None if a is None or b is None or a.size + b.size > most_carried else np.r_[a, b],
         )
 
 
@@ -96,7 +98,7 @@ class Survivors:
         schema = Schema.of(
             self.schema.inputs, [Quantity(_COLUMN)], named=self.schema.named, flat=True
         )
-        check_target(path, storage_options)
+        check_target(path, self.schema, storage_options)
         with (
             explained(f"write {target.display}", "Check that there is room."),
             targets.staging(target) as folder,
@@ -104,20 +106,19 @@ class Survivors:
             whole = folder.child(f"points.{targets.format_of(target)}")
             data = Dataset(schema, (_Kept(self),))
             convert(data, whole.url, runner=Runner(), storage_options=storage_options)
-            check_target(path, storage_options)
+            check_target(path, self.schema, storage_options)
             targets.publish(whole, target)
 
 
-def check_target(path: Any, storage_options: dict[str, Any] | None) -> None:
+def check_target(path: Any, schema: Schema, storage_options: dict[str, Any] | None) -> None:
     """Only the points of an earlier match are replaced."""
     target = Location.parse(path, storage_options)
-    if target.fs.exists(target.path):
+    if targets.format_of(target) != "csv" and target.fs.exists(target.path):
         with suppress(BigemuError):
             variables = describe(path, storage_options)["variables"]
             if [v["name"] for v in variables][-1:] == [_COLUMN]:
                 return
-    targets.format_of(target)
-    targets.check(target, "history match", ())
+    targets.check(target, "history match", (), csv_header([*schema.input_names, _COLUMN]))
 
 
 class _Kept(Part):
@@ -146,12 +147,12 @@ class _Kept(Part):
             return partial(_as_rows, none if rows is None else rows[start:stop])
         blocks = np.flatnonzero((starts[:-1] < stop) & (starts[1:] > start) & (np.diff(starts) > 0))
         wanted = slice(start - starts[blocks[0]], stop - starts[blocks[0]])
-        return dask.delayed(_cut, name="kept-points")(wanted, list(map(self._again, blocks)))
+        return dask.delayed(_cut, name="kept-points")(wanted, [self._again(int(i)) for i in blocks])
 
     def _again(self, index: int) -> Any:
         parts, count = self._of.candidates.parts, int(self._of.sifted.counts[index])
         readers = [parts[s.part].reader(s.start, s.stop) for s in self._blocks[index]]
-        key = (f"history-match-again-{self._token}", int(index))
+        key = (f"match-again-{self._token}", index)
         return dask.delayed(_sift_again)(self._judge, count, *readers, dask_key_name=key)
 
 

@@ -3,8 +3,12 @@
 from math import isnan, sqrt
 from typing import NamedTuple
 
+import numpy as np
+
 from bigemu import text
+from bigemu.analysis.columns import predictor_of
 from bigemu.analysis.validation import Figures, Validation
+from bigemu.maths.model import Model
 from bigemu.summary import label
 
 GOOD, FAIR, POOR = range(3)
@@ -16,6 +20,7 @@ _ACCURACY = (
     (float("inf"), POOR, "no better than the mean"),
 )
 _LEVEL, _LEEWAY, _FEWEST_ROWS = 0.95, 0.02, 40
+_NOISE_ROWS, _MOSTLY = 1024, 0.6
 
 
 class Finding(NamedTuple):
@@ -32,6 +37,18 @@ def accuracy(f: Figures) -> Finding:
     grade, words = next((a[1:] for a in _ACCURACY if f.normalised_error < a[0]), _ACCURACY[-1][1:])
     share = text.figure(100 * f.normalised_error, 2)
     return Finding(grade, words, f"{rmse}, or {share}% of the output’s standard deviation.")
+
+
+def noise(validation: Validation, model: Model, index: int) -> str:
+    """A remark if the error is large enough to matter, and more runs would do little for it."""
+    sample, f = validation._sample, validation.outputs[index]
+    own = np.isin(sample.columns, validation._pools[index].columns)
+    narrow, columns = predictor_of(model, sample.columns[own])
+    without = narrow.mean_and_std(sample.X[:_NOISE_ROWS], noise=False)[1][:, columns]
+    estimate = np.mean(np.square(sample.std[:_NOISE_ROWS, own]) - np.square(without))
+    if f.normalised_error >= _ACCURACY[0][0] and estimate > _MOSTLY * f.rmse**2:
+        return "By the model’s estimate, most of that is noise in the runs. "
+    return ""
 
 
 def coverage(f: Figures, n_rows: int) -> Finding:

@@ -35,7 +35,7 @@ def _bounds(text: str) -> list[tuple[str, Any]]:
 
 
 class Gather(argparse.Action):
-    """Pairs of name and value go into one dict, over repeats of the flag; anything else stands alone."""
+    """Named values go into one dict, over repeats of the flag; anything else stands alone."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
         before = getattr(namespace, self.dest)

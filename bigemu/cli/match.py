@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> Outcome:
     if isinstance(candidates, str):
         candidates = open_inputs(candidates, schema, storage_options=storage)
     if args.output:
-        check_target(args.output, storage)
+        check_target(args.output, schema, storage)
     with options.computing(args):
         match = history_match(
             emulator,
