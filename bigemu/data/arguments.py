@@ -11,7 +11,7 @@ from bigemu.data.binding import bind
 from bigemu.data.choice import Choice, Request, inputs_like, matching
 from bigemu.data.conform import conform
 from bigemu.data.dataset import Dataset
-from bigemu.data.defaults import unnamed_if_bare
+from bigemu.data.defaults import conventional, unnamed_if_bare
 from bigemu.data.extras import is_from, require
 from bigemu.data.formats.objects import open_object, path_on_disk
 from bigemu.data.lookup import data_variables, resolve
@@ -46,6 +46,8 @@ def as_dataset(
         data = _opened(X, y, names)
     elif y is None and (sources.is_path(X) or _is_collection(X, like)):
         data = open_source(X, like=like, storage_options=storage_options, **names)
+    elif isinstance(y, str) and hasattr(X, "keys") and y in X:
+        data = open_source(X, outputs=y, like=like, **names)
     elif y is None:
         raise InputError(
             "Emulator requires y to be passed, but the target y is None. Pass fit(X, y), "
@@ -207,6 +209,8 @@ def _own(source: Any, catalog: Catalog) -> list[Variable]:
 
 def _inputs(X: Any, catalog: Catalog, like: Schema | None, taken: Sequence[str]) -> list[Variable]:
     own = [v for v in _own(X, catalog) if v.name not in taken]
+    if sources.is_path(X) and "X" in catalog.variables:
+        own = conventional(catalog, "inputs") or own
     xarray = is_from(X, "xarray")
     if xarray and len(own) == 1:
         one_matrix = like and len(like.inputs) == 1 and like.inputs[0].shape == own[0].shape[1:]

@@ -113,7 +113,15 @@ def inputs_like(catalog: Catalog, like: Schema) -> list[Variable]:
     table = len(columns) == len(like.input_names) and all(len(v.shape) == 1 for v in columns)
     if table and not like.named and not any(v.name == "X" and v.columns is None for v in columns):
         return columns  # a table of just as many columns as the model's unnamed inputs
-    return matching(catalog, [q.name for q in like.inputs], "inputs")
+    try:
+        return matching(catalog, [q.name for q in like.inputs], "inputs")
+    except MissingVariableError as error:
+        if like.named:
+            raise
+        raise MissingVariableError(
+            f"{error} The model's {len(like.input_names)} inputs have no names, so give just "
+            "those columns, or choose them in order with open_data(source, inputs)."
+        ) from None
 
 
 def _unchosen(catalog: Catalog) -> InputError:

@@ -4,6 +4,7 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
+from functools import lru_cache
 from itertools import islice
 
 from bigemu.errors import InputError
@@ -18,6 +19,7 @@ def is_placeholder(name: str) -> bool:
     return split_index(name)[0] in ("X", "y", "Y")
 
 
+@lru_cache(maxsize=2**16)
 def fold(name: str) -> str:
     """What is left of a name when case and spacing are ignored."""
     return re.sub(r"[\s_\ufeff]+", "", unicodedata.normalize("NFKC", name)).casefold()

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from numbers import Number
 from typing import Any
 
 from bigemu.data import sources
@@ -132,8 +133,8 @@ def catalogs_of(
     source: Any, storage_options: dict[str, Any] | None, growing: bool = False
 ) -> tuple[list[Catalog], tuple[str, ...], list[Location]]:
     """The catalogs, notes on what was left out, and the locations given, if paths were."""
-    if isinstance(source, Dataset) or source is None:
-        kind = "open already" if source else "None"
+    if isinstance(source, Dataset | Number | bytes | None):
+        kind = "open already" if isinstance(source, Dataset) else f"of type {type(source).__name__}"
         raise InputTypeError(f"The source is {kind}. Pass a path, a frame or an xarray Dataset.")
     source = path_on_disk(source) or source
     if sources.is_path(source):

@@ -238,3 +238,10 @@ def test_matrices_as_data_arrays():
     assert (len(like.input_names), len(like.output_names)) == (3, 2)
     points = xr.DataArray(X, dims=("case", "setting"), name="design")
     np.testing.assert_array_equal(as_matrix(points, UNNAMED), X)
+
+
+def test_outputs_never_slip_in_among_the_inputs(tmp_path):
+    store(tmp_path / "a.zarr", X=X, y=y)
+    for arguments in [(tmp_path / "a.zarr", -y), (FRAME.assign(t=-y), "t")]:
+        rows = read(as_dataset(*arguments))
+        np.testing.assert_array_equal(np.c_[rows.X, rows.Y], np.c_[X, -y])

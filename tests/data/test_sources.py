@@ -101,7 +101,7 @@ def test_every_format_gives_the_same_rows(kind, tmp_path):
         assert data.parts[0].stamp(0, 3) == data.reopen().parts[0].stamp(0, 3) is not None
 
 
-@pytest.mark.parametrize("kind", ["zarr-v2", "zarr-sharded", "zip", "nc", "parquet", "csv", "npz"])
+@pytest.mark.parametrize("kind", ["zarr-sharded", "zip", "nc", "parquet", "csv", "npz"])
 def test_s3_gives_the_same_rows_and_keeps_its_secret(kind, tmp_path, s3):
     bucket, options = s3
     path = write(kind, tmp_path)

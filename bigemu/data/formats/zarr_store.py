@@ -43,6 +43,11 @@ def open_store(location: Location, archive: bool = False) -> Catalog:
             nodes = list(_walk(fs, base, top, store, location.display, notes))
         except _Unlisted:
             nodes = _members(zarr.open_group(store, mode="r"))
+            if len(nodes) == 1:
+                raise InputError(
+                    f"{location.display} cannot be listed and has no consolidated metadata, so "
+                    "its arrays cannot be found. Run zarr.consolidate_metadata on it."
+                ) from None
     if not nodes:
         raise InputError(f"{location.display} holds no Zarr store. Unpack it, and name the data.")
     return _catalog(nodes, location, archive, tuple(notes))
