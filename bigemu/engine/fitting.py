@@ -85,14 +85,21 @@ class Trained:
     factors: list[Factor]
     prior: Prior
 
-    def solved(self, factors: list[Factor]) -> Mixture:
-        networks = self.learner.solve(factors, self.prior, on_threads)
+    def solved(self, factors: list[Factor], priors: Prior | list[Prior] | None = None) -> Mixture:
+        networks = self.learner.solve(factors, priors or self.prior, on_threads)
         if self.mixture.patches is None:
             return Mixture.of(networks[0])
         return replace(self.mixture, patches=replace(self.mixture.patches, networks=networks))
 
     def including(self, rows: Keyed) -> Mixture:
-        return self.solved(self.learner.extended(self.factors, rows, on_threads))
+        """With the held-out rows added.
+
+        Each patch keeps the λ that those rows were judged under: on so few rows the evidence can
+        have a second peak, and nothing would be left to check a jump to it.
+        """
+        patches = self.mixture.patches
+        priors = patches and [replace(self.prior, nugget=n.nugget) for n in patches.networks]
+        return self.solved(self.learner.extended(self.factors, rows, on_threads), priors)
 
 
 def _train_streamed(stream: Stream, survey: Survey, settings: Settings) -> Fitted:

@@ -102,7 +102,7 @@ def _leave_out(
         rest = np.linalg.qr(known, mode="complete")[0][:, known.shape[1] :]
         Q, s = np.hstack([Q, rest]), np.r_[s, np.zeros(rest.shape[1])]
     gains = 1 / (s[:, None] + np.maximum(nugget, 1e-15 * s.max(initial=1e-3)))  # (j, k)
-    pulled = Q @ (gains * (Q.T @ z))
+    pulled = Q @ (gains * (Q.T @ (z - parts.trend_left @ (parts.trend_left.T @ z))))
     variances = 1 / np.maximum(np.square(Q) @ gains, 1e-12 * gains.min(initial=1.0))
     errors = pulled * variances
     _, labels, sizes = np.unique(sides, return_inverse=True, return_counts=True)

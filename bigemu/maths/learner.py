@@ -116,6 +116,9 @@ class Learner:
 
         return mapper(extend, range(len(factors)))
 
-    def solve(self, factors: Sequence[Factor], prior: Prior, mapper: Mapper) -> tuple[Network, ...]:
-        jobs = list(zip(self.summers, factors, strict=True))
-        return tuple(mapper(lambda job: solve(job[0].basis, job[1], prior), jobs))
+    def solve(
+        self, factors: Sequence[Factor], prior: Prior | Sequence[Prior], mapper: Mapper
+    ) -> tuple[Network, ...]:
+        priors = [prior] * len(factors) if isinstance(prior, Prior) else prior
+        jobs = zip((summer.basis for summer in self.summers), factors, priors, strict=True)
+        return tuple(mapper(lambda job: solve(*job), jobs))

@@ -16,6 +16,10 @@ from bigemu.maths.solve import best_nugget, stable_cholesky
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 
+# The likelihood often creeps up for ever as ℓ and σ² grow together, into huge weights that cancel.
+# A mild penalty on σ² beyond this multiple of the outputs' variance stops that unless it pays.
+_PLAUSIBLE_SIGNAL, _SIGNAL_PENALTY = 100.0, 0.005
+
 
 def serial(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     return [function(item) for item in items]
@@ -47,6 +51,7 @@ def exact(
 ) -> Exact:
     """Exact GPs on blocks of rows that are taken as independent but share their parameters."""
     n, k = sum(map(len, blocks)), blocks[0].N.shape[1]
+    size = sum(block.weights @ np.square(block.N) for block in blocks) / n + 1e-200
     quadratic, log_det, solved = np.full(k, 1e-200), 0.0, []
     for d2, block in zip(squared, blocks, strict=True):
         u = d2 * kernel._stretch
@@ -59,13 +64,15 @@ def exact(
         quadratic += np.square(blas.solve_lower(L, block.N)).sum(axis=0)
         log_det += 2 * np.log(L.diagonal()).sum()
         solved.append((precision, alpha, slope))
+    excess = np.maximum(np.log(quadratic / n / _PLAUSIBLE_SIGNAL / size), 0)
+    pull = n / k / quadratic * (1 + 4 * _SIGNAL_PENALTY * excess)
     by_log_nugget = 0.0
     for (G, alpha, slope), block in zip(solved, blocks, strict=True):
-        G -= np.dot(alpha * (n / k / quadratic), alpha.T)  # 2n times the gradient by K
+        G -= np.dot(alpha * pull, alpha.T)  # 2n times the gradient by K
         by_log_nugget += nugget * (G.diagonal() / block.weights).sum() / (2 * n)
         G *= slope
         G *= 1 / (2 * n)
-    cost = (np.log(quadratic / n).mean() + log_det / n) / 2
+    cost = (np.log(quadratic / n).mean() + log_det / n) / 2 + _SIGNAL_PENALTY * np.mean(excess**2)
     return Exact(cost, [G for G, _, _ in solved], by_log_nugget)
 
 

@@ -90,7 +90,8 @@ class _Variant:
 
     def layout(self, rows: np.ndarray) -> Layout:
         shape, centers, _ = self.tuned(rows)
-        return Layout(self.kernel, shape.metric.scaled(1 / self.widening), centers)
+        metric = Metric(centers.mean(axis=0), shape.metric.matrix / self.widening)
+        return Layout(self.kernel, metric, centers)
 
 
 def plan_patches(

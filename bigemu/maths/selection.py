@@ -70,7 +70,16 @@ def starting_shapes(
     if not block.N.shape[1] or len(block) < 3 or (len(shapes) == 1 and is_fixed(settings)):
         return shapes
     freedom, fixed = length_freedom(settings), nugget is not None
-    return mapper(lambda s: tune_exact(s, [block], freedom, EXACT_STEPS, fixed), shapes)
+
+    def climb(shape: Shape) -> Shape:
+        return tune_exact(shape, [block], freedom, EXACT_STEPS // 2, fixed)
+
+    # Half the effort for every kernel, and the rest for the two that lead.
+    shapes = mapper(climb, shapes)
+    leaders = np.argsort([shape.cost for shape in shapes], kind="stable")[:2]
+    for index, shape in zip(leaders, mapper(climb, [shapes[i] for i in leaders]), strict=True):
+        shapes[index] = shape
+    return shapes
 
 
 def is_fixed(settings: Settings) -> bool:

@@ -14,12 +14,15 @@ from bigemu.maths.sums import Factor
 from bigemu.maths.trends import polynomial
 
 EPS = float(np.finfo(float).eps)
+# A ridge on W of this size, relative to Φ's columns, keeps a streamed solve from resting on digits
+# that depend on the order of the sums.
+_DAMPING = 1e-11
 
 
 @dataclass(frozen=True)
 class Prior:
     kind: str = "kernel"  # the penalty: "kernel" for WᵀAW, "weights" for WᵀW
-    nugget: float | None = None  # λ; None to take the one of greatest evidence
+    nugget: float | np.ndarray | None = None  # λ; None to take the one of greatest evidence
     signal: np.ndarray | None = None  # (k,) σ²; None to estimate it
 
 
@@ -30,6 +33,7 @@ class Decomposition:
     basis: Basis
     modes: np.ndarray  # (r, j)
     strengths: np.ndarray  # (j,)
+    undamped: np.ndarray  # (j,) the share of each strength that comes from the rows
     left: np.ndarray  # (equations, j), zero in the columns of modes that no row sees
     trend_left: np.ndarray  # (equations, q) an orthonormal basis of H, padded with zeros
     trend_root: np.ndarray  # (q, q)
@@ -41,11 +45,11 @@ class Decomposition:
 
 
 def solve(basis: Basis, factor: Factor, prior: Prior) -> Network:
-    parts = decompose(basis, factor.R, prior.kind)
+    parts = decompose(basis, factor.R, prior.kind, _DAMPING)
     return finish(parts, factor.z, factor.remainder, factor.count, factor.weight, prior)
 
 
-def decompose(basis: Basis, D: np.ndarray, kind: str) -> Decomposition:
+def decompose(basis: Basis, D: np.ndarray, kind: str, damping: float = 0.0) -> Decomposition:
     """`D` is the design [Φ H], or any matrix with the same DᵀD."""
     r = len(basis.centers)
     Phi, H = D[:, :r], D[:, r:]
@@ -53,13 +57,16 @@ def decompose(basis: Basis, D: np.ndarray, kind: str) -> Decomposition:
     explained = trend_left.T @ Phi
     root = _prior_root(basis, kind)  # (r, j): W = root · v for white v
     B = (Phi - trend_left @ explained) @ root
+    B -= trend_left @ (trend_left.T @ B)  # again, as `root` magnifies what rounding left of it
     left, singular, right = np.linalg.svd(B, full_matrices=False)
     modes = root @ right.T
     # A mode is seen if it stands clear of the rounding in Φ, which its own size magnifies.
-    seen = singular > 2 * EPS * np.linalg.norm(Phi) * np.linalg.norm(modes, axis=0)
-    strengths = np.where(seen, singular**2, 0)
+    size = np.linalg.norm(Phi) * np.linalg.norm(modes, axis=0)
+    seen = singular > 2 * EPS * size
+    strengths = np.where(seen, singular**2 + (damping * size) ** 2 / r, 0)
+    undamped = np.divide(singular**2, strengths, np.ones_like(size), where=seen)
     trend_modes = trend_root @ (explained @ modes)
-    return Decomposition(basis, modes, strengths, left * seen, trend_left, trend_root, trend_modes)
+    return Decomposition(basis, modes, strengths, undamped, left * seen, trend_left, trend_root, trend_modes)
 
 
 def finish(
@@ -67,22 +74,26 @@ def finish(
 ) -> Network:
     """The network for right-hand sides z, where `rest` is the squared error outside them."""
     s = parts.strengths[:, None]
-    on_trend, on_modes = parts.trend_left.T @ z, parts.left.T @ z
-    unfitted = z - parts.trend_left @ on_trend - parts.left @ on_modes
+    on_trend = parts.trend_left.T @ z
+    detrended = z - parts.trend_left @ on_trend
+    on_modes = parts.left.T @ detrended
+    unfitted = detrended - parts.left @ on_modes
     # Sums cannot resolve a squared error beneath this share of NᵀN.
     floor = 1e-14 * (np.square(z).sum(axis=0) + rest) * (count > len(z)) + 1e-200
     rest = np.maximum(rest + np.square(unfitted).sum(axis=0), floor)
+    rest += (1 - parts.undamped) @ np.square(on_modes)
+    on_modes *= np.sqrt(parts.undamped)[:, None]
     dof = max(count - parts.trend_rank, 1)
     if prior.nugget is None:
         nugget = best_nugget(parts.strengths, np.square(on_modes), rest, dof, prior.signal)
     else:
-        nugget = np.full(z.shape[1], prior.nugget)
+        nugget = np.full(z.shape[1], prior.nugget, float)
     inverse = np.divide(1, s + nugget, np.zeros_like(on_modes), where=s > 0)
     v = np.sqrt(s) * inverse * on_modes  # (j, k)
     signal = prior.signal
     if signal is None:
         signal = (np.square(on_modes) * inverse).sum(axis=0)
-        if prior.nugget == 0:  # only the seen modes speak of σ² then
+        if not nugget.any():  # only the seen modes speak of σ² then
             signal = signal / max(np.count_nonzero(s) - 2, 1)
         else:  # eq 6, with its n − q − 2
             signal = (signal + rest / nugget) / max(dof - 2, 1)

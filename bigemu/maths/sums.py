@@ -5,9 +5,11 @@ information as a triangle R with RᵀR = DᵀD for D = [Φ H]. It does not squar
 and does not depend on those coordinates, so it is what gets solved, merged and stored.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg import qr
 from scipy.linalg.lapack import dpstrf
 
 from bigemu.maths import blas
@@ -82,11 +84,18 @@ class Summer:
 
     basis: Basis
     precision: str
+    order: np.ndarray  # of the centres while summing
     whitener: np.ndarray | None  # a packed triangle, applied to each row of D
 
     @staticmethod
     def create(basis: Basis, precision: str) -> "Summer":
-        return Summer(basis, precision, _whitener(basis) if precision == "exact" else None)
+        if precision == "exact":
+            return Summer(basis, precision, *_whitener(basis))
+        return Summer(basis, precision, np.arange(len(basis.centers)), None)
+
+    @cached_property
+    def _ordered(self) -> Basis:
+        return replace(self.basis, centers=self.basis.centers[self.order])
 
     def __call__(self, X: np.ndarray, N: np.ndarray, weights: np.ndarray | None = None) -> Sums:
         """Φ exists only one tile at a time."""
@@ -98,7 +107,7 @@ class Summer:
         buffer = np.empty(m * min(size, len(X)), dtype)
         gram, recent, cross = np.zeros((m, m)), np.zeros((m, m), dtype), np.zeros((m, N.shape[1]))
         for index, rows in enumerate(tiles(len(X), size), start=1):
-            D = self.basis.design(X[rows], buffer[: m * (rows.stop - rows.start)].reshape(m, -1))
+            D = self._ordered.design(X[rows], buffer[: m * (rows.stop - rows.start)].reshape(m, -1))
             if dtype is np.float32:
                 D += 1e-15  # beneath rounding, and keeps slow subnormal numbers out of the product
             if whitener is not None:
@@ -126,6 +135,7 @@ class Summer:
         root = L[np.argsort(order)]  # (m, rank), with root rootᵀ = G
         if self.whitener is not None and rank:
             root = blas.solve_lower(blas.unpack(self.whitener), root)
+        root[self.order] = root[: len(self.order)].copy()
         remainder = np.maximum(sums.squares - np.square(z).sum(axis=0), 0)
         return Factor.of(root.T, z, remainder, sums.count, sums.weight)
 
@@ -133,13 +143,16 @@ class Summer:
         return self.factor(self(X, N, weights))
 
 
-def _whitener(basis: Basis) -> np.ndarray:
+def _whitener(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
     """The triangle that makes the functions orthonormal over the centres, and so nearly over rows.
 
     It serves kernels that are not positive definite too, and whitens the trend along with them.
+    Pivoting orders the centres; without it, multiplying by the inverse loses several digits.
     """
-    D = basis.design(basis.centers).T
+    D, r = basis.design(basis.centers).T, len(basis.centers)
+    _, order = qr(D[:, :r], mode="r", pivoting=True, check_finite=False)
+    D[:, :r] = D[:, order]
     norms = np.linalg.norm(D, axis=0)
     floor = 1e-11 * np.where(norms > 0, norms, 1)
     R = np.linalg.qr(np.vstack([D, np.diag(floor)]), mode="r")
-    return blas.pack(blas.invert_lower(R.T))
+    return order, blas.pack(blas.invert_lower(R.T))
