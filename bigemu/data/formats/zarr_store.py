@@ -123,6 +123,7 @@ def _walk(
     if "shape" in stored:
         try:
             array = zarr.Array.from_dict(zarr.storage.StorePath(store, path), stored)
+            _ = array.chunks  # raises for a grid of uneven chunks
         except Exception as error:
             message = f"{where} cannot be read by Zarr ({type(error).__name__}: {error})."
             if not depth:
