@@ -1,19 +1,19 @@
 """How a fitted emulator fares on rows that it has not seen."""
 
 from dataclasses import asdict, dataclass
-from html import escape
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigemu import text
-from bigemu.analysis.pooling import Pool
+from bigemu import summary, text
+from bigemu.analysis.pooling import MOST_LINES, Pool
 from bigemu.analysis.scoring import CURVE_LEVELS, LEVELS, Scored, Scorer, Totals
 from bigemu.data import as_dataset
 from bigemu.data.schema import Schema
 from bigemu.emulator import Emulator
 from bigemu.engine.notices import report_rows, warn
 from bigemu.engine.passes import Runner
+from bigemu.engine.threads import one_blas_thread
 from bigemu.errors import InputTypeError
 from bigemu.store.fitted import Fitted
 
@@ -99,20 +99,8 @@ class Validation:
         return "\n\n".join([self._headline(), *tables])
 
     def _repr_html_(self) -> str:
-        def row(cells: list[str], tag: str, left: tuple[int, ...]) -> str:
-            return "".join(
-                f'<{tag} style="text-align:{"left" if i in left else "right"}">'
-                f"{escape(text.printable(cell))}</{tag}>"
-                for i, cell in enumerate(cells)
-            )
-
-        tables = (
-            f"<table><thead><tr>{row(header, 'th', left)}</tr></thead><tbody>"
-            + "".join(f"<tr>{row(cells, 'td', left)}</tr>" for cells in rows)
-            + "</tbody></table>"
-            for header, rows, left in self._tables()
-        )
-        return f"<div><p>{self._headline()}</p>{''.join(tables)}</div>"
+        tables = (summary.html_table(*table, most=2 * MOST_LINES) for table in self._tables())
+        return summary.html_card("bigemu validation.", f"{self._headline()}.", *tables)
 
     def _headline(self) -> str:
         parts = [f"Validated on {text.count(self.n_rows, 'row')}"]
@@ -165,7 +153,8 @@ def validate(emu: Emulator, X: Any, y: Any = None) -> Validation:
     fitted = emu._fit
     data = as_dataset(X, y, like=fitted.schema)
     scorer = Scorer(fitted, data.n_rows)
-    scored = Runner().reduce(data, scorer.as_pass("validate"))
+    with one_blas_thread():
+        scored = Runner().reduce(data, scorer.as_pass("validate"))
     report_rows(data, scored.tally, fitted.model.coding.live, drop_missing=True)
     with np.errstate(divide="ignore", invalid="ignore"):
         result = _finish(fitted, scorer, scored)

@@ -15,7 +15,19 @@ from bigemu.cli.options import Parser
 from bigemu.cli.running import execute
 
 # In the order of `bigemu --help`.
-COMMANDS = ("demo", "fit", "predict", "validate", "info", "convert", "sobol", "match", "suggest")
+COMMANDS = (
+    "demo",
+    "fit",
+    "predict",
+    "validate",
+    "update",
+    "info",
+    "rollback",
+    "convert",
+    "sobol",
+    "match",
+    "suggest",
+)
 
 _EPILOG = """\
 examples:

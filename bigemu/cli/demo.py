@@ -14,7 +14,7 @@ from bigemu.errors import InputError, OverwriteError
 
 _MARKER = ".bigemu-demo"
 _FILES = {"runs": "runs.zarr", "fresh": "fresh.zarr", "model": "model.zarr", "picture": "demo.png"}
-_FEWEST_ROWS, _FRESH_ROWS, _CHUNK_ROWS = 50, 100_000, 2**18
+_FEWEST_ROWS, _FRESH_ROWS, _CHUNK_ROWS = 50, 50_000, 2**18
 _CENTERS = 384  # with no patches: ample for a smooth function of three inputs, and quick
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from bigemu.analysis.validation import Validation
 from bigemu.emulator import Emulator
@@ -16,6 +17,7 @@ _X2, _X3 = 0.8, 2.0  # where the slices are taken
 
 def draw(emulator: Emulator, validation: Validation) -> Figure:
     page = Figure(figsize=(12, 4), layout="constrained")
+    page.get_layout_engine().set(h_pad=0.1, w_pad=0.1)  # type: ignore[union-attr, call-arg]
     surface, section, coverage = page.subplots(1, 3, width_ratios=(1.1, 1.35, 1))
     page.suptitle(
         f"An emulator of {emulator.n_rows_:,} runs of the Ishigami function: normalised error "
@@ -38,7 +40,10 @@ def _points(*columns: Any) -> np.ndarray:
 def _surface(axes: Any, emulator: Emulator) -> None:
     x1, x2 = np.meshgrid(*[np.linspace(-np.pi, np.pi, 160)] * 2)
     mean = emulator.predict(_points(x1, x2, _X3)).reshape(x1.shape)
-    axes.figure.colorbar(axes.contourf(x1, x2, mean, levels=24), ax=axes, label="y", format="%.0f")
+    shades = axes.contourf(x1, x2, mean, levels=24)
+    axes.figure.colorbar(shades, ax=axes, ticks=MaxNLocator(integer=True)).ax.set_title(
+        "y", size=10
+    )
     axes.axhline(_X2, color="white", linestyle="--", linewidth=1.2)
     axes.set(title=f"The emulator's mean at $x_3$ = {_X3:g}", xlabel="$x_1$", ylabel="$x_2$")
 

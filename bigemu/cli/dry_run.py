@@ -17,16 +17,16 @@ def dry_run(data: Dataset, settings: Settings) -> Outcome:
         check_memory(data, settings)
     except InputError as error:
         status, refusal = 2, str(error)
-    size_, machines = found.size, found.machines
-    model = f"{'exact, ' * size_.exact}{count(size_.centers, 'centre')}"
-    if size_.patches:
-        model += f", and up to {size_.patches:,} patches of {size_.patch_centers}"
+    shape, machines = found.size, found.machines
+    model = f"{'exact, ' * shape.exact}{count(shape.centers, 'centre')}"
+    if shape.patches:
+        model += f", and up to {shape.patches:,} patches of {shape.patch_centers}"
     threads = count(machines.threads, "thread")
     where = f"{count(machines.workers, 'worker')}, {threads}"
     least, most = duration(found.least_seconds), duration(found.seconds)
     summary = {
-        "data": f"{count(data.n_rows, 'row')}, {count(size_.inputs, 'input')}, "
-        f"{count(size_.outputs, 'output')}",
+        "data": f"{count(data.n_rows, 'row')}, {count(shape.inputs, 'input')}, "
+        f"{count(shape.outputs, 'output')}",
         "model": f"{model}; up to {size(found.model_bytes)}",
         "runs on": where if machines.workers else f"{threads} of this process",
         "passes": f"up to {found.passes}, in {count(found.tasks, 'task')}",
@@ -50,8 +50,8 @@ def dry_run(data: Dataset, settings: Settings) -> Outcome:
     facts = {
         "dry_run": True,
         "n_rows": data.n_rows,
-        "n_centers": size_.centers,
-        "n_patches": size_.patches,
+        "n_centers": shape.centers,
+        "n_patches": shape.patches,
         "passes": found.passes,
         "tasks": found.tasks,
         "workers": machines.workers,

@@ -67,8 +67,10 @@ def run(args: argparse.Namespace) -> Outcome:
     from bigemu.cli import model_facts
     from bigemu.data import as_dataset, open_data
     from bigemu.emulator import Emulator
+    from bigemu.engine.updating.sources import between_appends
 
-    data = as_dataset(open_data(options.source(args.data), **options.data_arguments(args)))
+    source, reading = options.source(args.data), options.data_arguments(args)
+    data = between_appends(lambda: as_dataset(open_data(source, **reading)))
     emulator = Emulator(**model_flags.given(args, data.schema))
     settings = emulator._settings_for(data)  # a mistake is told before any cluster is started
     if args.dry_run or store is None:
@@ -95,14 +97,13 @@ def fit_and_save(
     from bigemu.cli import model_facts
     from bigemu.engine import progress
     from bigemu.engine.estimate import check_memory
-    from bigemu.engine.fitting import fit
-    from bigemu.engine.passes import Runner
+    from bigemu.engine.updating import recorded
     from bigemu.store import codec
 
     settings = emulator._settings_for(data)
     check_memory(data, settings)
     try:
-        emulator._adopt(fit(Runner(checkpoint), data, settings), emulator._given())
+        emulator._adopt(recorded.fit(data, settings, checkpoint), emulator._given())
         with progress.step("save"):
             record = codec.encode(emulator._fit, emulator._arguments)
             version = store.publish(record, keep=keep)

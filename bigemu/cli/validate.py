@@ -27,9 +27,12 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
 
 
 def run(args: argparse.Namespace) -> Outcome:
+    from bigemu.analysis.report import check_report, write_report
     from bigemu.analysis.validation import validate
     from bigemu.data import open_source
 
+    if args.report:
+        check_report(args.report, args.storage_options)
     emulator = options.load_model(args)
     like = emulator._fit.schema
     data = open_source(options.source(args.data), like=like, **options.data_arguments(args))
@@ -37,9 +40,7 @@ def run(args: argparse.Namespace) -> Outcome:
         validation = validate(emulator, data)
     facts, lines = validation.to_dict(), repr(validation).split("\n")
     if args.report:
-        from bigemu.analysis.report import write_report
-
-        write_report(validation, emulator, args.report)
+        write_report(validation, emulator, args.report, args.storage_options)
         facts["report"] = args.report
         lines += ["", f"Wrote the report {args.report}"]
     return Outcome(facts, lines)

@@ -21,7 +21,7 @@ from bigemu.maths.settings import Settings, network_bytes
 from bigemu.maths.sums import Summer
 
 _NEGLIGIBLE_BYTES = 250e6
-_DOUBT = 1.3  # an estimate may be this much above the truth, so only a larger excess is refused
+_DOUBT = 1.5  # an estimate may be this much above the truth, so only a larger excess is refused
 _TASK_SECONDS = 0.002  # of the scheduler's time
 _PATCH_TUNING_STEPS = 10_000
 

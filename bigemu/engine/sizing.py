@@ -15,7 +15,8 @@ from bigemu.maths.selection import EXACT_ROWS
 from bigemu.maths.settings import Settings, network_bytes
 
 LIBRARY_BYTES = 250e6  # a process that has imported NumPy, SciPy, pandas, Zarr and Dask
-_DASK_ML_BYTES = 130e6  # on top of those
+_DASK_ML_BYTES = 160e6  # on top of those
+_WORKER_BYTES = 180e6  # a worker imports less
 _TILE_BYTES = 16e6
 
 
@@ -37,6 +38,7 @@ class Size:
     sample_rows: int
     held_rows: int
     survey_bytes: int  # of the sample and the held-out rows together
+    whitens: bool
     tunes: bool
     clusters: bool  # dask-ml places the centres
 
@@ -69,6 +71,7 @@ class Size:
             sample,
             held,
             8 * max(raw * (p + k + 4), (sample + held) * (p + modelled + 4)),
+            settings.precision in (None, "exact"),
             settings.length_scale is None or len(settings.kernels) > 1,
             not exact and settings.centers is None,
         )
@@ -100,13 +103,13 @@ class Size:
         return block + max(needs)
 
     def worker_bytes(self, threads: int) -> int:
-        """Each worker also holds a pass's constants, as sent and as unpacked."""
+        """Each worker also holds a pass's constants, of which only the whiteners are large."""
         sums = (
             self.sums_bytes(1, self.functions),
             self.sums_bytes(self.patches, self.patch_centers),
         )
-        constants = 0 if self.exact else 2 * max(sums)
-        return int(LIBRARY_BYTES + constants + threads * self.thread_bytes())
+        constants = 1.5 * max(sums) if self.whitens and not self.exact else 0
+        return int(_WORKER_BYTES + constants + threads * self.thread_bytes())
 
     def client_bytes(self, threads: int, runs_passes: bool) -> int:
         """Tuning and solving are always here, on `threads` threads; the passes may be too."""
@@ -114,14 +117,13 @@ class Size:
         tuning = 8 * 8 * tuned**2 * min(threads, 4) if self.tunes else 0
         if self.tunes and not self.exact:
             tuning = max(tuning, 8 * 12 * m * m * min(threads, 4))
-        solving = 8 * m * (11 * m + 6 * self.modelled) + 40 * 8 * self.held_rows * self.modelled
-        patching = (
-            2.5 * self.patches * network_bytes(self.patch_centers, self.inputs, self.modelled)
-        )
-        patching += threads * 8 * 12 * self.patch_centers**2
+        solving = 8 * m * (13 * m + 6 * self.modelled) + 40 * 8 * self.held_rows * self.modelled
+        patches = self.patches * network_bytes(self.patch_centers, self.inputs, self.modelled)
+        # Patches are solved twice, with and without the held-out rows, and copied to be saved.
+        patching = 4 * patches + threads * 8 * 12 * self.patch_centers**2
         passes = threads * self.thread_bytes() if runs_passes else 0
         libraries = LIBRARY_BYTES + _DASK_ML_BYTES * self.clusters
-        working = max(tuning, solving) + max(patching, passes + patching / 3)
+        working = max(tuning, solving) + max(patching, passes + patches)
         return int(libraries + 2 * self.survey_bytes + working)
 
 
