@@ -15,6 +15,7 @@ _HOMES = {
     "Emulator": "emulator",
     "Kernel": "maths.kernels",
     "history_match": "analysis.matching",
+    "UpdateRejectedError": "engine.updating.report",
     "load": "emulator",
     "open_data": "data",
     "plot_coverage": "analysis.plots",

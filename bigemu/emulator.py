@@ -1,7 +1,7 @@
 """The estimator: it checks its arguments and delegates."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -25,6 +25,16 @@ from bigemu.store.versions import ModelStore
 
 class NotFittedError(InputError, exceptions.NotFittedError):
     """The emulator was asked something before it was fitted."""
+
+
+@dataclass(frozen=True, repr=False)
+class _Access:
+    """Storage options for the sources. They may be credentials, so a pickle leaves them out."""
+
+    options: Mapping[str, Any] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Access, ()
 
 
 class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -76,7 +86,11 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Of the global network, in the user's units.
     n_rows_, n_dropped_ : int
         Rows used, and rows dropped for NaN or infinity.
+    update_report_ : dict
+        What the last `update` found and did.
     """
+
+    _access = _Access()
 
     def __init__(
         self,
@@ -123,7 +137,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         k-means put them. Further keywords go to the constructor.
         """
         width = arguments.numbers("gamma", gamma, 1)
-        fixed = {
+        fixed: dict[str, Any] = {
             "kernel": "gaussian",
             "length_scale": "auto" if width is None else float(np.sqrt(0.5 / width[0])),
             "trend": None,
@@ -160,13 +174,14 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             A folder in which progress is kept, so that the same call resumes after a failure.
         """
         from bigemu.engine.checkpoint import Checkpoint
-        from bigemu.engine.fitting import fit
-        from bigemu.engine.passes import Runner
+        from bigemu.engine.updating import recorded, sources
 
-        data, given = as_dataset(X, y, sample_weight=sample_weight, groups=groups), self._given()
+        opener = partial(as_dataset, X, y, sample_weight=sample_weight, groups=groups)
+        data, given = sources.between_appends(opener), self._given()
         settings = self._settings_for(data)
         saved = None if checkpoint is None else Checkpoint(checkpoint, data, given)
-        self._adopt(fit(Runner(saved), data, settings), given)
+        self._adopt(recorded.fit(data, settings, saved), given)
+        self._access = _Access(sources.options_of(data))
         if saved is not None:
             saved.clear()
         return self
@@ -177,12 +192,49 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Add rows. The first call is a fit, and fixes the centres unless it is an exact GP."""
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, sample_weight=sample_weight, groups=groups)
-        from bigemu.engine.absorbing import absorb
-        from bigemu.engine.passes import Runner
+        from bigemu.engine.updating import recorded
 
         fitted = self._fit
         data = as_dataset(X, y, sample_weight=sample_weight, groups=groups, like=fitted.schema)
-        self._adopt(absorb(Runner(), fitted, data, self._fitted_settings()), self._arguments)
+        self._adopt(recorded.partial_fit(fitted, data, self._fitted_settings()), self._arguments)
+        return self
+
+    def update(
+        self,
+        data: Any = None,
+        *,
+        refit: str = "auto",
+        exclude: Any = None,
+        force: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Learn the rows that are new in the model's sources and in `data`, each exactly once.
+
+        `update_report_` then says what was found. A bad batch or a worse candidate raises
+        `UpdateRejectedError`, and leaves the emulator as it was. Nothing is saved.
+
+        Parameters
+        ----------
+        data : optional
+            A further source, or the new place of an old one: anything that `open_data` takes or
+            returns.
+        refit : "auto", "always" or "never"
+            Whether to fit afresh. "auto" does when rows were rewritten or removed, when new ones
+            lie outside the centres' region, and when more capacity would pay.
+        exclude : str or list of str, optional
+            Rows to leave out from now on, as "PATH" or "PATH:START-STOP".
+        force : bool
+            Keep the candidate whatever the gate says.
+        storage_options : dict, optional
+            For sources that are URLs. By default, those given to `load` or `open_data`.
+        """
+        from bigemu.engine.updating import cycle, sources
+
+        fitted, settings = self._fit, self._fitted_settings()
+        options = storage_options or sources.options_of(data) or self._access.options
+        request = cycle.Request(data, refit, force, exclude, options)
+        fitted, self.update_report_ = cycle.update(fitted, settings, request)
+        self._adopt(fitted, self._arguments)
         return self
 
     def predict(
@@ -380,4 +432,5 @@ def load(
     fitted, given = store.load(lambda _, record: codec.decode(record, kernel, trend), version)
     emulator = Emulator(**given)
     emulator._adopt(fitted, given)
+    emulator._access = _Access(storage_options)
     return emulator

@@ -14,6 +14,7 @@ from bigemu.engine.survey import Survey, as_surveyed, run_survey, survey_pass
 from bigemu.engine.threads import one_blas_thread
 from bigemu.maths.coding import undo_log
 from bigemu.maths.learner import Learner, Targets
+from bigemu.maths.mixture import Mixture
 from bigemu.maths.reservoir import Keyed
 from bigemu.maths.settings import Settings
 from bigemu.store.fitted import Fitted, Memory
@@ -31,7 +32,7 @@ def absorb(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) ->
                 f"{share:.0%} of the new rows lie outside the region that the centres were placed "
                 "in, and will be learnt poorly. Fit on all the rows, or shuffle the batches."
             )
-        return add_rows(runner, fitted, data, survey, settings)
+        return add_rows(runner, fitted, data, survey, settings)[0]
 
 
 def survey_new(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) -> Survey:
@@ -52,11 +53,24 @@ def share_outside(fitted: Fitted, survey: Survey) -> float:
 
 def add_rows(
     runner: Runner, fitted: Fitted, data: Dataset, survey: Survey, settings: Settings
-) -> Fitted:
-    """`survey` is what `survey_new` found in `data`. At most one more pass."""
+) -> tuple[Fitted, Mixture | None]:
+    """`survey` is what `survey_new` found in `data`. At most one more pass.
+
+    Also returns what `without_held` would, if that was made on the way.
+    """
     stream = Stream(runner, as_surveyed(data, survey), _cleaner(fitted), survey.fingerprint)
-    grow = _retrain_exact if fitted.exact else _extend_sums
-    return replace(grow(stream, fitted, survey, settings), schema=fitted.schema)
+    if fitted.exact:
+        return replace(_retrain_exact(stream, fitted, survey, settings), schema=fitted.schema), None
+    return _extend_sums(stream, fitted, survey, settings)
+
+
+def without_held(fitted: Fitted, settings: Settings) -> Mixture:
+    """A streamed model's networks as they are before they see its held-out rows."""
+    memory = fitted.memory()
+    trained = resume_training(
+        fitted, memory, memory.held.kept, replace(settings, precision="float64")
+    )
+    return trained.solved(trained.factors)
 
 
 def _cleaner(fitted: Fitted) -> Cleaner:
@@ -75,7 +89,9 @@ def _retrain_exact(stream: Stream, fitted: Fitted, new: Survey, settings: Settin
     return train(stream, both, settings)
 
 
-def _extend_sums(stream: Stream, fitted: Fitted, new: Survey, settings: Settings) -> Fitted:
+def _extend_sums(
+    stream: Stream, fitted: Fitted, new: Survey, settings: Settings
+) -> tuple[Fitted, Mixture]:
     """The basis stays. Beneath patches the global weights stay too, and the patches adapt."""
     model, memory, tally = fitted.model, fitted.memory(), fitted.tally + new.tally
     held = memory.held + new.held
@@ -86,31 +102,34 @@ def _extend_sums(stream: Stream, fitted: Fitted, new: Survey, settings: Settings
     factors = replace(stream, earlier=released).factors(
         "sum new rows", trained.learner, training, trained.factors
     )
-    trained = replace(trained, factors=factors)
+    unseen = trained.solved(factors)
+    trained = replace(trained, mixture=unseen, factors=factors)
     bounds = finishing.input_range(new.tally, model.coding)
     region = model.region.grown(new.sample.kept.X, *bounds, new.tally.used)
     calibration, scores = finishing.calibrate_streamed(
-        trained.solved(factors),
+        unseen,
         region,
         model.coding,
-        sample,
+        sample if len(sample) else held.kept[:1],  # every new row may have been held out
         held.kept,
-        new.tally.used,
+        new.tally.used if len(sample) else 0,
         model.calibration,
     )
     mixture = trained.including(held.kept)
-    return replace(
+    grown = replace(
         fitted,
         model=finishing.assemble(mixture, region, calibration, model.coding, tally.used, settings),
         tally=tally,
         scores=scores,
         stored_memory=Memory(tuple(factors), held),
         runs=new.runs,
+        placed=fitted.placed or model.region,
     )
+    return grown, unseen
 
 
 def resume_training(fitted: Fitted, memory: Memory, sample: Keyed, settings: Settings) -> Trained:
-    """New rows are whitened unless told otherwise: a trial on them alone would not be a fair one."""
+    """New rows are whitened unless told otherwise: a trial on them alone would not be fair."""
     mixture, patches = fitted.model.mixture, fitted.model.mixture.patches
     targets, networks = Targets(), mixture.networks
     prior = finishing.prior_of(settings, fitted.model.coding)

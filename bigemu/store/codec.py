@@ -29,13 +29,15 @@ from bigemu.maths.reservoir import Keyed, Reservoir
 from bigemu.maths.sums import Factor
 from bigemu.maths.tally import Tally
 from bigemu.maths.trends import Trend
-from bigemu.store.fitted import Fitted, Memory
+from bigemu.store.fitted import Change, Fitted, Memory
+from bigemu.store.ledger import ledger_arrays, read_ledger
 from bigemu.store.records import Record
 
 TrendFunction = Callable[[np.ndarray], np.ndarray]
 
 _FIELDS: dict[type, str] = {
     Calibration: "mix noise_share quantiles count",
+    Change: "kind n_new_rows batches reasons",
     Coding: "log_inputs log_outputs live shift scale components truncation",
     Factor: "triangle z remainder count weight",
     Keyed: "X N weights sides ids counts",
@@ -60,6 +62,7 @@ def encode(fitted: Fitted, arguments: Mapping[str, Any]) -> Record:
     out = _Writer({}, {})
     for path, value in {
         "fit": fitted,
+        "change": fitted.change,
         "model": model,
         "coding": model.coding,
         "region": model.region,
@@ -83,6 +86,9 @@ def encode(fitted: Fitted, arguments: Mapping[str, Any]) -> Record:
         out.put("router", mixture.patches.router)
         out.put("router/metric", mixture.patches.router.metric)
         out.put_networks("patches", mixture.patches.networks)
+    if fitted.placed is not None:
+        out.put("placed", fitted.placed)
+    out.arrays.update(ledger_arrays(fitted.ledger))
     out.arrays["probe"] = _probe(mixture.networks[0].basis)
     attrs = {
         "written_by": f"bigemu {bigemu.__version__}",
@@ -120,6 +126,9 @@ def decode(
         calibration=source.get(Calibration, "calibration", levels=levels),
     )
     moments = {side: source.get(Moments, f"tally/{side}") for side in ("inputs", "outputs")}
+    placed = None
+    if "placed/n_rows" in source.values:
+        placed = source.get(Region, "placed", metric=model.region.metric)
     fitted = source.get(
         Fitted,
         "fit",
@@ -128,6 +137,9 @@ def decode(
         tally=source.get(Tally, "tally", **moments),
         scores=source.get(Scores, "scores"),
         stored_memory=partial(_read_memory, source),
+        ledger=read_ledger(source.arrays),
+        change=source.get(Change, "change"),
+        placed=placed,
     )
     return fitted, arguments
 

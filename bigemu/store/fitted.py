@@ -1,6 +1,6 @@
 """Everything that a fit leaves: what predicts, and what lets it learn more."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,9 +9,13 @@ import numpy as np
 from bigemu.data.schema import Schema
 from bigemu.maths.assessment import Scores
 from bigemu.maths.model import Model
+from bigemu.maths.region import Region
 from bigemu.maths.reservoir import Reservoir
 from bigemu.maths.sums import Factor
 from bigemu.maths.tally import Tally
+from bigemu.store.ledger import Ledger
+
+_MOST_LISTED = 20  # the summaries of all versions share the one small file that points to them
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,16 @@ class Memory:
 
     factors: tuple[Factor, ...]  # of each patch, or of the global network; none for an exact GP
     held: Reservoir  # the rows that `factors` leave out: for an exact GP, all of them
+
+
+@dataclass(frozen=True)
+class Change:
+    """How a model came from the one before it."""
+
+    kind: str = "fit"  # or "partial_fit", "update", "refit", "sources"
+    n_new_rows: int = 0
+    batches: tuple[str, ...] = ()  # where the new rows are
+    reasons: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -34,6 +48,9 @@ class Fitted:
     stored_memory: Memory | Callable[[], Memory]
     # (entries, 4) uint64: the part, start, stop and content hash of each run of rows last read
     runs: np.ndarray = field(default_factory=lambda: np.zeros((0, 4), np.uint64))
+    ledger: Ledger = field(default_factory=Ledger)
+    change: Change = field(default_factory=Change)
+    placed: Region | None = None  # as it was when the centres were placed, if it has grown since
 
     def memory(self) -> Memory:
         return (
@@ -50,6 +67,7 @@ class Fitted:
         """The headline facts, as JSON. Over many outputs, the figures are pooled."""
         mixture, live = self.model.mixture, self.model.coding.live
         patches = () if mixture.patches is None else mixture.patches.networks
+        change = self.change
         return {
             "n_rows": self.tally.used,
             "n_dropped": self.tally.dropped,
@@ -59,7 +77,17 @@ class Fitted:
             "n_held_out": self.scores.count,
             "normalised_error": _number(np.sqrt(np.square(self.normalised_error[live]).mean())),
             "coverage_95": _number(self.scores.coverage[live].mean()),
+            "change": change.kind,
+            "sources": _shortened(self.ledger.paths),
+            **({"n_new_rows": change.n_new_rows} if change.n_new_rows else {}),
+            **({"new": _shortened(change.batches)} if change.batches else {}),
+            **({"reasons": list(change.reasons)} if change.reasons else {}),
         }
+
+
+def _shortened(items: Sequence[str]) -> list[str]:
+    more = len(items) - _MOST_LISTED
+    return [*items[:_MOST_LISTED], *[f"and {more:,} more"] * (more > 0)]
 
 
 def _number(value: float) -> float | None:

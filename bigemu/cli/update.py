@@ -1,0 +1,119 @@
+"""bigemu update"""
+
+import argparse
+import sys
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from bigemu.cli import options
+from bigemu.cli.printing import Outcome, clean, count, figure, pairs, percent
+from bigemu.cli.running import TURNED_DOWN
+
+_HEADLINES = {
+    "unchanged": "Nothing is new. {model} stays at version {version}.",
+    "recorded": "No rows are new. {model} now knows its sources as they stand (version {version}).",
+    "updated": "Updated {model} to version {version}.",
+    "refitted": "Refitted {model}, as version {version}.",
+    "rejected": "Turned down. {model} stays at version {version}.",
+}
+
+
+def add_parser(subparsers: Any) -> argparse.ArgumentParser:
+    parser = options.add_command(
+        subparsers,
+        "update",
+        "teach a model the runs that are new in its sources",
+        "Read what is new in a model's sources, check it, and publish a new version if it\n"
+        "is no worse. Safe to run from a timer: with nothing new it changes nothing.\n"
+        "The exit status is 3 if the update is turned down.",
+        "bigemu update model.zarr\n"
+        "bigemu update model.zarr 'more/*.zarr'\n"
+        "bigemu update model.zarr --exclude runs.zarr:5000-6000",
+    )
+    parser.add_argument("model", metavar="MODEL", help="a model saved by `bigemu fit`")
+    parser.add_argument(
+        "data", nargs="*", metavar="DATA", help="a further source, or the new place of an old one"
+    )
+    parser.add_argument(
+        "--refit",
+        choices=("auto", "always", "never"),
+        default="auto",
+        help="fit afresh: when rows were rewritten or removed, when new ones lie outside the "
+        "centres' region and when more capacity would pay (auto, the default), always, or never",
+    )
+    parser.add_argument(
+        "--exclude",
+        action="append",
+        metavar="PATH[:START-STOP]",
+        help="leave these rows out, until they are rewritten; may be repeated",
+    )
+    parser.add_argument("--force", action="store_true", help="publish whatever the gate says")
+    parser.add_argument(
+        "--keep", type=int, default=5, metavar="N", help="versions to keep (default: 5)"
+    )
+    options.add_storage(parser)
+    options.add_cluster(parser)
+    return parser
+
+
+def run(args: argparse.Namespace) -> Outcome:
+    if args.keep < 1:
+        raise options.UsageError(f"--keep must be 1 or more, not {args.keep}.")
+    from bigemu.emulator import load
+    from bigemu.engine import progress
+    from bigemu.engine.updating.report import UpdateRejectedError
+    from bigemu.store import codec
+    from bigemu.store.versions import ModelStore
+
+    started, store = time.monotonic(), ModelStore(args.model, args.storage_options)
+    store.history()  # a wrong path is told before anything is written there
+    with store.lock():  # from before the model is read, so that no other job's rows are lost
+        version = previous = next(v["version"] for v in store.history() if v["current"])
+        emulator = load(args.model, storage_options=args.storage_options)
+        data = options.source(args.data) if args.data else None
+        try:
+            with options.computing(args):
+                emulator.update(data, refit=args.refit, exclude=args.exclude, force=args.force)
+                report = emulator.update_report_
+                if report["status"] != "unchanged":
+                    with progress.step("save"):
+                        record = codec.encode(emulator._fit, emulator._arguments)
+                        version = store.publish(record, keep=args.keep)
+        except UpdateRejectedError as error:
+            print(f"error: {clean(str(error))}", file=sys.stderr)
+            report = {**error.report, "error": str(error)}
+    facts = {
+        "model": store.location.display,
+        "version": version,
+        "previous_version": previous,
+        **report,
+        "summary": emulator._fit.summary(),
+        "seconds": time.monotonic() - started,
+    }
+    headline = _HEADLINES[report["status"]].format(model=args.model, version=version)
+    return Outcome(facts, [headline, *_details(report)], TURNED_DOWN * ("error" in report))
+
+
+def _details(report: Mapping[str, Any]) -> list[str]:
+    from bigemu.engine.updating.batches import listed
+
+    new, drift, gate = report["n_new_rows"], report["drift"], report["gate"] or {}
+    items = {
+        "new": new and f"{count(new, 'row')}, in {listed(report['new'])}",
+        "moved to": listed(report["moved"]),
+        "excluded": report["n_excluded_rows"] and count(report["n_excluded_rows"], "row"),
+        "drift": drift
+        and f"error {figure(drift['error'])} on the new rows, {figure(drift['expected_error'])} "
+        f"expected; {percent(drift['coverage_95'])} within the 95% intervals; "
+        f"{percent(drift['share_outside'])} outside the region",
+        "reason to refit": " ".join(report["refit_reasons"]),
+        **{
+            f"gate, {name} rows": f"error {figure(side['current'])} before and "
+            f"{figure(side['candidate'])} after, on {count(side['n_rows'], 'row')}"
+            for name, side in gate.items()
+            if side
+        },
+        "rows in the model": f"{report['n_rows']:,}",
+    }
+    return [f"  {line}" for line in pairs({key: value for key, value in items.items() if value})]

@@ -1,0 +1,95 @@
+"""Hash stored rows, to check them against the ledger or to find them again somewhere else."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from bigemu.data.blocks import Block, Rows
+from bigemu.data.dataset import Dataset
+from bigemu.engine.cleaning import hashes
+from bigemu.engine.passes import Pass, Runner
+from bigemu.engine.updating import stamps
+from bigemu.engine.updating.ranges import Range, within
+from bigemu.engine.updating.recording import runs_between, spans_of, states_of
+from bigemu.store.ledger import Holding, Run
+
+_MOST_PIECES = 2**20  # hashed in one pass, which bounds its result
+
+
+class Contents:
+    """The hashes of the written rows of one part, between the edges that were asked for."""
+
+    def __init__(self, table: np.ndarray) -> None:
+        self._table = table
+        self._starts, self._stops = table[:, 1], table[:, 2]
+        zero = np.zeros(1, np.uint64)
+        self._rows = np.concatenate([zero, np.cumsum(self._stops - self._starts)])
+        self._sums = np.concatenate([zero, np.cumsum(table[:, 3])])
+
+    def hold(self, runs: Sequence[Run] | np.ndarray) -> np.ndarray:
+        """Whether each run is there, with every row written and as it was."""
+        start, stop, content, _ = np.array(runs, np.uint64).reshape(-1, 4).T
+        low, high = np.searchsorted(self._starts, start), np.searchsorted(self._starts, stop)
+        whole = self._rows[high] - self._rows[low] == stop - start
+        return whole & (self._sums[high] - self._sums[low] == content)
+
+    def runs(self, ranges: Iterable[Range], state: int) -> list[Run]:
+        found = [self._table[(self._starts >= a) & (self._stops <= b)] for a, b in ranges]
+        return [
+            Run(a, b, content, state) for rows in found for _, a, b, content, _ in rows.tolist()
+        ]
+
+
+def read_contents(
+    name: str, data: Dataset, ranges: Mapping[int, list[Range]], edges: Mapping[int, np.ndarray]
+) -> dict[int, Contents]:
+    """One pass over some ranges of each part, if there are any."""
+    chosen, table = stamps.only(data, ranges), np.zeros((0, 5), np.uint64)
+    if chosen.n_rows:
+        job = Pass(name, partial(_hash_block, edges), _stacked, 1e-7)
+        table = Runner().reduce(chosen, job)
+    bounds = np.searchsorted(table[:, 0], np.arange(len(data.parts) + 1, dtype=np.uint64))
+    return {index: Contents(table[bounds[index] : bounds[index + 1]]) for index in ranges}
+
+
+def recognise(
+    data: Dataset, strangers: Collection[int], holdings: Sequence[Holding]
+) -> dict[int, list[int]]:
+    """For parts in a new place, the holdings that they start as. Only their first rows are read."""
+    marks = {number: _mark(h) for number, h in enumerate(holdings) if h.absorbed}
+    if not (marks and strangers):
+        return {}
+    numbers, runs = np.array(list(marks)), np.array(list(marks.values()), np.uint64)
+    edges = np.unique(runs[:, :2]).astype(np.int64)
+    found: dict[int, list[int]] = {}
+    waiting, step = sorted(strangers), max(1, _MOST_PIECES // len(edges))
+    for batch in (waiting[i : i + step] for i in range(0, len(waiting), step)):
+        ranges = {}
+        for index in batch:
+            part = data.parts[index]
+            fitting = runs[runs[:, 1] <= part.n_rows, :2].tolist()
+            ranges[index] = within(part.cuts(data.block_rows), fitting)
+        read = read_contents("look for known rows", data, ranges, dict.fromkeys(batch, edges))
+        found |= {index: numbers[read[index].hold(runs)].tolist() for index in batch}
+    return {index: twins for index, twins in found.items() if twins}
+
+
+def _mark(holding: Holding) -> Run:
+    """A run near the start, and not a short one: many stores begin with the same baseline row."""
+    first = holding.absorbed[:16]
+    return next((run for run in first if run.stop - run.start >= 16), first[0])
+
+
+def _hash_block(edges: Mapping[int, np.ndarray], rows: Rows, block: Block) -> np.ndarray:
+    content, states = hashes(rows).content, states_of(rows)
+    return np.concatenate(
+        [
+            runs_between(span, edges[span.part] - span.start, content[own], states[own])
+            for span, own in spans_of(block)
+        ]
+    )
+
+
+def _stacked(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.concatenate([left, right])

@@ -1,0 +1,253 @@
+"""One update: find what is new, judge it, make a candidate, and pass that through the gate."""
+
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple, NoReturn
+
+from bigemu.data.unwritten import unwritten_notes
+from bigemu.engine import fitting, progress
+from bigemu.engine.absorbing import add_rows, survey_new
+from bigemu.engine.notices import report_rows, warn
+from bigemu.engine.survey import Survey
+from bigemu.engine.threads import one_blas_thread
+from bigemu.engine.updating import batches, drift, refitting, suspects
+from bigemu.engine.updating.changes import Changes, find_changes
+from bigemu.engine.updating.drift import Drift
+from bigemu.engine.updating.gate import Contender, compare
+from bigemu.engine.updating.ranges import size
+from bigemu.engine.updating.recording import Recorder
+from bigemu.engine.updating.repeats import find_repeats
+from bigemu.engine.updating.report import Report, UpdateRejectedError
+from bigemu.engine.updating.sources import Options, open_sources
+from bigemu.errors import InputError
+from bigemu.maths.settings import Settings
+from bigemu.maths.tally import Tally
+from bigemu.store.fitted import Change, Fitted
+from bigemu.store.ledger import ABSORBED, INCOMPLETE, Ledger
+
+_REFITS = ("auto", "always", "never")
+_MOST_NAMED = 100
+_OVERRIDE = "To go ahead all the same, add --force (force=True)."
+
+
+class Request(NamedTuple):
+    data: Any = None
+    refit: str = "auto"
+    force: bool = False
+    exclude: Any = None
+    storage_options: Options = None
+
+
+def update(fitted: Fitted, settings: Settings, request: Request) -> tuple[Fitted, dict[str, Any]]:
+    """The model to keep, and a report. A bad one raises `UpdateRejectedError`."""
+    if not isinstance(request.refit, str) or request.refit not in _REFITS:
+        raise InputError(f"refit must be 'auto', 'always' or 'never', not {request.refit!r}.")
+    with one_blas_thread():
+        cycle = _Cycle(fitted, settings, request)
+        result = cycle.run()
+    return result, asdict(replace(cycle.report, n_rows=result.tally.used))
+
+
+class _Cycle:
+    def __init__(self, fitted: Fitted, settings: Settings, request: Request) -> None:
+        self.original, self.settings, self.request = fitted, settings, request
+        self.report = Report(n_rows=fitted.tally.used)
+        self.recorder = Recorder()
+        self.survey: Survey | None = None  # of the new rows, if any is usable
+        self.unusable: Tally | None = None  # of the new rows, if none is
+        self.drift: Drift | None = None
+        self.rearranged = False  # old and new rows cannot be told apart
+        self._current: Contender | None = None
+        with progress.step("look for changes"):
+            ledger, options = fitted.ledger, request.storage_options
+            opened = open_sources(ledger, fitted.schema, request.data, options)
+            self.changes: Changes = find_changes(opened, ledger, request.exclude)
+        self.fitted, self.losses = fitted, self.changes.losses
+
+    def run(self) -> Fitted:
+        self._survey()
+        if self.survey is not None and (relocated := self._check_repeats(self.survey)):
+            return relocated
+        if self.survey is not None:
+            self._check_drift(self.survey)
+        needed = ["A refit was asked for."] * (self.request.refit == "always") + self.losses
+        region = growth = None
+        if self.survey is not None and self.drift is not None:
+            region = refitting.for_region(self.fitted, self.drift, self.settings)
+            growth = refitting.for_growth(self.fitted, self.survey.tally.used, self.settings)
+        self.report.refit_reasons = [*needed, *filter(None, (region, growth))]
+        if self.report.refit_reasons and self._may_refit(bool(needed)):
+            candidate, objection = self._refit()
+            if objection is None or needed or region:
+                return self._decide(candidate, objection, "refit")
+            # More capacity did not pay. It is not tried again until the rows have doubled again.
+            warn(f"A refit with more centres was tried and set aside. {objection}")
+            placed = self.fitted.placed or self.fitted.model.region
+            self.fitted = replace(self.fitted, placed=replace(placed, n_rows=candidate.tally.used))
+        return self._record() if self.survey is None else self._absorb(self.survey)
+
+    def _survey(self) -> None:
+        changes, report, data = self.changes, self.report, self.changes.new_data
+        report.moved = changes.moved[:_MOST_NAMED]
+        report.n_excluded_rows = sum(found.excluded for found in changes.findings)
+        for path in changes.opened.missing:
+            warn(f"The source {path} cannot be found. If it has moved, give its new path.")
+        survey = None
+        if data.n_rows:
+            self.fitted = replace(self.fitted, stored_memory=self.fitted.memory())
+            survey = survey_new(self.recorder, self.fitted, data, self.settings)
+        if survey and (
+            survey.tally.used or (survey.tally.dropped and not self.settings.drop_missing)
+        ):
+            report_rows(data, survey.tally, survey.live, self.settings.drop_missing)
+            self.survey, report.n_new_rows = survey, survey.tally.used
+            report.new = batches.names(data, self.recorder.runs)[:_MOST_NAMED]
+            return
+        self.unusable = survey.tally if survey else None
+        for note in (*data.notes, *unwritten_notes(survey.tally.unwritten if survey else 0)):
+            warn(note)
+        if survey and survey.tally.dropped:
+            warn(
+                f"All {survey.tally.dropped:,} new rows have NaN or infinity, and are left for now."
+            )
+
+    def _check_repeats(self, survey: Survey) -> Fitted | None:
+        """Known rows in a new layout. Returns the model if they are exactly those that it has."""
+        changes, refitting_anyway = self.changes, self.losses and self.request.refit != "never"
+        if not (changes.strangers or self.losses):
+            return None
+        repeats = find_repeats(self.fitted, survey)
+        if repeats.everything and (changes.opened.given or refitting_anyway):
+            return self._start_over()
+        if repeats.share and not refitting_anyway:
+            self._object(
+                f"About {repeats.share:.0%} of the new rows have been absorbed already, from "
+                "another place or in another order, and would count twice.",
+                self.report.new,
+            )
+        return None
+
+    def _start_over(self) -> Fitted | None:
+        """The data that was given holds every absorbed row, so it replaces the other sources."""
+        opened, ledger = self.changes.opened, self.fitted.ledger
+        if opened.given:
+            opened = opened.forgetting({p for r in opened.remembered for p in r["source"]})
+        self.changes, self.recorder = (
+            find_changes(opened, Ledger(), self.request.exclude),
+            Recorder(),
+        )
+        self._survey()
+        found = self.changes.ledger_after_adding(self.recorder.runs)
+        self.report.n_new_rows = max(0, self.report.n_new_rows - self.fitted.tally.used)
+        if _total(found) == _total(ledger) and self.request.refit != "always":
+            self.report.new, self.report.moved = [], list(filter(None, opened.places))[:_MOST_NAMED]
+            self.report.status = "recorded"
+            return replace(self.original, ledger=found, change=Change("sources"))
+        self.losses = ["The absorbed rows are now stored in another layout, among other rows."]
+        if self.request.refit == "never":
+            raise InputError(
+                f"{self.losses[0]} Only a refit can tell them apart: use --refit auto."
+            )
+        self.rearranged = True
+        return None
+
+    def _check_drift(self, survey: Survey) -> None:
+        with progress.step("score new rows"):
+            self.drift = drift.measure(self.fitted, survey)
+        self.report.drift = self.drift.figures
+        if self.drift.gross:
+            self._object(self.drift.gross)
+
+    def _may_refit(self, needed: bool) -> bool:
+        reasons, unsourced = " ".join(self.report.refit_reasons), self.changes.n_unsourced
+        if self.request.refit == "never":
+            if any(found.withdrawn for found in self.changes.findings):
+                raise InputError(f"{reasons} Only a refit can take them out: use --refit auto.")
+            warn(f"{reasons} No refit is made, as asked; the model keeps the rows it had.")
+            return False
+        if not unsourced:
+            return True
+        loss = f"A refit would lose {unsourced:,} rows that came from memory and have no source."
+        if needed:
+            self._object(f"{reasons} {loss} Give them again, or use --refit never.", [])
+        else:
+            warn(f"{reasons} {loss} So the new rows are added to the model as it is.")
+        return needed
+
+    def _refit(self) -> tuple[Fitted, str | None]:
+        recorder, data = Recorder(), replace(self.changes.all_data(), notes=())
+        candidate = fitting.fit(recorder, data, self.settings)
+        candidate = replace(candidate, ledger=self.changes.ledger_after_refit(recorder.runs))
+        return candidate, self._gate(Contender.of(candidate, self.settings))
+
+    def _absorb(self, survey: Survey) -> Fitted:
+        before = replace(self.fitted, tally=self._tally())
+        candidate, unseen = add_rows(
+            self.recorder, before, self.changes.new_data, survey, self.settings
+        )
+        candidate = replace(candidate, ledger=self.changes.ledger_after_adding(self.recorder.runs))
+        objection = self._gate(Contender.of(candidate, self.settings, unseen))
+        return self._decide(candidate, objection, "update")
+
+    def _record(self) -> Fitted:
+        """No rows to learn, but perhaps a new place or an exclusion to remember."""
+        report, same = self.report, self.changes.opened.sources == self.fitted.ledger.sources
+        if same and not (report.moved or report.n_excluded_rows):
+            return self.original
+        report.status, tally = "recorded", self._tally()
+        if self.unusable is not None:
+            tally += self.unusable
+        ledger = self.changes.ledger_after_adding(self.recorder.runs)
+        return replace(self.original, ledger=ledger, tally=tally, change=Change("sources"))
+
+    def _tally(self) -> Tally:
+        """Less the dropped rows that have been read again."""
+        tally, reopened = self.fitted.tally, sum(f.reopened for f in self.changes.findings)
+        return replace(tally, written=tally.written - reopened)
+
+    def _gate(self, candidate: Contender) -> str | None:
+        with progress.step("gate"):
+            self._current = self._current or Contender.of(self.fitted, self.settings)
+            verdict = compare(self._current, candidate, None if self.rearranged else self.survey)
+        self.report.gate = verdict.figures
+        return verdict.objection
+
+    def _decide(self, candidate: Fitted, objection: str | None, kind: str) -> Fitted:
+        report = self.report
+        if objection is not None:
+            why = f"It is a refit. {' '.join(report.refit_reasons)}" if kind == "refit" else ""
+            self._object(f"{objection} {why}".strip())
+        report.status = "refitted" if kind == "refit" else "updated"
+        reasons = report.refit_reasons if kind == "refit" else []
+        forced = [f"Forced. {report.objection}"] if report.objection else []
+        change = Change(kind, report.n_new_rows, tuple(report.new), (*reasons, *forced))
+        return replace(candidate, change=change)
+
+    def _object(self, objection: str, suspect: list[str] | None = None) -> None:
+        self.report.objection = " ".join(filter(None, (self.report.objection, objection)))
+        if self.request.force:
+            warn(f"{objection} The update goes ahead, as it was forced.")
+        else:
+            self._reject(objection, self._suspects() if suspect is None else suspect)
+
+    def _suspects(self) -> list[str]:
+        if self.survey is None or self.drift is None:
+            return []
+        data = self.changes.new_data
+        return batches.names(data, suspects.locate(self.fitted, data, self.drift))
+
+    def _reject(self, objection: str, suspect: list[str]) -> NoReturn:
+        self.report.status, self.report.suspect = "rejected", suspect
+        message = f"The update was turned down, and the model is unchanged. {objection}"
+        if suspect:
+            message += (
+                f" The batch in question is {batches.listed(suspect)}. Every update that reads it "
+                "will stop here too, until it is mended or removed, or until one is run with "
+                f"`{batches.as_flags(suspect)}`."
+            )
+        raise UpdateRejectedError(f"{message} {_OVERRIDE}", asdict(self.report))
+
+
+def _total(ledger: Ledger) -> tuple[int, int]:
+    """The count and hash of the rows that were read, in whatever order."""
+    runs = [r for h in ledger.holdings for r in h.runs if r.state in (ABSORBED, INCOMPLETE)]
+    return size(runs), sum(run.content for run in runs) % 2**64

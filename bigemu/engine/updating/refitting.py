@@ -1,0 +1,44 @@
+"""When adding rows to the sums is no longer enough."""
+
+import numpy as np
+
+from bigemu.engine.absorbing import MUCH_OUTSIDE
+from bigemu.engine.updating.drift import Drift
+from bigemu.maths.patch_tuning import NEGLIGIBLE_ERROR, capacity
+from bigemu.maths.settings import Settings
+from bigemu.store.fitted import Fitted
+
+_FEWEST_OUTSIDE = 10  # rows: a stray or two does not earn a pass over everything
+_GROWTH = 2  # times the rows of the last full fit
+_MORE_CAPACITY = 1.25
+_MOSTLY_NOISE = 0.9  # of the squared error
+
+
+def for_region(fitted: Fitted, drift: Drift, settings: Settings) -> str | None:
+    """An exact GP is fitted afresh on every update, and centres that were given cannot move."""
+    share = drift.figures["share_outside"]
+    if fitted.exact or settings.centers is not None:
+        return None
+    if share <= MUCH_OUTSIDE or drift.n_outside < _FEWEST_OUTSIDE:
+        return None
+    return f"{share:.0%} of the new rows lie outside the region that the centres cover."
+
+
+def for_growth(fitted: Fitted, n_new: int, settings: Settings) -> str | None:
+    """The rows have doubled, a fit would now take more centres, and the error is not just noise."""
+    model, now = fitted.model, fitted.tally.used + n_new
+    then, k = (fitted.placed or model.region).n_rows, model.coding.n_modelled
+    misfit = (model.calibration.noise_share < _MOSTLY_NOISE) & (
+        fitted.scores.skill > NEGLIGIBLE_ERROR
+    )
+    if fitted.exact or now < _GROWTH * then or not np.any(misfit):
+        return None
+    if _centers(now, k, settings) < _MORE_CAPACITY * _centers(then, k, settings):
+        return None
+    return f"The rows have grown from {then:,} to {now:,}, enough for a model with more centres."
+
+
+def _centers(n_rows: int, k: int, settings: Settings) -> int:
+    p = len(settings.log_inputs)
+    size = None if settings.refine is False else capacity(n_rows, p, k, settings.budget)
+    return settings.center_count(n_rows, k) + (size.patches * size.centers if size else 0)

@@ -1,0 +1,31 @@
+"""What an update tells its caller."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from bigemu.errors import InputError
+
+
+@dataclass
+class Report:
+    """Monitoring relies on these names, which docs/updates.md describes."""
+
+    status: str = "unchanged"  # or "recorded", "updated", "refitted", "rejected"
+    n_rows: int = 0
+    n_new_rows: int = 0
+    n_excluded_rows: int = 0
+    new: list[str] = field(default_factory=list)
+    moved: list[str] = field(default_factory=list)
+    drift: dict[str, Any] | None = None
+    refit_reasons: list[str] = field(default_factory=list)
+    gate: dict[str, Any] | None = None
+    objection: str | None = None
+    suspect: list[str] = field(default_factory=list)
+
+
+class UpdateRejectedError(InputError):
+    """An update was turned down, and the model is as it was. `report` has the figures."""
+
+    def __init__(self, message: str, report: dict[str, Any] | None = None) -> None:
+        super().__init__(message)
+        self.report = report or {}
