@@ -5,6 +5,7 @@ from html import escape
 
 import numpy as np
 
+from bigemu.data.schema import Quantity
 from bigemu.maths.kernels import kernel_name
 from bigemu.store.fitted import Fitted
 from bigemu.text import count, figure, percent, printable
@@ -94,9 +95,14 @@ def input_rows(fitted: Fitted) -> Cells:
 
 
 def _output_rows(fitted: Fitted) -> Cells:
-    """The cells of a field are pooled."""
+    """The cells of a large field are pooled."""
     coding, scores, rows, start = fitted.model.coding, fitted.scores, [], 0
-    for q in fitted.schema.outputs:
+    outputs = fitted.schema.outputs
+    if len(coding.live) <= MOST_ROWS:
+        outputs = tuple(
+            Quantity(q.cell_name(cell), units=q.units) for q in outputs for cell in range(q.size)
+        )
+    for q in outputs:
         cells = start + np.flatnonzero(coding.live[start : start + q.size])
         start += q.size
         name = label(q.name, q.units) + f" {q.shape}" * bool(q.shape)

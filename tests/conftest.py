@@ -1,10 +1,14 @@
 """Real parts shared by the tests. Every server listens on loopback only."""
 
 import logging
+import os
 import uuid
 from pathlib import Path
 
 import pytest
+
+# Test processes share the cores, and a BLAS whose threads have to wait for one crawls.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session")

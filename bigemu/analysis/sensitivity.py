@@ -11,6 +11,7 @@ from scipy.stats import sobol_indices
 from bigemu import summary, text
 from bigemu.analysis.box import Box, sample_as_data, warn_if_empty
 from bigemu.analysis.columns import fit_of, narrowed, quantities, seconds_per_point
+from bigemu.analysis.pooling import MOST_LINES
 from bigemu.data import Schema
 from bigemu.data.blocks import Block, Rows
 from bigemu.emulator import Emulator
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 _REPLICATES = 8
 _BASE_ROWS = (128, 4096)  # the fewest and the most in a replicate
-_MOST_POINTS, _MOST_VALUES = 2**18, 2**26  # that a replicate evaluates, above the fewest rows
+_MOST_POINTS, _MOST_VALUES = 2**18, 2**24  # that a replicate evaluates, above the fewest rows
 _TILE_VALUES = 2**21
 _ERROR_ROWS = 256  # of each replicate, at which the emulator is asked for its own error
 _HEADER = ("output", "input", "first order", "95% interval", "total", "95% interval")
@@ -85,11 +86,12 @@ class SobolIndices:
         return f"Shares of the variance, for independent uniform inputs{spread}."
 
     def _rows(self) -> list[list[str]]:
-        """The most influential input first. A field is shown pooled."""
-        rows, schema = [], self._schema
-        for place, quantity in enumerate(schema.outputs, len(schema.output_names)):
+        """The most influential input first. A large field is shown pooled."""
+        rows, schema, k = [], self._schema, len(self._schema.output_names)
+        pooled = [summary.label(q.name) + " (pooled)" * (q.size > 1) for q in schema.outputs]
+        each = map(summary.label, schema.output_names)
+        for place, title in enumerate(each) if k <= MOST_LINES else enumerate(pooled, k):
             values = self._values[..., place]
-            title = summary.label(quantity.name) + " (pooled)" * (quantity.size > 1)
             for i in np.argsort(-values[1, 0], kind="stable"):
                 cells = [
                     c for v, a, b in values[..., i] for c in (f"{v:.3f}", f"{a:.3f} to {b:.3f}")

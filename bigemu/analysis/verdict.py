@@ -32,8 +32,8 @@ class Finding(NamedTuple):
 def accuracy(f: Figures) -> Finding:
     rmse = f"The typical error (RMSE) is {text.figure(f.rmse)} {f.units or ''}".rstrip()
     if isnan(f.normalised_error):
-        grade = GOOD if f.rmse == 0 else POOR
-        return Finding(grade, "constant", f"{rmse}; this output never varied in training.")
+        grade, words = (POOR, "no better than the mean") if f.rmse else (GOOD, "exact")
+        return Finding(grade, words, f"{rmse}; this output never varied in training.")
     grade, words = next((a[1:] for a in _ACCURACY if f.normalised_error < a[0]), _ACCURACY[-1][1:])
     share = text.figure(100 * f.normalised_error, 2)
     return Finding(grade, words, f"{rmse}, or {share}% of the output’s standard deviation.")

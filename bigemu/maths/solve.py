@@ -66,7 +66,9 @@ def decompose(basis: Basis, D: np.ndarray, kind: str, damping: float = 0.0) -> D
     strengths = np.where(seen, singular**2 + (damping * size) ** 2 / r, 0)
     undamped = np.divide(singular**2, strengths, np.ones_like(size), where=seen)
     trend_modes = trend_root @ (explained @ modes)
-    return Decomposition(basis, modes, strengths, undamped, left * seen, trend_left, trend_root, trend_modes)
+    return Decomposition(
+        basis, modes, strengths, undamped, left * seen, trend_left, trend_root, trend_modes
+    )
 
 
 def finish(

@@ -79,6 +79,16 @@ def test_a_field_has_indices_by_cell_and_is_shown_pooled():
     assert float(repr(found).split("\n")[3].split()[3]) == pytest.approx(pooled, abs=0.003)
 
 
+def test_a_few_unnamed_outputs_are_shown_one_by_one():
+    X = models.points(30, 2)
+    emu = bigemu.Emulator(kernel="gaussian", length_scale=2.0).fit(X, X * [1, 1000])
+    lines = repr(bigemu.sobol(emu)).split("\n")
+    assert [lines[i].split()[:3] for i in (3, 5)] == [
+        [f"y[{i}]", f"X[{i}]", "1.000"] for i in (0, 1)
+    ]
+    assert ">y[1]<" in emu._repr_html_()
+
+
 def test_a_logged_input_is_log_uniform_and_the_output_keeps_its_units():
     found = bigemu.sobol(models.logged(), {"a": (1, 100), "b": (1, 2)})
     mean, square = 99 / np.log(100), 9999 / (2 * np.log(100))

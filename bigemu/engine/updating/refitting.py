@@ -1,7 +1,5 @@
 """When adding rows to the sums is no longer enough."""
 
-import numpy as np
-
 from bigemu.engine.absorbing import MUCH_OUTSIDE
 from bigemu.engine.updating.drift import Drift
 from bigemu.maths.patch_tuning import NEGLIGIBLE_ERROR, capacity
@@ -12,6 +10,7 @@ _FEWEST_OUTSIDE = 10  # rows: a stray or two does not earn a pass over everythin
 _GROWTH = 2  # times the rows of the last full fit
 _MORE_CAPACITY = 1.25
 _MOSTLY_NOISE = 0.9  # of the squared error
+_NOISE_ROWS, _ROWS_PER_CENTER = 65_536, 10
 
 
 def for_region(fitted: Fitted, drift: Drift, settings: Settings) -> str | None:
@@ -28,14 +27,20 @@ def for_growth(fitted: Fitted, n_new: int, settings: Settings) -> str | None:
     """The rows have doubled, a fit would now take more centres, and the error is not just noise."""
     model, now = fitted.model, fitted.tally.used + n_new
     then, k = (fitted.placed or model.region).n_rows, model.coding.n_modelled
-    misfit = (model.calibration.noise_share < _MOSTLY_NOISE) & (
-        fitted.scores.skill > NEGLIGIBLE_ERROR
-    )
-    if fitted.exact or now < _GROWTH * then or not np.any(misfit):
+    if fitted.exact or now < _GROWTH * then or not _has_misfit(fitted, then):
         return None
     if _centers(now, k, settings) < _MORE_CAPACITY * _centers(then, k, settings):
         return None
     return f"The rows have grown from {then:,} to {now:,}, enough for a model with more centres."
+
+
+def _has_misfit(fitted: Fitted, n_rows: int) -> bool:
+    """Misfit looks like noise unless the rows that measured it lay much closer than the centres."""
+    summary, misfit = fitted.summary(), fitted.scores.skill > NEGLIGIBLE_ERROR
+    centers = summary["n_centers"] + summary["n_patch_centers"]
+    if min(n_rows, _NOISE_ROWS) >= _ROWS_PER_CENTER * centers:
+        misfit &= fitted.model.calibration.noise_share < _MOSTLY_NOISE
+    return bool(misfit.any())
 
 
 def _centers(n_rows: int, k: int, settings: Settings) -> int:
