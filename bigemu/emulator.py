@@ -405,7 +405,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             )
         signal = arguments.numbers("signal_variance", self.signal_variance, 1)
         function = draws.PriorDraws(kernels[0], Metric(np.zeros(X.shape[1]), 1 / scales))
-        values = [function(X, 1, np.random.default_rng([seed, s, 0])) for s in range(count)]
+        values = [function(1, np.random.default_rng([seed, s, 0]))(X) for s in range(count)]
         return np.hstack(values) * (1.0 if signal is None else np.sqrt(signal))
 
 

@@ -151,7 +151,9 @@ def matplotlib(module: str) -> Any:
     try:
         return import_module(f"matplotlib.{module}")
     except ImportError as error:
-        raise MissingExtraError("Plots need Matplotlib. Install 'bigemu[plot]'.") from error
+        raise MissingExtraError(
+            "Plots need Matplotlib. Install it, or bigemu's `plot` extra."
+        ) from error
 
 
 def _axes(ax: "Axes | None") -> "Axes":

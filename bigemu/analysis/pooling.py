@@ -63,7 +63,10 @@ def make_pools(
         start = stop - q.size
         columns = start + np.flatnonzero(live[start:stop])
         if len(live) <= MOST_LINES:
-            pools += [pool(q.cell_name(c - start), q.units, c[None], std[c][None]) for c in columns]
+            pools += [
+                pool(q.cell_name(c - start), q.units, np.array([c]), std[[c]])
+                for c in columns.tolist()
+            ]
         elif len(columns):
             scale = np.full(len(columns), np.sqrt(np.square(std[columns]).mean()))
             pools.append(pool(q.name, q.units, columns, scale))

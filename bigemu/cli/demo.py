@@ -124,7 +124,7 @@ def _run_chunk(seed: int, block_info: Any = None) -> Any:
 
 def _lines(facts: dict[str, Any], validation: Any, paths: dict[str, str], folder: str) -> list[str]:
     model, fresh = paths["model"], paths["fresh"]
-    no_picture = "none: for one, pip install 'bigemu[plot]' and run the demo again"
+    no_picture = "none: for one, install matplotlib and run the demo again"
     results = {
         "error": f"{figure(validation.normalised_error, 2)} of the output's standard deviation",
         "intervals": ", ".join(

@@ -96,12 +96,10 @@ def fit_and_save(
     """Unlike `Emulator.fit`, this keeps the checkpoint until the model is safely stored."""
     from bigemu.cli import model_facts
     from bigemu.engine import progress
-    from bigemu.engine.estimate import check_memory
     from bigemu.engine.updating import recorded
     from bigemu.store import codec
 
     settings = emulator._settings_for(data)
-    check_memory(data, settings)
     try:
         emulator._adopt(recorded.fit(data, settings, checkpoint), emulator._given())
         with progress.step("save"):

@@ -47,11 +47,16 @@ def add(parser: argparse.ArgumentParser) -> None:
         "refine": {"nargs": "?", "const": True},
     }
     for name, (metavar, text) in FLAGS.items():
-        how = {"type": _value, "default": argparse.SUPPRESS} | special.get(name, {})
+        how = {"type": _value, "default": argparse.SUPPRESS, **special.get(name, {})}
         group.add_argument(f"--{name.replace('_', '-')}", metavar=metavar, help=text, **how)
         if name == "refine":
-            same = {"dest": name, "default": argparse.SUPPRESS, "help": "as --refine false"}
-            group.add_argument("--no-refine", action="store_false", **same)  # type: ignore[arg-type]
+            group.add_argument(
+                "--no-refine",
+                action="store_false",
+                dest=name,
+                default=argparse.SUPPRESS,
+                help="as --refine false",
+            )
 
 
 def given(args: argparse.Namespace, schema: "Schema") -> dict[str, Any]:

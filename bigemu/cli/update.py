@@ -1,13 +1,12 @@
 """bigemu update"""
 
 import argparse
-import sys
 import time
 from collections.abc import Mapping
 from typing import Any
 
 from bigemu.cli import options
-from bigemu.cli.printing import Outcome, clean, count, figure, pairs, percent
+from bigemu.cli.printing import Outcome, count, figure, pairs, percent
 from bigemu.cli.running import TURNED_DOWN
 
 _HEADLINES = {
@@ -81,7 +80,6 @@ def run(args: argparse.Namespace) -> Outcome:
                         record = codec.encode(emulator._fit, emulator._arguments)
                         version = store.publish(record, keep=args.keep)
         except UpdateRejectedError as error:
-            print(f"error: {clean(str(error))}", file=sys.stderr)
             report = {**error.report, "error": str(error)}
     facts = {
         "model": store.location.display,

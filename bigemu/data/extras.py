@@ -11,7 +11,7 @@ def require(module: str) -> Any:
         return import_module(module)
     except ImportError as error:
         raise MissingExtraError(
-            f"This data needs {module}, which is not installed. Install 'bigemu[grids]'."
+            f"This data needs {module}. Install it, or bigemu's `grids` extra."
         ) from error
 
 

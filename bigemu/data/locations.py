@@ -104,7 +104,7 @@ class Location:
             return fsspec.url_to_fs(self.url, **options)
         except ImportError as error:
             on_s3 = self.url.startswith(("s3://", "s3a://"))
-            remedy = "Install it with: pip install 'bigemu[s3]'" if on_s3 else redact(str(error))
+            remedy = "Install s3fs, or bigemu's `s3` extra." if on_s3 else redact(str(error))
             raise MissingExtraError(f"Opening {self} needs another package. {remedy}") from None
         except (TypeError, ValueError) as error:
             raise InputError(

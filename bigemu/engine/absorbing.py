@@ -5,10 +5,11 @@ from dataclasses import replace
 from bigemu.data.dataset import Dataset
 from bigemu.engine import finishing
 from bigemu.engine.cleaning import Cleaner
-from bigemu.engine.fitting import Trained, train
+from bigemu.engine.fitting import train
 from bigemu.engine.notices import report_rows, warn
 from bigemu.engine.passes import Runner
 from bigemu.engine.preparing import reservoirs, standardised, surveying
+from bigemu.engine.refining import Trained
 from bigemu.engine.summing import Choice, Stream, on_threads
 from bigemu.engine.survey import Survey, as_surveyed, run_survey, survey_pass
 from bigemu.engine.threads import one_blas_thread

@@ -16,7 +16,7 @@ from bigemu.errors import BigemuWarning, InputError, OverwriteError
 from bigemu.store import files
 
 MARKER = "bigemu-checkpoint.json"
-_ENTRY = re.compile(r".*-[0-9a-f]{16}\.npz")
+_ENTRY = re.compile(r".*-[0-9a-f]{16}\.stage")  # not .npz, which a folder of data would take in
 _REASONS = {"version": "another version of bigemu", "arguments": "other arguments"}
 
 
@@ -101,7 +101,7 @@ class Checkpoint:
 
     def _file_name(self, name: str) -> str:
         # The job is in the name, so that two jobs given one folder never read each other's stages.
-        return f"{key_prefix(name)[:80]}-{digest(name, *self._job.values())[:16]}.npz"
+        return f"{key_prefix(name)[:80]}-{digest(name, *self._job.values())[:16]}.stage"
 
     def _entries(self) -> list[str]:
         return [name for name in files.names_in(self.location) if _ENTRY.fullmatch(name)]

@@ -112,11 +112,13 @@ def _parse_memory(limit: str | int) -> int:
 @contextmanager
 def _remote_client(scheduler: str) -> Iterator[Any]:
     from distributed import Client
+    from distributed.comm import get_address_host
 
     timeout = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
     is_file = ":" not in scheduler or os.path.exists(scheduler)
     address = _address_in(scheduler, timeout) if is_file else scheduler
     try:
+        get_address_host(address)  # a client that fails on this stays behind as Dask's default
         client = Client(address, timeout=timeout)
     except (OSError, RuntimeError) as error:
         raise RunError(

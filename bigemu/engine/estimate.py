@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from bigemu import text
 from bigemu.data.dataset import Dataset
 from bigemu.engine import probe
@@ -11,11 +13,14 @@ from bigemu.engine.notices import warn
 from bigemu.engine.plan import READ_BYTES_PER_SECOND, Pass, plan
 from bigemu.engine.preparing import first_survey
 from bigemu.engine.sizing import LIBRARY_BYTES, Size
+from bigemu.engine.summing import Choice, summing_pass
 from bigemu.engine.threads import local_threads
 from bigemu.engine.workers import Roster, active_client
 from bigemu.errors import InputError
 from bigemu.maths.learner import Learner, Targets
+from bigemu.maths.patch_tuning import patch_overlap
 from bigemu.maths.patches import Router
+from bigemu.maths.reservoir import holdout_rule
 from bigemu.maths.selection import EXACT_ROWS, EXACT_STEPS
 from bigemu.maths.settings import Settings, network_bytes
 from bigemu.maths.sums import Summer
@@ -207,10 +212,11 @@ class _Timing:
         basis = probe.stand_in_basis(m, 1, self.settings)
         router = Router(basis.metric, basis.centers, 1.0, 1.0) if networks > 1 else None
         dearest, cheapest = (self.settings.precision or p for p in ("exact", "float32"))
-        summers = (Summer(basis, dearest, None),) * networks
+        summers = (Summer(basis, dearest, np.arange(m), None),) * networks
         learner = Learner(Targets(router), summers, self.size.modelled)
-        job = Pass(name, print, max, learner.seconds_per_row, learner.total_bytes)
-        overlap = min(2.5, 1 + self.size.inputs / 4) if router else 1
+        cleaner, rule = first_survey(self.data, self.settings)[0], holdout_rule(2)
+        job = summing_pass(name, cleaner, learner, Choice(rule))
+        overlap = patch_overlap(self.size.rows, self.size.inputs, networks * m) if router else 1
         routing = (3 * networks + self.size.functions) * self.speed.kernel if router else 0
         rows = (overlap * self.speed.sum_row(m, p) + routing for p in (dearest, cheapest))
         return self._pass(job, *(row + self.speed.survey / 2 for row in rows))

@@ -77,7 +77,7 @@ def report_skill(fitted: Fitted) -> None:
 
 def _counts(counts: np.ndarray, names: Sequence[str]) -> str:
     worst = [i for i in np.argsort(-counts, kind="stable")[:_LISTED] if counts[i]]
-    return _listing([f"{names[i]!r} ({counts[i]:,})" for i in worst], np.count_nonzero(counts))
+    return _listing([f"{names[i]!r} ({counts[i]:,})" for i in worst], int(np.count_nonzero(counts)))
 
 
 def _listing(items: list[str], total: int) -> str:

@@ -112,7 +112,7 @@ class Calibration:
     count: int  # of the ratios behind them
 
     def multiplier(self, level: float) -> np.ndarray:
-        """Half the interval's width, in stds. Past the rows' reach it grows as Student's t₄ does."""
+        """Half the interval's width, in stds. Past the rows' reach it grows like Student's t₄."""
         knots = _knot_levels(self.count)
         if level >= knots[-1]:
             growth = stdtrit(4, (1 + level) / 2) / stdtrit(4, (1 + knots[-1]) / 2)

@@ -71,7 +71,7 @@ class Coding:
 
     def variance(self, of_modelled: np.ndarray, truncated: np.ndarray | float = 1.0) -> np.ndarray:
         """(Co)variances of the logged outputs. `truncated` says where truncation error is added."""
-        if self.components is not None:
+        if self.truncation is not None:
             of_modelled = of_modelled @ self._squared_components + truncated * self.truncation
         return self.fill(of_modelled * self.scale**2)
 

@@ -4,6 +4,7 @@ A draw is a prior function, made of random Fourier features, corrected at the ce
 rule). Its random numbers depend on the seed alone, never on the points asked for.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -39,21 +40,25 @@ class PriorDraws:
         self._kernel, self._metric = kernel, metric
         self._log_radii = np.log(kernel.frequency(_TAIL_TABLE**_TAIL_POWER, len(metric.origin)))
 
-    def __call__(self, X: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
-        """k uncorrelated functions at the rows of X."""
+    def __call__(self, k: int, rng: np.random.Generator) -> Callable[[np.ndarray], np.ndarray]:
+        """One function with k uncorrelated outputs."""
         t = (np.arange(_FEATURES) + rng.random(_FEATURES)) / _FEATURES
         radii = np.exp(np.interp(t, _TAIL_TABLE, self._log_radii))
-        omega = rng.standard_normal((X.shape[1], _FEATURES))
+        omega = rng.standard_normal((len(self._metric.origin), _FEATURES))
         omega *= (
             radii * self._kernel.frequency_factors(rng, _FEATURES) / np.linalg.norm(omega, axis=0)
         )
         phases = rng.uniform(0, 2 * np.pi, _FEATURES)
         sizes = np.sqrt(2 * _TAIL_POWER * t ** (_TAIL_POWER - 1) / _FEATURES)
         amplitudes = sizes[:, None] * rng.standard_normal((_FEATURES, k))
-        Z, values = self._metric(X), np.empty((len(X), k))
-        for rows in tiles(len(X), 256):
-            values[rows] = np.cos(Z[rows] @ omega + phases) @ amplitudes
-        return values
+
+        def function(X: np.ndarray) -> np.ndarray:
+            Z, values = self._metric(X), np.empty((len(X), k))
+            for rows in tiles(len(X), 256):
+                values[rows] = np.cos(Z[rows] @ omega + phases) @ amplitudes
+            return values
+
+        return function
 
 
 def draw(model: Model, X: np.ndarray, n_samples: int, seed: int, from_prior: bool) -> np.ndarray:
@@ -74,7 +79,7 @@ def _prior(model: Model, Z: np.ndarray, n_samples: int, seed: int) -> np.ndarray
             draws = [basis.evaluate(Z, np.r_[g.standard_normal((r, k)), padding]) for g in rngs]
         else:
             function = PriorDraws(basis.kernel, basis.metric)
-            draws = [function(Z, k, rng) for rng in rngs]
+            draws = [function(k, rng)(Z) for rng in rngs]
         return basis.trend(Z) @ network.weights[r:] + np.sqrt(network.signal) * np.array(draws)
 
     return model.mixture.gather([of(*pair) for pair in enumerate(model.mixture.networks)])
@@ -84,7 +89,7 @@ def _posterior(model: Model, Z: np.ndarray, n_samples: int, seed: int) -> np.nda
     total, floor = np.zeros((n_samples, len(Z), model.mixture.width)), _floor(model)
     for m in model.mixture.members(Z):
         if m.of_variance.any():
-            rngs = [np.random.default_rng([seed, s, m.index]) for s in range(n_samples)]
+            rngs = [np.random.default_rng([seed, s, m.number]) for s in range(n_samples)]
             deviations = _deviations(m.network, Z[m.rows], rngs, floor)
             total[:, m.rows, m.columns] += np.sqrt(m.of_variance) * deviations
     terms = model.mixture.terms(Z)
@@ -107,10 +112,11 @@ def _deviations(
         noise = sigma * np.sqrt(network.nugget) * rng.standard_normal((q, k))
         weights[s, r:] = network.trend_root @ noise - network.trend_modes @ v
         if prior is not None:
-            g = sigma * prior(np.vstack([basis.centers, X]), k, rng)
-            values[s], v = g[r:], v - network.modes.T @ g[:r]
+            function = prior(k, rng)
+            values[s] = sigma * function(X)
+            v -= network.modes.T @ (sigma * function(basis.centers))
         if rough is not None:
-            values[s] += np.sqrt(floor) * sigma * rough(X, k, rng)
+            values[s] += np.sqrt(floor) * sigma * rough(k, rng)(X)
         weights[s, :r] = network.modes @ v
     corrections = basis.evaluate(X, weights.transpose(1, 0, 2).reshape(r + q, -1))
     return values + corrections.reshape(len(X), len(rngs), k).transpose(1, 0, 2)

@@ -46,7 +46,8 @@ def select_shares(sample: Sample, trend: Trend, settings: Settings, mapper: Mapp
     varying = np.flatnonzero(rows.N.any(axis=0))
     tunable = not is_fixed(settings) and n >= 3 and len(varying) > 0
 
-    def climb(shape: Shape, columns: np.ndarray, size: int, steps: int) -> Shape:
+    def climb(job: tuple[Shape, np.ndarray], steps: int, size: int = EXACT_ROWS) -> Shape:
+        shape, columns = job
         block = informative(replace(rows[:size], N=rows.N[:size, columns]))
         if not block.N.shape[1]:
             return shape
@@ -55,12 +56,12 @@ def select_shares(sample: Sample, trend: Trend, settings: Settings, mapper: Mapp
     index, own = int(ranked[0]), {}
     if tunable and len(varying) > 1 and room > 1:
         tried = [int(j) for j in (varying if k <= room else varying[: room - 1])]
-        jobs = [(shapes[i], np.array([j]), EXACT_ROWS) for i in ranked[:2] for j in tried]
-        tuned = mapper(lambda job: climb(*job, EXACT_STEPS), jobs)
+        jobs = [(shapes[i], np.array([j])) for i in ranked[:2] for j in tried]
+        tuned = mapper(lambda job: climb(job, EXACT_STEPS), jobs)
         costs = np.reshape([shape.cost for shape in tuned], (-1, len(tried)))
         best = int(costs.sum(axis=1).argmin())
         index, start = int(ranked[best]), best * len(tried)
-        shared = mapper(lambda job: climb(*job, 1).cost, jobs[start : start + len(tried)])
+        shared = mapper(lambda job: climb(job, 1).cost, jobs[start : start + len(tried)])
         gains = (np.array(shared) - costs[best]) * min(n, EXACT_ROWS)
         price = sample.X.shape[1] + 1  # Akaike's, for the parameters added
         own = {j: tuned[start + i] for i, j in enumerate(tried) if gains[i] > price}
@@ -70,7 +71,7 @@ def select_shares(sample: Sample, trend: Trend, settings: Settings, mapper: Mapp
     final = [shape for shape, _ in groups]
     if tunable and n > EXACT_ROWS:
         steps = max(4, 2 * _POLISH_STEPS // max(2, len(groups)))
-        final = mapper(lambda group: climb(*group, _POLISH_ROWS, steps), groups)
+        final = mapper(lambda group: climb(group, steps, _POLISH_ROWS), groups)
     return [
         Share(Layout(index, shape.metric, sample.X), columns)
         for shape, (_, columns) in zip(final, groups, strict=True)

@@ -51,7 +51,7 @@ def exact(
 ) -> Exact:
     """Exact GPs on blocks of rows that are taken as independent but share their parameters."""
     n, k = sum(map(len, blocks)), blocks[0].N.shape[1]
-    size = sum(block.weights @ np.square(block.N) for block in blocks) / n + 1e-200
+    size = sum(block.weights @ np.square(block.N) for block in blocks) / n
     quadratic, log_det, solved = np.full(k, 1e-200), 0.0, []
     for d2, block in zip(squared, blocks, strict=True):
         u = d2 * kernel._stretch
@@ -64,7 +64,7 @@ def exact(
         quadratic += np.square(blas.solve_lower(L, block.N)).sum(axis=0)
         log_det += 2 * np.log(L.diagonal()).sum()
         solved.append((precision, alpha, slope))
-    excess = np.maximum(np.log(quadratic / n / _PLAUSIBLE_SIGNAL / size), 0)
+    excess = _excess(quadratic / n, size)
     pull = n / k / quadratic * (1 + 4 * _SIGNAL_PENALTY * excess)
     by_log_nugget = 0.0
     for (G, alpha, slope), block in zip(solved, blocks, strict=True):
@@ -74,6 +74,10 @@ def exact(
         G *= 1 / (2 * n)
     cost = (np.log(quadratic / n).mean() + log_det / n) / 2 + _SIGNAL_PENALTY * np.mean(excess**2)
     return Exact(cost, [G for G, _, _ in solved], by_log_nugget)
+
+
+def _excess(signal: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
+    return np.maximum(np.log(signal / (_PLAUSIBLE_SIGNAL * (variance + 1e-200))), 0)
 
 
 class LowRank(NamedTuple):
@@ -91,7 +95,10 @@ def low_rank(
     mapper: Mapper = serial,
     with_gradient: bool = True,
 ) -> LowRank:
-    """The network's own evidence, N ~ Normal(0, σ²(ΦA⁻¹Φᵀ + λI)), at each output's best λ."""
+    """The network's own evidence, N ~ Normal(0, σ²(ΦA⁻¹Φᵀ + λI)), at each output's best λ.
+
+    Without a gradient it is a score for choosing among widths, and bears the penalty on σ².
+    """
     (n, k), r = sample.N.shape, len(C)
     distances = Distances(C, kernel._stretch, kernel._takes_root)
     root = np.sqrt(sample.weights)
@@ -125,7 +132,8 @@ def low_rank(
     misfit = rest + (b * b * inverse * lam / s[:, None]).sum(axis=0)
     cost = (np.log(misfit / n) + np.log1p(s[:, None] / lam).sum(axis=0) / n).mean() / 2
     if not with_gradient:
-        return LowRank(cost, Z[:0], C[:0])
+        excess = _excess(misfit / (n * lam), total / n)
+        return LowRank(cost + _SIGNAL_PENALTY * np.mean(excess**2), Z[:0], C[:0])
 
     T = whitener.T @ V
     v = b * inverse

@@ -16,7 +16,7 @@ _ALL = slice(None)
 class Member(NamedTuple):
     """A network's part in a prediction: shares are (rows or 1, its outputs)."""
 
-    index: int
+    number: int
     network: Network
     rows: np.ndarray | slice
     columns: np.ndarray | slice

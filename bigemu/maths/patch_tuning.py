@@ -29,6 +29,7 @@ _OWN_WORK = 6000  # evaluations of one block, over all patches
 _PILOT_ROWS = 400  # held-out rows on which pilot patches are compared
 _MOST_CENTERS, _LEAST_CENTERS = 512, 160
 _FULL_METRIC_INPUTS = 40  # beyond this a metric has too many entries for a patch's rows
+_ROWS_PER_CENTER = 4
 NEGLIGIBLE_ERROR = 1e-6
 
 
@@ -36,6 +37,7 @@ NEGLIGIBLE_ERROR = 1e-6
 class Capacity:
     patches: int
     centers: int  # of each
+    overlap: float  # the patches that a row is in, on average
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,21 @@ def capacity(n_rows: int, p: int, k: int, budget: int) -> Capacity | None:
     patches = min(wanted, max(2, budget // network_bytes(_LEAST_CENTERS, p, k)))
     sizes = range(_MOST_CENTERS, 15, -8)
     centers = next((m for m in sizes if patches * network_bytes(m, p, k) <= budget), None)
-    return None if centers is None else Capacity(patches, centers)
+    return (
+        None
+        if centers is None
+        else Capacity(patches, centers, patch_overlap(n_rows, p, patches * centers))
+    )
+
+
+def patch_overlap(n_rows: int, p: int, centers: int) -> float:
+    """More of a cluster lies near its border in more dimensions.
+
+    Overlap lends a patch the rows beyond its border, and spreads its centres thinner. So it pays
+    while rows are scarce, and shrinks once each centre has many.
+    """
+    scarcity = np.clip(_ROWS_PER_CENTER * centers / n_rows, 0.25, 1)
+    return 1 + min(1.5, p / 4) * float(scarcity)
 
 
 @dataclass(frozen=True)
@@ -122,13 +138,13 @@ def plan_patches(
         for target, (index, shape) in zip(targets, shapes, strict=True)
     ]
 
-    scout = Router.create(metric, sample.X, size.patches, _overlap(sample.X))
+    scout = Router.create(metric, sample.X, size.patches, size.overlap)
     ratios = _pilot(variants, scout, held, missed, trend, mapper)
     variant, ratio = variants[int(np.argmin(ratios))], min(ratios)
     if not settings.refine and ratio > 0.99:
         return None
     metric = cluster_metric(variant.shape.metric, trend, settings)
-    router = Router.create(metric, sample.X, size.patches, _overlap(sample.X))
+    router = Router.create(metric, sample.X, size.patches, size.overlap)
     members = [rows for _, rows, _ in router.route(sample.X)]
     variant = _widened(variant, _worst_and_typical(members, residual, 4), mapper)
     layouts = mapper(variant.layout, members)
@@ -214,7 +230,7 @@ def _widened(variant: _Variant, pilots: list[np.ndarray], mapper: Mapper) -> _Va
 
 
 def _worst_and_typical(sets: list[np.ndarray], residual: Sample, count: int) -> list[np.ndarray]:
-    """`count` of the sets of rows: every fourth where the residual is largest, the rest at large."""
+    """`count` of the sets: every fourth where the residual is largest, the rest at random."""
     squared = np.square(residual.N / (_rms(residual.N) + 1e-300)).sum(axis=1) * residual.weights
     worst = iter(np.argsort([-squared[rows].mean() for rows in sets], kind="stable"))
     typical = iter(np.random.default_rng(0).permutation(len(sets)))
@@ -227,11 +243,6 @@ def _worst_and_typical(sets: list[np.ndarray], residual: Sample, count: int) -> 
 
 def _freedom(X: np.ndarray) -> Freedom:
     return Freedom("full" if X.shape[1] <= _FULL_METRIC_INPUTS else "diagonal", stiffness=3.0)
-
-
-def _overlap(X: np.ndarray) -> float:
-    """Patches per row. More of a cluster lies near its border in more dimensions."""
-    return min(2.5, 1 + X.shape[1] / 4)
 
 
 def _rms(errors: np.ndarray) -> np.ndarray:

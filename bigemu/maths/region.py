@@ -1,4 +1,4 @@
-"""The region that the training rows reach: a box, and within it a ball around each of many cells."""
+"""The region that the training rows reach: a box, and in it a ball around each of many cells."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

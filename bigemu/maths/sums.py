@@ -60,7 +60,7 @@ class Factor:
     def of(D: np.ndarray, N: np.ndarray, rest: np.ndarray, count: int, weight: float) -> "Factor":
         """Reduce any number of equations D w ≈ N to m of them."""
         m = D.shape[1]
-        R = np.linalg.qr(np.hstack([D, N]), mode="r")
+        R = _triangle(np.hstack([D, N]))
         top = np.zeros((m, R.shape[1]))
         top[: len(R)] = R[:m]
         remainder = rest + np.square(R[m:, m:]).sum(axis=0)
@@ -143,6 +143,10 @@ class Summer:
         return self.factor(self(X, N, weights))
 
 
+def _triangle(D: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.qr(D, mode="r"))
+
+
 def _whitener(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
     """The triangle that makes the functions orthonormal over the centres, and so nearly over rows.
 
@@ -154,5 +158,5 @@ def _whitener(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
     D[:, :r] = D[:, order]
     norms = np.linalg.norm(D, axis=0)
     floor = 1e-11 * np.where(norms > 0, norms, 1)
-    R = np.linalg.qr(np.vstack([D, np.diag(floor)]), mode="r")
+    R = _triangle(np.vstack([D, np.diag(floor)]))
     return order, blas.pack(blas.invert_lower(R.T))

@@ -85,7 +85,7 @@ def tune_exact(
                 4 * Z.T @ (E.sum(axis=1)[:, None] * Z - E @ Z) @ M
                 for Z, E in zip(start, by_squared, strict=True)
             )
-            by_theta = freedom.pull_back(theta, by_matrix)
+            by_theta = freedom.pull_back(theta, np.asarray(by_matrix))
         held = freedom.stiffness / n * theta
         return cost + held @ theta / 2, np.concatenate([[by_nugget], by_theta + held])
 

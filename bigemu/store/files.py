@@ -7,6 +7,7 @@ import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -97,12 +98,14 @@ def remove_if_empty(folder: Location) -> None:
 @contextmanager
 def tidying(folder: Location) -> Iterator[None]:
     """Afterwards, leave no empty folder where there was none."""
-    existed = folder.fs.exists(folder.path)
+    chain = [Path(folder.path), *Path(folder.path).parents] if folder.is_local else []
+    absent = [path for path in chain if not path.exists()]
     try:
         yield
     finally:
-        if not existed:
-            remove_if_empty(folder)
+        for path in absent:
+            with suppress(OSError):
+                path.rmdir()
 
 
 def probe(folder: Location) -> None:

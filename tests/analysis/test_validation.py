@@ -106,7 +106,7 @@ def test_the_worst_region_is_where_the_errors_are(emulator):
     assert 1.5 < low < 1.75 < high < 2
     assert 100 <= worst["ranges"]["b"][0] < worst["ranges"]["b"][1] <= 200
     assert worst["normalised_error"] > 0.2
-    assert worst["where"].startswith(f"a {low:.3g} to")
+    assert worst["where"].startswith(f"a {low:.4g} to {high:.4g}")
 
 
 def test_rows_dropped_and_outside_are_counted(emulator, small_blocks):

@@ -234,7 +234,7 @@ def test_the_demo_reruns_and_its_suggestions_parse(cli, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(demo, "find_spec", lambda name: None)
         ran = cli("demo --rows 60")
-    assert "bigemu[plot]" in ran.out
+    assert "install matplotlib" in ran.out
     suggestions = ran.out.partition("Try next:\n")[2].splitlines()
     assert len([build_parser().parse_args(shlex.split(s, True)[1:]) for s in suggestions]) > 3
     facts = cli("demo --rows 250 --json").facts

@@ -93,7 +93,7 @@ def test_the_memory_estimate_holds_to_the_measured_peak(cli, rows, workers, flag
 @pytest.mark.parametrize(
     ("rows", "flags", "resources", "words"),
     [
-        (10**8, "", (4, 0.5e9, 16e9), ["each worker", "--memory-limit", "--max-model-size"]),
+        (10**8, "", (4, 0.4e9, 16e9), ["each worker", "--memory-limit", "--max-model-size"]),
         (10**8, "--max-model-size 8GB", (0, 4e9, 4e9), ["this machine", "--max-model-size"]),
         (10**6, "--n-centers 4000 --no-refine", (0, 1e9, 1e9), ["--n-centers"]),
         (5000, "--n-centers all", (0, 1.2e9, 1.2e9), ["--n-centers auto"]),

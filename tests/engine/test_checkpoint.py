@@ -100,7 +100,7 @@ def test_other_data_is_detected(tmp_path, first, second):
     assert stages_computed(tmp_path, first()) == ""
     with pytest.warns(BigemuWarning, match="other data"):
         assert stages_computed(tmp_path, second()) == "abc"
-    assert len(list(tmp_path.glob("*.npz"))) == 3
+    assert len(list(tmp_path.glob("*.stage"))) == 3
 
 
 def scaled(factor):

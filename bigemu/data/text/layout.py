@@ -133,10 +133,9 @@ def _merit(
     """
     named = isinstance(header, Header) and header.line is not None and not header.notes
     data = body.text.rows[body.first :]
-    cells = bare(data.all_cells)
-    unsplit = matches(cells, r"^[-+.\deEdD]*[,;|\s][-+.\deEdD,;|\s]*$") & ~matches(
-        cells, ANY_NUMBER
-    )
+    cells, quoted = bare(data.all_cells), matches(data.all_cells, r'^\s*".*"\s*$')
+    unsplit = matches(cells, r"^[-+.\deEdD]*[,;|\s][-+.\deEdD,;|\s]*$")
+    unsplit &= ~matches(cells, ANY_NUMBER) & ~quoted
     if body.width > 1 and (data.widths == body.width).all() and not unsplit.any():
         return named, True, 0, 0
     return named and body.width > 1, False, numbers, -words
