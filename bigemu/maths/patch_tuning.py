@@ -30,6 +30,7 @@ _PILOT_ROWS = 400  # held-out rows on which pilot patches are compared
 _MOST_CENTERS, _LEAST_CENTERS = 512, 160
 _FULL_METRIC_INPUTS = 40  # beyond this a metric has too many entries for a patch's rows
 _ROWS_PER_CENTER = 4
+_RESIDUAL_MARGIN = 0.95  # of the logarithm of its gain
 NEGLIGIBLE_ERROR = 1e-6
 
 
@@ -61,11 +62,11 @@ def capacity(n_rows: int, p: int, k: int, budget: int) -> Capacity | None:
     patches = min(wanted, max(2, budget // network_bytes(_LEAST_CENTERS, p, k)))
     sizes = range(_MOST_CENTERS, 15, -8)
     centers = next((m for m in sizes if patches * network_bytes(m, p, k) <= budget), None)
-    return (
-        None
-        if centers is None
-        else Capacity(patches, centers, patch_overlap(n_rows, p, patches * centers))
-    )
+    if centers is None:
+        return None
+    if centers < _MOST_CENTERS:  # the budget binds, so spend what rounding has left of it
+        patches = budget // network_bytes(centers, p, k)
+    return Capacity(patches, centers, patch_overlap(n_rows, p, patches * centers))
 
 
 def patch_overlap(n_rows: int, p: int, centers: int) -> float:
@@ -74,7 +75,7 @@ def patch_overlap(n_rows: int, p: int, centers: int) -> float:
     Overlap lends a patch the rows beyond its border, and spreads its centres thinner. So it pays
     while rows are scarce, and shrinks once each centre has many.
     """
-    scarcity = np.clip(_ROWS_PER_CENTER * centers / n_rows, 0.25, 1)
+    scarcity = np.clip((_ROWS_PER_CENTER * centers / n_rows) ** 1.5, 0.125, 1)
     return 1 + min(1.5, p / 4) * float(scarcity)
 
 
@@ -138,9 +139,12 @@ def plan_patches(
         for target, (index, shape) in zip(targets, shapes, strict=True)
     ]
 
-    scout = Router.create(metric, sample.X, size.patches, size.overlap)
+    scout = Router.create(metric, sample.X, size.patches, size.overlap, rounds=2)
     ratios = _pilot(variants, scout, held, missed, trend, mapper)
-    variant, ratio = variants[int(np.argmin(ratios))], min(ratios)
+    # The pilot sees only the sample. The global network's own roughness, which its residual
+    # carries, costs more as patches get more rows; so the residual must win clearly.
+    on_outputs = len(ratios) > 1 and ratios[1] < ratios[0] ** _RESIDUAL_MARGIN
+    variant, ratio = variants[on_outputs], ratios[on_outputs]
     if not settings.refine and ratio > 0.99:
         return None
     metric = cluster_metric(variant.shape.metric, trend, settings)

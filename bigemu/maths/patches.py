@@ -12,6 +12,7 @@ from bigemu.maths.clusters import cluster_means, compact_blocks, nearest
 from bigemu.maths.network import Network
 
 _NEIGHBOURS = 8
+_MOST_UNEVEN = 1.5
 
 
 @dataclass(frozen=True)
@@ -29,13 +30,19 @@ class Router:
     reach: float
 
     @staticmethod
-    def create(metric: Metric, X: np.ndarray, count: int, overlap: float) -> "Router":
+    def create(
+        metric: Metric, X: np.ndarray, count: int, overlap: float, rounds: int = 8
+    ) -> "Router":
         """About `count` patches of like size, with a row in `overlap` of them on average."""
         Z = metric(X)
         anchors = np.array([Z[b].mean(axis=0) for b in compact_blocks(Z, -(-len(Z) // count))])
-        for _ in range(2):  # more rounds would undo the balance where the density is uneven
-            anchors = cluster_means(Z, nearest(Z, anchors)[0])
         labels, squared = nearest(Z, anchors)
+        for done in range(1, rounds + 1):
+            anchors = cluster_means(Z, labels)
+            labels, squared = nearest(Z, anchors)
+            # Each round makes the patches rounder but, where density is uneven, less even in size.
+            if done >= 2 and np.bincount(labels).max() > _MOST_UNEVEN * len(Z) / count:
+                break
         floor = 0.05 * float(np.median(squared)) + 1e-6 * float(squared.mean()) + 1e-100
         router = Router(metric, anchors[np.unique(labels)], floor, 1.0)
         excess, unit = router._gaps(Z[:4096])
