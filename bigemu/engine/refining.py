@@ -98,9 +98,8 @@ def sum_and_refine(
 
 def _fit_sample(basis: Basis, sample: Keyed, prior: Prior) -> Network:
     learner = Learner.create(Targets(), [basis], sample, 0, "exact", prior, on_threads)
-    shards = on_threads(learner.sum, (sample[i : i + 16384] for i in range(0, len(sample), 16384)))
-    total = sum((shard[0] for shard in shards[1:]), shards[0][0])
-    return learner.solve(learner.factors({0: total}, on_threads), prior, on_threads)[0]
+    factors = learner.factors(learner.sum_in_shards(sample, on_threads), on_threads)
+    return learner.solve(factors, prior, on_threads)[0]
 
 
 def _patch_capacity(

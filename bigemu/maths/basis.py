@@ -1,6 +1,6 @@
 """A basis: r radial functions in a metric, and a trend. It gives Φ, A and their gradients."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,6 +11,9 @@ from bigemu.maths.kernels import Kernel, has_own_distance, kernel_name
 from bigemu.maths.trends import Trend
 
 CACHE_CELLS = 2**16  # elementwise work on this many numbers stays in a core's own cache
+TILE_CELLS = 2**19  # work on this many is long enough that threads seldom wait for the GIL
+_STRIP_CELLS = 2**18  # between the two
+Overwrite = Callable[[np.ndarray], np.ndarray]
 
 
 def tiles(n: int, size: int) -> Iterator[slice]:
@@ -46,16 +49,22 @@ class Distances:
         self._augmented = stretch * np.column_stack([-2 * C, norms, np.ones(len(C))])
         self._near = stretch * (norms.max() + 1e-300) if exact_near_zero else None
 
-    def __call__(self, Z: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """Shape (r, n), in the precision of `out`."""
-        dtype = np.dtype(float) if out is None else out.dtype
-        u = np.matmul(self._augmented.astype(dtype, copy=False), _augment(Z, dtype), out=out)
-        if self._near is not None:
-            limit = self._near * (1e-9 if dtype == np.float64 else 1e-5)
-            if u.min(initial=np.inf) < limit:
-                j, i = np.divmod(np.flatnonzero(u < limit), len(Z))
-                u[j, i] = self._stretch * np.square(Z[i] - self._C[j]).sum(axis=1)
-        return u
+    def __call__(
+        self, Z: np.ndarray, out: np.ndarray | None = None, then: Overwrite | None = None
+    ) -> np.ndarray:
+        """Shape (r, n), in the precision of `out`. `then` gets each strip while it is in cache."""
+        out = np.empty((len(self._C), len(Z))) if out is None else out
+        points, columns = self._augmented.astype(out.dtype, copy=False), _augment(Z, out.dtype)
+        for rows in tiles(len(out), max(16, _STRIP_CELLS // max(1, len(Z)))):
+            u = np.matmul(points[rows], columns, out=out[rows])
+            if self._near is not None:
+                limit = self._near * (1e-9 if out.dtype == np.float64 else 1e-5)
+                if u.min(initial=np.inf) < limit:
+                    j, i = np.divmod(np.flatnonzero(u < limit), len(Z))
+                    u[j, i] = self._stretch * np.square(Z[i] - self._C[rows][j]).sum(axis=1)
+            if then is not None:
+                then(u)
+        return out
 
     def by_row(self, Z: np.ndarray) -> np.ndarray:
         """Shape (n, r), for comparing each row's distances. Rounding may leave one below zero."""
@@ -93,19 +102,12 @@ class Basis:
     def _distances(self) -> Distances:
         return Distances(self.metric(self.centers), self.kernel._stretch, self.kernel._takes_root)
 
-    def argument(self, X: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """The kernel's argument u, shape (r, n)."""
-        if not has_own_distance(self.kernel):
-            return self._distances(self.metric(X), out)
-        d = own_distance(self.kernel, self.centers, X) * self.metric.matrix[0]
-        return np.multiply(self.kernel._stretch, d * d, out=out)
-
     def radial(self, X: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Φᵀ, shape (r, n)."""
-        u = self.argument(X, out)
-        for rows in tiles(len(u), CACHE_CELLS // max(1, len(X))):
-            self.kernel._evaluate(u[rows])
-        return u
+        if not has_own_distance(self.kernel):
+            return self._distances(self.metric(X), out, self.kernel._evaluate)
+        d = own_distance(self.kernel, self.centers, X) * self.metric.matrix[0]
+        return self.kernel._evaluate(np.multiply(self.kernel._stretch, d * d, out=out))
 
     def correlation(self, X: np.ndarray) -> np.ndarray:
         """Γ between every pair of rows."""
@@ -122,7 +124,7 @@ class Basis:
     def evaluate(self, X: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """[Φ H] · weights, shape (n, k)."""
         result = np.empty((len(X), weights.shape[1]))
-        for rows in tiles(len(X), max(64, 2 * CACHE_CELLS // self.size)):
+        for rows in tiles(len(X), max(64, TILE_CELLS // self.size)):
             result[rows] = self.design(X[rows]).T @ weights
         return result
 
@@ -138,7 +140,7 @@ class Basis:
         moments = (W[:, :, None] * C[:, None, :]).reshape(r, -1)
         result = self.trend.gradient(X, weights[r:])
         for rows in tiles(len(X), max(64, CACHE_CELLS // r)):
-            u = self.argument(X[rows])
+            u = self._distances(self.metric(X[rows]))
             slope = self.kernel._slope(u, self.kernel._evaluate(u.copy())).T  # (n, r)
             by_z = (slope @ W)[:, :, None] * self.metric(X[rows])[:, None, :]
             by_z -= (slope @ moments).reshape(by_z.shape)

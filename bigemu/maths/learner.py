@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
-from bigemu.maths.basis import Basis
+from bigemu.maths.basis import Basis, tiles
 from bigemu.maths.likelihood import Mapper, Sample
 from bigemu.maths.network import Network
 from bigemu.maths.patches import Router
@@ -16,6 +17,7 @@ from bigemu.maths.sums import Factor, Summer, Sums
 
 Totals = dict[int, Sums]  # by network; one that has had no row is absent
 Share = tuple[np.ndarray, np.ndarray, np.ndarray | None, int]  # X, N, weights, count
+_SHARD_ROWS, _MOST_SHARDS = 5000, 16
 _SECONDS_PER_FLOP = {"float32": 1e-11, "float64": 2e-11, "exact": 4e-11}
 
 
@@ -95,6 +97,12 @@ class Learner:
         X, N, weights, count = share
         return replace(self.summers[index](X, N, weights), count=count)
 
+    def sum_in_shards(self, rows: Keyed, mapper: Mapper) -> Totals:
+        """For one network, which would otherwise keep one thread busy and the rest idle."""
+        size = max(_SHARD_ROWS, len(rows) // _MOST_SHARDS + 1)
+        shards = mapper(self.sum, (rows[shard] for shard in tiles(len(rows), size)))
+        return reduce(add_totals, shards, {})
+
     def factors(self, totals: Totals, mapper: Mapper) -> list[Factor]:
         def factor(index: int) -> Factor:
             summer = self.summers[index]
@@ -106,7 +114,9 @@ class Learner:
 
     def extended(self, factors: Sequence[Factor], rows: Keyed, mapper: Mapper) -> list[Factor]:
         """`factors` with some rows in memory added."""
-        shares = dict(self.targets.split(rows)) if len(rows) else {}
+        if self.targets.router is None:
+            return [factors[0] + self.factors(self.sum_in_shards(rows, mapper), mapper)[0]]
+        shares = dict(self.targets.split(rows))
 
         def extend(index: int) -> Factor:
             if index not in shares:

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from bigemu.maths.basis import CACHE_CELLS, Distances, Metric, tiles
+from bigemu.maths.basis import TILE_CELLS, Distances, Metric, tiles
 from bigemu.maths.clusters import cluster_means, compact_blocks, nearest
 from bigemu.maths.network import Network
 
@@ -58,19 +58,36 @@ class Router:
         """The gaps' numerators (n, P) and denominators (n, 1)."""
         squared = self._distances.by_row(Z)
         squared -= squared.min(axis=1, keepdims=True)
-        last = min(_NEIGHBOURS, len(self.anchors)) - 1
-        return squared, np.partition(squared, last, axis=1)[:, last, None] + self.floor
+        return squared, _nearest_few(squared.copy())[1][:, None] + self.floor
+
+    @cached_property
+    def _neighbours(self) -> np.ndarray:
+        return _nearest_few(self._distances.by_row(self.anchors))[0]
+
+    def _active(self, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The row, the patch and the gap as a share of `reach`, wherever that is under one."""
+        squared, every = self._distances.by_row(Z), np.arange(len(Z))
+        first = squared.argmin(axis=1)
+        least = squared[every, first]
+        # Any eight anchors bound the eighth nearest. Under that bound most rows are left with one
+        # patch, and need no search for the eighth itself.
+        unit = squared[every, self._neighbours[:, first]].max(axis=0) - least + self.floor
+        within = squared <= (least + self.reach * unit)[:, None]
+        row, patch = np.divmod(np.flatnonzero(within), len(self.anchors))
+        excess = squared[row, patch] - least[row]
+        if len(shared := np.flatnonzero(np.bincount(row) > 1)):
+            unit[shared] = _nearest_few(squared[shared])[1] - least[shared] + self.floor
+        gaps = excess / (self.reach * unit[row])
+        return row[gaps < 1], patch[gaps < 1], gaps[gaps < 1]
 
     def route(self, X: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """For each patch that serves any row: its index, those rows, and its weights on them."""
         if not len(X):
             return
         Z, found = self.metric(X), []
-        for tile in tiles(len(X), max(64, CACHE_CELLS // len(self.anchors))):
-            excess, unit = self._gaps(Z[tile])
-            unit *= self.reach
-            row, patch = np.divmod(np.flatnonzero(excess < unit), len(self.anchors))
-            found.append((row + tile.start, patch, excess[row, patch] / unit[row, 0]))
+        for tile in tiles(len(X), max(64, TILE_CELLS // len(self.anchors))):
+            row, patch, gap = self._active(Z[tile])
+            found.append((row + tile.start, patch, gap))
         rows, patches, gaps = map(np.concatenate, zip(*found, strict=True))
         weights = _blend(gaps)
         weights /= np.bincount(rows, weights)[rows]
@@ -94,6 +111,18 @@ class Router:
         total = raw.sum(axis=1, keepdims=True)
         by_z = (by_raw - raw / total * by_raw.sum(axis=1, keepdims=True)) / total
         return by_z @ self.metric.full.T
+
+
+def _nearest_few(squared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's nearest anchors (8, n), and its distance to the last. Overwrites `squared`.
+
+    For so few, repeated argmin is several times quicker than `np.partition`.
+    """
+    every, found = np.arange(len(squared)), [squared.argmin(axis=1)]
+    for _ in range(min(_NEIGHBOURS, squared.shape[1]) - 1):
+        squared[every, found[-1]] = np.inf
+        found.append(squared.argmin(axis=1))
+    return np.array(found), squared[every, found[-1]]
 
 
 def _blend(gaps: np.ndarray) -> np.ndarray:

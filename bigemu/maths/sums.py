@@ -13,10 +13,9 @@ from scipy.linalg import qr
 from scipy.linalg.lapack import dpstrf
 
 from bigemu.maths import blas
-from bigemu.maths.basis import Basis, tiles
+from bigemu.maths.basis import TILE_CELLS, Basis, tiles
 
 PRECISIONS = ("float32", "float64", "exact")  # cheapest first
-TILE_CELLS = 2**19
 _FLOAT32_TILES = 8  # are added in single precision before they join the double-precision total
 
 
@@ -116,7 +115,7 @@ class Summer:
                 D *= root[rows]
             blas.add_gram(recent, D)
             cross += D @ N[rows].astype(dtype, copy=False)
-            if index % _FLOAT32_TILES == 0:
+            if dtype is np.float32 and index % _FLOAT32_TILES == 0:
                 gram += recent
                 recent[:] = 0
         weight = float(len(X) if weights is None else weights.sum())

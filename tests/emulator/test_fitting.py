@@ -69,7 +69,9 @@ def test_order_chunks_and_workers_leave_a_tuned_model_with_patches_the_same(
         emu = Emulator(**patched.get_params())
         emu.fit(*chunked(points[order], values[order], [0, 7, 7, 1500]))
     test = np.random.default_rng(1).random((300, 2))
-    np.testing.assert_allclose(emu.predict(test, True), patched.predict(test, True), atol=1e-7)
+    (mean, std), expected = emu.predict(test, True), patched.predict(test, True)
+    np.testing.assert_allclose(mean, expected[0], atol=1e-7)
+    np.testing.assert_allclose(std, expected[1], rtol=1e-3)  # 1 − UᵀA⁻¹U cancels most digits
 
 
 def test_patches_mend_what_the_centres_cannot_fit_and_stay_continuous(rippled, patched):

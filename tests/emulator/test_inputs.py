@@ -24,7 +24,6 @@ KINDS = {
         "check_sample_weight_equivalence_on_dense_data": (
             "a weight scales a row's noise; unlike a repeat, it adds no evidence that there is none"
         ),
-        "check_supervised_y_no_nan": "rows with NaN are dropped; with none left the error says so",
     },
 )
 @pytest.mark.filterwarnings("ignore::bigemu.BigemuWarning")

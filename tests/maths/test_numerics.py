@@ -206,3 +206,18 @@ def test_capacity_grows_with_the_rows_up_to_the_budget():
     centers = [size.patches * size.centers for size in sizes]
     assert centers[0] < centers[1] < centers[2] < centers[3] == centers[4]
     assert all(s.patches * network_bytes(s.centers, 3, 1) <= 250_000_000 for s in sizes)
+
+
+@pytest.mark.parametrize(("p", "count"), [(1, 3), (2, 40), (3, 300), (12, 60)])
+def test_routing_matches_a_sort_of_every_distance(p, count):
+    rng = np.random.default_rng(p)
+    rows, points = rng.random((6000, p)) ** 2, rng.normal(0.4, 0.6, (2000, p))
+    router = Router.create(Metric(np.zeros(p), np.ones(p)), rows, count, 1.6)
+    squared = np.square(points[:, None] - router.anchors).sum(axis=2)
+    excess = squared - squared.min(axis=1, keepdims=True)
+    unit = np.sort(excess, axis=1)[:, :8][:, -1:] + router.floor
+    gaps = np.minimum(excess / (router.reach * unit), 1)
+    expected, found = (1 - gaps) ** 2 * (1 + 2 * gaps), np.zeros_like(gaps)
+    for index, own, weights in router.route(points):
+        found[own, index] = weights
+    np.testing.assert_allclose(found, expected / expected.sum(axis=1, keepdims=True), atol=1e-9)

@@ -130,6 +130,7 @@ def _merit(
     """How well a separator fits: by a row of names, then by even rows, then by the numbers found.
 
     Even rows are not ranked by their numbers, or a label like ``run 1 2`` would be split for more.
+    They are ranked by their stray quotes, which show that a quoted cell has been cut.
     """
     named = isinstance(header, Header) and header.line is not None and not header.notes
     data = body.text.rows[body.first :]
@@ -137,7 +138,7 @@ def _merit(
     unsplit = matches(cells, r"^[-+.\deEdD]*[,;|\s][-+.\deEdD,;|\s]*$")
     unsplit &= ~matches(cells, ANY_NUMBER) & ~quoted
     if body.width > 1 and (data.widths == body.width).all() and not unsplit.any():
-        return named, True, 0, 0
+        return named, True, 0, -int((matches(data.all_cells, '"') & ~quoted).sum())
     return named and body.width > 1, False, numbers, -words
 
 
