@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from harness import coverage, in_fresh_process, normalised_error, row, start_table
-from threadpoolctl import threadpool_limits
+from sklearn.utils.parallel import Parallel, delayed
 
 import bigemu
 
@@ -22,25 +22,29 @@ def emulator(X, Y, X_test):
 
 
 def one_gp_per_output(X, Y, X_test):
+    """In one process for each core."""
     from sklearn.gaussian_process import GaussianProcessRegressor
     from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
-    warnings.simplefilter("ignore")
     Z, Z_test = ((values - X.mean(axis=0)) / X.std(axis=0) for values in (X, X_test))
     kernel = ConstantKernel() * RBF(np.full(X.shape[1], 3.0)) + WhiteKernel(0.01)
     gp = GaussianProcessRegressor(kernel, normalize_y=True)
-    with threadpool_limits(1):
-        found = [gp.fit(Z, y).predict(Z_test, return_std=True) for y in Y.T]
+
+    def one(y):
+        with warnings.catch_warnings(action="ignore"):
+            return gp.fit(Z, y).predict(Z_test, return_std=True)
+
+    found = Parallel(n_jobs=-1)(delayed(one)(y) for y in Y.T)
     mean, std = np.transpose(found, (1, 2, 0))
     return mean, (mean - 1.96 * std, mean + 1.96 * std)
 
 
 def measure(method, X, Y, split):
-    started, cpu = time.perf_counter(), time.process_time()
+    started = time.perf_counter()
     mean, bounds = method(X[:split], Y[:split], X[split:])
-    times = round(time.perf_counter() - started), round(time.process_time() - cpu)
+    seconds = round(time.perf_counter() - started)
     error = float(np.median(normalised_error(mean, Y[split:], Y[:split])))
-    return error, f"{coverage(bounds, Y[split:]):.1%}", *times
+    return error, f"{coverage(bounds, Y[split:]):.1%}", seconds
 
 
 def measure_field():
@@ -68,10 +72,10 @@ def main():
     parser.add_argument("flyer", type=Path, metavar="FLYER")
     parser.add_argument("--no-peer", action="store_true", help="skip scikit-learn, which is slow")
     args = parser.parse_args()
-    start_table("data", "method", "median error", "95% covers", "seconds", "CPU s", "peak MB")
+    start_table("data", "method", "median error", "95% covers", "seconds", "peak MB")
     for method in (emulator,) if args.no_peer else (emulator, one_gp_per_output):
         found, peak = in_fresh_process(measure, method, *read_flyer(args.flyer), 800)
-        row("flyer", method.__name__, *found, round(peak))
+        row("flyer", method.__name__, *found, round(peak) if method is emulator else "")
     found, peak = in_fresh_process(measure_field)
     row("field", "emulator", *found, round(peak))
 

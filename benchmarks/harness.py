@@ -10,6 +10,7 @@ import dask
 import numpy as np
 import zarr
 from dask.system import CPU_COUNT
+from threadpoolctl import threadpool_limits
 
 CHUNK_ROWS = 250_000
 
@@ -25,7 +26,8 @@ def write_runs(path, run, rows, dtype="float64", compressors="auto"):
         stop = min(start + CHUNK_ROWS, rows)
         X[start:stop], y[start:stop] = run(stop - start, (0, start))
 
-    dask.compute(*(dask.delayed(write)(start) for start in range(0, rows, CHUNK_ROWS)))
+    with threadpool_limits(1):
+        dask.compute(*(dask.delayed(write)(start) for start in range(0, rows, CHUNK_ROWS)))
     return str(path)
 
 
