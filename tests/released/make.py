@@ -1,0 +1,54 @@
+"""Write the models that every later release must open. Run once for each new format version."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import fsspec
+import numpy as np
+import pandas as pd
+
+import bigemu
+from bigemu.store.index import FORMAT_VERSION
+
+SOURCE = "memory://released/runs.csv"
+POINTS = np.array([[1.1, 1.9], [1.5, 1.5], [1.9, 1.2], [1.3, 1.05], [4.0, 9.0]])
+KINDS = {
+    "patches": {"n_centers": 6, "refine": True, "kernel": "matern32", "log": ["b"]},
+    "network": {"n_centers": 20, "refine": False, "trend": "linear", "variance": "posterior"},
+    "exact": {"kernel": "matern52", "n_components": 2},
+}
+
+
+def write_source(runs):
+    fsspec.filesystem("memory").pipe(SOURCE, runs.to_csv(index=False).encode())
+
+
+def answers(emu):
+    """Everything that a model says at POINTS, as one vector."""
+    parts = [*emu.predict(POINTS, True), *emu.predict_interval(POINTS, 0.9), emu.gradient(POINTS)]
+    parts += [emu.predict(POINTS, True, include_noise=False)[1], emu.is_outside(POINTS)]
+    return np.concatenate([np.ravel(part) for part in parts])
+
+
+def main():
+    rng = np.random.default_rng(0)
+    a, b = rng.uniform(1, 2, (2, 180))
+    outputs = {"u": np.sin(9 * a) * b, "v": np.cos(7 * a * b), "w": a + b}
+    runs = pd.DataFrame({"a": a, "b": b, **outputs}) + 0.01 * rng.standard_normal((180, 5))
+    with tempfile.TemporaryDirectory() as folder:
+        runs.round(4).to_csv(f"{folder}/runs.csv", index=False)
+        runs = pd.read_csv(f"{folder}/runs.csv")
+        for kind, arguments in KINDS.items():
+            write_source(runs[: 40 if kind == "exact" else 150])
+            emu = bigemu.Emulator(**arguments).fit(bigemu.open_data(SOURCE, ["a", "b"], [*outputs]))
+            emu.save(f"{folder}/{kind}.zarr")
+            np.save(f"{folder}/{kind}.npy", answers(emu))
+        target = Path(__file__).with_name(f"format-{FORMAT_VERSION}.tar.xz")
+        if target.exists():
+            raise SystemExit(f"{target.name} has been released, and must never change.")
+        shutil.make_archive(str(target).removesuffix(".tar.xz"), "xztar", folder)
+
+
+if __name__ == "__main__":
+    main()
