@@ -7,7 +7,7 @@ so Fortran sees each one transposed: our lower triangle is its upper.
 
 import ctypes
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -78,13 +78,18 @@ def invert_from_cholesky(L: np.ndarray) -> np.ndarray:
     return full
 
 
+@lru_cache(maxsize=4)
+def _lower(m: int) -> np.ndarray:
+    return np.tri(m, dtype=bool)
+
+
 def pack(L: np.ndarray) -> np.ndarray:
     """The lower triangle, row by row."""
-    return L[np.tri(len(L), dtype=bool)]
+    return L[_lower(len(L))]
 
 
 def unpack(packed: np.ndarray) -> np.ndarray:
     m = int(np.sqrt(2 * len(packed)))
     L = np.zeros((m, m))
-    L[np.tri(m, dtype=bool)] = packed
+    L[_lower(m)] = packed
     return L

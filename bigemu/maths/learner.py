@@ -121,8 +121,11 @@ class Learner:
         def extend(index: int) -> Factor:
             if index not in shares:
                 return factors[index]
-            summer = self.summers[index]
-            return factors[index] + summer.factor(self._sum(index, shares[index]))
+            X, N, weights, count = shares[index]
+            D = self.summers[index].basis.design(X).T
+            return factors[index].with_rows(
+                D, N, np.ones(len(X)) if weights is None else weights, count
+            )
 
         return mapper(extend, range(len(factors)))
 

@@ -30,7 +30,7 @@ _PILOT_ROWS = 400  # held-out rows on which pilot patches are compared
 _MOST_CENTERS, _LEAST_CENTERS = 512, 160
 _FULL_METRIC_INPUTS = 40  # beyond this a metric has too many entries for a patch's rows
 _ROWS_PER_CENTER = 4
-_RESIDUAL_MARGIN = 0.95  # of the logarithm of its gain
+_RESIDUAL_MARGINS = {False: 0.95, True: 0.75}  # of the logarithm of its gain
 NEGLIGIBLE_ERROR = 1e-6
 
 
@@ -141,9 +141,10 @@ def plan_patches(
 
     scout = Router.create(metric, sample.X, size.patches, size.overlap, rounds=2)
     ratios = _pilot(variants, scout, held, missed, trend, mapper)
-    # The pilot sees only the sample. The global network's own roughness, which its residual
-    # carries, costs more as patches get more rows; so the residual must win clearly.
-    on_outputs = len(ratios) > 1 and ratios[1] < ratios[0] ** _RESIDUAL_MARGIN
+    # The residual costs an evaluation for each row, and is no smoother than the global kernel,
+    # which a pilot on the sample alone hardly shows. So it must win clearly.
+    rougher = settings.kernels.index(network.basis.kernel) > variants[-1].kernel
+    on_outputs = len(ratios) > 1 and ratios[1] < ratios[0] ** _RESIDUAL_MARGINS[rougher]
     variant, ratio = variants[on_outputs], ratios[on_outputs]
     if not settings.refine and ratio > 0.99:
         return None

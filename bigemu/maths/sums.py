@@ -65,6 +65,12 @@ class Factor:
         remainder = rest + np.square(R[m:, m:]).sum(axis=0)
         return Factor(blas.pack(top[:, :m].T), top[:, m:].copy(), remainder, count, weight)
 
+    def with_rows(self, D: np.ndarray, N: np.ndarray, weights: np.ndarray, count: int) -> "Factor":
+        """Quicker than summing them, when they are few."""
+        root, weight = np.sqrt(weights)[:, None], self.weight + float(weights.sum())
+        D, N = np.vstack([self.R, root * D]), np.vstack([self.z, root * N])
+        return Factor.of(D, N, self.remainder, self.count + count, weight)
+
     def __add__(self, other: "Factor") -> "Factor":
         if not (self.count and other.count):
             return self if self.count else other

@@ -282,3 +282,17 @@ def test_mistakes_are_explained(emulator, store, options, message):
         options = {"exclude": [f"{store}:2000-9000"]}
     with pytest.raises(bigemu.BigemuError, match=message):
         emulator.update(**options)
+
+
+def test_a_large_model_is_judged_without_solving_it_again(store, monkeypatch):
+    monkeypatch.setattr("bigemu.engine.preparing.HELD_ROWS", 200)
+    append(store, *runs(25_000, 1))
+    emulators = [given_centers().fit(store) for _ in range(2)]
+    append(store, *runs(500, 2))
+    with monkeypatch.context() as patch:
+        patch.setattr("bigemu.engine.updating.gate.without_held", None)
+        quick = emulators[0].update().update_report_["gate"]
+    monkeypatch.setattr("bigemu.engine.updating.gate._SLIGHT_SHARE", 0)
+    slow = emulators[1].update().update_report_["gate"]
+    for rows in ("old", "new"):
+        assert quick[rows] == pytest.approx(slow[rows], rel=1e-3)

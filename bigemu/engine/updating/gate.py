@@ -28,6 +28,7 @@ _MUCH_WORSE = 3  # whatever chance says: a few wild errors leave any such test i
 _NEGLIGIBLE = 1e-5  # of an output's standard deviation
 _ENOUGH_HELD = 30
 _MOST_LEFT_OUT = 2048
+_SLIGHT_SHARE = 0.01  # of the rows: ungrouped held-out rows this few hardly move a model
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,8 @@ class Contender:
 
     fitted: Fitted
     held: Keyed
-    mixture: Mixture  # has seen every row but `held`, unless it is an exact GP
-    left_out: np.ndarray | None  # an exact GP's prediction of each of its rows from the others
+    mixture: Mixture  # has not seen `held`, unless `left_out` is given
+    left_out: np.ndarray | None  # the prediction of each held row from all the other rows
 
     @staticmethod
     def of(fitted: Fitted, settings: Settings, mixture: Mixture | None = None) -> "Contender":
@@ -51,6 +52,11 @@ class Contender:
         held = fitted.memory().held.kept
         if fitted.exact:
             return Contender(fitted, held, fitted.model.mixture, _left_out(fitted, held, settings))
+        slight = len(held) < _SLIGHT_SHARE * fitted.tally.used
+        if mixture is None and slight and len(np.unique(held.sides)) == len(held):
+            mixture = fitted.model.mixture  # which saves solving every patch again
+            seen = assessment.as_if_left_out(mixture, held.distinct, on_threads)
+            return Contender(fitted, held, mixture, seen.terms.mean)
         return Contender(fitted, held, mixture or without_held(fitted, settings), None)
 
     def holds(self, rows: Keyed) -> np.ndarray:
