@@ -1,4 +1,4 @@
-"""The BLAS and LAPACK routines that NumPy lacks, called so that they release the GIL.
+"""BLAS and LAPACK routines that NumPy lacks, or runs under the GIL, called so as to release it.
 
 SciPy's Python wrappers hold the GIL, which serialises Dask's threads. Its Cython interface exports
 the same routines as C pointers, and ctypes releases the GIL around them. Arrays here are C-ordered,
@@ -21,7 +21,7 @@ _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c
 
 @cache
 def _routine(name: str, n_arguments: int) -> Callable[..., None]:
-    module = cython_lapack if name in ("dtrtri", "dlauum") else cython_blas
+    module = cython_lapack if name in ("dtrtri", "dlauum", "dgeqrf", "dgeqp3") else cython_blas
     exported = LowLevelCallable.from_cython(module, name)
     address = _capsule_pointer(exported.function, exported.signature.encode())
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * n_arguments)(address)
@@ -32,7 +32,7 @@ def _call(name: str, dtype: np.dtype, *arguments: Any) -> None:
 
     def by_reference(value: Any) -> Any:
         if isinstance(value, np.ndarray):
-            assert value.flags.c_contiguous and value.dtype == dtype
+            assert value.flags.c_contiguous and value.dtype in (dtype, np.intc)
             return value.ctypes.data
         if isinstance(value, float):
             return ctypes.byref((ctypes.c_float if single else ctypes.c_double)(value))
@@ -76,6 +76,22 @@ def invert_from_cholesky(L: np.ndarray) -> np.ndarray:
     full = lower + lower.T
     np.fill_diagonal(full, lower.diagonal())
     return full
+
+
+def triangle(D: np.ndarray) -> np.ndarray:
+    """R of the QR factorisation."""
+    (n, m), A = D.shape, np.array(D.T, float, order="C")
+    if A.size:
+        _call("geqrf", A.dtype, n, m, A, n, np.empty(m), np.empty(64 * m), 64 * m, 0)
+    return np.triu(A.T[:m])
+
+
+def pivot_order(D: np.ndarray) -> np.ndarray:
+    """The order in which a pivoted QR takes the columns."""
+    (n, m), A = D.shape, np.array(D.T, float, order="C")
+    order, work = np.zeros(m, np.intc), np.empty(64 * (m + 1))
+    _call("geqp3", A.dtype, n, m, A, n, order, np.empty(m), work, len(work), 0)
+    return order - 1
 
 
 @lru_cache(maxsize=4)

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import qr
 from scipy.linalg.lapack import dpstrf
 
 from bigemu.maths import blas
@@ -59,7 +58,7 @@ class Factor:
     def of(D: np.ndarray, N: np.ndarray, rest: np.ndarray, count: int, weight: float) -> "Factor":
         """Reduce any number of equations D w ≈ N to m of them."""
         m = D.shape[1]
-        R = _triangle(np.hstack([D, N]))
+        R = blas.triangle(np.hstack([D, N]))
         top = np.zeros((m, R.shape[1]))
         top[: len(R)] = R[:m]
         remainder = rest + np.square(R[m:, m:]).sum(axis=0)
@@ -148,10 +147,6 @@ class Summer:
         return self.factor(self(X, N, weights))
 
 
-def _triangle(D: np.ndarray) -> np.ndarray:
-    return np.asarray(np.linalg.qr(D, mode="r"))
-
-
 def _whitener(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
     """The triangle that makes the functions orthonormal over the centres, and so nearly over rows.
 
@@ -159,9 +154,9 @@ def _whitener(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
     Pivoting orders the centres; without it, multiplying by the inverse loses several digits.
     """
     D, r = basis.design(basis.centers).T, len(basis.centers)
-    _, order = qr(D[:, :r], mode="r", pivoting=True, check_finite=False)
+    order = blas.pivot_order(D[:, :r])
     D[:, :r] = D[:, order]
     norms = np.linalg.norm(D, axis=0)
     floor = 1e-11 * np.where(norms > 0, norms, 1)
-    R = _triangle(np.vstack([D, np.diag(floor)]))
+    R = blas.triangle(np.vstack([D, np.diag(floor)]))
     return order, blas.pack(blas.invert_lower(R.T))

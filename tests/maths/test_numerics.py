@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.linalg import qr
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
@@ -62,6 +63,14 @@ def test_slopes_agree_with_the_numerical_one_that_user_kernels_get(name):
     kernel, d = KERNELS[name], np.linspace(0.1, 3, 20)
     slope = kernel._slope(kernel._stretch * d**2, kernel.profile(d))
     np.testing.assert_allclose(slope, Kernel._slope(kernel, d**2, d), atol=1e-7)
+
+
+@pytest.mark.parametrize("shape", [(9, 4), (4, 9), (70, 70), (0, 3)])
+def test_qr_calls(shape):
+    D = np.random.default_rng(0).standard_normal(shape)
+    np.testing.assert_allclose(blas.triangle(D), np.linalg.qr(D, mode="r"), atol=1e-12)
+    if D.size:
+        np.testing.assert_array_equal(blas.pivot_order(D), qr(D, pivoting=True)[2])
 
 
 def test_blas_calls():
