@@ -1,6 +1,6 @@
 """Check an emulator's arguments, alone and against each other, before any row is read."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -31,12 +31,17 @@ _LEAST_BUDGET = 10**6
 
 def check_arguments(given: Mapping[str, Any], schema: Schema) -> Settings:
     p, k = len(schema.input_names), len(schema.output_names)
+    given = by_position(given, schema)
+    if not isinstance(given["log"], Iterable | None):
+        raise InputError(f"log must be None, or names of inputs and outputs, not {given['log']!r}.")
     log_inputs, log_outputs = schema.columns(() if given["log"] is None else given["log"])
     kernels = check_kernels(given["kernel"])
     degree, function = _trend(given["trend"], kernels[0], p)
     every_row = _is(given["n_centers"], "all")
     precision = one_of("precision", given["precision"], ("auto", *PRECISIONS))
     refine = one_of("refine", given["refine"], ("auto", True, False))
+    # These describe one network in closed form, which patches would make untrue.
+    described = given["variance"] != "calibrated" or not _is(given["signal_variance"], "auto")
     nugget = numbers("nugget", given["nugget"], 1, zero=True)
     settings = Settings(
         n_centers=None if every_row else _n_centers(given["n_centers"]),
@@ -50,7 +55,7 @@ def check_arguments(given: Mapping[str, Any], schema: Schema) -> Settings:
         signal_variance=numbers("signal_variance", given["signal_variance"], k),
         prior=one_of("prior", given["prior"], ("kernel", "weights")),
         variance=one_of("variance", given["variance"], ("calibrated", "cluster", "posterior")),
-        refine=None if refine == "auto" else bool(refine),
+        refine=(False if described else None) if refine == "auto" else bool(refine),
         budget=_budget(given["max_model_size"]),
         n_components=_n_components(given["n_components"], k),
         log_inputs=log_inputs,
@@ -61,6 +66,25 @@ def check_arguments(given: Mapping[str, Any], schema: Schema) -> Settings:
     )
     _check_together(settings, p, min(k, components.AUTO_MOST))
     return settings
+
+
+def by_position(given: Mapping[str, Any], schema: Schema) -> dict[str, Any]:
+    """Arguments that name their columns, as arrays in the model's order."""
+    found = dict(given)
+    for name, columns in (
+        ("length_scale", schema.input_names),
+        ("signal_variance", schema.output_names),
+    ):
+        value = given[name]
+        if hasattr(value, "keys") and all(isinstance(key, str) for key in dict(value)):
+            if sorted(value.keys()) != sorted(columns):
+                raise InputError(
+                    f"{name} must name exactly {list(columns)}, not {list(value.keys())}."
+                )
+            found[name] = [value[column] for column in columns]
+    if hasattr(given["centers"], "columns"):
+        found["centers"] = as_matrix(given["centers"], schema)
+    return found
 
 
 def _check_together(s: Settings, p: int, k: int) -> None:
@@ -176,8 +200,9 @@ def _centers(value: Any, schema: Schema, log_inputs: np.ndarray) -> np.ndarray |
     if value is None:
         return None
     p = len(log_inputs)
-    if np.ndim(value) != 2 or np.shape(value)[1] != p or not len(value):
-        raise InputError(f"centers must have shape (r, {p}), one row each, not {np.shape(value)}.")
+    shape = np.shape(np.array(value, object) if isinstance(value, list | tuple) else value)
+    if len(shape) != 2 or shape[1] != p or not shape[0]:
+        raise InputError(f"centers must have shape (r, {p}), one row each, not {shape}.")
     centers = np.array(take_log(as_matrix(value, schema), log_inputs), order="C")
     if not np.isfinite(centers).all():
         raise InputError("centers must be finite, and positive in the inputs named in `log`.")

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn import exceptions
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.utils import check_array
 
 from bigemu import arguments
 from bigemu.data import Dataset, apply, as_dataset, as_matrix
@@ -65,7 +66,8 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     variance : "calibrated", "cluster" or "posterior"
         What std and intervals report. Only "calibrated" is fitted to errors on unseen rows.
     refine : "auto" or bool
-        Whether to add patches. "auto" keeps them if they lower the held-out error.
+        Whether to add patches. "auto" keeps them if they lower the held-out error, and adds none
+        if `signal_variance` or another `variance` is given.
     max_model_size : str or int
         The model's budget in bytes, which bounds its capacity.
     n_components : "auto", None, int or float
@@ -147,9 +149,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             "precision": "exact",
             "n_components": None,
         }
-        if others.get("centers") is not None:
-            n_centers = len(others["centers"])
-        return cls(n_centers, **(fixed | others))
+        return cls(n_centers if others.get("centers") is None else "auto", **(fixed | others))
 
     def fit(
         self,
@@ -285,7 +285,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         count = arguments.whole_number("n_samples", n_samples)
         seed = arguments.check_seed(random_state)
         if from_prior and not self.__sklearn_is_fitted__():
-            return self._draw_unfitted(np.asarray(X, float), count, seed)
+            return self._draw_unfitted(X, count, seed)
         model, schema = self._fit.model, self._fit.schema
         values = draws.draw(model, as_matrix(X, schema), count, seed, from_prior)
         return values[:, 0] if schema.flat else values
@@ -381,7 +381,8 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return replace(settings, seed=self._fit.seed)
 
     def _adopt(self, fitted: Fitted, given: Mapping[str, Any]) -> None:
-        self._fitted, self._arguments = fitted, {**given, "random_state": fitted.seed}
+        self._fitted, self._arguments = fitted, arguments.by_position(given, fitted.schema)
+        self._arguments["random_state"] = fitted.seed
 
     def _gather(self, value: Callable[[Network], np.ndarray]) -> np.ndarray:
         mixture = self._fit.model.mixture
@@ -393,10 +394,14 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         values = (coding.fill(values) if coding.components is None else values).T
         return values[0] if self._fit.schema.flat else values
 
-    def _draw_unfitted(self, X: np.ndarray, count: int, seed: int) -> np.ndarray:
+    def _draw_unfitted(self, X: Any, count: int, seed: int) -> np.ndarray:
         kernels = arguments.check_kernels(self.kernel)
-        if X.ndim != 2:
-            raise InputError(f"X must be 2-D, with one row a point, but has shape {X.shape}.")
+        try:
+            X = check_array(X, dtype=float, ensure_all_finite=False, ensure_min_samples=0)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"X must be a 2-D array of numbers, one row a point. {error}"
+            ) from None
         scales = arguments.check_length_scale(self.length_scale, kernels[0], X.shape[1])
         if len(kernels) > 1 or scales is None or self.prior != "kernel" or self.log is not None:
             raise NotFittedError(

@@ -56,7 +56,7 @@ def test_the_reference_has_every_public_name():
 @pytest.mark.parametrize(
     ("name", "printed"),
     [
-        ("paraboloid", r"on (100|9\d)% of the line"),
+        ("paraboloid", r"within [01]\.\d+ of the function"),
         ("terrain", r"within \de-(0[6-9]|1\d) m"),
         ("update_cycle", r"(?s)to version 2.*Turned down.*to version 3.*now at version 2"),
     ],

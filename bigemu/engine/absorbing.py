@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from bigemu.data.dataset import Dataset
 from bigemu.engine import finishing
 from bigemu.engine.cleaning import Cleaner
@@ -13,6 +15,7 @@ from bigemu.engine.refining import Trained
 from bigemu.engine.summing import Choice, Stream, on_threads
 from bigemu.engine.survey import Survey, as_surveyed, run_survey, survey_pass
 from bigemu.engine.threads import one_blas_thread
+from bigemu.errors import InputError
 from bigemu.maths.coding import undo_log
 from bigemu.maths.learner import Learner, Targets
 from bigemu.maths.mixture import Mixture
@@ -22,6 +25,7 @@ from bigemu.store.fitted import Fitted, Memory
 
 _OUTSIDE_ROWS = 4096
 MUCH_OUTSIDE = 0.05
+_NOTABLE_SHARE, _TIMES_EXPECTED = 1e-3, 4  # of the variance that components miss
 
 
 def absorb(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) -> Fitted:
@@ -33,6 +37,13 @@ def absorb(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) ->
                 f"{share:.0%} of the new rows lie outside the region that the centres were placed "
                 "in, and will be learnt poorly. Fit on all the rows, or shuffle the batches."
             )
+        if (share := share_left_out(fitted, survey)) > 0.5:
+            raise InputError(
+                f"The first batch fixed the principal components, and they miss {share:.0%} of the "
+                "variance in the new rows. Fit on all the rows, or start with a larger batch."
+            )
+        if reason := outgrown_components(fitted, survey):
+            warn(f"{reason} The intervals widen to match; a fit on all the rows would do better.")
         return add_rows(runner, fitted, data, survey, settings)[0]
 
 
@@ -52,6 +63,30 @@ def share_outside(fitted: Fitted, survey: Survey) -> float:
     return float(fitted.model.is_outside(X)[0].mean())
 
 
+def share_left_out(fitted: Fitted, survey: Survey) -> float:
+    """Of the variance in the new rows, by the principal components."""
+    components = fitted.model.coding.components
+    missed = float(np.sum(survey.left_out)) / survey.tally.used
+    return 0.0 if components is None else missed / (missed + float(np.square(components).sum()))
+
+
+def outgrown_components(fitted: Fitted, survey: Survey) -> str | None:
+    truncation, share = fitted.model.coding.truncation, share_left_out(fitted, survey)
+    if truncation is None or share < _NOTABLE_SHARE:
+        return None
+    if np.sum(survey.left_out) < _TIMES_EXPECTED * survey.tally.used * truncation.sum():
+        return None
+    return f"The principal components miss {share:.2%} of the variance in the new rows."
+
+
+def _with_truncation(fitted: Fitted, survey: Survey) -> Fitted:
+    coding, old = fitted.model.coding, fitted.tally.used
+    if coding.truncation is None:
+        return fitted
+    pooled = (old * coding.truncation + survey.left_out) / (old + survey.tally.used)
+    return replace(fitted, model=replace(fitted.model, coding=replace(coding, truncation=pooled)))
+
+
 def add_rows(
     runner: Runner, fitted: Fitted, data: Dataset, survey: Survey, settings: Settings
 ) -> tuple[Fitted, Mixture | None]:
@@ -59,6 +94,7 @@ def add_rows(
 
     Also returns what `without_held` would, if that was made on the way.
     """
+    fitted = _with_truncation(fitted, survey)
     stream = Stream(runner, as_surveyed(data, survey), _cleaner(fitted), survey.fingerprint)
     if fitted.exact:
         return replace(_retrain_exact(stream, fitted, survey, settings), schema=fitted.schema), None

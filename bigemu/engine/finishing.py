@@ -20,6 +20,7 @@ from bigemu.maths.solve import Prior
 from bigemu.maths.tally import Tally
 
 _ENOUGH_HELD = 50
+_DENSE_ROWS = 1000  # up to here, rows that must stand in for held-out ones are left out exactly
 _LEVEL_ROWS = 24_576
 _LEVEL_ROWS_WITH_PATCHES = 65_536
 
@@ -67,9 +68,12 @@ def calibrate_streamed(
 ) -> tuple[Calibration, Scores]:
     """`sample` is of the `n_rows` that `mixture` has learnt since `earlier`, if there was one."""
     size = _LEVEL_ROWS if mixture.patches is None else _LEVEL_ROWS_WITH_PATCHES
-    seen = assessment.as_if_left_out(mixture, sample.distinct[:size], on_threads)
-    levels = assessment.measure_levels(region, seen, n_rows)
     enough = len(held) >= _ENOUGH_HELD or len(held) > len(sample)
+    if enough or earlier or mixture.patches or len(sample) > _DENSE_ROWS:
+        seen = assessment.as_if_left_out(mixture, sample.distinct[:size], on_threads)
+    else:
+        seen = assessment.left_out(mixture.networks[0], sample.distinct, sample.sides)
+    levels = assessment.measure_levels(region, seen, n_rows)
     unseen = seen
     if enough:
         unseen = Unseen(

@@ -9,7 +9,7 @@ from bigemu.data.dataset import Dataset
 from bigemu.engine import finishing
 from bigemu.engine.centers import kmeans_centers
 from bigemu.engine.estimate import check_memory
-from bigemu.engine.notices import report_skill, warn
+from bigemu.engine.notices import check_trend, report_skill, warn
 from bigemu.engine.passes import Runner
 from bigemu.engine.preparing import prepare
 from bigemu.engine.refining import sum_and_refine
@@ -40,6 +40,7 @@ def fit(runner: Runner, data: Dataset, settings: Settings) -> Fitted:
 
 def train(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
     settings.check_rows(survey.tally.used)
+    check_trend(make_trend(survey.sample.kept.X, settings)(survey.sample.kept.X[:4096]))
     small = survey.tally.used <= settings.exact_rows and survey.sample.complete
     fitted = (_train_exact if small else _train_streamed)(stream, survey, settings)
     report_skill(fitted)
@@ -60,13 +61,12 @@ def _train_exact(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
 
     networks, left_out = zip(*stream.runner.map("solve", solve, shares), strict=True)
     mixture = Mixture(networks, tuple(share.columns for share in shares))
-    unseen = assessment.Unseen(rows, Terms(*mixture.gather(list(map(np.array, left_out)))), sides)
+    terms = Terms(*mixture.gather(list(map(np.array, left_out))))
+    unseen = assessment.Unseen(rows, terms, sides, joint=True)
     region = finishing.make_region(mixture, kept.X, tally, coding, settings)
     levels = assessment.measure_levels(region, unseen, tally.used)
     noise = unseen.terms.noise[0]
     calibration, scores = assessment.calibrate(unseen, region, levels, noise, coding, shared=True)
-    # Leave-one-out gives the cluster and posterior terms as one sum, so they share a coefficient.
-    calibration = replace(calibration, mix=calibration.mix[[1, 1, 2, 3, 4, 5]])
     model = finishing.assemble(mixture, region, calibration, coding, tally.used, settings)
     memory, schema = Memory((), survey.sample), stream.data.schema
     return Fitted(schema, model, tally, scores, "exact", settings.seed, True, memory, survey.runs)

@@ -12,6 +12,7 @@ from bigemu.maths.tally import Tally
 from bigemu.store.fitted import Fitted
 
 _LISTED = 6
+_LARGEST = 1e140  # and the least, for an input; an output that small is as good as constant
 _MANY = 0.1  # of the rows
 
 
@@ -40,6 +41,7 @@ def report_rows(data: Dataset, tally: Tally, live: np.ndarray, drop_missing: boo
             f"on_missing='raise', and {tally.dropped:,} row(s) have NaN or inf values, in {where}. "
             "Mend them, or pass on_missing='drop'."
         )
+    _check_magnitudes(tally, schema.input_names, schema.output_names)
     for note in (*data.notes, *holes):
         warn(note)
     if not live.all():
@@ -56,6 +58,34 @@ def report_rows(data: Dataset, tally: Tally, live: np.ndarray, drop_missing: boo
         if costs.max() > _MANY * (tally.used + costs.max()):
             message += " Fit such outputs separately to keep those rows."
         warn(message)
+
+
+def _check_magnitudes(tally: Tally, inputs: Sequence[str], outputs: Sequence[str]) -> None:
+    for moments, names in (tally.inputs, inputs), (tally.outputs, outputs):
+        largest = np.maximum(np.abs(moments.low), np.abs(moments.high))
+        extreme = (largest > _LARGEST) | ((largest > 0) & (largest < 1 / _LARGEST))
+        extreme &= np.isfinite(largest) & (names is inputs or largest > 1)
+        if extreme.any():
+            j = int(extreme.argmax())
+            raise InputError(
+                f"Variances must fit in float64, and {names[j]!r} is of size {largest[j]:.1g}. "
+                "Rescale it; or, if that value marks a failed run, make it NaN."
+            )
+
+
+def check_trend(H: np.ndarray) -> None:
+    """A trend that passes through every row leaves no error to see, and so gives no intervals."""
+    n, q = H.shape
+    if q > max(n, 1):
+        raise InputError(
+            f"A trend cannot have more terms than there are rows: it has {q:,}, for {n:,} rows. "
+            "Use a simpler trend, or a kernel that needs none."
+        )
+    if q > max(n - 3, 1):
+        warn(
+            f"The trend has {q:,} terms for {n:,} rows, which leaves too little to estimate errors "
+            "from: std and intervals mean nothing. Use a simpler trend."
+        )
 
 
 def report_skill(fitted: Fitted) -> None:

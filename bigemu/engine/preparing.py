@@ -21,6 +21,7 @@ SAMPLE_ROWS = 2**18  # for patches; it grows with a budget beyond the default
 SAMPLE_ROWS_WITHOUT_PATCHES = 2**16
 SAMPLE_BYTES = 64 * 2**20
 HELD_ROWS = 20_000
+_MOSTLY_LOST = 0.8  # of a cell's variance
 
 
 def reservoirs(settings: Settings, columns: int) -> tuple[Reservoir, Reservoir]:
@@ -122,6 +123,13 @@ def _with_components(
     if isinstance(wanted, float) and variances.any() and kept < wanted - 1e-9:
         warn(
             f"{len(V)} components keep {kept:.4%} of the variance, short of n_components={wanted}."
+        )
+    lost = np.count_nonzero(truncation > _MOSTLY_LOST * variances + 1e-300)
+    if wanted == "auto" and lost and not any(quantity.dims for quantity in data.schema.outputs):
+        warn(
+            f"The {len(variances):,} outputs are modelled as one field, by {len(V)} principal "
+            f"components, which miss nearly all the variation in {lost:,} small ones. If they are "
+            "different quantities, scale them alike, name them, or pass n_components=None."
         )
     shift = coding.shift + moments.mean * coding.scale
     return replace(coding, shift=shift, components=V, truncation=truncation)

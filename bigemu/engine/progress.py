@@ -1,4 +1,4 @@
-"""Progress, on stderr: a bar on a terminal or in a notebook, and plain lines in a log."""
+"""Progress: a bar on a terminal or in a notebook, and plain lines in a log."""
 
 import logging
 import sys
@@ -59,8 +59,9 @@ def counting(
             initial=done,
             unit=f" {unit}",
             unit_scale=unit == "rows",
-            file=sys.stderr,
-            dynamic_ncols=True,
+            file=_CellOutput() if _in_notebook() else sys.stderr,
+            dynamic_ncols=not _in_notebook(),
+            smoothing=0,
             delay=0 if _shown else _NOTEBOOK_DELAY,
         ) as bar:
             yield lambda count: bar.update(count - bar.n)
@@ -68,6 +69,25 @@ def counting(
         lines = _Lines(name, total, unit, done)
         yield lines.update
         lines.finish()
+
+
+class _CellOutput:
+    """A file that redraws one output of a notebook's cell, as stderr there looks like an error."""
+
+    encoding = "utf-8"
+    _handle: Any = None
+
+    def write(self, text: str) -> None:
+        from IPython.display import display
+
+        bundle = {"text/plain": text.strip()}
+        if text.strip() and self._handle is None:
+            self._handle = display(bundle, raw=True, display_id=True)
+        elif text.strip():
+            self._handle.update(bundle, raw=True)
+
+    def flush(self) -> None:
+        """Every write is shown at once."""
 
 
 class _Lines:

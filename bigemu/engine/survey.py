@@ -9,6 +9,7 @@ from bigemu.data.blocks import Block, Rows, Span
 from bigemu.data.dataset import Dataset
 from bigemu.engine.cleaning import Cleaner, hashes
 from bigemu.engine.passes import Pass, Runner
+from bigemu.maths.coding import take_log
 from bigemu.maths.moments import Moments
 from bigemu.maths.reservoir import Reservoir
 from bigemu.maths.tally import Tally
@@ -22,6 +23,7 @@ class Survey:
     held: Reservoir
     runs: np.ndarray  # (entries, 4) uint64: part, start, stop and content hash of written rows
     fingerprint: int  # the sum of the usable rows' ids, by which later passes know them
+    left_out: np.ndarray | float = 0.0  # the squares that components miss, for each live cell
 
     def __add__(self, other: "Survey") -> "Survey":
         live = self.live | other.live
@@ -33,6 +35,7 @@ class Survey:
             left.held + right.held,
             np.concatenate([left.runs, right.runs]),
             (left.fingerprint + right.fingerprint) % 2**64,
+            left.left_out + right.left_out,
         )
 
     def _needing(self, live: np.ndarray) -> "Survey":
@@ -77,7 +80,11 @@ def _survey_block(
     keyed = cleaner.keyed(rows, hashed, usable)
     runs = written_runs(block, rows.unwritten, hashed.content)
     tally, fingerprint = _tally(rows, usable), int(keyed.ids.sum())
-    return Survey(live, tally, sample.offered(keyed), held.offered(keyed), runs, fingerprint)
+    left_out = cleaner.coding.left_out(
+        take_log(rows.Y[usable], cleaner.coding.log_outputs), keyed.N
+    )
+    sample, held = sample.offered(keyed), held.offered(keyed)
+    return Survey(live, tally, sample, held, runs, fingerprint, left_out)
 
 
 def _tally(rows: Rows, usable: np.ndarray | slice) -> Tally:

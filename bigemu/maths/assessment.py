@@ -9,10 +9,12 @@ from bigemu.maths.basis import tiles
 from bigemu.maths.calibration import Calibration, Levels
 from bigemu.maths.clusters import nearest
 from bigemu.maths.coding import Coding
+from bigemu.maths.exact import solve_exact
 from bigemu.maths.likelihood import Mapper, Sample
 from bigemu.maths.mixture import Mixture
-from bigemu.maths.network import Terms
+from bigemu.maths.network import Network, Terms
 from bigemu.maths.region import Region
+from bigemu.maths.solve import Prior
 
 _FIELD_CELLS = 64  # of a field, on which quantiles are taken
 _PROBES, _CLOSE_PAIRS = 4096, 400
@@ -25,6 +27,7 @@ class Unseen:
     rows: Sample
     terms: Terms
     sides: np.ndarray | None = None
+    joint: bool = False  # leave-one-out gives the cluster and posterior terms only as one sum
 
     @property
     def errors(self) -> np.ndarray:
@@ -56,6 +59,14 @@ def as_if_left_out(mixture: Mixture, rows: Sample, mapper: Mapper) -> Unseen:
     kept = np.maximum(1 - leverage, 0.02)
     mean = rows.N - (rows.N - terms.mean) / kept
     return Unseen(rows, terms._replace(mean=mean, posterior=terms.posterior / kept))
+
+
+def left_out(network: Network, rows: Sample, sides: np.ndarray) -> Unseen:
+    """Exact leave-one-out on all of a network's rows, which holds as their leverage nears one."""
+    prior = Prior(network.prior, network.nugget, network.signal)
+    _, alone = solve_exact(network.basis, rows, sides, prior)
+    cluster = Terms(*network.terms(rows.X)).cluster
+    return Unseen(rows, alone._replace(posterior=alone.posterior + cluster), sides, joint=True)
 
 
 def measure_levels(region: Region, unseen: Unseen, stands_for: float) -> Levels:
@@ -94,6 +105,8 @@ def calibrate(
     ]
     F = cal.features(unseen.terms, list(np.concatenate(near, axis=1)))
     mix = cal.fit_mix(F, errors, weights)
+    if unseen.joint:
+        mix[0] = mix[1]
     variance = cal.mixed(F, mix)
     if coding.components is None:
         ratios = np.abs(errors) / np.sqrt(variance)

@@ -54,11 +54,12 @@ def multiply_lower(L: np.ndarray, D: np.ndarray) -> np.ndarray:
     return D
 
 
-def solve_lower(L: np.ndarray, D: np.ndarray) -> np.ndarray:
-    """L⁻¹ D, for lower triangular L."""
-    m, n = D.shape
-    result = np.array(D, order="C")
-    _call("trsm", D.dtype, b"R", b"U", b"N", b"N", n, m, 1.0, np.ascontiguousarray(L), m, result, n)
+def solve_lower(L: np.ndarray, D: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """L⁻¹ D, or L⁻ᵀ D, for lower triangular L."""
+    (m, n), form = D.shape, b"T" if transposed else b"N"
+    L, result = np.ascontiguousarray(L), np.array(D, order="C")
+    if D.size:
+        _call("trsm", D.dtype, b"R", b"U", form, b"N", n, m, 1.0, L, m, result, n)
     return result
 
 

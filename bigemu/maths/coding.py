@@ -54,10 +54,19 @@ class Coding:
 
     def encode(self, logged: np.ndarray) -> np.ndarray:
         """N, from outputs that have been through `take_log`."""
-        N = ((logged if self.live.all() else logged[:, self.live]) - self.shift) / self.scale
+        N = self._standardised(logged)
         if self.components is None:
             return N
         return N @ self.components.T / self._squared_components.sum(axis=1)
+
+    def left_out(self, logged: np.ndarray, N: np.ndarray) -> np.ndarray | float:
+        """For each live cell, the sum of squares that the components miss in these rows."""
+        if self.components is None:
+            return 0.0
+        return np.square(self._standardised(logged) - N @ self.components).sum(axis=0)
+
+    def _standardised(self, logged: np.ndarray) -> np.ndarray:
+        return ((logged if self.live.all() else logged[:, self.live]) - self.shift) / self.scale
 
     def change(self, N: np.ndarray) -> np.ndarray:
         """The change in the logged outputs for a change N; the last axis is the outputs'."""

@@ -86,8 +86,9 @@ def solve_exact(
     parts = decompose(basis, basis.design(rows.X).T * root, prior.kind)
     z, k = rows.N * root, rows.N.shape[1]
     network = finish(parts, z, np.zeros(k), len(rows), float(rows.weights.sum()), prior)
-    errors, variances = _leave_out(parts, z, network.nugget, sides)
-    latent = np.maximum(variances - network.nugget, 0) * network.signal / root**2
+    nugget = np.where(network.nugget > 0, network.nugget, 1e-15 * parts.strengths.max(initial=1e-3))
+    errors, variances = _leave_out(parts, z, nugget, sides)
+    latent = np.maximum(variances - nugget, 0) * network.signal / root**2
     zero = np.zeros_like(z)
     return network, Terms(rows.N - errors / root, zero, latent, zero + network.noise, zero)
 
@@ -102,7 +103,7 @@ def _leave_out(
     if known.shape[1] < n:  # directions in which only noise speaks, such as between replicates
         rest = np.linalg.qr(known, mode="complete")[0][:, known.shape[1] :]
         Q, s = np.hstack([Q, rest]), np.r_[s, np.zeros(rest.shape[1])]
-    gains = 1 / (s[:, None] + np.maximum(nugget, 1e-15 * s.max(initial=1e-3)))  # (j, k)
+    gains = 1 / (s[:, None] + nugget)  # (j, k)
     pulled = Q @ (gains * (Q.T @ (z - parts.trend_left @ (parts.trend_left.T @ z))))
     variances = 1 / np.maximum(np.square(Q) @ gains, 1e-12 * gains.min(initial=1.0))
     errors = pulled * variances

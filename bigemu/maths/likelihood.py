@@ -1,6 +1,6 @@
 """The two marginal likelihoods that tuning climbs, with σ² profiled out, and their gradients.
 
-Both return −log p per row and output, up to a constant, so values compare across kernels.
+Both return −log p per row, up to a constant, so values compare across kernels.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -8,11 +8,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp, softmax
 
 from bigemu.maths import blas
 from bigemu.maths.basis import Distances, tiles
+from bigemu.maths.cholesky import stable_cholesky
 from bigemu.maths.kernels import Kernel
-from bigemu.maths.solve import best_nugget, stable_cholesky
+from bigemu.maths.solve import best_nugget
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 
@@ -65,15 +67,24 @@ def exact(
         log_det += 2 * np.log(L.diagonal()).sum()
         solved.append((precision, alpha, slope))
     excess = _excess(quadratic / n, size)
-    pull = n / k / quadratic * (1 + 4 * _SIGNAL_PENALTY * excess)
+    cost, shares = _over_outputs(np.log(quadratic / n) / 2 + _SIGNAL_PENALTY * excess**2)
+    pull = n * shares / quadratic * (1 + 4 * _SIGNAL_PENALTY * excess)
     by_log_nugget = 0.0
     for (G, alpha, slope), block in zip(solved, blocks, strict=True):
         G -= np.dot(alpha * pull, alpha.T)  # 2n times the gradient by K
         by_log_nugget += nugget * (G.diagonal() / block.weights).sum() / (2 * n)
         G *= slope
         G *= 1 / (2 * n)
-    cost = (np.log(quadratic / n).mean() + log_det / n) / 2 + _SIGNAL_PENALTY * np.mean(excess**2)
-    return Exact(cost, [G for G, _, _ in solved], by_log_nugget)
+    return Exact(cost + log_det / (2 * n), [G for G, _, _ in solved], by_log_nugget)
+
+
+def _over_outputs(costs: np.ndarray) -> tuple[float, np.ndarray]:
+    """One cost, and each output's share of its gradient.
+
+    A cost is about the logarithm of an error, so a plain mean would give up one output altogether
+    for more digits in the rest. This is the mean of the errors' square roots instead.
+    """
+    return 2 * float(logsumexp(costs / 2) - np.log(len(costs))), softmax(costs / 2)
 
 
 def _excess(signal: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
@@ -130,16 +141,17 @@ def low_rank(
     lam = np.maximum(lam, s[0] * 1e-6 + s[-1] * 1e-16)
     inverse = 1 / (s[:, None] + lam)
     misfit = rest + (b * b * inverse * lam / s[:, None]).sum(axis=0)
-    cost = (np.log(misfit / n) + np.log1p(s[:, None] / lam).sum(axis=0) / n).mean() / 2
+    costs = (np.log(misfit / n) + np.log1p(s[:, None] / lam).sum(axis=0) / n) / 2
     if not with_gradient:
         excess = _excess(misfit / (n * lam), total / n)
-        return LowRank(cost + _SIGNAL_PENALTY * np.mean(excess**2), Z[:0], C[:0])
+        return LowRank(_over_outputs(costs + _SIGNAL_PENALTY * excess**2)[0], Z[:0], C[:0])
 
+    cost, shares = _over_outputs(costs)
     T = whitener.T @ V
     v = b * inverse
     white, W = V @ v, T @ v
-    complexity = (T * (inverse.mean(axis=1) / n)) @ V.T
-    pull = W / (k * misfit)
+    complexity = (T * (inverse @ shares / n)) @ V.T
+    pull = W * (shares / misfit)
 
     def backward(shard: tuple[np.ndarray, np.ndarray, list[Any]]) -> tuple[Any, np.ndarray]:
         by_rows, by_centers = [], np.zeros_like(C)
@@ -153,7 +165,7 @@ def low_rank(
         return np.vstack(by_rows), by_centers
 
     by_rows, by_centers = zip(*mapper(backward, shards), strict=True)
-    by_A = (pull * lam) @ W.T - (T * (s * inverse.mean(axis=1) / n)) @ T.T
+    by_A = (pull * lam) @ W.T - (T * (s * (inverse @ shares) / n)) @ T.T
     E = 2 * by_A * kernel._slope(u_centers, A)
     np.fill_diagonal(E, 0)
     return LowRank(cost, np.vstack(by_rows), sum(by_centers) + E.sum(axis=1)[:, None] * C - E @ C)

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bigemu.maths import blas
 from bigemu.maths.basis import Basis, tiles
+from bigemu.maths.cholesky import EPS, require_covariance
 from bigemu.maths.kernels import is_covariance
 
 _TILE_ROWS = 512
@@ -65,6 +67,15 @@ class Network:
         t, H = D[:r].T @ self.modes, D[r:].T
         return t, t - H @ self.trend_modes, H @ self.trend_root
 
+    @cached_property
+    def _mode_sizes(self) -> np.ndarray:
+        return np.einsum("ij,ij->j", self.modes, self.modes)
+
+    def _gap(self, t: np.ndarray) -> np.ndarray:
+        """1 − UᵀA⁻¹U, less what may be rounding: where A is nearly singular, that is all of it."""
+        rounding = 8 * EPS * np.sqrt(np.square(t) @ self._mode_sizes)
+        return np.maximum(self.basis.peak - np.vecdot(t, t) - rounding, 0)
+
     def terms(self, X: np.ndarray) -> np.ndarray:
         """The fields of `Terms`, stacked: shape (5, n, k)."""
         stack = np.zeros((len(Terms._fields), len(X), len(self.signal)))
@@ -75,7 +86,7 @@ class Network:
             t, free, h = self.coordinates(D)
             mean[rows] = D.T @ self.weights
             if self.has_cluster_term:
-                gap = np.maximum(self.basis.peak - np.vecdot(t, t), 0)[:, None]
+                gap = self._gap(t)[:, None]
                 cluster[rows] = gap * self.signal
                 paper[rows] = gap * (self.penalty / max(len(self.modes) - 2, 1))
             posterior[rows] = np.square(free, out=free) @ self.mode_variance
@@ -84,8 +95,11 @@ class Network:
 
     def covariance(self, X: np.ndarray) -> np.ndarray:
         """The posterior covariance without noise, shape (k, n, n)."""
-        t, free, h = self.coordinates(self.basis.design(X))
-        shared = self.basis.correlation(X) - t @ t.T if self.has_cluster_term else 0
+        D, shared = self.basis.design(X), 0
+        _, free, h = self.coordinates(D)
+        if self.has_cluster_term:  # not from the modes, whose rounding could make it indefinite
+            t = blas.solve_lower(require_covariance(self.basis), D[: len(self.modes)])
+            shared = self.basis.correlation(X) - t.T @ t
         return np.stack(
             [
                 signal * (shared + nugget * (h @ h.T)) + (free * variance) @ free.T

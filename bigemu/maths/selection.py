@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bigemu.maths.basis import Basis, Metric, own_distance
+from bigemu.maths.cholesky import require_covariance
 from bigemu.maths.clusters import distinct
 from bigemu.maths.coding import spread_of
 from bigemu.maths.kernels import has_own_distance, is_covariance, stand_in
 from bigemu.maths.likelihood import Mapper, Sample
 from bigemu.maths.settings import Settings
-from bigemu.maths.solve import require_covariance
 from bigemu.maths.trends import Trend
 from bigemu.maths.tuning import Freedom, Shape, tune_exact, tune_low_rank
 
@@ -19,7 +19,7 @@ EXACT_ROWS = 1000  # for the start: unlike the network's likelihood, it finds wh
 EXACT_STEPS = 40
 _MOVE_STEPS = 25
 _MOVE_WORK = 2**33  # rows × r² in one step
-_TUNED_OUTPUTS = 32
+_TUNED_OUTPUTS = 64
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import null_space
 
-from bigemu.errors import InputError
 from bigemu.maths import blas
 from bigemu.maths.basis import Basis
-from bigemu.maths.kernels import is_covariance, kernel_name
+from bigemu.maths.cholesky import EPS, require_covariance, stable_cholesky
+from bigemu.maths.kernels import is_covariance
 from bigemu.maths.network import Network
 from bigemu.maths.sums import Factor
 from bigemu.maths.trends import polynomial
 
-EPS = float(np.finfo(float).eps)
 # A ridge on W of this size, relative to Φ's columns, keeps a streamed solve from resting on digits
 # that depend on the order of the sums.
 _DAMPING = 1e-11
@@ -55,11 +54,11 @@ def decompose(basis: Basis, D: np.ndarray, kind: str, damping: float = 0.0) -> D
     Phi, H = D[:, :r], D[:, r:]
     trend_left, trend_root = _orthonormalise(H)
     explained = trend_left.T @ Phi
-    root = _prior_root(basis, kind)  # (r, j): W = root · v for white v
-    B = (Phi - trend_left @ explained) @ root
+    root = _PriorRoot.of(basis, kind)
+    B = root.after(Phi - trend_left @ explained)
     B -= trend_left @ (trend_left.T @ B)  # again, as `root` magnifies what rounding left of it
     left, singular, right = np.linalg.svd(B, full_matrices=False)
-    modes = root @ right.T
+    modes = root.before(right.T)
     # A mode is seen if it stands clear of the rounding in Φ, which its own size magnifies.
     size = np.linalg.norm(Phi) * np.linalg.norm(modes, axis=0)
     seen = singular > 2 * EPS * size
@@ -132,46 +131,33 @@ def best_nugget(
     return ladder[len(ladder) - 1 - good[::-1].argmax(axis=0), 0]
 
 
-def stable_cholesky(A: np.ndarray, jitter: float = 4 * EPS) -> np.ndarray:
-    """The factor of A plus the least multiple of its size that makes rounding harmless."""
-    size = np.abs(A).sum(axis=1).max(initial=0) or 1.0
-    while True:
-        try:
-            return np.linalg.cholesky(A + np.diag(np.full(len(A), jitter * size)))
-        except np.linalg.LinAlgError:
-            if jitter > 1e-8:
-                raise
-            jitter *= 16
+@dataclass(frozen=True)
+class _PriorRoot:
+    """Z L⁻ᵀ, which takes white noise to weights.
 
+    It is applied by substitution, which leaves far less rounding in the strong modes than a product
+    with the inverse does.
+    """
 
-def require_covariance(basis: Basis) -> np.ndarray:
-    """The Cholesky factor of A."""
-    A = basis.radial(basis.centers)
-    name = kernel_name(basis.kernel)
-    if not np.isfinite(A).all():
-        raise InputError(f"{name}.profile must be finite at every distance, zero included.")
-    try:
-        return stable_cholesky(A)
-    except np.linalg.LinAlgError:
-        raise InputError(
-            f"A kernel must be a covariance, and {name} is not: its correlation matrix has the "
-            f"eigenvalue {np.linalg.eigvalsh(A)[0]:.2g}. Its profile and distance must suit each "
-            "other; on a sphere, use the chordal distance, not the great-circle one."
-        ) from None
+    L: np.ndarray
+    Z: np.ndarray | None = None  # spans the weights that obey the side conditions
 
+    @staticmethod
+    def of(basis: Basis, kind: str) -> "_PriorRoot":
+        centers, trend = basis.centers, basis.trend
+        if kind == "weights":
+            return _PriorRoot(np.eye(len(centers)))
+        if is_covariance(basis.kernel):
+            return _PriorRoot(require_covariance(basis))
+        Z = null_space(polynomial(centers, basis.kernel._tail_degree, trend.origin, trend.spread).T)
+        return _PriorRoot(stable_cholesky(Z.T @ basis.radial(centers) @ Z), Z)
 
-def _prior_root(basis: Basis, kind: str) -> np.ndarray:
-    centers, trend = basis.centers, basis.trend
-    if kind == "weights":
-        return np.eye(len(centers))
-    if is_covariance(basis.kernel):
-        return blas.invert_lower(require_covariance(basis)).T
-    tail = polynomial(centers, basis.kernel._tail_degree, trend.origin, trend.spread)
-    Z = null_space(tail.T)  # the side conditions
-    if not Z.size:
-        return Z
-    A = basis.radial(centers)
-    return blas.solve_lower(stable_cholesky(Z.T @ A @ Z), Z.T).T
+    def after(self, Phi: np.ndarray) -> np.ndarray:
+        return blas.solve_lower(self.L, (Phi if self.Z is None else Phi @ self.Z).T).T
+
+    def before(self, V: np.ndarray) -> np.ndarray:
+        W = blas.solve_lower(self.L, V, transposed=True)
+        return W if self.Z is None else self.Z @ W
 
 
 def _orthonormalise(H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -96,7 +96,7 @@ def test_bad_requests_are_refused(draw, message):
 
 def test_without_matplotlib_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match=r"bigemu\[plot\]"):
+    with pytest.raises(ImportError, match=r"`plot` extra"):
         bigemu.plot_slice(models.logged(), "a")
 
 

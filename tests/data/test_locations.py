@@ -50,7 +50,7 @@ def test_missing_s3fs_names_the_extra(monkeypatch):
         raise ImportError("Install s3fs to access S3")
 
     monkeypatch.setattr(fsspec, "url_to_fs", absent)
-    with pytest.raises(MissingExtraError, match=r"bigemu\[s3\]"):
+    with pytest.raises(MissingExtraError, match=r"`s3` extra"):
         _ = Location.parse("s3://bucket/a").fs
 
 

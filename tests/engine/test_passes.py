@@ -280,11 +280,10 @@ def test_progress_is_a_bar_where_one_can_be_drawn(capsys, monkeypatch, where):
     if where == "terminal":
         monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     else:
-        shell = types.SimpleNamespace(kernel=object())
-        monkeypatch.setitem(
-            sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell)
-        )
+        cell = types.SimpleNamespace(update=lambda shown, **_: print(shown["text/plain"]) or cell)
+        monkeypatch.setattr("IPython.display.display", cell.update)
+        monkeypatch.setattr("IPython.get_ipython", lambda: types.SimpleNamespace(kernel=object()))
         monkeypatch.setattr(progress, "_NOTEBOOK_DELAY", 0)
     with progress.shown() if where == "terminal" else nullcontext():
         run_all_kinds()
-    assert "\rsum: 100%|" in capsys.readouterr().err
+    assert "sum: 100%|" in capsys.readouterr()[where == "terminal"]

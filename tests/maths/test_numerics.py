@@ -121,7 +121,7 @@ def test_low_rank_likelihood_and_its_gradient(kernel):
             multivariate_normal.logpdf(y, cov=K * (y @ np.linalg.solve(K, y)) / 25)
             for y in sample.N.T
         ]
-        return -np.mean(logs) / 25
+        return 2 * np.log(np.mean(np.exp(-np.array(logs) / 25 / 2)))
 
     found = likelihood.low_rank(kernel, Z, C, sample, 0.3)
     constant = (np.log(2 * np.pi) + 1 - np.log(sample.weights).mean()) / 2

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, NoReturn
 
 from bigemu.data.unwritten import unwritten_notes
 from bigemu.engine import fitting, progress
-from bigemu.engine.absorbing import add_rows, survey_new
+from bigemu.engine.absorbing import add_rows, outgrown_components, survey_new
 from bigemu.engine.notices import report_rows, warn
 from bigemu.engine.survey import Survey
 from bigemu.engine.threads import one_blas_thread
@@ -73,6 +73,7 @@ class _Cycle:
         region = growth = None
         if self.survey is not None and self.drift is not None:
             region = refitting.for_region(self.fitted, self.drift, self.settings)
+            region = region or outgrown_components(self.fitted, self.survey)
             growth = refitting.for_growth(self.fitted, self.survey.tally.used, self.settings)
         self.report.refit_reasons = [*needed, *filter(None, (region, growth))]
         if self.report.refit_reasons and self._may_refit(bool(needed)):

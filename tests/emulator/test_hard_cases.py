@@ -1,0 +1,114 @@
+"""Data and arguments on which a model could be wrong without saying so."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+
+import bigemu
+from bigemu import Emulator
+
+X, NEW = np.random.default_rng(0).random((300, 2)), np.random.default_rng(99).random((2000, 2))
+FIXED = {"kernel": "gaussian", "length_scale": 0.3}
+
+
+def smooth(points):
+    return np.sin(6 * points[:, 0]) * points[:, 1]
+
+
+def field(points):
+    return np.sin(np.outer(points[:, 0], np.linspace(1, 9, 100)) + 3 * points[:, 1:])
+
+
+def coverage(emu, truth):
+    lower, upper = emu.predict_interval(NEW)
+    return np.mean((lower <= truth) & (truth <= upper))
+
+
+@pytest.mark.parametrize(("rows", "options"), [(60, {}), (300, {"n_centers": 50, "refine": False})])
+def test_one_output_is_not_given_up_for_more_digits_in_the_others(rows, options):
+    def outputs(points):
+        return np.c_[np.sin(points[:, :1] * (1 + np.arange(19) / 6)), np.sin(6 * points[:, 1])]
+
+    emu = Emulator(**options).fit(X[:rows], outputs(X[:rows]))
+    assert np.std(emu.predict(NEW) - outputs(NEW), axis=0).max() < 0.02
+
+
+@pytest.mark.parametrize(
+    ("rows", "options"),
+    [
+        (60, {}),
+        (200, {"kernel": "gaussian"}),
+        (64, {"n_centers": 60, "refine": False, **FIXED}),
+        (100, {"n_centers": 50, "refine": False, "nugget": 0, **FIXED}),
+    ],
+)
+def test_intervals_hold_on_a_few_noise_free_rows(rows, options):
+    designs = np.random.default_rng(1).random((12, rows, 2))
+    found = [coverage(Emulator(**options).fit(Z, smooth(Z)), smooth(NEW)) for Z in designs]
+    print(rows, np.mean(found), np.min(found))
+    assert np.mean(found) > 0.9
+
+
+def test_a_trend_that_can_pass_through_every_row_is_named():
+    points = np.random.default_rng(0).random((50, 10))
+    with pytest.raises(ValueError, match="it has 66, for 50 rows"):
+        Emulator(trend="quadratic").fit(points, points[:, 0])
+    with pytest.warns(bigemu.BigemuWarning, match="11 terms for 11 rows"):
+        Emulator(kernel="cubic").fit(points[:11], np.sin(points[:11, 0]))
+
+
+def test_what_fixed_components_miss_in_later_rows_is_in_the_intervals():
+    emu = Emulator(**FIXED).fit(X[:4], field(X[:4]))
+    with pytest.warns(bigemu.BigemuWarning, match="components miss"):
+        emu.partial_fit(X[4:100], field(X[4:100]))
+    assert coverage(emu, field(NEW)) > 0.9
+    with pytest.raises(ValueError, match="miss 100% of the variance"):
+        Emulator(**FIXED).fit(X[:1], field(X[:1])).partial_fit(X[1:50], field(X[1:50]))
+
+
+def test_an_update_refits_a_field_that_has_outgrown_its_components(tmp_path):
+    np.savez(tmp_path / "1.npz", X=X[:4], y=field(X[:4]))
+    emu = Emulator(**FIXED).fit(tmp_path)
+    np.savez(tmp_path / "2.npz", X=X[4:100], y=field(X[4:100]))
+    assert "components miss" in emu.update().update_report_["refit_reasons"][0]
+    assert np.std(emu.predict(NEW) - field(NEW)) < 0.02
+
+
+def test_small_outputs_that_components_lose_are_reported():
+    values = np.c_[1e5 * np.outer(X[:60, 0], np.linspace(1, 2, 69)), np.sin(6 * X[:60, 1])]
+    with pytest.warns(bigemu.BigemuWarning, match="in 1 small ones.*n_components=None"):
+        Emulator(**FIXED).fit(X[:60], values)
+
+
+def test_a_model_described_in_closed_form_gets_no_patches():
+    emu = Emulator(10, signal_variance=100.0, variance="posterior", **FIXED).fit(X, smooth(X))
+    assert emu.predict([[9, 9]], return_std=True)[1] > 10
+
+
+def test_named_arguments_go_by_name_even_after_a_save(tmp_path):
+    table = pd.DataFrame(X, columns=["a", "b"])
+    scales = pd.Series({"b": 5.0, "a": 0.2})
+    emu = Emulator(centers=table[["b", "a"]][:9], kernel="gaussian", length_scale=scales)
+    emu.set_params(refine=False).fit(table, smooth(X)).save(tmp_path / "m")
+    for found in emu, clone(bigemu.load(tmp_path / "m")).fit(table, smooth(X)):
+        np.testing.assert_allclose(found.length_scale_, [0.2, 5])
+        np.testing.assert_allclose(found.centers_, X[:9])
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: Emulator(log=True).fit(X, smooth(X)), "log must be"),
+        (lambda: Emulator(centers=[[1, 2], [3]]).fit(X, smooth(X)), "centers must have shape"),
+        (lambda: Emulator.cluster_gp(centers=5).fit(X, smooth(X)), "centers must have shape"),
+        (lambda: Emulator(length_scale={"c": 1}).fit(X, smooth(X)), "must name exactly"),
+        (lambda: Emulator(**FIXED).sample_y([["a"]], from_prior=True), "array of numbers"),
+        (lambda: Emulator().fit(X, smooth(X) * 1e200), "'y' is of size"),
+        (lambda: Emulator().fit(X * 1e-200, smooth(X)), "Rescale"),
+    ],
+)
+def test_mistakes_are_named(call, words):
+    with pytest.raises(bigemu.BigemuError, match=words):
+        call()
