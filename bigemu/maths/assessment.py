@@ -113,12 +113,17 @@ def calibrate(
     else:
         ratios = _cell_ratios(errors, variance, coding)
 
+    # Rows that were only left out one at a time also chose the length scales and the mix, which
+    # flatters them. This is Akaike's final prediction error for that many parameters.
+    tuned = min(rows.X.shape[1] + len(F), len(rows) / 3) * unseen.joint
+    optimism = (len(rows) + tuned) / (len(rows) - tuned)
+
     def fitted(chosen: np.ndarray) -> Calibration:
         pooled, w = ratios[chosen], weights[chosen]
         if coding.components is not None:
             pooled, w = pooled.reshape(-1, 1), np.repeat(w, ratios.shape[1])
         share = cal.noise_share(F, mix, noise)
-        return Calibration(levels, mix, share, cal.fit_quantiles(pooled, w), len(pooled))
+        return Calibration(levels, mix * optimism, share, cal.fit_quantiles(pooled, w), len(pooled))
 
     sides = np.arange(len(rows)) if unseen.sides is None else unseen.sides
     odd = np.unique(sides, return_inverse=True)[1] % 2 == 1

@@ -13,7 +13,7 @@ from bigemu.maths.network import Terms
 
 _KNOTS = 512
 _TINY = 1e-40  # in standardised units: keeps a variance positive where every error is zero
-_OF_THE_ROWS = slice(2, None)  # the terms of the mix that hold the noise
+_OF_THE_ROWS = slice(3, None)  # the terms of the mix that hold the noise
 
 
 @dataclass(frozen=True)
@@ -56,14 +56,17 @@ class Levels:
 
 
 def features(terms: Terms, levels: list[np.ndarray]) -> np.ndarray:
-    """What the variance is a mix of, shape (6, n, k)."""
-    return np.array(
-        [terms.cluster, terms.posterior, terms.noise, *levels, np.ones_like(terms.mean)]
-    )
+    """What the variance is a mix of, shape (7, n, k).
+
+    The third is for a function that is rougher in some places: it scales the GP's own doubt there.
+    """
+    local = levels[0] * (terms.cluster + terms.posterior)
+    constant = np.ones_like(terms.mean)
+    return np.array([terms.cluster, terms.posterior, local, terms.noise, *levels, constant])
 
 
 def fit_mix(F: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The mix (6, k) of greatest normal likelihood, by a fixed count of multiplicative updates."""
+    """The mix (7, k) of greatest normal likelihood, by a fixed count of multiplicative updates."""
     squares, w = np.square(errors) + _TINY, weights[:, None] / weights.sum()
     mix = (w * squares).sum(axis=0) / ((w * F).sum(axis=1) * len(F) + 1e-300)
     mix *= F.any(axis=1)
@@ -106,7 +109,7 @@ def fit_quantiles(ratios: np.ndarray, weights: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True)
 class Calibration:
     levels: Levels
-    mix: np.ndarray  # (6, k)
+    mix: np.ndarray  # (7, k)
     noise_share: np.ndarray  # (k,)
     quantiles: np.ndarray  # (knots, k), or (knots, 1) for all the cells of a field
     count: int  # of the ratios behind them
