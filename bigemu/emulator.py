@@ -233,8 +233,13 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         fitted, settings = self._fit, self._fitted_settings()
         options = storage_options or sources.options_of(data) or self._access.options
         request = cycle.Request(data, refit, force, exclude, options)
-        fitted, self.update_report_ = cycle.update(fitted, settings, request)
+        try:
+            fitted, report = cycle.update(fitted, settings, request)
+        except cycle.UpdateRejectedError as error:
+            self.update_report_ = error.report
+            raise
         self._adopt(fitted, self._arguments)
+        self.update_report_ = report
         return self
 
     def predict(
@@ -290,9 +295,13 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         values = draws.draw(model, as_matrix(X, schema), count, seed, from_prior)
         return values[:, 0] if schema.flat else values
 
-    def save(self, path: Any, *, storage_options: Mapping[str, Any] | None = None) -> None:
-        """Publish this model atomically as the newest version at `path`."""
-        ModelStore(path, storage_options).publish(codec.encode(self._fit, self._arguments))
+    def save(
+        self, path: Any, *, keep: int = 5, storage_options: Mapping[str, Any] | None = None
+    ) -> None:
+        """Publish this model atomically as the newest of at most `keep` versions at `path`."""
+        ModelStore(path, storage_options).publish(
+            codec.encode(self._fit, self._arguments), keep=keep
+        )
 
     @property
     def centers_(self) -> np.ndarray:
@@ -383,6 +392,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _adopt(self, fitted: Fitted, given: Mapping[str, Any]) -> None:
         self._fitted, self._arguments = fitted, arguments.by_position(given, fitted.schema)
         self._arguments["random_state"] = fitted.seed
+        vars(self).pop("update_report_", None)
 
     def _gather(self, value: Callable[[Network], np.ndarray]) -> np.ndarray:
         mixture = self._fit.model.mixture

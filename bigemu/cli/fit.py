@@ -107,7 +107,7 @@ def fit_and_save(
             version = store.publish(record, keep=keep)
     except BaseException as error:
         if checkpoint and isinstance(error, InputError):
-            checkpoint.clear()  # the same command could only fail again
+            checkpoint.clear_if_written()  # the same command could only fail again
         elif checkpoint:
             error.add_note(f"The same command resumes from the checkpoint {checkpoint.location}.")
         raise

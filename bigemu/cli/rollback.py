@@ -33,7 +33,8 @@ def run(args: argparse.Namespace) -> Outcome:
         history = {entry["version"]: entry for entry in store.history()}
         previous = next(number for number, entry in history.items() if entry["current"])
         version = store.rollback(args.version)
-    undone = _batches_since(history, previous, version)
+    listed = _batches_since(history, previous, version)
+    undone = [batch for batch in listed if not batch.startswith("and ")]  # a long list is cut short
     lines = [f"{args.model} is now at version {version}; it was at version {previous}."]
     if undone:
         flags = [word for batch in undone for word in ("--exclude", batch)]
@@ -41,6 +42,7 @@ def run(args: argparse.Namespace) -> Outcome:
             "The next update will take the rows added since then for new. To leave them out:",
             f"  {command('update', args.model, *flags)}",
         ]
+        lines += ["That is only the first batches of each version."] * (len(undone) < len(listed))
     facts = {"model": store.location.display, "version": version, "previous_version": previous}
     return Outcome({**facts, "undone": undone, "summary": history[version]["summary"]}, lines)
 
@@ -51,4 +53,4 @@ def _batches_since(history: dict[int, Any], latest: int, earlier: int) -> list[s
     while latest in history and latest > earlier:
         batches = [*history[latest]["summary"].get("new", ()), *batches]
         latest = history[latest]["parent"]
-    return [batch for batch in batches if not batch.startswith("and ")]
+    return batches

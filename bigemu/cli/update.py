@@ -49,7 +49,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     )
     parser.add_argument("--force", action="store_true", help="publish whatever the gate says")
     parser.add_argument(
-        "--keep", type=int, default=5, metavar="N", help="versions to keep (default: 5)"
+        "--keep", type=options.whole, default=5, metavar="N", help="versions to keep (default: 5)"
     )
     options.add_storage(parser)
     options.add_cluster(parser)
@@ -57,8 +57,6 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    if args.keep < 1:
-        raise options.UsageError(f"--keep must be 1 or more, not {args.keep}.")
     from bigemu.emulator import load
     from bigemu.engine import progress
     from bigemu.engine.updating.report import UpdateRejectedError

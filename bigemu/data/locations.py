@@ -11,7 +11,10 @@ import fsspec
 from bigemu.errors import InputError, InputTypeError, MissingExtraError
 
 _URL = re.compile(r"[A-Za-z][\w+.-]+://")
-_USERINFO = re.compile(r"(?<=://)[^/\s]*@")
+# A password may hold slashes, unlike a port. In Azure's URLs a lone name is the container.
+_USERINFO = re.compile(
+    r"(?<=://)(?:[^/\s:@]+:(?!\d*/|:)[^\s@]*@(?:[^/\s]*@)?|(?<!abfs://)(?<!abfss://)[^/\s]*@)"
+)
 _QUERY = re.compile(r"(://[^\s?'\"]*)\?[^\s'\"]*=[^\s'\"]*")
 _SECRET_NAME = re.compile(r"key|secret|token|pass|auth|credential|sig|sas|cookie|connection", re.I)
 _SHORTEST_SECRET = 6  # masking anything shorter would garble ordinary words and numbers

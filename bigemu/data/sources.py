@@ -20,6 +20,7 @@ from bigemu.errors import BigemuError, InputError, NotFoundError, RunError
 _BINARY = (".zarr", ".zip", ".nc", ".nc4", ".cdf", ".parquet", ".pq", ".npy", ".npz")
 _TEXT = (".csv", ".tsv", ".txt", ".dat")
 _FOLDER_DEPTH = 4
+LEFT_FOR_NOW = "Left out for now, as it may still be being written"
 _MAGIC: dict[bytes, Callable[[Location], Catalog]] = {
     b"PAR1": tables.open_parquet,
     b"\x93NUMPY": npy.open_npy,
@@ -28,6 +29,10 @@ _MAGIC: dict[bytes, Callable[[Location], Catalog]] = {
     b"CDF\x02": netcdf.open_netcdf,
     b"CDF\x05": netcdf.open_netcdf,
 }
+
+
+class _EmptyFolderError(InputError, NotFoundError):
+    """To an update, this is a source that has gone."""
 
 
 def is_path(source: Any) -> bool:
@@ -57,7 +62,7 @@ def _open_all(given: list[Location], growing: bool) -> tuple[list[Catalog], tupl
     for location in given:
         with reading(location.display):
             for place, store in _expand(location, notes):
-                key = os.path.realpath(place.path) if place.is_local else place.display
+                key = os.path.realpath(place.path) if place.is_local else place.url
                 if key in found:
                     notes.append(f"{place.display} was given twice, and is read once.")
                 found.setdefault(key, (place, store))
@@ -68,7 +73,7 @@ def _open_all(given: list[Location], growing: bool) -> tuple[list[Catalog], tupl
         except InputError as error:
             if not growing or item[0] in given:
                 raise
-            notes.append(f"Left out for now, as it may still be being written: {error}")
+            notes.append(f"{LEFT_FOR_NOW}: {error}")
             return None
 
     if all(location.is_local for location in given):
@@ -96,7 +101,7 @@ def _expand(location: Location, notes: list[str]) -> list[tuple[Location, bool]]
             names = sorted(
                 name.rstrip("/").rpartition("/")[2] for name in fs.ls(path, detail=False)
             )
-            raise InputError(
+            raise _EmptyFolderError(
                 f"{location.display} holds no Zarr store, and no file ending in "
                 f"{', '.join(_BINARY + _TEXT)}. It holds {listing(names, 8)}. Name the files."
             )

@@ -159,7 +159,6 @@ def _extend_sums(
         tally=tally,
         scores=scores,
         stored_memory=Memory(tuple(factors), held),
-        runs=new.runs,
         placed=fitted.placed or model.region,
     )
     return grown, unseen

@@ -99,6 +99,11 @@ class Checkpoint:
             files.remove_if_empty(self.location)
         self._resuming = self._started = False
 
+    def clear_if_written(self) -> None:
+        """A job that was refused before it began leaves an earlier job's progress alone."""
+        if self._started:
+            self.clear()
+
     def _file_name(self, name: str) -> str:
         # The job is in the name, so that two jobs given one folder never read each other's stages.
         return f"{key_prefix(name)[:80]}-{digest(name, *self._job.values())[:16]}.stage"

@@ -17,12 +17,15 @@ from dask.utils import parse_bytes, parse_timedelta
 from bigemu.data.locations import redact
 from bigemu.engine import progress
 from bigemu.engine.threads import local_threads
-from bigemu.engine.workers import Roster, active_client
 from bigemu.errors import InputError, RunError
 
 LOOPBACK = "127.0.0.1"
 SMALLEST_WORKER = 300e6  # bytes: about what the libraries take before any work
 _CLOSE_SECONDS = 3
+# Dask has glibc hand back every freed array at once, and faulting the next one in can cost more
+# than the arithmetic on it. With these a worker keeps up to 128 MB for reuse.
+_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
+_MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
 # A terminal sends Ctrl-C to the workers too, but it is for this process to stop them.
 _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 
@@ -58,19 +61,6 @@ def connect(
             yield None
 
 
-def worker_resources() -> tuple[int, int]:
-    """The threads that a pass would run on, and the bytes of memory that the poorest one has."""
-    from distributed.system import MEMORY_LIMIT  # knows of cgroups, and so of batch jobs
-
-    client = active_client()
-    if client is None:
-        return local_threads(), MEMORY_LIMIT // local_threads()
-    workers = Roster(client).wait()
-    # A worker with no limit is taken to have what this machine has.
-    memory = min((worker.memory or MEMORY_LIMIT) // worker.threads for worker in workers)
-    return sum(worker.threads for worker in workers), memory
-
-
 @contextmanager
 def _local_client(workers: int | None, memory_limit: str | int | None) -> Iterator[Any]:
     if workers is not None and workers < 1:
@@ -82,6 +72,7 @@ def _local_client(workers: int | None, memory_limit: str | int | None) -> Iterat
     workers = workers or local_threads()
     has_dashboard = find_spec("bokeh") is not None
     with (
+        dask.config.set({f"{_ENVIRONMENT}.{name}": size for name, size in _MALLOC.items()}),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

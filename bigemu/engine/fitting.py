@@ -69,7 +69,7 @@ def _train_exact(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
     calibration, scores = assessment.calibrate(unseen, region, levels, noise, coding, shared=True)
     model = finishing.assemble(mixture, region, calibration, coding, tally.used, settings)
     memory, schema = Memory((), survey.sample), stream.data.schema
-    return Fitted(schema, model, tally, scores, "exact", settings.seed, True, memory, survey.runs)
+    return Fitted(schema, model, tally, scores, "exact", settings.seed, True, memory)
 
 
 def _train_streamed(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
@@ -94,7 +94,7 @@ def _train_streamed(stream: Stream, survey: Survey, settings: Settings) -> Fitte
     model = finishing.assemble(mixture, region, calibration, coding, tally.used, settings)
     memory, precision = Memory(tuple(trained.factors), held), trained.learner.precision
     schema, seed = stream.data.schema, settings.seed
-    return Fitted(schema, model, tally, scores, precision, seed, False, memory, survey.runs)
+    return Fitted(schema, model, tally, scores, precision, seed, False, memory)
 
 
 def _warn_of_few_sides(held: Reservoir, sample: Keyed) -> None:

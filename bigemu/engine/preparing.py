@@ -70,10 +70,10 @@ def prepare(runner: Runner, data: Dataset, settings: Settings) -> tuple[Dataset,
         coding, survey = standardised(_recoded(survey, raw), raw, settings)
         return data, replace(cleaner, coding=coding), survey
     cleaner = replace(cleaner, coding=_with_components(runner, data, raw, survey, settings))
-    runs, tally = survey.runs, survey.tally
+    tally = survey.tally
     del survey  # its wide rows are no longer needed
     survey = run_survey(runner, data, surveying("survey of components", cleaner, settings))
-    return data, cleaner, replace(survey, runs=runs, tally=tally)
+    return data, cleaner, replace(survey, tally=tally)
 
 
 def standardised(survey: Survey, coding: Coding, settings: Settings) -> tuple[Coding, Survey]:

@@ -8,10 +8,11 @@ import numpy as np
 
 from bigemu.maths import blas
 from bigemu.maths.basis import Basis, tiles
-from bigemu.maths.cholesky import EPS, require_covariance
+from bigemu.maths.cholesky import require_covariance
 from bigemu.maths.kernels import is_covariance
 
 _TILE_ROWS = 512
+_LARGE_MODE = 1e3  # 1 − UᵀA⁻¹U from the modes is wrong by their size times the machine's epsilon
 
 
 class Terms(NamedTuple):
@@ -68,13 +69,14 @@ class Network:
         return t, t - H @ self.trend_modes, H @ self.trend_root
 
     @cached_property
-    def _mode_sizes(self) -> np.ndarray:
-        return np.einsum("ij,ij->j", self.modes, self.modes)
+    def _cholesky(self) -> np.ndarray | None:
+        return require_covariance(self.basis) if np.abs(self.modes).max() > _LARGE_MODE else None
 
-    def _gap(self, t: np.ndarray) -> np.ndarray:
-        """1 − UᵀA⁻¹U, less what may be rounding: where A is nearly singular, that is all of it."""
-        rounding = 8 * EPS * np.sqrt(np.square(t) @ self._mode_sizes)
-        return np.maximum(self.basis.peak - np.vecdot(t, t) - rounding, 0)
+    def _represented(self, D: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """Rows whose products are UᵀA⁻¹U. Those of t will do, unless A is nearly singular."""
+        if self._cholesky is None:
+            return t
+        return blas.solve_lower(self._cholesky, D[: len(self.modes)]).T
 
     def terms(self, X: np.ndarray) -> np.ndarray:
         """The fields of `Terms`, stacked: shape (5, n, k)."""
@@ -86,7 +88,8 @@ class Network:
             t, free, h = self.coordinates(D)
             mean[rows] = D.T @ self.weights
             if self.has_cluster_term:
-                gap = self._gap(t)[:, None]
+                t = self._represented(D, t)
+                gap = np.maximum(self.basis.peak - np.vecdot(t, t), 0)[:, None]
                 cluster[rows] = gap * self.signal
                 paper[rows] = gap * (self.penalty / max(len(self.modes) - 2, 1))
             posterior[rows] = np.square(free, out=free) @ self.mode_variance
@@ -96,10 +99,10 @@ class Network:
     def covariance(self, X: np.ndarray) -> np.ndarray:
         """The posterior covariance without noise, shape (k, n, n)."""
         D, shared = self.basis.design(X), 0
-        _, free, h = self.coordinates(D)
-        if self.has_cluster_term:  # not from the modes, whose rounding could make it indefinite
-            t = blas.solve_lower(require_covariance(self.basis), D[: len(self.modes)])
-            shared = self.basis.correlation(X) - t.T @ t
+        t, free, h = self.coordinates(D)
+        if self.has_cluster_term:
+            t = self._represented(D, t)
+            shared = self.basis.correlation(X) - t @ t.T
         return np.stack(
             [
                 signal * (shared + nugget * (h @ h.T)) + (free * variance) @ free.T

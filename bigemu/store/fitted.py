@@ -46,8 +46,6 @@ class Fitted:
     seed: int
     exact: bool  # a centre on every row
     stored_memory: Memory | Callable[[], Memory]
-    # (entries, 4) uint64: the part, start, stop and content hash of each run of rows last read
-    runs: np.ndarray = field(default_factory=lambda: np.zeros((0, 4), np.uint64))
     ledger: Ledger = field(default_factory=Ledger)
     change: Change = field(default_factory=Change)
     placed: Region | None = None  # as it was when the centres were placed, if it has grown since

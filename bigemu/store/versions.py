@@ -48,10 +48,6 @@ class ModelStore:
         self.location = Location.parse(path, storage_options)
         self._lock: Lock | None = None
 
-    def open(self, version: int | None = None) -> tuple[int, Record]:
-        """A version's number and record. Arrays are read on access: see also `load`."""
-        return self.load(lambda number, record: (number, record), version)
-
     def load(self, decode: Callable[[int, Record], T], version: int | None = None) -> T:
         """``decode(number, record)``, begun again if a writer prunes the version meanwhile."""
         for _ in range(_LOAD_ATTEMPTS - 1):

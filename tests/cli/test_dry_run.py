@@ -14,6 +14,7 @@ import zarr
 import bigemu
 from bigemu.data.part import ArrayPart
 from bigemu.engine import estimate, schedulers
+from bigemu.errors import InputError
 from bigemu.simulators import BOREHOLE
 
 GIVEN = "--kernel gaussian --length-scale 0.1,5e4,5e4,200,100,200,1000,5000"
@@ -132,3 +133,20 @@ def test_real_workers_are_asked_what_they_have(cli):
 def test_small_data_is_not_checked(cli, model, monkeypatch):
     monkeypatch.setattr(estimate, "_machines", None)
     assert cli("fit runs.csv -o m.zarr --inputs a,b --outputs y --json").facts["n_rows"] == 100
+
+
+def test_a_refused_resume_keeps_the_checkpoint(cli, monkeypatch):
+    def fail(error):
+        def failing(*_, **__):
+            raise error
+
+        return failing
+
+    borehole(3000)
+    line = f"fit d.zarr -o m.zarr {GIVEN} --centers c.npy --no-refine"
+    with monkeypatch.context() as patch:
+        patch.setattr("bigemu.store.versions.ModelStore.publish", fail(OSError("disk full")))
+        cli(line, status=1)
+        patch.setattr("bigemu.engine.fitting.check_memory", fail(InputError("too large")))
+        cli(line, status=2)
+    assert "rows are in the checkpoint" in cli(line).err

@@ -30,6 +30,19 @@ def test_credentials_are_never_shown():
     )
 
 
+@pytest.mark.parametrize(
+    ("url", "shown"),
+    [
+        ("s3://KEY:ab/cd+ef@bucket/x", "s3://bucket/x"),
+        ("http://localhost:9000/runs@2.zarr", None),
+        ("abfs://container@account.example.invalid/x", None),
+        ("zip://a.csv::s3://bucket/runs@2.zip", None),
+    ],
+)
+def test_only_credentials_are_taken_out_of_a_url(url, shown):
+    assert Location.parse(url).display == (shown or url)
+
+
 def test_a_glob_is_not_taken_for_a_query():
     assert Location.parse("s3://bucket/run-?.zarr").display == "s3://bucket/run-?.zarr"
 

@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 import bigemu
 from bigemu.data.locations import Location
 from bigemu.engine import progress, tasks
-from bigemu.engine.cluster import worker_resources
+from bigemu.engine.estimate import _machines
 from bigemu.engine.passes import Pass, Runner, plan
 from bigemu.errors import InputError, RunError
 from tests.engine import counting
@@ -191,9 +191,9 @@ def test_workers_with_another_version_are_refused(client, monkeypatch):
 def test_resources_are_those_of_the_active_scheduler(client):
     limits = client.run(lambda dask_worker: dask_worker.memory_manager.memory_limit)
     with dask.config.set(num_workers=5):
-        assert worker_resources() == (2, min(limits.values()))
+        assert (_machines().threads, _machines().worker_memory) == (2, min(limits.values()))
         with dask.config.set(scheduler="threads"):
-            assert worker_resources()[0] == 5
+            assert _machines().threads == 5
 
 
 def test_map_keeps_order_and_holds_few_items():

@@ -18,6 +18,11 @@ from bigemu.store import files, lock, records
 from bigemu.store.versions import ModelStore, Record, is_model
 
 
+def opened(store, version=None):
+    """A record whose arrays have not been read."""
+    return store.load(lambda _, record: record, version)
+
+
 def record(value):
     arrays = {"a": np.full(5, float(value)), "sums/b": np.full((2, 3), value)}
     return Record({"value": value, "summary": {"rows": value}}, arrays)
@@ -61,7 +66,7 @@ def test_every_kind_of_array_comes_back_exactly(place, monkeypatch):
     assert not is_model(*place)
     assert ModelStore(*place).publish(Record({"n": np.int64(3), "k": {1: (2,)}}, arrays)) == 1
     assert is_model(*place)
-    _, loaded = pickle.loads(pickle.dumps(ModelStore(*place).open()))
+    loaded = pickle.loads(pickle.dumps(opened(ModelStore(*place))))
     assert loaded.attrs == {"n": 3, "k": {"1": [2]}}
     assert list(loaded.arrays) == list(arrays)
     for name, array in arrays.items():
@@ -89,7 +94,7 @@ def test_history_rollback_and_pruning(place):
     assert history == [(2, False, 20), (4, True, 40)]  # not the version that was rolled back
     assert len(files.names_in(store.location.child("versions"))) == 3
     with pytest.raises(InputError, match=r"no version 1\. .* 2, 4"):
-        store.open(1)
+        opened(store, 1)
     assert store.rollback() == 2
     with pytest.raises(InputError, match="nothing to roll back"):
         store.rollback()
@@ -101,7 +106,7 @@ def test_history_rollback_and_pruning(place):
 @pytest.mark.parametrize("how", ["pruned", "replaced"])
 def test_arrays_of_a_version_that_has_gone_are_an_error(store, how):
     store.publish(record(1))
-    _, loaded = store.open()
+    loaded = opened(store)
     if how == "replaced":
         shutil.rmtree(store.location.path)
     store.publish(record(2), keep=1)
@@ -167,7 +172,7 @@ def test_other_things_are_never_overwritten(place, name):
         with pytest.raises(OverwriteError):
             action()
     with pytest.raises(InputError, match="not a bigemu model"):
-        store.open()
+        opened(store)
     assert fs.find(store.location.path) == [path]
 
 

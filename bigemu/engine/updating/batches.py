@@ -33,16 +33,20 @@ def listed(items: Sequence[str]) -> str:
 
 
 def as_flags(batches: Sequence[str]) -> str:
-    flags = " ".join(f"--exclude {shlex.quote(batch)}" for batch in batches[: 4 * _SHOWN])
-    return flags + " ..." * (len(batches) > 4 * _SHOWN)
+    return " ".join(f"--exclude {shlex.quote(batch)}" for batch in dict.fromkeys(batches))
+
+
+def given(exclude: Any) -> list[str]:
+    items = [exclude] if isinstance(exclude, str | os.PathLike) else list(exclude or ())
+    for item in items:
+        if not isinstance(item, str | os.PathLike):
+            raise InputError(f"exclude takes PATH or PATH:START-STOP, not {item!r}.")
+    return list(map(os.fsdecode, items))
 
 
 def parse(exclude: Any, data: Dataset) -> dict[int, list[Range]]:
     ranges: dict[int, list[Range]] = defaultdict(list)
-    for item in [exclude] if isinstance(exclude, str | os.PathLike) else exclude or ():
-        if not isinstance(item, str | os.PathLike):
-            raise InputError(f"exclude takes PATH or PATH:START-STOP, not {item!r}.")
-        text = os.fsdecode(item)
+    for text in given(exclude):
         match = _ROWS.fullmatch(text)
         indices = _parts_at(match[1] if match else text, data)
         if match and len(indices) > 1:

@@ -1,6 +1,7 @@
 """Compare the sources with the ledger: which rows are new, and which are no longer as they were."""
 
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,11 +12,12 @@ import numpy as np
 from bigemu.data.blocks import Part
 from bigemu.data.dataset import Dataset
 from bigemu.data.part import ArrayPart
+from bigemu.data.sources import LEFT_FOR_NOW
 from bigemu.engine.updating import batches, stamps
 from bigemu.engine.updating.contents import Contents, read_contents, recognise
 from bigemu.engine.updating.ranges import Range, clipped, merged, size, within, without
 from bigemu.engine.updating.sources import Opened, covers
-from bigemu.errors import RunError
+from bigemu.errors import InputError, RunError
 from bigemu.store.ledger import ABSORBED, COPY, EXCLUDED, INCOMPLETE, Holding, Ledger, Run, Stamp
 
 
@@ -109,7 +111,7 @@ def find_changes(opened: Opened, ledger: Ledger, exclude: Any) -> Changes:
     """Reads only the rows whose stamps have changed, and the first rows of unknown parts."""
     opened, known, absent, moved = _match(opened, ledger)
     data, wanted = opened.data, batches.parse(exclude, opened.data)
-    _check_readable(absent, data)
+    _check_readable(absent, opened)
     held = [_renumbered(known.get(i, Holding(None)), part) for i, part in enumerate(data.parts)]
     clean, fresh = _stamp(data, held)
     doubted, ranges, edges = [], {}, {}
@@ -137,6 +139,7 @@ def _match(
     strangers = [i for i, place in enumerate(opened.places) if place not in number_at]
     twins = recognise(opened.data, strangers, holdings)
     pointed_to = {n for i in opened.given if opened.places[i] for n in twins.get(i, ())}
+    _check_not_older(opened, twins, holdings)
     by_part = {id(opened.data.parts[index]): numbers for index, numbers in twins.items()}
     opened = opened.forgetting(_superseded(opened, holdings, pointed_to))
 
@@ -158,6 +161,20 @@ def _match(
     return opened, known, absent, moved
 
 
+def _check_not_older(
+    opened: Opened, twins: Mapping[int, list[int]], holdings: tuple[Holding, ...]
+) -> None:
+    """A snapshot must not take the place of the store that it was copied from."""
+    for index in opened.given & twins.keys():
+        part, originals = opened.data.parts[index], [holdings[n] for n in twins[index]]
+        longer = [h.location for h in originals if h.absorbed[-1].stop > part.n_rows]
+        if len(longer) == len(originals) and longer[0] and longer[0] in opened.places:
+            raise InputError(
+                f"{part.location or 'This data'} is an older copy of {longer[0]}, with fewer rows "
+                "than the model has learnt from there. Leave it out, or remove the other first."
+            )
+
+
 def _superseded(opened: Opened, holdings: tuple[Holding, ...], pointed_to: set[int]) -> set[str]:
     """The remembered paths of which everything absorbed has been given again, elsewhere."""
     if not pointed_to:
@@ -175,14 +192,16 @@ def _superseded(opened: Opened, holdings: tuple[Holding, ...], pointed_to: set[i
     }
 
 
-def _check_readable(absent: list[Holding], data: Dataset) -> None:
-    for note in (note for note in data.notes if note.startswith("Left out for now")):
-        for holding in absent:
-            if holding.location and holding.location in note:
-                raise RunError(
-                    f"{holding.location} holds absorbed rows, and cannot be read now. Run the "
-                    f"update again once it is whole, or remove it. {note}"
-                )
+def _check_readable(absent: list[Holding], opened: Opened) -> None:
+    """What is still there, but was not opened, has not been removed."""
+    notes, paths = opened.data.notes, [p for recipe in opened.sources for p in recipe["source"]]
+    for place in filter(None, (holding.location for holding in absent)):
+        why = [note for note in notes if note.startswith(LEFT_FOR_NOW) and place in note]
+        if why or (os.path.isfile(place) and any(covers(path, place) for path in paths)):
+            raise RunError(
+                f"{place} holds absorbed rows, and cannot be read now. Run the update again once "
+                f"it can, or remove it. {' '.join(why or notes)}".rstrip()
+            )
 
 
 def _renumbered(holding: Holding, part: Part) -> Holding:

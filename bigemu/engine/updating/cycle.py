@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, NoReturn
 from bigemu.data.unwritten import unwritten_notes
 from bigemu.engine import fitting, progress
 from bigemu.engine.absorbing import add_rows, outgrown_components, survey_new
+from bigemu.engine.estimate import check_memory
 from bigemu.engine.notices import report_rows, warn
 from bigemu.engine.survey import Survey
 from bigemu.engine.threads import one_blas_thread
@@ -13,7 +14,7 @@ from bigemu.engine.updating import batches, drift, refitting, suspects
 from bigemu.engine.updating.changes import Changes, find_changes
 from bigemu.engine.updating.drift import Drift
 from bigemu.engine.updating.gate import Contender, compare
-from bigemu.engine.updating.ranges import size
+from bigemu.engine.updating.ranges import clipped, merged, size
 from bigemu.engine.updating.recording import Recorder
 from bigemu.engine.updating.repeats import find_repeats
 from bigemu.engine.updating.report import Report, UpdateRejectedError
@@ -64,7 +65,12 @@ class _Cycle:
         self.fitted, self.losses = fitted, self.changes.losses
 
     def run(self) -> Fitted:
-        self._survey()
+        try:
+            self._survey()
+        except InputError as error:  # such as a value that `log` cannot take
+            self.report.objection = f"The new rows cannot be used. {error}"
+            new = batches.names(self.changes.new_data, self.changes.new_ranges)
+            self._reject(self.report.objection, new, can_force=False)
         if self.survey is not None and (relocated := self._check_repeats(self.survey)):
             return relocated
         if self.survey is not None:
@@ -114,9 +120,14 @@ class _Cycle:
     def _check_repeats(self, survey: Survey) -> Fitted | None:
         """Known rows in a new layout. Returns the model if they are exactly those that it has."""
         changes, refitting_anyway = self.changes, self.losses and self.request.refit != "never"
-        if not (changes.strangers or self.losses):
-            return None
         repeats = find_repeats(self.fitted, survey)
+        if not (changes.strangers or self.losses):
+            if repeats.share:
+                warn(
+                    f"About {repeats.share:.0%} of the rows that were added to the sources repeat "
+                    "earlier rows exactly. They count as new runs; if they are not, exclude them."
+                )
+            return None
         if repeats.everything and (changes.opened.given or refitting_anyway):
             return self._start_over()
         if repeats.share and not refitting_anyway:
@@ -166,13 +177,21 @@ class _Cycle:
             warn(f"{reasons} No refit is made, as asked; the model keeps the rows it had.")
             return False
         if not unsourced:
-            return True
+            return needed or self._has_memory(reasons)
         loss = f"A refit would lose {unsourced:,} rows that came from memory and have no source."
         if needed:
             self._object(f"{reasons} {loss} Give them again, or use --refit never.", [])
         else:
             warn(f"{reasons} {loss} So the new rows are added to the model as it is.")
         return needed
+
+    def _has_memory(self, reasons: str) -> bool:
+        try:
+            check_memory(self.changes.all_data(), self.settings)
+        except InputError as error:
+            warn(f"{reasons} But no refit is made, and the new rows are added as they are. {error}")
+            return False
+        return True
 
     def _refit(self) -> tuple[Fitted, str | None]:
         recorder, data = Recorder(), replace(self.changes.all_data(), notes=())
@@ -231,21 +250,28 @@ class _Cycle:
             self._reject(objection, self._suspects() if suspect is None else suspect)
 
     def _suspects(self) -> list[str]:
+        rewritten = {i: f.rewritten for i, f in enumerate(self.changes.findings) if f.rewritten}
+        if rewritten and self.report.gate is not None and self.request.refit != "never":
+            parts = self.changes.opened.data.parts
+            there = {
+                i: clipped((0, parts[i].n_rows), merged(runs)) for i, runs in rewritten.items()
+            }
+            return batches.names(self.changes.opened.data, there)
         if self.survey is None or self.drift is None:
             return []
         data = self.changes.new_data
         return batches.names(data, suspects.locate(self.fitted, data, self.drift))
 
-    def _reject(self, objection: str, suspect: list[str]) -> NoReturn:
+    def _reject(self, objection: str, suspect: list[str], can_force: bool = True) -> NoReturn:
         self.report.status, self.report.suspect = "rejected", suspect
         message = f"The update was turned down, and the model is unchanged. {objection}"
         if suspect:
             message += (
                 f" The batch in question is {batches.listed(suspect)}. Every update that reads it "
                 "will stop here too, until it is mended or removed, or until one is run with "
-                f"`{batches.as_flags(suspect)}`."
+                f"`{batches.as_flags([*batches.given(self.request.exclude), *suspect])}`."
             )
-        raise UpdateRejectedError(f"{message} {_OVERRIDE}", asdict(self.report))
+        raise UpdateRejectedError(message + f" {_OVERRIDE}" * can_force, asdict(self.report))
 
 
 def _total(ledger: Ledger) -> tuple[int, int]:

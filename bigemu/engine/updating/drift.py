@@ -73,6 +73,7 @@ def measure(fitted: Fitted, survey: Survey) -> Drift:
     }
     inputs = _far_inputs(fitted, survey, rows) or _rescaled_inputs(fitted, rows, scored, usual)
     gross = inputs or _contradiction(fitted, scored, usual) or _shrunk_outputs(fitted, rows, scored)
+    gross = gross or _far_outputs(fitted, survey)
     return Drift(figures, beyond * survey.tally.used, gross, inputs is not None)
 
 
@@ -123,6 +124,23 @@ def _shrunk_outputs(fitted: Fitted, rows: Keyed, scored: Scored) -> str | None:
     return (
         f"The new rows contradict the old ones: {output_name(fitted, int(shrunk.argmax()))} varies "
         f"less than a tenth as much in them as the model predicts. Check their units."
+    )
+
+
+def _far_outputs(fitted: Fitted, survey: Survey) -> str | None:
+    """Only a sample is scored, and one failed run's −9999 outside it would spoil the model."""
+    coding, old, new = fitted.model.coding, fitted.tally.outputs, survey.tally.outputs
+    ends = take_log(np.array([old.low, old.high, new.low, new.high]), coding.log_outputs)
+    low, high, least, most = ends[:, coding.live] / coding.scale
+    width = np.maximum(high - low, 1 if coding.components is None else (high - low).max())
+    beyond = np.maximum(low - least, most - high) / width
+    if not beyond.max() > _VERY_FAR:
+        return None
+    j = int(np.flatnonzero(coding.live)[beyond.argmax()])
+    return (
+        f"The new rows contradict the old ones: {fitted.schema.output_names[j]!r} runs from "
+        f"{new.low[j]:.4g} to {new.high[j]:.4g}, and ran from {old.low[j]:.4g} to "
+        f"{old.high[j]:.4g}. Check its units; a failed run should be NaN."
     )
 
 

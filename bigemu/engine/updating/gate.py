@@ -25,6 +25,7 @@ from bigemu.store.fitted import Fitted
 _WORSE = 1.25  # times the current error, if chance cannot explain it
 _STANDARD_ERRORS = 3
 _MUCH_WORSE = 3  # whatever chance says: a few wild errors leave any such test in doubt
+_OTHER_SCALE = 3  # times a column's standard deviation
 _NEGLIGIBLE = 1e-5  # of an output's standard deviation
 _ENOUGH_HELD = 30
 _MOST_LEFT_OUT = 2048
@@ -98,7 +99,8 @@ def compare(current: Contender, candidate: Contender, new: Survey | None) -> Ver
             )
     return Verdict(
         {"old": None, "new": None} | figures,
-        " ".join(objections) or _lost_skill(current.fitted, candidate.fitted, figures),
+        " ".join(objections)
+        or (None if "old" in figures else _unlike(current.fitted, candidate.fitted)),
     )
 
 
@@ -112,10 +114,20 @@ def _worse_column(before: np.ndarray, after: np.ndarray) -> int | None:
     return int(np.where(worse, ratio, 0).argmax()) if worse.any() else None
 
 
-def _lost_skill(current: Fitted, candidate: Fitted, figures: dict[str, Any]) -> str | None:
-    """With no old row left to share, each is measured on its own held-out rows."""
+def _unlike(current: Fitted, candidate: Fitted) -> str | None:
+    """With no old row left to share, each is measured on its own rows."""
+    for side in ("inputs", "outputs"):
+        old, new = (getattr(fitted.tally, side) for fitted in (current, candidate))
+        spreads = np.array([old.std, new.std, np.abs(new.mean - old.mean)])
+        if side == "outputs" and current.model.coding.components is not None:
+            spreads = np.nanmean(spreads, axis=1, keepdims=True)
+        least = spreads[:2].min(axis=0)
+        if np.any((least > 0) & (spreads.max(axis=0) > _OTHER_SCALE * least)):
+            return (
+                f"The rows have all been replaced, by {side} on another scale. Check their units."
+            )
     before, after = (fitted.summary()["normalised_error"] for fitted in (current, candidate))
-    if "old" in figures or not (before and after) or after < max(_MUCH_WORSE * before, 0.1):
+    if not (before and after) or after < max(_MUCH_WORSE * before, 0.1):
         return None
     return (
         f"The candidate is worse: on its own held-out rows its error is {after:.3g} standard "
