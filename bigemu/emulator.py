@@ -392,7 +392,8 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _adopt(self, fitted: Fitted, given: Mapping[str, Any]) -> None:
         self._fitted, self._arguments = fitted, arguments.by_position(given, fitted.schema)
         self._arguments["random_state"] = fitted.seed
-        vars(self).pop("update_report_", None)
+        if hasattr(self, "update_report_"):
+            del self.update_report_
 
     def _gather(self, value: Callable[[Network], np.ndarray]) -> np.ndarray:
         mixture = self._fit.model.mixture

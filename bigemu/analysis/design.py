@@ -98,6 +98,6 @@ def _choose(points: np.ndarray, worth: np.ndarray, n: int) -> list[int]:
         chosen.append(best := int(left.argmax()))
         squared = norms - points @ (2 * points[best]) + norms[best]
         near = np.flatnonzero(squared < reach)
-        left[near] = np.minimum(left[near], worth[near] * _apart(squared[near], reach))
+        left[near] = np.minimum(left[near], worth[near] * _apart(squared[near], reach) ** 2)
         left[best] = -1
     return chosen

@@ -13,7 +13,7 @@ from bigemu.maths.network import Terms
 
 _KNOTS = 512
 _TINY = 1e-40  # in standardised units: keeps a variance positive where every error is zero
-_OF_THE_ROWS = slice(3, None)  # the terms of the mix that hold the noise
+_OF_THE_ROWS = slice(2, None)  # the terms of the mix that hold the noise
 
 
 @dataclass(frozen=True)

@@ -57,7 +57,7 @@ def test_awkward_data_just_works(points, values, kind):
 
 @pytest.mark.filterwarnings("ignore::bigemu.BigemuWarning")
 @pytest.mark.parametrize(
-    "options", [{}, {"n_centers": 1}, {"refine": True}, {"kernel": "thin_plate"}]
+    "options", [{}, {"n_centers": 1}, {"refine": True}, {"kernel": "linear_spline"}]
 )
 @pytest.mark.parametrize("n", [1, 2, 5])
 def test_a_few_rows_give_finite_answers(n, options):

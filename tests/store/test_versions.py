@@ -156,7 +156,7 @@ def test_an_unreadable_index_is_neither_loaded_nor_overwritten(store, tmp_path, 
     store.publish(record(1))
     damage(tmp_path / "m.zarr" / "zarr.json")
     assert is_model(store.location)
-    for action in (store.open, store.check_writable, lambda: store.publish(record(2))):
+    for action in (lambda: opened(store), store.check_writable, lambda: store.publish(record(2))):
         with pytest.raises(InputError, match=message):
             action()
 
