@@ -32,8 +32,8 @@ def main():
         "Matérn 5/2, r = 512": bigemu.Emulator(kernel="matern52", **plain).fit(X, y),
         "defaults, with patches": bigemu.Emulator().fit(X, y),
     }
-    points = np.random.default_rng(0).random((2_000_000, 3))
-    lazy, C, ones = da.from_array(points, chunks=(250_000, 3)), X[:512], np.ones(512)
+    points = np.random.default_rng(0).random((1_000_000, 3))
+    lazy, C, ones = da.from_array(points, chunks=(125_000, 3)), X[:512], np.ones(512)
 
     def numpy_network(Z):
         return np.exp(-50 * ((Z**2).sum(1)[:, None] - 2 * Z @ C.T + (C**2).sum(1))) @ ones
@@ -42,7 +42,7 @@ def main():
         return len(points) / median_seconds(function, 3) / 1e6
 
     start_table("", "million means/s, Dask in", "× NumPy", "NumPy in", "one point with std, ms")
-    peer = rate(lambda: [numpy_network(block) for block in np.split(points, 200)])
+    peer = rate(lambda: [numpy_network(block) for block in np.split(points, 100)])
     row("plain NumPy", "", 1.0, peer, "")
     for name, emu in models.items():
         threads = rate(lambda emu=emu: emu.predict(lazy).compute())

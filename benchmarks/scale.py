@@ -70,7 +70,7 @@ def measure(name, words, model, run, folder):
     emu, (X, y) = bigemu.load(model), run(100_000, 1)
     error = float(normalised_error(emu.predict(X), y, y))
     covered, patches = coverage(emu.predict_interval(X), y), emu._fit.summary()["n_patches"]
-    row(name, f"{emu.n_rows_:,}", round(seconds, 1), *peaks, patches, error, f"{covered:.1%}")
+    row(name, f"{emu.n_rows_:,}", round(seconds), *peaks, patches, error, f"{covered:.1%}")
     return seconds
 
 

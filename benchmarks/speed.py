@@ -18,7 +18,7 @@ from harness import in_fresh_process, normalised_error, row, start_table, write_
 from threadpoolctl import threadpool_limits
 
 R, P, LENGTH = 512, 8, 0.5
-SMALL_ROWS = 1_000_000  # scikit-learn holds Φ whole: 41 GB at 10 million rows
+SMALL_ROWS = 1_000_000  # scikit-learn and plain Dask hold Φ whole: 41 GB at 10 million rows
 CENTERS = np.random.default_rng(1).random((R, P))
 
 
@@ -93,7 +93,7 @@ CONTENDERS = {  # name: (function, whether it runs on the small store)
     "auto": (partial(emulator, precision="auto"), False),
     "matern52": (partial(emulator, precision="float64", kernel="matern52"), False),
     "cluster": (partial(emulator, precision="float64", workers=CPU_COUNT), False),
-    "plain-dask": (plain_dask, False),
+    "plain-dask-small": (plain_dask, True),
     "nystroem-small": (nystroem, True),
 }
 

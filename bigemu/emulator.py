@@ -1,6 +1,7 @@
 """The estimator: it checks its arguments and delegates."""
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -11,7 +12,8 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils import check_array
 
 from bigemu import arguments
-from bigemu.data import Dataset, apply, as_dataset, as_matrix
+from bigemu.data import Dataset, Schema, apply, as_dataset, as_matrix
+from bigemu.engine.threads import one_blas_thread
 from bigemu.errors import InputError
 from bigemu.maths import draws
 from bigemu.maths.basis import Metric
@@ -36,6 +38,16 @@ class _Access:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Access, ()
+
+
+def _apply(function: Callable, X: Any, schema: Schema, count: int, per: Any = "output") -> Any:
+    return apply(partial(_on_one_core, function), X, schema, count, per=per)
+
+
+def _on_one_core(function: Callable, X: np.ndarray) -> Any:
+    """Products this thin only lose by BLAS threads. For a few rows the limit would cost more."""
+    with one_blas_thread() if len(X) > 100 else nullcontext():
+        return function(X)
 
 
 class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -262,22 +274,22 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             mean, covariance = draws.covariance(model, as_matrix(X, schema), include_noise)
             return (mean[:, 0], covariance[:, :, 0]) if schema.flat else (mean, covariance)
         if return_std:
-            return apply(partial(model.mean_and_std, noise=include_noise), X, schema, 2)
-        return apply(model.mean, X, schema, 1)[0]
+            return _apply(partial(model.mean_and_std, noise=include_noise), X, schema, 2)
+        return _apply(model.mean, X, schema, 1)[0]
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Any, Any]:
         """The lower and upper bounds that hold a new run with probability `level`."""
         interval = partial(self._fit.model.interval, level=arguments.check_level(level))
-        lower, upper = apply(interval, X, self._fit.schema, 2)
+        lower, upper = _apply(interval, X, self._fit.schema, 2)
         return lower, upper
 
     def is_outside(self, X: Any) -> Any:
         """Whether each row lies outside the region that the training rows reach."""
-        return apply(self._fit.model.is_outside, X, self._fit.schema, 1, per="row")[0]
+        return _apply(self._fit.model.is_outside, X, self._fit.schema, 1, per="row")[0]
 
     def gradient(self, X: Any) -> Any:
         """The gradient of the mean: shape (n, p) for 1-D y, else (n, k, p)."""
-        return apply(self._fit.model.gradient, X, self._fit.schema, 1, per="gradient")[0]
+        return _apply(self._fit.model.gradient, X, self._fit.schema, 1, per="gradient")[0]
 
     def sample_y(
         self, X: Any, n_samples: int = 1, random_state: Any = 0, *, from_prior: bool = False
