@@ -8,7 +8,6 @@ import numpy as np
 from bigemu.data.dataset import Dataset
 from bigemu.engine import finishing
 from bigemu.engine.centers import kmeans_centers
-from bigemu.engine.estimate import check_memory
 from bigemu.engine.notices import check_trend, report_skill, warn
 from bigemu.engine.passes import Runner
 from bigemu.engine.preparing import prepare
@@ -19,10 +18,12 @@ from bigemu.engine.threads import one_blas_thread
 from bigemu.errors import InputError
 from bigemu.maths import assessment, exact
 from bigemu.maths.basis import Basis, Metric
+from bigemu.maths.coding import Coding
+from bigemu.maths.likelihood import Sample
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.network import Network, Terms
 from bigemu.maths.reservoir import EVERYTHING, Keyed, Reservoir, choose_holdout
-from bigemu.maths.selection import make_trend, select_layout
+from bigemu.maths.selection import knows_signal, make_trend, select_layout
 from bigemu.maths.settings import Settings
 from bigemu.store.fitted import Fitted, Memory
 
@@ -30,7 +31,6 @@ _FEW_GROUPS = 10
 
 
 def fit(runner: Runner, data: Dataset, settings: Settings) -> Fitted:
-    check_memory(data, settings)
     # NumPy and SciPy each bring a BLAS, and two pools of spinning threads slow each other. With one
     # thread each, Dask supplies the parallelism, and the result does not depend on the core count.
     with one_blas_thread():
@@ -50,9 +50,13 @@ def train(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
 def _train_exact(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
     kept, coding, tally = survey.sample.kept, stream.cleaner.coding, survey.tally
     trend, prior = make_trend(kept.X, settings), finishing.prior_of(settings, coding)
-    select = partial(exact.select_shares, kept.distinct, trend, settings, on_threads)
+    tuned_on, ordered = _for_tuning(kept, coding, settings), coding.components is not None
+    select = partial(exact.select_shares, tuned_on, trend, settings, ordered, on_threads)
     shares = stream.runner.stage("tune", select)
-    rows, sides = kept.repeated, np.repeat(kept.sides, kept.counts)
+    # A row that is listed twice would otherwise pass for proof that there is no noise.
+    rows, sides = kept.weighted, kept.sides
+    if settings.nugget is not None:
+        rows, sides = kept.repeated, np.repeat(kept.sides, kept.counts)
 
     def solve(share: exact.Share) -> tuple[Network, Terms]:
         own = prior if prior.signal is None else replace(prior, signal=prior.signal[share.columns])
@@ -62,6 +66,8 @@ def _train_exact(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
     networks, left_out = zip(*stream.runner.map("solve", solve, shares), strict=True)
     mixture = Mixture(networks, tuple(share.columns for share in shares))
     terms = Terms(*mixture.gather(list(map(np.array, left_out))))
+    if not networks[0].has_cluster_term:  # so between the rows it has no such variance to report
+        terms = terms._replace(posterior=np.zeros_like(terms.posterior))
     unseen = assessment.Unseen(rows, terms, sides, joint=True)
     region = finishing.make_region(mixture, kept.X, tally, coding, settings)
     levels = assessment.measure_levels(region, unseen, tally.used)
@@ -78,7 +84,7 @@ def _train_streamed(stream: Stream, survey: Survey, settings: Settings) -> Fitte
     _warn_of_few_sides(held, survey.sample.kept)
     held_side = replace(held.emptied(), id_bound=EVERYTHING)
     sample = Choice(held_side)(survey.sample.kept)
-    basis = _select_basis(runner, survey, sample, settings)
+    basis = _select_basis(runner, survey, _for_tuning(sample, coding, settings), settings)
     trained = sum_and_refine(stream, basis, sample, held, tally.used, settings)
 
     region = finishing.make_region(trained.mixture, survey.sample.kept.X, tally, coding, settings)
@@ -97,6 +103,13 @@ def _train_streamed(stream: Stream, survey: Survey, settings: Settings) -> Fitte
     return Fitted(schema, model, tally, scores, precision, seed, False, memory)
 
 
+def _for_tuning(rows: Keyed, coding: Coding, settings: Settings) -> Sample:
+    signal = finishing.prior_of(settings, coding).signal
+    if signal is None or not knows_signal(settings):
+        return rows.distinct
+    return replace(rows.distinct, N=rows.N / np.sqrt(signal))
+
+
 def _warn_of_few_sides(held: Reservoir, sample: Keyed) -> None:
     count = len(np.unique(held.kept.sides))
     if count < _FEW_GROUPS // 3 and len(sample) > 50 * max(count, 1) * _FEW_GROUPS:
@@ -106,7 +119,7 @@ def _warn_of_few_sides(held: Reservoir, sample: Keyed) -> None:
         )
 
 
-def _select_basis(runner: Runner, survey: Survey, sample: Keyed, settings: Settings) -> Basis:
+def _select_basis(runner: Runner, survey: Survey, sample: Sample, settings: Settings) -> Basis:
     X, trend = survey.sample.kept.X, make_trend(survey.sample.kept.X, settings)
     count = settings.center_count(survey.tally.used, sample.N.shape[1])
 
@@ -115,7 +128,7 @@ def _select_basis(runner: Runner, survey: Survey, sample: Keyed, settings: Setti
             return settings.centers
         return kmeans_centers(X, metric, count, settings.seed)
 
-    select = partial(select_layout, sample.distinct, trend, settings, place_centers, on_threads)
+    select = partial(select_layout, sample, trend, settings, place_centers, on_threads)
     layout = runner.stage("tune", select)
     if settings.n_centers and len(layout.centers) < count:
         warn(

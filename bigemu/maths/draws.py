@@ -11,10 +11,11 @@ import numpy as np
 
 from bigemu.errors import InputError
 from bigemu.maths.basis import Basis, Metric, tiles
-from bigemu.maths.coding import take_log
+from bigemu.maths.coding import Coding, take_log, undo_log
 from bigemu.maths.kernels import Kernel, Spectral, is_covariance, kernel_name
 from bigemu.maths.model import Model
 from bigemu.maths.network import Network, Terms
+from bigemu.maths.reservoir import hash_rows
 
 MOST_COVARIANCE_CELLS = 2**26
 _FEATURES = 512
@@ -67,7 +68,18 @@ def draw(model: Model, X: np.ndarray, n_samples: int, seed: int, from_prior: boo
     usable = np.isfinite(Z).all(axis=1)
     modelled = np.full((n_samples, len(Z), model.mixture.width), np.nan)
     modelled[:, usable] = (_prior if from_prior else _posterior)(model, Z[usable], n_samples, seed)
-    return model.coding.decode(modelled).transpose(1, 2, 0)
+    logged = model.coding.logged(modelled)
+    if model.coding.truncation is not None and not from_prior:
+        _add_truncation(logged, model.coding, Z, seed)
+    return undo_log(logged, model.coding.log_outputs).transpose(1, 2, 0)
+
+
+def _add_truncation(logged: np.ndarray, coding: Coding, Z: np.ndarray, seed: int) -> None:
+    """What the components leave out is independent between points, so each seeds its own."""
+    std = np.sqrt(coding.variance(np.zeros(coding.n_modelled)))
+    for index, key in enumerate(hash_rows(Z, 0).tolist()):
+        rng = np.random.default_rng([seed, key])
+        logged[:, index] += std * rng.standard_normal((len(logged), len(std)))
 
 
 def _prior(model: Model, Z: np.ndarray, n_samples: int, seed: int) -> np.ndarray:

@@ -35,8 +35,13 @@ class Share:
     columns: np.ndarray
 
 
-def select_shares(sample: Sample, trend: Trend, settings: Settings, mapper: Mapper) -> list[Share]:
-    """Length scales for all outputs together, and its own for each output that gains from them."""
+def select_shares(
+    sample: Sample, trend: Trend, settings: Settings, by_importance: bool, mapper: Mapper
+) -> list[Share]:
+    """Length scales for all outputs together, and its own for each output that gains from them.
+
+    If not all fit the budget, those that gain most go first, unless they come `by_importance`.
+    """
     nugget = None if settings.nugget is None else settings.nugget / sample.weights.mean()
     rows = detrended(sample, trend)
     shapes = starting_shapes(informative(rows), trend, settings, mapper, nugget)
@@ -55,7 +60,8 @@ def select_shares(sample: Sample, trend: Trend, settings: Settings, mapper: Mapp
 
     index, own = int(ranked[0]), {}
     if tunable and len(varying) > 1 and room > 1:
-        tried = [int(j) for j in (varying if k <= room else varying[: room - 1])]
+        most = k if k <= room else room - 1
+        tried = varying[: most if by_importance else _MOST_NETWORKS].tolist()
         jobs = [(shapes[i], np.array([j])) for i in ranked[:2] for j in tried]
         tuned = mapper(lambda job: climb(job, EXACT_STEPS), jobs)
         costs = np.reshape([shape.cost for shape in tuned], (-1, len(tried)))
@@ -64,7 +70,8 @@ def select_shares(sample: Sample, trend: Trend, settings: Settings, mapper: Mapp
         shared = mapper(lambda job: climb(job, 1).cost, jobs[start : start + len(tried)])
         gains = (np.array(shared) - costs[best]) * min(n, EXACT_ROWS)
         price = sample.X.shape[1] + 1  # Akaike's, for the parameters added
-        own = {j: tuned[start + i] for i, j in enumerate(tried) if gains[i] > price}
+        chosen = np.sort(np.argsort(-gains, kind="stable")[:most])
+        own = {tried[i]: tuned[start + i] for i in chosen if gains[i] > price}
     groups = [(shape, np.array([j])) for j, shape in own.items()]
     if len(own) < k:
         groups.append((shapes[index], np.setdiff1d(np.arange(k), list(own)).astype(int)))

@@ -1,6 +1,7 @@
-"""The two marginal likelihoods that tuning climbs, with σ² profiled out, and their gradients.
+"""The two marginal likelihoods that tuning climbs, and their gradients.
 
-Both return −log p per row, up to a constant, so values compare across kernels.
+Both return −log p per row, up to a constant, so values compare across kernels. σ² is profiled out,
+unless `unit_signal` says that it is known and that the outputs have been divided by σ.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -49,7 +50,11 @@ class Exact(NamedTuple):
 
 
 def exact(
-    kernel: Kernel, squared: Sequence[np.ndarray], blocks: Sequence[Sample], nugget: float
+    kernel: Kernel,
+    squared: Sequence[np.ndarray],
+    blocks: Sequence[Sample],
+    nugget: float,
+    unit_signal: bool = False,
 ) -> Exact:
     """Exact GPs on blocks of rows that are taken as independent but share their parameters."""
     n, k = sum(map(len, blocks)), blocks[0].N.shape[1]
@@ -66,9 +71,12 @@ def exact(
         quadratic += np.square(blas.solve_lower(L, block.N)).sum(axis=0)
         log_det += 2 * np.log(L.diagonal()).sum()
         solved.append((precision, alpha, slope))
-    excess = _excess(quadratic / n, size)
-    cost, shares = _over_outputs(np.log(quadratic / n) / 2 + _SIGNAL_PENALTY * excess**2)
-    pull = n * shares / quadratic * (1 + 4 * _SIGNAL_PENALTY * excess)
+    if unit_signal:
+        cost, pull = _over_outputs(quadratic / (2 * n))
+    else:
+        excess = _excess(quadratic / n, size)
+        cost, shares = _over_outputs(np.log(quadratic / n) / 2 + _SIGNAL_PENALTY * excess**2)
+        pull = n * shares / quadratic * (1 + 4 * _SIGNAL_PENALTY * excess)
     by_log_nugget = 0.0
     for (G, alpha, slope), block in zip(solved, blocks, strict=True):
         G -= np.dot(alpha * pull, alpha.T)  # 2n times the gradient by K
@@ -105,6 +113,7 @@ def low_rank(
     nugget: float | None,
     mapper: Mapper = serial,
     with_gradient: bool = True,
+    unit_signal: bool = False,
 ) -> LowRank:
     """The network's own evidence, N ~ Normal(0, σ²(ΦA⁻¹Φᵀ + λI)), at each output's best λ.
 
@@ -137,13 +146,18 @@ def low_rank(
     b = V.T @ sum(shard[1] for shard in shards)  # (r, k)
     total = np.square(N).sum(axis=0)
     rest = np.maximum(total - (b * b / s[:, None]).sum(axis=0), 1e-13 * total + 1e-200)
-    lam = best_nugget(s, b * b / s[:, None], rest, n) if nugget is None else np.full(k, nugget)
+    if nugget is None:
+        lam = best_nugget(s, b * b / s[:, None], rest, n, np.ones(k) if unit_signal else None)
+    else:
+        lam = np.full(k, nugget)
     lam = np.maximum(lam, s[0] * 1e-6 + s[-1] * 1e-16)
     inverse = 1 / (s[:, None] + lam)
     misfit = rest + (b * b * inverse * lam / s[:, None]).sum(axis=0)
-    costs = (np.log(misfit / n) + np.log1p(s[:, None] / lam).sum(axis=0) / n) / 2
+    noise = lam if unit_signal else misfit / n
+    complexities = np.log1p(s[:, None] / lam).sum(axis=0) / n
+    costs = (np.log(noise) + (misfit / n / noise - 1) + complexities) / 2
     if not with_gradient:
-        excess = _excess(misfit / (n * lam), total / n)
+        excess = _excess(misfit / (n * lam), total / n) * (not unit_signal)
         return LowRank(_over_outputs(costs + _SIGNAL_PENALTY * excess**2)[0], Z[:0], C[:0])
 
     cost, shares = _over_outputs(costs)
@@ -151,7 +165,7 @@ def low_rank(
     v = b * inverse
     white, W = V @ v, T @ v
     complexity = (T * (inverse @ shares / n)) @ V.T
-    pull = W * (shares / misfit)
+    pull = W * (shares / (n * lam if unit_signal else misfit))
 
     def backward(shard: tuple[np.ndarray, np.ndarray, list[Any]]) -> tuple[Any, np.ndarray]:
         by_rows, by_centers = [], np.zeros_like(C)

@@ -64,7 +64,9 @@ def starting_shapes(
 ) -> list[Shape]:
     """For each candidate kernel, an exact GP's length scales on the first rows."""
     block, metric = sample[:EXACT_ROWS], _first_metric(sample.X[:EXACT_ROWS], trend, settings)
-    shapes = [Shape(stand_in(kernel), metric) for kernel in settings.kernels]
+    shapes = [
+        Shape(stand_in(k), metric, unit_signal=knows_signal(settings)) for k in settings.kernels
+    ]
     if nugget is not None:
         shapes = [replace(shape, nugget=nugget) for shape in shapes]
     if not block.N.shape[1] or len(block) < 3 or (len(shapes) == 1 and is_fixed(settings)):
@@ -80,6 +82,12 @@ def starting_shapes(
     for index, shape in zip(leaders, mapper(climb, [shapes[i] for i in leaders]), strict=True):
         shapes[index] = shape
     return shapes
+
+
+def knows_signal(settings: Settings) -> bool:
+    """Whether the σ² that was given is that of the GP whose likelihood is climbed."""
+    covariances = settings.prior == "kernel" and all(map(is_covariance, settings.kernels))
+    return covariances and settings.signal_variance is not None
 
 
 def is_fixed(settings: Settings) -> bool:

@@ -23,6 +23,7 @@ class Shape:
     metric: Metric
     nugget: float = 0.05
     cost: float = np.inf
+    unit_signal: bool = False  # σ² is known, and the outputs have been divided by σ
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,9 @@ def tune_exact(
             squared = [d2 * M[0, 0] ** 2 for d2 in start]
         else:
             squared = [Distances(Z @ M, exact_near_zero=True)(Z @ M) for Z in start]
-        cost, by_squared, by_nugget = likelihood.exact(kernel, squared, blocks, np.exp(x[0]))
+        cost, by_squared, by_nugget = likelihood.exact(
+            kernel, squared, blocks, np.exp(x[0]), shape.unit_signal
+        )
         if own:
             by_theta = np.full(len(theta), 2 * sum(map(np.vdot, by_squared, squared)))
         else:
@@ -92,7 +95,8 @@ def tune_exact(
     log_nugget = float(np.clip(np.log(shape.nugget + 1e-300), *_LOG_NUGGETS))
     bounds = [(log_nugget, log_nugget) if fix_nugget else _LOG_NUGGETS, *freedom.bounds(p)]
     x, cost = _descend(objective, np.r_[log_nugget, np.zeros(freedom.size(p))], bounds, steps)
-    return Shape(kernel, freedom.apply(x[1:], shape.metric), float(np.exp(x[0])), cost)
+    metric = freedom.apply(x[1:], shape.metric)
+    return replace(shape, metric=metric, nugget=float(np.exp(x[0])), cost=cost)
 
 
 def tune_low_rank(
@@ -116,7 +120,7 @@ def tune_low_rank(
         theta, M = x[:size], freedom.matrix(x[:size], p)
         moved = C + reach * x[size:].reshape(r, p) if move else C
         cost, by_rows, by_centers = likelihood.low_rank(
-            shape.kernel, Z @ M, moved @ M, sample, nugget, mapper, steps > 1
+            shape.kernel, Z @ M, moved @ M, sample, nugget, mapper, steps > 1, shape.unit_signal
         )
         held = freedom.stiffness / n * theta
         if steps == 1:

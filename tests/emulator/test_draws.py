@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF
 
 from bigemu import Emulator
 from bigemu.maths.kernels import KERNELS
@@ -99,3 +101,30 @@ def test_gradients_through_patches(patched):
 def test_gradients_through_components_and_logarithms():
     field = np.exp(np.sin(X @ np.random.default_rng(1).random((2, 80))))
     assert_gradient(Emulator(log=["X[0]", "y"], n_components=4, nugget=1e-3).fit(X, field), NEW)
+
+
+def test_draws_of_a_field_include_what_the_components_leave_out():
+    field = np.sin(3 * X @ np.random.default_rng(1).random((2, 80)))
+    emu = Emulator(kernel="gaussian", length_scale=1, n_components=2).fit(X, field)
+    mean, covariance = emu.predict(NEW, return_cov=True, include_noise=False)
+    draws = emu.sample_y(NEW, 1500)
+    for cell in (0, 40, 79):
+        assert_distributed(draws[:, cell], mean[:, cell], covariance[:, :, cell])
+    np.testing.assert_allclose(emu.sample_y(NEW[3:], 2), draws[3:, :, :2], atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["gaussian", "matern12", "matern32", "matern52"])
+def test_the_spectrum_is_the_transform_of_the_profile(name):
+    """In three dimensions, Γ(d) is the mean of sin(ωd)/ωd over the spectrum."""
+    kernel, d = KERNELS[name], np.array([0.3, 1.0, 2.0])
+    omega = kernel.frequency((np.arange(20_000) + 0.5) / 20_000, 3)
+    found = np.sinc(np.outer(d, omega) / np.pi).mean(axis=1)
+    np.testing.assert_allclose(found, kernel.profile(d), atol=2e-4)
+
+
+def test_a_calibrated_covariance_keeps_the_posteriors_correlation():
+    emu = Emulator(kernel="gaussian", length_scale=0.5, trend=None, nugget=0.01).fit(X, Y[:, 0])
+    gp = GaussianProcessRegressor(RBF(0.5), alpha=0.01, optimizer=None).fit(X, Y[:, 0])
+    both = emu.predict(NEW, return_cov=True, include_noise=False), gp.predict(NEW, return_cov=True)
+    found, expected = (C / np.sqrt(np.outer(C.diagonal(), C.diagonal())) for _, C in both)
+    np.testing.assert_allclose(found, expected, atol=1e-6)

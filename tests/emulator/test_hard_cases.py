@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
 import bigemu
 from bigemu import Emulator
@@ -112,3 +114,47 @@ def test_named_arguments_go_by_name_even_after_a_save(tmp_path):
 def test_mistakes_are_named(call, words):
     with pytest.raises(bigemu.BigemuError, match=words):
         call()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"kernel": k} for k in ("thin_plate", "cubic", "linear_spline", "multiquadric")),
+        {"kernel": "matern52", "prior": "weights"},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("nugget", [0, "auto"])
+def test_interpolants_without_a_cluster_term_have_intervals_that_hold(options, nugget):
+    designs = np.random.default_rng(1).random((8, 100, 2))
+    emu = Emulator("all", nugget=nugget, **options)
+    found = [coverage(emu.fit(Z, smooth(Z)), smooth(NEW)) for Z in designs]
+    print(options, np.mean(found), np.min(found))
+    assert 0.9 < np.mean(found) < 0.995
+
+
+def test_rows_that_are_listed_twice_are_not_taken_for_free_of_noise():
+    y = smooth(X[:150]) + 0.1 * np.random.default_rng(1).standard_normal(150)
+    once = Emulator(kernel="matern32").fit(X[:150], y)
+    twice = Emulator(kernel="matern32").fit(np.tile(X[:150], (2, 1)), np.tile(y, 2))
+    assert twice.n_rows_ == 300
+    for found, expected in zip(
+        *(e.predict(NEW, return_std=True) for e in (twice, once)), strict=True
+    ):
+        np.testing.assert_allclose(found, expected, atol=0.01)
+
+
+def test_length_scales_are_tuned_under_a_signal_variance_that_is_given():
+    y = smooth(X[:120]) + 0.02 * np.random.default_rng(1).standard_normal(120)
+    kernel = ConstantKernel(0.02, "fixed") * RBF([0.3, 0.3]) + WhiteKernel(1e-3)
+    expected = GaussianProcessRegressor(kernel).fit(X[:120], y).kernel_.k1.k2.length_scale
+    emu = Emulator(kernel="gaussian", trend=None, signal_variance=0.02).fit(X[:120], y)
+    np.testing.assert_allclose(emu.length_scale_, expected, rtol=0.03)
+
+
+def test_the_last_output_can_have_its_own_length_scales_when_few_can():
+    Y = np.c_[np.sin(X[:220, :1] * np.linspace(3, 4, 7)), np.sin(9 * X[:220, 1])]
+    Y += 0.01 * np.random.default_rng(1).standard_normal(Y.shape)
+    scales = Emulator(kernel="matern52", max_model_size="1MB").fit(X[:220], Y).length_scale_
+    assert len(np.unique(scales, axis=0)) == 2
+    assert scales[-1, 0] > 10 * scales[-1, 1]

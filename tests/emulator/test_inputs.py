@@ -22,7 +22,7 @@ KINDS = {
     [Emulator()],
     expected_failed_checks=lambda _: {
         "check_sample_weight_equivalence_on_dense_data": (
-            "a weight scales a row's noise; unlike a repeat, it adds no evidence that there is none"
+            "tuning counts a repeated row once, and a weighted one at its weight"
         ),
     },
 )

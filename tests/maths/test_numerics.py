@@ -109,7 +109,8 @@ def test_precision_is_the_cheapest_that_loses_nothing(length, noise, expected):
 
 
 @pytest.mark.parametrize("kernel", SMOOTH_TO_ROUGH, ids=repr)
-def test_low_rank_likelihood_and_its_gradient(kernel):
+@pytest.mark.parametrize("unit_signal", [False, True])
+def test_low_rank_likelihood_and_its_gradient(kernel, unit_signal):
     rng = np.random.default_rng(0)
     Z, C = rng.random((25, 2)) * 3, rng.random((6, 2)) * 3
     sample = Sample(Z, rng.standard_normal((25, 2)), rng.uniform(0.5, 2, 25))
@@ -118,12 +119,12 @@ def test_low_rank_likelihood_and_its_gradient(kernel):
         Phi, A = kernel.profile(cdist(Z, C)), kernel.profile(cdist(C, C))
         K = Phi @ np.linalg.solve(A, Phi.T) + np.diag(0.3 / sample.weights)
         logs = [
-            multivariate_normal.logpdf(y, cov=K * (y @ np.linalg.solve(K, y)) / 25)
+            multivariate_normal.logpdf(y, cov=K * (unit_signal or y @ np.linalg.solve(K, y) / 25))
             for y in sample.N.T
         ]
         return 2 * np.log(np.mean(np.exp(-np.array(logs) / 25 / 2)))
 
-    found = likelihood.low_rank(kernel, Z, C, sample, 0.3)
+    found = likelihood.low_rank(kernel, Z, C, sample, 0.3, unit_signal=unit_signal)
     constant = (np.log(2 * np.pi) + 1 - np.log(sample.weights).mean()) / 2
     assert found.cost + constant == pytest.approx(dense(Z, C))
     np.testing.assert_allclose(
@@ -135,13 +136,16 @@ def test_low_rank_likelihood_and_its_gradient(kernel):
 
 
 @pytest.mark.parametrize("kernel", SMOOTH_TO_ROUGH, ids=repr)
-def test_exact_likelihood_gradient(kernel):
+@pytest.mark.parametrize("unit_signal", [False, True])
+def test_exact_likelihood_gradient(kernel, unit_signal):
     rng = np.random.default_rng(0)
     blocks = [Sample(rng.random((n, 2)), rng.random((n, 2)), rng.uniform(1, 2, n)) for n in (9, 14)]
     squared = [cdist(block.X, block.X) ** 2 for block in blocks]
 
     def at(x):
-        return likelihood.exact(kernel, [d2 * np.exp(x[0]) for d2 in squared], blocks, np.exp(x[1]))
+        return likelihood.exact(
+            kernel, [d2 * np.exp(x[0]) for d2 in squared], blocks, np.exp(x[1]), unit_signal
+        )
 
     x = np.array([0.0, -2.0])
     found = [sum(map(np.vdot, at(x).by_squared, squared)), at(x).by_log_nugget]
