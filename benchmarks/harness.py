@@ -8,9 +8,10 @@ from importlib.metadata import version
 
 import dask
 import numpy as np
+import psutil
 import zarr
 from dask.system import CPU_COUNT
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 CHUNK_ROWS = 250_000
 
@@ -56,6 +57,11 @@ def peak_megabytes():
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # macOS, in bytes
 
 
+def stolen_seconds():
+    """For each core, since boot: the time that a virtual machine's host gave to others."""
+    return getattr(psutil.cpu_times(), "steal", 0.0) / CPU_COUNT
+
+
 def normalised_error(predicted, truth, training):
     return np.sqrt(np.mean((predicted - truth) ** 2, axis=0)) / np.std(training, axis=0)
 
@@ -66,7 +72,8 @@ def coverage(bounds, truth):
 
 def start_table(*columns):
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "dask", "zarr"))
-    print(f"\n{CPU_COUNT} cores, Python {platform.python_version()}, {libraries}\n")
+    kernels = ", ".join({pool.get("architecture") or "" for pool in threadpool_info()} - {""})
+    print(f"\n{CPU_COUNT} cores, Python {platform.python_version()}, {libraries}, BLAS {kernels}\n")
     row(*columns)
     row(*["---"] * len(columns))
 

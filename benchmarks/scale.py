@@ -18,7 +18,15 @@ from pathlib import Path
 import numpy as np
 import psutil
 import zarr
-from harness import CHUNK_ROWS, coverage, normalised_error, row, start_table, write_runs
+from harness import (
+    CHUNK_ROWS,
+    coverage,
+    normalised_error,
+    row,
+    start_table,
+    stolen_seconds,
+    write_runs,
+)
 
 import bigemu
 from bigemu.simulators import ISHIGAMI, MULTISCALE
@@ -66,11 +74,13 @@ def append(store, run, rows):
 
 
 def measure(name, words, model, run, folder):
+    before = stolen_seconds()
     _, seconds, peaks = watched(words, Path(folder, "dask"))
+    stolen = f"{(stolen_seconds() - before) / seconds:.0%}"
     emu, (X, y) = bigemu.load(model), run(100_000, 1)
     error = float(normalised_error(emu.predict(X), y, y))
     covered, patches = coverage(emu.predict_interval(X), y), emu._fit.summary()["n_patches"]
-    row(name, f"{emu.n_rows_:,}", round(seconds), *peaks, patches, error, f"{covered:.1%}")
+    row(name, f"{emu.n_rows_:,}", round(seconds), *peaks, patches, error, f"{covered:.1%}", stolen)
     return seconds
 
 
@@ -88,7 +98,9 @@ def main():
         store, model = f"{folder}/runs.zarr", f"{folder}/model.zarr"
         write_runs(store, run, rows, "float32", compressors=None)
         memory = ("client MB", "worker MB", "spilled MB")
-        start_table("", "rows", "seconds", *memory, "patches", "normalised error", "95% covers")
+        start_table(
+            "", "rows", "seconds", *memory, "patches", "normalised error", "95% covers", "stolen"
+        )
         fit = ["fit", store, "-o", model, *flags.split()]
         facts = watched([*fit, "--dry-run"], Path(folder, "dask"))[0]
         needs = (round(facts[f"{side}_memory_bytes"] / 1e6) for side in ("client", "worker"))

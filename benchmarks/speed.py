@@ -5,6 +5,7 @@ process, contenders take turns, and imports and cluster start-up are outside the
 """
 
 import argparse
+import sys
 import tempfile
 import time
 from functools import partial
@@ -14,7 +15,7 @@ import dask.array as da
 import numpy as np
 import zarr
 from dask.system import CPU_COUNT
-from harness import in_fresh_process, normalised_error, row, start_table, write_runs
+from harness import in_fresh_process, normalised_error, row, start_table, stolen_seconds, write_runs
 from threadpoolctl import threadpool_limits
 
 R, P, LENGTH = 512, 8, 0.5
@@ -111,15 +112,21 @@ def main():
         for _ in range(args.repeats):
             for name, found in runs.items():
                 function, small = CONTENDERS[name]
-                found.append(in_fresh_process(function, stores[small]))
+                before, started = stolen_seconds(), time.perf_counter()
+                result = in_fresh_process(function, stores[small])
+                stolen = (stolen_seconds() - before) / (time.perf_counter() - started)
+                found.append((*result, stolen))
+                print(f"{name}: {result[0][0]:.1f} s, {stolen:.0%} stolen", file=sys.stderr)
     seconds = {name: [run[0][0] for run in found] for name, found in runs.items()}
-    start_table("", "rows", "median s", "range", "× bare, per row", "peak MB", "normalised error")
+    others = ("peak MB", "normalised error", "most stolen by the host")
+    start_table("", "rows", "median s", "range", "× bare, per row", *others)
     for name, found in runs.items():
         rows, median = sizes[CONTENDERS[name][1]], float(np.median(seconds[name]))
         ratio = median / rows / (np.median(seconds["bare"]) / args.rows)
         span = f"{min(seconds[name]):.1f}–{max(seconds[name]):.1f}"
         peak = round(max(run[1] for run in found))
-        row(name, f"{rows:,}", median, span, ratio, peak, found[0][0][1] or "")
+        stolen = f"{max(run[2] for run in found):.0%}"
+        row(name, f"{rows:,}", median, span, ratio, peak, found[0][0][1] or "", stolen)
 
 
 if __name__ == "__main__":

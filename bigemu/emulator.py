@@ -1,10 +1,10 @@
 """The estimator: it checks its arguments and delegates."""
 
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from sklearn import exceptions
@@ -24,6 +24,9 @@ from bigemu.maths.settings import Settings
 from bigemu.store import codec
 from bigemu.store.fitted import Fitted
 from bigemu.store.versions import ModelStore
+
+if TYPE_CHECKING:
+    from bigemu.engine.updating.cycle import Request
 
 
 class NotFittedError(InputError, exceptions.NotFittedError):
@@ -186,16 +189,17 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             A folder in which progress is kept, so that the same call resumes after a failure.
         """
         from bigemu.engine.checkpoint import Checkpoint
+        from bigemu.engine.estimate import check_memory
         from bigemu.engine.updating import recorded, sources
 
         opener = partial(as_dataset, X, y, sample_weight=sample_weight, groups=groups)
         data, given = sources.between_appends(opener), self._given()
         settings = self._settings_for(data)
+        check_memory(data, settings)
         saved = None if checkpoint is None else Checkpoint(checkpoint, data, given)
-        self._adopt(recorded.fit(data, settings, saved), given)
+        with saved or nullcontext():
+            self._adopt(recorded.fit(data, settings, saved), given)
         self._access = _Access(sources.options_of(data))
-        if saved is not None:
-            saved.clear()
         return self
 
     def partial_fit(
@@ -218,6 +222,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         refit: str = "auto",
         exclude: Any = None,
         force: bool = False,
+        checkpoint: Any = None,
         storage_options: Mapping[str, Any] | None = None,
     ) -> Self:
         """Learn the rows that are new in the model's sources and in `data`, each exactly once.
@@ -237,21 +242,20 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             Rows to leave out from now on, as "PATH" or "PATH:START-STOP".
         force : bool
             Keep the candidate whatever the gate says.
+        checkpoint : path, optional
+            A folder in which a refit keeps its progress, as `fit` does.
         storage_options : dict, optional
             For sources that are URLs. By default, those given to `load` or `open_data`.
         """
+        from bigemu.engine.checkpoint import Checkpoint
         from bigemu.engine.updating import cycle, sources
 
-        fitted, settings = self._fit, self._fitted_settings()
+        def open_checkpoint(rows: Dataset) -> Checkpoint | None:
+            return None if checkpoint is None else Checkpoint(checkpoint, rows, self._arguments)
+
         options = storage_options or sources.options_of(data) or self._access.options
-        request = cycle.Request(data, refit, force, exclude, options)
-        try:
-            fitted, report = cycle.update(fitted, settings, request)
-        except cycle.UpdateRejectedError as error:
-            self.update_report_ = error.report
-            raise
-        self._adopt(fitted, self._arguments)
-        self.update_report_ = report
+        with ExitStack() as job:
+            self._update(cycle.Request(data, refit, force, exclude, options, open_checkpoint, job))
         return self
 
     def predict(
@@ -406,6 +410,17 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._arguments["random_state"] = fitted.seed
         if hasattr(self, "update_report_"):
             del self.update_report_
+
+    def _update(self, request: "Request") -> None:
+        from bigemu.engine.updating import cycle
+
+        try:
+            fitted, report = cycle.update(self._fit, self._fitted_settings(), request)
+        except cycle.UpdateRejectedError as error:
+            self.update_report_ = error.report
+            raise
+        self._adopt(fitted, self._arguments)
+        self.update_report_ = report
 
     def _gather(self, value: Callable[[Network], np.ndarray]) -> np.ndarray:
         mixture = self._fit.model.mixture

@@ -2,14 +2,12 @@
 
 import argparse
 import time
-import warnings
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
-from bigemu.cli import model_flags, options
+from bigemu.cli import checkpoints, model_flags, options
 from bigemu.cli.printing import Outcome, duration
-from bigemu.errors import BigemuWarning, InputError
 
 if TYPE_CHECKING:
     from bigemu.data import Dataset
@@ -43,11 +41,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     parser.add_argument(
         "--dry-run", action="store_true", help="only estimate the passes, memory and time"
     )
-    either = parser.add_mutually_exclusive_group()
-    either.add_argument(
-        "--checkpoint", metavar="DIR", help="where to keep progress (default: MODEL.checkpoint)"
-    )
-    either.add_argument("--no-checkpoint", action="store_true", help="keep none")
+    checkpoints.add_flags(parser, "the fit's", ".checkpoint")
     options.add_data(parser)
     model_flags.add(parser)
     options.add_cluster(parser)
@@ -78,9 +72,9 @@ def run(args: argparse.Namespace) -> Outcome:
 
         with options.computing(args):
             return dry_run(data, settings)
-    checkpoint = _checkpoint(args, store, data, emulator._given())
+    open_checkpoint = checkpoints.opener(args, store.location, emulator._given())
     with options.computing(args):
-        facts = fit_and_save(emulator, data, store, checkpoint, args.keep)
+        facts = fit_and_save(emulator, data, store, open_checkpoint, args.keep)
     facts["seconds"] = time.monotonic() - started
     saved = f"Saved {args.output} (version {facts['version']}) in {duration(facts['seconds'])}"
     return Outcome(facts, [saved, "", *model_facts.method(facts), "", *model_facts.held_out(facts)])
@@ -90,55 +84,23 @@ def fit_and_save(
     emulator: "Emulator",
     data: "Dataset",
     store: "ModelStore",
-    checkpoint: "Checkpoint | None" = None,
+    open_checkpoint: "Callable[[Dataset], Checkpoint | None]" = lambda data: None,
     keep: int = 5,
 ) -> dict[str, Any]:
     """Unlike `Emulator.fit`, this keeps the checkpoint until the model is safely stored."""
     from bigemu.cli import model_facts
     from bigemu.engine import progress
+    from bigemu.engine.estimate import check_memory
     from bigemu.engine.updating import recorded
     from bigemu.store import codec
 
     settings = emulator._settings_for(data)
-    try:
+    check_memory(data, settings)
+    checkpoint = open_checkpoint(data)
+    with checkpoint or nullcontext():
         emulator._adopt(recorded.fit(data, settings, checkpoint), emulator._given())
-        with progress.step("save"):
+        # The lock may be this same job's, if that was killed on another machine while it saved.
+        with progress.step("save"), store.lock(patient=True):
             record = codec.encode(emulator._fit, emulator._arguments)
             version = store.publish(record, keep=keep)
-    except BaseException as error:
-        if checkpoint and isinstance(error, InputError):
-            checkpoint.clear_if_written()  # the same command could only fail again
-        elif checkpoint:
-            error.add_note(f"The same command resumes from the checkpoint {checkpoint.location}.")
-        raise
-    if checkpoint:
-        checkpoint.clear()
     return {"model": store.location.display, "version": version, **model_facts.of(record)}
-
-
-def _checkpoint(
-    args: argparse.Namespace, store: "ModelStore", data: "Dataset", given: Mapping[str, Any]
-) -> "Checkpoint | None":
-    from bigemu.data.locations import Location
-    from bigemu.engine.checkpoint import Checkpoint
-    from bigemu.errors import OverwriteError
-
-    if args.no_checkpoint:
-        return None
-    if args.checkpoint is not None:
-        chosen = Location.parse(args.checkpoint, args.storage_options)
-        ours, models = f"{chosen}/", f"{store.location}/"
-        if ours.startswith(models) or models.startswith(ours):
-            raise InputError(
-                f"The checkpoint {chosen} and the model {store.location} must be apart, with "
-                "neither inside the other. Choose another --checkpoint."
-            )
-        return Checkpoint(chosen, data, given)
-    path, mark, query = store.location.url.partition("\0" if store.location.is_local else "?")
-    try:
-        return Checkpoint(
-            replace(store.location, url=f"{path}.checkpoint{mark}{query}"), data, given
-        )
-    except (InputError, OverwriteError) as error:  # nobody asked for one, so it stops nothing
-        warnings.warn(f"This fit keeps no checkpoint. {error}", BigemuWarning, stacklevel=1)
-        return None

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from bigemu.cli import options
-from bigemu.cli.printing import Outcome, command, count, figure, percent, table
+from bigemu.cli.printing import Outcome, command, count, figure, listed, percent, table
 from bigemu.errors import InputError
 
 _IN_THE_TABLE = {
@@ -95,8 +95,7 @@ def _words(value: Any) -> str:
     if isinstance(value, Mapping):
         return f"({', '.join(_items(value))})"
     if isinstance(value, list):
-        more = f" and {len(value) - _LISTED:,} more" if value[_LISTED:] else ""
-        return ", ".join(map(_words, value[:_LISTED])) + more
+        return listed(value, _LISTED, _words)
     return figure(value) if isinstance(value, float) else str(value)
 
 

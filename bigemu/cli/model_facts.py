@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bigemu.analysis.pooling import make_pools
-from bigemu.cli.printing import count, figure, pairs, percent, size, table
+from bigemu.cli.printing import count, figure, listed, pairs, percent, size, table
 from bigemu.data.schema import Schema
 from bigemu.maths.trends import DEGREES
 from bigemu.store.records import Record
@@ -94,7 +94,7 @@ def shortened(header: list[str], rows: list[list[str]], left: Sequence[int]) -> 
 
 
 def listing(names: Sequence[str], most: int = 10) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if names[most:] else "")
+    return listed(names, most)
 
 
 def _inputs(record: Record, schema: Schema) -> list[dict[str, Any]]:

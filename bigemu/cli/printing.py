@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from bigemu.text import count, duration, figure, percent, printable, size, table
+from bigemu.text import count, duration, figure, listed, percent, printable, size, table
 
 __all__ = [
     "Outcome",
@@ -16,6 +16,7 @@ __all__ = [
     "count",
     "duration",
     "figure",
+    "listed",
     "pairs",
     "percent",
     "size",

@@ -25,6 +25,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
 
 
 def run(args: argparse.Namespace) -> Outcome:
+    from bigemu.engine.updating import undoing
     from bigemu.store.versions import ModelStore
 
     store = ModelStore(args.model, args.storage_options)
@@ -33,24 +34,13 @@ def run(args: argparse.Namespace) -> Outcome:
         history = {entry["version"]: entry for entry in store.history()}
         previous = next(number for number, entry in history.items() if entry["current"])
         version = store.rollback(args.version)
-    listed = _batches_since(history, previous, version)
-    undone = [batch for batch in listed if not batch.startswith("and ")]  # a long list is cut short
+        undone = undoing.batches_since(store, history, previous, version)
+        unwanted = undoing.to_exclude(store, undone, previous, version)
     lines = [f"{args.model} is now at version {version}; it was at version {previous}."]
-    if undone:
-        flags = [word for batch in undone for word in ("--exclude", batch)]
+    if flags := [word for batch in unwanted for word in ("--exclude", batch)]:
         lines += [
             "The next update will take the rows added since then for new. To leave them out:",
             f"  {command('update', args.model, *flags)}",
         ]
-        lines += ["That is only the first batches of each version."] * (len(undone) < len(listed))
     facts = {"model": store.location.display, "version": version, "previous_version": previous}
     return Outcome({**facts, "undone": undone, "summary": history[version]["summary"]}, lines)
-
-
-def _batches_since(history: dict[int, Any], latest: int, earlier: int) -> list[str]:
-    """Those of the kept versions that lead from `earlier` to `latest`."""
-    batches: list[str] = []
-    while latest in history and latest > earlier:
-        batches = [*history[latest]["summary"].get("new", ()), *batches]
-        latest = history[latest]["parent"]
-    return batches

@@ -72,7 +72,7 @@ def _explain(error: BaseException) -> tuple[int, str]:
     if isinstance(error, RunError):
         return FAILED, _with_notes(str(error), error)
     if isinstance(error, BigemuError | UsageError):
-        return BAD_INPUT, str(error)
+        return BAD_INPUT, _with_notes(str(error), error)
     if isinstance(error, MemoryError):
         return FAILED, "Out of memory. `bigemu fit --dry-run` shows what a fit needs."
     if isinstance(error, OSError):

@@ -3,9 +3,10 @@
 import argparse
 import time
 from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Any
 
-from bigemu.cli import options
+from bigemu.cli import checkpoints, options
 from bigemu.cli.printing import Outcome, count, figure, pairs, percent
 from bigemu.cli.running import TURNED_DOWN
 
@@ -51,6 +52,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     parser.add_argument(
         "--keep", type=options.whole, default=5, metavar="N", help="versions to keep (default: 5)"
     )
+    checkpoints.add_flags(parser, "a refit's", ".refit.checkpoint")
     options.add_storage(parser)
     options.add_cluster(parser)
     return parser
@@ -59,6 +61,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
 def run(args: argparse.Namespace) -> Outcome:
     from bigemu.emulator import load
     from bigemu.engine import progress
+    from bigemu.engine.updating.cycle import Request
     from bigemu.engine.updating.report import UpdateRejectedError
     from bigemu.store import codec
     from bigemu.store.versions import ModelStore
@@ -69,9 +72,11 @@ def run(args: argparse.Namespace) -> Outcome:
         version = previous = next(v["version"] for v in store.history() if v["current"])
         emulator = load(args.model, storage_options=args.storage_options)
         data = options.source(args.data) if args.data else None
+        asked = (data, args.refit, args.force, args.exclude, args.storage_options)
+        checkpoint = checkpoints.opener(args, store.location, emulator._arguments)
         try:
-            with options.computing(args):
-                emulator.update(data, refit=args.refit, exclude=args.exclude, force=args.force)
+            with options.computing(args), ExitStack() as job:
+                emulator._update(Request(*asked, checkpoint, job))
                 report = emulator.update_report_
                 if report["status"] != "unchanged":
                     with progress.step("save"):

@@ -24,6 +24,10 @@ _MAX_COORDINATE = 10_000  # a field's longer coordinates are not kept in the mod
 _CELL = "\0"  # marks a dimension of an input that runs along its columns
 
 
+class UnevenLengthsError(InputError):
+    """One variable has more rows than another, as in the middle of an append."""
+
+
 def bind(catalog: Catalog, choice: Choice, request: Request) -> Dataset:
     """One catalog's chosen variables as a data set of one part."""
     title = catalog.title
@@ -202,7 +206,7 @@ def _row_shape(
             length = min(stated)
         elif length < lengths[long] and not (request.growing and dim == dims[0]):
             unit = "rows" if len(dims) == 1 else f"values along {dim!r}"
-            raise InputError(
+            raise UnevenLengthsError(
                 f"Variables must have the same length, but in {title} {long!r} has "
                 f"{lengths[long]:,} {unit} and {short!r} has {length:,}. If a writer is at work, "
                 "wait for it, or have it set the attribute committed_rows."

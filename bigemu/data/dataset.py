@@ -1,10 +1,13 @@
 """An opened data set: a schema and the parts that hold its rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from html import escape
+from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
+from bigemu import text
 from bigemu.data.blocks import Block, Part, Span, batch_spans
 from bigemu.data.schema import Quantity, Schema
 
@@ -37,13 +40,30 @@ class Dataset:
         columns = len(self.schema.input_names) + len(self.schema.output_names)
         return max(1, min(MAX_BLOCK_ROWS, BLOCK_BYTES // (8 * columns)))
 
+    @property
+    def has_few_blocks(self) -> bool:
+        return self.n_rows < 1000 * self.block_rows
+
     def spans(self) -> Iterator[Span]:
         if self.only is not None:
-            yield from self.only
+            for index, spans in groupby(self.only, attrgetter("part")):
+                yield from self._cut(index, spans)
             return
         for index, part in enumerate(self.parts):
             for start, stop in part.cuts(self.block_rows):
                 yield Span(index, start, stop)
+
+    def _cut(self, index: int, spans: Iterable[Span]) -> Iterator[Span]:
+        """A part's spans, which are in order, with the long ones divided on its own chunks."""
+        size, edge = self.block_rows, 0
+        edges = (stop for _, stop in self.parts[index].cuts(size))
+        for _, start, stop in spans:
+            while stop - start > size and edge < stop:
+                if edge > start:
+                    yield Span(index, start, edge)
+                    start = edge
+                edge = next(edges)
+            yield Span(index, start, stop)
 
     def blocks(self) -> Iterator[Block]:
         """Planned lazily, so that the plan of a huge source is never held whole."""
@@ -51,12 +71,11 @@ class Dataset:
 
     def _summary(self) -> dict[str, str]:
         places = [part.location or "memory" for part in self.parts]
-        more = f" and {len(places) - 1:,} more" if len(places) > 1 else ""
         return {
             "rows": f"{self.n_rows:,}",
             "inputs": _describe(self.schema.inputs),
             "outputs": _describe(self.schema.outputs),
-            "source": "".join(places[:1]) + more,
+            "source": text.listed(places, 1),
         }
 
     def __repr__(self) -> str:
@@ -69,9 +88,8 @@ class Dataset:
 
 
 def _describe(quantities: tuple[Quantity, ...]) -> str:
-    shown = [
-        q.name + (f" {q.shape}" if q.shape else "") + (f" [{q.units}]" if q.units else "")
-        for q in quantities[:_SHOWN]
-    ]
-    more = f" and {len(quantities) - _SHOWN:,} more" if len(quantities) > _SHOWN else ""
-    return ", ".join(s if s.isprintable() else repr(s) for s in shown) + more or "none"
+    def show(q: Quantity) -> str:
+        words = q.name + (f" {q.shape}" if q.shape else "") + (f" [{q.units}]" if q.units else "")
+        return words if words.isprintable() else repr(words)
+
+    return text.listed(quantities, _SHOWN, show) or "none"

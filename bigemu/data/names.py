@@ -5,8 +5,8 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable
 from functools import lru_cache
-from itertools import islice
 
+from bigemu import text
 from bigemu.errors import InputError
 
 
@@ -47,9 +47,7 @@ def split_index(name: str) -> tuple[str, tuple[int, ...]]:
 
 def listing(names: Iterable[str], limit: int = 20) -> str:
     """Names for a message: quoted, so that control characters show, and not too many."""
-    names = list(names)
-    shown = ", ".join(repr(name[:200]) for name in islice(names, limit)) or "nothing"
-    return shown + (f" and {len(names) - limit:,} more" if len(names) > limit else "")
+    return text.listed(list(names), limit, lambda name: repr(name[:200])) or "nothing"
 
 
 def unknown_name(name: str, names: Collection[str], where: str, remedy: str = "") -> InputError:

@@ -1,10 +1,11 @@
 """What a job has finished, kept in a folder so that the same job can resume."""
 
 import re
+import time
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, Self
 
 import bigemu
 from bigemu.data.dataset import Dataset
@@ -17,6 +18,7 @@ from bigemu.store import files
 
 MARKER = "bigemu-checkpoint.json"
 _ENTRY = re.compile(r".*-[0-9a-f]{16}\.stage")  # not .npz, which a folder of data would take in
+_BRIEF_SECONDS = 30.0
 _REASONS = {"version": "another version of bigemu", "arguments": "other arguments"}
 
 
@@ -24,7 +26,7 @@ class Checkpoint:
     """The saved stages of the job that `data` and `arguments` define.
 
     A stage rests on those before it. So once anything has been computed afresh, whatever else the
-    folder holds is discarded.
+    folder holds is discarded. As a context manager, it is removed when the job succeeds.
     """
 
     def __init__(
@@ -50,6 +52,19 @@ class Checkpoint:
         self._in_use: set[str] = set()
         self._started = False
         self._warned = False
+        self._opened = time.monotonic()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        """A mistake that shows at once leaves nothing behind. No error throws away more work."""
+        refused = isinstance(error, InputError)
+        little_done = not self._in_use and time.monotonic() - self._opened < _BRIEF_SECONDS
+        if error is None or (refused and self._started and little_done):
+            self.clear()
+        elif self._started or self._in_use or not refused:
+            error.add_note(f"The same job resumes from the checkpoint {self.location}.")
 
     def load(self, name: str) -> tuple[Any] | None:
         """``(value,)`` if the stage `name` was saved, else None."""
@@ -98,11 +113,6 @@ class Checkpoint:
             files.remove(self.location.child(MARKER))
             files.remove_if_empty(self.location)
         self._resuming = self._started = False
-
-    def clear_if_written(self) -> None:
-        """A job that was refused before it began leaves an earlier job's progress alone."""
-        if self._started:
-            self.clear()
 
     def _file_name(self, name: str) -> str:
         # The job is in the name, so that two jobs given one folder never read each other's stages.

@@ -27,6 +27,7 @@ from bigemu.maths.sums import Summer
 
 _NEGLIGIBLE_BYTES = 250e6
 _DOUBT = 1.5  # an estimate may be this much above the truth, so only a larger excess is refused
+_PAUSE = 0.8  # of its memory limit: where a Dask worker stops taking tasks, by default
 _TASK_SECONDS = 0.002  # of the scheduler's time
 _PATCH_TUNING_STEPS = 10_000
 
@@ -91,11 +92,12 @@ def check_memory(data: Dataset, settings: Settings) -> None:
         return
     machines = _machines()
     on_worker, on_client = _shares(size, machines)
-    if max(on_worker, on_client) <= 1:
+    if not _is_tight(on_worker, on_client):
         return
     worker, client = map(text.size, _needs(size, machines))
-    if on_worker > on_client:
+    if on_worker / _PAUSE > on_client:
         problem = f"{worker} on each worker, and one has {text.size(machines.worker_memory)}"
+        problem += f" (Dask pauses it at {_PAUSE:.0%} of that)"
         remedy = "Give the workers more memory (--memory-limit)"
         remedy += " or fewer threads" * (machines.worker_threads > 1)
     else:
@@ -105,13 +107,17 @@ def check_memory(data: Dataset, settings: Settings) -> None:
     fitting = (
         setting
         for setting, smaller in _smaller(settings, size)
-        if max(_shares(Size.of(data, smaller), machines)) <= 1
+        if not _is_tight(*_shares(Size.of(data, smaller), machines))
     )
     if setting := next(fitting, None):
         remedy += f", or set {setting}"
     if max(on_worker, on_client) > _DOUBT:
         raise InputError(f"This fit needs about {problem}. {remedy}.")
     warn(f"This fit may run out of memory: it needs up to {problem}. {remedy}.")
+
+
+def _is_tight(on_worker: float, on_client: float) -> bool:
+    return on_worker > _PAUSE or on_client > 1
 
 
 def _machines() -> Machines:

@@ -15,6 +15,7 @@ import numpy as np
 
 from bigemu.data.blocks import Block, Rows, Span
 from bigemu.data.dataset import Dataset
+from bigemu.engine import progress
 from bigemu.engine.passes import Pass, Runner
 from bigemu.engine.tasks import retrying
 
@@ -33,7 +34,10 @@ def of_data(data: Dataset) -> str:
 
     result = digest(data.schema, data.recipe, *((p.location, p.n_rows) for p in data.parts))
     spans, unstamped = data.spans(), []
-    with ThreadPoolExecutor(16) as pool:  # each stamp may be a request to an object store
+    with (
+        ThreadPoolExecutor(16) as pool,  # each stamp may be a request to an object store
+        progress.step("identify the data", brief=data.has_few_blocks),
+    ):
         while batch := list(islice(spans, 1024)):
             stamps = list(pool.map(stamp, batch))
             unstamped += [span for span, found in zip(batch, stamps, strict=True) if found is None]

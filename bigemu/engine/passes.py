@@ -13,7 +13,7 @@ from bigemu.engine.plan import Pass, Plan, Planner, count_rows, plan
 from bigemu.engine.schedulers import InProcess, OnCluster
 from bigemu.engine.tasks import run_here
 from bigemu.engine.threads import map_on_threads
-from bigemu.engine.workers import active_client
+from bigemu.engine.workers import active_client, lost_scheduler
 from bigemu.errors import InputError
 
 if TYPE_CHECKING:
@@ -37,6 +37,7 @@ class Runner:
 
     def __init__(self, checkpoint: "Checkpoint | None" = None) -> None:
         self._checkpoint = checkpoint
+        self._on_cluster = active_client() is not None
 
     def reduce(self, data: Dataset, job: Pass[T]) -> T:
         """One pass over `data`, which must have at least one row."""
@@ -47,6 +48,8 @@ class Runner:
         if done.rows:
             progress.say(f"{job.name}: {done.rows:,} of {n_rows:,} rows are in the checkpoint")
         if done.rows < n_rows:
+            if self._on_cluster and active_client() is None:  # Dask forgets a client that has died
+                raise lost_scheduler()
             with progress.counting(job.name, n_rows, "rows", done.rows) as report:
                 waves = _waves(data, job, done, report)
                 with closing(waves):

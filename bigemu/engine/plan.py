@@ -81,7 +81,8 @@ class Planner:
         seconds = max(TASK_SECONDS, threads * SECONDS_PER_THREAD, moving_seconds)
         task_blocks = min(ceil(seconds / self._block_seconds), self._most_blocks)
         rounds = max(FEWEST_ROUNDS, int(WAVE_SECONDS / (task_blocks * self._block_seconds)))
-        rounds = max(1, min(ROUNDS, rounds, PARTIAL_BYTES_PER_THREAD // self._partial_bytes))
+        # Never under two: an adaptive cluster grows only while tasks are waiting.
+        rounds = max(2, min(ROUNDS, rounds, PARTIAL_BYTES_PER_THREAD // self._partial_bytes))
 
         remaining = max(1, ceil(rows / self._block_rows - 1e-6))
         waves = ceil(remaining / (threads * rounds * task_blocks))

@@ -64,6 +64,7 @@ def prepare(runner: Runner, data: Dataset, settings: Settings) -> tuple[Dataset,
     cleaner, job = first_survey(data, settings)
     survey = run_survey(runner, data, job)
     report_rows(data, survey.tally, survey.live, settings.drop_missing)
+    settings.check_rows(survey.tally.used)  # before any further pass
     data, live = as_surveyed(data, survey), survey.live
     raw = replace(cleaner.coding, live=live, shift=np.zeros(live.sum()), scale=np.ones(live.sum()))
     if not wants_components(settings, len(live)):
@@ -109,7 +110,8 @@ def _with_components(
     rows -= coding.shift
     coding = replace(coding, scale=_scales(data, rows, raw.live))
     rows /= coding.scale
-    CQ = components.starting_subspace(rows, wanted, settings.seed)
+    start = partial(components.starting_subspace, rows, wanted, settings.seed)
+    CQ = runner.stage("first components", start)
     cleaner = Cleaner(data.schema, coding, settings.seed)
     for index in range(1 if survey.sample.complete else 2):
         Q = np.linalg.qr(CQ)[0]

@@ -38,8 +38,11 @@ def say(text: str) -> None:
 
 
 @contextmanager
-def step(name: str) -> Iterator[None]:
-    """Announce work that cannot be counted."""
+def step(name: str, brief: bool = False) -> Iterator[None]:
+    """Announce work that cannot be counted, unless it is known to be `brief`."""
+    if brief:
+        yield
+        return
     started = time.monotonic()
     say(f"{name} ...")
     yield

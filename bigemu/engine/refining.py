@@ -58,8 +58,10 @@ def sum_and_refine(
     training = Choice(replace(held.emptied(), id_bound=EVERYTHING))
 
     def learn(name: str, targets: Targets, bases: list[Basis], prior: Prior) -> tuple:
-        precision = settings.precision
-        learner = Learner.create(targets, bases, sample, n_rows, precision, prior, on_threads)
+        # Rounding decides the coordinates of the sums, so a job that resumes on another
+        # processor must not work them out again.
+        given = (targets, bases, sample, n_rows, settings.precision, prior, on_threads)
+        learner = stream.runner.stage(f"set up {name}", partial(Learner.create, *given))
         factors = stream.factors(name, learner, training)
         return learner.solve(factors, prior, on_threads), learner, factors, prior
 

@@ -16,7 +16,8 @@ from bigemu.maths.settings import Settings, network_bytes
 
 LIBRARY_BYTES = 250e6  # a process that has imported NumPy, SciPy, pandas, Zarr and Dask
 _DASK_ML_BYTES = 160e6  # on top of those
-_WORKER_BYTES = 180e6  # a worker imports less
+_CLUSTER_BYTES = 200e6  # and on top of those, for a client with its scheduler and dashboard
+_WORKER_BYTES = 180e6 + 90e6  # a worker imports less, but in a long pass keeps freed memory
 _TILE_BYTES = 16e6
 
 
@@ -122,7 +123,9 @@ class Size:
         # Patches are solved twice, with and without the held-out rows, and copied to be saved.
         patching = 4 * patches + threads * 8 * 12 * self.patch_centers**2
         passes = threads * self.thread_bytes() if runs_passes else 0
-        libraries = LIBRARY_BYTES + _DASK_ML_BYTES * self.clusters
+        libraries = (
+            LIBRARY_BYTES + _DASK_ML_BYTES * self.clusters + _CLUSTER_BYTES * (not runs_passes)
+        )
         working = max(tuning, solving) + max(patching, passes + patches)
         return int(libraries + 2 * self.survey_bytes + working)
 

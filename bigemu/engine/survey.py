@@ -9,6 +9,7 @@ from bigemu.data.blocks import Block, Rows, Span
 from bigemu.data.dataset import Dataset
 from bigemu.engine.cleaning import Cleaner, hashes
 from bigemu.engine.passes import Pass, Runner
+from bigemu.engine.runs import runs_in, states_of
 from bigemu.maths.coding import take_log
 from bigemu.maths.moments import Moments
 from bigemu.maths.reservoir import Reservoir
@@ -21,7 +22,7 @@ class Survey:
     tally: Tally
     sample: Reservoir
     held: Reservoir
-    runs: np.ndarray  # (entries, 4) uint64: part, start, stop and content hash of written rows
+    runs: np.ndarray  # of the written rows, as `runs_in` gives them
     fingerprint: int  # the sum of the usable rows' ids, by which later passes know them
     left_out: np.ndarray | float = 0.0  # the squares that components miss, for each live cell
 
@@ -78,7 +79,7 @@ def _survey_block(
     live = np.isfinite(rows.Y).any(axis=0) if find_live else cleaner.coding.live
     usable, hashed = cleaner.usable(rows, live), hashes(rows)
     keyed = cleaner.keyed(rows, hashed, usable)
-    runs = written_runs(block, rows.unwritten, hashed.content)
+    runs = runs_in(block, hashed.content, states_of(rows))
     tally, fingerprint = _tally(rows, usable), int(keyed.ids.sum())
     left_out = cleaner.coding.left_out(
         take_log(rows.Y[usable], cleaner.coding.log_outputs), keyed.N
@@ -103,16 +104,3 @@ def _tally(rows: Rows, usable: np.ndarray | slice) -> Tally:
     doubtful = 0 if rows.doubtful is None else int(np.count_nonzero(rows.doubtful))
     unwritten = len(rows) - n_written
     return Tally(inputs, outputs, n_written, unwritten, doubtful, weightless, missing, costs)
-
-
-def written_runs(block: Block, unwritten: np.ndarray | None, content: np.ndarray) -> np.ndarray:
-    """A run's hash is the sum of its rows', so runs can be split, joined and found again."""
-    runs, offset = [], 0
-    for part, start, stop in block:
-        own = slice(offset, offset := offset + stop - start)
-        edges = [0, stop - start]
-        if unwritten is not None and unwritten[own].any():
-            edges = np.flatnonzero(np.diff(np.r_[True, unwritten[own], True])).tolist()
-        for a, b in zip(edges[::2], edges[1::2], strict=True):
-            runs.append((part, start + a, start + b, int(content[own][a:b].sum())))
-    return np.array(runs, np.uint64).reshape(-1, 4)

@@ -58,7 +58,9 @@ def solve_lower(L: np.ndarray, D: np.ndarray, transposed: bool = False) -> np.nd
     """L⁻¹ D, or L⁻ᵀ D, for lower triangular L."""
     (m, n), form = D.shape, b"T" if transposed else b"N"
     L, result = np.ascontiguousarray(L), np.array(D, order="C")
-    if D.size:
+    if n == 1 and m:  # trsm would first copy the whole triangle
+        _call("trsv", D.dtype, b"U", b"N" if transposed else b"T", b"N", m, L, m, result, 1)
+    elif D.size:
         _call("trsm", D.dtype, b"R", b"U", form, b"N", n, m, 1.0, L, m, result, n)
     return result
 

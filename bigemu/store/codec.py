@@ -138,10 +138,14 @@ def decode(
         scores=source.get(Scores, "scores"),
         stored_memory=partial(_read_memory, source),
         ledger=read_ledger(source.arrays),
-        change=source.get(Change, "change"),
+        change=read_change(record),
         placed=placed,
     )
     return fitted, arguments
+
+
+def read_change(record: Record) -> Change:
+    return _Reader(record.attrs["values"], record.arrays).get(Change, "change")
 
 
 def _read_memory(source: "_Reader") -> Memory:

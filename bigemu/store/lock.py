@@ -14,6 +14,7 @@ import time
 import uuid
 from contextlib import suppress
 from datetime import UTC, datetime
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -36,8 +37,9 @@ def is_claim(name: str) -> bool:
 class Lock:
     """The right to write in `folder`, held for the length of one ``with`` block."""
 
-    def __init__(self, folder: Location) -> None:
-        self._folder = folder
+    def __init__(self, folder: Location, patient: bool = False) -> None:
+        """A `patient` writer waits as long as a dead rival's claim can last."""
+        self._folder, self._patience = folder, patient * 1.1 * LEASE_SECONDS
         self._name = f"lock-{uuid.uuid4().hex}.json"
         self._claim = folder.child(self._name)
         self._holder = {
@@ -50,13 +52,16 @@ class Lock:
         self._renewer = threading.Thread(target=self._renew, name="bigemu-lock", daemon=True)
 
     def __enter__(self) -> "Lock":
-        for attempt in range(_ATTEMPTS):
+        deadline = time.monotonic() + self._patience
+        for attempt in count():
             rival = self._try()
             if rival is None:
                 self._renewer.start()
                 return self
+            if attempt >= _ATTEMPTS - 1 and time.monotonic() > deadline:
+                break
             # Two that arrive together both step back, so each waits a different time.
-            time.sleep(random.SystemRandom().uniform(0, 0.04 * 2**attempt))
+            time.sleep(random.SystemRandom().uniform(0, 0.04 * 2 ** min(attempt, 7)))
         assert rival is not None
         raise RunError(
             f"Another job is writing {self._folder} (process {rival.get('pid')} on "

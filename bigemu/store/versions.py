@@ -76,7 +76,7 @@ class ModelStore:
             files.probe(self.location)
 
     @contextmanager
-    def lock(self) -> Iterator[None]:
+    def lock(self, patient: bool = False) -> Iterator[None]:
         """Keep other writers out; a RunError if one is at work. This object may re-enter."""
         if self._lock is not None:
             yield
@@ -85,7 +85,7 @@ class ModelStore:
             with files.explained(f"lock {self.location}", f"{_CHECK_ACCESS} Is the disk full?"):
                 self._index_to_extend()
                 stack.enter_context(files.tidying(self.location))
-                self._lock = stack.enter_context(Lock(self.location))
+                self._lock = stack.enter_context(Lock(self.location, patient))
             stack.callback(setattr, self, "_lock", None)
             yield
 

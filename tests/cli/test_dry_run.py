@@ -94,7 +94,12 @@ def test_the_memory_estimate_holds_to_the_measured_peak(cli, rows, workers, flag
 @pytest.mark.parametrize(
     ("rows", "flags", "resources", "words"),
     [
-        (10**8, "", (4, 0.4e9, 16e9), ["each worker", "--memory-limit", "--max-model-size"]),
+        (
+            10**8,
+            "--max-model-size 1GB",
+            (4, 1e9, 16e9),
+            ["each worker", "--memory-limit", "--max-model-size"],
+        ),
         (10**8, "--max-model-size 8GB", (0, 4e9, 4e9), ["this machine", "--max-model-size"]),
         (10**6, "--n-centers 4000 --no-refine", (0, 1e9, 1e9), ["--n-centers"]),
         (5000, "--n-centers all", (0, 1.2e9, 1.2e9), ["--n-centers auto"]),
@@ -147,6 +152,6 @@ def test_a_refused_resume_keeps_the_checkpoint(cli, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("bigemu.store.versions.ModelStore.publish", fail(OSError("disk full")))
         cli(line, status=1)
-        patch.setattr("bigemu.engine.fitting.check_memory", fail(InputError("too large")))
+        patch.setattr("bigemu.engine.estimate.check_memory", fail(InputError("too large")))
         cli(line, status=2)
     assert "rows are in the checkpoint" in cli(line).err

@@ -236,3 +236,26 @@ def test_tls_through_dasks_own_settings(site, workload):
     assert_same_as_clean(workload, np.load(site.folder / "result.npy"))
     with pytest.raises(InputError, match="TLS"), connect(site.address):  # with no certificate
         pass
+
+
+@slow
+def test_a_scheduler_that_dies_between_passes_is_not_replaced_by_threads(site):
+    scheduler = site.scheduler()
+    settings = {"distributed.comm.timeouts.connect": "2s"}
+    with dask.config.set(settings), connect(site.address) as client:
+        runner = Runner()
+        scheduler.kill()
+        wait_until(lambda: client.status == "closed")
+        with pytest.raises(RunError, match="connection to the Dask scheduler was lost"):
+            runner.reduce(numbers(3), listing())
+
+
+@slow
+def test_workers_that_are_all_paused_are_reported(site):
+    site.scheduler()
+    site.worker("--memory-limit", "20MB")
+    with dask.config.set({"bigemu.worker-timeout": "1s"}), connect(site.address) as client:
+        workers = lambda: client.scheduler_info()["workers"].values()  # noqa: E731
+        wait_until(lambda: [w["status"] for w in workers()] == ["paused"])
+        with pytest.raises(RunError, match="paused for lack of memory"):
+            Runner().reduce(numbers(3), listing())

@@ -26,7 +26,8 @@ def waves_of(data, job, threads):
 @settings(derandomize=True, deadline=None, max_examples=60)
 @given(st.lists(st.integers(0, 900), max_size=200), jobs, st.integers(1, 9))
 def test_waves_hold_every_block_once_and_in_order(sizes, job, threads):
-    data = SmallBlocks(SCHEMA, (), only=tuple(Span(i, 0, n) for i, n in enumerate([5, *sizes])))
+    spans = tuple(Span(i, 0, n) for i, n in enumerate([5, *sizes]))
+    data = SmallBlocks(SCHEMA, numbers(9).parts * len(spans), only=spans)
     planned = [b for wave in waves_of(data, job, threads) for task in wave for b in task]
     assert [b for b in planned if count_rows([b])] == [b for b in data.blocks() if count_rows([b])]
 
@@ -46,10 +47,10 @@ def test_small_data_is_shared_evenly():
     assert [len(task) for task in wave] == [2, 2, 2, 2]
 
 
-def test_large_results_make_long_tasks_and_one_for_each_thread():
+def test_large_results_make_long_tasks_and_two_for_each_thread():
     job = listing(seconds_per_row=1 / BLOCK, partial_bytes=10**8)
     for wave in waves_of(numbers(400), job, threads=2):
-        assert len(wave) == 2
+        assert len(wave) == 4
         assert min(map(len, wave)) >= 20
 
 

@@ -42,8 +42,8 @@ def write(library, path):
             as_xarray(X, y).to_zarr(path, append_dim="run", consolidated=False)
 
 
-def update_and_die(model, event, count):
-    """Kill this process at the `count`-th time that a function of an update is called."""
+def die_at(event, count, *words):
+    """Kill this process at the `count`-th time that a command calls a function."""
     from importlib import import_module
 
     from bigemu.cli import main
@@ -60,7 +60,7 @@ def update_and_die(model, event, count):
         return plain(*args, **options)
 
     setattr(owner, name, dying)
-    main(["update", model, "--quiet", "--keep", "1"])
+    main([*words, "--quiet"])
 
 
 def read(model, stop):
@@ -76,4 +76,4 @@ def read(model, stop):
 
 
 if __name__ == "__main__":
-    {"write": write, "update_and_die": update_and_die, "read": read}[sys.argv[1]](*sys.argv[2:])
+    {"write": write, "die_at": die_at, "read": read}[sys.argv[1]](*sys.argv[2:])

@@ -15,6 +15,7 @@ from tests.update.stores import (
     command,
     files,
     given_centers,
+    joined,
     runs,
     write,
 )
@@ -114,3 +115,48 @@ def test_the_cycle_on_s3(s3, first, capsys):
     assert_has_learnt(bigemu.load(model, storage_options=options), first, second)
     fs = ModelStore(model, options).location.fs
     assert all(options["secret"].encode() not in fs.cat_file(path) for path in fs.find(model))
+
+
+def test_a_rollback_names_every_batch_that_would_come_back(tmp_path, first, capsys):
+    model, folder = tmp_path / "model.zarr", tmp_path / "jobs"
+    write(folder / "first.zarr", *first)
+    given_centers().fit(folder).save(model)
+    for seed in range(1, 24):
+        write(folder / f"{seed}.zarr", *runs(5, seed))
+    other = write(tmp_path / "other.zarr", *runs(50, 50))
+    assert command(capsys, "update", model, other)[1]["n_rows"] == 2100 + 23 * 5 + 50
+    assert main(["rollback", str(model)]) == 0
+    _, *words = shlex.split(capsys.readouterr().out.splitlines()[-1])
+    status, report = command(capsys, *words)
+    assert (status, report["n_rows"], report["n_excluded_rows"]) == (0, 2100, 23 * 5)
+
+
+def test_a_refit_keeps_its_checkpoint_until_it_is_published(
+    model, capsys, monkeypatch, chunks_read
+):
+    def fail(*_, **__):
+        raise OSError("disk full")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(ModelStore, "publish", fail)
+        assert command(capsys, "update", model, "--refit", "always")[0] == 1
+    checkpoint = model.with_name("model.zarr.refit.checkpoint")
+    assert checkpoint.exists()
+    chunks_read.clear()
+    assert command(capsys, "update", model, "--refit", "always")[1]["status"] == "refitted"
+    assert (chunks_read, checkpoint.exists()) == ({}, False)
+
+
+def test_a_rollback_repeats_the_exclusions_that_it_undoes(model, store, capsys):
+    append(store, *runs(300, 1))
+    assert command(capsys, "update", model, "--exclude", f"{store}:2200-2300")[0] == 0
+    assert main(["rollback", str(model)]) == 0
+    _, *words = shlex.split(capsys.readouterr().out.splitlines()[-1])
+    assert command(capsys, *words)[1]["n_rows"] == 2100
+
+
+def test_a_rollback_never_advises_excluding_rows_that_the_model_had(model, store, first, capsys):
+    write(store, *joined(runs(200, 1), first))
+    assert command(capsys, "update", model)[1]["status"] == "refitted"
+    assert main(["rollback", str(model)]) == 0
+    assert "--exclude" not in capsys.readouterr().out

@@ -3,6 +3,7 @@
 import os
 import pickle
 import shutil
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import zarr
 
 import bigemu
 from bigemu.data import tiling
+from bigemu.engine.updating import stamps
 from tests.update.stores import (
     FIXED,
     POINTS,
@@ -289,3 +291,28 @@ def test_patches_stay_within_a_tenth_of_a_refit(tmp_path):
     refit = bigemu.Emulator(16, **arguments).fit(store)
     errors = [np.sqrt(np.mean((e.predict(X) - y) ** 2)) for e in (emulator, refit)]
     assert errors[0] <= 1.1 * errors[1]
+
+
+def test_the_ledger_stays_small_however_many_blocks_there_are(tmp_path, monkeypatch):
+    monkeypatch.setattr("bigemu.engine.updating.stamps.MOST_STAMPS", 4)
+    monkeypatch.setattr("bigemu.engine.updating.recording._ALL_STRETCHES", 4)
+    monkeypatch.setattr(bigemu.data.dataset, "MAX_BLOCK_ROWS", 50)
+    (X, y), second, third = runs(5020, 0), runs(700, 1), runs(100, 2)
+    failed = np.arange(5020) % 50 == 7
+    store = write(tmp_path / "runs.zarr", X, np.where(failed, np.nan, y), chunk=50, length=6000)
+    emulator = given_centers().fit(store)
+    (holding,) = emulator._fit.ledger.holdings
+    assert max(len(holding.runs), len(holding.stamps)) <= 6
+    put(store, 5020, *second)
+    assert emulator.update().update_report_["status"] == "updated"
+    assert_has_learnt(emulator, (X[~failed], y[~failed]), second)
+    put(store, 5620, *third)
+    assert emulator.update().update_report_["status"] == "refitted"
+    assert_has_learnt(emulator, (X[~failed], y[~failed]), [v[:600] for v in second], third)
+
+
+def test_long_ranges_are_read_in_blocks_on_the_stores_chunks(store, monkeypatch):
+    monkeypatch.setattr(bigemu.data.dataset, "MAX_BLOCK_ROWS", 200)
+    data = stamps.only(bigemu.open_data(store), {0: [(10, 20), (150, 750), (750, 1400)]})
+    edges = [150, 200, 400, 600, 750, 800, 1000, 1200, 1400]
+    assert [span[1:] for span in data.spans()] == [(10, 20), *pairwise(edges)]

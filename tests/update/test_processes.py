@@ -95,7 +95,7 @@ def test_rows_that_are_finished_between_the_passes_of_a_fit_wait(tmp_path, first
 def test_a_killed_update_ends_with_the_same_model(model, store, capsys, event, count):
     append(store, *runs(300, 1))
     undisturbed = bigemu.load(model).update()
-    with running("update_and_die", model, event, count) as job:
+    with running("die_at", event, count, "update", model, "--keep", 1) as job:
         assert job.wait() == -signal.SIGKILL
     assert command(capsys, "update", model, "--keep", 1)[1]["version"] == 2
     found, expected = (

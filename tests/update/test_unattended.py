@@ -2,6 +2,7 @@
 
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -9,7 +10,16 @@ import bigemu
 from bigemu import UpdateRejectedError
 from bigemu.engine.updating import cycle
 from bigemu.errors import InputError
-from tests.update.stores import append, given_centers, placed_centers, put, runs, write
+from tests.update.stores import (
+    append,
+    assert_has_learnt,
+    given_centers,
+    joined,
+    placed_centers,
+    put,
+    runs,
+    write,
+)
 
 
 def table(n, seed):
@@ -81,3 +91,108 @@ def test_a_refit_that_is_optional_and_too_large_gives_way(store, monkeypatch):
     monkeypatch.setattr(cycle, "check_memory", refuse)
     with pytest.warns(bigemu.BigemuWarning, match="no refit is made.*more memory"):
         assert emulator.update(force=True).update_report_["status"] == "updated"
+
+
+def shuffled(*batches):
+    X, y = joined(*batches)
+    order = np.random.default_rng(0).permutation(len(X))
+    return X[order], y[order]
+
+
+def test_rows_in_a_new_layout_do_not_displace_a_small_source(emulator, first, tmp_path):
+    few, more = runs(3, 5), runs(100, 2)
+    small = write(tmp_path / "small.zarr", *few)
+    emulator.update(small)
+    assert not np.isin(few[0], emulator._fit.memory().held.kept.X).any()
+    place = write(tmp_path / "shuffled.zarr", *shuffled(first, more))
+    with pytest.raises(UpdateRejectedError, match=f"lacks rows of {small}"):
+        emulator.update(place)
+    assert_has_learnt(emulator.update([place, small]), first, few, more)
+
+
+def test_excluded_rows_do_not_come_back_in_a_new_layout(emulator, store, first, tmp_path):
+    unwanted = runs(100, 1)
+    append(store, *unwanted)
+    emulator.update(exclude=f"{store}:2100-2200")
+    place = write(tmp_path / "shuffled.zarr", *joined(unwanted, shuffled(first)))
+    with pytest.raises(UpdateRejectedError, match="100 that were excluded cannot be found"):
+        emulator.update(place)
+    assert_has_learnt(emulator.update(place, exclude=f"{place}:0-100"), first)
+
+
+def test_a_refit_resumes_from_its_checkpoint(
+    emulator, store, first, tmp_path, monkeypatch, chunks_read
+):
+    def fail(*_):
+        raise OSError("the node went down")
+
+    folder = tmp_path / "progress"
+    with monkeypatch.context() as patch:
+        patch.setattr(cycle, "compare", fail)
+        with pytest.raises(OSError, match="went down"):
+            emulator.update(refit="always", checkpoint=folder)
+    chunks_read.clear()
+    emulator.update(refit="always", checkpoint=folder)
+    assert (emulator.update_report_["status"], chunks_read) == ("refitted", {})
+    assert not folder.exists()
+    assert_has_learnt(emulator.update(), first)
+
+
+@pytest.mark.parametrize("more", [0, 150])
+def test_stores_that_are_merged_into_one_do_not_count_twice(tmp_path, first, more):
+    second, third = runs(900, 1), runs(more, 2)
+    write(tmp_path / "jobs" / "1.zarr", *first)
+    write(tmp_path / "jobs" / "2.zarr", *second)
+    emulator = given_centers().fit(tmp_path / "jobs")
+    merged = write(tmp_path / "all.zarr", *joined(first, second, third))
+    assert emulator.update(merged).update_report_["status"] == ("refitted" if more else "recorded")
+    assert_has_learnt(emulator.update(), first, second, third)
+
+
+def test_an_excluded_store_stays_out_when_the_others_are_compacted(tmp_path, first):
+    folder, more = tmp_path / "jobs", runs(200, 2)
+    store = write(folder / "1.zarr", *first)
+    emulator = given_centers().fit(folder)
+    emulator.update(exclude=write(folder / "unwanted.zarr", *runs(100, 1)))
+    shutil.rmtree(store)
+    write(folder / "compact.zarr", *shuffled(first, more))
+    assert_has_learnt(emulator.update(), first, more)
+    assert emulator.update_report_["gate"]["new"]["n_rows"] > 10
+    assert_has_learnt(emulator.update(refit="always"), first, more)
+
+
+def test_a_few_biased_rows_are_not_hidden_among_old_ones(emulator, first, tmp_path):
+    X, y = runs(60, 1)
+    with pytest.raises(UpdateRejectedError, match="contradict the old ones"):
+        emulator.update(write(tmp_path / "shuffled.zarr", *shuffled(first, (X, y + 0.15))))
+
+
+def test_only_the_rows_that_log_cannot_take_are_named(store):
+    emulator, (X, y) = given_centers(log=["y"]).fit(store), runs(400, 1)
+    y[123] = 0
+    append(store, X, y)
+    with pytest.raises(UpdateRejectedError, match="needs positive values") as caught:
+        emulator.update()
+    assert emulator.update(exclude=caught.value.report["suspect"]).n_rows_ == 2499
+
+
+def test_a_damaged_new_chunk_is_named_and_no_exclusion_is_advised(emulator, store):
+    append(store, *runs(400, 1))
+    (store / "X" / "c" / "11" / "0").write_bytes(b"damaged")
+    with pytest.raises(UpdateRejectedError, match=r"c/11/0 .* is damaged") as caught:
+        emulator.update()
+    assert "--exclude" not in str(caught.value)
+
+
+def test_a_worse_refit_does_not_blame_a_sound_batch(tmp_path):
+    folder = tmp_path / "jobs"
+    write(folder / "1.zarr", *runs(160, 0, noise=0))
+    gone = write(folder / "2.zarr", *runs(3000, 1, noise=0))
+    emulator = placed_centers(140, length_scale=0.06).fit(folder)
+    shutil.rmtree(gone)
+    write(folder / "3.zarr", *runs(10, 2, noise=0))
+    with pytest.raises(UpdateRejectedError, match="add --refit never") as caught:
+        emulator.update()
+    assert caught.value.report["suspect"] == []
+    with pytest.warns(bigemu.BigemuWarning, match="No refit is made"):
+        assert emulator.update(refit="never").n_rows_ == 3170

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from bigemu import text
 from bigemu.data.dataset import Dataset
 from bigemu.data.locations import Location
 from bigemu.engine.updating.ranges import Range, merged
@@ -28,8 +29,18 @@ def names(data: Dataset, ranges: Mapping[int, Sequence[Sequence[int]]]) -> list[
 
 
 def listed(items: Sequence[str]) -> str:
-    more = f" and {len(items) - _SHOWN:,} more" if len(items) > _SHOWN else ""
-    return ", ".join(items[:_SHOWN]) + more
+    return text.listed(items, _SHOWN)
+
+
+def path_of(batch: str) -> str:
+    return match[1] if (match := _ROWS.fullmatch(batch)) else batch
+
+
+def reaches(batch: str, data: Dataset) -> bool:
+    try:
+        return bool(_parts_at(path_of(batch), data))
+    except InputError:
+        return False
 
 
 def as_flags(batches: Sequence[str]) -> str:
@@ -46,17 +57,17 @@ def given(exclude: Any) -> list[str]:
 
 def parse(exclude: Any, data: Dataset) -> dict[int, list[Range]]:
     ranges: dict[int, list[Range]] = defaultdict(list)
-    for text in given(exclude):
-        match = _ROWS.fullmatch(text)
-        indices = _parts_at(match[1] if match else text, data)
+    for batch in given(exclude):
+        match = _ROWS.fullmatch(batch)
+        indices = _parts_at(path_of(batch), data)
         if match and len(indices) > 1:
-            raise InputError(f"Rows are counted within one store, and {text} names several.")
+            raise InputError(f"Rows are counted within one store, and {batch} names several.")
         for index in indices:
             n_rows = data.parts[index].n_rows
             start, stop = (int(match[2]), int(match[3])) if match else (0, n_rows)
             if match and not start < stop <= n_rows:
                 raise InputError(
-                    f"Cannot exclude {text}: rows count from 0, STOP is the first row that is "
+                    f"Cannot exclude {batch}: rows count from 0, STOP is the first row that is "
                     f"kept, and there are {n_rows:,} rows."
                 )
             ranges[index].append((start, stop))

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -40,7 +40,7 @@ class Changes:
     findings: list[Finding]  # one for each part
     absent: list[Holding]  # absorbed from somewhere that is not open now
     moved: list[str]  # the new places of known rows
-    strangers: bool  # whether some part is not known at all
+    strangers: bool  # whether some part is in a new place, though it may start with known rows
 
     @cached_property
     def new_ranges(self) -> dict[int, list[Range]]:
@@ -54,6 +54,14 @@ class Changes:
     def n_unsourced(self) -> int:
         """Rows that a refit could not read again."""
         return sum(holding.n_absorbed for holding in self.absent if holding.location is None)
+
+    def exclusions(self, places: Collection[str | None]) -> dict[int, list[Run]]:
+        """Those that still stand, in the parts at these places."""
+        return {
+            index: [run for run in found.runs if run.state == EXCLUDED]
+            for index, found in enumerate(self.findings)
+            if (place := self.opened.places[index]) and place in places
+        }
 
     @cached_property
     def losses(self) -> list[str]:
@@ -127,7 +135,8 @@ def find_changes(opened: Opened, ledger: Ledger, exclude: Any) -> Changes:
         _judge(held[i], doubted[i], contents[i], clean[i], fresh[i], merged(wanted.get(i, ())))
         for i in range(len(held))
     ]
-    return Changes(opened, findings, absent, moved, len(known) < len(held))
+    strangers = not set(opened.places) <= {h.location for h in ledger.holdings if h.location}
+    return Changes(opened, findings, absent, moved, strangers)
 
 
 def _match(

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
+from operator import or_
 
 import numpy as np
 
@@ -9,12 +10,13 @@ from bigemu.data.blocks import Block, Rows
 from bigemu.data.dataset import Dataset
 from bigemu.engine.cleaning import hashes
 from bigemu.engine.passes import Pass, Runner
+from bigemu.engine.runs import runs_in, states_of
 from bigemu.engine.updating import stamps
 from bigemu.engine.updating.ranges import Range, within
-from bigemu.engine.updating.recording import runs_between, spans_of, states_of
-from bigemu.store.ledger import Holding, Run
+from bigemu.store.ledger import ABSORBED, Holding, Run
 
 _MOST_PIECES = 2**20  # hashed in one pass, which bounds its result
+_PROBES = 256  # runs of one part
 
 
 class Contents:
@@ -75,6 +77,24 @@ def recognise(
     return {index: twins for index, twins in found.items() if twins}
 
 
+def not_among(data: Dataset, runs: Mapping[int, Sequence[Run]], other: Dataset) -> list[int]:
+    """The parts of `data` with rows that `other` lacks, judged by the last of each recent run."""
+    last = {i: [r.stop for r in own if r.state == ABSORBED][-_PROBES:] for i, own in runs.items()}
+    ranges = {i: [(stop - 1, stop) for stop in stops] for i, stops in last.items() if stops}
+    if not ranges:
+        return []
+    edges = {index: np.ravel(own) for index, own in ranges.items()}
+    read = read_contents("read rows of each source", data, ranges, edges)
+    rows = [(i, run.content) for i, own in ranges.items() for run in read[i].runs(own, ABSORBED)]
+    wanted = np.array([content for _, content in rows], np.uint64)
+    found = Runner().reduce(other, Pass("look for those rows", partial(_among, wanted), or_, 1e-7))
+    return sorted({index for (index, _), there in zip(rows, found, strict=True) if not there})
+
+
+def _among(wanted: np.ndarray, rows: Rows, _: Block) -> np.ndarray:
+    return np.isin(wanted, hashes(rows).content)
+
+
 def _mark(holding: Holding) -> Run:
     """A run near the start, and not a short one: many stores begin with the same baseline row."""
     first = holding.absorbed[:16]
@@ -82,13 +102,7 @@ def _mark(holding: Holding) -> Run:
 
 
 def _hash_block(edges: Mapping[int, np.ndarray], rows: Rows, block: Block) -> np.ndarray:
-    content, states = hashes(rows).content, states_of(rows)
-    return np.concatenate(
-        [
-            runs_between(span, edges[span.part] - span.start, content[own], states[own])
-            for span, own in spans_of(block)
-        ]
-    )
+    return runs_in(block, hashes(rows).content, states_of(rows), edges)
 
 
 def _stacked(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -1,11 +1,15 @@
 """One update: find what is new, judge it, make a candidate, and pass that through the gate."""
 
-from dataclasses import asdict, replace
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any, NamedTuple, NoReturn
 
+from bigemu.data.dataset import Dataset
 from bigemu.data.unwritten import unwritten_notes
 from bigemu.engine import fitting, progress
 from bigemu.engine.absorbing import add_rows, outgrown_components, survey_new
+from bigemu.engine.checkpoint import Checkpoint
 from bigemu.engine.estimate import check_memory
 from bigemu.engine.notices import report_rows, warn
 from bigemu.engine.survey import Survey
@@ -16,26 +20,27 @@ from bigemu.engine.updating.drift import Drift
 from bigemu.engine.updating.gate import Contender, compare
 from bigemu.engine.updating.ranges import clipped, merged, size
 from bigemu.engine.updating.recording import Recorder
-from bigemu.engine.updating.repeats import find_repeats
+from bigemu.engine.updating.repeats import find_repeats, left_behind, without_known
 from bigemu.engine.updating.report import Report, UpdateRejectedError
 from bigemu.engine.updating.sources import Options, open_sources
 from bigemu.errors import InputError
 from bigemu.maths.settings import Settings
 from bigemu.maths.tally import Tally
 from bigemu.store.fitted import Change, Fitted
-from bigemu.store.ledger import ABSORBED, INCOMPLETE, Ledger
+from bigemu.store.ledger import ABSORBED, EXCLUDED, INCOMPLETE, Ledger
 
 _REFITS = ("auto", "always", "never")
-_MOST_NAMED = 100
 _OVERRIDE = "To go ahead all the same, add --force (force=True)."
 
 
 class Request(NamedTuple):
-    data: Any = None
-    refit: str = "auto"
-    force: bool = False
-    exclude: Any = None
-    storage_options: Options = None
+    data: Any
+    refit: str
+    force: bool
+    exclude: Any
+    storage_options: Options
+    open_checkpoint: Callable[[Dataset], Checkpoint | None]  # called only for a refit
+    job: ExitStack  # which keeps that checkpoint until the caller has stored the result
 
 
 def update(fitted: Fitted, settings: Settings, request: Request) -> tuple[Fitted, dict[str, Any]]:
@@ -45,7 +50,7 @@ def update(fitted: Fitted, settings: Settings, request: Request) -> tuple[Fitted
     with one_blas_thread():
         cycle = _Cycle(fitted, settings, request)
         result = cycle.run()
-    return result, asdict(replace(cycle.report, n_rows=result.tally.used))
+    return result, replace(cycle.report, n_rows=result.tally.used).facts()
 
 
 class _Cycle:
@@ -56,7 +61,7 @@ class _Cycle:
         self.survey: Survey | None = None  # of the new rows, if any is usable
         self.unusable: Tally | None = None  # of the new rows, if none is
         self.drift: Drift | None = None
-        self.rearranged = False  # old and new rows cannot be told apart
+        self.rearranged = False  # so only the held-out rows can be told apart as old and new
         self._current: Contender | None = None
         with progress.step("look for changes"):
             ledger, options = fitted.ledger, request.storage_options
@@ -69,15 +74,16 @@ class _Cycle:
             self._survey()
         except InputError as error:  # such as a value that `log` cannot take
             self.report.objection = f"The new rows cannot be used. {error}"
-            new = batches.names(self.changes.new_data, self.changes.new_ranges)
-            self._reject(self.report.objection, new, can_force=False)
+            data = self.changes.new_data
+            at_fault = suspects.unusable(self.fitted, data, self.settings.drop_missing)
+            self._reject(self.report.objection, batches.names(data, at_fault), can_force=False)
         if self.survey is not None and (relocated := self._check_repeats(self.survey)):
             return relocated
         if self.survey is not None:
             self._check_drift(self.survey)
         needed = ["A refit was asked for."] * (self.request.refit == "always") + self.losses
         region = growth = None
-        if self.survey is not None and self.drift is not None:
+        if self.survey is not None and self.drift is not None and not self.rearranged:
             region = refitting.for_region(self.fitted, self.drift, self.settings)
             region = region or outgrown_components(self.fitted, self.survey)
             growth = refitting.for_growth(self.fitted, self.survey.tally.used, self.settings)
@@ -94,7 +100,7 @@ class _Cycle:
 
     def _survey(self) -> None:
         changes, report, data = self.changes, self.report, self.changes.new_data
-        report.moved = changes.moved[:_MOST_NAMED]
+        report.moved = changes.moved
         report.n_excluded_rows = sum(found.excluded for found in changes.findings)
         for path in changes.opened.missing:
             warn(f"The source {path} cannot be found. If it has moved, give its new path.")
@@ -107,7 +113,7 @@ class _Cycle:
         ):
             report_rows(data, survey.tally, survey.live, self.settings.drop_missing)
             self.survey, report.n_new_rows = survey, survey.tally.used
-            report.new = batches.names(data, self.recorder.runs)[:_MOST_NAMED]
+            report.new = batches.names(data, self.recorder.runs)
             return
         self.unusable = survey.tally if survey else None
         for note in (*data.notes, *unwritten_notes(survey.tally.unwritten if survey else 0)):
@@ -119,47 +125,71 @@ class _Cycle:
 
     def _check_repeats(self, survey: Survey) -> Fitted | None:
         """Known rows in a new layout. Returns the model if they are exactly those that it has."""
-        changes, refitting_anyway = self.changes, self.losses and self.request.refit != "never"
-        repeats = find_repeats(self.fitted, survey)
-        if not (changes.strangers or self.losses):
-            if repeats.share:
-                warn(
-                    f"About {repeats.share:.0%} of the rows that were added to the sources repeat "
-                    "earlier rows exactly. They count as new runs; if they are not, exclude them."
-                )
+        before, refitting_anyway = self.changes, self.losses and self.request.refit != "never"
+        if not (share := find_repeats(self.fitted, survey).share):
             return None
-        if repeats.everything and (changes.opened.given or refitting_anyway):
-            return self._start_over()
-        if repeats.share and not refitting_anyway:
+        if not (before.strangers or self.losses):
+            warn(
+                f"About {share:.0%} of the rows that were added to the sources repeat earlier "
+                "rows exactly. They count as new runs; if they are not, exclude them."
+            )
+            return None
+        if (before.opened.given or refitting_anyway) and self._start_over():
+            return self._take_new_layout(before)
+        if not refitting_anyway:
             self._object(
-                f"About {repeats.share:.0%} of the new rows have been absorbed already, from "
-                "another place or in another order, and would count twice.",
+                f"About {share:.0%} of the new rows have been absorbed already, from another "
+                "place or in another order, and would count twice.",
                 self.report.new,
             )
         return None
 
-    def _start_over(self) -> Fitted | None:
-        """The data that was given holds every absorbed row, so it replaces the other sources."""
-        opened, ledger = self.changes.opened, self.fitted.ledger
+    def _start_over(self) -> bool:
+        """Survey the given data as if none of it were known, and keep to it if it has every row."""
+        earlier = self.changes, self.recorder, self.survey, replace(self.report)
+        before, opened = self.changes, self.changes.opened
         if opened.given:
             opened = opened.forgetting({p for r in opened.remembered for p in r["source"]})
-        self.changes, self.recorder = (
-            find_changes(opened, Ledger(), self.request.exclude),
-            Recorder(),
-        )
+        standing = batches.names(before.opened.data, before.exclusions(set(opened.places)))
+        asked = [b for b in batches.given(self.request.exclude) if batches.reaches(b, opened.data)]
+        self.changes, self.recorder = find_changes(opened, Ledger(), asked + standing), Recorder()
+        self.survey = None
         self._survey()
+        if self.survey is not None and find_repeats(self.fitted, self.survey).everything:
+            return True
+        self.changes, self.recorder, self.survey, self.report = earlier
+        return False
+
+    def _take_new_layout(self, before: Changes) -> Fitted | None:
+        """The data holds every absorbed row, so it replaces the other sources."""
+        opened, ledger, report = self.changes.opened, self.fitted.ledger, self.report
         found = self.changes.ledger_after_adding(self.recorder.runs)
-        self.report.n_new_rows = max(0, self.report.n_new_rows - self.fitted.tally.used)
+        report.n_new_rows = max(0, report.n_new_rows - self.fitted.tally.used)
         if _total(found) == _total(ledger) and self.request.refit != "always":
-            self.report.new, self.report.moved = [], list(filter(None, opened.places))[:_MOST_NAMED]
-            self.report.status = "recorded"
+            report.status, report.new, report.moved = "recorded", [], [*filter(None, opened.places)]
             return replace(self.original, ledger=found, change=Change("sources"))
         self.losses = ["The absorbed rows are now stored in another layout, among other rows."]
         if self.request.refit == "never":
             raise InputError(
                 f"{self.losses[0]} Only a refit can tell them apart: use --refit auto."
             )
-        self.rearranged = True
+        if lacking := left_behind(before, opened):
+            self._object(
+                "This data holds most of the absorbed rows in another layout, and would replace "
+                f"their sources. But it lacks rows of {batches.listed(lacking)}: add them to it.",
+                [],
+            )
+        if (lost := _excluded(ledger) - _excluded(found)) > 0 and not self.request.exclude:
+            doubt = (
+                f"The rows are in another layout, where {lost:,} that were excluded cannot be "
+                "found. If they are in it, exclude them again."
+            )
+            if opened.given:
+                self._object(doubt, [])
+            else:  # an exclusion lasts only until its rows are rewritten
+                warn(doubt)
+        assert self.survey is not None
+        self.survey, self.rearranged = without_known(self.fitted, self.survey), True
         return None
 
     def _check_drift(self, survey: Survey) -> None:
@@ -177,24 +207,28 @@ class _Cycle:
             warn(f"{reasons} No refit is made, as asked; the model keeps the rows it had.")
             return False
         if not unsourced:
-            return needed or self._has_memory(reasons)
+            return self._has_memory(reasons, needed)
         loss = f"A refit would lose {unsourced:,} rows that came from memory and have no source."
         if needed:
             self._object(f"{reasons} {loss} Give them again, or use --refit never.", [])
         else:
             warn(f"{reasons} {loss} So the new rows are added to the model as it is.")
-        return needed
+        return needed and self._has_memory(reasons, needed)
 
-    def _has_memory(self, reasons: str) -> bool:
+    def _has_memory(self, reasons: str, needed: bool) -> bool:
         try:
             check_memory(self.changes.all_data(), self.settings)
         except InputError as error:
+            if needed:
+                raise
             warn(f"{reasons} But no refit is made, and the new rows are added as they are. {error}")
             return False
         return True
 
     def _refit(self) -> tuple[Fitted, str | None]:
-        recorder, data = Recorder(), replace(self.changes.all_data(), notes=())
+        data = replace(self.changes.all_data(), notes=())
+        checkpoint = self.request.open_checkpoint(data)
+        recorder = Recorder(checkpoint and self.request.job.enter_context(checkpoint))
         candidate = fitting.fit(recorder, data, self.settings)
         candidate = replace(candidate, ledger=self.changes.ledger_after_refit(recorder.runs))
         return candidate, self._gate(Contender.of(candidate, self.settings))
@@ -227,29 +261,36 @@ class _Cycle:
     def _gate(self, candidate: Contender) -> str | None:
         with progress.step("gate"):
             self._current = self._current or Contender.of(self.fitted, self.settings)
-            verdict = compare(self._current, candidate, None if self.rearranged else self.survey)
+            verdict = compare(self._current, candidate, self.survey)
         self.report.gate = verdict.figures
         return verdict.objection
 
     def _decide(self, candidate: Fitted, objection: str | None, kind: str) -> Fitted:
         report = self.report
         if objection is not None:
-            why = f"It is a refit. {' '.join(report.refit_reasons)}" if kind == "refit" else ""
-            self._object(f"{objection} {why}".strip())
+            if kind == "refit":
+                objection += f" It is a refit. {' '.join(report.refit_reasons)}"
+                if not (self.rearranged or any(f.withdrawn for f in self.changes.findings)):
+                    objection += " To keep the present centres and rows, add --refit never."
+            self._object(objection, or_all=kind != "refit")
         report.status = "refitted" if kind == "refit" else "updated"
         reasons = report.refit_reasons if kind == "refit" else []
         forced = [f"Forced. {report.objection}"] if report.objection else []
-        change = Change(kind, report.n_new_rows, tuple(report.new), (*reasons, *forced))
+        added = () if self.rearranged else tuple(report.new)
+        change = Change(kind, report.n_new_rows, added, (*reasons, *forced))
         return replace(candidate, change=change)
 
-    def _object(self, objection: str, suspect: list[str] | None = None) -> None:
+    def _object(
+        self, objection: str, suspect: list[str] | None = None, or_all: bool = True
+    ) -> None:
         self.report.objection = " ".join(filter(None, (self.report.objection, objection)))
         if self.request.force:
             warn(f"{objection} The update goes ahead, as it was forced.")
         else:
-            self._reject(objection, self._suspects() if suspect is None else suspect)
+            self._reject(objection, self._suspects(or_all) if suspect is None else suspect)
 
-    def _suspects(self) -> list[str]:
+    def _suspects(self, or_all: bool) -> list[str]:
+        """`or_all` blames all the new rows if none stands out."""
         rewritten = {i: f.rewritten for i, f in enumerate(self.changes.findings) if f.rewritten}
         if rewritten and self.report.gate is not None and self.request.refit != "never":
             parts = self.changes.opened.data.parts
@@ -260,7 +301,9 @@ class _Cycle:
         if self.survey is None or self.drift is None:
             return []
         data = self.changes.new_data
-        return batches.names(data, suspects.locate(self.fitted, data, self.drift))
+        found = suspects.locate(self.fitted, data, self.drift)
+        blame_all = or_all and not (found or self.rearranged)
+        return batches.names(data, self.changes.new_ranges if blame_all else found)
 
     def _reject(self, objection: str, suspect: list[str], can_force: bool = True) -> NoReturn:
         self.report.status, self.report.suspect = "rejected", suspect
@@ -271,10 +314,14 @@ class _Cycle:
                 "will stop here too, until it is mended or removed, or until one is run with "
                 f"`{batches.as_flags([*batches.given(self.request.exclude), *suspect])}`."
             )
-        raise UpdateRejectedError(message + f" {_OVERRIDE}" * can_force, asdict(self.report))
+        raise UpdateRejectedError(message + f" {_OVERRIDE}" * can_force, self.report.facts())
 
 
 def _total(ledger: Ledger) -> tuple[int, int]:
     """The count and hash of the rows that were read, in whatever order."""
     runs = [r for h in ledger.holdings for r in h.runs if r.state in (ABSORBED, INCOMPLETE)]
     return size(runs), sum(run.content for run in runs) % 2**64
+
+
+def _excluded(ledger: Ledger) -> int:
+    return size(run for h in ledger.holdings for run in h.runs if run.state == EXCLUDED)

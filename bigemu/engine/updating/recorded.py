@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from bigemu.data.dataset import Dataset
-from bigemu.engine import absorbing, fitting
+from bigemu.engine import absorbing, fitting, progress
 from bigemu.engine.checkpoint import Checkpoint
 from bigemu.engine.updating import stamps
 from bigemu.engine.updating.recording import Recorder
@@ -49,7 +49,8 @@ class _Stamped:
             return _Stamped(data, None, {})
         total = data.n_rows
         ranges = {index: stamps.cuts(data, part, total) for index, part in enumerate(data.parts)}
-        return _Stamped(stamps.only(data, ranges), recipe, stamps.take(data, ranges))
+        with progress.step("note file times", brief=data.has_few_blocks):
+            return _Stamped(stamps.only(data, ranges), recipe, stamps.take(data, ranges))
 
     def added_to(self, ledger: Ledger, recorder: Recorder) -> Ledger:
         holdings = tuple(

@@ -3,11 +3,15 @@
 Rows are held out by a hash of their content, so the same rows are, wherever they turn up.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bigemu.engine.survey import Survey
+from bigemu.engine.updating.changes import Changes
+from bigemu.engine.updating.contents import not_among
+from bigemu.engine.updating.sources import Opened
 from bigemu.store.fitted import Fitted
 
 _MANY = 0.05
@@ -28,3 +32,25 @@ def find_repeats(fitted: Fitted, survey: Survey) -> Repeats:
     if shared <= _MANY * len(theirs) or shared < min(3, len(theirs)):
         return Repeats(0.0, False)
     return Repeats(shared / len(theirs), shared == new.holds(old.kept.sides, old.kept.ids).sum())
+
+
+def without_known(fitted: Fitted, survey: Survey) -> Survey | None:
+    """From a survey of old and new rows together, those that are sure to be new, if any is."""
+    old = fitted.memory().held
+    both = survey.sample if fitted.exact else survey.held
+    rows = both.kept[
+        old.holds(both.kept.sides, both.kept.ids) & ~np.isin(both.kept.ids, old.kept.ids)
+    ]
+    if not len(rows):
+        return None
+    return replace(survey, sample=replace(survey.sample, rows=rows), held=replace(both, rows=rows))
+
+
+def left_behind(before: Changes, given: Opened) -> list[str]:
+    """The sources that `given` would replace, and some of whose rows it lacks.
+
+    It has every held-out row, but a small batch may have none.
+    """
+    places, kept = before.opened.places, set(given.places)
+    dropped = {i: f.runs for i, f in enumerate(before.findings) if places[i] not in kept}
+    return [str(places[index]) for index in not_among(before.opened.data, dropped, given.data)]

@@ -1,9 +1,11 @@
 """What an update tells its caller."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from bigemu.errors import InputError
+
+_MOST_NAMED = 100
 
 
 @dataclass
@@ -21,6 +23,9 @@ class Report:
     gate: dict[str, Any] | None = None
     objection: str | None = None
     suspect: list[str] = field(default_factory=list)
+
+    def facts(self) -> dict[str, Any]:
+        return asdict(self) | {"new": self.new[:_MOST_NAMED], "moved": self.moved[:_MOST_NAMED]}
 
 
 class UpdateRejectedError(InputError):

@@ -3,11 +3,13 @@
 import os
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from typing import Any
 
 from bigemu.data import as_dataset, open_source, sources
+from bigemu.data.binding import UnevenLengthsError
 from bigemu.data.blocks import Part
 from bigemu.data.conform import conform
 from bigemu.data.dataset import Dataset
@@ -84,11 +86,8 @@ def between_appends(opener: Callable[[], Dataset]) -> Dataset:
     That is how a store looks in the middle of an append. If it lasts, it is an error in the data.
     """
     for pause in _PAUSES:
-        try:
+        with suppress(UnevenLengthsError):
             return opener()
-        except InputError as error:
-            if "If a writer is at work" not in str(error):
-                raise
         time.sleep(pause)
     return opener()
 

@@ -14,19 +14,26 @@ from bigemu.engine.tasks import retrying
 from bigemu.engine.updating.ranges import Range
 from bigemu.store.ledger import Stamp
 
+MOST_STAMPS = 2**14
 _FEWEST_STAMPS = 32  # so that a change to a small store does not have all of it read again
 
 
 def cuts(data: Dataset, part: Part, total_rows: int) -> list[Range]:
-    """Ranges on the part's chunks. The last chunk stands alone, since an append rewrites it."""
+    """Ranges on the part's chunks. The last chunk stands alone, since an append rewrites it.
+
+    They are blocks, or in very large data several blocks each, so that their number is bounded.
+    """
     slab = 1
     if isinstance(part, ArrayPart) and part.location and part.tiling.shape:
         slab = max(1, part.tiling.tile[0] * math.prod(part.tiling.shape[1:]))
-    if slab == 1:
-        return list(part.cuts(data.block_rows))
-    target = min(data.block_rows, max(slab, total_rows // _FEWEST_STAMPS))
-    edges = {0, part.n_rows // slab * slab, *(stop for _, stop in part.cuts(target))}
-    return list(pairwise(sorted(edges)))
+    target, tail = data.block_rows, part.n_rows // slab * slab
+    if slab > 1:
+        target = min(target, max(slab, total_rows // _FEWEST_STAMPS))
+    least, edges = total_rows // MOST_STAMPS, [0]
+    for _, stop in part.cuts(target):
+        if stop - edges[-1] >= least or stop >= tail:
+            edges.append(stop)
+    return list(pairwise(sorted({*edges, tail})))
 
 
 def take(data: Dataset, ranges: Mapping[int, Sequence[Sequence[int]]]) -> dict[int, list[Stamp]]:
@@ -42,8 +49,9 @@ def take(data: Dataset, ranges: Mapping[int, Sequence[Sequence[int]]]) -> dict[i
     found: dict[int, list[Stamp]] = {index: [] for index in ranges}
     remote = any("://" in (data.parts[index].location or "") for index in ranges)
     with ThreadPoolExecutor(16) as pool:
-        for span, taken in zip(spans, (pool.map if remote else map)(stamp, spans), strict=True):
-            found[span.part].append(taken)
+        for batch in (spans[i : i + 1024] for i in range(0, len(spans), 1024)):
+            for span, taken in zip(batch, (pool.map if remote else map)(stamp, batch), strict=True):
+                found[span.part].append(taken)
     return found
 
 

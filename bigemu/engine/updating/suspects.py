@@ -1,6 +1,7 @@
 """When an update is turned down, find the batch that is to blame. One pass over the new rows."""
 
 from dataclasses import dataclass
+from functools import partial
 from operator import add
 
 import numpy as np
@@ -9,9 +10,11 @@ from bigemu.data.blocks import Block, Rows, Span
 from bigemu.data.dataset import Dataset
 from bigemu.engine.cleaning import Cleaner, hashes
 from bigemu.engine.passes import Pass, Runner
+from bigemu.engine.runs import spans_of, states_of
 from bigemu.engine.updating import drift
 from bigemu.engine.updating.ranges import Range, merged
-from bigemu.engine.updating.recording import spans_of
+from bigemu.errors import InputError
+from bigemu.maths.coding import Coding
 from bigemu.maths.model import Model
 from bigemu.store.fitted import Fitted
 
@@ -21,7 +24,7 @@ _MINOR = 0.01  # of the largest batch: a smaller one waits for the next update
 
 
 def locate(fitted: Fitted, data: Dataset, found: drift.Drift) -> dict[int, list[Range]]:
-    """The stretches of `data` in which the suspect rows lie; if none stands out, all of it."""
+    """The stretches of `data` in which the suspect rows lie, if any stands out."""
     cleaner = Cleaner(fitted.schema, fitted.model.coding, fitted.seed)
     judge = _Judge(drift.calibrated(fitted), drift.usual_error(fitted), cleaner, found)
     suspects = _by_part(Runner().reduce(data, Pass("find the batch", judge, add, 2e-5)), _GAP)
@@ -31,7 +34,27 @@ def locate(fitted: Fitted, data: Dataset, found: drift.Drift) -> dict[int, list[
         part: [_snapped(one, read[part]) for one in ranges if one[1] - one[0] >= least]
         for part, ranges in suspects.items()
     }
-    return {part: ranges for part, ranges in batches.items() if ranges} or read
+    return {part: ranges for part, ranges in batches.items() if ranges}
+
+
+def unusable(fitted: Fitted, data: Dataset, drop_missing: bool) -> dict[int, list[Range]]:
+    """The stretches with rows that no fit would take; none if the data cannot even be read."""
+    job = Pass("find the batch", partial(_unusable, fitted.model.coding, drop_missing), add)
+    try:
+        return _by_part(Runner().reduce(data, job), _GAP)
+    except InputError:
+        return {}
+
+
+def _unusable(coding: Coding, drop_missing: bool, rows: Rows, block: Block) -> list[Span]:
+    weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+    values = np.c_[rows.X, rows.Y[:, coding.live]]
+    logged = np.r_[coding.log_inputs, coding.log_outputs[coding.live]]
+    finite, counted = np.isfinite(values).all(axis=1), (weights != 0) & (states_of(rows) >= 0)
+    finite &= np.isfinite(weights)
+    bad = (weights < 0) | (counted & finite & (values[:, logged] <= 0).any(axis=1))
+    bad |= counted & ~finite & (not drop_missing)
+    return [one for span, own in spans_of(block) for one in _stretches(span, bad[own])]
 
 
 @dataclass(frozen=True)
