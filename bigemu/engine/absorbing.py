@@ -25,6 +25,7 @@ from bigemu.store.fitted import Fitted, Memory
 
 _OUTSIDE_ROWS = 4096
 MUCH_OUTSIDE = 0.05
+_SLIGHT_SHARE = 0.01  # of the rows: ungrouped held-out rows this few hardly move a model
 _NOTABLE_SHARE, _TIMES_EXPECTED = 1e-3, 4  # of the variance that components miss
 
 
@@ -110,6 +111,11 @@ def without_held(fitted: Fitted, settings: Settings) -> Mixture:
     return trained.solved(trained.factors)
 
 
+def are_slight(held: Keyed, n_rows: int) -> bool:
+    """Whether a model that has seen these rows can still be judged on them, one at a time."""
+    return len(held) < _SLIGHT_SHARE * n_rows and len(np.unique(held.sides)) == len(held)
+
+
 def _cleaner(fitted: Fitted) -> Cleaner:
     return Cleaner(fitted.schema, fitted.model.coding, fitted.seed)
 
@@ -128,7 +134,7 @@ def _retrain_exact(stream: Stream, fitted: Fitted, new: Survey, settings: Settin
 
 def _extend_sums(
     stream: Stream, fitted: Fitted, new: Survey, settings: Settings
-) -> tuple[Fitted, Mixture]:
+) -> tuple[Fitted, Mixture | None]:
     """The basis stays. Beneath patches the global weights stay too, and the patches adapt."""
     model, memory, tally = fitted.model, fitted.memory(), fitted.tally + new.tally
     held = memory.held + new.held
@@ -139,20 +145,24 @@ def _extend_sums(
     factors = replace(stream, earlier=released).factors(
         "sum new rows", trained.learner, training, trained.factors
     )
-    unseen = trained.solved(factors)
-    trained = replace(trained, mixture=unseen, factors=factors)
+    if are_slight(held.kept, tally.used):  # then one solve will do
+        mixture = trained.solved(trained.learner.extended(factors, held.kept, on_threads))
+        unseen = None
+    else:
+        unseen = trained.solved(factors)
+        mixture = replace(trained, mixture=unseen, factors=factors).including(held.kept)
     bounds = finishing.input_range(new.tally, model.coding)
     region = model.region.grown(new.sample.kept.X, *bounds, new.tally.used)
     calibration, scores = finishing.calibrate_streamed(
-        unseen,
+        unseen or mixture,
         region,
         model.coding,
         sample if len(sample) else held.kept[:1],  # every new row may have been held out
         held.kept,
         new.tally.used if len(sample) else 0,
         model.calibration,
+        has_seen_held=unseen is None,
     )
-    mixture = trained.including(held.kept)
     grown = replace(
         fitted,
         model=finishing.assemble(mixture, region, calibration, model.coding, tally.used, settings),

@@ -21,7 +21,7 @@ from bigemu.maths.tally import Tally
 
 _ENOUGH_HELD = 50
 _DENSE_ROWS = 1000  # up to here, rows that must stand in for held-out ones are left out exactly
-_LEVEL_ROWS = 24_576
+_LEVEL_ROWS, _FEWEST_LEVEL_ROWS = 24_576, 8192
 _LEVEL_ROWS_WITH_PATCHES = 65_536
 
 
@@ -65,9 +65,12 @@ def calibrate_streamed(
     held: Keyed,
     n_rows: int,
     earlier: Calibration | None = None,
+    has_seen_held: bool = False,
 ) -> tuple[Calibration, Scores]:
     """`sample` is of the `n_rows` that `mixture` has learnt since `earlier`, if there was one."""
     size = _LEVEL_ROWS if mixture.patches is None else _LEVEL_ROWS_WITH_PATCHES
+    if earlier is not None:  # the new rows weigh on the levels only by their share
+        size = max(_FEWEST_LEVEL_ROWS, size * n_rows // region.n_rows)
     enough = len(held) >= _ENOUGH_HELD or len(held) > len(sample)
     if enough or earlier or mixture.patches or len(sample) > _DENSE_ROWS:
         seen = assessment.as_if_left_out(mixture, sample.distinct[:size], on_threads)
@@ -75,7 +78,9 @@ def calibrate_streamed(
         seen = assessment.left_out(mixture.networks[0], sample.distinct, sample.sides)
     levels = assessment.measure_levels(region, seen, n_rows)
     unseen = seen
-    if enough:
+    if enough and has_seen_held:
+        unseen = assessment.as_if_left_out(mixture, held.weighted, on_threads)
+    elif enough:
         unseen = Unseen(
             held.weighted, assessment.predict_terms(mixture, held.X, on_threads), held.sides
         )

@@ -7,7 +7,6 @@ import numpy as np
 
 from bigemu.data.dataset import Dataset
 from bigemu.engine import finishing
-from bigemu.engine.centers import kmeans_centers
 from bigemu.engine.notices import check_trend, report_skill, warn
 from bigemu.engine.passes import Runner
 from bigemu.engine.preparing import prepare
@@ -126,6 +125,8 @@ def _select_basis(runner: Runner, survey: Survey, sample: Sample, settings: Sett
     def place_centers(metric: Metric) -> np.ndarray:
         if settings.centers is not None:
             return settings.centers
+        from bigemu.engine.centers import kmeans_centers  # a second, which most updates can save
+
         return kmeans_centers(X, metric, count, settings.seed)
 
     select = partial(select_layout, sample, trend, settings, place_centers, on_threads)

@@ -1,5 +1,6 @@
 """What leads to a refit, and what is turned down."""
 
+import copy
 import shutil
 from dataclasses import replace
 
@@ -292,7 +293,23 @@ def test_a_large_model_is_judged_without_solving_it_again(store, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("bigemu.engine.updating.gate.without_held", None)
         quick = emulators[0].update().update_report_["gate"]
-    monkeypatch.setattr("bigemu.engine.updating.gate._SLIGHT_SHARE", 0)
+    monkeypatch.setattr("bigemu.engine.absorbing._SLIGHT_SHARE", 0)
     slow = emulators[1].update().update_report_["gate"]
     for rows in ("old", "new"):
         assert quick[rows] == pytest.approx(slow[rows], rel=1e-3)
+
+
+def test_held_out_rows_that_are_a_slight_share_need_no_solve_of_their_own(
+    emulator, store, monkeypatch
+):
+    append(store, *runs(400, 1))
+    twice = copy.deepcopy(emulator).update()
+    monkeypatch.setattr("bigemu.engine.absorbing._SLIGHT_SHARE", 1.0)
+    once = emulator.update()
+    points = runs(200, 9)[0]
+    (mean, std), expected = (e.predict(points, return_std=True) for e in (once, twice))
+    np.testing.assert_allclose(mean, expected[0], atol=1e-8)
+    np.testing.assert_allclose(std, expected[1], rtol=0.1)
+    errors = [e._fit.summary()["normalised_error"] for e in (once, twice)]
+    assert errors[0] != errors[1]
+    assert errors[0] == pytest.approx(errors[1], rel=0.01)

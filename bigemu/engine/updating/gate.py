@@ -1,7 +1,8 @@
 """Compare a candidate with the current model, on old and on new rows that neither has seen.
 
-Both are judged as they are without their held-out rows. Where too few new rows are held out, and
-for an exact GP, which holds out none, each row is predicted as if it alone had been left out.
+Both are judged as they are without their held-out rows. Where too few new rows are held out, where
+they are a slight share of all, and for an exact GP, which holds out none, each row is predicted as
+if it alone had been left out.
 """
 
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bigemu.engine import finishing
-from bigemu.engine.absorbing import without_held
+from bigemu.engine.absorbing import are_slight, without_held
 from bigemu.engine.summing import on_threads
 from bigemu.engine.survey import Survey
 from bigemu.engine.updating.drift import output_name, pooled
@@ -29,7 +30,6 @@ _OTHER_SCALE = 3  # times a column's standard deviation
 _NEGLIGIBLE = 1e-5  # of an output's standard deviation
 _ENOUGH_HELD = 30
 _MOST_LEFT_OUT = 2048
-_SLIGHT_SHARE = 0.01  # of the rows: ungrouped held-out rows this few hardly move a model
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,7 @@ class Contender:
         held = fitted.memory().held.kept
         if fitted.exact:
             return Contender(fitted, held, fitted.model.mixture, _left_out(fitted, held, settings))
-        slight = len(held) < _SLIGHT_SHARE * fitted.tally.used
-        if mixture is None and slight and len(np.unique(held.sides)) == len(held):
+        if mixture is None and are_slight(held, fitted.tally.used):
             mixture = fitted.model.mixture  # which saves solving every patch again
             seen = assessment.as_if_left_out(mixture, held.distinct, on_threads)
             return Contender(fitted, held, mixture, seen.terms.mean)
