@@ -27,7 +27,14 @@ _CLOSE_SECONDS = 3
 _ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 _MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
 # A terminal sends Ctrl-C to the workers too, but it is for this process to stop them.
-_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
+# And a heartbeat that is cut off as the cluster closes is no error.
+_PRELOAD = """
+import logging, signal
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+logging.getLogger("distributed.worker").addFilter(
+    lambda record: "communicate with scheduler during heartbeat" not in str(record.msg)
+)
+"""
 
 
 @contextmanager
@@ -56,6 +63,8 @@ def connect(
         if local:
             yield stack.enter_context(_local_client(workers, memory_limit))
         elif scheduler is not None:
+            # A client whose scheduler has died may never put this setting back.
+            stack.enter_context(dask.config.set(scheduler=dask.config.get("scheduler", None)))
             yield stack.enter_context(_remote_client(os.fspath(scheduler)))
         else:
             yield None
@@ -80,7 +89,7 @@ def _local_client(workers: int | None, memory_limit: str | int | None) -> Iterat
             host=LOOPBACK,
             dashboard_address=f"{LOOPBACK}:0",
             scheduler_kwargs={"dashboard": has_dashboard},
-            preload=[_IGNORE_CTRL_C],
+            preload=[_PRELOAD],
             silence_logs=logging.ERROR,
         ) as cluster,
         Client(cluster) as client,

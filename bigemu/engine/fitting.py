@@ -52,10 +52,8 @@ def _train_exact(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
     tuned_on, ordered = _for_tuning(kept, coding, settings), coding.components is not None
     select = partial(exact.select_shares, tuned_on, trend, settings, ordered, on_threads)
     shares = stream.runner.stage("tune", select)
-    # A row that is listed twice would otherwise pass for proof that there is no noise.
-    rows, sides = kept.weighted, kept.sides
-    if settings.nugget is not None:
-        rows, sides = kept.repeated, np.repeat(kept.sides, kept.counts)
+    counted = kept.without_copies() if settings.nugget is None else kept
+    rows, sides = counted.repeated, np.repeat(counted.sides, counted.counts)
 
     def solve(share: exact.Share) -> tuple[Network, Terms]:
         own = prior if prior.signal is None else replace(prior, signal=prior.signal[share.columns])

@@ -38,7 +38,10 @@ def active_client() -> Any:
     with suppress(ValueError):
         get_worker()
         return None  # a task that waited for other tasks could block the whole cluster
-    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    try:
+        client = getattr(dask.base.get_scheduler(), "__self__", None)
+    except RuntimeError:  # Dask is still set to use a client, which has gone
+        raise lost_scheduler() from None
     return client if isinstance(client, Client) else None
 
 

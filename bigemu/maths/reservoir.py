@@ -78,6 +78,14 @@ class Keyed:
         """Each row once, with the weight of all its copies."""
         return Sample(self.X, self.N, self.weights * self.counts)
 
+    def without_copies(self) -> "Keyed":
+        """A row that is listed twice counts once, or it would pass for proof of no noise.
+
+        Where the same inputs have also given other outputs, equal rows are true replicates.
+        """
+        _, labels, sizes = np.unique(self.X, axis=0, return_inverse=True, return_counts=True)
+        return replace(self, counts=np.where(sizes[labels] > 1, self.counts, 1))
+
     @property
     def repeated(self) -> Sample:
         """Each row as often as it occurred; only for sets known to be small."""

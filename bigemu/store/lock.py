@@ -81,11 +81,16 @@ class Lock:
 
     def confirm(self) -> None:
         """Raise if this job stalled for so long that another took it for dead."""
-        if not self._extend() or self._live_rival() is not None:
-            raise RunError(
-                f"This job lost its lock on {self._folder}, most likely by stalling for over "
-                f"{LEASE_SECONDS:.0f} seconds, so it published nothing. Run it again."
-            )
+        for attempt in range(_ATTEMPTS):
+            if not self._extend():
+                break
+            if self._live_rival() is None:
+                return
+            time.sleep(0.1 * 2**attempt)  # a rival that is only asking soon withdraws its claim
+        raise RunError(
+            f"This job lost its lock on {self._folder}, most likely by stalling for over "
+            f"{LEASE_SECONDS:.0f} seconds, so it published nothing. Run it again."
+        )
 
     def _try(self) -> dict[str, Any] | None:
         """Take the lock, or say who has it."""

@@ -141,7 +141,7 @@ def test_rows_that_are_listed_twice_are_not_taken_for_free_of_noise():
     for found, expected in zip(
         *(e.predict(NEW, return_std=True) for e in (twice, once)), strict=True
     ):
-        np.testing.assert_allclose(found, expected, atol=0.01)
+        np.testing.assert_allclose(found, expected, atol=0.002)
 
 
 def test_length_scales_are_tuned_under_a_signal_variance_that_is_given():
@@ -158,3 +158,13 @@ def test_the_last_output_can_have_its_own_length_scales_when_few_can():
     scales = Emulator(kernel="matern52", max_model_size="1MB").fit(X[:220], Y).length_scale_
     assert len(np.unique(scales, axis=0)) == 2
     assert scales[-1, 0] > 10 * scales[-1, 1]
+
+
+def test_replicates_that_happen_to_be_equal_all_count():
+    points = np.repeat(np.linspace(0, 1, 12), 40)[:, None]
+    y = np.random.default_rng(0).random(480) < 0.3 + 0.4 * points[:, 0]
+    jittered = y + 1e-9 * np.arange(480)
+    found, expected = (
+        Emulator(**FIXED).fit(points, v).predict(points) for v in (1.0 * y, jittered)
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-6)

@@ -196,3 +196,45 @@ def test_a_worse_refit_does_not_blame_a_sound_batch(tmp_path):
     assert caught.value.report["suspect"] == []
     with pytest.warns(bigemu.BigemuWarning, match="No refit is made"):
         assert emulator.update(refit="never").n_rows_ == 3170
+
+
+def test_a_timer_that_names_the_folder_still_refuses_repeated_rows(tmp_path, first):
+    folder = tmp_path / "jobs"
+    write(folder / "1.zarr", *first)
+    emulator = given_centers().fit(folder)
+    again = write(folder / "2.zarr", *(values[:400] for values in shuffled(first)))
+    with pytest.raises(UpdateRejectedError, match="would count twice"):
+        emulator.update(folder)
+    assert_has_learnt(emulator.update(folder, exclude=again), first)
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_stores_that_are_merged_in_their_folder_beside_a_backup(tmp_path, first, named):
+    folder, few, second = tmp_path / "jobs", runs(100, 1), runs(900, 2)
+    stores = [write(folder / f"{i}.zarr", *rows) for i, rows in enumerate((few, first, second))]
+    emulator = given_centers().fit(folder)
+    shutil.copytree(stores[0], folder / "backup.zarr")
+    emulator.update()
+    write(folder / "merged.zarr", *shuffled(first, second))
+    for store in stores[1:]:
+        shutil.rmtree(store)
+    assert_has_learnt(emulator.update(folder if named else None), few, first, second)
+
+
+def test_a_folder_that_is_named_again_is_not_forgotten(tmp_path, first):
+    folder = tmp_path / "jobs"
+    store = write(folder / "1.zarr", *first)
+    emulator = given_centers().fit(folder)
+    shutil.rmtree(store)
+    store = write(folder / "2.zarr", *shuffled(first))
+    assert emulator.update(folder).update_report_["status"] == "recorded"
+    shutil.move(store, folder / "3.zarr")
+    assert emulator.update(folder).update_report_["status"] == "recorded"
+    assert emulator._fit.summary()["sources"] == [str(folder)]
+
+
+def test_an_exclusion_in_the_old_layout_is_not_passed_over(emulator, store, first, tmp_path):
+    append(store, *(unwanted := runs(100, 1)))
+    place = write(tmp_path / "shuffled.zarr", *shuffled(first, unwanted))
+    with pytest.raises(UpdateRejectedError):
+        emulator.update(place, exclude=f"{store}:2100-2200")

@@ -55,10 +55,10 @@ class Changes:
         """Rows that a refit could not read again."""
         return sum(holding.n_absorbed for holding in self.absent if holding.location is None)
 
-    def exclusions(self, places: Collection[str | None]) -> dict[int, list[Run]]:
-        """Those that still stand, in the parts at these places."""
+    def standing(self, state: int, places: Collection[str | None]) -> dict[int, list[Run]]:
+        """The runs in this state that are as they were, in the parts at these places."""
         return {
-            index: [run for run in found.runs if run.state == EXCLUDED]
+            index: [run for run in found.runs if run.state == state]
             for index, found in enumerate(self.findings)
             if (place := self.opened.places[index]) and place in places
         }

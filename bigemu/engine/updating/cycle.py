@@ -20,14 +20,14 @@ from bigemu.engine.updating.drift import Drift
 from bigemu.engine.updating.gate import Contender, compare
 from bigemu.engine.updating.ranges import clipped, merged, size
 from bigemu.engine.updating.recording import Recorder
-from bigemu.engine.updating.repeats import find_repeats, left_behind, without_known
+from bigemu.engine.updating.repeats import Repeats, find_repeats, left_behind, without_known
 from bigemu.engine.updating.report import Report, UpdateRejectedError
 from bigemu.engine.updating.sources import Options, open_sources
 from bigemu.errors import InputError
 from bigemu.maths.settings import Settings
 from bigemu.maths.tally import Tally
 from bigemu.store.fitted import Change, Fitted
-from bigemu.store.ledger import ABSORBED, EXCLUDED, INCOMPLETE, Ledger
+from bigemu.store.ledger import ABSORBED, COPY, EXCLUDED, INCOMPLETE, Ledger
 
 _REFITS = ("auto", "always", "never")
 _OVERRIDE = "To go ahead all the same, add --force (force=True)."
@@ -62,6 +62,7 @@ class _Cycle:
         self.unusable: Tally | None = None  # of the new rows, if none is
         self.drift: Drift | None = None
         self.rearranged = False  # so only the held-out rows can be told apart as old and new
+        self.has_repeats = False  # so the batches that look new hold old rows too
         self._current: Contender | None = None
         with progress.step("look for changes"):
             ledger, options = fitted.ledger, request.storage_options
@@ -126,36 +127,47 @@ class _Cycle:
     def _check_repeats(self, survey: Survey) -> Fitted | None:
         """Known rows in a new layout. Returns the model if they are exactly those that it has."""
         before, refitting_anyway = self.changes, self.losses and self.request.refit != "never"
-        if not (share := find_repeats(self.fitted, survey).share):
+        if not (repeats := find_repeats(self.fitted, survey)).share:
             return None
         if not (before.strangers or self.losses):
             warn(
-                f"About {share:.0%} of the rows that were added to the sources repeat earlier "
-                "rows exactly. They count as new runs; if they are not, exclude them."
+                f"About {repeats.share:.0%} of the rows that were added to the sources repeat "
+                "earlier rows exactly. They count as new runs; if they are not, exclude them."
             )
             return None
-        if (before.opened.given or refitting_anyway) and self._start_over():
+        self.has_repeats = True
+        may_replace = before.opened.given or (repeats.everything and refitting_anyway)
+        if may_replace and self._start_over(repeats):
             return self._take_new_layout(before)
         if not refitting_anyway:
             self._object(
-                f"About {share:.0%} of the new rows have been absorbed already, from another "
-                "place or in another order, and would count twice.",
+                f"About {repeats.share:.0%} of the new rows have been absorbed already, from "
+                "another place or in another order, and would count twice.",
                 self.report.new,
             )
         return None
 
-    def _start_over(self) -> bool:
-        """Survey the given data as if none of it were known, and keep to it if it has every row."""
+    def _start_over(self, repeats: Repeats) -> bool:
+        """Survey the given data as if it were unknown. Keep to it if it has every row, once."""
         earlier = self.changes, self.recorder, self.survey, replace(self.report)
         before, opened = self.changes, self.changes.opened
         if opened.given:
             opened = opened.forgetting({p for r in opened.remembered for p in r["source"]})
-        standing = batches.names(before.opened.data, before.exclusions(set(opened.places)))
-        asked = [b for b in batches.given(self.request.exclude) if batches.reaches(b, opened.data)]
-        self.changes, self.recorder = find_changes(opened, Ledger(), asked + standing), Recorder()
+        asked, places = batches.given(self.request.exclude), set(opened.places)
+        copies, originals = (
+            {run.content for runs in before.standing(state, places).values() for run in runs}
+            for state in (COPY, ABSORBED)
+        )
+        if copies & originals:  # with no ledger, both would count
+            return False
+        if not all(batches.reaches(batch, opened.data) for batch in asked):
+            return False
+        asked += batches.names(before.opened.data, before.standing(EXCLUDED, places))
+        self.changes, self.recorder = find_changes(opened, Ledger(), asked), Recorder()
         self.survey = None
         self._survey()
-        if self.survey is not None and find_repeats(self.fitted, self.survey).everything:
+        found = self.survey and find_repeats(self.fitted, self.survey)
+        if found and found.everything and 2 * found.surplus < repeats.count:
             return True
         self.changes, self.recorder, self.survey, self.report = earlier
         return False
@@ -164,7 +176,8 @@ class _Cycle:
         """The data holds every absorbed row, so it replaces the other sources."""
         opened, ledger, report = self.changes.opened, self.fitted.ledger, self.report
         found = self.changes.ledger_after_adding(self.recorder.runs)
-        report.n_new_rows = max(0, report.n_new_rows - self.fitted.tally.used)
+        gained = report.n_new_rows - self.fitted.tally.used
+        report.n_new_rows = max(0, gained)
         if _total(found) == _total(ledger) and self.request.refit != "always":
             report.status, report.new, report.moved = "recorded", [], [*filter(None, opened.places)]
             return replace(self.original, ledger=found, change=Change("sources"))
@@ -173,7 +186,8 @@ class _Cycle:
             raise InputError(
                 f"{self.losses[0]} Only a refit can tell them apart: use --refit auto."
             )
-        if lacking := left_behind(before, opened):
+        lacking = left_behind(before, opened)
+        if lacking := lacking + ["data that came from memory"] * (gained < 0 < before.n_unsourced):
             self._object(
                 "This data holds most of the absorbed rows in another layout, and would replace "
                 f"their sources. But it lacks rows of {batches.listed(lacking)}: add them to it.",
@@ -276,7 +290,7 @@ class _Cycle:
         report.status = "refitted" if kind == "refit" else "updated"
         reasons = report.refit_reasons if kind == "refit" else []
         forced = [f"Forced. {report.objection}"] if report.objection else []
-        added = () if self.rearranged else tuple(report.new)
+        added = () if self.has_repeats and kind == "refit" else tuple(report.new)
         change = Change(kind, report.n_new_rows, added, (*reasons, *forced))
         return replace(candidate, change=change)
 

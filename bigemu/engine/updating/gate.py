@@ -68,7 +68,7 @@ class Contender:
         mean = self.mixture.mean(rows.X)
         if self.left_out is not None:
             mean[held] = self.left_out[np.searchsorted(self.held.ids, rows.ids[held])]
-        elif absorbed and not held.all():
+        if absorbed and not held.all():
             seen = rows[~held].distinct
             seen = replace(seen, N=_recoded(seen.N, coding, own))
             mean[~held] = assessment.as_if_left_out(self.mixture, seen, on_threads).terms.mean

@@ -20,6 +20,8 @@ _MANY = 0.05
 class Repeats(NamedTuple):
     share: float  # of the new rows that the model has already, if that is more than a few
     everything: bool  # the new rows include all the old ones
+    count: int = 0  # of the old held-out rows that are among the new
+    surplus: int = 0  # how many more copies of those there are than the model has
 
 
 def find_repeats(fitted: Fitted, survey: Survey) -> Repeats:
@@ -31,7 +33,10 @@ def find_repeats(fitted: Fitted, survey: Survey) -> Repeats:
     shared = int(np.isin(theirs, old.kept.ids).sum())
     if shared <= _MANY * len(theirs) or shared < min(3, len(theirs)):
         return Repeats(0.0, False)
-    return Repeats(shared / len(theirs), shared == new.holds(old.kept.sides, old.kept.ids).sum())
+    _, ours, others = np.intersect1d(old.kept.ids, new.kept.ids, return_indices=True)
+    surplus = int(np.maximum(new.kept.counts[others] - old.kept.counts[ours], 0).sum())
+    everything = shared == new.holds(old.kept.sides, old.kept.ids).sum()
+    return Repeats(shared / len(theirs), everything, shared, surplus)
 
 
 def without_known(fitted: Fitted, survey: Survey) -> Survey | None:

@@ -30,6 +30,7 @@ class Opened:
     remembered: tuple[Recipe, ...]
     added: tuple[Recipe, ...]
     missing: tuple[str, ...] = ()  # remembered paths that hold nothing now
+    given_paths: frozenset[str] = frozenset()  # never forgotten
 
     @property
     def sources(self) -> tuple[Recipe, ...]:
@@ -37,7 +38,7 @@ class Opened:
 
     def forgetting(self, paths: Collection[str]) -> "Opened":
         """Without these remembered paths, and the parts that only they lead to."""
-        if not paths:
+        if not (paths := set(paths) - self.given_paths):
             return self
         remembered = _less(self.remembered, paths)
         others = [path for recipe in remembered for path in recipe["source"]]
@@ -53,6 +54,7 @@ class Opened:
             remembered,
             self.added,
             tuple(path for path in self.missing if path not in paths),
+            self.given_paths,
         )
 
 
@@ -125,6 +127,7 @@ def open_sources(ledger: Ledger, schema: Schema, data: Any, options: Options) ->
         ledger.sources if unchanged else _less(ledger.sources, again),
         () if unchanged else added,
         tuple(missing),
+        frozenset(again),
     )
 
 

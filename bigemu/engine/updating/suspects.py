@@ -19,6 +19,7 @@ from bigemu.maths.model import Model
 from bigemu.store.fitted import Fitted
 
 _GAP = 64  # sound rows between two suspect ones that still make one batch
+_MOST_BATCHES = 100
 _SURPRISING = 3  # a mean squared error, in predicted variances
 _MINOR = 0.01  # of the largest batch: a smaller one waits for the next update
 
@@ -27,7 +28,7 @@ def locate(fitted: Fitted, data: Dataset, found: drift.Drift) -> dict[int, list[
     """The stretches of `data` in which the suspect rows lie, if any stands out."""
     cleaner = Cleaner(fitted.schema, fitted.model.coding, fitted.seed)
     judge = _Judge(drift.calibrated(fitted), drift.usual_error(fitted), cleaner, found)
-    suspects = _by_part(Runner().reduce(data, Pass("find the batch", judge, add, 2e-5)), _GAP)
+    suspects = _batches(Runner().reduce(data, Pass("find the batch", judge, add, 2e-5)))
     read = _by_part(list(data.spans()), 0)
     least = _MINOR * max((b - a for ranges in suspects.values() for a, b in ranges), default=0)
     batches = {
@@ -41,7 +42,7 @@ def unusable(fitted: Fitted, data: Dataset, drop_missing: bool) -> dict[int, lis
     """The stretches with rows that no fit would take; none if the data cannot even be read."""
     job = Pass("find the batch", partial(_unusable, fitted.model.coding, drop_missing), add)
     try:
-        return _by_part(Runner().reduce(data, job), _GAP)
+        return _batches(Runner().reduce(data, job))
     except InputError:
         return {}
 
@@ -85,6 +86,15 @@ class _Judge:
 def _stretches(span: Span, suspect: np.ndarray) -> list[Span]:
     edges = np.flatnonzero(np.diff(suspect, prepend=False, append=False)) + span.start
     return [Span(span.part, *one) for one in merged(edges.reshape(-1, 2).tolist(), _GAP)]
+
+
+def _batches(spans: list[Span]) -> dict[int, list[Range]]:
+    """Scattered rows are joined, with the sound ones between them, until they can be listed."""
+    gap, found = _GAP, _by_part(spans, _GAP)
+    while sum(map(len, found.values())) > max(_MOST_BATCHES, len(found)):
+        gap *= 2
+        found = {part: merged(ranges, gap) for part, ranges in found.items()}
+    return found
 
 
 def _by_part(spans: list[Span], gap: int) -> dict[int, list[Range]]:
