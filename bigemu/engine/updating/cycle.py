@@ -167,7 +167,7 @@ class _Cycle:
         self.survey = None
         self._survey()
         found = self.survey and find_repeats(self.fitted, self.survey)
-        if found and found.everything and 2 * found.surplus < repeats.count:
+        if found and found.everything and 2 * found.surplus < repeats.shared:
             return True
         self.changes, self.recorder, self.survey, self.report = earlier
         return False

@@ -20,7 +20,7 @@ _MANY = 0.05
 class Repeats(NamedTuple):
     share: float  # of the new rows that the model has already, if that is more than a few
     everything: bool  # the new rows include all the old ones
-    count: int = 0  # of the old held-out rows that are among the new
+    shared: int = 0  # of the old held-out rows that are among the new
     surplus: int = 0  # how many more copies of those there are than the model has
 
 
