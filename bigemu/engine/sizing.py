@@ -10,12 +10,14 @@ from bigemu.data.dataset import Dataset
 from bigemu.engine.plan import PARTIAL_BYTES_PER_THREAD, count_rows
 from bigemu.engine.preparing import reservoirs, wants_components
 from bigemu.maths import components
+from bigemu.maths.exponentials import uses_numba
 from bigemu.maths.patch_tuning import capacity
 from bigemu.maths.selection import EXACT_ROWS
 from bigemu.maths.settings import Settings, network_bytes
 
 LIBRARY_BYTES = 250e6  # a process that has imported NumPy, SciPy, pandas, Zarr and Dask
-_DASK_ML_BYTES = 160e6  # on top of those
+_DASK_ML_BYTES = 160e6  # on top of those, Numba's import included
+_NUMBA_BYTES, _COMPILER_BYTES = 110e6, 40e6  # where kernels are compiled
 _CLUSTER_BYTES = 200e6  # and on top of those, for a client with its scheduler and dashboard
 _WORKER_BYTES = 180e6 + 90e6  # a worker imports less, but in a long pass keeps freed memory
 _TILE_BYTES = 16e6
@@ -110,7 +112,8 @@ class Size:
             self.sums_bytes(self.patches, self.patch_centers),
         )
         constants = 1.5 * max(sums) if self.whitens and not self.exact else 0
-        return int(_WORKER_BYTES + constants + threads * self.thread_bytes())
+        libraries = _WORKER_BYTES + (_NUMBA_BYTES + _COMPILER_BYTES) * uses_numba()
+        return int(libraries + constants + threads * self.thread_bytes())
 
     def client_bytes(self, threads: int, runs_passes: bool) -> int:
         """Tuning and solving are always here, on `threads` threads; the passes may be too."""
@@ -123,9 +126,9 @@ class Size:
         # Patches are solved twice, with and without the held-out rows, and copied to be saved.
         patching = 4 * patches + threads * 8 * 12 * self.patch_centers**2
         passes = threads * self.thread_bytes() if runs_passes else 0
-        libraries = (
-            LIBRARY_BYTES + _DASK_ML_BYTES * self.clusters + _CLUSTER_BYTES * (not runs_passes)
-        )
+        libraries = LIBRARY_BYTES + _CLUSTER_BYTES * (not runs_passes)
+        libraries += _DASK_ML_BYTES if self.clusters else _NUMBA_BYTES * uses_numba()
+        libraries += _COMPILER_BYTES * uses_numba()
         working = max(tuning, solving) + max(patching, passes + patches)
         return int(libraries + 2 * self.survey_bytes + working)
 

@@ -42,9 +42,9 @@ def _call(name: str, dtype: np.dtype, *arguments: Any) -> None:
 
 
 def add_gram(G: np.ndarray, D: np.ndarray) -> None:
-    """Add D Dᵀ to the lower triangle of G."""
+    """Add D Dᵀ to the upper triangle of G, which OpenBLAS does sooner than the lower."""
     m, n = D.shape
-    _call("syrk", D.dtype, b"U", b"T", m, n, 1.0, D, n, 1.0, G, m)
+    _call("syrk", D.dtype, b"L", b"T", m, n, 1.0, D, n, 1.0, G, m)
 
 
 def multiply_lower(L: np.ndarray, D: np.ndarray) -> np.ndarray:

@@ -6,6 +6,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import chdtri, fdtri, xlogy
 
+from bigemu.maths import exponentials
+
 
 class Kernel(ABC):
     """A covariance Γ(d / ℓ). Subclass it to use your own profile, and your own distance.
@@ -75,7 +77,7 @@ class Gaussian(Spectral):
     _takes_root = False
 
     def _evaluate(self, u: np.ndarray) -> np.ndarray:
-        return np.exp(u, out=u)
+        return exponentials.gaussian(u)
 
     def _slope(self, u: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         return -0.5 * gamma
@@ -95,7 +97,7 @@ class Matern12(Matern):
     name = "matern12"
 
     def _evaluate(self, u: np.ndarray) -> np.ndarray:
-        return np.exp(np.negative(np.sqrt(u, out=u), out=u), out=u)
+        return exponentials.matern(u, 0, 0)
 
     def _slope(self, u: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         return _ratio(-0.5 * gamma, np.sqrt(u))
@@ -106,10 +108,7 @@ class Matern32(Matern):
     _stretch = 3.0
 
     def _evaluate(self, u: np.ndarray) -> np.ndarray:
-        decay = np.negative(np.sqrt(u, out=u))
-        u += 1
-        u *= np.exp(decay, out=decay)
-        return u
+        return exponentials.matern(u, 1, 0)
 
     def _slope(self, u: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         return -1.5 * gamma / (1 + np.sqrt(u))
@@ -120,12 +119,7 @@ class Matern52(Matern):
     _stretch = 5.0
 
     def _evaluate(self, u: np.ndarray) -> np.ndarray:
-        a = np.sqrt(u)
-        u *= 1 / 3
-        u += a
-        u += 1
-        u *= np.exp(np.negative(a, out=a), out=a)
-        return u
+        return exponentials.matern(u, 1, 1 / 3)
 
     def _slope(self, u: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         linear = 1 + np.sqrt(u)

@@ -141,7 +141,7 @@ def low_rank(
         return G, cross, kept
 
     shards = mapper(forward, tiles(n, max(2048, -(-n // 8))))
-    s, V = np.linalg.eigh(sum(shard[0] for shard in shards))
+    s, V = np.linalg.eigh(sum(shard[0].T for shard in shards))
     s = np.maximum(s, s[-1] * 1e-16 + 1e-100)
     b = V.T @ sum(shard[1] for shard in shards)  # (r, k)
     total = np.square(N).sum(axis=0)

@@ -15,7 +15,7 @@ from bigemu.maths import blas
 from bigemu.maths.basis import TILE_CELLS, Basis, tiles
 
 PRECISIONS = ("float32", "float64", "exact")  # cheapest first
-_FLOAT32_TILES = 8  # are added in single precision before they join the double-precision total
+_FLOAT32_TILES = 4  # are added in single precision before they join the double-precision total
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class Summer:
         whitener = None if self.whitener is None else blas.unpack(self.whitener)
         root = None if weights is None else np.sqrt(weights)
         N = N if root is None else N * root[:, None]
-        size = max(512, TILE_CELLS // m)
+        size = max(512, TILE_CELLS // m) * (2 if dtype is np.float32 else 1)
         buffer = np.empty(m * min(size, len(X)), dtype)
         gram, recent, cross = np.zeros((m, m)), np.zeros((m, m), dtype), np.zeros((m, N.shape[1]))
         for index, rows in enumerate(tiles(len(X), size), start=1):
@@ -124,7 +124,8 @@ class Summer:
                 gram += recent
                 recent[:] = 0
         weight = float(len(X) if weights is None else weights.sum())
-        return Sums(blas.pack(gram + recent), cross, np.einsum("ij,ij->j", N, N), len(X), weight)
+        packed = blas.pack((gram + recent).T)
+        return Sums(packed, cross, np.einsum("ij,ij->j", N, N), len(X), weight)
 
     def factor(self, sums: Sums) -> Factor:
         """A pivoted Cholesky root of the sums, less the directions that rounding has drowned."""

@@ -78,7 +78,7 @@ def test_blas_calls():
     L, D = np.tril(rng.random((7, 7))) + np.eye(7), rng.random((7, 11))
     G = np.zeros((7, 7))
     blas.add_gram(G, D)
-    np.testing.assert_allclose(G, np.tril(D @ D.T))
+    np.testing.assert_allclose(G, np.triu(D @ D.T))
     np.testing.assert_allclose(blas.multiply_lower(L, D.copy()), L @ D)
     np.testing.assert_allclose(L @ blas.solve_lower(L, D), D)
     np.testing.assert_allclose(blas.invert_from_cholesky(L), np.linalg.inv(L @ L.T))

@@ -1,0 +1,54 @@
+"""The Gaussian and Matérn profiles, in place, by whichever of NumPy and Numba is quicker.
+
+With AVX-512, NumPy's exp is as quick as a compiled loop. Without it, it is four times slower, and
+would take a quarter of a pass. Small arrays never repay the second and 150 MB that Numba costs.
+"""
+
+import os
+from functools import cache
+
+import numpy as np
+from numpy.lib.introspect import opt_func_info
+
+_LEAST_CELLS = 2**15
+
+
+def gaussian(u: np.ndarray) -> np.ndarray:
+    """Overwrite u ≤ 0 with exp(u)."""
+    if not _worth_compiling(u):
+        return np.exp(u, out=u)
+    from bigemu.maths import compiled
+
+    compiled.gaussian(u.dtype)(u.reshape(-1))
+    return u
+
+
+def matern(u: np.ndarray, linear: float, square: float) -> np.ndarray:
+    """Overwrite u = a² with (1 + linear·a + square·a²)·exp(−a), where `linear` is 0 or 1."""
+    if _worth_compiling(u):
+        from bigemu.maths import compiled
+
+        real = u.dtype.type
+        compiled.matern(u.dtype)(u.reshape(-1), real(linear), real(square))
+        return u
+    if not linear:
+        return np.exp(np.negative(np.sqrt(u, out=u), out=u), out=u)
+    a = np.sqrt(u)
+    u *= square
+    u += a
+    u += 1
+    u *= np.exp(np.negative(a, out=a), out=a)
+    return u
+
+
+@cache
+def uses_numba() -> bool:
+    """Whether large arrays go through Numba on this processor."""
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
+        return False
+    loops = opt_func_info("^exp$", "float64").get("exp", {})
+    return not any(loop["current"].startswith(("AVX512", "X86_V4")) for loop in loops.values())
+
+
+def _worth_compiling(u: np.ndarray) -> bool:
+    return u.size >= _LEAST_CELLS and u.flags.c_contiguous and uses_numba()
