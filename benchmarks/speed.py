@@ -75,7 +75,9 @@ def emulator(store, precision, kernel="gaussian", workers=None):
     emu = bigemu.Emulator(
         centers=CENTERS, kernel=kernel, length_scale=LENGTH, refine=False, precision=precision
     )
-    with connect(workers=workers):
+    with connect(workers=workers) as client:
+        if client:
+            client.run(exec, "import bigemu.engine.fitting")
         started = time.perf_counter()
         emu.fit(store)
         return time.perf_counter() - started, error_of(emu.predict)

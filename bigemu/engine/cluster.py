@@ -26,6 +26,12 @@ _CLOSE_SECONDS = 3
 # than the arithmetic on it. With these a worker keeps up to 128 MB for reuse.
 _ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 _MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
+# The scheduler shares its cores with the workers here, so Dask's watch on itself is made sparser.
+_WATCHES = {
+    "distributed.admin.tick.interval": "250ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.worker.profile.interval": "100ms",
+}
 # A terminal sends Ctrl-C to the workers too, but it is for this process to stop them.
 # And a heartbeat that is cut off as the cluster closes is no error.
 _PRELOAD = """
@@ -82,6 +88,7 @@ def _local_client(workers: int | None, memory_limit: str | int | None) -> Iterat
     has_dashboard = find_spec("bokeh") is not None
     with (
         dask.config.set({f"{_ENVIRONMENT}.{name}": size for name, size in _MALLOC.items()}),
+        dask.config.set(_WATCHES),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

@@ -123,8 +123,9 @@ class Size:
             tuning = max(tuning, 8 * 12 * m * m * min(threads, 4))
         solving = 8 * m * (13 * m + 6 * self.modelled) + 40 * 8 * self.held_rows * self.modelled
         patches = self.patches * network_bytes(self.patch_centers, self.inputs, self.modelled)
-        # Patches are solved twice, with and without the held-out rows, and copied to be saved.
-        patching = 4 * patches + threads * 8 * 12 * self.patch_centers**2
+        # Patches are solved twice, with and without the held-out rows, beside their sums and
+        # whiteners, and copied to be saved.
+        patching = 5 * patches + threads * 8 * 12 * self.patch_centers**2
         passes = threads * self.thread_bytes() if runs_passes else 0
         libraries = LIBRARY_BYTES + _CLUSTER_BYTES * (not runs_passes)
         libraries += _DASK_ML_BYTES if self.clusters else _NUMBA_BYTES * uses_numba()
