@@ -11,6 +11,7 @@ from bigemu.engine.plan import PARTIAL_BYTES_PER_THREAD, count_rows
 from bigemu.engine.preparing import reservoirs, wants_components
 from bigemu.maths import components
 from bigemu.maths.exponentials import uses_numba
+from bigemu.maths.kernels import Matern
 from bigemu.maths.patch_tuning import capacity
 from bigemu.maths.selection import EXACT_ROWS
 from bigemu.maths.settings import Settings, network_bytes
@@ -44,6 +45,7 @@ class Size:
     whitens: bool
     tunes: bool
     clusters: bool  # dask-ml places the centres
+    compiles: bool  # Numba evaluates a kernel
 
     @staticmethod
     def of(data: Dataset, settings: Settings) -> "Size":
@@ -77,6 +79,7 @@ class Size:
             settings.precision in (None, "exact"),
             settings.length_scale is None or len(settings.kernels) > 1,
             not exact and settings.centers is None,
+            uses_numba(only_gaussian=not any(isinstance(one, Matern) for one in settings.kernels)),
         )
 
     @property
@@ -112,7 +115,7 @@ class Size:
             self.sums_bytes(self.patches, self.patch_centers),
         )
         constants = 1.5 * max(sums) if self.whitens and not self.exact else 0
-        libraries = _WORKER_BYTES + (_NUMBA_BYTES + _COMPILER_BYTES) * uses_numba()
+        libraries = _WORKER_BYTES + (_NUMBA_BYTES + _COMPILER_BYTES) * self.compiles
         return int(libraries + constants + threads * self.thread_bytes())
 
     def client_bytes(self, threads: int, runs_passes: bool) -> int:
@@ -128,8 +131,8 @@ class Size:
         patching = 5 * patches + threads * 8 * 12 * self.patch_centers**2
         passes = threads * self.thread_bytes() if runs_passes else 0
         libraries = LIBRARY_BYTES + _CLUSTER_BYTES * (not runs_passes)
-        libraries += _DASK_ML_BYTES if self.clusters else _NUMBA_BYTES * uses_numba()
-        libraries += _COMPILER_BYTES * uses_numba()
+        libraries += _DASK_ML_BYTES if self.clusters else _NUMBA_BYTES * self.compiles
+        libraries += _COMPILER_BYTES * self.compiles
         working = max(tuning, solving) + max(patching, passes + patches)
         return int(libraries + 2 * self.survey_bytes + working)
 

@@ -1,7 +1,8 @@
 """The Gaussian and Matérn profiles, in place, by whichever of NumPy and Numba is quicker.
 
 With AVX-512, NumPy's exp is as quick as a compiled loop. Without it, it is four times slower, and
-would take a quarter of a pass. Small arrays never repay the second and 150 MB that Numba costs.
+would take a quarter of a pass. A Matérn profile is several sweeps in NumPy, so its one loop wins on
+either. Small arrays never repay the second and 150 MB that Numba costs.
 """
 
 import os
@@ -15,7 +16,7 @@ _LEAST_CELLS = 2**15
 
 def gaussian(u: np.ndarray) -> np.ndarray:
     """Overwrite u ≤ 0 with exp(u)."""
-    if not _worth_compiling(u):
+    if not (_is_large(u) and uses_numba(only_gaussian=True)):
         return np.exp(u, out=u)
     from bigemu.maths import compiled
 
@@ -25,7 +26,7 @@ def gaussian(u: np.ndarray) -> np.ndarray:
 
 def matern(u: np.ndarray, linear: float, square: float) -> np.ndarray:
     """Overwrite u = a² with (1 + linear·a + square·a²)·exp(−a), where `linear` is 0 or 1."""
-    if _worth_compiling(u):
+    if _is_large(u) and uses_numba(only_gaussian=False):
         from bigemu.maths import compiled
 
         real = u.dtype.type
@@ -42,13 +43,15 @@ def matern(u: np.ndarray, linear: float, square: float) -> np.ndarray:
 
 
 @cache
-def uses_numba() -> bool:
+def uses_numba(only_gaussian: bool) -> bool:
     """Whether large arrays go through Numba on this processor."""
     if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
         return False
+    if not only_gaussian:
+        return True
     loops = opt_func_info("^exp$", "float64").get("exp", {})
     return not any(loop["current"].startswith(("AVX512", "X86_V4")) for loop in loops.values())
 
 
-def _worth_compiling(u: np.ndarray) -> bool:
-    return u.size >= _LEAST_CELLS and u.flags.c_contiguous and uses_numba()
+def _is_large(u: np.ndarray) -> bool:
+    return u.size >= _LEAST_CELLS and u.flags.c_contiguous

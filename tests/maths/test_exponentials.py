@@ -21,7 +21,7 @@ PROFILES = {
 
 @pytest.fixture(params=["numba", "numpy"])
 def _either_way(request, monkeypatch):
-    monkeypatch.setattr(exponentials, "uses_numba", lambda: request.param == "numba")
+    monkeypatch.setattr(exponentials, "uses_numba", lambda only_gaussian: request.param == "numba")
 
 
 @pytest.mark.usefixtures("_either_way")
@@ -50,11 +50,14 @@ class TestProfiles:
         assert (whole == [1, 1, 0]).all()
 
 
-@pytest.mark.parametrize(("size", "environment"), [(512, {}), (SIZE, {"NUMBA_DISABLE_JIT": "1"})])
-def test_numba_is_not_imported_for_a_point_or_when_it_is_switched_off(size, environment):
+@pytest.mark.parametrize(
+    ("size", "disabled", "imported"), [(512, "0", False), (SIZE, "1", False), (SIZE, "0", True)]
+)
+def test_numba_is_imported_only_for_large_arrays_and_can_be_switched_off(size, disabled, imported):
     program = (
         "import sys, numpy, bigemu.emulator, bigemu.maths.exponentials as e;"
-        f"e.gaussian(numpy.zeros({size})); print('numba' in sys.modules)"
+        f"e.matern(e.gaussian(numpy.zeros({size})), 1, 0); print('numba' in sys.modules)"
     )
-    printed = subprocess.check_output([sys.executable, "-c", program], env=os.environ | environment)
-    assert printed.strip() == b"False"
+    environment = os.environ | {"NUMBA_DISABLE_JIT": disabled}
+    printed = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
+    assert printed.strip() == str(imported)
