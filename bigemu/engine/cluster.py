@@ -119,14 +119,28 @@ def _parse_memory(limit: str | int) -> int:
 @contextmanager
 def _remote_client(scheduler: str) -> Iterator[Any]:
     from distributed import Client
-    from distributed.comm import get_address_host
 
     timeout = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
     is_file = ":" not in scheduler or os.path.exists(scheduler)
     address = _address_in(scheduler, timeout) if is_file else scheduler
+    # Held from before it connects, so that it is closed if that fails. Left to the garbage
+    # collector, it would stay Dask's default, and could deadlock with the next client's start.
+    client = Client.__new__(Client)
     try:
-        get_address_host(address)  # a client that fails on this stays behind as Dask's default
-        client = Client(address, timeout=timeout)
+        _join(client, address, timeout)
+        progress.say(f"Connected to the scheduler at {address}")
+        yield client
+    finally:
+        with suppress(OSError, AttributeError):  # the scheduler may be gone, or it never started
+            client.close(timeout=_CLOSE_SECONDS)
+
+
+def _join(client: Any, address: str, timeout: float) -> None:
+    from distributed.comm import get_address_host
+
+    try:
+        get_address_host(address)  # refuses a malformed one at once
+        client.__init__(address, timeout=timeout)
     except (OSError, RuntimeError) as error:
         raise RunError(
             f"Could not reach a Dask scheduler at {redact(address)} ({redact(str(error))}). "
@@ -137,12 +151,6 @@ def _remote_client(scheduler: str) -> Iterator[Any]:
             f"Cannot use {redact(address)!r} as a scheduler's address ({redact(str(error))}). "
             "Give tcp://HOST:PORT, tls://HOST:PORT with Dask's TLS settings, or a scheduler file."
         ) from None
-    try:
-        progress.say(f"Connected to the scheduler at {address}")
-        yield client
-    finally:
-        with suppress(OSError):  # the scheduler may be gone
-            client.close(timeout=_CLOSE_SECONDS)
 
 
 def _address_in(path: str, timeout: float) -> str:

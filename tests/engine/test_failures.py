@@ -1,5 +1,6 @@
 """Whatever dies, the result is that of a clean run, or the error says what to do."""
 
+import gc
 import json
 import os
 import signal
@@ -15,6 +16,7 @@ import dask
 import numpy as np
 import psutil
 import pytest
+from distributed import Client
 
 from bigemu.engine.cluster import connect
 from bigemu.engine.passes import Pass, Runner
@@ -124,6 +126,21 @@ def test_an_unreachable_scheduler_is_reported(tmp_path, monkeypatch):
             pass
         with pytest.raises(RunError, match=r"absent\.json"), connect(tmp_path / "absent.json"):
             pass
+
+
+@pytest.mark.parametrize("scheme", ["tcp", "tls"])
+def test_a_failed_connection_leaves_no_client_open(scheme):
+    def open_clients():
+        return {id(o) for o in gc.get_objects() if type(o) is Client and o.status != "closed"}
+
+    before = open_clients()
+    with socket.socket() as deaf, dask.config.set({"distributed.comm.timeouts.connect": "0.3s"}):
+        deaf.bind(("127.0.0.1", 0))
+        address = f"{scheme}://127.0.0.1:{deaf.getsockname()[1]}"
+        with pytest.raises((InputError, RunError)) as caught, connect(address):
+            pass
+    assert open_clients() <= before
+    assert address in str(caught.value)  # held until here, so that nothing was collected instead
 
 
 @pytest.mark.parametrize(
