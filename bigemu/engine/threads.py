@@ -3,6 +3,7 @@
 import ctypes
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
@@ -20,6 +21,7 @@ _guard = threading.Lock()
 _limit = ExitStack()
 _users = 0
 _at_work: set[int] = set()  # the threads that Ctrl-C should reach
+_LOADERS = ("importlib", "_frozen_importlib", "numba", "llvmlite")
 
 
 def local_threads() -> int:
@@ -81,13 +83,30 @@ def interruptibly(function: Callable[..., T], *arguments: Any) -> T:
         _at_work.discard(threading.get_ident())
 
 
+class _PassedOn(KeyboardInterrupt):
+    """The plain class, if it passes through an `exec`, makes Python exit as if killed by SIGINT."""
+
+
 def _interrupt() -> None:
     """Python raises KeyboardInterrupt in the main thread only, so pass it on."""
-    if threading.current_thread() is threading.main_thread():
-        error = ctypes.py_object(KeyboardInterrupt)
-        for thread in _at_work.copy():
-            if thread in _at_work:
-                ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), error)
+    if threading.current_thread() is not threading.main_thread():
+        return
+    error = ctypes.py_object(_PassedOn)
+    for thread in _at_work - {threading.get_ident()}:
+        while thread in _at_work and _is_loading_code(thread):
+            time.sleep(0.01)
+        if thread in _at_work:
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), error)
+
+
+def _is_loading_code(thread: int) -> bool:
+    """An exception thrown into an import or a compilation can be lost, or leave its lock held."""
+    frame = sys._current_frames().get(thread)
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").partition(".")[0] in _LOADERS:
+            return True
+        frame = frame.f_back
+    return False
 
 
 def map_on_threads(
