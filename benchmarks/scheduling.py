@@ -13,8 +13,9 @@ import zarr
 from harness import CHUNK_ROWS, row, start_table
 
 import bigemu
-from bigemu.engine.cluster import connect
-from bigemu.engine.passes import Pass, Runner, plan
+from bigemu.runtime.cluster import connect
+from bigemu.runtime.passes import Runner
+from bigemu.runtime.waves import Pass, plan
 
 RESULTS = {"512 centres": (4 * 513**2, 480), "patches": (82_000_000, 24)}  # bytes, blocks
 

@@ -69,15 +69,15 @@ def nystroem(store):
 
 
 def emulator(store, precision, kernel="gaussian", workers=None):
-    import bigemu.engine.fitting
-    from bigemu.engine.cluster import connect
+    import bigemu.training.stages
+    from bigemu.runtime.cluster import connect
 
     emu = bigemu.Emulator(
         centers=CENTERS, kernel=kernel, length_scale=LENGTH, refine=False, precision=precision
     )
     with connect(workers=workers) as client:
         if client:
-            client.run(exec, "import bigemu.engine.fitting")
+            client.run(exec, "import bigemu.training.stages")
         started = time.perf_counter()
         emu.fit(store)
         return time.perf_counter() - started, error_of(emu.predict)

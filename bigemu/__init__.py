@@ -9,15 +9,16 @@ from typing import Any
 __version__ = "0.2.0"
 
 # Resolved on first use, so that `bigemu --help` imports neither NumPy nor Dask.
+# Type checkers and editors read the same names from __init__.pyi.
 _HOMES = {
     "BigemuError": "errors",
     "BigemuWarning": "errors",
     "Emulator": "emulator",
     "Kernel": "maths.kernels",
     "history_match": "analysis.matching",
-    "UpdateRejectedError": "engine.updating.report",
+    "UpdateRejectedError": "updates.report",
     "load": "emulator",
-    "open_data": "data",
+    "open_data": "data.sources",
     "plot_coverage": "analysis.plots",
     "plot_predictions": "analysis.plots",
     "plot_residuals": "analysis.plots",

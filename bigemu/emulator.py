@@ -1,46 +1,42 @@
 """The estimator: it checks its arguments and delegates."""
 
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, nullcontext
-from dataclasses import dataclass, replace
+from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from sklearn import exceptions
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils import check_array
 
-from bigemu import arguments
-from bigemu.data import Dataset, Schema, apply, as_dataset, as_matrix
-from bigemu.engine.threads import one_blas_thread
-from bigemu.errors import InputError
+from bigemu import checks, parameters
+from bigemu.data.arguments import as_dataset
+from bigemu.data.dataset import Dataset
+from bigemu.data.results import apply, as_matrix
+from bigemu.data.schema import Schema
+from bigemu.data.sources import between_appends, options_of
+from bigemu.errors import BigemuError, InputError
 from bigemu.maths import draws
 from bigemu.maths.basis import Metric
-from bigemu.maths.coding import undo_log
 from bigemu.maths.kernels import BuiltIn, Kernel
 from bigemu.maths.network import Network
 from bigemu.maths.settings import Settings
-from bigemu.store import codec
+from bigemu.parameters import DEFAULTS
+from bigemu.runtime.threads import one_blas_thread
+from bigemu.store import codec, old_pickles
 from bigemu.store.fitted import Fitted
+from bigemu.store.migrations import migrated
+from bigemu.store.records import Record
 from bigemu.store.versions import ModelStore
+from bigemu.training.plan import Plan
 
-if TYPE_CHECKING:
-    from bigemu.engine.updating.cycle import Request
+old_pickles.provide_retired_names()
 
 
 class NotFittedError(InputError, exceptions.NotFittedError):
     """The emulator was asked something before it was fitted."""
-
-
-@dataclass(frozen=True, repr=False)
-class _Access:
-    """Storage options for the sources. They may be credentials, so a pickle leaves them out."""
-
-    options: Mapping[str, Any] | None = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Access, ()
 
 
 def _apply(function: Callable, X: Any, schema: Schema, count: int, per: Any = "output") -> Any:
@@ -107,27 +103,27 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         What the last `update` found and did.
     """
 
-    _access = _Access()
+    _storage_options: Mapping[str, Any] | None = None  # for the sources
 
     def __init__(
         self,
-        n_centers: int | str = "auto",
+        n_centers: int | str = DEFAULTS["n_centers"],
         *,
-        centers: Any = None,
-        kernel: str | Kernel = "auto",
-        length_scale: Any = "auto",
-        trend: str | Callable[[np.ndarray], np.ndarray] | None = "auto",
-        nugget: float | str = "auto",
-        signal_variance: Any = "auto",
-        prior: str = "kernel",
-        variance: str = "calibrated",
-        refine: bool | str = "auto",
-        max_model_size: str | int = "256MB",
-        n_components: int | float | str | None = "auto",
-        log: Any = None,
-        precision: str = "auto",
-        on_missing: str = "drop",
-        random_state: Any = 0,
+        centers: Any = DEFAULTS["centers"],
+        kernel: str | Kernel = DEFAULTS["kernel"],
+        length_scale: Any = DEFAULTS["length_scale"],
+        trend: str | Callable[[np.ndarray], np.ndarray] | None = DEFAULTS["trend"],
+        nugget: float | str = DEFAULTS["nugget"],
+        signal_variance: Any = DEFAULTS["signal_variance"],
+        prior: str = DEFAULTS["prior"],
+        variance: str = DEFAULTS["variance"],
+        refine: bool | str = DEFAULTS["refine"],
+        max_model_size: str | int = DEFAULTS["max_model_size"],
+        n_components: int | float | str | None = DEFAULTS["n_components"],
+        log: Any = DEFAULTS["log"],
+        precision: str = DEFAULTS["precision"],
+        on_missing: str = DEFAULTS["on_missing"],
+        random_state: Any = DEFAULTS["random_state"],
     ) -> None:
         self.n_centers = n_centers
         self.centers = centers
@@ -153,7 +149,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Its kernel is exp(−gamma·d²), its weights are least squares, and its centres are left where
         k-means put them. Further keywords go to the constructor.
         """
-        width = arguments.numbers("gamma", gamma, 1)
+        width = checks.numbers("gamma", gamma, 1)
         fixed: dict[str, Any] = {
             "kernel": "gaussian",
             "length_scale": "auto" if width is None else float(np.sqrt(0.5 / width[0])),
@@ -188,18 +184,15 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         checkpoint : path, optional
             A folder in which progress is kept, so that the same call resumes after a failure.
         """
-        from bigemu.engine.checkpoint import Checkpoint
-        from bigemu.engine.estimate import check_memory
-        from bigemu.engine.updating import recorded, sources
+        from bigemu.runtime.checkpoint import checkpoint_folder
+        from bigemu.training.fit import fit
 
         opener = partial(as_dataset, X, y, sample_weight=sample_weight, groups=groups)
-        data, given = sources.between_appends(opener), self._given()
+        data, given = between_appends(opener), self._given()
         settings = self._settings_for(data)
-        check_memory(data, settings)
-        saved = None if checkpoint is None else Checkpoint(checkpoint, data, given)
-        with saved or nullcontext():
-            self._adopt(recorded.fit(data, settings, saved), given)
-        self._access = _Access(sources.options_of(data))
+        with checkpoint_folder(checkpoint) as folder:
+            self._adopt(fit(data, settings, partial(folder.open, arguments=given)), given)
+        self._storage_options = options_of(data)
         return self
 
     def partial_fit(
@@ -208,11 +201,11 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Add rows. The first call is a fit, and fixes the centres unless it is an exact GP."""
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, sample_weight=sample_weight, groups=groups)
-        from bigemu.engine.updating import recorded
+        from bigemu.training.fit import partial_fit
 
         fitted = self._fit
         data = as_dataset(X, y, sample_weight=sample_weight, groups=groups, like=fitted.schema)
-        self._adopt(recorded.partial_fit(fitted, data, self._fitted_settings()), self._arguments)
+        self._adopt(partial_fit(fitted, data, self._fitted_settings()), self._arguments)
         return self
 
     def update(
@@ -247,15 +240,26 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         storage_options : dict, optional
             For sources that are URLs. By default, those given to `load` or `open_data`.
         """
-        from bigemu.engine.checkpoint import Checkpoint
-        from bigemu.engine.updating import cycle, sources
+        from bigemu.runtime.checkpoint import checkpoint_folder
+        from bigemu.updates import cycle
 
-        def open_checkpoint(rows: Dataset) -> Checkpoint | None:
-            return None if checkpoint is None else Checkpoint(checkpoint, rows, self._arguments)
-
-        options = storage_options or sources.options_of(data) or self._access.options
-        with ExitStack() as job:
-            self._update(cycle.Request(data, refit, force, exclude, options, open_checkpoint, job))
+        fitted, settings = self._fit, self._fitted_settings()
+        with checkpoint_folder(checkpoint) as folder:
+            request = cycle.UpdateRequest(
+                data=data,
+                refit=refit,
+                force=force,
+                exclude=exclude,
+                storage_options=storage_options or options_of(data) or self._storage_options,
+                open_checkpoint=partial(folder.open, arguments=self._arguments),
+            )
+            try:
+                fitted, report = cycle.update(fitted, settings, request)
+            except cycle.UpdateRejectedError as error:
+                self.update_report_ = error.report
+                raise
+        self._adopt(fitted, self._arguments)
+        self.update_report_ = report
         return self
 
     def predict(
@@ -283,7 +287,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Any, Any]:
         """The lower and upper bounds that hold a new run with probability `level`."""
-        interval = partial(self._fit.model.interval, level=arguments.check_level(level))
+        interval = partial(self._fit.model.interval, level=checks.check_level(level))
         lower, upper = _apply(interval, X, self._fit.schema, 2)
         return lower, upper
 
@@ -303,8 +307,8 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         One seed gives the same value at a point whichever other points are asked for. The prior
         can be drawn before a fit, if `kernel` and `length_scale` are given.
         """
-        count = arguments.whole_number("n_samples", n_samples)
-        seed = arguments.check_seed(random_state)
+        count = checks.whole_number("n_samples", n_samples)
+        seed = checks.check_seed(random_state)
         if from_prior and not self.__sklearn_is_fitted__():
             return self._draw_unfitted(X, count, seed)
         model, schema = self._fit.model, self._fit.schema
@@ -315,13 +319,11 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self, path: Any, *, keep: int = 5, storage_options: Mapping[str, Any] | None = None
     ) -> None:
         """Publish this model atomically as the newest of at most `keep` versions at `path`."""
-        ModelStore(path, storage_options).publish(
-            codec.encode(self._fit, self._arguments), keep=keep
-        )
+        ModelStore(path, storage_options).publish(self._record(), keep=keep)
 
     @property
     def centers_(self) -> np.ndarray:
-        return undo_log(self._first.basis.centers.copy(), self._fit.model.coding.log_inputs)
+        return self._fit.model.transform.inverse(self._first.basis.centers)
 
     @property
     def weights_(self) -> np.ndarray:
@@ -373,6 +375,31 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         html = {"text/html": self._repr_html_()} if hasattr(self, "_repr_html_") else {}
         return {"text/plain": repr(self), **html}
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A fit is pickled in its stored form. Storage options may be credentials, and stay out."""
+        private = ("_fitted", "_arguments", "_storage_options")
+        state = {name: value for name, value in vars(self).items() if name not in private}
+        if self.__sklearn_is_fitted__():
+            try:
+                record = self._record()
+            except BigemuError:  # it was loaded from a store that can no longer be read
+                record = self._record(with_memory=False)
+            code = parameters.code_in(self._arguments)
+            state["_stored"] = record.format_version, record.attrs, record.arrays, code
+        return state
+
+    def __setstate__(self, state: Mapping[str, Any]) -> None:
+        state = {**DEFAULTS, **state}
+        if "_stored" in state:
+            version, attrs, arrays, code = state.pop("_stored")
+            self._restore(migrated(Record(attrs, arrays, version)), code)
+        elif "_fitted" in state:
+            given = {**DEFAULTS, **state.pop("_arguments")}
+            record = old_pickles.record_of(state.pop("_fitted"), parameters.to_stored(given))
+            self._restore(migrated(record), parameters.code_in(given))
+        state.pop("_access", None)
+        super().__setstate__(state)
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
 
@@ -395,32 +422,29 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self.get_params(deep=False)
 
     def _settings_for(self, data: Dataset) -> Settings:
-        settings = arguments.check_arguments(self._given(), data.schema)
-        if settings.every_row and data.n_rows > 20 * settings.exact_rows:
-            settings.check_rows(data.n_rows)  # at once, unless masked rows might make room
+        settings = parameters.check(self._given(), data.schema)
+        plan = Plan.before_reading(settings, data.n_rows)
+        if settings.every_row and data.n_rows > 20 * plan.exact_rows:
+            plan.check_rows()  # at once, unless masked rows might make room
         return settings
 
     def _fitted_settings(self) -> Settings:
         """Those that the model was fitted with, whatever `set_params` has done since."""
-        settings = arguments.check_arguments(self._arguments, self._fit.schema)
+        settings = parameters.check(self._arguments, self._fit.schema)
         return replace(settings, seed=self._fit.seed)
 
     def _adopt(self, fitted: Fitted, given: Mapping[str, Any]) -> None:
-        self._fitted, self._arguments = fitted, arguments.by_position(given, fitted.schema)
+        self._fitted, self._arguments = fitted, parameters.in_column_order(given, fitted.schema)
         self._arguments["random_state"] = fitted.seed
         if hasattr(self, "update_report_"):
             del self.update_report_
 
-    def _update(self, request: "Request") -> None:
-        from bigemu.engine.updating import cycle
+    def _record(self, with_memory: bool = True) -> Record:
+        return codec.encode(self._fit, parameters.to_stored(self._arguments), with_memory)
 
-        try:
-            fitted, report = cycle.update(self._fit, self._fitted_settings(), request)
-        except cycle.UpdateRejectedError as error:
-            self.update_report_ = error.report
-            raise
-        self._adopt(fitted, self._arguments)
-        self.update_report_ = report
+    def _restore(self, record: Record, code: Mapping[str, Any]) -> None:
+        given = parameters.from_stored(codec.read_arguments(record), code)
+        self._adopt(codec.decode(record, **code)[0], given)
 
     def _gather(self, value: Callable[[Network], np.ndarray]) -> np.ndarray:
         mixture = self._fit.model.mixture
@@ -433,20 +457,20 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return values[0] if self._fit.schema.flat else values
 
     def _draw_unfitted(self, X: Any, count: int, seed: int) -> np.ndarray:
-        kernels = arguments.check_kernels(self.kernel)
+        kernels = checks.check_kernels(self.kernel)
         try:
             X = check_array(X, dtype=float, ensure_all_finite=False, ensure_min_samples=0)
         except (TypeError, ValueError) as error:
             raise InputError(
                 f"X must be a 2-D array of numbers, one row a point. {error}"
             ) from None
-        scales = arguments.check_length_scale(self.length_scale, kernels[0], X.shape[1])
+        scales = checks.check_length_scale(self.length_scale, kernels[0], X.shape[1])
         if len(kernels) > 1 or scales is None or self.prior != "kernel" or self.log is not None:
             raise NotFittedError(
                 "Before a fit, the prior is known only if kernel and length_scale are given, with "
                 "prior='kernel' and no `log`. Give them, or fit first."
             )
-        signal = arguments.numbers("signal_variance", self.signal_variance, 1)
+        signal = checks.numbers("signal_variance", self.signal_variance, 1)
         function = draws.PriorDraws(kernels[0], Metric(np.zeros(X.shape[1]), 1 / scales))
         values = [function(1, np.random.default_rng([seed, s, 0]))(X) for s in range(count)]
         return np.hstack(values) * (1.0 if signal is None else np.sqrt(signal))
@@ -471,9 +495,15 @@ def load(
     storage_options : dict, optional
         For fsspec, when `path` is a URL.
     """
-    store = ModelStore(path, storage_options)
-    fitted, given = store.load(lambda _, record: codec.decode(record, kernel, trend), version)
-    emulator = Emulator(**given)
-    emulator._adopt(fitted, given)
-    emulator._access = _Access(storage_options)
+    code = {name: own for name, own in (("kernel", kernel), ("trend", trend)) if own is not None}
+
+    def restore(_: int, record: Record) -> Emulator:
+        emulator = Emulator()
+        emulator._restore(record, code)
+        if code:
+            codec.check_same_code(record, emulator._fit, list(code))
+        return emulator.set_params(**emulator._arguments)
+
+    emulator = ModelStore(path, storage_options).load(restore, version)
+    emulator._storage_options = storage_options
     return emulator

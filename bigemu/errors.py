@@ -1,5 +1,7 @@
 """Errors and warnings. Each message gives the rule, the offending value and the remedy."""
 
+import warnings
+
 
 class BigemuError(Exception):
     """Base of every error that bigemu raises on purpose."""
@@ -31,3 +33,7 @@ class RunError(BigemuError, RuntimeError):
 
 class BigemuWarning(UserWarning):
     """Something about the data or the model that its user should know."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, BigemuWarning, stacklevel=2)

@@ -12,7 +12,7 @@ from bigemu.text import count, figure, percent, printable
 
 MOST_ROWS = 12
 _LONGEST_NAME = 60
-Cells = Sequence[Sequence[str]]
+TableRows = Sequence[Sequence[str]]
 
 
 def label(name: str, units: str | None = None) -> str:
@@ -29,7 +29,7 @@ def span(low: float, high: float) -> tuple[str, str]:
 
 
 def html_table(
-    header: Sequence[str], rows: Cells, left: Sequence[int] = (0,), most: int = MOST_ROWS
+    header: Sequence[str], rows: TableRows, left: Sequence[int] = (0,), most: int = MOST_ROWS
 ) -> str:
     """The columns in `left` hold words; the rest are set to the right."""
 
@@ -83,18 +83,19 @@ def describe_model(fitted: Fitted) -> str:
     return f"Fitted to {facts['n_rows']:,} rows{dropped}: {', '.join(filter(None, parts))}."
 
 
-def input_rows(fitted: Fitted) -> Cells:
-    schema, seen, logs = fitted.schema, fitted.tally.inputs, fitted.model.coding.log_inputs
+def input_rows(fitted: Fitted) -> TableRows:
+    schema, seen = fitted.schema, fitted.tally.inputs
+    scales = map(fitted.model.transform.scale_of, range(len(seen.low)))
     units = [q.units for q in schema.inputs for _ in range(q.size)]
     return [
-        [label(name, unit) + " (log)" * bool(log), *span(low, high)]
-        for name, unit, log, low, high in zip(
-            schema.input_names, units, logs, seen.low, seen.high, strict=True
+        [label(name, unit) + (f" ({scale})" if scale else ""), *span(low, high)]
+        for name, unit, scale, low, high in zip(
+            schema.input_names, units, scales, seen.low, seen.high, strict=True
         )
     ]
 
 
-def _output_rows(fitted: Fitted) -> Cells:
+def _output_rows(fitted: Fitted) -> TableRows:
     """The cells of a large field are pooled."""
     coding, scores, rows, start = fitted.model.coding, fitted.scores, [], 0
     outputs = fitted.schema.outputs

@@ -62,3 +62,22 @@ def cluster_address():
         scheduler_kwargs={"dashboard": False},
     ) as cluster:
         yield cluster.scheduler_address
+
+
+@pytest.fixture(scope="session")
+def rippled():
+    """Rows of a function that 20 centres cannot fit, and the function."""
+    import numpy as np
+
+    def ripples(X):
+        return np.sin(9 * X[:, 0] * (1 + X[:, 1])) + np.cos(14 * X[:, 1] ** 2)
+
+    X = np.random.default_rng(0).random((3000, 2))
+    return X, ripples(X), ripples
+
+
+@pytest.fixture(scope="session")
+def patched(rippled):
+    from bigemu import Emulator
+
+    return Emulator(20, kernel="matern52", max_model_size="2MB").fit(*rippled[:2])

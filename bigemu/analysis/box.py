@@ -8,11 +8,11 @@ import numpy as np
 from scipy.stats import qmc
 
 from bigemu.analysis.columns import input_columns
-from bigemu.data import Dataset, Schema
 from bigemu.data.blocks import Part, Rows
-from bigemu.engine.notices import warn
-from bigemu.errors import InputError
-from bigemu.maths.coding import take_log, undo_log
+from bigemu.data.dataset import Dataset
+from bigemu.data.schema import Schema
+from bigemu.errors import InputError, warn
+from bigemu.maths.transforms import InputTransform
 from bigemu.store.fitted import Fitted
 
 _MUCH = 0.1  # of the box
@@ -20,41 +20,47 @@ _PROBES = 2048
 
 
 @dataclass(frozen=True)
-class Box:
+class InputBox:
     """Inputs are independent in it, and uniform on the scale on which they are modelled."""
 
     low: np.ndarray
     high: np.ndarray
-    log: np.ndarray
+    transform: InputTransform
 
     @staticmethod
-    def of(fitted: Fitted, bounds: Any) -> "Box":
+    def of(fitted: Fitted, bounds: Any) -> "InputBox":
         """The training ranges, with whatever `bounds` gives in their place."""
-        schema, seen, log = fitted.schema, fitted.tally.inputs, fitted.model.coding.log_inputs
+        schema, seen, transform = fitted.schema, fitted.tally.inputs, fitted.model.transform
         ends = np.column_stack([seen.low, seen.high])
         given = np.zeros(len(ends), bool)
         for columns, name, value in _entries(bounds, schema):
             if given[columns].any():
                 raise InputError(f"bounds name {name!r} more than once. Keep one.")
             given[columns] = True
-            ends[columns] = _ends(name, value, log[columns].any())
+            ends[columns] = _ends(name, value)
+            for column in np.flatnonzero(transform.refused(ends.T).any(axis=0)).tolist():
+                scale = transform.maps[column]
+                raise InputError(
+                    f"{name!r} is modelled on a {scale.name} scale, so its bounds must be "
+                    f"{scale.domain}, not {value!r}."
+                )
         if (ends[:, 0] == ends[:, 1]).all():
             raise InputError("Every input is fixed. Give at least one a range in `bounds`.")
-        return Box(ends[:, 0], ends[:, 1], log)
+        return InputBox(ends[:, 0], ends[:, 1], transform)
 
     @property
     def free(self) -> np.ndarray:
         return self.low < self.high
 
-    @property
-    def logged(self) -> np.ndarray:
-        """The two corners, as the model sees them."""
-        return take_log(np.array([self.low, self.high]), self.log)
+    def doubled(self) -> "InputBox":
+        """For two points side by side."""
+        p, maps = len(self.low), self.transform.maps
+        both = InputTransform(2 * p, {**maps, **{p + column: m for column, m in maps.items()}})
+        return InputBox(np.tile(self.low, 2), np.tile(self.high, 2), both)
 
     def at(self, unit: np.ndarray) -> np.ndarray:
         """The inputs at points of the unit cube."""
-        low, high = self.logged
-        return np.clip(undo_log(low + unit * (high - low), self.log), self.low, self.high)
+        return self.transform.between(self.low, self.high, unit)
 
     def sample(self, n: int, seed: int = 0) -> np.ndarray:
         return self.at(unit_points(n, len(self.low), seed))
@@ -66,7 +72,7 @@ def unit_points(n: int, dimensions: int, seed: int) -> np.ndarray:
     return sequence.random_base2(max(n - 1, 0).bit_length())[:n]
 
 
-def warn_if_empty(fitted: Fitted, box: Box, consequence: str) -> None:
+def warn_if_empty(fitted: Fitted, box: InputBox, consequence: str) -> None:
     share = fitted.model.is_outside(box.sample(_PROBES))[0].mean()
     if share > _MUCH:
         warn(
@@ -93,7 +99,7 @@ def _entries(bounds: Any, schema: Schema) -> Iterator[tuple[Any, str, Any]]:
             yield column, schema.input_names[column], tuple(pair)
 
 
-def _ends(name: str, value: Any, log: bool) -> np.ndarray:
+def _ends(name: str, value: Any) -> np.ndarray:
     try:
         if np.asarray(value).dtype.kind not in "fiu":
             raise TypeError
@@ -105,10 +111,6 @@ def _ends(name: str, value: Any, log: bool) -> np.ndarray:
             f"The bounds of {name!r} must be two finite numbers, the lower first, or one number "
             f"that fixes it; not {value!r}."
         )
-    if log and ends[0] <= 0:
-        raise InputError(
-            f"{name!r} is modelled on a log scale, so its bounds must be above zero, not {value!r}."
-        )
     return ends
 
 
@@ -116,7 +118,7 @@ def _ends(name: str, value: Any, log: bool) -> np.ndarray:
 class _Points(Part):
     """Points that are made where they are used. Each block has its own scrambling."""
 
-    box: Box
+    box: InputBox
     n_rows: int
     size: int
     location: str | None = None
@@ -133,7 +135,7 @@ class _Points(Part):
 
 
 @dataclass(frozen=True, repr=False)
-class _Sample(Dataset):
+class _BoxData(Dataset):
     size: int = field(kw_only=True)
 
     @property
@@ -141,7 +143,7 @@ class _Sample(Dataset):
         return self.size
 
 
-def sample_as_data(box: Box, n: int, block_rows: int) -> Dataset:
+def sample_as_data(box: InputBox, n: int, block_rows: int) -> Dataset:
     """n points of the box for a pass to read, in blocks that are independent even samples."""
     schema = Schema(tuple(map(str, range(len(box.low)))), (), named=False, flat=False, field=False)
-    return _Sample(schema, (_Points(box, n, block_rows),), size=block_rows)
+    return _BoxData(schema, (_Points(box, n, block_rows),), size=block_rows)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bigemu.data.names import unknown_name
 from bigemu.data.schema import Quantity, Schema
+from bigemu.data.spelling import unknown_name
 from bigemu.emulator import Emulator
 from bigemu.errors import InputError, InputTypeError
 from bigemu.maths.coding import Coding

@@ -4,19 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from bigemu import arguments
-from bigemu.analysis.box import Box, warn_if_empty
+from bigemu import checks
+from bigemu.analysis.box import InputBox, warn_if_empty
 from bigemu.analysis.columns import fit_of
-from bigemu.data import Schema, open_inputs
+from bigemu.data.arguments import open_inputs
 from bigemu.data.locations import Location
+from bigemu.data.schema import Schema
 from bigemu.emulator import Emulator
-from bigemu.engine.export import convert
-from bigemu.engine.passes import Runner
 from bigemu.errors import InputError, OverwriteError
 from bigemu.maths.basis import tiles
 from bigemu.maths.clusters import nearest
-from bigemu.maths.coding import take_log
 from bigemu.maths.model import Model
+from bigemu.runtime.outputs import convert
+from bigemu.runtime.passes import Runner
 
 MOST_RUNS = 20_000
 _FEWEST_CANDIDATES, _CANDIDATES_PER_RUN = 8192, 8
@@ -36,15 +36,15 @@ def suggest(emu: Emulator, n: int, bounds: Any = None) -> np.ndarray:
         ``{name: (low, high)}``, or ``{name: value}`` to fix an input. Inputs that are left out keep
         their training range.
     """
-    fitted, n = fit_of(emu), arguments.whole_number("n", n)
+    fitted, n = fit_of(emu), checks.whole_number("n", n)
     if n > MOST_RUNS:
         raise InputError(f"n is at most {MOST_RUNS:,}, not {n:,}. Ask again after those runs.")
-    model, box = fitted.model, Box.of(fitted, bounds)
+    model, box = fitted.model, InputBox.of(fitted, bounds)
     if bounds is None:
         warn_if_empty(fitted, box, "suggestions will gather there")
     # Each round of runs changes the row count, and so meets fresh candidates.
     X = box.sample(max(_FEWEST_CANDIDATES, _CANDIDATES_PER_RUN * n), seed=fitted.tally.used)
-    Z, scale = take_log(X, box.log), _scale(model, box)
+    Z, scale = model.transform(X), _scale(model, box)
     worth, origin = _doubt(model, Z), Z.mean(axis=0)
     points = (Z - origin) * scale
     if fitted.exact:
@@ -77,12 +77,13 @@ def _doubt(model: Model, Z: np.ndarray) -> np.ndarray:
     return doubt / doubt.max() + 1e-9 if doubt.any() else doubt + 1
 
 
-def _scale(model: Model, box: Box) -> np.ndarray:
+def _scale(model: Model, box: InputBox) -> np.ndarray:
     """Distances count an input for more the faster the outputs change along it."""
-    width = np.diff(box.logged, axis=0)[0]
+    low, high = model.transform.bounds(box.low, box.high)
+    width = high - low
     spans = width * np.linalg.norm(model.region.metric.full, axis=1)
     weights = np.maximum(spans / spans.max(), _LEAST_WEIGHT)
-    return weights / np.where(box.free, width, np.inf)
+    return weights / np.where(width > 0, width, np.inf)
 
 
 def _apart(squared: np.ndarray, reach: float) -> np.ndarray:

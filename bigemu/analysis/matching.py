@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from bigemu import arguments, summary, text
-from bigemu.analysis.box import Box, sample_as_data
+from bigemu import checks, summary, text
+from bigemu.analysis.box import InputBox, sample_as_data
 from bigemu.analysis.columns import fit_of, seconds_per_point
 from bigemu.analysis.observations import Observations
 from bigemu.analysis.survivors import Judge, Sifted, Survivors
-from bigemu.data import Dataset, open_inputs, unwritten_notes
+from bigemu.data.arguments import open_inputs
+from bigemu.data.dataset import Dataset
+from bigemu.data.selection.unwritten import unwritten_notes
 from bigemu.emulator import Emulator
-from bigemu.engine.notices import warn
-from bigemu.engine.passes import Pass, Runner
-from bigemu.errors import InputError
+from bigemu.errors import InputError, warn
+from bigemu.runtime.passes import Runner
+from bigemu.runtime.waves import Pass
 from bigemu.store.fitted import Fitted
 
 DEFAULT_CANDIDATES = 100_000
@@ -150,9 +152,9 @@ def history_match(
 def _candidates(fitted: Fitted, candidates: Any, bounds: Any) -> Dataset:
     if candidates is None or isinstance(candidates, Integral | Real):
         n = DEFAULT_CANDIDATES if candidates is None else candidates
-        n = arguments.whole_number("candidates", n, "some points, or ")
+        n = checks.whole_number("candidates", n, "some points, or ")
         affordable = 2 ** int(np.log2(_BLOCK_VALUES / len(fitted.schema.input_names)))
-        return sample_as_data(Box.of(fitted, bounds), n, min(_BLOCK_ROWS, affordable))
+        return sample_as_data(InputBox.of(fitted, bounds), n, min(_BLOCK_ROWS, affordable))
     if bounds is not None:
         raise InputError(
             "bounds say where candidates are made, and these candidates are given. "

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from bigemu.analysis.columns import output_columns, predictor_of, quantities
-from bigemu.data.extras import is_from
-from bigemu.data.names import listing
+from bigemu.data.readers.extras import is_from
 from bigemu.data.schema import Quantity, Schema
+from bigemu.data.spelling import listing
 from bigemu.errors import InputError
 from bigemu.maths.basis import tiles
 from bigemu.maths.model import Model

@@ -5,15 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigemu import arguments
-from bigemu.analysis.box import Box
+from bigemu import checks
+from bigemu.analysis.box import InputBox
 from bigemu.analysis.columns import fit_of, input_columns, output_columns, predictor_of
 from bigemu.analysis.validation import Validation
-from bigemu.data.names import find, listing, unknown_name
 from bigemu.data.schema import Quantity, Schema
+from bigemu.data.spelling import find, listing, unknown_name
 from bigemu.emulator import Emulator
 from bigemu.errors import InputError, InputTypeError, MissingExtraError
-from bigemu.maths.coding import undo_log
 from bigemu.maths.model import Model
 from bigemu.summary import label
 
@@ -85,7 +84,7 @@ def plot_residuals(
         raise InputError("This validation is of another emulator. Pass the one that was validated.")
     column = _input(fitted.schema, input)
     ax, x, residuals = _axes(ax), X[:, column], true - mean
-    log = bool(fitted.model.coding.log_inputs[column])
+    log = fitted.model.transform.scale_of(column) == "log"
     _cloud(ax, np.repeat(x, true.shape[1]), residuals.ravel(), log, False)
     bins = np.array_split(np.argsort(x), np.clip(len(x) // 25, 1, 20))
     centres = [np.median(x[rows]) for rows in bins]
@@ -110,8 +109,8 @@ def plot_slice(
     In `bounds`, ``{input: (low, high)}`` sets the range and ``{other: value}`` holds another input.
     Those left out are held at a typical training point.
     """
-    fitted, level = fit_of(emu), arguments.check_level(level)
-    schema, box = fitted.schema, Box.of(fitted, bounds)
+    fitted, level = fit_of(emu), checks.check_level(level)
+    schema, box = fitted.schema, InputBox.of(fitted, bounds)
     column, cell = _input(schema, input), _output(schema, output)
     if not box.free[column]:
         name = schema.input_names[column]
@@ -129,7 +128,7 @@ def plot_slice(
     names = ["mean", f"{100 * level:g}% interval", "outside the training region"]
     _legend(ax, [line, band, dashed][: 2 + outside.any()], names[: 2 + outside.any()], "best")
     for logged, set_scale in (
-        (box.log[column], ax.set_xscale),
+        (box.transform.scale_of(column) == "log", ax.set_xscale),
         (fitted.model.coding.log_outputs[cell], ax.set_yscale),
     ):
         if logged:
@@ -139,12 +138,12 @@ def plot_slice(
 
 def typical_point(model: Model) -> np.ndarray:
     """The middle of the training rows, or of the nearest group of them if none are there."""
-    region, log = model.region, model.coding.log_inputs
-    middle = undo_log(region.metric.origin, log)
-    if not model.is_outside(middle[None])[0][0]:
-        return middle
+    region, inverse = model.region, model.transform.inverse
+    middle = inverse(region.metric.origin[None])
+    if not model.is_outside(middle)[0][0]:
+        return middle[0]
     cell = region.cells[np.square(region.cells).sum(axis=1).argmin()]
-    return undo_log(region.metric.origin + cell @ np.linalg.pinv(region.metric.full), log)
+    return inverse(region.metric.origin + cell[None] @ np.linalg.pinv(region.metric.full))[0]
 
 
 def matplotlib(module: str) -> Any:

@@ -8,15 +8,15 @@ import numpy as np
 
 from bigemu.analysis.pooling import Pool, pools_of
 from bigemu.data.blocks import Block, Rows
-from bigemu.engine.cleaning import Cleaner, hashes
-from bigemu.engine.passes import Pass
-from bigemu.engine.survey import _tally
 from bigemu.maths.basis import tiles
 from bigemu.maths.clusters import cluster_means, lloyd, nearest
 from bigemu.maths.coding import take_log
-from bigemu.maths.reservoir import Keyed, Reservoir
+from bigemu.maths.reservoir import HashedRows, Reservoir
 from bigemu.maths.tally import Tally
+from bigemu.runtime.waves import Pass
 from bigemu.store.fitted import Fitted
+from bigemu.training.cleaner import Cleaner, hashes
+from bigemu.training.survey import tally_of
 
 LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
 CURVE_LEVELS = np.arange(1, 100) / 100
@@ -41,12 +41,12 @@ class Totals:
         weight, step = self.weight + other.weight, other.mean - self.mean
         return Totals(
             weight,
-            self.mean + step * (other.weight / weight),
-            self.spread + other.spread + step**2 * (self.weight * other.weight / weight),
-            np.maximum(self.largest, other.largest),
-            {name: value + other.sums[name] for name, value in self.sums.items()},
-            np.minimum(self.low, other.low),
-            np.maximum(self.high, other.high),
+            mean=self.mean + step * (other.weight / weight),
+            spread=self.spread + other.spread + step**2 * (self.weight * other.weight / weight),
+            largest=np.maximum(self.largest, other.largest),
+            sums={name: value + other.sums[name] for name, value in self.sums.items()},
+            low=np.minimum(self.low, other.low),
+            high=np.maximum(self.high, other.high),
         )
 
 
@@ -68,7 +68,7 @@ class Scorer:
 
     def __init__(self, fitted: Fitted, n_rows: int) -> None:
         self.model, self.pools = fitted.model, pools_of(fitted)
-        self.cleaner = Cleaner(fitted.schema, self.model.coding, 0)
+        self.cleaner = replace(Cleaner.of(fitted), seed=0)
         self.regions = _regions(self.model.region.cells, n_rows)
         self.sampled = _sampled_columns(self.pools)
         self.width = len(fitted.schema.input_names) + 3 * len(self.sampled)
@@ -83,33 +83,39 @@ class Scorer:
 
     def __call__(self, rows: Rows, block: Block) -> Scored:
         usable = self.cleaner.usable(rows, self.model.coding.live)
-        keyed, X, Y = self.cleaner.keyed(rows, hashes(rows), usable), rows.X[usable], rows.Y[usable]
+        hashed_rows, X, Y = (
+            self.cleaner.hashed_rows(rows, hashes(rows), usable),
+            rows.X[usable],
+            rows.Y[usable],
+        )
         kept = np.empty((len(X), 3, len(self.sampled)))
 
         def score(tile: slice) -> Totals:
             mean, std, *bounds = self.model.summary(X[tile], LEVELS)
             kept[tile] = np.stack([v[:, self.sampled] for v in (Y[tile], mean, std)], axis=1)
             with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-                return self._totals(keyed[tile], X[tile], Y[tile], mean, std, bounds)
+                return self._totals(
+                    hashed_rows[tile], X[tile], Y[tile], mean=mean, std=std, bounds=bounds
+                )
 
         parts = map(score, tiles(len(X), max(1, _TILE_CELLS // (Y.shape[1] + X.shape[1]))))
         totals = reduce(add, parts) if len(X) else None
-        sample = replace(keyed, X=X, N=kept.reshape(len(X), 3 * len(self.sampled)))
-        return Scored(_tally(rows, usable), totals, self.rule.offered(sample).settle())
+        sample = replace(hashed_rows, X=X, N=kept.reshape(len(X), 3 * len(self.sampled)))
+        return Scored(tally_of(rows, usable), totals, self.rule.offered(sample).settle())
 
     def _totals(
         self,
-        keyed: Keyed,
+        hashed_rows: HashedRows,
         X: np.ndarray,
         Y: np.ndarray,
         mean: np.ndarray,
         std: np.ndarray,
         bounds: list[np.ndarray],
     ) -> Totals:
-        w, squares = keyed.weights, np.square(Y - mean)
+        w, squares = hashed_rows.weights, np.square(Y - mean)
         z, surprise = _standardised(Y, mean, std, self.model.coding.log_outputs)
         intervals = list(zip(bounds[::2], bounds[1::2], strict=True))
-        labels, _ = nearest(self.model.region.metric(keyed.X), self.regions)
+        labels, _ = nearest(self.model.region.metric(hashed_rows.X), self.regions)
         count = len(self.regions)
         by_region = [np.ones(len(w)), w, *(w * pool.relative(squares) for pool in self.pools)]
         sums = {
@@ -124,7 +130,8 @@ class Scorer:
         }
         centre = Y[0] + w @ (Y - Y[0]) / w.sum()
         spread, largest = w @ np.square(Y - centre), np.abs(Y - mean).max(axis=0)
-        return Totals(w.sum(), centre, spread, largest, sums, *_ranges(X, labels, count))
+        low, high = _ranges(X, labels, count)
+        return Totals(w.sum(), centre, spread, largest, sums, low=low, high=high)
 
     def _curve(self, pool: Pool, z: np.ndarray, w: np.ndarray) -> np.ndarray:
         """The weight that the interval at each of CURVE_LEVELS covers."""

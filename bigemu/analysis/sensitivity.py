@@ -9,16 +9,16 @@ from scipy.special import stdtrit
 from scipy.stats import sobol_indices
 
 from bigemu import summary, text
-from bigemu.analysis.box import Box, sample_as_data, warn_if_empty
+from bigemu.analysis.box import InputBox, sample_as_data, warn_if_empty
 from bigemu.analysis.columns import fit_of, narrowed, quantities, seconds_per_point
 from bigemu.analysis.pooling import MOST_LINES
-from bigemu.data import Schema
 from bigemu.data.blocks import Block, Rows
+from bigemu.data.schema import Schema
 from bigemu.emulator import Emulator
-from bigemu.engine.passes import Pass, Runner
 from bigemu.maths.basis import tiles
-from bigemu.maths.coding import take_log
 from bigemu.maths.model import Model
+from bigemu.runtime.passes import Runner
+from bigemu.runtime.waves import Pass
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,7 +31,7 @@ _ERROR_ROWS = 256  # of each replicate, at which the emulator is asked for its o
 _HEADER = ("output", "input", "first order", "95% interval", "total", "95% interval")
 
 
-class _Sums(NamedTuple):
+class _Replicates(NamedTuple):
     """Over the replicates. The last axis holds each output, and then each field pooled."""
 
     indices: np.ndarray  # (2, p, outputs): first order and total
@@ -60,7 +60,7 @@ class SobolIndices:
     first_order_interval: dict[str, tuple[Any, Any]]
     total_order_interval: dict[str, tuple[Any, Any]]
     _schema: Schema = field(kw_only=True)
-    _box: Box = field(kw_only=True)
+    _box: InputBox = field(kw_only=True)
     _values: np.ndarray = field(kw_only=True)  # (2, 3, p, outputs and pooled): index, low, high
 
     def to_frame(self) -> "pd.DataFrame":
@@ -81,7 +81,8 @@ class SobolIndices:
         return summary.html_card("Sobol’ indices.", self._about(), table)
 
     def _about(self) -> str:
-        logged = np.array(self._schema.input_names)[self._box.log & self._box.free]
+        names, scale_of = self._schema.input_names, self._box.transform.scale_of
+        logged = [n for i, n in enumerate(names) if self._box.free[i] and scale_of(i) == "log"]
         spread = f" (log-uniform: {summary.label(', '.join(logged))})" if len(logged) else ""
         return f"Shares of the variance, for independent uniform inputs{spread}."
 
@@ -115,12 +116,12 @@ def sobol(emu: Emulator, bounds: Any = None) -> SobolIndices:
         model has them in `log`.
     """
     fitted = fit_of(emu)
-    model, schema, box = fitted.model, fitted.schema, Box.of(fitted, bounds)
+    model, schema, box = fitted.model, fitted.schema, InputBox.of(fitted, bounds)
     warn_if_empty(fitted, box, "these indices rest on extrapolation")
     pages, k = int(box.free.sum()) + 2, len(schema.output_names)
     affordable = min(_MOST_POINTS, _MOST_VALUES // k) // pages
     n = 2 ** int(np.log2(np.clip(affordable, *_BASE_ROWS)))
-    twice = Box(*(np.tile(side, 2) for side in (box.low, box.high, box.log)))  # A beside B
+    twice = box.doubled()  # A beside B
     cost = pages * (seconds_per_point(model, with_std=False) + 2e-8 * k)
     starts = np.array([cells.start for _, cells in quantities(schema)])
     job = Pass("sobol", partial(_replicate, model, box.free, starts), _add, cost)
@@ -143,12 +144,14 @@ def sobol(emu: Emulator, bounds: Any = None) -> SobolIndices:
     )
 
 
-def _replicate(model: Model, free: np.ndarray, starts: np.ndarray, rows: Rows, _: Block) -> _Sums:
+def _replicate(
+    model: Model, free: np.ndarray, starts: np.ndarray, rows: Rows, _: Block
+) -> _Replicates:
     coding, n = model.coding, len(rows)
     A, B = np.hsplit(rows.X, 2)
     swapped = [np.arange(len(free)) == i for i in np.flatnonzero(free)]
     pages = (np.where(from_B, B, A) for from_B in (False, True, *swapped))
-    N = np.array([model.mixture.mean(take_log(X, coding.log_inputs)) for X in pages])
+    N = np.array([model.mixture.mean(model.transform(X)) for X in pages])
     live, k = np.flatnonzero(coding.live), len(coding.live)
     indices, variance = np.zeros((2, len(free), k)), np.zeros(k)
     for tile in tiles(len(live), _TILE_VALUES // (n * len(N))):
@@ -166,7 +169,7 @@ def _replicate(model: Model, free: np.ndarray, starts: np.ndarray, rows: Rows, _
 
     error, whole = _own_variance(model, A[:_ERROR_ROWS]), pooled(variance)
     indices = np.dstack([indices, pooled(indices * variance) / np.where(whole > 0, whole, 1)])
-    return _Sums(indices, indices**2, np.r_[variance, whole], np.r_[error, pooled(error)])
+    return _Replicates(indices, indices**2, np.r_[variance, whole], np.r_[error, pooled(error)])
 
 
 def _own_variance(model: Model, X: np.ndarray) -> np.ndarray:
@@ -175,11 +178,11 @@ def _own_variance(model: Model, X: np.ndarray) -> np.ndarray:
     return np.nan_to_num(total) / len(X)
 
 
-def _add(left: _Sums, right: _Sums) -> _Sums:
-    return _Sums(*map(np.add, left, right))
+def _add(left: _Replicates, right: _Replicates) -> _Replicates:
+    return _Replicates(*map(np.add, left, right))
 
 
-def _with_intervals(sums: _Sums) -> np.ndarray:
+def _with_intervals(sums: _Replicates) -> np.ndarray:
     """Shape (2, 3, p, outputs): each index, its lower bound and its upper.
 
     Independent replicates give a Student interval; a bootstrap would treat these even samples as

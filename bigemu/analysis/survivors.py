@@ -11,16 +11,17 @@ import dask
 import numpy as np
 
 from bigemu.analysis.observations import Observations
-from bigemu.data import Dataset, Schema, describe
 from bigemu.data.blocks import Block, Part, Reader, Rows
+from bigemu.data.dataset import Dataset
+from bigemu.data.description import describe
 from bigemu.data.locations import Location
-from bigemu.data.schema import Quantity
+from bigemu.data.schema import Quantity, Schema
 from bigemu.data.writers import target as targets
 from bigemu.data.writers.tables import csv_header
-from bigemu.engine.export import convert
-from bigemu.engine.passes import Runner
 from bigemu.errors import BigemuError, OverwriteError, RunError
 from bigemu.maths.moments import Moments
+from bigemu.runtime.outputs import convert
+from bigemu.runtime.passes import Runner
 from bigemu.store.files import explained
 
 _COLUMN = "implausibility"
@@ -62,19 +63,28 @@ class Sifted:
         )
         outside = int(judge.observations.model.is_outside(kept[:, :-1])[0].sum())
         moments, counts = Moments.of(kept), np.array([len(kept)])
-        return Sifted(len(scored), unwritten, doubtful, outside, moments, counts, best.copy(), kept)
+        return Sifted(
+            judged=len(scored),
+            unwritten=unwritten,
+            doubtful=doubtful,
+            outside=outside,
+            kept=moments,
+            counts=counts,
+            best=best.copy(),
+            rows=kept,
+        )
 
     def joined(self, other: "Sifted", most_carried: int) -> "Sifted":
         a, b = self.rows, other.rows
         return Sifted(
-            self.judged + other.judged,
-            self.unwritten + other.unwritten,
-            self.doubtful + other.doubtful,
-            self.outside + other.outside,
-            self.kept + other.kept,
-            np.r_[self.counts, other.counts],
-            self.best if self.best[-1] <= other.best[-1] else other.best,
-            None if a is None or b is None or a.size + b.size > most_carried else np.r_[a, b],
+            judged=self.judged + other.judged,
+            unwritten=self.unwritten + other.unwritten,
+            doubtful=self.doubtful + other.doubtful,
+            outside=self.outside + other.outside,
+            kept=self.kept + other.kept,
+            counts=np.r_[self.counts, other.counts],
+            best=self.best if self.best[-1] <= other.best[-1] else other.best,
+            rows=None if a is None or b is None or a.size + b.size > most_carried else np.r_[a, b],
         )
 
 

@@ -8,14 +8,14 @@ import numpy as np
 from bigemu import summary, text
 from bigemu.analysis.pooling import MOST_LINES, Pool
 from bigemu.analysis.scoring import CURVE_LEVELS, LEVELS, Scored, Scorer, Totals
-from bigemu.data import as_dataset
+from bigemu.data.arguments import as_dataset
 from bigemu.data.schema import Schema
 from bigemu.emulator import Emulator
-from bigemu.engine.notices import report_rows, warn
-from bigemu.engine.passes import Runner
-from bigemu.engine.threads import one_blas_thread
-from bigemu.errors import InputTypeError
+from bigemu.errors import InputTypeError, warn
+from bigemu.runtime.passes import Runner
+from bigemu.runtime.threads import one_blas_thread
 from bigemu.store.fitted import Fitted
+from bigemu.training.notices import report_rows
 
 _WORST = 3  # regions for each output
 _FEWEST_REGION_ROWS = 5
@@ -41,7 +41,7 @@ class Figures:
     worst_regions: tuple[dict[str, Any], ...]
 
 
-class Sample(NamedTuple):
+class PlottedRows(NamedTuple):
     """A bounded, uniform sample of the rows, the same however they were chunked."""
 
     X: np.ndarray  # (n, p)
@@ -86,7 +86,7 @@ class Validation:
     width: dict[float, Any]
     outputs: tuple[Figures, ...]
     _pools: tuple[Pool, ...]  # one for each of `outputs`
-    _sample: Sample
+    _sample: PlottedRows
     _curve: tuple[np.ndarray, np.ndarray]  # levels (l,), and the coverage at them (outputs, l)
 
     def to_dict(self) -> dict[str, Any]:
@@ -177,23 +177,25 @@ def _finish(fitted: Fitted, scorer: Scorer, scored: Scored) -> Validation:
     rmse, std, kept = np.sqrt(means["squares"]), fitted.tally.outputs.std, scored.sample.kept
     y, mean, spread = np.split(kept.N, 3, axis=1)
     return Validation(
-        scored.tally.used,
-        scored.tally.dropped,
-        int(totals.sums["outside"]),
-        per_output(rmse),
-        per_output(_ratio(rmse, std)),
-        per_output(1 - _ratio(totals.sums["squares"], totals.spread)),
-        per_output(totals.largest),
-        per_output(means["surprise"]),
-        dict(zip(LEVELS, map(per_output, means["covered"]), strict=True)),
-        dict(zip(LEVELS, map(per_output, means["width"]), strict=True)),
-        tuple(
+        n_rows=scored.tally.used,
+        n_dropped=scored.tally.dropped,
+        n_outside=int(totals.sums["outside"]),
+        rmse=per_output(rmse),
+        normalised_error=per_output(_ratio(rmse, std)),
+        r2=per_output(1 - _ratio(totals.sums["squares"], totals.spread)),
+        max_error=per_output(totals.largest),
+        nlpd=per_output(means["surprise"]),
+        coverage=dict(zip(LEVELS, map(per_output, means["covered"]), strict=True)),
+        width=dict(zip(LEVELS, map(per_output, means["width"]), strict=True)),
+        outputs=tuple(
             _figures(pool, totals, means, _worst_regions(totals, index, fitted.schema))
             for index, pool in enumerate(scorer.pools)
         ),
-        scorer.pools,
-        Sample(kept.X, y, mean, spread, kept.weights * kept.counts, scorer.sampled),
-        (CURVE_LEVELS, means["curve"]),
+        _pools=scorer.pools,
+        _sample=PlottedRows(
+            kept.X, y, mean, std=spread, weights=kept.weights * kept.counts, columns=scorer.sampled
+        ),
+        _curve=(CURVE_LEVELS, means["curve"]),
     )
 
 
@@ -202,15 +204,15 @@ def _figures(pool: Pool, totals: Totals, means: dict[str, np.ndarray], worst: tu
     return Figures(
         pool.name,
         pool.units,
-        len(pool.columns),
-        pool.rms(np.sqrt(means["squares"])),
-        float(np.sqrt(error)),
-        float(1 - _ratio(error, pool.relative(totals.spread / totals.weight))),
-        float(totals.largest[pool.columns].max()),
-        float(pool.mean(means["surprise"])),
-        dict(zip(LEVELS, pool.mean(means["covered"]).tolist(), strict=True)),
-        dict(zip(LEVELS, pool.mean(means["width"]).tolist(), strict=True)),
-        worst,
+        n_columns=len(pool.columns),
+        rmse=pool.rms(np.sqrt(means["squares"])),
+        normalised_error=float(np.sqrt(error)),
+        r2=float(1 - _ratio(error, pool.relative(totals.spread / totals.weight))),
+        max_error=float(totals.largest[pool.columns].max()),
+        nlpd=float(pool.mean(means["surprise"])),
+        coverage=dict(zip(LEVELS, pool.mean(means["covered"]).tolist(), strict=True)),
+        width=dict(zip(LEVELS, pool.mean(means["width"]).tolist(), strict=True)),
+        worst_regions=worst,
     )
 
 

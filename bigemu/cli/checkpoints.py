@@ -1,17 +1,14 @@
 """Where a command keeps the progress of a fit."""
 
 import argparse
-import warnings
-from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from bigemu.errors import BigemuWarning, InputError, OverwriteError
+from bigemu.errors import InputError
 
 if TYPE_CHECKING:
-    from bigemu.data import Dataset
     from bigemu.data.locations import Location
-    from bigemu.engine.checkpoint import Checkpoint
+    from bigemu.runtime.checkpoint import CheckpointFolder
 
 
 def add_flags(parser: argparse.ArgumentParser, whose: str, suffix: str) -> None:
@@ -25,15 +22,13 @@ def add_flags(parser: argparse.ArgumentParser, whose: str, suffix: str) -> None:
     either.add_argument("--no-checkpoint", action="store_true", help="keep none")
 
 
-def opener(
-    args: argparse.Namespace, model: "Location", given: Mapping[str, Any]
-) -> Callable[["Dataset"], "Checkpoint | None"]:
-    """The flags are checked now. Nothing is written until the result is called."""
+def folder(args: argparse.Namespace, model: "Location") -> "CheckpointFolder":
+    """The flags are checked now. Nothing is written until a job opens it."""
     from bigemu.data.locations import Location
-    from bigemu.engine.checkpoint import Checkpoint
+    from bigemu.runtime.checkpoint import CheckpointFolder
 
     if args.no_checkpoint:
-        return lambda data: None
+        return CheckpointFolder(None)
     if args.checkpoint is not None:
         chosen = Location.parse(args.checkpoint, args.storage_options)
         ours, models = f"{chosen}/", f"{model}/"
@@ -42,15 +37,7 @@ def opener(
                 f"The checkpoint {chosen} and the model {model} must be apart, with "
                 "neither inside the other. Choose another --checkpoint."
             )
-        return lambda data: Checkpoint(chosen, data, given)
+        return CheckpointFolder(chosen)
     path, mark, query = model.url.partition("\0" if model.is_local else "?")
     beside = replace(model, url=f"{path}{args.checkpoint_suffix}{mark}{query}")
-
-    def by_default(data: "Dataset") -> Checkpoint | None:
-        try:
-            return Checkpoint(beside, data, given)
-        except (InputError, OverwriteError) as error:  # nobody asked for one, so it stops nothing
-            warnings.warn(f"This fit keeps no checkpoint. {error}", BigemuWarning, stacklevel=1)
-            return None
-
-    return by_default
+    return CheckpointFolder(beside, optional=True)

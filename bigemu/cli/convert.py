@@ -30,9 +30,9 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from bigemu.data import open_data, open_everything
-    from bigemu.engine.export import convert
-    from bigemu.engine.passes import Runner
+    from bigemu.data.sources import open_data, open_everything
+    from bigemu.runtime.outputs import convert
+    from bigemu.runtime.passes import Runner
 
     opener = open_data if args.inputs or args.outputs else open_everything
     data = opener(options.source(args.data), **options.data_arguments(args))

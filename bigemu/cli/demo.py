@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from bigemu.cli import options
-from bigemu.cli.fit import fit_and_save
+from bigemu.cli.fit import save
 from bigemu.cli.printing import Outcome, command, duration, figure, pairs, percent, size
 from bigemu.errors import InputError, OverwriteError
 
@@ -45,11 +45,11 @@ def run(args: argparse.Namespace) -> Outcome:
     started, paths = time.monotonic(), _claim(args.output)
 
     from bigemu.analysis.validation import validate
-    from bigemu.data import open_data
+    from bigemu.data.sources import open_data
     from bigemu.emulator import Emulator
-    from bigemu.engine import progress
-    from bigemu.maths.settings import AUTO_EXACT_ROWS
+    from bigemu.runtime import progress
     from bigemu.store.versions import ModelStore
+    from bigemu.training.plan import AUTO_EXACT_ROWS
 
     store = ModelStore(paths["model"])
     store.check_writable()
@@ -58,7 +58,7 @@ def run(args: argparse.Namespace) -> Outcome:
         progress.say(f"1/3  Running the simulator {args.rows:,} times")
         _simulate(paths["runs"], args.rows, seed=0)
         progress.say("2/3  Fitting an emulator")
-        facts = fit_and_save(emulator, open_data(paths["runs"]), store)
+        facts = save(emulator.fit(open_data(paths["runs"])), store)
         progress.say("3/3  Checking it on fresh runs")
         _simulate(paths["fresh"], min(_FRESH_ROWS, 10 * args.rows), seed=1)
         validation = validate(emulator, paths["fresh"])
@@ -101,9 +101,9 @@ def _simulate(path: str, rows: int, seed: int) -> None:
     import dask.array as da
     import numpy as np
 
-    from bigemu.data import open_data
-    from bigemu.engine.export import convert
-    from bigemu.engine.passes import Runner
+    from bigemu.data.sources import open_data
+    from bigemu.runtime.outputs import convert
+    from bigemu.runtime.passes import Runner
     from bigemu.simulators import ISHIGAMI
 
     names = [*ISHIGAMI.bounds, "y"]

@@ -3,31 +3,33 @@
 from dataclasses import asdict
 
 from bigemu.cli.printing import Outcome, count, duration, pairs, size, table
-from bigemu.data import Dataset
-from bigemu.engine.estimate import check_memory, estimate
+from bigemu.data.dataset import Dataset
 from bigemu.errors import InputError
 from bigemu.maths.settings import Settings
+from bigemu.training.memory import check_memory
+from bigemu.training.plan import Plan
+from bigemu.training.timing import estimate
 
 
 def dry_run(data: Dataset, settings: Settings) -> Outcome:
     if not settings.every_row:  # rows that are dropped later may yet make room for that
-        settings.check_rows(data.n_rows)
+        Plan.before_reading(settings, data.n_rows).check_rows()
     found, status, refusal = estimate(data, settings), 0, None
     try:
         check_memory(data, settings)
     except InputError as error:
         status, refusal = 2, str(error)
-    shape, machines = found.size, found.machines
-    model = f"{'exact, ' * shape.exact}{count(shape.centers, 'centre')}"
-    if shape.patches:
-        model += f", and up to {shape.patches:,} patches of {shape.patch_centers}"
+    plan, machines, patches = found.plan, found.machines, found.plan.patches
+    model = f"{'exact, ' * plan.exact}{count(plan.centers, 'centre')}"
+    if patches:
+        model += f", and up to {patches.patches:,} patches of {patches.centers}"
     threads = count(machines.threads, "thread")
     where = f"{count(machines.workers, 'worker')}, {threads}"
     least, most = duration(found.least_seconds), duration(found.seconds)
     summary = {
-        "data": f"{count(data.n_rows, 'row')}, {count(shape.inputs, 'input')}, "
-        f"{count(shape.outputs, 'output')}",
-        "model": f"{model}; up to {size(found.model_bytes)}",
+        "data": f"{count(data.n_rows, 'row')}, {count(len(data.schema.input_names), 'input')}, "
+        f"{count(plan.outputs, 'output')}",
+        "model": f"{model}; up to {size(plan.model_bytes)}",
         "runs on": where if machines.workers else f"{threads} of this process",
         "passes": f"up to {found.passes}, in {count(found.tasks, 'task')}",
         "memory per worker": f"{size(found.worker_bytes)} of {size(machines.worker_memory)}"
@@ -50,13 +52,13 @@ def dry_run(data: Dataset, settings: Settings) -> Outcome:
     facts = {
         "dry_run": True,
         "n_rows": data.n_rows,
-        "n_centers": shape.centers,
-        "n_patches": shape.patches,
+        "n_centers": plan.centers,
+        "n_patches": patches.patches if patches else 0,
         "passes": found.passes,
         "tasks": found.tasks,
         "workers": machines.workers,
         "threads": machines.threads,
-        "model_bytes": found.model_bytes,
+        "model_bytes": plan.model_bytes,
         "worker_memory_bytes": found.worker_bytes,
         "client_memory_bytes": found.client_bytes,
         "least_seconds": found.least_seconds,

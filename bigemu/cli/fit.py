@@ -2,17 +2,14 @@
 
 import argparse
 import time
-from collections.abc import Callable
-from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 from bigemu.cli import checkpoints, model_flags, options
 from bigemu.cli.printing import Outcome, duration
 
 if TYPE_CHECKING:
-    from bigemu.data import Dataset
     from bigemu.emulator import Emulator
-    from bigemu.engine.checkpoint import Checkpoint
+    from bigemu.store.records import Record
     from bigemu.store.versions import ModelStore
 
 
@@ -59,9 +56,9 @@ def run(args: argparse.Namespace) -> Outcome:
         store.check_writable()
 
     from bigemu.cli import model_facts
-    from bigemu.data import as_dataset, open_data
+    from bigemu.data.arguments import as_dataset
+    from bigemu.data.sources import between_appends, open_data
     from bigemu.emulator import Emulator
-    from bigemu.engine.updating.sources import between_appends
 
     source, reading = options.source(args.data), options.data_arguments(args)
     data = between_appends(lambda: as_dataset(open_data(source, **reading)))
@@ -72,35 +69,27 @@ def run(args: argparse.Namespace) -> Outcome:
 
         with options.computing(args):
             return dry_run(data, settings)
-    open_checkpoint = checkpoints.opener(args, store.location, emulator._given())
-    with options.computing(args):
-        facts = fit_and_save(emulator, data, store, open_checkpoint, args.keep)
+    checkpoint = checkpoints.folder(args, store.location)
+    with options.computing(args), checkpoint:  # which is kept until the model is safely stored
+        facts = save(emulator.fit(data, checkpoint=checkpoint), store, args.keep)
     facts["seconds"] = time.monotonic() - started
     saved = f"Saved {args.output} (version {facts['version']}) in {duration(facts['seconds'])}"
     return Outcome(facts, [saved, "", *model_facts.method(facts), "", *model_facts.held_out(facts)])
 
 
-def fit_and_save(
-    emulator: "Emulator",
-    data: "Dataset",
-    store: "ModelStore",
-    open_checkpoint: "Callable[[Dataset], Checkpoint | None]" = lambda data: None,
-    keep: int = 5,
-) -> dict[str, Any]:
-    """Unlike `Emulator.fit`, this keeps the checkpoint until the model is safely stored."""
-    from bigemu.cli import model_facts
-    from bigemu.engine import progress
-    from bigemu.engine.estimate import check_memory
-    from bigemu.engine.updating import recorded
-    from bigemu.store import codec
+def publish(emulator: "Emulator", store: "ModelStore", keep: int = 5) -> tuple[int, "Record"]:
+    """`Emulator.save` for a job: it shows progress, and outwaits a dead job's lock."""
+    from bigemu.runtime import progress
 
-    settings = emulator._settings_for(data)
-    check_memory(data, settings)
-    checkpoint = open_checkpoint(data)
-    with checkpoint or nullcontext():
-        emulator._adopt(recorded.fit(data, settings, checkpoint), emulator._given())
-        # The lock may be this same job's, if that was killed on another machine while it saved.
-        with progress.step("save"), store.lock(patient=True):
-            record = codec.encode(emulator._fit, emulator._arguments)
-            version = store.publish(record, keep=keep)
+    # The lock may be this same job's, if that was killed on another machine while it saved.
+    with progress.step("save"), store.lock(patient=True):
+        record = emulator._record()
+        return store.publish(record, keep=keep), record
+
+
+def save(emulator: "Emulator", store: "ModelStore", keep: int = 5) -> dict[str, Any]:
+    """Publish a model, and return its facts."""
+    from bigemu.cli import model_facts
+
+    version, record = publish(emulator, store, keep)
     return {"model": store.location.display, "version": version, **model_facts.of(record)}

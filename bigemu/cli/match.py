@@ -56,7 +56,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
 def run(args: argparse.Namespace) -> Outcome:
     from bigemu.analysis.matching import history_match
     from bigemu.analysis.survivors import check_target
-    from bigemu.data import open_inputs
+    from bigemu.data.arguments import open_inputs
 
     emulator, candidates = options.load_model(args), args.candidates
     schema, storage = emulator._fit.schema, args.storage_options

@@ -9,6 +9,8 @@ from bigemu.analysis.pooling import make_pools
 from bigemu.cli.printing import count, figure, listed, pairs, percent, size, table
 from bigemu.data.schema import Schema
 from bigemu.maths.trends import DEGREES
+from bigemu.parameters import code_needed
+from bigemu.store.codec import read_transform
 from bigemu.store.records import Record
 
 _LISTED = 32
@@ -17,16 +19,14 @@ _LISTED = 32
 def of(record: Record) -> dict[str, Any]:
     """This reads every array, and so finds any damage."""
     values, arguments, arrays = record.attrs["values"], record.attrs["arguments"], record.arrays
-    schema, trend = Schema.from_json(record.attrs["schema"]), arguments["trend"]
+    schema, code = Schema.from_json(record.attrs["schema"]), code_needed(arguments)
     degrees = {degree: name for name, degree in DEGREES.items()}
     return {
         **record.attrs["summary"],
         "exact": values["fit/exact"],
-        "kernel": values["global/kernel"] or arguments["kernel"]["code"],
-        "trend": trend["code"]
-        if isinstance(trend, dict)
-        else degrees[values["global/trend/degree"]],
-        "needs_code": [k for k, v in arguments.items() if isinstance(v, dict) and "code" in v],
+        "kernel": values["global/kernel"] or code["kernel"],
+        "trend": code.get("trend") or degrees[values["global/trend/degree"]],
+        "needs_code": list(code),
         "variance": values["model/variance"],
         "precision": values["fit/precision"],
         "n_components": len(arrays["coding/components"]) if "coding/components" in arrays else None,
@@ -99,8 +99,9 @@ def listing(names: Sequence[str], most: int = 10) -> str:
 
 def _inputs(record: Record, schema: Schema) -> list[dict[str, Any]]:
     units = [q.units for q in schema.inputs for _ in range(q.size)]
-    stored = ("tally/inputs/low", "tally/inputs/high", "coding/log_inputs")
-    columns = schema.input_names, units, *(record.arrays[name].tolist() for name in stored)
+    ends = (record.arrays[f"tally/inputs/{end}"].tolist() for end in ("low", "high"))
+    scales = map(read_transform(record).scale_of, range(len(units)))
+    columns = schema.input_names, units, *ends, [scale == "log" for scale in scales]
     keys = ("name", "units", "low", "high", "log")
     return [dict(zip(keys, entry, strict=True)) for entry in zip(*columns, strict=True)]
 

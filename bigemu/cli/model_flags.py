@@ -6,61 +6,36 @@ from typing import TYPE_CHECKING, Any
 
 from bigemu.cli import options
 from bigemu.errors import InputError
+from bigemu.parameters import PARAMETERS
 
 if TYPE_CHECKING:
     import numpy as np
 
-    from bigemu.data import Schema
+    from bigemu.data.schema import Schema
 
 _WORDS = {"none": None, "true": True, "yes": True, "false": False, "no": False}
-
-# argument: (metavar, help)
-FLAGS = {
-    "n_centers": ("auto|N|all", "centres of the global network; all is the exact GP"),
-    "centers": ("FILE", "centres to use as given: a table or array of the inputs"),
-    "kernel": (
-        "NAME",
-        "auto, gaussian, matern12, matern32, matern52, inverse_multiquadric, multiquadric, "
-        "linear_spline, cubic or thin_plate",
-    ),
-    "length_scale": ("auto|L[,L...]", "one, or one for each input, in the inputs' units"),
-    "trend": ("NAME", "auto, none, constant, linear or quadratic"),
-    "nugget": ("auto|VALUE", "noise variance over signal variance; 0 is least squares"),
-    "signal_variance": ("auto|V[,V...]", "one, or one for each output, in their units squared"),
-    "prior": ("kernel|weights", "the penalty on the weights"),
-    "variance": ("calibrated|cluster|posterior", "what std and intervals report"),
-    "refine": ("auto|true|false", "add patches; auto keeps them if they lower the error"),
-    "max_model_size": ("SIZE", "the budget that bounds capacity (default: 256MB)"),
-    "n_components": ("auto|none|N|FRACTION", "principal components of the outputs"),
-    "log": ("NAMES", "positive inputs or outputs to model on a log scale"),
-    "precision": ("auto|float32|float64|exact", "the arithmetic of the sums"),
-    "on_missing": ("drop|raise", "for rows with NaN or infinity"),
-    "random_state": ("SEED", "seeds the sample and the centres (default: 0)"),
-}
 
 
 def add(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the model (the first value shown is the default)")
-    special: dict[str, dict[str, Any]] = {
-        "centers": {"type": str},
-        "log": {"type": options.names, "action": "extend"},
-        "refine": {"nargs": "?", "const": True},
+    parsing: dict[str, dict[str, Any]] = {
+        "value": {"type": _value},
+        "file": {"type": str},
+        "names": {"type": options.names, "action": "extend"},
+        "switch": {"type": _value, "nargs": "?", "const": True},
     }
-    for name, (metavar, text) in FLAGS.items():
-        how = {"type": _value, "default": argparse.SUPPRESS, **special.get(name, {})}
-        group.add_argument(f"--{name.replace('_', '-')}", metavar=metavar, help=text, **how)
-        if name == "refine":
-            group.add_argument(
-                "--no-refine",
-                action="store_false",
-                dest=name,
-                default=argparse.SUPPRESS,
-                help="as --refine false",
-            )
+    for parameter in PARAMETERS:
+        flag, word = parameter.flag, parameter.name.replace("_", "-")
+        shared: dict[str, Any] = {"dest": parameter.name, "default": argparse.SUPPRESS}
+        how = shared | parsing[flag.takes]
+        group.add_argument(f"--{word}", metavar=flag.metavar, help=flag.help, **how)
+        if flag.takes == "switch":
+            text = f"as --{word} false"
+            group.add_argument(f"--no-{word}", action="store_false", help=text, **shared)
 
 
 def given(args: argparse.Namespace, schema: "Schema") -> dict[str, Any]:
-    found = {name: getattr(args, name) for name in FLAGS if hasattr(args, name)}
+    found = {p.name: getattr(args, p.name) for p in PARAMETERS if hasattr(args, p.name)}
     if "centers" in found:
         found["centers"] = _read_centers(found["centers"], schema, args.storage_options)
     return found
@@ -81,8 +56,8 @@ def _value(text: str) -> Any:
 def _read_centers(path: str, schema: "Schema", storage_options: Any) -> "np.ndarray":
     import numpy as np
 
-    from bigemu.arguments import MOST_CENTERS
-    from bigemu.data import open_inputs
+    from bigemu.checks import MOST_CENTERS
+    from bigemu.data.arguments import open_inputs
 
     # A centre may well lie at the origin, where a Zarr store looks unwritten.
     found = open_inputs(path, schema, "keep", storage_options)

@@ -141,8 +141,8 @@ def whole(text: str) -> int:
 @contextmanager
 def computing(args: argparse.Namespace) -> Iterator[Any]:
     """Show progress, on the cluster that the flags ask for. Yields its `Client`, or None."""
-    from bigemu.engine import progress
-    from bigemu.engine.cluster import connect
+    from bigemu.runtime import progress
+    from bigemu.runtime.cluster import connect
 
     where = (getattr(args, name, None) for name in ("scheduler", "workers", "memory_limit"))
     with nullcontext() if args.quiet else progress.shown(), connect(*where) as client:

@@ -35,11 +35,11 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from bigemu.arguments import check_level
-    from bigemu.data import open_source
-    from bigemu.engine.export import write_predictions
-    from bigemu.engine.notices import warn
-    from bigemu.engine.passes import Runner
+    from bigemu.checks import check_level
+    from bigemu.data.sources import open_source
+    from bigemu.errors import warn
+    from bigemu.runtime.outputs import write_predictions
+    from bigemu.runtime.passes import Runner
 
     level, fitted = check_level(args.level), options.load_model(args)._fit
     reading = options.data_arguments(args)
@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> Outcome:
 
 def told(written: Mapping[str, Any]) -> dict[str, Any]:
     """The facts of an export, once its notes have been given as warnings."""
-    from bigemu.engine.notices import warn
+    from bigemu.errors import warn
 
     for note in written["notes"]:
         warn(note)

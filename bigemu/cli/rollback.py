@@ -25,8 +25,8 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from bigemu.engine.updating import undoing
     from bigemu.store.versions import ModelStore
+    from bigemu.updates import rollbacks
 
     store = ModelStore(args.model, args.storage_options)
     store.history()  # a wrong path is told before anything is written there
@@ -34,8 +34,8 @@ def run(args: argparse.Namespace) -> Outcome:
         history = {entry["version"]: entry for entry in store.history()}
         previous = next(number for number, entry in history.items() if entry["current"])
         version = store.rollback(args.version)
-        undone = undoing.batches_since(store, history, previous, version)
-        unwanted = undoing.to_exclude(store, undone, previous, version)
+        undone = rollbacks.batches_since(store, history, previous, version)
+        unwanted = rollbacks.to_exclude(store, undone, previous, version)
     lines = [f"{args.model} is now at version {version}; it was at version {previous}."]
     if flags := [word for batch in unwanted for word in ("--exclude", batch)]:
         lines += [

@@ -3,10 +3,10 @@
 import argparse
 import time
 from collections.abc import Mapping
-from contextlib import ExitStack
 from typing import Any
 
 from bigemu.cli import checkpoints, options
+from bigemu.cli.fit import publish
 from bigemu.cli.printing import Outcome, count, figure, pairs, percent
 from bigemu.cli.running import TURNED_DOWN
 
@@ -60,11 +60,8 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
 
 def run(args: argparse.Namespace) -> Outcome:
     from bigemu.emulator import load
-    from bigemu.engine import progress
-    from bigemu.engine.updating.cycle import Request
-    from bigemu.engine.updating.report import UpdateRejectedError
-    from bigemu.store import codec
     from bigemu.store.versions import ModelStore
+    from bigemu.updates.report import UpdateRejectedError
 
     started, store = time.monotonic(), ModelStore(args.model, args.storage_options)
     store.history()  # a wrong path is told before anything is written there
@@ -72,16 +69,18 @@ def run(args: argparse.Namespace) -> Outcome:
         version = previous = next(v["version"] for v in store.history() if v["current"])
         emulator = load(args.model, storage_options=args.storage_options)
         data = options.source(args.data) if args.data else None
-        asked = (data, args.refit, args.force, args.exclude, args.storage_options)
-        checkpoint = checkpoints.opener(args, store.location, emulator._arguments)
+        checkpoint = checkpoints.folder(args, store.location)
         try:
-            with options.computing(args), ExitStack() as job:
-                emulator._update(Request(*asked, checkpoint, job))
-                report = emulator.update_report_
+            with options.computing(args), checkpoint:
+                report = emulator.update(
+                    data,
+                    refit=args.refit,
+                    exclude=args.exclude,
+                    force=args.force,
+                    checkpoint=checkpoint,
+                ).update_report_
                 if report["status"] != "unchanged":
-                    with progress.step("save"):
-                        record = codec.encode(emulator._fit, emulator._arguments)
-                        version = store.publish(record, keep=args.keep)
+                    version, _ = publish(emulator, store, args.keep)
         except UpdateRejectedError as error:
             report = {**error.report, "error": str(error)}
     facts = {
@@ -97,7 +96,7 @@ def run(args: argparse.Namespace) -> Outcome:
 
 
 def _details(report: Mapping[str, Any]) -> list[str]:
-    from bigemu.engine.updating.batches import listed
+    from bigemu.updates.batches import listed
 
     new, drift, gate = report["n_new_rows"], report["drift"], report["gate"] or {}
     items = {

@@ -29,7 +29,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
 def run(args: argparse.Namespace) -> Outcome:
     from bigemu.analysis.report import check_report, write_report
     from bigemu.analysis.validation import validate
-    from bigemu.data import open_source
+    from bigemu.data.sources import open_source
 
     if args.report:
         check_report(args.report, args.storage_options)

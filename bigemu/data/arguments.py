@@ -4,23 +4,23 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from bigemu.data import sources
-from bigemu.data.arrays import Catalog, Variable
-from bigemu.data.assembly import Feed
-from bigemu.data.binding import bind
-from bigemu.data.choice import Choice, Request, inputs_like, matching
-from bigemu.data.conform import conform
 from bigemu.data.dataset import Dataset
-from bigemu.data.defaults import conventional, unnamed_if_bare
-from bigemu.data.extras import is_from, require
-from bigemu.data.formats.objects import open_object, path_on_disk
-from bigemu.data.lookup import data_variables, resolve
-from bigemu.data.names import listing
-from bigemu.data.opening import catalogs_of, open_source
-from bigemu.data.pairing import choose_among_files, side_by_side
-from bigemu.data.part import ArrayPart
+from bigemu.data.readers import paths
+from bigemu.data.readers.catalog import Catalog, Variable
+from bigemu.data.readers.extras import is_from, require
+from bigemu.data.readers.objects import open_object, path_on_disk
 from bigemu.data.schema import Schema
-from bigemu.data.stacking import stack
+from bigemu.data.selection.alignment import conform
+from bigemu.data.selection.defaults import conventional, unnamed_if_bare
+from bigemu.data.selection.dimensions import bind
+from bigemu.data.selection.feeds import Feed
+from bigemu.data.selection.joins import choose_among_files, side_by_side
+from bigemu.data.selection.names import data_variables, resolve
+from bigemu.data.selection.part import ArrayPart
+from bigemu.data.selection.roles import ReadRequest, Roles, inputs_like, matching
+from bigemu.data.selection.stacks import stack
+from bigemu.data.sources import catalogs_of, open_source
+from bigemu.data.spelling import listing
 from bigemu.errors import InputError
 
 _ARGUMENT = {"weights": "sample_weight", "groups": "groups"}
@@ -44,7 +44,7 @@ def as_dataset(
     arrays = {role: v for role, v in extras.items() if v is not None and role not in names}
     if isinstance(X, Dataset):
         data = _opened(X, y, names)
-    elif y is None and (sources.is_path(X) or _is_collection(X, like)):
+    elif y is None and (paths.is_path(X) or _is_collection(X, like)):
         data = open_source(X, like=like, storage_options=storage_options, **names)
     elif isinstance(y, str) and hasattr(X, "keys") and y in X:
         data = open_source(X, outputs=y, like=like, **names)
@@ -53,7 +53,7 @@ def as_dataset(
             "Emulator requires y to be passed, but the target y is None. Pass fit(X, y), "
             "or name the columns with open_data(source, inputs, outputs)."
         )
-    elif sources.is_path(X) and sources.is_path(y):
+    elif paths.is_path(X) and paths.is_path(y):
         data = _files(X, y, names, like, storage_options)
     else:
         data, arrays = _pair(X, y, extras, like, storage_options), {}
@@ -80,13 +80,13 @@ def open_inputs(
     """Points to predict at, in the model's columns and units."""
     if isinstance(X, Dataset):
         return conform(X, like, outputs=False)
-    request = Request(unwritten=unwritten, like=like, with_outputs=False)
-    if sources.is_path(X) or (is_from(X, "zarr") and not hasattr(X, "shape")):
+    request = ReadRequest(unwritten=unwritten, like=like, with_outputs=False)
+    if paths.is_path(X) or (is_from(X, "zarr") and not hasattr(X, "shape")):
         return open_source(
             X, like=like, with_outputs=False, unwritten=unwritten, storage_options=storage_options
         )
     catalog = open_object(X)
-    piece = bind(catalog, Choice(_inputs(X, catalog, like, ()), ()), request)
+    piece = bind(catalog, Roles(_inputs(X, catalog, like, ()), ()), request)
     return stack([piece], like, outputs=False)
 
 
@@ -127,8 +127,8 @@ def _their_group(X: Any, y: Any) -> tuple[Any, Any]:
 
 def _files(X: Any, y: Any, names: dict[str, Any], like: Schema | None, options: Any) -> Dataset:
     """Inputs in some files, and outputs in others."""
-    first, second = (sources.locate(side, options) for side in (X, y))
-    left, right = (sources.open_all(side)[0] for side in (first, second))
+    first, second = (paths.locate(side, options) for side in (X, y))
+    left, right = (paths.open_all(side)[0] for side in (first, second))
     if len(left) == 1 and like is None:
         titles = [[c.title for c in side] for side in (left, right)]
         return open_source([*first, *second], *titles, storage_options=options, **names)
@@ -139,7 +139,7 @@ def _files(X: Any, y: Any, names: dict[str, Any], like: Schema | None, options: 
         )
     pieces = []
     for job in [(*left, *right)] if len(left) == 1 else zip(left, right, strict=True):
-        catalog, request = side_by_side(job), Request((job[0].title,), **names)
+        catalog, request = side_by_side(job), ReadRequest((job[0].title,), **names)
         choice = choose_among_files(catalog, request)
         pieces.append(bind(catalog, choice, replace(request, like=like)))
     return stack(pieces, like, outputs=True)
@@ -158,11 +158,11 @@ def _pair(X: Any, y: Any, extras: dict[str, Any], like: Schema | None, options: 
         _check_aligned(X, y, {dim for v in inputs for dim in v.axes})
     outputs = _outputs(y, right, like, inputs)
     flat = right.roles.get("flat")
-    choice = Choice(inputs, outputs, labels.get("weights"), labels.get("groups"), flat)
+    choice = Roles(inputs, outputs, labels.get("weights"), labels.get("groups"), flat)
     stored = left.location and right.location and len(taken) == len(labels)
     location = f"{left.location} + {right.location}" if stored else None
     both = Catalog(location, right.variables | left.variables, left.notes + right.notes)
-    return bind(both, choice, Request(like=like))
+    return bind(both, choice, ReadRequest(like=like))
 
 
 def _check_aligned(X: Any, y: Any, dims: set[str]) -> None:
@@ -189,7 +189,7 @@ def _outputs(
 
 
 def _catalog(source: Any, role: str, storage_options: Any) -> Catalog:
-    if not sources.is_path(source) or (role == "y" and isinstance(source, list | tuple)):
+    if not paths.is_path(source) or (role == "y" and isinstance(source, list | tuple)):
         return open_object(source, role)
     catalog, *others = catalogs_of(source, storage_options)[0]
     if others:
@@ -202,14 +202,14 @@ def _catalog(source: Any, role: str, storage_options: Any) -> Catalog:
 
 def _own(source: Any, catalog: Catalog) -> list[Variable]:
     """Every column of an object, as none is there by accident; the numbers of a file."""
-    if catalog.location and sources.is_path(source):
+    if catalog.location and paths.is_path(source):
         return data_variables(catalog)
     return [v for v in catalog.variables.values() if not v.coordinate]
 
 
 def _inputs(X: Any, catalog: Catalog, like: Schema | None, taken: Sequence[str]) -> list[Variable]:
     own = [v for v in _own(X, catalog) if v.name not in taken]
-    if sources.is_path(X) and "X" in catalog.variables:
+    if paths.is_path(X) and "X" in catalog.variables:
         own = conventional(catalog, "inputs") or own
     xarray = is_from(X, "xarray")
     if xarray and len(own) == 1:
@@ -222,7 +222,7 @@ def _inputs(X: Any, catalog: Catalog, like: Schema | None, taken: Sequence[str])
     if xarray and like and like.named and all(q.name in catalog.variables for q in like.inputs):
         return inputs_like(catalog, like)
     if len(own) == 1 and not own[0].named:
-        if not sources.is_path(X):
+        if not paths.is_path(X):
             check_matrix(own[0].shape)
         return own
     if like and (like.named or "X" in catalog.variables):

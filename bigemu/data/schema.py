@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bigemu.data.names import find, split_index, unknown_name
+from bigemu.data.spelling import find, split_index, unknown_name
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Quantity:
             "units": self.units,
             "calendar": self.calendar,
             "dims": list(self.dims),
-            "coords": [{**vars(axis), "values": list(axis.values)} for axis in self.coords],
+            "coords": [axis.to_json() for axis in self.coords],
         }
         return {"name": self.name} | {key: value for key, value in stored.items() if value}
 
@@ -47,10 +47,10 @@ class Quantity:
         return cls(
             stored["name"],
             tuple(stored.get("shape", ())),
-            stored.get("units"),
-            stored.get("calendar"),
-            tuple(stored.get("dims", ())),
-            tuple(
+            units=stored.get("units"),
+            calendar=stored.get("calendar"),
+            dims=tuple(stored.get("dims", ())),
+            coords=tuple(
                 Axis(axis["dim"], tuple(axis["values"]), axis.get("units"), axis.get("calendar"))
                 for axis in stored.get("coords", ())
             ),
@@ -65,6 +65,10 @@ class Axis:
     values: tuple[float | str, ...]
     units: str | None = None
     calendar: str | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        values = list(self.values)
+        return {"dim": self.dim, "values": values, "units": self.units, "calendar": self.calendar}
 
 
 class CellNames(Sequence[str]):
@@ -123,11 +127,11 @@ class Schema:
         return cls(
             tuple(CellNames(inputs)),
             cells if len(cells) > 1000 else tuple(cells),
-            named,
-            flat,
-            any(q.shape for q in outputs),
-            tuple(inputs),
-            tuple(outputs),
+            named=named,
+            flat=flat,
+            field=any(q.shape for q in outputs),
+            inputs=tuple(inputs),
+            outputs=tuple(outputs),
         )
 
     def columns(self, names: str | Iterable[str]) -> tuple[np.ndarray, np.ndarray]:

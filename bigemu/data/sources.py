@@ -1,219 +1,234 @@
-"""From paths, globs, folders and URLs to the catalog of each store or file."""
+"""From whatever the user has to a `Dataset`."""
 
-import difflib
-import glob
-import os
-import re
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from numbers import Number
 from typing import Any
-from zipfile import ZipFile
 
-from bigemu.data.arrays import Catalog
-from bigemu.data.formats import netcdf, npy, tables, zarr_store
-from bigemu.data.formats.stored import local_copy, reading
-from bigemu.data.locations import Location, redact
-from bigemu.data.names import listing
-from bigemu.errors import BigemuError, InputError, NotFoundError, RunError
+from bigemu.data.dataset import Dataset
+from bigemu.data.locations import Location
+from bigemu.data.readers import paths
+from bigemu.data.readers.catalog import Catalog
+from bigemu.data.readers.objects import open_object, path_on_disk
+from bigemu.data.schema import Quantity, Schema
+from bigemu.data.selection.defaults import conventional, suggest
+from bigemu.data.selection.dimensions import UnevenLengthsError, bind
+from bigemu.data.selection.joins import arrange, choose_among_files
+from bigemu.data.selection.names import Names, as_names, data_variables
+from bigemu.data.selection.roles import ReadRequest, choose
+from bigemu.data.selection.stacks import stack
+from bigemu.data.selection.unwritten import MODES
+from bigemu.data.spelling import MissingVariableError, unknown_name
+from bigemu.errors import InputError, InputTypeError
 
-_BINARY = (".zarr", ".zip", ".nc", ".nc4", ".cdf", ".parquet", ".pq", ".npy", ".npz")
-_TEXT = (".csv", ".tsv", ".txt", ".dat")
-_FOLDER_DEPTH = 4
-LEFT_FOR_NOW = "Left out for now, as it may still be being written"
-_MAGIC: dict[bytes, Callable[[Location], Catalog]] = {
-    b"PAR1": tables.open_parquet,
-    b"\x93NUMPY": npy.open_npy,
-    b"\x89HDF": netcdf.open_netcdf,
-    b"CDF\x01": netcdf.open_netcdf,
-    b"CDF\x02": netcdf.open_netcdf,
-    b"CDF\x05": netcdf.open_netcdf,
-}
+_PAUSES = (0.02, 0.03, 0.05) * 20  # seconds between looks at a store that is being appended to
 
 
-class _EmptyFolderError(InputError, NotFoundError):
-    """To an update, this is a source that has gone."""
+def open_data(
+    source: Any,
+    inputs: Any = None,
+    outputs: Any = None,
+    *,
+    groups: str | None = None,
+    weights: str | None = None,
+    unwritten: str = "auto",
+    storage_options: dict[str, Any] | None = None,
+) -> Dataset:
+    """Open simulator data lazily, as rows of inputs and outputs.
+
+    Parameters
+    ----------
+    source : path, URL, glob, list of those, or an object
+        Zarr, NetCDF, Parquet, text, ``.npy`` or ``.npz``; a folder of them; an xarray
+        ``Dataset``, a pandas or Dask frame, a Zarr group or a dict of arrays.
+    inputs, outputs : name or list of names, optional
+        By default the arrays ``X`` and ``y``. Inputs may be dimensions, coordinates or
+        per-run parameters. An output with a dimension that no input has is a field.
+    groups : name, optional
+        A variable whose equal values mark rows that are held out together.
+    weights : name, optional
+        A variable with a non-negative weight for each row.
+    unwritten : {"auto", "skip", "keep"}
+        What a Zarr store's fill values mean. "auto" skips and reports the rows that look
+        unwritten, "skip" also those in doubt, and "keep" takes every fill value for data.
+    storage_options : dict, optional
+        Passed to fsspec for a URL. They are never stored or shown.
+
+    Returns
+    -------
+    Dataset
+        For ``Emulator.fit``, ``predict`` or ``validate``. Its length is fixed now.
+    """
+    return open_source(
+        source,
+        inputs,
+        outputs,
+        groups=groups,
+        weights=weights,
+        unwritten=unwritten,
+        storage_options=storage_options,
+    )
 
 
-def is_path(source: Any) -> bool:
-    """Whether `source` is one path or URL, or a list of them."""
-    items = source if isinstance(source, list | tuple) and source else [source]
-    return all(isinstance(item, str | os.PathLike | Location) for item in items)
+def open_source(
+    source: Any,
+    inputs: Any = None,
+    outputs: Any = None,
+    *,
+    groups: str | None = None,
+    weights: str | None = None,
+    unwritten: str = "auto",
+    storage_options: dict[str, Any] | None = None,
+    like: Schema | None = None,
+    growing: bool = False,
+    with_outputs: bool = True,
+) -> Dataset:
+    """`open_data`, with a model's schema to follow, or for a source that is being written.
+
+    With `growing`, arrays of unequal length give their common length, and a store under a glob
+    or folder that cannot be opened yet is left out with a note.
+    """
+    if not isinstance(unwritten, str) or unwritten not in MODES:
+        raise InputError(f"unwritten must be 'auto', 'skip' or 'keep', not {unwritten!r}.")
+    catalogs, notes, given = catalogs_of(source, storage_options, growing)
+    request = ReadRequest(
+        inputs=_with_full_paths(as_names(inputs, "inputs"), catalogs),
+        outputs=_with_full_paths(as_names(outputs, "outputs"), catalogs),
+        groups=_one_name(groups, "groups"),
+        weights=_one_name(weights, "weights"),
+        unwritten=unwritten,
+        growing=growing,
+        like=like,
+        with_outputs=with_outputs,
+    )
+    pieces, left_out = _bind_all(arrange(catalogs, request, len(given) == len(catalogs)), request)
+    data = stack(pieces, like, with_outputs)
+    arguments = _arguments(request, pieces[0].schema)
+    names = [location.display for location in given]
+    return replace(
+        data,
+        notes=(*notes, *left_out, *data.notes),
+        recipe={"source": names if names[1:] else names[0], **arguments} if given else None,
+        reopen=partial(open_source, given or source, **arguments),
+    )
 
 
-def locate(source: Any, storage_options: dict[str, Any] | None) -> list[Location]:
-    items = source if isinstance(source, list | tuple) else [source]
-    return [Location.parse(item, storage_options) for item in items]
+def open_everything(
+    source: Any, storage_options: dict[str, Any] | None = None, **options: Any
+) -> Dataset:
+    """For `convert` with no names: X and y, or a grid's fields, or every number of a table."""
+    catalogs, _, given = catalogs_of(source, storage_options)
+    catalog = arrange(catalogs, ReadRequest(), len(given) == len(catalogs))[0]
+    names: tuple[Any, Any] = (None, None)
+    if not catalog.files and not conventional(catalog, "outputs"):
+        labels = (options.get("groups"), options.get("weights"))
+        columns = [v for v in data_variables(catalog) if v.name not in labels]
+        gridded = any(
+            v.dims and (len(v.axes) > 1 or v.dims[0] in catalog.variables) for v in columns
+        )
+        names = suggest(catalog) if gridded else ([v.name for v in columns], [])
+    return open_source(source, *names, storage_options=storage_options, **options)
 
 
-def open_all(given: list[Location], growing: bool = False) -> tuple[list[Catalog], tuple[str, ...]]:
-    """One catalog for each store or file, in the order given, and notes on what was left out."""
-    try:
-        return _open_all(given, growing)
-    except BigemuError:
-        raise
-    except OSError as error:
-        raise RunError(f"{redact(str(error))} Check the storage, then run this again.") from None
+def recipe_of(data: Dataset) -> dict[str, Any] | None:
+    """The arguments that open all of `data` again, with a list of paths as the source."""
+    if data.recipe is None or data.only is not None:
+        return None
+    source = data.recipe["source"]
+    return {**data.recipe, "source": [source] if isinstance(source, str) else list(source)}
 
 
-def _open_all(given: list[Location], growing: bool) -> tuple[list[Catalog], tuple[str, ...]]:
-    notes: list[str] = []
-    found: dict[str, tuple[Location, bool]] = {}
-    for location in given:
-        with reading(location.display):
-            for place, store in _expand(location, notes):
-                key = os.path.realpath(place.path) if place.is_local else place.url
-                if key in found:
-                    notes.append(f"{place.display} was given twice, and is read once.")
-                found.setdefault(key, (place, store))
+def options_of(data: Any) -> dict[str, Any] | None:
+    """The storage options with which `data` was opened, if it is open and had any."""
+    source = getattr(data.reopen, "args", [None])[0] if isinstance(data, Dataset) else None
+    places = source if isinstance(source, list) else []
+    found = (place.storage_options for place in places if isinstance(place, Location))
+    return next(filter(None, found), None)
 
-    def attempt(item: tuple[Location, bool]) -> Catalog | None:
+
+def between_appends(opener: Callable[[], Dataset]) -> Dataset:
+    """`opener()`, tried for two seconds if a store has one array longer than another.
+
+    That is how a store looks in the middle of an append. If it lasts, it is an error in the data.
+    """
+    for pause in _PAUSES:
+        with suppress(UnevenLengthsError):
+            return opener()
+        time.sleep(pause)
+    return opener()
+
+
+def catalogs_of(
+    source: Any, storage_options: dict[str, Any] | None, growing: bool = False
+) -> tuple[list[Catalog], tuple[str, ...], list[Location]]:
+    """The catalogs, notes on what was left out, and the locations given, if paths were."""
+    if isinstance(source, Dataset | Number | bytes | None):
+        kind = "open already" if isinstance(source, Dataset) else f"of type {type(source).__name__}"
+        raise InputTypeError(f"The source is {kind}. Pass a path, a frame or an xarray Dataset.")
+    source = path_on_disk(source) or source
+    if paths.is_path(source):
+        given = paths.locate(source, storage_options)
+        return (*paths.open_all(given, growing), given)
+    if isinstance(source, list | tuple) and not source:
+        raise InputError("The list of sources is empty. Check the pattern that made it.")
+    several = isinstance(source, list | tuple) and all(hasattr(s, "keys") for s in source)
+    return [open_object(item) for item in (source if several else [source])], (), []
+
+
+def _arguments(request: ReadRequest, schema: Schema) -> dict[str, Any]:
+    """Names that were inferred are spelt out, so that a later variable cannot change them."""
+    inferred = request.like or request.inputs or request.outputs
+
+    def names(given: Names, quantities: Sequence[Quantity]) -> list[str] | None:
+        if given is None:
+            return [q.name for q in quantities] if inferred else None
+        return list(given)
+
+    return {
+        "inputs": names(request.inputs, schema.inputs),
+        "outputs": names(request.outputs, schema.outputs),
+        "groups": request.groups,
+        "weights": request.weights,
+        "unwritten": request.unwritten,
+    }
+
+
+def _one_name(name: Any, argument: str) -> str | None:
+    if name is not None and not isinstance(name, str | int):
+        raise InputTypeError(
+            f"{argument} must be the name of a variable, not {type(name).__name__}. "
+            "Pass an array of them to fit instead."
+        )
+    return None if name is None else str(name)
+
+
+def _with_full_paths(names: Names, catalogs: Sequence[Catalog]) -> Names:
+    """A file may be asked for by any path that leads to it."""
+    titles = {catalog.title for catalog in catalogs}
+    if names is None or len(titles) < 2:
+        return names
+    return tuple(
+        full if "." in name and (full := Location.parse(name).display) in titles else name
+        for name in names
+    )
+
+
+def _bind_all(catalogs: Sequence[Catalog], request: ReadRequest) -> tuple[list[Dataset], list[str]]:
+    pieces: list[Dataset] = []
+    errors: list[InputError] = []
+    for catalog in catalogs:
         try:
-            return zarr_store.open_store(item[0]) if item[1] else _open_file(item[0])
-        except InputError as error:
-            if not growing or item[0] in given:
+            choice = (choose_among_files if catalog.files else choose)(catalog, request)
+            if request.growing and request.with_outputs and not choice.outputs:
+                raise unknown_name("y", catalog.variables, catalog.title)
+            pieces.append(bind(catalog, choice, request))
+        except MissingVariableError as error:
+            if not request.growing:
                 raise
-            notes.append(f"{LEFT_FOR_NOW}: {error}")
-            return None
-
-    if all(location.is_local for location in given):
-        catalogs = list(map(attempt, found.values()))
-    else:
-        with ThreadPoolExecutor(16) as pool:
-            catalogs = list(pool.map(attempt, found.values()))
-    if not any(catalogs):
-        raise InputError(" ".join(notes))
-    return [catalog for catalog in catalogs if catalog], tuple(notes)
-
-
-def _expand(location: Location, notes: list[str]) -> list[tuple[Location, bool]]:
-    """Each source under `location`, and whether it is a Zarr store rather than a file."""
-    fs, path = location.fs, location.path
-    if is_store(location):
-        if own_kind(location) == "model":
-            raise InputError(f"{location.display} is a bigemu model, where data was expected.")
-        return [(location, True)]
-    if fs.isfile(path):
-        return [(location, False)]
-    if fs.isdir(path):
-        found = _choose(list(_search(location, 1)), location, notes)
-        if not found:
-            names = sorted(
-                name.rstrip("/").rpartition("/")[2] for name in fs.ls(path, detail=False)
-            )
-            raise _EmptyFolderError(
-                f"{location.display} holds no Zarr store, and no file ending in "
-                f"{', '.join(_BINARY + _TEXT)}. It holds {listing(names, 8)}. Name the files."
-            )
-        return found
-    if re.search(r"[*?\[]", path) and (found := _glob(location, notes)):
-        return found
-    verb = "matches nothing" if re.search(r"[*?]", path) else "does not exist"
-    raise NotFoundError(f"{location.display} {verb}.{_near(location)} Check the path.")
-
-
-def _near(location: Location) -> str:
-    folder, name = os.path.split(location.path)
-    names = os.listdir(folder) if location.is_local and os.path.isdir(folder) else []
-    near = difflib.get_close_matches(name, names, 1, 0.75)
-    return f" Did you mean {near[0]!r}?" if near else ""
-
-
-def _glob(location: Location, notes: list[str]) -> list[tuple[Location, bool]]:
-    found: list[tuple[Location, bool]] = []
-    pattern = location.path
-    prefix = re.split(r"[*?\[]", pattern)[0].rpartition("/")[0]
-    base = replace(location, url=location.url[: location.url.rindex(pattern[len(prefix) :])] or "/")
-    hidden = re.compile(r"/\." if "/." not in pattern[len(prefix) :] else "$^")
-    # The standard library's glob, unlike fsspec's, does not walk into every store.
-    matches = glob.glob(pattern, recursive=True) if location.is_local else location.fs.glob(pattern)
-    for match in sorted(matches, key=_natural):
-        rest = match[len(prefix) :]
-        if hidden.search(rest) or (found and match.startswith(f"{found[-1][0].path}/")):
-            continue
-        child = base.child(rest.strip("/"))
-        if is_store(child):
-            found += [(child, True)] if own_kind(child) in (None, "data") else []
-        elif child.fs.isdir(child.path):
-            inside = _choose(list(_search(child, 1)), child, notes)
-            notes += [] if inside else [f"{child.display} holds no data, and is left out."]
-            found += inside
-        else:
-            found.append((child, False))
-    return found
-
-
-def _search(folder: Location, depth: int) -> Iterator[tuple[Location, bool]]:
-    entries = folder.fs.ls(folder.path, detail=True)
-    for entry in sorted(entries, key=lambda entry: _natural(entry["name"])):
-        name = entry["name"].rstrip("/").rpartition("/")[2]
-        if name.startswith((".", "_")) or entry["name"].rstrip("/") == folder.path:
-            continue
-        child = folder.child(name)
-        if entry["type"] != "directory" and not (child.is_local and os.path.isdir(child.path)):
-            if name.lower().endswith(_BINARY + _TEXT) and not name.lower().startswith("readme"):
-                yield child, False
-        elif is_store(child):
-            if own_kind(child) in (None, "data"):
-                yield child, True
-        elif depth < _FOLDER_DEPTH:
-            yield from _search(child, depth + 1)
-
-
-def _choose(
-    found: list[tuple[Location, bool]], folder: Location, notes: list[str]
-) -> list[tuple[Location, bool]]:
-    """A converted store beside other data is taken for a copy, and text beside binary for logs."""
-    originals = [(path, store) for path, store in found if not store or own_kind(path) is None]
-    found = _prefer(originals, found, f"converted store(s) in {folder.display}", notes)
-    binary = [item for item in found if item[1] or not item[0].path.lower().endswith(_TEXT)]
-    return _prefer(binary, found, f"text file(s) in {folder.display}", notes)
-
-
-def _prefer(some: list[Any], everything: list[Any], others: str, notes: list[str]) -> list[Any]:
-    if 0 < len(some) < len(everything):
-        notes.append(
-            f"{len(everything) - len(some):,} {others} are left out, as the folder also holds "
-            "other data. Name them to use them."
-        )
-    return some or everything
-
-
-def _natural(name: str) -> list[Any]:
-    """Sorts job_2 before job_10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))]
-
-
-def is_store(location: Location) -> bool:
-    exists = os.path.isfile if location.is_local else location.fs.isfile
-    return any(exists(location.child(marker).path) for marker in zarr_store.MARKERS)
-
-
-def own_kind(location: Location) -> str | None:
-    """Whether bigemu wrote the store as a "model", as "predictions" or as "data"."""
-    try:
-        attrs = zarr_store.root_attributes(location) or {}
-    except InputError:
-        return None  # opening it names the damage
-    own = attrs.get(zarr_store.OWN)
-    if isinstance(own, dict):
-        return own.get("kind")
-    return "model" if attrs.get("format") == "bigemu-model" else None
-
-
-def _open_file(location: Location) -> Catalog:
-    with reading(location.display):
-        head = location.fs.cat_file(location.path, start=0, end=8)
-        if head.startswith(b"PK\x03\x04"):
-            with ZipFile(local_copy(location)) as zipped:
-                arrays = all(name.endswith(".npy") for name in zipped.namelist())
-            return npy.open_npz(location) if arrays else zarr_store.open_store(location, True)
-    for magic, opener in _MAGIC.items():
-        if head.startswith(magic):
-            return opener(location)
-    if location.path.lower().endswith(_BINARY):
-        raise InputError(
-            f"{location.display} is empty or damaged: it does not start as a file of that type "
-            "does. Restore it, or correct its name."
-        )
-    return tables.open_text_file(location)
+            errors.append(error)
+    if not pieces:
+        raise errors[0]
+    return pieces, [f"Left out for now, as it may still be being written: {e}" for e in errors]

@@ -26,7 +26,7 @@ class Unseen:
 
     rows: Sample
     terms: Terms
-    sides: np.ndarray | None = None
+    split_keys: np.ndarray | None = None
     joint: bool = False  # leave-one-out gives the cluster and posterior terms only as one sum
 
     @property
@@ -61,12 +61,12 @@ def as_if_left_out(mixture: Mixture, rows: Sample, mapper: Mapper) -> Unseen:
     return Unseen(rows, terms._replace(mean=mean, posterior=terms.posterior / kept))
 
 
-def left_out(network: Network, rows: Sample, sides: np.ndarray) -> Unseen:
+def left_out(network: Network, rows: Sample, split_keys: np.ndarray) -> Unseen:
     """Exact leave-one-out on all of a network's rows, which holds as their leverage nears one."""
     prior = Prior(network.prior, network.nugget, network.signal)
-    _, alone = solve_exact(network.basis, rows, sides, prior)
+    _, alone = solve_exact(network.basis, rows, split_keys, prior)
     cluster = Terms(*network.terms(rows.X)).cluster
-    return Unseen(rows, alone._replace(posterior=alone.posterior + cluster), sides, joint=True)
+    return Unseen(rows, alone._replace(posterior=alone.posterior + cluster), split_keys, joint=True)
 
 
 def measure_levels(region: Region, unseen: Unseen, stands_for: float) -> Levels:
@@ -125,8 +125,8 @@ def calibrate(
         share = cal.noise_share(F, mix, noise)
         return Calibration(levels, mix * optimism, share, cal.fit_quantiles(pooled, w), len(pooled))
 
-    sides = np.arange(len(rows)) if unseen.sides is None else unseen.sides
-    odd = np.unique(sides, return_inverse=True)[1] % 2 == 1
+    split_keys = np.arange(len(rows)) if unseen.split_keys is None else unseen.split_keys
+    odd = np.unique(split_keys, return_inverse=True)[1] % 2 == 1
     covered = np.full(ratios.shape, np.nan)
     for half in (odd, ~odd) if odd.any() else ():
         covered[half] = ratios[half] <= fitted(~half).multiplier(0.95)

@@ -27,7 +27,8 @@ def _routine(name: str, n_arguments: int) -> Callable[..., None]:
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * n_arguments)(address)
 
 
-def _call(name: str, dtype: np.dtype, *arguments: Any) -> None:
+def _call(name: str, dtype: np.dtype, **arguments: Any) -> None:
+    """The keywords are the reference BLAS's names for the arguments, and must be in its order."""
     single = dtype == np.float32
 
     def by_reference(value: Any) -> Any:
@@ -38,44 +39,64 @@ def _call(name: str, dtype: np.dtype, *arguments: Any) -> None:
             return ctypes.byref((ctypes.c_float if single else ctypes.c_double)(value))
         return ctypes.byref(ctypes.c_int(value)) if isinstance(value, int) else value
 
-    _routine(("s" if single else "d") + name, len(arguments))(*map(by_reference, arguments))
+    _routine(("s" if single else "d") + name, len(arguments))(
+        *map(by_reference, arguments.values())
+    )
+
+
+def _with_triangle(name: str, L: np.ndarray, D: np.ndarray, transposed: bool) -> None:
+    form = {"side": b"R", "uplo": b"U", "transa": b"T" if transposed else b"N", "diag": b"N"}
+    m, n = D.shape
+    _call(name, D.dtype, **form, m=n, n=m, alpha=1.0, a=L, lda=m, b=D, ldb=n)
 
 
 def add_gram(G: np.ndarray, D: np.ndarray) -> None:
     """Add D Dᵀ to the upper triangle of G, which OpenBLAS does sooner than the lower."""
     m, n = D.shape
-    _call("syrk", D.dtype, b"L", b"T", m, n, 1.0, D, n, 1.0, G, m)
+    _call(
+        "syrk",
+        D.dtype,
+        uplo=b"L",
+        trans=b"T",
+        n=m,
+        k=n,
+        alpha=1.0,
+        a=D,
+        lda=n,
+        beta=1.0,
+        c=G,
+        ldc=m,
+    )
 
 
 def multiply_lower(L: np.ndarray, D: np.ndarray) -> np.ndarray:
     """Overwrite D with L D, for lower triangular L, at half the cost of a full product."""
-    m, n = D.shape
-    _call("trmm", D.dtype, b"R", b"U", b"N", b"N", n, m, 1.0, L, m, D, n)
+    _with_triangle("trmm", L, D, transposed=False)
     return D
 
 
 def solve_lower(L: np.ndarray, D: np.ndarray, transposed: bool = False) -> np.ndarray:
     """L⁻¹ D, or L⁻ᵀ D, for lower triangular L."""
-    (m, n), form = D.shape, b"T" if transposed else b"N"
+    (m, n), form = D.shape, b"N" if transposed else b"T"
     L, result = np.ascontiguousarray(L), np.array(D, order="C")
     if n == 1 and m:  # trsm would first copy the whole triangle
-        _call("trsv", D.dtype, b"U", b"N" if transposed else b"T", b"N", m, L, m, result, 1)
+        _call("trsv", D.dtype, uplo=b"U", trans=form, diag=b"N", n=m, a=L, lda=m, x=result, incx=1)
     elif D.size:
-        _call("trsm", D.dtype, b"R", b"U", form, b"N", n, m, 1.0, L, m, result, n)
+        _with_triangle("trsm", L, result, transposed)
     return result
 
 
 def invert_lower(L: np.ndarray) -> np.ndarray:
     """L⁻¹, for lower triangular L with no zero on its diagonal."""
     inverse = np.array(L, order="C")
-    _call("trtri", L.dtype, b"U", b"N", len(L), inverse, len(L), 0)
+    _call("trtri", L.dtype, uplo=b"U", diag=b"N", n=len(L), a=inverse, lda=len(L), info=0)
     return inverse
 
 
 def invert_from_cholesky(L: np.ndarray) -> np.ndarray:
     """(L Lᵀ)⁻¹."""
     lower = invert_lower(L)
-    _call("lauum", L.dtype, b"U", len(L), lower, len(L), 0)
+    _call("lauum", L.dtype, uplo=b"U", n=len(L), a=lower, lda=len(L), info=0)
     full = lower + lower.T
     np.fill_diagonal(full, lower.diagonal())
     return full
@@ -85,16 +106,21 @@ def triangle(D: np.ndarray) -> np.ndarray:
     """R of the QR factorisation."""
     (n, m), A = D.shape, np.array(D.T, float, order="C")
     if A.size:
-        _call("geqrf", A.dtype, n, m, A, n, np.empty(m), np.empty(64 * m), 64 * m, 0)
+        _call("geqrf", A.dtype, m=n, n=m, a=A, lda=n, **_workspace(m))
     return np.triu(A.T[:m])
 
 
 def pivot_order(D: np.ndarray) -> np.ndarray:
     """The order in which a pivoted QR takes the columns."""
     (n, m), A = D.shape, np.array(D.T, float, order="C")
-    order, work = np.zeros(m, np.intc), np.empty(64 * (m + 1))
-    _call("geqp3", A.dtype, n, m, A, n, order, np.empty(m), work, len(work), 0)
+    order = np.zeros(m, np.intc)
+    _call("geqp3", A.dtype, m=n, n=m, a=A, lda=n, jpvt=order, **_workspace(m))
     return order - 1
+
+
+def _workspace(m: int) -> dict[str, Any]:
+    """The last arguments of a QR factorisation of m columns."""
+    return {"tau": np.empty(m), "work": np.empty(64 * (m + 1)), "lwork": 64 * (m + 1), "info": 0}
 
 
 @lru_cache(maxsize=4)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-_LARGEST_EXPONENT = 300.0  # keeps a wild extrapolation of a logarithm finite
+from bigemu.maths.transforms import LARGEST_EXPONENT
 
 
 def take_log(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -21,7 +21,7 @@ def take_log(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
 def undo_log(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
     if not columns.any():
         return values
-    return np.where(columns, np.exp(np.minimum(values, _LARGEST_EXPONENT)), values)
+    return np.where(columns, np.exp(np.minimum(values, LARGEST_EXPONENT)), values)
 
 
 def spread_of(values: np.ndarray) -> np.ndarray:
@@ -35,7 +35,6 @@ def spread_of(values: np.ndarray) -> np.ndarray:
 class Coding:
     """log Y = shift + scale · (N @ components), on the live columns."""
 
-    log_inputs: np.ndarray  # (p,) bool
     log_outputs: np.ndarray  # (k,) bool
     live: np.ndarray  # (k,) bool: False for a cell that is NaN in every run
     shift: np.ndarray  # (live,)
@@ -90,8 +89,8 @@ class Coding:
         """The log-normal covariance; `left` and `right` are each side's mean plus half variance."""
         if not self.log_outputs.any():
             return covariance
-        size = np.exp(np.minimum(left + right, _LARGEST_EXPONENT))
-        lognormal = size * np.expm1(np.minimum(covariance, _LARGEST_EXPONENT))
+        size = np.exp(np.minimum(left + right, LARGEST_EXPONENT))
+        lognormal = size * np.expm1(np.minimum(covariance, LARGEST_EXPONENT))
         return np.where(self.log_outputs, lognormal, covariance)
 
     def fill(self, values: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from bigemu.errors import InputError
 from bigemu.maths.basis import Basis, Metric, tiles
-from bigemu.maths.coding import Coding, take_log, undo_log
+from bigemu.maths.coding import Coding, undo_log
 from bigemu.maths.kernels import Kernel, Spectral, is_covariance, kernel_name
 from bigemu.maths.model import Model
 from bigemu.maths.network import Network, Terms
@@ -64,7 +64,7 @@ class PriorDraws:
 
 def draw(model: Model, X: np.ndarray, n_samples: int, seed: int, from_prior: bool) -> np.ndarray:
     """Noise-free functions at the rows of X, shape (n, k, n_samples)."""
-    Z = take_log(X, model.coding.log_inputs)
+    Z = model.transform(X)
     usable = np.isfinite(Z).all(axis=1)
     modelled = np.full((n_samples, len(Z), model.mixture.width), np.nan)
     modelled[:, usable] = (_prior if from_prior else _posterior)(model, Z[usable], n_samples, seed)
@@ -138,7 +138,7 @@ def covariance(model: Model, X: np.ndarray, noise: bool) -> tuple[np.ndarray, np
     """The mean (n, k) and each output's covariance (n, n, k), in the user's units."""
     coding, n = model.coding, len(X)
     _check_covariance(model.mixture.networks[0].basis, n, len(coding.live))
-    Z = take_log(X, coding.log_inputs)
+    Z = model.transform(X)
     usable = np.isfinite(Z).all(axis=1)
     Z = np.where(usable[:, None], Z, model.region.metric.origin)
     total, everywhere = np.zeros((model.mixture.width, n, n)), np.arange(n)

@@ -10,7 +10,7 @@ from bigemu.maths.network import Network, Terms
 from bigemu.maths.selection import (
     EXACT_ROWS,
     EXACT_STEPS,
-    Layout,
+    BasisOutline,
     detrended,
     informative,
     is_fixed,
@@ -28,16 +28,16 @@ _POLISH_STEPS = 12
 
 
 @dataclass(frozen=True)
-class Share:
+class OutputGroup:
     """The outputs that one network serves."""
 
-    layout: Layout
+    layout: BasisOutline
     columns: np.ndarray
 
 
 def select_shares(
     sample: Sample, trend: Trend, settings: Settings, by_importance: bool, mapper: Mapper
-) -> list[Share]:
+) -> list[OutputGroup]:
     """Length scales for all outputs together, and its own for each output that gains from them.
 
     If not all fit the budget, those that gain most go first, unless they come `by_importance`.
@@ -80,30 +80,32 @@ def select_shares(
         steps = max(4, 2 * _POLISH_STEPS // max(2, len(groups)))
         final = mapper(lambda group: climb(group, steps, _POLISH_ROWS), groups)
     return [
-        Share(Layout(index, shape.metric, sample.X), columns)
+        OutputGroup(BasisOutline(index, shape.metric, sample.X), columns)
         for shape, (_, columns) in zip(final, groups, strict=True)
     ]
 
 
 def solve_exact(
-    basis: Basis, rows: Sample, sides: np.ndarray, prior: Prior
+    basis: Basis, rows: Sample, split_keys: np.ndarray, prior: Prior
 ) -> tuple[Network, Terms]:
-    """The network, and its predictions at each row had that row's whole side been left out."""
+    """The network, and its predictions at each row had that row's whole group been left out."""
     root = np.sqrt(rows.weights)[:, None]
     parts = decompose(basis, basis.design(rows.X).T * root, prior.kind)
     z, k = rows.N * root, rows.N.shape[1]
-    network = finish(parts, z, np.zeros(k), len(rows), float(rows.weights.sum()), prior)
+    network = finish(
+        parts, z, rest=np.zeros(k), count=len(rows), weight=float(rows.weights.sum()), prior=prior
+    )
     nugget = np.where(network.nugget > 0, network.nugget, 1e-15 * parts.strengths.max(initial=1e-3))
-    errors, variances = _leave_out(parts, z, nugget, sides)
+    errors, variances = _leave_out(parts, z, nugget, split_keys)
     latent = np.maximum(variances - nugget, 0) * network.signal / root**2
     zero = np.zeros_like(z)
     return network, Terms(rows.N - errors / root, zero, latent, zero + network.noise, zero)
 
 
 def _leave_out(
-    parts: Decomposition, z: np.ndarray, nugget: np.ndarray, sides: np.ndarray
+    parts: Decomposition, z: np.ndarray, nugget: np.ndarray, split_keys: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """With P the precision of the data, a side g has errors P_gg⁻¹(Pz)_g and covariance P_gg⁻¹."""
+    """With P the precision of the data, a group g has errors P_gg⁻¹(Pz)_g and covariance P_gg⁻¹."""
     n, seen = len(z), parts.strengths > 0
     Q, s = parts.left[:, seen], parts.strengths[seen]
     known = np.hstack([parts.trend_left[:, : parts.trend_rank], Q])
@@ -114,7 +116,7 @@ def _leave_out(
     pulled = Q @ (gains * (Q.T @ (z - parts.trend_left @ (parts.trend_left.T @ z))))
     variances = 1 / np.maximum(np.square(Q) @ gains, 1e-12 * gains.min(initial=1.0))
     errors = pulled * variances
-    _, labels, sizes = np.unique(sides, return_inverse=True, return_counts=True)
+    _, labels, sizes = np.unique(split_keys, return_inverse=True, return_counts=True)
     for label in np.flatnonzero((sizes > 1) & (sizes < n)):
         g = labels == label
         for j in range(z.shape[1]):

@@ -11,17 +11,17 @@ from bigemu.maths.likelihood import Mapper, Sample
 from bigemu.maths.network import Network
 from bigemu.maths.patches import Router
 from bigemu.maths.precision import choose_precision
-from bigemu.maths.reservoir import Keyed
+from bigemu.maths.reservoir import HashedRows
 from bigemu.maths.solve import Prior, solve
-from bigemu.maths.sums import Factor, Summer, Sums
+from bigemu.maths.sums import Factor, Summer, Sums, sums_bytes
 
-Totals = dict[int, Sums]  # by network; one that has had no row is absent
-Share = tuple[np.ndarray, np.ndarray, np.ndarray | None, int]  # X, N, weights, count
+SumsByNetwork = dict[int, Sums]  # by network; one that has had no row is absent
+NetworkRows = tuple[np.ndarray, np.ndarray, np.ndarray | None, int]  # X, N, weights, count
 _SHARD_ROWS, _MOST_SHARDS = 5000, 16
 _SECONDS_PER_FLOP = {"float32": 1e-11, "float64": 2e-11, "exact": 4e-11}
 
 
-def add_totals(left: Totals, right: Totals) -> Totals:
+def add_totals(left: SumsByNetwork, right: SumsByNetwork) -> SumsByNetwork:
     return left | {i: left[i] + sums if i in left else sums for i, sums in right.items()}
 
 
@@ -32,7 +32,7 @@ class Targets:
     router: Router | None = None
     beneath: Network | None = None  # whose residual they model
 
-    def split(self, rows: Keyed) -> Iterator[tuple[int, Share]]:
+    def split(self, rows: HashedRows) -> Iterator[tuple[int, NetworkRows]]:
         N = rows.N if self.beneath is None else rows.N - self.beneath.mean(rows.X)
         weights = rows.weights * rows.counts
         plain = bool(np.all(weights == 1))
@@ -55,7 +55,7 @@ class Learner:
     def create(
         targets: Targets,
         bases: Sequence[Basis],
-        sample: Keyed,
+        sample: HashedRows,
         n_rows: int,
         precision: str | None,
         prior: Prior,
@@ -74,6 +74,13 @@ class Learner:
 
         return Learner(targets, tuple(mapper(summer, range(len(bases)))), sample.N.shape[1])
 
+    @staticmethod
+    def at_precision(
+        targets: Targets, bases: Sequence[Basis], precision: str, width: int, mapper: Mapper
+    ) -> "Learner":
+        summers = mapper(lambda basis: Summer.create(basis, precision), bases)
+        return Learner(targets, tuple(summers), width)
+
     @property
     def precision(self) -> str:
         """That of most networks."""
@@ -88,22 +95,22 @@ class Learner:
 
     @property
     def total_bytes(self) -> int:
-        return sum(s.basis.size * (4 * s.basis.size + 8 * self.width) for s in self.summers)
+        return sum(sums_bytes(summer.basis.size, self.width) for summer in self.summers)
 
-    def sum(self, rows: Keyed) -> Totals:
+    def sum(self, rows: HashedRows) -> SumsByNetwork:
         return {index: self._sum(index, share) for index, share in self.targets.split(rows)}
 
-    def _sum(self, index: int, share: Share) -> Sums:
+    def _sum(self, index: int, share: NetworkRows) -> Sums:
         X, N, weights, count = share
         return replace(self.summers[index](X, N, weights), count=count)
 
-    def sum_in_shards(self, rows: Keyed, mapper: Mapper) -> Totals:
+    def sum_in_shards(self, rows: HashedRows, mapper: Mapper) -> SumsByNetwork:
         """For one network, which would otherwise keep one thread busy and the rest idle."""
         size = max(_SHARD_ROWS, len(rows) // _MOST_SHARDS + 1)
         shards = mapper(self.sum, (rows[shard] for shard in tiles(len(rows), size)))
         return reduce(add_totals, shards, {})
 
-    def factors(self, totals: Totals, mapper: Mapper) -> list[Factor]:
+    def factors(self, totals: SumsByNetwork, mapper: Mapper) -> list[Factor]:
         def factor(index: int) -> Factor:
             summer = self.summers[index]
             if index in totals:
@@ -112,7 +119,7 @@ class Learner:
 
         return mapper(factor, range(len(self.summers)))
 
-    def extended(self, factors: Sequence[Factor], rows: Keyed, mapper: Mapper) -> list[Factor]:
+    def extended(self, factors: Sequence[Factor], rows: HashedRows, mapper: Mapper) -> list[Factor]:
         """`factors` with some rows in memory added."""
         if self.targets.router is None:
             return [factors[0] + self.factors(self.sum_in_shards(rows, mapper), mapper)[0]]

@@ -18,10 +18,10 @@ class Member(NamedTuple):
 
     number: int
     network: Network
-    rows: np.ndarray | slice
-    columns: np.ndarray | slice
     of_mean: np.ndarray
     of_variance: np.ndarray
+    rows: np.ndarray | slice = _ALL
+    columns: np.ndarray | slice = _ALL
 
 
 @dataclass(frozen=True)
@@ -44,19 +44,19 @@ class Mixture:
     def _global_members(self) -> list[Member]:
         if self.patches is not None:
             share, trust = self.patches.global_share[None], self.patches.trust[None]
-            return [Member(0, self.networks[0], _ALL, _ALL, share, 1 - trust)] * bool(share.any())
+            return [Member(0, self.networks[0], share, 1 - trust)] if share.any() else []
         one = np.ones((1, 1))
         if len(self.networks) == 1:
-            return [Member(0, self.networks[0], _ALL, _ALL, one, one)]
+            return [Member(0, self.networks[0], one, one)]
         pairs = enumerate(zip(self.networks, self.columns, strict=True))
-        return [Member(i, network, _ALL, columns, one, one) for i, (network, columns) in pairs]
+        return [Member(i, network, one, one, columns=own) for i, (network, own) in pairs]
 
     def members(self, X: np.ndarray) -> Iterator[Member]:
         yield from self._global_members
         if self.patches is not None:
             for index, rows, weights in self.patches.router.route(X):
                 share = weights[:, None] * self.patches.trust
-                yield Member(1 + index, self.patches.networks[index], rows, _ALL, share, share)
+                yield Member(1 + index, self.patches.networks[index], share, share, rows=rows)
 
     def mean(self, X: np.ndarray) -> np.ndarray:
         total = np.zeros((len(X), self.width))

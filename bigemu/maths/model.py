@@ -8,16 +8,18 @@ from scipy.special import ndtri, stdtrit
 
 from bigemu.maths.basis import CACHE_CELLS, tiles
 from bigemu.maths.calibration import Calibration, features, mixed
-from bigemu.maths.coding import Coding, take_log, undo_log
+from bigemu.maths.coding import Coding, undo_log
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.network import Terms
 from bigemu.maths.region import Region
+from bigemu.maths.transforms import InputTransform
 
 _BATCH_CELLS = 2**21
 
 
 @dataclass(frozen=True)
 class Model:
+    transform: InputTransform
     coding: Coding
     mixture: Mixture
     region: Region
@@ -48,13 +50,13 @@ class Model:
 
     def is_outside(self, X: np.ndarray) -> tuple[np.ndarray]:
         """A row with a missing input lies in no region."""
+        return (self._rowwise(X, lambda Z: (self.remoteness(Z),))[0] != 0,)
 
-        def measure(Z: np.ndarray) -> tuple[np.ndarray]:
-            parts = [Z[rows] for rows in self._cell_tiles(Z)] or [Z]
-            squared = self.region.squared_distances
-            return (np.concatenate([self.region.outside(z, squared(z)) for z in parts]),)
-
-        return (self._rowwise(X, measure)[0] != 0,)
+    def remoteness(self, Z: np.ndarray) -> np.ndarray:
+        """`Region.outside`, in bounded memory."""
+        parts = [Z[rows] for rows in self._cell_tiles(Z)] or [Z]
+        squared = self.region.squared_distances
+        return np.concatenate([self.region.outside(z, squared(z)) for z in parts])
 
     def gradient(self, X: np.ndarray) -> tuple[np.ndarray]:
         """Shape (n, k, p)."""
@@ -65,7 +67,7 @@ class Model:
             if coding.log_outputs.any():
                 mean = coding.decode(self.mixture.mean(Z))
                 slopes = slopes * np.where(coding.log_outputs, mean, 1)[:, :, None]
-            return (slopes * np.exp(-Z * coding.log_inputs)[:, None],)
+            return (self.transform.pull_back(self.transform.inverse(Z), slopes),)
 
         return self._rowwise(X, differentiate)
 
@@ -82,9 +84,9 @@ class Model:
         )
 
     def modelled_variance(self, Z: np.ndarray, terms: Terms, noise: bool) -> np.ndarray:
-        """Of the standardised outputs, at inputs that have been through `take_log`."""
+        """Of the standardised outputs, at points in the model's coordinates."""
         if self.variance == "cluster":
-            return terms.paper
+            return terms.cluster_gp
         latent = terms.cluster + terms.posterior
         if self.variance == "posterior":
             return latent + terms.noise if noise else latent
@@ -113,7 +115,7 @@ class Model:
 
     def _rowwise(self, X: np.ndarray, function: Callable[[np.ndarray], tuple]) -> tuple:
         """Apply `function` to the usable rows in bounded batches; the others get NaN in place."""
-        Z = take_log(X, self.coding.log_inputs)
+        Z = self.transform(X)
         size = max(1, _BATCH_CELLS // (len(self.coding.live) + Z.shape[1]))
         if len(Z) <= size and np.isfinite(Z).all():
             return function(Z)

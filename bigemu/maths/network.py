@@ -22,7 +22,7 @@ class Terms(NamedTuple):
     cluster: np.ndarray  # σ²(1 − UᵀA⁻¹U): what the centres cannot represent
     posterior: np.ndarray  # what the rows leave unknown about the weights and the trend
     noise: np.ndarray  # σ²λ
-    paper: np.ndarray  # WᵀAW(1 − UᵀA⁻¹U)/(r − 2), eq 22
+    cluster_gp: np.ndarray  # WᵀAW(1 − UᵀA⁻¹U)/(r − 2), eq 22
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Network:
     def terms(self, X: np.ndarray) -> np.ndarray:
         """The fields of `Terms`, stacked: shape (5, n, k)."""
         stack = np.zeros((len(Terms._fields), len(X), len(self.signal)))
-        mean, cluster, posterior, noise, paper = stack
+        mean, cluster, posterior, noise, cluster_gp = stack
         noise += self.noise
         for rows in tiles(len(X), _TILE_ROWS):
             D = self.basis.design(X[rows])
@@ -91,7 +91,7 @@ class Network:
                 t = self._represented(D, t)
                 gap = np.maximum(self.basis.peak - np.vecdot(t, t), 0)[:, None]
                 cluster[rows] = gap * self.signal
-                paper[rows] = gap * (self.penalty / max(len(self.modes) - 2, 1))
+                cluster_gp[rows] = gap * (self.penalty / max(len(self.modes) - 2, 1))
             posterior[rows] = np.square(free, out=free) @ self.mode_variance
             posterior[rows] += np.vecdot(h, h)[:, None] * (self.signal * self.nugget)
         return stack
@@ -111,3 +111,8 @@ class Network:
                 )
             ]
         )
+
+
+def network_bytes(r: int, p: int, k: int) -> int:
+    """What a streamed network stores: a square of modes, a triangle of sums and a few columns."""
+    return 8 * (r * r + r * (r + 1) // 2 + r * (p + 2 * k + 4) + p * p)

@@ -15,8 +15,8 @@ from bigemu.maths.kernels import has_own_distance, is_covariance, stand_in
 from bigemu.maths.likelihood import Mapper, Sample
 from bigemu.maths.network import Network
 from bigemu.maths.patches import Router
-from bigemu.maths.selection import Layout, cluster_metric, informative
-from bigemu.maths.settings import Settings, network_bytes
+from bigemu.maths.selection import BasisOutline, cluster_metric, informative
+from bigemu.maths.settings import Settings
 from bigemu.maths.solve import Prior, solve
 from bigemu.maths.sums import Summer
 from bigemu.maths.trends import Trend
@@ -27,9 +27,7 @@ _SHARED_BLOCKS, _SHARED_STEPS = 32, 35
 _OWN_STEPS = 16
 _OWN_WORK = 6000  # evaluations of one block, over all patches
 _PILOT_ROWS = 400  # held-out rows on which pilot patches are compared
-_MOST_CENTERS, _LEAST_CENTERS = 512, 160
 _FULL_METRIC_INPUTS = 40  # beyond this a metric has too many entries for a patch's rows
-_ROWS_PER_CENTER = 4
 _RESIDUAL_MARGINS = {False: 0.95, True: 0.75}  # of the logarithm of its gain
 NEGLIGIBLE_ERROR = 1e-6
 
@@ -44,7 +42,7 @@ class Capacity:
 @dataclass(frozen=True)
 class PatchPlan:
     router: Router
-    layouts: tuple[Layout, ...]
+    layouts: tuple[BasisOutline, ...]
     on_residual: bool
     decisive: bool  # on the sample alone they already beat the global network by far
 
@@ -54,29 +52,6 @@ class PatchPlan:
 
 def patch_trend(trend: Trend, settings: Settings) -> Trend:
     return Trend(max(0, settings.kernels[0]._tail_degree), trend.origin, trend.spread)
-
-
-def capacity(n_rows: int, p: int, k: int, budget: int) -> Capacity | None:
-    """Patches multiply more slowly than rows, and shrink to stay within the budget."""
-    wanted = max(2, round(min(n_rows / 650, (n_rows / 40) ** 0.6)))
-    patches = min(wanted, max(2, budget // network_bytes(_LEAST_CENTERS, p, k)))
-    sizes = range(_MOST_CENTERS, 15, -8)
-    centers = next((m for m in sizes if patches * network_bytes(m, p, k) <= budget), None)
-    if centers is None:
-        return None
-    if centers < _MOST_CENTERS:  # the budget binds, so spend what rounding has left of it
-        patches = budget // network_bytes(centers, p, k)
-    return Capacity(patches, centers, patch_overlap(n_rows, p, patches * centers))
-
-
-def patch_overlap(n_rows: int, p: int, centers: int) -> float:
-    """More of a cluster lies near its border in more dimensions.
-
-    Overlap lends a patch the rows beyond its border, and spreads its centres thinner. So it pays
-    while rows are scarce, and shrinks once each centre has many.
-    """
-    scarcity = np.clip((_ROWS_PER_CENTER * centers / n_rows) ** 1.5, 0.125, 1)
-    return 1 + min(1.5, p / 4) * float(scarcity)
 
 
 @dataclass(frozen=True)
@@ -105,10 +80,10 @@ class _Variant:
         X = local.X[: 16 * count]
         return shape, cluster_means(X, lloyd(shape.metric(X), count, iterations=3)), centred
 
-    def layout(self, rows: np.ndarray) -> Layout:
+    def layout(self, rows: np.ndarray) -> BasisOutline:
         shape, centers, _ = self.tuned(rows)
         metric = Metric(centers.mean(axis=0), shape.metric.matrix / self.widening)
-        return Layout(self.kernel, metric, centers)
+        return BasisOutline(self.kernel, metric, centers)
 
 
 def plan_patches(
@@ -130,17 +105,25 @@ def plan_patches(
     blocks = compact_blocks(metric(sample.X), _BLOCK_ROWS)
     blocks = _worst_and_typical(blocks, residual, _SHARED_BLOCKS)
     targets = [residual]
-    if trend.degree <= patch_trend(trend, settings).degree and trend.function is None:
+    if trend.degree <= patch_trend(trend, settings).degree and trend.functions is None:
         targets.append(sample)  # a richer trend is carried by the global network alone
     shapes = _shared_shapes(targets, blocks, network.basis.metric, settings, mapper)
     per_patch = max(1, _OWN_WORK // (_OWN_STEPS * size.patches))
     variants = [
-        _Variant(target is residual, target, shape, settings, size, per_patch, index)
+        _Variant(
+            on_residual=target is residual,
+            target=target,
+            shape=shape,
+            settings=settings,
+            size=size,
+            blocks=per_patch,
+            kernel=index,
+        )
         for target, (index, shape) in zip(targets, shapes, strict=True)
     ]
 
     scout = Router.create(metric, sample.X, size.patches, size.overlap, rounds=2)
-    ratios = _pilot(variants, scout, held, missed, trend, mapper)
+    ratios = _pilot(variants, router=scout, held=held, missed=missed, trend=trend, mapper=mapper)
     # The residual costs an evaluation for each row, and is no smoother than the global kernel,
     # which a pilot on the sample alone hardly shows. So it must win clearly.
     rougher = settings.kernels.index(network.basis.kernel) > variants[-1].kernel

@@ -30,7 +30,7 @@ class Region:
         count = int(np.clip(len(X) // _ROWS_PER_CELL, min(len(X), 8), _MOST_CELLS))
         Z = metric(X[: _ROWS_PER_CELL * _MOST_CELLS])
         cells = cluster_means(Z, lloyd(Z, count, iterations=4))
-        region = Region(metric, cells, np.zeros(len(cells)), low, high, 0)
+        region = Region(metric, cells, radii=np.zeros(len(cells)), low=low, high=high, n_rows=0)
         region = region.grown(X, low, high, n_rows)
         # A cell of few rows understates its reach: it gets at least that of a typical cell, and
         # most of the way to its neighbour unless that lies across a void.

@@ -43,27 +43,27 @@ def salted(hashes: np.ndarray, seed: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Keyed:
+class HashedRows:
     """Rows with their hashes. Identical rows may stand once, with a count."""
 
     X: np.ndarray
     N: np.ndarray
     weights: np.ndarray
-    sides: np.ndarray  # uint64, of the group or else the inputs: decides what is held out
+    split_keys: np.ndarray  # uint64, of the group or else the inputs: decides what is held out
     ids: np.ndarray  # uint64, of the whole row: decides what is sampled
     counts: np.ndarray
 
     def __len__(self) -> int:
         return len(self.X)
 
-    def __getitem__(self, rows: np.ndarray | slice) -> "Keyed":
+    def __getitem__(self, rows: np.ndarray | slice) -> "HashedRows":
         if isinstance(rows, slice):
-            return Keyed(*(column[rows] for column in self._columns()))
+            return HashedRows(*(column[rows] for column in self._columns()))
         index = np.flatnonzero(rows) if rows.dtype == bool else rows
-        return Keyed(*(column.take(index, axis=0) for column in self._columns()))
+        return HashedRows(*(column.take(index, axis=0) for column in self._columns()))
 
-    def __add__(self, other: "Keyed") -> "Keyed":
-        return Keyed(*map(np.concatenate, zip(self._columns(), other._columns(), strict=True)))
+    def __add__(self, other: "HashedRows") -> "HashedRows":
+        return HashedRows(*map(np.concatenate, zip(self._columns(), other._columns(), strict=True)))
 
     def _columns(self) -> list[Any]:
         return [getattr(self, field.name) for field in fields(self)]
@@ -78,7 +78,7 @@ class Keyed:
         """Each row once, with the weight of all its copies."""
         return Sample(self.X, self.N, self.weights * self.counts)
 
-    def without_copies(self) -> "Keyed":
+    def without_copies(self) -> "HashedRows":
         """A row that is listed twice counts once, or it would pass for proof of no noise.
 
         Where the same inputs have also given other outputs, equal rows are true replicates.
@@ -94,43 +94,47 @@ class Keyed:
 
 @dataclass(frozen=True)
 class Reservoir:
-    """Every row with side < side_bound and id < id_bound. One bound falls to respect the limit."""
+    """Every row whose split key and id are under the bounds. One falls to respect the limit."""
 
     limit: int
-    by_side: bool  # which bound falls: rows of one side then stay or go together
-    side_bound: int = EVERYTHING
+    by_split_key: bool  # which bound falls: rows with one split key then stay or go together
+    split_bound: int = EVERYTHING
     id_bound: int = EVERYTHING
-    rows: Keyed | None = None
+    rows: HashedRows | None = None
     settled: bool = False  # within the limit, distinct, and in order of id
 
     @property
     def complete(self) -> bool:
-        return self.side_bound == self.id_bound == EVERYTHING
+        return self.split_bound == self.id_bound == EVERYTHING
 
     @property
-    def kept(self) -> Keyed:
+    def kept(self) -> HashedRows:
         assert self.rows is not None and self.settled
         return self.rows
 
-    def holds(self, sides: np.ndarray, ids: np.ndarray) -> np.ndarray:
-        return (sides < self.side_bound) & (ids < self.id_bound)
+    def holds(self, split_keys: np.ndarray, ids: np.ndarray) -> np.ndarray:
+        return (split_keys < self.split_bound) & (ids < self.id_bound)
 
     def emptied(self) -> "Reservoir":
         return replace(self, rows=None, settled=False)
 
     def unbounded(self) -> "Reservoir":
         """Empty, and as it was before any row came."""
-        return holdout_rule(self.limit) if self.by_side else Reservoir(self.limit, by_side=False)
+        return (
+            holdout_rule(self.limit)
+            if self.by_split_key
+            else Reservoir(self.limit, by_split_key=False)
+        )
 
-    def offered(self, rows: Keyed) -> "Reservoir":
+    def offered(self, rows: HashedRows) -> "Reservoir":
         """This rule, applied to other rows."""
-        taken = self.holds(rows.sides, rows.ids)
+        taken = self.holds(rows.split_keys, rows.ids)
         return replace(self, rows=rows if taken.all() else rows[taken], settled=False)
 
     def __add__(self, other: "Reservoir") -> "Reservoir":
         assert self.rows is not None and other.rows is not None
-        side_bound = min(self.side_bound, other.side_bound)
-        rule = replace(self, side_bound=side_bound, id_bound=min(self.id_bound, other.id_bound))
+        split_bound = min(self.split_bound, other.split_bound)
+        rule = replace(self, split_bound=split_bound, id_bound=min(self.id_bound, other.id_bound))
         left, right = rule.offered(self.rows).rows, rule.offered(other.rows).rows
         assert left is not None and right is not None
         return replace(rule, rows=left + right, settled=False).settle()
@@ -145,28 +149,30 @@ class Reservoir:
         index, counts = order[starts], np.add.reduceat(self.rows.counts[order], starts)
         rule = self
         if len(index) > self.limit:
-            keys = (self.rows.sides if self.by_side else self.rows.ids)[index]
+            keys = (self.rows.split_keys if self.by_split_key else self.rows.ids)[index]
             bound = int(np.partition(keys, self.limit)[self.limit])
             rule = (
-                replace(self, side_bound=bound) if self.by_side else replace(self, id_bound=bound)
+                replace(self, split_bound=bound)
+                if self.by_split_key
+                else replace(self, id_bound=bound)
             )
             index, counts = index[keys < bound], counts[keys < bound]
         return replace(rule, rows=replace(self.rows[index], counts=counts), settled=True)
 
 
 HELD_SHARE = 0.1
-_ENOUGH_SIDES = 200
+_ENOUGH_SPLIT_KEYS = 200
 
 
 def holdout_rule(limit: int) -> Reservoir:
-    return Reservoir(limit, by_side=True, side_bound=int(HELD_SHARE * EVERYTHING))
+    return Reservoir(limit, by_split_key=True, split_bound=int(HELD_SHARE * EVERYTHING))
 
 
 def choose_holdout(held: Reservoir, sample: Reservoir) -> Reservoir:
     """`held`, unless groups are so large that it has too few: then part of each of more groups."""
-    if len(np.unique(held.kept.sides)) >= _ENOUGH_SIDES:
+    if len(np.unique(held.kept.split_keys)) >= _ENOUGH_SPLIT_KEYS:
         return held
-    sides = np.unique(sample.kept.sides)
-    bound = int(sides[min(int(np.ceil(HELD_SHARE * len(sides))), len(sides) - 1)])
-    rule = Reservoir(held.limit, by_side=False, side_bound=bound, id_bound=sample.id_bound)
+    split_keys = np.unique(sample.kept.split_keys)
+    bound = int(split_keys[min(int(np.ceil(HELD_SHARE * len(split_keys))), len(split_keys) - 1)])
+    rule = Reservoir(held.limit, by_split_key=False, split_bound=bound, id_bound=sample.id_bound)
     return rule.offered(sample.kept).settle()

@@ -19,11 +19,12 @@ EXACT_ROWS = 1000  # for the start: unlike the network's likelihood, it finds wh
 EXACT_STEPS = 40
 _MOVE_STEPS = 25
 _MOVE_WORK = 2**33  # rows × r² in one step
+_LEADERS = 2  # kernels that get all the steps: a third seldom catches up
 _TUNED_OUTPUTS = 64
 
 
 @dataclass(frozen=True)
-class Layout:
+class BasisOutline:
     """A basis as plain data: its kernel is an index into the settings' candidates."""
 
     kernel: int
@@ -36,7 +37,7 @@ class Layout:
 
 def make_trend(X: np.ndarray, settings: Settings) -> Trend:
     origin = X[0] + (X - X[0]).mean(axis=0)
-    return Trend(settings.trend_degree, origin, spread_of(X), settings.trend_function)
+    return Trend(settings.trend.degree, origin, spread_of(X), settings.trend.functions)
 
 
 def detrended(sample: Sample, trend: Trend) -> Sample:
@@ -78,7 +79,7 @@ def starting_shapes(
 
     # Half the effort for every kernel, and the rest for the two that lead.
     shapes = mapper(climb, shapes)
-    leaders = np.argsort([shape.cost for shape in shapes], kind="stable")[:2]
+    leaders = np.argsort([shape.cost for shape in shapes], kind="stable")[:_LEADERS]
     for index, shape in zip(leaders, mapper(climb, [shapes[i] for i in leaders]), strict=True):
         shapes[index] = shape
     return shapes
@@ -114,24 +115,35 @@ def cluster_metric(metric: Metric, trend: Trend, settings: Settings) -> Metric:
     return metric
 
 
+def starting_steps(n_kernels: int) -> int:
+    """The most evaluations that `starting_shapes` makes."""
+    return EXACT_STEPS // 2 * (n_kernels + min(_LEADERS, n_kernels))
+
+
+def moving_work(r: int, n_rows: int) -> tuple[int, int]:
+    """The rows on which r centres are moved, 8 to 64 for each, and the steps that are taken."""
+    rows = min(n_rows, max(8 * r, min(64 * r, _MOVE_WORK // r**2)))
+    return rows, max(5, min(_MOVE_STEPS, _MOVE_STEPS * _MOVE_WORK // (rows * r**2)))
+
+
 def select_layout(
     sample: Sample,
     trend: Trend,
     settings: Settings,
     place_centers: Callable[[Metric], np.ndarray],
     mapper: Mapper,
-) -> Layout:
+) -> BasisOutline:
     """`place_centers` gives the centres for a metric."""
     if is_fixed(settings) and len(settings.kernels) == 1:
         metric = _first_metric(sample.X[:EXACT_ROWS], trend, settings)
-        return Layout(0, metric, place_centers(cluster_metric(metric, trend, settings)))
+        return BasisOutline(0, metric, place_centers(cluster_metric(metric, trend, settings)))
     sample = informative(detrended(sample[: 2**16], trend))
     shapes = starting_shapes(sample, trend, settings, mapper)
     index = int(np.argmin([shape.cost for shape in shapes]))
     centers = place_centers(cluster_metric(shapes[index].metric, trend, settings))
     r, kernel = len(centers), settings.kernels[0]
     if has_own_distance(kernel) or not is_covariance(kernel) or not sample.N.shape[1]:
-        return Layout(index, shapes[index].metric, centers)
+        return BasisOutline(index, shapes[index].metric, centers)
 
     # r centres want a wider and often smoother kernel than one centre a row does.
     few, widen = sample[: max(2048, _MOVE_WORK // 4 // r**2)], Freedom("scale")
@@ -139,11 +151,11 @@ def select_layout(
     shapes = mapper(lambda s: tune_low_rank(s, centers, few, widen, steps)[0], shapes)
     index = int(np.argmin([shape.cost for shape in shapes]))
     if is_fixed(settings):
-        return Layout(index, shapes[index].metric, centers)
-    many = sample[: max(8 * r, min(64 * r, _MOVE_WORK // r**2))]
-    steps = max(5, min(_MOVE_STEPS, _MOVE_STEPS * _MOVE_WORK // (len(many) * r**2)))
+        return BasisOutline(index, shapes[index].metric, centers)
+    n_rows, steps = moving_work(r, len(sample))
+    many = sample[:n_rows]
     move = settings.centers is None and len(many) >= 4 * r
     shape, centers = tune_low_rank(
         shapes[index], centers, many, length_freedom(settings), steps, move=move, mapper=mapper
     )
-    return Layout(index, shape.metric, centers)
+    return BasisOutline(index, shape.metric, centers)

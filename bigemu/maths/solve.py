@@ -45,7 +45,14 @@ class Decomposition:
 
 def solve(basis: Basis, factor: Factor, prior: Prior) -> Network:
     parts = decompose(basis, factor.R, prior.kind, _DAMPING)
-    return finish(parts, factor.z, factor.remainder, factor.count, factor.weight, prior)
+    return finish(
+        parts,
+        factor.z,
+        rest=factor.remainder,
+        count=factor.count,
+        weight=factor.weight,
+        prior=prior,
+    )
 
 
 def decompose(basis: Basis, D: np.ndarray, kind: str, damping: float = 0.0) -> Decomposition:
@@ -66,7 +73,14 @@ def decompose(basis: Basis, D: np.ndarray, kind: str, damping: float = 0.0) -> D
     undamped = np.divide(singular**2, strengths, np.ones_like(size), where=seen)
     trend_modes = trend_root @ (explained @ modes)
     return Decomposition(
-        basis, modes, strengths, undamped, left * seen, trend_left, trend_root, trend_modes
+        basis,
+        modes,
+        strengths,
+        undamped,
+        left=left * seen,
+        trend_left=trend_left,
+        trend_root=trend_root,
+        trend_modes=trend_modes,
     )
 
 
@@ -102,15 +116,15 @@ def finish(
     return Network(
         parts.basis,
         weights,
-        np.ascontiguousarray(parts.modes),
-        parts.strengths,
-        parts.trend_modes,
-        parts.trend_root,
-        nugget,
-        signal,
-        np.square(v).sum(axis=0),
-        weight / count if count else 1.0,
-        prior.kind,
+        modes=np.ascontiguousarray(parts.modes),
+        strengths=parts.strengths,
+        trend_modes=parts.trend_modes,
+        trend_root=parts.trend_root,
+        nugget=nugget,
+        signal=signal,
+        penalty=np.square(v).sum(axis=0),
+        mean_weight=weight / count if count else 1.0,
+        prior=prior.kind,
     )
 
 

@@ -148,6 +148,11 @@ class Summer:
         return self.factor(self(X, N, weights))
 
 
+def sums_bytes(m: int, k: int) -> int:
+    """Of the `Sums` for m functions and k outputs."""
+    return m * (4 * m + 8 * k)
+
+
 def _whitener(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
     """The triangle that makes the functions orthonormal over the centres, and so nearly over rows.
 

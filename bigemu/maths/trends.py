@@ -1,29 +1,52 @@
-"""Trend functions H(x): polynomials in standardised inputs, or the user's own."""
+"""A trend H(x): a polynomial in standardised coordinates, and perhaps further functions."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import ClassVar, Self
 
 import numpy as np
 
 from bigemu.errors import InputError
 
 DEGREES = {None: -1, "constant": 0, "linear": 1, "quadratic": 2}
+_STEP = 1e-6  # of a spread, in differences: shorter loses more to rounding, longer to curvature
+
+
+class TrendFunctions(ABC):
+    """The functions of a trend beyond its polynomial."""
+
+    @abstractmethod
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        """Their values, shape (n, q)."""
+
+    def gradient(self, X: np.ndarray, beta: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """Of their product with `beta`, shape (n, k, p). `spread` is that of each coordinate."""
+        return _differences(self, X, beta, _STEP * spread)
+
+
+class FittedFunctions(TrendFunctions):
+    """Functions that some arrays define, and so a model can store. List each in `FITTED_KINDS`."""
+
+    kind: ClassVar[str]  # its stored name
+
+    @abstractmethod
+    def parameters(self) -> dict[str, np.ndarray]:
+        """The arrays, by their stored names."""
+
+    @classmethod
+    @abstractmethod
+    def from_parameters(cls, parameters: Mapping[str, np.ndarray]) -> Self: ...
+
+
+FITTED_KINDS: dict[str, type[FittedFunctions]] = {}
 
 
 @dataclass(frozen=True)
-class Trend:
-    degree: int  # −1 for none, or for `function` alone
-    origin: np.ndarray  # (p,)
-    spread: np.ndarray  # (p,)
-    function: Callable[[np.ndarray], np.ndarray] | None = None
+class UserFunctions(TrendFunctions):
+    function: Callable[[np.ndarray], np.ndarray]
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
-        """H, shape (n, q)."""
-        H = polynomial(X, self.degree, self.origin, self.spread)
-        return H if self.function is None else np.hstack([self._own(X), H])
-
-    def _own(self, X: np.ndarray) -> np.ndarray:
-        assert self.function is not None
         H = np.asarray(self.function(X), dtype=float)
         if H.ndim not in (1, 2) or len(H) != len(X) or not np.isfinite(H).all():
             raise InputError(
@@ -33,14 +56,39 @@ class Trend:
             )
         return H.reshape(len(X), -1)
 
+
+@dataclass(frozen=True)
+class Trend:
+    degree: int  # −1 for no polynomial
+    origin: np.ndarray  # (p,)
+    spread: np.ndarray  # (p,)
+    functions: TrendFunctions | None = None
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        """H, shape (n, q): the functions, then the polynomial's terms."""
+        H = self._polynomial(X)
+        return H if self.functions is None else np.hstack([self.functions(X), H])
+
     def gradient(self, X: np.ndarray, beta: np.ndarray) -> np.ndarray:
-        """d(Hβ)/dx, shape (n, k, p). Central differences, which are exact for the polynomials."""
-        steps = self.spread * (1.0 if self.function is None else 1e-6)
-        columns = [
-            (self(X + shift) - self(X - shift)) @ beta / (2 * step)
-            for step, shift in zip(steps, np.diag(steps), strict=True)
-        ]
-        return np.stack(columns, axis=-1)
+        """d(Hβ)/dx, shape (n, k, p). Central differences are exact for the polynomial."""
+        count = len(beta) - self._polynomial(X[:0]).shape[1]
+        total = _differences(self._polynomial, X, beta[count:], self.spread)
+        if self.functions is not None:
+            total += self.functions.gradient(X, beta[:count], self.spread)
+        return total
+
+    def _polynomial(self, X: np.ndarray) -> np.ndarray:
+        return polynomial(X, self.degree, self.origin, self.spread)
+
+
+def _differences(
+    function: Callable[[np.ndarray], np.ndarray], X: np.ndarray, beta: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
+    columns = [
+        (function(X + shift) - function(X - shift)) @ beta / (2 * step)
+        for step, shift in zip(steps, np.diag(steps), strict=True)
+    ]
+    return np.stack(columns, axis=-1)
 
 
 def polynomial(X: np.ndarray, degree: int, origin: np.ndarray, spread: np.ndarray) -> np.ndarray:

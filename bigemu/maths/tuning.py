@@ -120,7 +120,14 @@ def tune_low_rank(
         theta, M = x[:size], freedom.matrix(x[:size], p)
         moved = C + reach * x[size:].reshape(r, p) if move else C
         cost, by_rows, by_centers = likelihood.low_rank(
-            shape.kernel, Z @ M, moved @ M, sample, nugget, mapper, steps > 1, shape.unit_signal
+            shape.kernel,
+            Z=Z @ M,
+            C=moved @ M,
+            sample=sample,
+            nugget=nugget,
+            mapper=mapper,
+            with_gradient=steps > 1,
+            unit_signal=shape.unit_signal,
         )
         held = freedom.stiffness / n * theta
         if steps == 1:

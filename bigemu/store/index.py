@@ -1,16 +1,23 @@
 """The attributes of a model's root group: which versions exist, and which is current."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from bigemu.data.locations import Location
 from bigemu.errors import InputError
 from bigemu.store import files
-from bigemu.store.records import METADATA, write_group
+from bigemu.store.records import FORMAT_VERSION, METADATA, write_group
 
 FORMAT = "bigemu-model"
-FORMAT_VERSION = 1
 VERSIONS = "versions"
+_KEYS = {  # each stored key of an entry, and its attribute
+    "version": "version",
+    "folder": "folder",
+    "checksum": "checksum",
+    "created": "created",
+    "parent": "parent",
+    "summary": "summary",
+}
 
 
 @dataclass(frozen=True)
@@ -44,7 +51,7 @@ def write_index(model: Location, index: Index) -> None:
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "current": index.current,
-        "versions": [asdict(entry) for entry in index.entries],
+        "versions": [{k: getattr(entry, a) for k, a in _KEYS.items()} for entry in index.entries],
     }
     write_group(model, attributes, durable=True)
 
@@ -73,7 +80,10 @@ def _parse(model: Location, attributes: dict[str, Any]) -> Index:
             f"The model at {model} has format version {attributes['format_version']}, and this "
             f"bigemu knows versions up to {FORMAT_VERSION}. Upgrade bigemu."
         )
-    index = Index(attributes["current"], tuple(Entry(**e) for e in attributes["versions"]))
+    entries = (
+        Entry(**{a: stored[k] for k, a in _KEYS.items()}) for stored in attributes["versions"]
+    )
+    index = Index(attributes["current"], tuple(entries))
     if index.current not in index.versions and index != Index():
         raise ValueError(f"the current version, {index.current}, is not listed")
     return index

@@ -14,6 +14,7 @@ from zarr.codecs import Crc32cCodec
 from bigemu.data.locations import Location
 from bigemu.store import files
 
+FORMAT_VERSION = 1
 METADATA = "zarr.json"
 CHUNK_BYTES = 16 * 2**20
 
@@ -24,6 +25,7 @@ class Record:
 
     attrs: dict[str, Any]
     arrays: Mapping[str, np.ndarray]
+    format_version: int = FORMAT_VERSION
 
 
 def write_group(group: Location, attributes: dict[str, Any], *, durable: bool = False) -> None:
@@ -40,7 +42,8 @@ def write_record(folder: Location, record: Record) -> int:
         checksums[name] = _array_checksum(array)
     for group in {str(above) for name in checksums for above in PurePosixPath(name).parents[:-1]}:
         write_group(folder.child(group), {})
-    attributes = json.loads(files.to_json({"model": record.attrs, "checksums": checksums}))
+    stated = {"format_version": record.format_version, "model": record.attrs}
+    attributes = json.loads(files.to_json({**stated, "checksums": checksums}))
     write_group(folder, attributes)
     files.flush_tree(folder)
     return _json_checksum(attributes)

@@ -17,9 +17,8 @@ from bigemu.errors import InputError, NotFoundError, OverwriteError
 from bigemu.store import files, records
 from bigemu.store.index import VERSIONS, Entry, Index, read_index, write_index
 from bigemu.store.lock import Lock, is_claim
+from bigemu.store.migrations import migrated
 from bigemu.store.records import LazyArrays, Record
-
-__all__ = ["ModelStore", "Record", "is_model"]
 
 T = TypeVar("T")
 _FOLDER = re.compile(r"\d+-[0-9a-f]{12}")
@@ -120,7 +119,9 @@ class ModelStore:
         with self._reading(entry, records.METADATA):
             attributes = records.read_attributes(self._folder_of(entry.folder), entry.checksum)
         read = partial(ModelStore(self.location)._read_array, entry)
-        return entry.version, Record(attributes["model"], LazyArrays(attributes["checksums"], read))
+        arrays = LazyArrays(attributes["checksums"], read)
+        written_in = attributes.get("format_version", 1)  # release 0.2.0 did not say
+        return entry.version, migrated(Record(attributes["model"], arrays, written_in))
 
     def _read_array(self, entry: Entry, name: str, checksum: int) -> np.ndarray:
         with self._reading(entry, f"array {name!r}"):
@@ -213,7 +214,7 @@ class ModelStore:
         checksum = records.write_record(self._folder_of(folder), record)
         created = datetime.now(UTC).isoformat(timespec="seconds")
         summary = record.attrs.get("summary", {})
-        return Entry(version, folder, checksum, created, index.current, summary)
+        return Entry(version, folder, checksum, created, parent=index.current, summary=summary)
 
     def _commit(self, index: Index) -> None:
         assert self._lock is not None

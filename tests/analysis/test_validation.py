@@ -13,8 +13,8 @@ from sklearn.metrics import r2_score
 
 import bigemu
 from bigemu.analysis import scoring
-from bigemu.data import Dataset
-from bigemu.data.part import ArrayPart
+from bigemu.data.dataset import Dataset
+from bigemu.data.selection.part import ArrayPart
 
 INPUTS, OUTPUTS = ["a", "b"], ["u", "v"]
 

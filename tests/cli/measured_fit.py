@@ -12,7 +12,7 @@ def peak():
 
 if __name__ == "__main__":
     from bigemu.cli import build_parser, fit
-    from bigemu.engine.cluster import connect
+    from bigemu.runtime.cluster import connect
 
     workers, *words = sys.argv[1:]
     parser = build_parser()

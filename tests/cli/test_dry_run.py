@@ -12,10 +12,11 @@ import pytest
 import zarr
 
 import bigemu
-from bigemu.data.part import ArrayPart
-from bigemu.engine import estimate, schedulers
+from bigemu.data.selection.part import ArrayPart
 from bigemu.errors import InputError
+from bigemu.runtime import schedulers
 from bigemu.simulators import BOREHOLE
+from bigemu.training import memory
 
 GIVEN = "--kernel gaussian --length-scale 0.1,5e4,5e4,200,100,200,1000,5000"
 
@@ -34,8 +35,8 @@ def borehole(rows):
 
 
 def machines(monkeypatch, workers, worker_memory, client_memory):
-    found = estimate.Machines(workers, max(2, workers), 1, int(worker_memory), int(client_memory))
-    monkeypatch.setattr(estimate, "_machines", lambda: found)
+    found = memory.Machines(workers, max(2, workers), 1, int(worker_memory), int(client_memory))
+    monkeypatch.setattr(memory, "find_machines", lambda: found)
 
 
 def test_it_reads_no_row_writes_nothing_and_its_memory_is_flat(cli, monkeypatch):
@@ -110,7 +111,7 @@ def test_a_fit_that_cannot_fit_is_refused_with_a_setting_that_does(
 ):
     empty_store(rows)
     machines(monkeypatch, *resources)
-    monkeypatch.setattr(estimate, "local_threads", lambda: 2)
+    monkeypatch.setattr(memory, "local_threads", lambda: 2)
     monkeypatch.setattr(ArrayPart, "reader", None)
     line = f"fit d.zarr -o m.zarr {flags}"
     message = cli(line, status=2).err
@@ -132,11 +133,11 @@ def test_real_workers_are_asked_what_they_have(cli):
         Client(cluster),
         pytest.raises(bigemu.BigemuError, match=r"one has 8 GB.*fewer threads"),
     ):
-        estimate.check_memory(data, bigemu.Emulator()._settings_for(data))
+        memory.check_memory(data, bigemu.Emulator()._settings_for(data))
 
 
 def test_small_data_is_not_checked(cli, model, monkeypatch):
-    monkeypatch.setattr(estimate, "_machines", None)
+    monkeypatch.setattr(memory, "find_machines", None)
     assert cli("fit runs.csv -o m.zarr --inputs a,b --outputs y --json").facts["n_rows"] == 100
 
 
@@ -152,6 +153,6 @@ def test_a_refused_resume_keeps_the_checkpoint(cli, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("bigemu.store.versions.ModelStore.publish", fail(OSError("disk full")))
         cli(line, status=1)
-        patch.setattr("bigemu.engine.estimate.check_memory", fail(InputError("too large")))
+        patch.setattr("bigemu.training.memory.check_memory", fail(InputError("too large")))
         cli(line, status=2)
     assert "rows are in the checkpoint" in cli(line).err

@@ -12,8 +12,8 @@ import bigemu
 from bigemu.cli import main
 from bigemu.store import lock
 from bigemu.store.versions import ModelStore
-from tests.engine.processes import ROOT
-from tests.update.stores import POINTS, runs, write
+from tests.runtime.processes import ROOT
+from tests.updates.stores import POINTS, runs, write
 
 FLAGS = ["--n-centers", "12", "--kernel", "gaussian", "--refine", "--max-model-size", "1MB"]
 slow = pytest.mark.slow
@@ -29,20 +29,20 @@ def clean(tmp_path_factory):
 
 
 def die_at(event, count, *words):
-    line = [sys.executable, "-m", "tests.update.jobs", "die_at", event, count, *words]
+    line = [sys.executable, "-m", "tests.updates.jobs", "die_at", event, count, *words]
     assert subprocess.run(list(map(str, line)), cwd=ROOT).returncode == -signal.SIGKILL
 
 
 @pytest.mark.parametrize(
     ("event", "count", "resumed"),
     [
-        pytest.param("engine.survey:_survey_block", 1, None, marks=slow),
-        pytest.param("engine.fitting:select_layout", 1, "survey", marks=slow),
-        pytest.param("engine.refining:plan_patches", 1, "tune", marks=slow),
-        pytest.param("engine.summing:_sum_block", 1, "set up sum", marks=slow),
-        ("engine.summing:_sum_block", 2, "set up sum patches"),
-        pytest.param("engine.finishing:calibrate_streamed", 1, "sum patches", marks=slow),
-        pytest.param("engine.finishing:assemble", 1, "calibrate", marks=slow),
+        pytest.param("training.survey:_survey_block", 1, None, marks=slow),
+        pytest.param("training.stages:select_layout", 1, "survey", marks=slow),
+        pytest.param("training.refinement:plan_patches", 1, "tune", marks=slow),
+        pytest.param("training.stream:_sum_block", 1, "set up sum", marks=slow),
+        ("training.stream:_sum_block", 2, "set up sum patches"),
+        pytest.param("training.assembly:calibrate_streamed", 1, "sum patches", marks=slow),
+        pytest.param("training.assembly:assemble", 1, "calibrate", marks=slow),
         pytest.param("store.records:_write_array", 20, "calibrate", marks=slow),
     ],
 )
@@ -62,9 +62,9 @@ def test_credentials_that_expire_late_in_a_fit_lose_no_work(cli, clean, monkeypa
     def refuse(*_):
         raise bigemu.errors.InputError("The store may not be read.")
 
-    monkeypatch.setattr("bigemu.engine.checkpoint._BRIEF_SECONDS", 0)
+    monkeypatch.setattr("bigemu.runtime.checkpoint._BRIEF_SECONDS", 0)
     with monkeypatch.context() as patch:
-        patch.setattr("bigemu.engine.summing._sum_block", refuse)
+        patch.setattr("bigemu.training.stream._sum_block", refuse)
         assert "resumes from the checkpoint" in cli("fit -o m", clean[0], *FLAGS, status=2).err
     assert "tune: found in the checkpoint" in cli("fit -o m", clean[0], *FLAGS).err
 

@@ -17,8 +17,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bigemu import open_data
-from bigemu.data import apply, as_dataset, as_matrix
-from bigemu.data.labels import encode
+from bigemu.data.arguments import as_dataset
+from bigemu.data.results import apply, as_matrix
+from bigemu.data.selection.labels import encode
 from bigemu.errors import InputError
 from tests.data.reading import read, sample, store
 
@@ -129,7 +130,8 @@ def test_group_codes_depend_on_nothing_but_the_label():
     assert (
         len(set(encode(np.array(["1_2", "12", "a", "A", "0.5", str(2**62), str(2**62 + 1)])))) == 7
     )
-    code = "import numpy, bigemu.data.labels as m; print(m.encode(numpy.array(['run a']))[0])"
+    code = "import numpy, bigemu.data.selection.labels as m;"
+    code += "print(m.encode(numpy.array(['run a']))[0])"
     assert int(subprocess.check_output([sys.executable, "-c", code])) == encode(np.array(["run a"]))
 
 

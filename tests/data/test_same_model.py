@@ -7,7 +7,7 @@ import xarray as xr
 
 import bigemu
 from tests.data.reading import sample, store
-from tests.data.test_grids import INPUTS, grid
+from tests.data.selection.test_grids import INPUTS, grid
 from tests.data.test_sources import FRAME, NAMES, write
 
 POINTS = pd.DataFrame(sample(20, seed=1)[0], columns=list("abc"))

@@ -16,7 +16,10 @@ import xarray as xr
 import zarr
 
 from bigemu import open_data
-from bigemu.data import Schema, as_dataset, describe, open_source
+from bigemu.data.arguments import as_dataset
+from bigemu.data.description import describe
+from bigemu.data.schema import Schema
+from bigemu.data.sources import open_source
 from bigemu.errors import InputError, NotFoundError
 from tests.data.reading import read, sample, store
 

@@ -16,16 +16,16 @@ from bigemu.maths.basis import Basis, Metric
 from bigemu.maths.kernels import KERNELS, SMOOTH_TO_ROUGH, Kernel
 from bigemu.maths.likelihood import Sample
 from bigemu.maths.moments import Moments
-from bigemu.maths.patch_tuning import capacity
+from bigemu.maths.network import network_bytes
 from bigemu.maths.patches import Router, earned_trust
 from bigemu.maths.precision import choose_precision
-from bigemu.maths.reservoir import Keyed, Reservoir, hash_rows
-from bigemu.maths.settings import network_bytes
+from bigemu.maths.reservoir import HashedRows, Reservoir, hash_rows
 from bigemu.maths.solve import Prior
 from bigemu.maths.sums import Summer
 from bigemu.maths.trends import Trend
 from bigemu.maths.tuning import Freedom
 from bigemu.simulators import ISHIGAMI
+from bigemu.training.plan import capacity
 
 FORMULAS = {
     "gaussian": lambda d: np.exp(-(d**2) / 2),
@@ -162,13 +162,15 @@ def test_gradients_pull_back_through_a_metric(form):
 
 @settings(derandomize=True, max_examples=30, deadline=None)
 @given(st.lists(st.integers(0, 300), max_size=6), st.booleans(), st.integers(0, 9))
-def test_a_reservoir_keeps_the_same_rows_in_any_order_and_chunking(cuts, by_side, seed):
+def test_a_reservoir_keeps_the_same_rows_in_any_order_and_chunking(cuts, by_split_key, seed):
     X = np.random.default_rng(0).integers(0, 12, (300, 2)).astype(float)
-    rows = Keyed(X, X, np.ones(300), hash_rows(X[:, :1], 0), hash_rows(X, 1), np.ones(300, int))
-    order, rule = np.random.default_rng(seed).permutation(300), Reservoir(40, by_side)
+    rows = HashedRows(
+        X, X, np.ones(300), hash_rows(X[:, :1], 0), hash_rows(X, 1), np.ones(300, int)
+    )
+    order, rule = np.random.default_rng(seed).permutation(300), Reservoir(40, by_split_key)
     found = reduce(add, [rule.offered(rows[i]) for i in np.split(order, sorted(cuts))]).settle()
     _, first, counts = np.unique(rows.ids, return_index=True, return_counts=True)
-    keys = (rows.sides if by_side else rows.ids)[first]
+    keys = (rows.split_keys if by_split_key else rows.ids)[first]
     kept = keys < np.sort(keys)[40]
     np.testing.assert_array_equal(found.kept.X, X[first[kept]])
     np.testing.assert_array_equal(found.kept.counts, counts[kept])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import bigemu
-from bigemu.store.index import FORMAT_VERSION
+from bigemu.store.records import FORMAT_VERSION
 
 SOURCE = "memory://released/runs.csv"
 POINTS = np.array([[1.1, 1.9], [1.5, 1.5], [1.9, 1.2], [1.3, 1.05], [4.0, 9.0]])

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bigemu
-from bigemu.store.index import FORMAT_VERSION
+from bigemu.store.records import FORMAT_VERSION
 from tests.released.make import KINDS, answers, write_source
 
 

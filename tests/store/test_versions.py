@@ -15,7 +15,8 @@ import zarr
 
 from bigemu.errors import InputError, NotFoundError, OverwriteError, RunError
 from bigemu.store import files, lock, records
-from bigemu.store.versions import ModelStore, Record, is_model
+from bigemu.store.records import Record
+from bigemu.store.versions import ModelStore, is_model
 
 
 def opened(store, version=None):

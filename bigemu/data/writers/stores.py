@@ -9,8 +9,8 @@ import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
-from bigemu.data.grids import Coordinate
 from bigemu.data.locations import Location
+from bigemu.data.selection.grids import Coordinate
 
 _COORDINATE_CELLS = 2**20
 
@@ -47,15 +47,16 @@ class StoreWriter:
             ]
             attrs = {**f.attrs, **({"coordinates": " ".join(extra)} if extra else {})}
             shape, chunks = (*rows.values(), *f.cells), (*chunk, *f.cells)
-            self._arrays.append(self._create(f.name, dims, shape, chunks, f.dtype, attrs))
+            self._arrays.append(
+                self._create(f.name, dims, shape, chunks, dtype=f.dtype, attrs=attrs)
+            )
 
     def _copy(self, name: str, c: Coordinate) -> None:
         length, *others = shape = c.values.shape
         step = max(1, min(length, _COORDINATE_CELLS // max(1, math.prod(others))))
         dtype = str if c.values.dtype.kind in "OSUT" else c.values.dtype
-        array = self._create(
-            name, c.dims, shape, (step, *(max(1, n) for n in others)), dtype, c.attrs
-        )
+        chunks = (step, *(max(1, n) for n in others))
+        array = self._create(name, c.dims, shape, chunks, dtype=dtype, attrs=c.attrs)
         for start in range(0, length, step):
             array[start : start + step] = c.values[start : start + step]
 

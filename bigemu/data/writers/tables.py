@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from bigemu.data.formats.zarr_store import OWN
 from bigemu.data.locations import Location
+from bigemu.data.readers.zarr_store import OWN
 from bigemu.errors import InputError
 
 MAX_COLUMNS = 100_000

@@ -8,9 +8,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
-from bigemu.data.formats.zarr_store import OWN
 from bigemu.data.locations import Location
-from bigemu.data.sources import is_store, own_kind
+from bigemu.data.readers.paths import is_store, own_kind
+from bigemu.data.readers.zarr_store import OWN
 from bigemu.errors import InputError, OverwriteError
 
 FORMATS = {".csv": "csv", ".parquet": "parquet", ".pq": "parquet", ".zarr": "zarr", "": "zarr"}

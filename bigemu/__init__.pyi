@@ -1,0 +1,29 @@
+from bigemu.analysis.design import suggest
+from bigemu.analysis.matching import history_match
+from bigemu.analysis.plots import plot_coverage, plot_predictions, plot_residuals, plot_slice
+from bigemu.analysis.sensitivity import sobol
+from bigemu.analysis.validation import validate
+from bigemu.data.sources import open_data
+from bigemu.emulator import Emulator, load
+from bigemu.errors import BigemuError, BigemuWarning
+from bigemu.maths.kernels import Kernel
+from bigemu.updates.report import UpdateRejectedError
+
+__version__: str
+__all__ = [
+    "BigemuError",
+    "BigemuWarning",
+    "Emulator",
+    "Kernel",
+    "UpdateRejectedError",
+    "history_match",
+    "load",
+    "open_data",
+    "plot_coverage",
+    "plot_predictions",
+    "plot_residuals",
+    "plot_slice",
+    "sobol",
+    "suggest",
+    "validate",
+]

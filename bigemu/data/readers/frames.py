@@ -1,0 +1,151 @@
+"""pandas and Dask data frames."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from bigemu.data.readers import times
+from bigemu.data.readers.catalog import Array, Box, Catalog, Columns, Kind, Piece, Variable
+from bigemu.data.readers.memory import carry, overlapping, to_numbers
+from bigemu.data.readers.tiling import uneven_cuts
+from bigemu.data.schema import Quantity
+
+_NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+def open_frame(frame: Any, role: str) -> Catalog:
+    """A frame or series. Columns that are only numbered are one array called `role`."""
+    lazy = hasattr(frame, "__dask_graph__")
+    series = frame.ndim == 1
+    if series:
+        frame = frame.to_frame(frame.name if isinstance(frame.name, str) else role)
+    array = DaskFrameArray(frame) if lazy else FrameArray(frame)
+    sample = empty_like(frame) if lazy else frame
+    columns = [
+        describe_column(str(name), array, index, sample.iloc[:, index])
+        for index, name in enumerate(frame.columns)
+    ]
+    if not any(isinstance(name, str | tuple) for name in frame.columns):
+        width = len(columns)
+        whole = Variable(role, array, None, range(width), Quantity(role, (width,)), named=False)
+        kinds = [column.kind for column in columns if column.kind != "number"]
+        return Catalog(None, {role: replace(whole, kind=kinds[0] if kinds else "number")})
+    catalog = table_catalog(None, columns)
+    catalog.roles["flat"] = series if role == "y" else None
+    return catalog
+
+
+def empty_like(frame: Any) -> Any:
+    """A Dask frame's columns and types, as a pandas frame with no rows."""
+    from dask.dataframe.utils import make_meta
+
+    return make_meta(frame)
+
+
+def table_catalog(
+    location: str | None, columns: Sequence[Variable], notes: Sequence[str] = ()
+) -> Catalog:
+    counts = Counter(column.name for column in columns)
+    variables = {c.name: c if counts[c.name] == 1 else replace(c, kind="repeated") for c in columns}
+    return Catalog(location, variables, tuple(notes))
+
+
+def describe_column(name: str, array: Array, index: int, column: Any) -> Variable:
+    from pandas.api.types import infer_dtype
+
+    dtype = column.dtype
+    if hasattr(dtype, "categories"):
+        dtype = (column := dtype.categories).dtype
+    units, calendar = times.reckoning(_values(column[:1]) if dtype.kind in "mMO" else np.empty(0))
+    kind: Kind = "complex" if dtype.kind == "c" else "text"
+    if (
+        units
+        or dtype.kind in "biuf"
+        or (str(dtype) == "object" and infer_dtype(column) in _NUMERIC)
+    ):
+        kind = "number"
+    place = range(index, index + 1)
+    return Variable(
+        name,
+        array,
+        dims=None,
+        columns=place,
+        cells=None,
+        units=units,
+        calendar=calendar,
+        kind=kind,
+        dtype=str(dtype),
+    )
+
+
+def _values(column: Any) -> np.ndarray:
+    if column.dtype.kind == "M":
+        return column.to_numpy("datetime64[us]")  # in UTC, if the column has a time zone
+    return column.to_numpy()
+
+
+def frame_values(frame: Any, labels: bool = False) -> np.ndarray:
+    if labels:
+        return _values(frame.iloc[:, 0])[:, None]
+    if all(dtype.kind in "biuf" for dtype in frame.dtypes):
+        return frame.to_numpy(np.float64, na_value=np.nan)
+    values = np.full(frame.shape, np.nan)
+    for index, (name, column) in enumerate(frame.items()):
+        known = column.notna().to_numpy()
+        values[known, index] = to_numbers(_values(column[known]), f"Column {name!r}")
+    return values
+
+
+class FrameArray(Array):
+    def __init__(self, frame: Any) -> None:
+        self.frame = frame
+        self.shape = frame.shape
+
+    def read(self, box: Box, columns: Columns = None) -> Piece:
+        return self.fetcher(box, columns, False)()
+
+    def labels(self, box: Box, columns: Columns = None) -> Piece:
+        return self.fetcher(box, columns, True)()
+
+    def fetcher(self, box: Box, columns: Columns, labels: bool) -> Any:
+        return carry(frame_values(self.frame.iloc[box[0]].iloc[:, list(columns or ())], labels))
+
+
+class DaskFrameArray(FrameArray):
+    """Counting the rows of each partition takes one pass, when it is opened."""
+
+    def __init__(self, frame: Any) -> None:
+        import dask
+
+        self._partitions = frame.to_delayed()
+        lengths = dask.compute(*map(dask.delayed(len), self._partitions))
+        self._edges = [0, *accumulate(lengths)]
+        self.shape = (self._edges[-1], len(frame.columns))
+
+    def cuts(self, target_rows: int) -> Iterator[tuple[int, int]]:
+        return uneven_cuts(self._edges, target_rows)
+
+    def read(self, box: Box, columns: Columns = None) -> Piece:
+        return self.fetcher(box, columns, False).compute()()
+
+    def labels(self, box: Box, columns: Columns = None) -> Piece:
+        return self.fetcher(box, columns, True).compute()()
+
+    def fetcher(self, box: Box, columns: Columns, labels: bool) -> Any:
+        import dask
+
+        touched = overlapping(self._edges, box[0])
+        starts = [self._edges[i] for i in touched]
+        rows = [slice(max(box[0].start - start, 0), box[0].stop - start) for start in starts]
+        gather = partial(_gather, rows, list(columns or ()), labels)
+        return dask.delayed(gather, name="read")(*(self._partitions[i] for i in touched))
+
+
+def _gather(rows: list[slice], columns: list[int], labels: bool, *frames: Any) -> Any:
+    parts = zip(rows, frames, strict=True)
+    return carry(np.concatenate([frame_values(f.iloc[r, columns], labels) for r, f in parts]))

@@ -1,0 +1,137 @@
+"""Gather evidence, as a Zarr array is read, that some of its values were never written.
+
+Zarr returns the fill value for them without a word. A chunk that is not stored is found by reading
+it again with another fill value. A chunk that is stored but half written, as in the middle of an
+append, shows only as a run of fill values that ends exactly where the chunk does.
+"""
+
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import numpy as np
+
+from bigemu.data.readers.catalog import Box, Marks, chunk_box, chunk_ranges, within
+
+_CHANCE = 1e-4  # a run of fill values less likely than this is not taken for data
+
+
+class Watched(Protocol):
+    """What is needed of a `ZarrArray`."""
+
+    shape: tuple[int, ...]
+    decoded: tuple[int, ...] | None
+    fill: Any
+    fill_is_nan: bool
+    is_axis: bool
+    constant: frozenset[tuple[int, ...]]
+
+    def raw(self, box: Box) -> np.ndarray: ...
+    def raw_twin(self, box: Box) -> np.ndarray: ...
+    def is_stored(self, index: tuple[int, ...]) -> bool: ...
+
+
+def equals(values: np.ndarray, fill: Any) -> np.ndarray:
+    return np.asarray(values != values if fill != fill else values == fill)
+
+
+def inspect(array: Watched, box: Box, raw: np.ndarray) -> Marks | None:
+    """None in the usual case, which costs one comparison a row."""
+    if raw.ndim == 0 and equals(raw, array.fill) and not (array.constant or array.is_stored(())):
+        return Marks(np.array(True), np.array(False), np.array(True))
+    if raw.ndim == 0 or raw.size == 0:
+        return None
+    suspects = list(_suspects(array, box, raw))
+    first_column = raw.T[(0,) * (raw.ndim - 1)]
+    if not suspects and (array.fill_is_nan or not equals(first_column, array.fill).any()):
+        return None
+    marks = Marks(np.zeros(raw.shape, bool), np.zeros(raw.shape, bool), equals(raw, array.fill))
+    if array.is_axis and not array.fill_is_nan:
+        marks.missing[:] = marks.blank & _axis_holes(array, box[0])
+        return marks
+    for index in suspects:
+        if index[1:] not in array.constant:
+            _inspect_chunk(array, index, box, marks)
+    return marks
+
+
+def _suspects(array: Watched, box: Box, raw: np.ndarray) -> Iterator[tuple[int, ...]]:
+    """The chunks whose first or last row inside the box holds only the fill value."""
+    chunks = array.decoded or ()
+    ranges = chunk_ranges(box, chunks)
+    corners = [
+        np.maximum(np.arange(r.start, r.stop) * c - side.start, 0)
+        for r, c, side in zip(ranges, chunks, box, strict=True)
+    ]
+    ends = np.append(corners[0][1:], len(raw)) - 1
+    top, bottom = (equals(raw[np.ix_(at, *corners[1:])], array.fill) for at in (corners[0], ends))
+    for offset in np.argwhere(top & bottom if array.fill_is_nan else top | bottom):
+        index = tuple(r[i] for r, i in zip(ranges, offset, strict=True))
+        part = raw[within(chunk_box(index, chunks, array.shape), box)]
+        if array.fill_is_nan:
+            if equals(part, array.fill).all():
+                yield index
+        elif equals(part[0], array.fill).all() or equals(part[-1], array.fill).all():
+            yield index
+
+
+def _inspect_chunk(array: Watched, index: tuple[int, ...], box: Box, marks: Marks) -> None:
+    place = chunk_box(index, array.decoded or (), array.shape)
+    here, there = within(place, box), within(box, place)
+    if array.fill_is_nan:
+        marks.missing[here] = not array.is_stored(index)
+        return
+    # What has been written since the first read differs too, and rightly counts as missing.
+    still_blank = equals(array.raw_twin(place), array.fill)
+    marks.missing[here] = marks.blank[here] & ~still_blank[there]
+    blank_rows = np.asarray(still_blank.reshape(len(still_blank), -1).all(axis=1))
+    if blank_rows.any() and not blank_rows.all():
+        ragged = _ragged_rows(array, index, place, blank_rows)[there[0]]
+        marks.ragged[here] = ragged.reshape(-1, *[1] * (len(box) - 1))
+
+
+def _ragged_rows(
+    array: Watched, index: tuple[int, ...], place: Box, blank: np.ndarray
+) -> np.ndarray:
+    ragged = np.zeros(len(blank), bool)
+    head, tail = int(blank.argmin()), int(blank[::-1].argmin())
+    if tail and not is_usual(tail, blank[:-tail]) and not _run_goes_on(array, place):
+        ragged[-tail:] = True
+    if head and index[0] and not is_usual(head, blank[head : len(blank) - tail]):
+        ragged[:head] = not array.is_stored((index[0] - 1, *index[1:]))
+    return ragged
+
+
+def _run_goes_on(array: Watched, place: Box) -> bool:
+    """Whether the next chunk is stored and starts with fill values too."""
+    end = place[0].stop
+    if end == array.shape[0]:
+        return False
+    return bool(equals(array.raw_twin((slice(end, end + 1), *place[1:])), array.fill).all())
+
+
+def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The starts and stops of the runs of True."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return edges[::2], edges[1::2]
+
+
+def is_usual(length: int, elsewhere: np.ndarray) -> bool:
+    """Whether a run of fill values is no surprise, given where else they are."""
+    starts, stops = runs(elsewhere)
+    if not len(starts):
+        return False
+    return bool((stops - starts).max() >= length or elsewhere.mean() ** length >= _CHANCE)
+
+
+def _axis_holes(array: Watched, side: slice) -> np.ndarray:
+    """A coordinate may start at the fill value or pass through it, but not stay or jump there."""
+    low, high = max(side.start - 2, 0), min(side.stop + 1, array.shape[0])
+    values = array.raw((slice(low, high),))
+    blank = equals(values, array.fill)
+    beside = np.pad(blank, 1)
+    holes = ~blank | beside[:-2] | beside[2:]  # ~blank: it has been written since the first read
+    if high == array.shape[0] and len(values) >= 3:
+        holes[-1] |= (values[-3] < values[-2]) != (values[-2] < values[-1])
+    if low == 0:
+        holes[0] = not blank[0]
+    return holes[side.start - low : side.stop - low]

@@ -1,0 +1,72 @@
+"""Tell what kind of object was passed, without importing a library that it is not from."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from bigemu.data.readers import cf, times, zarr_store
+from bigemu.data.readers.catalog import Catalog, Variable
+from bigemu.data.readers.extras import is_from
+from bigemu.data.readers.frames import open_frame
+from bigemu.data.readers.memory import DaskArray, MemoryArray, to_ndarray, to_numbers
+from bigemu.data.readers.xarrays import open_xarray
+
+
+def open_object(source: Any, role: str = "X") -> Catalog:
+    """`role` names an array that has no name: "X", "y", "weights" or "groups"."""
+    if is_from(source, "xarray"):
+        return open_xarray(source, role)
+    if is_from(source, "pyarrow") and hasattr(source, "to_pandas"):
+        source = source.to_pandas()
+    if (is_from(source, "pandas") and hasattr(source, "iloc")) or is_dask_frame(source):
+        return open_frame(source, role)
+    if is_from(source, "zarr"):
+        return _open_zarr(source, role)
+    if is_from(source, "scipy.sparse"):  # one kind of which is also a dict
+        to_ndarray(source, role)
+    if hasattr(source, "keys") or getattr(getattr(source, "dtype", None), "names", None):
+        return _open_members(
+            source, source.keys() if hasattr(source, "keys") else source.dtype.names
+        )
+    if hasattr(source, "columns") and hasattr(source, "__array__"):  # another library's frame
+        return _open_members(source, source.columns)
+    return Catalog(None, {role: _plain_array(source, role)})
+
+
+def _open_zarr(node: Any, role: str) -> Catalog:
+    catalog = zarr_store.open_object(node)
+    if not hasattr(node, "shape"):
+        return catalog
+    # An array passed by itself lines up with the others by position, not by dimension names.
+    return replace(catalog, variables={role: replace(catalog.variables["X"], name=role, dims=None)})
+
+
+def _open_members(source: Any, names: Any) -> Catalog:
+    variables = {}
+    for name in names:
+        first, *_ = open_object(source[name], "groups").variables.values()
+        variables[str(name)] = replace(first, name=str(name), named=True)
+    return Catalog(None, variables)
+
+
+def _plain_array(source: Any, role: str) -> Variable:
+    if is_from(source, "dask.array"):
+        return replace(cf.variable(role, DaskArray(source), None, source.dtype, {}), named=False)
+    values = to_ndarray(source, role)
+    units, calendar = times.reckoning(values)
+    if values.dtype.kind == "O" and calendar:
+        values = times.to_numbers(values)
+    elif values.dtype.kind in "OSUT" and role != "groups":
+        values = to_numbers(values, role)
+    variable = cf.variable(role, MemoryArray(values), None, values.dtype, {})
+    return replace(variable, named=False, units=units, calendar=calendar)
+
+
+def path_on_disk(source: Any) -> Path | None:
+    """Where an open Zarr array or group lies, if in a local folder."""
+    store = getattr(source, "store", None) if is_from(source, "zarr") else None
+    return Path(store.root, source.path).absolute() if store and hasattr(store, "root") else None
+
+
+def is_dask_frame(source: Any) -> bool:
+    return is_from(source, "dask.dataframe") or is_from(source, "dask_expr")

@@ -1,0 +1,65 @@
+"""The kinds of file that can be read. A new kind is a function to a `Catalog`, and a row here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from zipfile import ZipFile
+
+from bigemu.data.locations import Location
+from bigemu.data.readers import netcdf, npy, tables, zarr_store
+from bigemu.data.readers.catalog import Catalog
+from bigemu.data.readers.stored import local_copy, reading
+from bigemu.errors import InputError
+
+_ZIP = (b"PK\x03\x04",)
+
+
+@dataclass(frozen=True)
+class FileKind:
+    open: Callable[[Location], Catalog]
+    suffixes: tuple[str, ...]  # by which its files are picked out of a folder
+    starts: tuple[bytes, ...] = ()  # one of which its files begin with; none for text
+    confirm: Callable[[Location], bool] | None = None  # where another kind begins the same way
+
+
+def _holds_only_arrays(location: Location) -> bool:
+    with ZipFile(local_copy(location)) as zipped:
+        return all(name.endswith(".npy") for name in zipped.namelist())
+
+
+TEXT = FileKind(tables.open_text_file, (".csv", ".tsv", ".txt", ".dat"))
+BINARY = [  # tried in this order
+    FileKind(npy.open_npz, (".npz",), _ZIP, _holds_only_arrays),
+    FileKind(partial(zarr_store.open_store, archive=True), (".zarr", ".zip"), _ZIP),
+    FileKind(
+        netcdf.open_netcdf,
+        (".nc", ".nc4", ".cdf"),
+        (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"),
+    ),
+    FileKind(tables.open_parquet, (".parquet", ".pq"), (b"PAR1",)),
+    FileKind(npy.open_npy, (".npy",), (b"\x93NUMPY",)),
+]
+
+
+def suffixes() -> tuple[str, ...]:
+    return tuple(suffix for kind in (*BINARY, TEXT) for suffix in kind.suffixes)
+
+
+def is_named_as_text(name: str) -> bool:
+    return name.lower().endswith(TEXT.suffixes)
+
+
+def open_file(location: Location) -> Catalog:
+    """A file is known by how it begins, whatever its name. What is of no binary kind is text."""
+    with reading(location.display):
+        length = max(len(start) for kind in BINARY for start in kind.starts)
+        head = location.fs.cat_file(location.path, start=0, end=length)
+        alike = (kind for kind in BINARY if head.startswith(kind.starts))
+        kind = next((kind for kind in alike if not kind.confirm or kind.confirm(location)), TEXT)
+    name = location.path.lower()
+    if kind is TEXT and name.endswith(suffixes()) and not is_named_as_text(name):
+        raise InputError(
+            f"{location.display} is empty or damaged: it does not start as a file of that type "
+            "does. Restore it, or correct its name."
+        )
+    return kind.open(location)

@@ -1,0 +1,144 @@
+"""What arrays in files share: stamps, large chunks, and the meaning of a failed read."""
+
+import hashlib
+import math
+import os
+import shutil
+import threading
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache, partial
+from tempfile import TemporaryDirectory
+from typing import Any
+from zipfile import ZipFile
+
+import numpy as np
+
+from bigemu.data.locations import Location, redact
+from bigemu.data.readers.cache import BUDGET_BYTES, LARGE_CELLS, cached
+from bigemu.data.readers.catalog import Array, Box, chunk_box, chunk_ranges, extent, within
+from bigemu.errors import BigemuError, InputError, NotFoundError
+
+_copying = threading.Lock()
+_NETWORK = {"aiohttp", "aiobotocore", "azure", "botocore", "fsspec", "gcsfs", "requests", "urllib3"}
+
+
+def file_stamp(location: Location, key: str = "") -> str | None:
+    """Size and time on a disk, the ETag elsewhere; "absent" if there is no such file."""
+    path = f"{location.path}/{key}" if key else location.path
+    try:
+        if location.is_local:
+            stat = os.stat(path)
+            return f"{stat.st_size}:{stat.st_mtime_ns}"
+        info = location.fs.info(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return "absent"
+    except Exception as error:
+        raise failure(error, location.display) from None
+    keys = ("ETag", "etag", "generation", "LastModified", "last_modified", "mtime", "created")
+    version = next((info[key] for key in keys if info.get(key)), None)
+    return None if version is None else f"{info.get('size')}:{version}"
+
+
+def is_transient(error: BaseException) -> bool:
+    """Whether the storage failed to deliver bytes, as against delivering bad ones."""
+    if type(error).__module__.partition(".")[0] in _NETWORK:
+        return True
+    if not isinstance(error, OSError) or type(error).__name__ == "BadGzipFile":
+        return False
+    if error.errno is not None:
+        return error.errno > 0  # the NetCDF library reports damage with negative numbers
+    decoders = ("bz2", "pyarrow", "corrupt", "invalid data", "thrift", "parquet", "decompress")
+    return not any(word in str(error).lower() for word in decoders)
+
+
+def failure(error: Exception, what: str) -> Exception:
+    """An `OSError`, which is worth another try, or else an `InputError` that names the damage."""
+    if isinstance(error, BigemuError | MemoryError):
+        return error
+    cause = redact(f"{type(error).__name__}: {error}")[:300]
+    if isinstance(error, FileNotFoundError):
+        return gone(what)
+    if isinstance(error, PermissionError) or "Credentials" in type(error).__name__:
+        return InputError(f"{what} may not be read ({cause}). Check permissions and credentials.")
+    if is_transient(error):
+        return OSError(f"Could not read {what} ({cause}).")
+    return InputError(f"{what} is damaged ({cause}). Restore it, or write it again.")
+
+
+def gone(what: str) -> NotFoundError:
+    return NotFoundError(
+        f"{what} cannot be found. Check that it has not been moved, and that every worker "
+        "sees it at that path."
+    )
+
+
+@contextmanager
+def reading(what: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        raise failure(error, what) from None  # the cause's own text may hold credentials
+
+
+def local_copy(location: Location, member: str | None = None) -> str:
+    """A path on this machine to the file, or to one `member` of it if it is a zip archive."""
+    if location.is_local and member is None:
+        return location.path
+    key = f"{location.display} {member} {file_stamp(location)}"
+    source = None if member is None else local_copy(location)
+    with _copying:
+        path = os.path.join(_scratch().name, hashlib.sha256(key.encode()).hexdigest())
+        if not os.path.exists(path):
+            if source is None or member is None:
+                location.fs.get_file(location.path, f"{path}.part")
+            else:
+                with ZipFile(source) as zipped, open(f"{path}.part", "wb") as copy:
+                    shutil.copyfileobj(zipped.open(member), copy)
+            os.replace(f"{path}.part", path)
+    return path
+
+
+@cache
+def _scratch() -> TemporaryDirectory[str]:
+    return TemporaryDirectory(prefix="bigemu-")  # removed when the process ends
+
+
+class ChunkedArray(Array):
+    """Stored in compressed chunks, of which each is decoded whole to read any part."""
+
+    title: str  # names the array in messages, and in the cache
+    dtype: Any
+    decoded: tuple[int, ...] | None  # the shape of what is decoded at once
+
+    @abstractmethod
+    def load(self, box: Box) -> np.ndarray:
+        """The stored values."""
+
+    def raw(self, box: Box) -> np.ndarray:
+        """As `load`, but chunks far larger than the box are decoded once for all cut from them."""
+        if self.decoded is None or not box or not math.prod(extent(box)):
+            return self.load(box)
+        rows, *others = chunk_ranges(box, self.decoded)
+        low, high = ([r[end] for r in others] for end in (0, -1))
+        slabs = [self._spanning((row, *low), (row, *high)) for row in (rows[0], rows[-1])]
+        cells = math.prod(extent(slabs[0]))
+        worthwhile = cells > max(LARGE_CELLS, 1.5 * math.prod(extent(box)))
+        if (
+            not worthwhile
+            or len(rows) > 2
+            or (low != high and cells * self.dtype.itemsize > BUDGET_BYTES)
+        ):
+            return self.load(box)
+        values = np.empty(extent(box), self.dtype)
+        for slab in slabs[: len(rows)]:
+            stamp, load = self.stamp(slab), partial(self.load, slab)
+            nbytes = math.prod(extent(slab)) * values.itemsize
+            whole = cached((self.title, str(slab), stamp), nbytes, load) if stamp else load()
+            values[within(slab, box)] = whole[within(box, slab)]
+        return values
+
+    def _spanning(self, low: tuple[int, ...], high: tuple[int, ...]) -> Box:
+        first, last = (chunk_box(index, self.decoded or (), self.shape) for index in (low, high))
+        return tuple(slice(a.start, b.stop) for a, b in zip(first, last, strict=True))

@@ -1,0 +1,265 @@
+"""Which of the lines above a table's numbers hold its names and its units."""
+
+import re
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from bigemu.data.readers.text.numbers import ANY_NUMBER, MISSING
+from bigemu.data.readers.text.records import COMMENT_MARK, WHITESPACE, Records, Split, plain, split
+from bigemu.data.readers.text.source import shown
+
+_BRACKETED = re.compile(r"\((.*)\)|\[(.*)\]|\{(.*)\}")
+_SYMBOL = (
+    r"(?:[pnuµμmcdhkMGT]?(?:m|g|s|A|K|N|J|W|V|T|C|F|H|L|l|S|Pa|Hz|Wh|Nm|eV|mol|bar|rad|Ω|[Oo]hm)"
+    r"|(?:deg|°) ?[CFKR]?|degrees?|sec|min|hr?|d|days?|yr|years?|ft|in|mi|lb[fm]?|psia?|atm|rpm"
+    r"|kts?|mph|t|dB|pp[mb]|%|1|-+|–|EUR|USD|[$€£]|units?|count|pcs|text|none|unitless)"
+    r"(?:(?:\^|\*\*)?-?\d|[²³])?"
+)
+_UNIT = re.compile(rf"{_SYMBOL}(?:[-/*·. ]{_SYMBOL})*")
+
+
+class UnclearHeader(Exception):
+    """The top of the file has two readings. The arguments are the problem and its line."""
+
+
+@dataclass(frozen=True)
+class Body:
+    """What the rows of numbers look like under one choice of separator."""
+
+    text: Split
+    width: int  # Cells in a typical row.
+    filled_width: int  # The same, without columns at the end that are always empty.
+    numeric: np.ndarray  # Which columns mostly hold numbers.
+    first: int  # The first row that is plainly data.
+
+
+@dataclass(frozen=True)
+class Header:
+    """Names and units as written, and the line from which rows are data."""
+
+    data_line: int
+    names: list[str] | None = None
+    units: list[str] | None = None
+    line: int | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+def find_header(body: Body) -> Header:
+    """The header of a table, or the absence of one. Raises ``UnclearHeader`` sooner than guess."""
+    rows = body.text.rows
+    wordy = None
+    for index in reversed(range(body.first)):
+        if wordy is not None and rows.line[index] + 1 < rows.line[index + 1]:
+            break
+        cells = _cells(body, rows, index)
+        if _could_be_names(body, cells):
+            return _from_rows(body, index)
+        # Words that repeat may be units or failed runs, with the names further up.
+        if wordy is None and _holds_names(body, cells):
+            wordy = index
+    if wordy is not None:
+        return _from_rows(body, wordy)
+    if body.first > 0 and (header := _from_odd_row(body)):
+        return header
+    return _from_comments(body) or _without_names(body)
+
+
+def column_names(written: list[str] | None, width: int) -> tuple[tuple[str, ...], list[str]]:
+    """A distinct name for every column, and notes on those that had to be made up."""
+    if written is None:
+        return tuple(f"c{i}" for i in range(width)), []
+    given = [unicodedata.normalize("NFC", " ".join(name.split())) for name in written[:width]]
+    counts, taken = Counter(given), set(given)
+    seen: Counter[str] = Counter()
+    names, made_up = [], []
+    for i, name in enumerate(given):
+        if not name or counts[name] > 1:
+            seen[name] += 1
+            name = f"{name}.{seen[name]}" if name else f"c{i}"
+            while name in taken:
+                name += "_"
+            taken.add(name)
+            made_up.append(name)
+        names.append(name)
+    note = f"columns with no name, or a repeated one, are called {shown(', '.join(made_up))}"
+    return tuple(names), [note] if made_up else []
+
+
+def column_units(written: list[str] | None, width: int) -> tuple[str | None, ...]:
+    cells = [*(written or []), *[""] * width][:width]
+    inner = (cell[1:-1].strip() if _BRACKETED.fullmatch(cell) else cell for cell in cells)
+    return tuple(unit if unit.strip("-–") else None for unit in inner)
+
+
+def counts_columns(cells: list[str]) -> bool:
+    """Whether a row reads 0, 1, 2, ... or 1, 2, 3, ..."""
+    return any(cells == [str(i + start) for i in range(len(cells))] for start in (0, 1))
+
+
+def _cells(body: Body, rows: Records, index: int) -> list[str]:
+    """A row's cells, if it can be read as one for each column; otherwise none."""
+    cells, written = rows.row(index), rows.written(index)
+    readings = [cells]
+    if rows.separator == WHITESPACE:
+        # Names with spaces in them: set apart by wider gaps, or followed by a unit.
+        readings.append([plain(cell) for cell in re.split(r"\s{2,}|\t", written)])
+        readings.append(re.findall(r"\S+(?: [(\[][^)\]]*[)\]])?", written))
+    if body.text.rows.text[body.first].as_py().startswith('"') and not body.numeric[0]:
+        readings.append(["", *cells] if written.startswith('"') else [])  # R's row names.
+    for reading in readings:
+        if len(reading) >= body.filled_width and not any(reading[body.width :]):
+            return reading[: body.width]
+    return []
+
+
+def _over_numbers(body: Body, cells: list[str]) -> list[str]:
+    """The cells that stand over columns of numbers, without the missing ones."""
+    pairs = zip(cells, body.numeric, strict=False)
+    return [cell for cell, numeric in pairs if numeric and not re.match(MISSING, cell)]
+
+
+def _holds_names(body: Body, cells: list[str]) -> bool:
+    over = _over_numbers(body, cells)
+    if any(re.match(ANY_NUMBER, cell) for cell in over):
+        return False
+    # Asterisks and spreadsheet errors are failed values, however many a row has.
+    return any(re.match(r"(?!#.*[!?]$).*[^\W\d]", cell) for cell in over)
+
+
+def _holds_units(body: Body, cells: list[str]) -> bool:
+    over = _over_numbers(body, cells)
+    fits = all(_BRACKETED.fullmatch(cell) or _UNIT.fullmatch(cell) for cell in over)
+    amounts = [cell for cell in over if re.fullmatch(r"\(?[\d.,]+\)?", cell)]
+    return fits and len(amounts) < len(over) and set(amounts) <= {"1", "(1)"}
+
+
+def _could_be_names(body: Body, cells: list[str]) -> bool:
+    """Whether a row names every column of numbers once, as a title or a group row does not."""
+    needed = int(body.numeric[1:].sum() + (body.numeric[0] and cells[:1] != [""]))
+    return _holds_names(body, cells) and len(set(_over_numbers(body, cells))) >= needed
+
+
+def _from_rows(body: Body, index: int) -> Header:
+    """The header, given a row that holds either the names or the units beneath them."""
+    rows = body.text.rows
+    cells, line = _cells(body, rows, index), int(rows.line[index])
+    above = _cells(body, rows, index - 1) if index else []
+    line_above = int(rows.line[index - 1])
+    if above and all(_BRACKETED.fullmatch(cell) for cell in _over_numbers(body, cells)):
+        return Header(line + 1, above, cells, line_above)
+    if above != cells and _could_be_names(body, above):
+        if _holds_units(body, cells):
+            return Header(line + 1, above, cells, line_above)
+        if line_above == line - 1:
+            raise UnclearHeader(
+                f"both this line, {shown(rows.written(index - 1))}, and the next, "
+                f"{shown(rows.written(index))}, could hold the column names. "
+                "Put # in front of the one that does not, or put units in (brackets).",
+                line_above,
+            )
+    below = _cells(body, rows, index + 1)
+    if index + 1 < body.first and _holds_units(body, below):
+        return Header(int(rows.line[index + 1]) + 1, cells, below, line)
+    return Header(line + 1, cells, None, line)
+
+
+def _from_odd_row(body: Body) -> Header | None:
+    """The header when what is above the data is not plainly names; None if it is a title."""
+    rows, index = body.text.rows, body.first - 1
+    cells, line = _cells(body, rows, index), int(rows.line[index])
+    words = [cell for cell in _over_numbers(body, cells) if not re.match(ANY_NUMBER, cell)]
+    if words and all(word[0].isalpha() for word in words):
+        note = f"line {line} is read as the column names, although some of them are numbers"
+        return Header(line + 1, cells, None, line, [note])
+    index = _first_data_row(body) - 1
+    if index < 0:
+        return None
+    line = int(rows.line[index])
+    if rows.line[index + 1] > line + 1 and re.search(r"[^\W\d]{2}", rows.written(index)):
+        return None
+    raise UnclearHeader(
+        f"{shown(rows.written(index))} has {rows.widths[index]} cell(s), but the rows below have "
+        f"{body.width}. Give each column one name and each row one value for it; quote cells "
+        "that hold the separator or a decimal comma; put # in front of a title.",
+        line,
+    )
+
+
+def _first_data_row(body: Body) -> int:
+    """With no row of names, every row of the table's width next to the data is data too."""
+    rows, index = body.text.rows, body.first
+    while index > 0 and rows.widths[index - 1] == body.width:
+        index -= 1
+    return index
+
+
+def _from_comments(body: Body) -> Header | None:
+    """Names in the last comment above the data, or in the one before if the last has units."""
+    data_line, comments = int(body.text.rows.line[_first_data_row(body)]), body.text.comments
+    comments = comments.where(comments.line < data_line)
+    found: list[tuple[int, list[str]]] = []
+    for index in reversed(range(len(comments))):
+        text = re.sub(rf"^{COMMENT_MARK}", "", comments.written(index))
+        if re.search(r"\w", text):
+            found.append((int(comments.line[index]), _comment_cells(body, text)))
+        if len(found) == 2:
+            break
+    units = None
+    if len(found) == 2 and _holds_units(body, found[0][1]) and _could_be_names(body, found[1][1]):
+        units = found.pop(0)[1]
+    if not found or not _holds_names(body, found[0][1]):
+        return None
+    line, names = found[0]
+    note = f"the column names are taken from the comment on line {line}"
+    return Header(data_line, names, units, line, [note])
+
+
+def _comment_cells(body: Body, text: str) -> list[str]:
+    for separator in (body.text.rows.separator, WHITESPACE):
+        rows = split(text, separator).rows
+        if len(rows) and (cells := _cells(body, rows, 0)):
+            return cells
+    return []
+
+
+def _without_names(body: Body) -> Header:
+    rows, index = body.text.rows, _first_data_row(body)
+    cells, line = rows.row(index), int(rows.line[index])
+    rest = rows.where((rows.line > line) & (rows.widths == body.width))[:20]
+    if _all_quoted(rows[index : index + 1].all_cells) and not _any_quoted(rest, body):
+        return Header(line + 1, cells, None, line)
+    if _is_an_axis(cells) and sum(_looks_measured(rest.row(i)) for i in range(len(rest))) >= 3:
+        raise UnclearHeader(
+            f"{shown(rows.written(index))} could be numbers that name the columns, or data. "
+            "Replace it with names or, if it is data, add a line of names above it.",
+            line,
+        )
+    note = (
+        f"no column names were found, so line {line}, {shown(rows.written(index), 30)}, is read "
+        "as data; to name the columns, add a line of words above it"
+    )
+    return Header(line, notes=[note])
+
+
+def _is_an_axis(cells: list[str]) -> bool:
+    """Whether a row's numbers rise in even steps, like column numbers, years or times."""
+    steps = np.diff([float(cell) for cell in cells if re.fullmatch(r"-?\d{1,20}(\.\d*)?", cell)])
+    return len(steps) >= 2 and steps[0] > 0 and np.allclose(steps, steps[0], atol=0)
+
+
+def _looks_measured(cells: list[str]) -> bool:
+    return not _is_an_axis(cells) and any(re.search(r"\d[.,]\d", cell) for cell in cells)
+
+
+def _all_quoted(cells: pa.Array) -> bool:
+    return all(cell.strip().startswith('"') for cell in cells.to_pylist())
+
+
+def _any_quoted(rows: Records, body: Body) -> bool:
+    """Whether rows quote their numbers, or there are no rows to tell by."""
+    cells = rows.cells(np.flatnonzero(body.numeric)).to_pylist()
+    return not cells or any('"' in cell for cell in cells)

@@ -1,0 +1,103 @@
+"""From cells to floats, correctly rounded: every spelling of a number that has one meaning."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bigemu.data.readers.text.records import SPREADSHEET_ERROR, bare, matches
+
+MISSING = (
+    r"^(?:|NA|na|<NA>|#?[Nn]/[Aa]|(?i:null|none|missing)"
+    r"|[-+]?(?i:nan(?:\(\w*\))?|1\.#(?:IND|QNAN)0*))$"
+)
+
+_SIGN = "[-+−]?"
+_EXPONENT = rf"(?:[eEdD]{_SIGN}\d+)?"
+_GROUP_MARKS = "\u00a0\u202f\u2009'’"
+# Fortran drops the E when an exponent needs three digits.
+_BARE_EXPONENT = r"^([-+]?\d?\.\d+)([-+][123]\d\d)$"
+
+
+def _number(point: str, group: str) -> str:
+    """Numbers with this decimal mark. One lone ``group`` mark could be a decimal mark too."""
+    fraction = rf"[{point}]\d*"
+    forms = [
+        rf"(?:\d+(?:{fraction})?|[{point}]\d+){_EXPONENT}",
+        rf"[1-9]\d{{0,2}}(?:[{_GROUP_MARKS}]\d{{3}})+(?:{fraction})?",
+        rf"[1-9]\d{{0,2}}[{group}]\d{{3}}(?:(?:[{group}]\d{{3}})+(?:{fraction})?|{fraction})",
+        rf"\d?[{point}]\d+[-+][123]\d\d",
+        "(?i:inf|infinity)",
+    ]
+    return rf"^{_SIGN}(?:{'|'.join(forms)})$"
+
+
+_NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
+ANY_NUMBER = f"{_NUMBER['.']}|{_NUMBER[',']}"
+# What was meant as a number, readable or not: its column is refused rather than left out.
+MEANT_AS_NUMBER = (
+    rf"{ANY_NUMBER}|^[-+−(<>~$€£ ]*\p{{Nd}}[\p{{Nd}}.,． ]*[-)%]?$|^\*+$|^{SPREADSHEET_ERROR}$"
+)
+
+
+def either_way(mark: str) -> str:
+    """Numbers such as 1,234 in which ``mark`` may set off decimals or thousands."""
+    return rf"^{_SIGN}[1-9]\d{{0,2}}[{mark}]\d{{3}}$"
+
+
+def proves(cells: pa.Array, decimal: str) -> np.ndarray:
+    """Which bare cells are numbers only if ``decimal`` is the decimal mark."""
+    other = "," if decimal == "." else "."
+    refuted = matches(cells, f"{_NUMBER[other]}|{either_way(decimal)}")
+    return matches(cells, _NUMBER[decimal]) & ~refuted
+
+
+def to_floats(cells: pa.Array, decimal: str) -> tuple[np.ndarray, np.ndarray]:
+    """The cells' values, and the indices of those that are neither numbers nor missing."""
+    # A failed cast is slow, so the first cells decide whether to try one.
+    if decimal == "." and not matches(cells[:256], r"[^-+.\deE\s]|^\s*$").any():
+        try:
+            values = pc.cast(pc.ascii_trim_whitespace(cells), pa.float64())
+            return values.to_numpy(), np.empty(0, int)
+        except pa.ArrowInvalid:
+            pass
+    cells = bare(cells)
+    good = matches(cells, _NUMBER[decimal])
+    floats = np.full(len(cells), np.nan)
+    floats[good] = pc.cast(_respell(cells.filter(pa.array(good)), decimal), pa.float64())
+    rest = np.flatnonzero(~good)
+    return floats, rest[~matches(cells.take(rest), MISSING)]
+
+
+def why_not_a_number(cell: str, decimal: str) -> str:
+    """The cause and the remedy for a cell that was refused."""
+    if re.match(either_way(".,"), cell):
+        return (
+            "could hold a decimal mark or a thousands separator. "
+            "Save the file with decimal points and no thousands separators."
+        )
+    if re.match(ANY_NUMBER, cell):
+        mark = "point" if decimal == "." else "comma"
+        return f"does not use the decimal {mark} that the file starts with. Use one decimal mark."
+    if re.fullmatch(r"\*+", cell):
+        return "is a number that overflowed its Fortran format. Widen the format, or write NaN."
+    if re.fullmatch(SPREADSHEET_ERROR, cell):
+        return "is a spreadsheet error. Mend the formula, or empty the cell."
+    return (
+        "is not a number. Write a plain number such as -1234.5, or NaN if it is missing; "
+        "delete the line if it is not data; or leave this column out."
+    )
+
+
+def _respell(numbers: pa.Array, decimal: str) -> pa.Array:
+    """Valid numbers in the one spelling that Arrow parses."""
+    group = "," if decimal == "." else "."
+    swaps = dict.fromkeys(group + _GROUP_MARKS, "") | {decimal: ".", "−": "-", "d": "e", "D": "e"}
+    present = bytes(numbers.buffers()[2] or b"")
+    for old, new in swaps.items():
+        if old != new and old.encode() in present:
+            numbers = pc.replace_substring(numbers, old, new)
+    if matches(numbers, _BARE_EXPONENT).any():
+        numbers = pc.replace_substring_regex(numbers, _BARE_EXPONENT, r"\1e\2")
+    return numbers

@@ -1,0 +1,131 @@
+"""A file's data rows, a piece at a time. The scan and every later read share this one path."""
+
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow.compute as pc
+
+from bigemu.data.readers.text.layout import TableLayout
+from bigemu.data.readers.text.records import Records, Split, bare, split
+from bigemu.data.readers.text.source import (
+    LINE_END,
+    MAX_LINE_BYTES,
+    Source,
+    shown,
+    tidy,
+    whole_lines,
+)
+
+PIECE_BYTES = 2**20
+
+
+class Mark(NamedTuple):
+    """A place between two rows, with what comes before it."""
+
+    offset: int = 0
+    row: int = 0
+    line: int = 1
+    checksum: int = 0
+
+
+@dataclass(frozen=True)
+class TextPiece:
+    """Consecutive data rows, each with a cell for every column."""
+
+    rows: Records
+    start: Mark
+    end: Mark
+    text: str
+    parts: Split
+    repeated_headers: np.ndarray
+
+
+def pieces(
+    source: Source, layout: TableLayout, start: Mark, stop: int | None = None
+) -> Iterator[TextPiece]:
+    """The rows from a mark up to a byte offset, or to the end of the file."""
+    with source.open() as file:
+        file.seek(start.offset)
+        raw = b""
+        while True:
+            wanted = max(min(len(raw), MAX_LINE_BYTES + 4 - len(raw)), PIECE_BYTES)
+            left = wanted if stop is None else stop - start.offset - len(raw)
+            fresh = file.read(min(wanted, left))
+            raw += fresh
+            final = len(fresh) < wanted
+            text, parts = _whole_rows(source, layout, raw, start.line, final)
+            if text:
+                size = source.size_of(text)
+                rows, repeats = _data_rows(source, layout, parts.rows)
+                checksum = zlib.crc32(memoryview(raw)[:size], start.checksum)
+                end = Mark(
+                    start.offset + size, start.row + len(rows), start.line + parts.n_lines, checksum
+                )
+                yield TextPiece(rows, start, end, text, parts, repeated_headers=repeats)
+                start, raw = end, raw[size:]
+            if final:
+                return
+            if len(raw) > MAX_LINE_BYTES:
+                raise source.too_long(start.line)
+
+
+def _whole_rows(
+    source: Source, layout: TableLayout, raw: bytes, line: int, final: bool
+) -> tuple[str, Split]:
+    """As much of the bytes as makes whole rows."""
+    text = source.decode(raw, final=final)
+    text = text if final else whole_lines(text)
+    parts = split(tidy(text), layout.separator, line, final=final)
+    if parts.is_open:
+        ends = [match.end() for match in islice(LINE_END.finditer(text), parts.n_lines)]
+        text = text[: ends[-1] if ends else 0]
+    if len(raw) > MAX_LINE_BYTES:
+        long = pc.binary_length(parts.rows.text).to_numpy() > MAX_LINE_BYTES
+        if long.any():
+            raise source.too_long(int(parts.rows.line[long][0]))
+    return text, parts
+
+
+def _data_rows(source: Source, layout: TableLayout, rows: Records) -> tuple[Records, np.ndarray]:
+    """The rows that are data, checked for width, and the lines that repeat the header."""
+    rows = rows.where(rows.line >= layout.data_line)
+    width = len(layout.names)
+    ragged = rows.widths < width
+    if (rows.widths > width).any():
+        ragged |= rows.filled_widths() > width
+    if ragged.any():
+        index = int(ragged.argmax())
+        raise source.error(_ragged(rows, index, width), int(rows.line[index]))
+    repeated = np.zeros(len(rows), bool)
+    for header in layout.header_rows:
+        repeated |= _equal_to(rows, header)
+    return rows.where(~repeated), rows.line[repeated]
+
+
+def _equal_to(rows: Records, header: tuple[str, ...]) -> np.ndarray:
+    """Which rows are a copy of a row of the header, as in files joined end to end."""
+    same = np.zeros(len(rows), bool)
+    telling = next((i for i, cell in enumerate(header) if any(map(str.isalpha, cell))), None)
+    if telling is not None:
+        alike = pc.equal(bare(rows.cells([telling])), header[telling])
+        for index in np.flatnonzero(alike.to_numpy(zero_copy_only=False)).tolist():
+            same[index] = tuple(rows.row(index)[: len(header)]) == header
+    return same
+
+
+def _ragged(rows: Records, index: int, width: int) -> str:
+    found = rows.widths[index]
+    remedy = (
+        "If the file was cut off or is still being written, finish or delete the row; write NaN "
+        "for a missing value"
+        if found < width
+        else "Quote text that holds the separator, and write numbers with no thousands separators"
+    )
+    return (
+        f"every row must have {width} cell(s), but {shown(rows.written(index))} has {found}. "
+        f"{remedy}; put # in front of a line that is not data."
+    )

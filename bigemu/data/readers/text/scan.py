@@ -1,0 +1,185 @@
+"""The one pass at opening: count the rows, index them, and notice what is not plain data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigemu.data.readers.text.layout import TableLayout
+from bigemu.data.readers.text.numbers import ANY_NUMBER, MEANT_AS_NUMBER, MISSING
+from bigemu.data.readers.text.pieces import Mark, TextPiece, pieces
+from bigemu.data.readers.text.records import COMMENT_MARK, Records, bare, matches
+from bigemu.data.readers.text.source import Source, is_legacy, shown
+
+# Marks are at least this fraction of their offset apart, so their number grows with the
+# logarithm of the file's size: about 27,000 for a terabyte.
+_MARK_SPACING = 1 / 4096
+_CELLS_TO_JUDGE_A_COLUMN = 1000
+_SUMMARY = r"(?i:(?:grand |sub)?totals?|sum|mean|average)"
+_MAX_SUMMARY_ROWS = 4
+
+_NOTES = {
+    "header": "{n} repeat(s) of the header are skipped, the first on line {line}",
+    "comment": "{n} comment line(s) among the rows are skipped, the first on line {line}",
+    "empty": (
+        "{n} empty or ruled row(s) among the data are skipped, the first on line {line}; "
+        "write NaN in a row that stands for a run with no values"
+    ),
+    "joined": "{n} row(s) have a quoted cell that spans lines, the first on line {line}",
+}
+
+
+@dataclass(frozen=True)
+class Scan:
+    """What a pass over the file found."""
+
+    marks: np.ndarray  # A row for each ``Mark``, from the start of the file to its end.
+    numeric: tuple[bool, ...]
+    notes: list[str]
+    last_rows: Records
+
+
+def scan(source: Source, layout: TableLayout) -> Scan:
+    marks = [Mark()]
+    kinds, oddities, summaries = _Kinds(len(layout.names)), _Oddities(layout), _Summaries()
+    end, last_rows = marks[0], None
+    for piece in pieces(source, layout, end):
+        if end.offset - marks[-1].offset > end.offset * _MARK_SPACING:
+            marks.append(end)
+        end = piece.end
+        kinds.add(piece.rows)
+        oddities.add(piece)
+        summaries.add(piece)
+        _refuse_marked_labels(source, layout, piece, kinds.numeric)
+        last_rows = piece.rows if len(piece.rows) else last_rows
+    if last_rows is None:
+        raise source.error("it has no rows of data. Check the program that wrote it.")
+    summaries.refuse_at_end(source, end.row)
+    notes = [*oddities.notes(), *kinds.notes(layout.names)]
+    return Scan(np.array([*marks, end]), tuple(kinds.numeric.tolist()), notes, last_rows)
+
+
+class _Kinds:
+    """Which columns hold numbers, judged by the first cells in each that are not missing."""
+
+    def __init__(self, width: int) -> None:
+        self.filled, self.numbers = np.zeros(width, int), np.zeros(width, int)
+
+    def add(self, rows: Records) -> None:
+        undecided = np.flatnonzero(self.filled < _CELLS_TO_JUDGE_A_COLUMN)
+        if len(undecided):
+            cells, shape = bare(rows.cells(undecided)), (len(rows), len(undecided))
+            self.filled[undecided] += (~matches(cells, MISSING)).reshape(shape).sum(axis=0)
+            self.numbers[undecided] += matches(cells, MEANT_AS_NUMBER).reshape(shape).sum(axis=0)
+
+    @property
+    def numeric(self) -> np.ndarray:
+        return (self.numbers > 0) & (2 * self.numbers >= self.filled)
+
+    def notes(self, names: tuple[str, ...]) -> list[str]:
+        found = {
+            "hold no values": self.filled == 0,
+            "hold some numbers but mostly text": (self.numbers > 0) & ~self.numeric,
+        }
+        return [
+            f"these columns {what}: {shown(', '.join(names[i] for i in np.flatnonzero(which)))}"
+            for what, which in found.items()
+            if which.any()
+        ]
+
+
+class _Oddities:
+    """Counts of the lines that were skipped or joined, to tell the user."""
+
+    def __init__(self, layout: TableLayout) -> None:
+        self.layout = layout
+        self.found: dict[str, tuple[int, int]] = {}
+        self.trailing: dict[str, tuple[int, int]] = {}  # Counted only once a row follows.
+        self.legacy = self.unfinished = False
+
+    def add(self, piece: TextPiece) -> None:
+        parts, rows = piece.parts, piece.rows
+        one_column = len(self.layout.names) == 1
+        lines = {
+            "header": piece.repeated_headers,
+            "comment": parts.comments.line,
+            "empty": parts.empty_lines if one_column else parts.bare_lines,
+            "joined": parts.joined_lines,
+        }
+        last = rows.line[-1] if len(rows) else 0
+        if len(rows):
+            for kind, (n, line) in self.trailing.items():
+                _tally(self.found, kind, n, line)
+            self.trailing = {}
+        for kind, at in lines.items():
+            at = at[at >= self.layout.data_line]
+            for tally, some in ((self.found, at[at <= last]), (self.trailing, at[at > last])):
+                if len(some):
+                    _tally(tally, kind, len(some), int(some[0]))
+        self.legacy = self.legacy or is_legacy(piece.text)
+        self.unfinished = last == piece.end.line - 1 and piece.text[-1] not in "\r\n"
+
+    def notes(self) -> list[str]:
+        notes = [_NOTES[kind].format(n=n, line=line) for kind, (n, line) in self.found.items()]
+        if self.legacy:
+            notes.append(
+                "it is not UTF-8, so names and labels are read as Windows-1252; "
+                "if they look wrong, save it as UTF-8"
+            )
+        if self.unfinished:
+            notes.append("the last row has no line end; if the file was cut off, so is that value")
+        return notes
+
+
+def _tally(tally: dict[str, tuple[int, int]], kind: str, n: int, line: int) -> None:
+    before, first = tally.get(kind, (0, line))
+    tally[kind] = before + n, first
+
+
+class _Summaries:
+    """Rows labelled as a total or a mean. A few at the very end are not data; others are."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.first: tuple[int, int, str] | None = None
+
+    def add(self, piece: TextPiece) -> None:
+        rows = piece.rows
+        if self.count > _MAX_SUMMARY_ROWS:
+            return
+        gap = rf"[{rows.separator}\t]"
+        found = np.flatnonzero(matches(rows.text, rf'(?:^|{gap})[ "]*{_SUMMARY}[: "]*(?:{gap}|$)'))
+        self.count += len(found)
+        if len(found) and self.first is None:
+            index = int(found[0])
+            self.first = piece.start.row + index, int(rows.line[index]), rows.written(index)
+
+    def refuse_at_end(self, source: Source, n_rows: int) -> None:
+        if self.first is None or self.count > _MAX_SUMMARY_ROWS:
+            return
+        row, line, text = self.first
+        if row > self.count and n_rows - row <= _MAX_SUMMARY_ROWS:
+            raise source.error(
+                f"{shown(text)} looks like a row of totals or averages, not a run. "
+                "Delete it or, if it is a run, give it another label.",
+                line,
+            )
+
+
+def _refuse_marked_labels(
+    source: Source, layout: TableLayout, piece: TextPiece, numeric: np.ndarray
+) -> None:
+    """Where rows start with a label, ``#12,0.5`` may be a comment or the run called #12."""
+    comments, width = piece.parts.comments, len(layout.names)
+    if numeric[0] or not len(comments):
+        return
+    comments = comments.where(
+        (comments.widths == width) & matches(comments.text, rf"^\s*{COMMENT_MARK}\w")
+    )
+    numbers = comments.count(matches(bare(comments.all_cells), ANY_NUMBER))
+    alike = np.flatnonzero(numbers >= max(numeric.sum(), 1))
+    if len(alike):
+        raise source.error(
+            f"{shown(comments.written(int(alike[0])))} could be a comment or a row whose label "
+            "starts with that mark. Put a space after the mark, or quote the label.",
+            int(comments.line[alike[0]]),
+        )

@@ -1,0 +1,1 @@
+"""From catalogs to rows: which variables are meant, what a row is, and how files combine."""

@@ -1,0 +1,188 @@
+"""Make data mean what a schema says: the same columns, in the same order and units."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bigemu.data.dataset import Dataset
+from bigemu.data.readers import times
+from bigemu.data.schema import Quantity, Schema
+from bigemu.data.selection.part import ArrayPart
+from bigemu.data.spelling import find, is_placeholder, listing, unknown_name
+from bigemu.errors import InputError
+
+_SAME_UNITS = {
+    spelling: group[0]
+    for group in [
+        ("degrees_north", "degree_north", "degrees_N", "degree_N", "degreesN", "degreeN"),
+        ("degrees_east", "degree_east", "degrees_E", "degree_E", "degreesE", "degreeE"),
+        ("K", "kelvin", "Kelvin", "degK"),
+        ("degC", "°C", "celsius", "Celsius", "degree_Celsius", "degrees_C"),
+        ("m", "metre", "metres", "meter", "meters"),
+        ("%", "percent"),
+        ("1", "-"),
+    ]
+    for spelling in group
+}
+Step = tuple[int, Callable[[np.ndarray], np.ndarray] | None]  # which quantity, converted how
+
+
+@dataclass(frozen=True)
+class _Then:
+    first: Any
+    second: Any
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return self.second(self.first(values))
+
+
+def conform(
+    data: Dataset, like: Schema, *, outputs: bool = True, other: str = "the model"
+) -> Dataset:
+    """`data` with the schema `like`, or with only its inputs. `other` names `like` in errors."""
+    own = data.schema
+    target = like if outputs else Schema.of(like.inputs, (), named=like.named, flat=like.flat)
+    if own == target:
+        return data
+    title = (data.parts[0].location if data.parts else None) or "the data"
+    steps = _match(
+        have=own.inputs,
+        want=like.inputs,
+        named=own.named and like.named,
+        role="input",
+        title=title,
+        other=other,
+    )
+    if outputs:
+        named = _are_named(own.outputs) and _are_named(like.outputs)
+        found = _match(
+            have=own.outputs,
+            want=like.outputs,
+            named=named,
+            role="output",
+            title=title,
+            other=other,
+        )
+        steps += [(len(own.inputs) + index, convert) for index, convert in found]
+    count = len(own.inputs) + len(own.outputs)
+    if steps == [(index, None) for index in range(count)]:
+        return replace(data, schema=target)
+    parts = []
+    for part in data.parts:
+        assert isinstance(part, ArrayPart)
+        sources = []
+        for index, convert in steps:
+            feed, array = part.sources[index]
+            if convert is not None:
+                feed = replace(
+                    feed, convert=_Then(feed.convert, convert) if feed.convert else convert
+                )
+            sources.append((feed, array))
+        parts.append(part.fed_by([*sources, *(part.sources[count:] if outputs else ())]))
+    return replace(data, schema=target, parts=tuple(parts))
+
+
+def _are_named(quantities: Sequence[Quantity]) -> bool:
+    return not all(is_placeholder(q.name) for q in quantities)
+
+
+def _match(
+    have: Sequence[Quantity],
+    want: Sequence[Quantity],
+    named: bool,
+    role: str,
+    title: str,
+    other: str,
+) -> list[Step]:
+    places = {q.name: index for index, q in enumerate(have)}
+    found = [find(q.name, places) for q in want]
+    if len(set(found)) < len(found):  # the one column "t" cannot stand for both "t" and "T"
+        found = [q.name if q.name in places else None for q in want]
+    if None in found and named:
+        missing = want[found.index(None)].name
+        remedy = f"The {role}s of {other} are {listing(q.name for q in want)}."
+        raise unknown_name(missing, places, f"the {role}s of {title}", remedy)
+    by_name = None not in found
+    order = [places[name or ""] for name in found] if by_name else list(range(len(have)))
+    picked = [have[index] for index in order]
+    count, expected = sum(q.size for q in picked), sum(q.size for q in want)
+    if count != expected and other == "the model" and role == "input":
+        raise wrong_width(count, want)
+    if count != expected:
+        raise InputError(
+            f"{title} has {count:,} {role} column(s), but {other} has {expected:,}. "
+            "They must agree."
+        )
+    if not by_name and [q.size for q in picked] != [q.size for q in want]:
+        if any(q.calendar for q in picked):
+            raise InputError(f"Dates in {title} are matched by name. Name them as {other} does.")
+        return [(index, None) for index in order]
+    for q, wanted in zip(picked, want, strict=True):
+        _check_cells(q, wanted, title, other)
+    return [
+        (i, _conversion(have[i], wanted, title, other))
+        for i, wanted in zip(order, want, strict=True)
+    ]
+
+
+def wrong_width(count: int, want: Sequence[Quantity]) -> InputError:
+    expected = sum(q.size for q in want)
+    return InputError(
+        f"X has {count} features, but Emulator is expecting {expected} features as input. "
+        f"Pass the columns it was fitted with: {listing(q.name for q in want)}."
+    )
+
+
+def _check_cells(have: Quantity, want: Quantity, title: str, other: str) -> None:
+    """The cells of a field are matched by position, so they must be laid out alike."""
+    shapes = [tuple(n for n in q.shape if n > 1) for q in (have, want)]
+    reshaped = shapes[0] != shapes[1] and min(map(len, shapes)) > 1
+    if reshaped or (have.dims != want.dims and set(have.dims) == set(want.dims)):
+        raise InputError(
+            f"{have.name!r} has shape {have.shape} along {have.dims} in {title}, but {want.shape} "
+            f"along {want.dims} in {other}. Store it the same way in both."
+        )
+    axes = {axis.dim: axis for axis in want.coords}
+    for axis in have.coords:
+        if (wanted := axes.get(axis.dim)) is None:
+            continue
+        values, expected = np.array(axis.values), np.array(wanted.values)
+        if "U" in (values.dtype.kind, expected.dtype.kind):
+            same = axis.values == wanted.values
+        else:
+            convert = times.converter((axis.units, axis.calendar), (wanted.units, wanted.calendar))
+            values = convert(values.astype(float)) if convert else values
+            slack = 1e-4 * np.ptp(expected) / len(expected)
+            same = values.shape == expected.shape and np.allclose(values, expected, 2e-7, slack)
+        if not same:
+            raise InputError(
+                f"The coordinate {axis.dim!r} of {have.name!r} differs between {title} and "
+                f"{other}. Put both on one grid, or name {axis.dim!r} as an input."
+            )
+
+
+def _conversion(have: Quantity, want: Quantity, title: str, other: str) -> Any:
+    if (have.units, have.calendar) == (want.units, want.calendar) or have.units is None:
+        return None
+    if want.units is None and have.calendar is None:
+        return None
+    convert = times.converter((have.units, have.calendar), (want.units, want.calendar))
+    if convert is not None:
+        return None if convert == times.Rescale(1.0) else convert
+    if want.units is None or _plain(have.units) != _plain(want.units):
+        theirs = f"in {want.units!r}" if want.units else "a plain number"
+        raise InputError(
+            f"Units must agree, but {have.name!r} is in {have.units!r} in {title} and {theirs} "
+            f"in {other}. Convert one of them, or correct its `units`."
+        )
+    return None
+
+
+def _plain(units: str) -> str:
+    """The same for spellings such as "m/s", "m s-1" and "m s**-1"."""
+    units = re.sub(r"\*\*|\^", "", units.strip("[] "))
+    units = re.sub(r"/\s*([A-Za-z]+)(\d*)", lambda m: f" {m[1]}-{m[2] or 1}", units)
+    return " ".join(_SAME_UNITS.get(word, word) for word in units.split())

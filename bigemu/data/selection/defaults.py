@@ -1,0 +1,90 @@
+"""The inputs and outputs of a source whose user has not named them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from bigemu.data.readers.catalog import Catalog, Variable
+from bigemu.data.selection.names import columns_of, data_variables, leaf, overlap, resolve
+
+_LETTERS = {"inputs": ("X", "x"), "outputs": ("y", "Y")}
+
+
+def conventional(catalog: Catalog, role: str) -> list[Variable]:
+    """The source's own choice, or arrays X and y, at the top or in the only group that has them."""
+    if role in catalog.roles:
+        return resolve(catalog, catalog.roles[role])
+    data = [v for v in catalog.variables.values() if not v.coordinate]
+    matrix = any(v.name == "X" and v.columns is None for v in data) or any(
+        leaf(v.name) in _LETTERS["inputs"] and len(v.shape) > 1 for v in data
+    )
+    if not matrix and len(data_variables(catalog)) > 2:
+        return []  # in a table of x, y, z and more, those letters are no convention
+    for letter in _LETTERS[role]:
+        found = [v for v in data if v.name == letter] or [v for v in data if leaf(v.name) == letter]
+        if len(found) == 1:
+            return unnamed_if_bare(found)
+    return []
+
+
+def unnamed_if_bare(chosen: list[Variable]) -> list[Variable]:
+    """A lone array called X or y says nothing of what its columns are."""
+    if len(chosen) == 1:
+        (v,) = chosen
+        plain = len(v.shape) == 2 or (len(v.shape) == 1 and v.dims is None)
+        if leaf(v.name).lower() in ("x", "y") and plain and v.columns is None and not v.coordinate:
+            return [replace(v, named=False)]
+    return chosen
+
+
+def inputs_for(
+    catalog: Catalog, outputs: Sequence[Variable], used: Sequence[Variable]
+) -> list[Variable]:
+    """For a table, every other numeric column. For a grid, the coordinates that span it."""
+    if not outputs:
+        return []
+    first = outputs[0]
+    if first.dims and len(first.axes) > 1:
+        return _spanning(catalog, first.axes, used)
+    free = []
+    for variable in data_variables(catalog):
+        if not overlap([variable], used):
+            free.append(variable)
+        elif len(variable.shape) == 2 and not variable.named:
+            free += [
+                column for column in columns_of(catalog, variable) if not overlap([column], used)
+            ]
+    free = [v for v in free if v.axes[:1] in (first.axes[:1], ())]
+    return free or (_spanning(catalog, first.axes, used) if first.dims else [])
+
+
+def _spanning(catalog: Catalog, dims: Sequence[str], used: Sequence[Variable]) -> list[Variable]:
+    """Each dimension's coordinate; where that only counts, 2-D coordinates or run parameters."""
+    numeric = [v for v in catalog.variables.values() if v.kind == "number" and v.dims]
+    numeric = [v for v in numeric if set(v.axes) <= set(dims) and not overlap([v], used)]
+    chosen: dict[str, Variable] = {}
+    for dim in dims:
+        own = [v for v in numeric if leaf(v.name) == dim and v.axes == (dim,)]
+        curved = [v for v in numeric if dim in v.axes and v.coordinate and len(v.axes) > 1]
+        settings = [v for v in numeric if v.axes == (dim,) and v not in own]
+        counts = all(v.units in (None, "1") and "int" in v.dtype for v in own)
+        best = ((curved or settings) if counts else []) or own or resolve(catalog, [dim])
+        chosen |= {v.name: v for v in best if v.kind == "number"}
+    return list(chosen.values())
+
+
+def suggest(catalog: Catalog) -> tuple[list[str], list[str]]:
+    """A likely choice of inputs and outputs, for the user to check."""
+    inputs, outputs = conventional(catalog, "inputs"), conventional(catalog, "outputs")
+    candidates = [v for v in data_variables(catalog) if v.kind == "number"]
+    if not (inputs and outputs) and candidates:
+        largest = max(candidates, key=lambda v: (len(v.shape), v.size))
+        if largest.dims and len(largest.axes) > 1 and not inputs:
+            outputs = [v for v in candidates if v.dims == largest.dims]
+        elif len(candidates) == 1 and len(largest.shape) == 2:
+            outputs = columns_of(catalog, largest)[-1:]
+        else:
+            others = [v for v in candidates if not overlap([v], inputs)]
+            outputs = outputs or [v for v in others if v.shape or not largest.shape][-1:]
+        if not inputs or overlap(inputs, outputs):
+            inputs = inputs_for(catalog, outputs, outputs)
+    return [v.name for v in inputs], [v.name for v in outputs]

@@ -1,0 +1,144 @@
+"""From the pieces that arrays return to the rows that a pass is given."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bigemu.data.blocks import Rows
+from bigemu.data.readers.catalog import Array, Box, Columns, Marks, Piece
+from bigemu.data.selection import labels
+from bigemu.data.selection.unwritten import Evidence, judge
+
+Fetcher = Callable[[], Piece]
+Beside = Mapping[int, Sequence[Fetcher]]  # the row before (-1) and after (1), where there is one
+
+
+@dataclass(frozen=True)
+class Feed:
+    """How the values of one array become columns of X or Y, the weights or the groups."""
+
+    role: str  # "X", "Y", "weights" or "groups"
+    axes: tuple[int | None, ...]  # for each axis of the array, its dimension of the rows, if any
+    columns: Columns = None
+    convert: Callable[[np.ndarray], np.ndarray] | None = None
+    harmless: bool = False  # its fill value reads as NaN
+
+    @property
+    def per_row(self) -> bool:
+        return any(axis is not None for axis in self.axes)
+
+    def box(self, rows: Box, array: Array) -> Box:
+        sides = zip(self.axes, array.whole, strict=True)
+        return tuple(whole if axis is None else rows[axis] for axis, whole in sides)
+
+    def width(self, array: Array) -> int:
+        if self.columns is not None:
+            return len(self.columns)
+        return math.prod(n for axis, n in zip(self.axes, array.shape, strict=True) if axis is None)
+
+    def spread(self, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """The values of a box as a view of shape ``(*shape, cells)``."""
+        own = sorted((axis, i) for i, axis in enumerate(self.axes) if axis is not None)
+        cells = [i for i, axis in enumerate(self.axes) if axis is None]
+        values = values.transpose([i for _, i in own] + cells)
+        sides = [n if axis in self.axes else 1 for axis, n in enumerate(shape)]
+        width = math.prod(values.shape[len(own) :])
+        values = values.reshape(*sides, width)
+        return values if tuple(sides) == shape else np.broadcast_to(values, (*shape, width))
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """The same for every block of a part. One fetch may serve several feeds of a table."""
+
+    fetches: tuple[tuple[Feed, ...], ...]  # whose `columns` count within what was fetched
+    order: tuple[int, ...]  # of all those feeds, as the columns of the rows need them
+    mode: str
+
+    def reader(
+        self, shapes: Sequence[tuple[int, ...]], beside: Beside | None, *fetchers: Fetcher
+    ) -> Callable[[], Rows]:
+        """`fetchers` has one for each of `fetches`, for each box in turn."""
+        return partial(self._read, shapes, beside, fetchers)
+
+    def _read(
+        self, shapes: Sequence[tuple[int, ...]], beside: Beside | None, fetchers: Sequence[Fetcher]
+    ) -> Rows:
+        remaining, blocks = iter(fetchers), []
+        for shape in shapes:
+            shares = [
+                share for feeds in self.fetches for share in _shares(feeds, next(remaining)())
+            ]
+            pieces = [shares[index] for index in self.order]
+            blocks.append(self._judged(_rows(pieces, shape), pieces, shape, beside))
+        return Rows.concatenate(blocks)
+
+    def _judged(
+        self,
+        rows: Rows,
+        pieces: Sequence[tuple[Feed, Piece]],
+        shape: tuple[int, ...],
+        beside: Beside | None,
+    ) -> Rows:
+        evidence = [_evidence(f, p.marks, shape) for f, p in pieces if p.marks is not None]
+        if not evidence:
+            return rows
+        roles = [feed.role for feed, _ in pieces if feed.per_row or not shape]
+        blank_beside = None if beside is None else partial(_is_blank, beside)
+        skip, doubt = judge(evidence, roles, self.mode, blank_beside)
+        if skip.any():
+            X, Y = (np.where(skip[:, None], np.nan, values) for values in (rows.X, rows.Y))
+            rows = replace(rows, X=X, Y=Y, unwritten=skip)
+        return replace(rows, doubtful=doubt) if doubt.any() else rows
+
+
+def _shares(feeds: Sequence[Feed], piece: Piece) -> list[tuple[Feed, Piece]]:
+    if len(feeds) == 1:
+        return [(feeds[0], piece)]
+    return [(feed, piece.pick(feed.columns)) for feed in feeds]
+
+
+def _is_blank(beside: Beside, side: int) -> bool:
+    marks = (fetch().marks for fetch in beside.get(side, ()))
+    return side in beside and all(m is not None and m.blank.all() for m in marks)
+
+
+def _rows(pieces: Sequence[tuple[Feed, Piece]], shape: tuple[int, ...]) -> Rows:
+    n = math.prod(shape)
+    columns: dict[str, list[np.ndarray]] = {"X": [], "Y": [], "weights": [], "groups": []}
+    for feed, (values, _) in pieces:
+        if feed.role == "groups":
+            values = labels.encode(values)
+        elif feed.convert is not None:
+            values = np.asarray(feed.convert(values.astype(np.float64)))
+        columns[feed.role].append(feed.spread(values, shape))
+
+    def matrix(role: str, dtype: type = np.float64) -> np.ndarray:
+        views = columns[role]
+        if len(views) == 1:
+            return np.ascontiguousarray(views[0], dtype).reshape(n, -1)
+        joined = np.empty((*shape, sum(view.shape[-1] for view in views)))
+        if views:
+            np.concatenate(views, axis=-1, out=joined)
+        return joined.reshape(n, joined.shape[-1])
+
+    weights = matrix("weights")[:, 0] if columns["weights"] else None
+    groups = matrix("groups", np.uint64)[:, 0] if columns["groups"] else None
+    return Rows(matrix("X"), matrix("Y"), weights, groups)
+
+
+def _evidence(feed: Feed, marks: Marks, shape: tuple[int, ...]) -> Evidence:
+    missing, ragged, blank = (feed.spread(mask, shape) for mask in marks)
+    grows_by_rows = any(axis is not None for axis in feed.axes[:1])
+    return Evidence(
+        feed.role,
+        per_row=feed.per_row or not shape,
+        harmless=feed.harmless,
+        absent=missing.all(axis=-1).ravel(),
+        partly=missing.any(axis=-1).ravel(),
+        ragged=ragged.any(axis=-1).ravel() & grows_by_rows,
+        blank=blank.all(axis=-1).ravel(),
+    )

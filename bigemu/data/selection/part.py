@@ -1,0 +1,164 @@
+"""The one kind of part: arrays on shared dimensions, broadcast to rows block by block."""
+
+import hashlib
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bigemu.data.blocks import Part, Rows
+from bigemu.data.readers.catalog import Array, Box, Variable, extent
+from bigemu.data.readers.tiling import Tiling
+from bigemu.data.selection import labels
+from bigemu.data.selection.feeds import Assembly, Beside, Feed
+
+FedArray = tuple[Feed, Array]
+_SMALL_CELLS = 2**16
+
+
+class ArrayPart(Part):
+    """`sources` has one for each quantity of the schema, and then the weights and the groups."""
+
+    def __init__(
+        self,
+        location: str | None,
+        dims: tuple[str, ...],
+        tiling: Tiling,
+        sources: Sequence[FedArray],
+        mode: str,
+        coordinates: Sequence[Variable] = (),
+    ) -> None:
+        self.location, self.dims, self.tiling = location, dims, tiling
+        self.sources = tuple(sources)
+        self.coordinates = tuple(coordinates)  # of the rows, for results on the same grid
+        self.n_rows = math.prod(tiling.shape)
+        self._fetches, self._assembly = _plan(_merged(sources), mode)
+
+    def fed_by(self, sources: Sequence[FedArray]) -> "ArrayPart":
+        mode = self._assembly.mode
+        return ArrayPart(
+            self.location, self.dims, self.tiling, sources, mode, coordinates=self.coordinates
+        )
+
+    def cuts(self, target_rows: int) -> Iterator[tuple[int, int]]:
+        if len(self.dims) == 1:
+            for feed, array in self._fetches:
+                if feed.axes[:1] == (0,) and (cuts := array.cuts(target_rows)) is not None:
+                    return ((a, min(b, self.n_rows)) for a, b in cuts if a < self.n_rows)
+        return self.tiling.cuts(target_rows)
+
+    def read(self, start: int, stop: int) -> Rows:
+        reader = self.reader(start, stop)
+        return (reader.compute() if _is_delayed(reader) else reader)()
+
+    def reader(self, start: int, stop: int) -> Any:
+        if not 0 <= start <= stop <= self.n_rows:
+            raise IndexError(f"rows {start}:{stop} of a part with {self.n_rows}")
+        boxes = list(self.tiling.boxes(start, stop))
+        if not boxes:
+            return partial(Rows.concatenate, [self._no_rows()])
+        fetchers = [_fetcher(source, box) for box in boxes for source in self._fetches]
+        bind = partial(self._assembly.reader, list(map(extent, boxes)), self._beside(start, stop))
+        if any(map(_is_delayed, fetchers)):
+            import dask
+
+            return dask.delayed(bind, name="reader")(*fetchers)
+        return bind(*fetchers)
+
+    def _no_rows(self) -> Rows:
+        widths = dict.fromkeys(("X", "Y", "weights", "groups"), 0)
+        for feed, array in self.sources:
+            widths[feed.role] += feed.width(array)
+        return Rows(
+            np.empty((0, widths["X"])),
+            np.empty((0, widths["Y"])),
+            np.empty(0) if widths["weights"] else None,
+            np.empty(0, np.uint64) if widths["groups"] else None,
+        )
+
+    def _beside(self, start: int, stop: int) -> Beside | None:
+        """Fetchers of a table's rows next to a range, called only if that ends in a blank row."""
+        if len(self.dims) != 1:
+            return None
+        used = [(f, a) for f, a in self._fetches if f.role in ("X", "Y") and f.per_row]
+        if not all(array.watched for _, array in used):
+            return {}
+        rows = {side: row for side, row in ((-1, start - 1), (1, stop)) if 0 <= row < self.n_rows}
+        return {
+            side: [_fetcher(source, (slice(row, row + 1),)) for source in used]
+            for side, row in rows.items()
+        }
+
+    def stamp(self, start: int, stop: int) -> str | None:
+        if self.location is None:
+            return None
+        boxes = list(self.tiling.boxes(start, stop))
+        stamps = [_stamp(source, box) for box in boxes for source in self._fetches]
+        if None in stamps:
+            return None
+        text = repr((boxes, stamps, [feed.convert for feed, _ in self.sources if feed.convert]))
+        return hashlib.blake2b(text.encode(), digest_size=16).hexdigest()
+
+
+def _fetcher(source: FedArray, rows: Box) -> Any:
+    feed, array = source
+    return array.fetcher(feed.box(rows, array), feed.columns, feed.role == "groups")
+
+
+def _stamp(source: FedArray, rows: Box) -> str | None:
+    feed, array = source
+    box = feed.box(rows, array)
+    if (set(range(len(rows))) <= set(feed.axes) and rows) or math.prod(extent(box)) > _SMALL_CELLS:
+        return array.stamp(box)
+    # An append rewrites a coordinate's one chunk, but not its earlier values.
+    values, marks = _fetcher(source, rows)()
+    holes = b"" if marks is None or not marks.missing.any() else marks.missing.tobytes()
+    return hashlib.blake2b(labels.encode(values).tobytes() + holes).hexdigest()
+
+
+def _is_delayed(value: Any) -> bool:
+    return hasattr(value, "__dask_graph__")
+
+
+def _merged(sources: Sequence[FedArray]) -> list[FedArray]:
+    """Neighbouring columns of one table that are treated alike become one feed."""
+    merged: list[FedArray] = []
+    for feed, array in sources:
+        if merged and merged[-1][1] is array and feed.columns is not None:
+            last = merged[-1][0]
+            if last.columns is not None and replace(last, columns=feed.columns) == feed:
+                merged[-1] = replace(last, columns=_joined(last.columns, feed.columns)), array
+                continue
+        merged.append((feed, array))
+    return merged
+
+
+def _plan(sources: Sequence[FedArray], mode: str) -> tuple[list[FedArray], Assembly]:
+    """All the numbers of one table are fetched at once, so that its text is parsed once."""
+    shared: dict[Any, list[int]] = {}
+    for index, (feed, array) in enumerate(sources):
+        alone = feed.columns is None or feed.role == "groups"
+        shared.setdefault(index if alone else (array, feed.axes), []).append(index)
+    fetches, feeds = [], []
+    for indices in shared.values():
+        first, array = sources[indices[0]]
+        columns: Sequence[int] = range(0)
+        own = []
+        for feed in (sources[index][0] for index in indices):
+            if feed.columns is not None:
+                start, columns = len(columns), _joined(columns, feed.columns)
+                feed = replace(feed, columns=range(start, len(columns)))
+            own.append(feed)
+        fetches.append((replace(first, columns=columns or first.columns), array))
+        feeds.append(tuple(own))
+    order = np.argsort([index for indices in shared.values() for index in indices]).tolist()
+    return fetches, Assembly(tuple(feeds), tuple(order), mode)
+
+
+def _joined(first: Sequence[int], second: Sequence[int]) -> Sequence[int]:
+    if isinstance(first, range) and isinstance(second, range) and first.stop == second.start:
+        return range(first.start, second.stop)
+    return (*first, *second) if first else second

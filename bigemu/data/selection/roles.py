@@ -1,0 +1,136 @@
+"""Which variables of a catalog are the inputs, the outputs, the weights and the groups."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from bigemu.data.readers.catalog import Catalog, Variable
+from bigemu.data.readers.memory import complex_error
+from bigemu.data.schema import Schema
+from bigemu.data.selection.defaults import conventional, inputs_for, suggest, unnamed_if_bare
+from bigemu.data.selection.names import Names, data_variables, overlap, resolve, resolve_one
+from bigemu.data.spelling import MissingVariableError, is_placeholder, listing
+from bigemu.errors import InputError
+
+
+@dataclass(frozen=True)
+class ReadRequest:
+    inputs: Names = None
+    outputs: Names = None
+    groups: str | None = None
+    weights: str | None = None
+    unwritten: str = "auto"
+    growing: bool = False  # a writer may be at work: arrays may differ in length
+    like: Schema | None = None
+    with_outputs: bool = True
+
+    @property
+    def names(self) -> list[str]:
+        """Every input and output that is asked for, by the user or by the model."""
+        inputs, outputs = self.inputs or (), self.outputs or ()
+        if self.like:
+            inputs = inputs or tuple(q.name for q in self.like.inputs)
+            outputs = outputs or tuple(q.name for q in self.like.outputs if self.with_outputs)
+        return [*inputs, *outputs]
+
+
+@dataclass(frozen=True)
+class Roles:
+    inputs: Sequence[Variable]
+    outputs: Sequence[Variable]
+    weights: Variable | None = None
+    groups: Variable | None = None
+    flat: bool | None = None  # None leaves it to the outputs' shape
+    notes: tuple[str, ...] = ()
+
+    @property
+    def roles(self) -> list[tuple[str, Variable]]:
+        """Each variable, with the field of `Rows` that it goes to."""
+        labels = [("weights", self.weights), ("groups", self.groups)]
+        return [
+            *(("X", v) for v in self.inputs),
+            *(("Y", v) for v in self.outputs),
+            *((role, v) for role, v in labels if v is not None),
+        ]
+
+    def check_kinds(self, title: str) -> None:
+        for role, v in self.roles:
+            if v.kind == "repeated":
+                raise InputError(f"{title} has several columns called {v.name!r}. Rename them.")
+            if v.kind == "complex":
+                raise complex_error(f"{v.name!r} in {title}")
+            if v.kind == "text" and role != "groups":
+                raise InputError(
+                    f"Inputs, outputs and weights must be numbers, but {v.name!r} in {title} "
+                    "holds text. Leave it out, encode it as numbers, or use it for `groups`."
+                )
+
+
+def choose(catalog: Catalog, request: ReadRequest) -> Roles:
+    own = catalog.roles if request.with_outputs else {}
+    weights = resolve_one(catalog, request.weights or own.get("weights"), "weights")
+    groups = resolve_one(catalog, request.groups or own.get("groups"), "groups")
+    notes: tuple[str, ...] = ()
+    if request.inputs is not None:
+        inputs = unnamed_if_bare(resolve(catalog, request.inputs))
+        outputs = _outputs(catalog, request, inputs)
+    elif request.like:
+        inputs = inputs_like(catalog, request.like)
+        outputs = _outputs(catalog, request, inputs)
+    else:
+        inputs, outputs = conventional(catalog, "inputs"), _outputs(catalog, request, ())
+        if not inputs or overlap(inputs, outputs):
+            used = [*outputs, *filter(None, (weights, groups))]
+            if request.outputs is None or not (inputs := inputs_for(catalog, outputs, used)):
+                raise _unchosen(catalog)
+            notes = (f"No inputs were named, so they are {listing(v.name for v in inputs)}.",)
+    as_stored = [v.name for v in outputs] == list(own.get("outputs", ()))
+    return Roles(
+        inputs, outputs, weights, groups, flat=own.get("flat") if as_stored else None, notes=notes
+    )
+
+
+def _outputs(catalog: Catalog, request: ReadRequest, inputs: Sequence[Variable]) -> list[Variable]:
+    if request.outputs is not None:
+        return resolve(catalog, request.outputs)
+    if not request.with_outputs:
+        return []
+    if request.like:
+        return matching(catalog, [q.name for q in request.like.outputs], "outputs")
+    return [v for v in conventional(catalog, "outputs") if not overlap([v], inputs)]
+
+
+def matching(catalog: Catalog, names: Sequence[str], role: str) -> list[Variable]:
+    """A model's variables by name. If either side has no names, they are matched by position."""
+    try:
+        return unnamed_if_bare(resolve(catalog, names))
+    except InputError:
+        fallback = conventional(catalog, role)
+        if fallback and (all(map(is_placeholder, names)) or not any(v.named for v in fallback)):
+            return fallback
+        raise
+
+
+def inputs_like(catalog: Catalog, like: Schema) -> list[Variable]:
+    columns = data_variables(catalog)
+    table = len(columns) == len(like.input_names) and all(len(v.shape) == 1 for v in columns)
+    if table and not like.named and not any(v.name == "X" and v.columns is None for v in columns):
+        return columns  # a table of just as many columns as the model's unnamed inputs
+    try:
+        return matching(catalog, [q.name for q in like.inputs], "inputs")
+    except MissingVariableError as error:
+        if like.named:
+            raise
+        raise MissingVariableError(
+            f"{error} The model's {len(like.input_names)} inputs have no names, so give just "
+            "those columns, or choose them in order with open_data(source, inputs)."
+        ) from None
+
+
+def _unchosen(catalog: Catalog) -> InputError:
+    inputs, outputs = suggest(catalog)
+    example = f", as in --inputs {','.join(inputs[:12])} --outputs {','.join(outputs[:12])}"
+    return MissingVariableError(
+        f"{catalog.title} has no pair of arrays 'X' and 'y'. Present: "
+        f"{listing(catalog.variables)}. "
+        f"Name the inputs and outputs{example if inputs and example.isprintable() else ''}."
+    )

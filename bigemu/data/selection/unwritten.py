@@ -1,0 +1,130 @@
+"""Decide which rows were never written, from the evidence in each array."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from bigemu.data.readers.catalog import Variable
+from bigemu.data.readers.holes import is_usual, runs
+from bigemu.data.readers.zarr_array import ZarrArray
+
+MODES = ("auto", "skip", "keep")
+_LONG_RUN = 16  # fewer zeros in a row than this are too common to mention
+
+
+class Evidence(NamedTuple):
+    """What one array says of each row of a block."""
+
+    role: str
+    per_row: bool  # it is no single value for the whole store
+    harmless: bool  # its fill value reads as NaN
+    absent: np.ndarray  # no cell of the row is stored
+    partly: np.ndarray  # some cell is not stored
+    ragged: np.ndarray  # some cell is at the edge of a half-written chunk
+    blank: np.ndarray  # every cell holds the fill value
+
+
+def watch(roles: Sequence[tuple[str, Variable]], dims: Sequence[str], mode: str) -> list[str]:
+    """Tell each Zarr array whether to look for holes, and which absent chunks are a constant.
+
+    Zarr stores no chunk of an array that is all fill values. Such an array is believed if other
+    arrays show that the rows were written. Returns a note for each that is.
+    """
+    used = {id(v.array): (role, v) for role, v in reversed(roles) if role != "groups"}
+    found: dict[ZarrArray, None] = {}
+    for _, v in roles:
+        if isinstance(array := v.array, ZarrArray):
+            array.watched &= mode != "keep" and id(array) in used
+            if array.watched and mode == "auto" and not array.is_axis and array not in found:
+                found[array] = None
+    if all(array.fill_is_nan for array in found):
+        return []
+    surveys = {array: array.never_stored() for array in found}
+    hollow = {id(array) for array, (_, any_stored) in surveys.items() if not any_stored}
+    written = {role for role, v in roles if id(v.array) not in hollow}
+    training = any(role == "Y" for role, _ in roles)
+    if training and "Y" not in written:
+        return []
+    notes = []
+    for array, (empty, any_stored) in surveys.items():
+        role, v = used[id(array)]
+        per_row = set(dims) <= set(v.axes) and array.shape[:1] > (1,)
+        believed = role in written or not per_row or not training
+        if empty and believed and role != "weights" and not array.fill_is_nan:
+            array.constant = empty
+            notes.append(
+                f"No chunk was found for {'some columns of ' * any_stored}{array.title}, so it is "
+                f"read as the constant {array.fill}. If it was never written, pass "
+                "unwritten='skip' (--unwritten skip)."
+            )
+    return notes
+
+
+def judge(
+    evidence: Sequence[Evidence],
+    roles: Sequence[str],
+    mode: str,
+    blank_beside: Callable[[int], bool] | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows to skip, and the rows that are kept though they might be holes.
+
+    `roles` has an entry for every array of inputs or outputs that could have given evidence, and
+    `blank_beside(-1 or 1)` tells if the row before or after the block is blank in all of them.
+    """
+    nothing = np.zeros(len(evidence[0].blank), bool)
+
+    def in_all(field: str, *wanted: str) -> np.ndarray:
+        masks = [getattr(e, field) for e in evidence if e.role in wanted and e.per_row]
+        complete = masks and len(masks) == sum(role in wanted for role in roles)
+        return reduce(np.logical_and, masks) if complete else nothing
+
+    if mode == "committed":  # the writer vouches for these rows, unless nothing is left of them
+        return (in_all("absent", "X", "Y") if "Y" in roles else nothing), nothing
+    skip, doubt = in_all("absent", "X") | in_all("absent", "Y"), nothing
+    for e in evidence:
+        if not e.harmless:
+            # Where nothing is trained, a last point at zero deserves its prediction.
+            lone = "Y" not in roles and mode == "auto" and e.ragged.sum() == 1
+            skip = skip | e.partly | (nothing if lone else e.ragged)
+            if e.role == "Y" and blank_beside is not None:
+                doubt = doubt | _long_runs(e.blank & ~e.partly)
+    if "Y" in roles and blank_beside is not None:
+        blank = in_all("blank", "X", "Y")
+        if blank.any():
+            before, after = blank[0] and blank_beside(-1), blank[-1] and blank_beside(1)
+            padded = np.concatenate([[before], blank, [after]])
+            skip = skip | blank & (padded[:-2] | padded[2:])
+            doubt = doubt | blank
+    return (skip | doubt, nothing) if mode == "skip" else (skip, doubt & ~skip)
+
+
+def _long_runs(blank: np.ndarray) -> np.ndarray:
+    """Runs of the fill value far longer than its scattered appearances explain."""
+    starts, stops = runs(blank)
+    long = stops - starts >= _LONG_RUN
+    steps = np.zeros(len(blank) + 1, np.int8)
+    steps[starts[long]], steps[stops[long]] = 1, -1
+    found = np.cumsum(steps[:-1]) > 0
+    if found.all() or not found.any() or is_usual(int((stops - starts).max()), blank[~found]):
+        return np.zeros(len(blank), bool)
+    return found
+
+
+def unwritten_notes(skipped: int, doubtful: int = 0) -> list[str]:
+    """What to tell the user of the totals of `Rows.unwritten` and `Rows.doubtful` over a pass."""
+    notes = []
+    if skipped:
+        notes.append(
+            f"Skipped {skipped:,} unwritten row(s): their chunks are missing, or they hold only "
+            "the store's fill value. Zarr stores real zeros the same way; if that is what they "
+            "are, pass unwritten='keep' (--unwritten keep)."
+        )
+    if doubtful:
+        notes.append(
+            f"Kept {doubtful:,} row(s) that hold only the store's fill value, in every column or "
+            "in a long run of one output. Real zeros cannot be told from a hole there; if they "
+            "were never written, pass unwritten='skip' (--unwritten skip)."
+        )
+    return notes

@@ -1,1 +1,0 @@
-"""Everything that runs on Dask: the passes, the centres, clusters, progress and checkpoints."""

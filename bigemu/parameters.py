@@ -1,0 +1,232 @@
+"""The one table of an emulator's arguments: default, check, flag and stored form.
+
+To add an argument, give it a row here, a field in `Settings`, and a line in `Emulator.__init__`,
+which scikit-learn reads. `bigemu --help` reads this table, so it imports nothing heavy.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+from bigemu.errors import InputError
+
+if TYPE_CHECKING:
+    from bigemu.checks import Checker
+    from bigemu.data.schema import Schema
+    from bigemu.maths.settings import Settings
+
+Check = Callable[["Checker", str, Any], Any]  # given the argument's name and its value
+
+
+class Flag(NamedTuple):
+    metavar: str
+    help: str
+    takes: Literal["value", "names", "file", "switch"] = "value"
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    default: Any  # also of a model that was stored before the argument existed
+    check: Check  # gives the setting
+    flag: Flag
+    setting: str | None = None  # the field of `Settings`, where that has another name
+    ordered: Check | None = None  # puts a value that names its columns in the model's order
+    stored_as: Literal["json", "array", "name or code"] = "json"
+
+
+def _one_of(*allowed: str) -> Check:
+    return lambda checker, name, value: checker.one_of(name, value, allowed)
+
+
+PARAMETERS = (
+    Parameter(
+        "n_centers",
+        default="auto",
+        check=lambda checker, name, value: checker.n_centers(value),
+        flag=Flag("auto|N|all", "centres of the global network; all is the exact GP"),
+    ),
+    Parameter(
+        "centers",
+        default=None,
+        check=lambda checker, name, value: checker.centers(value),
+        flag=Flag("FILE", "centres to use as given: a table or array of the inputs", "file"),
+        ordered=lambda checker, name, value: checker.as_input_rows(value),
+        stored_as="array",
+    ),
+    Parameter(
+        "kernel",
+        default="auto",
+        check=lambda checker, name, value: checker.kernels,
+        flag=Flag(
+            "NAME",
+            "auto, gaussian, matern12, matern32, matern52, inverse_multiquadric, multiquadric, "
+            "linear_spline, cubic or thin_plate",
+        ),
+        setting="kernels",
+        stored_as="name or code",
+    ),
+    Parameter(
+        "length_scale",
+        default="auto",
+        check=lambda checker, name, value: checker.length_scale(value),
+        flag=Flag("auto|L[,L...]", "one, or one for each input, in the inputs' units"),
+        ordered=lambda checker, name, value: checker.by_input(name, value),
+    ),
+    Parameter(
+        "trend",
+        default="auto",
+        check=lambda checker, name, value: checker.trend(value),
+        flag=Flag("NAME", "auto, none, constant, linear or quadratic"),
+        stored_as="name or code",
+    ),
+    Parameter(
+        "nugget",
+        default="auto",
+        check=lambda checker, name, value: checker.nugget(value),
+        flag=Flag("auto|VALUE", "noise variance over signal variance; 0 is least squares"),
+    ),
+    Parameter(
+        "signal_variance",
+        default="auto",
+        check=lambda checker, name, value: checker.signal_variance(value),
+        flag=Flag("auto|V[,V...]", "one, or one for each output, in their units squared"),
+        ordered=lambda checker, name, value: checker.by_output(name, value),
+    ),
+    Parameter(
+        "prior",
+        default="kernel",
+        check=_one_of("kernel", "weights"),
+        flag=Flag("kernel|weights", "the penalty on the weights"),
+    ),
+    Parameter(
+        "variance",
+        default="calibrated",
+        check=_one_of("calibrated", "cluster", "posterior"),
+        flag=Flag("calibrated|cluster|posterior", "what std and intervals report"),
+    ),
+    Parameter(
+        "refine",
+        default="auto",
+        check=lambda checker, name, value: checker.refine(value),
+        flag=Flag(
+            "auto|true|false", "add patches; auto keeps them if they lower the error", "switch"
+        ),
+    ),
+    Parameter(
+        "max_model_size",
+        default="256MB",
+        check=lambda checker, name, value: checker.budget(value),
+        flag=Flag("SIZE", "the budget that bounds capacity (default: 256MB)"),
+        setting="budget",
+    ),
+    Parameter(
+        "n_components",
+        default="auto",
+        check=lambda checker, name, value: checker.n_components(value),
+        flag=Flag("auto|none|N|FRACTION", "principal components of the outputs"),
+    ),
+    Parameter(
+        "log",
+        default=None,
+        check=lambda checker, name, value: checker.scales,
+        flag=Flag("NAMES", "positive inputs or outputs to model on a log scale", "names"),
+        setting="scales",
+    ),
+    Parameter(
+        "precision",
+        default="auto",
+        check=lambda checker, name, value: checker.precision(value),
+        flag=Flag("auto|float32|float64|exact", "the arithmetic of the sums"),
+    ),
+    Parameter(
+        "on_missing",
+        default="drop",
+        check=lambda checker, name, value: checker.one_of(name, value, ("drop", "raise")) == "drop",
+        flag=Flag("drop|raise", "for rows with NaN or infinity"),
+        setting="drop_missing",
+    ),
+    Parameter(
+        "random_state",
+        default=0,
+        check=lambda checker, name, value: checker.seed(value),
+        flag=Flag("SEED", "seeds the sample and the centres (default: 0)"),
+        setting="seed",
+    ),
+)
+DEFAULTS: dict[str, Any] = {parameter.name: parameter.default for parameter in PARAMETERS}
+
+
+def check(given: Mapping[str, Any], schema: "Schema") -> "Settings":
+    """Check the arguments, alone and against each other, before any row is read."""
+    from bigemu.checks import Checker
+    from bigemu.maths.settings import Settings
+
+    given = in_column_order(given, schema)
+    checker = Checker(given, schema)
+    found = {p.setting or p.name: p.check(checker, p.name, given[p.name]) for p in PARAMETERS}
+    settings = Settings(**found)
+    checker.check_together(settings)
+    return settings
+
+
+def in_column_order(given: Mapping[str, Any], schema: "Schema") -> dict[str, Any]:
+    from bigemu.checks import Checker
+
+    checker = Checker(given, schema)
+    ordered = {p.name: p.ordered(checker, p.name, given[p.name]) for p in PARAMETERS if p.ordered}
+    return {**given, **ordered}
+
+
+def to_stored(given: Mapping[str, Any]) -> dict[str, Any]:
+    """JSON and arrays. The user's own code leaves only its name."""
+    import numpy as np
+
+    from bigemu.maths.kernels import BuiltIn
+
+    stored, code = {name: _as_json(value) for name, value in given.items()}, code_in(given)
+    for parameter in PARAMETERS:
+        name, value = parameter.name, given[parameter.name]
+        if name in code:
+            stored[name] = {"code": getattr(value, "__name__", type(value).__name__)}
+        elif isinstance(value, BuiltIn):
+            stored[name] = value.name
+        elif parameter.stored_as == "array" and value is not None:
+            stored[name] = np.asarray(value, float)
+    return stored
+
+
+def from_stored(stored: Mapping[str, Any], code: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments, with `code` in the place of the names that `to_stored` left."""
+    needed = code_needed(stored)
+    for name, title in needed.items():
+        if name not in code:
+            raise InputError(
+                f"This model was fitted with your own {name}, {title!r}, and models hold "
+                f"no code. Open it in Python with bigemu.load(path, {name}=...)."
+            )
+    for name in code.keys() - needed.keys():
+        raise InputError(f"This model uses no {name} of your own. Leave out `{name}`.")
+    return {**DEFAULTS, **stored, **code}
+
+
+def code_in(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments that are the user's own code."""
+    from bigemu.maths.kernels import BuiltIn
+
+    values = {p.name: given.get(p.name) for p in PARAMETERS if p.stored_as == "name or code"}
+    return {name: v for name, v in values.items() if not isinstance(v, str | BuiltIn | None)}
+
+
+def code_needed(stored: Mapping[str, Any]) -> dict[str, str]:
+    """What the user's code was called, for each stored argument that was some."""
+    values = {p.name: stored.get(p.name) for p in PARAMETERS if p.stored_as == "name or code"}
+    return {name: value["code"] for name, value in values.items() if isinstance(value, dict)}
+
+
+def _as_json(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | set):
+        return [_as_json(item) for item in value]
+    return value.__array__().tolist() if hasattr(value, "__array__") else value

@@ -1,0 +1,1 @@
+"""Dask: passes, waves, clusters, checkpoints and progress. It knows nothing of GPs."""

@@ -1,0 +1,181 @@
+"""What a job has finished, kept in a folder so that the same job can resume."""
+
+import re
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, Self
+
+import bigemu
+from bigemu.data.dataset import Dataset
+from bigemu.data.locations import Location, redact
+from bigemu.errors import BigemuWarning, InputError, OverwriteError
+from bigemu.runtime import stage_files
+from bigemu.runtime.fingerprints import digest, of_arguments, of_data
+from bigemu.runtime.tasks import key_prefix
+from bigemu.store import files
+
+MARKER = "bigemu-checkpoint.json"
+_ENTRY = re.compile(r".*-[0-9a-f]{16}\.stage")  # not .npz, which a folder of data would take in
+_BRIEF_SECONDS = 30.0
+_REASONS = {"version": "another version of bigemu", "arguments": "other arguments"}
+
+
+class Checkpoint:
+    """The saved stages of the job that `data` and `arguments` define.
+
+    A stage rests on those before it. So once anything has been computed afresh, whatever else the
+    folder holds is discarded. As a context manager, it is removed when the job succeeds.
+    """
+
+    def __init__(
+        self,
+        path: Any,
+        data: Dataset,
+        arguments: Mapping[str, Any],
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.location = Location.parse(path, storage_options)
+        remedy = "Choose another path for it."
+        with files.explained(f"keep a checkpoint at {self.location}", remedy, InputError):
+            self._refuse_other_things()
+            files.probe(self.location)
+        self._arguments = dict(arguments)
+        self._job = {
+            "version": bigemu.__version__,
+            "arguments": of_arguments(arguments),
+            "data": of_data(data),
+        }
+        self._resuming = self._is_same_job()
+        self._asked: set[str] = set()
+        self._in_use: set[str] = set()
+        self._started = False
+        self._warned = False
+        self._opened = time.monotonic()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        """A mistake that shows at once leaves nothing behind. No error throws away more work."""
+        refused = isinstance(error, InputError)
+        little_done = not self._in_use and time.monotonic() - self._opened < _BRIEF_SECONDS
+        if error is None or (refused and self._started and little_done):
+            self.clear()
+        elif self._started or self._in_use or not refused:
+            error.add_note(f"The same job resumes from the checkpoint {self.location}.")
+
+    def load(self, name: str) -> tuple[Any] | None:
+        """``(value,)`` if the stage `name` was saved, else None."""
+        if name in self._asked:
+            raise ValueError(f"Two stages of one job are both named {name!r}.")
+        self._asked.add(name)
+        if not self._resuming:
+            return None
+        entry = self.location.child(self._file_name(name))
+        try:
+            with entry.fs.open(entry.path, "rb") as file:
+                value = stage_files.load(file, self._arguments)
+        except FileNotFoundError:
+            return None
+        except Exception as error:
+            _warn(
+                f"The checkpoint of {name!r} at {self.location} is unreadable ({error}), "
+                "so that stage is done again."
+            )
+            return None
+        self._in_use.add(self._file_name(name))
+        return (value,)
+
+    def save(self, name: str, value: Any) -> None:
+        """A failure is a warning: it is no reason to give up the job itself."""
+        self._resuming = False
+        try:
+            if not self._started:
+                self._remove_entries(but=self._in_use)
+                files.write_json(self.location.child(MARKER), self._job)
+                self._started = True
+            with files.replacing(self.location.child(self._file_name(name))) as file:
+                stage_files.dump(value, file, self._arguments)
+        except Exception as error:
+            if not self._warned:
+                self._warned = True
+                _warn(
+                    f"Could not save {name!r} in the checkpoint at {self.location}: {error}. "
+                    "The job goes on, but would resume from an earlier point."
+                )
+
+    def clear(self) -> None:
+        """Remove the checkpoint, and nothing else that has been put in its folder."""
+        with suppress(OSError):
+            self._remove_entries(but=set())
+            files.remove(self.location.child(MARKER))
+            files.remove_if_empty(self.location)
+        self._resuming = self._started = False
+
+    def _file_name(self, name: str) -> str:
+        # The job is in the name, so that two jobs given one folder never read each other's stages.
+        return f"{key_prefix(name)[:80]}-{digest(name, *self._job.values())[:16]}.stage"
+
+    def _entries(self) -> list[str]:
+        return [name for name in files.names_in(self.location) if _ENTRY.fullmatch(name)]
+
+    def _remove_entries(self, but: set[str]) -> None:
+        for name in files.names_in(self.location):
+            if name not in but and (_ENTRY.fullmatch(name) or files.is_partial(name)):
+                files.remove(self.location.child(name))
+
+    def _refuse_other_things(self) -> None:
+        names = [name for name in files.names_in(self.location) if not files.is_partial(name)]
+        if MARKER not in names and (names or self.location.fs.isfile(self.location.path)):
+            raise OverwriteError(
+                f"{self.location} exists and is not a bigemu checkpoint, so it will not be "
+                "overwritten. Choose another path for the checkpoint."
+            )
+
+    def _is_same_job(self) -> bool:
+        if not self._entries():
+            return False
+        try:
+            earlier = dict(files.read_json(self.location.child(MARKER)))
+        except (OSError, TypeError, ValueError):
+            return True  # the entries' names still tell whose they are
+        for key, value in self._job.items():
+            if earlier.get(key) != value:
+                reason = _REASONS.get(key, "other data, or data that has changed since")
+                _warn(f"The checkpoint at {self.location} was made with {reason}. Starting afresh.")
+                return False
+        return True
+
+
+class CheckpointFolder(ExitStack):
+    """Where a job keeps its checkpoint, should it need one, until the ``with`` block ends."""
+
+    def __init__(self, path: Any, optional: bool = False) -> None:
+        """Nobody asked for an `optional` one, so a path that cannot be used stops nothing."""
+        super().__init__()
+        self._path, self._optional = path, optional
+
+    def open(self, data: Dataset, arguments: Mapping[str, Any]) -> Checkpoint | None:
+        if self._path is None:
+            return None
+        try:
+            return self.enter_context(Checkpoint(self._path, data, arguments))
+        except (InputError, OverwriteError) as error:
+            if not self._optional:
+                raise
+            _warn(f"This fit keeps no checkpoint. {error}")
+            return None
+
+
+@contextmanager
+def checkpoint_folder(given: Any) -> Iterator[CheckpointFolder]:
+    """A caller that gives a folder, not a path, closes it itself once it has stored the result."""
+    with ExitStack() as stack:
+        own = isinstance(given, CheckpointFolder)
+        yield given if own else stack.enter_context(CheckpointFolder(given))
+
+
+def _warn(message: str) -> None:
+    warnings.warn(redact(message), BigemuWarning, stacklevel=3)

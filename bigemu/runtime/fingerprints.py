@@ -1,0 +1,100 @@
+"""Digests that are equal in two processes only if they were given the same data or arguments."""
+
+import hashlib
+import operator
+import uuid
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import fields, replace
+from itertools import islice
+from types import CodeType, FunctionType
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from bigemu.data.blocks import Block, Rows, Span
+from bigemu.data.dataset import Dataset
+from bigemu.runtime import progress
+from bigemu.runtime.passes import Runner
+from bigemu.runtime.tasks import retrying
+from bigemu.runtime.waves import Pass
+
+_NOISE = ("__firstlineno__", "__slotnames__")  # they change while the class does not
+
+
+def digest(*values: Any) -> str:
+    return hashlib.sha256(repr(values).encode()).hexdigest()
+
+
+def of_data(data: Dataset) -> str:
+    """The stamps of the stored chunks; where there are none, a pass over the rows themselves."""
+
+    def stamp(span: Span) -> str | None:
+        return retrying(lambda: data.parts[span.part].stamp(span.start, span.stop))
+
+    result = digest(data.schema, data.recipe, *((p.location, p.n_rows) for p in data.parts))
+    spans, unstamped = data.spans(), []
+    with (
+        ThreadPoolExecutor(16) as pool,  # each stamp may be a request to an object store
+        progress.step("identify the data", brief=data.has_few_blocks),
+    ):
+        while batch := list(islice(spans, 1024)):
+            stamps = list(pool.map(stamp, batch))
+            unstamped += [span for span, found in zip(batch, stamps, strict=True) if found is None]
+            result = digest(result, batch, stamps)
+    rest = replace(data, only=tuple(unstamped))
+    if rest.n_rows:
+        job = Pass("fingerprint", _hash_rows, operator.add, seconds_per_row=1e-7)
+        result = digest(result, Runner().reduce(rest, job))
+    return result
+
+
+def of_arguments(arguments: Mapping[str, Any]) -> str:
+    try:
+        return digest(_describe(arguments))
+    except Exception:
+        return uuid.uuid4().hex  # what cannot be compared never matches
+
+
+def _hash_rows(rows: Rows, block: Block) -> int:
+    hashed = hashlib.sha256(repr(block).encode())
+    for field in fields(rows):
+        if (values := getattr(rows, field.name)) is not None:
+            hashed.update(field.name.encode())
+            hashed.update(np.ascontiguousarray(values).data)
+    return int(hashed.hexdigest(), 16)
+
+
+def _describe(value: Any) -> Any:
+    if value is None or isinstance(value, bool | int | float | str | np.generic):
+        return value
+    if isinstance(value, list | tuple):
+        return [_describe(item) for item in value]
+    if isinstance(value, frozenset | set):
+        return sorted(repr(_describe(item)) for item in value)
+    if isinstance(value, Mapping):
+        return [(key, _describe(value[key])) for key in sorted(value, key=str)]
+    if hasattr(value, "__array__"):
+        array = np.asarray(value)
+        content = _describe(array.tolist()) if array.dtype.hasobject else _sha(array.tobytes())
+        return array.dtype.str, array.shape, content, list(getattr(value, "columns", ()))
+    if isinstance(value, CodeType):
+        return value.co_code, value.co_names, _describe(value.co_consts)
+    if isinstance(value, FunctionType):
+        return _describe(value.__code__), _sha(cloudpickle.dumps(value))  # hashed, never loaded
+    if type(value).__reduce__ is object.__reduce__ and getattr(value, "__dict__", None) is not None:
+        # A pickle of a class that a script defines differs from run to run.
+        return [_describe_class(kind) for kind in type(value).__mro__], _describe(vars(value))
+    return _sha(cloudpickle.dumps(value))
+
+
+def _describe_class(kind: type) -> Any:
+    members = {name: getattr(item, "__code__", item) for name, item in vars(kind).items()}
+    plain = CodeType | int | float | str | tuple | list | np.ndarray
+    own = {n: item for n, item in members.items() if isinstance(item, plain) and n not in _NOISE}
+    return kind.__qualname__, _describe(own)
+
+
+def _sha(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()

@@ -1,0 +1,223 @@
+"""Write predictions or converted data in one pass. The output appears only when it is complete."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from bigemu.data.arguments import open_inputs
+from bigemu.data.blocks import Block, Rows
+from bigemu.data.dataset import Dataset
+from bigemu.data.locations import Location
+from bigemu.data.readers.catalog import ROW
+from bigemu.data.readers.zarr_store import OWN
+from bigemu.data.schema import Schema
+from bigemu.data.selection import grids
+from bigemu.data.selection.part import ArrayPart
+from bigemu.data.selection.unwritten import unwritten_notes
+from bigemu.data.sources import open_everything
+from bigemu.data.writers import target as targets
+from bigemu.data.writers.placement import Placed, Placing
+from bigemu.data.writers.stores import Field, StoreWriter
+from bigemu.data.writers.tables import TableWriter, check_width, csv_header
+from bigemu.errors import InputError, RunError
+from bigemu.runtime.passes import Runner
+from bigemu.runtime.waves import Pass
+from bigemu.store.files import explained
+
+Predictor = Callable[[np.ndarray], tuple[np.ndarray, ...]]
+_BLOCK_VALUES = 2**21
+
+
+@dataclass(frozen=True)
+class _Output:
+    """What to write: `make` turns rows into one array for each of `fields`."""
+
+    kind: str
+    make: Callable[[Rows], Sequence[np.ndarray]]
+    fields: Sequence[Field]
+    columns: Sequence[tuple[str, str | None]]  # the names and units, if it is written as a table
+    attrs: Mapping[str, Any]
+    seconds_per_row: float
+    grid: ArrayPart | None = None
+    coordinates: Mapping[str, grids.Coordinate] = field(default_factory=dict)
+
+
+def write_predictions(
+    function: Predictor,
+    source: Any,
+    like: Schema,
+    path: Any,
+    *,
+    names: Sequence[str] = ("mean", "std", "lower", "upper"),
+    runner: Runner,
+    unwritten: str = "auto",
+    storage_options: dict[str, Any] | None = None,
+    attrs: Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
+    """Write the (n, k) results of `function`, one for each of `names`, for every row of `source`.
+
+    A grid is written to Zarr as that grid. Where it has to become rows, they carry their inputs.
+    """
+    target = Location.parse(path, storage_options)
+    table = targets.format_of(target) != "zarr"
+    data = open_inputs(source, like, unwritten, storage_options)
+    part = data.parts[0]
+    lone = not table and len(data.parts) == 1 and data.only is None
+    grid = part if lone and isinstance(part, ArrayPart) and part.dims else None
+    with_inputs = grid is None and any(map(grids.is_grid, data.parts))
+    cells = grids.output_cells(like, grid.dims if grid else (ROW,))
+    fields = [Field(name, cells.dims, cells.shape, grids.output_attributes(like)) for name in names]
+    coordinates = cells.coordinates | (grids.row_coordinates(grid) if grid else {})
+    if with_inputs:
+        fields.insert(0, Field("inputs", ("input",), (len(like.input_names),)))
+        coordinates["input"] = grids.Coordinate(("input",), np.array(like.input_names), {})
+    output = _Output(
+        kind="predictions",
+        make=partial(_predict, function, with_inputs),
+        fields=fields,
+        columns=_prediction_columns(like, names, with_inputs) if table else (),
+        attrs={**(attrs or {}), OWN: {"kind": "predictions"}},
+        seconds_per_row=3e-6,
+        grid=grid,
+        coordinates={name: c for name, c in coordinates.items() if name not in names},
+    )
+    return _write(data, output, target, runner)
+
+
+def convert(
+    data: Any, path: Any, *, runner: Runner, storage_options: dict[str, Any] | None = None
+) -> dict[str, Any]:
+    """Write the rows as arrays X and y, with the names and units that open them as before.
+
+    `data` is a `Dataset`, or a source of which everything is to be kept.
+    """
+    target = Location.parse(path, storage_options)
+    table = targets.format_of(target) != "zarr"
+    data = data if isinstance(data, Dataset) else open_everything(data, storage_options)
+    schema, empty = data.schema, data.parts[0].read(0, 0)
+    fields = [Field("X", ("input",), (len(schema.input_names),))]
+    if schema.outputs:
+        fields += [
+            Field("y") if schema.flat else Field("y", ("output",), (len(schema.output_names),))
+        ]
+    fields += [Field("weights")] * (empty.weights is not None)
+    fields += [Field("groups", dtype="uint64")] * (empty.groups is not None)
+    columns = []
+    if table:
+        if empty.groups is not None:
+            raise InputError("Groups are kept only in Zarr. Write to a name that ends in .zarr.")
+        check_width(len(schema.input_names) + len(schema.output_names))
+        columns = _columns(schema.inputs + schema.outputs) + [("weights", None)] * (
+            empty.weights is not None
+        )
+    attrs = {OWN: {"kind": "data", "schema": schema.to_json()}}
+    return _write(
+        data,
+        _Output(
+            kind="data",
+            make=_copy,
+            fields=fields,
+            columns=columns,
+            attrs=attrs,
+            seconds_per_row=3e-7,
+        ),
+        target,
+        runner,
+    )
+
+
+def _columns(quantities: Sequence[Any]) -> list[tuple[str, str | None]]:
+    return [(q.cell_name(cell), q.units) for q in quantities for cell in range(q.size)]
+
+
+def _prediction_columns(
+    like: Schema, names: Sequence[str], with_inputs: bool
+) -> list[tuple[str, str | None]]:
+    check_width(len(names) * len(like.output_names))
+    outputs = _columns(like.outputs)
+    results = [(n if like.flat else f"{o}_{n}", units) for n in names for o, units in outputs]
+    taken = {name for name, _ in results}
+    inputs = [(f"input_{n}" if n in taken else n, units) for n, units in _columns(like.inputs)]
+    return inputs * with_inputs + results
+
+
+def _predict(function: Predictor, with_inputs: bool, rows: Rows) -> list[np.ndarray]:
+    return [rows.X] * with_inputs + list(function(rows.X))
+
+
+def _copy(rows: Rows) -> list[np.ndarray]:
+    arrays = (rows.X, rows.Y if rows.Y.shape[1] else None, rows.weights, rows.groups)
+    return [values for values in arrays if values is not None]
+
+
+def _write(data: Dataset, output: _Output, target: Location, runner: Runner) -> dict[str, Any]:
+    kind = targets.format_of(target)
+    width = sum(int(np.prod(f.cells)) for f in output.fields)
+    placing = Placing(data, max(1, min(data.block_rows, _BLOCK_VALUES // width)), output.grid)
+    names = [name for name, _ in output.columns]
+    # A CSV of data looks like any other, so none is ever taken for an earlier output.
+    header = csv_header(names) if kind == "csv" and output.kind == "predictions" else b""
+    check = partial(targets.check, target, output.kind, list(_files(data)), header)
+    remedy = "Check that there is room, and that every worker can write there."
+    with explained(f"write {target.display}", remedy):
+        check()
+        with targets.staging(target) as folder:
+            writer: Any
+            if kind == "zarr":
+                finished = folder.child("whole")
+                writer = StoreWriter(
+                    finished, placing.sizes, placing.chunk, output.fields, output.coordinates
+                )
+            else:
+                writer = TableWriter(folder, kind, names, [units for _, units in output.columns])
+            per_block = partial(_write_block, output.make, writer, placing.place, folder)
+            job = Pass(f"write {output.kind}", per_block, add, output.seconds_per_row)
+            counts = runner.reduce(placing.data, job) if data.n_rows else np.zeros(4, int)
+            blocks, unwritten, doubtful, incomplete = map(int, counts)
+            if kind == "zarr":
+                writer.finish(output.attrs)
+            else:
+                finished = writer.finish(blocks, output.attrs)
+            check()  # the pass may have taken hours
+            targets.publish(finished, target)
+    return {
+        "path": target.display,
+        "format": kind,
+        "n_rows": data.n_rows,
+        "n_unwritten": unwritten,
+        "n_missing": incomplete - unwritten,
+        "notes": [*data.notes, *unwritten_notes(unwritten, doubtful)],
+    }
+
+
+def _files(data: Dataset) -> Iterator[str]:
+    for part in data.parts:
+        if part.location:
+            yield from {part.location, *part.location.split(" + ")}
+
+
+def _write_block(
+    make: Callable[[Rows], Sequence[np.ndarray]],
+    writer: StoreWriter | TableWriter,
+    place: Callable[[Block], Placed],
+    folder: Location,
+    rows: Rows,
+    block: Block,
+) -> np.ndarray:
+    if folder.is_local and not os.path.isdir(folder.path):
+        raise RunError(
+            f"A worker cannot see {os.path.dirname(folder.path)}. Write the output to a shared "
+            "file system or an object store."
+        )
+    results, where = make(rows), place(block)
+    if isinstance(writer, StoreWriter):
+        writer.write(where.box, results)
+    else:
+        writer.write(where.position, np.column_stack(results))
+    flags = (rows.unwritten, rows.doubtful, ~np.isfinite(rows.X).all(axis=1))
+    return np.array([1, *(0 if flag is None else int(flag.sum()) for flag in flags)])

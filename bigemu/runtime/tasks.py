@@ -1,0 +1,178 @@
+"""The Dask graph of one wave, and what its tasks do on a worker."""
+
+import os
+import re
+import socket
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
+from functools import reduce
+from typing import Any, NamedTuple
+
+import dask
+from dask.delayed import Delayed
+
+import bigemu
+from bigemu.data.blocks import Block, Reader, Rows
+from bigemu.data.dataset import Dataset
+from bigemu.data.locations import redact
+from bigemu.errors import RunError
+from bigemu.runtime.threads import interruptibly, one_blas_thread
+from bigemu.runtime.waves import Pass, count_rows, fan_in
+from bigemu.store.files import is_storage_failure
+
+RETRY_PAUSES = (0.1, 0.5, 2.0, 8.0)  # seconds before each further attempt
+_LASTING = (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError)
+
+
+class Constants:
+    """What all tasks of a pass share. On threads it is one object, so `stopped` reaches them."""
+
+    def __init__(self, job: Pass) -> None:
+        self.job = job
+        self.stopped = False
+
+    def stop(self) -> None:
+        self.stopped = True
+
+
+class Wave(NamedTuple):
+    total: Delayed
+    leaves: list[Delayed]  # the tasks that read rows
+    rows: list[int]  # in each leaf
+
+
+class Assignment:
+    """One task's blocks. It is no dataclass, so that Dask does not search it for collections."""
+
+    def __init__(self, data: Dataset, blocks: Sequence[Block]) -> None:
+        self.blocks = blocks
+        self.readers = [
+            [data.parts[s.part].reader(s.start, s.stop) for s in block] for block in blocks
+        ]
+        locations = {data.parts[span.part].location for block in blocks for span in block}
+        self.paths = [path for path in locations if path and os.path.exists(path)]
+        self.version = bigemu.__version__
+
+    def take_lazy_readers(self) -> list[Delayed]:
+        """Remove the readers that Dask must compute first, leaving None in their places."""
+        lazy = [r for readers in self.readers for r in readers if isinstance(r, Delayed)]
+        self.readers = [[None if isinstance(r, Delayed) else r for r in rs] for rs in self.readers]
+        return lazy
+
+
+def build_wave(
+    data: Dataset,
+    job: Pass,
+    constants: Delayed,
+    tasks: Sequence[Sequence[Block]],
+    places: Sequence[str] = (),
+) -> Wave:
+    """`places` names a worker for each of a cluster's threads."""
+    token = uuid.uuid4().hex  # keys ignore what is in the store, so none may be used twice
+    prefix = key_prefix(job.name)
+    # Dask spreads a large group of tasks evenly. A small one it would send to the one worker that
+    # holds the constants, so each is given a preferred place.
+    spread = 0 < len(tasks) <= 2 * len(places)
+    leaves = []
+    for index, blocks in enumerate(tasks):
+        assignment = Assignment(data, blocks)
+        lazy = assignment.take_lazy_readers()
+        place = places[index * len(places) // len(tasks)] if spread and not lazy else None
+        with dask.annotate(workers=[place], allow_other_workers=True) if place else nullcontext():
+            key = (f"{prefix}-{token}", index)
+            leaves.append(dask.delayed(_fold)(constants, assignment, *lazy, dask_key_name=key))
+    level, width, depth = leaves, fan_in(job), 0
+    while len(level) > 1:
+        groups = [level[i : i + width] for i in range(0, len(level), width)]
+        keys = [(f"{prefix}-combine-{token}", depth, i) for i in range(len(groups))]
+        level = [
+            dask.delayed(_combine)(constants, *group, dask_key_name=key) if group[1:] else group[0]
+            for group, key in zip(groups, keys, strict=True)
+        ]
+        depth += 1
+    return Wave(level[0], leaves, [count_rows(blocks) for blocks in tasks])
+
+
+def key_prefix(name: str) -> str:
+    return re.sub(r"[^A-Za-z0-9]+", "-", name).strip("-")
+
+
+def run_here(data: Dataset, job: Pass, block: Block) -> Any:
+    """One block with no scheduler, unless its source is itself a Dask graph."""
+    (readers,) = Assignment(data, [block]).readers
+    if any(isinstance(reader, Delayed) for reader in readers):
+        lazy = [dask.delayed(reader, traverse=False) for reader in readers]
+        readers = list(retrying(lambda: dask.compute(*lazy)))
+    return job.per_block(_read(readers), block)
+
+
+def retrying(action: Callable[[], Any]) -> Any:
+    """Try again after a failure of the storage that may pass."""
+    pauses = iter(RETRY_PAUSES)
+    while True:
+        try:
+            return action()
+        except Exception as error:
+            if not is_storage_failure(error):
+                raise
+            pause = None if isinstance(error, _LASTING) else next(pauses, None)
+            if pause is None:
+                raise RunError(
+                    f"Reading the data failed on {socket.gethostname()}: "
+                    f"{redact(str(error)).rstrip('.')}. Check the storage, then run this again."
+                ) from None
+        time.sleep(pause)
+
+
+def version_error(where: str, version: str | None, wanted: str) -> RunError:
+    found = "cannot import bigemu" if version is None else f"has bigemu {version}"
+    return RunError(
+        f"{where} {found}, and this program has {wanted}. "
+        "Install the same version for the scheduler and every worker, and restart them."
+    )
+
+
+def _fold(constants: Constants, assignment: Assignment, *lazy: Reader) -> Any:
+    _check_worker(assignment)
+    with one_blas_thread():
+        return interruptibly(_total, constants.job, _partials(constants, assignment, iter(lazy)))
+
+
+def _partials(constants: Constants, assignment: Assignment, lazy: Iterator[Reader]) -> Iterator:
+    for block, readers in zip(assignment.blocks, assignment.readers, strict=True):
+        if constants.stopped:
+            raise RunError("The pass was stopped.")
+        yield constants.job.per_block(_read([r or next(lazy) for r in readers]), block)
+
+
+def _total(job: Pass, partials: Iterator) -> Any:
+    """Unlike `reduce`, lets go of each partial result before the next is made."""
+    total = next(partials)
+    for partial in partials:
+        total = job.combine(total, partial)
+        del partial
+    return total
+
+
+def _combine(constants: Constants, *partials: Any) -> Any:
+    with one_blas_thread():
+        return reduce(constants.job.combine, partials)
+
+
+def _read(readers: Sequence[Reader]) -> Rows:
+    return Rows.concatenate([retrying(reader) for reader in readers])
+
+
+def _check_worker(assignment: Assignment) -> None:
+    if assignment.version != bigemu.__version__:
+        where = f"A worker on {socket.gethostname()}"
+        raise version_error(where, bigemu.__version__, assignment.version)
+    for path in assignment.paths:
+        # Zarr would read a store that is not there as fill values.
+        if not os.path.exists(path):
+            raise RunError(
+                f"A worker on {socket.gethostname()} cannot see {path}. Every worker must find "
+                "the data at that path: put it on a shared file system or an object store."
+            )

@@ -1,0 +1,141 @@
+"""This process's cores: one BLAS thread for each of Dask's, and a map over them."""
+
+import ctypes
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
+from contextlib import ExitStack, contextmanager
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import dask
+import dask.threaded
+from dask.system import CPU_COUNT
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+_guard = threading.Lock()
+_limit = ExitStack()
+_users = 0
+_at_work: set[int] = set()  # the threads that Ctrl-C should reach
+_LOADERS = ("importlib", "_frozen_importlib", "numba", "llvmlite")
+
+
+def local_threads() -> int:
+    return int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For OpenBLAS the limit is process-wide: the first thread in sets it, the last out lifts it.
+
+    For MKL it may be each thread's own, so every thread sets it again inside.
+    """
+    global _users
+    libraries = _libraries(len(sys.modules))
+    with _guard:
+        if _users == 0:
+            _limit.enter_context(libraries.limit(limits=1))
+        _users += 1
+    try:
+        with libraries.limit(limits=1):
+            yield
+    finally:
+        with _guard:
+            _users -= 1
+            if _users == 0:
+                _limit.close()
+
+
+@lru_cache(maxsize=1)
+def _libraries(n_modules: int) -> ThreadpoolController:
+    """The search takes milliseconds, and only an import can change what it finds."""
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def own_threads(stop: Callable[[], Any]) -> Iterator[Executor]:
+    """A pool for Dask. No task outlives it, to write or compute after its job has failed.
+
+    `stop` tells the tasks to end early.
+    """
+    with one_blas_thread(), dask.threaded.ContextAwareThreadPoolExecutor(local_threads()) as pool:
+        try:
+            yield pool
+        except (KeyboardInterrupt, SystemExit):
+            stop()
+            _interrupt()
+            raise
+        except BaseException:
+            stop()
+            raise
+
+
+def interruptibly(function: Callable[..., T], *arguments: Any) -> T:
+    """Call `function` on a pool's thread, so that Ctrl-C need not wait for it to return."""
+    _at_work.add(threading.get_ident())
+    try:
+        return function(*arguments)
+    finally:
+        _at_work.discard(threading.get_ident())
+
+
+class _PassedOn(KeyboardInterrupt):
+    """The plain class, if it passes through an `exec`, makes Python exit as if killed by SIGINT."""
+
+
+def _interrupt() -> None:
+    """Python raises KeyboardInterrupt in the main thread only, so pass it on."""
+    if threading.current_thread() is not threading.main_thread():
+        return
+    error = ctypes.py_object(_PassedOn)
+    for thread in _at_work - {threading.get_ident()}:
+        while thread in _at_work and _is_loading_code(thread):
+            time.sleep(0.01)
+        if thread in _at_work:
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), error)
+
+
+def _is_loading_code(thread: int) -> bool:
+    """An exception thrown into an import or a compilation can be lost, or leave its lock held."""
+    frame = sys._current_frames().get(thread)
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").partition(".")[0] in _LOADERS:
+            return True
+        frame = frame.f_back
+    return False
+
+
+def map_on_threads(
+    function: Callable[[Any], T], items: Iterable[Any], report: Callable[[int], Any] | None = None
+) -> list[T]:
+    """One Dask task for each thread, which draws an item whenever it is free.
+
+    So no item enters a graph, no more are alive than there are threads, and there is no barrier.
+    """
+    numbered = enumerate(items)
+    results: dict[int, T] = {}
+    drawing, reporting, stopped = threading.Lock(), threading.Lock(), threading.Event()
+
+    def do_one() -> bool:
+        with drawing:
+            index, item = next(numbered, (None, None))
+        if index is not None:
+            results[index] = interruptibly(function, item)
+            with reporting:
+                if report is not None:
+                    report(len(results))
+        return index is not None
+
+    def lane() -> None:
+        with one_blas_thread():
+            while not stopped.is_set() and do_one():
+                pass
+
+    graph = {f"lane-{i}": (lane,) for i in range(local_threads())}
+    with own_threads(stopped.set) as pool:
+        dask.threaded.get(graph, list(graph), pool=pool)
+    return [results[index] for index in range(len(results))]

@@ -1,0 +1,107 @@
+"""How a pass is cut into tasks, and tasks into waves. Arithmetic only: nothing is read.
+
+A wave ends in a barrier, where the running total is saved and the cluster is measured again.
+No timing enters, so the same data on the same number of threads is always summed in the same order.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from math import ceil
+from typing import Generic, NamedTuple, TypeVar
+
+from bigemu.data.blocks import Block, Rows
+from bigemu.data.dataset import Dataset
+
+T = TypeVar("T")
+
+TASK_SECONDS = 1.0  # against about 2 ms to schedule a task
+SHORTEST_TASK_SECONDS = 0.1  # when small data is spread over the threads
+SECONDS_PER_THREAD = 0.02  # tasks lengthen with the cluster, so that one scheduler keeps up
+PARTIAL_BYTES_PER_SECOND = 4e6  # and with their result, so that moving it costs a few percent
+READ_BYTES_PER_SECOND = 4e8
+MAX_TASK_BLOCKS = 256
+MAX_CARRIED_BLOCKS = 4  # for rows that a task is handed all at once, and does not read in turn
+
+# A thread idles for about half a task at the barrier, so it is given many tasks in a wave.
+ROUNDS = 24
+FEWEST_ROUNDS = 4
+WAVE_SECONDS = 120.0  # fewer rounds where tasks are long, so that a resume repeats little
+PARTIAL_BYTES_PER_THREAD = 96 * 2**20  # and fewer still if a thread's results would exceed this
+
+
+@dataclass(frozen=True)
+class Pass(Generic[T]):
+    """`per_block` and `combine` must pickle, and must not change their arguments."""
+
+    name: str  # shown in progress, on the dashboard and in checkpoints
+    per_block: Callable[[Rows, Block], T]  # carries the constants; sent to each worker once
+    combine: Callable[[T, T], T]  # associative; always called in row order
+    seconds_per_row: float = 2e-7  # a rough cost on one core, to size the tasks
+    partial_bytes: int = 0  # a rough size of one T, to size the tasks and the waves
+
+
+class PassShape(NamedTuple):
+    tasks: int  # that read rows; those that combine their results come on top
+    waves: int
+    blocks_per_task: int
+
+
+def plan(data: Dataset, job: Pass, threads: int) -> PassShape:
+    """The shape of a pass on `threads` threads, supposing that all blocks are like the first."""
+    planner = WavePlanner(data, job)
+    waves, blocks, tasks = planner.divide(data.n_rows, threads)
+    return PassShape(waves * tasks, waves, ceil(blocks / tasks))
+
+
+def fan_in(job: Pass) -> int:
+    """How many partial results one task combines, and so holds at once."""
+    return 2 if job.partial_bytes * 8 > PARTIAL_BYTES_PER_THREAD else 4
+
+
+def count_rows(blocks: Iterable[Block]) -> int:
+    return sum(span.stop - span.start for block in blocks for span in block)
+
+
+class WavePlanner:
+    def __init__(self, data: Dataset, job: Pass) -> None:
+        first = list(islice(data.blocks(), 64))
+        columns = len(data.schema.input_names) + len(data.schema.output_names)
+        carried = any(part.location is None for part in data.parts)
+        self._block_rows = max(1.0, count_rows(first) / max(1, len(first)))
+        self._block_seconds = self._block_rows * (
+            job.seconds_per_row + 8 * columns / READ_BYTES_PER_SECOND
+        )
+        self._most_blocks = MAX_CARRIED_BLOCKS if carried else MAX_TASK_BLOCKS
+        self._partial_bytes = max(1, job.partial_bytes)
+
+    def divide(self, rows: int, threads: int) -> tuple[int, int, int]:
+        """For `rows` still to do: the number of waves, and the blocks and tasks in each."""
+        moving_seconds = self._partial_bytes / PARTIAL_BYTES_PER_SECOND
+        seconds = max(TASK_SECONDS, threads * SECONDS_PER_THREAD, moving_seconds)
+        task_blocks = min(ceil(seconds / self._block_seconds), self._most_blocks)
+        rounds = max(FEWEST_ROUNDS, int(WAVE_SECONDS / (task_blocks * self._block_seconds)))
+        # Never under two: an adaptive cluster grows only while tasks are waiting.
+        rounds = max(2, min(ROUNDS, rounds, PARTIAL_BYTES_PER_THREAD // self._partial_bytes))
+
+        remaining = max(1, ceil(rows / self._block_rows - 1e-6))
+        waves = ceil(remaining / (threads * rounds * task_blocks))
+        share = ceil(remaining / (waves * threads))  # one thread's blocks in one wave
+        affordable = int(share * self._block_seconds / max(SHORTEST_TASK_SECONDS, moving_seconds))
+        rounds = max(ceil(share / task_blocks), min(rounds, 2 * FEWEST_ROUNDS, affordable))
+        blocks = min(remaining, share * threads)
+        return ceil(remaining / blocks), blocks, min(blocks, rounds * threads)
+
+    def next_wave(self, blocks: Iterator[Block], rows: int, threads: int) -> list[list[Block]]:
+        """Take a wave from `blocks`, which hold `rows` rows, as tasks of nearly equal rows."""
+        waves, n_blocks, n_tasks = self.divide(rows, threads)
+        wanted = rows if waves == 1 else n_blocks * self._block_rows
+        tasks: list[list[Block]] = [[] for _ in range(n_tasks)]
+        taken = 0
+        for block in blocks:
+            size = count_rows([block])
+            tasks[min(n_tasks - 1, int(n_tasks * (taken + size / 2) / wanted))].append(block)
+            taken += size
+            if waves > 1 and taken + size / 2 >= wanted:
+                break
+        return [task for task in tasks if task]

@@ -1,0 +1,150 @@
+"""The key under which each attribute is stored, and the reading and writing of those keys.
+
+The keys, on the left, are the format and never change. The attributes, on the right, are free to.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bigemu.maths.assessment import Scores
+from bigemu.maths.basis import Metric
+from bigemu.maths.calibration import Calibration, Levels
+from bigemu.maths.coding import Coding
+from bigemu.maths.model import Model
+from bigemu.maths.moments import Moments
+from bigemu.maths.network import Network
+from bigemu.maths.patches import Patches, Router
+from bigemu.maths.region import Region
+from bigemu.maths.reservoir import HashedRows, Reservoir
+from bigemu.maths.sums import Factor
+from bigemu.maths.tally import Tally
+from bigemu.maths.trends import Trend
+from bigemu.store.fitted import Change, Fitted
+
+ATTRIBUTES: dict[type, dict[str, str]] = {
+    Calibration: {
+        "mix": "mix",
+        "noise_share": "noise_share",
+        "quantiles": "quantiles",
+        "count": "count",
+    },
+    Change: {
+        "kind": "kind",
+        "n_new_rows": "n_new_rows",
+        "batches": "batches",
+        "reasons": "reasons",
+    },
+    Coding: {
+        "log_outputs": "log_outputs",
+        "live": "live",
+        "shift": "shift",
+        "scale": "scale",
+        "components": "components",
+        "truncation": "truncation",
+    },
+    Factor: {
+        "triangle": "triangle",
+        "z": "z",
+        "remainder": "remainder",
+        "count": "count",
+        "weight": "weight",
+    },
+    HashedRows: {
+        "X": "X",
+        "N": "N",
+        "weights": "weights",
+        "sides": "split_keys",
+        "ids": "ids",
+        "counts": "counts",
+    },
+    Levels: {"totals": "totals", "weights": "weights", "softness": "softness"},
+    Metric: {"origin": "origin", "matrix": "matrix"},
+    Model: {"variance": "variance", "dof": "dof"},
+    Moments: {"count": "count", "mean": "mean", "squares": "squares", "low": "low", "high": "high"},
+    Network: {
+        "weights": "weights",
+        "modes": "modes",
+        "strengths": "strengths",
+        "trend_modes": "trend_modes",
+        "trend_root": "trend_root",
+        "nugget": "nugget",
+        "signal": "signal",
+        "penalty": "penalty",
+        "mean_weight": "mean_weight",
+    },
+    Patches: {"on_residual": "on_residual", "trust": "trust"},
+    Region: {"cells": "cells", "radii": "radii", "low": "low", "high": "high", "n_rows": "n_rows"},
+    Reservoir: {"limit": "limit", "by_side": "by_split_key"},
+    Router: {"anchors": "anchors", "floor": "floor", "reach": "reach"},
+    Scores: {"count": "count", "rmse": "rmse", "coverage": "coverage", "skill": "skill"},
+    Tally: {
+        "written": "written",
+        "unwritten": "unwritten",
+        "doubtful": "doubtful",
+        "weightless": "weightless",
+        "missing": "missing",
+        "costs": "costs",
+    },
+    Trend: {"degree": "degree", "origin": "origin", "spread": "spread"},
+    Fitted: {"precision": "precision", "seed": "seed", "exact": "exact"},
+}
+
+
+@dataclass(frozen=True)
+class KeyWriter:
+    """An attribute goes to `arrays` if it is one, and else to `values`."""
+
+    values: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+    def put(self, path: str, record: Any) -> None:
+        for key, attribute in ATTRIBUTES[type(record)].items():
+            value = getattr(record, attribute)
+            if isinstance(value, np.ndarray):
+                self.arrays[f"{path}/{key}"] = value
+            else:
+                self.values[f"{path}/{key}"] = (
+                    value.item() if isinstance(value, np.generic) else value
+                )
+
+    def put_list(self, path: str, items: Sequence[Any]) -> None:
+        """Arrays of any shapes, end to end in one: a thousand patches make a dozen arrays."""
+        self.arrays[f"{path}/data"] = np.concatenate([np.ravel(item) for item in items])
+        self.arrays[f"{path}/shapes"] = np.array([np.shape(item) for item in items], np.int64)
+
+    def put_all(self, path: str, records: Sequence[Any]) -> None:
+        for key, attribute in ATTRIBUTES[type(records[0])].items() if records else ():
+            self.put_list(f"{path}/{key}", [getattr(record, attribute) for record in records])
+
+
+@dataclass(frozen=True)
+class KeyReader:
+    values: Mapping[str, Any]
+    arrays: Mapping[str, np.ndarray]
+
+    def get(self, kind: type, path: str, **others: Any) -> Any:
+        keys = {attribute: f"{path}/{key}" for key, attribute in ATTRIBUTES[kind].items()}
+        found = {a: self.values[k] if k in self.values else self.arrays[k] for a, k in keys.items()}
+        return kind(**found, **others)
+
+    def get_list(self, path: str) -> list[Any]:
+        shapes = self.arrays[f"{path}/shapes"].tolist()
+        pieces = np.split(self.arrays[f"{path}/data"], np.cumsum([math.prod(s) for s in shapes]))
+        return [a.reshape(s) if s else a.item() for a, s in zip(pieces, shapes, strict=False)]
+
+    def get_all(self, kind: type, path: str) -> list[dict[str, Any]]:
+        """The attributes of each record that `put_all` was given."""
+        columns = {
+            attribute: self.get_list(f"{path}/{key}")
+            for key, attribute in ATTRIBUTES[kind].items()
+            if f"{path}/{key}/data" in self.arrays
+        }
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    def arrays_under(self, path: str) -> dict[str, np.ndarray]:
+        names = [name for name in self.arrays if name.startswith(f"{path}/")]
+        return {name.removeprefix(f"{path}/"): self.arrays[name] for name in names}

@@ -1,0 +1,27 @@
+"""Bring a record of an earlier format up to the present one, one format at a time.
+
+A model can hold versions of several formats, so each record carries its own number. Everything
+that reads a record sees only the present format.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from bigemu.errors import InputError
+from bigemu.store import records
+from bigemu.store.records import Record
+
+# From each earlier format to the next. Arrays are read on demand, so a step should overlay those
+# that it changes, as with a ChainMap, and leave the rest unread.
+STEPS: dict[int, Callable[[Record], Record]] = {}
+
+
+def migrated(record: Record) -> Record:
+    if record.format_version > records.FORMAT_VERSION:
+        raise InputError(
+            f"This model has format version {record.format_version}, and this bigemu knows "
+            f"versions up to {records.FORMAT_VERSION}. Upgrade bigemu."
+        )
+    for version in range(record.format_version, records.FORMAT_VERSION):
+        record = replace(STEPS[version](record), format_version=version + 1)
+    return record

@@ -1,0 +1,90 @@
+"""Read what release 0.2.0 pickled: its objects themselves, under their names of that time.
+
+Unpickling fills whichever class has such a name with the old attributes. Those objects are never
+called. They are only read here, into a record of format 1, whose keys are those attributes' names.
+"""
+
+from collections import ChainMap
+from collections.abc import Mapping
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from bigemu.store.keys import KeyWriter
+from bigemu.store.ledger import ledger_arrays
+from bigemu.store.records import Record
+
+# Names in those pickles that the code no longer has. tests/released finds any that is missing.
+_RETIRED = {
+    "bigemu.emulator": ["_Access"],
+    "bigemu.maths.reservoir": ["Keyed"],
+    "bigemu.store.codec": ["_Reader", "_read_memory"],
+}
+
+
+class _Retired:
+    """Takes any attributes."""
+
+
+def provide_retired_names() -> None:
+    for module, names in _RETIRED.items():
+        for name in names:
+            setattr(import_module(module), name, _Retired)
+
+
+def record_of(fitted: Any, arguments: Mapping[str, Any]) -> Record:
+    """`fitted` is an unpickled `Fitted` of 0.2.0."""
+    out, model, mixture = KeyWriter({}, {}), fitted.model, fitted.model.mixture
+    parts = {"fit": fitted, "model": model, "levels": model.calibration.levels}
+    parts |= {name: getattr(fitted, name) for name in ("change", "scores", "tally", "placed")}
+    parts |= {name: getattr(model, name) for name in ("coding", "region", "calibration")}
+    parts |= {"tally/inputs": fitted.tally.inputs, "tally/outputs": fitted.tally.outputs}
+    parts["region/metric"] = model.region.metric
+    _put_networks(out, "global", mixture.networks)
+    out.put_list("global/columns", mixture.columns)
+    if (patches := mixture.patches) is not None:
+        parts |= {"patches": patches, "router": patches.router}
+        parts["router/metric"] = patches.router.metric
+        _put_networks(out, "patches", patches.networks)
+    unread: Any = {}
+    if isinstance(memory := fitted.stored_memory, partial):  # a loaded model left it in its store
+        source = memory.args[0]
+        unread = source.arrays
+        out.values.update({key: source.values[key] for key in ("held/limit", "held/by_side")})
+    else:
+        held = memory.held
+        parts |= {"held": held, "held/rows": held.rows}
+        out.arrays["held/bounds"] = np.array([held.side_bound, held.id_bound], np.uint64)
+        _put_all(out, "sums", memory.factors)
+    for path, part in parts.items():
+        if part is not None:
+            _put(out, path, part)
+    out.arrays.update(ledger_arrays(fitted.ledger))
+    attrs = {"schema": fitted.schema.to_json(), "arguments": arguments, "values": out.values}
+    return Record(attrs, ChainMap(out.arrays, unread), format_version=1)
+
+
+def _put(out: KeyWriter, path: str, part: Any) -> None:
+    """Attributes that format 1 has no key for, such as caches, are never asked for."""
+    for name, value in vars(part).items():
+        (out.arrays if isinstance(value, np.ndarray) else out.values)[f"{path}/{name}"] = value
+
+
+def _put_all(out: KeyWriter, path: str, parts: Any) -> None:
+    for name, value in vars(parts[0]).items() if parts else ():
+        cached = name.startswith("_") or name == "mode_variance"
+        if isinstance(value, np.ndarray | int | float) and not cached:
+            out.put_list(f"{path}/{name}", [vars(part)[name] for part in parts])
+
+
+def _put_networks(out: KeyWriter, path: str, networks: Any) -> None:
+    basis = networks[0].basis
+    built_in = type(basis.kernel).__module__ == "bigemu.maths.kernels"
+    out.values[f"{path}/kernel"] = basis.kernel.name if built_in else None
+    out.values[f"{path}/prior"] = networks[0].prior
+    _put(out, f"{path}/trend", basis.trend)
+    _put_all(out, path, networks)
+    _put_all(out, f"{path}/metric", [network.basis.metric for network in networks])
+    out.put_list(f"{path}/centers", [network.basis.centers for network in networks])

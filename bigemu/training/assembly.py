@@ -1,0 +1,110 @@
+"""From networks that have not seen the held-out rows to a calibrated model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bigemu.errors import InputError
+from bigemu.maths import assessment
+from bigemu.maths.assessment import Scores, Unseen
+from bigemu.maths.calibration import Calibration
+from bigemu.maths.coding import Coding
+from bigemu.maths.mixture import Mixture
+from bigemu.maths.model import Model
+from bigemu.maths.region import Region
+from bigemu.maths.reservoir import HashedRows
+from bigemu.maths.selection import cluster_metric
+from bigemu.maths.settings import Settings
+from bigemu.maths.solve import Prior
+from bigemu.maths.tally import Tally
+from bigemu.runtime.threads import map_on_threads
+
+_ENOUGH_HELD = 50
+_DENSE_ROWS = 1000  # up to here, rows that must stand in for held-out ones are left out exactly
+_LEVEL_ROWS, _FEWEST_LEVEL_ROWS = 24_576, 8192
+_LEVEL_ROWS_WITH_PATCHES = 65_536
+
+
+def prior_of(settings: Settings, coding: Coding) -> Prior:
+    signal = settings.signal_variance
+    if signal is not None:
+        if coding.components is not None:
+            raise InputError(
+                "signal_variance is in the outputs' units, and these outputs are modelled by "
+                "principal components. Leave it 'auto', or pass n_components=None."
+            )
+        signal = np.broadcast_to(signal, len(coding.live))[coding.live] / coding.scale**2
+    return Prior(settings.prior, settings.nugget, signal)
+
+
+def patch_prior(settings: Settings) -> Prior:
+    """Patches choose their own σ²; a nugget that the user gave holds for them too."""
+    return Prior(settings.prior, settings.nugget)
+
+
+def make_region(mixture: Mixture, X: np.ndarray, tally: Tally, settings: Settings) -> Region:
+    """In a metric that resolves every direction in which any output varies."""
+    basis = mixture.networks[0].basis
+    finest = np.max([network.basis.metric.matrix for network in mixture.networks], axis=0)
+    metric = cluster_metric(replace(basis.metric, matrix=finest), basis.trend, settings)
+    low, high = settings.scales.transform.bounds(tally.inputs.low, tally.inputs.high)
+    return Region.create(metric, X, low, high, tally.used)
+
+
+def calibrate_streamed(
+    mixture: Mixture,
+    region: Region,
+    coding: Coding,
+    sample: HashedRows,
+    held: HashedRows,
+    n_rows: int,
+    earlier: Calibration | None = None,
+    has_seen_held: bool = False,
+) -> tuple[Calibration, Scores]:
+    """`sample` is of the `n_rows` that `mixture` has learnt since `earlier`, if there was one."""
+    size = _LEVEL_ROWS if mixture.patches is None else _LEVEL_ROWS_WITH_PATCHES
+    if earlier is not None:  # the new rows weigh on the levels only by their share
+        size = max(_FEWEST_LEVEL_ROWS, size * n_rows // region.n_rows)
+    enough = len(held) >= _ENOUGH_HELD or len(held) > len(sample)
+    if enough or earlier or mixture.patches or len(sample) > _DENSE_ROWS:
+        seen = assessment.as_if_left_out(mixture, sample.distinct[:size], map_on_threads)
+    else:
+        seen = assessment.left_out(mixture.networks[0], sample.distinct, sample.split_keys)
+    levels = assessment.measure_levels(region, seen, n_rows)
+    unseen = seen
+    if enough and has_seen_held:
+        unseen = assessment.as_if_left_out(mixture, held.weighted, map_on_threads)
+    elif enough:
+        unseen = Unseen(
+            held.weighted,
+            assessment.predict_terms(mixture, held.X, map_on_threads),
+            held.split_keys,
+        )
+    noise = assessment.noise_between_neighbours(region, seen)
+    if earlier is None:
+        return assessment.calibrate(unseen, region, levels, noise, coding, shared=not enough)
+    found, scores = assessment.calibrate(
+        unseen, region, levels=earlier.levels + levels, noise=noise, coding=coding, shared=False
+    )
+    return replace(found, noise_share=earlier.noise_share), scores
+
+
+def assemble(
+    mixture: Mixture,
+    region: Region,
+    calibration: Calibration,
+    coding: Coding,
+    n_rows: int,
+    settings: Settings,
+) -> Model:
+    q = int(mixture.networks[0].trend_root.any(axis=0).sum())
+    dof = max(n_rows - q, 1) if settings.signal_variance is None else None
+    return Model(
+        settings.scales.transform,
+        coding,
+        mixture,
+        region,
+        calibration,
+        variance=settings.variance,
+        dof=dof,
+    )

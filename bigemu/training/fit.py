@@ -1,0 +1,67 @@
+"""`fit` and `partial_fit`, leaving a ledger from which an update can go on."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+from bigemu.data.dataset import Dataset
+from bigemu.data.sources import recipe_of
+from bigemu.errors import InputError
+from bigemu.maths.settings import Settings
+from bigemu.runtime import progress
+from bigemu.runtime.checkpoint import Checkpoint
+from bigemu.store.fitted import Change, Fitted
+from bigemu.store.ledger import Holding, Ledger, Recipe, Stamp
+from bigemu.training import increments, memory, stages, stamps
+from bigemu.training.recorder import Recorder
+
+
+def fit(
+    data: Dataset, settings: Settings, open_checkpoint: Callable[[Dataset], Checkpoint | None]
+) -> Fitted:
+    memory.check_memory(data, settings)
+    recorder, stamped = Recorder(open_checkpoint(data)), _Stamped.of(data)
+    fitted = stages.fit(recorder, stamped.data, settings)
+    return replace(fitted, ledger=stamped.added_to(Ledger(), recorder))
+
+
+def partial_fit(fitted: Fitted, data: Dataset, settings: Settings) -> Fitted:
+    """Every row is added, so a store that the model has read before is refused."""
+    known = {holding.location for holding in fitted.ledger.holdings} - {None}
+    if again := [part.location for part in data.parts if part.location in known]:
+        raise InputError(
+            f"This model has absorbed rows of {again[0]} already, and partial_fit would count them "
+            "twice. Use update, which reads only what is new."
+        )
+    stamped, recorder = _Stamped.of(data), Recorder()
+    grown = increments.absorb(recorder, fitted, stamped.data, settings)
+    change = Change("partial_fit", grown.tally.used - fitted.tally.used)
+    return replace(grown, ledger=stamped.added_to(fitted.ledger, recorder), change=change)
+
+
+@dataclass(frozen=True)
+class _Stamped:
+    """Data about to be read, with its stamps. They come first, so that no later write is missed."""
+
+    data: Dataset
+    recipe: Recipe | None
+    stamps: Mapping[int, list[Stamp]]
+
+    @staticmethod
+    def of(data: Dataset) -> "_Stamped":
+        if (recipe := recipe_of(data)) is None:
+            return _Stamped(data, None, {})
+        total = data.n_rows
+        ranges = {index: stamps.cuts(data, part, total) for index, part in enumerate(data.parts)}
+        with progress.step("note file times", brief=data.has_few_blocks):
+            return _Stamped(stamps.only(data, ranges), recipe, stamps.take(data, ranges))
+
+    def added_to(self, ledger: Ledger, recorder: Recorder) -> Ledger:
+        holdings = tuple(
+            Holding(
+                part.location if self.recipe else None,
+                tuple(recorder.runs.get(index, ())),
+                tuple(self.stamps.get(index, ())),
+            )
+            for index, part in enumerate(self.data.parts)
+        )
+        return Ledger((*ledger.sources, *filter(None, [self.recipe])), ledger.holdings + holdings)

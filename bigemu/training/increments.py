@@ -1,0 +1,184 @@
+"""Add rows to a fitted model, at the cost of those rows alone."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bigemu.data.dataset import Dataset
+from bigemu.errors import InputError, warn
+from bigemu.maths.learner import Learner, Targets
+from bigemu.maths.mixture import Mixture
+from bigemu.maths.reservoir import HashedRows
+from bigemu.maths.settings import Settings
+from bigemu.runtime.passes import Runner
+from bigemu.runtime.threads import map_on_threads, one_blas_thread
+from bigemu.store.fitted import Fitted, Memory
+from bigemu.training import assembly
+from bigemu.training.cleaner import Cleaner
+from bigemu.training.notices import report_rows
+from bigemu.training.plan import Plan
+from bigemu.training.preparation import standardised
+from bigemu.training.refinement import Trained
+from bigemu.training.stages import train
+from bigemu.training.stream import RowFilter, Stream
+from bigemu.training.survey import Survey, as_surveyed, run_survey, survey_pass
+
+_OUTSIDE_ROWS = 4096
+MUCH_OUTSIDE = 0.05
+_SLIGHT_SHARE = 0.01  # of the rows: ungrouped held-out rows this few hardly move a model
+_NOTABLE_SHARE, _TIMES_EXPECTED = 1e-3, 4  # of the variance that components miss
+
+
+def absorb(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) -> Fitted:
+    with one_blas_thread():
+        survey = survey_new(runner, fitted, data, settings)
+        report_rows(data, survey.tally, survey.live, settings.drop_missing)
+        if not fitted.exact and (share := share_outside(fitted, survey)) > MUCH_OUTSIDE:
+            warn(
+                f"{share:.0%} of the new rows lie outside the region that the centres were placed "
+                "in, and will be learnt poorly. Fit on all the rows, or shuffle the batches."
+            )
+        if (share := share_left_out(fitted, survey)) > 0.5:
+            raise InputError(
+                f"The first batch fixed the principal components, and they miss {share:.0%} of the "
+                "variance in the new rows. Fit on all the rows, or start with a larger batch."
+            )
+        if reason := outgrown_components(fitted, survey):
+            warn(f"{reason} The intervals widen to match; a fit on all the rows would do better.")
+        return add_rows(runner, fitted, data, survey, settings)[0]
+
+
+def survey_new(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) -> Survey:
+    """One pass over new rows, in the model's units and under its rule for holding out."""
+    if fitted.exact:
+        sample, held = Plan.for_coding(settings, data.n_rows, fitted.model.coding).reservoirs(
+            trained_on=True
+        )
+    else:  # no patch is planned on this sample, so a small one will do
+        plan = Plan.for_coding(replace(settings, refine=False), data.n_rows, fitted.model.coding)
+        sample, held = plan.reservoirs(trained_on=False)[0], fitted.memory().held.emptied()
+    job = survey_pass("survey new rows", Cleaner.of(fitted), sample, held)
+    return run_survey(runner, data, job)
+
+
+def share_outside(fitted: Fitted, survey: Survey) -> float:
+    return float(np.mean(fitted.model.remoteness(survey.sample.kept.X[:_OUTSIDE_ROWS]) > 0))
+
+
+def share_left_out(fitted: Fitted, survey: Survey) -> float:
+    """Of the variance in the new rows, by the principal components."""
+    components = fitted.model.coding.components
+    missed = float(np.sum(survey.left_out)) / survey.tally.used
+    return 0.0 if components is None else missed / (missed + float(np.square(components).sum()))
+
+
+def outgrown_components(fitted: Fitted, survey: Survey) -> str | None:
+    truncation, share = fitted.model.coding.truncation, share_left_out(fitted, survey)
+    if truncation is None or share < _NOTABLE_SHARE:
+        return None
+    if np.sum(survey.left_out) < _TIMES_EXPECTED * survey.tally.used * truncation.sum():
+        return None
+    return f"The principal components miss {share:.2%} of the variance in the new rows."
+
+
+def _with_truncation(fitted: Fitted, survey: Survey) -> Fitted:
+    coding, old = fitted.model.coding, fitted.tally.used
+    if coding.truncation is None:
+        return fitted
+    pooled = (old * coding.truncation + survey.left_out) / (old + survey.tally.used)
+    return replace(fitted, model=replace(fitted.model, coding=replace(coding, truncation=pooled)))
+
+
+def add_rows(
+    runner: Runner, fitted: Fitted, data: Dataset, survey: Survey, settings: Settings
+) -> tuple[Fitted, Mixture | None]:
+    """`survey` is what `survey_new` found in `data`. At most one more pass.
+
+    Also returns what `without_held` would, if that was made on the way.
+    """
+    fitted = _with_truncation(fitted, survey)
+    stream = Stream(runner, as_surveyed(data, survey), Cleaner.of(fitted), survey.fingerprint)
+    if fitted.exact:
+        return replace(_retrain_exact(stream, fitted, survey, settings), schema=fitted.schema), None
+    return _extend_sums(stream, fitted, survey, settings)
+
+
+def without_held(fitted: Fitted, settings: Settings) -> Mixture:
+    """A streamed model's networks as they are before they see its held-out rows."""
+    memory = fitted.memory()
+    trained = resume_training(fitted, memory, replace(settings, precision="float64"))
+    return trained.solved(trained.factors)
+
+
+def are_slight(held: HashedRows, n_rows: int) -> bool:
+    """Whether a model that has seen these rows can still be judged on them, one at a time."""
+    return len(held) < _SLIGHT_SHARE * n_rows and len(np.unique(held.split_keys)) == len(held)
+
+
+def _retrain_exact(stream: Stream, fitted: Fitted, new: Survey, settings: Settings) -> Fitted:
+    """An exact GP keeps its rows, so it is fitted afresh, and streamed once they are too many."""
+    old, before = fitted.memory().held.kept, fitted.model.coding
+    sample, held = (r + r.offered(old) for r in (new.sample, new.held))
+    both = replace(new, tally=fitted.tally + new.tally, sample=sample, held=held)
+    coding, both = standardised(both, before, settings)
+    if coding is not before:
+        old = replace(old, N=coding.encode(before.logged(old.N)))
+    stream = replace(stream, cleaner=replace(stream.cleaner, coding=coding), earlier=old)
+    return train(stream, both, settings)
+
+
+def _extend_sums(
+    stream: Stream, fitted: Fitted, new: Survey, settings: Settings
+) -> tuple[Fitted, Mixture | None]:
+    """The basis stays. Beneath patches the global weights stay too, and the patches adapt."""
+    model, memory, tally = fitted.model, fitted.memory(), fitted.tally + new.tally
+    held = memory.held + new.held
+    training = RowFilter(held.emptied())
+    sample = training(new.sample.kept)
+    trained = resume_training(fitted, memory, settings)
+    released = training(memory.held.kept)  # the held-out set is bounded, so some now leave it
+    factors = replace(stream, earlier=released).factors(
+        "sum new rows", trained.learner, training, trained.factors
+    )
+    if are_slight(held.kept, tally.used):  # then one solve will do
+        mixture = trained.solved(trained.learner.extended(factors, held.kept, map_on_threads))
+        unseen = None
+    else:
+        unseen = trained.solved(factors)
+        mixture = replace(trained, mixture=unseen, factors=factors).including(held.kept)
+    bounds = model.transform.bounds(new.tally.inputs.low, new.tally.inputs.high)
+    region = model.region.grown(new.sample.kept.X, *bounds, new.tally.used)
+    calibration, scores = assembly.calibrate_streamed(
+        mixture=unseen or mixture,
+        region=region,
+        coding=model.coding,
+        sample=sample if len(sample) else held.kept[:1],  # every new row may have been held out
+        held=held.kept,
+        n_rows=new.tally.used if len(sample) else 0,
+        earlier=model.calibration,
+        has_seen_held=unseen is None,
+    )
+    grown = replace(
+        fitted,
+        model=assembly.assemble(
+            mixture, region, calibration, model.coding, n_rows=tally.used, settings=settings
+        ),
+        tally=tally,
+        scores=scores,
+        stored_memory=Memory(tuple(factors), held),
+        placed=fitted.placed or model.region,
+    )
+    return grown, unseen
+
+
+def resume_training(fitted: Fitted, memory: Memory, settings: Settings) -> Trained:
+    """New rows are whitened unless told otherwise: a trial on them alone would not be fair."""
+    mixture, patches = fitted.model.mixture, fitted.model.mixture.patches
+    targets, networks = Targets(), mixture.networks
+    prior = assembly.prior_of(settings, fitted.model.coding)
+    if patches is not None:
+        targets = Targets(patches.router, networks[0] if patches.on_residual else None)
+        networks, prior = patches.networks, assembly.patch_prior(settings)
+    bases, precision = [network.basis for network in networks], settings.precision or "exact"
+    learner = Learner.at_precision(targets, bases, precision, mixture.width, map_on_threads)
+    return Trained(mixture, learner, list(memory.factors), prior)

@@ -1,0 +1,131 @@
+"""Survey the data, and settle how its outputs are coded: live cells, scales and components."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bigemu.data.blocks import Block, Rows
+from bigemu.data.dataset import Dataset
+from bigemu.errors import warn
+from bigemu.maths import components
+from bigemu.maths.coding import Coding, spread_of
+from bigemu.maths.moments import Moments
+from bigemu.maths.settings import Settings
+from bigemu.runtime.passes import Runner
+from bigemu.runtime.waves import Pass
+from bigemu.training.cleaner import Cleaner
+from bigemu.training.notices import report_rows
+from bigemu.training.plan import Plan
+from bigemu.training.survey import Survey, as_surveyed, run_survey, survey_pass
+
+_MOSTLY_LOST = 0.8  # of a cell's variance
+
+
+def first_survey(data: Dataset, settings: Settings) -> tuple[Cleaner, Pass[Survey]]:
+    plan = Plan.before_reading(settings, data.n_rows).first_survey
+    k, (transform, log_outputs) = plan.outputs, settings.scales
+    raw = Coding(log_outputs, live=np.ones(k, bool), shift=np.zeros(k), scale=np.ones(k))
+    cleaner = Cleaner(data.schema, transform, raw, settings.seed)
+    rules = plan.reservoirs(trained_on=not plan.has_components)
+    return cleaner, survey_pass("survey", cleaner, *rules, find_live=data.schema.field)
+
+
+def prepare(runner: Runner, data: Dataset, settings: Settings) -> tuple[Dataset, Cleaner, Survey]:
+    """The data as it stood, the cleaner for later passes, and a survey in the modelled units."""
+    cleaner, job = first_survey(data, settings)
+    survey = run_survey(runner, data, job)
+    report_rows(data, survey.tally, survey.live, settings.drop_missing)
+    plan = Plan.before_reading(settings, survey.tally.used)
+    plan.check_rows()  # before any further pass
+    data, live = as_surveyed(data, survey), survey.live
+    raw = replace(cleaner.coding, live=live, shift=np.zeros(live.sum()), scale=np.ones(live.sum()))
+    if not plan.has_components:
+        coding, survey = standardised(_recoded(survey, raw), raw, settings)
+        return data, replace(cleaner, coding=coding), survey
+    cleaner = replace(cleaner, coding=_with_components(runner, data, raw, survey, plan))
+    tally = survey.tally
+    del survey  # its wide rows are no longer needed
+    rules = replace(plan, modelled=cleaner.coding.n_modelled).reservoirs(trained_on=True)
+    survey = run_survey(runner, data, survey_pass("survey of components", cleaner, *rules))
+    return data, cleaner, replace(survey, tally=tally)
+
+
+def standardised(survey: Survey, coding: Coding, settings: Settings) -> tuple[Coding, Survey]:
+    """Outputs of unit spread. They are centred only where a constant trend would undo it."""
+    if coding.components is not None:
+        return coding, survey
+    N = survey.sample.kept.N
+    shift = (N[0] + (N - N[0]).mean(axis=0)) * (settings.trend.degree >= 0)
+    size = len(shift)
+    step = replace(coding, live=np.ones(size, bool), shift=shift, scale=spread_of(N))
+    both = replace(
+        coding, shift=coding.shift + shift * coding.scale, scale=coding.scale * step.scale
+    )
+    return both, _recoded(survey, step)
+
+
+def _recoded(survey: Survey, coding: Coding) -> Survey:
+    sample, held = (
+        replace(r, rows=replace(r.kept, N=coding.encode(r.kept.N)))
+        for r in (survey.sample, survey.held)
+    )
+    return replace(survey, sample=sample, held=held)
+
+
+def _with_components(
+    runner: Runner, data: Dataset, raw: Coding, survey: Survey, plan: Plan
+) -> Coding:
+    """Subspace iteration from the sample's components: one pass if it has every row, else two."""
+    settings, wanted = plan.settings, plan.settings.n_components
+    assert wanted is not None
+    rows = survey.sample.kept.N[:, raw.live]
+    coding = replace(raw, shift=rows[0] + (rows - rows[0]).mean(axis=0))
+    rows -= coding.shift
+    coding = replace(coding, scale=_scales(data, rows, raw.live))
+    rows /= coding.scale
+    start = partial(components.starting_subspace, rows, wanted, settings.seed)
+    CQ = runner.stage("first components", start)
+    cleaner = Cleaner(data.schema, settings.scales.transform, coding, settings.seed)
+    for index in range(plan.component_passes(survey.sample.complete)):
+        Q = np.linalg.qr(CQ)[0]
+        per_block, cost = partial(_products, cleaner, Q), Q.size * 1e-10 + len(Q) * 1e-8
+        job = Pass(f"components {index + 1}", per_block, _add_products, cost, Q.nbytes)
+        moments, products = runner.reduce(data, job)
+        CQ = products / moments.count - np.outer(moments.mean, moments.mean @ Q)
+    variances = moments.std**2
+    V, truncation = components.principal(Q, CQ, variances, moments.count, wanted)
+    kept = np.square(V).sum() / max(variances.sum(), 1e-300)
+    if isinstance(wanted, float) and variances.any() and kept < wanted - 1e-9:
+        warn(
+            f"{len(V)} components keep {kept:.4%} of the variance, short of n_components={wanted}."
+        )
+    lost = np.count_nonzero(truncation > _MOSTLY_LOST * variances + 1e-300)
+    if wanted == "auto" and lost and not any(quantity.dims for quantity in data.schema.outputs):
+        warn(
+            f"The {len(variances):,} outputs are modelled as one field, by {len(V)} principal "
+            f"components, which miss nearly all the variation in {lost:,} small ones. If they are "
+            "different quantities, scale them alike, name them, or pass n_components=None."
+        )
+    shift = coding.shift + moments.mean * coding.scale
+    return replace(coding, shift=shift, components=V, truncation=truncation)
+
+
+def _scales(data: Dataset, centred: np.ndarray, live: np.ndarray) -> np.ndarray:
+    """One scale for all the cells of a quantity, so that its units do not decide its share."""
+    sizes = [quantity.size for quantity in data.schema.outputs]
+    owner = np.repeat(np.arange(len(sizes)), sizes)[live]
+    variances = np.einsum("ij,ij->j", centred, centred) / len(centred)
+    scale = np.sqrt(np.bincount(owner, variances)[owner] / np.bincount(owner)[owner])
+    return np.where(scale > 0, scale, 1)
+
+
+def _products(cleaner: Cleaner, Q: np.ndarray, rows: Rows, _: Block) -> tuple[Moments, np.ndarray]:
+    Y = cleaner(rows).N
+    return Moments.of(Y), Y.T @ (Y @ Q)
+
+
+def _add_products(
+    left: tuple[Moments, np.ndarray], right: tuple[Moments, np.ndarray]
+) -> tuple[Moments, np.ndarray]:
+    return left[0] + right[0], left[1] + right[1]

@@ -1,0 +1,111 @@
+"""Note which rows a job reads, at the cost of no further pass."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bigemu.data.blocks import Block, Rows
+from bigemu.data.dataset import Dataset
+from bigemu.runtime.passes import Runner, SavedStages
+from bigemu.runtime.waves import Pass
+from bigemu.store.ledger import INCOMPLETE, Run
+from bigemu.training.cleaner import hashes
+from bigemu.training.ranges import Range, clipped, merged
+from bigemu.training.runs import joined, runs_in, spans_of, states_of
+from bigemu.training.survey import Survey
+
+T = TypeVar("T")
+# Stretches of incomplete rows noted in a span, and in all.
+_STRETCHES, _ALL_STRETCHES = 8, 2**16
+
+
+class Recorder(Runner):
+    """A runner whose first pass, which must be a survey, also lists the runs of rows it finds.
+
+    A row with NaN may be one that a writer has yet to finish. Stretches of them become runs of
+    their own, and stay NaN for the later passes, so that the next update takes them for new.
+    """
+
+    def __init__(self, checkpoint: SavedStages | None = None) -> None:
+        super().__init__(checkpoint)
+        self.runs: dict[int, list[Run]] = {}
+        self._surveyed = False
+        self._incomplete: dict[int, list[Range]] = {}
+
+    def reduce(self, data: Dataset, job: Pass[T]) -> T:
+        if self._surveyed:
+            if self._incomplete:
+                job = replace(job, per_block=partial(_masked, self._incomplete, job.per_block))
+            return super().reduce(data, job)
+        first: Pass[Any] = job
+        most = min(_STRETCHES, _ALL_STRETCHES * data.block_rows // max(1, data.n_rows))
+        per_block = partial(_listed, job.per_block, most)
+        combine = partial(_joined, job.combine, _edges(data))
+        listing = replace(first, per_block=per_block, combine=combine)
+        survey, table = super().reduce(data, listing)
+        self._surveyed, self.runs = True, by_part(table)
+        pending = {i: merged(r for r in runs if r.state) for i, runs in self.runs.items()}
+        self._incomplete = {index: ranges for index, ranges in pending.items() if ranges}
+        return survey
+
+
+def by_part(table: np.ndarray) -> dict[int, list[Run]]:
+    runs = defaultdict(list)
+    for part, *run in table.tolist():
+        runs[part].append(Run(*run))
+    return dict(runs)
+
+
+def _listed(
+    survey_block: Callable, most: int, rows: Rows, block: Block
+) -> tuple[Survey, np.ndarray]:
+    survey: Survey = survey_block(rows, block)
+    if survey.live.any() and not survey.tally.dropped:
+        return survey, survey.runs
+    columns = [rows.X, rows.Y[:, survey.live] if survey.live.any() else rows.Y]
+    columns += [] if rows.weights is None else [rows.weights[:, None]]
+    states, content = states_of(rows), hashes(rows).content
+    flawed = ~np.all([np.isfinite(c).all(axis=1) for c in columns], axis=0) & (states >= 0)
+    for _, own in spans_of(block):
+        for start, stop in _stretches(flawed[own], states[own] < 0, most):
+            states[own][start:stop] = INCOMPLETE
+    return survey, runs_in(block, content, states)
+
+
+def _stretches(flawed: np.ndarray, unwritten: np.ndarray, most: int) -> np.ndarray:
+    """Those likeliest to be filled in: the ones at which the written rows end, then the longest."""
+    found = np.flatnonzero(np.diff(flawed, prepend=False, append=False)).reshape(-1, 2)
+    at_an_end = np.r_[unwritten, True][found[:, 1]]
+    order = np.lexsort((found[:, 1] - found[:, 0], at_an_end))[::-1]
+    return found[order[: max(most, int(at_an_end.any()))]]
+
+
+def _edges(data: Dataset) -> dict[int, np.ndarray]:
+    """Where the ranges that were asked for begin. No run goes across, as each has its own stamp."""
+    starts = defaultdict(list)
+    for span in data.only or data.spans():
+        starts[span.part].append(span.start)
+    return {index: np.array(own, np.uint64) for index, own in starts.items()}
+
+
+def _joined(
+    combine: Callable, edges: Mapping[int, np.ndarray], left: tuple, right: tuple
+) -> tuple[Survey, np.ndarray]:
+    survey, table = combine(left[0], right[0]), np.concatenate([left[1], right[1]])
+    return replace(survey, runs=joined(survey.runs, edges)), joined(table, edges)
+
+
+def _masked(
+    incomplete: Mapping[int, list[Range]], per_block: Callable[..., T], rows: Rows, block: Block
+) -> T:
+    hidden = np.zeros(len(rows), bool)
+    for span, own in spans_of(block):
+        for start, stop in clipped(span[1:], incomplete.get(span.part, ())):
+            hidden[own][start - span.start : stop - span.start] = True
+    if hidden.any():
+        rows = replace(rows, X=np.where(hidden[:, None], np.nan, rows.X))
+    return per_block(rows, block)

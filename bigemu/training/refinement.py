@@ -1,0 +1,136 @@
+"""Sum the rows into the global network, and into patches where they earn their place."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bigemu.errors import InputError
+from bigemu.maths.basis import Basis
+from bigemu.maths.clusters import distinct
+from bigemu.maths.learner import Learner, Targets
+from bigemu.maths.mixture import Mixture
+from bigemu.maths.network import Network
+from bigemu.maths.patch_tuning import Capacity, plan_patches
+from bigemu.maths.patches import Patches, earned_trust
+from bigemu.maths.reservoir import EVERYTHING, HashedRows, Reservoir
+from bigemu.maths.solve import Prior
+from bigemu.maths.sums import Factor
+from bigemu.runtime.threads import map_on_threads
+from bigemu.training import assembly
+from bigemu.training.plan import Plan
+from bigemu.training.stream import RowFilter, Stream
+
+
+@dataclass(frozen=True)
+class Trained:
+    """Networks, and the sums behind those that further rows would change."""
+
+    mixture: Mixture
+    learner: Learner
+    factors: list[Factor]
+    prior: Prior
+
+    def solved(self, factors: list[Factor], priors: Prior | list[Prior] | None = None) -> Mixture:
+        networks = self.learner.solve(factors, priors or self.prior, map_on_threads)
+        if self.mixture.patches is None:
+            return Mixture.of(networks[0])
+        return replace(self.mixture, patches=replace(self.mixture.patches, networks=networks))
+
+    def including(self, rows: HashedRows) -> Mixture:
+        """With the held-out rows added.
+
+        Each patch keeps the λ that those rows were judged under: on so few rows the evidence can
+        have a second peak, and nothing would be left to check a jump to it.
+        """
+        patches = self.mixture.patches
+        priors = (
+            [replace(self.prior, nugget=n.nugget) for n in patches.networks] if patches else None
+        )
+        return self.solved(self.learner.extended(self.factors, rows, map_on_threads), priors)
+
+
+def sum_and_refine(
+    stream: Stream, basis: Basis, sample: HashedRows, held: Reservoir, plan: Plan
+) -> Trained:
+    settings, rows = plan.settings, held.kept
+    prior = assembly.prior_of(settings, stream.cleaner.coding)
+    training = RowFilter(replace(held.emptied(), id_bound=EVERYTHING))
+
+    def sum_rows(
+        name: str, targets: Targets, bases: list[Basis], prior: Prior
+    ) -> tuple[Learner, list[Factor]]:
+        def create() -> Learner:
+            return Learner.create(
+                targets,
+                bases,
+                sample,
+                n_rows=plan.rows,
+                precision=settings.precision,
+                prior=prior,
+                mapper=map_on_threads,
+            )
+
+        # Rounding decides the coordinates of the sums, so a job that resumes on another
+        # processor must not work them out again.
+        learner = stream.runner.stage(f"set up {name}", create)
+        return learner, stream.factors(name, learner, training)
+
+    def learn_global() -> Trained:
+        learner, factors = sum_rows("sum", Targets(), [basis], prior)
+        network = learner.solve(factors, prior, map_on_threads)[0]
+        return Trained(Mixture.of(network), learner, factors, prior)
+
+    size = _patch_capacity(plan, sample)
+    if size is None:
+        return learn_global()
+    # Patches are planned on a network fitted to the sample alone. That is the same to the last bit
+    # however the data is chunked, and tuning would magnify any rounding.
+    draft = _fit_sample(basis, sample, prior)
+    layout = stream.runner.stage(
+        "plan patches",
+        lambda: plan_patches(
+            sample=sample.distinct,
+            held=rows.weighted,
+            network=draft,
+            size=size,
+            settings=settings,
+            mapper=map_on_threads,
+        ),
+    )
+    if layout is None:
+        return learn_global()
+    # Where patches already win by far, the network's error is misfit that more rows cannot mend.
+    plain = None if layout.decisive and plan.rows > 2 * len(sample) else learn_global()
+    network = draft if plain is None else plain.mixture.networks[0]
+    targets = Targets(layout.router, network if layout.on_residual else None)
+    bases, local_prior = layout.bases(settings, basis.trend), assembly.patch_prior(settings)
+    learner, factors = sum_rows("sum patches", targets, bases, local_prior)
+    local = learner.solve(factors, local_prior, map_on_threads)
+    patches = Patches(layout.router, local, layout.on_residual, np.ones(plan.modelled))
+    if len(rows):
+        before, after = (rows.N - Mixture.of(network, p).mean(rows.X) for p in (None, patches))
+        trust = earned_trust(before, after, rows.weighted.weights)
+        if trust.any():
+            patches = replace(patches, trust=trust)
+        elif not settings.refine:
+            return plain or learn_global()
+    return Trained(Mixture.of(network, patches), learner, factors, local_prior)
+
+
+def _fit_sample(basis: Basis, sample: HashedRows, prior: Prior) -> Network:
+    learner = Learner.at_precision(Targets(), [basis], "exact", sample.N.shape[1], map_on_threads)
+    factors = learner.factors(learner.sum_in_shards(sample, map_on_threads), map_on_threads)
+    return learner.solve(factors, prior, map_on_threads)[0]
+
+
+def _patch_capacity(plan: Plan, sample: HashedRows) -> Capacity | None:
+    settings, r = plan.settings, plan.streamed_centers
+    if settings.refine is None and len(distinct(sample.X, 2 * r)) < 2 * r:
+        return None  # the global network already has a centre for every other input
+    if plan.streamed_patches is None and settings.refine:
+        raise InputError(
+            f"refine=True needs room for patches, and the rest of the model takes "
+            f"{plan.bytes_without_patches / 1e6:.1f} MB of "
+            f"max_model_size={settings.budget / 1e6:g} MB. Raise it, or lower n_centers."
+        )
+    return plan.streamed_patches

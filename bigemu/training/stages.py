@@ -1,0 +1,164 @@
+"""A fit, stage by stage: survey, tune, sum, refine, calibrate, and solve with every row."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bigemu.data.dataset import Dataset
+from bigemu.errors import InputError, warn
+from bigemu.maths import assessment, exact
+from bigemu.maths.basis import Basis, Metric
+from bigemu.maths.coding import Coding
+from bigemu.maths.likelihood import Sample
+from bigemu.maths.mixture import Mixture
+from bigemu.maths.network import Network, Terms
+from bigemu.maths.reservoir import EVERYTHING, HashedRows, Reservoir, choose_holdout
+from bigemu.maths.selection import knows_signal, make_trend, select_layout
+from bigemu.maths.settings import Settings
+from bigemu.runtime.passes import Runner
+from bigemu.runtime.threads import map_on_threads, one_blas_thread
+from bigemu.store.fitted import Fitted, Memory
+from bigemu.training import assembly
+from bigemu.training.notices import check_trend, report_skill
+from bigemu.training.plan import Plan
+from bigemu.training.preparation import prepare
+from bigemu.training.refinement import sum_and_refine
+from bigemu.training.stream import RowFilter, Stream
+from bigemu.training.survey import Survey
+
+_FEW_GROUPS = 10
+
+
+def fit(runner: Runner, data: Dataset, settings: Settings) -> Fitted:
+    # NumPy and SciPy each bring a BLAS, and two pools of spinning threads slow each other. With one
+    # thread each, Dask supplies the parallelism, and the result does not depend on the core count.
+    with one_blas_thread():
+        data, cleaner, survey = prepare(runner, data, settings)
+        return train(Stream(runner, data, cleaner, survey.fingerprint), survey, settings)
+
+
+def train(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
+    plan = Plan.for_coding(settings, survey.tally.used, stream.cleaner.coding)
+    plan.check_rows()
+    check_trend(make_trend(survey.sample.kept.X, settings)(survey.sample.kept.X[:4096]))
+    if plan.exact and survey.sample.complete:
+        fitted = _train_exact(stream, survey, settings)
+    else:
+        fitted = _train_streamed(stream, survey, plan)
+    report_skill(fitted)
+    return fitted
+
+
+def _train_exact(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
+    kept, coding, tally = survey.sample.kept, stream.cleaner.coding, survey.tally
+    trend, prior = make_trend(kept.X, settings), assembly.prior_of(settings, coding)
+    tuned_on, ordered = _for_tuning(kept, coding, settings), coding.components is not None
+    shares = stream.runner.stage(
+        "tune", lambda: exact.select_shares(tuned_on, trend, settings, ordered, map_on_threads)
+    )
+    counted = kept.without_copies() if settings.nugget is None else kept
+    rows, split_keys = counted.repeated, np.repeat(counted.split_keys, counted.counts)
+
+    def solve(share: exact.OutputGroup) -> tuple[Network, Terms]:
+        own = prior if prior.signal is None else replace(prior, signal=prior.signal[share.columns])
+        basis = replace(share.layout, centers=rows.X).basis(settings, trend)
+        return exact.solve_exact(basis, replace(rows, N=rows.N[:, share.columns]), split_keys, own)
+
+    networks, left_out = zip(*stream.runner.map("solve", solve, shares), strict=True)
+    mixture = Mixture(networks, tuple(share.columns for share in shares))
+    terms = Terms(*mixture.gather(list(map(np.array, left_out))))
+    if not networks[0].has_cluster_term:  # so between the rows it has no such variance to report
+        terms = terms._replace(posterior=np.zeros_like(terms.posterior))
+    unseen = assessment.Unseen(rows, terms, split_keys, joint=True)
+    region = assembly.make_region(mixture, kept.X, tally, settings)
+    levels = assessment.measure_levels(region, unseen, tally.used)
+    noise = unseen.terms.noise[0]
+    calibration, scores = assessment.calibrate(unseen, region, levels, noise, coding, shared=True)
+    model = assembly.assemble(
+        mixture, region, calibration, coding, n_rows=tally.used, settings=settings
+    )
+    memory, schema = Memory((), survey.sample), stream.data.schema
+    return Fitted(
+        schema,
+        model,
+        tally,
+        scores,
+        precision="exact",
+        seed=settings.seed,
+        exact=True,
+        stored_memory=memory,
+    )
+
+
+def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
+    settings = plan.settings
+    runner, coding, tally = stream.runner, stream.cleaner.coding, survey.tally
+    held = choose_holdout(survey.held, survey.sample)
+    _warn_of_few_groups(held, survey.sample.kept)
+    held_groups = replace(held.emptied(), id_bound=EVERYTHING)
+    sample = RowFilter(held_groups)(survey.sample.kept)
+    basis = _select_basis(runner, survey, _for_tuning(sample, coding, settings), plan)
+    plan = replace(plan, found_centers=len(basis.centers), found_sample=len(sample))
+    trained = sum_and_refine(stream, basis, sample, held, plan)
+
+    region = assembly.make_region(trained.mixture, survey.sample.kept.X, tally, settings)
+    calibrate = partial(assembly.calibrate_streamed, trained.mixture, region, coding)
+    calibration, scores = runner.stage(
+        "calibrate", partial(calibrate, sample, held.kept, tally.used)
+    )
+    if held.id_bound != EVERYTHING:  # the held-out groups have more rows than were kept
+        rest = RowFilter(held.emptied(), within=held_groups)
+        factors = stream.factors("sum held-out groups", trained.learner, rest, trained.factors)
+        trained = replace(trained, factors=factors)
+    mixture = trained.including(held.kept)
+    model = assembly.assemble(
+        mixture, region, calibration, coding, n_rows=tally.used, settings=settings
+    )
+    memory, precision = Memory(tuple(trained.factors), held), trained.learner.precision
+    schema, seed = stream.data.schema, settings.seed
+    return Fitted(
+        schema, model, tally, scores, precision, seed=seed, exact=False, stored_memory=memory
+    )
+
+
+def _for_tuning(rows: HashedRows, coding: Coding, settings: Settings) -> Sample:
+    signal = assembly.prior_of(settings, coding).signal
+    if signal is None or not knows_signal(settings):
+        return rows.distinct
+    return replace(rows.distinct, N=rows.N / np.sqrt(signal))
+
+
+def _warn_of_few_groups(held: Reservoir, sample: HashedRows) -> None:
+    count = len(np.unique(held.kept.split_keys))
+    if count < _FEW_GROUPS // 3 and len(sample) > 50 * max(count, 1) * _FEW_GROUPS:
+        warn(
+            f"Only {count} group(s), or distinct inputs, could be held out, so the held-out "
+            "figures and the intervals rest on very little. More groups would firm them up."
+        )
+
+
+def _select_basis(runner: Runner, survey: Survey, sample: Sample, plan: Plan) -> Basis:
+    settings, count = plan.settings, plan.streamed_centers
+    X, trend = survey.sample.kept.X, make_trend(survey.sample.kept.X, settings)
+
+    def place_centers(metric: Metric) -> np.ndarray:
+        if settings.centers is not None:
+            return settings.centers
+        from bigemu.training.centers import kmeans_centers  # a second, which most updates can save
+
+        return kmeans_centers(X, metric, count, settings.seed)
+
+    layout = runner.stage(
+        "tune", lambda: select_layout(sample, trend, settings, place_centers, map_on_threads)
+    )
+    if settings.counted_centers and len(layout.centers) < count:
+        warn(
+            f"Using {len(layout.centers)} centres, not {count}: there are no more distinct inputs."
+        )
+    if settings.variance == "cluster" and len(layout.centers) < 3:
+        raise InputError(
+            f"variance='cluster' divides by r − 2, so it needs 3 centres or more; there are "
+            f"{len(layout.centers)}. Raise n_centers, or choose another variance."
+        )
+    return layout.basis(settings, trend)

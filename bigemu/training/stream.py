@@ -1,0 +1,84 @@
+"""The passes that sum rows into networks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bigemu.data.blocks import Block, Rows
+from bigemu.data.dataset import Dataset
+from bigemu.errors import RunError
+from bigemu.maths.learner import Learner, SumsByNetwork, add_totals
+from bigemu.maths.reservoir import HashedRows, Reservoir
+from bigemu.maths.sums import Factor
+from bigemu.runtime.passes import Runner
+from bigemu.runtime.threads import map_on_threads
+from bigemu.runtime.waves import Pass
+from bigemu.training.cleaner import Cleaner
+
+
+@dataclass(frozen=True)
+class RowFilter:
+    """The rows outside one reservoir's rule and, if another is given, within that."""
+
+    outside: Reservoir
+    within: Reservoir | None = None
+
+    def __call__(self, rows: HashedRows) -> HashedRows:
+        chosen = ~self.outside.holds(rows.split_keys, rows.ids)
+        if self.within is not None:
+            chosen &= self.within.holds(rows.split_keys, rows.ids)
+        return rows if chosen.all() else rows[chosen]
+
+
+@dataclass(frozen=True)
+class Stream:
+    """The rows to learn from: a data set as it was surveyed, and perhaps some from before."""
+
+    runner: Runner
+    data: Dataset
+    cleaner: Cleaner
+    fingerprint: int  # the sum of the surveyed rows' ids
+    earlier: HashedRows | None = None
+
+    def factors(
+        self, name: str, learner: Learner, choice: RowFilter, onto: Sequence[Factor] | None = None
+    ) -> list[Factor]:
+        """One pass."""
+        fingerprint, totals = self.runner.reduce(
+            self.data, summing_pass(name, self.cleaner, learner, choice)
+        )
+        if fingerprint != self.fingerprint:
+            raise RunError(
+                "The data changed while it was being read: a later pass found other rows than "
+                "the first. Appending is safe, rewriting is not. Run again once the writer is done."
+            )
+        factors = learner.factors(totals, map_on_threads)
+        if onto is not None:
+            factors = map_on_threads(
+                lambda pair: pair[0] + pair[1], zip(onto, factors, strict=True)
+            )
+        if self.earlier is not None:
+            factors = learner.extended(factors, choice(self.earlier), map_on_threads)
+        return factors
+
+
+def summing_pass(
+    name: str, cleaner: Cleaner, learner: Learner, choice: RowFilter
+) -> Pass[tuple[int, SumsByNetwork]]:
+    per_block = partial(_sum_block, cleaner, learner, choice)
+    return Pass(name, per_block, _combine, learner.seconds_per_row, learner.total_bytes)
+
+
+def _sum_block(
+    cleaner: Cleaner, learner: Learner, choice: RowFilter, rows: Rows, _: Block
+) -> tuple[int, SumsByNetwork]:
+    hashed_rows = cleaner(rows)
+    return int(hashed_rows.ids.sum(dtype=np.uint64)), learner.sum(choice(hashed_rows))
+
+
+def _combine(
+    left: tuple[int, SumsByNetwork], right: tuple[int, SumsByNetwork]
+) -> tuple[int, SumsByNetwork]:
+    return (left[0] + right[0]) % 2**64, add_totals(left[1], right[1])

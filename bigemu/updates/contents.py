@@ -1,0 +1,110 @@
+"""Hash stored rows, to check them against the ledger or to find them again somewhere else."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import partial
+from operator import or_
+
+import numpy as np
+
+from bigemu.data.blocks import Block, Rows
+from bigemu.data.dataset import Dataset
+from bigemu.runtime.passes import Runner
+from bigemu.runtime.waves import Pass
+from bigemu.store.ledger import ABSORBED, Holding, Run
+from bigemu.training import stamps
+from bigemu.training.cleaner import hashes
+from bigemu.training.ranges import Range, within
+from bigemu.training.runs import runs_in, states_of
+
+_MOST_PIECES = 2**20  # hashed in one pass, which bounds its result
+_PROBES = 256  # runs of one part
+
+
+class Contents:
+    """The hashes of the written rows of one part, between the edges that were asked for."""
+
+    def __init__(self, table: np.ndarray) -> None:
+        self._table = table
+        self._starts, self._stops = table[:, 1], table[:, 2]
+        zero = np.zeros(1, np.uint64)
+        self._rows = np.concatenate([zero, np.cumsum(self._stops - self._starts)])
+        self._sums = np.concatenate([zero, np.cumsum(table[:, 3])])
+
+    def hold(self, runs: Sequence[Run] | np.ndarray) -> np.ndarray:
+        """Whether each run is there, with every row written and as it was."""
+        start, stop, content, _ = np.array(runs, np.uint64).reshape(-1, 4).T
+        low, high = np.searchsorted(self._starts, start), np.searchsorted(self._starts, stop)
+        whole = self._rows[high] - self._rows[low] == stop - start
+        return whole & (self._sums[high] - self._sums[low] == content)
+
+    def runs(self, ranges: Iterable[Range], state: int) -> list[Run]:
+        found = [self._table[(self._starts >= a) & (self._stops <= b)] for a, b in ranges]
+        return [
+            Run(a, b, content, state) for rows in found for _, a, b, content, _ in rows.tolist()
+        ]
+
+
+def read_contents(
+    name: str, data: Dataset, ranges: Mapping[int, list[Range]], edges: Mapping[int, np.ndarray]
+) -> dict[int, Contents]:
+    """One pass over some ranges of each part, if there are any."""
+    chosen, table = stamps.only(data, ranges), np.zeros((0, 5), np.uint64)
+    if chosen.n_rows:
+        job = Pass(name, partial(_hash_block, edges), _stacked, 1e-7)
+        table = Runner().reduce(chosen, job)
+    bounds = np.searchsorted(table[:, 0], np.arange(len(data.parts) + 1, dtype=np.uint64))
+    return {index: Contents(table[bounds[index] : bounds[index + 1]]) for index in ranges}
+
+
+def recognise(
+    data: Dataset, strangers: Collection[int], holdings: Sequence[Holding]
+) -> dict[int, list[int]]:
+    """For parts in a new place, the holdings that they start as. Only their first rows are read."""
+    marks = {number: _mark(h) for number, h in enumerate(holdings) if h.absorbed}
+    if not (marks and strangers):
+        return {}
+    numbers, runs = np.array(list(marks)), np.array(list(marks.values()), np.uint64)
+    edges = np.unique(runs[:, :2]).astype(np.int64)
+    found: dict[int, list[int]] = {}
+    waiting, step = sorted(strangers), max(1, _MOST_PIECES // len(edges))
+    for batch in (waiting[i : i + step] for i in range(0, len(waiting), step)):
+        ranges = {}
+        for index in batch:
+            part = data.parts[index]
+            fitting = runs[runs[:, 1] <= part.n_rows, :2].tolist()
+            ranges[index] = within(part.cuts(data.block_rows), fitting)
+        read = read_contents("look for known rows", data, ranges, dict.fromkeys(batch, edges))
+        found |= {index: numbers[read[index].hold(runs)].tolist() for index in batch}
+    return {index: twins for index, twins in found.items() if twins}
+
+
+def not_among(data: Dataset, runs: Mapping[int, Sequence[Run]], other: Dataset) -> list[int]:
+    """The parts of `data` with rows that `other` lacks, judged by the last of each recent run."""
+    last = {i: [r.stop for r in own if r.state == ABSORBED][-_PROBES:] for i, own in runs.items()}
+    ranges = {i: [(stop - 1, stop) for stop in stops] for i, stops in last.items() if stops}
+    if not ranges:
+        return []
+    edges = {index: np.ravel(own) for index, own in ranges.items()}
+    read = read_contents("read rows of each source", data, ranges, edges)
+    rows = [(i, run.content) for i, own in ranges.items() for run in read[i].runs(own, ABSORBED)]
+    wanted = np.array([content for _, content in rows], np.uint64)
+    found = Runner().reduce(other, Pass("look for those rows", partial(_among, wanted), or_, 1e-7))
+    return sorted({index for (index, _), there in zip(rows, found, strict=True) if not there})
+
+
+def _among(wanted: np.ndarray, rows: Rows, _: Block) -> np.ndarray:
+    return np.isin(wanted, hashes(rows).content)
+
+
+def _mark(holding: Holding) -> Run:
+    """A run near the start, and not a short one: many stores begin with the same baseline row."""
+    first = holding.absorbed[:16]
+    return next((run for run in first if run.stop - run.start >= 16), first[0])
+
+
+def _hash_block(edges: Mapping[int, np.ndarray], rows: Rows, block: Block) -> np.ndarray:
+    return runs_in(block, hashes(rows).content, states_of(rows), edges)
+
+
+def _stacked(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.concatenate([left, right])

@@ -1,0 +1,341 @@
+"""One update: find what is new, judge it, make a candidate, and pass that through the gate."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, NoReturn
+
+from bigemu.data.dataset import Dataset
+from bigemu.data.selection.unwritten import unwritten_notes
+from bigemu.errors import InputError, warn
+from bigemu.maths.settings import Settings
+from bigemu.maths.tally import Tally
+from bigemu.runtime import progress
+from bigemu.runtime.checkpoint import Checkpoint
+from bigemu.runtime.threads import one_blas_thread
+from bigemu.store.fitted import Change, Fitted
+from bigemu.store.ledger import ABSORBED, COPY, EXCLUDED, INCOMPLETE, Ledger
+from bigemu.training import stages
+from bigemu.training.increments import add_rows, outgrown_components, survey_new
+from bigemu.training.memory import check_memory
+from bigemu.training.notices import report_rows
+from bigemu.training.ranges import clipped, merged, size
+from bigemu.training.recorder import Recorder
+from bigemu.training.survey import Survey
+from bigemu.updates import batches, drift, refits, suspects
+from bigemu.updates.changes import Changes, find_changes
+from bigemu.updates.drift import Drift
+from bigemu.updates.gate import Contender, compare
+from bigemu.updates.repeats import Repeats, find_repeats, left_behind, without_known
+from bigemu.updates.report import Report, UpdateRejectedError
+from bigemu.updates.sources import Options, open_sources
+
+_REFITS = ("auto", "always", "never")
+_OVERRIDE = "To go ahead all the same, add --force (force=True)."
+
+
+class UpdateRequest(NamedTuple):
+    data: Any
+    refit: str
+    force: bool
+    exclude: Any
+    storage_options: Options
+    open_checkpoint: Callable[[Dataset], Checkpoint | None]  # called only for a refit
+
+
+def update(
+    fitted: Fitted, settings: Settings, request: UpdateRequest
+) -> tuple[Fitted, dict[str, Any]]:
+    """The model to keep, and a report. A bad one raises `UpdateRejectedError`."""
+    if not isinstance(request.refit, str) or request.refit not in _REFITS:
+        raise InputError(f"refit must be 'auto', 'always' or 'never', not {request.refit!r}.")
+    with one_blas_thread():
+        cycle = _Cycle(fitted, settings, request)
+        result = cycle.run()
+    return result, replace(cycle.report, n_rows=result.tally.used).facts()
+
+
+class _Cycle:
+    def __init__(self, fitted: Fitted, settings: Settings, request: UpdateRequest) -> None:
+        self.original, self.settings, self.request = fitted, settings, request
+        self.report = Report(n_rows=fitted.tally.used)
+        self.recorder = Recorder()
+        self.survey: Survey | None = None  # of the new rows, if any is usable
+        self.unusable: Tally | None = None  # of the new rows, if none is
+        self.drift: Drift | None = None
+        self.rearranged = False  # so only the held-out rows can be told apart as old and new
+        self.has_repeats = False  # so the batches that look new hold old rows too
+        self._current: Contender | None = None
+        with progress.step("look for changes"):
+            ledger, options = fitted.ledger, request.storage_options
+            opened = open_sources(ledger, fitted.schema, request.data, options)
+            self.changes: Changes = find_changes(opened, ledger, request.exclude)
+        self.fitted, self.losses = fitted, self.changes.losses
+
+    def run(self) -> Fitted:
+        try:
+            self._survey()
+        except InputError as error:  # such as a value that `log` cannot take
+            self.report.objection = f"The new rows cannot be used. {error}"
+            data = self.changes.new_data
+            at_fault = suspects.unusable(self.fitted, data, self.settings.drop_missing)
+            self._reject(self.report.objection, batches.names(data, at_fault), can_force=False)
+        if self.survey is not None and (relocated := self._check_repeats(self.survey)):
+            return relocated
+        if self.survey is not None:
+            self._check_drift(self.survey)
+        needed = ["A refit was asked for."] * (self.request.refit == "always") + self.losses
+        region = growth = None
+        if self.survey is not None and self.drift is not None and not self.rearranged:
+            region = refits.for_region(self.fitted, self.drift, self.settings)
+            region = region or outgrown_components(self.fitted, self.survey)
+            growth = refits.for_growth(self.fitted, self.survey.tally.used, self.settings)
+        self.report.refit_reasons = [*needed, *filter(None, (region, growth))]
+        if self.report.refit_reasons and self._may_refit(bool(needed)):
+            candidate, objection = self._refit()
+            if objection is None or needed or region:
+                return self._decide(candidate, objection, "refit")
+            # More capacity did not pay. It is not tried again until the rows have doubled again.
+            warn(f"A refit with more centres was tried and set aside. {objection}")
+            placed = self.fitted.placed or self.fitted.model.region
+            self.fitted = replace(self.fitted, placed=replace(placed, n_rows=candidate.tally.used))
+        return self._record() if self.survey is None else self._absorb(self.survey)
+
+    def _survey(self) -> None:
+        changes, report, data = self.changes, self.report, self.changes.new_data
+        report.moved = changes.moved
+        report.n_excluded_rows = sum(found.excluded for found in changes.findings)
+        for path in changes.opened.missing:
+            warn(f"The source {path} cannot be found. If it has moved, give its new path.")
+        survey = None
+        if data.n_rows:
+            self.fitted = replace(self.fitted, stored_memory=self.fitted.memory())
+            survey = survey_new(self.recorder, self.fitted, data, self.settings)
+        if survey and (
+            survey.tally.used or (survey.tally.dropped and not self.settings.drop_missing)
+        ):
+            report_rows(data, survey.tally, survey.live, self.settings.drop_missing)
+            self.survey, report.n_new_rows = survey, survey.tally.used
+            report.new = batches.names(data, self.recorder.runs)
+            return
+        self.unusable = survey.tally if survey else None
+        for note in (*data.notes, *unwritten_notes(survey.tally.unwritten if survey else 0)):
+            warn(note)
+        if survey and survey.tally.dropped:
+            warn(
+                f"All {survey.tally.dropped:,} new rows have NaN or infinity, and are left for now."
+            )
+
+    def _check_repeats(self, survey: Survey) -> Fitted | None:
+        """Known rows in a new layout. Returns the model if they are exactly those that it has."""
+        before, refitting_anyway = self.changes, self.losses and self.request.refit != "never"
+        if not (repeats := find_repeats(self.fitted, survey)).share:
+            return None
+        if not (before.strangers or self.losses):
+            warn(
+                f"About {repeats.share:.0%} of the rows that were added to the sources repeat "
+                "earlier rows exactly. They count as new runs; if they are not, exclude them."
+            )
+            return None
+        self.has_repeats = True
+        may_replace = before.opened.given or (repeats.everything and refitting_anyway)
+        if may_replace and self._start_over(repeats):
+            return self._take_new_layout(before)
+        if not refitting_anyway:
+            self._object(
+                f"About {repeats.share:.0%} of the new rows have been absorbed already, from "
+                "another place or in another order, and would count twice.",
+                self.report.new,
+            )
+        return None
+
+    def _start_over(self, repeats: Repeats) -> bool:
+        """Survey the given data as if it were unknown. Keep to it if it has every row, once."""
+        earlier = self.changes, self.recorder, self.survey, replace(self.report)
+        before, opened = self.changes, self.changes.opened
+        if opened.given:
+            opened = opened.forgetting({p for r in opened.remembered for p in r["source"]})
+        asked, places = batches.given(self.request.exclude), set(opened.places)
+        copies, originals = (
+            {run.content for runs in before.standing(state, places).values() for run in runs}
+            for state in (COPY, ABSORBED)
+        )
+        if copies & originals:  # with no ledger, both would count
+            return False
+        if not all(batches.reaches(batch, opened.data) for batch in asked):
+            return False
+        asked += batches.names(before.opened.data, before.standing(EXCLUDED, places))
+        self.changes, self.recorder = find_changes(opened, Ledger(), asked), Recorder()
+        self.survey = None
+        self._survey()
+        found = self.survey and find_repeats(self.fitted, self.survey)
+        if found and found.everything and 2 * found.surplus < repeats.shared:
+            return True
+        self.changes, self.recorder, self.survey, self.report = earlier
+        return False
+
+    def _take_new_layout(self, before: Changes) -> Fitted | None:
+        """The data holds every absorbed row, so it replaces the other sources."""
+        opened, ledger, report = self.changes.opened, self.fitted.ledger, self.report
+        found = self.changes.ledger_after_adding(self.recorder.runs)
+        gained = report.n_new_rows - self.fitted.tally.used
+        report.n_new_rows = max(0, gained)
+        if _total(found) == _total(ledger) and self.request.refit != "always":
+            report.status, report.new, report.moved = "recorded", [], [*filter(None, opened.places)]
+            return replace(self.original, ledger=found, change=Change("sources"))
+        self.losses = ["The absorbed rows are now stored in another layout, among other rows."]
+        if self.request.refit == "never":
+            raise InputError(
+                f"{self.losses[0]} Only a refit can tell them apart: use --refit auto."
+            )
+        lacking = left_behind(before, opened)
+        if lacking := lacking + ["data that came from memory"] * (gained < 0 < before.n_unsourced):
+            self._object(
+                "This data holds most of the absorbed rows in another layout, and would replace "
+                f"their sources. But it lacks rows of {batches.listed(lacking)}: add them to it.",
+                [],
+            )
+        if (lost := _excluded(ledger) - _excluded(found)) > 0 and not self.request.exclude:
+            doubt = (
+                f"The rows are in another layout, where {lost:,} that were excluded cannot be "
+                "found. If they are in it, exclude them again."
+            )
+            if opened.given:
+                self._object(doubt, [])
+            else:  # an exclusion lasts only until its rows are rewritten
+                warn(doubt)
+        assert self.survey is not None
+        self.survey, self.rearranged = without_known(self.fitted, self.survey), True
+        return None
+
+    def _check_drift(self, survey: Survey) -> None:
+        with progress.step("score new rows"):
+            self.drift = drift.measure(self.fitted, survey)
+        self.report.drift = self.drift.figures
+        if self.drift.gross:
+            self._object(self.drift.gross)
+
+    def _may_refit(self, needed: bool) -> bool:
+        reasons, unsourced = " ".join(self.report.refit_reasons), self.changes.n_unsourced
+        if self.request.refit == "never":
+            if any(found.withdrawn for found in self.changes.findings):
+                raise InputError(f"{reasons} Only a refit can take them out: use --refit auto.")
+            warn(f"{reasons} No refit is made, as asked; the model keeps the rows it had.")
+            return False
+        if not unsourced:
+            return self._has_memory(reasons, needed)
+        loss = f"A refit would lose {unsourced:,} rows that came from memory and have no source."
+        if needed:
+            self._object(f"{reasons} {loss} Give them again, or use --refit never.", [])
+        else:
+            warn(f"{reasons} {loss} So the new rows are added to the model as it is.")
+        return needed and self._has_memory(reasons, needed)
+
+    def _has_memory(self, reasons: str, needed: bool) -> bool:
+        try:
+            check_memory(self.changes.all_data(), self.settings)
+        except InputError as error:
+            if needed:
+                raise
+            warn(f"{reasons} But no refit is made, and the new rows are added as they are. {error}")
+            return False
+        return True
+
+    def _refit(self) -> tuple[Fitted, str | None]:
+        data = replace(self.changes.all_data(), notes=())
+        recorder = Recorder(self.request.open_checkpoint(data))
+        candidate = stages.fit(recorder, data, self.settings)
+        candidate = replace(candidate, ledger=self.changes.ledger_after_refit(recorder.runs))
+        return candidate, self._gate(Contender.of(candidate, self.settings))
+
+    def _absorb(self, survey: Survey) -> Fitted:
+        before = replace(self.fitted, tally=self._tally())
+        candidate, unseen = add_rows(
+            self.recorder, before, self.changes.new_data, survey, self.settings
+        )
+        candidate = replace(candidate, ledger=self.changes.ledger_after_adding(self.recorder.runs))
+        objection = self._gate(Contender.of(candidate, self.settings, unseen))
+        return self._decide(candidate, objection, "update")
+
+    def _record(self) -> Fitted:
+        """No rows to learn, but perhaps a new place or an exclusion to remember."""
+        report, same = self.report, self.changes.opened.sources == self.fitted.ledger.sources
+        if same and not (report.moved or report.n_excluded_rows):
+            return self.original
+        report.status, tally = "recorded", self._tally()
+        if self.unusable is not None:
+            tally += self.unusable
+        ledger = self.changes.ledger_after_adding(self.recorder.runs)
+        return replace(self.original, ledger=ledger, tally=tally, change=Change("sources"))
+
+    def _tally(self) -> Tally:
+        """Less the dropped rows that have been read again."""
+        tally, reopened = self.fitted.tally, sum(f.reopened for f in self.changes.findings)
+        return replace(tally, written=tally.written - reopened)
+
+    def _gate(self, candidate: Contender) -> str | None:
+        with progress.step("gate"):
+            self._current = self._current or Contender.of(self.fitted, self.settings)
+            verdict = compare(self._current, candidate, self.survey)
+        self.report.gate = verdict.figures
+        return verdict.objection
+
+    def _decide(self, candidate: Fitted, objection: str | None, kind: str) -> Fitted:
+        report = self.report
+        if objection is not None:
+            if kind == "refit":
+                objection += f" It is a refit. {' '.join(report.refit_reasons)}"
+                if not (self.rearranged or any(f.withdrawn for f in self.changes.findings)):
+                    objection += " To keep the present centres and rows, add --refit never."
+            self._object(objection, or_all=kind != "refit")
+        report.status = "refitted" if kind == "refit" else "updated"
+        reasons = report.refit_reasons if kind == "refit" else []
+        forced = [f"Forced. {report.objection}"] if report.objection else []
+        added = () if self.has_repeats and kind == "refit" else tuple(report.new)
+        change = Change(kind, report.n_new_rows, added, (*reasons, *forced))
+        return replace(candidate, change=change)
+
+    def _object(
+        self, objection: str, suspect: list[str] | None = None, or_all: bool = True
+    ) -> None:
+        self.report.objection = " ".join(filter(None, (self.report.objection, objection)))
+        if self.request.force:
+            warn(f"{objection} The update goes ahead, as it was forced.")
+        else:
+            self._reject(objection, self._suspects(or_all) if suspect is None else suspect)
+
+    def _suspects(self, or_all: bool) -> list[str]:
+        """`or_all` blames all the new rows if none stands out."""
+        rewritten = {i: f.rewritten for i, f in enumerate(self.changes.findings) if f.rewritten}
+        if rewritten and self.report.gate is not None and self.request.refit != "never":
+            parts = self.changes.opened.data.parts
+            there = {
+                i: clipped((0, parts[i].n_rows), merged(runs)) for i, runs in rewritten.items()
+            }
+            return batches.names(self.changes.opened.data, there)
+        if self.survey is None or self.drift is None:
+            return []
+        data = self.changes.new_data
+        found = suspects.locate(self.fitted, data, self.drift)
+        blame_all = or_all and not (found or self.rearranged)
+        return batches.names(data, self.changes.new_ranges if blame_all else found)
+
+    def _reject(self, objection: str, suspect: list[str], can_force: bool = True) -> NoReturn:
+        self.report.status, self.report.suspect = "rejected", suspect
+        message = f"The update was turned down, and the model is unchanged. {objection}"
+        if suspect:
+            message += (
+                f" The batch in question is {batches.listed(suspect)}. Every update that reads it "
+                "will stop here too, until it is mended or removed, or until one is run with "
+                f"`{batches.as_flags([*batches.given(self.request.exclude), *suspect])}`."
+            )
+        raise UpdateRejectedError(message + f" {_OVERRIDE}" * can_force, self.report.facts())
+
+
+def _total(ledger: Ledger) -> tuple[int, int]:
+    """The count and hash of the rows that were read, in whatever order."""
+    runs = [r for h in ledger.holdings for r in h.runs if r.state in (ABSORBED, INCOMPLETE)]
+    return size(runs), sum(run.content for run in runs) % 2**64
+
+
+def _excluded(ledger: Ledger) -> int:
+    return size(run for h in ledger.holdings for run in h.runs if run.state == EXCLUDED)

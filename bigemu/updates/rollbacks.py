@@ -1,0 +1,48 @@
+"""After a rollback: what the next update would take for new, and should perhaps leave out."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from bigemu.errors import InputError
+from bigemu.store.codec import read_change
+from bigemu.store.ledger import EXCLUDED, Ledger, read_ledger
+from bigemu.store.versions import ModelStore
+from bigemu.training.ranges import merged, without
+from bigemu.updates.batches import path_of
+from bigemu.updates.sources import covers
+
+
+def batches_since(
+    store: ModelStore, history: Mapping[int, Any], latest: int, earlier: int
+) -> list[str]:
+    """Those of the kept versions that lead from `earlier` to `latest`."""
+    batches: list[str] = []
+    while latest in history and latest > earlier:
+        try:
+            added = list(store.load(lambda _, record: read_change(record), latest).batches)
+        except InputError:  # damage may be the reason for the rollback; the index lists a few
+            added = [b for b in history[latest]["summary"].get("new", ()) if b[:4] != "and "]
+        batches, latest = added + batches, history[latest]["parent"]
+    return batches
+
+
+def to_exclude(store: ModelStore, undone: list[str], latest: int, earlier: int) -> list[str]:
+    """`undone`, and what was excluded meanwhile, as far as the earlier sources lead to them."""
+    restored, later = _ledger(store, earlier), _ledger(store, latest)
+    batches = [*undone, *_excluded_since(restored, later)]
+    return [b for b in batches if any(covers(path, path_of(b)) for path in restored.paths)]
+
+
+def _ledger(store: ModelStore, version: int) -> Ledger:
+    try:
+        return store.load(lambda _, record: read_ledger(record.arrays), version)
+    except InputError:
+        return Ledger()
+
+
+def _excluded_since(restored: Ledger, later: Ledger) -> Iterator[str]:
+    known = {holding.location: holding.runs for holding in restored.holdings}
+    for holding in later.holdings:
+        excluded = merged(run for run in holding.runs if run.state == EXCLUDED)
+        for start, stop in without(excluded, known.get(holding.location, ())):
+            yield f"{holding.location}:{start}-{stop}"

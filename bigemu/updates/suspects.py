@@ -1,0 +1,113 @@
+"""When an update is turned down, find the batch that is to blame. One pass over the new rows."""
+
+from dataclasses import dataclass
+from functools import partial
+from operator import add
+
+import numpy as np
+
+from bigemu.data.blocks import Block, Rows, Span
+from bigemu.data.dataset import Dataset
+from bigemu.errors import InputError
+from bigemu.maths.model import Model
+from bigemu.runtime.passes import Runner
+from bigemu.runtime.waves import Pass
+from bigemu.store.fitted import Fitted
+from bigemu.training.cleaner import Cleaner, hashes
+from bigemu.training.ranges import Range, merged
+from bigemu.training.runs import spans_of, states_of
+from bigemu.updates import drift
+
+_GAP = 64  # sound rows between two suspect ones that still make one batch
+_MOST_BATCHES = 100
+_SURPRISING = 3  # a mean squared error, in predicted variances
+_MINOR = 0.01  # of the largest batch: a smaller one waits for the next update
+
+
+def locate(fitted: Fitted, data: Dataset, found: drift.Drift) -> dict[int, list[Range]]:
+    """The stretches of `data` in which the suspect rows lie, if any stands out."""
+    cleaner = Cleaner.of(fitted)
+    judge = _SuspectFinder(drift.calibrated(fitted), drift.usual_error(fitted), cleaner, found)
+    suspects = _batches(Runner().reduce(data, Pass("find the batch", judge, add, 2e-5)))
+    read = _by_part(list(data.spans()), 0)
+    least = _MINOR * max((b - a for ranges in suspects.values() for a, b in ranges), default=0)
+    batches = {
+        part: [_snapped(one, read[part]) for one in ranges if one[1] - one[0] >= least]
+        for part, ranges in suspects.items()
+    }
+    return {part: ranges for part, ranges in batches.items() if ranges}
+
+
+def unusable(fitted: Fitted, data: Dataset, drop_missing: bool) -> dict[int, list[Range]]:
+    """The stretches with rows that no fit would take; none if the data cannot even be read."""
+    job = Pass("find the batch", partial(_unusable, Cleaner.of(fitted), drop_missing), add)
+    try:
+        return _batches(Runner().reduce(data, job))
+    except InputError:
+        return {}
+
+
+def _unusable(cleaner: Cleaner, drop_missing: bool, rows: Rows, block: Block) -> list[Span]:
+    coding = cleaner.coding
+    weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+    values = np.c_[rows.X, rows.Y[:, coding.live]]
+    refused = cleaner.transform.refused(rows.X).any(axis=1)
+    refused |= (rows.Y[:, coding.log_outputs & coding.live] <= 0).any(axis=1)
+    finite, counted = np.isfinite(values).all(axis=1), (weights != 0) & (states_of(rows) >= 0)
+    finite &= np.isfinite(weights)
+    bad = (weights < 0) | (counted & finite & refused)
+    bad |= counted & ~finite & (not drop_missing)
+    return [one for span, own in spans_of(block) for one in _stretches(span, bad[own])]
+
+
+@dataclass(frozen=True)
+class _SuspectFinder:
+    """Gross drift shows row by row. Anything subtler shows only in the average over a span."""
+
+    model: Model
+    usual: np.ndarray
+    cleaner: Cleaner
+    found: drift.Drift
+
+    def __call__(self, rows: Rows, block: Block) -> list[Span]:
+        usable = self.cleaner.usable(rows, self.model.coding.live)
+        hashed_rows = self.cleaner.hashed_rows(rows, hashes(rows), usable)
+        if not len(hashed_rows):
+            return []
+        scored = drift.score(self.model, self.usual, hashed_rows)
+        if not self.found.gross:
+            surprise = np.zeros((len(rows), scored.squared.shape[1]))
+            surprise[usable] = scored.squared / scored.variance - _SURPRISING
+            return [span for span, own in spans_of(block) if surprise[own].sum(axis=0).max() > 0]
+        suspect = np.zeros(len(rows), bool)
+        suspect[usable] = (scored.excess > 1).any(axis=1)
+        suspect[usable] |= scored.outside & self.found.inputs_at_fault
+        return [one for span, own in spans_of(block) for one in _stretches(span, suspect[own])]
+
+
+def _stretches(span: Span, suspect: np.ndarray) -> list[Span]:
+    edges = np.flatnonzero(np.diff(suspect, prepend=False, append=False)) + span.start
+    return [Span(span.part, *one) for one in merged(edges.reshape(-1, 2).tolist(), _GAP)]
+
+
+def _batches(spans: list[Span]) -> dict[int, list[Range]]:
+    """Scattered rows are joined, with the sound ones between them, until they can be listed."""
+    gap, found = _GAP, _by_part(spans, _GAP)
+    while sum(map(len, found.values())) > max(_MOST_BATCHES, len(found)):
+        gap *= 2
+        found = {part: merged(ranges, gap) for part, ranges in found.items()}
+    return found
+
+
+def _by_part(spans: list[Span], gap: int) -> dict[int, list[Range]]:
+    found: dict[int, list[Range]] = {}
+    for part, start, stop in spans:
+        found.setdefault(part, []).append((start, stop))
+    return {part: merged(ranges, gap) for part, ranges in found.items()}
+
+
+def _snapped(one: Range, read: list[Range]) -> Range:
+    """A few rows at either end of a bad batch will look sound by chance."""
+    slack = min(_GAP, (one[1] - one[0]) // 10)
+    start = next((a for a, _ in read if 0 <= one[0] - a <= slack), one[0])
+    return start, next((b for _, b in read if 0 <= b - one[1] <= slack), one[1])
