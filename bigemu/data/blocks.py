@@ -36,9 +36,8 @@ class Rows:
             masks = ((len(piece), getattr(piece, field)) for piece in pieces)
             return np.concatenate([np.zeros(n, bool) if m is None else m for n, m in masks])
 
-        return Rows(
-            *map(join, ("X", "Y", "weights", "groups")), *map(flags, ("unwritten", "doubtful"))
-        )
+        X, Y, weights, groups = map(join, ("X", "Y", "weights", "groups"))
+        return Rows(X, Y, weights, groups, unwritten=flags("unwritten"), doubtful=flags("doubtful"))
 
 
 class Span(NamedTuple):

@@ -11,9 +11,10 @@ from bigemu import text
 from bigemu.data.blocks import Block, Part, Span, batch_spans
 from bigemu.data.schema import Quantity, Schema
 
+# Larger blocks spread the cost of a read over more rows, and take more of each thread's memory.
 BLOCK_BYTES = 16 * 2**20
-MAX_BLOCK_ROWS = 2**18
-_SHOWN = 12
+MAX_BLOCK_ROWS = 2**18  # the same trade for narrow rows, whose working arrays outweigh them
+_SHOWN = 12  # names or notes in a summary: more tells more, and is harder to scan
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,6 +43,7 @@ class Dataset:
 
     @property
     def has_few_blocks(self) -> bool:
+        # With more, even a step that only visits each block is slow enough to announce.
         return self.n_rows < 1000 * self.block_rows
 
     def spans(self) -> Iterator[Span]:

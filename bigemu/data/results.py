@@ -37,7 +37,8 @@ def apply(
     if (matrix := _eager(X, like)) is not None:
         return _evaluate(function, matrix, drop)
     k, p = len(like.output_names), len(like.input_names)
-    tail = {"row": (), "output": (k,), "gradient": (k, p)}[per][drop:]
+    outputs = () if drop else (k,)
+    tail = {"row": (), "output": outputs, "gradient": (*outputs, p)}[per]
     dtype = np.dtype(bool if per == "row" else np.float64)
     lazily = _Lazy(function, drop, n_results, tail, dtype)
     if is_from(X, "dask.array") or is_dask_frame(X):
@@ -61,13 +62,8 @@ def as_matrix(X: Any, like: Schema) -> np.ndarray:
         return matrix
     data = open_inputs(X, like)
     p = len(like.input_names)
-    grids_ = (
-        _on_grid(function=lambda X: (X,), data=data, count=1, tail=(p,), dtype=np.float64, index=i)[
-            0
-        ]
-        for i in range(len(data.parts))
-    )
-    return np.concatenate([values.reshape(-1, p) for values in grids_])
+    read = partial(_on_grid, lambda X: (X,), data, count=1, tail=(p,), dtype=np.float64)
+    return np.concatenate([read(index=i)[0].reshape(-1, p) for i in range(len(data.parts))])
 
 
 def _eager(X: Any, like: Schema) -> np.ndarray | None:
@@ -104,11 +100,9 @@ def _plain_frame(frame: Any, like: Schema) -> np.ndarray | None:
     values = frame.to_numpy()
     if values.dtype.kind not in "fiub":
         return None
-    return (
-        values
-        if tuple(names) == like.input_names
-        else values[:, list(map(names.index, like.input_names))]
-    )
+    if tuple(names) == like.input_names:
+        return values
+    return values[:, [names.index(name) for name in like.input_names]]
 
 
 def _read_all(data: Dataset) -> np.ndarray:

@@ -126,6 +126,7 @@ class Schema:
         cells = CellNames(outputs)
         return cls(
             tuple(CellNames(inputs)),
+            # A tuple is quicker to use, but holds every name in memory.
             cells if len(cells) > 1000 else tuple(cells),
             named=named,
             flat=flat,

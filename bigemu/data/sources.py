@@ -61,6 +61,15 @@ def open_data(
     -------
     Dataset
         For ``Emulator.fit``, ``predict`` or ``validate``. Its length is fixed now.
+
+    Examples
+    --------
+    >>> runs = {"mach": [0.6, 0.7, 0.8], "angle": [2.0, 4.0, 3.0], "lift": [0.31, 0.58, 0.49]}
+    >>> data = open_data(runs, inputs=["mach", "angle"], outputs="lift")
+    >>> data
+    <bigemu data: rows 3; inputs mach, angle; outputs lift; source memory>
+    >>> data.schema.input_names
+    ('mach', 'angle')
     """
     return open_source(
         source,
@@ -111,7 +120,7 @@ def open_source(
     return replace(
         data,
         notes=(*notes, *left_out, *data.notes),
-        recipe={"source": names if names[1:] else names[0], **arguments} if given else None,
+        recipe={"source": names if len(names) > 1 else names[0], **arguments} if given else None,
         reopen=partial(open_source, given or source, **arguments),
     )
 
@@ -221,7 +230,8 @@ def _bind_all(catalogs: Sequence[Catalog], request: ReadRequest) -> tuple[list[D
     errors: list[InputError] = []
     for catalog in catalogs:
         try:
-            choice = (choose_among_files if catalog.files else choose)(catalog, request)
+            chooser = choose_among_files if catalog.files else choose
+            choice = chooser(catalog, request)
             if request.growing and request.with_outputs and not choice.outputs:
                 raise unknown_name("y", catalog.variables, catalog.title)
             pieces.append(bind(catalog, choice, request))
@@ -231,4 +241,4 @@ def _bind_all(catalogs: Sequence[Catalog], request: ReadRequest) -> tuple[list[D
             errors.append(error)
     if not pieces:
         raise errors[0]
-    return pieces, [f"Left out for now, as it may still be being written: {e}" for e in errors]
+    return pieces, [f"{paths.LEFT_FOR_NOW}: {error}" for error in errors]

@@ -52,6 +52,7 @@ def listing(names: Iterable[str], limit: int = 20) -> str:
 
 def unknown_name(name: str, names: Collection[str], where: str, remedy: str = "") -> InputError:
     folded = {fold(other)[:200]: other for other in names}
+    # A likeness under 0.6 would catch worse typos, and suggest unrelated names.
     near = [folded[key] for key in difflib.get_close_matches(fold(name)[:200], folded, 3, 0.6)]
     near += [other for other in names if other.endswith(f"/{name}") and other not in near]
     hint = f" Did you mean {listing(near, 5)}?" if near else ""

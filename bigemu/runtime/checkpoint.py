@@ -18,6 +18,8 @@ from bigemu.store import files
 
 MARKER = "bigemu-checkpoint.json"
 _ENTRY = re.compile(r".*-[0-9a-f]{16}\.stage")  # not .npz, which a folder of data would take in
+# A job that is refused within this time leaves no checkpoint. Longer leaves less litter, and throws
+# away more work.
 _BRIEF_SECONDS = 30.0
 _REASONS = {"version": "another version of bigemu", "arguments": "other arguments"}
 

@@ -21,7 +21,7 @@ from bigemu.runtime.threads import local_threads
 
 LOOPBACK = "127.0.0.1"
 SMALLEST_WORKER = 300e6  # bytes: about what the libraries take before any work
-_CLOSE_SECONDS = 3
+_CLOSE_SECONDS = 3  # longer lets a slow scheduler say goodbye, and delays the exit if it is dead
 # Dask has glibc hand back every freed array at once, and faulting the next one in can cost more
 # than the arithmetic on it. With these a worker keeps up to 128 MB for reuse.
 _ENVIRONMENT = "distributed.nanny.pre-spawn-environ"

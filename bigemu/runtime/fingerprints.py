@@ -39,6 +39,7 @@ def of_data(data: Dataset) -> str:
         ThreadPoolExecutor(16) as pool,  # each stamp may be a request to an object store
         progress.step("identify the data", brief=data.has_few_blocks),
     ):
+        # Larger batches keep the threads busier, and hold more of the plan in memory.
         while batch := list(islice(spans, 1024)):
             stamps = list(pool.map(stamp, batch))
             unstamped += [span for span, found in zip(batch, stamps, strict=True) if found is None]

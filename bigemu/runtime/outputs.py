@@ -30,7 +30,7 @@ from bigemu.runtime.waves import Pass
 from bigemu.store.files import explained
 
 Predictor = Callable[[np.ndarray], tuple[np.ndarray, ...]]
-_BLOCK_VALUES = 2**21
+_BLOCK_VALUES = 2**21  # in one written chunk: more makes fewer files, and takes more memory
 
 
 @dataclass(frozen=True)
@@ -102,33 +102,23 @@ def convert(
     schema, empty = data.schema, data.parts[0].read(0, 0)
     fields = [Field("X", ("input",), (len(schema.input_names),))]
     if schema.outputs:
-        fields += [
-            Field("y") if schema.flat else Field("y", ("output",), (len(schema.output_names),))
-        ]
-    fields += [Field("weights")] * (empty.weights is not None)
-    fields += [Field("groups", dtype="uint64")] * (empty.groups is not None)
+        k = len(schema.output_names)
+        fields.append(Field("y") if schema.flat else Field("y", ("output",), (k,)))
+    if empty.weights is not None:
+        fields.append(Field("weights"))
+    if empty.groups is not None:
+        fields.append(Field("groups", dtype="uint64"))
     columns = []
     if table:
         if empty.groups is not None:
             raise InputError("Groups are kept only in Zarr. Write to a name that ends in .zarr.")
         check_width(len(schema.input_names) + len(schema.output_names))
-        columns = _columns(schema.inputs + schema.outputs) + [("weights", None)] * (
-            empty.weights is not None
-        )
+        columns = _columns(schema.inputs + schema.outputs)
+        if empty.weights is not None:
+            columns.append(("weights", None))
     attrs = {OWN: {"kind": "data", "schema": schema.to_json()}}
-    return _write(
-        data,
-        _Output(
-            kind="data",
-            make=_copy,
-            fields=fields,
-            columns=columns,
-            attrs=attrs,
-            seconds_per_row=3e-7,
-        ),
-        target,
-        runner,
-    )
+    output = _Output("data", _copy, fields, columns, attrs, seconds_per_row=3e-7)
+    return _write(data, output, target, runner)
 
 
 def _columns(quantities: Sequence[Any]) -> list[tuple[str, str | None]]:
@@ -143,11 +133,12 @@ def _prediction_columns(
     results = [(n if like.flat else f"{o}_{n}", units) for n in names for o, units in outputs]
     taken = {name for name, _ in results}
     inputs = [(f"input_{n}" if n in taken else n, units) for n, units in _columns(like.inputs)]
-    return inputs * with_inputs + results
+    return inputs + results if with_inputs else results
 
 
 def _predict(function: Predictor, with_inputs: bool, rows: Rows) -> list[np.ndarray]:
-    return [rows.X] * with_inputs + list(function(rows.X))
+    results = list(function(rows.X))
+    return [rows.X, *results] if with_inputs else results
 
 
 def _copy(rows: Rows) -> list[np.ndarray]:

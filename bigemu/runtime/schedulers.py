@@ -25,9 +25,9 @@ from bigemu.runtime.workers import Roster, lost_scheduler
 ReportRows = Callable[[int], Any]  # called with the rows done so far in the wave
 Tasks = Sequence[Sequence[Block]]
 
-_WAVE_ATTEMPTS = 3
-_POLL_SECONDS = 0.2
-_ROSTER_SECONDS = 1.0
+_WAVE_ATTEMPTS = 3  # more outlasts more lost workers, and reports a hopeless pass later
+_POLL_SECONDS = 0.2  # shorter moves the progress bar more smoothly, and wakes this process more
+_ROSTER_SECONDS = 1.0  # shorter notices an unfit worker sooner, and asks the scheduler more
 
 
 class InProcess:

@@ -19,13 +19,13 @@ TASK_SECONDS = 1.0  # against about 2 ms to schedule a task
 SHORTEST_TASK_SECONDS = 0.1  # when small data is spread over the threads
 SECONDS_PER_THREAD = 0.02  # tasks lengthen with the cluster, so that one scheduler keeps up
 PARTIAL_BYTES_PER_SECOND = 4e6  # and with their result, so that moving it costs a few percent
-READ_BYTES_PER_SECOND = 4e8
-MAX_TASK_BLOCKS = 256
+READ_BYTES_PER_SECOND = 4e8  # a guess to size tasks by: higher puts more blocks in each
+MAX_TASK_BLOCKS = 256  # more makes fewer tasks, each larger to send and to repeat
 MAX_CARRIED_BLOCKS = 4  # for rows that a task is handed all at once, and does not read in turn
 
 # A thread idles for about half a task at the barrier, so it is given many tasks in a wave.
 ROUNDS = 24
-FEWEST_ROUNDS = 4
+FEWEST_ROUNDS = 4  # more idles less where tasks are long, and saves less often
 WAVE_SECONDS = 120.0  # fewer rounds where tasks are long, so that a resume repeats little
 PARTIAL_BYTES_PER_THREAD = 96 * 2**20  # and fewer still if a thread's results would exceed this
 
@@ -56,6 +56,7 @@ def plan(data: Dataset, job: Pass, threads: int) -> PassShape:
 
 def fan_in(job: Pass) -> int:
     """How many partial results one task combines, and so holds at once."""
+    # Four makes fewer combining tasks; two holds less, where results are large.
     return 2 if job.partial_bytes * 8 > PARTIAL_BYTES_PER_THREAD else 4
 
 
@@ -65,6 +66,7 @@ def count_rows(blocks: Iterable[Block]) -> int:
 
 class WavePlanner:
     def __init__(self, data: Dataset, job: Pass) -> None:
+        # More blocks give a better mean size, and take longer to plan.
         first = list(islice(data.blocks(), 64))
         columns = len(data.schema.input_names) + len(data.schema.output_names)
         carried = any(part.location is None for part in data.parts)

@@ -18,8 +18,8 @@ from bigemu.runtime.tasks import version_error
 PATIENCE_SETTING = "bigemu.worker-timeout"
 FIRST_PATIENCE = "60s"  # nothing suggests that a worker will ever come
 QUEUE_PATIENCE = "30 minutes"  # some were here or were asked for, and may be in a batch queue
-_QUIET_SECONDS = 5.0
-_PROBE_SECONDS = 15.0
+_QUIET_SECONDS = 5.0  # longer warns less of an ordinary start, and explains a real wait later
+_PROBE_SECONDS = 15.0  # longer hears from a busier worker, and waits longer on a dying one
 _had_workers: WeakSet = WeakSet()
 
 

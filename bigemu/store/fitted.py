@@ -51,9 +51,9 @@ class Fitted:
     placed: Region | None = None  # as it was when the centres were placed, if it has grown since
 
     def memory(self) -> Memory:
-        return (
-            self.stored_memory if isinstance(self.stored_memory, Memory) else self.stored_memory()
-        )
+        if isinstance(self.stored_memory, Memory):
+            return self.stored_memory
+        return self.stored_memory()
 
     @property
     def normalised_error(self) -> np.ndarray:
@@ -85,7 +85,7 @@ class Fitted:
 
 def _shortened(items: Sequence[str]) -> list[str]:
     more = len(items) - _MOST_LISTED
-    return [*items[:_MOST_LISTED], *[f"and {more:,} more"] * (more > 0)]
+    return [*items[:_MOST_LISTED], f"and {more:,} more"] if more > 0 else list(items)
 
 
 def _number(value: float) -> float | None:

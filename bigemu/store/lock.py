@@ -25,8 +25,8 @@ from bigemu.errors import RunError
 from bigemu.store import files
 
 LEASE_SECONDS = 300.0  # a claim that is not renewed for this long is dead
-_RENEWALS_PER_LEASE = 10
-_ATTEMPTS = 5
+_RENEWALS_PER_LEASE = 10  # more outlasts more failed renewals, at a write each
+_ATTEMPTS = 5  # more settles more ties between rivals, and reports a held lock later
 _CLAIM = re.compile(r"lock-[0-9a-f]{32}\.json")
 
 
@@ -39,7 +39,8 @@ class Lock:
 
     def __init__(self, folder: Location, patient: bool = False) -> None:
         """A `patient` writer waits as long as a dead rival's claim can last."""
-        self._folder, self._patience = folder, patient * 1.1 * LEASE_SECONDS
+        self._folder = folder
+        self._patience = 1.1 * LEASE_SECONDS if patient else 0.0
         self._name = f"lock-{uuid.uuid4().hex}.json"
         self._claim = folder.child(self._name)
         self._holder = {

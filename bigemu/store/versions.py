@@ -22,7 +22,7 @@ from bigemu.store.records import LazyArrays, Record
 
 T = TypeVar("T")
 _FOLDER = re.compile(r"\d+-[0-9a-f]{12}")
-_LOAD_ATTEMPTS = 20
+_LOAD_ATTEMPTS = 20  # more outlasts a busier writer, at up to a whole load each
 _CHECK_ACCESS = "Check the path, and your permissions or credentials."
 
 
@@ -120,7 +120,9 @@ class ModelStore:
             attributes = records.read_attributes(self._folder_of(entry.folder), entry.checksum)
         read = partial(ModelStore(self.location)._read_array, entry)
         arrays = LazyArrays(attributes["checksums"], read)
-        written_in = attributes.get("format_version", 1)  # release 0.2.0 did not say
+        written_in = attributes.get(
+            "format_version", 1
+        )  # a version that states none is in format 1
         return entry.version, migrated(Record(attributes["model"], arrays, written_in))
 
     def _read_array(self, entry: Entry, name: str, checksum: int) -> np.ndarray:
@@ -135,9 +137,8 @@ class ModelStore:
                 yield
             except Exception as error:
                 missing = isinstance(error, FileNotFoundError)
-                if isinstance(error, MemoryError) or (
-                    files.is_storage_failure(error) and not missing
-                ):
+                unreachable = files.is_storage_failure(error) and not missing
+                if unreachable or isinstance(error, MemoryError):
                     raise
                 subject = f"Version {entry.version} of the model at {self.location}"
                 listed = (read_index(self.location) or Index()).entries

@@ -16,7 +16,7 @@ from bigemu.updates.sources import covers
 
 _IN_MEMORY = "data"
 _ROWS = re.compile(r"(.+):(\d+)-(\d+)", re.DOTALL)
-_SHOWN = 4
+_SHOWN = 4  # batches named in a message: more tells more, and is harder to read
 
 
 def names(data: Dataset, ranges: Mapping[int, Sequence[Sequence[int]]]) -> list[str]:

@@ -132,15 +132,9 @@ def find_changes(opened: Opened, ledger: Ledger, exclude: Any) -> Changes:
         marked = [*holding.runs, *to_read] if to_read else []
         edges[index] = np.unique([edge for r in marked for edge in r[:2]]).astype(np.int64)
     contents = read_contents("check absorbed rows", data, ranges, edges)
+    unwanted = [merged(wanted.get(i, ())) for i in range(len(held))]
     findings = [
-        _judge(
-            holding=held[i],
-            doubted=doubted[i],
-            contents=contents[i],
-            clean=clean[i],
-            fresh=fresh[i],
-            unwanted=merged(wanted.get(i, ())),
-        )
+        _judge(held[i], doubted[i], contents[i], clean[i], fresh[i], unwanted=unwanted[i])
         for i in range(len(held))
     ]
     strangers = not set(opened.places) <= {h.location for h in ledger.holdings if h.location}
@@ -170,7 +164,8 @@ def _match(
             runs = twin.runs
             if free:
                 claimed.add(free[0])
-                moved += filter(None, [opened.places[index]])
+                if place := opened.places[index]:
+                    moved.append(place)
             else:
                 runs = tuple(r._replace(state=COPY) if r.state == ABSORBED else r for r in runs)
             known[index] = replace(twin, runs=runs)

@@ -17,7 +17,7 @@ from bigemu.training.ranges import Range, within
 from bigemu.training.runs import runs_in, states_of
 
 _MOST_PIECES = 2**20  # hashed in one pass, which bounds its result
-_PROBES = 256  # runs of one part
+_PROBES = 256  # runs of one part: more notices a smaller gap, and reads more rows
 
 
 class Contents:

@@ -30,7 +30,6 @@ from bigemu.updates.report import Report, UpdateRejectedError
 from bigemu.updates.sources import Options, open_sources
 
 _REFITS = ("auto", "always", "never")
-_OVERRIDE = "To go ahead all the same, add --force (force=True)."
 
 
 class UpdateRequest(NamedTuple):
@@ -83,13 +82,14 @@ class _Cycle:
             return relocated
         if self.survey is not None:
             self._check_drift(self.survey)
-        needed = ["A refit was asked for."] * (self.request.refit == "always") + self.losses
+        asked = ["A refit was asked for."] if self.request.refit == "always" else []
+        needed = asked + self.losses
         region = growth = None
         if self.survey is not None and self.drift is not None and not self.rearranged:
             region = refits.for_region(self.fitted, self.drift, self.settings)
             region = region or outgrown_components(self.fitted, self.survey)
             growth = refits.for_growth(self.fitted, self.survey.tally.used, self.settings)
-        self.report.refit_reasons = [*needed, *filter(None, (region, growth))]
+        self.report.refit_reasons = needed + [reason for reason in (region, growth) if reason]
         if self.report.refit_reasons and self._may_refit(bool(needed)):
             candidate, objection = self._refit()
             if objection is None or needed or region:
@@ -127,7 +127,8 @@ class _Cycle:
 
     def _check_repeats(self, survey: Survey) -> Fitted | None:
         """Known rows in a new layout. Returns the model if they are exactly those that it has."""
-        before, refitting_anyway = self.changes, self.losses and self.request.refit != "never"
+        before = self.changes
+        refitting_anyway = bool(self.losses) and self.request.refit != "never"
         if not (repeats := find_repeats(self.fitted, survey)).share:
             return None
         if not (before.strangers or self.losses):
@@ -167,7 +168,7 @@ class _Cycle:
         self.changes, self.recorder = find_changes(opened, Ledger(), asked), Recorder()
         self.survey = None
         self._survey()
-        found = self.survey and find_repeats(self.fitted, self.survey)
+        found = find_repeats(self.fitted, self.survey) if self.survey else None
         if found and found.everything and 2 * found.surplus < repeats.shared:
             return True
         self.changes, self.recorder, self.survey, self.report = earlier
@@ -180,7 +181,8 @@ class _Cycle:
         gained = report.n_new_rows - self.fitted.tally.used
         report.n_new_rows = max(0, gained)
         if _total(found) == _total(ledger) and self.request.refit != "always":
-            report.status, report.new, report.moved = "recorded", [], [*filter(None, opened.places)]
+            report.status, report.new = "recorded", []
+            report.moved = [place for place in opened.places if place]
             return replace(self.original, ledger=found, change=Change("sources"))
         self.losses = ["The absorbed rows are now stored in another layout, among other rows."]
         if self.request.refit == "never":
@@ -188,7 +190,9 @@ class _Cycle:
                 f"{self.losses[0]} Only a refit can tell them apart: use --refit auto."
             )
         lacking = left_behind(before, opened)
-        if lacking := lacking + ["data that came from memory"] * (gained < 0 < before.n_unsourced):
+        if gained < 0 and before.n_unsourced > 0:
+            lacking.append("data that came from memory")
+        if lacking:
             self._object(
                 "This data holds most of the absorbed rows in another layout, and would replace "
                 f"their sources. But it lacks rows of {batches.listed(lacking)}: add them to it.",
@@ -297,7 +301,8 @@ class _Cycle:
     def _object(
         self, objection: str, suspect: list[str] | None = None, or_all: bool = True
     ) -> None:
-        self.report.objection = " ".join(filter(None, (self.report.objection, objection)))
+        earlier = self.report.objection
+        self.report.objection = f"{earlier} {objection}" if earlier else objection
         if self.request.force:
             warn(f"{objection} The update goes ahead, as it was forced.")
         else:
@@ -328,7 +333,9 @@ class _Cycle:
                 "will stop here too, until it is mended or removed, or until one is run with "
                 f"`{batches.as_flags([*batches.given(self.request.exclude), *suspect])}`."
             )
-        raise UpdateRejectedError(message + f" {_OVERRIDE}" * can_force, self.report.facts())
+        if can_force:
+            message += " To go ahead all the same, add --force (force=True)."
+        raise UpdateRejectedError(message, self.report.facts())
 
 
 def _total(ledger: Ledger) -> tuple[int, int]:

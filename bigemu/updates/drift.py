@@ -14,13 +14,13 @@ from bigemu.maths.reservoir import HashedRows
 from bigemu.store.fitted import Fitted
 from bigemu.training.survey import Survey
 
-_SCORED_ROWS = 8192
+_SCORED_ROWS = 8192  # more sees a rarer fault, at a prediction for each
 # An error contradicts the model only if it is large in itself, and also many times what the model
 # expects both there and on average. Outside its region a model knows much less.
 _LARGE_ERROR, _TIMES_EXPECTED, _TIMES_EXPECTED_OUTSIDE = 0.1, 5, 50
 _FAR, _FAR_SHARE, _VERY_FAR = 3, 0.01, 30  # in widths of an input's range, beyond that range
 _SMALLER = 10  # times, than the smallest magnitude seen
-_ENOUGH_ROWS = 20
+_ENOUGH_ROWS = 20  # fewer would judge the spread of smaller batches, and object more by chance
 
 
 @dataclass(frozen=True)
@@ -176,6 +176,8 @@ def _rescaled_inputs(
 ) -> str | None:
     """Feet for metres is too small a factor to be far. But undone, it makes the rows fit."""
     model, old = fitted.model, fitted.tally.inputs
+    # Lower limits, here and on the factor, would try subtler changes of units, and suspect more
+    # batches that only explore.
     if len(rows) < _ENOUGH_ROWS or scored.outside.mean() < 0.25:
         return None
     X = model.transform.inverse(rows.X[:1024])
@@ -188,6 +190,8 @@ def _rescaled_inputs(
         return None
     Z = model.transform(X / np.where(suspect, factors, 1))
     undone = pooled(np.square(rows.N[:1024] - model.mixture.mean(Z)), model.coding).mean()
+    # Undone, the rows must fit about as well as usual, and with at most half the error. Looser
+    # limits would blame the units for more batches that are only different.
     if undone > 0.1 + 2 * np.square(usual).mean() or 4 * undone > scored.squared.mean():
         return None
     j = int(np.abs(np.log(factors)).argmax())

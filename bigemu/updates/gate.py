@@ -24,12 +24,12 @@ from bigemu.training.survey import Survey
 from bigemu.updates.drift import output_name, pooled
 
 _WORSE = 1.25  # times the current error, if chance cannot explain it
-_STANDARD_ERRORS = 3
+_STANDARD_ERRORS = 3  # more turns down fewer sound updates by chance, and passes more bad ones
 _MUCH_WORSE = 3  # whatever chance says: a few wild errors leave any such test in doubt
 _OTHER_SCALE = 3  # times a column's standard deviation
 _NEGLIGIBLE = 1e-5  # of an output's standard deviation
-_ENOUGH_HELD = 30
-_MOST_LEFT_OUT = 2048
+_ENOUGH_HELD = 30  # more gives a surer test, but sends more updates the slower leave-one-out way
+_MOST_LEFT_OUT = 2048  # more gives a surer test, at a leave-one-out prediction for each
 
 
 @dataclass(frozen=True)
@@ -96,11 +96,11 @@ def compare(current: Contender, candidate: Contender, new: Survey | None) -> Ver
                 f"{output_name(current.fitted, column)} its error is {_rms(after[:, column]):.3g} "
                 f"standard deviations, against {_rms(before[:, column]):.3g} now."
             )
-    return Verdict(
-        {"old": None, "new": None} | figures,
-        " ".join(objections)
-        or (None if "old" in figures else _unlike(current.fitted, candidate.fitted)),
-    )
+    if not objections and "old" not in figures:
+        objection = _unlike(current.fitted, candidate.fitted)
+    else:
+        objection = " ".join(objections) or None
+    return Verdict({"old": None, "new": None} | figures, objection)
 
 
 def _worse_column(before: np.ndarray, after: np.ndarray) -> int | None:
@@ -108,6 +108,7 @@ def _worse_column(before: np.ndarray, after: np.ndarray) -> int | None:
     n, change = len(before), after - before
     ratio = np.sqrt((after.mean(axis=0) + _NEGLIGIBLE**2) / (before.mean(axis=0) + _NEGLIGIBLE**2))
     certain = change.mean(axis=0) * np.sqrt(n) > _STANDARD_ERRORS * change.std(axis=0)
+    # On fewer rows, a ratio is too often chance.
     worse = (n >= 10) & (((ratio > _WORSE) & certain) | (ratio > _MUCH_WORSE))
     worse |= ~np.isfinite(ratio)
     return int(np.where(worse, ratio, 0).argmax()) if worse.any() else None
@@ -126,6 +127,8 @@ def _unlike(current: Fitted, candidate: Fitted) -> str | None:
                 f"The rows have all been replaced, by {side} on another scale. Check their units."
             )
     before, after = (fitted.summary()["normalised_error"] for fitted in (current, candidate))
+    # An error under 0.1 is let pass however it has grown: a lower floor would object to models that
+    # are still good.
     if not (before and after) or after < max(_MUCH_WORSE * before, 0.1):
         return None
     return (

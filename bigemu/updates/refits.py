@@ -9,8 +9,10 @@ from bigemu.updates.drift import Drift
 
 _FEWEST_OUTSIDE = 10  # rows: a stray or two does not earn a pass over everything
 _GROWTH = 2  # times the rows of the last full fit
-_MORE_CAPACITY = 1.25
+_MORE_CAPACITY = 1.25  # times the present capacity: less refits sooner, for a smaller gain
 _MOSTLY_NOISE = 0.9  # of the squared error
+# The noise estimate is trusted with this many rows a centre, counting no more than _NOISE_ROWS.
+# Asking for more mistakes less misfit for noise, and tries more refits that cannot help.
 _NOISE_ROWS, _ROWS_PER_CENTER = 65_536, 10
 
 

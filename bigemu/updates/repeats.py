@@ -14,7 +14,7 @@ from bigemu.updates.changes import Changes
 from bigemu.updates.contents import not_among
 from bigemu.updates.sources import Opened
 
-_MANY = 0.05
+_MANY = 0.05  # a share of rows: less notices a smaller overlap, and objects more to chance repeats
 
 
 class Repeats(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any
 
 from bigemu.errors import InputError
 
-_MOST_NAMED = 100
+_MOST_NAMED = 100  # batches in a report: more is more complete, and makes a larger report
 
 
 @dataclass

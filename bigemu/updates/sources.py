@@ -67,7 +67,7 @@ def covers(path: str, place: str) -> bool:
 
 def open_sources(ledger: Ledger, schema: Schema, data: Any, options: Options) -> Opened:
     given = None if data is None else _open_given(data, ledger, schema, options)
-    recipe = given and recipe_of(given)
+    recipe = recipe_of(given) if given else None
     again = recipe["source"] if recipe else []
     pieces, missing = [], []
     for remembered in _less(ledger.sources, again):
@@ -90,11 +90,11 @@ def open_sources(ledger: Ledger, schema: Schema, data: Any, options: Options) ->
     plain = {part.location for part in given.parts if _key(part) in read_already} if given else ()
     added = _less([recipe], plain) if recipe else ()
     unchanged = all(r in ledger.sources for r in added) and not set(again) & set(plain)
-    notes = [note for piece in [*pieces, *filter(None, [given])] for note in piece.notes]
+    if given:
+        pieces.append(given)
+    notes = tuple(dict.fromkeys(note for piece in pieces for note in piece.notes))
     return Opened(
-        data=Dataset(
-            schema, tuple(part for part, _, _ in parts.values()), tuple(dict.fromkeys(notes))
-        ),
+        data=Dataset(schema, tuple(part for part, _, _ in parts.values()), notes),
         places=tuple(place for _, place, _ in parts.values()),
         given=frozenset(index for index, entry in enumerate(parts.values()) if entry[2]),
         remembered=ledger.sources if unchanged else _less(ledger.sources, again),

@@ -19,7 +19,7 @@ from bigemu.training.runs import spans_of, states_of
 from bigemu.updates import drift
 
 _GAP = 64  # sound rows between two suspect ones that still make one batch
-_MOST_BATCHES = 100
+_MOST_BATCHES = 100  # more excludes fewer sound rows, and makes a longer list to exclude
 _SURPRISING = 3  # a mean squared error, in predicted variances
 _MINOR = 0.01  # of the largest batch: a smaller one waits for the next update
 

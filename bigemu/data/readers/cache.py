@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 LARGE_CELLS = 2**19  # a smaller chunk is cheaper to decode again than to keep
-BUDGET_BYTES = 192 * 2**20
-_IDLE_SECONDS = 5.0
+BUDGET_BYTES = 192 * 2**20  # more decodes fewer chunks twice, and leaves less memory for the work
+_IDLE_SECONDS = 5.0  # longer carries chunks over to the next pass, and frees them later
 
 
 @dataclass

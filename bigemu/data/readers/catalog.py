@@ -30,7 +30,7 @@ class Piece(NamedTuple):
     marks: Marks | None = None
 
     def pick(self, columns: Columns) -> "Piece":
-        marks = self.marks and Marks(*(pick(mask, columns) for mask in self.marks))
+        marks = Marks(*(pick(mask, columns) for mask in self.marks)) if self.marks else None
         return Piece(pick(self.values, columns), marks)
 
 
@@ -86,7 +86,7 @@ class Variable:
     @property
     def axes(self) -> tuple[str, ...]:
         """The dimensions that rows may run along: all but the one that `columns` picks from."""
-        rank = len(self.array.shape) - (self.columns is not None)
+        rank = len(self.array.shape) - (0 if self.columns is None else 1)
         if self.dims is not None:
             return self.dims[:rank]
         return (ROW, *(f"{self.name}_{axis}" for axis in range(1, rank)))[:rank]
@@ -120,6 +120,15 @@ class Catalog:
     @property
     def title(self) -> str:
         return self.location or "the data"
+
+
+def is_delayed(value: Any) -> bool:
+    return hasattr(value, "__dask_graph__")
+
+
+def call_now(function: Any) -> Any:
+    """Call a fetcher or a reader, which Dask must compute first if it is a `Delayed`."""
+    return function.compute()() if is_delayed(function) else function()
 
 
 def kind_of(dtype: Any) -> Kind:

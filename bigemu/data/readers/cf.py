@@ -15,7 +15,7 @@ from bigemu.data.readers.memory import MemoryArray
 from bigemu.errors import InputError
 
 MATRICES = {"X": "inputs", "y": "outputs"}
-_MAX_LABELS = 10_000
+_MAX_LABELS = 10_000  # more lets a wider matrix have named columns, at a variable for each
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 
 
@@ -73,17 +73,8 @@ def variable(
     calendar = times.calendar_of(units, attrs.get("calendar"))
     if dtype.kind in "mM":
         units, calendar = times.reckoning(np.empty(0, dtype))
-    return Variable(
-        name,
-        array,
-        dims,
-        columns=None,
-        cells=None,
-        units=units,
-        calendar=calendar,
-        kind=kind_of(dtype),
-        dtype=str(dtype),
-    )
+    kind = kind_of(dtype)
+    return Variable(name, array, dims, units=units, calendar=calendar, kind=kind, dtype=str(dtype))
 
 
 def mark_coordinates(

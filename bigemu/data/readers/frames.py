@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from bigemu.data.readers import times
-from bigemu.data.readers.catalog import Array, Box, Catalog, Columns, Kind, Piece, Variable
-from bigemu.data.readers.memory import carry, overlapping, to_numbers
+from bigemu.data.readers.catalog import Array, Box, Catalog, Columns, Kind, Variable
+from bigemu.data.readers.memory import FetchedArray, carry, overlapping, to_numbers
 from bigemu.data.readers.tiling import uneven_cuts
 from bigemu.data.schema import Quantity
 
@@ -63,24 +63,11 @@ def describe_column(name: str, array: Array, index: int, column: Any) -> Variabl
         dtype = (column := dtype.categories).dtype
     units, calendar = times.reckoning(_values(column[:1]) if dtype.kind in "mMO" else np.empty(0))
     kind: Kind = "complex" if dtype.kind == "c" else "text"
-    if (
-        units
-        or dtype.kind in "biuf"
-        or (str(dtype) == "object" and infer_dtype(column) in _NUMERIC)
-    ):
+    boxed_numbers = not units and str(dtype) == "object" and infer_dtype(column) in _NUMERIC
+    if units or dtype.kind in "biuf" or boxed_numbers:
         kind = "number"
-    place = range(index, index + 1)
-    return Variable(
-        name,
-        array,
-        dims=None,
-        columns=place,
-        cells=None,
-        units=units,
-        calendar=calendar,
-        kind=kind,
-        dtype=str(dtype),
-    )
+    variable = Variable(name, array, columns=range(index, index + 1), kind=kind, dtype=str(dtype))
+    return replace(variable, units=units, calendar=calendar)
 
 
 def _values(column: Any) -> np.ndarray:
@@ -101,22 +88,16 @@ def frame_values(frame: Any, labels: bool = False) -> np.ndarray:
     return values
 
 
-class FrameArray(Array):
+class FrameArray(FetchedArray):
     def __init__(self, frame: Any) -> None:
         self.frame = frame
         self.shape = frame.shape
-
-    def read(self, box: Box, columns: Columns = None) -> Piece:
-        return self.fetcher(box, columns, False)()
-
-    def labels(self, box: Box, columns: Columns = None) -> Piece:
-        return self.fetcher(box, columns, True)()
 
     def fetcher(self, box: Box, columns: Columns, labels: bool) -> Any:
         return carry(frame_values(self.frame.iloc[box[0]].iloc[:, list(columns or ())], labels))
 
 
-class DaskFrameArray(FrameArray):
+class DaskFrameArray(FetchedArray):
     """Counting the rows of each partition takes one pass, when it is opened."""
 
     def __init__(self, frame: Any) -> None:
@@ -129,12 +110,6 @@ class DaskFrameArray(FrameArray):
 
     def cuts(self, target_rows: int) -> Iterator[tuple[int, int]]:
         return uneven_cuts(self._edges, target_rows)
-
-    def read(self, box: Box, columns: Columns = None) -> Piece:
-        return self.fetcher(box, columns, False).compute()()
-
-    def labels(self, box: Box, columns: Columns = None) -> Piece:
-        return self.fetcher(box, columns, True).compute()()
 
     def fetcher(self, box: Box, columns: Columns, labels: bool) -> Any:
         import dask

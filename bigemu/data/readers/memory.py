@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bigemu.data.readers import times
-from bigemu.data.readers.catalog import Array, Box, Columns, Piece, extent, pick, within
+from bigemu.data.readers.catalog import Array, Box, Columns, Piece, call_now, extent, pick, within
 from bigemu.data.readers.extras import is_from
 from bigemu.data.readers.tiling import uneven_cuts
 from bigemu.errors import InputError, InputTypeError
@@ -76,7 +76,17 @@ class MemoryArray(Array):
         return carry((self.labels if labels else self.read)(box, columns).values)
 
 
-class DaskArray(Array):
+class FetchedArray(Array):
+    """An array that defines `fetcher`, and reads by calling what that returns."""
+
+    def read(self, box: Box, columns: Columns = None) -> Piece:
+        return call_now(self.fetcher(box, columns, labels=False))
+
+    def labels(self, box: Box, columns: Columns = None) -> Piece:
+        return call_now(self.fetcher(box, columns, labels=True))
+
+
+class DaskArray(FetchedArray):
     """Its chunks become dependencies of the tasks that read them, so nothing computes twice."""
 
     def __init__(self, values: Any) -> None:
@@ -93,12 +103,6 @@ class DaskArray(Array):
 
     def cuts(self, target_rows: int) -> Iterator[tuple[int, int]]:
         return uneven_cuts(self._edges[0], target_rows)
-
-    def read(self, box: Box, columns: Columns = None) -> Piece:
-        return self.fetcher(box, columns, False).compute()()
-
-    def labels(self, box: Box, columns: Columns = None) -> Piece:
-        return self.fetcher(box, columns, True).compute()()
 
     def fetcher(self, box: Box, columns: Columns, labels: bool) -> Any:
         import dask
@@ -134,9 +138,8 @@ def _gather(box: Box, columns: Columns, labels: bool, places: list[Box], *blocks
     if len(parts) == 1:
         values = parts[0].view()
     else:
-        values = np.empty(
-            extent(box), np.result_type(*{p.dtype for p in parts} or {np.dtype(float)})
-        )
+        dtypes = {part.dtype for part in parts} or {np.dtype(float)}
+        values = np.empty(extent(box), np.result_type(*dtypes))
         for place, part in zip(places, parts, strict=True):
             values[within(place, box)] = part
     values.flags.writeable = False

@@ -89,7 +89,7 @@ class NetcdfArray(ChunkedArray):
         self.location, self.name, self.title = location, name, f"{location.display}/{name}"
         self.dtype = np.dtype(object if stored.dtype is str else stored.dtype)
         self._characters = self.dtype == "S1" and stored.ndim > 0  # the last axis spells a label
-        self.shape = stored.shape[: stored.ndim - self._characters]
+        self.shape = stored.shape[:-1] if self._characters else stored.shape
         if self._characters:
             self.dtype = np.dtype(f"S{max(1, stored.shape[-1])}")
         chunks = stored.chunking()

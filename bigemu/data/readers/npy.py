@@ -35,7 +35,7 @@ def _variables(location: Location, member: str | None, file: IO[bytes]) -> list[
         np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
     )
     shape, _, dtype = read(file)
-    name = member and member.removesuffix(".npy")
+    name = member.removesuffix(".npy") if member else None
     if dtype.names:
         arrays = {field: NpyArray(location, member, shape, dtype, field) for field in dtype.names}
         prefix = f"{name}/" if name else ""

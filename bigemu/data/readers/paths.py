@@ -16,7 +16,7 @@ from bigemu.data.readers.stored import reading
 from bigemu.data.spelling import listing
 from bigemu.errors import BigemuError, InputError, NotFoundError, RunError
 
-_FOLDER_DEPTH = 4
+_FOLDER_DEPTH = 4  # deeper finds more nested data, and lists more folders to do so
 LEFT_FOR_NOW = "Left out for now, as it may still be being written"
 
 
@@ -68,6 +68,7 @@ def _open_all(given: list[Location], growing: bool) -> tuple[list[Catalog], tupl
     if all(location.is_local for location in given):
         catalogs = list(map(attempt, found.values()))
     else:
+        # More threads hide more of a remote store's delay, and open more connections.
         with ThreadPoolExecutor(16) as pool:
             catalogs = list(pool.map(attempt, found.values()))
     if not any(catalogs):
@@ -104,6 +105,7 @@ def _expand(location: Location, notes: list[str]) -> list[tuple[Location, bool]]
 def _near(location: Location) -> str:
     folder, name = os.path.split(location.path)
     names = os.listdir(folder) if location.is_local and os.path.isdir(folder) else []
+    # A likeness under 0.75 would catch worse typos, and suggest unrelated files.
     near = difflib.get_close_matches(name, names, 1, 0.75)
     return f" Did you mean {near[0]!r}?" if near else ""
 
@@ -122,10 +124,12 @@ def _glob(location: Location, notes: list[str]) -> list[tuple[Location, bool]]:
             continue
         child = base.child(rest.strip("/"))
         if is_store(child):
-            found += [(child, True)] if own_kind(child) in (None, "data") else []
+            if own_kind(child) in (None, "data"):
+                found.append((child, True))
         elif child.fs.isdir(child.path):
             inside = _choose(list(_search(child, 1)), child, notes)
-            notes += [] if inside else [f"{child.display} holds no data, and is left out."]
+            if not inside:
+                notes.append(f"{child.display} holds no data, and is left out.")
             found += inside
         else:
             found.append((child, False))

@@ -12,6 +12,7 @@ from bigemu.data.readers.stored import local_copy, reading
 from bigemu.errors import InputError
 
 _ZIP = (b"PK\x03\x04",)
+_NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 
 @dataclass(frozen=True)
@@ -31,11 +32,7 @@ TEXT = FileKind(tables.open_text_file, (".csv", ".tsv", ".txt", ".dat"))
 BINARY = [  # tried in this order
     FileKind(npy.open_npz, (".npz",), _ZIP, _holds_only_arrays),
     FileKind(partial(zarr_store.open_store, archive=True), (".zarr", ".zip"), _ZIP),
-    FileKind(
-        netcdf.open_netcdf,
-        (".nc", ".nc4", ".cdf"),
-        (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"),
-    ),
+    FileKind(netcdf.open_netcdf, (".nc", ".nc4", ".cdf"), _NETCDF),
     FileKind(tables.open_parquet, (".parquet", ".pq"), (b"PAR1",)),
     FileKind(npy.open_npy, (".npy",), (b"\x93NUMPY",)),
 ]

@@ -124,12 +124,11 @@ class ChunkedArray(Array):
         low, high = ([r[end] for r in others] for end in (0, -1))
         slabs = [self._spanning((row, *low), (row, *high)) for row in (rows[0], rows[-1])]
         cells = math.prod(extent(slabs[0]))
+        # Keeping a slab costs memory and a copy, which pays only if much of it is left for other
+        # boxes.
         worthwhile = cells > max(LARGE_CELLS, 1.5 * math.prod(extent(box)))
-        if (
-            not worthwhile
-            or len(rows) > 2
-            or (low != high and cells * self.dtype.itemsize > BUDGET_BYTES)
-        ):
+        too_large = low != high and cells * self.dtype.itemsize > BUDGET_BYTES
+        if not worthwhile or len(rows) > 2 or too_large:
             return self.load(box)
         values = np.empty(extent(box), self.dtype)
         for slab in slabs[: len(rows)]:

@@ -41,7 +41,7 @@ class Tiling:
         """Whole tiles up to about `target_rows`; a far larger tile is cut between its slabs."""
         size = math.prod(self.shape)
         if not self.shape or not size:
-            return iter([(0, 1)] * size)
+            return iter([(0, 1)] if size else [])
         slab = self.tile[0] * math.prod(self.shape[1:])
         if slab <= target_rows:
             step = target_rows // slab * slab
@@ -55,6 +55,7 @@ class Tiling:
             stop = start + math.prod(sides)
             full = (self.tile[0], *sides[1:])  # as the tile will be once it has been appended to
             step = math.prod(full)
+            # Cutting a tile keeps blocks small, but several then read the same chunks.
             if step > 2 * target_rows:
                 slabs = (math.prod(full[axis:]) for axis in range(1, len(full) + 1))
                 unit = next(slab for slab in slabs if slab <= target_rows)

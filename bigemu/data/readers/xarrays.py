@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from bigemu.data.readers import cf, times
-from bigemu.data.readers.catalog import Array, Box, Catalog, Columns, Piece, Variable, pick
-from bigemu.data.readers.memory import DaskArray
+from bigemu.data.readers.catalog import Box, Catalog, Columns, Piece, Variable, pick
+from bigemu.data.readers.memory import DaskArray, FetchedArray
 from bigemu.data.schema import Quantity
 
 
@@ -56,7 +56,7 @@ def _variable(name: str, stored: Any) -> Variable:
     return replace(variable, units=units, calendar=calendar, kind="number")
 
 
-class XarrayArray(Array):
+class XarrayArray(FetchedArray):
     def __init__(self, stored: Any, decode: cf.Decoder) -> None:
         self.stored, self.decode, self.shape = stored.to_base_variable(), decode, stored.shape
         self.convert: Any = None
@@ -69,14 +69,6 @@ class XarrayArray(Array):
 
     def cuts(self, target_rows: int) -> Any:
         return None if self._lazy is None else self._lazy.cuts(target_rows)
-
-    def read(self, box: Box, columns: Columns = None) -> Piece:
-        fetch = self.fetcher(box, columns, False)
-        return (fetch if self._lazy is None else fetch.compute())()
-
-    def labels(self, box: Box, columns: Columns = None) -> Piece:
-        fetch = self.fetcher(box, columns, True)
-        return (fetch if self._lazy is None else fetch.compute())()
 
     def fetcher(self, box: Box, columns: Columns, labels: bool) -> Any:
         finish = partial(partial, _decoded, self.decode, self.convert, labels)

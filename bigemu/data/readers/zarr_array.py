@@ -12,34 +12,26 @@ import numpy as np
 import zarr
 
 from bigemu.data.locations import Location
+from bigemu.data.readers import stored
 from bigemu.data.readers.cache import LARGE_CELLS, cached
 from bigemu.data.readers.catalog import Box, Columns, Piece, chunk_box, chunk_ranges, extent, pick
 from bigemu.data.readers.cf import Decoder
 from bigemu.data.readers.holes import equals, inspect
 from bigemu.data.readers.memory import carry
-from bigemu.data.readers.stored import (
-    ChunkedArray,
-    failure,
-    file_stamp,
-    gone,
-    is_transient,
-    local_copy,
-    reading,
-)
 from bigemu.data.readers.tiling import TILE_CELLS
 
 _PROBES = 32  # chunks looked for before an array is taken to have none
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=32)  # more archives kept open are reopened less often, at a file handle each
 def open_archive(location: Location, stamp: str | None) -> Any:
     # On a thread of its own, since this one may already run an event loop, as in a notebook.
-    with reading(location.display), ThreadPoolExecutor(1) as thread:
-        opening = zarr.storage.ZipStore.open(local_copy(location), mode="r")
+    with stored.reading(location.display), ThreadPoolExecutor(1) as thread:
+        opening = zarr.storage.ZipStore.open(stored.local_copy(location), mode="r")
         return thread.submit(asyncio.run, opening).result()
 
 
-class ZarrArray(ChunkedArray):
+class ZarrArray(stored.ChunkedArray):
     def __init__(
         self, array: Any, title: str, root: Location | None, archive: bool = False
     ) -> None:
@@ -49,6 +41,7 @@ class ZarrArray(ChunkedArray):
         self._array = None if archive else array  # thousands of archives cannot all stay open
         self.shape, self.dtype, self.decoded = array.shape, array.dtype, array.chunks
         self.files: tuple[int, ...] = array.shards or array.chunks
+        # Reading a shard whole saves requests, but a large one would make too large a block.
         small = array.shards and math.prod(array.shards) <= 8 * TILE_CELLS
         self.chunks = self.files if small and self.files[0] <= TILE_CELLS else array.chunks
         attrs = array.metadata.attributes
@@ -66,14 +59,15 @@ class ZarrArray(ChunkedArray):
         if self._array is not None:
             return self._array
         assert self.root is not None
-        place = zarr.storage.StorePath(open_archive(self.root, file_stamp(self.root)), self.path)
+        archive = open_archive(self.root, stored.file_stamp(self.root))
+        place = zarr.storage.StorePath(archive, self.path)
         return zarr.Array.from_dict(place, self.metadata.to_dict())
 
     def read(self, box: Box, columns: Columns = None) -> Piece:
         raw = self.raw(box)
         marks = inspect(self, box, raw) if self.watched else None
         if (marks is not None or equals(raw.flat[:1], self.fill).any()) and not self._exists():
-            raise gone(self.title)
+            raise stored.gone(self.title)
         raw, marks = Piece(raw, marks).pick(columns)
         return Piece(self.decode(raw), marks)
 
@@ -99,18 +93,18 @@ class ZarrArray(ChunkedArray):
 
     def load_twin(self, box: Box) -> np.ndarray:
         """Read with another fill value: what differs was not stored, even inside a shard."""
-        stored = self.metadata.to_dict()
+        metadata = self.metadata.to_dict()
         other = int(self.fill != 1) if self.dtype.kind not in "mM" else 12345
-        stored["fill_value"] = bool(other) if self.dtype.kind == "b" else other
-        return self._load(zarr.Array.from_dict(self.array.store_path, stored), box)
+        metadata["fill_value"] = bool(other) if self.dtype.kind == "b" else other
+        return self._load(zarr.Array.from_dict(self.array.store_path, metadata), box)
 
     def _load(self, array: Any, box: Box) -> np.ndarray:
         try:
             return np.asarray(array[box])
         except Exception as error:
-            culprit = None if is_transient(error) else self._first_damaged(box)
+            culprit = None if stored.is_transient(error) else self._first_damaged(box)
             what = f"The chunk {culprit} of {self.title}" if culprit else self.title
-            raise failure(error, what) from None
+            raise stored.failure(error, what) from None
 
     def _first_damaged(self, box: Box) -> str | None:
         for index in product(*chunk_ranges(box, self.files)):
@@ -125,21 +119,22 @@ class ZarrArray(ChunkedArray):
 
     def _exists(self) -> bool:
         """A deleted store reads as fill values, with no error."""
+        if self.root is None or self.archive:
+            return True
         name = "zarr.json" if self.metadata.zarr_format == 3 else ".zarray"
-        return (
-            self.root is None or self.archive or file_stamp(self.root, self._key(name)) != "absent"
-        )
+        return stored.file_stamp(self.root, self._key(name)) != "absent"
 
     def _file_stamp(self, index: tuple[int, ...]) -> str | None:
         assert self.root is not None
-        return file_stamp(self.root, self._key(self.metadata.encode_chunk_key(index)))
+        return stored.file_stamp(self.root, self._key(self.metadata.encode_chunk_key(index)))
 
     def stamp(self, box: Box) -> str | None:
         if self.root is None:
             return None
         if self.archive:
-            return file_stamp(self.root)
+            return stored.file_stamp(self.root)
         indices = list(product(*chunk_ranges(box, self.files)))
+        # Threads hide a remote store's delay, and are not worth starting for a request or two.
         if self.root.is_local or len(indices) < 3:
             stamps = list(map(self._file_stamp, indices))
         else:
@@ -168,8 +163,8 @@ class ZarrArray(ChunkedArray):
         assert self.decoded is not None
         counts = chunk_ranges(self.whole, self.decoded)
         if not self.shape:
-            stored = self.is_stored(())
-            return frozenset(() if stored else [()]), stored
+            found = self.is_stored(())
+            return frozenset(() if found else [()]), found
         if 0 in self.shape or math.prod(map(len, counts[1:])) > 2 * _PROBES:
             return frozenset(), True
         last = len(counts[0]) - 1

@@ -18,7 +18,7 @@ from bigemu.errors import InputError
 
 MARKERS = ("zarr.json", ".zgroup", ".zarray")
 OWN = "bigemu_output"  # the root attribute of converted data and of predictions
-_MAX_DEPTH = 16
+_MAX_DEPTH = 16  # deeper finds more nested groups, and follows a loop of links for longer
 
 
 class _Node(NamedTuple):
@@ -30,19 +30,14 @@ class _Node(NamedTuple):
 def open_store(location: Location, archive: bool = False) -> Catalog:
     with reading(location.display):
         if archive:
-            fs, base = (
-                fsspec.filesystem("zip", fo=local_copy(location), skip_instance_cache=True),
-                "",
-            )
-            store = open_archive(location, file_stamp(location))
+            fs = fsspec.filesystem("zip", fo=local_copy(location), skip_instance_cache=True)
+            base, store = "", open_archive(location, file_stamp(location))
         else:
             fs, base, store = location.fs, location.path, location.zarr_store(read_only=True)
         notes: list[str] = []
         top = _top_of_archive(fs) if archive else ""
         try:
-            nodes = list(
-                _walk(fs, base, path=top, store=store, title=location.display, notes=notes)
-            )
+            nodes = list(_walk(fs, base, top, store, location.display, notes=notes))
         except _Unlisted:
             nodes = _members(zarr.open_group(store, mode="r"))
             if len(nodes) == 1:
@@ -94,7 +89,7 @@ def _top_of_archive(fs: Any) -> str:
 def _metadata(fs: Any, folder: str, title: str) -> dict[str, Any] | None:
     def load(name: str) -> Any:
         try:
-            stored = json.loads(fs.cat_file(f"{folder}/{name}".removeprefix("" if folder else "/")))
+            stored = json.loads(fs.cat_file(f"{folder}/{name}" if folder else name))
         except (FileNotFoundError, NotADirectoryError, KeyError):
             return None
         except ValueError:
@@ -106,7 +101,7 @@ def _metadata(fs: Any, folder: str, title: str) -> dict[str, Any] | None:
     if (stored := load("zarr.json")) is not None:
         return stored
     stored = load(".zarray") or load(".zgroup")
-    return stored and {**stored, "attributes": load(".zattrs") or {}}
+    return {**stored, "attributes": load(".zattrs") or {}} if stored else stored
 
 
 def _walk(
@@ -116,7 +111,7 @@ def _walk(
 
     A group comes before its arrays, so that `committed_rows` is never newer than their shapes.
     """
-    folder = "/".join(filter(None, (base, path)))
+    folder = f"{base}/{path}" if base and path else base or path
     where = f"{title}/{path}".rstrip("/")
     stored = _metadata(fs, folder, where)
     if stored is None or depth > _MAX_DEPTH:
@@ -142,9 +137,7 @@ def _walk(
     for entry in sorted(entries, key=lambda entry: entry["name"]):
         if entry["type"] == "directory" or entry.get("islink"):
             child = f"{path}/{entry['name'].rstrip('/').rpartition('/')[2]}".lstrip("/")
-            yield from _walk(
-                fs, base, path=child, store=store, title=title, notes=notes, depth=depth + 1
-            )
+            yield from _walk(fs, base, child, store, title, notes=notes, depth=depth + 1)
 
 
 def _catalog(
@@ -158,13 +151,11 @@ def _catalog(
         if node.array is None:
             parameters |= cf.parameters(node.attrs, f"{name}/" if name else "")
             continue
-        array = ZarrArray(
-            node.array, f"{location or 'store'}/{node.path}".rstrip("/"), root, archive
-        )
-        array.committed_rows = _committed_rows(node, nodes, array.title)
-        dims = getattr(array.metadata, "dimension_names", None) or node.attrs.get(
-            "_ARRAY_DIMENSIONS"
-        )
+        title = f"{location or 'store'}/{node.path}".rstrip("/")
+        array = ZarrArray(node.array, title, root, archive)
+        array.committed_rows = _committed_rows(node, nodes, title)
+        dims = getattr(array.metadata, "dimension_names", None)
+        dims = dims or node.attrs.get("_ARRAY_DIMENSIONS")
         dims = tuple(dims) if dims and all(dims) and len(dims) == len(array.shape) else None
         array.is_axis = dims == (name.rpartition("/")[2],)
         variable = cf.variable(name or "X", array, dims, array.dtype, node.attrs)
@@ -198,10 +189,8 @@ def _with_schema(catalog: Catalog, own: dict[str, Any]) -> Catalog:
             f"The attribute {OWN} of {catalog.title} is damaged. Convert again."
         ) from None
     variables: dict[str, Variable] = {}
-    for name, role, quantities in (
-        ("X", "inputs", schema.inputs),
-        ("y", "outputs", schema.outputs),
-    ):
+    for name, role in cf.MATRICES.items():
+        quantities = schema.inputs if role == "inputs" else schema.outputs
         whole = catalog.variables.pop(name, None)
         if whole is None:
             continue

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -48,24 +49,11 @@ def conform(
     if own == target:
         return data
     title = (data.parts[0].location if data.parts else None) or "the data"
-    steps = _match(
-        have=own.inputs,
-        want=like.inputs,
-        named=own.named and like.named,
-        role="input",
-        title=title,
-        other=other,
-    )
+    match = partial(_match, title=title, other=other)
+    steps = match(own.inputs, like.inputs, own.named and like.named, role="input")
     if outputs:
         named = _are_named(own.outputs) and _are_named(like.outputs)
-        found = _match(
-            have=own.outputs,
-            want=like.outputs,
-            named=named,
-            role="output",
-            title=title,
-            other=other,
-        )
+        found = match(own.outputs, like.outputs, named, role="output")
         steps += [(len(own.inputs) + index, convert) for index, convert in found]
     count = len(own.inputs) + len(own.outputs)
     if steps == [(index, None) for index in range(count)]:
@@ -155,6 +143,7 @@ def _check_cells(have: Quantity, want: Quantity, title: str, other: str) -> None
         else:
             convert = times.converter((axis.units, axis.calendar), (wanted.units, wanted.calendar))
             values = convert(values.astype(float)) if convert else values
+            # Allows for single precision; much more would pass a shifted grid.
             slack = 1e-4 * np.ptp(expected) / len(expected)
             same = values.shape == expected.shape and np.allclose(values, expected, 2e-7, slack)
         if not same:

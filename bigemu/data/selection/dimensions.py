@@ -18,6 +18,7 @@ from bigemu.data.selection.unwritten import watch
 from bigemu.data.spelling import find, listing
 from bigemu.errors import InputError
 
+# Higher limits admit wider data, and let more transposed arrays through to exhaust memory.
 MAX_INPUTS = 10_000
 MAX_OUTPUTS = 10_000_000
 _MAX_COORDINATE = 10_000  # a field's longer coordinates are not kept in the model
@@ -85,8 +86,8 @@ def _on_shared_dims(choice: Roles, like: Schema | None, title: str) -> Roles:
         choice,
         inputs=[rename(v, True) for v in choice.inputs],
         outputs=[rename(v) for v in choice.outputs],
-        weights=choice.weights and rename(choice.weights),
-        groups=choice.groups and rename(choice.groups),
+        weights=rename(choice.weights) if choice.weights else None,
+        groups=rename(choice.groups) if choice.groups else None,
     )
 
 
@@ -131,14 +132,8 @@ def _quantity(catalog: Catalog, v: Variable, dims: Sequence[str]) -> Quantity:
     own = {dim.removeprefix(_CELL): n for dim, n in v.sizes.items() if dim not in dims}
     names = tuple(own) if v.dims else ()
     axes = (_axis(catalog, v, dim, own[dim]) for dim in names)
-    return Quantity(
-        v.name,
-        shape=tuple(own.values()),
-        units=v.units,
-        calendar=v.calendar,
-        dims=names,
-        coords=tuple(filter(None, axes)),
-    )
+    coords = tuple(axis for axis in axes if axis is not None)
+    return Quantity(v.name, tuple(own.values()), v.units, v.calendar, dims=names, coords=coords)
 
 
 def _axis(catalog: Catalog, owner: Variable, dim: str, length: int) -> Axis | None:
@@ -229,7 +224,8 @@ def _row_shape(
 
 def _feed(role: str, v: Variable, dims: Sequence[str]) -> Feed:
     axes = [dims.index(dim) if dim in dims else None for dim in v.axes]
-    axes += [None] * (v.columns is not None)
+    if v.columns is not None:
+        axes.append(None)
     return Feed(role, tuple(axes), v.columns, harmless=v.array.fill_is_nan)
 
 

@@ -16,7 +16,7 @@ from bigemu.data.spelling import fold, is_placeholder, listing, split_index
 from bigemu.errors import InputError
 
 _INPUT_FILE = re.compile(r"input|design|param|^x$", re.IGNORECASE)
-_COMPARED_CELLS = 2**18
+_COMPARED_CELLS = 2**18  # compared at once: more makes fewer reads, and holds more in memory
 
 
 def arrange(catalogs: list[Catalog], request: ReadRequest, ordered: bool = True) -> list[Catalog]:
@@ -90,7 +90,8 @@ def side_by_side(catalogs: Sequence[Catalog], ordered: bool = True) -> Catalog:
             elif uses[name] > 1 and name not in keys:
                 name = f"{prefix}/{name}"
             joined.variables.setdefault(name, replace(v, name=name))
-            own += [name] if v.kind != "text" and not v.coordinate and name not in keys else []
+            if v.kind != "text" and not v.coordinate and name not in keys:
+                own.append(name)
         for name, v in catalog.parameters.items():
             if is_placeholder(name) and split_index(name)[1]:
                 name = bare + name.removeprefix("X")

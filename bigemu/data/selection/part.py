@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from bigemu.data.blocks import Part, Rows
-from bigemu.data.readers.catalog import Array, Box, Variable, extent
+from bigemu.data.readers.catalog import Array, Box, Variable, call_now, extent, is_delayed
 from bigemu.data.readers.tiling import Tiling
 from bigemu.data.selection import labels
 from bigemu.data.selection.feeds import Assembly, Beside, Feed
 
 FedArray = tuple[Feed, Array]
+# A coordinate up to this size is stamped by its values, which outlast an append but must be read.
 _SMALL_CELLS = 2**16
 
 
@@ -51,8 +52,7 @@ class ArrayPart(Part):
         return self.tiling.cuts(target_rows)
 
     def read(self, start: int, stop: int) -> Rows:
-        reader = self.reader(start, stop)
-        return (reader.compute() if _is_delayed(reader) else reader)()
+        return call_now(self.reader(start, stop))
 
     def reader(self, start: int, stop: int) -> Any:
         if not 0 <= start <= stop <= self.n_rows:
@@ -62,7 +62,7 @@ class ArrayPart(Part):
             return partial(Rows.concatenate, [self._no_rows()])
         fetchers = [_fetcher(source, box) for box in boxes for source in self._fetches]
         bind = partial(self._assembly.reader, list(map(extent, boxes)), self._beside(start, stop))
-        if any(map(_is_delayed, fetchers)):
+        if any(map(is_delayed, fetchers)):
             import dask
 
             return dask.delayed(bind, name="reader")(*fetchers)
@@ -117,10 +117,6 @@ def _stamp(source: FedArray, rows: Box) -> str | None:
     values, marks = _fetcher(source, rows)()
     holes = b"" if marks is None or not marks.missing.any() else marks.missing.tobytes()
     return hashlib.blake2b(labels.encode(values).tobytes() + holes).hexdigest()
-
-
-def _is_delayed(value: Any) -> bool:
-    return hasattr(value, "__dask_graph__")
 
 
 def _merged(sources: Sequence[FedArray]) -> list[FedArray]:

@@ -79,7 +79,7 @@ def choose(catalog: Catalog, request: ReadRequest) -> Roles:
     else:
         inputs, outputs = conventional(catalog, "inputs"), _outputs(catalog, request, ())
         if not inputs or overlap(inputs, outputs):
-            used = [*outputs, *filter(None, (weights, groups))]
+            used = [*outputs, *(v for v in (weights, groups) if v is not None)]
             if request.outputs is None or not (inputs := inputs_for(catalog, outputs, used)):
                 raise _unchosen(catalog)
             notes = (f"No inputs were named, so they are {listing(v.name for v in inputs)}.",)

@@ -12,7 +12,7 @@ from bigemu.data.selection.part import ArrayPart
 from bigemu.data.spelling import fold
 from bigemu.errors import InputError
 
-_MAX_NOTES = 12
+_MAX_NOTES = 12  # more tells of more stores, and buries the first notes
 
 
 def stack(pieces: Sequence[Dataset], like: Schema | None, outputs: bool) -> Dataset:

@@ -33,12 +33,12 @@ def watch(roles: Sequence[tuple[str, Variable]], dims: Sequence[str], mode: str)
     arrays show that the rows were written. Returns a note for each that is.
     """
     used = {id(v.array): (role, v) for role, v in reversed(roles) if role != "groups"}
-    found: dict[ZarrArray, None] = {}
+    found: list[ZarrArray] = []
     for _, v in roles:
         if isinstance(array := v.array, ZarrArray):
             array.watched &= mode != "keep" and id(array) in used
             if array.watched and mode == "auto" and not array.is_axis and array not in found:
-                found[array] = None
+                found.append(array)
     if all(array.fill_is_nan for array in found):
         return []
     surveys = {array: array.never_stored() for array in found}
@@ -54,8 +54,9 @@ def watch(roles: Sequence[tuple[str, Variable]], dims: Sequence[str], mode: str)
         believed = role in written or not per_row or not training
         if empty and believed and role != "weights" and not array.fill_is_nan:
             array.constant = empty
+            what = f"some columns of {array.title}" if any_stored else array.title
             notes.append(
-                f"No chunk was found for {'some columns of ' * any_stored}{array.title}, so it is "
+                f"No chunk was found for {what}, so it is "
                 f"read as the constant {array.fill}. If it was never written, pass "
                 "unwritten='skip' (--unwritten skip)."
             )

@@ -12,7 +12,7 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from bigemu.data.locations import Location
 from bigemu.data.selection.grids import Coordinate
 
-_COORDINATE_CELLS = 2**20
+_COORDINATE_CELLS = 2**20  # in one chunk: more makes fewer files, and holds more in memory
 
 
 class Field(NamedTuple):
@@ -68,6 +68,7 @@ class StoreWriter:
             chunks=tuple(chunks),
             dtype=dtype,
             fill_value=np.nan if floating else None,
+            # A higher level would write smaller files, more slowly.
             compressors=[ZstdCodec(level=1), Crc32cCodec()],
             dimension_names=dims,
             attributes=dict(attrs),

@@ -13,7 +13,7 @@ from bigemu.data.locations import Location
 from bigemu.data.readers.zarr_store import OWN
 from bigemu.errors import InputError
 
-MAX_COLUMNS = 100_000
+MAX_COLUMNS = 100_000  # more admits wider fields, but each column has its own cost in every block
 
 
 def check_width(count: int) -> None:
@@ -66,7 +66,12 @@ class TableWriter:
         """Join the first `count` pieces, holding one at a time."""
         whole = self._folder.child("whole")
         with whole.fs.open(whole.path, "wb") as file:
-            (self._join_csv if self._kind == "csv" else self._join_parquet)(file, count, attrs)
+            if self._kind == "csv":
+                file.write(csv_header(self._names))
+                for piece in self._pieces(count):
+                    shutil.copyfileobj(piece, file)
+            else:
+                self._join_parquet(file, count, attrs)
         return whole
 
     def _pieces(self, count: int) -> Any:
@@ -74,11 +79,6 @@ class TableWriter:
             with piece.fs.open(piece.path, "rb") as file:
                 yield file
             piece.fs.rm_file(piece.path)
-
-    def _join_csv(self, file: Any, count: int, attrs: Mapping[str, Any]) -> None:
-        file.write(csv_header(self._names))
-        for piece in self._pieces(count):
-            shutil.copyfileobj(piece, file)
 
     def _join_parquet(self, file: Any, count: int, attrs: Mapping[str, Any]) -> None:
         import pyarrow as pa

@@ -71,12 +71,9 @@ def _kind_at(target: Location, kind: str, header: bytes) -> str | None:
         found = own_kind(target) if is_store(target) else None
         return found if format_of(target) == "zarr" or found == "model" else None
     if format_of(target) == "csv":
-        ours = header and target.fs.exists(target.path)
-        return (
-            kind
-            if ours and target.fs.cat_file(target.path, start=0, end=len(header)) == header
-            else None
-        )
+        if not header or not target.fs.exists(target.path):
+            return None
+        return kind if target.fs.cat_file(target.path, start=0, end=len(header)) == header else None
     import pyarrow.parquet as pq
 
     with suppress(Exception), target.fs.open(target.path, "rb") as file:

@@ -90,7 +90,7 @@ def column_names(written: list[str] | None, width: int) -> tuple[tuple[str, ...]
 
 
 def column_units(written: list[str] | None, width: int) -> tuple[str | None, ...]:
-    cells = [*(written or []), *[""] * width][:width]
+    cells = ((written or []) + [""] * width)[:width]
     inner = (cell[1:-1].strip() if _BRACKETED.fullmatch(cell) else cell for cell in cells)
     return tuple(unit if unit.strip("-–") else None for unit in inner)
 
@@ -232,6 +232,7 @@ def _without_names(body: Body) -> Header:
     rest = rows.where((rows.line > line) & (rows.widths == body.width))[:20]
     if _all_quoted(rows[index : index + 1].all_cells) and not _any_quoted(rest, body):
         return Header(line + 1, cells, None, line)
+    # Asking for fewer measured rows would catch more numeric headers, and refuse more real data.
     if _is_an_axis(cells) and sum(_looks_measured(rest.row(i)) for i in range(len(rest))) >= 3:
         raise UnclearHeader(
             f"{shown(rows.written(index))} could be numbers that name the columns, or data. "

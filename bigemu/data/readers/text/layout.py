@@ -18,6 +18,8 @@ from bigemu.data.readers.text.numbers import ANY_NUMBER, MISSING, either_way, pr
 from bigemu.data.readers.text.records import WHITESPACE, Records, bare, matches, split
 from bigemu.data.readers.text.source import MAX_LINE_BYTES, Source, shown, tidy, whole_lines
 
+# The layout is judged on at least this much. More sees past a longer preamble, but is parsed once
+# for each possible separator.
 HEAD_BYTES = 2**18
 _HEAD_LINES = 8
 # In order of preference, for a file that two of them read equally well.

@@ -1,5 +1,6 @@
 """A file's data rows, a piece at a time. The scan and every later read share this one path."""
 
+import re
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,16 +12,12 @@ import pyarrow.compute as pc
 
 from bigemu.data.readers.text.layout import TableLayout
 from bigemu.data.readers.text.records import Records, Split, bare, split
-from bigemu.data.readers.text.source import (
-    LINE_END,
-    MAX_LINE_BYTES,
-    Source,
-    shown,
-    tidy,
-    whole_lines,
-)
+from bigemu.data.readers.text.source import MAX_LINE_BYTES, Source, shown, tidy, whole_lines
 
+# Larger pieces parse with less overhead, but take more memory, and a read parses more rows that it
+# does not need.
 PIECE_BYTES = 2**20
+_LINE_END = re.compile(r"\r\n?|\n")
 
 
 class Mark(NamedTuple):
@@ -81,7 +78,7 @@ def _whole_rows(
     text = text if final else whole_lines(text)
     parts = split(tidy(text), layout.separator, line, final=final)
     if parts.is_open:
-        ends = [match.end() for match in islice(LINE_END.finditer(text), parts.n_lines)]
+        ends = [match.end() for match in islice(_LINE_END.finditer(text), parts.n_lines)]
         text = text[: ends[-1] if ends else 0]
     if len(raw) > MAX_LINE_BYTES:
         long = pc.binary_length(parts.rows.text).to_numpy() > MAX_LINE_BYTES

@@ -13,9 +13,9 @@ from bigemu.data.readers.text.source import Source, is_legacy, shown
 # Marks are at least this fraction of their offset apart, so their number grows with the
 # logarithm of the file's size: about 27,000 for a terabyte.
 _MARK_SPACING = 1 / 4096
-_CELLS_TO_JUDGE_A_COLUMN = 1000
+_CELLS_TO_JUDGE_A_COLUMN = 1000  # more is surer of a mixed column, and slows the scan
 _SUMMARY = r"(?i:(?:grand |sub)?totals?|sum|mean|average)"
-_MAX_SUMMARY_ROWS = 4
+_MAX_SUMMARY_ROWS = 4  # more catches a longer footer, and refuses more runs with such labels
 
 _NOTES = {
     "header": "{n} repeat(s) of the header are skipped, the first on line {line}",

@@ -14,10 +14,9 @@ from fsspec.compression import compr
 from bigemu.data.locations import Location, redact
 from bigemu.errors import InputError, NotFoundError
 
-MAX_LINE_BYTES = 16 * 2**20
-LINE_END = re.compile(r"\r\n?|\n")
+MAX_LINE_BYTES = 16 * 2**20  # more admits wider rows, and holds more of a file with no line ends
 
-_FETCH_BYTES = 4 * 2**20
+_FETCH_BYTES = 4 * 2**20  # more makes fewer remote requests, and fetches more that goes unused
 _COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh[1-9]1AY&SY", "xz": rb"\xfd7zXZ"}
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
@@ -44,6 +43,7 @@ class Source:
                 break
         source = replace(source, encoding=_encoding(start))
         text = source.decode(start, final=False)
+        # Allowing more control characters would forgive dirtier text, and let binary files through.
         if len(re.findall("[\x01-\x08\x0e-\x19]", text)) > len(text) / 100:
             raise source.error(
                 "it is binary data, not a text table. If it is a workbook, save the sheet as CSV."

@@ -14,8 +14,8 @@ from bigemu.data.readers.text.records import Records, plain
 from bigemu.data.readers.text.scan import scan
 from bigemu.data.readers.text.source import Source, shown
 
-_LARGE_WHEN_COMPRESSED = 2**28
-_ROWS_TO_TRUST_A_SUM = 5
+_LARGE_WHEN_COMPRESSED = 2**28  # bytes unpacked: less warns sooner of slow reads, and more often
+_ROWS_TO_TRUST_A_SUM = 5  # with fewer, a real last row is too often the others' sum by chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,6 +141,7 @@ def _refuse_unlabelled_totals(table: TextTable, last_rows: Records) -> None:
         return
     with np.errstate(over="ignore", invalid="ignore"):
         sums = sum(floats(rows).sum(axis=0) for rows in table._rows(0, table.n_rows - 1))
+        # A looser match would find totals that were rounded more, and refuse more real rows.
         agree = np.isclose(last, sums, rtol=1e-5, atol=0) & (last != 0)
     if agree.sum() >= max(2, np.count_nonzero(last) / 2):
         raise table._source.error(
