@@ -52,45 +52,46 @@ def _on_one_core(function: Callable, X: np.ndarray) -> Any:
 class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """A Gaussian-process emulator that trains on data of any size.
 
-    Every argument has a default that is chosen from the data.
+    No argument is needed: "auto" is chosen from the data. In shapes, n counts rows, p inputs,
+    k outputs and r centres.
 
     Parameters
     ----------
-    n_centers : "auto", int or "all"
+    n_centers : "auto", int or "all", default "auto"
         The centres of the global network. "all" puts one on every row, which is the exact GP or
         interpolant; "auto" does so up to 2,000 rows.
-    centers : array of shape (r, p), optional
+    centers : array of shape (r, p), default None
         Centres in the inputs' units, used as given.
-    kernel : "auto", str or Kernel
+    kernel : "auto", str or Kernel, default "auto"
         "gaussian", "matern12", "matern32", "matern52", "inverse_multiquadric", "multiquadric",
         "linear_spline", "cubic" or "thin_plate". "auto" chooses among the first four.
-    length_scale : "auto", float or array of shape (p,)
+    length_scale : "auto", float or array of shape (p,), default "auto"
         In the inputs' units. While it is learned, the centres are moved with it.
-    trend : "auto", None, "constant", "linear", "quadratic" or callable
+    trend : "auto", None, "constant", "linear", "quadratic" or callable, default "auto"
         The regression mean. "auto" is a constant, or the least that the kernel needs.
-    nugget : "auto" or float
+    nugget : "auto" or float, default "auto"
         Noise variance over signal variance. 0 is plain least squares.
-    signal_variance : "auto", float or array of shape (k,)
+    signal_variance : "auto", float or array of shape (k,), default "auto"
         In the outputs' units, squared.
-    prior : "kernel" or "weights"
+    prior : "kernel" or "weights", default "kernel"
         The penalty: WᵀAW or WᵀW.
-    variance : "calibrated", "cluster" or "posterior"
+    variance : "calibrated", "cluster" or "posterior", default "calibrated"
         What std and intervals report. Only "calibrated" is fitted to errors on unseen rows.
-    refine : "auto" or bool
+    refine : "auto" or bool, default "auto"
         Whether to add patches. "auto" keeps them if they lower the held-out error, and adds none
         if `signal_variance` or another `variance` is given.
-    max_model_size : str or int
+    max_model_size : str or int, default "256MB"
         The model's budget in bytes, which bounds its capacity.
-    n_components : "auto", None, int or float
+    n_components : "auto", None, int or float, default "auto"
         Principal components of the outputs: a count, or a fraction of the variance.
         "auto" uses them above 64 outputs.
-    log : sequence of str, optional
+    log : sequence of str, default None
         The inputs and outputs to model on a log scale.
-    precision : "auto", "float32", "float64" or "exact"
+    precision : "auto", "float32", "float64" or "exact", default "auto"
         The arithmetic of the sums. "auto" takes the cheapest that loses under 1% of accuracy.
-    on_missing : "drop" or "raise"
+    on_missing : "drop" or "raise", default "drop"
         What to do about rows with NaN or infinity.
-    random_state : int
+    random_state : int, default 0
         Seeds the sample, the held-out rows and the centres.
 
     Attributes
@@ -101,6 +102,17 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Rows used, and rows dropped for NaN or infinity.
     update_report_ : dict
         What the last `update` found and did.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bigemu
+    >>> X = np.random.default_rng(0).uniform(size=(60, 2))
+    >>> y = np.sin(4 * X[:, 0]) + X[:, 1]
+    >>> emu = bigemu.Emulator(kernel="gaussian").fit(X, y)
+    >>> mean, std = emu.predict([[0.5, 0.5]], return_std=True)
+    >>> mean.round(2)
+    array([1.41])
     """
 
     _storage_options: Mapping[str, Any] | None = None  # for the sources
@@ -147,7 +159,21 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """The zero-mean GP in cluster space of De Mulder, Molenberghs and Verbeke.
 
         Its kernel is exp(−gamma·d²), its weights are least squares, and its centres are left where
-        k-means put them. Further keywords go to the constructor.
+        k-means put them.
+
+        Parameters
+        ----------
+        n_centers : int
+            The number of clusters. It is not used if `centers` is given.
+        gamma : float or "auto"
+            The kernel's rate of decay, with d in the inputs' units.
+        **others
+            Further arguments of `Emulator`, which override those set here.
+
+        Returns
+        -------
+        Emulator
+            Not yet fitted.
         """
         width = checks.numbers("gamma", gamma, 1)
         fixed: dict[str, Any] = {
@@ -183,6 +209,11 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             Rows with one label are held out together.
         checkpoint : path, optional
             A folder in which progress is kept, so that the same call resumes after a failure.
+
+        Returns
+        -------
+        Emulator
+            This emulator.
         """
         from bigemu.runtime.checkpoint import checkpoint_folder
         from bigemu.training.fit import fit
@@ -198,7 +229,21 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def partial_fit(
         self, X: Any, y: Any = None, *, sample_weight: Any = None, groups: Any = None
     ) -> Self:
-        """Add rows. The first call is a fit, and fixes the centres unless it is an exact GP."""
+        """Add rows. The first call is a fit, and fixes the centres unless it is an exact GP.
+
+        Parameters
+        ----------
+        X, y
+            The new rows, in any form that `fit` takes. A store that the model has read before is
+            refused: use `update` for that.
+        sample_weight, groups : array or str, optional
+            As in `fit`.
+
+        Returns
+        -------
+        Emulator
+            This emulator.
+        """
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, sample_weight=sample_weight, groups=groups)
         from bigemu.training.fit import partial_fit
@@ -239,6 +284,11 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             A folder in which a refit keeps its progress, as `fit` does.
         storage_options : dict, optional
             For sources that are URLs. By default, those given to `load` or `open_data`.
+
+        Returns
+        -------
+        Emulator
+            This emulator.
         """
         from bigemu.runtime.checkpoint import checkpoint_folder
         from bigemu.updates import cycle
@@ -272,8 +322,28 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ) -> Any:
         """The mean at X, with its std or its covariance if asked.
 
-        Lazy inputs give lazy results, and a row with NaN or infinity gives NaN. With
-        ``include_noise=False`` the spread is that of the function, not of a new run.
+        Lazy inputs give lazy results, and a row with NaN or infinity gives NaN. For an output in
+        `log`, the "mean" is the median.
+
+        Parameters
+        ----------
+        X : array of shape (n, p), or data
+            NumPy, Dask, Zarr, pandas or xarray; a path; or data from `open_data`.
+        return_std : bool
+            Also return the standard deviation.
+        return_cov : bool
+            Also return the covariance between the rows, in memory. Not with `return_std`.
+        include_noise : bool
+            Whether the spread is that of a new run. If not, it is that of the function.
+
+        Returns
+        -------
+        mean : array of shape (n,) for 1-D y, else (n, k)
+            An xarray grid gives results on that grid.
+        std : array shaped as `mean`
+            Only with `return_std`.
+        cov : ndarray of shape (n, n) for 1-D y, else (n, n, k)
+            Only with `return_cov`.
         """
         model, schema = self._fit.model, self._fit.schema
         if return_std and return_cov:
@@ -286,26 +356,77 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return _apply(model.mean, X, schema, 1)[0]
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Any, Any]:
-        """The lower and upper bounds that hold a new run with probability `level`."""
+        """The lower and upper bounds that hold a new run with probability `level`.
+
+        Parameters
+        ----------
+        X : array of shape (n, p), or data
+            The inputs, in any form that `predict` takes.
+        level : float
+            Between 0 and 1.
+
+        Returns
+        -------
+        lower, upper : array
+            Each shaped as the mean from `predict`.
+        """
         interval = partial(self._fit.model.interval, level=checks.check_level(level))
         lower, upper = _apply(interval, X, self._fit.schema, 2)
         return lower, upper
 
     def is_outside(self, X: Any) -> Any:
-        """Whether each row lies outside the region that the training rows reach."""
+        """Whether each row lies outside the region that the training rows reach.
+
+        Parameters
+        ----------
+        X : array of shape (n, p), or data
+            The inputs, in any form that `predict` takes.
+
+        Returns
+        -------
+        array of bool, shape (n,)
+            True where a prediction would extrapolate.
+        """
         return _apply(self._fit.model.is_outside, X, self._fit.schema, 1, per="row")[0]
 
     def gradient(self, X: Any) -> Any:
-        """The gradient of the mean: shape (n, p) for 1-D y, else (n, k, p)."""
+        """The gradient of the mean.
+
+        Parameters
+        ----------
+        X : array of shape (n, p), or data
+            The inputs, in any form that `predict` takes.
+
+        Returns
+        -------
+        array of shape (n, p) for 1-D y, else (n, k, p)
+            In the outputs' units over the inputs'.
+        """
         return _apply(self._fit.model.gradient, X, self._fit.schema, 1, per="gradient")[0]
 
     def sample_y(
         self, X: Any, n_samples: int = 1, random_state: Any = 0, *, from_prior: bool = False
     ) -> np.ndarray:
-        """Draws of the function, without noise: shape (n, n_samples), or (n, k, n_samples).
+        """Draws of the function, without noise.
 
-        One seed gives the same value at a point whichever other points are asked for. The prior
-        can be drawn before a fit, if `kernel` and `length_scale` are given.
+        One seed gives the same value at a point whichever other points are asked for.
+
+        Parameters
+        ----------
+        X : array of shape (n, p), or data
+            The inputs, in any form that `predict` takes.
+        n_samples : int
+            The number of draws.
+        random_state : int, generator or None
+            Seeds the draws.
+        from_prior : bool
+            Draw from the prior. That can be done before a fit, at an array X, if `kernel` and
+            `length_scale` are given.
+
+        Returns
+        -------
+        ndarray of shape (n, n_samples) for 1-D y, else (n, k, n_samples)
+            One function for each position on the last axis.
         """
         count = checks.whole_number("n_samples", n_samples)
         seed = checks.check_seed(random_state)
@@ -318,7 +439,17 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def save(
         self, path: Any, *, keep: int = 5, storage_options: Mapping[str, Any] | None = None
     ) -> None:
-        """Publish this model atomically as the newest of at most `keep` versions at `path`."""
+        """Publish this model atomically as the newest of at most `keep` versions at `path`.
+
+        Parameters
+        ----------
+        path : path or URL
+            A new place, or a saved model, which gains a version. `load` opens it.
+        keep : int
+            The number of versions to keep.
+        storage_options : dict, optional
+            For fsspec, when `path` is a URL.
+        """
         ModelStore(path, storage_options).publish(self._record(), keep=keep)
 
     @property
@@ -488,12 +619,29 @@ def load(
 
     Parameters
     ----------
+    path : path or URL
+        Where `Emulator.save` or ``bigemu fit`` wrote it.
     version : int, optional
         An earlier version; by default the current one.
     kernel, trend : optional
         Your own kernel or trend function, if the model was fitted with one: models hold no code.
     storage_options : dict, optional
         For fsspec, when `path` is a URL.
+
+    Returns
+    -------
+    Emulator
+        Fitted, with the arguments that it was fitted with.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bigemu
+    >>> X = np.random.default_rng(0).uniform(size=(60, 2))
+    >>> y = np.sin(4 * X[:, 0]) + X[:, 1]
+    >>> bigemu.Emulator(kernel="gaussian").fit(X, y).save("model.zarr")
+    >>> bigemu.load("model.zarr").n_rows_
+    60
     """
     code = {name: own for name, own in (("kernel", kernel), ("trend", trend)) if own is not None}
 

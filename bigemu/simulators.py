@@ -44,6 +44,7 @@ def _waves() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _multiscale(X: np.ndarray) -> np.ndarray:
     omega, phases, amplitudes = (values.astype(X.dtype) for values in _waves())
+    # Larger pieces mean fewer calls, and a larger (rows, waves) array in each.
     pieces = np.array_split(X, len(X) // 256 + 1)
     return np.concatenate([np.cos(piece @ omega + phases) @ amplitudes for piece in pieces])
 

@@ -10,8 +10,8 @@ from bigemu.maths.kernels import kernel_name
 from bigemu.store.fitted import Fitted
 from bigemu.text import count, figure, percent, printable
 
-MOST_ROWS = 12
-_LONGEST_NAME = 60
+MOST_ROWS = 12  # of a table: more show more, and take more of a notebook
+_LONGEST_NAME = 60  # longer tells more names apart, and widens tables and plots
 TableRows = Sequence[Sequence[str]]
 
 
@@ -40,8 +40,9 @@ def html_table(
             for i, cell in enumerate(cells)
         )
 
-    more = [[f"and {len(rows) - most:,} more"]] * (len(rows) > most)
-    body = "".join(f"<tr>{line('td', row)}</tr>" for row in [*rows[:most], *more])
+    if len(rows) > most:
+        rows = [*rows[:most], [f"and {len(rows) - most:,} more"]]
+    body = "".join(f"<tr>{line('td', row)}</tr>" for row in rows)
     return f"<table><thead><tr>{line('th', header)}</tr></thead><tbody>{body}</tbody></table>"
 
 
@@ -75,7 +76,7 @@ def describe_model(fitted: Fitted) -> str:
     parts = [
         "a centre on every row" if fitted.exact else f"{facts['n_centers']:,} centres",
         f"{facts['n_patches']:,} patches" if facts["n_patches"] else "",
-        f"{' and '.join(kernels)} kernel{'s' * (len(kernels) > 1)}",
+        f"{' and '.join(kernels)} {'kernels' if len(kernels) > 1 else 'kernel'}",
         "" if components is None else count(len(components), "principal component"),
         f"{fitted.model.variance} variance",
     ]
@@ -106,13 +107,14 @@ def _output_rows(fitted: Fitted) -> TableRows:
     for q in outputs:
         cells = start + np.flatnonzero(coding.live[start : start + q.size])
         start += q.size
-        name = label(q.name, q.units) + f" {q.shape}" * bool(q.shape)
+        name = label(q.name, q.units) + (f" {q.shape}" if q.shape else "")
         if not len(cells):
             rows.append([name, "-", "-", "-"])
             continue
         error = np.sqrt(np.square(scores.rmse[cells]).mean())
         spread = np.sqrt(np.square(fitted.tally.outputs.std[cells]).mean())
         share = figure(error / spread if spread else np.nan)
-        name += " (log)" * bool(coding.log_outputs[cells].all())
+        if coding.log_outputs[cells].all():
+            name += " (log)"
         rows.append([name, figure(error), share, percent(scores.coverage[cells].mean())])
     return rows

@@ -24,7 +24,7 @@ def percent(share: float | None) -> str:
 
 
 def count(number: int, noun: str, plural: str = "") -> str:
-    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+    return f"{number:,} {noun if number == 1 else (plural or noun + 's')}"
 
 
 def listed(items: Sequence[Any], most: int, show: Callable[[Any], str] = str) -> str:
@@ -34,6 +34,7 @@ def listed(items: Sequence[Any], most: int, show: Callable[[Any], str] = str) ->
 
 
 def size(n_bytes: float) -> str:
+    # From 999.5, three digits would round to 1000, so the next unit takes over there.
     power = min(5, int(math.log10(max(1, n_bytes) / 0.9995) // 3))
     return f"{n_bytes / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
 

@@ -15,8 +15,8 @@ from bigemu.errors import InputError, warn
 from bigemu.maths.transforms import InputTransform
 from bigemu.store.fitted import Fitted
 
-_MUCH = 0.1  # of the box
-_PROBES = 2048
+_MUCH = 0.1  # of the box without data: higher warns less, and lets more extrapolation pass
+_PROBES = 2048  # points that measure that share: more are steadier and slower
 
 
 @dataclass(frozen=True)
@@ -63,13 +63,9 @@ class InputBox:
         return self.transform.between(self.low, self.high, unit)
 
     def sample(self, n: int, seed: int = 0) -> np.ndarray:
-        return self.at(unit_points(n, len(self.low), seed))
-
-
-def unit_points(n: int, dimensions: int, seed: int) -> np.ndarray:
-    """The first n points of a scrambled Sobol' sequence."""
-    sequence = qmc.Sobol(dimensions, rng=np.random.default_rng(seed))
-    return sequence.random_base2(max(n - 1, 0).bit_length())[:n]
+        """The first n points of a scrambled Sobol' sequence."""
+        sequence = qmc.Sobol(len(self.low), rng=np.random.default_rng(seed))
+        return self.at(sequence.random_base2(max(n - 1, 0).bit_length())[:n])
 
 
 def warn_if_empty(fitted: Fitted, box: InputBox, consequence: str) -> None:
@@ -89,7 +85,8 @@ def _entries(bounds: Any, schema: Schema) -> Iterator[tuple[Any, str, Any]]:
             yield input_columns(schema, name), name, value
     elif bounds is not None:
         pairs = np.asarray(bounds, object)
-        if hasattr(bounds, "iloc") or pairs.shape not in [(p, 2)] + [(2,)] * (p == 1):
+        shapes = [(1, 2), (2,)] if p == 1 else [(p, 2)]
+        if hasattr(bounds, "iloc") or pairs.shape not in shapes:
             raise InputError(
                 f"bounds must be a dict such as {{{schema.input_names[0]!r}: (low, high)}}, or one "
                 f"(low, high) pair for each of the {p} inputs; not a {type(bounds).__name__} of "

@@ -46,6 +46,7 @@ def _columns(schema: Schema, name: str | int, side: int) -> np.ndarray:
     except InputError:
         columns = np.arange(0)
     if not len(columns):
+        # Searching more names for a near miss gives better hints, and a slower error.
         shown = names if len(names) <= 1000 else [q.name for q in schema.outputs]
         raise unknown_name(str(name), shown, f"the model's {role}")
     return columns
@@ -55,7 +56,8 @@ def quantities(schema: Schema) -> Iterator[tuple[Quantity, slice]]:
     """Each named output, and the columns that it fills."""
     start = 0
     for quantity in schema.outputs:
-        yield quantity, slice(start, start := start + quantity.size)
+        yield quantity, slice(start, start + quantity.size)
+        start += quantity.size
 
 
 def narrowed(coding: Coding, columns: np.ndarray) -> tuple[Coding, Any]:
@@ -82,6 +84,6 @@ def predictor_of(model: Model, columns: np.ndarray) -> tuple[Model, Any]:
 
 
 def seconds_per_point(model: Model, with_std: bool) -> float:
-    """A rough cost of a prediction, to size tasks."""
+    """A rough cost of a prediction, to size tasks: a higher one makes more and smaller ones."""
     sizes = [len(network.basis.centers) for network in model.mixture.networks]
-    return 1e-6 + sum(4e-9 * r + 1e-10 * r * r * with_std for r in sizes)
+    return 1e-6 + sum(4e-9 * r + (1e-10 * r * r if with_std else 0) for r in sizes)

@@ -18,9 +18,12 @@ from bigemu.maths.model import Model
 from bigemu.runtime.outputs import convert
 from bigemu.runtime.passes import Runner
 
-MOST_RUNS = 20_000
+MOST_RUNS = 20_000  # more allows larger batches, whose time grows as the square of their size
+# More candidates place the runs more finely; each costs a variance, and a distance for every run.
 _FEWEST_CANDIDATES, _CANDIDATES_PER_RUN = 8192, 8
-_LEAST_WEIGHT = 0.25  # of an input in distances: one that seems idle may yet hide a feature
+# Of an input in distances. More explores one that seems idle, and may yet hide a feature, at the
+# cost of resolution along those that matter.
+_LEAST_WEIGHT = 0.25
 
 
 def suggest(emu: Emulator, n: int, bounds: Any = None) -> np.ndarray:
@@ -35,6 +38,21 @@ def suggest(emu: Emulator, n: int, bounds: Any = None) -> np.ndarray:
     bounds : dict or array of shape (p, 2), optional
         ``{name: (low, high)}``, or ``{name: value}`` to fix an input. Inputs that are left out keep
         their training range.
+
+    Returns
+    -------
+    ndarray of shape (n, p)
+        In the inputs' units, and in the order of the model's inputs.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bigemu
+    >>> X = np.random.default_rng(0).uniform(size=(60, 2))
+    >>> y = np.sin(4 * X[:, 0]) + X[:, 1]
+    >>> emu = bigemu.Emulator(kernel="gaussian").fit(X, y)
+    >>> bigemu.suggest(emu, 5, bounds=[(0, 1), (0, 0.5)]).shape
+    (5, 2)
     """
     fitted, n = fit_of(emu), checks.whole_number("n", n)
     if n > MOST_RUNS:
@@ -71,6 +89,7 @@ def _doubt(model: Model, Z: np.ndarray) -> np.ndarray:
     """The std without noise, over all outputs, each in units of its own spread."""
     components = model.coding.components
     weights = np.ones(model.mixture.width) if components is None else np.square(components).sum(1)
+    # Larger tiles mean fewer calls, and more memory.
     parts = (Z[rows] for rows in tiles(len(Z), 2**18 // len(weights)))
     variance = [model.modelled_variance(z, model.mixture.terms(z), False) @ weights for z in parts]
     doubt = np.sqrt(np.maximum(np.concatenate(variance), 0))
@@ -93,10 +112,13 @@ def _apart(squared: np.ndarray, reach: float) -> np.ndarray:
 
 def _choose(points: np.ndarray, worth: np.ndarray, n: int) -> list[int]:
     """Greedily. A pick lowers the worth of points as far off as one of n even runs reaches."""
+    # More probes steady the reach, and cost distances. A higher quantile spreads the runs wider,
+    # and follows the doubt less closely.
     reach = float(np.quantile(nearest(points[-1024:], points[:n])[1], 0.9))
     norms, left, chosen = np.vecdot(points, points), worth.copy(), []
     for _ in range(n):
-        chosen.append(best := int(left.argmax()))
+        best = int(left.argmax())
+        chosen.append(best)
         squared = norms - points @ (2 * points[best]) + norms[best]
         near = np.flatnonzero(squared < reach)
         left[near] = np.minimum(left[near], worth[near] * _apart(squared[near], reach) ** 2)

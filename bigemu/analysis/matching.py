@@ -22,10 +22,11 @@ from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass
 from bigemu.store.fitted import Fitted
 
-DEFAULT_CANDIDATES = 100_000
-_BLOCK_ROWS, _BLOCK_VALUES = 2**14, 2**21
-_MOST_CARRIED = 2**21  # values of the points that are kept; more are found again when asked for
-_MANY_OUTSIDE = 0.1  # of the points that are kept
+DEFAULT_CANDIDATES = 100_000  # more find smaller regions, at a prediction each
+_BLOCK_ROWS, _BLOCK_VALUES = 2**14, 2**21  # larger blocks are fewer and more even, and take memory
+# Values of kept points that the pass brings back. More take memory, and spare a second pass.
+_MOST_CARRIED = 2**21
+_MANY_OUTSIDE = 0.1  # of the points kept: higher warns less, and lets more extrapolation pass
 _HEADER = ("input", "lowest kept", "highest kept", "least implausible")
 
 
@@ -57,7 +58,15 @@ class HistoryMatch:
         return self._all[:, -1]
 
     def save(self, path: Any, *, storage_options: dict[str, Any] | None = None) -> None:
-        """Write the points and their implausibility to CSV, Parquet or Zarr, in bounded memory."""
+        """Write the points and their implausibility to CSV, Parquet or Zarr, in bounded memory.
+
+        Parameters
+        ----------
+        path : path or URL
+            Its ending chooses the format. Only the points of an earlier match are replaced.
+        storage_options : dict, optional
+            For fsspec, when `path` is a URL.
+        """
         self._survivors.save(path, storage_options)
 
     @cached_property
@@ -77,11 +86,11 @@ class HistoryMatch:
         }
 
     def __repr__(self) -> str:
-        table = ["", *text.table(_HEADER, self._rows())]
-        return "\n".join([self._headline(), *table * bool(self.n_kept)])
+        table = ["", *text.table(_HEADER, self._rows())] if self.n_kept else []
+        return "\n".join([self._headline(), *table])
 
     def _repr_html_(self) -> str:
-        tables = [summary.html_table(_HEADER, self._rows())] * bool(self.n_kept)
+        tables = [summary.html_table(_HEADER, self._rows())] if self.n_kept else []
         return summary.html_card("History match.", self._headline(), *tables)
 
     def _headline(self) -> str:
@@ -131,14 +140,29 @@ def history_match(
         their training range.
     threshold : float
         A point is ruled out if its implausibility is above this.
+
+    Returns
+    -------
+    HistoryMatch
+        Print it, read ``fraction``, ``points`` and ``implausibility``, or call ``save``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bigemu
+    >>> X = np.random.default_rng(0).uniform(size=(60, 2))
+    >>> y = np.sin(4 * X[:, 0]) + X[:, 1]
+    >>> emu = bigemu.Emulator(kernel="gaussian").fit(X, y)
+    >>> match = bigemu.history_match(emu, observed=1.0, observed_std=0.05, candidates=1000)
+    >>> 0 < match.fraction < 0.5
+    True
     """
     fitted = fit_of(emu)
     if isinstance(threshold, bool) or not isinstance(threshold, Real) or not float(threshold) > 0:
         raise InputError(f"threshold must be a number above zero, such as 3, not {threshold!r}.")
-    judge = Judge(
-        Observations.of(fitted, observed, observed_std, discrepancy_std), float(threshold)
-    )
-    data, count = _candidates(fitted, candidates, bounds), len(judge.observations.values)
+    observations = Observations.of(fitted, observed, observed_std, discrepancy_std)
+    judge = Judge(observations, float(threshold))
+    data, count = _candidates(fitted, candidates, bounds), len(observations.values)
     cost = seconds_per_point(fitted.model, with_std=True) + 3e-8 * count
     join = partial(Sifted.joined, most_carried=_MOST_CARRIED)
     job = Pass("match", partial(Sifted.of, judge), join, cost)
@@ -186,6 +210,8 @@ def _report_result(sifted: Sifted, threshold: float, count: int) -> None:
             "training region, where the emulator knows too little to rule much out. "
             "Add runs there, or leave that region out."
         )
+    # Warn when it is the number of observations that puts the truth at more than 5% risk. A higher
+    # limit warns less, and loses the true inputs more often in silence.
     alone = 2 * ndtr(threshold) - 1
     if alone**count < 0.95 * alone and 1 - alone**count > 0.05:
         enough = np.ceil(10 * ndtri((1 + 0.95 ** (1 / count)) / 2)) / 10

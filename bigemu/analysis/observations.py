@@ -15,7 +15,7 @@ from bigemu.maths.basis import tiles
 from bigemu.maths.model import Model
 from bigemu.store.fitted import Fitted
 
-_TILE_VALUES = 2**19
+_TILE_VALUES = 2**19  # predicted at a time: more mean fewer calls, and more memory
 
 
 @dataclass(frozen=True)
@@ -120,6 +120,7 @@ def _aligned(argument: str, array: Any, field: Quantity) -> Any:
             continue
         own, wanted = array[axis.dim].values, np.array(axis.values)
         numbers = own.shape == wanted.shape and {own.dtype.kind, wanted.dtype.kind} <= set("fiu")
+        # The tolerance accepts a grid stored as float32; a looser one would accept shifted grids.
         if not (np.allclose(own, wanted, 1e-6, 0) if numbers else np.array_equal(own, wanted)):
             raise InputError(
                 f"{argument} must lie on the model's grid, and its {axis.dim!r} differs from the "

@@ -20,10 +20,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Name = str | int
-_MOST_DOTS = 2000  # more are drawn as a density
+_MOST_DOTS = 2000  # beyond it, a density: dots show single rows, but many hide one another
 _BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9600f", "#555555"
-_MOST_CURVES = 8
-_SLICE_POINTS = 256
+_MOST_CURVES = 8  # named in a legend: a longer one covers the plot
+_SLICE_POINTS = 256  # more draw finer detail, at a prediction each
 
 
 def plot_predictions(
@@ -31,7 +31,29 @@ def plot_predictions(
 ) -> "Axes":
     """Predicted against true, for a sample of the validated rows; as a density if they are many.
 
-    `output` is a name or a position in ``validation.outputs``, and is needed if there are several.
+    Parameters
+    ----------
+    validation : Validation
+        The result of `validate`.
+    output : str or int, optional
+        A name or a position in ``validation.outputs``. Needed if there are several.
+    ax : matplotlib Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bigemu
+    >>> X = np.random.default_rng(0).uniform(size=(60, 2))
+    >>> y = np.sin(4 * X[:, 0]) + X[:, 1]
+    >>> emu = bigemu.Emulator(kernel="gaussian").fit(X[:40], y[:40])
+    >>> validation = bigemu.validate(emu, X[40:], y[40:])
+    >>> ax = bigemu.plot_predictions(validation)
     """
     name, _, true, mean, _ = _sampled(validation, output)
     ax = _axes(ax)
@@ -47,7 +69,29 @@ def plot_coverage(
 ) -> "Axes":
     """The share of rows inside the interval, against its level. Below the line is too narrow.
 
-    By default each output gets a curve.
+    Parameters
+    ----------
+    validation : Validation
+        The result of `validate`.
+    output : str or int, optional
+        A name or a position in ``validation.outputs``. By default each gets a curve.
+    ax : matplotlib Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bigemu
+    >>> X = np.random.default_rng(0).uniform(size=(60, 2))
+    >>> y = np.sin(4 * X[:, 0]) + X[:, 1]
+    >>> emu = bigemu.Emulator(kernel="gaussian").fit(X[:40], y[:40])
+    >>> validation = bigemu.validate(emu, X[40:], y[40:])
+    >>> ax = bigemu.plot_coverage(validation)
     """
     levels, coverage = _checked(validation)._curve
     chosen = range(len(coverage)) if output is None else [_pool(validation, output)]
@@ -78,14 +122,45 @@ def plot_residuals(
     *,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """True less predicted along one input, with their local mean and the expected ±2 std."""
-    fitted, (name, X, true, mean, std) = fit_of(emu), _sampled(validation, output)
+    """True less predicted along one input, with their local mean and the expected ±2 std.
+
+    Parameters
+    ----------
+    validation : Validation
+        The result of `validate`.
+    emu : Emulator
+        The one that was validated.
+    input : str or int
+        The name or position of the input along the x axis.
+    output : str or int, optional
+        A name or a position in ``validation.outputs``. Needed if there are several.
+    ax : matplotlib Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bigemu
+    >>> X = np.random.default_rng(0).uniform(size=(60, 2))
+    >>> y = np.sin(4 * X[:, 0]) + X[:, 1]
+    >>> emu = bigemu.Emulator(kernel="gaussian").fit(X[:40], y[:40])
+    >>> validation = bigemu.validate(emu, X[40:], y[40:])
+    >>> ax = bigemu.plot_residuals(validation, emu, input=0)
+    """
+    fitted = fit_of(emu)
+    name, X, true, mean, std = _sampled(validation, output)
     if X.shape[1] != len(fitted.schema.input_names):
         raise InputError("This validation is of another emulator. Pass the one that was validated.")
     column = _input(fitted.schema, input)
     ax, x, residuals = _axes(ax), X[:, column], true - mean
     log = fitted.model.transform.scale_of(column) == "log"
     _cloud(ax, np.repeat(x, true.shape[1]), residuals.ravel(), log, False)
+    # More rows in a bin steady its mean; more bins show finer structure.
     bins = np.array_split(np.argsort(x), np.clip(len(x) // 25, 1, 20))
     centres = [np.median(x[rows]) for rows in bins]
     expected = np.array([2 * np.sqrt(np.square(std[rows]).mean()) for rows in bins])
@@ -106,8 +181,35 @@ def plot_slice(
 ) -> "Axes":
     """The mean and its interval along one input, dashed outside the training region.
 
-    In `bounds`, ``{input: (low, high)}`` sets the range and ``{other: value}`` holds another input.
-    Those left out are held at a typical training point.
+    Parameters
+    ----------
+    emu : Emulator
+        A fitted model.
+    input : str or int
+        The name or position of the input along the x axis.
+    output : str or int, optional
+        The name or position of one output, or of one cell of a field. Needed if there are several.
+    bounds : dict or array of shape (p, 2), optional
+        ``{input: (low, high)}`` sets the range and ``{other: value}`` holds another input. Those
+        left out are held at a typical training point.
+    level : float
+        The probability that the interval holds a new run.
+    ax : matplotlib Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bigemu
+    >>> X = np.random.default_rng(0).uniform(size=(60, 2))
+    >>> y = np.sin(4 * X[:, 0]) + X[:, 1]
+    >>> emu = bigemu.Emulator(kernel="gaussian").fit(X, y)
+    >>> ax = bigemu.plot_slice(emu, input=0, bounds={1: 0.5})
     """
     fitted, level = fit_of(emu), checks.check_level(level)
     schema, box = fitted.schema, InputBox.of(fitted, bounds)
@@ -126,13 +228,12 @@ def plot_slice(
     (dashed,) = ax.plot(x, mean, color=_BLUE, linestyle="--", linewidth=1)
     (line,) = ax.plot(x, np.where(outside, np.nan, mean), color=_BLUE)
     names = ["mean", f"{100 * level:g}% interval", "outside the training region"]
-    _legend(ax, [line, band, dashed][: 2 + outside.any()], names[: 2 + outside.any()], "best")
-    for logged, set_scale in (
-        (box.transform.scale_of(column) == "log", ax.set_xscale),
-        (fitted.model.coding.log_outputs[cell], ax.set_yscale),
-    ):
-        if logged:
-            set_scale("log")
+    shown = 3 if outside.any() else 2
+    _legend(ax, [line, band, dashed][:shown], names[:shown], "best")
+    if box.transform.scale_of(column) == "log":
+        ax.set_xscale("log")
+    if fitted.model.coding.log_outputs[cell]:
+        ax.set_yscale("log")
     return _labelled(ax, _named(schema.inputs, column), _named(schema.outputs, cell))
 
 
@@ -164,9 +265,7 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 
 def _cloud(ax: "Axes", x: np.ndarray, y: np.ndarray, log_x: bool, log_y: bool) -> None:
-    scales: dict[str, Any] = {
-        f"{axis}scale": "log" if log else "linear" for axis, log in (("x", log_x), ("y", log_y))
-    }
+    scales: Any = {"xscale": "log" if log_x else "linear", "yscale": "log" if log_y else "linear"}
     if len(x) <= _MOST_DOTS:
         ax.scatter(x, y, s=9, color=_BLUE, alpha=0.5, linewidths=0, rasterized=True)
         ax.set(**scales)

@@ -7,9 +7,8 @@ from itertools import accumulate
 import numpy as np
 
 from bigemu.data.schema import Quantity
-from bigemu.store.fitted import Fitted
 
-MOST_LINES = 32
+MOST_LINES = 32  # more show more outputs singly, in longer reports and larger sums
 
 
 @dataclass(frozen=True)
@@ -43,10 +42,6 @@ class Pool:
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         return values[..., self.varying].mean(axis=-1)
-
-
-def pools_of(fitted: Fitted) -> tuple[Pool, ...]:
-    return make_pools(fitted.schema.outputs, fitted.model.coding.live, fitted.tally.outputs.std)
 
 
 def make_pools(

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -22,7 +23,7 @@ from bigemu.store.files import explained
 from bigemu.store.fitted import Fitted
 
 _MARK = '<!doctype html>\n<html lang="en" data-generator="bigemu-report">\n'
-_MOST_OUTPUTS, _MOST_INPUTS = 6, 9  # that get plots
+_MOST_OUTPUTS, _MOST_INPUTS = 6, 9  # that get plots: more make a longer, slower page
 _GRADES = ("good", "fair", "poor")
 _HEAD = """<head>
 <meta charset="utf-8">
@@ -92,6 +93,7 @@ def _page(validation: Validation, emu: Emulator) -> str:
     shown = np.argsort(-errors, kind="stable")[:_MOST_OUTPUTS].tolist()
     fitted = fit_of(emu)
     inputs = summary.html_table(["input", "from", "to"], summary.input_rows(fitted), most=100)
+    cut = _note(f"Only the {len(shown)} least accurate outputs are plotted.")
     body = [
         _opening(validation, fitted, shown),
         "<h2>Figures</h2>",
@@ -102,8 +104,7 @@ def _page(validation: Validation, emu: Emulator) -> str:
             "density: lower is better."
         ),
         *(_section(validation, emu, index) for index in shown),
-        _note(f"Only the {len(shown)} least accurate outputs are plotted.")
-        * (len(shown) < len(errors)),
+        cut if len(shown) < len(errors) else "",
         f"<h2>The model</h2><p>{_safe(summary.describe_model(fitted))}</p>{inputs}",
         _note(f"Written by bigemu {__version__}."),
     ]
@@ -112,13 +113,13 @@ def _page(validation: Validation, emu: Emulator) -> str:
 
 def _opening(validation: Validation, fitted: Fitted, shown: list[int]) -> str:
     grade, sentence = verdict.headline(validation)
-    lines = [
-        f"<p><strong>{_safe(summary.label(f.name))}:</strong> "
-        f"{_safe(verdict.accuracy(f).evidence)} "
-        f"{verdict.noise(validation, fitted.model, index)}"
-        f"{_safe(verdict.coverage(f, validation.n_rows).evidence)}</p>"
-        for index, f in ((index, validation.outputs[index]) for index in shown)
-    ]
+    lines = []
+    for index in shown:
+        f = validation.outputs[index]
+        accuracy, coverage = verdict.accuracy(f), verdict.coverage(f, validation.n_rows)
+        noise = verdict.noise(validation, fitted.model, index)
+        evidence = _safe(f"{accuracy.evidence} {noise}{coverage.evidence}")
+        lines.append(f"<p><strong>{_safe(summary.label(f.name))}:</strong> {evidence}</p>")
     return (
         f'<header class="{_GRADES[grade]}"><h1>{_safe(sentence)}</h1>{"".join(lines)}'
         f"{_note(validation._headline() + '.')}</header>"
@@ -131,29 +132,26 @@ def _section(validation: Validation, emu: Emulator, index: int) -> str:
     cell = int(pool.columns[fitted.tally.outputs.std[pool.columns].argmax()])
     point = plots.typical_point(fitted.model)
     held = ", ".join(f"{summary.label(names[i])} = {text.figure(point[i], 4)}" for i in inputs)
-    n = len(validation._sample.X)
-    sampled = f" The points are a sample of {n:,} rows." * (n < validation.n_rows)
-    some = (
-        f" Of {len(names):,} inputs, the {len(inputs)} with the shortest length scales are shown."
-    )
+    n, p = len(validation._sample.X), len(names)
+    sampled = f" The points are a sample of {n:,} rows." if n < validation.n_rows else ""
+    some = f" Of {p:,} inputs, the {len(inputs)} with the shortest length scales are shown."
+    where = ", in the cell that varies most" if pool.pooled else ""
+    others = f". Inputs that are not varied are held at {held}." if p > 1 else ""
     figures = [
         _figure(
             [partial(f, validation, index) for f in (plots.plot_predictions, plots.plot_coverage)],
             f"Predicted against true, and coverage against level. Both should follow the diagonal."
             f"{sampled}",
-            (4.9, 3.7),
         ),
         _figure(
             [partial(plots.plot_residuals, validation, emu, i, index) for i in inputs],
             "True less predicted, along each input. The mean should stay near zero, and about 95% "
-            "of the rows between the dashed lines." + some * (len(inputs) < len(names)),
+            "of the rows between the dashed lines." + (some if len(inputs) < p else ""),
             along_inputs=True,
         ),
         _figure(
             [partial(plots.plot_slice, emu, i, cell) for i in inputs],
-            "Slices through the model"
-            + ", in the cell that varies most" * pool.pooled
-            + f". Inputs that are not varied are held at {held}." * (len(names) > 1),
+            f"Slices through the model{where}{others}",
             along_inputs=True,
         ),
     ]
@@ -167,23 +165,19 @@ def _telling_inputs(fitted: Fitted) -> list[int]:
     return sorted(int(i) for i in np.argsort(-spans, kind="stable")[:_MOST_INPUTS] if spans[i] > 0)
 
 
-def _figure(
-    panels: Sequence[Callable[..., Any]],
-    caption: str,
-    size: tuple[float, float] = (3.3, 2.5),
-    along_inputs: bool = False,
-) -> str:
+def _figure(panels: Sequence[Callable[..., Any]], caption: str, along_inputs: bool = False) -> str:
     """As SVG, so that the browser's fonts draw the names, whatever their script."""
     if not panels:
         return ""
+    width, height = (3.3, 2.5) if along_inputs else (4.9, 3.7)
     columns = 2 if len(panels) == 4 else min(3, len(panels))
-    rows, image = -(-len(panels) // columns), io.BytesIO()
+    rows, image = math.ceil(len(panels) / columns), io.BytesIO()
     style = {"svg.fonttype": "none", "svg.hashsalt": "bigemu", "font.size": 9.5}
     style |= {"axes.spines.top": False, "axes.spines.right": False}
     with warnings.catch_warnings(), plots.matplotlib("style").context(["default", style]):
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = plots.matplotlib("figure").Figure(
-            figsize=(size[0] * columns, size[1] * rows), layout="constrained"
+            figsize=(width * columns, height * rows), layout="constrained"
         )
         first = None
         for place, draw in enumerate(panels):

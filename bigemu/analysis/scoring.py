@@ -1,12 +1,13 @@
 """The pass behind `validate`: sums over rows of how the predictions fared."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 
 import numpy as np
 
-from bigemu.analysis.pooling import Pool, pools_of
+from bigemu.analysis.pooling import Pool, make_pools
 from bigemu.data.blocks import Block, Rows
 from bigemu.maths.basis import tiles
 from bigemu.maths.clusters import cluster_means, lloyd, nearest
@@ -20,8 +21,10 @@ from bigemu.training.survey import tally_of
 
 LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
 CURVE_LEVELS = np.arange(1, 100) / 100
-_TILE_CELLS = 2**17
+_TILE_CELLS = 2**17  # scored at a time: more mean fewer calls, and more memory
+# The sample that is plotted. More gives fuller plots, and a larger result from every task.
 _SAMPLE_ROWS, _SAMPLE_VALUES, _SAMPLED_CELLS = 20_000, 2**20, 64
+# More rows steady a region's error. More regions place it more finely, at a distance each per row.
 _ROWS_PER_REGION, _MOST_REGIONS = 50, 256
 
 
@@ -58,16 +61,16 @@ class Scored:
 
     def __add__(self, other: "Scored") -> "Scored":
         a, b = self.totals, other.totals
-        return Scored(
-            self.tally + other.tally, a + b if a and b else a or b, self.sample + other.sample
-        )
+        totals = a + b if a is not None and b is not None else (a or b)
+        return Scored(self.tally + other.tally, totals, self.sample + other.sample)
 
 
 class Scorer:
     """Scores one block. It carries the model, and none of the rows that the fit remembers."""
 
     def __init__(self, fitted: Fitted, n_rows: int) -> None:
-        self.model, self.pools = fitted.model, pools_of(fitted)
+        self.model, std = fitted.model, fitted.tally.outputs.std
+        self.pools = make_pools(fitted.schema.outputs, self.model.coding.live, std)
         self.cleaner = replace(Cleaner.of(fitted), seed=0)
         self.regions = _regions(self.model.region.cells, n_rows)
         self.sampled = _sampled_columns(self.pools)
@@ -79,43 +82,33 @@ class Scorer:
     def as_pass(self, name: str) -> Pass[Scored]:
         k = len(self.model.coding.live)
         size = 8 * (self.rule.limit * (self.width + 4) + 24 * k)
+        # A rough cost of a row in seconds: a higher one makes more and smaller tasks.
         return Pass(name, self, Scored.__add__, 1e-5 + 1.5e-7 * k, size)
 
     def __call__(self, rows: Rows, block: Block) -> Scored:
         usable = self.cleaner.usable(rows, self.model.coding.live)
-        hashed_rows, X, Y = (
-            self.cleaner.hashed_rows(rows, hashes(rows), usable),
-            rows.X[usable],
-            rows.Y[usable],
-        )
+        hashed_rows = self.cleaner.hashed_rows(rows, hashes(rows), usable)
+        X, Y = rows.X[usable], rows.Y[usable]
         kept = np.empty((len(X), 3, len(self.sampled)))
 
         def score(tile: slice) -> Totals:
-            mean, std, *bounds = self.model.summary(X[tile], LEVELS)
-            kept[tile] = np.stack([v[:, self.sampled] for v in (Y[tile], mean, std)], axis=1)
+            predicted = self.model.summary(X[tile], LEVELS)
+            kept[tile] = np.stack([v[:, self.sampled] for v in (Y[tile], *predicted[:2])], axis=1)
             with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-                return self._totals(
-                    hashed_rows[tile], X[tile], Y[tile], mean=mean, std=std, bounds=bounds
-                )
+                return self._totals(hashed_rows[tile], X[tile], Y[tile], predicted)
 
         parts = map(score, tiles(len(X), max(1, _TILE_CELLS // (Y.shape[1] + X.shape[1]))))
         totals = reduce(add, parts) if len(X) else None
         sample = replace(hashed_rows, X=X, N=kept.reshape(len(X), 3 * len(self.sampled)))
         return Scored(tally_of(rows, usable), totals, self.rule.offered(sample).settle())
 
-    def _totals(
-        self,
-        hashed_rows: HashedRows,
-        X: np.ndarray,
-        Y: np.ndarray,
-        mean: np.ndarray,
-        std: np.ndarray,
-        bounds: list[np.ndarray],
-    ) -> Totals:
-        w, squares = hashed_rows.weights, np.square(Y - mean)
+    def _totals(self, hashed: HashedRows, X: np.ndarray, Y: np.ndarray, predicted: tuple) -> Totals:
+        """`predicted` holds the mean, the std, and then a lower and an upper bound a level."""
+        mean, std, bounds = predicted[0], predicted[1], predicted[2:]
+        w, squares = hashed.weights, np.square(Y - mean)
         z, surprise = _standardised(Y, mean, std, self.model.coding.log_outputs)
         intervals = list(zip(bounds[::2], bounds[1::2], strict=True))
-        labels, _ = nearest(self.model.region.metric(hashed_rows.X), self.regions)
+        labels, _ = nearest(self.model.region.metric(hashed.X), self.regions)
         count = len(self.regions)
         by_region = [np.ones(len(w)), w, *(w * pool.relative(squares) for pool in self.pools)]
         sums = {
@@ -170,9 +163,10 @@ def _ranges(X: np.ndarray, labels: np.ndarray, count: int) -> tuple[np.ndarray, 
 def _regions(cells: np.ndarray, n_rows: int) -> np.ndarray:
     """The model's cells, merged until each can expect enough rows for its error to mean much."""
     count = int(np.clip(n_rows // _ROWS_PER_REGION, 1, _MOST_REGIONS))
+    # More iterations make rounder regions, and delay the pass.
     return cells if len(cells) <= count else cluster_means(cells, lloyd(cells, count, iterations=8))
 
 
 def _sampled_columns(pools: tuple[Pool, ...]) -> np.ndarray:
     share = max(1, _SAMPLED_CELLS // len(pools))
-    return np.concatenate([p.varying[:: -(-len(p.varying) // share)] for p in pools])
+    return np.concatenate([p.varying[:: math.ceil(len(p.varying) / share)] for p in pools])

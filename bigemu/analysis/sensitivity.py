@@ -23,11 +23,15 @@ from bigemu.runtime.waves import Pass
 if TYPE_CHECKING:
     import pandas as pd
 
-_REPLICATES = 8
-_BASE_ROWS = (128, 4096)  # the fewest and the most in a replicate
-_MOST_POINTS, _MOST_VALUES = 2**18, 2**24  # that a replicate evaluates, above the fewest rows
-_TILE_VALUES = 2**21
-_ERROR_ROWS = 256  # of each replicate, at which the emulator is asked for its own error
+_REPLICATES = 8  # more narrow the intervals, and take time in proportion
+# The fewest and the most rows in a replicate: more lessen its sampling error, and take longer.
+_BASE_ROWS = (128, 4096)
+# What a replicate may evaluate, above the fewest rows: more buy accuracy for many inputs or
+# outputs, with time and memory.
+_MOST_POINTS, _MOST_VALUES = 2**18, 2**24
+_TILE_VALUES = 2**21  # decoded at a time: more mean fewer calls, and more memory
+# Of each replicate, at which the emulator is asked for its own error: more are steadier and slower.
+_ERROR_ROWS = 256
 _HEADER = ("output", "input", "first order", "95% interval", "total", "95% interval")
 
 
@@ -64,7 +68,14 @@ class SobolIndices:
     _values: np.ndarray = field(kw_only=True)  # (2, 3, p, outputs and pooled): index, low, high
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row for each output and input."""
+        """One row for each output and input.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by output and input. The columns are ``first_order`` and ``total_order``, each
+            followed by its ``_low`` and ``_high``.
+        """
         import pandas as pd
 
         outputs, inputs = self._schema.output_names, self._schema.input_names
@@ -89,16 +100,18 @@ class SobolIndices:
     def _rows(self) -> list[list[str]]:
         """The most influential input first. A large field is shown pooled."""
         rows, schema, k = [], self._schema, len(self._schema.output_names)
-        pooled = [summary.label(q.name) + " (pooled)" * (q.size > 1) for q in schema.outputs]
+        pooled = [
+            summary.label(q.name) + (" (pooled)" if q.size > 1 else "") for q in schema.outputs
+        ]
         each = map(summary.label, schema.output_names)
         for place, title in enumerate(each) if k <= MOST_LINES else enumerate(pooled, k):
             values = self._values[..., place]
             for i in np.argsort(-values[1, 0], kind="stable"):
-                cells = [
-                    c for v, a, b in values[..., i] for c in (f"{v:.3f}", f"{a:.3f} to {b:.3f}")
-                ]
-                name = summary.label(schema.input_names[i]) + " (fixed)" * (not self._box.free[i])
-                rows.append([title, name, *cells])
+                name = summary.label(schema.input_names[i])
+                cells = [title, name if self._box.free[i] else f"{name} (fixed)"]
+                for index, low, high in values[..., i]:
+                    cells += [f"{index:.3f}", f"{low:.3f} to {high:.3f}"]
+                rows.append(cells)
                 title = ""
         return rows
 
@@ -114,6 +127,22 @@ def sobol(emu: Emulator, bounds: Any = None) -> SobolIndices:
         ``{name: (low, high)}``, or ``{name: value}`` to fix an input. Inputs that are left out keep
         their training range. Inputs are taken as independent and uniform, or log-uniform if the
         model has them in `log`.
+
+    Returns
+    -------
+    SobolIndices
+        First-order and total indices by input name, with 95% intervals.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bigemu
+    >>> X = np.random.default_rng(0).uniform(size=(60, 2))
+    >>> y = np.sin(4 * X[:, 0]) + X[:, 1]
+    >>> emu = bigemu.Emulator(kernel="gaussian").fit(X, y)
+    >>> indices = bigemu.sobol(emu)
+    >>> [round(share, 1) for share in indices.first_order.values()]
+    [0.8, 0.2]
     """
     fitted = fit_of(emu)
     model, schema, box = fitted.model, fitted.schema, InputBox.of(fitted, bounds)

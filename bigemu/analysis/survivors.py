@@ -58,18 +58,13 @@ class Sifted:
         scored = judge.score(rows)
         kept = judge.keep(scored)
         best = scored[scored[:, -1].argmin()] if len(scored) else np.full(kept.shape[1], np.inf)
-        unwritten, doubtful = (
-            0 if f is None else int(f.sum()) for f in (rows.unwritten, rows.doubtful)
-        )
-        outside = int(judge.observations.model.is_outside(kept[:, :-1])[0].sum())
-        moments, counts = Moments.of(kept), np.array([len(kept)])
         return Sifted(
             judged=len(scored),
-            unwritten=unwritten,
-            doubtful=doubtful,
-            outside=outside,
-            kept=moments,
-            counts=counts,
+            unwritten=0 if rows.unwritten is None else int(rows.unwritten.sum()),
+            doubtful=0 if rows.doubtful is None else int(rows.doubtful.sum()),
+            outside=int(judge.observations.model.is_outside(kept[:, :-1])[0].sum()),
+            kept=Moments.of(kept),
+            counts=np.array([len(kept)]),
             best=best.copy(),
             rows=kept,
         )

@@ -17,10 +17,10 @@ from bigemu.runtime.threads import one_blas_thread
 from bigemu.store.fitted import Fitted
 from bigemu.training.notices import report_rows
 
-_WORST = 3  # regions for each output
-_FEWEST_REGION_ROWS = 5
-_TELLING_INPUTS = 4  # named in a region's line
-_MANY_OUTSIDE = 0.05
+_WORST = 3  # regions for each output: more show more trouble, in longer tables
+_FEWEST_REGION_ROWS = 5  # more keep chance out of the worst regions, and hide small ones
+_TELLING_INPUTS = 4  # named in a region's line: more place it better, in a longer line
+_MANY_OUTSIDE = 0.05  # of the rows: higher warns less, and lets more extrapolation pass
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,6 @@ class PlottedRows(NamedTuple):
     y: np.ndarray  # (n, m), as are mean and std
     mean: np.ndarray
     std: np.ndarray
-    weights: np.ndarray  # (n,)
     columns: np.ndarray  # (m,) which outputs these are: all, or some cells of each field
 
 
@@ -90,7 +89,13 @@ class Validation:
     _curve: tuple[np.ndarray, np.ndarray]  # levels (l,), and the coverage at them (outputs, l)
 
     def to_dict(self) -> dict[str, Any]:
-        """The counts and `outputs` as plain JSON values, with None for what is undefined."""
+        """The counts and `outputs` as plain JSON values, with None for what is undefined.
+
+        Returns
+        -------
+        dict
+            With the keys "n_rows", "n_dropped", "n_outside" and "outputs".
+        """
         counts = {"n_rows": self.n_rows, "n_dropped": self.n_dropped, "n_outside": self.n_outside}
         return counts | {"outputs": [_plain(asdict(figures)) for figures in self.outputs]}
 
@@ -104,8 +109,10 @@ class Validation:
 
     def _headline(self) -> str:
         parts = [f"Validated on {text.count(self.n_rows, 'row')}"]
-        parts += [f"{self.n_outside:,} outside the training region"] * bool(self.n_outside)
-        parts += [f"{self.n_dropped:,} more dropped for NaN or infinity"] * bool(self.n_dropped)
+        if self.n_outside:
+            parts.append(f"{self.n_outside:,} outside the training region")
+        if self.n_dropped:
+            parts.append(f"{self.n_dropped:,} more dropped for NaN or infinity")
         return "; ".join(parts)
 
     def _tables(self) -> list[tuple[list[str], list[list[str]], tuple[int, ...]]]:
@@ -144,6 +151,17 @@ def validate(emu: Emulator, X: Any, y: Any = None) -> Validation:
     -------
     Validation
         Print it, read its attributes, or call ``to_dict()``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bigemu
+    >>> X = np.random.default_rng(0).uniform(size=(60, 2))
+    >>> y = np.sin(4 * X[:, 0]) + X[:, 1]
+    >>> emu = bigemu.Emulator(kernel="gaussian").fit(X[:40], y[:40])
+    >>> validation = bigemu.validate(emu, X[40:], y[40:])
+    >>> validation.n_rows, validation.normalised_error < 0.1
+    (20, True)
     """
     if not isinstance(emu, Emulator):
         raise InputTypeError(
@@ -192,9 +210,7 @@ def _finish(fitted: Fitted, scorer: Scorer, scored: Scored) -> Validation:
             for index, pool in enumerate(scorer.pools)
         ),
         _pools=scorer.pools,
-        _sample=PlottedRows(
-            kept.X, y, mean, std=spread, weights=kept.weights * kept.counts, columns=scorer.sampled
-        ),
+        _sample=PlottedRows(kept.X, y, mean, spread, scorer.sampled),
         _curve=(CURVE_LEVELS, means["curve"]),
     )
 
@@ -244,9 +260,8 @@ def _range(name: str, low: float, high: float, units: str | None) -> str:
     if low == high:
         return f"{name} {low:.12g} {units or ''}".rstrip()
     digits = 3 + max(0, int(np.log10(max(abs(low), abs(high)) / (high - low))))
-    return (
-        f"{name} {text.figure(low, digits)} to {text.figure(high, digits)} {units or ''}".rstrip()
-    )
+    ends = f"{text.figure(low, digits)} to {text.figure(high, digits)}"
+    return f"{name} {ends} {units or ''}".rstrip()
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

@@ -12,14 +12,18 @@ from bigemu.maths.model import Model
 from bigemu.summary import label
 
 GOOD, FAIR, POOR = range(3)
-# Below each normalised error: its grade and its words.
+# Below each normalised error: its grade and its words. Higher limits praise rougher models.
 _ACCURACY = (
     (0.1, GOOD, "accurate"),
     (0.3, FAIR, "fairly accurate"),
     (0.95, POOR, "only a rough guide"),
     (float("inf"), POOR, "no better than the mean"),
 )
+# More leeway raises fewer false alarms, and passes worse intervals. Asking for more rows makes
+# "hold" surer, and leaves more validations unjudged.
 _LEVEL, _LEEWAY, _FEWEST_ROWS = 0.95, 0.02, 40
+# More rows steady the estimate of the noise, at a prediction each. A higher share of the squared
+# error makes the remark surer and rarer.
 _NOISE_ROWS, _MOSTLY = 1024, 0.6
 
 
@@ -34,7 +38,7 @@ def accuracy(f: Figures) -> Finding:
     if isnan(f.normalised_error):
         grade, words = (POOR, "no better than the mean") if f.rmse else (GOOD, "exact")
         return Finding(grade, words, f"{rmse}; this output never varied in training.")
-    grade, words = next((a[1:] for a in _ACCURACY if f.normalised_error < a[0]), _ACCURACY[-1][1:])
+    _, grade, words = next((a for a in _ACCURACY if f.normalised_error < a[0]), _ACCURACY[-1])
     share = text.figure(100 * f.normalised_error, 2)
     return Finding(grade, words, f"{rmse}, or {share}% of the output’s standard deviation.")
 
@@ -55,6 +59,7 @@ def coverage(f: Figures, n_rows: int) -> Finding:
     """Intervals hold if they are within two points of their level, or within what chance allows."""
     held = f.coverage[_LEVEL]
     evidence = f"The 95% intervals hold {text.percent(held)} of the rows."
+    # More standard errors than 2.5 would blame chance less often, and miss more real faults.
     leeway = max(_LEEWAY, 2.5 * sqrt(_LEVEL * (1 - _LEVEL) / n_rows))
     if held < _LEVEL - leeway:
         return Finding(POOR if held < 0.9 else FAIR, "are too narrow", evidence)
@@ -73,12 +78,11 @@ def headline(validation: Validation) -> tuple[int, str]:
         top = max((finding for _, finding in findings), key=lambda finding: finding.grade)
         names = [label(f.name) for f, finding in findings if finding.words == top.words]
         some = ", ".join(names) if len(names) <= 2 else f"{len(names)} of {len(outputs)} outputs"
-        return top.grade, top.words + f" for {some}" * (len(names) < len(findings))
+        return top.grade, f"{top.words} for {some}" if len(names) < len(findings) else top.words
 
     telling = [f for f in outputs if not isnan(f.normalised_error) or f.rmse] or list(outputs)
-    first = worst([(f, accuracy(f)) for f in telling])
-    second = worst([(f, coverage(f, validation.n_rows)) for f in outputs])
-    joint = "and" if (first[0] == GOOD) == (second[0] == GOOD) else "but"
-    return max(
-        first[0], second[0]
-    ), f"The emulator is {first[1]}, {joint} its intervals {second[1]}."
+    error_grade, errors = worst([(f, accuracy(f)) for f in telling])
+    interval_grade, intervals = worst([(f, coverage(f, validation.n_rows)) for f in outputs])
+    joint = "and" if (error_grade == GOOD) == (interval_grade == GOOD) else "but"
+    sentence = f"The emulator is {errors}, {joint} its intervals {intervals}."
+    return max(error_grade, interval_grade), sentence

@@ -38,6 +38,6 @@ def folder(args: argparse.Namespace, model: "Location") -> "CheckpointFolder":
                 "neither inside the other. Choose another --checkpoint."
             )
         return CheckpointFolder(chosen)
-    path, mark, query = model.url.partition("\0" if model.is_local else "?")
+    path, mark, query = (model.url, "", "") if model.is_local else model.url.partition("?")
     beside = replace(model, url=f"{path}{args.checkpoint_suffix}{mark}{query}")
     return CheckpointFolder(beside, optional=True)

@@ -5,7 +5,8 @@ from typing import Any
 
 from bigemu.cli import options
 from bigemu.cli.predict import told
-from bigemu.cli.printing import Outcome, count
+from bigemu.cli.printing import Outcome
+from bigemu.text import count
 
 
 def add_parser(subparsers: Any) -> argparse.ArgumentParser:

@@ -9,11 +9,14 @@ from typing import Any
 
 from bigemu.cli import options
 from bigemu.cli.fit import save
-from bigemu.cli.printing import Outcome, command, duration, figure, pairs, percent, size
+from bigemu.cli.printing import Outcome, command, pairs
 from bigemu.errors import InputError, OverwriteError
+from bigemu.text import duration, figure, percent, size
 
 _MARKER = ".bigemu-demo"
 _FILES = {"runs": "runs.zarr", "fresh": "fresh.zarr", "model": "model.zarr", "picture": "demo.png"}
+# A lower floor allows fits too poor to show anything. More fresh rows steady the figures and take
+# longer. Larger chunks mean fewer tasks, and more memory in each.
 _FEWEST_ROWS, _FRESH_ROWS, _CHUNK_ROWS = 50, 50_000, 2**18
 _CENTERS = 384  # with no patches: ample for a smooth function of three inputs, and quick
 
@@ -62,14 +65,16 @@ def run(args: argparse.Namespace) -> Outcome:
         progress.say("3/3  Checking it on fresh runs")
         _simulate(paths["fresh"], min(_FRESH_ROWS, 10 * args.rows), seed=1)
         validation = validate(emulator, paths["fresh"])
-    if drawn := find_spec("matplotlib") is not None:
+    picture = None
+    if find_spec("matplotlib") is not None:
         from bigemu.cli.demo_picture import draw
 
         draw(emulator, validation).savefig(paths["picture"], dpi=130)
+        picture = os.path.abspath(paths["picture"])
     facts |= {
         "validation": validation.to_dict(),
         "data": os.path.abspath(paths["runs"]),
-        "picture": os.path.abspath(paths["picture"]) if drawn else None,
+        "picture": picture,
         "seconds": time.monotonic() - started,
     }
     return Outcome(facts, _lines(facts, validation, paths, args.output))

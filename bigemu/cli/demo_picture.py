@@ -38,12 +38,11 @@ def _points(*columns: Any) -> np.ndarray:
 
 
 def _surface(axes: Any, emulator: Emulator) -> None:
-    x1, x2 = np.meshgrid(*[np.linspace(-np.pi, np.pi, 160)] * 2)
+    x1, x2 = np.meshgrid(np.linspace(-np.pi, np.pi, 160), np.linspace(-np.pi, np.pi, 160))
     mean = emulator.predict(_points(x1, x2, _X3)).reshape(x1.shape)
     shades = axes.contourf(x1, x2, mean, levels=24)
-    axes.figure.colorbar(shades, ax=axes, ticks=MaxNLocator(integer=True)).ax.set_title(
-        "y", size=10
-    )
+    bar = axes.figure.colorbar(shades, ax=axes, ticks=MaxNLocator(integer=True))
+    bar.ax.set_title("y", size=10)
     axes.axhline(_X2, color="white", linestyle="--", linewidth=1.2)
     axes.set(title=f"The emulator's mean at $x_3$ = {_X3:g}", xlabel="$x_1$", ylabel="$x_2$")
 

@@ -2,10 +2,11 @@
 
 from dataclasses import asdict
 
-from bigemu.cli.printing import Outcome, count, duration, pairs, size, table
+from bigemu.cli.printing import Outcome, pairs
 from bigemu.data.dataset import Dataset
 from bigemu.errors import InputError
 from bigemu.maths.settings import Settings
+from bigemu.text import count, duration, size, table
 from bigemu.training.memory import check_memory
 from bigemu.training.plan import Plan
 from bigemu.training.timing import estimate
@@ -20,7 +21,7 @@ def dry_run(data: Dataset, settings: Settings) -> Outcome:
     except InputError as error:
         status, refusal = 2, str(error)
     plan, machines, patches = found.plan, found.machines, found.plan.patches
-    model = f"{'exact, ' * plan.exact}{count(plan.centers, 'centre')}"
+    model = ("exact, " if plan.exact else "") + count(plan.centers, "centre")
     if patches:
         model += f", and up to {patches.patches:,} patches of {patches.centers}"
     threads = count(machines.threads, "thread")
@@ -38,16 +39,12 @@ def dry_run(data: Dataset, settings: Settings) -> Outcome:
         "memory here": f"{size(found.client_bytes)} of {size(machines.client_memory)}",
         "time": f"about {most}" if least == most else f"about {least} to {most}",
     }
-    stages = [
-        [s.name + " (if it pays)" * s.optional, s.tasks or "", s.waves or "", duration(s.seconds)]
-        for s in found.stages
-    ]
-    lines = [
-        "Dry run: nothing was fitted or written. These are estimates.",
-        "",
-        *pairs(summary),
-        "",
-    ]
+    stages = []
+    for stage in found.stages:
+        name = f"{stage.name} (if it pays)" if stage.optional else stage.name
+        stages.append([name, stage.tasks or "", stage.waves or "", duration(stage.seconds)])
+    title = "Dry run: nothing was fitted or written. These are estimates."
+    lines = [title, "", *pairs(summary), ""]
     lines += table(["stage", "tasks", "waves", "time, at most"], stages)
     facts = {
         "dry_run": True,

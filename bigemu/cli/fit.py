@@ -5,7 +5,8 @@ import time
 from typing import TYPE_CHECKING, Any
 
 from bigemu.cli import checkpoints, model_flags, options
-from bigemu.cli.printing import Outcome, duration
+from bigemu.cli.printing import Outcome
+from bigemu.text import duration
 
 if TYPE_CHECKING:
     from bigemu.emulator import Emulator

@@ -5,20 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from bigemu.cli import options
-from bigemu.cli.printing import Outcome, command, count, figure, listed, percent, table
+from bigemu.cli.printing import Outcome, command
 from bigemu.errors import InputError
+from bigemu.text import count, figure, listed, percent, table
 
-_IN_THE_TABLE = {
-    "n_rows",
-    "n_dropped",
-    "n_centers",
-    "n_patches",
-    "n_patch_centers",
-    "n_held_out",
-    "normalised_error",
-    "coverage_95",
-}
-_LISTED = 6
+_COLUMNS = ("n_rows", "n_centers", "n_patches", "normalised_error")
+_NOT_BENEATH = {*_COLUMNS, "coverage_95", "n_dropped", "n_patch_centers", "n_held_out"}
+_LISTED = 6  # items of a list: more tell more, in longer lines
 
 
 def add_parser(subparsers: Any) -> argparse.ArgumentParser:
@@ -55,33 +48,29 @@ def _model(args: argparse.Namespace) -> Outcome:
     store = ModelStore(args.paths[0], args.storage_options)
     version, facts = store.load(lambda n, record: (n, model_facts.of(record)), args.version)
     history = store.history()
-    sections = [
-        [f"{args.paths[0]}: a model, version {version}, written by {facts['written_by']}"],
-        model_facts.method(facts),
-        model_facts.ranges(facts),
-        model_facts.held_out(facts),
-        _history(history),
-    ]
+    lines = [f"{args.paths[0]}: a model, version {version}, written by {facts['written_by']}"]
+    for section in (model_facts.method, model_facts.ranges, model_facts.held_out):
+        lines += ["", *section(facts)]
     facts = {"kind": "model", "model": store.location.display, "version": version, **facts}
-    return Outcome({**facts, "history": history}, [s for x in sections for s in ("", *x)][1:])
+    return Outcome({**facts, "history": history}, [*lines, "", *_history(history)])
 
 
 def _history(history: list[dict[str, Any]]) -> list[str]:
     """A line for each version, and beneath it whatever else its summary holds."""
     rows = [
         [
-            f"{entry['version']}{' (current)' * entry['current']}",
+            f"{entry['version']} (current)" if entry["current"] else str(entry["version"]),
             entry["created"].replace("T", " ").removesuffix("+00:00"),
-            *map(entry["summary"].get, ("n_rows", "n_centers", "n_patches", "normalised_error")),
+            *map(entry["summary"].get, _COLUMNS),
             percent(entry["summary"].get("coverage_95")),
         ]
         for entry in history
     ]
     header = ["version", "saved (UTC)", "rows", "centres", "patches", "error", "coverage"]
-    title, *lines = table(header, rows, (0, 1))
-    found = [title]
-    for entry, line in zip(history, lines, strict=True):
-        rest = {k: v for k, v in entry["summary"].items() if k not in _IN_THE_TABLE}
+    lines = table(header, rows, (0, 1))
+    found = [lines[0]]
+    for entry, line in zip(history, lines[1:], strict=True):
+        rest = {k: v for k, v in entry["summary"].items() if k not in _NOT_BENEATH}
         found += [line, *(f"  {item}" for item in _items(rest))]
     return found
 
@@ -116,20 +105,16 @@ def _data(args: argparse.Namespace) -> Outcome:
     ]
     others = found["n_sources"] - 1
     title = f"{found['source']}" + (f", and {count(others, 'more source')}" if others else "")
-    lines = [
-        title,
-        "",
-        *shortened(["variable", "shape", "dimensions", "type", "units"], rows, range(5)),
-    ]
-    lines += ["", *found["notes"]] if found["notes"] else []
+    header = ["variable", "shape", "dimensions", "type", "units"]
+    lines = [title, "", *shortened(header, rows, range(5))]
+    if found["notes"]:
+        lines += ["", *found["notes"]]
     suggested = _fit_command(args, found["inputs"], found["outputs"])
     if suggested:
-        lines += [
-            "",
-            "To fit it (the inputs and outputs are a guess: check them):",
-            f"  {suggested}",
-        ]
-        lines += ["  and the same --storage-options"] * bool(args.storage_options)
+        lines += ["", "To fit it (the inputs and outputs are a guess: check them):"]
+        lines.append(f"  {suggested}")
+        if args.storage_options:
+            lines.append("  and the same --storage-options")
     return Outcome({"kind": "data", **found, "fit_command": suggested}, lines)
 
 

@@ -4,7 +4,8 @@ import argparse
 from typing import Any
 
 from bigemu.cli import assignments, options
-from bigemu.cli.printing import Outcome, count
+from bigemu.cli.printing import Outcome
+from bigemu.text import count
 
 _FORM = "NAME=VALUE,..., numbers with commas between them, or a .npy file"
 

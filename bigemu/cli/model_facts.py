@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from bigemu.analysis.pooling import make_pools
-from bigemu.cli.printing import count, figure, listed, pairs, percent, size, table
+from bigemu.cli.printing import pairs
 from bigemu.data.schema import Schema
 from bigemu.maths.trends import DEGREES
 from bigemu.parameters import code_needed
 from bigemu.store.codec import read_transform
 from bigemu.store.records import Record
+from bigemu.text import count, figure, listed, percent, size, table
 
-_LISTED = 32
+_MOST_ROWS = 64  # of a table: more leave less to --json, and fill more of the screen
 
 
 def of(record: Record) -> dict[str, Any]:
@@ -49,13 +50,13 @@ def method(facts: Mapping[str, Any]) -> list[str]:
     return pairs(
         {
             "rows": f"{facts['n_rows']:,}{dropped}",
-            "inputs": listing([entry["name"] for entry in facts["inputs"]]),
+            "inputs": listed([entry["name"] for entry in facts["inputs"]], most=10),
             "method": network,
             "kernel": f"{facts['kernel']}, with {facts['trend'] or 'no'} trend",
             "components": facts["n_components"],
             "variance": facts["variance"],
             "size": size(facts["size_bytes"]),
-            "needs": own and f"your own {own}: open it in Python, with bigemu.load",
+            "needs": f"your own {own}: open it in Python, with bigemu.load" if own else None,
         }
     )
 
@@ -69,15 +70,15 @@ def held_out(facts: Mapping[str, Any]) -> list[str]:
         for o in facts["outputs"]
     ]
     # The coverage that a fit measures is that of the calibrated variance.
-    shown = len(header) - (facts["variance"] != "calibrated")
+    shown = len(header) if facts["variance"] == "calibrated" else len(header) - 1
     return [title, *table(header[:shown], [row[:shown] for row in cells])]
 
 
 def ranges(facts: Mapping[str, Any]) -> list[str]:
-    rows = [
-        [i["name"], figure(i["low"], 6), figure(i["high"], 6), "log" * i["log"], i["units"] or ""]
-        for i in facts["inputs"]
-    ]
+    rows = []
+    for i in facts["inputs"]:
+        scale = "log" if i["log"] else ""
+        rows.append([i["name"], figure(i["low"], 6), figure(i["high"], 6), scale, i["units"] or ""])
     return shortened(["input", "from", "to", "scale", "units"], rows, (0, 3, 4))
 
 
@@ -86,15 +87,12 @@ def shortened(header: list[str], rows: list[list[str]], left: Sequence[int]) -> 
     used = [i for i in range(len(header)) if any(row[i] for row in rows)]
     lines = table(
         [header[i] for i in used],
-        [[row[i] for i in used] for row in rows[: 2 * _LISTED]],
+        [[row[i] for i in used] for row in rows[:_MOST_ROWS]],
         [used.index(i) for i in left if i in used],
     )
-    more = len(rows) - 2 * _LISTED
-    return lines + [f"and {more:,} more, which --json lists"] * (more > 0)
-
-
-def listing(names: Sequence[str], most: int = 10) -> str:
-    return listed(names, most)
+    if len(rows) > _MOST_ROWS:
+        lines.append(f"and {len(rows) - _MOST_ROWS:,} more, which --json lists")
+    return lines
 
 
 def _inputs(record: Record, schema: Schema) -> list[dict[str, Any]]:

@@ -49,7 +49,7 @@ def _value(text: str) -> Any:
         return int(text)
     with suppress(ValueError):
         numbers = [float(word) for word in text.split(",")]
-        return numbers if numbers[1:] else numbers[0]
+        return numbers if len(numbers) > 1 else numbers[0]
     return text
 
 

@@ -31,13 +31,14 @@ class Parser(argparse.ArgumentParser):
         if unknown:
             # Only the first is named, and not its value, which may be a credential.
             word = unknown[0].partition("=")[0]
+            # A cutoff below 0.7 would catch wilder slips, and suggest more unrelated flags.
             near = get_close_matches(word, re.findall(r"--[\w-]+", self.format_help()), 1, 0.7)
             self.error(f"{word} is not expected" + (f". Did you mean {near[0]}?" if near else ""))
         return found, unknown
 
     def error(self, message: str) -> NoReturn:
-        message = message[0].upper() + message[1:] + "." * (message[-1] not in ".?")
-        raise UsageError(f"{message} See `{self.prog} --help`.")
+        stop = "" if message[-1] in ".?" else "."
+        raise UsageError(f"{message[0].upper()}{message[1:]}{stop} See `{self.prog} --help`.")
 
 
 def add_command(

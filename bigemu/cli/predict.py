@@ -6,7 +6,9 @@ from functools import partial
 from typing import Any
 
 from bigemu.cli import options
-from bigemu.cli.printing import Outcome, count
+from bigemu.cli.printing import Outcome
+from bigemu.errors import warn
+from bigemu.text import count
 
 
 def add_parser(subparsers: Any) -> argparse.ArgumentParser:
@@ -37,7 +39,6 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
 def run(args: argparse.Namespace) -> Outcome:
     from bigemu.checks import check_level
     from bigemu.data.sources import open_source
-    from bigemu.errors import warn
     from bigemu.runtime.outputs import write_predictions
     from bigemu.runtime.passes import Runner
 
@@ -65,8 +66,6 @@ def run(args: argparse.Namespace) -> Outcome:
 
 def told(written: Mapping[str, Any]) -> dict[str, Any]:
     """The facts of an export, once its notes have been given as warnings."""
-    from bigemu.errors import warn
-
     for note in written["notes"]:
         warn(note)
     return {key: value for key, value in written.items() if key != "notes"}

@@ -6,22 +6,7 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from bigemu.text import count, duration, figure, listed, percent, printable, size, table
-
-__all__ = [
-    "Outcome",
-    "as_json",
-    "clean",
-    "command",
-    "count",
-    "duration",
-    "figure",
-    "listed",
-    "pairs",
-    "percent",
-    "size",
-    "table",
-]
+from bigemu.text import printable
 
 
 class Outcome(NamedTuple):

@@ -31,7 +31,6 @@ def run(args: argparse.Namespace) -> Outcome:
     emulator = options.load_model(args)
     with options.computing(args):
         indices = sobol(emulator, args.bounds)
+    outputs = emulator._fit.schema.output_names
     facts = {name: getattr(indices, name) for name in _FACTS}
-    return Outcome(
-        {"outputs": emulator._fit.schema.output_names, **facts}, repr(indices).split("\n")
-    )
+    return Outcome({"outputs": outputs, **facts}, repr(indices).split("\n"))

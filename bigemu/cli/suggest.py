@@ -4,7 +4,8 @@ import argparse
 from typing import Any
 
 from bigemu.cli import assignments, options
-from bigemu.cli.printing import Outcome, count
+from bigemu.cli.printing import Outcome
+from bigemu.text import count
 
 
 def add_parser(subparsers: Any) -> argparse.ArgumentParser:

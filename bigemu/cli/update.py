@@ -7,8 +7,9 @@ from typing import Any
 
 from bigemu.cli import checkpoints, options
 from bigemu.cli.fit import publish
-from bigemu.cli.printing import Outcome, count, figure, pairs, percent
+from bigemu.cli.printing import Outcome, pairs
 from bigemu.cli.running import TURNED_DOWN
+from bigemu.text import count, figure, percent
 
 _HEADLINES = {
     "unchanged": "Nothing is new. {model} stays at version {version}.",
@@ -92,28 +93,28 @@ def run(args: argparse.Namespace) -> Outcome:
         "seconds": time.monotonic() - started,
     }
     headline = _HEADLINES[report["status"]].format(model=args.model, version=version)
-    return Outcome(facts, [headline, *_details(report)], TURNED_DOWN * ("error" in report))
+    return Outcome(facts, [headline, *_details(report)], TURNED_DOWN if "error" in report else 0)
 
 
 def _details(report: Mapping[str, Any]) -> list[str]:
     from bigemu.updates.batches import listed
 
-    new, drift, gate = report["n_new_rows"], report["drift"], report["gate"] or {}
+    new, excluded, drift = report["n_new_rows"], report["n_excluded_rows"], report["drift"]
     items = {
-        "new": new and f"{count(new, 'row')}, in {listed(report['new'])}",
+        "new": f"{count(new, 'row')}, in {listed(report['new'])}" if new else "",
         "moved to": listed(report["moved"]),
-        "excluded": report["n_excluded_rows"] and count(report["n_excluded_rows"], "row"),
-        "drift": drift
-        and f"error {figure(drift['error'])} on the new rows, {figure(drift['expected_error'])} "
-        f"expected; {percent(drift['coverage_95'])} within the 95% intervals; "
-        f"{percent(drift['share_outside'])} outside the region",
-        "reason to refit": " ".join(report["refit_reasons"]),
-        **{
-            f"gate, {name} rows": f"error {figure(side['current'])} before and "
-            f"{figure(side['candidate'])} after, on {count(side['n_rows'], 'row')}"
-            for name, side in gate.items()
-            if side
-        },
-        "rows in the model": f"{report['n_rows']:,}",
+        "excluded": count(excluded, "row") if excluded else "",
     }
+    if drift:
+        items["drift"] = (
+            f"error {figure(drift['error'])} on the new rows, {figure(drift['expected_error'])} "
+            f"expected; {percent(drift['coverage_95'])} within the 95% intervals; "
+            f"{percent(drift['share_outside'])} outside the region"
+        )
+    items["reason to refit"] = " ".join(report["refit_reasons"])
+    for name, side in (report["gate"] or {}).items():
+        if side:
+            errors = f"{figure(side['current'])} before and {figure(side['candidate'])} after"
+            items[f"gate, {name} rows"] = f"error {errors}, on {count(side['n_rows'], 'row')}"
+    items["rows in the model"] = f"{report['n_rows']:,}"
     return [f"  {line}" for line in pairs({key: value for key, value in items.items() if value})]
