@@ -16,7 +16,9 @@ from bigemu.maths.network import Network, Terms
 from bigemu.maths.region import Region
 from bigemu.maths.solve import Prior
 
-_FIELD_CELLS = 64  # of a field, on which quantiles are taken
+_FIELD_CELLS = 64  # of a field, for its quantiles: more firm them up, and take longer to sort
+# More probes find closer pairs, at a distance to every other row each. More pairs steady the
+# estimate of the noise, but lie further apart, where misfit passes for noise.
 _PROBES, _CLOSE_PAIRS = 4096, 400
 
 
@@ -56,6 +58,7 @@ def as_if_left_out(mixture: Mixture, rows: Sample, mapper: Mapper) -> Unseen:
     leverage = np.divide(
         terms.posterior * relative, terms.noise, np.zeros_like(terms.mean), where=terms.noise > 0
     )
+    # A lower floor is truer, and lets one row's error swamp the rest.
     kept = np.maximum(1 - leverage, 0.02)
     mean = rows.N - (rows.N - terms.mean) / kept
     return Unseen(rows, terms._replace(mean=mean, posterior=terms.posterior / kept))
@@ -73,7 +76,7 @@ def measure_levels(region: Region, unseen: Unseen, stands_for: float) -> Levels:
     """`stands_for` is the number of training rows that these represent."""
     cells, _ = nearest(region.metric(unseen.rows.X), region.cells)
     weights = unseen.rows.weights * (stands_for / max(len(cells), 1))
-    softness = 0.1 * float(np.median(region.radii))
+    softness = 0.1 * float(np.median(region.radii))  # more smooths the levels, and blurs local ones
     return Levels.of(cells, unseen.errors, weights, len(region.cells), softness)
 
 
@@ -98,7 +101,7 @@ def calibrate(
     """`shared` says that these same rows gave `levels`, so each must be taken out of its own."""
     rows, errors, weights = unseen.rows, unseen.errors, unseen.rows.weights
     own = np.column_stack([np.square(errors), np.ones(len(rows))]) * weights[:, None]
-    own *= shared * levels.weights.sum() / weights.sum()
+    own *= levels.weights.sum() / weights.sum() if shared else 0.0
     near = [
         levels.near(region.squared_distances(rows.X[tile]), own[tile])
         for tile in tiles(len(rows), 256)
@@ -115,7 +118,7 @@ def calibrate(
 
     # Rows that were only left out one at a time also chose the length scales and the mix, which
     # flatters them. This is Akaike's final prediction error for that many parameters.
-    tuned = min(rows.X.shape[1] + len(F), len(rows) / 3) * unseen.joint
+    tuned = min(rows.X.shape[1] + len(F), len(rows) / 3) if unseen.joint else 0
     optimism = (len(rows) + tuned) / (len(rows) - tuned)
 
     def fitted(chosen: np.ndarray) -> Calibration:
@@ -128,8 +131,9 @@ def calibrate(
     split_keys = np.arange(len(rows)) if unseen.split_keys is None else unseen.split_keys
     odd = np.unique(split_keys, return_inverse=True)[1] % 2 == 1
     covered = np.full(ratios.shape, np.nan)
-    for half in (odd, ~odd) if odd.any() else ():
-        covered[half] = ratios[half] <= fitted(~half).multiplier(0.95)
+    if odd.any():
+        for half in (odd, ~odd):
+            covered[half] = ratios[half] <= fitted(~half).multiplier(0.95)
     coverage = np.average(covered, axis=0, weights=weights)
     if coding.components is not None:
         coverage = np.full(len(coding.shift), coverage.mean())

@@ -39,9 +39,8 @@ def _call(name: str, dtype: np.dtype, **arguments: Any) -> None:
             return ctypes.byref((ctypes.c_float if single else ctypes.c_double)(value))
         return ctypes.byref(ctypes.c_int(value)) if isinstance(value, int) else value
 
-    _routine(("s" if single else "d") + name, len(arguments))(
-        *map(by_reference, arguments.values())
-    )
+    routine = _routine(("s" if single else "d") + name, len(arguments))
+    routine(*map(by_reference, arguments.values()))
 
 
 def _with_triangle(name: str, L: np.ndarray, D: np.ndarray, transposed: bool) -> None:

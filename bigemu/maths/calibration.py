@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 
 from bigemu.maths.network import Terms
 
-_KNOTS = 512
+_KNOTS = 512  # levels at which quantiles are stored: more interpolate better, and take room
 _TINY = 1e-40  # in standardised units: keeps a variance positive where every error is zero
 _OF_THE_ROWS = slice(2, None)  # the terms of the mix that hold the noise
 
@@ -70,10 +70,11 @@ def fit_mix(F: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarra
     squares, w = np.square(errors) + _TINY, weights[:, None] / weights.sum()
     mix = (w * squares).sum(axis=0) / ((w * F).sum(axis=1) * len(F) + 1e-300)
     mix *= F.any(axis=1)
-    for _ in range(60):
+    for _ in range(60):  # more come closer to the best mix, and each sweeps all of F
         variance = np.einsum("tnk,tk->nk", F, mix) + _TINY
         pull = w / variance
         wanted = np.einsum("tnk,nk->tk", F, pull * (squares / variance))
+        # A higher power converges sooner, and may overshoot.
         mix *= (wanted / (np.einsum("tnk,nk->tk", F, pull) + 1e-300)) ** 0.75
     return mix
 

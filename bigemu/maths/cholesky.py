@@ -16,7 +16,7 @@ def stable_cholesky(A: np.ndarray, jitter: float = 4 * EPS) -> np.ndarray:
         try:
             return np.linalg.cholesky(A + np.diag(np.full(len(A), jitter * size)))
         except np.linalg.LinAlgError:
-            if jitter > 1e-8:
+            if jitter > 1e-8:  # more would rescue more matrices, and hide one that is no covariance
                 raise
             jitter *= 16
 

@@ -21,7 +21,10 @@ def cluster_means(X: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 
 def lloyd(Z: np.ndarray, k: int, iterations: int = 6) -> np.ndarray:
-    """Labels of at most k clusters. The rows are in random order, so the first ones seed them."""
+    """Labels of at most k clusters. The rows are in random order, so the first ones seed them.
+
+    More iterations make tighter clusters, and each costs every row's distance to every cluster.
+    """
     labels, _ = nearest(Z, distinct(Z, k))
     for _ in range(iterations):
         labels, _ = nearest(Z, cluster_means(Z, labels))

@@ -3,10 +3,10 @@
 import numpy as np
 
 AUTO_ABOVE = 64  # outputs; fewer are modelled one by one
-AUTO_FRACTION = 0.9999
-AUTO_MOST = 64
-MOST = 512
-_SPARE = 16
+AUTO_FRACTION = 0.9999  # of the variance: more lowers the truncation error, and adds components
+AUTO_MOST = 64  # more keep finer detail, and each is one more output to fit and to store
+MOST = 512  # the same bound, when the user gives the count or the fraction
+_SPARE = 16  # further directions: more make the last components truer, and widen each pass
 
 
 def starting_subspace(sample: np.ndarray, wanted: int | float | str, seed: int) -> np.ndarray:
@@ -47,6 +47,5 @@ def _count(variances: np.ndarray, total: float, wanted: int | float | str) -> in
     if isinstance(wanted, int):
         return min(wanted, len(variances))
     fraction, most = (AUTO_FRACTION, AUTO_MOST) if isinstance(wanted, str) else (wanted, MOST)
-    return min(
-        int(np.searchsorted(np.cumsum(variances), fraction * total)) + 1, most, len(variances)
-    )
+    enough = int(np.searchsorted(np.cumsum(variances), fraction * total)) + 1
+    return min(enough, most, len(variances))

@@ -17,12 +17,12 @@ from bigemu.maths.model import Model
 from bigemu.maths.network import Network, Terms
 from bigemu.maths.reservoir import hash_rows
 
-MOST_COVARIANCE_CELLS = 2**26
-_FEATURES = 512
+MOST_COVARIANCE_CELLS = 2**26  # more allows more points, at 8 bytes a cell in each copy
+_FEATURES = 512  # more bring a draw closer to Gaussian, and each costs a cosine at every point
 # The i-th of n features stands for the spectrum's tail beyond (i/n)⁵, and is weighted to match:
 # what dense data leaves uncertain lies far out in that tail.
 _TAIL_POWER = 5
-_TAIL_TABLE = np.linspace(0.002, 1 - 1e-9, 2048)
+_TAIL_TABLE = np.linspace(0.002, 1 - 1e-9, 2048)  # the i/n at which radii are tabulated
 # A very accurate network's posterior variance is lost in rounding, and so cannot be rescaled.
 # A shorter-ranged term of this share of σ² keeps the correlation defined there.
 _FLOOR, _FLOOR_STRETCH = 1e-12, 4.0
@@ -46,9 +46,8 @@ class PriorDraws:
         t = (np.arange(_FEATURES) + rng.random(_FEATURES)) / _FEATURES
         radii = np.exp(np.interp(t, _TAIL_TABLE, self._log_radii))
         omega = rng.standard_normal((len(self._metric.origin), _FEATURES))
-        omega *= (
-            radii * self._kernel.frequency_factors(rng, _FEATURES) / np.linalg.norm(omega, axis=0)
-        )
+        lengths = radii * self._kernel.frequency_factors(rng, _FEATURES)
+        omega *= lengths / np.linalg.norm(omega, axis=0)
         phases = rng.uniform(0, 2 * np.pi, _FEATURES)
         sizes = np.sqrt(2 * _TAIL_POWER * t ** (_TAIL_POWER - 1) / _FEATURES)
         amplitudes = sizes[:, None] * rng.standard_normal((_FEATURES, k))

@@ -22,7 +22,9 @@ from bigemu.maths.solve import Decomposition, Prior, decompose, finish
 from bigemu.maths.trends import Trend
 from bigemu.maths.tuning import Shape, tune_exact
 
-_MOST_NETWORKS = 64
+_MOST_NETWORKS = 64  # more let more outputs have their own length scales, at an n × n matrix each
+# The last steps of tuning see more rows than the first. More rows or steps bring the length scales
+# closer to the best, and a step costs the cube of its rows.
 _POLISH_ROWS = 2500
 _POLISH_STEPS = 12
 

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 from numpy.lib.introspect import opt_func_info
 
-_LEAST_CELLS = 2**15
+_LEAST_CELLS = 2**15  # fewer would speed up smaller arrays, and make small jobs load Numba
 
 
 def gaussian(u: np.ndarray) -> np.ndarray:

@@ -17,7 +17,9 @@ from bigemu.maths.sums import Factor, Summer, Sums, sums_bytes
 
 SumsByNetwork = dict[int, Sums]  # by network; one that has had no row is absent
 NetworkRows = tuple[np.ndarray, np.ndarray, np.ndarray | None, int]  # X, N, weights, count
+# More shards keep more threads busy, and each makes a whole set of sums.
 _SHARD_ROWS, _MOST_SHARDS = 5000, 16
+# Rough costs, which only size the tasks of a pass.
 _SECONDS_PER_FLOP = {"float32": 1e-11, "float64": 2e-11, "exact": 4e-11}
 
 

@@ -118,68 +118,74 @@ def low_rank(
     """The network's own evidence, N ~ Normal(0, σ²(ΦA⁻¹Φᵀ + λI)), at each output's best λ.
 
     Without a gradient it is a score for choosing among widths, and bears the penalty on σ².
+
+    docs/likelihood.md derives each step, and the equation numbers here are that page's.
     """
     (n, k), r = sample.N.shape, len(C)
     distances = Distances(C, kernel._stretch, kernel._takes_root)
     root = np.sqrt(sample.weights)
-    N = sample.N * root[:, None]
+    N = sample.N * root[:, None]  # (n, k); Φ's rows are weighted alike
     u_centers = distances(C)
-    A = kernel._evaluate(u_centers.copy())
-    whitener = blas.invert_lower(stable_cholesky(A, 1e-14))
+    A = kernel._evaluate(u_centers.copy())  # (r, r)
+    whitener = blas.invert_lower(stable_cholesky(A, 1e-14))  # L⁻¹, with LLᵀ = A
 
     def forward(shard: slice) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+        """ΨΨᵀ (r, r) and ΨN (r, k) over some rows, and the tiles that `backward` needs."""
         G, cross, kept = np.zeros((r, r)), np.zeros((r, k)), []
         for rows in tiles(shard.stop - shard.start, 256):
             rows = slice(shard.start + rows.start, shard.start + rows.stop)
             u = distances(Z[rows])
-            Psi = kernel._evaluate(u.copy())
-            slope = kernel._slope(u, Psi) if with_gradient else None
-            Psi *= root[rows]
-            blas.add_gram(G, blas.multiply_lower(whitener, Psi))
+            Psi = kernel._evaluate(u.copy())  # (r, tile)
+            slope = kernel._slope(u, Psi) if with_gradient else None  # Γ′
+            Psi *= root[rows]  # now Φᵀ
+            blas.add_gram(G, blas.multiply_lower(whitener, Psi))  # and now, in place, Ψ = L⁻¹Φᵀ
             cross += Psi @ N[rows]
             kept.append((rows, Psi, slope))
         return G, cross, kept
 
+    # More shards keep more threads busy, and each holds its own r × r sum.
     shards = mapper(forward, tiles(n, max(2048, -(-n // 8))))
-    s, V = np.linalg.eigh(sum(shard[0].T for shard in shards))
+    s, V = np.linalg.eigh(sum(shard[0].T for shard in shards))  # (r,), (r, r): eq L1
     s = np.maximum(s, s[-1] * 1e-16 + 1e-100)
-    b = V.T @ sum(shard[1] for shard in shards)  # (r, k)
-    total = np.square(N).sum(axis=0)
+    b = V.T @ sum(shard[1] for shard in shards)  # (r, k), eq L1
+    total = np.square(N).sum(axis=0)  # (k,) NᵀN
+    # What no weights can fit, kept above what rounding can resolve.
     rest = np.maximum(total - (b * b / s[:, None]).sum(axis=0), 1e-13 * total + 1e-200)
     if nugget is None:
         lam = best_nugget(s, b * b / s[:, None], rest, n, np.ones(k) if unit_signal else None)
     else:
         lam = np.full(k, nugget)
     lam = np.maximum(lam, s[0] * 1e-6 + s[-1] * 1e-16)
-    inverse = 1 / (s[:, None] + lam)
-    misfit = rest + (b * b * inverse * lam / s[:, None]).sum(axis=0)
-    noise = lam if unit_signal else misfit / n
+    inverse = 1 / (s[:, None] + lam)  # (r, k)
+    misfit = rest + (b * b * inverse * lam / s[:, None]).sum(axis=0)  # (k,) eq L2
+    noise = lam if unit_signal else misfit / n  # (k,) σ²λ
     complexities = np.log1p(s[:, None] / lam).sum(axis=0) / n
-    costs = (np.log(noise) + (misfit / n / noise - 1) + complexities) / 2
+    costs = (np.log(noise) + (misfit / n / noise - 1) + complexities) / 2  # (k,) eq L3
     if not with_gradient:
-        excess = _excess(misfit / (n * lam), total / n) * (not unit_signal)
+        excess = 0.0 if unit_signal else _excess(misfit / (n * lam), total / n)
         return LowRank(_over_outputs(costs + _SIGNAL_PENALTY * excess**2)[0], Z[:0], C[:0])
 
-    cost, shares = _over_outputs(costs)
-    T = whitener.T @ V
-    v = b * inverse
-    white, W = V @ v, T @ v
-    complexity = (T * (inverse @ shares / n)) @ V.T
-    pull = W * (shares / (n * lam if unit_signal else misfit))
+    cost, shares = _over_outputs(costs)  # eq L4
+    T = whitener.T @ V  # (r, r), with TTᵀ = A⁻¹
+    v = b * inverse  # (r, k)
+    white, W = V @ v, T @ v  # (r, k) each: LᵀW, and the weights of eq L5
+    complexity = (T * (inverse @ shares / n)) @ V.T  # (r, r) T diag(g) Vᵀ
+    pull = W * (shares / (n * lam if unit_signal else misfit))  # (r, k) P of eq L6
 
     def backward(shard: tuple[np.ndarray, np.ndarray, list[Any]]) -> tuple[Any, np.ndarray]:
+        """The gradient through Φ: by these rows (rows, p), and by the centres (r, p)."""
         by_rows, by_centers = [], np.zeros_like(C)
         for rows, Psi, slope in shard[2]:
             E = complexity @ Psi
-            E -= np.dot(pull, N[rows].T - white.T @ Psi)
+            E -= np.dot(pull, N[rows].T - white.T @ Psi)  # (r, tile) the gradient by Φᵀ, eq L7
             E *= slope
-            E *= 2 * root[rows]
+            E *= 2 * root[rows]  # E of eq L9
             by_rows.append(E.sum(axis=0)[:, None] * Z[rows] - E.T @ C)
             by_centers += E.sum(axis=1)[:, None] * C - E @ Z[rows]
         return np.vstack(by_rows), by_centers
 
     by_rows, by_centers = zip(*mapper(backward, shards), strict=True)
-    by_A = (pull * lam) @ W.T - (T * (s * (inverse @ shares) / n)) @ T.T
-    E = 2 * by_A * kernel._slope(u_centers, A)
+    by_A = (pull * lam) @ W.T - (T * (s * (inverse @ shares) / n)) @ T.T  # (r, r) eq L8
+    E = 2 * by_A * kernel._slope(u_centers, A)  # F of eq L9
     np.fill_diagonal(E, 0)
     return LowRank(cost, np.vstack(by_rows), sum(by_centers) + E.sum(axis=1)[:, None] * C - E @ C)

@@ -14,7 +14,7 @@ from bigemu.maths.network import Terms
 from bigemu.maths.region import Region
 from bigemu.maths.transforms import InputTransform
 
-_BATCH_CELLS = 2**21
+_BATCH_CELLS = 2**21  # larger batches spread the cost of a call, and hold more in memory
 
 
 @dataclass(frozen=True)
@@ -79,9 +79,8 @@ class Model:
         if self.variance == "cluster" or self.dof is None:
             return np.array(ndtri((1 + level) / 2))
         # The std is the t distribution's own, so its scale is smaller.
-        return np.array(
-            stdtrit(self.dof, (1 + level) / 2) * np.sqrt(max(self.dof - 2, 1) / self.dof)
-        )
+        scale = np.sqrt(max(self.dof - 2, 1) / self.dof)
+        return np.array(stdtrit(self.dof, (1 + level) / 2) * scale)
 
     def modelled_variance(self, Z: np.ndarray, terms: Terms, noise: bool) -> np.ndarray:
         """Of the standardised outputs, at points in the model's coordinates."""

@@ -11,7 +11,7 @@ from bigemu.maths.basis import Basis, tiles
 from bigemu.maths.cholesky import require_covariance
 from bigemu.maths.kernels import is_covariance
 
-_TILE_ROWS = 512
+_TILE_ROWS = 512  # more make the products efficient, and spill out of the cache
 _LARGE_MODE = 1e3  # 1 − UᵀA⁻¹U from the modes is wrong by their size times the machine's epsilon
 
 

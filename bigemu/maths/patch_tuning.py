@@ -1,4 +1,4 @@
-"""Plan the patches from the sample: how many, on what target, and each one's metric and centres.
+"""Lay out the patches from the sample: on what target, and each one's metric and centres.
 
 Each patch learns a full metric, so it can stretch along whatever direction its part of the function
 is flat in. The metrics start from a shared one and are tuned on exact GPs over small blocks of
@@ -22,14 +22,20 @@ from bigemu.maths.sums import Summer
 from bigemu.maths.trends import Trend
 from bigemu.maths.tuning import Freedom, Shape, tune_exact, tune_low_rank
 
-_BLOCK_ROWS = 256
+_BLOCK_ROWS = 256  # a larger block sees longer length scales, and costs the cube of its rows
+# More blocks and steps find a better metric for all patches to start from; time is their product.
 _SHARED_BLOCKS, _SHARED_STEPS = 32, 35
-_OWN_STEPS = 16
-_OWN_WORK = 6000  # evaluations of one block, over all patches
-_PILOT_ROWS = 400  # held-out rows on which pilot patches are compared
+_OWN_STEPS = 16  # more fit each patch's metric closer, and leave it fewer blocks of _OWN_WORK
+_OWN_WORK = 6000  # evaluations of one block, over all patches: more tune better, and for longer
+_PILOT_ROWS = 400  # held-out rows that judge the pilot: more are surer, and need more patches
 _FULL_METRIC_INPUTS = 40  # beyond this a metric has too many entries for a patch's rows
-_RESIDUAL_MARGINS = {False: 0.95, True: 0.75}  # of the logarithm of its gain
-NEGLIGIBLE_ERROR = 1e-6
+# Patches model the outputs if that gains this share of what the residual does, on a log scale. More
+# favours the residual. The second holds where the global kernel is rougher than the patches'.
+_RESIDUAL_MARGIN, _ROUGH_RESIDUAL_MARGIN = 0.95, 0.75
+# Bounds on the pilot's error, as a multiple of the global network's. Raising the first spends a
+# pass on slighter gains. Raising the second saves the global pass more often, at some accuracy.
+_WORTH_A_PASS, _DECISIVE = 0.99, 0.5
+NEGLIGIBLE_ERROR = 1e-6  # of an output's spread: less would spend patches on still more digits
 
 
 @dataclass(frozen=True)
@@ -40,14 +46,14 @@ class Capacity:
 
 
 @dataclass(frozen=True)
-class PatchPlan:
+class PatchLayout:
     router: Router
-    layouts: tuple[BasisOutline, ...]
+    outlines: tuple[BasisOutline, ...]
     on_residual: bool
     decisive: bool  # on the sample alone they already beat the global network by far
 
     def bases(self, settings: Settings, trend: Trend) -> list[Basis]:
-        return [layout.basis(settings, patch_trend(trend, settings)) for layout in self.layouts]
+        return [outline.basis(settings, patch_trend(trend, settings)) for outline in self.outlines]
 
 
 def patch_trend(trend: Trend, settings: Settings) -> Trend:
@@ -72,15 +78,15 @@ class _Variant:
         local = self.target[rows]
         centred = informative(replace(local, N=local.N - local.N.mean(axis=0)))
         shape = self.shape
-        if centred.N.shape[1] and len(local) >= 16:
+        if centred.N.shape[1] and len(local) >= 16:  # fewer rows would overfit a metric
             few = centred[: self.blocks * _BLOCK_ROWS]
             blocks = [few[b] for b in compact_blocks(shape.metric(few.X), _BLOCK_ROWS)]
             shape = tune_exact(shape, blocks, _freedom(local.X), _OWN_STEPS)
         count = min(self.size.centers, len(local) // 2 + 1)
-        X = local.X[: 16 * count]
+        X = local.X[: 16 * count]  # more rows for each centre place it better, and slow k-means
         return shape, cluster_means(X, lloyd(shape.metric(X), count, iterations=3)), centred
 
-    def layout(self, rows: np.ndarray) -> BasisOutline:
+    def outline(self, rows: np.ndarray) -> BasisOutline:
         shape, centers, _ = self.tuned(rows)
         metric = Metric(centers.mean(axis=0), shape.metric.matrix / self.widening)
         return BasisOutline(self.kernel, metric, centers)
@@ -93,7 +99,7 @@ def plan_patches(
     size: Capacity,
     settings: Settings,
     mapper: Mapper,
-) -> PatchPlan | None:
+) -> PatchLayout | None:
     """None if a pilot on the held-out rows shows nothing for patches to gain."""
     trend = network.basis.trend
     sample = replace(sample, weights=sample.weights / sample.weights.mean())
@@ -127,16 +133,20 @@ def plan_patches(
     # The residual costs an evaluation for each row, and is no smoother than the global kernel,
     # which a pilot on the sample alone hardly shows. So it must win clearly.
     rougher = settings.kernels.index(network.basis.kernel) > variants[-1].kernel
-    on_outputs = len(ratios) > 1 and ratios[1] < ratios[0] ** _RESIDUAL_MARGINS[rougher]
-    variant, ratio = variants[on_outputs], ratios[on_outputs]
-    if not settings.refine and ratio > 0.99:
+    margin = _ROUGH_RESIDUAL_MARGIN if rougher else _RESIDUAL_MARGIN
+    variant, ratio = variants[0], ratios[0]
+    if len(ratios) > 1 and ratios[1] < ratios[0] ** margin:
+        variant, ratio = variants[1], ratios[1]
+    if not settings.refine and ratio > _WORTH_A_PASS:
         return None
     metric = cluster_metric(variant.shape.metric, trend, settings)
     router = Router.create(metric, sample.X, size.patches, size.overlap)
     members = [rows for _, rows, _ in router.route(sample.X)]
     variant = _widened(variant, _worst_and_typical(members, residual, 4), mapper)
-    layouts = mapper(variant.layout, members)
-    return PatchPlan(router, tuple(layouts), variant.on_residual, decisive=bool(ratio < 0.5))
+    outlines = mapper(variant.outline, members)
+    return PatchLayout(
+        router, tuple(outlines), variant.on_residual, decisive=bool(ratio < _DECISIVE)
+    )
 
 
 def _shared_shapes(
@@ -148,9 +158,12 @@ def _shared_shapes(
 ) -> list[tuple[int, Shape]]:
     """For each target, the best kernel's index, and a metric for all patches to start from."""
     kernels = [stand_in(kernel) for kernel in settings.kernels]
-    varying = targets[0].N.any(axis=0) | (not targets[0].N.any())
+    varying = targets[0].N.any(axis=0)
+    if not varying.any():
+        varying = np.ones_like(varying)
     sets = [[replace(t[b], N=t.N[b][:, varying]) for b in blocks] for t in targets]
     freedom = _freedom(targets[0].X)
+    # A short trial of each kernel: more blocks or steps choose more surely, and take longer.
     quick = mapper(
         lambda job: tune_exact(Shape(job[1], metric, 0.1), job[0][:8], Freedom("scale"), 10),
         [(rows, kernel) for rows in sets for kernel in kernels],
@@ -174,6 +187,7 @@ def _pilot(
     """Each variant's held-out error in a few patches, as a multiple of the global network's."""
     settings, residual = variants[0].settings, variants[0].target
     members = {index: rows for index, rows, _ in router.route(residual.X)}
+    # Rows count where a patch has much of the weight: asking less adds rows, from nearer borders.
     inner = {i: rows[w > 0.4] for i, rows, w in router.route(held.X) if i in members}
     if not any(map(len, inner.values())):
         return [1.0] * len(variants)
@@ -184,13 +198,12 @@ def _pilot(
 
     def squared_error(job: tuple[_Variant, np.ndarray, np.ndarray]) -> np.ndarray:
         variant, rows, check = job
-        basis = variant.layout(rows).basis(settings, patch_trend(trend, settings))
+        basis = variant.outline(rows).basis(settings, patch_trend(trend, settings))
         local = variant.target[rows]
         factor = Summer.create(basis, "exact").reduce(local.X, local.N, local.weights)
         truth = (missed if variant.on_residual else held.N)[check]
-        return held.weights[check] @ np.square(
-            solve(basis, factor, Prior()).mean(held.X[check]) - truth
-        )
+        predicted = solve(basis, factor, Prior()).mean(held.X[check])
+        return held.weights[check] @ np.square(predicted - truth)
 
     jobs = [(v, rows, check) for v in variants for rows, check in zip(chosen, checks, strict=True)]
     errors = np.reshape(mapper(squared_error, jobs), (len(variants), len(chosen), -1)).sum(axis=1)
@@ -213,7 +226,7 @@ def _widened(variant: _Variant, pilots: list[np.ndarray], mapper: Mapper) -> _Va
         few = local[: 8 * len(centers)]
         return [tune_low_rank(s, centers, few, Freedom(None), 1)[0].cost for s in trials]
 
-    factors = (1.0, 0.8, 1.25, 1.6, 2.5)
+    factors = (1.0, 0.8, 1.25, 1.6, 2.5)  # more choose finer, at a likelihood for each pilot
     return replace(variant, widening=factors[int(np.sum(mapper(costs, pilots), axis=0).argmin())])
 
 
@@ -230,6 +243,7 @@ def _worst_and_typical(sets: list[np.ndarray], residual: Sample, count: int) -> 
 
 
 def _freedom(X: np.ndarray) -> Freedom:
+    """A stiffer metric overfits a patch's few rows less, and adapts to them less."""
     return Freedom("full" if X.shape[1] <= _FULL_METRIC_INPUTS else "diagonal", stiffness=3.0)
 
 

@@ -11,8 +11,8 @@ from bigemu.maths.basis import TILE_CELLS, Distances, Metric, tiles
 from bigemu.maths.clusters import cluster_means, compact_blocks, nearest
 from bigemu.maths.network import Network
 
-_NEIGHBOURS = 8
-_MOST_UNEVEN = 1.5
+_NEIGHBOURS = 8  # anchors that set a gap's unit: more steady it, and each is a search
+_MOST_UNEVEN = 1.5  # the largest patch over the mean: more allows rounder, less even patches
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ class Router:
         router = Router(metric, anchors[np.unique(labels)], floor, 1.0)
         excess, unit = router._gaps(Z[:4096])
         count = len(router.anchors)
+        # Among few patches, more overlap would put most rows in all of them.
         share = min(overlap, 1 + 0.25 * (count - 1)) / count
         return replace(router, reach=float(np.clip(np.quantile(excess / unit, share), 0.02, 1)))
 
@@ -150,9 +151,8 @@ class Patches:
             for index, rows, weights in self.router.route(X[tile]):
                 network, points = self.networks[index], X[tile][rows]
                 total[tile.start + rows] += weights[:, None, None] * network.gradient(points)
-                total[tile.start + rows] += (
-                    network.mean(points)[:, :, None] * by_weight[rows, index, None]
-                )
+                mean = network.mean(points)[:, :, None]
+                total[tile.start + rows] += mean * by_weight[rows, index, None]
         return total * self.trust[:, None]
 
 
@@ -160,7 +160,8 @@ def earned_trust(before: np.ndarray, after: np.ndarray, weights: np.ndarray) -> 
     """For each output, how far to move from the global network, given both held-out errors.
 
     Zero unless the gain is at least 1% of the RMSE and two standard errors. One unless a compromise
-    gains that much again, since a prediction can then often skip the global network.
+    gains that much again, since a prediction can then often skip the global network. Lower bars
+    would keep slighter gains, and more that are only chance.
     """
     w, step = weights[:, None] / weights.sum(), before - after
     best = np.clip((w * before * step).sum(axis=0) / ((w * step**2).sum(axis=0) + 1e-300), 0, 1)

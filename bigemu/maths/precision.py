@@ -9,7 +9,7 @@ from bigemu.maths.likelihood import Sample
 from bigemu.maths.solve import Prior, solve
 from bigemu.maths.sums import PRECISIONS, Summer
 
-_ROWS_PER_FUNCTION = 12
+_ROWS_PER_FUNCTION = 12  # in a trial: more make it more like the pass, and slower
 _WORTH_A_TRIAL = 40  # a pass shorter than this many trials is simply done exactly
 _TOLERANCE = 0.07  # an independent error of this relative size adds 0.25% to the RMSE
 

@@ -8,8 +8,8 @@ import numpy as np
 from bigemu.maths.basis import Distances, Metric
 from bigemu.maths.clusters import cluster_means, lloyd, nearest
 
-_ROWS_PER_CELL = 24
-_MOST_CELLS = 1024
+_ROWS_PER_CELL = 24  # fewer follow the rows' outline closer, and make each cell's level noisier
+_MOST_CELLS = 1024  # more resolve finer, and every std costs a distance to each
 _BALL_MARGIN = 1.5  # a cell reaches this much further than its farthest sampled row
 _RAMP = 0.25  # of an input's range: the distance beyond the box over which std rises to the prior's
 

@@ -120,11 +120,9 @@ class Reservoir:
 
     def unbounded(self) -> "Reservoir":
         """Empty, and as it was before any row came."""
-        return (
-            holdout_rule(self.limit)
-            if self.by_split_key
-            else Reservoir(self.limit, by_split_key=False)
-        )
+        if self.by_split_key:
+            return holdout_rule(self.limit)
+        return Reservoir(self.limit, by_split_key=False)
 
     def offered(self, rows: HashedRows) -> "Reservoir":
         """This rule, applied to other rows."""
@@ -151,17 +149,16 @@ class Reservoir:
         if len(index) > self.limit:
             keys = (self.rows.split_keys if self.by_split_key else self.rows.ids)[index]
             bound = int(np.partition(keys, self.limit)[self.limit])
-            rule = (
-                replace(self, split_bound=bound)
-                if self.by_split_key
-                else replace(self, id_bound=bound)
-            )
+            if self.by_split_key:
+                rule = replace(self, split_bound=bound)
+            else:
+                rule = replace(self, id_bound=bound)
             index, counts = index[keys < bound], counts[keys < bound]
         return replace(rule, rows=replace(self.rows[index], counts=counts), settled=True)
 
 
-HELD_SHARE = 0.1
-_ENOUGH_SPLIT_KEYS = 200
+HELD_SHARE = 0.1  # more firms up the calibration, and leaves fewer rows to tune on
+_ENOUGH_SPLIT_KEYS = 200  # more asks for more varied held-out rows, and more often costs a pass
 
 
 def holdout_rule(limit: int) -> Reservoir:

@@ -15,12 +15,13 @@ from bigemu.maths.settings import Settings
 from bigemu.maths.trends import Trend
 from bigemu.maths.tuning import Freedom, Shape, tune_exact, tune_low_rank
 
-EXACT_ROWS = 1000  # for the start: unlike the network's likelihood, it finds which inputs matter
-EXACT_STEPS = 40
-_MOVE_STEPS = 25
-_MOVE_WORK = 2**33  # rows × r² in one step
+# Tuning starts with an exact GP: unlike the network's likelihood, it finds which inputs matter.
+EXACT_ROWS = 1000  # more see finer structure, and a step costs their cube
+EXACT_STEPS = 40  # more come closer to the best length scales, and take as much longer
+_MOVE_STEPS = 25  # more place the centres better, and take as much longer
+_MOVE_WORK = 2**33  # rows × r² in one step: more rows overfit the centres less, and are slower
 _LEADERS = 2  # kernels that get all the steps: a third seldom catches up
-_TUNED_OUTPUTS = 64
+_TUNED_OUTPUTS = 64  # more give further outputs a say in the kernel, and slow each step
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ def informative(sample: Sample) -> Sample:
 
 
 def length_freedom(settings: Settings) -> Freedom:
+    """Stiffer length scales overfit less, and are slower to discard an idle input."""
     return Freedom("diagonal" if settings.length_scale is None else None, stiffness=0.1)
 
 
@@ -137,6 +139,7 @@ def select_layout(
     if is_fixed(settings) and len(settings.kernels) == 1:
         metric = _first_metric(sample.X[:EXACT_ROWS], trend, settings)
         return BasisOutline(0, metric, place_centers(cluster_metric(metric, trend, settings)))
+    # More rows would serve only a network of very many centres, and all are copied here.
     sample = informative(detrended(sample[: 2**16], trend))
     shapes = starting_shapes(sample, trend, settings, mapper)
     index = int(np.argmin([shape.cost for shape in shapes]))
@@ -146,15 +149,15 @@ def select_layout(
         return BasisOutline(index, shapes[index].metric, centers)
 
     # r centres want a wider and often smoother kernel than one centre a row does.
-    few, widen = sample[: max(2048, _MOVE_WORK // 4 // r**2)], Freedom("scale")
-    widen, steps = (Freedom(None), 1) if is_fixed(settings) else (widen, 4)
+    few = sample[: max(2048, _MOVE_WORK // 4 // r**2)]
+    widen, steps = (Freedom(None), 1) if is_fixed(settings) else (Freedom("scale"), 4)
     shapes = mapper(lambda s: tune_low_rank(s, centers, few, widen, steps)[0], shapes)
     index = int(np.argmin([shape.cost for shape in shapes]))
     if is_fixed(settings):
         return BasisOutline(index, shapes[index].metric, centers)
     n_rows, steps = moving_work(r, len(sample))
     many = sample[:n_rows]
-    move = settings.centers is None and len(many) >= 4 * r
+    move = settings.centers is None and len(many) >= 4 * r  # on fewer rows they would overfit
     shape, centers = tune_low_rank(
         shapes[index], centers, many, length_freedom(settings), steps, move=move, mapper=mapper
     )

@@ -94,8 +94,8 @@ def finish(
     on_modes = parts.left.T @ detrended
     unfitted = detrended - parts.left @ on_modes
     # Sums cannot resolve a squared error beneath this share of NᵀN.
-    floor = 1e-14 * (np.square(z).sum(axis=0) + rest) * (count > len(z)) + 1e-200
-    rest = np.maximum(rest + np.square(unfitted).sum(axis=0), floor)
+    floor = 1e-14 * (np.square(z).sum(axis=0) + rest) if count > len(z) else 0.0
+    rest = np.maximum(rest + np.square(unfitted).sum(axis=0), floor + 1e-200)
     rest += (1 - parts.undamped) @ np.square(on_modes)
     on_modes *= np.sqrt(parts.undamped)[:, None]
     dof = max(count - parts.trend_rank, 1)
@@ -133,7 +133,9 @@ def best_nugget(
 ) -> np.ndarray:
     """For each output, the λ of greatest evidence, from a fixed ladder of 20 steps a decade."""
     top = int(np.ceil(20 * np.log10(s.max(initial=0) or 1.0)))
-    ladder = 10 ** (np.arange(top - 20 * 22, top + 20 * 4) / 20)[:, None]  # (g, 1)
+    # From 22 decades under the largest s to 4 over it. A finer ladder comes closer to the best λ,
+    # and each rung costs a sum over the modes.
+    ladder = 10 ** (np.arange(top - 20 * 22, top + 20 * 4) / 20)[:, None]
     misfit = rest + (ladder / (s + ladder)) @ squares  # (g, k)
     complexity = np.log1p(s / ladder).sum(axis=1, keepdims=True)
     if signal is None:

@@ -11,7 +11,9 @@ from bigemu.maths.basis import Distances, Metric, own_distance
 from bigemu.maths.kernels import Kernel, has_own_distance
 from bigemu.maths.likelihood import Mapper, Sample, serial
 
+# A lower λ fits smooth data closer, and risks the factorisation.
 _LOG_NUGGETS = (np.log(1e-12), np.log(1e3))
+# Of a metric in one climb: wider reaches further, and lets a step stray.
 _LOG_STRETCHES = (-8.0, 7.0)
 
 
@@ -67,7 +69,7 @@ def tune_exact(
     kernel, p, n = shape.kernel, blocks[0].X.shape[1], sum(map(len, blocks))
     own = has_own_distance(kernel)
     if own:
-        freedom = replace(freedom, form=freedom.form and "scale")
+        freedom = replace(freedom, form="scale" if freedom.form else None)
         start = [(own_distance(kernel, b.X, b.X) * shape.metric.matrix[0]) ** 2 for b in blocks]
     else:
         start = [Z - Z.mean(axis=0) for Z in (shape.metric(block.X) for block in blocks)]
@@ -107,7 +109,6 @@ def tune_low_rank(
     steps: int,
     *,
     move: bool = False,
-    nugget: float | None = None,
     mapper: Mapper = serial,
 ) -> tuple[Shape, np.ndarray]:
     """Climb the network's own likelihood, moving the centres too if asked. One step only scores."""
@@ -124,7 +125,7 @@ def tune_low_rank(
             Z=Z @ M,
             C=moved @ M,
             sample=sample,
-            nugget=nugget,
+            nugget=None,
             mapper=mapper,
             with_gradient=steps > 1,
             unit_signal=shape.unit_signal,
@@ -136,7 +137,9 @@ def tune_low_rank(
         by_moves = reach * (by_centers @ M.T).ravel() if move else []
         return cost + held @ theta / 2, np.concatenate([by_theta, by_moves])
 
-    bounds = freedom.bounds(p) + [(-np.inf, np.inf)] * (r * p * move)
+    bounds = freedom.bounds(p)
+    if move:
+        bounds += [(-np.inf, np.inf)] * (r * p)
     x, cost = _descend(objective, np.zeros(len(bounds)), bounds, steps)
     if move:
         centers = centers + reach * x[size:].reshape(r, p) @ np.linalg.inv(shape.metric.full)

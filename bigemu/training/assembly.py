@@ -19,8 +19,9 @@ from bigemu.maths.solve import Prior
 from bigemu.maths.tally import Tally
 from bigemu.runtime.threads import map_on_threads
 
-_ENOUGH_HELD = 50
+_ENOUGH_HELD = 50  # more asks for firmer quantiles, and more often lets training rows stand in
 _DENSE_ROWS = 1000  # up to here, rows that must stand in for held-out ones are left out exactly
+# Training rows on which local errors are measured: more steady them, and each is a prediction.
 _LEVEL_ROWS, _FEWEST_LEVEL_ROWS = 24_576, 8192
 _LEVEL_ROWS_WITH_PATCHES = 65_536
 
@@ -75,11 +76,8 @@ def calibrate_streamed(
     if enough and has_seen_held:
         unseen = assessment.as_if_left_out(mixture, held.weighted, map_on_threads)
     elif enough:
-        unseen = Unseen(
-            held.weighted,
-            assessment.predict_terms(mixture, held.X, map_on_threads),
-            held.split_keys,
-        )
+        terms = assessment.predict_terms(mixture, held.X, map_on_threads)
+        unseen = Unseen(held.weighted, terms, held.split_keys)
     noise = assessment.noise_between_neighbours(region, seen)
     if earlier is None:
         return assessment.calibrate(unseen, region, levels, noise, coding, shared=not enough)

@@ -10,9 +10,9 @@ from sklearn.cluster import kmeans_plusplus
 from bigemu.maths.basis import Metric
 from bigemu.maths.clusters import distinct, nearest
 
-_ROWS_PER_CENTER = 64
+_ROWS_PER_CENTER = 64  # more place the centres more evenly, and slow each iteration
 _CHUNK_ROWS = 8192  # fixed, so that the order of the sums does not depend on the machine
-_ITERATIONS = 12
+_ITERATIONS = 12  # more settle the centres further, and each is a Dask computation
 
 
 def kmeans_centers(X: np.ndarray, metric: Metric, count: int, seed: int) -> np.ndarray:

@@ -64,4 +64,5 @@ class _Stamped:
             )
             for index, part in enumerate(self.data.parts)
         )
-        return Ledger((*ledger.sources, *filter(None, [self.recipe])), ledger.holdings + holdings)
+        sources = ledger.sources if self.recipe is None else (*ledger.sources, self.recipe)
+        return Ledger(sources, ledger.holdings + holdings)

@@ -54,8 +54,11 @@ class Footprint:
         patching += threads * 8 * 12 * plan.patches.centers**2 if plan.patches else 0
         passes = threads * self._thread_bytes if runs_passes else 0
         libraries = LIBRARY_BYTES + (0 if runs_passes else _CLUSTER_BYTES)
-        libraries += _DASK_ML_BYTES if plan.places_centers else _NUMBA_BYTES * self._compiles
-        libraries += _COMPILER_BYTES * self._compiles
+        if plan.places_centers:
+            libraries += _DASK_ML_BYTES
+        elif self._compiles:
+            libraries += _NUMBA_BYTES
+        libraries += _COMPILER_BYTES if self._compiles else 0
         working = max(tuning, solving) + max(patching, passes + plan.patch_bytes)
         return int(libraries + 2 * self._survey_bytes + working)
 

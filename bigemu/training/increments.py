@@ -23,10 +23,12 @@ from bigemu.training.stages import train
 from bigemu.training.stream import RowFilter, Stream
 from bigemu.training.survey import Survey, as_surveyed, run_survey, survey_pass
 
-_OUTSIDE_ROWS = 4096
-MUCH_OUTSIDE = 0.05
+_OUTSIDE_ROWS = 4096  # new rows tested against the region: more measure the share finer, and slower
+MUCH_OUTSIDE = 0.05  # of the new rows: less notices drift sooner, and raises more false alarms
 _SLIGHT_SHARE = 0.01  # of the rows: ungrouped held-out rows this few hardly move a model
-_NOTABLE_SHARE, _TIMES_EXPECTED = 1e-3, 4  # of the variance that components miss
+# Components are outgrown if they miss this share of the variance, and this multiple of what was
+# expected. Less notices new patterns sooner, and raises more false alarms.
+_NOTABLE_SHARE, _TIMES_EXPECTED = 1e-3, 4
 
 
 def absorb(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) -> Fitted:
@@ -38,6 +40,8 @@ def absorb(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) ->
                 f"{share:.0%} of the new rows lie outside the region that the centres were placed "
                 "in, and will be learnt poorly. Fit on all the rows, or shuffle the batches."
             )
+        # Up to half, wider intervals can own up to what is missed. Beyond, the mean is of little
+        # use.
         if (share := share_left_out(fitted, survey)) > 0.5:
             raise InputError(
                 f"The first batch fixed the principal components, and they miss {share:.0%} of the "
@@ -51,9 +55,8 @@ def absorb(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) ->
 def survey_new(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) -> Survey:
     """One pass over new rows, in the model's units and under its rule for holding out."""
     if fitted.exact:
-        sample, held = Plan.for_coding(settings, data.n_rows, fitted.model.coding).reservoirs(
-            trained_on=True
-        )
+        plan = Plan.for_coding(settings, data.n_rows, fitted.model.coding)
+        sample, held = plan.reservoirs(trained_on=True)
     else:  # no patch is planned on this sample, so a small one will do
         plan = Plan.for_coding(replace(settings, refine=False), data.n_rows, fitted.model.coding)
         sample, held = plan.reservoirs(trained_on=False)[0], fitted.memory().held.emptied()
@@ -149,7 +152,7 @@ def _extend_sums(
     bounds = model.transform.bounds(new.tally.inputs.low, new.tally.inputs.high)
     region = model.region.grown(new.sample.kept.X, *bounds, new.tally.used)
     calibration, scores = assembly.calibrate_streamed(
-        mixture=unseen or mixture,
+        mixture=mixture if unseen is None else unseen,
         region=region,
         coding=model.coding,
         sample=sample if len(sample) else held.kept[:1],  # every new row may have been held out

@@ -13,6 +13,7 @@ from bigemu.runtime.workers import Roster, active_client
 from bigemu.training.footprint import LIBRARY_BYTES, Footprint
 from bigemu.training.plan import Plan
 
+# More spares more fits the import of distributed, and leaves them unchecked.
 _NEGLIGIBLE_BYTES = 250e6
 _DOUBT = 1.5  # an estimate may be this much above the truth, so only a larger excess is refused
 _PAUSE = 0.8  # of its memory limit: where a Dask worker stops taking tasks, by default
@@ -41,11 +42,13 @@ def check_memory(data: Dataset, settings: Settings) -> None:
         problem = f"{worker} on each worker, and one has {text.size(machines.worker_memory)}"
         problem += f" (Dask pauses it at {_PAUSE:.0%} of that)"
         remedy = "Give the workers more memory (--memory-limit)"
-        remedy += " or fewer threads" * (machines.worker_threads > 1)
+        if machines.worker_threads > 1:
+            remedy += " or fewer threads"
     else:
         problem = f"{client} on this machine, which has {text.size(machines.client_memory)}"
         remedy = "Run it where there is more"
-        remedy += ", or on fewer threads (DASK_NUM_WORKERS)" * (local_threads() > 1)
+        if local_threads() > 1:
+            remedy += ", or on fewer threads (DASK_NUM_WORKERS)"
     fitting = (
         setting
         for setting, smaller in _smaller(footprint.plan)
@@ -81,7 +84,8 @@ def memory_needs(footprint: Footprint, machines: Machines) -> tuple[int, int]:
 def _shares(footprint: Footprint, machines: Machines) -> tuple[float, float]:
     """Of a worker's memory and of the client's."""
     worker, client = memory_needs(footprint, machines)
-    return bool(machines.workers) * worker / machines.worker_memory, client / machines.client_memory
+    on_worker = worker / machines.worker_memory if machines.workers else 0.0
+    return on_worker, client / machines.client_memory
 
 
 def _smaller(plan: Plan) -> Iterator[tuple[str, Settings]]:

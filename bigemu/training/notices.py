@@ -10,9 +10,9 @@ from bigemu.errors import InputError, warn
 from bigemu.maths.tally import Tally
 from bigemu.store.fitted import Fitted
 
-_LISTED = 6
+_LISTED = 6  # columns named in a message: more tell more, and bury the remedy
 _LARGEST = 1e140  # and the least, for an input; an output that small is as good as constant
-_MANY = 0.1  # of the rows
+_MANY = 0.1  # of the rows, lost to one output: less advises a separate fit more often
 
 
 def report_rows(data: Dataset, tally: Tally, live: np.ndarray, drop_missing: bool) -> None:
@@ -47,9 +47,8 @@ def report_rows(data: Dataset, tally: Tally, live: np.ndarray, drop_missing: boo
         )
         costs = tally.costs * live
         if costs.any():
-            message += (
-                f" Rows that the other outputs lost to each: {_counts(costs, schema.output_names)}."
-            )
+            lost = _counts(costs, schema.output_names)
+            message += f" Rows that the other outputs lost to each: {lost}."
         if costs.max() > _MANY * (tally.used + costs.max()):
             message += " Fit such outputs separately to keep those rows."
         warn(message)
@@ -58,8 +57,9 @@ def report_rows(data: Dataset, tally: Tally, live: np.ndarray, drop_missing: boo
 def _check_magnitudes(tally: Tally, inputs: Sequence[str], outputs: Sequence[str]) -> None:
     for moments, names in (tally.inputs, inputs), (tally.outputs, outputs):
         largest = np.maximum(np.abs(moments.low), np.abs(moments.high))
-        extreme = (largest > _LARGEST) | ((largest > 0) & (largest < 1 / _LARGEST))
-        extreme &= np.isfinite(largest) & (names is inputs or largest > 1)
+        extreme = np.isfinite(largest) & (largest > _LARGEST)
+        if names is inputs:
+            extreme |= (largest > 0) & (largest < 1 / _LARGEST)
         if extreme.any():
             j = int(extreme.argmax())
             raise InputError(
@@ -85,6 +85,7 @@ def check_trend(H: np.ndarray) -> None:
 
 def report_skill(fitted: Fitted) -> None:
     scores, coding = fitted.scores, fitted.model.coding
+    # A wider margin catches more useless models, and doubts more weak but real ones.
     doubt = np.clip(1 / np.sqrt(scores.count), 0.005, 0.1)
     useless = scores.skill > 1 - doubt
     if coding.components is not None:
@@ -106,6 +107,5 @@ def _counts(counts: np.ndarray, names: Sequence[str]) -> str:
 
 
 def _listing(items: list[str], total: int) -> str:
-    return ", ".join(items[:_LISTED]) + (
-        f" and {total - _LISTED:,} more" if total > _LISTED else ""
-    )
+    listed = ", ".join(items[:_LISTED])
+    return f"{listed} and {total - _LISTED:,} more" if total > _LISTED else listed

@@ -21,7 +21,7 @@ SAMPLE_ROWS_WITHOUT_PATCHES = 2**16
 SAMPLE_BYTES = 64 * 2**20
 HELD_ROWS = 20_000  # more would firm up the far quantiles, and all are stored in the model
 
-_DEFAULT_BUDGET = 256e6
+_DEFAULT_BUDGET = 256e6  # the max_model_size that the sample's sizes above are for
 _HASH_COLUMNS = 4  # a sampled row's weight, two hashes and count
 _REGION_BYTES = 8 * 2048  # for each input and output: the cells, their levels and the quantiles
 _ROWS_PER_CENTER = 4  # with fewer, a centre costs more than its rows can teach it
@@ -106,6 +106,7 @@ class Plan:
 
     @property
     def held_limit(self) -> int:
+        # Held-out rows are stored, so what they take of the budget is lost to the patches.
         room = min(self.settings.budget // 8, SAMPLE_BYTES // 2)
         return max(2, min(HELD_ROWS, room // self.row_bytes))
 
@@ -168,6 +169,7 @@ class Plan:
         """What the budget leaves for patches, or None if there are to be none."""
         if self.settings.every_row or self.settings.refine is False:
             return None
+        # The rest is a margin for what is not counted, at the price of a few patches.
         room = int(0.98 * self.settings.budget) - self.bytes_without_patches
         size = capacity(self.rows, self.coordinates, self.modelled, room)
         if size is None:
@@ -249,5 +251,6 @@ def _overlap(n_rows: int, p: int, centers: int) -> float:
     Overlap lends a patch the rows beyond its border, and spreads its centres thinner. So it pays
     while rows are scarce, and shrinks once each centre has many.
     """
+    # A higher floor keeps more overlap when rows abound, and each is then summed more often.
     scarcity = np.clip((_ROWS_PER_CENTER * centers / n_rows) ** 1.5, 0.125, 1)
     return 1 + min(1.5, p / 4) * float(scarcity)

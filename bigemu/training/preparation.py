@@ -19,7 +19,7 @@ from bigemu.training.notices import report_rows
 from bigemu.training.plan import Plan
 from bigemu.training.survey import Survey, as_surveyed, run_survey, survey_pass
 
-_MOSTLY_LOST = 0.8  # of a cell's variance
+_MOSTLY_LOST = 0.8  # of a cell's variance: less warns sooner, and of more cells that are just noise
 
 
 def first_survey(data: Dataset, settings: Settings) -> tuple[Cleaner, Pass[Survey]]:
@@ -56,9 +56,10 @@ def standardised(survey: Survey, coding: Coding, settings: Settings) -> tuple[Co
     if coding.components is not None:
         return coding, survey
     N = survey.sample.kept.N
-    shift = (N[0] + (N - N[0]).mean(axis=0)) * (settings.trend.degree >= 0)
-    size = len(shift)
-    step = replace(coding, live=np.ones(size, bool), shift=shift, scale=spread_of(N))
+    shift = N[0] + (N - N[0]).mean(axis=0)
+    if settings.trend.degree < 0:
+        shift *= 0
+    step = replace(coding, live=np.ones(len(shift), bool), shift=shift, scale=spread_of(N))
     both = replace(
         coding, shift=coding.shift + shift * coding.scale, scale=coding.scale * step.scale
     )

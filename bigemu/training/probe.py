@@ -21,7 +21,7 @@ from bigemu.runtime.threads import one_blas_thread
 from bigemu.training.plan import Plan
 from bigemu.training.preparation import first_survey
 
-SIZE = 256  # the centres, and the rows of an exact GP, that are timed
+SIZE = 256  # centres, and rows of an exact GP, that are timed: more are truer, and slower
 
 
 class Speed(NamedTuple):
@@ -39,9 +39,9 @@ class Speed(NamedTuple):
 
 def stand_in_basis(centers: int, p: int, settings: Settings) -> Basis:
     """A user's own code is not run on made-up rows."""
-    kernel = (
-        settings.kernels[0] if isinstance(settings.kernels[0], BuiltIn) else KERNELS["matern52"]
-    )
+    kernel = settings.kernels[0]
+    if not isinstance(kernel, BuiltIn):
+        kernel = KERNELS["matern52"]
     points = np.random.default_rng(0).random((centers, p))
     trend = Trend(max(0, kernel._tail_degree), np.zeros(p), np.ones(p))
     return Basis(kernel, Metric(np.zeros(p), np.full(p, 4 / np.sqrt(p))), points, trend)

@@ -19,7 +19,8 @@ from bigemu.training.runs import joined, runs_in, spans_of, states_of
 from bigemu.training.survey import Survey
 
 T = TypeVar("T")
-# Stretches of incomplete rows noted in a span, and in all.
+# Stretches of incomplete rows noted in a span, and in all. More let an update pick up more rows
+# that were finished late, and lengthen the ledger.
 _STRETCHES, _ALL_STRETCHES = 8, 2**16
 
 

@@ -43,9 +43,9 @@ class Trained:
         have a second peak, and nothing would be left to check a jump to it.
         """
         patches = self.mixture.patches
-        priors = (
-            [replace(self.prior, nugget=n.nugget) for n in patches.networks] if patches else None
-        )
+        priors = None
+        if patches is not None:
+            priors = [replace(self.prior, nugget=n.nugget) for n in patches.networks]
         return self.solved(self.learner.extended(self.factors, rows, map_on_threads), priors)
 
 
@@ -113,7 +113,7 @@ def sum_and_refine(
         if trust.any():
             patches = replace(patches, trust=trust)
         elif not settings.refine:
-            return plain or learn_global()
+            return learn_global() if plain is None else plain
     return Trained(Mixture.of(network, patches), learner, factors, local_prior)
 
 

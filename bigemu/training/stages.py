@@ -27,7 +27,9 @@ from bigemu.training.refinement import sum_and_refine
 from bigemu.training.stream import RowFilter, Stream
 from bigemu.training.survey import Survey
 
-_FEW_GROUPS = 10
+# A warning needs fewer held-out groups than the first, and more sampled rows for each than the
+# second. Widening either catches more shaky intervals, and nags about more small data sets.
+_FEW_GROUPS, _ROWS_PER_HELD_GROUP = 3, 500
 
 
 def fit(runner: Runner, data: Dataset, settings: Settings) -> Fitted:
@@ -78,16 +80,15 @@ def _train_exact(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
     model = assembly.assemble(
         mixture, region, calibration, coding, n_rows=tally.used, settings=settings
     )
-    memory, schema = Memory((), survey.sample), stream.data.schema
     return Fitted(
-        schema,
+        stream.data.schema,
         model,
         tally,
         scores,
         precision="exact",
         seed=settings.seed,
         exact=True,
-        stored_memory=memory,
+        stored_memory=Memory((), survey.sample),
     )
 
 
@@ -131,7 +132,7 @@ def _for_tuning(rows: HashedRows, coding: Coding, settings: Settings) -> Sample:
 
 def _warn_of_few_groups(held: Reservoir, sample: HashedRows) -> None:
     count = len(np.unique(held.kept.split_keys))
-    if count < _FEW_GROUPS // 3 and len(sample) > 50 * max(count, 1) * _FEW_GROUPS:
+    if count < _FEW_GROUPS and len(sample) > _ROWS_PER_HELD_GROUP * max(count, 1):
         warn(
             f"Only {count} group(s), or distinct inputs, could be held out, so the held-out "
             "figures and the intervals rest on very little. More groups would firm them up."

@@ -14,7 +14,7 @@ from bigemu.runtime.tasks import retrying
 from bigemu.store.ledger import Stamp
 from bigemu.training.ranges import Range
 
-MOST_STAMPS = 2**14
+MOST_STAMPS = 2**14  # more narrow what a change has read again, and lengthen the ledger
 _FEWEST_STAMPS = 32  # so that a change to a small store does not have all of it read again
 
 

@@ -46,9 +46,8 @@ class Stream:
         self, name: str, learner: Learner, choice: RowFilter, onto: Sequence[Factor] | None = None
     ) -> list[Factor]:
         """One pass."""
-        fingerprint, totals = self.runner.reduce(
-            self.data, summing_pass(name, self.cleaner, learner, choice)
-        )
+        job = summing_pass(name, self.cleaner, learner, choice)
+        fingerprint, totals = self.runner.reduce(self.data, job)
         if fingerprint != self.fingerprint:
             raise RunError(
                 "The data changed while it was being read: a later pass found other rows than "
@@ -56,9 +55,8 @@ class Stream:
             )
         factors = learner.factors(totals, map_on_threads)
         if onto is not None:
-            factors = map_on_threads(
-                lambda pair: pair[0] + pair[1], zip(onto, factors, strict=True)
-            )
+            pairs = zip(onto, factors, strict=True)
+            factors = map_on_threads(lambda pair: pair[0] + pair[1], pairs)
         if self.earlier is not None:
             factors = learner.extended(factors, choice(self.earlier), map_on_threads)
         return factors

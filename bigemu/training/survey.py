@@ -82,9 +82,8 @@ def _survey_block(
     hashed_rows = cleaner.hashed_rows(rows, hashed, usable)
     runs = runs_in(block, hashed.content, states_of(rows))
     tally, fingerprint = tally_of(rows, usable), int(hashed_rows.ids.sum())
-    left_out = cleaner.coding.left_out(
-        take_log(rows.Y[usable], cleaner.coding.log_outputs), hashed_rows.N
-    )
+    logged = take_log(rows.Y[usable], cleaner.coding.log_outputs)
+    left_out = cleaner.coding.left_out(logged, hashed_rows.N)
     sample, held = sample.offered(hashed_rows), held.offered(hashed_rows)
     return Survey(live, tally, sample, held, runs, fingerprint=fingerprint, left_out=left_out)
 
@@ -103,12 +102,11 @@ def tally_of(rows: Rows, usable: np.ndarray | slice) -> Tally:
         costs[:] = bad_Y[~bad_X.any(axis=1) & ~bad_Y.all(axis=1)].sum(axis=0)
     n_written = int(np.count_nonzero(written))
     doubtful = 0 if rows.doubtful is None else int(np.count_nonzero(rows.doubtful))
-    unwritten = len(rows) - n_written
     return Tally(
         inputs,
         outputs,
         written=n_written,
-        unwritten=unwritten,
+        unwritten=len(rows) - n_written,
         doubtful=doubtful,
         weightless=weightless,
         missing=missing,

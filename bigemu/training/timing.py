@@ -23,7 +23,7 @@ from bigemu.training.preparation import first_survey
 from bigemu.training.stream import RowFilter, summing_pass
 
 _TASK_SECONDS = 0.002  # of the scheduler's time
-_PATCH_TUNING_STEPS = 10_000
+_PATCH_TUNING_STEPS = 10_000  # about the most blocks that laying out the patches evaluates
 
 
 @dataclass(frozen=True)
@@ -97,10 +97,9 @@ class _Timing:
             yield replace(self._summing("sum patches", plan.patches), optional=optional)
             solving = 3 * plan.patches.patches * self._solve(plan.patches.centers)
             yield replace(self._local("solve patches", solving), optional=optional)
-        judged = min(plan.rows, plan.held_rows + 2**15) * (not plan.exact)
-        seconds = 2 * self._solve(plan.functions) + 2 * judged * self.speed.sum_row(
-            plan.functions, "exact"
-        )
+        judged = 0 if plan.exact else min(plan.rows, plan.held_rows + 2**15)
+        per_row = self.speed.sum_row(plan.functions, "exact")
+        seconds = 2 * self._solve(plan.functions) + 2 * judged * per_row
         yield Stage("solve and calibrate", seconds, seconds)
 
     def _tuning(self) -> float:
@@ -108,7 +107,8 @@ class _Timing:
         seconds = 40 * 64 * plan.centers**2 * self.speed.kernel + 4 if plan.places_centers else 0.0
         if plan.tunes:
             steps = starting_steps(kernels)
-            steps += 2 * EXACT_STEPS * min(plan.modelled, 64) * (plan.exact and plan.modelled > 1)
+            if plan.exact and plan.modelled > 1:  # each output tries length scales of its own
+                steps += 2 * EXACT_STEPS * min(plan.modelled, 64)
             seconds += steps * self.speed.step * (min(plan.rows, EXACT_ROWS) / probe.SIZE) ** 2.2
         if plan.tunes and not plan.exact:
             r = plan.centers
