@@ -506,6 +506,12 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         html = {"text/html": self._repr_html_()} if hasattr(self, "_repr_html_") else {}
         return {"text/plain": repr(self), **html}
 
+    def __copy__(self) -> Self:
+        """A fit never changes, so a copy shares it."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
     def __getstate__(self) -> dict[str, Any]:
         """A fit is pickled in its stored form. Storage options may be credentials, and stay out."""
         private = ("_fitted", "_arguments", "_storage_options")

@@ -49,6 +49,7 @@ class Plan:
     found_live: int | None = None
     found_centers: int | None = None
     found_sample: int | None = None
+    found_held_limit: int | None = None
 
     @staticmethod
     def before_reading(settings: Settings, rows: int) -> "Plan":
@@ -196,7 +197,7 @@ class Plan:
     def bytes_without_patches(self) -> int:
         """What a streamed model sets aside, with room for as many held-out rows as it may keep."""
         region = _REGION_BYTES * (self.coordinates + self.modelled)
-        held = self.held_limit * self.row_bytes
+        held = (self.found_held_limit or self.held_limit) * self.row_bytes
         return self.network_bytes(self.streamed_centers) + held + region + self._coding_bytes
 
     @property

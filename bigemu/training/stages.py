@@ -100,7 +100,12 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
     held_groups = replace(held.emptied(), id_bound=EVERYTHING)
     sample = RowFilter(held_groups)(survey.sample.kept)
     basis = _select_basis(runner, survey, _for_tuning(sample, coding, settings), plan)
-    plan = replace(plan, found_centers=len(basis.centers), found_sample=len(sample))
+    plan = replace(
+        plan,
+        found_centers=len(basis.centers),
+        found_sample=len(sample),
+        found_held_limit=held.limit,
+    )
     trained = sum_and_refine(stream, basis, sample, held, plan)
 
     region = assembly.make_region(trained.mixture, survey.sample.kept.X, tally, settings)

@@ -23,7 +23,7 @@ from bigemu.errors import InputError, RunError
 from bigemu.runtime import progress, tasks
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass, plan
-from bigemu.training.timing import _machines
+from bigemu.training.memory import find_machines
 from tests.runtime import counting
 from tests.runtime.counting import (
     BLOCK,
@@ -192,9 +192,9 @@ def test_workers_with_another_version_are_refused(client, monkeypatch):
 def test_resources_are_those_of_the_active_scheduler(client):
     limits = client.run(lambda dask_worker: dask_worker.memory_manager.memory_limit)
     with dask.config.set(num_workers=5):
-        assert (_machines().threads, _machines().worker_memory) == (2, min(limits.values()))
+        assert (find_machines().threads, find_machines().worker_memory) == (2, min(limits.values()))
         with dask.config.set(scheduler="threads"):
-            assert _machines().threads == 5
+            assert find_machines().threads == 5
 
 
 def test_map_keeps_order_and_holds_few_items():

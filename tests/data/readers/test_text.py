@@ -13,7 +13,7 @@ from bigemu.data.locations import Location
 from bigemu.data.readers.text.table import open_text
 from bigemu.errors import InputError, NotFoundError
 
-SHARED = Path(__file__).parents[3] / "shared" / "data"
+SHARED = Path(__file__).parents[4] / "shared" / "data"
 NAN = np.nan
 CLEAN = "x,y\n0.5,1200.5\n-2,3\n"
 VALUES = [[0.5, 1200.5], [-2, 3]]
@@ -273,7 +273,7 @@ def test_files_from_real_simulators(name, skip, n_rows, second_name, first_unit)
 
 
 def test_the_example_in_the_manual(table):
-    page = (Path(__file__).parents[2] / "docs" / "text-files.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs" / "text-files.md").read_text(encoding="utf-8")
     found = table(page.split("```text\n")[1].split("```")[0])
     assert found.names == ("mach", "altitude", "case", "thrust")
     assert found.units == (None, "m", None, "N")
