@@ -13,9 +13,9 @@ import numpy as np
 from bigemu.analysis.observations import Observations
 from bigemu.data.blocks import Block, Part, Reader, Rows
 from bigemu.data.dataset import Dataset
-from bigemu.data.description import describe
 from bigemu.data.locations import Location
 from bigemu.data.schema import Quantity, Schema
+from bigemu.data.sources import describe
 from bigemu.data.writers import target as targets
 from bigemu.data.writers.tables import csv_header
 from bigemu.errors import BigemuError, OverwriteError, RunError

@@ -90,7 +90,7 @@ def _words(value: Any) -> str:
 
 def _data(args: argparse.Namespace) -> Outcome:
     from bigemu.cli.model_facts import shortened
-    from bigemu.data.description import describe
+    from bigemu.data.sources import describe
 
     found = describe(options.source(args.paths), args.storage_options)
     rows = [

@@ -11,7 +11,7 @@ from typing import Any
 from bigemu.data.dataset import Dataset
 from bigemu.data.locations import Location
 from bigemu.data.readers import paths
-from bigemu.data.readers.catalog import Catalog
+from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.readers.objects import open_object, path_on_disk
 from bigemu.data.schema import Quantity, Schema
 from bigemu.data.selection.defaults import conventional, suggest
@@ -242,3 +242,33 @@ def _bind_all(catalogs: Sequence[Catalog], request: ReadRequest) -> tuple[list[D
     if not pieces:
         raise errors[0]
     return pieces, [f"{paths.LEFT_FOR_NOW}: {error}" for error in errors]
+
+
+def describe(source: Any, storage_options: dict[str, Any] | None = None) -> dict[str, Any]:
+    """What a source holds, as JSON. Of stores that follow one another, the first is shown."""
+    catalogs, notes, given = catalogs_of(source, storage_options)
+    first = arrange(catalogs, ReadRequest(), len(given) == len(catalogs))[0]
+    inputs, outputs = suggest(first)
+    if first.files and not any(v.dims for v in first.variables.values()):
+        inputs, *rest = map(list, first.files.values())
+        outputs = [name for names in rest for name in names]
+    return {
+        "source": first.title,
+        "n_sources": len(catalogs),
+        "variables": [_entry(v) for v in first.variables.values()],
+        "inputs": inputs,
+        "outputs": outputs,
+        "notes": [*notes, *first.notes],
+    }
+
+
+def _entry(v: Variable) -> dict[str, Any]:
+    return {
+        "name": v.name,
+        "shape": [int(n) for n in v.shape],
+        "dims": list(v.axes) if v.dims else None,
+        "dtype": v.dtype,
+        "units": v.units,
+        "calendar": v.calendar,
+        "coordinate": v.coordinate,
+    }

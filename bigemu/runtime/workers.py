@@ -2,7 +2,6 @@
 
 import sys
 import time
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ import dask
 from dask.utils import parse_timedelta
 
 import bigemu
-from bigemu.errors import BigemuWarning, InputError, RunError
+from bigemu.errors import InputError, RunError, warn
 from bigemu.runtime.tasks import version_error
 
 PATIENCE_SETTING = "bigemu.worker-timeout"
@@ -96,8 +95,7 @@ class Roster:
             )
         if waited > _QUIET_SECONDS and not self._warned:
             self._warned = True
-            message = f"The cluster has {state}. Waiting for up to {patience:g} seconds."
-            warnings.warn(message, BigemuWarning, stacklevel=2)
+            warn(f"The cluster has {state}. Waiting for up to {patience:g} seconds.")
 
     def _patience(self) -> float:
         expected = self._client in _had_workers or getattr(self._client.cluster, "plan", None)

@@ -17,9 +17,8 @@ import zarr
 
 from bigemu import open_data
 from bigemu.data.arguments import as_dataset
-from bigemu.data.description import describe
 from bigemu.data.schema import Schema
-from bigemu.data.sources import open_source
+from bigemu.data.sources import describe, open_source
 from bigemu.errors import InputError, NotFoundError
 from tests.data.reading import read, sample, store
 
