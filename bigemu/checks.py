@@ -160,8 +160,8 @@ class Checker:
         needed, p = self.kernels[0]._tail_degree, self.scales.transform.width
         if callable(value):
             return TrendForm(needed, UserFunctions(value))
-        if one_of("trend", value, ("auto", *DEGREES)) == "auto":
-            return TrendForm(max(0, needed))
+        if one_of("trend", value, ("auto", "learned", *DEGREES)) in ("auto", "learned"):
+            return TrendForm(max(0, needed), learned=True if value == "learned" else None)
         if DEGREES[value] < needed:
             least = next(name for name, degree in DEGREES.items() if degree == needed)
             raise InputError(
@@ -239,6 +239,10 @@ def _check_together(s: Settings, p: int, k: int) -> None:
         ),
         "n_centers='all' is exact, which leaves nothing for refine=True to add. Drop one.": (
             s.every_row and s.refine
+        ),
+        "n_centers='all' is checked by leaving out one row at a time, which a trend learned from "
+        "those rows would flatter. Drop it, or drop trend='learned'.": (
+            s.every_row and s.trend.learned
         ),
         f"n_centers='all' forms no sums, so precision={s.precision!r} cannot apply. Drop one.": (
             s.every_row and s.precision in ("float32", "float64")

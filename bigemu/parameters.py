@@ -77,7 +77,7 @@ PARAMETERS = (
         "trend",
         default="auto",
         check=lambda checker, name, value: checker.trend(value),
-        flag=Flag("NAME", "auto, none, constant, linear or quadratic"),
+        flag=Flag("NAME", "auto, learned, none, constant, linear or quadratic"),
         stored_as="name or code",
     ),
     Parameter(

@@ -74,6 +74,7 @@ def describe_model(fitted: Fitted) -> str:
     components = fitted.model.coding.components
     kernels = dict.fromkeys(kernel_name(network.basis.kernel) for network in networks)
     parts = [
+        "a learned trend" if fitted.has_learned_trend else "",
         "a centre on every row" if fitted.exact else f"{facts['n_centers']:,} centres",
         f"{facts['n_patches']:,} patches" if facts["n_patches"] else "",
         f"{' and '.join(kernels)} {'kernels' if len(kernels) > 1 else 'kernel'}",

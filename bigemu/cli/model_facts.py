@@ -1,6 +1,7 @@
 """What is printed about a model. It comes from the stored record, so it needs no user's code."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from bigemu.cli.printing import pairs
 from bigemu.data.schema import Schema
 from bigemu.maths.trends import DEGREES
 from bigemu.parameters import code_needed
-from bigemu.store.codec import read_transform
+from bigemu.store.codec import read_gains, read_transform
 from bigemu.store.records import Record
 from bigemu.text import count, figure, listed, percent, size, table
 
@@ -22,11 +23,12 @@ def of(record: Record) -> dict[str, Any]:
     values, arguments, arrays = record.attrs["values"], record.attrs["arguments"], record.arrays
     schema, code = Schema.from_json(record.attrs["schema"]), code_needed(arguments)
     degrees = {degree: name for name, degree in DEGREES.items()}
+    trend = code.get("trend") or degrees[values["global/trend/degree"]]
     return {
         **record.attrs["summary"],
         "exact": values["fit/exact"],
         "kernel": values["global/kernel"] or code["kernel"],
-        "trend": code.get("trend") or degrees[values["global/trend/degree"]],
+        "trend": "learned" if "global/trend/kind" in values else trend,
         "needs_code": list(code),
         "variance": values["model/variance"],
         "precision": values["fit/precision"],
@@ -34,6 +36,8 @@ def of(record: Record) -> dict[str, Any]:
         "size_bytes": sum(np.asarray(arrays[name]).nbytes for name in arrays),
         "inputs": _inputs(record, schema),
         "outputs": _outputs(record, schema),
+        "gains": [asdict(gain) for gain in read_gains(record, "gains")],
+        "trial": [asdict(gain) for gain in read_gains(record, "trial")],
         "arguments": arguments,
         "written_by": record.attrs["written_by"],
     }
@@ -59,6 +63,20 @@ def method(facts: Mapping[str, Any]) -> list[str]:
             "needs": f"your own {own}: open it in Python, with bigemu.load" if own else None,
         }
     )
+
+
+def gains(facts: Mapping[str, Any]) -> list[str]:
+    """What each part of a streamed model gained, and why it has a learned trend or none."""
+    if not facts["gains"]:
+        return []
+    rows = [[gain["part"], gain["error"], gain["median_error"]] for gain in facts["gains"]]
+    lines = ["Held-out errors at the last full fit, as each part is added:"]
+    lines += table(["part", "normalised error", "median"], rows)
+    if facts["trial"]:
+        own, rival = (figure(gain["error"]) for gain in facts["trial"])
+        verdict = "kept" if facts["trend"] == "learned" else "given up"
+        lines += [f"A learned trend was {verdict}: error {own}, against {rival} for local kriging."]
+    return lines
 
 
 def held_out(facts: Mapping[str, Any]) -> list[str]:

@@ -13,6 +13,7 @@ from bigemu.maths.exact import solve_exact
 from bigemu.maths.likelihood import Mapper, Sample
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.network import Network, Terms
+from bigemu.maths.neural.error_scale import ErrorScale
 from bigemu.maths.region import Region
 from bigemu.maths.solve import Prior
 
@@ -96,7 +97,15 @@ def noise_between_neighbours(region: Region, unseen: Unseen) -> np.ndarray:
 
 
 def calibrate(
-    unseen: Unseen, region: Region, levels: Levels, noise: np.ndarray, coding: Coding, shared: bool
+    unseen: Unseen,
+    region: Region,
+    levels: Levels,
+    noise: np.ndarray,
+    coding: Coding,
+    *,
+    shared: bool,
+    scale: ErrorScale | None = None,
+    bends: bool = False,
 ) -> tuple[Calibration, Scores]:
     """`shared` says that these same rows gave `levels`, so each must be taken out of its own."""
     rows, errors, weights = unseen.rows, unseen.errors, unseen.rows.weights
@@ -106,11 +115,13 @@ def calibrate(
         levels.near(region.squared_distances(rows.X[tile]), own[tile])
         for tile in tiles(len(rows), 256)
     ]
-    F = cal.features(unseen.terms, list(np.concatenate(near, axis=1)))
+    F = cal.features(rows.X, unseen.terms, list(np.concatenate(near, axis=1)), scale)
     mix = cal.fit_mix(F, errors, weights)
     if unseen.joint:
         mix[0] = mix[1]
     variance = cal.mixed(F, mix)
+    bend = cal.fit_bend(variance, errors, weights) if bends else None
+    variance *= cal.bend_factors(variance, bend)
     if coding.components is None:
         ratios = np.abs(errors) / np.sqrt(variance)
     else:
@@ -126,7 +137,8 @@ def calibrate(
         if coding.components is not None:
             pooled, w = pooled.reshape(-1, 1), np.repeat(w, ratios.shape[1])
         share = cal.noise_share(F, mix, noise)
-        return Calibration(levels, mix * optimism, share, cal.fit_quantiles(pooled, w), len(pooled))
+        quantiles, count = cal.fit_quantiles(pooled, w), len(pooled)
+        return Calibration(levels, mix * optimism, share, quantiles, count, bend=bend, scale=scale)
 
     split_keys = np.arange(len(rows)) if unseen.split_keys is None else unseen.split_keys
     odd = np.unique(split_keys, return_inverse=True)[1] % 2 == 1

@@ -10,9 +10,13 @@ import numpy as np
 from scipy.special import stdtrit
 
 from bigemu.maths.network import Terms
+from bigemu.maths.neural.error_scale import ErrorScale
 
 _KNOTS = 512  # levels at which quantiles are stored: more interpolate better, and take room
 _TINY = 1e-40  # in standardised units: keeps a variance positive where every error is zero
+# The rows in each class of a bend, and the most classes. More classes follow the tails more closely,
+# and each has a less certain quantile.
+_CLASS_ROWS, _MOST_CLASSES = 1000, 10
 _OF_THE_ROWS = slice(2, None)  # the terms of the mix that hold the noise
 
 
@@ -55,18 +59,23 @@ class Levels:
         return averages
 
 
-def features(terms: Terms, levels: list[np.ndarray]) -> np.ndarray:
-    """What the variance is a mix of, shape (7, n, k).
+def features(
+    X: np.ndarray, terms: Terms, levels: list[np.ndarray], scale: ErrorScale | None
+) -> np.ndarray:
+    """What the variance is a mix of, shape (7, n, k), or 8 with a learned scale.
 
     The third is for a function that is rougher in some places: it scales the GP's own doubt there.
     """
     local = levels[0] * (terms.cluster + terms.posterior)
     constant = np.ones_like(terms.mean)
-    return np.array([terms.cluster, terms.posterior, local, terms.noise, *levels, constant])
+    learned = [] if scale is None else [scale.variance(X)]
+    return np.array(
+        [terms.cluster, terms.posterior, local, terms.noise, *levels, constant, *learned]
+    )
 
 
 def fit_mix(F: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The mix (7, k) of greatest normal likelihood, by a fixed count of multiplicative updates."""
+    """The mix (terms, k) of greatest normal likelihood, by a fixed count of multiplicative updates."""
     squares, w = np.square(errors) + _TINY, weights[:, None] / weights.sum()
     mix = (w * squares).sum(axis=0) / ((w * F).sum(axis=1) * len(F) + 1e-300)
     mix *= F.any(axis=1)
@@ -85,6 +94,41 @@ def mixed(F: np.ndarray, mix: np.ndarray, without: np.ndarray | None = None) -> 
         mix = mix.copy()
         mix[_OF_THE_ROWS] *= 1 - without
     return (F * mix[:, None]).sum(axis=0) + _TINY
+
+
+def fit_bend(variance: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+    """Factors on the variance that give its small and its large values the same 95% quantile.
+
+    The likeliest variance does not, since errors have heavier tails where they are large. Returns
+    the logarithms of some variances and of their factors, shape (2, classes, k).
+    """
+    classes = min(len(errors) // _CLASS_ROWS, _MOST_CLASSES)
+    if classes < 2:
+        return None
+    ratios, bend = (np.square(errors) + _TINY) / variance, np.empty((2, classes, errors.shape[1]))
+
+    def quantile(rows: np.ndarray, column: int) -> float:
+        return np.quantile(ratios[rows, column], 0.95, weights=weights[rows], method="inverted_cdf")
+
+    for column, order in enumerate(np.argsort(variance, axis=0, kind="stable").T):
+        overall = quantile(order, column)
+        for index, rows in enumerate(np.array_split(order, classes)):
+            middle = variance[rows[len(rows) // 2], column]
+            bend[:, index, column] = np.log([middle, quantile(rows, column) / overall])
+    # Classes of nearly one variance differ by chance, and must not make the std jagged.
+    levels = np.maximum.accumulate(bend.sum(axis=0), axis=0)
+    steepest = 2 * np.diff(bend[0], axis=0)
+    rises = np.minimum(np.diff(levels, axis=0), steepest)
+    levels = np.cumsum(np.vstack([np.zeros(errors.shape[1]), rises]), axis=0)
+    bend[1] = levels - bend[0] + (bend.sum(axis=0) - levels).mean(axis=0)
+    return bend
+
+
+def bend_factors(variance: np.ndarray, bend: np.ndarray | None) -> np.ndarray | float:
+    if bend is None:
+        return 1.0
+    columns = zip(np.log(variance).T, bend[0].T, bend[1].T, strict=True)
+    return np.exp(np.column_stack([np.interp(*column) for column in columns]))
 
 
 def noise_share(F: np.ndarray, mix: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -110,10 +154,19 @@ def fit_quantiles(ratios: np.ndarray, weights: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True)
 class Calibration:
     levels: Levels
-    mix: np.ndarray  # (7, k)
+    mix: np.ndarray  # (terms, k)
     noise_share: np.ndarray  # (k,)
     quantiles: np.ndarray  # (knots, k), or (knots, 1) for all the cells of a field
     count: int  # of the ratios behind them
+    bend: np.ndarray | None = None  # see `fit_bend`
+    scale: ErrorScale | None = None
+
+    def variance(self, X: np.ndarray, terms: Terms, squared: np.ndarray, noise: bool) -> np.ndarray:
+        """At points with these terms, and these squared distances from the region's cells."""
+        F = features(X, terms, self.levels.near(squared), self.scale)
+        whole = mixed(F, self.mix)
+        wanted = whole if noise else mixed(F, self.mix, self.noise_share)
+        return wanted * bend_factors(whole, self.bend)
 
     def multiplier(self, level: float) -> np.ndarray:
         """Half the interval's width, in stds. Past the rows' reach it grows like Student's t₄."""

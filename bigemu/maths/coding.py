@@ -47,6 +47,14 @@ class Coding:
         return len(self.shift if self.components is None else self.components)
 
     @cached_property
+    def importance(self) -> np.ndarray:
+        """Each modelled output's share of a pooled squared error: equal, or by its variance."""
+        if self.components is None:
+            return np.full(self.n_modelled, 1 / self.n_modelled)
+        variances = self._squared_components.sum(axis=1)
+        return variances / variances.sum()
+
+    @cached_property
     def _squared_components(self) -> np.ndarray:
         assert self.components is not None
         return np.square(self.components)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from bigemu.maths.basis import CACHE_CELLS, tiles
-from bigemu.maths.calibration import Calibration, features, mixed
+from bigemu.maths.calibration import Calibration
 from bigemu.maths.coding import Coding, undo_log
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.network import Terms
@@ -92,8 +92,8 @@ class Model:
         variance, calibration = np.empty_like(latent), self.calibration
         for rows in self._cell_tiles(Z):
             squared = self.region.squared_distances(Z[rows])
-            F = features(Terms(*(term[rows] for term in terms)), calibration.levels.near(squared))
-            variance[rows] = mixed(F, calibration.mix, None if noise else calibration.noise_share)
+            own = Terms(*(term[rows] for term in terms))
+            variance[rows] = calibration.variance(Z[rows], own, squared, noise)
             # Held-out rows say nothing of what lies beyond them, so there the prior takes over.
             outside = self.region.outside(Z[rows], squared)[:, None]
             variance[rows] += outside**2 * np.maximum(latent[rows], 1)

@@ -11,10 +11,12 @@ import numpy as np
 
 from bigemu.maths.basis import Basis, Metric
 from bigemu.maths.clusters import cluster_means, compact_blocks, lloyd
+from bigemu.maths.gains import Gain
 from bigemu.maths.kernels import has_own_distance, is_covariance, stand_in
 from bigemu.maths.likelihood import Mapper, Sample
 from bigemu.maths.network import Network
 from bigemu.maths.patches import Router
+from bigemu.maths.pruning import is_promising
 from bigemu.maths.selection import BasisOutline, cluster_metric, informative
 from bigemu.maths.settings import Settings
 from bigemu.maths.solve import Prior, solve
@@ -99,8 +101,12 @@ def plan_patches(
     size: Capacity,
     settings: Settings,
     mapper: Mapper,
+    importance: np.ndarray | None = None,
 ) -> PatchLayout | None:
-    """None if a pilot on the held-out rows shows nothing for patches to gain."""
+    """None if a pilot on the held-out rows shows nothing for patches to gain.
+
+    With the outputs' `importance`, they must promise a clear gain in the pooled errors.
+    """
     trend = network.basis.trend
     sample = replace(sample, weights=sample.weights / sample.weights.mean())
     residual = replace(sample, N=sample.N - network.mean(sample.X))
@@ -113,7 +119,7 @@ def plan_patches(
     targets = [residual]
     if trend.degree <= patch_trend(trend, settings).degree and trend.functions is None:
         targets.append(sample)  # a richer trend is carried by the global network alone
-    shapes = _shared_shapes(targets, blocks, network.basis.metric, settings, mapper)
+    shapes = shared_shapes(targets, blocks, network.basis.metric, settings, mapper)
     per_patch = max(1, _OWN_WORK // (_OWN_STEPS * size.patches))
     variants = [
         _Variant(
@@ -129,7 +135,8 @@ def plan_patches(
     ]
 
     scout = Router.create(metric, sample.X, size.patches, size.overlap, rounds=2)
-    ratios = _pilot(variants, router=scout, held=held, missed=missed, trend=trend, mapper=mapper)
+    tried, errors = _pilot(variants, scout, held, missed=missed, trend=trend, mapper=mapper)
+    ratios = [_error_ratio(missed[tried], after, held.weights[tried]) for after in errors]
     # The residual costs an evaluation for each row, and is no smoother than the global kernel,
     # which a pilot on the sample alone hardly shows. So it must win clearly.
     rougher = settings.kernels.index(network.basis.kernel) > variants[-1].kernel
@@ -137,7 +144,11 @@ def plan_patches(
     variant, ratio = variants[0], ratios[0]
     if len(ratios) > 1 and ratios[1] < ratios[0] ** margin:
         variant, ratio = variants[1], ratios[1]
-    if not settings.refine and ratio > _WORTH_A_PASS:
+    promising = ratio <= _WORTH_A_PASS
+    if importance is not None and len(tried):
+        both = missed[tried], errors[0 if variant.on_residual else 1]
+        promising = is_promising(*(Gain.of("", e, held.weights[tried], importance) for e in both))
+    if not (settings.refine or promising):
         return None
     metric = cluster_metric(variant.shape.metric, trend, settings)
     router = Router.create(metric, sample.X, size.patches, size.overlap)
@@ -149,7 +160,7 @@ def plan_patches(
     )
 
 
-def _shared_shapes(
+def shared_shapes(
     targets: list[Sample],
     blocks: list[np.ndarray],
     metric: Metric,
@@ -183,33 +194,35 @@ def _pilot(
     missed: np.ndarray,
     trend: Trend,
     mapper: Mapper,
-) -> list[float]:
-    """Each variant's held-out error in a few patches, as a multiple of the global network's."""
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The held-out rows within a few patches, and each variant's errors on them."""
     settings, residual = variants[0].settings, variants[0].target
     members = {index: rows for index, rows, _ in router.route(residual.X)}
     # Rows count where a patch has much of the weight: asking less adds rows, from nearer borders.
     inner = {i: rows[w > 0.4] for i, rows, w in router.route(held.X) if i in members}
     if not any(map(len, inner.values())):
-        return [1.0] * len(variants)
+        return np.arange(0), [missed[:0]] * len(variants)
     count = int(np.clip(_PILOT_ROWS * len(members) // len(held), 4, 32))
     owner = {id(members[index]): index for index in inner}
     chosen = _worst_and_typical([members[index] for index in inner], residual, count)
     checks = [inner[owner[id(rows)]] for rows in chosen]
 
-    def squared_error(job: tuple[_Variant, np.ndarray, np.ndarray]) -> np.ndarray:
+    def errors_of(job: tuple[_Variant, np.ndarray, np.ndarray]) -> np.ndarray:
         variant, rows, check = job
         basis = variant.outline(rows).basis(settings, patch_trend(trend, settings))
         local = variant.target[rows]
         factor = Summer.create(basis, "exact").reduce(local.X, local.N, local.weights)
         truth = (missed if variant.on_residual else held.N)[check]
-        predicted = solve(basis, factor, Prior()).mean(held.X[check])
-        return held.weights[check] @ np.square(predicted - truth)
+        return truth - solve(basis, factor, Prior()).mean(held.X[check])
 
     jobs = [(v, rows, check) for v in variants for rows, check in zip(chosen, checks, strict=True)]
-    errors = np.reshape(mapper(squared_error, jobs), (len(variants), len(chosen), -1)).sum(axis=1)
-    before = sum(held.weights[check] @ np.square(missed[check]) for check in checks)
-    ratios = np.minimum(np.sqrt((errors + 1e-200) / (before + 1e-200)), 1)  # trust is per output
-    return [float(r) for r in np.exp(np.log(ratios).mean(axis=1))]
+    return np.concatenate(checks), np.split(np.concatenate(mapper(errors_of, jobs)), len(variants))
+
+
+def _error_ratio(before: np.ndarray, after: np.ndarray, weights: np.ndarray) -> float:
+    """The geometric mean over outputs. None counts as worse, since trust is per output."""
+    ratios = (weights @ np.square(after) + 1e-200) / (weights @ np.square(before) + 1e-200)
+    return float(np.exp(np.log(np.minimum(np.sqrt(ratios), 1)).mean()))
 
 
 def _widened(variant: _Variant, pilots: list[np.ndarray], mapper: Mapper) -> _Variant:

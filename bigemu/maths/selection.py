@@ -7,9 +7,9 @@ import numpy as np
 
 from bigemu.maths.basis import Basis, Metric, own_distance
 from bigemu.maths.cholesky import require_covariance
-from bigemu.maths.clusters import distinct
+from bigemu.maths.clusters import distinct, nearest
 from bigemu.maths.coding import spread_of
-from bigemu.maths.kernels import has_own_distance, is_covariance, stand_in
+from bigemu.maths.kernels import has_own_distance, is_covariance, kernel_name, stand_in
 from bigemu.maths.likelihood import Mapper, Sample
 from bigemu.maths.settings import Settings
 from bigemu.maths.trends import Trend
@@ -162,3 +162,16 @@ def select_layout(
         shapes[index], centers, many, length_freedom(settings), steps, move=move, mapper=mapper
     )
     return BasisOutline(index, shape.metric, centers)
+
+
+def outline_beside_trend(
+    X: np.ndarray, metric: Metric, centers: np.ndarray, settings: Settings
+) -> BasisOutline:
+    """What a learned trend leaves is too fine to tune on, so each kernel just spans its cluster.
+
+    Wider kernels would be ill-conditioned, and narrower ones would leave gaps between centres.
+    """
+    squared = nearest(metric(X[:4096]), metric(centers))[1]
+    reach = 2 * float(np.sqrt(squared.mean()))
+    smooth = [kernel_name(kernel) for kernel in settings.kernels].index("matern52")
+    return BasisOutline(smooth, metric.scaled(1 / reach if reach > 1e-6 else 1.0), centers)

@@ -13,6 +13,7 @@ from bigemu.maths.trends import TrendFunctions
 class TrendForm(NamedTuple):
     degree: int  # of the polynomial; −1 for none
     functions: TrendFunctions | None = None
+    learned: bool | None = False  # None for "auto"
 
 
 class Scales(NamedTuple):
@@ -44,6 +45,19 @@ class Settings:
     @property
     def every_row(self) -> bool:
         return self.n_centers == "all"
+
+    @property
+    def method_is_open(self) -> bool:
+        """Whether no argument describes the network of kernels."""
+        given = (self.n_centers, self.centers, self.length_scale, self.nugget, self.signal_variance)
+        usual = (self.prior, self.variance) == ("kernel", "calibrated") and len(self.kernels) > 1
+        return usual and all(value is None for value in given)
+
+    @property
+    def may_learn_trend(self) -> bool:
+        if self.trend.learned is None:
+            return self.method_is_open and self.refine is not False
+        return self.trend.learned
 
     @property
     def counted_centers(self) -> int:

@@ -26,7 +26,7 @@ class TrendFunctions(ABC):
 
 
 class FittedFunctions(TrendFunctions):
-    """Functions that some arrays define, and so a model can store. List each in `FITTED_KINDS`."""
+    """Functions that some arrays define, and so a model can store. The codec lists them."""
 
     kind: ClassVar[str]  # its stored name
 
@@ -37,9 +37,6 @@ class FittedFunctions(TrendFunctions):
     @classmethod
     @abstractmethod
     def from_parameters(cls, parameters: Mapping[str, np.ndarray]) -> Self: ...
-
-
-FITTED_KINDS: dict[str, type[FittedFunctions]] = {}
 
 
 @dataclass(frozen=True)

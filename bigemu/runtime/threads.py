@@ -4,7 +4,7 @@ import ctypes
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
@@ -110,11 +110,15 @@ def _is_loading_code(thread: int) -> bool:
 
 
 def map_on_threads(
-    function: Callable[[Any], T], items: Iterable[Any], report: Callable[[int], Any] | None = None
+    function: Callable[[Any], T],
+    items: Iterable[Any],
+    report: Callable[[int], Any] | None = None,
+    stop: Callable[[], Any] | None = None,
 ) -> list[T]:
     """One Dask task for each thread, which draws an item whenever it is free.
 
     So no item enters a graph, no more are alive than there are threads, and there is no barrier.
+    `stop` is called on a failure, to free any item that waits for another.
     """
     numbered = enumerate(items)
     results: dict[int, T] = {}
@@ -135,7 +139,34 @@ def map_on_threads(
             while not stopped.is_set() and do_one():
                 pass
 
+    def stop_all() -> None:
+        stopped.set()
+        if stop is not None:
+            stop()
+
     graph = {f"lane-{i}": (lane,) for i in range(local_threads())}
-    with own_threads(stopped.set) as pool:
+    with own_threads(stop_all) as pool:
         dask.threaded.get(graph, list(graph), pool=pool)
     return [results[index] for index in range(len(results))]
+
+
+def in_lockstep(phases: Sequence[Sequence[Callable[[int], None]]], steps: int) -> None:
+    """Call every job with each step's number. A phase's jobs all end before the next's begin.
+
+    A job may take under a millisecond, far too little for a task of its own. So there is one Dask
+    task for each thread, and they wait for each other.
+    """
+    count = min(local_threads(), *map(len, phases))
+    barrier = threading.Barrier(count)
+
+    def lane(index: int) -> None:
+        try:
+            for step in range(steps):
+                for phase in phases:
+                    for job in phase[index::count]:
+                        job(step)
+                    barrier.wait()
+        except threading.BrokenBarrierError:
+            pass  # another lane has failed, and raises its own error
+
+    map_on_threads(lane, range(count), stop=barrier.abort)

@@ -9,16 +9,18 @@ import numpy as np
 import bigemu
 from bigemu.data.schema import Schema
 from bigemu.errors import InputError
-from bigemu.maths import trends
 from bigemu.maths.assessment import Scores
 from bigemu.maths.basis import Basis, Metric
 from bigemu.maths.calibration import Calibration, Levels
 from bigemu.maths.coding import Coding
+from bigemu.maths.gains import Gain
 from bigemu.maths.kernels import KERNELS, BuiltIn, Kernel
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.model import Model
 from bigemu.maths.moments import Moments
 from bigemu.maths.network import Network
+from bigemu.maths.neural.dense import DenseFunctions
+from bigemu.maths.neural.error_scale import ErrorScale
 from bigemu.maths.patches import Patches, Router
 from bigemu.maths.region import Region
 from bigemu.maths.reservoir import HashedRows, Reservoir
@@ -31,6 +33,8 @@ from bigemu.store.keys import KeyReader, KeyWriter
 from bigemu.store.ledger import ledger_arrays, read_ledger
 from bigemu.store.records import Record
 
+FITTED_KINDS: dict[str, type[FittedFunctions]] = {DenseFunctions.kind: DenseFunctions}
+
 
 def encode(fitted: Fitted, arguments: Mapping[str, Any], with_memory: bool = True) -> Record:
     """`arguments` are in their stored form. Without its memory, a model can only predict."""
@@ -42,6 +46,8 @@ def encode(fitted: Fitted, arguments: Mapping[str, Any], with_memory: bool = Tru
     out.put("tally", fitted.tally)
     out.put("tally/inputs", fitted.tally.inputs)
     out.put("tally/outputs", fitted.tally.outputs)
+    for path, gains in (("fit/gains", fitted.gains), ("fit/trial", fitted.trial)):
+        out.values[path] = [[gain.part, gain.error, gain.median_error] for gain in gains]
     if fitted.placed is not None:
         out.put("placed", fitted.placed)
     if with_memory:
@@ -82,6 +88,8 @@ def decode(
         ledger=read_ledger(source.arrays),
         change=read_change(record),
         placed=placed,
+        gains=read_gains(record, "gains"),
+        trial=read_gains(record, "trial"),
     )
     return fitted, read_arguments(record)
 
@@ -92,6 +100,10 @@ def read_arguments(record: Record) -> dict[str, Any]:
 
 def read_change(record: Record) -> Change:
     return _reader(record).get(Change, "change")
+
+
+def read_gains(record: Record, which: str) -> tuple[Gain, ...]:
+    return tuple(Gain(*row) for row in record.attrs["values"][f"fit/{which}"])
 
 
 def read_transform(record: Record) -> InputTransform:
@@ -125,6 +137,9 @@ def _put_model(out: KeyWriter, model: Model) -> None:
     out.put("region/metric", model.region.metric)
     out.put("calibration", model.calibration)
     out.put("levels", model.calibration.levels)
+    if (scale := model.calibration.scale) is not None:
+        out.put_list("error_scale/layers", scale.layers)
+        out.arrays["error_scale/typical"] = scale.typical
     _put_networks(out, "global", model.mixture.networks)
     out.put_list("global/columns", model.mixture.columns)
     if (patches := model.mixture.patches) is not None:
@@ -141,6 +156,11 @@ def _get_model(source: KeyReader, kernel: Kernel | None, own: UserFunctions | No
         router = source.get(Router, "router", metric=source.get(Metric, "router/metric"))
         local = _get_networks(source, "patches", kernel, None)
         patches = source.get(Patches, "patches", router=router, networks=local)
+    scale, functions = None, networks[0].basis.trend.functions
+    if functions is not None and "error_scale/typical" in source.arrays:
+        layers = tuple(source.get_list("error_scale/layers"))
+        scale = ErrorScale(functions, layers, source.arrays["error_scale/typical"])
+    levels = source.get(Levels, "levels")
     return source.get(
         Model,
         "model",
@@ -148,7 +168,7 @@ def _get_model(source: KeyReader, kernel: Kernel | None, own: UserFunctions | No
         coding=source.get(Coding, "coding"),
         mixture=Mixture(networks, tuple(source.get_list("global/columns")), patches),
         region=source.get(Region, "region", metric=source.get(Metric, "region/metric")),
-        calibration=source.get(Calibration, "calibration", levels=source.get(Levels, "levels")),
+        calibration=source.get(Calibration, "calibration", levels=levels, scale=scale),
     )
 
 
@@ -182,7 +202,7 @@ def _get_networks(
     assert kernel is not None
     if kind := source.values.get(f"{path}/trend/kind"):
         parameters = source.arrays_under(f"{path}/trend/parameters")
-        functions = trends.FITTED_KINDS[kind].from_parameters(parameters)
+        functions = FITTED_KINDS[kind].from_parameters(parameters)
     trend = source.get(Trend, f"{path}/trend", functions=functions)
     prior = source.values[f"{path}/prior"]
     return tuple(

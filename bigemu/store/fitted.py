@@ -8,11 +8,13 @@ import numpy as np
 
 from bigemu.data.schema import Schema
 from bigemu.maths.assessment import Scores
+from bigemu.maths.gains import Gain
 from bigemu.maths.model import Model
 from bigemu.maths.region import Region
 from bigemu.maths.reservoir import Reservoir
 from bigemu.maths.sums import Factor
 from bigemu.maths.tally import Tally
+from bigemu.maths.trends import FittedFunctions
 from bigemu.store.ledger import Ledger
 
 _MOST_LISTED = 20  # the summaries of all versions share the one small file that points to them
@@ -49,6 +51,12 @@ class Fitted:
     ledger: Ledger = field(default_factory=Ledger)
     change: Change = field(default_factory=Change)
     placed: Region | None = None  # as it was when the centres were placed, if it has grown since
+    gains: tuple[Gain, ...] = ()  # of each part, at the last full fit
+    trial: tuple[Gain, ...] = ()  # a learned trend and its rival, if it was tried
+
+    @property
+    def has_learned_trend(self) -> bool:
+        return isinstance(self.model.mixture.networks[0].basis.trend.functions, FittedFunctions)
 
     def memory(self) -> Memory:
         if isinstance(self.stored_memory, Memory):
@@ -65,6 +73,7 @@ class Fitted:
         """The headline facts, as JSON. Over many outputs, the figures are pooled."""
         mixture, live = self.model.mixture, self.model.coding.live
         patches = () if mixture.patches is None else mixture.patches.networks
+        patches = tuple(network for network in patches if len(network.basis.centers) > 1)
         change = self.change
         return {
             "n_rows": self.tally.used,

@@ -31,6 +31,7 @@ ATTRIBUTES: dict[type, dict[str, str]] = {
         "noise_share": "noise_share",
         "quantiles": "quantiles",
         "count": "count",
+        "bend": "bend",
     },
     Change: {
         "kind": "kind",

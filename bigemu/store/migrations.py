@@ -11,9 +11,16 @@ from bigemu.errors import InputError
 from bigemu.store import records
 from bigemu.store.records import Record
 
+
+def _from_1(record: Record) -> Record:
+    """Format 2 added learned trends, the bend of the variance, and what each part gained."""
+    added = {"calibration/bend": None, "fit/gains": [], "fit/trial": []}
+    return replace(record, attrs={**record.attrs, "values": {**record.attrs["values"], **added}})
+
+
 # From each earlier format to the next. Arrays are read on demand, so a step should overlay those
 # that it changes, as with a ChainMap, and leave the rest unread.
-STEPS: dict[int, Callable[[Record], Record]] = {}
+STEPS: dict[int, Callable[[Record], Record]] = {1: _from_1}
 
 
 def migrated(record: Record) -> Record:

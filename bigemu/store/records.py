@@ -14,7 +14,7 @@ from zarr.codecs import Crc32cCodec
 from bigemu.data.locations import Location
 from bigemu.store import files
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 METADATA = "zarr.json"
 CHUNK_BYTES = 16 * 2**20
 

@@ -1,29 +1,33 @@
 """From networks that have not seen the held-out rows to a calibrated model."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from bigemu.errors import InputError
 from bigemu.maths import assessment
 from bigemu.maths.assessment import Scores, Unseen
+from bigemu.maths.basis import tiles
 from bigemu.maths.calibration import Calibration
 from bigemu.maths.coding import Coding
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.model import Model
+from bigemu.maths.neural.error_scale import ErrorScale
 from bigemu.maths.region import Region
 from bigemu.maths.reservoir import HashedRows
 from bigemu.maths.selection import cluster_metric
 from bigemu.maths.settings import Settings
 from bigemu.maths.solve import Prior
 from bigemu.maths.tally import Tally
-from bigemu.runtime.threads import map_on_threads
+from bigemu.runtime.threads import in_lockstep, map_on_threads
 
 _ENOUGH_HELD = 50  # more asks for firmer quantiles, and more often lets training rows stand in
 _DENSE_ROWS = 1000  # up to here, rows that must stand in for held-out ones are left out exactly
 # Training rows on which local errors are measured: more steady them, and each is a prediction.
 _LEVEL_ROWS, _FEWEST_LEVEL_ROWS = 24_576, 8192
 _LEVEL_ROWS_WITH_PATCHES = 65_536
+_SCALE_ROWS = 2**17  # from which the errors' scale is learned, likewise
 
 
 def prior_of(settings: Settings, coding: Coding) -> Prior:
@@ -52,6 +56,14 @@ def make_region(mixture: Mixture, X: np.ndarray, tally: Tally, settings: Setting
     return Region.create(metric, X, low, high, tally.used)
 
 
+def learn_error_scale(mixture: Mixture, sample: HashedRows, seed: int) -> ErrorScale:
+    rows, functions = sample.distinct[:_SCALE_ROWS], mixture.networks[0].basis.trend.functions
+    assert functions is not None
+    means = map_on_threads(lambda tile: mixture.mean(rows.X[tile]), tiles(len(rows), 2**14))
+    errors = replace(rows, N=rows.N - np.concatenate(means))
+    return ErrorScale.learn(functions, errors, seed, in_lockstep)
+
+
 def calibrate_streamed(
     mixture: Mixture,
     region: Region,
@@ -61,6 +73,8 @@ def calibrate_streamed(
     n_rows: int,
     earlier: Calibration | None = None,
     has_seen_held: bool = False,
+    scale: ErrorScale | None = None,
+    bends: bool = False,
 ) -> tuple[Calibration, Scores]:
     """`sample` is of the `n_rows` that `mixture` has learnt since `earlier`, if there was one."""
     size = _LEVEL_ROWS if mixture.patches is None else _LEVEL_ROWS_WITH_PATCHES
@@ -79,11 +93,11 @@ def calibrate_streamed(
         terms = assessment.predict_terms(mixture, held.X, map_on_threads)
         unseen = Unseen(held.weighted, terms, held.split_keys)
     noise = assessment.noise_between_neighbours(region, seen)
+    calibrate = partial(assessment.calibrate, unseen, region, noise=noise, coding=coding)
     if earlier is None:
-        return assessment.calibrate(unseen, region, levels, noise, coding, shared=not enough)
-    found, scores = assessment.calibrate(
-        unseen, region, levels=earlier.levels + levels, noise=noise, coding=coding, shared=False
-    )
+        return calibrate(levels=levels, shared=not enough, scale=scale, bends=bends)
+    levels, bends = earlier.levels + levels, earlier.bend is not None
+    found, scores = calibrate(levels=levels, shared=False, scale=earlier.scale, bends=bends)
     return replace(found, noise_share=earlier.noise_share), scores
 
 

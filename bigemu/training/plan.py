@@ -9,6 +9,8 @@ from bigemu.errors import InputError
 from bigemu.maths import components
 from bigemu.maths.coding import Coding
 from bigemu.maths.network import network_bytes
+from bigemu.maths.neural.error_scale import ERROR_SCALE_BYTES
+from bigemu.maths.neural.sizes import DenseSize
 from bigemu.maths.patch_tuning import Capacity
 from bigemu.maths.reservoir import Reservoir, holdout_rule
 from bigemu.maths.settings import Settings
@@ -21,6 +23,7 @@ SAMPLE_ROWS_WITHOUT_PATCHES = 2**16
 SAMPLE_BYTES = 64 * 2**20
 HELD_ROWS = 20_000  # more would firm up the far quantiles, and all are stored in the model
 
+_ROWS_FOR_COMPONENTS = 4096  # fewer would let a sample miss the rarer shapes of a field
 _DEFAULT_BUDGET = 256e6  # the max_model_size that the sample's sizes above are for
 _HASH_COLUMNS = 4  # a sampled row's weight, two hashes and count
 _REGION_BYTES = 8 * 2048  # for each input and output: the cells, their levels and the quantiles
@@ -33,6 +36,11 @@ _MOST_PATCH_CENTERS, _LEAST_PATCH_CENTERS = 512, 160
 _ROWS_PER_PATCH = 650
 _PATCH_GROWTH_ROWS, _PATCH_GROWTH_POWER = 40, 0.6
 _SAMPLE_ROWS_PER_PATCH = 64  # fewer cannot place a patch's centres
+
+# Beside a learned trend. More centres would slow every prediction, and find little left to fit.
+# A larger share of the budget for patches gains more digits, and its time comes on top.
+_LEARNED_CENTERS, _LEARNED_PATCH_SHARE = 64, 0.25
+TAUGHT_ROWS, TAUGHT_BYTES = 2**20, 160 * 2**20  # more show a trend rarer features, and take memory
 
 
 @dataclass(frozen=True)
@@ -50,10 +58,12 @@ class Plan:
     found_centers: int | None = None
     found_sample: int | None = None
     found_held_limit: int | None = None
+    learned: bool = False  # the trend has been learned, and kept
 
     @staticmethod
     def before_reading(settings: Settings, rows: int) -> "Plan":
-        plan = Plan(settings, rows, len(settings.scales.log_outputs))
+        outputs, learned = len(settings.scales.log_outputs), bool(settings.trend.learned)
+        plan = Plan(settings, rows, outputs, learned=learned)
         if not plan.has_components:
             return plan
         wanted = settings.n_components
@@ -63,7 +73,8 @@ class Plan:
 
     @staticmethod
     def for_coding(settings: Settings, rows: int, coding: Coding) -> "Plan":
-        return Plan(settings, rows, coding.n_modelled, found_live=len(coding.shift))
+        learned = bool(settings.trend.learned)
+        return Plan(settings, rows, coding.n_modelled, len(coding.shift), learned=learned)
 
     @property
     def coordinates(self) -> int:
@@ -79,8 +90,15 @@ class Plan:
         return self.outputs > components.AUTO_ABOVE if wanted == "auto" else wanted is not None
 
     def component_passes(self, all_sampled: bool = False) -> int:
-        """Subspace iteration starts from the sample's components: exact if it has every row."""
-        return 1 if all_sampled or self.rows <= self.first_survey.sample_limit else 2
+        """Subspace iteration starts from the sample's components: exact if it has every row.
+
+        A trend's training would magnify the rounding of a pass, which depends on the chunks. So
+        it makes do with the sample's, if that is large enough.
+        """
+        limit = self.first_survey.sample_limit
+        if self.learns and min(self.rows, limit) >= min(self.rows, _ROWS_FOR_COMPONENTS):
+            return 0
+        return 1 if all_sampled or self.rows <= limit else 2
 
     @property
     def first_survey(self) -> "Plan":
@@ -130,7 +148,7 @@ class Plan:
         affordable = int(np.sqrt(self.settings.budget / 8))
         if self.settings.every_row:
             return affordable
-        streamed = self.settings.asked_centers or self.settings.refine
+        streamed = self.settings.asked_centers or self.settings.refine or self.learned
         return 0 if streamed else min(AUTO_EXACT_ROWS, int(0.9 * affordable))
 
     @property
@@ -146,16 +164,40 @@ class Plan:
         """By default the global network takes at most a third of the budget."""
         if fixed := self.found_centers or self.settings.asked_centers:
             return fixed
-        count = max(1, min(AUTO_CENTERS, self.rows // _ROWS_PER_CENTER))
+        count = max(
+            1,
+            min(_LEARNED_CENTERS if self.learned else AUTO_CENTERS, self.rows // _ROWS_PER_CENTER),
+        )
         while count > 8 and self.network_bytes(count) > self.settings.budget / 3:
             count = count * 7 // 8
         return count
 
     @property
     def functions(self) -> int:
-        """The global network's centres and polynomial terms."""
+        """The global network's centres and the trend's terms."""
         p = self.coordinates
-        return self.centers + (0, 1, p + 1, (p + 1) * (p + 2) // 2)[self.settings.trend.degree + 1]
+        terms = (0, 1, p + 1, (p + 1) * (p + 2) // 2)[self.settings.trend.degree + 1]
+        return self.centers + terms + (self.dense.widths[-1] if self.learned else 0)
+
+    @property
+    def learns(self) -> bool:
+        """Whether a trend is learned, or at least tried."""
+        return self.settings.may_learn_trend and not self.exact
+
+    @cached_property
+    def dense(self) -> DenseSize:
+        taught = min(self.rows, self.taught_limit)
+        return DenseSize.of(taught, self.coordinates, self.modelled, self.settings.budget)
+
+    @property
+    def taught_limit(self) -> int:
+        """The most rows that a trend learns from."""
+        return max(self.training_sample_limit, min(TAUGHT_ROWS, TAUGHT_BYTES // self.row_bytes))
+
+    @property
+    def collects(self) -> bool:
+        """Whether a pass for more rows than the sample holds would find enough to pay."""
+        return min(self.rows, self.taught_limit) > 1.25 * self.training_sample_limit
 
     @property
     def tunes(self) -> bool:
@@ -172,6 +214,8 @@ class Plan:
             return None
         # The rest is a margin for what is not counted, at the price of a few patches.
         room = int(0.98 * self.settings.budget) - self.bytes_without_patches
+        if self.learned:
+            room = min(room, int(_LEARNED_PATCH_SHARE * self.settings.budget))
         size = capacity(self.rows, self.coordinates, self.modelled, room)
         if size is None:
             return None
@@ -198,14 +242,20 @@ class Plan:
         """What a streamed model sets aside, with room for as many held-out rows as it may keep."""
         region = _REGION_BYTES * (self.coordinates + self.modelled)
         held = (self.found_held_limit or self.held_limit) * self.row_bytes
-        return self.network_bytes(self.streamed_centers) + held + region + self._coding_bytes
+        return self._global_bytes + held + region + self._coding_bytes
 
     @property
     def model_bytes(self) -> int:
         if self.exact:
             return self._coding_bytes + self.centers * (8 * self.centers + 2 * self.row_bytes)
-        networks = self.network_bytes(self.centers) + self.patch_bytes
+        networks = self._global_bytes + self.patch_bytes
         return self._coding_bytes + networks + self.held_rows * self.row_bytes
+
+    @property
+    def _global_bytes(self) -> int:
+        if not self.learned:
+            return self.network_bytes(self.streamed_centers)
+        return self.network_bytes(self.functions) + 8 * self.dense.weights + ERROR_SCALE_BYTES
 
     @property
     def _coding_bytes(self) -> int:

@@ -88,11 +88,12 @@ def _with_components(
     start = partial(components.starting_subspace, rows, wanted, settings.seed)
     CQ = runner.stage("first components", start)
     cleaner = Cleaner(data.schema, settings.scales.transform, coding, settings.seed)
-    for index in range(plan.component_passes(survey.sample.complete)):
+    passes = plan.component_passes(survey.sample.complete)
+    for index in range(max(passes, 1)):
         Q = np.linalg.qr(CQ)[0]
         per_block, cost = partial(_products, cleaner, Q), Q.size * 1e-10 + len(Q) * 1e-8
         job = Pass(f"components {index + 1}", per_block, _add_products, cost, Q.nbytes)
-        moments, products = runner.reduce(data, job)
+        moments, products = runner.reduce(data, job) if passes else _products_of(rows, Q)
         CQ = products / moments.count - np.outer(moments.mean, moments.mean @ Q)
     variances = moments.std**2
     V, truncation = components.principal(Q, CQ, variances, moments.count, wanted)
@@ -122,7 +123,10 @@ def _scales(data: Dataset, centred: np.ndarray, live: np.ndarray) -> np.ndarray:
 
 
 def _products(cleaner: Cleaner, Q: np.ndarray, rows: Rows, _: Block) -> tuple[Moments, np.ndarray]:
-    Y = cleaner(rows).N
+    return _products_of(cleaner(rows).N, Q)
+
+
+def _products_of(Y: np.ndarray, Q: np.ndarray) -> tuple[Moments, np.ndarray]:
     return Moments.of(Y), Y.T @ (Y @ Q)
 
 

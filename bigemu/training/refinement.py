@@ -7,14 +7,17 @@ import numpy as np
 from bigemu.errors import InputError
 from bigemu.maths.basis import Basis
 from bigemu.maths.clusters import distinct
+from bigemu.maths.gains import Gain
 from bigemu.maths.learner import Learner, Targets
+from bigemu.maths.likelihood import Sample
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.network import Network
 from bigemu.maths.patch_tuning import Capacity, plan_patches
 from bigemu.maths.patches import Patches, earned_trust
+from bigemu.maths.pruning import is_clear_gain, needless_patches, stripped, trust_for_median
 from bigemu.maths.reservoir import EVERYTHING, HashedRows, Reservoir
-from bigemu.maths.solve import Prior
-from bigemu.maths.sums import Factor
+from bigemu.maths.solve import Prior, solve
+from bigemu.maths.sums import Factor, Summer
 from bigemu.runtime.threads import map_on_threads
 from bigemu.training import assembly
 from bigemu.training.plan import Plan
@@ -52,7 +55,7 @@ class Trained:
 def sum_and_refine(
     stream: Stream, basis: Basis, sample: HashedRows, held: Reservoir, plan: Plan
 ) -> Trained:
-    settings, rows = plan.settings, held.kept
+    settings, rows, importance = plan.settings, held.kept, stream.cleaner.coding.importance
     prior = assembly.prior_of(settings, stream.cleaner.coding)
     training = RowFilter(replace(held.emptied(), id_bound=EVERYTHING))
 
@@ -95,26 +98,58 @@ def sum_and_refine(
             size=size,
             settings=settings,
             mapper=map_on_threads,
+            importance=importance if plan.learned else None,
         ),
     )
     if layout is None:
         return learn_global()
     # Where patches already win by far, the network's error is misfit that more rows cannot mend.
-    plain = None if layout.decisive and plan.rows > 2 * len(sample) else learn_global()
+    # Nor can they do much for the few weights that combine a learned trend's functions.
+    enough = (layout.decisive or plan.learned) and plan.rows > 2 * len(sample)
+    plain = None if enough else learn_global()
     network = draft if plain is None else plain.mixture.networks[0]
     targets = Targets(layout.router, network if layout.on_residual else None)
     bases, local_prior = layout.bases(settings, basis.trend), assembly.patch_prior(settings)
     learner, factors = sum_rows("sum patches", targets, bases, local_prior)
     local = learner.solve(factors, local_prior, map_on_threads)
     patches = Patches(layout.router, local, layout.on_residual, np.ones(plan.modelled))
-    if len(rows):
-        before, after = (rows.N - Mixture.of(network, p).mean(rows.X) for p in (None, patches))
-        trust = earned_trust(before, after, rows.weighted.weights)
-        if trust.any():
-            patches = replace(patches, trust=trust)
-        elif not settings.refine:
-            return learn_global() if plain is None else plain
-    return Trained(Mixture.of(network, patches), learner, factors, local_prior)
+    trained = Trained(Mixture.of(network, patches), learner, factors, local_prior)
+    earned = _as_earned(trained, rows.weighted, plan, importance) if len(rows) else trained
+    if earned is not None:
+        return earned
+    if settings.refine:
+        return trained
+    return learn_global() if plain is None else plain
+
+
+def _as_earned(
+    trained: Trained, held: Sample, plan: Plan, importance: np.ndarray
+) -> Trained | None:
+    """With the trust that held-out rows give the patches, and as many as they call for, if any."""
+    (network,), patches = trained.mixture.networks, trained.mixture.patches
+    assert patches is not None
+    before, after = held.N - network.mean(held.X), held.N - trained.mixture.mean(held.X)
+    trust = earned_trust(before, after, held.weights)
+    if plan.learned:
+        trust = np.maximum(trust, trust_for_median(before, after, held.weights))
+        both = before, before - trust * (before - after)
+        if not is_clear_gain(*(Gain.of("", errors, held.weights, importance) for errors in both)):
+            return None
+    if not trust.any():
+        return None
+    patches = replace(patches, trust=trust)
+    trained = replace(trained, mixture=Mixture.of(network, patches))
+    if not (patches.on_residual and plan.settings.may_learn_trend) or plan.settings.refine:
+        return trained
+    summers, factors = list(trained.learner.summers), list(trained.factors)
+    networks = list(patches.networks)
+    for index in needless_patches(patches, factors, replace(held, N=before), importance):
+        basis, factors[index] = stripped(networks[index], factors[index])
+        summers[index] = Summer.create(basis, "exact")
+        networks[index] = solve(basis, factors[index], trained.prior)
+    mixture = Mixture.of(network, replace(patches, networks=tuple(networks)))
+    learner = replace(trained.learner, summers=tuple(summers))
+    return Trained(mixture, learner, factors, trained.prior)
 
 
 def _fit_sample(basis: Basis, sample: HashedRows, prior: Prior) -> Network:

@@ -1,4 +1,4 @@
-"""A fit, stage by stage: survey, tune, sum, refine, calibrate, and solve with every row."""
+"""A fit, stage by stage: survey, learn a trend, tune, sum, refine, calibrate, and solve with every row."""
 
 from dataclasses import replace
 from functools import partial
@@ -10,16 +10,24 @@ from bigemu.errors import InputError, warn
 from bigemu.maths import assessment, exact
 from bigemu.maths.basis import Basis, Metric
 from bigemu.maths.coding import Coding
+from bigemu.maths.gains import Gain
 from bigemu.maths.likelihood import Sample
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.network import Network, Terms
 from bigemu.maths.reservoir import EVERYTHING, HashedRows, Reservoir, choose_holdout
-from bigemu.maths.selection import knows_signal, make_trend, select_layout
+from bigemu.maths.selection import (
+    BasisOutline,
+    knows_signal,
+    make_trend,
+    outline_beside_trend,
+    select_layout,
+)
 from bigemu.maths.settings import Settings
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import map_on_threads, one_blas_thread
 from bigemu.store.fitted import Fitted, Memory
 from bigemu.training import assembly
+from bigemu.training.learning import LearnedTrend, learn_trend
 from bigemu.training.notices import check_trend, report_skill
 from bigemu.training.plan import Plan
 from bigemu.training.preparation import prepare
@@ -99,7 +107,9 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
     _warn_of_few_groups(held, survey.sample.kept)
     held_groups = replace(held.emptied(), id_bound=EVERYTHING)
     sample = RowFilter(held_groups)(survey.sample.kept)
-    basis = _select_basis(runner, survey, _for_tuning(sample, coding, settings), plan)
+    learned, trial = learn_trend(stream, sample, held_groups, plan) if plan.learns else (None, [])
+    plan = replace(plan, learned=learned is not None)
+    basis = _select_basis(stream, survey, _for_tuning(sample, coding, settings), learned, plan)
     plan = replace(
         plan,
         found_centers=len(basis.centers),
@@ -109,10 +119,17 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
     trained = sum_and_refine(stream, basis, sample, held, plan)
 
     region = assembly.make_region(trained.mixture, survey.sample.kept.X, tally, settings)
-    calibrate = partial(assembly.calibrate_streamed, trained.mixture, region, coding)
+    scale = None
+    if plan.learned and settings.variance == "calibrated":
+        learn_scale = partial(assembly.learn_error_scale, trained.mixture, sample, settings.seed)
+        scale = runner.stage("learn the errors' scale", learn_scale)
+    calibrate = partial(
+        assembly.calibrate_streamed, trained.mixture, region, coding, scale=scale, bends=plan.learns
+    )
     calibration, scores = runner.stage(
         "calibrate", partial(calibrate, sample, held.kept, tally.used)
     )
+    gains = _gains(learned, trained.mixture, held.kept.weighted, coding)
     if held.id_bound != EVERYTHING:  # the held-out groups have more rows than were kept
         rest = RowFilter(held.emptied(), within=held_groups)
         factors = stream.factors("sum held-out groups", trained.learner, rest, trained.factors)
@@ -124,8 +141,35 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
     memory, precision = Memory(tuple(trained.factors), held), trained.learner.precision
     schema, seed = stream.data.schema, settings.seed
     return Fitted(
-        schema, model, tally, scores, precision, seed=seed, exact=False, stored_memory=memory
+        schema,
+        model,
+        tally,
+        scores,
+        precision,
+        seed=seed,
+        exact=False,
+        stored_memory=memory,
+        gains=tuple(gains),
+        trial=tuple(trial),
     )
+
+
+def _gains(
+    learned: LearnedTrend | None, mixture: Mixture, held: Sample, coding: Coding
+) -> list[Gain]:
+    """On the held-out rows, as each part joins those before it."""
+    if not len(held):
+        return []
+    means = {"mean": np.average(held.N, axis=0, weights=held.weights)}
+    if learned is not None:
+        means["learned trend"] = learned.mean(held.X)
+    means["global network"] = mixture.networks[0].mean(held.X)
+    if mixture.patches is not None:
+        means["patches"] = mixture.mean(held.X)
+    return [
+        Gain.of(part, held.N - mean, held.weights, coding.importance)
+        for part, mean in means.items()
+    ]
 
 
 def _for_tuning(rows: HashedRows, coding: Coding, settings: Settings) -> Sample:
@@ -144,9 +188,14 @@ def _warn_of_few_groups(held: Reservoir, sample: HashedRows) -> None:
         )
 
 
-def _select_basis(runner: Runner, survey: Survey, sample: Sample, plan: Plan) -> Basis:
+def _select_basis(
+    stream: Stream, survey: Survey, sample: Sample, learned: LearnedTrend | None, plan: Plan
+) -> Basis:
     settings, count = plan.settings, plan.streamed_centers
     X, trend = survey.sample.kept.X, make_trend(survey.sample.kept.X, settings)
+    if learned is not None:
+        trend = replace(trend, functions=learned.functions)
+        check_trend(trend(X[:4096]))
 
     def place_centers(metric: Metric) -> np.ndarray:
         if settings.centers is not None:
@@ -155,9 +204,13 @@ def _select_basis(runner: Runner, survey: Survey, sample: Sample, plan: Plan) ->
 
         return kmeans_centers(X, metric, count, settings.seed)
 
-    layout = runner.stage(
-        "tune", lambda: select_layout(sample, trend, settings, place_centers, map_on_threads)
-    )
+    def select() -> BasisOutline:
+        if learned is None or not settings.method_is_open:
+            return select_layout(sample, trend, settings, place_centers, map_on_threads)
+        metric = learned.metric(X, stream.cleaner.coding.importance)
+        return outline_beside_trend(X, metric, place_centers(metric), settings)
+
+    layout = stream.runner.stage("tune", select)
     if settings.counted_centers and len(layout.centers) < count:
         warn(
             f"Using {len(layout.centers)} centres, not {count}: there are no more distinct inputs."

@@ -44,10 +44,7 @@ class RowErrors:
 
 def pooled(squares: np.ndarray, coding: Coding) -> np.ndarray:
     """Outputs are judged one by one, and principal components together, each by its variance."""
-    if coding.components is None:
-        return squares
-    variances = np.square(coding.components).sum(axis=1)
-    return squares @ (variances / variances.sum())[:, None]
+    return squares if coding.components is None else squares @ coding.importance[:, None]
 
 
 def output_name(fitted: Fitted, column: int) -> str:

@@ -33,6 +33,8 @@ def for_growth(fitted: Fitted, n_new: int, settings: Settings) -> str | None:
     if fitted.exact or now < _GROWTH * then or not _has_misfit(fitted, then):
         return None
     before, after = (Plan.for_coding(settings, rows, model.coding) for rows in (then, now))
+    if fitted.has_learned_trend and then < before.taught_limit:
+        return f"The rows have grown from {then:,} to {now:,}, enough to learn a better trend."
     if after.streamed_capacity < _MORE_CAPACITY * before.streamed_capacity:
         return None
     return f"The rows have grown from {then:,} to {now:,}, enough for a model with more centres."

@@ -7,6 +7,7 @@ import numpy as np
 
 import bigemu
 from bigemu.maths import selection, trends
+from bigemu.store import codec
 from bigemu.training import stages
 
 
@@ -28,7 +29,7 @@ class Waves(trends.FittedFunctions):
 
 def test_it_is_stored_with_the_model(monkeypatch, tmp_path):
     waves = Waves(np.array([[30.0], [17.0]]))
-    monkeypatch.setitem(trends.FITTED_KINDS, "waves", Waves)
+    monkeypatch.setitem(codec.FITTED_KINDS, "waves", Waves)
     monkeypatch.setattr(
         stages, "make_trend", lambda *given: replace(selection.make_trend(*given), functions=waves)
     )

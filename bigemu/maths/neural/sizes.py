@@ -1,0 +1,56 @@
+"""The size of a dense network and of its training, from the shape of the data."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+# A wider or deeper network fits finer detail, and costs width² · depth in every step and
+# prediction. It also needs more rows: this many weights for each row, at most.
+_MOST_WIDTH, _LEAST_WIDTH, _DEPTH, _WEIGHTS_PER_ROW = 64, 8, 6, 1.0
+# The work of a fit, in steps of the widest network. The error falls about as its square root.
+MOST_STEPS = 32_000
+_MOST_EPOCHS = 500  # more polish further, where there are so few rows that little is left to gain
+# The shares of the steps in each cycle. A longer first cycle judges the trend more surely, and
+# wastes more where it loses.
+_CYCLES = (1 / 32, 4 / 32, 27 / 32)
+_FEWEST_STEPS = 300  # of a cycle: fewer would be mostly warm-up
+# A larger batch runs closer to full speed, and a smaller one learns more from each row. Half of
+# either is no multiple of 256, at which OpenBLAS's AVX2 products are three times slower.
+_BATCH, _SMALL_BATCH, _FEW_ROWS = 768, 384, 10_000
+_RATE = 0.03  # higher explores more, until steps undo each other
+_MEMORY_EPOCHS = 60  # over which weights decay: fewer guard against overfitting, and blur detail
+
+
+@dataclass(frozen=True)
+class DenseSize:
+    widths: tuple[int, ...]  # of the hidden layers
+    weights: int
+    batch: int
+    cycles: tuple[int, ...]  # the steps of each
+    rate: float = _RATE
+
+    @staticmethod
+    def of(rows: int, p: int, k: int, budget: int) -> "DenseSize":
+        affordable = min(_WEIGHTS_PER_ROW * rows, budget / 64)
+        width = int(np.clip(np.sqrt(affordable / (_DEPTH - 1)) // 8 * 8, _LEAST_WIDTH, _MOST_WIDTH))
+        widths = (width,) * _DEPTH
+        weights = _weights(p, *widths, k)
+        batch = _SMALL_BATCH if rows < _FEW_ROWS else _BATCH
+        # Many inputs or outputs make a step dearer, so there are fewer.
+        usual = _weights(_MOST_WIDTH // 2, *(_MOST_WIDTH,) * _DEPTH, _MOST_WIDTH // 2)
+        steps = min(MOST_STEPS * min(1, usual / weights), _MOST_EPOCHS * rows / batch)
+        cycles = tuple(max(_FEWEST_STEPS, int(share * steps)) for share in _CYCLES)
+        return DenseSize(widths, weights, batch, cycles)
+
+    @property
+    def steps(self) -> int:
+        return sum(self.cycles)
+
+    def decay(self, rows: int) -> float:
+        """Of each weight in a step. The cap leaves a few rows time to be learnt at all."""
+        return min(self.batch / (_MEMORY_EPOCHS * rows), 2e-3)
+
+
+def _weights(*sizes: int) -> int:
+    return sum((below + 1) * width for below, width in pairwise(sizes))
