@@ -24,6 +24,9 @@ def dry_run(data: Dataset, settings: Settings) -> Outcome:
     model = ("exact, " if plan.exact else "") + count(plan.centers, "centre")
     if patches:
         model += f", and up to {patches.patches:,} patches of {patches.centers}"
+    if plan.learns:
+        trend = f"a learned trend of {plan.dense.weights:,} weights"
+        model = f"{trend}, {model}" if plan.learned else f"{trend}, or else {model}"
     threads = count(machines.threads, "thread")
     where = f"{count(machines.workers, 'worker')}, {threads}"
     least, most = duration(found.least_seconds), duration(found.seconds)

@@ -49,8 +49,9 @@ def _model(args: argparse.Namespace) -> Outcome:
     version, facts = store.load(lambda n, record: (n, model_facts.of(record)), args.version)
     history = store.history()
     lines = [f"{args.paths[0]}: a model, version {version}, written by {facts['written_by']}"]
-    for section in (model_facts.method, model_facts.ranges, model_facts.held_out):
-        lines += ["", *section(facts)]
+    sections = (model_facts.method, model_facts.ranges, model_facts.held_out, model_facts.gains)
+    for section in filter(None, (describe(facts) for describe in sections)):
+        lines += ["", *section]
     facts = {"kind": "model", "model": store.location.display, "version": version, **facts}
     return Outcome({**facts, "history": history}, [*lines, "", *_history(history)])
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bigemu.errors import InputError
+from bigemu.maths import warps
 from bigemu.maths.kernels import Kernel, has_own_distance, kernel_name
 from bigemu.maths.trends import Trend
 
@@ -27,13 +28,23 @@ class Metric:
 
     origin: np.ndarray  # (p,); centring first keeps ‖z‖² − 2z·c + ‖c‖² from cancelling
     matrix: np.ndarray  # (p,) for a length scale per input, or (p, p)
+    warp: np.ndarray | None = None  # (p,) bends x − origin first: see `warps`
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         centred = X - self.origin
+        if self.warp is not None:
+            centred = warps.warped(centred, self.warp)
         return centred * self.matrix if self.matrix.ndim == 1 else centred @ self.matrix
 
     def scaled(self, factor: float) -> "Metric":
-        return Metric(self.origin, self.matrix * factor)
+        return replace(self, matrix=self.matrix * factor)
+
+    def pull_back(self, X: np.ndarray, by_z: np.ndarray) -> np.ndarray:
+        """Gradients (n, k, p) at X, from those by z."""
+        by_x = by_z @ self.full.T
+        if self.warp is None:
+            return by_x
+        return by_x * warps.by_coordinate(X - self.origin, self.warp)[:, None]
 
     @property
     def full(self) -> np.ndarray:
@@ -144,7 +155,7 @@ class Basis:
             slope = self.kernel._slope(u, self.kernel._evaluate(u.copy())).T  # (n, r)
             by_z = (slope @ W)[:, :, None] * self.metric(X[rows])[:, None, :]
             by_z -= (slope @ moments).reshape(by_z.shape)
-            result[rows] += 2 * by_z @ self.metric.full.T
+            result[rows] += self.metric.pull_back(X[rows], 2 * by_z)
         return result
 
 

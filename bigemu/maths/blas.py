@@ -20,7 +20,7 @@ _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c
 
 
 @cache
-def _routine(name: str, n_arguments: int) -> Callable[..., None]:
+def routine(name: str, n_arguments: int) -> Callable[..., None]:
     module = cython_lapack if name in ("dtrtri", "dlauum", "dgeqrf", "dgeqp3") else cython_blas
     exported = LowLevelCallable.from_cython(module, name)
     address = _capsule_pointer(exported.function, exported.signature.encode())
@@ -39,8 +39,8 @@ def _call(name: str, dtype: np.dtype, **arguments: Any) -> None:
             return ctypes.byref((ctypes.c_float if single else ctypes.c_double)(value))
         return ctypes.byref(ctypes.c_int(value)) if isinstance(value, int) else value
 
-    routine = _routine(("s" if single else "d") + name, len(arguments))
-    routine(*map(by_reference, arguments.values()))
+    function = routine(("s" if single else "d") + name, len(arguments))
+    function(*map(by_reference, arguments.values()))
 
 
 def _with_triangle(name: str, L: np.ndarray, D: np.ndarray, transposed: bool) -> None:

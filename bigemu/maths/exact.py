@@ -27,6 +27,9 @@ _MOST_NETWORKS = 64  # more let more outputs have their own length scales, at an
 # closer to the best, and a step costs the cube of its rows.
 _POLISH_ROWS = 2500
 _POLISH_STEPS = 12
+# Of a field's components, only those that hold this share of its variance are tuned on, and only
+# the first few try a second kernel. More of either take longer, for ever fainter patterns.
+_TUNED_SHARE, _JUDGES = 0.9999, 4
 
 
 @dataclass(frozen=True)
@@ -38,15 +41,22 @@ class OutputGroup:
 
 
 def select_shares(
-    sample: Sample, trend: Trend, settings: Settings, by_importance: bool, mapper: Mapper
+    sample: Sample, trend: Trend, settings: Settings, importance: np.ndarray | None, mapper: Mapper
 ) -> list[OutputGroup]:
     """Length scales for all outputs together, and its own for each output that gains from them.
 
-    If not all fit the budget, those that gain most go first, unless they come `by_importance`.
+    If not all fit the budget, those that gain most go first, unless they are principal components,
+    which come in order of their `importance`. Those may also warp their inputs: with so many
+    outputs to judge by, a warp is seldom chance.
     """
     nugget = None if settings.nugget is None else settings.nugget / sample.weights.mean()
     rows = detrended(sample, trend)
-    shapes = starting_shapes(informative(rows), trend, settings, mapper, nugget)
+    is_field = importance is not None
+    if importance is not None:
+        leading = int(np.searchsorted(np.cumsum(importance), _TUNED_SHARE)) + 1
+        rows = replace(rows, N=rows.N[:, :leading])
+    warps = is_field and settings.method_is_open
+    shapes = starting_shapes(informative(rows), trend, settings, mapper, nugget=nugget, warps=warps)
     ranked = np.argsort([shape.cost for shape in shapes], kind="stable")
     n, k = sample.N.shape
     room = min(_MOST_NETWORKS, int(0.9 * settings.budget) // (8 * n * (n + sample.X.shape[1] + 4)))
@@ -55,25 +65,34 @@ def select_shares(
 
     def climb(job: tuple[Shape, np.ndarray], steps: int, size: int = EXACT_ROWS) -> Shape:
         shape, columns = job
-        block = informative(replace(rows[:size], N=rows.N[:size, columns]))
+        block = informative(
+            replace(rows[:size], N=rows.N[:size, columns[columns < rows.N.shape[1]]])
+        )
         if not block.N.shape[1]:
             return shape
-        return tune_exact(shape, [block], length_freedom(settings), steps, nugget is not None)
+        return tune_exact(
+            shape, [block], length_freedom(settings, warps), steps, nugget is not None
+        )
+
+    def climb_alone(job: tuple[int, int]) -> Shape:
+        kernel, output = job
+        return climb((shapes[kernel], np.array([output])), EXACT_STEPS)
 
     index, own = int(ranked[0]), {}
     if tunable and len(varying) > 1 and room > 1:
         most = k if k <= room else room - 1
-        tried = varying[: most if by_importance else _MOST_NETWORKS].tolist()
-        jobs = [(shapes[i], np.array([j])) for i in ranked[:2] for j in tried]
-        tuned = mapper(lambda job: climb(job, EXACT_STEPS), jobs)
-        costs = np.reshape([shape.cost for shape in tuned], (-1, len(tried)))
+        tried = varying[: most if is_field else _MOST_NETWORKS].tolist()
+        judges = tried[:_JUDGES] if is_field else tried
+        tuned = mapper(climb_alone, [(i, j) for i in ranked[:2] for j in judges])
+        costs = np.reshape([shape.cost for shape in tuned], (-1, len(judges)))
         best = int(costs.sum(axis=1).argmin())
-        index, start = int(ranked[best]), best * len(tried)
-        shared = mapper(lambda job: climb(job, 1).cost, jobs[start : start + len(tried)])
-        gains = (np.array(shared) - costs[best]) * min(n, EXACT_ROWS)
+        index, tuned = int(ranked[best]), tuned[best * len(judges) :][: len(judges)]
+        tuned += mapper(climb_alone, [(index, j) for j in tried[len(judges) :]])
+        shared = mapper(lambda j: climb((shapes[index], np.array([j])), 1).cost, tried)
+        gains = (np.array(shared) - [shape.cost for shape in tuned]) * min(n, EXACT_ROWS)
         price = sample.X.shape[1] + 1  # Akaike's, for the parameters added
         chosen = np.sort(np.argsort(-gains, kind="stable")[:most])
-        own = {tried[i]: tuned[start + i] for i in chosen if gains[i] > price}
+        own = {tried[i]: tuned[i] for i in chosen if gains[i] > price}
     groups = [(shape, np.array([j])) for j, shape in own.items()]
     if len(own) < k:
         groups.append((shapes[index], np.setdiff1d(np.arange(k), list(own)).astype(int)))

@@ -102,10 +102,12 @@ def plan_patches(
     settings: Settings,
     mapper: Mapper,
     importance: np.ndarray | None = None,
+    modest: Capacity | None = None,
 ) -> PatchLayout | None:
     """None if a pilot on the held-out rows shows nothing for patches to gain.
 
-    With the outputs' `importance`, they must promise a clear gain in the pooled errors.
+    With the outputs' `importance`, they must promise a clear gain in the pooled errors. They get
+    only the `modest` capacity, if there is one, unless they win by far.
     """
     trend = network.basis.trend
     sample = replace(sample, weights=sample.weights / sample.weights.mean())
@@ -150,14 +152,15 @@ def plan_patches(
         promising = is_promising(*(Gain.of("", e, held.weights[tried], importance) for e in both))
     if not (settings.refine or promising):
         return None
+    decisive = bool(ratio < _DECISIVE)
+    if modest is not None and not decisive:
+        size, variant = modest, replace(variant, size=modest)
     metric = cluster_metric(variant.shape.metric, trend, settings)
     router = Router.create(metric, sample.X, size.patches, size.overlap)
     members = [rows for _, rows, _ in router.route(sample.X)]
     variant = _widened(variant, _worst_and_typical(members, residual, 4), mapper)
     outlines = mapper(variant.outline, members)
-    return PatchLayout(
-        router, tuple(outlines), variant.on_residual, decisive=bool(ratio < _DECISIVE)
-    )
+    return PatchLayout(router, tuple(outlines), variant.on_residual, decisive)
 
 
 def shared_shapes(

@@ -57,13 +57,20 @@ def informative(sample: Sample) -> Sample:
     return replace(sample, N=sample.N[:, columns])
 
 
-def length_freedom(settings: Settings) -> Freedom:
+def length_freedom(settings: Settings, warps: bool = False) -> Freedom:
     """Stiffer length scales overfit less, and are slower to discard an idle input."""
-    return Freedom("diagonal" if settings.length_scale is None else None, stiffness=0.1)
+    return Freedom(
+        "diagonal" if settings.length_scale is None else None, stiffness=0.1, warps=warps
+    )
 
 
 def starting_shapes(
-    sample: Sample, trend: Trend, settings: Settings, mapper: Mapper, nugget: float | None = None
+    sample: Sample,
+    trend: Trend,
+    settings: Settings,
+    mapper: Mapper,
+    nugget: float | None = None,
+    warps: bool = False,
 ) -> list[Shape]:
     """For each candidate kernel, an exact GP's length scales on the first rows."""
     block, metric = sample[:EXACT_ROWS], _first_metric(sample.X[:EXACT_ROWS], trend, settings)
@@ -82,6 +89,7 @@ def starting_shapes(
     # Half the effort for every kernel, and the rest for the two that lead.
     shapes = mapper(climb, shapes)
     leaders = np.argsort([shape.cost for shape in shapes], kind="stable")[:_LEADERS]
+    freedom = length_freedom(settings, warps)
     for index, shape in zip(leaders, mapper(climb, [shapes[i] for i in leaders]), strict=True):
         shapes[index] = shape
     return shapes

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize
 
-from bigemu.maths import likelihood
+from bigemu.maths import likelihood, warps
 from bigemu.maths.basis import Distances, Metric, own_distance
 from bigemu.maths.kernels import Kernel, has_own_distance
 from bigemu.maths.likelihood import Mapper, Sample, serial
@@ -15,6 +15,9 @@ from bigemu.maths.likelihood import Mapper, Sample, serial
 _LOG_NUGGETS = (np.log(1e-12), np.log(1e3))
 # Of a metric in one climb: wider reaches further, and lets a step stray.
 _LOG_STRETCHES = (-8.0, 7.0)
+# Of a warp, as the logarithm of its slopes' ratio across the rows: the bound, and the spread of its
+# prior. Larger ones follow sharper changes at an edge, and let chance bend more.
+_MOST_WARP, _LIKELY_WARP = 8.0, 1.5
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Freedom:
 
     form: str | None
     stiffness: float = 0.0  # the precision of a normal prior on the change
+    warps: bool = False  # an exact GP's length scales may also vary along their inputs
 
     def size(self, p: int) -> int:
         return {None: 0, "scale": 1, "diagonal": p, "full": p + p * p}[self.form]
@@ -58,8 +62,8 @@ class Freedom:
     def apply(self, theta: np.ndarray, metric: Metric) -> Metric:
         M = self.matrix(theta, len(metric.origin))
         if self.form == "full":
-            return Metric(metric.origin, metric.full @ M)
-        return Metric(metric.origin, metric.matrix * M.diagonal())
+            return replace(metric, matrix=metric.full @ M)
+        return replace(metric, matrix=metric.matrix * M.diagonal())
 
 
 def tune_exact(
@@ -68,6 +72,9 @@ def tune_exact(
     """Climb the exact likelihood of `blocks`, from `shape`."""
     kernel, p, n = shape.kernel, blocks[0].X.shape[1], sum(map(len, blocks))
     own = has_own_distance(kernel)
+    if freedom.warps:
+        (block,) = blocks
+        return _tune_warped(shape, block, freedom, steps)
     if own:
         freedom = replace(freedom, form="scale" if freedom.form else None)
         start = [(own_distance(kernel, b.X, b.X) * shape.metric.matrix[0]) ** 2 for b in blocks]
@@ -99,6 +106,31 @@ def tune_exact(
     x, cost = _descend(objective, np.r_[log_nugget, np.zeros(freedom.size(p))], bounds, steps)
     metric = freedom.apply(x[1:], shape.metric)
     return replace(shape, metric=metric, nugget=float(np.exp(x[0])), cost=cost)
+
+
+def _tune_warped(shape: Shape, block: Sample, freedom: Freedom, steps: int) -> Shape:
+    (n, p), metric = block.X.shape, shape.metric
+    centred, span = block.X - metric.origin, np.ptp(block.X, axis=0)
+    span[span == 0] = np.inf
+    stiffness = np.repeat([0, freedom.stiffness, _LIKELY_WARP**-2], [1, p, p]) / n
+
+    def metric_at(x: np.ndarray) -> Metric:
+        return Metric(metric.origin, metric.matrix * np.exp(x[1:-p]), x[-p:] / span)
+
+    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+        Z = metric_at(x)(block.X)
+        squared = Distances(Z, exact_near_zero=True)(Z)
+        cost, (E,), by_nugget = likelihood.exact(shape.kernel, [squared], [block], np.exp(x[0]))
+        by_z = 4 * (E.sum(axis=1)[:, None] * Z - E @ Z)
+        by_warp = (by_z * warps.by_warp(centred, x[-p:] / span)).sum(axis=0)
+        gradient = np.r_[by_nugget, (by_z * Z).sum(axis=0), by_warp * metric_at(x).matrix / span]
+        return cost + stiffness @ x**2 / 2, gradient + stiffness * x
+
+    warp = np.zeros(p) if metric.warp is None else metric.warp * np.ptp(block.X, axis=0)
+    start = np.r_[np.clip(np.log(shape.nugget + 1e-300), *_LOG_NUGGETS), np.zeros(p), warp]
+    bounds = [_LOG_NUGGETS, *freedom.bounds(p), *[(-_MOST_WARP, _MOST_WARP)] * p]
+    x, cost = _descend(objective, start, bounds, steps)
+    return replace(shape, metric=metric_at(x), nugget=float(np.exp(x[0])), cost=cost)
 
 
 def tune_low_rank(

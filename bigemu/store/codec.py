@@ -1,6 +1,7 @@
 """A fitted emulator as plain arrays and JSON, and back, as docs/model-format.md describes."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -191,7 +192,11 @@ def _put_networks(out: KeyWriter, path: str, networks: Sequence[Network]) -> Non
         for name, array in trend.functions.parameters().items():
             out.arrays[f"{path}/trend/parameters/{name}"] = array
     out.put_all(path, networks)
-    out.put_all(f"{path}/metric", [network.basis.metric for network in networks])
+    metrics = [network.basis.metric for network in networks]
+    out.put_all(f"{path}/metric", metrics)
+    if any(metric.warp is not None for metric in metrics):
+        warps = [np.zeros_like(m.origin) if m.warp is None else m.warp for m in metrics]
+        out.arrays[f"{path}/metric/warps"] = np.array(warps)
     out.put_list(f"{path}/centers", [network.basis.centers for network in networks])
 
 
@@ -205,11 +210,14 @@ def _get_networks(
         functions = FITTED_KINDS[kind].from_parameters(parameters)
     trend = source.get(Trend, f"{path}/trend", functions=functions)
     prior = source.values[f"{path}/prior"]
+    metrics = [Metric(**fields) for fields in source.get_all(Metric, f"{path}/metric")]
+    if (key := f"{path}/metric/warps") in source.arrays:
+        metrics = [replace(m, warp=w) for m, w in zip(metrics, source.arrays[key], strict=True)]
     return tuple(
-        Network(Basis(kernel, Metric(**metric), centers, trend), **fields, prior=prior)
+        Network(Basis(kernel, metric, centers, trend), **fields, prior=prior)
         for fields, metric, centers in zip(
             source.get_all(Network, path),
-            source.get_all(Metric, f"{path}/metric"),
+            metrics,
             source.get_list(f"{path}/centers"),
             strict=True,
         )

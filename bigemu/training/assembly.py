@@ -8,7 +8,7 @@ import numpy as np
 from bigemu.errors import InputError
 from bigemu.maths import assessment
 from bigemu.maths.assessment import Scores, Unseen
-from bigemu.maths.basis import tiles
+from bigemu.maths.basis import Metric, tiles
 from bigemu.maths.calibration import Calibration
 from bigemu.maths.coding import Coding
 from bigemu.maths.mixture import Mixture
@@ -51,7 +51,7 @@ def make_region(mixture: Mixture, X: np.ndarray, tally: Tally, settings: Setting
     """In a metric that resolves every direction in which any output varies."""
     basis = mixture.networks[0].basis
     finest = np.max([network.basis.metric.matrix for network in mixture.networks], axis=0)
-    metric = cluster_metric(replace(basis.metric, matrix=finest), basis.trend, settings)
+    metric = cluster_metric(Metric(basis.metric.origin, finest), basis.trend, settings)
     low, high = settings.scales.transform.bounds(tally.inputs.low, tally.inputs.high)
     return Region.create(metric, X, low, high, tally.used)
 

@@ -21,6 +21,9 @@ _NUMBA_BYTES, _COMPILER_BYTES = 110e6, 40e6  # where kernels are compiled
 _CLUSTER_BYTES = 200e6  # and on top of those, for a client with its scheduler and dashboard
 _WORKER_BYTES = 180e6 + 90e6  # a worker imports less, but in a long pass keeps freed memory
 _TILE_BYTES = 16e6  # of Φ, with the kernel's temporaries
+_LEARNING_BYTES = (
+    150e6  # a trend's compiled steps, its draws, and its functions for the error scale
+)
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,8 @@ class Footprint:
             libraries += _NUMBA_BYTES
         libraries += _COMPILER_BYTES if self._compiles else 0
         working = max(tuning, solving) + max(patching, passes + plan.patch_bytes)
+        if plan.learns:  # its rows are let go before the rest
+            working = max(working, passes + _LEARNING_BYTES + 4 * self._taught_bytes)
         return int(libraries + 2 * self._survey_bytes + working)
 
     @property
@@ -71,6 +76,8 @@ class Footprint:
         if not plan.exact:
             needs.append(_in_flight(self._global_sums) + 4 * 8 * plan.functions**2 + _TILE_BYTES)
             needs.append(_in_flight(self._patch_sums))
+        if plan.collects:  # the tasks share out those rows, and a join copies them
+            needs.append(2 * self._taught_bytes)
         return self.block_bytes + max(needs)
 
     @property
@@ -79,6 +86,10 @@ class Footprint:
         first, plan = self.plan.first_survey, self.plan
         wide = (min(first.rows, first.sample_limit) + first.held_rows) * first.row_bytes
         return max(wide, (plan.sample_rows + plan.held_rows) * plan.row_bytes)
+
+    @property
+    def _taught_bytes(self) -> int:
+        return self.plan.taught_rows * self.plan.row_bytes
 
     @property
     def _global_sums(self) -> int:
@@ -92,7 +103,8 @@ class Footprint:
     @property
     def _compiles(self) -> bool:
         kernels = self.plan.settings.kernels
-        return uses_numba(only_gaussian=not any(isinstance(one, Matern) for one in kernels))
+        more = self.plan.learns or any(isinstance(one, Matern) for one in kernels)
+        return uses_numba(only_gaussian=not more)
 
 
 def _in_flight(result_bytes: float) -> float:

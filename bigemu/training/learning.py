@@ -4,6 +4,7 @@ Training goes in ever longer cycles, each judged on check rows of its own. The h
 part, so they stay fit to calibrate the model.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -25,6 +26,7 @@ from bigemu.training.plan import Plan
 from bigemu.training.stream import RowFilter, Stream
 
 _CHECK_SHARE, _MOST_CHECK_ROWS = 0.04, 12_000  # more judge more surely, and train nothing
+_FIRST_ERROR = 0.05  # supposed until one is measured: more starts with a stronger decay
 _STAGE_STEPS = 5000  # between checkpoints: fewer lose less to a failure, and write more
 FORECAST_POINTS = 320  # more forecast the patches' error more surely, at a solve each
 _HOPE_POWER = 0.5  # the error may yet fall as this power of the steps: more gives up later
@@ -95,9 +97,11 @@ def learn_trend(
         if number == 1 and plan.collects:
             rows = scaling.examples(_collect(stream, training, plan))
         loss = "each" if coding.components is None else "pooled"
-        cycle = Cycle(steps, size.batch, size.rate, size.decay(len(rows.X)), loss)
-        for start in range(0, steps, _STAGE_STEPS):
-            part = range(start, min(start + _STAGE_STEPS, steps))
+        error = _FIRST_ERROR if best is None else best[1].error
+        rate, decay = size.rate_and_decay(plan.taught_rows, error)
+        cycle = Cycle(steps, size.batch, rate, decay, loss)
+        bounds = np.linspace(0, steps, math.ceil(steps / _STAGE_STEPS) + 1, dtype=int).tolist()
+        for part in map(range, bounds, bounds[1:]):
             name = f"learn the trend, to step {done + part.stop:,} of {size.steps:,}"
             state = runner.stage(name, partial(state.after, rows, cycle, part, in_lockstep))
         done, trend = done + steps, scaling.trend(state)

@@ -37,10 +37,13 @@ _ROWS_PER_PATCH = 650
 _PATCH_GROWTH_ROWS, _PATCH_GROWTH_POWER = 40, 0.6
 _SAMPLE_ROWS_PER_PATCH = 64  # fewer cannot place a patch's centres
 
-# Beside a learned trend. More centres would slow every prediction, and find little left to fit.
-# A larger share of the budget for patches gains more digits, and its time comes on top.
-_LEARNED_CENTERS, _LEARNED_PATCH_SHARE = 64, 0.25
-TAUGHT_ROWS, TAUGHT_BYTES = 2**20, 160 * 2**20  # more show a trend rarer features, and take memory
+_LEARNED_CENTERS = 64  # beside a learned trend: more slow every prediction, and find little to fit
+# The shares of the budget for patches on such a trend's residual: where a pilot halves its RMSE,
+# and elsewhere. Larger ones gain more digits, take longer, and fit more of what is mere chance.
+_LEARNED_PATCH_SHARE, _MODEST_PATCH_SHARE = 1 / 4, 1 / 16
+# The rows that a trend learns from, and their share of the budget, which bounds a fit's memory.
+# More show it rarer features.
+TAUGHT_ROWS, _TAUGHT_SHARE = 2**20, 0.5
 
 
 @dataclass(frozen=True)
@@ -186,18 +189,22 @@ class Plan:
 
     @cached_property
     def dense(self) -> DenseSize:
-        taught = min(self.rows, self.taught_limit)
-        return DenseSize.of(taught, self.coordinates, self.modelled, self.settings.budget)
+        return DenseSize.of(self.taught_rows, self.coordinates, self.modelled, self.settings.budget)
+
+    @property
+    def taught_rows(self) -> int:
+        return min(self.rows, self.taught_limit)
 
     @property
     def taught_limit(self) -> int:
         """The most rows that a trend learns from."""
-        return max(self.training_sample_limit, min(TAUGHT_ROWS, TAUGHT_BYTES // self.row_bytes))
+        affordable = int(_TAUGHT_SHARE * self.settings.budget) // self.row_bytes
+        return max(self.training_sample_limit, min(TAUGHT_ROWS, affordable))
 
     @property
     def collects(self) -> bool:
         """Whether a pass for more rows than the sample holds would find enough to pay."""
-        return min(self.rows, self.taught_limit) > 1.25 * self.training_sample_limit
+        return self.learns and self.taught_rows > 1.25 * self.training_sample_limit
 
     @property
     def tunes(self) -> bool:
@@ -210,12 +217,19 @@ class Plan:
     @cached_property
     def streamed_patches(self) -> Capacity | None:
         """What the budget leaves for patches, or None if there are to be none."""
+        return self._patches_within(_LEARNED_PATCH_SHARE if self.learned else 1)
+
+    @property
+    def modest_patches(self) -> Capacity | None:
+        """Fewer, for where they promise little beside a learned trend."""
+        return self._patches_within(_MODEST_PATCH_SHARE) if self.learned else None
+
+    def _patches_within(self, share: float) -> Capacity | None:
         if self.settings.every_row or self.settings.refine is False:
             return None
         # The rest is a margin for what is not counted, at the price of a few patches.
         room = int(0.98 * self.settings.budget) - self.bytes_without_patches
-        if self.learned:
-            room = min(room, int(_LEARNED_PATCH_SHARE * self.settings.budget))
+        room = min(room, int(share * self.settings.budget))
         size = capacity(self.rows, self.coordinates, self.modelled, room)
         if size is None:
             return None

@@ -99,6 +99,7 @@ def sum_and_refine(
             settings=settings,
             mapper=map_on_threads,
             importance=importance if plan.learned else None,
+            modest=plan.modest_patches,
         ),
     )
     if layout is None:

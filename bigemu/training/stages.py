@@ -1,4 +1,4 @@
-"""A fit, stage by stage: survey, learn a trend, tune, sum, refine, calibrate, and solve with every row."""
+"""A fit by stages: survey, learn a trend, tune, sum, refine, calibrate, solve with every row."""
 
 from dataclasses import replace
 from functools import partial
@@ -63,9 +63,10 @@ def train(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
 def _train_exact(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
     kept, coding, tally = survey.sample.kept, stream.cleaner.coding, survey.tally
     trend, prior = make_trend(kept.X, settings), assembly.prior_of(settings, coding)
-    tuned_on, ordered = _for_tuning(kept, coding, settings), coding.components is not None
+    tuned_on = _for_tuning(kept, coding, settings)
+    importance = None if coding.components is None else coding.importance
     shares = stream.runner.stage(
-        "tune", lambda: exact.select_shares(tuned_on, trend, settings, ordered, map_on_threads)
+        "tune", lambda: exact.select_shares(tuned_on, trend, settings, importance, map_on_threads)
     )
     counted = kept.without_copies() if settings.nugget is None else kept
     rows, split_keys = counted.repeated, np.repeat(counted.split_keys, counted.counts)

@@ -7,6 +7,7 @@ import numpy as np
 
 from bigemu.data.dataset import Dataset
 from bigemu.maths.learner import Learner, Targets
+from bigemu.maths.neural.descent import SHARDS
 from bigemu.maths.patch_tuning import Capacity
 from bigemu.maths.patches import Router
 from bigemu.maths.reservoir import holdout_rule
@@ -18,12 +19,15 @@ from bigemu.runtime.threads import local_threads
 from bigemu.runtime.waves import READ_BYTES_PER_SECOND, Pass
 from bigemu.training import memory, probe
 from bigemu.training.footprint import Footprint
+from bigemu.training.learning import collecting_pass
 from bigemu.training.plan import Plan
 from bigemu.training.preparation import first_survey
 from bigemu.training.stream import RowFilter, summing_pass
 
 _TASK_SECONDS = 0.002  # of the scheduler's time
 _PATCH_TUNING_STEPS = 10_000  # about the most blocks that laying out the patches evaluates
+_STEP_SECONDS = 0.001  # of a trend's training, beside its products: the optimiser, and waiting
+_COMPILING_SECONDS = 5.0  # those steps
 
 
 @dataclass(frozen=True)
@@ -86,6 +90,8 @@ class _Timing:
             passes = plan.component_passes()
             for name in [*(f"components {i + 1}" for i in range(passes)), "survey of components"]:
                 yield self._pass(replace(survey, name=name), self.speed.survey + product)
+        if plan.learns:
+            yield from self._learning()
         if plan.tunes or plan.places_centers:
             yield self._local("tune", self._tuning())
         if not plan.exact:
@@ -102,9 +108,23 @@ class _Timing:
         seconds = 2 * self._solve(plan.functions) + 2 * judged * per_row
         yield Stage("solve and calibrate", seconds, seconds)
 
+    def _learning(self) -> Iterator[Stage]:
+        """A trend that is only tried may stop after its first cycle; one that wins spares tuning."""
+        plan, size = self.plan, self.plan.dense
+        products = 6 * size.weights * size.batch * self.speed.products["float32"]
+        step = _STEP_SECONDS + products / min(local_threads(), SHARDS)
+        seconds = (_COMPILING_SECONDS + steps * step for steps in (size.steps, size.cycles[0]))
+        yield Stage("learn the trend", *seconds)
+        if plan.collects:
+            cleaner = first_survey(self.data, plan.settings)[0]
+            job = collecting_pass(cleaner, RowFilter(holdout_rule(2)), plan)
+            yield replace(self._pass(job, self.speed.survey / 2), optional=not plan.learned)
+
     def _tuning(self) -> float:
         plan, kernels = self.plan, len(self.plan.settings.kernels)
         seconds = 40 * 64 * plan.centers**2 * self.speed.kernel + 4 if plan.places_centers else 0.0
+        if plan.learned and plan.settings.method_is_open:
+            return seconds
         if plan.tunes:
             steps = starting_steps(kernels)
             if plan.exact and plan.modelled > 1:  # each output tries length scales of its own

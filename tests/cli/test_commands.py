@@ -248,4 +248,4 @@ def test_the_demo_reruns_and_its_suggestions_parse(cli, monkeypatch):
 def test_kin40k(cli, shared_data, where):
     cli(f"fit -o m.zarr {where}", shared_data / "kin40k/train.zarr")
     facts = cli(f"validate m.zarr --json {where}", shared_data / "kin40k/test.zarr").facts
-    assert facts["outputs"][0]["normalised_error"] <= 0.30
+    assert facts["outputs"][0]["normalised_error"] <= 0.015

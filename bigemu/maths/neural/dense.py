@@ -11,10 +11,12 @@ from typing import Self
 import numpy as np
 
 from bigemu.maths.basis import tiles
-from bigemu.maths.neural.activation import activate, add_activation
+from bigemu.maths.exponentials import uses_numba
+from bigemu.maths.neural import sweeps
 from bigemu.maths.trends import FittedFunctions
 
 TILE_ROWS = 512  # more spend less on Python, and leave the core's own cache
+_LEAST_CELLS = 2**13  # fewer would compile for small jobs, which never repay the second it takes
 
 
 def random_layers(sizes: Sequence[int], rng: np.random.Generator) -> list[np.ndarray]:
@@ -34,6 +36,9 @@ def random_layers(sizes: Sequence[int], rng: np.random.Generator) -> list[np.nda
 def hidden(layers: Sequence[np.ndarray], X: np.ndarray) -> np.ndarray:
     """The values that these hidden layers give, in the precision of X."""
     result = np.zeros((len(X), layers[0].shape[1]), X.dtype)
+    add_activation = sweeps.add_activation
+    if result.size >= _LEAST_CELLS and uses_numba(only_gaussian=False):
+        from bigemu.maths.neural.loops import add_activation
     for rows in tiles(len(X), TILE_ROWS):
         below, H = X[rows], result[rows]
         for layer in layers:
@@ -49,43 +54,14 @@ def outputs(layers: Sequence[np.ndarray], X: np.ndarray) -> np.ndarray:
     return np.concatenate(pieces) + head[-1] if pieces else np.empty((0, head.shape[1]))
 
 
-def forward(
-    layers: Sequence[np.ndarray], X: np.ndarray
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """For hidden layers: X and each one's values, and the slopes of each one's activations."""
-    values, slopes = [X], []
+def _slopes(layers: Sequence[np.ndarray], X: np.ndarray) -> list[np.ndarray]:
+    """Of each hidden layer's activations."""
+    below, H, slopes = X, np.zeros((len(X), layers[0].shape[1])), []
     for layer in layers:
-        Z = values[-1] @ layer[:-1]
-        H = np.empty_like(Z)
-        activate(Z, layer[-1], values[-1] if slopes else np.zeros_like(Z), H)
-        values.append(H)
-        slopes.append(Z)
-    return values, slopes
-
-
-def backward(
-    layers: Sequence[np.ndarray],
-    values: Sequence[np.ndarray],
-    slopes: Sequence[np.ndarray],
-    by_output: np.ndarray,
-) -> list[np.ndarray]:
-    """The gradient of a loss by every layer, the linear one included. Overwrites `slopes`."""
-    ones = np.ones(len(by_output), by_output.dtype)
-
-    def by_layer(index: int, by_sum: np.ndarray) -> np.ndarray:
-        gradient = np.empty_like(layers[index])
-        np.matmul(values[index].T, by_sum, out=gradient[:-1])
-        np.matmul(ones, by_sum, out=gradient[-1])
-        return gradient
-
-    gradients = [by_layer(len(slopes), by_output)]
-    by_hidden = np.dot(by_output, layers[-1][:-1].T)
-    for index in reversed(range(len(slopes))):
-        by_sum = np.multiply(slopes[index], by_hidden, out=slopes[index])
-        gradients.append(by_layer(index, by_sum))
-        if index:
-            by_hidden += by_sum @ layers[index][:-1].T
-    return gradients[::-1]
+        slopes.append(below @ layer[:-1] + layer[-1])
+        sweeps.activate(H, 1.0, slopes[-1], H)
+        below = H
+    return slopes
 
 
 @dataclass(frozen=True)
@@ -104,7 +80,7 @@ class DenseFunctions(FittedFunctions):
         k, first = beta.shape[1], self.layers[0]
         result = np.empty((len(X), k, X.shape[1]))
         for rows in tiles(len(X), 4 * TILE_ROWS // k):
-            _, slopes = forward(self.layers, (X[rows] - self.origin) / self.spread)
+            slopes = _slopes(self.layers, (X[rows] - self.origin) / self.spread)
             by_hidden = np.tile(beta.T[:, None], (1, len(slopes[0]), 1))  # (k, n, width)
             for layer, slope in zip(self.layers[:0:-1], slopes[:0:-1], strict=True):
                 by_hidden += (by_hidden * slope) @ layer[:-1].T

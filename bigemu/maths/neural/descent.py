@@ -12,8 +12,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from bigemu.maths.exponentials import uses_numba
 from bigemu.maths.neural import dense
 from bigemu.maths.neural.soap import Soap
+from bigemu.maths.neural.steps import Arrays, Batch, Shard, differentiate, move
 
 Job = Callable[[int], None]  # of the step's number
 # Takes phases and a count of steps. In each step, a phase's jobs all end before the next's begin.
@@ -21,7 +23,7 @@ Lockstep = Callable[[Sequence[Sequence[Job]], int], None]
 
 SHARDS = 2  # more would use more cores, in products too small to run at full speed
 _ROUND_STEPS = 250  # between draws: fewer follow the errors more closely, and each reads every row
-_EVEN_SHARE = 0.3  # of draws that ignore errors: less dwells on the worst rows, and is noisier
+_EVEN_SHARE = 0.15  # of draws that ignore errors: less dwells on the worst rows, and is noisier
 _WARM_UP_STEPS = 100  # while the optimiser's averages settle
 _COOLING_POWER = 1.2  # more spends longer at low rates, polishing, and less exploring
 
@@ -60,7 +62,7 @@ class Cycle:
 class Descent:
     """All that training needs to go on from where it is."""
 
-    layers: list[np.ndarray]
+    layers: Arrays
     optimisers: list[Soap]
     squares: np.ndarray  # (k,) each output's recent mean squared error
     misses: np.ndarray  # for each row, the size of its error when it was last drawn
@@ -68,9 +70,9 @@ class Descent:
 
     @staticmethod
     def start(sizes: Sequence[int], seed: int) -> "Descent":
-        layers = dense.random_layers(sizes, np.random.default_rng(seed))
+        layers = tuple(dense.random_layers(sizes, np.random.default_rng(seed)))
         optimisers = [Soap.for_layer(layer) for layer in layers]
-        return Descent(layers, optimisers, np.ones(sizes[-1], np.float32), np.empty(0), seed)
+        return Descent(layers, optimisers, np.ones(sizes[-1]), np.empty(0), seed)
 
     def after(self, rows: Examples, cycle: Cycle, steps: range, lockstep: Lockstep) -> "Descent":
         """A copy that has taken these steps of the cycle."""
@@ -91,56 +93,63 @@ class _Round:
     """
 
     def __init__(self, state: Descent, rows: Examples, cycle: Cycle, steps: range) -> None:
-        self.state, self.rows, self.cycle, self.steps = state, rows, cycle, steps
-        need = state.misses * rows.weights.astype(float)
-        chance = _EVEN_SHARE * rows.weights / len(need) + (1 - _EVEN_SHARE) * need / need.sum()
+        self.state, self.cycle, self.steps = state, cycle, steps
+        need = state.misses * rows.weights
+        chance = rows.weights * np.float32(_EVEN_SHARE / len(need))
+        chance += need * np.float32((1 - _EVEN_SHARE) / need.sum(dtype=float))
         rng = np.random.default_rng([state.seed, state.optimisers[0].steps])
-        shape = (len(steps), SHARDS, cycle.batch // SHARDS)
+        shape = (SHARDS, len(steps), cycle.batch // SHARDS)
         self.drawn = _draw(chance, int(np.prod(shape)), rng).reshape(shape)
         worth = rows.weights[self.drawn] / (chance[self.drawn] * len(need) * cycle.batch)
-        self.worth = worth.astype(np.float32)[..., None]
         self.misses = np.empty(shape, np.float32)
-        self.gradients: list[list[np.ndarray]] = [[] for _ in range(SHARDS)]
-        self.squares = np.zeros((SHARDS, len(state.squares)), np.float32)
+        self.batches = [
+            Batch(rows.X, rows.targets, cycle.loss == "scale", *own)
+            for own in zip(self.drawn, worth, self.misses, strict=True)
+        ]
+        self.shards = [Shard.for_layers(state.layers, shape[-1]) for _ in range(SHARDS)]
+        self.by_output = (state.squares**-0.5).astype(np.float32)
 
     def phases(self) -> list[list[Job]]:
-        shards: list[Job] = [partial(self._differentiate, shard) for shard in range(SHARDS)]
-        layers = [partial(self._move, index) for index in range(len(self.state.layers))]
-        return [shards, [*layers, self._note_squares]]
+        (differentiate, move), layers = _step_functions(), self.state.layers
+        shards: list[Job] = [
+            partial(differentiate, layers, self.by_output, batch, shard)
+            for batch, shard in zip(self.batches, self.shards, strict=True)
+        ]
+        gradients = zip(*(shard.gradients for shard in self.shards), strict=True)
+        moves: list[Job] = [
+            partial(self._move, partial(optimiser.step, layer, own, move=move))
+            for optimiser, layer, own in zip(self.state.optimisers, layers, gradients, strict=True)
+        ]
+        return [shards, moves if self.cycle.loss == "scale" else [*moves, self._reweigh]]
 
     def note_misses(self) -> None:
-        misses = self.state.misses
-        misses[self.drawn.ravel()] = (misses[self.drawn] + self.misses).ravel() / 2 + 1e-6
+        misses, drawn = self.state.misses, self.drawn.ravel()
+        latest = np.sqrt(self.misses.ravel() / len(self.by_output))
+        misses[drawn] = (misses[drawn] + latest) / 2 + 1e-6
 
-    def _differentiate(self, shard: int, step: int) -> None:
-        drawn, worth, layers = self.drawn[step, shard], self.worth[step, shard], self.state.layers
-        values, slopes = dense.forward(layers[:-1], self.rows.X.take(drawn, axis=0))
-        found = values[-1] @ layers[-1][:-1] + layers[-1][-1]
-        targets = self.rows.targets.take(drawn, axis=0)
-        if self.cycle.loss == "scale":  # the bound keeps one wild error from throwing a step
-            pull = 1 - np.minimum(targets * np.exp(-np.clip(found, -30, 30)), 30)
-        else:
-            errors = found - targets
-            self.squares[shard] = worth[:, 0] @ np.square(errors)
-            pull = errors / np.sqrt(self.state.squares)
-        self.misses[step, shard] = np.sqrt(np.einsum("ij,ij->i", pull, pull) / pull.shape[1])
-        self.gradients[shard] = dense.backward(layers, values, slopes, pull * worth)
+    def _move(self, move: Callable[[float, float], None], step: int) -> None:
+        warmth = self.cycle.warmth(self.steps[step])
+        move(warmth * self.cycle.rate, warmth * self.cycle.decay)
 
-    def _move(self, index: int, step: int) -> None:
-        layer, warmth = self.state.layers[index], self.cycle.warmth(self.steps[step])
-        first, *others = (gradients[index] for gradients in self.gradients)
-        layer *= 1 - warmth * self.cycle.decay
-        layer -= self.state.optimisers[index].move(sum(others, first), warmth * self.cycle.rate)
-
-    def _note_squares(self, step: int) -> None:
-        squares = self.squares.sum(axis=0)
-        latest = squares.mean() if self.cycle.loss == "pooled" else squares
+    def _reweigh(self, step: int) -> None:
+        """The slope of an RMSE is that of the squared error, over the RMSE."""
+        squares = sum(shard.squares for shard in self.shards)
+        latest = np.mean(squares) if self.cycle.loss == "pooled" else squares
         self.state.squares += 0.1 * (latest + 1e-14 - self.state.squares)
+        self.by_output[:] = self.state.squares**-0.5
+
+
+def _step_functions() -> tuple[Callable[..., None], Callable[..., None]]:
+    if not uses_numba(only_gaussian=False):
+        return differentiate, move
+    from bigemu.maths.neural import loops
+
+    return loops.differentiate, loops.move
 
 
 def _draw(chance: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Rows in random order, each as often as its chance says, to within one."""
-    edges = np.cumsum(chance)
+    edges = np.cumsum(chance, dtype=float)
     reached = np.minimum((edges * (count / edges[-1]) + rng.random()).astype(np.intp), count)
     reached[-1] = count
     return rng.permutation(np.repeat(np.arange(len(chance)), np.diff(reached, prepend=0)))

@@ -18,8 +18,13 @@ _FEWEST_STEPS = 300  # of a cycle: fewer would be mostly warm-up
 # A larger batch runs closer to full speed, and a smaller one learns more from each row. Half of
 # either is no multiple of 256, at which OpenBLAS's AVX2 products are three times slower.
 _BATCH, _SMALL_BATCH, _FEW_ROWS = 768, 384, 10_000
-_RATE = 0.03  # higher explores more, until steps undo each other
-_MEMORY_EPOCHS = 60  # over which weights decay: fewer guard against overfitting, and blur detail
+# A step is a random walk as well as a descent. Weights that stray too far make a rough function, so
+# the rate falls as the root of the steps that they remember. Higher rates explore more.
+_RATE_OF_ONE_STEP, _MOST_RATE = 1.25, 0.03
+# Weights decay over this many epochs, divided by the error so far, within these bounds. Fewer guard
+# against fitting noise, and blur detail.
+_MEMORY, _MEMORY_EPOCHS = 2.0, (10, 400)
+_MOST_DECAY = 2e-3  # more would forget a few rows before they had been learnt
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,6 @@ class DenseSize:
     weights: int
     batch: int
     cycles: tuple[int, ...]  # the steps of each
-    rate: float = _RATE
 
     @staticmethod
     def of(rows: int, p: int, k: int, budget: int) -> "DenseSize":
@@ -47,9 +51,11 @@ class DenseSize:
     def steps(self) -> int:
         return sum(self.cycles)
 
-    def decay(self, rows: int) -> float:
-        """Of each weight in a step. The cap leaves a few rows time to be learnt at all."""
-        return min(self.batch / (_MEMORY_EPOCHS * rows), 2e-3)
+    def rate_and_decay(self, rows: int, error: float) -> tuple[float, float]:
+        """For this normalised error on unseen rows. The decay is a weight's loss in one step."""
+        epochs = np.clip(_MEMORY / (error + 1e-300), *_MEMORY_EPOCHS)
+        decay = float(np.clip(self.batch / (epochs * rows), 1 / self.steps, _MOST_DECAY))
+        return min(_RATE_OF_ONE_STEP * (1 / self.steps + decay) ** 0.5, _MOST_RATE), decay
 
 
 def _weights(*sizes: int) -> int:

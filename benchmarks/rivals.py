@@ -1,0 +1,67 @@
+"""What people with many simulator rows train today: a small neural network, or boosted trees.
+
+Each takes standardised rows, and returns a function that predicts on one core, and its bytes.
+"""
+
+import time
+
+import numpy as np
+
+WIDTH, DEPTH, BATCH, PEAK_RATE, WARM_UP = 128, 4, 512, 5e-3, 0.03
+
+
+def mlp(X, Y, seconds):
+    """PyTorch on one core, where it does most with a CPU second. The rate follows the CPU clock."""
+    import torch
+    from torch import nn
+
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    torch.manual_seed(0)
+    layers = []
+    for inputs in (X.shape[1], *[WIDTH] * (DEPTH - 1)):
+        layers += [nn.Linear(inputs, WIDTH), nn.GELU()]
+    network = nn.Sequential(*layers, nn.Linear(WIDTH, Y.shape[1]))
+    optimiser = torch.optim.Adam(network.parameters(), betas=(0.9, 0.99), fused=True)
+    X, Y = torch.tensor(X, dtype=torch.float32), torch.tensor(Y, dtype=torch.float32)
+
+    def batches():
+        while True:
+            yield from torch.randperm(len(X)).split(BATCH)
+
+    started = time.process_time()
+    for rows in batches():
+        done = (time.process_time() - started) / seconds
+        if done >= 1:
+            break
+        warmth = min(done / WARM_UP, (1 - done) / (1 - WARM_UP))
+        optimiser.param_groups[0]["lr"] = PEAK_RATE * warmth
+        optimiser.zero_grad()
+        nn.functional.mse_loss(network(X[rows]), Y[rows]).sqrt().backward()
+        optimiser.step()
+
+    @torch.inference_mode()
+    def predict(points):
+        pieces = torch.tensor(points, dtype=torch.float32).split(1024)  # which stay in the cache
+        return torch.cat([network(piece) for piece in pieces]).numpy()
+
+    return predict, sum(4 * weights.numel() for weights in network.parameters())
+
+
+def lightgbm(X, Y, seconds):
+    """Trees of 255 leaves. Each output's grow until it has had its share of the CPU seconds."""
+    import lightgbm as lgb
+
+    settings = {"num_leaves": 255, "learning_rate": 0.1, "num_threads": 1, "verbose": -1}
+    boosters = []
+    for y in Y.T:
+        until = time.process_time() + seconds / Y.shape[1]
+        booster = lgb.Booster(settings, lgb.Dataset(X, y, params=settings))
+        while time.process_time() < until:
+            booster.update()
+        boosters.append(booster)
+
+    def predict(points):
+        return np.column_stack([booster.predict(points, num_threads=1) for booster in boosters])
+
+    return predict, sum(len(booster.model_to_string()) for booster in boosters)
