@@ -14,9 +14,9 @@ from bigemu.maths.neural.error_scale import ErrorScale
 
 _KNOTS = 512  # levels at which quantiles are stored: more interpolate better, and take room
 _TINY = 1e-40  # in standardised units: keeps a variance positive where every error is zero
-# The rows in each class of a bend, and the most classes. More classes follow the tails more closely,
+# The rows in each class of a bend, and the most classes. More classes follow the tails closer,
 # and each has a less certain quantile.
-_CLASS_ROWS, _MOST_CLASSES = 1000, 10
+_CLASS_ROWS, _MOST_CLASSES = 200, 10
 _OF_THE_ROWS = slice(2, None)  # the terms of the mix that hold the noise
 
 
@@ -75,7 +75,7 @@ def features(
 
 
 def fit_mix(F: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The mix (terms, k) of greatest normal likelihood, by a fixed count of multiplicative updates."""
+    """The mix (terms, k) of greatest normal likelihood, by counted multiplicative updates."""
     squares, w = np.square(errors) + _TINY, weights[:, None] / weights.sum()
     mix = (w * squares).sum(axis=0) / ((w * F).sum(axis=1) * len(F) + 1e-300)
     mix *= F.any(axis=1)

@@ -109,7 +109,7 @@ class _Timing:
         yield Stage("solve and calibrate", seconds, seconds)
 
     def _learning(self) -> Iterator[Stage]:
-        """A trend that is only tried may stop after its first cycle; one that wins spares tuning."""
+        """A trend that is only tried may be given up after its first cycle."""
         plan, size = self.plan, self.plan.dense
         products = 6 * size.weights * size.batch * self.speed.products["float32"]
         step = _STEP_SECONDS + products / min(local_threads(), SHARDS)

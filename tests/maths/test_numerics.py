@@ -13,6 +13,7 @@ from scipy.stats import multivariate_normal
 
 from bigemu.maths import blas, likelihood
 from bigemu.maths.basis import Basis, Metric
+from bigemu.maths.calibration import bend_factors, fit_bend
 from bigemu.maths.kernels import KERNELS, SMOOTH_TO_ROUGH, Kernel
 from bigemu.maths.likelihood import Sample
 from bigemu.maths.moments import Moments
@@ -236,3 +237,14 @@ def test_routing_matches_a_sort_of_every_distance(p, count):
     for index, own, weights in router.route(points):
         found[own, index] = weights
     np.testing.assert_allclose(found, expected / expected.sum(axis=1, keepdims=True), atol=1e-9)
+
+
+def test_a_bend_gives_small_and_large_variances_one_coverage():
+    rng = np.random.default_rng(0)
+    variance = np.exp(rng.uniform(-9, 0, (2, 20_000, 1)))
+    errors = variance**0.6 * rng.standard_normal(variance.shape)
+    bend = fit_bend(variance[0], errors[0], np.ones(20_000))
+    ratios = (np.abs(errors[1]) / np.sqrt(variance[1] * bend_factors(variance[1], bend))).ravel()
+    inside = ratios < np.quantile(ratios, 0.95)
+    for rows in np.split(np.argsort(variance[1].ravel()), 5):
+        assert inside[rows].mean() == pytest.approx(0.95, abs=0.015)
