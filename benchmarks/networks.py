@@ -1,7 +1,7 @@
 """Default fits to five public simulators, beside a neural network and LightGBM.
 
-Each rival gets the CPU seconds that bigemu took. FOLDER keeps the simulators' runs, which take a few
-minutes to make. Install the simulators and the rivals with `make benchmark-peers`.
+Each rival gets the CPU seconds that bigemu took. FOLDER keeps the simulators' runs, which take a
+few minutes to make. Install the simulators and the rivals with `make benchmark-peers`.
 """
 
 import argparse

@@ -16,7 +16,7 @@ from bigemu.maths.kernels import has_own_distance, is_covariance, stand_in
 from bigemu.maths.likelihood import Mapper, Sample
 from bigemu.maths.network import Network
 from bigemu.maths.patches import Router
-from bigemu.maths.pruning import is_promising
+from bigemu.maths.pruning import CLEAR_RMSE, is_promising
 from bigemu.maths.selection import BasisOutline, cluster_metric, informative
 from bigemu.maths.settings import Settings
 from bigemu.maths.solve import Prior, solve
@@ -107,7 +107,7 @@ def plan_patches(
     """None if a pilot on the held-out rows shows nothing for patches to gain.
 
     With the outputs' `importance`, they must promise a clear gain in the pooled errors. They get
-    only the `modest` capacity, if there is one, unless they win by far.
+    only the `modest` capacity, if there is one, unless that gain is in the RMSE.
     """
     trend = network.basis.trend
     sample = replace(sample, weights=sample.weights / sample.weights.mean())
@@ -153,7 +153,7 @@ def plan_patches(
     if not (settings.refine or promising):
         return None
     decisive = bool(ratio < _DECISIVE)
-    if modest is not None and not decisive:
+    if modest is not None and ratio >= CLEAR_RMSE:
         size, variant = modest, replace(variant, size=modest)
     metric = cluster_metric(variant.shape.metric, trend, settings)
     router = Router.create(metric, sample.X, size.patches, size.overlap)

@@ -1,11 +1,11 @@
-"""Keep only as many patches on a residual as earn their size."""
+"""Keep only those parts of a model that earn their size."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from bigemu.maths.basis import Basis
-from bigemu.maths.gains import Gain
+from bigemu.maths.gains import Gain, is_beyond_chance
 from bigemu.maths.likelihood import Sample
 from bigemu.maths.network import Network
 from bigemu.maths.patches import Patches
@@ -17,6 +17,22 @@ CLEAR_RMSE, CLEAR_MEDIAN = 0.9, 0.5
 _HARMLESS = 1.03  # the rise in RMSE that a clearly lower median is worth
 # Patches are dropped until the RMSE or the median error has risen by this factor.
 _RMSE_SLACK, _MEDIAN_SLACK = 1.01, 1.15
+# Kernels that leave this share of the RMSE on their own rows may have fitted only noise. A lower
+# share catches more of those, and costs more where the held-out rows just missed a real feature.
+_SLIGHT = 0.8
+
+
+def fits_only_noise(network: Network, own: Sample, held: Sample, importance: np.ndarray) -> bool:
+    """Whether it explains little of its own rows, and no more of held-out ones than by chance."""
+    own = own[:8192]
+    mean = np.average(own.N, axis=0, weights=own.weights)
+    left, spread = (
+        np.sqrt(own.weights @ np.square(own.N - fit)) for fit in (network.mean(own.X), mean)
+    )
+    if not len(held) or (left <= _SLIGHT * spread).any():
+        return False
+    errors = held.N - network.mean(held.X)
+    return not is_beyond_chance(held.N - mean, errors, held.weights, importance)
 
 
 def is_clear_gain(before: Gain, after: Gain) -> bool:

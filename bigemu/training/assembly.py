@@ -8,7 +8,7 @@ import numpy as np
 from bigemu.errors import InputError
 from bigemu.maths import assessment
 from bigemu.maths.assessment import Scores, Unseen
-from bigemu.maths.basis import Metric, tiles
+from bigemu.maths.basis import Metric
 from bigemu.maths.calibration import Calibration
 from bigemu.maths.coding import Coding
 from bigemu.maths.mixture import Mixture
@@ -20,14 +20,13 @@ from bigemu.maths.selection import cluster_metric
 from bigemu.maths.settings import Settings
 from bigemu.maths.solve import Prior
 from bigemu.maths.tally import Tally
-from bigemu.runtime.threads import in_lockstep, map_on_threads
+from bigemu.runtime.threads import map_on_threads
 
 _ENOUGH_HELD = 50  # more asks for firmer quantiles, and more often lets training rows stand in
 _DENSE_ROWS = 1000  # up to here, rows that must stand in for held-out ones are left out exactly
 # Training rows on which local errors are measured: more steady them, and each is a prediction.
 _LEVEL_ROWS, _FEWEST_LEVEL_ROWS = 24_576, 8192
 _LEVEL_ROWS_WITH_PATCHES = 65_536
-_SCALE_ROWS = 2**17  # from which the errors' scale is learned, likewise
 
 
 def prior_of(settings: Settings, coding: Coding) -> Prior:
@@ -54,14 +53,6 @@ def make_region(mixture: Mixture, X: np.ndarray, tally: Tally, settings: Setting
     metric = cluster_metric(Metric(basis.metric.origin, finest), basis.trend, settings)
     low, high = settings.scales.transform.bounds(tally.inputs.low, tally.inputs.high)
     return Region.create(metric, X, low, high, tally.used)
-
-
-def learn_error_scale(mixture: Mixture, sample: HashedRows, seed: int) -> ErrorScale:
-    rows, functions = sample.distinct[:_SCALE_ROWS], mixture.networks[0].basis.trend.functions
-    assert functions is not None
-    means = map_on_threads(lambda tile: mixture.mean(rows.X[tile]), tiles(len(rows), 2**14))
-    errors = replace(rows, N=rows.N - np.concatenate(means))
-    return ErrorScale.learn(functions, errors, seed, in_lockstep)
 
 
 def calibrate_streamed(

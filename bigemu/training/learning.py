@@ -11,13 +11,15 @@ from functools import partial
 import numpy as np
 
 from bigemu.data.blocks import Block, Rows
-from bigemu.maths.basis import Metric
+from bigemu.maths.basis import Metric, tiles
 from bigemu.maths.coding import Coding, spread_of
-from bigemu.maths.gains import Gain
+from bigemu.maths.gains import Gain, is_beyond_chance
 from bigemu.maths.likelihood import Sample
+from bigemu.maths.mixture import Mixture
 from bigemu.maths.neighbours import krige_from_neighbours
 from bigemu.maths.neural.dense import DenseFunctions
 from bigemu.maths.neural.descent import Cycle, Descent, Examples
+from bigemu.maths.neural.error_scale import ErrorScale
 from bigemu.maths.reservoir import EVERYTHING, HashedRows, Reservoir
 from bigemu.runtime.threads import in_lockstep, map_on_threads
 from bigemu.runtime.waves import Pass
@@ -28,6 +30,7 @@ from bigemu.training.stream import RowFilter, Stream
 _CHECK_SHARE, _MOST_CHECK_ROWS = 0.04, 12_000  # more judge more surely, and train nothing
 _FIRST_ERROR = 0.05  # supposed until one is measured: more starts with a stronger decay
 _STAGE_STEPS = 5000  # between checkpoints: fewer lose less to a failure, and write more
+_SCALE_ROWS = 2**17  # from which the errors' scale is learned: more steady it, and take memory
 FORECAST_POINTS = 320  # more forecast the patches' error more surely, at a solve each
 _HOPE_POWER = 0.5  # the error may yet fall as this power of the steps: more gives up later
 # The forecast for patches is on the high side, since each will tune its own metric. So the trend
@@ -82,6 +85,27 @@ class _Scaling:
         return LearnedTrend(functions, head / self.factors)
 
 
+@dataclass(frozen=True)
+class _Judged:
+    """A trend, and its errors on the check rows."""
+
+    trend: LearnedTrend
+    errors: np.ndarray
+    gain: Gain
+
+    @staticmethod
+    def of(trend: LearnedTrend, check: Sample, importance: np.ndarray) -> "_Judged":
+        errors = check.N - trend.mean(check.X)
+        return _Judged(trend, errors, Gain.of("learned trend", errors, check.weights, importance))
+
+    def has_progressed(self, before: "_Judged", check: Sample, importance: np.ndarray) -> bool:
+        """One row at a jump can double the RMSE while all the others improve."""
+        if self.gain.error < _PROGRESS * before.gain.error:
+            return True
+        worse = is_beyond_chance(self.errors, before.errors, check.weights, importance)
+        return self.gain.median_error < _SHARPER * before.gain.median_error and not worse
+
+
 def learn_trend(
     stream: Stream, sample: HashedRows, held_groups: Reservoir, plan: Plan
 ) -> tuple[LearnedTrend | None, list[Gain]]:
@@ -89,15 +113,15 @@ def learn_trend(
     runner, coding, size = stream.runner, stream.cleaner.coding, plan.dense
     training, check = _set_checks_aside(sample, held_groups)
     taught, scaling = training(sample), _Scaling.of(sample.X, coding)
-    rows, weights = scaling.examples(taught), check.weights
+    rows = scaling.examples(taught)
     state = Descent.start([plan.coordinates, *size.widths, plan.modelled], plan.settings.seed)
-    best: tuple[LearnedTrend, Gain] | None = None
+    best: _Judged | None = None
     forecast, done = None, 0
     for number, steps in enumerate(size.cycles):
         if number == 1 and plan.collects:
             rows = scaling.examples(_collect(stream, training, plan))
         loss = "each" if coding.components is None else "pooled"
-        error = _FIRST_ERROR if best is None else best[1].error
+        error = _FIRST_ERROR if best is None else best.gain.error
         rate, decay = size.rate_and_decay(plan.taught_rows, error)
         cycle = Cycle(steps, size.batch, rate, decay, loss)
         bounds = np.linspace(0, steps, math.ceil(steps / _STAGE_STEPS) + 1, dtype=int).tolist()
@@ -105,26 +129,29 @@ def learn_trend(
             name = f"learn the trend, to step {done + part.stop:,} of {size.steps:,}"
             state = runner.stage(name, partial(state.after, rows, cycle, part, in_lockstep))
         done, trend = done + steps, scaling.trend(state)
-        found = Gain.of("learned trend", check.N - trend.mean(check.X), weights, coding.importance)
-        progressed = best is None or _has_progressed(best[1], found)
-        if best is None or progressed or found.error < best[1].error:
-            best = trend, found
+        found = _Judged.of(trend, check, coding.importance)
+        progressed = best is None or found.has_progressed(best, check, coding.importance)
+        if best is None or progressed or found.gain.error < best.gain.error:
+            best = found
         if forecast is None and not plan.settings.trend.learned:
             job = partial(_forecast, taught.weighted, check, trend, coding.importance, plan)
             forecast = runner.stage("forecast the patches", job)
         hope = (done / size.steps) ** _HOPE_POWER if progressed else 1
-        if forecast is not None and not best[1].error * hope < _CLEAR_LEAD * forecast.error:
-            return None, [best[1], forecast]
+        if forecast is not None and not best.gain.error * hope < _CLEAR_LEAD * forecast.error:
+            return None, [best.gain, forecast]
         if not progressed:
             break
     assert best is not None
-    return best[0], [] if forecast is None else [best[1], forecast]
+    return best.trend, [] if forecast is None else [best.gain, forecast]
 
 
-def _has_progressed(before: Gain, found: Gain) -> bool:
-    """A few rows at a jump can hold the RMSE still while all the others improve."""
-    sharper = found.median_error < _SHARPER * before.median_error
-    return found.error < (1 / _PROGRESS if sharper else _PROGRESS) * before.error
+def learn_error_scale(mixture: Mixture, sample: HashedRows, seed: int) -> ErrorScale:
+    """`mixture` must be the same to the last bit on any chunks, as training magnifies rounding."""
+    rows, functions = sample.distinct[:_SCALE_ROWS], mixture.networks[0].basis.trend.functions
+    assert functions is not None
+    means = map_on_threads(lambda tile: mixture.mean(rows.X[tile]), tiles(len(rows), 2**14))
+    errors = replace(rows, N=rows.N - np.concatenate(means))
+    return ErrorScale.learn(functions, errors, seed, in_lockstep)
 
 
 def _set_checks_aside(sample: HashedRows, held_groups: Reservoir) -> tuple[RowFilter, Sample]:

@@ -38,8 +38,8 @@ _PATCH_GROWTH_ROWS, _PATCH_GROWTH_POWER = 40, 0.6
 _SAMPLE_ROWS_PER_PATCH = 64  # fewer cannot place a patch's centres
 
 _LEARNED_CENTERS = 64  # beside a learned trend: more slow every prediction, and find little to fit
-# The shares of the budget for patches on such a trend's residual: where a pilot halves its RMSE,
-# and elsewhere. Larger ones gain more digits, take longer, and fit more of what is mere chance.
+# The shares of the budget for patches on such a trend's residual: where a pilot clearly lowers its
+# RMSE, and elsewhere. Larger ones gain more digits, take longer, and fit more by mere chance.
 _LEARNED_PATCH_SHARE, _MODEST_PATCH_SHARE = 1 / 4, 1 / 16
 # The rows that a trend learns from, and their share of the budget, which bounds a fit's memory.
 # More show it rarer features.

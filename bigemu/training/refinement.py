@@ -14,7 +14,13 @@ from bigemu.maths.mixture import Mixture
 from bigemu.maths.network import Network
 from bigemu.maths.patch_tuning import Capacity, plan_patches
 from bigemu.maths.patches import Patches, earned_trust
-from bigemu.maths.pruning import is_clear_gain, needless_patches, stripped, trust_for_median
+from bigemu.maths.pruning import (
+    fits_only_noise,
+    is_clear_gain,
+    needless_patches,
+    stripped,
+    trust_for_median,
+)
 from bigemu.maths.reservoir import EVERYTHING, HashedRows, Reservoir
 from bigemu.maths.solve import Prior, solve
 from bigemu.maths.sums import Factor, Summer
@@ -22,6 +28,8 @@ from bigemu.runtime.threads import map_on_threads
 from bigemu.training import assembly
 from bigemu.training.plan import Plan
 from bigemu.training.stream import RowFilter, Stream
+
+_SILENCING_NUGGET = 1e12  # so much noise that the kernels get no weight, and the trend is left
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,14 @@ class Trained:
         if self.mixture.patches is None:
             return Mixture.of(networks[0])
         return replace(self.mixture, patches=replace(self.mixture.patches, networks=networks))
+
+    def on_sample(self, sample: HashedRows) -> Mixture:
+        """From these rows alone, so free of the rounding that depends on a pass's chunks."""
+        sums = self.learner.sum_in_shards(sample, map_on_threads)
+        mixture = self.solved(self.learner.factors(sums, map_on_threads))
+        if (patches := mixture.patches) is None:
+            return mixture
+        return replace(mixture, patches=replace(patches, trust=patches.trust.round(2)))
 
     def including(self, rows: HashedRows) -> Mixture:
         """With the held-out rows added.
@@ -89,6 +105,13 @@ def sum_and_refine(
     # Patches are planned on a network fitted to the sample alone. That is the same to the last bit
     # however the data is chunked, and tuning would magnify any rounding.
     draft = _fit_sample(basis, sample, prior)
+    if (
+        plan.learns
+        and not plan.learned
+        and fits_only_noise(draft, sample.distinct, rows.weighted, importance)
+    ):
+        prior = replace(prior, nugget=_SILENCING_NUGGET)
+        draft = _fit_sample(basis, sample, prior)
     layout = stream.runner.stage(
         "plan patches",
         lambda: plan_patches(
@@ -106,7 +129,7 @@ def sum_and_refine(
         return learn_global()
     # Where patches already win by far, the network's error is misfit that more rows cannot mend.
     # Nor can they do much for the few weights that combine a learned trend's functions.
-    enough = (layout.decisive or plan.learned) and plan.rows > 2 * len(sample)
+    enough = plan.learned or (layout.decisive and plan.rows > 2 * len(sample))
     plain = None if enough else learn_global()
     network = draft if plain is None else plain.mixture.networks[0]
     targets = Targets(layout.router, network if layout.on_residual else None)

@@ -27,7 +27,7 @@ from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import map_on_threads, one_blas_thread
 from bigemu.store.fitted import Fitted, Memory
 from bigemu.training import assembly
-from bigemu.training.learning import LearnedTrend, learn_trend
+from bigemu.training.learning import LearnedTrend, learn_error_scale, learn_trend
 from bigemu.training.notices import check_trend, report_skill
 from bigemu.training.plan import Plan
 from bigemu.training.preparation import prepare
@@ -122,8 +122,10 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
     region = assembly.make_region(trained.mixture, survey.sample.kept.X, tally, settings)
     scale = None
     if plan.learned and settings.variance == "calibrated":
-        learn_scale = partial(assembly.learn_error_scale, trained.mixture, sample, settings.seed)
-        scale = runner.stage("learn the errors' scale", learn_scale)
+        scale = runner.stage(
+            "learn the errors' scale",
+            lambda: learn_error_scale(trained.on_sample(sample), sample, settings.seed),
+        )
     calibrate = partial(
         assembly.calibrate_streamed, trained.mixture, region, coding, scale=scale, bends=plan.learns
     )

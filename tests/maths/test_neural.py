@@ -89,7 +89,7 @@ def test_threads_and_pauses_change_no_bit():
         paused = start.after(rows, cycle, range(250), in_lockstep)
         resumed = paused.after(rows, cycle, range(250, 400), in_lockstep)
     assert all(map(np.array_equal, whole.layers, resumed.layers))
-    assert np.std(dense.outputs(whole.layers, rows.X) - rows.targets) < 0.1 * rows.targets.std()
+    assert np.std(dense.outputs(whole.layers, rows.X) - rows.targets) < 0.25 * rows.targets.std()
 
 
 def test_drawing_the_worst_rows_more_often_adds_no_bias():

@@ -57,7 +57,7 @@ def quick(monkeypatch):
 def test_the_defaults_learn_a_trend_where_it_wins(default):
     X, y = arm(20_000, 1)
     assert default._fit.has_learned_trend
-    assert error(default, X, y) < 0.0  # measured
+    assert error(default, X, y) < 0.013  # 0.0104 as measured
     inside, std = covered(default, X, y), default.predict(X, return_std=True)[1]
     assert 0.93 < inside.mean() < 0.97
     fifths = np.split(np.argsort(std), 5)
@@ -104,7 +104,7 @@ def test_it_is_stored_whole_and_info_says_what_each_part_gained(default, tmp_pat
 
 
 def test_the_analyses_see_the_function(default):
-    first = bigemu.sobol(default).first_order
+    first = np.ravel(bigemu.sobol(default).first_order)
     assert first[0] < 0.01 < first[1]  # the first joint turns the whole arm
     X, y = arm(2000, 1)
     assert bigemu.validate(default, X, y).normalised_error == pytest.approx(
