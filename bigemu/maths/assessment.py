@@ -119,6 +119,9 @@ def calibrate(
     mix = cal.fit_mix(F, errors, weights)
     if unseen.joint:
         mix[0] = mix[1]
+    if bends and coding.components is not None:
+        # A cell adds up components, so each must be right as it is: it gets no quantiles.
+        mix *= cal.normal_factors(cal.mixed(F, mix), errors, weights)
     variance = cal.mixed(F, mix)
     bend = cal.fit_bend(variance, errors, weights) if bends else None
     variance *= cal.bend_factors(variance, bend)

@@ -96,6 +96,12 @@ def mixed(F: np.ndarray, mix: np.ndarray, without: np.ndarray | None = None) -> 
     return (F * mix[:, None]).sum(axis=0) + _TINY
 
 
+def normal_factors(variance: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Factors (k,) that leave 95% of the errors within 1.96 stds. A wild one cannot sway them."""
+    ratios = (np.square(errors) + _TINY) / variance
+    return np.quantile(ratios, 0.95, axis=0, weights=weights, method="inverted_cdf") / 1.96**2
+
+
 def fit_bend(variance: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
     """Factors on the variance that give its small and its large values the same 95% quantile.
 

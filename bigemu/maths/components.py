@@ -3,7 +3,7 @@
 import numpy as np
 
 AUTO_ABOVE = 64  # outputs; fewer are modelled one by one
-AUTO_FRACTION = 1 - 1e-6  # of the variance: more lowers the truncation error, and adds components
+AUTO_FRACTION = 1 - 1e-8  # of the variance: more lowers the truncation error, and adds components
 AUTO_MOST = 64  # more keep finer detail, and each is one more output to fit and to store
 MOST = 512  # the same bound, when the user gives the count or the fraction
 _SPARE = 16  # further directions: more make the last components truer, and widen each pass

@@ -12,8 +12,8 @@ from bigemu.maths.patches import Patches
 from bigemu.maths.sums import Factor
 
 # Patches are clearly worth their size if they leave under this share of the RMSE, or of the median
-# error. Higher shares buy slighter gains with models that are hundreds of times larger.
-CLEAR_RMSE, CLEAR_MEDIAN = 0.9, 0.5
+# error. Higher shares buy slighter gains with models that are ten times larger and slower.
+CLEAR_RMSE, CLEAR_MEDIAN = 0.75, 0.5
 _HARMLESS = 1.03  # the rise in RMSE that a clearly lower median is worth
 # Patches are dropped until the RMSE or the median error has risen by this factor.
 _RMSE_SLACK, _MEDIAN_SLACK = 1.01, 1.15

@@ -24,6 +24,7 @@ from bigemu.maths.pruning import (
 from bigemu.maths.reservoir import EVERYTHING, HashedRows, Reservoir
 from bigemu.maths.solve import Prior, solve
 from bigemu.maths.sums import Factor, Summer
+from bigemu.maths.trends import FittedFunctions
 from bigemu.runtime.threads import map_on_threads
 from bigemu.training import assembly
 from bigemu.training.plan import Plan
@@ -59,12 +60,14 @@ class Trained:
         """With the held-out rows added.
 
         Each patch keeps the λ that those rows were judged under: on so few rows the evidence can
-        have a second peak, and nothing would be left to check a jump to it.
+        have a second peak, and nothing would be left to check a jump to it. So do kernels beside a
+        learned trend, which leaves them so little that their evidence is nearly flat.
         """
-        patches = self.mixture.patches
+        patches, networks = self.mixture.patches, self.mixture.networks
         priors = None
-        if patches is not None:
-            priors = [replace(self.prior, nugget=n.nugget) for n in patches.networks]
+        if patches is not None or isinstance(networks[0].basis.trend.functions, FittedFunctions):
+            learning = networks if patches is None else patches.networks
+            priors = [replace(self.prior, nugget=network.nugget) for network in learning]
         return self.solved(self.learner.extended(self.factors, rows, map_on_threads), priors)
 
 

@@ -11,7 +11,7 @@ from bigemu.maths.pruning import is_clear_gain
 
 @pytest.mark.parametrize(
     ("rmse", "median", "clear"),
-    [(0.8, 1.0, True), (0.95, 0.8, False), (1.01, 0.1, True), (1.2, 0.1, False)],
+    [(0.7, 1.0, True), (0.95, 0.8, False), (1.01, 0.1, True), (1.2, 0.1, False)],
 )
 def test_a_gain_is_clear_in_the_rmse_or_at_no_cost_in_the_median(rmse, median, clear):
     assert is_clear_gain(Gain("", 1, 1), Gain("", rmse, median)) is clear
@@ -26,7 +26,7 @@ def test_they_stay_only_where_the_trend_misses_and_still_learn(monkeypatch, tmp_
         return X, X[:, 0] + 0.3 * ripples + 0.002 * rng.standard_normal(n)
 
     monkeypatch.setattr(sizes, "MOST_STEPS", 200)
-    emu = bigemu.Emulator(trend="learned", max_model_size="4MB").fit(*runs(12_000, 0))
+    emu = bigemu.Emulator(trend="learned", max_model_size="16MB").fit(*runs(12_000, 0))
     patches = emu._fit.model.mixture.patches.networks
     kept = [patch.basis.centers for patch in patches if len(patch.basis.centers) > 1]
     assert 0 < len(kept) <= len(patches) / 2

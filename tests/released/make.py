@@ -17,7 +17,10 @@ KINDS = {
     "patches": {"n_centers": 6, "refine": True, "kernel": "matern32", "log": ["b"]},
     "network": {"n_centers": 20, "refine": False, "trend": "linear", "variance": "posterior"},
     "exact": {"kernel": "matern52", "n_components": 2},
+    "learned": {"trend": "learned", "refine": True, "log": ["b"]},
+    "warped": {"n_components": 2},
 }
+SINCE = {"learned": 2, "warped": 2}  # the first format of each kind that format 1 did not have
 
 
 def write_source(runs):
@@ -40,7 +43,7 @@ def main():
         runs.round(4).to_csv(f"{folder}/runs.csv", index=False)
         runs = pd.read_csv(f"{folder}/runs.csv")
         for kind, arguments in KINDS.items():
-            write_source(runs[: 40 if kind == "exact" else 150])
+            write_source(runs[: 40 if "n_components" in arguments else 150])
             emu = bigemu.Emulator(**arguments).fit(bigemu.open_data(SOURCE, ["a", "b"], [*outputs]))
             emu.save(f"{folder}/{kind}.zarr")
             np.save(f"{folder}/{kind}.npy", answers(emu))

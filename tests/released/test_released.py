@@ -9,12 +9,14 @@ import pytest
 
 import bigemu
 from bigemu.store.records import FORMAT_VERSION
-from tests.released.make import KINDS, answers, write_source
+from tests.released.make import KINDS, SINCE, answers, write_source
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::bigemu.BigemuWarning")
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize(
+    ("version", "kind"),
+    [(v, kind) for kind in KINDS for v in range(SINCE.get(kind, 1), FORMAT_VERSION + 1)],
+)
 def test_it_gives_the_same_answers_and_knows_its_rows(version, kind, tmp_path):
     shutil.unpack_archive(Path(__file__).with_name(f"format-{version}.tar.xz"), tmp_path)
     emu = bigemu.load(tmp_path / f"{kind}.zarr")

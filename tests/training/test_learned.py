@@ -169,7 +169,7 @@ def test_pure_noise_comes_out_as_the_mean():
     X, y = rng.random((3000, 4)), rng.standard_normal(3000)
     with pytest.warns(bigemu.BigemuWarning, match="no better than the mean"):
         emu = Emulator(max_model_size="1MB").fit(X, y)
-    assert emu.predict(rng.random((1000, 4))).std() < 0.05
+    assert emu.predict(rng.random((1000, 4))).std() < 1e-6
 
 
 def test_one_model_whatever_the_chunks_order_and_workers(quick, cluster_address, monkeypatch):
