@@ -244,6 +244,8 @@ def _check_together(s: Settings, p: int, k: int) -> None:
         "those rows would flatter. Drop it, or drop trend='learned'.": (
             s.every_row and s.trend.learned
         ),
+        f"variance={s.variance!r} does not see the errors of a learned trend, and would be far too "
+        "small. Drop it, or drop trend='learned'.": s.variance != "calibrated" and s.trend.learned,
         f"n_centers='all' forms no sums, so precision={s.precision!r} cannot apply. Drop one.": (
             s.every_row and s.precision in ("float32", "float64")
         ),

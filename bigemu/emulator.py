@@ -17,7 +17,7 @@ from bigemu.data.dataset import Dataset
 from bigemu.data.results import apply, as_matrix
 from bigemu.data.schema import Schema
 from bigemu.data.sources import between_appends, options_of
-from bigemu.errors import BigemuError, InputError
+from bigemu.errors import BigemuError, InputError, warn
 from bigemu.maths import draws
 from bigemu.maths.basis import Metric
 from bigemu.maths.kernels import BuiltIn, Kernel
@@ -67,8 +67,10 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         "linear_spline", "cubic" or "thin_plate". "auto" chooses among the first four.
     length_scale : "auto", float or array of shape (p,), default "auto"
         In the inputs' units. While it is learned, the centres are moved with it.
-    trend : "auto", None, "constant", "linear", "quadratic" or callable, default "auto"
-        The regression mean. "auto" is a constant, or the least that the kernel needs.
+    trend : "auto", "learned", None, "constant", "linear", "quadratic" or callable, default "auto"
+        The regression mean. "learned" takes its functions from a small neural network. "auto"
+        tries that above 2,000 rows, unless other arguments describe the method, and keeps it if
+        it wins. Otherwise it is a constant, or the least that the kernel needs.
     nugget : "auto" or float, default "auto"
         Noise variance over signal variance. 0 is plain least squares.
     signal_variance : "auto", float or array of shape (k,), default "auto"
@@ -97,7 +99,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Attributes
     ----------
     centers_, weights_, kernel_, length_scale_, nugget_
-        Of the global network, in the user's units.
+        Of the global network, in the user's units. Beside a learned trend it is small and untuned.
     n_rows_, n_dropped_ : int
         Rows used, and rows dropped for NaN or infinity.
     update_report_ : dict
@@ -433,6 +435,11 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if from_prior and not self.__sklearn_is_fitted__():
             return self._draw_unfitted(X, count, seed)
         model, schema = self._fit.model, self._fit.schema
+        if from_prior and self._fit.has_learned_trend:
+            warn(
+                "Prior draws vary about the trend, and this one was learned, so they will be close "
+                "to the predictions. Fit with trend='constant' for draws that ignore the rows."
+            )
         values = draws.draw(model, as_matrix(X, schema), count, seed, from_prior)
         return values[:, 0] if schema.flat else values
 

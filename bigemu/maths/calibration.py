@@ -17,6 +17,10 @@ _TINY = 1e-40  # in standardised units: keeps a variance positive where every er
 # The rows in each class of a bend, and the most classes. More classes follow the tails closer,
 # and each has a less certain quantile.
 _CLASS_ROWS, _MOST_CLASSES = 200, 10
+_END_SHARE = 0.005  # of the rows lie beyond each end of a bend: fewer extrapolate it further
+# The power of the variance that a bend may reach. Classes of nearly one variance differ by chance,
+# and a higher power would make the std jagged there.
+_STEEPEST = 3.0
 _OF_THE_ROWS = slice(2, None)  # the terms of the mix that hold the noise
 
 
@@ -106,28 +110,43 @@ def fit_bend(variance: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> n
     """Factors on the variance that give its small and its large values the same 95% quantile.
 
     The likeliest variance does not, since errors have heavier tails where they are large. Returns
-    the logarithms of some variances and of their factors, shape (2, classes, k).
+    the logarithms of some variances and of their factors, shape (2, knots, k).
     """
     classes = min(len(errors) // _CLASS_ROWS, _MOST_CLASSES)
     if classes < 2:
         return None
-    ratios, bend = (np.square(errors) + _TINY) / variance, np.empty((2, classes, errors.shape[1]))
+    columns = zip(np.log(variance).T, np.log(np.square(errors) + _TINY).T, strict=True)
+    return np.stack([_bend_one(logs, e - logs, weights, classes) for logs, e in columns], axis=-1)
 
-    def quantile(rows: np.ndarray, column: int) -> float:
-        return np.quantile(ratios[rows, column], 0.95, weights=weights[rows], method="inverted_cdf")
 
-    for column, order in enumerate(np.argsort(variance, axis=0, kind="stable").T):
-        overall = quantile(order, column)
-        for index, rows in enumerate(np.array_split(order, classes)):
-            middle = variance[rows[len(rows) // 2], column]
-            bend[:, index, column] = np.log([middle, quantile(rows, column) / overall])
-    # Classes of nearly one variance differ by chance, and must not make the std jagged.
-    levels = np.maximum.accumulate(bend.sum(axis=0), axis=0)
-    steepest = 2 * np.diff(bend[0], axis=0)
-    rises = np.minimum(np.diff(levels, axis=0), steepest)
-    levels = np.cumsum(np.vstack([np.zeros(errors.shape[1]), rises]), axis=0)
-    bend[1] = levels - bend[0] + (bend.sum(axis=0) - levels).mean(axis=0)
-    return bend
+def _bend_one(
+    logs: np.ndarray, ratios: np.ndarray, weights: np.ndarray, classes: int
+) -> np.ndarray:
+    """From the logarithms of one output's variances, and of its squared errors over them.
+
+    The bend is a power law, which reaches past the outer classes, and as much of each class's
+    departure from it as its rows can vouch for.
+    """
+
+    def quantile(values: np.ndarray, rows: np.ndarray) -> float:
+        return np.quantile(values[rows], 0.95, weights=weights[rows], method="inverted_cdf")
+
+    order = np.argsort(logs, kind="stable")
+    members, overall = np.array_split(order, classes), quantile(ratios, order)
+    middles = np.array([logs[rows[len(rows) // 2]] for rows in members])
+    knots = np.r_[np.quantile(logs, _END_SHARE), middles, np.quantile(logs, 1 - _END_SHARE)]
+    offsets, factors = knots - middles.mean(), np.zeros(len(knots))
+    trust = len(members[0]) / (len(members[0]) + _CLASS_ROWS)
+    for _ in range(2):  # the first round moves the rows within a class, and so its quantile
+        bent = ratios - np.interp(logs, knots, factors)
+        left = np.array([quantile(bent, rows) for rows in members]) - overall
+        slope = offsets[1:-1] @ left / (np.square(offsets[1:-1]).sum() + 1e-12)
+        line = left.mean() + np.clip(slope, -1, _STEEPEST - 1) * offsets
+        factors += line + trust * np.pad(left - line[1:-1], 1, mode="edge")
+    levels = np.maximum.accumulate(knots + factors)
+    rises = np.minimum(np.diff(levels), _STEEPEST * np.diff(knots))
+    tamed = np.cumsum(np.r_[0, rises]) - knots
+    return np.array([knots, tamed + (factors - tamed)[1:-1].mean()])
 
 
 def bend_factors(variance: np.ndarray, bend: np.ndarray | None) -> np.ndarray | float:

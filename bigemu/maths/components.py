@@ -3,7 +3,9 @@
 import numpy as np
 
 AUTO_ABOVE = 64  # outputs; fewer are modelled one by one
-AUTO_FRACTION = 1 - 1e-8  # of the variance: more lowers the truncation error, and adds components
+# The least share of the variance that is kept, and the most, if its components are this far above
+# the noise. More lowers the truncation error, and adds components.
+_AUTO_FRACTIONS, _ABOVE_NOISE = (0.9999, 1 - 1e-8), 10
 AUTO_MOST = 64  # more keep finer detail, and each is one more output to fit and to store
 MOST = 512  # the same bound, when the user gives the count or the fraction
 _SPARE = 16  # further directions: more make the last components truer, and widen each pass
@@ -15,7 +17,7 @@ def starting_subspace(sample: np.ndarray, wanted: int | float | str, seed: int) 
     wide = n < k
     variances, vectors = np.linalg.eigh(sample @ sample.T if wide else sample.T @ sample)
     variances, vectors = np.maximum(variances[::-1], 0), vectors[:, ::-1]
-    count = _count(variances, variances.sum(), wanted)
+    count = _count(variances, variances.sum(), wanted, noise=0.0)
     size = min(k, count + _SPARE + (count if isinstance(wanted, float) else 0))
     Q = np.random.default_rng(seed).standard_normal((k, size))
     known = min(size, np.count_nonzero(variances > 1e-12 * variances[0]))
@@ -35,7 +37,9 @@ def principal(
         return Q.T[:1] * 1e-100, np.zeros(len(Q))
     kept = values > 1e-13 * values[-1]
     V, spreads, _ = np.linalg.svd(CQ @ vectors[:, kept] / np.sqrt(values[kept]), False)
-    c = _count(spreads**2, diagonal.sum(), wanted)
+    # Noise fills every direction, so the faintest of those that the runs could span measures it.
+    faintest = spreads[-1] ** 2 if len(spreads) >= min(Q.shape[1], n - 1) else 0.0
+    c = _count(spreads**2, diagonal.sum(), wanted, noise=faintest)
     V = V[:, :c] * np.sign(V[np.abs(V[:, :c]).argmax(axis=0), np.arange(c)])
     components = np.ascontiguousarray((V * spreads[:c]).T)
     left_out = np.maximum(diagonal - np.square(components).sum(axis=0), 0)
@@ -43,9 +47,15 @@ def principal(
     return components, left_out * (n + c) / max(n - c, 1)
 
 
-def _count(variances: np.ndarray, total: float, wanted: int | float | str) -> int:
+def _count(variances: np.ndarray, total: float, wanted: int | float | str, noise: float) -> int:
     if isinstance(wanted, int):
         return min(wanted, len(variances))
-    fraction, most = (AUTO_FRACTION, AUTO_MOST) if isinstance(wanted, str) else (wanted, MOST)
-    enough = int(np.searchsorted(np.cumsum(variances), fraction * total)) + 1
-    return min(enough, most, len(variances))
+
+    def holding(fraction: float) -> int:
+        return min(int(np.searchsorted(np.cumsum(variances), fraction * total)) + 1, len(variances))
+
+    if not isinstance(wanted, str):
+        return min(holding(wanted), MOST)
+    clear = int(np.count_nonzero(variances > _ABOVE_NOISE * noise))
+    least, most = map(holding, _AUTO_FRACTIONS)
+    return min(max(least, min(clear, most)), AUTO_MOST)

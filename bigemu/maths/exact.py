@@ -30,6 +30,8 @@ _POLISH_STEPS = 12
 # Of a field's components, only those that hold this share of its variance are tuned on, and only
 # the first few try a second kernel. More of either take longer, for ever fainter patterns.
 _TUNED_SHARE, _JUDGES = 0.9999, 4
+# A warp needs this many rows. On fewer it would still lower the error, and flatter the intervals.
+_WARP_ROWS, _WARP_ROWS_PER_INPUT = 60, 10
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,8 @@ def select_shares(
     if importance is not None:
         leading = int(np.searchsorted(np.cumsum(importance), _TUNED_SHARE)) + 1
         rows = replace(rows, N=rows.N[:, :leading])
-    warps = is_field and settings.method_is_open
+    plenty = len(sample) >= _WARP_ROWS + _WARP_ROWS_PER_INPUT * sample.X.shape[1]
+    warps = is_field and plenty and settings.method_is_open
     shapes = starting_shapes(informative(rows), trend, settings, mapper, nugget=nugget, warps=warps)
     ranked = np.argsort([shape.cost for shape in shapes], kind="stable")
     n, k = sample.N.shape

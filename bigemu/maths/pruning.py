@@ -17,22 +17,15 @@ CLEAR_RMSE, CLEAR_MEDIAN = 0.75, 0.5
 _HARMLESS = 1.03  # the rise in RMSE that a clearly lower median is worth
 # Patches are dropped until the RMSE or the median error has risen by this factor.
 _RMSE_SLACK, _MEDIAN_SLACK = 1.01, 1.15
-# Kernels that leave this share of the RMSE on their own rows may have fitted only noise. A lower
-# share catches more of those, and costs more where the held-out rows just missed a real feature.
-_SLIGHT = 0.8
 
 
-def fits_only_noise(network: Network, own: Sample, held: Sample, importance: np.ndarray) -> bool:
-    """Whether it explains little of its own rows, and no more of held-out ones than by chance."""
-    own = own[:8192]
-    mean = np.average(own.N, axis=0, weights=own.weights)
-    left, spread = (
-        np.sqrt(own.weights @ np.square(own.N - fit)) for fit in (network.mean(own.X), mean)
-    )
-    if not len(held) or (left <= _SLIGHT * spread).any():
+def fits_only_noise(network: Network, held: Sample, importance: np.ndarray) -> bool:
+    """Whether it is worse than the outputs' mean, zero: on each, and beyond chance on all."""
+    if not len(held):
         return False
     errors = held.N - network.mean(held.X)
-    return not is_beyond_chance(held.N - mean, errors, held.weights, importance)
+    on_each = (held.weights @ np.square(errors) >= held.weights @ np.square(held.N)).all()
+    return bool(on_each) and is_beyond_chance(errors, held.N, held.weights, importance)
 
 
 def is_clear_gain(before: Gain, after: Gain) -> bool:

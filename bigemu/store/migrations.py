@@ -14,7 +14,7 @@ from bigemu.store.records import Record
 
 def _from_1(record: Record) -> Record:
     """Format 2 added learned trends, the bend of the variance, and what each part gained."""
-    added = {"calibration/bend": None, "fit/gains": [], "fit/trial": []}
+    added: dict[str, object] = {"calibration/bend": None, "fit/gains": [], "fit/trial": []}
     return replace(record, attrs={**record.attrs, "values": {**record.attrs["values"], **added}})
 
 

@@ -16,7 +16,7 @@ from bigemu.store.fitted import Fitted, Memory
 from bigemu.training import assembly
 from bigemu.training.cleaner import Cleaner
 from bigemu.training.notices import report_rows
-from bigemu.training.plan import Plan
+from bigemu.training.plan import TAUGHT_ROWS, Plan
 from bigemu.training.preparation import standardised
 from bigemu.training.refinement import Trained
 from bigemu.training.stages import train
@@ -29,6 +29,7 @@ _SLIGHT_SHARE = 0.01  # of the rows: ungrouped held-out rows this few hardly mov
 # Components are outgrown if they miss this share of the variance, and this multiple of what was
 # expected. Less notices new patterns sooner, and raises more false alarms.
 _NOTABLE_SHARE, _TIMES_EXPECTED = 1e-3, 4
+_TREND_GROWTH = 4  # in the rows, before a warning: less warns of slighter losses
 
 
 def absorb(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) -> Fitted:
@@ -49,7 +50,19 @@ def absorb(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) ->
             )
         if reason := outgrown_components(fitted, survey):
             warn(f"{reason} The intervals widen to match; a fit on all the rows would do better.")
+        if _outgrows_trend(fitted, survey.tally.used):
+            warn(
+                "Further rows only refit the weights of a learned trend, and there are now "
+                f"{_TREND_GROWTH} times those it was learned from. A fit on all would do better."
+            )
         return add_rows(runner, fitted, data, survey, settings)[0]
+
+
+def _outgrows_trend(fitted: Fitted, n_new: int) -> bool:
+    """True for the one batch that crosses the line."""
+    then, now = (fitted.placed or fitted.model.region).n_rows, fitted.tally.used
+    crosses = now < _TREND_GROWTH * then <= now + n_new
+    return fitted.has_learned_trend and then < TAUGHT_ROWS and crosses
 
 
 def survey_new(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) -> Survey:

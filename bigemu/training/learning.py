@@ -12,13 +12,14 @@ import numpy as np
 
 from bigemu.data.blocks import Block, Rows
 from bigemu.maths.basis import Metric, tiles
+from bigemu.maths.clusters import distinct
 from bigemu.maths.coding import Coding, spread_of
 from bigemu.maths.gains import Gain, is_beyond_chance
 from bigemu.maths.likelihood import Sample
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.neighbours import krige_from_neighbours
 from bigemu.maths.neural.dense import DenseFunctions
-from bigemu.maths.neural.descent import Cycle, Descent, Examples
+from bigemu.maths.neural.descent import Descent, Examples, Loss, Schedule
 from bigemu.maths.neural.error_scale import ErrorScale
 from bigemu.maths.reservoir import EVERYTHING, HashedRows, Reservoir
 from bigemu.runtime.threads import in_lockstep, map_on_threads
@@ -28,6 +29,7 @@ from bigemu.training.plan import Plan
 from bigemu.training.stream import RowFilter, Stream
 
 _CHECK_SHARE, _MOST_CHECK_ROWS = 0.04, 12_000  # more judge more surely, and train nothing
+_FEW_INPUTS = 1000  # with fewer distinct points no trend is tried, as kernels can cover them all
 _FIRST_ERROR = 0.05  # supposed until one is measured: more starts with a stronger decay
 _STAGE_STEPS = 5000  # between checkpoints: fewer lose less to a failure, and write more
 _SCALE_ROWS = 2**17  # from which the errors' scale is learned: more steady it, and take memory
@@ -79,8 +81,9 @@ class _Scaling:
         columns = (rows.X - self.origin) / self.spread, targets, weights / weights.mean()
         return Examples(*(values.astype(np.float32) for values in columns))
 
-    def trend(self, state: Descent) -> LearnedTrend:
+    def trend(self, state: Descent, rows: Examples) -> LearnedTrend:
         *body, head = (layer.astype(float) for layer in state.layers)
+        body[0][:-1] *= np.ptp(rows.X, axis=0)[:, None] > 0  # a constant's weights stay random
         functions = DenseFunctions(self.origin, self.spread, tuple(body))
         return LearnedTrend(functions, head / self.factors)
 
@@ -111,6 +114,8 @@ def learn_trend(
 ) -> tuple[LearnedTrend | None, list[Gain]]:
     """The trend, unless it was only tried and has lost; and the figures that decided that."""
     runner, coding, size = stream.runner, stream.cleaner.coding, plan.dense
+    if not plan.settings.trend.learned and len(distinct(sample.X, _FEW_INPUTS)) < _FEW_INPUTS:
+        return None, []
     training, check = _set_checks_aside(sample, held_groups)
     taught, scaling = training(sample), _Scaling.of(sample.X, coding)
     rows = scaling.examples(taught)
@@ -120,21 +125,21 @@ def learn_trend(
     for number, steps in enumerate(size.cycles):
         if number == 1 and plan.collects:
             rows = scaling.examples(_collect(stream, training, plan))
-        loss = "each" if coding.components is None else "pooled"
+        loss: Loss = "each" if coding.components is None else "pooled"
         error = _FIRST_ERROR if best is None else best.gain.error
         rate, decay = size.rate_and_decay(plan.taught_rows, error)
-        cycle = Cycle(steps, size.batch, rate, decay, loss)
+        cycle = Schedule(steps, size.batch, rate, decay, loss)
         bounds = np.linspace(0, steps, math.ceil(steps / _STAGE_STEPS) + 1, dtype=int).tolist()
         for part in map(range, bounds, bounds[1:]):
             name = f"learn the trend, to step {done + part.stop:,} of {size.steps:,}"
             state = runner.stage(name, partial(state.after, rows, cycle, part, in_lockstep))
-        done, trend = done + steps, scaling.trend(state)
+        done, trend = done + steps, scaling.trend(state, rows)
         found = _Judged.of(trend, check, coding.importance)
         progressed = best is None or found.has_progressed(best, check, coding.importance)
         if best is None or progressed or found.gain.error < best.gain.error:
             best = found
         if forecast is None and not plan.settings.trend.learned:
-            job = partial(_forecast, taught.weighted, check, trend, coding.importance, plan)
+            job = partial(_forecast, taught.weighted, check, trend, coding.importance, plan=plan)
             forecast = runner.stage("forecast the patches", job)
         hope = (done / size.steps) ** _HOPE_POWER if progressed else 1
         if forecast is not None and not best.gain.error * hope < _CLEAR_LEAD * forecast.error:

@@ -60,14 +60,16 @@ class Trained:
         """With the held-out rows added.
 
         Each patch keeps the λ that those rows were judged under: on so few rows the evidence can
-        have a second peak, and nothing would be left to check a jump to it. So do kernels beside a
-        learned trend, which leaves them so little that their evidence is nearly flat.
+        have a second peak, and nothing would be left to check a jump to it. Beside a learned trend
+        σ² is kept too: rows that it never saw would raise that, and with it the calibrated std.
         """
         patches, networks = self.mixture.patches, self.mixture.networks
         priors = None
-        if patches is not None or isinstance(networks[0].basis.trend.functions, FittedFunctions):
+        if isinstance(networks[0].basis.trend.functions, FittedFunctions):
             learning = networks if patches is None else patches.networks
-            priors = [replace(self.prior, nugget=network.nugget) for network in learning]
+            priors = [replace(self.prior, nugget=n.nugget, signal=n.signal) for n in learning]
+        elif patches is not None:
+            priors = [replace(self.prior, nugget=n.nugget) for n in patches.networks]
         return self.solved(self.learner.extended(self.factors, rows, map_on_threads), priors)
 
 
@@ -108,11 +110,7 @@ def sum_and_refine(
     # Patches are planned on a network fitted to the sample alone. That is the same to the last bit
     # however the data is chunked, and tuning would magnify any rounding.
     draft = _fit_sample(basis, sample, prior)
-    if (
-        plan.learns
-        and not plan.learned
-        and fits_only_noise(draft, sample.distinct, rows.weighted, importance)
-    ):
+    if plan.learns and not plan.learned and fits_only_noise(draft, rows.weighted, importance):
         prior = replace(prior, nugget=_SILENCING_NUGGET)
         draft = _fit_sample(basis, sample, prior)
     layout = stream.runner.stage(

@@ -113,8 +113,8 @@ class _Timing:
         plan, size = self.plan, self.plan.dense
         products = 6 * size.weights * size.batch * self.speed.products["float32"]
         step = _STEP_SECONDS + products / min(local_threads(), SHARDS)
-        seconds = (_COMPILING_SECONDS + steps * step for steps in (size.steps, size.cycles[0]))
-        yield Stage("learn the trend", *seconds)
+        most, least = (_COMPILING_SECONDS + n * step for n in (size.steps, size.cycles[0]))
+        yield Stage("learn the trend", most, least)
         if plan.collects:
             cleaner = first_survey(self.data, plan.settings)[0]
             job = collecting_pass(cleaner, RowFilter(holdout_rule(2)), plan)

@@ -8,7 +8,7 @@ import pytest
 
 from bigemu.maths.likelihood import Sample
 from bigemu.maths.neural import dense, descent, loops, steps
-from bigemu.maths.neural.descent import Cycle, Descent, Examples, one_by_one
+from bigemu.maths.neural.descent import Descent, Examples, Schedule, one_by_one
 from bigemu.maths.neural.error_scale import ErrorScale
 from bigemu.maths.neural.soap import Soap
 from bigemu.maths.trends import UserFunctions
@@ -83,7 +83,7 @@ def test_the_compiled_optimiser_moves_as_the_plain_one_does(shape):
 
 def test_threads_and_pauses_change_no_bit():
     rows, start = waves(500), Descent.start([2, *[8] * DEPTH, 1], 0)
-    cycle = Cycle(400, 64, 0.03, 1e-4, "each")
+    cycle = Schedule(400, 64, 0.03, 1e-4, "each")
     whole = start.after(rows, cycle, range(400), one_by_one)
     with dask.config.set(num_workers=2):
         paused = start.after(rows, cycle, range(250), in_lockstep)
@@ -96,7 +96,7 @@ def test_drawing_the_worst_rows_more_often_adds_no_bias():
     """At one input, a tenth of the rows are far from the others. The answer is still their mean."""
     targets = np.where(np.arange(1000) % 10, 0, 5).astype(np.float32)[:, None]
     rows = Examples(np.zeros_like(targets), targets, np.ones(1000, np.float32))
-    cycle, start = Cycle(1000, 256, 0.01, 0, "each"), Descent.start([1, *[8] * DEPTH, 1], 0)
+    cycle, start = Schedule(1000, 256, 0.01, 0, "each"), Descent.start([1, *[8] * DEPTH, 1], 0)
     trained = start.after(rows, cycle, range(1000), one_by_one)
     assert trained.misses[::10].mean() > 3 * trained.misses[1::10].mean()
     assert dense.outputs(trained.layers, rows.X[:1]).item() == pytest.approx(0.5, abs=0.03)

@@ -1,12 +1,15 @@
 """Patches must earn their size."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import bigemu
 from bigemu.maths.gains import Gain
+from bigemu.maths.likelihood import Sample
 from bigemu.maths.neural import sizes
-from bigemu.maths.pruning import is_clear_gain
+from bigemu.maths.pruning import fits_only_noise, is_clear_gain
 
 
 @pytest.mark.parametrize(
@@ -37,3 +40,13 @@ def test_they_stay_only_where_the_trend_misses_and_still_learn(monkeypatch, tmp_
     assert before < 0.9 * emu._fit.gains[-2].error * y.std()
     after = np.std(bigemu.load(tmp_path / "m").partial_fit(*runs(3000, 2)).predict(X) - y)
     assert after < 1.02 * before
+
+
+@pytest.mark.parametrize(("slope", "noise_only"), [(0.15, False), (0.0, False), (-0.5, True)])
+def test_a_weak_signal_is_not_taken_for_noise(slope, noise_only):
+    """Only a network that is clearly worse than the mean is."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((250, 1))
+    held = Sample(X, 0.15 * X + rng.standard_normal(X.shape), np.ones(250))
+    network = SimpleNamespace(mean=lambda X: slope * X)
+    assert fits_only_noise(network, held, np.ones(1)) is noise_only

@@ -26,7 +26,7 @@ def absorbed(n, seed):
 
 def test_a_small_ensemble_of_spectra(monkeypatch, tmp_path):
     X, Y = absorbed(2000, 1)
-    emu = bigemu.Emulator().fit(*absorbed(100, 0))
+    emu = bigemu.Emulator().fit(*absorbed(200, 0))
     lower, upper = emu.predict_interval(X)
     assert 0.9 < np.mean((lower <= Y) & (upper >= Y)) < 0.99
     slopes = [(emu.predict(X[:9] + h) - emu.predict(X[:9] - h)) / 2e-4 for h in 1e-4 * np.eye(4)]
@@ -36,5 +36,5 @@ def test_a_small_ensemble_of_spectra(monkeypatch, tmp_path):
     np.testing.assert_allclose(bigemu.load(tmp_path / "m").predict(X), emu.predict(X), atol=1e-9)
 
     monkeypatch.setattr(exact.Settings, "method_is_open", False)
-    unwarped = bigemu.Emulator().fit(*absorbed(100, 0))
+    unwarped = bigemu.Emulator().fit(*absorbed(200, 0))
     assert np.std(emu.predict(X) - Y) < 0.4 * np.std(unwarped.predict(X) - Y)

@@ -151,7 +151,7 @@ def test_damage_is_reported_and_can_be_rolled_back(store, tmp_path, name, damage
 
 @pytest.mark.parametrize(
     ("damage", "message"),
-    [(truncate, "damaged"), (edit(b'_version": 1', b'_version": 2'), "Upgrade bigemu")],
+    [(truncate, "damaged"), (edit(b'format_version": ', b'format_version": 99'), "Upgrade bigemu")],
 )
 def test_an_unreadable_index_is_neither_loaded_nor_overwritten(store, tmp_path, damage, message):
     store.publish(record(1))

@@ -43,7 +43,7 @@ def covered(emu, X, y):
 
 @pytest.fixture(scope="module")
 def default():
-    return Emulator().fit(*arm(6000))
+    return Emulator().fit(*arm(12_000))
 
 
 @pytest.fixture
@@ -57,7 +57,7 @@ def quick(monkeypatch):
 def test_the_defaults_learn_a_trend_where_it_wins(default):
     X, y = arm(20_000, 1)
     assert default._fit.has_learned_trend
-    assert error(default, X, y) < 0.013  # 0.0104 as measured
+    assert error(default, X, y) < 0.0065  # 0.0049 as measured
     inside, std = covered(default, X, y), default.predict(X, return_std=True)[1]
     assert 0.93 < inside.mean() < 0.97
     fifths = np.split(np.argsort(std), 5)
@@ -70,7 +70,7 @@ def test_far_from_the_rows_the_std_is_the_outputs_own(default):
     far = np.full((3, 8), [[3.0], [-40.0], [1e6]])
     mean, std = default.predict(far, return_std=True)
     assert np.isfinite(mean).all() and default.is_outside(far).all()
-    assert (std > 0.95 * arm(6000)[1].std()).all()
+    assert (std > 0.95 * arm(12_000)[1].std()).all()
 
 
 def test_gradients_are_those_of_the_predictions(default):
@@ -104,7 +104,7 @@ def test_it_is_stored_whole_and_info_says_what_each_part_gained(default, tmp_pat
 
 
 def test_the_analyses_see_the_function(default):
-    first = np.ravel(bigemu.sobol(default).first_order)
+    first = list(bigemu.sobol(default).first_order.values())
     assert first[0] < 0.01 < first[1]  # the first joint turns the whole arm
     X, y = arm(2000, 1)
     assert bigemu.validate(default, X, y).normalised_error == pytest.approx(
@@ -166,10 +166,34 @@ def test_it_is_not_tried_where_the_method_is_given(choice, arguments):
 
 def test_pure_noise_comes_out_as_the_mean():
     rng = np.random.default_rng(0)
-    X, y = rng.random((3000, 4)), rng.standard_normal(3000)
+    X, y = rng.random((10_000, 5)), rng.standard_normal(10_000)
     with pytest.warns(bigemu.BigemuWarning, match="no better than the mean"):
-        emu = Emulator(max_model_size="1MB").fit(X, y)
-    assert emu.predict(rng.random((1000, 4))).std() < 1e-6
+        emu = Emulator().fit(X, y)
+    np.testing.assert_allclose(emu.predict(rng.random((1000, 5))), y.mean(), atol=1e-6)
+    assert emu._fit.model.mixture.patches is None
+
+
+def test_it_is_not_tried_on_replicates_of_a_few_points(choice):
+    X, y = arm(27)
+    assert choice(Emulator(), np.tile(X, (200, 1)), np.tile(y, 200)) == (False, 0)
+
+
+def test_a_constant_input_has_no_effect(quick):
+    X, y = front(1000)
+    emu = quick.fit(np.insert(X, 1, 0.5, axis=1), y)
+    points = np.insert(X[:20], 1, 0.5, axis=1)
+    assert np.abs(emu.gradient(points)[:, :, 1]).max() < 1e-9
+
+
+def test_it_says_what_a_learned_trend_cannot_do(quick):
+    X, y = front(2000)
+    emu = quick.fit(X[:400], y[:400]).partial_fit(X[400:1000], y[400:1000])
+    with pytest.warns(bigemu.BigemuWarning, match="4 times those it was learned from"):
+        emu.partial_fit(X[1000:], y[1000:])
+    with pytest.warns(bigemu.BigemuWarning, match="close to the predictions"):
+        emu.sample_y(X[:3], from_prior=True)
+    with pytest.raises(bigemu.BigemuError, match="does not see the errors"):
+        emu.set_params(variance="posterior").fit(X, y)
 
 
 def test_one_model_whatever_the_chunks_order_and_workers(quick, cluster_address, monkeypatch):
@@ -240,6 +264,15 @@ def test_a_field(quick):
     emu, (X, Y) = quick.fit(*spectra(3000, 0)), spectra(2000, 1)
     assert error(emu, X, Y) < 0.01
     assert 0.92 < covered(emu, X, Y).mean() < 0.98
+
+
+def test_components_are_kept_down_to_the_noise_and_no_further():
+    rng = np.random.default_rng(0)
+    X = rng.random((100, 3))
+    Y = (np.sin(3 * X) * [1, 1e-3, 3e-4]) @ rng.standard_normal((3, 200))
+    for noise, count in ((0, 3), (1e-4, 3)):
+        emu = Emulator(kernel="gaussian", length_scale=1.0)
+        assert len(emu.fit(X, Y + noise * rng.standard_normal(Y.shape)).length_scale_) == count
 
 
 def test_updates_keep_it_until_the_rows_have_doubled_and_the_gate_guards_it(quick, tmp_path):

@@ -20,6 +20,9 @@ from bigemu.maths.neural.steps import Arrays, Batch, Shard, differentiate, move
 Job = Callable[[int], None]  # of the step's number
 # Takes phases and a count of steps. In each step, a phase's jobs all end before the next's begin.
 Lockstep = Callable[[Sequence[Sequence[Job]], int], None]
+# "each": the sum of the outputs' RMSEs. "pooled": their one RMSE. "scale": the outputs are the
+# logarithms of Laplace scales, and the targets are the sizes of errors.
+Loss = Literal["each", "pooled", "scale"]
 
 SHARDS = 2  # more would use more cores, in products too small to run at full speed
 _ROUND_STEPS = 250  # between draws: fewer follow the errors more closely, and each reads every row
@@ -43,16 +46,14 @@ class Examples(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Cycle:
-    """A run of steps in which the rate rises quickly, and then falls to nothing."""
+class Schedule:
+    """Of one cycle: a run of steps in which the rate rises quickly, and then falls to nothing."""
 
     steps: int
     batch: int
     rate: float
     decay: float  # the share of each weight that is lost in a step at the full rate
-    # "each": the sum of the outputs' RMSEs. "pooled": their one RMSE. "scale": the outputs are the
-    # logarithms of Laplace scales, and the targets are the sizes of errors.
-    loss: Literal["each", "pooled", "scale"]
+    loss: Loss
 
     def warmth(self, step: int) -> float:
         return min((step + 1) / _WARM_UP_STEPS, 1) * (1 - step / self.steps) ** _COOLING_POWER
@@ -74,7 +75,7 @@ class Descent:
         optimisers = [Soap.for_layer(layer) for layer in layers]
         return Descent(layers, optimisers, np.ones(sizes[-1]), np.empty(0), seed)
 
-    def after(self, rows: Examples, cycle: Cycle, steps: range, lockstep: Lockstep) -> "Descent":
+    def after(self, rows: Examples, cycle: Schedule, steps: range, lockstep: Lockstep) -> "Descent":
         """A copy that has taken these steps of the cycle."""
         state = deepcopy(self)
         if len(state.misses) != len(rows.X):  # other rows, which all start as worse than average
@@ -92,7 +93,7 @@ class _Round:
     Errors are concentrated in a few rows, so those are drawn more often, and weighed down to match.
     """
 
-    def __init__(self, state: Descent, rows: Examples, cycle: Cycle, steps: range) -> None:
+    def __init__(self, state: Descent, rows: Examples, cycle: Schedule, steps: range) -> None:
         self.state, self.cycle, self.steps = state, cycle, steps
         need = state.misses * rows.weights
         chance = rows.weights * np.float32(_EVEN_SHARE / len(need))

@@ -10,7 +10,7 @@ import numpy as np
 from bigemu.maths.basis import tiles
 from bigemu.maths.likelihood import Sample
 from bigemu.maths.neural import dense
-from bigemu.maths.neural.descent import Cycle, Descent, Examples, Lockstep
+from bigemu.maths.neural.descent import Descent, Examples, Lockstep, Schedule
 from bigemu.maths.trends import TrendFunctions
 
 _SIZES = (48, 48)  # more resolve finer changes in the error, and slow every std
@@ -36,12 +36,13 @@ class ErrorScale:
         del pieces
         H -= origin
         H /= spread
-        sizes = np.abs(errors.N)
+        # Coarsely, so that rounding in a field's components is seldom there to be magnified.
+        sizes = 2 ** (np.round(4 * np.log2(np.abs(errors.N) + 1e-300)) / 4)
         typical = sizes.mean(axis=0) + 1e-20
         rows = Examples(H, (sizes / typical).astype(np.float32), np.ones(len(H), np.float32))
         steps = min(_MOST_STEPS, 200 + _EPOCHS * len(H) // _BATCH)
         start = Descent.start([H.shape[1], *_SIZES, len(typical)], seed)
-        cycle = Cycle(steps, _BATCH, _RATE, _DECAY, "scale")
+        cycle = Schedule(steps, _BATCH, _RATE, _DECAY, "scale")
         first, *others = (
             layer.astype(float) for layer in start.after(rows, cycle, range(steps), lockstep).layers
         )

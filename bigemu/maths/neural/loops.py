@@ -13,12 +13,12 @@ from numba.extending import overload, register_jitable
 from bigemu.maths import blas
 from bigemu.maths.neural import steps, sweeps
 
-_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
+_OPTIONS: Any = {"fastmath": {"contract"}, "error_model": "numpy"}
 _compile = numba.njit(nogil=True, **_OPTIONS)
 _sgemm = blas.routine("sgemm", 13)
-_ZERO, _HALF, _ONE, _TWO, _WILDEST = np.float32([0, 0.5, 1, 2, sweeps.WILDEST])
-_NEW_MOMENTUM, _NEW_VARIANCE = np.float32([1 - sweeps.MOMENTUM, 1 - sweeps.VARIANCE])
-_LEAST_VARIANCE, _LEAST_SPREAD = np.float32([1e-30, 1e-12])
+_ZERO, _HALF, _ONE, _TWO, _WILDEST = map(np.float32, (0, 0.5, 1, 2, sweeps.WILDEST))
+_NEW_MOMENTUM, _NEW_VARIANCE = np.float32(1 - sweeps.MOMENTUM), np.float32(1 - sweeps.VARIANCE)
+_LEAST_VARIANCE, _LEAST_SPREAD = np.float32(1e-30), np.float32(1e-12)
 _PLAIN, _TRANSPOSED = ord("N"), ord("T")
 
 
@@ -31,10 +31,13 @@ def _twin(loop: Callable[..., None]) -> Callable[..., None]:
 
 @register_jitable
 def _gemm(
-    A: int, B: int, C: int, shape: tuple[int, int, int], turned: tuple[bool, bool], factors: Any
+    addresses: tuple[int, int, int],
+    shape: tuple[int, int, int],
+    turned: tuple[bool, bool],
+    factors: Any,
 ) -> None:
     """From addresses, so that it is compiled once. Fortran sees each array transposed."""
-    m, k, n = shape
+    (A, B, C), (m, k, n) = addresses, shape
     sizes = np.empty(5, np.intc)
     sizes[0], sizes[1], sizes[2] = n, m, k
     sizes[3], sizes[4] = k if turned[1] else n, m if turned[0] else k
@@ -49,7 +52,7 @@ def _gemm(
 @_twin
 def multiply(A: np.ndarray, B: np.ndarray, factor: float, keep: float, C: np.ndarray) -> None:
     shape, turned = (len(A), len(B), B.shape[1]), (A.flags.f_contiguous, B.flags.f_contiguous)
-    _gemm(A.ctypes.data, B.ctypes.data, C.ctypes.data, shape, turned, (factor, keep))
+    _gemm((A.ctypes.data, B.ctypes.data, C.ctypes.data), shape, turned, (factor, keep))
 
 
 @_twin
