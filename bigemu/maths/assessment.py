@@ -106,6 +106,7 @@ def calibrate(
     shared: bool,
     scale: ErrorScale | None = None,
     bends: bool = False,
+    warped: bool = False,
 ) -> tuple[Calibration, Scores]:
     """`shared` says that these same rows gave `levels`, so each must be taken out of its own."""
     rows, errors, weights = unseen.rows, unseen.errors, unseen.rows.weights
@@ -132,7 +133,8 @@ def calibrate(
 
     # Rows that were only left out one at a time also chose the length scales and the mix, which
     # flatters them. This is Akaike's final prediction error for that many parameters.
-    tuned = min(rows.X.shape[1] + len(F), len(rows) / 3) if unseen.joint else 0
+    parameters = (2 if warped else 1) * rows.X.shape[1] + len(F)
+    tuned = min(parameters, len(rows) / 3) if unseen.joint else 0
     optimism = (len(rows) + tuned) / (len(rows) - tuned)
 
     def fitted(chosen: np.ndarray) -> Calibration:

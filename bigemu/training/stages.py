@@ -85,7 +85,10 @@ def _train_exact(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
     region = assembly.make_region(mixture, kept.X, tally, settings)
     levels = assessment.measure_levels(region, unseen, tally.used)
     noise = unseen.terms.noise[0]
-    calibration, scores = assessment.calibrate(unseen, region, levels, noise, coding, shared=True)
+    warped = any(network.basis.metric.warp is not None for network in networks)
+    calibration, scores = assessment.calibrate(
+        unseen, region, levels, noise, coding, shared=True, warped=warped
+    )
     model = assembly.assemble(
         mixture, region, calibration, coding, n_rows=tally.used, settings=settings
     )
