@@ -127,13 +127,15 @@ SIMULATORS = {kind.__name__.lower(): kind() for kind in (Atmosphere, CO2, Lens, 
 
 def write_if_absent(folder, name):
     """`folder/name/train.zarr`, and `test.zarr` from another seed."""
-    simulator = SIMULATORS[name]
-    counts = {"train": simulator.rows, "test": min(simulator.rows // 5, 50_000)}
+    counts = {"train": SIMULATORS[name].rows, "test": min(SIMULATORS[name].rows // 5, 50_000)}
     for seed, (part, rows) in enumerate(counts.items()):
-        path = Path(folder, name, f"{part}.zarr")
-        if path.exists():
-            continue
-        shape = rows // getattr(simulator, "rows_per_run", 1), len(simulator.ranges)
-        low, high = zip(*simulator.ranges, strict=True)
-        X, y = simulator.run(np.random.default_rng(seed).uniform(low, high, shape))
-        zarr.save_group(path, X=X, y=y)
+        if not (path := Path(folder, name, f"{part}.zarr")).exists():
+            X, y = run(name, rows, seed)
+            zarr.save_group(path, X=X, y=y)
+
+
+def run(name, rows, seed):
+    simulator = SIMULATORS[name]
+    shape = rows // getattr(simulator, "rows_per_run", 1), len(simulator.ranges)
+    low, high = zip(*simulator.ranges, strict=True)
+    return simulator.run(np.random.default_rng(seed).uniform(low, high, shape))

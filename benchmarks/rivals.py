@@ -10,7 +10,7 @@ import numpy as np
 WIDTH, DEPTH, BATCH, PEAK_RATE, WARM_UP = 128, 4, 512, 5e-3, 0.03
 
 
-def mlp(X, Y, seconds):
+def mlp(X, Y, seconds, width=WIDTH):
     """PyTorch on one core, where it does most with a CPU second. The rate follows the CPU clock."""
     import torch
     from torch import nn
@@ -19,9 +19,9 @@ def mlp(X, Y, seconds):
     torch.set_flush_denormal(True)
     torch.manual_seed(0)
     layers = []
-    for inputs in (X.shape[1], *[WIDTH] * (DEPTH - 1)):
-        layers += [nn.Linear(inputs, WIDTH), nn.GELU()]
-    network = nn.Sequential(*layers, nn.Linear(WIDTH, Y.shape[1]))
+    for inputs in (X.shape[1], *[width] * (DEPTH - 1)):
+        layers += [nn.Linear(inputs, width), nn.GELU()]
+    network = nn.Sequential(*layers, nn.Linear(width, Y.shape[1]))
     optimiser = torch.optim.Adam(network.parameters(), betas=(0.9, 0.99), fused=True)
     X, Y = torch.tensor(X, dtype=torch.float32), torch.tensor(Y, dtype=torch.float32)
 

@@ -198,6 +198,14 @@ class Checker:
             raise InputError(f"max_model_size must be 1MB or more, such as '256MB', not {value!r}.")
         return size
 
+    def effort(self, value: Any) -> float:
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) <= 1e6:
+            raise InputError(
+                f"effort must be a number above 0 and up to a million, not {value!r}. The default "
+                "is 1: try 0.1 for a quick look, or 100 on a cluster."
+            )
+        return float(value)
+
     def n_components(self, value: Any) -> int | float | str | None:
         if value is None or _is(value, "auto"):
             return value

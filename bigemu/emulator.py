@@ -95,6 +95,9 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         What to do about rows with NaN or infinity.
     random_state : int, default 0
         Seeds the sample, the held-out rows and the centres.
+    effort : float, default 1.0
+        A multiple of the default training of a learned trend: 0.1 for a quick look, 100 for a
+        cluster. What is beyond 1 runs on the Dask workers.
 
     Attributes
     ----------
@@ -138,6 +141,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         precision: str = DEFAULTS["precision"],
         on_missing: str = DEFAULTS["on_missing"],
         random_state: Any = DEFAULTS["random_state"],
+        effort: float = DEFAULTS["effort"],
     ) -> None:
         self.n_centers = n_centers
         self.centers = centers
@@ -155,6 +159,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.precision = precision
         self.on_missing = on_missing
         self.random_state = random_state
+        self.effort = effort
 
     @classmethod
     def cluster_gp(cls, n_centers: int = 50, gamma: float = 0.15, **others: Any) -> Self:

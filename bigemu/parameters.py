@@ -153,6 +153,12 @@ PARAMETERS = (
         flag=Flag("SEED", "seeds the sample and the centres (default: 0)"),
         setting="seed",
     ),
+    Parameter(
+        "effort",
+        default=1.0,
+        check=lambda checker, name, value: checker.effort(value),
+        flag=Flag("1|E", "times the default training: 0.1 for a quick look, 100 for a cluster"),
+    ),
 )
 DEFAULTS: dict[str, Any] = {parameter.name: parameter.default for parameter in PARAMETERS}
 

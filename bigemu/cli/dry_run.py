@@ -26,6 +26,7 @@ def dry_run(data: Dataset, settings: Settings) -> Outcome:
         model += f", and up to {patches.patches:,} patches of {patches.centers}"
     if plan.learns:
         trend = f"a learned trend of {plan.dense.weights:,} weights"
+        trend += f" in each of {plan.zones.count:,} zones" if plan.zones else ""
         model = f"{trend}, {model}" if plan.learned else f"{trend}, or else {model}"
     threads = count(machines.threads, "thread")
     where = f"{count(machines.workers, 'worker')}, {threads}"

@@ -12,6 +12,7 @@ from bigemu.data.schema import Schema
 from bigemu.maths.trends import DEGREES
 from bigemu.parameters import code_needed
 from bigemu.store.codec import read_gains, read_transform
+from bigemu.store.fitted import ADVICE
 from bigemu.store.records import Record
 from bigemu.text import count, figure, listed, percent, size, table
 
@@ -38,6 +39,8 @@ def of(record: Record) -> dict[str, Any]:
         "outputs": _outputs(record, schema),
         "gains": [asdict(gain) for gain in read_gains(record, "gains")],
         "trial": [asdict(gain) for gain in read_gains(record, "trial")],
+        "limit": values["fit/limit"],
+        "n_zones": len(arrays.get("global/trend/parameters/router_anchors", ())),
         "arguments": arguments,
         "written_by": record.attrs["written_by"],
     }
@@ -51,12 +54,13 @@ def method(facts: Mapping[str, Any]) -> list[str]:
         network += f", and {patches} with {facts['n_patch_centers']:,} more"
     dropped = f" ({facts['n_dropped']:,} more dropped)" if facts["n_dropped"] else ""
     own = " and ".join(facts["needs_code"])
+    zones = f" in {facts['n_zones']:,} zones" if facts["n_zones"] else ""
     return pairs(
         {
             "rows": f"{facts['n_rows']:,}{dropped}",
             "inputs": listed([entry["name"] for entry in facts["inputs"]], most=10),
             "method": network,
-            "kernel": f"{facts['kernel']}, with {facts['trend'] or 'no'} trend",
+            "kernel": f"{facts['kernel']}, with {facts['trend'] or 'no'} trend{zones}",
             "components": facts["n_components"],
             "variance": facts["variance"],
             "size": size(facts["size_bytes"]),
@@ -89,7 +93,8 @@ def held_out(facts: Mapping[str, Any]) -> list[str]:
     ]
     # The coverage that a fit measures is that of the calibrated variance.
     shown = len(header) if facts["variance"] == "calibrated" else len(header) - 1
-    return [title, *table(header[:shown], [row[:shown] for row in cells])]
+    lines = [title, *table(header[:shown], [row[:shown] for row in cells])]
+    return [*lines, ADVICE[facts["limit"]]] if facts["limit"] else lines
 
 
 def ranges(facts: Mapping[str, Any]) -> list[str]:

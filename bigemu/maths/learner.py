@@ -9,9 +9,9 @@ import numpy as np
 from bigemu.maths.basis import Basis, tiles
 from bigemu.maths.likelihood import Mapper, Sample
 from bigemu.maths.network import Network
-from bigemu.maths.patches import Router
 from bigemu.maths.precision import choose_precision
 from bigemu.maths.reservoir import HashedRows
+from bigemu.maths.router import Router
 from bigemu.maths.solve import Prior, solve
 from bigemu.maths.sums import Factor, Summer, Sums, sums_bytes
 

@@ -15,8 +15,8 @@ from bigemu.maths.gains import Gain
 from bigemu.maths.kernels import has_own_distance, is_covariance, stand_in
 from bigemu.maths.likelihood import Mapper, Sample
 from bigemu.maths.network import Network
-from bigemu.maths.patches import Router
 from bigemu.maths.pruning import CLEAR_RMSE, is_promising
+from bigemu.maths.router import Router
 from bigemu.maths.selection import BasisOutline, cluster_metric, informative
 from bigemu.maths.settings import Settings
 from bigemu.maths.solve import Prior, solve

@@ -142,8 +142,9 @@ def select_layout(
     settings: Settings,
     place_centers: Callable[[Metric], np.ndarray],
     mapper: Mapper,
+    nearby: Mapper,
 ) -> BasisOutline:
-    """`place_centers` gives the centres for a metric."""
+    """`place_centers` gives the centres for a metric. `nearby` is for jobs too short to travel."""
     if is_fixed(settings) and len(settings.kernels) == 1:
         metric = _first_metric(sample.X[:EXACT_ROWS], trend, settings)
         return BasisOutline(0, metric, place_centers(cluster_metric(metric, trend, settings)))
@@ -167,7 +168,7 @@ def select_layout(
     many = sample[:n_rows]
     move = settings.centers is None and len(many) >= 4 * r  # on fewer rows they would overfit
     shape, centers = tune_low_rank(
-        shapes[index], centers, many, length_freedom(settings), steps, move=move, mapper=mapper
+        shapes[index], centers, many, length_freedom(settings), steps, move=move, mapper=nearby
     )
     return BasisOutline(index, shape.metric, centers)
 

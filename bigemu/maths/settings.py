@@ -41,6 +41,7 @@ class Settings:
     precision: str | None
     drop_missing: bool
     seed: int
+    effort: float
 
     @property
     def every_row(self) -> bool:

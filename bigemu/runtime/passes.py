@@ -1,6 +1,6 @@
 """Run the stages of a job. A pass goes per block, then combines, in waves of tree-reduced tasks."""
 
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from functools import partial
 from itertools import chain, islice
@@ -11,12 +11,15 @@ from bigemu.data.dataset import Dataset
 from bigemu.errors import InputError
 from bigemu.runtime import progress
 from bigemu.runtime.schedulers import InProcess, OnCluster
-from bigemu.runtime.tasks import run_here
-from bigemu.runtime.threads import map_on_threads
-from bigemu.runtime.waves import Pass, WavePlanner, count_rows
+from bigemu.runtime.tasks import build_deal, build_map, build_wave, run_here
+from bigemu.runtime.threads import local_threads, map_on_threads
+from bigemu.runtime.waves import Deal, Pass, WavePlanner, count_rows
 from bigemu.runtime.workers import active_client, lost_scheduler
 
 T = TypeVar("T")
+# A map's items go out in waves of this many, or this many for each thread if that is more. Larger
+# waves idle less at their ends, and hold more on the scheduler.
+_MAP_WAVE, _MAP_ROUNDS = 64, 4
 
 
 class SavedStages(Protocol):
@@ -50,15 +53,43 @@ class Runner:
         if done.rows:
             progress.say(f"{job.name}: {done.rows:,} of {n_rows:,} rows are in the checkpoint")
         if done.rows < n_rows:
-            if self._on_cluster and active_client() is None:  # Dask forgets a client that has died
-                raise lost_scheduler()
+            client = self._client()
             with progress.counting(job.name, n_rows, "rows", done.rows) as report:
-                waves = _waves(data, job, done, report)
+                waves = _waves(data, job, done, client, report)
                 with closing(waves):
                     for done in waves:
                         self._save(job.name, done)
                         report(done.rows)
         return done.total
+
+    def deal(self, data: Dataset, deal: Deal) -> list[Any]:
+        """One pass over `data`, and then what each hand gives. Nothing is saved."""
+        name = deal.collect.name
+        scheduler = _scheduler(name, deal, self._client())
+        with closing(scheduler), progress.counting(name, deal.hands, "jobs") as report:
+            planner, blocks = WavePlanner(data, deal.collect), iter(data.blocks())
+            tasks = planner.all_tasks(blocks, data.n_rows, scheduler.threads())
+            return scheduler.run(partial(build_deal, data, deal, tasks), report)
+
+    def threads(self) -> int:
+        """On which a pass would run now."""
+        return _scheduler("", None, self._client()).threads()
+
+    def spread(self, name: str, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+        """Independent jobs on the workers, if those have as many threads as this machine.
+
+        `function` travels once, with all that it holds.
+        """
+        client, items = self._client(), list(items)
+        if client is None or len(items) < 2:
+            return map_on_threads(function, items)
+        results: list[T] = []
+        with closing(OnCluster(name, function, client)) as cluster:
+            if (threads := cluster.threads()) < local_threads():
+                return map_on_threads(function, items)
+            while wave := items[len(results) :][: max(_MAP_WAVE, _MAP_ROUNDS * threads)]:
+                results += cluster.run(partial(build_map, name, wave), lambda _: None)
+        return results
 
     def map(self, name: str, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
         """Independent jobs on this machine's threads, each with one BLAS thread."""
@@ -75,6 +106,30 @@ class Runner:
         self._save(name, value)
         return value
 
+    def in_batches(
+        self, name: str, count: int, size: Callable[[], int], compute: Callable[[range], list[T]]
+    ) -> Iterator[list[T]]:
+        """The results for `count` items so far, after each batch. The batches are checkpointed.
+
+        Each has the `size` that suits the cluster when it starts.
+        """
+        done: list[T] = []
+        while len(done) < count:
+            key = f"{name} from {len(done)}"
+            if saved := self._saved(key):
+                progress.say(f"{name}: {len(saved[0])} more found in the checkpoint")
+            else:
+                saved = (compute(range(len(done), min(len(done) + size(), count))),)
+                self._save(key, saved[0])
+            done = done + saved[0]
+            yield done
+
+    def _client(self) -> Any:
+        client = active_client()
+        if self._on_cluster and client is None:  # Dask forgets a client that has died
+            raise lost_scheduler()
+        return client
+
     def _saved(self, name: str) -> tuple[Any] | None:
         return self._checkpoint.load(name) if self._checkpoint else None
 
@@ -83,22 +138,27 @@ class Runner:
             self._checkpoint.save(name, value)
 
 
+def _scheduler(name: str, job: Any, client: Any) -> InProcess | OnCluster:
+    return InProcess(name, job) if client is None else OnCluster(name, job, client)
+
+
 def _waves(
-    data: Dataset, job: Pass, done: _Done, report: Callable[[int], Any]
+    data: Dataset, job: Pass, done: _Done, client: Any, report: Callable[[int], Any]
 ) -> Generator[_Done, None, None]:
     """What is done after each further wave."""
-    n_rows, client = data.n_rows, active_client()
+    n_rows = data.n_rows
     blocks = islice(data.blocks(), done.blocks, None)
     first = next(blocks)
     if client is None and count_rows([first]) == n_rows:
         yield _Done(1, n_rows, run_here(data, job, first))
         return
     remaining, planner = chain([first], blocks), WavePlanner(data, job)
-    scheduler = InProcess(data, job) if client is None else OnCluster(data, job, client)
+    scheduler = _scheduler(job.name, job, client)
     with closing(scheduler):
         while done.rows < n_rows:
             tasks = planner.next_wave(remaining, n_rows - done.rows, scheduler.threads())
-            total = scheduler.run(tasks, partial(_report_from, report, done.rows))
+            build = partial(build_wave, data, job, tasks)
+            (total,) = scheduler.run(build, partial(_report_from, report, done.rows))
             total = job.combine(done.total, total) if done.blocks else total
             taken = [block for task in tasks for block in task]
             done = _Done(done.blocks + len(taken), done.rows + count_rows(taken), total)

@@ -4,7 +4,7 @@ import threading
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Executor
 from contextlib import contextmanager
 from typing import Any
@@ -13,17 +13,14 @@ import dask
 import dask.threaded
 from dask.delayed import Delayed
 
-from bigemu.data.blocks import Block
-from bigemu.data.dataset import Dataset
 from bigemu.errors import RunError
 from bigemu.runtime import progress
-from bigemu.runtime.tasks import Constants, Wave, build_wave, key_prefix, retrying
+from bigemu.runtime.tasks import Constants, Places, Wave, key_prefix, retrying
 from bigemu.runtime.threads import local_threads, own_threads
-from bigemu.runtime.waves import Pass
 from bigemu.runtime.workers import Roster, lost_scheduler
 
-ReportRows = Callable[[int], Any]  # called with the rows done so far in the wave
-Tasks = Sequence[Sequence[Block]]
+Report = Callable[[int], Any]  # called with the count so far in the wave
+Build = Callable[[Delayed, Places], Wave]  # given the constants. Each attempt builds afresh.
 
 _WAVE_ATTEMPTS = 3  # more outlasts more lost workers, and reports a hopeless pass later
 _POLL_SECONDS = 0.2  # shorter moves the progress bar more smoothly, and wakes this process more
@@ -33,23 +30,23 @@ _ROSTER_SECONDS = 1.0  # shorter notices an unfit worker sooner, and asks the sc
 class InProcess:
     """Dask's threads, or whichever local scheduler the user has configured."""
 
-    def __init__(self, data: Dataset, job: Pass) -> None:
-        self._data, self._job = data, job
+    def __init__(self, name: str, job: Any) -> None:
+        self._name, self._job = name, job
 
     def threads(self) -> int:
         return local_threads()
 
-    def run(self, tasks: Tasks, report: ReportRows) -> Any:
+    def run(self, build: Build, report: Report) -> list[Any]:
         # Tasks retry their own reads. This retries those of a Dask array beneath them.
-        return retrying(lambda: self._run_once(tasks, report))
+        return retrying(lambda: self._run_once(build, report))
 
     def close(self) -> None:
         """Nothing outlives a wave."""
 
-    def _run_once(self, tasks: Tasks, report: ReportRows) -> Any:
-        constants = Constants(self._job)
-        wave = build_wave(self._data, self._job, _as_task(constants), tasks)
-        pending = {leaf.key: rows for leaf, rows in zip(wave.leaves, wave.rows, strict=True)}
+    def _run_once(self, build: Build, report: Report) -> list[Any]:
+        constants = Constants(self._name, self._job)
+        wave = build(_as_task(constants), ())
+        pending = {task.key: n for task, n in zip(wave.counted, wave.counts, strict=True)}
         done = 0
 
         def after_task(key: Any, *_: Any) -> None:
@@ -59,14 +56,14 @@ class InProcess:
 
         callbacks = [(None, None, None, after_task, None)]
         with own_threads(constants.stop) as pool:
-            return wave.total.compute(callbacks=callbacks, **_local_scheduler(pool))
+            return list(dask.compute(*wave.results, callbacks=callbacks, **_local_scheduler(pool)))
 
 
 class OnCluster:
     """The scheduler keeps the constants as a task, so they outlive any worker."""
 
-    def __init__(self, data: Dataset, job: Pass, client: Any) -> None:
-        self._data, self._job, self._client = data, job, client
+    def __init__(self, name: str, job: Any, client: Any) -> None:
+        self._name, self._job, self._client = name, job, client
         self._roster = Roster(client)
         self._places: list[str] = []
         self._constants: Delayed | None = None
@@ -75,27 +72,27 @@ class OnCluster:
         self._places = [w.address for w in self._roster.wait() for _ in range(w.threads)]
         return len(self._places)
 
-    def run(self, tasks: Tasks, report: ReportRows) -> Any:
+    def run(self, build: Build, report: Report) -> list[Any]:
         from distributed import KilledWorker
 
         for _ in range(_WAVE_ATTEMPTS):
             try:
-                return retrying(lambda: self._run_once(tasks, report))
+                return retrying(lambda: self._run_once(build, report))
             except (KilledWorker, CancelledError) as error:
                 killed = isinstance(error, KilledWorker)
             if self._client.status != "running":
                 raise lost_scheduler()
-            progress.say(f"{self._job.name}: the cluster lost a wave of tasks; repeating it")
+            progress.say(f"{self._name}: the cluster lost a wave of tasks; repeating it")
             self.close()
             self.threads()
         if killed:
             raise RunError(
-                f"Workers died again and again in the pass {self._job.name!r}, most likely for "
+                f"Workers died again and again in the pass {self._name!r}, most likely for "
                 "lack of memory. Give them more (--memory-limit) or fewer threads, or ask for a "
                 "smaller model (n_centers, max_model_size). Their logs will tell; a worker also "
                 "dies if it cannot import bigemu, or the module of your own kernel or trend."
             )
-        raise RunError(f"The cluster kept cancelling the pass {self._job.name!r}. See its logs.")
+        raise RunError(f"The cluster kept cancelling the pass {self._name!r}. See its logs.")
 
     def close(self) -> None:
         from distributed import futures_of
@@ -104,15 +101,16 @@ class OnCluster:
             future.release()
         self._constants = None
 
-    def _run_once(self, tasks: Tasks, report: ReportRows) -> Any:
+    def _run_once(self, build: Build, report: Report) -> list[Any]:
         with self._submitting():
             if self._constants is None:
-                self._constants = self._client.persist(_as_task(Constants(self._job)))
-            wave = build_wave(self._data, self._job, self._constants, tasks, self._places)
-            total, *leaves = self._client.compute([wave.total, *wave.leaves])
+                self._constants = self._client.persist(_as_task(Constants(self._name, self._job)))
+            wave = build(self._constants, self._places)
+            futures = self._client.compute([*wave.results, *wave.counted])
+        results, counted = futures[: len(wave.results)], futures[len(wave.results) :]
         try:
-            self._watch(total, leaves, wave, report)
-            return total.result()
+            self._watch(results, dict(zip(counted, wave.counts, strict=True)), report)
+            return self._client.gather(results)
         except RunError:
             raise
         except Exception:
@@ -120,18 +118,24 @@ class OnCluster:
             raise
         finally:
             # A traceback would keep the futures, and so their tasks, alive.
-            for future in (total, *leaves):
+            for future in futures:
                 future.release()
 
-    def _watch(self, total: Any, leaves: list[Any], wave: Wave, report: ReportRows) -> None:
-        finished = threading.Event()
-        total.add_done_callback(lambda _: finished.set())
-        pending = dict(zip(leaves, wave.rows, strict=True))
+    def _watch(self, results: list[Any], pending: dict[Any, int], report: Report) -> None:
+        """Until all the results are there, or one has failed."""
+        changed, keys = threading.Event(), {future.key for future in results}
+        for future in results:
+            future.add_done_callback(lambda _: changed.set())
         done, looked = 0, time.monotonic()
-        while not finished.wait(_POLL_SECONDS) and not total.done():
-            for leaf in [leaf for leaf in pending if leaf.done() and leaf.key != total.key]:
-                done += pending.pop(leaf)
-                leaf.release()  # it was held only to count it
+        while not all(future.done() for future in results):
+            if any(future.status in ("error", "cancelled") for future in results):
+                return
+            changed.wait(_POLL_SECONDS)
+            changed.clear()
+            for future in [future for future in pending if future.done()]:
+                done += pending.pop(future)
+                if future.key not in keys:
+                    future.release()  # it was held only to count it
             report(done)
             if time.monotonic() - looked > _ROSTER_SECONDS:
                 self._roster.look()
@@ -141,14 +145,14 @@ class OnCluster:
     def _submitting(self) -> Iterator[None]:
         from distributed import span
 
-        with warnings.catch_warnings(), span("bigemu", self._job.name):
+        with warnings.catch_warnings(), span("bigemu", self._name):
             # The constants, and any rows that are in this process's memory, have to travel.
             warnings.filterwarnings("ignore", "Sending large graph")
             yield
 
 
 def _as_task(constants: Constants) -> Delayed:
-    name = f"{key_prefix(constants.job.name)}-constants-{uuid.uuid4().hex}"
+    name = f"{key_prefix(constants.name)}-constants-{uuid.uuid4().hex}"
     return dask.delayed(constants, name=name, traverse=False)
 
 

@@ -6,7 +6,7 @@ import socket
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ from bigemu.data.dataset import Dataset
 from bigemu.data.locations import redact
 from bigemu.errors import RunError
 from bigemu.runtime.threads import interruptibly, one_blas_thread
-from bigemu.runtime.waves import Pass, count_rows, fan_in
+from bigemu.runtime.waves import Deal, Pass, count_rows, fan_in
 from bigemu.store.files import is_storage_failure
 
 RETRY_PAUSES = (0.1, 0.5, 2.0, 8.0)  # seconds before each further attempt
@@ -27,20 +27,29 @@ _LASTING = (FileNotFoundError, IsADirectoryError, NotADirectoryError, Permission
 
 
 class Constants:
-    """What all tasks of a pass share. On threads it is one object, so `stopped` reaches them."""
+    """What all tasks of a stage share. On threads it is one object, so `stopped` reaches them."""
 
-    def __init__(self, job: Pass) -> None:
-        self.job = job
+    def __init__(self, name: str, job: Any) -> None:
+        self.name = name
+        self.job = job  # a `Pass`, a `Deal`, or the function of a map
         self.stopped = False
+
+    @property
+    def reading(self) -> Pass:
+        return self.job.collect if isinstance(self.job, Deal) else self.job
 
     def stop(self) -> None:
         self.stopped = True
 
 
 class Wave(NamedTuple):
-    total: Delayed
-    leaves: list[Delayed]  # the tasks that read rows
-    rows: list[int]  # in each leaf
+    results: list[Delayed]
+    counted: list[Delayed]  # the tasks that progress is measured by
+    counts: list[int]  # what each adds to it
+
+
+Places = Sequence[str]  # a worker for each of a cluster's threads; none on this process's threads
+Tasks = Sequence[Sequence[Block]]
 
 
 class Assignment:
@@ -62,37 +71,71 @@ class Assignment:
         return lazy
 
 
-def build_wave(
-    data: Dataset,
-    job: Pass,
-    constants: Delayed,
-    tasks: Sequence[Sequence[Block]],
-    places: Sequence[str] = (),
-) -> Wave:
-    """`places` names a worker for each of a cluster's threads."""
+def build_wave(data: Dataset, job: Pass, tasks: Tasks, constants: Delayed, places: Places) -> Wave:
+    leaves = _read_tasks(data, job, tasks, constants, places)
+    total = _combined(leaves, job, constants, most=1)
+    return Wave(total, leaves, [count_rows(blocks) for blocks in tasks])
+
+
+def build_deal(data: Dataset, deal: Deal, tasks: Tasks, constants: Delayed, places: Places) -> Wave:
+    leaves = _read_tasks(data, deal.collect, tasks, constants, places)
+    # More piles would each hold less, and there is a task for each hand of each.
+    piles = _combined(leaves, deal.collect, constants, most=deal.hands)
+    prefix, token, played = key_prefix(deal.collect.name), uuid.uuid4().hex, []
+    for index in range(deal.hands):
+        pieces = [
+            dask.delayed(_pick)(pile, index, dask_key_name=(f"{prefix}-deal-{token}", index, i))
+            for i, pile in enumerate(piles)
+        ]
+        # Dask cannot know that these are long, and would put them wherever their pieces are.
+        with _preferring(places, index, deal.hands):
+            key = (f"{prefix}-train-{token}", index)
+            played.append(dask.delayed(_play)(constants, index, *pieces, dask_key_name=key))
+    return Wave(played, played, [1] * deal.hands)
+
+
+def build_map(name: str, items: Sequence[Any], constants: Delayed, places: Places) -> Wave:
+    prefix, token, done = key_prefix(name), uuid.uuid4().hex, []
+    for index, item in enumerate(items):
+        with _preferring(places, index, len(items)):
+            key = (f"{prefix}-{token}", index)
+            done.append(dask.delayed(_apply)(constants, _Opaque(item), dask_key_name=key))
+    return Wave(done, done, [1] * len(items))
+
+
+def _read_tasks(
+    data: Dataset, job: Pass, tasks: Tasks, constants: Delayed, places: Places
+) -> list[Delayed]:
     token = uuid.uuid4().hex  # keys ignore what is in the store, so none may be used twice
-    prefix = key_prefix(job.name)
     # Dask spreads a large group of tasks evenly. A small one it would send to the one worker that
     # holds the constants, so each is given a preferred place.
-    spread = 0 < len(tasks) <= 2 * len(places)
-    leaves = []
+    spread, leaves = len(tasks) <= 2 * len(places), []
     for index, blocks in enumerate(tasks):
         assignment = Assignment(data, blocks)
         lazy = assignment.take_lazy_readers()
-        place = places[index * len(places) // len(tasks)] if spread and not lazy else None
-        with dask.annotate(workers=[place], allow_other_workers=True) if place else nullcontext():
-            key = (f"{prefix}-{token}", index)
+        with _preferring(places if spread and not lazy else (), index, len(tasks)):
+            key = (f"{key_prefix(job.name)}-{token}", index)
             leaves.append(dask.delayed(_fold)(constants, assignment, *lazy, dask_key_name=key))
-    level, width, depth = leaves, fan_in(job), 0
-    while len(level) > 1:
+    return leaves
+
+
+def _preferring(places: Places, index: int, count: int) -> AbstractContextManager:
+    if not places:
+        return nullcontext()
+    return dask.annotate(workers=[places[index * len(places) // count]], allow_other_workers=True)
+
+
+def _combined(level: list[Delayed], job: Pass, constants: Delayed, most: int) -> list[Delayed]:
+    name, width, depth = f"{key_prefix(job.name)}-combine-{uuid.uuid4().hex}", fan_in(job), 0
+    while len(level) > most:
         groups = [level[i : i + width] for i in range(0, len(level), width)]
-        keys = [(f"{prefix}-combine-{token}", depth, i) for i in range(len(groups))]
+        keys = [(name, depth, i) for i in range(len(groups))]
         level = [
             dask.delayed(_combine)(constants, *group, dask_key_name=key) if group[1:] else group[0]
             for group, key in zip(groups, keys, strict=True)
         ]
         depth += 1
-    return Wave(level[0], leaves, [count_rows(blocks) for blocks in tasks])
+    return level
 
 
 def key_prefix(name: str) -> str:
@@ -137,14 +180,15 @@ def version_error(where: str, version: str | None, wanted: str) -> RunError:
 def _fold(constants: Constants, assignment: Assignment, *lazy: Reader) -> Any:
     _check_worker(assignment)
     with one_blas_thread():
-        return interruptibly(_total, constants.job, _partials(constants, assignment, iter(lazy)))
+        partials = _partials(constants, assignment, iter(lazy))
+        return interruptibly(_total, constants.reading, partials)
 
 
 def _partials(constants: Constants, assignment: Assignment, lazy: Iterator[Reader]) -> Iterator:
     for block, readers in zip(assignment.blocks, assignment.readers, strict=True):
         if constants.stopped:
             raise RunError("The pass was stopped.")
-        yield constants.job.per_block(_read([r or next(lazy) for r in readers]), block)
+        yield constants.reading.per_block(_read([r or next(lazy) for r in readers]), block)
 
 
 def _total(job: Pass, partials: Iterator) -> Any:
@@ -158,7 +202,29 @@ def _total(job: Pass, partials: Iterator) -> Any:
 
 def _combine(constants: Constants, *partials: Any) -> Any:
     with one_blas_thread():
-        return reduce(constants.job.combine, partials)
+        return reduce(constants.reading.combine, partials)
+
+
+def _pick(hands: list[Any], index: int) -> list[Any]:
+    return [hands[index]]
+
+
+def _play(constants: Constants, index: int, *pieces: list[Any]) -> Any:
+    (hand,) = _combine(constants, *pieces)
+    with one_blas_thread():
+        return interruptibly(constants.job.play, index, hand)
+
+
+class _Opaque:
+    """So that Dask does not search an item for collections."""
+
+    def __init__(self, item: Any) -> None:
+        self.item = item
+
+
+def _apply(constants: Constants, given: _Opaque) -> Any:
+    with one_blas_thread():
+        return constants.job(given.item)
 
 
 def _read(readers: Sequence[Reader]) -> Rows:

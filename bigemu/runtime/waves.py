@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from math import ceil
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from bigemu.data.blocks import Block, Rows
 from bigemu.data.dataset import Dataset
@@ -39,6 +39,18 @@ class Pass(Generic[T]):
     combine: Callable[[T, T], T]  # associative; always called in row order
     seconds_per_row: float = 2e-7  # a rough cost on one core, to size the tasks
     partial_bytes: int = 0  # a rough size of one T, to size the tasks and the waves
+
+
+@dataclass(frozen=True)
+class Deal:
+    """A pass whose result is a list of hands. Each is worked on where it lies, and never gathered.
+
+    So the pass has no running total to save, and is a single wave.
+    """
+
+    collect: Pass[list[Any]]
+    hands: int
+    play: Callable[[int, Any], Any]  # given a hand's index, and the hand
 
 
 class PassShape(NamedTuple):
@@ -93,6 +105,14 @@ class WavePlanner:
         rounds = max(ceil(share / task_blocks), min(rounds, 2 * FEWEST_ROUNDS, affordable))
         blocks = min(remaining, share * threads)
         return ceil(remaining / blocks), blocks, min(blocks, rounds * threads)
+
+    def all_tasks(self, blocks: Iterator[Block], rows: int, threads: int) -> list[list[Block]]:
+        """Those of every wave together."""
+        tasks: list[list[Block]] = []
+        while rows:
+            wave = self.next_wave(blocks, rows, threads)
+            tasks, rows = tasks + wave, rows - sum(map(count_rows, wave))
+        return tasks
 
     def next_wave(self, blocks: Iterator[Block], rows: int, threads: int) -> list[list[Block]]:
         """Take a wave from `blocks`, which hold `rows` rows, as tasks of nearly equal rows."""

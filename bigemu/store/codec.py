@@ -22,9 +22,11 @@ from bigemu.maths.moments import Moments
 from bigemu.maths.network import Network
 from bigemu.maths.neural.dense import DenseFunctions
 from bigemu.maths.neural.error_scale import ErrorScale
-from bigemu.maths.patches import Patches, Router
+from bigemu.maths.neural.zoned import ZonedFunctions
+from bigemu.maths.patches import Patches
 from bigemu.maths.region import Region
 from bigemu.maths.reservoir import HashedRows, Reservoir
+from bigemu.maths.router import Router
 from bigemu.maths.sums import Factor
 from bigemu.maths.tally import Tally
 from bigemu.maths.transforms import InputTransform
@@ -34,7 +36,9 @@ from bigemu.store.keys import KeyReader, KeyWriter
 from bigemu.store.ledger import ledger_arrays, read_ledger
 from bigemu.store.records import Record
 
-FITTED_KINDS: dict[str, type[FittedFunctions]] = {DenseFunctions.kind: DenseFunctions}
+FITTED_KINDS: dict[str, type[FittedFunctions]] = {
+    kind.kind: kind for kind in (DenseFunctions, ZonedFunctions)
+}
 
 
 def encode(fitted: Fitted, arguments: Mapping[str, Any], with_memory: bool = True) -> Record:

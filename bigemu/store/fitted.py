@@ -17,6 +17,12 @@ from bigemu.maths.tally import Tally
 from bigemu.maths.trends import FittedFunctions
 from bigemu.store.ledger import Ledger
 
+ADVICE = {  # for each `Fitted.limit`
+    "noise": "Noise limits the error, or a missing input. More rows or effort would gain little.",
+    "rows": "The rows limit the error. More runs should lower it.",
+    "effort": "Effort limits the error. A higher effort should lower it.",
+    "max_model_size": "The model's size limits the error. A larger max_model_size should lower it.",
+}
 _MOST_LISTED = 20  # the summaries of all versions share the one small file that points to them
 
 
@@ -53,6 +59,7 @@ class Fitted:
     placed: Region | None = None  # as it was when the centres were placed, if it has grown since
     gains: tuple[Gain, ...] = ()  # of each part, at the last full fit
     trial: tuple[Gain, ...] = ()  # a learned trend and its rival, if it was tried
+    limit: str | None = None  # what kept the error from being lower, at the last full fit
 
     @property
     def has_learned_trend(self) -> bool:

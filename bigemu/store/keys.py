@@ -17,9 +17,10 @@ from bigemu.maths.coding import Coding
 from bigemu.maths.model import Model
 from bigemu.maths.moments import Moments
 from bigemu.maths.network import Network
-from bigemu.maths.patches import Patches, Router
+from bigemu.maths.patches import Patches
 from bigemu.maths.region import Region
 from bigemu.maths.reservoir import HashedRows, Reservoir
+from bigemu.maths.router import Router
 from bigemu.maths.sums import Factor
 from bigemu.maths.tally import Tally
 from bigemu.maths.trends import Trend
@@ -91,7 +92,7 @@ ATTRIBUTES: dict[type, dict[str, str]] = {
         "costs": "costs",
     },
     Trend: {"degree": "degree", "origin": "origin", "spread": "spread"},
-    Fitted: {"precision": "precision", "seed": "seed", "exact": "exact"},
+    Fitted: {"precision": "precision", "seed": "seed", "exact": "exact", "limit": "limit"},
 }
 
 

@@ -13,8 +13,9 @@ from bigemu.store.records import Record
 
 
 def _from_1(record: Record) -> Record:
-    """Format 2 added learned trends, the bend of the variance, and what each part gained."""
-    added: dict[str, object] = {"calibration/bend": None, "fit/gains": [], "fit/trial": []}
+    """Format 2 added learned trends, the bend of the variance, gains, and the limit."""
+    added: dict[str, object]
+    added = {"calibration/bend": None, "fit/limit": None, "fit/gains": [], "fit/trial": []}
     return replace(record, attrs={**record.attrs, "values": {**record.attrs["values"], **added}})
 
 

@@ -14,6 +14,7 @@ from bigemu.maths.settings import Settings
 from bigemu.maths.sums import sums_bytes
 from bigemu.runtime.waves import PARTIAL_BYTES_PER_THREAD, count_rows
 from bigemu.training.plan import Plan
+from bigemu.training.zones import ZONES_PER_THREAD
 
 LIBRARY_BYTES = 250e6  # a process that has imported NumPy, SciPy, pandas, Zarr and Dask
 _DASK_ML_BYTES = 160e6  # on top of those, Numba's import included
@@ -78,6 +79,9 @@ class Footprint:
             needs.append(_in_flight(self._patch_sums))
         if plan.collects:  # the tasks share out those rows, and a join copies them
             needs.append(2 * self._taught_bytes)
+        if plan.zones:  # the rows of its zones, and the copies that one of them is trained from
+            rows = min(plan.zones.rows, 2 * plan.rows // plan.zones.count)
+            needs.append((ZONES_PER_THREAD + 3) * rows * plan.row_bytes + _LEARNING_BYTES)
         return self.block_bytes + max(needs)
 
     @property

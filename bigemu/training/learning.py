@@ -5,28 +5,30 @@ part, so they stay fit to calibrate the model.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from bigemu.data.blocks import Block, Rows
-from bigemu.maths.basis import Metric, tiles
+from bigemu.maths.basis import tiles
 from bigemu.maths.clusters import distinct
-from bigemu.maths.coding import Coding, spread_of
-from bigemu.maths.gains import Gain, is_beyond_chance
+from bigemu.maths.gains import Gain
 from bigemu.maths.likelihood import Sample
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.neighbours import krige_from_neighbours
-from bigemu.maths.neural.dense import DenseFunctions
-from bigemu.maths.neural.descent import Descent, Examples, Loss, Schedule
+from bigemu.maths.neural.descent import Descent, Schedule
 from bigemu.maths.neural.error_scale import ErrorScale
+from bigemu.maths.neural.learned import Judged, LearnedTrend, Scaling
 from bigemu.maths.reservoir import EVERYTHING, HashedRows, Reservoir
+from bigemu.runtime import progress
 from bigemu.runtime.threads import in_lockstep, map_on_threads
 from bigemu.runtime.waves import Pass
 from bigemu.training.cleaner import Cleaner
 from bigemu.training.plan import Plan
 from bigemu.training.stream import RowFilter, Stream
+from bigemu.training.zones import train_zones
 
 _CHECK_SHARE, _MOST_CHECK_ROWS = 0.04, 12_000  # more judge more surely, and train nothing
 _FEW_INPUTS = 1000  # with fewer distinct points no trend is tried, as kernels can cover them all
@@ -38,116 +40,113 @@ _HOPE_POWER = 0.5  # the error may yet fall as this power of the steps: more giv
 # The forecast for patches is on the high side, since each will tune its own metric. So the trend
 # must end below this share of it. Less keeps to the tuned kernels in more of the close cases.
 _CLEAR_LEAD = 0.85
-# A longer cycle follows one that cuts the RMSE, or else the median error, to these shares. Higher
-# ones spend ten times the work on slighter hopes.
-_PROGRESS, _SHARPER = 0.97, 0.8
+_ZONE_POWER = 0.4  # and as this power of the effort that zones add
+# Training has met the noise if its longest cycle leaves over these shares of the RMSE and of the
+# median error. Lower ones call more slow progress noise.
+_STALLED = 0.93
+# The rows limit a trend if unseen rows' errors are this many times those of its own. Less says so
+# sooner.
+_OVERFITTED = 1.3
+_SEEN_ROWS = 20_000  # on which the latter are measured: more are surer, and each is a prediction
 
 
 @dataclass(frozen=True)
-class LearnedTrend:
-    functions: DenseFunctions
-    head: np.ndarray  # (q + 1, k) the network's own last layer, to the modelled outputs
+class Learning:
+    """What came of trying."""
 
-    def mean(self, X: np.ndarray) -> np.ndarray:
-        return self.functions(X) @ self.head[:-1] + self.head[-1]
-
-    def metric(self, X: np.ndarray, importance: np.ndarray) -> Metric:
-        """A unit along each coordinate changes the outputs by about their spread."""
-        slopes = self.functions.gradient(X[:1024], self.head[:-1], self.functions.spread)
-        typical = np.sqrt(np.einsum("nkp,k->np", slopes**2, importance)).mean(axis=0)
-        least = 0.01 / self.functions.spread  # so that even an idle input has a length scale
-        return Metric(self.functions.origin, np.maximum(typical, least))
+    trend: LearnedTrend | None = None  # None if it was not tried, or lost
+    trial: tuple[Gain, ...] = ()  # the trend's figures and its rival's, if it had one
+    before_zones: LearnedTrend | None = None  # where zones were kept
+    limit: str | None = None
 
 
-@dataclass(frozen=True)
-class _Scaling:
-    """To the network's float32. Each principal component counts as much as its spread."""
-
-    origin: np.ndarray
-    spread: np.ndarray
-    factors: np.ndarray  # (k,)
-
-    @staticmethod
-    def of(X: np.ndarray, coding: Coding) -> "_Scaling":
-        factors = np.ones(coding.n_modelled)
-        if coding.components is not None:
-            factors = np.sqrt(coding.importance / coding.importance.max())
-        return _Scaling(X[0] + (X - X[0]).mean(axis=0), spread_of(X), factors)
-
-    def examples(self, rows: HashedRows) -> Examples:
-        weights = rows.weights * rows.counts
-        # Training magnifies any change, and components carry rounding that depends on the chunks.
-        targets = np.round(rows.N * (self.factors * 2**22)) / 2**22
-        columns = (rows.X - self.origin) / self.spread, targets, weights / weights.mean()
-        return Examples(*(values.astype(np.float32) for values in columns))
-
-    def trend(self, state: Descent, rows: Examples) -> LearnedTrend:
-        *body, head = (layer.astype(float) for layer in state.layers)
-        body[0][:-1] *= np.ptp(rows.X, axis=0)[:, None] > 0  # a constant's weights stay random
-        functions = DenseFunctions(self.origin, self.spread, tuple(body))
-        return LearnedTrend(functions, head / self.factors)
-
-
-@dataclass(frozen=True)
-class _Judged:
-    """A trend, and its errors on the check rows."""
-
-    trend: LearnedTrend
-    errors: np.ndarray
-    gain: Gain
-
-    @staticmethod
-    def of(trend: LearnedTrend, check: Sample, importance: np.ndarray) -> "_Judged":
-        errors = check.N - trend.mean(check.X)
-        return _Judged(trend, errors, Gain.of("learned trend", errors, check.weights, importance))
-
-    def has_progressed(self, before: "_Judged", check: Sample, importance: np.ndarray) -> bool:
-        """One row at a jump can double the RMSE while all the others improve."""
-        if self.gain.error < _PROGRESS * before.gain.error:
-            return True
-        worse = is_beyond_chance(self.errors, before.errors, check.weights, importance)
-        return self.gain.median_error < _SHARPER * before.gain.median_error and not worse
-
-
-def learn_trend(
-    stream: Stream, sample: HashedRows, held_groups: Reservoir, plan: Plan
-) -> tuple[LearnedTrend | None, list[Gain]]:
-    """The trend, unless it was only tried and has lost; and the figures that decided that."""
-    runner, coding, size = stream.runner, stream.cleaner.coding, plan.dense
+def learn_trend(stream: Stream, sample: HashedRows, held_groups: Reservoir, plan: Plan) -> Learning:
     if not plan.settings.trend.learned and len(distinct(sample.X, _FEW_INPUTS)) < _FEW_INPUTS:
-        return None, []
+        return Learning()
     training, check = _set_checks_aside(sample, held_groups)
-    taught, scaling = training(sample), _Scaling.of(sample.X, coding)
-    rows = scaling.examples(taught)
+    taught, steps = training(sample), plan.dense.steps
+    to_come = plan.settings.effort**-_ZONE_POWER if plan.zones else 1
+    found: list[Judged] = []  # the best so far, after each cycle
+    forecast, scaling = None, Scaling.of(sample.X, stream.cleaner.coding)
+
+    def loses(hope: float) -> bool:
+        return forecast is not None and not best.gain.error * hope < _CLEAR_LEAD * forecast.error
+
+    for done, best, progressed in _cycles(stream, taught, check, scaling, training, plan):
+        found.append(best)
+        if forecast is None and plan.puts_trend_on_trial:
+            job = partial(_forecast, taught.weighted, check, best.trend, plan)
+            forecast = stream.runner.stage("forecast the patches", job)
+        if loses(to_come * (done / steps) ** _HOPE_POWER if progressed else 1):
+            break
+    whole, stalled = best, _has_stalled(found)
+    if plan.zones and not stalled and not loses(to_come):
+        for zoned in train_zones(stream, whole, sample, RowFilter(held_groups), training, plan):
+            best = zoned.or_else(whole)
+            _tell(zoned)
+    trial = () if forecast is None else (best.gain, forecast)
+    if loses(1):
+        return Learning(trial=trial)
+    limit = "noise" if stalled else _limit(best, taught, plan)
+    return Learning(best.trend, trial, None if best is whole else whole.trend, limit)
+
+
+def _cycles(
+    stream: Stream,
+    taught: HashedRows,
+    check: Sample,
+    scaling: Scaling,
+    training: RowFilter,
+    plan: Plan,
+) -> Iterator[tuple[int, Judged, bool]]:
+    """After each cycle: the steps so far, the best trend, and whether that cycle gained."""
+    size, rows = plan.dense, scaling.examples(taught)
     state = Descent.start([plan.coordinates, *size.widths, plan.modelled], plan.settings.seed)
-    best: _Judged | None = None
-    forecast, done = None, 0
+    best: Judged | None = None
+    done = 0
     for number, steps in enumerate(size.cycles):
         if number == 1 and plan.collects:
             rows = scaling.examples(_collect(stream, training, plan))
-        loss: Loss = "each" if coding.components is None else "pooled"
         error = _FIRST_ERROR if best is None else best.gain.error
         rate, decay = size.rate_and_decay(plan.taught_rows, error)
-        cycle = Schedule(steps, size.batch, rate, decay, loss)
+        cycle = Schedule(steps, size.batch, rate, decay, scaling.loss)
         bounds = np.linspace(0, steps, math.ceil(steps / _STAGE_STEPS) + 1, dtype=int).tolist()
         for part in map(range, bounds, bounds[1:]):
             name = f"learn the trend, to step {done + part.stop:,} of {size.steps:,}"
-            state = runner.stage(name, partial(state.after, rows, cycle, part, in_lockstep))
-        done, trend = done + steps, scaling.trend(state, rows)
-        found = _Judged.of(trend, check, coding.importance)
-        progressed = best is None or found.has_progressed(best, check, coding.importance)
-        if best is None or progressed or found.gain.error < best.gain.error:
-            best = found
-        if forecast is None and not plan.settings.trend.learned:
-            job = partial(_forecast, taught.weighted, check, trend, coding.importance, plan=plan)
-            forecast = runner.stage("forecast the patches", job)
-        hope = (done / size.steps) ** _HOPE_POWER if progressed else 1
-        if forecast is not None and not best.gain.error * hope < _CLEAR_LEAD * forecast.error:
-            return None, [best.gain, forecast]
+            state = stream.runner.stage(name, partial(state.after, rows, cycle, part, in_lockstep))
+        found = Judged.of(scaling.trend(state, np.ptp(rows.X, axis=0) > 0), check)
+        _tell(found)
+        progressed = best is None or found.has_progressed(best)
+        best, done = found if best is None else found.or_else(best), done + steps
+        yield done, best, progressed
         if not progressed:
-            break
-    assert best is not None
-    return best.trend, [] if forecast is None else [best.gain, forecast]
+            return
+
+
+def _tell(found: Judged) -> None:
+    error, median = found.gain.error, found.gain.median_error
+    progress.say(f"normalised error on unseen rows so far: {error:.3g}, median {median:.3g}")
+
+
+def _has_stalled(found: list[Judged]) -> bool:
+    if len(found) < 2:
+        return False
+    before, after = found[-2].gain, found[-1].gain
+    sharper = after.median_error < _STALLED * before.median_error
+    return after.error > _STALLED * before.error and not sharper
+
+
+def _limit(best: Judged, taught: HashedRows, plan: Plan) -> str:
+    seen = Judged.of(best.trend, taught[:_SEEN_ROWS].weighted).gain
+    overfitted = best.gain.error > _OVERFITTED * seen.error
+    overfitted |= best.gain.median_error > _OVERFITTED * seen.median_error
+    has_seen_all = plan.rows < 2 * plan.teachable_rows
+    can_be_zoned = replace(plan, settings=replace(plan.settings, effort=4)).zones is not None
+    if plan.settings.effort >= 1 and not can_be_zoned:
+        return "rows"
+    if has_seen_all and overfitted:
+        return "rows"
+    return "max_model_size" if plan.zones_fill_budget else "effort"
 
 
 def learn_error_scale(mixture: Mixture, sample: HashedRows, seed: int) -> ErrorScale:
@@ -170,19 +169,17 @@ def _set_checks_aside(sample: HashedRows, held_groups: Reservoir) -> tuple[RowFi
     return RowFilter(replace(held_groups, split_bound=bound)), check.weighted
 
 
-def _forecast(
-    taught: Sample, check: Sample, trend: LearnedTrend, importance: np.ndarray, plan: Plan
-) -> Gain:
+def _forecast(taught: Sample, check: Sample, trend: LearnedTrend, plan: Plan) -> Gain:
     """What patches would reach on the check rows, from how they compare with the trend on a few.
 
     Half of those few are drawn where the trend's errors are, since such rows decide an RMSE.
     """
-    missed = check.N - trend.mean(check.X)
+    missed, importance = check.N - trend.mean(check.X), trend.scaling.importance
     squares = check.weights * (np.square(missed) @ importance) + 1e-300
     chance = np.minimum(FORECAST_POINTS * (1 / len(check) + squares / squares.sum()) / 2, 1)
     rng = np.random.default_rng(plan.settings.seed)
     chosen = np.flatnonzero(rng.random(len(check)) < chance)
-    metric, few = trend.metric(taught.X, importance), check[chosen]
+    metric, few = trend.metric(taught.X), check[chosen]
     kriged = krige_from_neighbours(taught, few.X, metric, plan.settings, map_on_threads)
     weights = few.weights / chance[chosen]
     theirs = Gain.of("local kriging", few.N - kriged, weights, importance)

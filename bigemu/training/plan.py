@@ -10,7 +10,7 @@ from bigemu.maths import components
 from bigemu.maths.coding import Coding
 from bigemu.maths.network import network_bytes
 from bigemu.maths.neural.error_scale import ERROR_SCALE_BYTES
-from bigemu.maths.neural.sizes import DenseSize
+from bigemu.maths.neural.sizes import DenseSize, ZoneSize
 from bigemu.maths.patch_tuning import Capacity
 from bigemu.maths.reservoir import Reservoir, holdout_rule
 from bigemu.maths.settings import Settings
@@ -44,6 +44,11 @@ _LEARNED_PATCH_SHARE, _MODEST_PATCH_SHARE = 1 / 4, 1 / 16
 # The rows that a trend learns from, and their share of the budget, which bounds a fit's memory.
 # More show it rarer features.
 TAUGHT_ROWS, _TAUGHT_SHARE = 2**20, 0.5
+_ZONE_ROW_SHARE = 0.5  # of those rows, for each zone: more make each worker hold more
+_ZONE_SHARE = 0.25  # of the budget, for the zones' copies: the rest is for patches and held rows
+# Below this effort, a fit does not weigh a learned trend against patches, or add any to it. Lower
+# would bring those gains to quicker fits, at a fixed cost of half a minute or more.
+_QUICK_EFFORT = 0.5
 
 
 @dataclass(frozen=True)
@@ -65,8 +70,8 @@ class Plan:
 
     @staticmethod
     def before_reading(settings: Settings, rows: int) -> "Plan":
-        outputs, learned = len(settings.scales.log_outputs), bool(settings.trend.learned)
-        plan = Plan(settings, rows, outputs, learned=learned)
+        plan = Plan(settings, rows, len(settings.scales.log_outputs))
+        plan = replace(plan, learned=bool(settings.trend.learned) or plan.is_quick)
         if not plan.has_components:
             return plan
         wanted = settings.n_components
@@ -151,7 +156,8 @@ class Plan:
         affordable = int(np.sqrt(self.settings.budget / 8))
         if self.settings.every_row:
             return affordable
-        streamed = self.settings.asked_centers or self.settings.refine or self.learned
+        settings = self.settings
+        streamed = settings.asked_centers or settings.refine or settings.trend.learned
         return 0 if streamed else min(AUTO_EXACT_ROWS, int(0.9 * affordable))
 
     @property
@@ -189,7 +195,34 @@ class Plan:
 
     @cached_property
     def dense(self) -> DenseSize:
-        return DenseSize.of(self.taught_rows, self.coordinates, self.modelled, self.settings.budget)
+        budget, effort = self.settings.budget, self.settings.effort
+        return DenseSize.of(self.taught_rows, self.coordinates, self.modelled, budget, effort)
+
+    @cached_property
+    def zones(self) -> ZoneSize | None:
+        """Where a learned trend's effort beyond one goes, unless it can go nowhere."""
+        room, each = _ZONE_SHARE * self.settings.budget, _ZONE_ROW_SHARE * self.taught_limit
+        found = self.dense.zones(self.settings.effort, self.rows, int(room), int(each))
+        return found if self.learns else None
+
+    @property
+    def zones_fill_budget(self) -> bool:
+        roomier = replace(self, settings=replace(self.settings, budget=2 * self.settings.budget))
+        return bool(self.zones and roomier.zones and roomier.zones.count > self.zones.count)
+
+    @property
+    def is_quick(self) -> bool:
+        return self.learns and self.settings.effort < _QUICK_EFFORT
+
+    @property
+    def puts_trend_on_trial(self) -> bool:
+        return self.learns and not self.settings.trend.learned and not self.is_quick
+
+    @property
+    def teachable_rows(self) -> int:
+        """The most rows that a trend and its zones learn from."""
+        zones = replace(self, rows=2**62).zones
+        return max(self.taught_limit, zones.count * zones.rows if zones else 0)
 
     @property
     def taught_rows(self) -> int:
@@ -226,6 +259,8 @@ class Plan:
 
     def _patches_within(self, share: float) -> Capacity | None:
         if self.settings.every_row or self.settings.refine is False:
+            return None
+        if self.learned and self.is_quick and not self.settings.refine:
             return None
         # The rest is a margin for what is not counted, at the price of a few patches.
         room = int(0.98 * self.settings.budget) - self.bytes_without_patches
@@ -269,7 +304,8 @@ class Plan:
     def _global_bytes(self) -> int:
         if not self.learned:
             return self.network_bytes(self.streamed_centers)
-        return self.network_bytes(self.functions) + 8 * self.dense.weights + ERROR_SCALE_BYTES
+        layers = 8 * self.dense.weights * (self.zones.count if self.zones else 1)
+        return self.network_bytes(self.functions) + layers + ERROR_SCALE_BYTES
 
     @property
     def _coding_bytes(self) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from bigemu.data.blocks import Block, Rows
 from bigemu.data.dataset import Dataset
 from bigemu.runtime.passes import Runner, SavedStages
-from bigemu.runtime.waves import Pass
+from bigemu.runtime.waves import Deal, Pass
 from bigemu.store.ledger import INCOMPLETE, Run
 from bigemu.training.cleaner import hashes
 from bigemu.training.ranges import Range, clipped, merged
@@ -39,9 +39,7 @@ class Recorder(Runner):
 
     def reduce(self, data: Dataset, job: Pass[T]) -> T:
         if self._surveyed:
-            if self._incomplete:
-                job = replace(job, per_block=partial(_masked, self._incomplete, job.per_block))
-            return super().reduce(data, job)
+            return super().reduce(data, self._masking(job))
         first: Pass[Any] = job
         most = min(_STRETCHES, _ALL_STRETCHES * data.block_rows // max(1, data.n_rows))
         per_block = partial(_listed, job.per_block, most)
@@ -52,6 +50,14 @@ class Recorder(Runner):
         pending = {i: merged(r for r in runs if r.state) for i, runs in self.runs.items()}
         self._incomplete = {index: ranges for index, ranges in pending.items() if ranges}
         return survey
+
+    def deal(self, data: Dataset, deal: Deal) -> list[Any]:
+        return super().deal(data, replace(deal, collect=self._masking(deal.collect)))
+
+    def _masking(self, job: Pass[T]) -> Pass[T]:
+        if not self._incomplete:
+            return job
+        return replace(job, per_block=partial(_masked, self._incomplete, job.per_block))
 
 
 def by_part(table: np.ndarray) -> dict[int, list[Run]]:

@@ -1,6 +1,7 @@
 """Sum the rows into the global network, and into patches where they earn their place."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from bigemu.maths.basis import Basis
 from bigemu.maths.clusters import distinct
 from bigemu.maths.gains import Gain
 from bigemu.maths.learner import Learner, Targets
-from bigemu.maths.likelihood import Sample
+from bigemu.maths.likelihood import Mapper, Sample
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.network import Network
 from bigemu.maths.patch_tuning import Capacity, plan_patches
@@ -41,9 +42,10 @@ class Trained:
     learner: Learner
     factors: list[Factor]
     prior: Prior
+    solver: Mapper = map_on_threads  # where patches are solved
 
     def solved(self, factors: list[Factor], priors: Prior | list[Prior] | None = None) -> Mixture:
-        networks = self.learner.solve(factors, priors or self.prior, map_on_threads)
+        networks = self.learner.solve(factors, priors or self.prior, self.solver)
         if self.mixture.patches is None:
             return Mixture.of(networks[0])
         return replace(self.mixture, patches=replace(self.mixture.patches, networks=networks))
@@ -121,7 +123,7 @@ def sum_and_refine(
             network=draft,
             size=size,
             settings=settings,
-            mapper=map_on_threads,
+            mapper=partial(stream.runner.spread, "plan patches"),
             importance=importance if plan.learned else None,
             modest=plan.modest_patches,
         ),
@@ -136,9 +138,10 @@ def sum_and_refine(
     targets = Targets(layout.router, network if layout.on_residual else None)
     bases, local_prior = layout.bases(settings, basis.trend), assembly.patch_prior(settings)
     learner, factors = sum_rows("sum patches", targets, bases, local_prior)
-    local = learner.solve(factors, local_prior, map_on_threads)
+    solver = partial(stream.runner.spread, "solve patches")
+    local = learner.solve(factors, local_prior, solver)
     patches = Patches(layout.router, local, layout.on_residual, np.ones(plan.modelled))
-    trained = Trained(Mixture.of(network, patches), learner, factors, local_prior)
+    trained = Trained(Mixture.of(network, patches), learner, factors, local_prior, solver)
     earned = _as_earned(trained, rows.weighted, plan, importance) if len(rows) else trained
     if earned is not None:
         return earned
@@ -174,7 +177,7 @@ def _as_earned(
         networks[index] = solve(basis, factors[index], trained.prior)
     mixture = Mixture.of(network, replace(patches, networks=tuple(networks)))
     learner = replace(trained.learner, summers=tuple(summers))
-    return Trained(mixture, learner, factors, trained.prior)
+    return replace(trained, mixture=mixture, learner=learner, factors=factors)
 
 
 def _fit_sample(basis: Basis, sample: HashedRows, prior: Prior) -> Network:

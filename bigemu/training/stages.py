@@ -14,6 +14,7 @@ from bigemu.maths.gains import Gain
 from bigemu.maths.likelihood import Sample
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.network import Network, Terms
+from bigemu.maths.neural.learned import LearnedTrend
 from bigemu.maths.reservoir import EVERYTHING, HashedRows, Reservoir, choose_holdout
 from bigemu.maths.selection import (
     BasisOutline,
@@ -23,11 +24,13 @@ from bigemu.maths.selection import (
     select_layout,
 )
 from bigemu.maths.settings import Settings
+from bigemu.runtime import progress
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import map_on_threads, one_blas_thread
-from bigemu.store.fitted import Fitted, Memory
+from bigemu.store.fitted import ADVICE, Fitted, Memory
 from bigemu.training import assembly
-from bigemu.training.learning import LearnedTrend, learn_error_scale, learn_trend
+from bigemu.training.learning import Learning, learn_error_scale, learn_trend
+from bigemu.training.limits import limit_of_kernels
 from bigemu.training.notices import check_trend, report_skill
 from bigemu.training.plan import Plan
 from bigemu.training.preparation import prepare
@@ -56,6 +59,10 @@ def train(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
         fitted = _train_exact(stream, survey, settings)
     else:
         fitted = _train_streamed(stream, survey, plan)
+    if not fitted.has_learned_trend:
+        fitted = replace(fitted, limit=limit_of_kernels(fitted, plan))
+    if fitted.limit is not None:
+        progress.say(ADVICE[fitted.limit])
     report_skill(fitted)
     return fitted
 
@@ -111,7 +118,8 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
     _warn_of_few_groups(held, survey.sample.kept)
     held_groups = replace(held.emptied(), id_bound=EVERYTHING)
     sample = RowFilter(held_groups)(survey.sample.kept)
-    learned, trial = learn_trend(stream, sample, held_groups, plan) if plan.learns else (None, [])
+    learning = learn_trend(stream, sample, held_groups, plan) if plan.learns else Learning()
+    learned = learning.trend
     plan = replace(plan, learned=learned is not None)
     basis = _select_basis(stream, survey, _for_tuning(sample, coding, settings), learned, plan)
     plan = replace(
@@ -135,7 +143,7 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
     calibration, scores = runner.stage(
         "calibrate", partial(calibrate, sample, held.kept, tally.used)
     )
-    gains = _gains(learned, trained.mixture, held.kept.weighted, coding)
+    gains = _gains(learning, trained.mixture, held.kept.weighted, coding)
     if held.id_bound != EVERYTHING:  # the held-out groups have more rows than were kept
         rest = RowFilter(held.emptied(), within=held_groups)
         factors = stream.factors("sum held-out groups", trained.learner, rest, trained.factors)
@@ -156,19 +164,19 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
         exact=False,
         stored_memory=memory,
         gains=tuple(gains),
-        trial=tuple(trial),
+        trial=learning.trial,
+        limit=learning.limit,
     )
 
 
-def _gains(
-    learned: LearnedTrend | None, mixture: Mixture, held: Sample, coding: Coding
-) -> list[Gain]:
+def _gains(learning: Learning, mixture: Mixture, held: Sample, coding: Coding) -> list[Gain]:
     """On the held-out rows, as each part joins those before it."""
     if not len(held):
         return []
     means = {"mean": np.average(held.N, axis=0, weights=held.weights)}
-    if learned is not None:
-        means["learned trend"] = learned.mean(held.X)
+    trends = [trend for trend in (learning.before_zones, learning.trend) if trend is not None]
+    for part, trend in zip(("learned trend", "zones"), trends, strict=False):
+        means[part] = trend.mean(held.X)
     means["global network"] = mixture.networks[0].mean(held.X)
     if mixture.patches is not None:
         means["patches"] = mixture.mean(held.X)
@@ -212,8 +220,9 @@ def _select_basis(
 
     def select() -> BasisOutline:
         if learned is None or not settings.method_is_open:
-            return select_layout(sample, trend, settings, place_centers, map_on_threads)
-        metric = learned.metric(X, stream.cleaner.coding.importance)
+            workers = partial(stream.runner.spread, "tune")
+            return select_layout(sample, trend, settings, place_centers, workers, map_on_threads)
+        metric = learned.metric(X)
         return outline_beside_trend(X, metric, place_centers(metric), settings)
 
     layout = stream.runner.stage("tune", select)

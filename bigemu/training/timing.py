@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from math import ceil
 
 import numpy as np
 
@@ -9,8 +11,8 @@ from bigemu.data.dataset import Dataset
 from bigemu.maths.learner import Learner, Targets
 from bigemu.maths.neural.descent import SHARDS
 from bigemu.maths.patch_tuning import Capacity
-from bigemu.maths.patches import Router
 from bigemu.maths.reservoir import holdout_rule
+from bigemu.maths.router import Router
 from bigemu.maths.selection import EXACT_ROWS, EXACT_STEPS, moving_work, starting_steps
 from bigemu.maths.settings import Settings
 from bigemu.maths.sums import Summer
@@ -23,6 +25,7 @@ from bigemu.training.learning import collecting_pass
 from bigemu.training.plan import Plan
 from bigemu.training.preparation import first_survey
 from bigemu.training.stream import RowFilter, summing_pass
+from bigemu.training.zones import ZONES_PER_THREAD, drawing_pass
 
 _TASK_SECONDS = 0.002  # of the scheduler's time
 _PATCH_TUNING_STEPS = 10_000  # about the most blocks that laying out the patches evaluates
@@ -35,9 +38,10 @@ class Stage:
     name: str
     seconds: float
     least_seconds: float
-    tasks: int = 0  # none unless it is a pass over the data
+    tasks: int = 0  # none unless it passes over the data
     waves: int = 0
     optional: bool = False
+    passes: int = 0
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ class Estimate:
 
     @property
     def passes(self) -> int:
-        return sum(stage.tasks > 0 for stage in self.stages)
+        return sum(stage.passes for stage in self.stages)
 
     @property
     def tasks(self) -> int:
@@ -119,6 +123,21 @@ class _Timing:
             cleaner = first_survey(self.data, plan.settings)[0]
             job = collecting_pass(cleaner, RowFilter(holdout_rule(2)), plan)
             yield replace(self._pass(job, self.speed.survey / 2), optional=not plan.learned)
+        if plan.zones:
+            yield self._zones(products + SHARDS * _STEP_SECONDS)
+
+    def _zones(self, step: float) -> Stage:
+        """Each batch of zones is a pass, after which a thread trains a few in turn."""
+        zones, size, plan = self.plan.zones, self.plan.dense, self.plan
+        assert zones is not None
+        batch = min(zones.count, ZONES_PER_THREAD * self.threads)
+        batches, turns = ceil(zones.count / batch), ceil(zones.count / self.threads)
+        per_row = self.speed.survey + 2 * size.weights * self.speed.products["float64"] / batches
+        one = self._pass(drawing_pass("train zones", partial(list), batch, plan), per_row)
+        steps = size.for_zone(zones.steps, min(zones.rows, plan.rows // zones.count)).steps
+        most = _COMPILING_SECONDS + batches * one.seconds + turns * steps * step
+        tasks = batches * one.tasks + zones.count
+        return Stage(one.name, most, most / 2, tasks, batches, not plan.learned, passes=batches)
 
     def _tuning(self) -> float:
         plan, kernels = self.plan, len(self.plan.settings.kernels)
@@ -160,7 +179,7 @@ class _Timing:
             + shape.tasks * _TASK_SECONDS
             for row in (per_row, least_per_row or per_row)
         )
-        return Stage(job.name, most, least, shape.tasks, shape.waves)
+        return Stage(job.name, most, least, shape.tasks, shape.waves, passes=1)
 
     def _local(self, name: str, core_seconds: float) -> Stage:
         """Work here is in a few unequal jobs, so it gains less than a pass does from more cores."""

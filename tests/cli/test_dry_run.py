@@ -14,7 +14,7 @@ import zarr
 import bigemu
 from bigemu.data.selection.part import ArrayPart
 from bigemu.errors import InputError
-from bigemu.runtime import schedulers
+from bigemu.runtime import passes
 from bigemu.simulators import BOREHOLE
 from bigemu.training import memory
 
@@ -58,13 +58,13 @@ def test_it_reads_no_row_writes_nothing_and_its_memory_is_flat(cli, monkeypatch)
 def test_passes_tasks_and_size_are_those_of_the_real_fit(cli, monkeypatch):
     borehole(5 * 2**17)
     line, tasks = f"fit d.zarr -o m.zarr {GIVEN} --centers c.npy --no-refine --precision exact", {}
-    expected, build = cli(line, "--dry-run", "--json").facts, schedulers.build_wave
+    expected, build = cli(line, "--dry-run", "--json").facts, passes.build_wave
 
-    def counting(data, job, constants, wave, *more):
+    def counting(data, job, wave, *more):
         tasks[job.name] = tasks.get(job.name, 0) + len(wave)
-        return build(data, job, constants, wave, *more)
+        return build(data, job, wave, *more)
 
-    monkeypatch.setattr(schedulers, "build_wave", counting)
+    monkeypatch.setattr(passes, "build_wave", counting)
     assert cli(line, "--json").facts["size_bytes"] == pytest.approx(
         expected["model_bytes"], rel=0.2
     )

@@ -18,9 +18,10 @@ from bigemu.maths.kernels import KERNELS, SMOOTH_TO_ROUGH, Kernel
 from bigemu.maths.likelihood import Sample
 from bigemu.maths.moments import Moments
 from bigemu.maths.network import network_bytes
-from bigemu.maths.patches import Router, earned_trust
+from bigemu.maths.patches import earned_trust
 from bigemu.maths.precision import choose_precision
 from bigemu.maths.reservoir import HashedRows, Reservoir, hash_rows
+from bigemu.maths.router import Router
 from bigemu.maths.solve import Prior
 from bigemu.maths.sums import Summer
 from bigemu.maths.trends import Trend

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import bigemu
+from bigemu.maths.neural import sizes
 from bigemu.store.records import FORMAT_VERSION
 
 SOURCE = "memory://released/runs.csv"
@@ -19,8 +20,9 @@ KINDS = {
     "exact": {"kernel": "matern52", "n_components": 2},
     "learned": {"trend": "learned", "refine": True, "log": ["b"]},
     "warped": {"n_components": 2},
+    "zoned": {"trend": "learned", "refine": False, "effort": 2},
 }
-SINCE = {"learned": 2, "warped": 2}  # the first format of each kind that format 1 did not have
+SINCE = {"learned": 2, "warped": 2, "zoned": 2}  # the first format of each later kind
 
 
 def write_source(runs):
@@ -35,6 +37,7 @@ def answers(emu):
 
 
 def main():
+    sizes._ROWS_PER_ZONE = 50
     rng = np.random.default_rng(0)
     a, b = rng.uniform(1, 2, (2, 180))
     outputs = {"u": np.sin(9 * a) * b, "v": np.cos(7 * a * b), "w": a + b}

@@ -22,7 +22,15 @@ from bigemu.errors import InputError, RunError
 from bigemu.runtime.cluster import connect
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass
-from tests.runtime.counting import BLOCK, blas_threads, listing, numbers, reads
+from tests.runtime.counting import (
+    BLOCK,
+    blas_threads,
+    dealing,
+    is_dealt_once,
+    listing,
+    numbers,
+    reads,
+)
 from tests.runtime.processes import Site, is_running, wait_until
 from tests.runtime.workloads import N_BLOCKS, WORKLOADS
 
@@ -117,6 +125,17 @@ def test_a_killed_client_leaves_no_process_and_resumes(site, workload, number, a
     assert "Warning" not in again.said()
     assert_same_as_clean(workload, np.load(site.folder / "result.npy"))
     assert len(reads(log)) <= clean(workload)[1] + WAVE_BLOCKS
+
+
+def test_a_worker_dies_while_it_plays_a_hand(site):
+    site.scheduler()
+    first, _, data = site.worker(), site.worker(), numbers(8)
+    with connect(site.scheduler_file) as client, ThreadPoolExecutor(1) as pool:
+        client.wait_for_workers(2)
+        job = pool.submit(Runner().deal, data, dealing(4, seconds=1.0))
+        wait_until(lambda: all("-train-" in str(keys) for keys in client.processing().values()))
+        first.kill()
+        assert len(job.result()) == 4 and is_dealt_once(job.result(), data)
 
 
 def test_an_unreachable_scheduler_is_reported(tmp_path, monkeypatch):

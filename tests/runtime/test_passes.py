@@ -29,6 +29,8 @@ from tests.runtime.counting import (
     BLOCK,
     Tracer,
     blas_threads,
+    dealing,
+    is_dealt_once,
     is_every_row_once,
     listing,
     numbers,
@@ -61,6 +63,30 @@ def test_every_row_is_read_once_and_combined_in_order(anywhere, tmp_path, n_bloc
     assert is_every_row_once(Runner().reduce(data, listing(**options)), data)
     assert sorted(starts_read(tmp_path / "log")) == list(range(0, data.n_rows, BLOCK))
     assert ({pid for _, pid in reads(tmp_path / "log")} == {os.getpid()}) == (anywhere is None)
+
+
+@pytest.mark.parametrize(("n_blocks", "hands"), [(1, 1), (3, 4), (101, 4)])
+def test_a_deal_reads_once_and_gives_each_hand_its_rows(anywhere, tmp_path, n_blocks, hands):
+    data = numbers(n_blocks, log=tmp_path / "log")
+    played = Runner().deal(data, dealing(hands, seconds=0.2))
+    assert len(played) == hands and is_dealt_once(played, data)
+    assert sorted(starts_read(tmp_path / "log")) == list(range(0, data.n_rows, BLOCK))
+    if anywhere:
+        assert len({pid for *_, pid in played} - {os.getpid()}) == min(hands, 2)
+
+
+def test_jobs_are_spread_over_the_workers_unless_this_machine_has_more_threads(client, tmp_path):
+    def job(number, _=Tracer(tmp_path)):  # noqa: B008
+        return 1 / (number - 200), os.getpid()
+
+    values, pids = zip(*Runner().spread("jobs", job, iter(range(150))), strict=True)
+    assert values == tuple(1 / (number - 200) for number in range(150))
+    assert len(set(pids) - {os.getpid()}) == 2
+    assert len(list(tmp_path.glob(f"{os.getpid()}-*"))) <= 3  # not once for each job
+    with pytest.raises(ZeroDivisionError):
+        Runner().spread("jobs", job, [1, 200, 3])
+    with dask.config.set(num_workers=3):
+        assert {pid for _, pid in Runner().spread("jobs", job, range(5))} == {os.getpid()}
 
 
 def test_one_block_needs_no_scheduler_and_more_use_the_configured_one():

@@ -14,31 +14,11 @@ from bigemu import Emulator
 from bigemu.data.arguments import as_dataset
 from bigemu.maths.neural import sizes
 from bigemu.maths.neural.descent import Descent
+from bigemu.maths.neural.learned import Scaling
 from bigemu.runtime.passes import Runner
-from bigemu.training import learning, plan, stages
+from bigemu.training import plan, stages
 from bigemu.training.timing import estimate
-
-
-def arm(n, seed=0):
-    """How far the hand of a four-jointed arm is from its shoulder."""
-    X = np.random.default_rng(seed).random((n, 8))
-    angles = np.cumsum(2 * np.pi * X[:, :4] * 0.5, axis=1)
-    return X, np.abs((X[:, 4:] * np.exp(1j * angles)).sum(axis=1))
-
-
-def front(n, seed=0):
-    X = np.random.default_rng(seed).uniform(1, 2, (n, 3))
-    step = np.tanh(10 * (X[:, 0] - X[:, 1]))
-    return X, np.column_stack([step * X[:, 2], np.exp(step + X[:, 2])])
-
-
-def error(emu, X, y):
-    return np.sqrt(np.mean(np.square((emu.predict(X) - y) / y.std(axis=0))))
-
-
-def covered(emu, X, y):
-    lower, upper = emu.predict_interval(X)
-    return (lower <= y) & (y <= upper)
+from tests.training.problems import arm, covered, error, front
 
 
 @pytest.fixture(scope="module")
@@ -246,10 +226,8 @@ def test_weights_and_logarithms(quick):
 
 def test_it_learns_from_no_group_that_judges_it(quick, monkeypatch):
     X, y = front(3000)
-    groups, seen, examples = np.arange(len(X)) // 20, [], learning._Scaling.examples
-    monkeypatch.setattr(
-        learning._Scaling, "examples", lambda s, rows: seen.append(rows) or examples(s, rows)
-    )
+    groups, seen, examples = np.arange(len(X)) // 20, [], Scaling.examples
+    monkeypatch.setattr(Scaling, "examples", lambda s, rows: seen.append(rows) or examples(s, rows))
     held = quick.fit(X, y, groups=groups)._fit.memory().held.kept
     taught, judged = (set(groups[np.isin(X[:, 0], rows.X[:, 0])]) for rows in (seen[0], held))
     assert len(seen[0]) == 20 * len(taught) and not taught & judged

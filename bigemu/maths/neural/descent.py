@@ -54,6 +54,7 @@ class Schedule:
     rate: float
     decay: float  # the share of each weight that is lost in a step at the full rate
     loss: Loss
+    moves_head: bool = True  # the last layer
 
     def warmth(self, step: int) -> float:
         return min((step + 1) / _WARM_UP_STEPS, 1) * (1 - step / self.steps) ** _COOLING_POWER
@@ -71,9 +72,12 @@ class Descent:
 
     @staticmethod
     def start(sizes: Sequence[int], seed: int) -> "Descent":
-        layers = tuple(dense.random_layers(sizes, np.random.default_rng(seed)))
+        return Descent.of(dense.random_layers(sizes, np.random.default_rng(seed)), seed)
+
+    @staticmethod
+    def of(layers: Sequence[np.ndarray], seed: int) -> "Descent":
         optimisers = [Soap.for_layer(layer) for layer in layers]
-        return Descent(layers, optimisers, np.ones(sizes[-1]), np.empty(0), seed)
+        return Descent(tuple(layers), optimisers, np.ones(layers[-1].shape[1]), np.empty(0), seed)
 
     def after(self, rows: Examples, cycle: Schedule, steps: range, lockstep: Lockstep) -> "Descent":
         """A copy that has taken these steps of the cycle."""
@@ -121,6 +125,7 @@ class _Round:
             partial(self._move, partial(optimiser.step, layer, own, move=move))
             for optimiser, layer, own in zip(self.state.optimisers, layers, gradients, strict=True)
         ]
+        moves = moves if self.cycle.moves_head else moves[:-1]
         return [shards, moves if self.cycle.loss == "scale" else [*moves, self._reweigh]]
 
     def note_misses(self) -> None:

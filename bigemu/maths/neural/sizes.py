@@ -1,6 +1,6 @@
 """The size of a dense network and of its training, from the shape of the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -25,6 +25,16 @@ _RATE_OF_ONE_STEP, _MOST_RATE = 1.25, 0.03
 # against fitting noise, and blur detail.
 _MEMORY, _MEMORY_EPOCHS = 2.0, (10, 400)
 _MOST_DECAY = 2e-3  # more would forget a few rows before they had been learnt
+# Zones for each unit of effort beyond the first. More use more workers, and each trains less.
+_ZONES_PER_EFFORT = 2
+_ROWS_PER_ZONE = 20_000  # at least: with fewer, a copy has more weights than rows
+
+
+@dataclass(frozen=True)
+class ZoneSize:
+    count: int
+    steps: int  # of each, at most
+    rows: int  # likewise
 
 
 @dataclass(frozen=True)
@@ -35,7 +45,8 @@ class DenseSize:
     cycles: tuple[int, ...]  # the steps of each
 
     @staticmethod
-    def of(rows: int, p: int, k: int, budget: int) -> "DenseSize":
+    def of(rows: int, p: int, k: int, budget: int, effort: float = 1.0) -> "DenseSize":
+        """Effort beyond one goes to `zones`."""
         affordable = min(_WEIGHTS_PER_ROW * rows, budget / 64)
         width = int(np.clip(np.sqrt(affordable / (_DEPTH - 1)) // 8 * 8, _LEAST_WIDTH, _MOST_WIDTH))
         widths = (width,) * _DEPTH
@@ -44,12 +55,24 @@ class DenseSize:
         # Many inputs or outputs make a step dearer, so there are fewer.
         usual = _weights(_MOST_WIDTH // 2, *(_MOST_WIDTH,) * _DEPTH, _MOST_WIDTH // 2)
         steps = min(MOST_STEPS * min(1, usual / weights), _MOST_EPOCHS * rows / batch)
-        cycles = tuple(max(_FEWEST_STEPS, int(share * steps)) for share in _CYCLES)
+        cycles = tuple(max(_FEWEST_STEPS, int(share * steps * min(effort, 1))) for share in _CYCLES)
         return DenseSize(widths, weights, batch, cycles)
 
     @property
     def steps(self) -> int:
         return sum(self.cycles)
+
+    def zones(self, effort: float, rows: int, budget: int, rows_each: int) -> ZoneSize | None:
+        """Too few rows, or too small a budget for the copies, leave fewer and longer zones."""
+        most = min(rows // _ROWS_PER_ZONE, budget // (8 * self.weights))
+        count = min(max(2, round(_ZONES_PER_EFFORT * (effort - 1))), most)
+        steps = int((effort - 1) * self.steps / max(count, 1))
+        # A copy starts afresh at the full rate, and needs a middle cycle's steps to recover.
+        return ZoneSize(count, steps, rows_each) if count >= 2 and steps >= self.cycles[1] else None
+
+    def for_zone(self, steps: int, rows: int) -> "DenseSize":
+        useful = max(_FEWEST_STEPS, _MOST_EPOCHS * rows // self.batch)
+        return replace(self, cycles=(min(steps, useful),))
 
     def rate_and_decay(self, rows: int, error: float) -> tuple[float, float]:
         """For this normalised error on unseen rows. The decay is a weight's loss in one step."""

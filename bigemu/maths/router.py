@@ -1,0 +1,143 @@
+"""Which of some overlapping clusters serve a point, and how their predictions blend."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from bigemu.maths.basis import TILE_CELLS, Distances, Metric, tiles
+from bigemu.maths.clusters import cluster_means, compact_blocks, nearest
+
+# Of a cluster's index and some points: its mean there (n, k), and that mean's gradient (n, k, p).
+Slopes = Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+_NEIGHBOURS = 8  # anchors that set a gap's unit: more steady it, and each is a search
+_MOST_UNEVEN = 1.5  # the largest patch over the mean: more allows rounder, less even patches
+
+
+@dataclass(frozen=True)
+class Router:
+    """Which patches serve a point, and with what weights.
+
+    A patch's gap is its squared distance beyond the nearest anchor's, relative to the same for the
+    eighth nearest. That follows the local density, is continuous in x, and leaves only a few
+    patches active however far away x is. Weights fall smoothly to zero as the gap reaches `reach`.
+    """
+
+    metric: Metric
+    anchors: np.ndarray  # (P, p), in the metric's coordinates
+    floor: float  # keeps the gap continuous where many anchors are equally near
+    reach: float
+
+    @staticmethod
+    def create(
+        metric: Metric, X: np.ndarray, count: int, overlap: float, rounds: int = 8
+    ) -> "Router":
+        """About `count` patches of like size, with a row in `overlap` of them on average."""
+        Z = metric(X)
+        anchors = np.array([Z[b].mean(axis=0) for b in compact_blocks(Z, -(-len(Z) // count))])
+        labels, squared = nearest(Z, anchors)
+        for done in range(1, rounds + 1):
+            anchors = cluster_means(Z, labels)
+            labels, squared = nearest(Z, anchors)
+            # Each round makes the patches rounder but, where density is uneven, less even in size.
+            if done >= 2 and np.bincount(labels).max() > _MOST_UNEVEN * len(Z) / count:
+                break
+        floor = 0.05 * float(np.median(squared)) + 1e-6 * float(squared.mean()) + 1e-100
+        router = Router(metric, anchors[np.unique(labels)], floor, 1.0)
+        excess, unit = router._gaps(Z[:4096])
+        count = len(router.anchors)
+        # Among few patches, more overlap would put most rows in all of them.
+        share = min(overlap, 1 + 0.25 * (count - 1)) / count
+        return replace(router, reach=float(np.clip(np.quantile(excess / unit, share), 0.02, 1)))
+
+    @cached_property
+    def _distances(self) -> Distances:
+        return Distances(self.anchors)
+
+    def _gaps(self, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gaps' numerators (n, P) and denominators (n, 1)."""
+        squared = self._distances.by_row(Z)
+        squared -= squared.min(axis=1, keepdims=True)
+        return squared, _nearest_few(squared.copy())[1][:, None] + self.floor
+
+    @cached_property
+    def _neighbours(self) -> np.ndarray:
+        return _nearest_few(self._distances.by_row(self.anchors))[0]
+
+    def _active(self, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The row, the patch and the gap as a share of `reach`, wherever that is under one."""
+        squared, every = self._distances.by_row(Z), np.arange(len(Z))
+        first = squared.argmin(axis=1)
+        least = squared[every, first]
+        # Any eight anchors bound the eighth nearest. Under that bound most rows are left with one
+        # patch, and need no search for the eighth itself.
+        unit = squared[every, self._neighbours[:, first]].max(axis=0) - least + self.floor
+        within = squared <= (least + self.reach * unit)[:, None]
+        row, patch = np.divmod(np.flatnonzero(within), len(self.anchors))
+        excess = squared[row, patch] - least[row]
+        if len(shared := np.flatnonzero(np.bincount(row) > 1)):
+            unit[shared] = _nearest_few(squared[shared])[1] - least[shared] + self.floor
+        gaps = excess / (self.reach * unit[row])
+        return row[gaps < 1], patch[gaps < 1], gaps[gaps < 1]
+
+    def route(self, X: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """For each patch that serves any row: its index, those rows, and its weights on them."""
+        if not len(X):
+            return
+        Z, found = self.metric(X), []
+        for tile in tiles(len(X), max(64, TILE_CELLS // len(self.anchors))):
+            row, patch, gap = self._active(Z[tile])
+            found.append((row + tile.start, patch, gap))
+        rows, patches, gaps = map(np.concatenate, zip(*found, strict=True))
+        weights = _blend(gaps)
+        weights /= np.bincount(rows, weights)[rows]
+        order = np.argsort(patches.astype(np.min_scalar_type(len(self.anchors))), kind="stable")
+        rows, patches, weights = rows[order], patches[order], weights[order]
+        edges = [0, *(np.flatnonzero(patches[1:] != patches[:-1]) + 1), len(rows)]
+        for start, stop in pairwise(edges):
+            yield int(patches[start]), rows[start:stop], weights[start:stop]
+
+    def blended_gradient(self, X: np.ndarray, k: int, own: Slopes) -> np.ndarray:
+        """Of the weighted sum of the clusters' means, shape (n, k, p)."""
+        total = np.zeros((len(X), k, X.shape[1]))
+        for tile in tiles(len(X), 2**20 // (len(self.anchors) * X.shape[1])):
+            by_weight = self.weight_gradients(X[tile])
+            for index, rows, weights in self.route(X[tile]):
+                mean, gradient = own(index, X[tile][rows])
+                total[tile.start + rows] += weights[:, None, None] * gradient
+                total[tile.start + rows] += mean[:, :, None] * by_weight[rows, index, None]
+        return total
+
+    def weight_gradients(self, X: np.ndarray) -> np.ndarray:
+        """The gradient of every patch's weight, shape (n, P, p)."""
+        excess, unit = self._gaps(self.metric(X))
+        order = np.argsort(excess, axis=1)
+        first = self.anchors[order[:, :1]]  # (n, 1, p)
+        last = self.anchors[order[:, min(_NEIGHBOURS, len(self.anchors)) - 1, None]]
+        gaps = np.minimum(excess / (unit * self.reach), 1)[:, :, None]
+        by_gap = (
+            2 * ((first - self.anchors) / self.reach - gaps * (first - last)) / unit[:, :, None]
+        )
+        raw, by_raw = _blend(gaps), 6 * gaps * (gaps - 1) * by_gap
+        total = raw.sum(axis=1, keepdims=True)
+        by_z = (by_raw - raw / total * by_raw.sum(axis=1, keepdims=True)) / total
+        return by_z @ self.metric.full.T
+
+
+def _nearest_few(squared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's nearest anchors (8, n), and its distance to the last. Overwrites `squared`.
+
+    For so few, repeated argmin is several times quicker than `np.partition`.
+    """
+    every, found = np.arange(len(squared)), [squared.argmin(axis=1)]
+    for _ in range(min(_NEIGHBOURS, squared.shape[1]) - 1):
+        squared[every, found[-1]] = np.inf
+        found.append(squared.argmin(axis=1))
+    return np.array(found), squared[every, found[-1]]
+
+
+def _blend(gaps: np.ndarray) -> np.ndarray:
+    return np.square(1 - gaps) * (1 + 2 * gaps)
