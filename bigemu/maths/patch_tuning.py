@@ -210,15 +210,16 @@ def _pilot(
     chosen = _worst_and_typical([members[index] for index in inner], residual, count)
     checks = [inner[owner[id(rows)]] for rows in chosen]
 
-    def errors_of(job: tuple[_Variant, np.ndarray, np.ndarray]) -> np.ndarray:
-        variant, rows, check = job
+    def errors_of(job: tuple[int, np.ndarray, np.ndarray]) -> np.ndarray:
+        index, rows, check = job
+        variant = variants[index]  # which holds the sample, and so must not travel with each job
         basis = variant.outline(rows).basis(settings, patch_trend(trend, settings))
         local = variant.target[rows]
         factor = Summer.create(basis, "exact").reduce(local.X, local.N, local.weights)
         truth = (missed if variant.on_residual else held.N)[check]
         return truth - solve(basis, factor, Prior()).mean(held.X[check])
 
-    jobs = [(v, rows, check) for v in variants for rows, check in zip(chosen, checks, strict=True)]
+    jobs = [(i, *own) for i in range(len(variants)) for own in zip(chosen, checks, strict=True)]
     return np.concatenate(checks), np.split(np.concatenate(mapper(errors_of, jobs)), len(variants))
 
 

@@ -57,6 +57,12 @@ def informative(sample: Sample) -> Sample:
     return replace(sample, N=sample.N[:, columns])
 
 
+def _first_rows(sample: Sample, count: int) -> Sample:
+    """In one piece of memory, as pickling would leave them: the layout decides the rounding."""
+    few = sample[:count]
+    return few if few.N.flags.c_contiguous else replace(few, N=np.asfortranarray(few.N))
+
+
 def length_freedom(settings: Settings, warps: bool = False) -> Freedom:
     """Stiffer length scales overfit less, and are slower to discard an idle input."""
     return Freedom(
@@ -73,7 +79,8 @@ def starting_shapes(
     warps: bool = False,
 ) -> list[Shape]:
     """For each candidate kernel, an exact GP's length scales on the first rows."""
-    block, metric = sample[:EXACT_ROWS], _first_metric(sample.X[:EXACT_ROWS], trend, settings)
+    block = _first_rows(sample, EXACT_ROWS)
+    metric = _first_metric(block.X, trend, settings)
     shapes = [
         Shape(stand_in(k), metric, unit_signal=knows_signal(settings)) for k in settings.kernels
     ]
@@ -158,7 +165,7 @@ def select_layout(
         return BasisOutline(index, shapes[index].metric, centers)
 
     # r centres want a wider and often smoother kernel than one centre a row does.
-    few = sample[: max(2048, _MOVE_WORK // 4 // r**2)]
+    few = _first_rows(sample, max(2048, _MOVE_WORK // 4 // r**2))
     widen, steps = (Freedom(None), 1) if is_fixed(settings) else (Freedom("scale"), 4)
     shapes = mapper(lambda s: tune_low_rank(s, centers, few, widen, steps)[0], shapes)
     index = int(np.argmin([shape.cost for shape in shapes]))

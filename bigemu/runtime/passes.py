@@ -1,5 +1,6 @@
 """Run the stages of a job. A pass goes per block, then combines, in waves of tree-reduced tasks."""
 
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from functools import partial
@@ -64,31 +65,44 @@ class Runner:
 
     def deal(self, data: Dataset, deal: Deal) -> list[Any]:
         """One pass over `data`, and then what each hand gives. Nothing is saved."""
-        name = deal.collect.name
-        scheduler = _scheduler(name, deal, self._client())
-        with closing(scheduler), progress.counting(name, deal.hands, "jobs") as report:
-            planner, blocks = WavePlanner(data, deal.collect), iter(data.blocks())
-            tasks = planner.all_tasks(blocks, data.n_rows, scheduler.threads())
-            return scheduler.run(partial(build_deal, data, deal, tasks), report)
+        name, client = deal.collect.name, self._client()
+        with progress.counting(name, deal.hands, "jobs") as report:
+            if client is None or any(part.location is None for part in data.parts):
+                # Rows from this process's memory must go a wave at a time, so the hands come here.
+                waves = _waves(data, deal.collect, _Done(0, 0, None), client, lambda _: None)
+                with closing(waves):
+                    (done,) = deque(waves, maxlen=1)
+                return self.spread(name, partial(_played, deal.play), enumerate(done.total), report)
+            with closing(OnCluster(name, deal, client)) as cluster:
+                planner, blocks = WavePlanner(data, deal.collect), iter(data.blocks())
+                tasks = planner.all_tasks(blocks, data.n_rows, cluster.threads())
+                return cluster.run(partial(build_deal, data, deal, tasks), report)
 
     def threads(self) -> int:
         """On which a pass would run now."""
         return _scheduler("", None, self._client()).threads()
 
-    def spread(self, name: str, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    def spread(
+        self,
+        name: str,
+        function: Callable[[Any], T],
+        items: Iterable[Any],
+        report: Callable[[int], Any] = lambda _: None,
+    ) -> list[T]:
         """Independent jobs on the workers, if those have as many threads as this machine.
 
         `function` travels once, with all that it holds.
         """
         client, items = self._client(), list(items)
         if client is None or len(items) < 2:
-            return map_on_threads(function, items)
+            return map_on_threads(function, items, report)
         results: list[T] = []
         with closing(OnCluster(name, function, client)) as cluster:
             if (threads := cluster.threads()) < local_threads():
-                return map_on_threads(function, items)
+                return map_on_threads(function, items, report)
             while wave := items[len(results) :][: max(_MAP_WAVE, _MAP_ROUNDS * threads)]:
-                results += cluster.run(partial(build_map, name, wave), lambda _: None)
+                counted = partial(_report_from, report, len(results))
+                results += cluster.run(partial(build_map, name, wave), counted)
         return results
 
     def map(self, name: str, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
@@ -136,6 +150,10 @@ class Runner:
     def _save(self, name: str, value: Any) -> None:
         if self._checkpoint:
             self._checkpoint.save(name, value)
+
+
+def _played(play: Callable[[int, Any], T], numbered: tuple[int, Any]) -> T:
+    return play(*numbered)
 
 
 def _scheduler(name: str, job: Any, client: Any) -> InProcess | OnCluster:

@@ -212,7 +212,7 @@ def _pick(hands: list[Any], index: int) -> list[Any]:
 def _play(constants: Constants, index: int, *pieces: list[Any]) -> Any:
     (hand,) = _combine(constants, *pieces)
     with one_blas_thread():
-        return interruptibly(constants.job.play, index, hand)
+        return constants.job.play(index, hand)
 
 
 class _Opaque:

@@ -43,9 +43,10 @@ class Pass(Generic[T]):
 
 @dataclass(frozen=True)
 class Deal:
-    """A pass whose result is a list of hands. Each is worked on where it lies, and never gathered.
+    """A pass whose result is a list of hands. Each is then worked on by one task.
 
-    So the pass has no running total to save, and is a single wave.
+    Where workers read the rows themselves, the hands never reach the client. The pass then has no
+    running total to save, and is a single wave.
     """
 
     collect: Pass[list[Any]]

@@ -46,7 +46,7 @@ class Footprint:
         return int(libraries + constants + threads * self._thread_bytes)
 
     def client_bytes(self, threads: int, runs_passes: bool) -> int:
-        """Tuning and solving are always here, on `threads` threads; the passes may be too."""
+        """Tuning and solving may always be here, on `threads` threads; the passes may be too."""
         plan, m, tuned = self.plan, self.plan.functions, min(self.plan.rows, EXACT_ROWS)
         tuning = 8 * 8 * tuned**2 * min(threads, 4) if plan.tunes else 0
         if plan.tunes and not plan.exact:

@@ -26,6 +26,7 @@ from bigemu.runtime import progress
 from bigemu.runtime.threads import in_lockstep, map_on_threads
 from bigemu.runtime.waves import Pass
 from bigemu.training.cleaner import Cleaner
+from bigemu.training.limits import has_stalled, limit_of_trend
 from bigemu.training.plan import Plan
 from bigemu.training.stream import RowFilter, Stream
 from bigemu.training.zones import train_zones
@@ -41,13 +42,6 @@ _HOPE_POWER = 0.5  # the error may yet fall as this power of the steps: more giv
 # must end below this share of it. Less keeps to the tuned kernels in more of the close cases.
 _CLEAR_LEAD = 0.85
 _ZONE_POWER = 0.4  # and as this power of the effort that zones add
-# Training has met the noise if its longest cycle leaves over these shares of the RMSE and of the
-# median error. Lower ones call more slow progress noise.
-_STALLED = 0.93
-# The rows limit a trend if unseen rows' errors are this many times those of its own. Less says so
-# sooner.
-_OVERFITTED = 1.3
-_SEEN_ROWS = 20_000  # on which the latter are measured: more are surer, and each is a prediction
 
 
 @dataclass(frozen=True)
@@ -79,7 +73,7 @@ def learn_trend(stream: Stream, sample: HashedRows, held_groups: Reservoir, plan
             forecast = stream.runner.stage("forecast the patches", job)
         if loses(to_come * (done / steps) ** _HOPE_POWER if progressed else 1):
             break
-    whole, stalled = best, _has_stalled(found)
+    whole, stalled = best, has_stalled(found, plan)
     if plan.zones and not stalled and not loses(to_come):
         for zoned in train_zones(stream, whole, sample, RowFilter(held_groups), training, plan):
             best = zoned.or_else(whole)
@@ -87,7 +81,7 @@ def learn_trend(stream: Stream, sample: HashedRows, held_groups: Reservoir, plan
     trial = () if forecast is None else (best.gain, forecast)
     if loses(1):
         return Learning(trial=trial)
-    limit = "noise" if stalled else _limit(best, taught, plan)
+    limit = limit_of_trend(best, stalled, taught, plan)
     return Learning(best.trend, trial, None if best is whole else whole.trend, limit)
 
 
@@ -126,27 +120,6 @@ def _cycles(
 def _tell(found: Judged) -> None:
     error, median = found.gain.error, found.gain.median_error
     progress.say(f"normalised error on unseen rows so far: {error:.3g}, median {median:.3g}")
-
-
-def _has_stalled(found: list[Judged]) -> bool:
-    if len(found) < 2:
-        return False
-    before, after = found[-2].gain, found[-1].gain
-    sharper = after.median_error < _STALLED * before.median_error
-    return after.error > _STALLED * before.error and not sharper
-
-
-def _limit(best: Judged, taught: HashedRows, plan: Plan) -> str:
-    seen = Judged.of(best.trend, taught[:_SEEN_ROWS].weighted).gain
-    overfitted = best.gain.error > _OVERFITTED * seen.error
-    overfitted |= best.gain.median_error > _OVERFITTED * seen.median_error
-    has_seen_all = plan.rows < 2 * plan.teachable_rows
-    can_be_zoned = replace(plan, settings=replace(plan.settings, effort=4)).zones is not None
-    if plan.settings.effort >= 1 and not can_be_zoned:
-        return "rows"
-    if has_seen_all and overfitted:
-        return "rows"
-    return "max_model_size" if plan.zones_fill_budget else "effort"
 
 
 def learn_error_scale(mixture: Mixture, sample: HashedRows, seed: int) -> ErrorScale:

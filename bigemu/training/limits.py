@@ -2,7 +2,12 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from bigemu.maths.neural.learned import Judged
+from bigemu.maths.neural.sizes import ROWS_FOR_ZONES
 from bigemu.maths.patch_tuning import NEGLIGIBLE_ERROR
+from bigemu.maths.reservoir import HashedRows
 from bigemu.store.fitted import Fitted
 from bigemu.training.plan import Plan
 
@@ -11,6 +16,41 @@ _MOSTLY_NOISE = 0.9  # of the squared error
 # The noise estimate is trusted with this many rows a centre, counting no more than _NOISE_ROWS.
 # Asking for more mistakes less misfit for noise, and tries more refits that cannot help.
 _NOISE_ROWS, _ROWS_PER_CENTER = 65_536, 10
+# Training has stalled if a cycle, this many times as long as the last, leaves this share of every
+# output's errors. A lower share calls more slow progress noise.
+_LONGER, _STALLED = 3, 0.93
+# The rows limit a trend if unseen rows' errors are this many times those of its own. Less says so
+# sooner.
+_OVERFITTED = 1.3
+_SEEN_ROWS = 20_000  # on which the latter are measured: more are surer, and each is a prediction
+
+
+def has_stalled(found: list[Judged], plan: Plan) -> bool:
+    """From the best trend after each cycle so far."""
+    steps = plan.dense.cycles[: len(found)]
+    gave_up = len(steps) < len(plan.dense.cycles)
+    if len(steps) < 2 or not (gave_up or steps[-1] >= _LONGER * steps[-2]):
+        return False
+    before, after = (
+        np.r_[np.sqrt(one.check.weights @ one.errors**2), np.median(np.abs(one.errors), axis=0)]
+        for one in found[-2:]
+    )
+    return bool((after >= _STALLED * before).all())
+
+
+def limit_of_trend(best: Judged, stalled: bool, taught: HashedRows, plan: Plan) -> str:
+    seen, unseen = Judged.of(best.trend, taught[:_SEEN_ROWS].weighted).gain, best.gain
+    overfitted = unseen.error > _OVERFITTED * seen.error
+    overfitted |= unseen.median_error > _OVERFITTED * seen.median_error
+    if overfitted and plan.rows < 2 * plan.teachable_rows:
+        return "rows"
+    if stalled:
+        return "noise"
+    if plan.settings.effort < 1:
+        return "effort"
+    if plan.rows < ROWS_FOR_ZONES:
+        return "rows"
+    return "max_model_size" if plan.zones_fill_budget else "effort"
 
 
 def limit_of_kernels(fitted: Fitted, plan: Plan) -> str | None:
@@ -37,12 +77,12 @@ def has_more_capacity(after: Plan, before: Plan) -> bool:
 def has_misfit(fitted: Fitted, n_rows: int) -> bool:
     """Misfit looks like noise unless the rows that measured it lay much closer than the centres.
 
-    A learned trend's misfit is finer than any rows, so there the course of its training decides.
+    A learned trend's misfit is finer than any rows, so there its training must have stalled too.
     """
     summary, misfit = fitted.summary(), fitted.scores.skill > NEGLIGIBLE_ERROR
     centers = summary["n_centers"] + summary["n_patch_centers"]
-    if fitted.has_learned_trend:
-        misfit &= fitted.limit != "noise"
-    elif min(n_rows, _NOISE_ROWS) >= _ROWS_PER_CENTER * centers:
+    if fitted.has_learned_trend and fitted.limit != "noise":
+        return bool(misfit.any())
+    if min(n_rows, _NOISE_ROWS) >= _ROWS_PER_CENTER * centers:
         misfit &= fitted.model.calibration.noise_share < _MOSTLY_NOISE
     return bool(misfit.any())

@@ -207,8 +207,10 @@ class Plan:
 
     @property
     def zones_fill_budget(self) -> bool:
-        roomier = replace(self, settings=replace(self.settings, budget=2 * self.settings.budget))
-        return bool(self.zones and roomier.zones and roomier.zones.count > self.zones.count)
+        """Whether twice the effort would want more copies of the trend than there is room for."""
+        wanted = self.dense.zones(2 * self.settings.effort, self.rows, 2**62, 0)
+        room = _ZONE_SHARE * self.settings.budget
+        return wanted is not None and wanted.count * 8 * self.dense.weights > room
 
     @property
     def is_quick(self) -> bool:

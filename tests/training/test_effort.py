@@ -9,12 +9,14 @@ import dask.array as da
 import numpy as np
 import pytest
 import zarr
-from distributed import Client
+from dask.utils import key_split
+from distributed import Client, get_task_stream
 
 import bigemu
 from bigemu import Emulator
 from bigemu.cli import main
 from bigemu.data.arguments import as_dataset
+from bigemu.maths import selection
 from bigemu.maths.neural import sizes
 from bigemu.maths.neural.zoned import ZonedFunctions
 from bigemu.runtime.passes import Runner
@@ -76,13 +78,17 @@ def test_zones_are_stored_whole_and_described(zoned, tmp_path, capsys):
     assert facts["n_zones"] == 6 and gains["zones"] < gains["learned trend"]
 
 
+@pytest.mark.parametrize("stored", [True, False])
 def test_one_model_whatever_the_chunks_order_and_workers(
-    zoned, small, cluster_address, monkeypatch
+    zoned, small, cluster_address, monkeypatch, tmp_path, stored
 ):
     monkeypatch.setattr("bigemu.data.dataset.MAX_BLOCK_ROWS", 3000)
     monkeypatch.setattr(zones, "ZONES_PER_THREAD", 1)
+    arrays = [da.from_array(values[::-1], chunks=(3000, -1)) for values in front(20_000)]
+    for name, array in zip("Xy", arrays, strict=True):
+        array.to_zarr(tmp_path / "runs.zarr", name)
     with Client(cluster_address):
-        small.fit(*(da.from_array(values[::-1], chunks=(3000, -1)) for values in front(20_000)))
+        small.fit(*([tmp_path / "runs.zarr"] if stored else arrays))
     X = front(100, 1)[0]
     np.testing.assert_allclose(small.predict(X, True), zoned.predict(X, True), 1e-6, 1e-8)
 
@@ -134,7 +140,24 @@ def test_zones_that_do_harm_are_not_kept(small, monkeypatch):
     assert not isinstance(functions(small.fit(*front(8000))), ZonedFunctions)
 
 
-def test_an_update_keeps_the_zones(zoned, small, tmp_path):
+def test_one_noisy_output_does_not_stop_the_work_on_another(small):
+    X, y = front(8000)
+    y[:, 0] = np.random.default_rng(0).standard_normal(len(y))
+    assert small.fit(X, y)._fit.limit != "noise"
+
+
+def test_workers_tune_and_solve_to_the_bit_as_threads_do(cluster_address, rippled, monkeypatch):
+    X, y = rippled[0], np.column_stack([rippled[1], rippled[1] ** 2, rippled[0][:, 0] ** 3])
+    monkeypatch.setattr(selection, "EXACT_ROWS", 200)
+    emu = Emulator(20, kernel="matern52", max_model_size="1MB")
+    with dask.config.set(num_workers=2):
+        expected = emu.fit(X, y).predict(X)
+        with Client(cluster_address), get_task_stream() as stream:
+            np.testing.assert_array_equal(emu.fit(X, y).predict(X), expected)
+    assert {"plan-patches", "solve-patches"} <= {key_split(task["key"]) for task in stream.data}
+
+
+def test_an_update_keeps_the_zones(small, tmp_path):
     X, y = front(9000)
     store = zarr.open_group(tmp_path / "runs.zarr", mode="w")
     store["X"], store["y"] = X[:8000], y[:8000]
@@ -170,7 +193,7 @@ def noisy(n):
         ({**GIVEN, "refine": False}, noisy(5000), "noise"),
         ({**GIVEN, "refine": False}, front(5000), None),
         ({**GIVEN, "max_model_size": "1MB"}, front(3000), "max_model_size"),
-        ({"effort": 0.1}, noisy(20_000), "noise"),
+        ({"effort": 0.25}, noisy(20_000), "noise"),
         ({"effort": 0.01}, arm(100_000), "effort"),
     ],
 )

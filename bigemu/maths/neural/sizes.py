@@ -28,6 +28,7 @@ _MOST_DECAY = 2e-3  # more would forget a few rows before they had been learnt
 # Zones for each unit of effort beyond the first. More use more workers, and each trains less.
 _ZONES_PER_EFFORT = 2
 _ROWS_PER_ZONE = 20_000  # at least: with fewer, a copy has more weights than rows
+ROWS_FOR_ZONES = 2 * _ROWS_PER_ZONE
 
 
 @dataclass(frozen=True)
