@@ -46,7 +46,7 @@ _LEARNED_PATCH_SHARE, _MODEST_PATCH_SHARE = 1 / 4, 1 / 16
 TAUGHT_ROWS, _TAUGHT_SHARE = 2**20, 0.5
 _ZONE_ROW_SHARE = 0.5  # of those rows, for each zone: more make each worker hold more
 _ZONE_SHARE = 0.25  # of the budget, for the zones' copies: the rest is for patches and held rows
-# Below this effort, a fit does not weigh a learned trend against patches, or add any to it. Lower
+# Below this effort, a learned trend gets no trial, no patches and no error scale. Lower
 # would bring those gains to quicker fits, at a fixed cost of half a minute or more.
 _QUICK_EFFORT = 0.5
 
@@ -121,7 +121,9 @@ class Plan:
     @property
     def sample_limit(self) -> int:
         room = max(1.0, self.settings.budget / _DEFAULT_BUDGET)
-        patched = self.settings.refine is not False
+        settings = self.settings
+        quick = settings.may_learn_trend and settings.effort < _QUICK_EFFORT
+        patched = not quick if settings.refine is None else settings.refine
         wanted = room * SAMPLE_ROWS if patched else SAMPLE_ROWS_WITHOUT_PATCHES
         return max(16, int(min(wanted, room * SAMPLE_BYTES / self.row_bytes)))
 

@@ -132,7 +132,7 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
 
     region = assembly.make_region(trained.mixture, survey.sample.kept.X, tally, settings)
     scale = None
-    if plan.learned:
+    if plan.learned and not plan.is_quick:
         scale = runner.stage(
             "learn the errors' scale",
             lambda: learn_error_scale(trained.on_sample(sample), sample, settings.seed),

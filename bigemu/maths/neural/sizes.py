@@ -8,6 +8,7 @@ import numpy as np
 # A wider or deeper network fits finer detail, and costs width² · depth in every step and
 # prediction. It also needs more rows: this many weights for each row, at most.
 _MOST_WIDTH, _LEAST_WIDTH, _DEPTH, _WEIGHTS_PER_ROW = 64, 8, 6, 1.0
+_NARROWING = 0.1  # the width's power of an effort below one: few steps cannot train many weights
 # The work of a fit, in steps of the widest network. The error falls about as its square root.
 MOST_STEPS = 32_000
 _MOST_EPOCHS = 500  # more polish further, where there are so few rows that little is left to gain
@@ -49,7 +50,8 @@ class DenseSize:
     def of(rows: int, p: int, k: int, budget: int, effort: float = 1.0) -> "DenseSize":
         """Effort beyond one goes to `zones`."""
         affordable = min(_WEIGHTS_PER_ROW * rows, budget / 64)
-        width = int(np.clip(np.sqrt(affordable / (_DEPTH - 1)) // 8 * 8, _LEAST_WIDTH, _MOST_WIDTH))
+        width = min(np.sqrt(affordable / (_DEPTH - 1)), _MOST_WIDTH * min(effort, 1) ** _NARROWING)
+        width = max(int(width) // 8 * 8, _LEAST_WIDTH)
         widths = (width,) * _DEPTH
         weights = _weights(p, *widths, k)
         batch = _SMALL_BATCH if rows < _FEW_ROWS else _BATCH
