@@ -35,14 +35,15 @@ class Site:
         self.scheduler_file = folder / "scheduler.json"
         self._started = []
 
-    def python(self, *arguments, env=None):
+    def python(self, *arguments, env=None, within=()):
+        """`within` is a command that runs it, such as one that enters a namespace."""
         home = self.folder / f"process-{len(self._started)}"
         home.mkdir()
         env = {**os.environ, "PYTHONPATH": str(ROOT), **self.env, **(env or {})}
-        env["DASK_TEMPORARY_DIRECTORY"] = str(home)
+        env["DASK_TEMPORARY_DIRECTORY"] = env["TMPDIR"] = str(home)
         with open(home / "stderr", "w") as stderr:
             process = subprocess.Popen(
-                [sys.executable, *map(str, arguments)],
+                [*within, sys.executable, *map(str, arguments)],
                 cwd=home,
                 env=env,
                 stderr=stderr,
