@@ -19,7 +19,7 @@ from bigemu.runtime.tasks import Constants, Places, Wave, key_prefix, retrying
 from bigemu.runtime.threads import local_threads, own_threads
 from bigemu.runtime.workers import Roster, lost_scheduler
 
-Report = Callable[[int], Any]  # called with the count so far in the wave
+ReportCount = Callable[[int], Any]  # called with the count so far in the wave
 Build = Callable[[Delayed, Places], Wave]  # given the constants. Each attempt builds afresh.
 
 _WAVE_ATTEMPTS = 3  # more outlasts more lost workers, and reports a hopeless pass later
@@ -36,14 +36,14 @@ class InProcess:
     def threads(self) -> int:
         return local_threads()
 
-    def run(self, build: Build, report: Report) -> list[Any]:
+    def run(self, build: Build, report: ReportCount) -> list[Any]:
         # Tasks retry their own reads. This retries those of a Dask array beneath them.
         return retrying(lambda: self._run_once(build, report))
 
     def close(self) -> None:
         """Nothing outlives a wave."""
 
-    def _run_once(self, build: Build, report: Report) -> list[Any]:
+    def _run_once(self, build: Build, report: ReportCount) -> list[Any]:
         constants = Constants(self._name, self._job)
         wave = build(_as_task(constants), ())
         pending = {task.key: n for task, n in zip(wave.counted, wave.counts, strict=True)}
@@ -72,7 +72,7 @@ class OnCluster:
         self._places = [w.address for w in self._roster.wait() for _ in range(w.threads)]
         return len(self._places)
 
-    def run(self, build: Build, report: Report) -> list[Any]:
+    def run(self, build: Build, report: ReportCount) -> list[Any]:
         from distributed import KilledWorker
 
         for _ in range(_WAVE_ATTEMPTS):
@@ -101,7 +101,7 @@ class OnCluster:
             future.release()
         self._constants = None
 
-    def _run_once(self, build: Build, report: Report) -> list[Any]:
+    def _run_once(self, build: Build, report: ReportCount) -> list[Any]:
         with self._submitting():
             if self._constants is None:
                 self._constants = self._client.persist(_as_task(Constants(self._name, self._job)))
@@ -121,7 +121,7 @@ class OnCluster:
             for future in futures:
                 future.release()
 
-    def _watch(self, results: list[Any], pending: dict[Any, int], report: Report) -> None:
+    def _watch(self, results: list[Any], pending: dict[Any, int], report: ReportCount) -> None:
         """Until all the results are there, or one has failed."""
         changed, keys = threading.Event(), {future.key for future in results}
         for future in results:

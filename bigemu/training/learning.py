@@ -66,16 +66,19 @@ def learn_trend(stream: Stream, sample: HashedRows, held_groups: Reservoir, plan
     def loses(hope: float) -> bool:
         return forecast is not None and not best.gain.error * hope < _CLEAR_LEAD * forecast.error
 
-    for done, best, progressed in _cycles(stream, taught, check, scaling, training, plan):
+    cycles = _cycles(stream, taught, check, scaling, training=training, plan=plan)
+    for done, best, progressed in cycles:
         found.append(best)
         if forecast is None and plan.puts_trend_on_trial:
             job = partial(_forecast, taught.weighted, check, best.trend, plan)
             forecast = stream.runner.stage("forecast the patches", job)
         if loses(to_come * (done / steps) ** _HOPE_POWER if progressed else 1):
             break
+    del cycles  # which may still hold its rows
     whole, stalled = best, has_stalled(found, plan)
     if plan.zones and not stalled and not loses(to_come):
-        for zoned in train_zones(stream, whole, sample, RowFilter(held_groups), training, plan):
+        usable = RowFilter(held_groups)
+        for zoned in train_zones(stream, whole, sample, usable, training=training, plan=plan):
             best = zoned.or_else(whole)
             _tell(zoned)
     trial = () if forecast is None else (best.gain, forecast)

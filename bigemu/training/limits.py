@@ -32,8 +32,7 @@ def has_stalled(found: list[Judged], plan: Plan) -> bool:
     if len(steps) < 2 or not (gave_up or steps[-1] >= _LONGER * steps[-2]):
         return False
     before, after = (
-        np.r_[np.sqrt(one.check.weights @ one.errors**2), np.median(np.abs(one.errors), axis=0)]
-        for one in found[-2:]
+        np.r_[one.by_output, np.median(np.abs(one.errors), axis=0)] for one in found[-2:]
     )
     return bool((after >= _STALLED * before).all())
 

@@ -221,7 +221,9 @@ def _select_basis(
     def select() -> BasisOutline:
         if learned is None or not settings.method_is_open:
             workers = partial(stream.runner.spread, "tune")
-            return select_layout(sample, trend, settings, place_centers, workers, map_on_threads)
+            return select_layout(
+                sample, trend, settings, place_centers, mapper=workers, nearby=map_on_threads
+            )
         metric = learned.metric(X)
         return outline_beside_trend(X, metric, place_centers(metric), settings)
 

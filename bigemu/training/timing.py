@@ -137,7 +137,9 @@ class _Timing:
         steps = size.for_zone(zones.steps, min(zones.rows, plan.rows // zones.count)).steps
         most = _COMPILING_SECONDS + batches * one.seconds + turns * steps * step
         tasks = batches * one.tasks + zones.count
-        return Stage(one.name, most, most / 2, tasks, batches, not plan.learned, passes=batches)
+        return Stage(
+            one.name, most, most / 2, tasks, batches, optional=not plan.learned, passes=batches
+        )
 
     def _tuning(self) -> float:
         plan, kernels = self.plan, len(self.plan.settings.kernels)

@@ -13,8 +13,8 @@ from bigemu.maths.neural.descent import Descent, Examples, Loss
 from bigemu.maths.reservoir import HashedRows
 from bigemu.maths.trends import FittedFunctions
 
-# A longer cycle follows one that cuts the RMSE, or else the median error, to these shares. Higher
-# ones spend ten times the work on slighter hopes.
+# A longer cycle follows one that cuts the RMSE, or else the median error or one output's RMSE, to
+# these shares. Higher ones spend ten times the work on slighter hopes.
 _PROGRESS, _SHARPER = 0.97, 0.8
 
 
@@ -91,12 +91,20 @@ class Judged:
         return Judged(trend, check, errors, gain)
 
     def has_progressed(self, before: "Judged") -> bool:
-        """One row at a jump can double the RMSE while all the others improve."""
+        """One row at a jump, or one noisy output, can hide that all the others improve."""
         if self.gain.error < _PROGRESS * before.gain.error:
             return True
         importance = self.trend.scaling.importance
         worse = is_beyond_chance(self.errors, before.errors, self.check.weights, importance)
-        return self.gain.median_error < _SHARPER * before.gain.median_error and not worse
+        sharper = self.gain.median_error < _SHARPER * before.gain.median_error
+        if self.trend.scaling.loss == "each":
+            sharper |= bool((self.by_output < _SHARPER * before.by_output).any())
+        return sharper and not worse
+
+    @property
+    def by_output(self) -> np.ndarray:
+        """The RMSE of each."""
+        return np.sqrt(np.average(np.square(self.errors), axis=0, weights=self.check.weights))
 
     def or_else(self, before: "Judged") -> "Judged":
         """The better of the two."""
