@@ -29,5 +29,5 @@ $(VENV)/.installed: pyproject.toml
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.installed
-	$(BIN)/pip install -q --group dev
+	$(BIN)/pip install -q -e ".[all]" --group dev
 	touch $@

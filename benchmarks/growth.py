@@ -5,8 +5,11 @@ cluster, then gives the MLP of networks.py the same CPU seconds.
 """
 
 import argparse
+import re
 import time
+from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import nullcontext
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -16,6 +19,7 @@ import psutil
 import public_simulators
 import rivals
 import zarr
+from distributed import get_task_stream
 from harness import CHUNK_ROWS, coverage, in_fresh_process, row, start_table
 
 import bigemu
@@ -53,19 +57,42 @@ def errors_of(predicted, truth):
     return float(np.sqrt(np.square(errors).mean())), float(np.median(np.abs(errors)))
 
 
-def emulator(store, name, effort, workers):
+def estimated_seconds(tasks, wall, workers):
+    """Time in which no task ran stays. A stage's tasks go, longest first, to the idlest worker."""
+    stages, spans = defaultdict(list), []
+    for task in tasks:
+        own = [(s["start"], s["stop"]) for s in task["startstops"]]
+        stage = re.sub(
+            r"-[0-9a-f]{32}|\d+", "", key if isinstance(key := task["key"], str) else key[0]
+        )
+        stages[stage].append(sum(stop - start for start, stop in own))
+        spans += own
+    seconds, reached = wall, 0.0
+    for start, stop in sorted(spans):
+        seconds -= max(0.0, stop - max(start, reached))
+        reached = max(reached, stop)
+    for durations in stages.values():
+        loads = np.zeros(workers)
+        for duration in sorted(durations, reverse=True):
+            loads[loads.argmin()] += duration
+        seconds += loads.max()
+    return round(seconds)
+
+
+def emulator(store, name, effort, workers, trend="auto"):
     """The client's CPU seconds include the scheduler's."""
 
     def on_workers():
         return sum(sum(child.cpu_times()[:2]) for child in psutil.Process().children(True))
 
-    with connect(workers=workers):
+    with connect(workers=workers) as client, get_task_stream() if client else nullcontext() as log:
         started = np.array([time.perf_counter(), time.process_time(), on_workers()])
-        emu = bigemu.Emulator(effort=effort).fit(store)
+        emu = bigemu.Emulator(effort=effort, trend=trend).fit(store)
         seconds = [time.perf_counter(), time.process_time(), on_workers()] - started
     X, y = run(name, 50_000, 1)
     figures = (*errors_of(emu.predict(X), y), f"{coverage(emu.predict_interval(X), y):.1%}")
-    return (*figures, emu._fit.limit), seconds
+    estimates = [estimated_seconds(log.data if log else [], seconds[0], n) for n in (2, 8, 64)]
+    return (*figures, emu._fit.limit), seconds, estimates
 
 
 def network(store, name, seconds, width):
@@ -81,7 +108,9 @@ def by_rows(args):
     for name in args.names:
         for rows in args.rows:
             store = store_of(args.folder, name, rows)
-            (figures, seconds), peak = in_fresh_process(emulator, store, name, 1.0, None)
+            (figures, seconds, _), peak = in_fresh_process(
+                emulator, store, name, 1.0, None, args.trend
+            )
             row(name, f"{rows:,}", *figures, round(seconds[0]), round(peak))
 
 
@@ -89,13 +118,15 @@ def by_effort(args):
     name, spent = args.names[0], []
     store = store_of(args.folder, name, args.rows[-1])
     costs = ("seconds", "CPU seconds", "on the workers", "client's peak MB")
-    start_table("effort", "error", "median", "95% covers", "limit", *costs)
+    start_table(
+        "effort", "error", "median", "95% covers", "limit", *costs, "estimates for 2, 8, 64"
+    )
     for effort in args.efforts:
         found, peak = in_fresh_process(emulator, store, name, effort, args.workers or None)
-        figures, (wall, here, there) = found
+        figures, (wall, here, there), estimates = found
         spent.append(here + there)
         share = f"{there / spent[-1]:.0%}"
-        row(effort, *figures, round(wall), round(spent[-1]), share, round(peak))
+        row(effort, *figures, round(wall), round(spent[-1]), share, round(peak), estimates)
     start_table("MLP's CPU seconds", "width", "error", "median")
     jobs = [(seconds, width) for seconds in spent[::-1] for width in args.widths]
     with ThreadPoolExecutor(2) as pool:  # each takes one core
@@ -113,6 +144,7 @@ def main():
     parser.add_argument("--efforts", nargs="+", type=float, default=(1, 4, 16))
     parser.add_argument("--workers", type=int, default=2, help="for `effort`; 0 for threads")
     parser.add_argument("--widths", nargs="*", type=int, default=(128, 256), help="of the MLP")
+    parser.add_argument("--trend", default="auto", help="for `rows`; constant for kernels alone")
     args = parser.parse_args()
     (by_rows if args.vary == "rows" else by_effort)(args)
 

@@ -1,8 +1,10 @@
 """Large fits from Zarr on disk, and an update, through the command line.
 
 billion: 10⁹ rows of Ishigami, 128 centres and no patches, on two workers of 1 GB each.
+billion-defaults: the same rows by the default method, on two workers.
 defaults: 10⁸ rows of the multiscale field with no arguments; then 1% more, by an update.
-Both read three float32 inputs and one output, 16 bytes a row, and delete them afterwards.
+large-model: 10⁷ rows of that field with room for a model of 2 GB, on two workers.
+All read three float32 inputs and one output, 16 bytes a row, and delete them afterwards.
 """
 
 import argparse
@@ -38,7 +40,12 @@ def multiscale(n, seed):
 
 
 SMALL = "--n-centers 128 --no-refine --workers 2 --memory-limit 1GB"
-CASES = {"billion": (10**9, SMALL, ISHIGAMI.run), "defaults": (10**8, "", multiscale)}
+CASES = {
+    "billion": (10**9, SMALL, ISHIGAMI.run),
+    "billion-defaults": (10**9, "--workers 2", ISHIGAMI.run),
+    "defaults": (10**8, "", multiscale),
+    "large-model": (10**7, "--max-model-size 2GB --workers 2", multiscale),
+}
 
 
 def watched(words, spill_folder):
@@ -80,7 +87,9 @@ def measure(name, words, model, run, folder):
     emu, (X, y) = bigemu.load(model), run(100_000, 1)
     error = float(normalised_error(emu.predict(X), y, y))
     covered, patches = coverage(emu.predict_interval(X), y), emu._fit.summary()["n_patches"]
-    row(name, f"{emu.n_rows_:,}", round(seconds), *peaks, patches, error, f"{covered:.1%}", stolen)
+    size = round(sum(file.stat().st_size for file in Path(model).rglob("*")) / 1e6)
+    costs = (round(seconds), *peaks, size)
+    row(name, f"{emu.n_rows_:,}", *costs, patches, error, f"{covered:.1%}", stolen)
     return seconds
 
 
@@ -97,7 +106,7 @@ def main():
     with tempfile.TemporaryDirectory(dir=args.scratch) as folder:
         store, model = f"{folder}/runs.zarr", f"{folder}/model.zarr"
         write_runs(store, run, rows, "float32", compressors=None)
-        memory = ("client MB", "worker MB", "spilled MB")
+        memory = ("client MB", "worker MB", "spilled MB", "stored MB")
         start_table(
             "", "rows", "seconds", *memory, "patches", "normalised error", "95% covers", "stolen"
         )

@@ -534,7 +534,8 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             except BigemuError:  # it was loaded from a store that can no longer be read
                 record = self._record(with_memory=False)
             code = parameters.code_in(self._arguments)
-            state["_stored"] = record.format_version, record.attrs, record.arrays, code
+            arrays = {name: np.asarray(values) for name, values in record.arrays.items()}
+            state["_stored"] = record.format_version, record.attrs, arrays, code
         return state
 
     def __setstate__(self, state: Mapping[str, Any]) -> None:

@@ -8,7 +8,7 @@ from bigemu.maths import blas
 from bigemu.maths.basis import Distances, Metric
 from bigemu.maths.cholesky import stable_cholesky
 from bigemu.maths.likelihood import Mapper, Sample
-from bigemu.maths.patch_tuning import shared_shapes
+from bigemu.maths.patch_shapes import shared_shapes
 from bigemu.maths.settings import Settings
 from bigemu.maths.tuning import Shape
 
@@ -36,7 +36,11 @@ def _nearest_rows(
 ) -> list[np.ndarray]:
     Z, count = metric(X), min(count, len(X))
     norms = np.vecdot(Z, Z)
-    return mapper(lambda z: np.argpartition(norms - Z @ (2 * z), count - 1)[:count], metric(points))
+
+    def nearest(z: np.ndarray) -> np.ndarray:  # a view would keep an index of every row alive
+        return np.argpartition(norms - Z @ (2 * z), count - 1)[:count].copy()
+
+    return mapper(nearest, metric(points))
 
 
 def _krige(shape: Shape, point: np.ndarray, rows: Sample) -> np.ndarray:

@@ -12,9 +12,10 @@ import numpy as np
 from bigemu.maths.basis import Basis, Metric
 from bigemu.maths.clusters import cluster_means, compact_blocks, lloyd
 from bigemu.maths.gains import Gain
-from bigemu.maths.kernels import has_own_distance, is_covariance, stand_in
+from bigemu.maths.kernels import has_own_distance, is_covariance
 from bigemu.maths.likelihood import Mapper, Sample
 from bigemu.maths.network import Network
+from bigemu.maths.patch_shapes import patch_freedom, shared_shapes, stretched_to_suit
 from bigemu.maths.pruning import CLEAR_RMSE, is_promising
 from bigemu.maths.router import Router
 from bigemu.maths.selection import BasisOutline, cluster_metric, informative
@@ -25,12 +26,11 @@ from bigemu.maths.trends import Trend
 from bigemu.maths.tuning import Freedom, Shape, tune_exact, tune_low_rank
 
 _BLOCK_ROWS = 256  # a larger block sees longer length scales, and costs the cube of its rows
-# More blocks and steps find a better metric for all patches to start from; time is their product.
-_SHARED_BLOCKS, _SHARED_STEPS = 32, 35
+_SHARED_BLOCKS = 32  # more find a better metric for all patches to start from, and take longer
+_DRAWN_PATCHES = 64  # whose own metrics shape the rest: more do so more surely, and each is tuned
 _OWN_STEPS = 16  # more fit each patch's metric closer, and leave it fewer blocks of _OWN_WORK
 _OWN_WORK = 6000  # evaluations of one block, over all patches: more tune better, and for longer
 _PILOT_ROWS = 400  # held-out rows that judge the pilot: more are surer, and need more patches
-_FULL_METRIC_INPUTS = 40  # beyond this a metric has too many entries for a patch's rows
 # Patches model the outputs if that gains this share of what the residual does, on a log scale. More
 # favours the residual. The second holds where the global kernel is rougher than the patches'.
 _RESIDUAL_MARGIN, _ROUGH_RESIDUAL_MARGIN = 0.95, 0.75
@@ -83,7 +83,7 @@ class _Variant:
         if centred.N.shape[1] and len(local) >= 16:  # fewer rows would overfit a metric
             few = centred[: self.blocks * _BLOCK_ROWS]
             blocks = [few[b] for b in compact_blocks(shape.metric(few.X), _BLOCK_ROWS)]
-            shape = tune_exact(shape, blocks, _freedom(local.X), _OWN_STEPS)
+            shape = tune_exact(shape, blocks, patch_freedom(local.X), _OWN_STEPS)
         count = min(self.size.centers, len(local) // 2 + 1)
         X = local.X[: 16 * count]  # more rows for each centre place it better, and slow k-means
         return shape, cluster_means(X, lloyd(shape.metric(X), count, iterations=3)), centred
@@ -92,6 +92,12 @@ class _Variant:
         shape, centers, _ = self.tuned(rows)
         metric = Metric(centers.mean(axis=0), shape.metric.matrix / self.widening)
         return BasisOutline(self.kernel, metric, centers)
+
+    def fitted(self, rows: np.ndarray, trend: Trend) -> Network:
+        basis = self.outline(rows).basis(self.settings, patch_trend(trend, self.settings))
+        local = self.target[rows]
+        factor = Summer.create(basis, "exact").reduce(local.X, local.N, local.weights)
+        return solve(basis, factor, Prior())
 
 
 def plan_patches(
@@ -121,7 +127,10 @@ def plan_patches(
     targets = [residual]
     if trend.degree <= patch_trend(trend, settings).degree and trend.functions is None:
         targets.append(sample)  # a richer trend is carried by the global network alone
-    shapes = shared_shapes(targets, blocks, network.basis.metric, settings, mapper)
+    polishing = importance is not None  # so a learned trend does the work, and a quick plan will do
+    shapes = shared_shapes(
+        targets, blocks, network.basis.metric, settings, mapper, trials=1 if polishing else 2
+    )
     per_patch = max(1, _OWN_WORK // (_OWN_STEPS * size.patches))
     variants = [
         _Variant(
@@ -156,6 +165,8 @@ def plan_patches(
     if modest is not None and ratio >= CLEAR_RMSE:
         size, variant = modest, replace(variant, size=modest)
     metric = cluster_metric(variant.shape.metric, trend, settings)
+    if not polishing:
+        metric = _suiting_errors(metric, variant, trend, mapper)
     router = Router.create(metric, sample.X, size.patches, size.overlap)
     members = [rows for _, rows, _ in router.route(sample.X)]
     variant = _widened(variant, _worst_and_typical(members, residual, 4), mapper)
@@ -163,31 +174,24 @@ def plan_patches(
     return PatchLayout(router, tuple(outlines), variant.on_residual, decisive)
 
 
-def shared_shapes(
-    targets: list[Sample],
-    blocks: list[np.ndarray],
-    metric: Metric,
-    settings: Settings,
-    mapper: Mapper,
-) -> list[tuple[int, Shape]]:
-    """For each target, the best kernel's index, and a metric for all patches to start from."""
-    kernels = [stand_in(kernel) for kernel in settings.kernels]
-    varying = targets[0].N.any(axis=0)
-    if not varying.any():
-        varying = np.ones_like(varying)
-    sets = [[replace(t[b], N=t.N[b][:, varying]) for b in blocks] for t in targets]
-    freedom = _freedom(targets[0].X)
-    # A short trial of each kernel: more blocks or steps choose more surely, and take longer.
-    quick = mapper(
-        lambda job: tune_exact(Shape(job[1], metric, 0.1), job[0][:8], Freedom("scale"), 10),
-        [(rows, kernel) for rows in sets for kernel in kernels],
-    )
-    best = np.reshape([shape.cost for shape in quick], (len(sets), -1)).argmin(axis=1)
-    shapes = mapper(
-        lambda i: tune_exact(quick[i * len(kernels) + best[i]], sets[i], freedom, _SHARED_STEPS),
-        range(len(sets)),
-    )
-    return [(int(index), shape) for index, shape in zip(best, shapes, strict=True)]
+def _suiting_errors(metric: Metric, variant: _Variant, trend: Trend, mapper: Mapper) -> Metric:
+    """The shared metric suits the typical block, and so may slice finely where nothing is wrong.
+
+    This one suits the patches that would hold the error.
+    """
+    size, X = variant.size, variant.target.X
+    if has_own_distance(variant.settings.kernels[0]) or size.patches < _DRAWN_PATCHES:
+        return metric
+
+    def metric_and_error(rows: np.ndarray) -> tuple[Metric, float]:
+        network = variant.fitted(rows, trend)
+        return network.basis.metric, len(rows) * float(network.noise.sum()) + 1e-300
+
+    scout = Router.create(metric, X, size.patches, size.overlap, rounds=2)
+    members = [rows for _, rows, _ in scout.route(X)]
+    drawn = np.random.default_rng(0).permutation(len(members))[:_DRAWN_PATCHES]
+    own, errors = zip(*mapper(metric_and_error, [members[i] for i in drawn]), strict=True)
+    return stretched_to_suit(metric, own, np.array(errors) / sum(errors))
 
 
 def _pilot(
@@ -199,7 +203,7 @@ def _pilot(
     mapper: Mapper,
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The held-out rows within a few patches, and each variant's errors on them."""
-    settings, residual = variants[0].settings, variants[0].target
+    residual = variants[0].target
     members = {index: rows for index, rows, _ in router.route(residual.X)}
     # Rows count where a patch has much of the weight: asking less adds rows, from nearer borders.
     inner = {i: rows[w > 0.4] for i, rows, w in router.route(held.X) if i in members}
@@ -213,11 +217,8 @@ def _pilot(
     def errors_of(job: tuple[int, np.ndarray, np.ndarray]) -> np.ndarray:
         index, rows, check = job
         variant = variants[index]  # which holds the sample, and so must not travel with each job
-        basis = variant.outline(rows).basis(settings, patch_trend(trend, settings))
-        local = variant.target[rows]
-        factor = Summer.create(basis, "exact").reduce(local.X, local.N, local.weights)
         truth = (missed if variant.on_residual else held.N)[check]
-        return truth - solve(basis, factor, Prior()).mean(held.X[check])
+        return truth - variant.fitted(rows, trend).mean(held.X[check])
 
     jobs = [(i, *own) for i in range(len(variants)) for own in zip(chosen, checks, strict=True)]
     return np.concatenate(checks), np.split(np.concatenate(mapper(errors_of, jobs)), len(variants))
@@ -257,11 +258,6 @@ def _worst_and_typical(sets: list[np.ndarray], residual: Sample, count: int) -> 
         source = typical if len(chosen) % 4 else worst
         chosen.append(next(int(index) for index in source if index not in chosen))
     return [sets[index] for index in chosen]
-
-
-def _freedom(X: np.ndarray) -> Freedom:
-    """A stiffer metric overfits a patch's few rows less, and adapts to them less."""
-    return Freedom("full" if X.shape[1] <= _FULL_METRIC_INPUTS else "diagonal", stiffness=3.0)
 
 
 def _rms(errors: np.ndarray) -> np.ndarray:

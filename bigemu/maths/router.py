@@ -9,11 +9,13 @@ import numpy as np
 
 from bigemu.maths.basis import TILE_CELLS, Distances, Metric, tiles
 from bigemu.maths.clusters import cluster_means, compact_blocks, nearest
+from bigemu.maths.exponentials import uses_numba
 
 # Of a cluster's index and some points: its mean there (n, k), and that mean's gradient (n, k, p).
 Slopes = Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _NEIGHBOURS = 8  # anchors that set a gap's unit: more steady it, and each is a search
+_COMPILED_CELLS = 2**26  # rows × anchors: fewer would make smaller jobs wait a second for Numba
 _MOST_UNEVEN = 1.5  # the largest patch over the mean: more allows rounder, less even patches
 
 
@@ -83,13 +85,21 @@ class Router:
         gaps = excess / (self.reach * unit[row])
         return row[gaps < 1], patch[gaps < 1], gaps[gaps < 1]
 
+    def _active_compiled(self, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        from bigemu.maths.compiled_routing import active
+
+        squared = self._distances.by_row(Z)
+        return active(squared, squared.argmin(axis=1), self._neighbours, self.floor, self.reach)
+
     def route(self, X: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """For each patch that serves any row: its index, those rows, and its weights on them."""
         if not len(X):
             return
         Z, found = self.metric(X), []
+        is_long = len(X) * len(self.anchors) >= _COMPILED_CELLS and uses_numba(only_gaussian=False)
+        active = self._active_compiled if is_long else self._active
         for tile in tiles(len(X), max(64, TILE_CELLS // len(self.anchors))):
-            row, patch, gap = self._active(Z[tile])
+            row, patch, gap = active(Z[tile])
             found.append((row + tile.start, patch, gap))
         rows, patches, gaps = map(np.concatenate, zip(*found, strict=True))
         weights = _blend(gaps)

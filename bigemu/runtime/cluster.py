@@ -16,7 +16,7 @@ from dask.utils import parse_bytes, parse_timedelta
 
 from bigemu.data.locations import redact
 from bigemu.errors import InputError, RunError
-from bigemu.runtime import progress
+from bigemu.runtime import progress, ram
 from bigemu.runtime.threads import local_threads
 
 LOOPBACK = "127.0.0.1"
@@ -82,7 +82,6 @@ def _local_client(workers: int | None, memory_limit: str | int | None) -> Iterat
         raise InputError(f"--workers must be 1 or more, not {workers}.")
     limit = None if memory_limit is None else _parse_memory(memory_limit)
     from distributed import Client, LocalCluster
-    from distributed.system import MEMORY_LIMIT
 
     workers = workers or local_threads()
     has_dashboard = find_spec("bokeh") is not None
@@ -92,7 +91,7 @@ def _local_client(workers: int | None, memory_limit: str | int | None) -> Iterat
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
-            memory_limit=MEMORY_LIMIT // workers if limit is None else limit,
+            memory_limit=ram.memory_limit() // workers if limit is None else limit,
             host=LOOPBACK,
             dashboard_address=f"{LOOPBACK}:0",
             scheduler_kwargs={"dashboard": has_dashboard},

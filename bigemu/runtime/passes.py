@@ -11,6 +11,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 from bigemu.data.dataset import Dataset
 from bigemu.errors import InputError
 from bigemu.runtime import progress
+from bigemu.runtime.ram import release_freed_memory
 from bigemu.runtime.schedulers import InProcess, OnCluster
 from bigemu.runtime.tasks import build_deal, build_map, build_wave, run_here
 from bigemu.runtime.threads import local_threads, map_on_threads
@@ -94,6 +95,7 @@ class Runner:
         `function` travels once, with all that it holds.
         """
         client, items = self._client(), list(items)
+        release_freed_memory()
         if client is None or len(items) < 2:
             return map_on_threads(function, items, report)
         results: list[T] = []
@@ -150,6 +152,7 @@ class Runner:
     def _save(self, name: str, value: Any) -> None:
         if self._checkpoint:
             self._checkpoint.save(name, value)
+        release_freed_memory()
 
 
 def _played(play: Callable[[int, Any], T], numbered: tuple[int, Any]) -> T:

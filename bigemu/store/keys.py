@@ -25,6 +25,7 @@ from bigemu.maths.sums import Factor
 from bigemu.maths.tally import Tally
 from bigemu.maths.trends import Trend
 from bigemu.store.fitted import Change, Fitted
+from bigemu.store.records import EndToEnd
 
 ATTRIBUTES: dict[type, dict[str, str]] = {
     Calibration: {
@@ -101,7 +102,7 @@ class KeyWriter:
     """An attribute goes to `arrays` if it is one, and else to `values`."""
 
     values: dict[str, Any]
-    arrays: dict[str, np.ndarray]
+    arrays: dict[str, np.ndarray | EndToEnd]
 
     def put(self, path: str, record: Any) -> None:
         for key, attribute in ATTRIBUTES[type(record)].items():
@@ -115,7 +116,7 @@ class KeyWriter:
 
     def put_list(self, path: str, items: Sequence[Any]) -> None:
         """Arrays of any shapes, end to end in one: a thousand patches make a dozen arrays."""
-        self.arrays[f"{path}/data"] = np.concatenate([np.ravel(item) for item in items])
+        self.arrays[f"{path}/data"] = EndToEnd(items)
         self.arrays[f"{path}/shapes"] = np.array([np.shape(item) for item in items], np.int64)
 
     def put_all(self, path: str, records: Sequence[Any]) -> None:
@@ -135,7 +136,8 @@ class KeyReader:
 
     def get_list(self, path: str) -> list[Any]:
         shapes = self.arrays[f"{path}/shapes"].tolist()
-        pieces = np.split(self.arrays[f"{path}/data"], np.cumsum([math.prod(s) for s in shapes]))
+        data = np.asarray(self.arrays[f"{path}/data"])
+        pieces = np.split(data, np.cumsum([math.prod(s) for s in shapes]))
         return [a.reshape(s) if s else a.item() for a, s in zip(pieces, shapes, strict=False)]
 
     def get_all(self, kind: type, path: str) -> list[dict[str, Any]]:

@@ -1,9 +1,11 @@
 """One version of a model: a Zarr group of checksummed arrays, written once."""
 
 import json
+import math
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -17,6 +19,31 @@ from bigemu.store import files
 FORMAT_VERSION = 2
 METADATA = "zarr.json"
 CHUNK_BYTES = 16 * 2**20
+_CHUNKS_AT_ONCE = 2  # more hide an object store's latency, and each is copied to be written
+
+
+class EndToEnd:
+    """Pieces that are stored as one flat array. To join them would double a model's memory."""
+
+    ndim = 1
+
+    def __init__(self, pieces: Sequence[Any]) -> None:
+        self._pieces = [np.asarray(piece) for piece in pieces]
+        self._edges = np.cumsum([0, *(piece.size for piece in self._pieces)]).tolist()
+        self.dtype = np.result_type(*{piece.dtype for piece in self._pieces})
+        self.shape = (self._edges[-1],)
+
+    def __getitem__(self, cut: slice) -> np.ndarray:
+        start, stop, _ = cut.indices(self._edges[-1])
+        parts = [
+            piece.ravel()[max(start - low, 0) : stop - low]
+            for piece, (low, high) in zip(self._pieces, pairwise(self._edges), strict=True)
+            if low < stop and start < high
+        ]
+        return np.concatenate([np.empty(0, self.dtype), *parts])
+
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
 
 
 @dataclass(frozen=True)
@@ -24,7 +51,7 @@ class Record:
     """What a version holds. ``attrs["summary"]`` is a small dict that the history shows."""
 
     attrs: dict[str, Any]
-    arrays: Mapping[str, np.ndarray]
+    arrays: Mapping[str, Any]  # NumPy's, or in a record that is yet to be written, `EndToEnd`
     format_version: int = FORMAT_VERSION
 
 
@@ -35,11 +62,10 @@ def write_group(group: Location, attributes: dict[str, Any], *, durable: bool = 
 
 def write_record(folder: Location, record: Record) -> int:
     """Returns the checksum of the attributes, which hold the checksum of every array."""
-    checksums = {}
-    for name, values in record.arrays.items():
-        array = np.asarray(values)
-        _write_array(folder.child(name), array)
-        checksums[name] = _array_checksum(array)
+    checksums = {
+        name: _write_array(folder.child(name), v if isinstance(v, EndToEnd) else np.asarray(v))
+        for name, v in record.arrays.items()
+    }
     for group in {str(above) for name in checksums for above in PurePosixPath(name).parents[:-1]}:
         write_group(folder.child(group), {})
     stated = {"format_version": record.format_version, "model": record.attrs}
@@ -60,7 +86,7 @@ def read_array(location: Location, checksum: int) -> np.ndarray:
     stored = zarr.open_array(location.zarr_store(read_only=True), mode="r", zarr_format=3)
     array = np.asarray(stored[...])
     # Zarr checks each chunk that it finds, but reads a missing one as zeros.
-    if _array_checksum(array) != checksum:
+    if _continued(_header_checksum(array), array) != checksum:
         raise ValueError("a chunk is missing or altered")
     return array
 
@@ -85,31 +111,49 @@ class LazyArrays(Mapping[str, np.ndarray]):
         return len(self._checksums)
 
 
-def _write_array(location: Location, array: np.ndarray) -> None:
+def _write_array(location: Location, array: np.ndarray | EndToEnd) -> int:
+    """Returns its checksum."""
     if array.dtype.kind not in "biuf":
         raise TypeError(f"A model holds only arrays of numbers, not {array.dtype} ({location}).")
-    zarr.create_array(
+    chunks = _chunk_shape(array)
+    stored = zarr.create_array(
         location.zarr_store(read_only=False),
-        data=array,
-        chunks=_chunk_shape(array),
+        shape=array.shape,
+        dtype=array.dtype,
+        chunks=chunks,
         compressors=[Crc32cCodec()],  # fitted floats are all but incompressible
         zarr_format=3,
         config={"write_empty_chunks": True},
     )
+    checksum = _header_checksum(array)
+    for cut in _slabs(array.shape, chunks):
+        stored[cut] = slab = array[cut]
+        checksum = _continued(checksum, slab)
+    return checksum
 
 
-def _chunk_shape(array: np.ndarray) -> tuple[int, ...]:
+def _chunk_shape(array: np.ndarray | EndToEnd) -> tuple[int, ...]:
     """Equal slabs along the first axis, since Zarr pads the last chunk to full size."""
     if array.ndim == 0:
         return ()
-    n_chunks = max(1, -(-array.nbytes // CHUNK_BYTES))
-    return tuple(max(1, n) for n in (-(-len(array) // n_chunks), *array.shape[1:]))
+    n_chunks = max(1, -(-math.prod(array.shape) * array.dtype.itemsize // CHUNK_BYTES))
+    return tuple(max(1, n) for n in (-(-array.shape[0] // n_chunks), *array.shape[1:]))
 
 
-def _array_checksum(array: np.ndarray) -> int:
-    little = np.asarray(array, array.dtype.newbyteorder("<"), order="C")
-    header = zlib.crc32(f"{little.dtype.name}{list(little.shape)}".encode())
-    return zlib.crc32(little.reshape(-1).view(np.uint8).data, header)
+def _slabs(shape: tuple[int, ...], chunks: tuple[int, ...]) -> list[Any]:
+    if not shape:
+        return [...]
+    step = _CHUNKS_AT_ONCE * chunks[0]
+    return [slice(start, start + step) for start in range(0, shape[0], step)]
+
+
+def _header_checksum(array: np.ndarray | EndToEnd) -> int:
+    return zlib.crc32(f"{array.dtype.name}{list(array.shape)}".encode())
+
+
+def _continued(checksum: int, values: np.ndarray) -> int:
+    little = np.asarray(values, values.dtype.newbyteorder("<"), order="C")
+    return zlib.crc32(little.reshape(-1).view(np.uint8).data, checksum)
 
 
 def _json_checksum(value: Any) -> int:

@@ -52,9 +52,7 @@ class Footprint:
         if plan.tunes and not plan.exact:
             tuning = max(tuning, 8 * 12 * m * m * min(threads, 4))
         solving = 8 * m * (13 * m + 6 * plan.modelled) + 40 * 8 * plan.held_rows * plan.modelled
-        # Patches are solved twice, with and without the held-out rows, beside their sums and
-        # whiteners, and copied to be saved.
-        patching = 5 * plan.patch_bytes
+        patching = 2 * plan.patch_bytes  # their networks and sums, with whiteners or further sums
         patching += threads * 8 * 12 * plan.patches.centers**2 if plan.patches else 0
         passes = threads * self._thread_bytes if runs_passes else 0
         libraries = LIBRARY_BYTES + (0 if runs_passes else _CLUSTER_BYTES)

@@ -157,11 +157,10 @@ def _extend_sums(
         "sum new rows", trained.learner, training, trained.factors
     )
     if are_slight(held.kept, tally.used):  # then one solve will do
-        mixture = trained.solved(trained.learner.extended(factors, held.kept, map_on_threads))
-        unseen = None
+        mixture, unseen = replace(trained, factors=factors).including(held.kept), None
     else:
         unseen = trained.solved(factors)
-        mixture = replace(trained, mixture=unseen, factors=factors).including(held.kept)
+        mixture = replace(trained, mixture=unseen, factors=factors).as_judged().including(held.kept)
     bounds = model.transform.bounds(new.tally.inputs.low, new.tally.inputs.high)
     region = model.region.grown(new.sample.kept.X, *bounds, new.tally.used)
     calibration, scores = assembly.calibrate_streamed(

@@ -8,13 +8,12 @@ from bigemu import text
 from bigemu.data.dataset import Dataset
 from bigemu.errors import InputError, warn
 from bigemu.maths.settings import Settings
+from bigemu.runtime import ram
 from bigemu.runtime.threads import local_threads
 from bigemu.runtime.workers import Roster, active_client
-from bigemu.training.footprint import LIBRARY_BYTES, Footprint
+from bigemu.training.footprint import Footprint
 from bigemu.training.plan import Plan
 
-# More spares more fits the import of distributed, and leaves them unchecked.
-_NEGLIGIBLE_BYTES = 250e6
 _DOUBT = 1.5  # an estimate may be this much above the truth, so only a larger excess is refused
 _PAUSE = 0.8  # of its memory limit: where a Dask worker stops taking tasks, by default
 
@@ -30,9 +29,6 @@ class Machines(NamedTuple):
 def check_memory(data: Dataset, settings: Settings) -> None:
     """Refuse a fit that the active workers or this machine cannot hold; warn if it is close."""
     footprint = Footprint.of(data, settings)
-    small = footprint.client_bytes(local_threads(), True) < LIBRARY_BYTES + _NEGLIGIBLE_BYTES
-    if small and active_client() is None:
-        return
     machines = find_machines()
     on_worker, on_client = _shares(footprint, machines)
     if not _is_tight(on_worker, on_client):
@@ -66,14 +62,13 @@ def _is_tight(on_worker: float, on_client: float) -> bool:
 
 
 def find_machines() -> Machines:
-    from distributed.system import MEMORY_LIMIT  # knows of cgroups, and so of batch jobs
-
+    limit = ram.memory_limit()
     if (client := active_client()) is None:
-        return Machines(0, local_threads(), 1, MEMORY_LIMIT, MEMORY_LIMIT)
+        return Machines(0, local_threads(), 1, limit, limit)
     workers = Roster(client).wait()
-    poorest = min(workers, key=lambda w: (w.memory or MEMORY_LIMIT) / w.threads)
-    threads, memory = sum(w.threads for w in workers), poorest.memory or MEMORY_LIMIT
-    return Machines(len(workers), threads, poorest.threads, memory, MEMORY_LIMIT)
+    poorest = min(workers, key=lambda w: (w.memory or limit) / w.threads)
+    threads, memory = sum(w.threads for w in workers), poorest.memory or limit
+    return Machines(len(workers), threads, poorest.threads, memory, limit)
 
 
 def memory_needs(footprint: Footprint, machines: Machines) -> tuple[int, int]:

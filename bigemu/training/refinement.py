@@ -41,11 +41,11 @@ class Trained:
     mixture: Mixture
     learner: Learner
     factors: list[Factor]
-    prior: Prior
+    prior: Prior | list[Prior]  # of all the networks, or of each
     solver: Mapper = map_on_threads  # where patches are solved
 
-    def solved(self, factors: list[Factor], priors: Prior | list[Prior] | None = None) -> Mixture:
-        networks = self.learner.solve(factors, priors or self.prior, self.solver)
+    def solved(self, factors: list[Factor]) -> Mixture:
+        networks = self.learner.solve(factors, self.prior, self.solver)
         if self.mixture.patches is None:
             return Mixture.of(networks[0])
         return replace(self.mixture, patches=replace(self.mixture.patches, networks=networks))
@@ -59,20 +59,33 @@ class Trained:
         return replace(mixture, patches=replace(patches, trust=patches.trust.round(2)))
 
     def including(self, rows: HashedRows) -> Mixture:
-        """With the held-out rows added.
+        return self.solved(self.learner.extended(self.factors, rows, map_on_threads))
+
+    def as_judged(self) -> "Trained":
+        """Ready to include the held-out rows, and rid of what a second solve would hold twice.
 
         Each patch keeps the λ that those rows were judged under: on so few rows the evidence can
         have a second peak, and nothing would be left to check a jump to it. Beside a learned trend
         σ² is kept too: rows that it never saw would raise that, and with it the calibrated std.
         """
-        patches, networks = self.mixture.patches, self.mixture.networks
-        priors = None
-        if isinstance(networks[0].basis.trend.functions, FittedFunctions):
-            learning = networks if patches is None else patches.networks
-            priors = [replace(self.prior, nugget=n.nugget, signal=n.signal) for n in learning]
+        (network,), patches, shared = self.mixture.networks, self.mixture.patches, self.prior
+        assert isinstance(shared, Prior)
+        judged = (network,) if patches is None else patches.networks
+        if isinstance(network.basis.trend.functions, FittedFunctions):
+            priors = [replace(shared, nugget=n.nugget, signal=n.signal) for n in judged]
         elif patches is not None:
-            priors = [replace(self.prior, nugget=n.nugget) for n in patches.networks]
-        return self.solved(self.learner.extended(self.factors, rows, map_on_threads), priors)
+            priors = [replace(shared, nugget=n.nugget) for n in judged]
+        else:
+            return self
+        if patches is None:
+            return replace(self, prior=priors)
+        unwhitened = tuple(Summer.create(n.basis, "float64") for n in judged)
+        return replace(
+            self,
+            mixture=Mixture.of(network, replace(patches, networks=())),
+            learner=replace(self.learner, summers=unwhitened),
+            prior=priors,
+        )
 
 
 def sum_and_refine(
@@ -174,7 +187,7 @@ def _as_earned(
     for index in needless_patches(patches, factors, replace(held, N=before), importance):
         basis, factors[index] = stripped(networks[index], factors[index])
         summers[index] = Summer.create(basis, "exact")
-        networks[index] = solve(basis, factors[index], trained.prior)
+        networks[index] = solve(basis, factors[index], assembly.patch_prior(plan.settings))
     mixture = Mixture.of(network, replace(patches, networks=tuple(networks)))
     learner = replace(trained.learner, summers=tuple(summers))
     return replace(trained, mixture=mixture, learner=learner, factors=factors)

@@ -138,31 +138,30 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
             lambda: learn_error_scale(trained.on_sample(sample), sample, settings.seed),
         )
     calibrate = partial(
-        assembly.calibrate_streamed, trained.mixture, region, coding, scale=scale, bends=plan.learns
+        assembly.calibrate_streamed, n_rows=tally.used, scale=scale, bends=plan.learns
     )
     calibration, scores = runner.stage(
-        "calibrate", partial(calibrate, sample, held.kept, tally.used)
+        "calibrate", partial(calibrate, trained.mixture, region, coding, sample, held.kept)
     )
     gains = _gains(learning, trained.mixture, held.kept.weighted, coding)
     if held.id_bound != EVERYTHING:  # the held-out groups have more rows than were kept
         rest = RowFilter(held.emptied(), within=held_groups)
         factors = stream.factors("sum held-out groups", trained.learner, rest, trained.factors)
         trained = replace(trained, factors=factors)
+    precision, trained = trained.learner.precision, trained.as_judged()
     mixture = trained.including(held.kept)
     model = assembly.assemble(
         mixture, region, calibration, coding, n_rows=tally.used, settings=settings
     )
-    memory, precision = Memory(tuple(trained.factors), held), trained.learner.precision
-    schema, seed = stream.data.schema, settings.seed
     return Fitted(
-        schema,
+        stream.data.schema,
         model,
         tally,
         scores,
         precision,
-        seed=seed,
+        seed=settings.seed,
         exact=False,
-        stored_memory=memory,
+        stored_memory=Memory(tuple(trained.factors), held),
         gains=tuple(gains),
         trial=learning.trial,
         limit=learning.limit,

@@ -136,8 +136,8 @@ def test_real_workers_are_asked_what_they_have(cli):
         memory.check_memory(data, bigemu.Emulator()._settings_for(data))
 
 
-def test_small_data_is_not_checked(cli, model, monkeypatch):
-    monkeypatch.setattr(memory, "find_machines", None)
+def test_the_check_on_threads_does_not_wait_to_import_distributed(cli, model, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed.system", None)
     assert cli("fit runs.csv -o m.zarr --inputs a,b --outputs y --json").facts["n_rows"] == 100
 
 

@@ -226,7 +226,9 @@ def test_capacity_grows_with_the_rows_up_to_the_budget():
 
 
 @pytest.mark.parametrize(("p", "count"), [(1, 3), (2, 40), (3, 300), (12, 60)])
-def test_routing_matches_a_sort_of_every_distance(p, count):
+@pytest.mark.parametrize("compiled_from", [1, 2**62])
+def test_routing_matches_a_sort_of_every_distance(p, count, compiled_from, monkeypatch):
+    monkeypatch.setattr("bigemu.maths.router._COMPILED_CELLS", compiled_from)
     rng = np.random.default_rng(p)
     rows, points = rng.random((6000, p)) ** 2, rng.normal(0.4, 0.6, (2000, p))
     router = Router.create(Metric(np.zeros(p), np.ones(p)), rows, count, 1.6)
