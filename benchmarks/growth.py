@@ -5,7 +5,6 @@ cluster, then gives the MLP of networks.py the same CPU seconds.
 """
 
 import argparse
-import re
 import time
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -62,9 +61,9 @@ def estimated_seconds(tasks, wall, workers):
     stages, spans = defaultdict(list), []
     for task in tasks:
         own = [(s["start"], s["stop"]) for s in task["startstops"]]
-        stage = re.sub(
-            r"-[0-9a-f]{32}|\d+", "", key if isinstance(key := task["key"], str) else key[0]
-        )
+        stage = key if isinstance(key := task["key"], str) else key[:-1]  # less its index
+        if "-train-" in str(stage):  # a batch of zones grows with the cluster
+            stage = "zones"
         stages[stage].append(sum(stop - start for start, stop in own))
         spans += own
     seconds, reached = wall, 0.0

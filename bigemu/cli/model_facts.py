@@ -34,7 +34,7 @@ def of(record: Record) -> dict[str, Any]:
         "variance": values["model/variance"],
         "precision": values["fit/precision"],
         "n_components": len(arrays["coding/components"]) if "coding/components" in arrays else None,
-        "size_bytes": sum(np.asarray(arrays[name]).nbytes for name in arrays),
+        "size_bytes": sum(array.nbytes for array in arrays.values()),
         "inputs": _inputs(record, schema),
         "outputs": _outputs(record, schema),
         "gains": [asdict(gain) for gain in read_gains(record, "gains")],

@@ -63,16 +63,19 @@ def shared_shapes(
     return [found[i] for i in range(len(targets))]
 
 
-def stretched_to_suit(shared: Metric, own: Sequence[Metric], shares: np.ndarray) -> Metric:
+def stretched_to_suit(
+    shared: Metric, own: Sequence[Metric], shares: np.ndarray, varying: np.ndarray
+) -> Metric:
     """`shared`, changed so that its round patches suit the `own` metrics, given their `shares`.
 
     It is one step of Tyler's (1987) estimate of a shape. The step is shortened by as much as chance
-    in so few metrics could explain.
+    in so few metrics could explain. Only the `varying` inputs count, since no others were tuned.
     """
-    concentration, p = float(shares @ shares), len(shared.origin)
-    if concentration > 0.5 or np.linalg.matrix_rank(shared.full) < p:
+    concentration, p = float(shares @ shares), int(varying.sum())
+    if concentration > 0.5 or p < 2 or np.linalg.matrix_rank(shared.full[varying]) < p:
         return shared
-    roots = np.linalg.solve(shared.full, np.array([metric.full for metric in own]))
+    span, within = np.linalg.qr(shared.full[varying].T)
+    roots = np.linalg.solve(within.T, np.array([metric.full[varying] for metric in own]))
     forms = roots @ roots.transpose(0, 2, 1)
     forms *= p / np.trace(forms, axis1=1, axis2=2)[:, None, None]
     mean = np.tensordot(shares, forms, 1)
@@ -82,4 +85,5 @@ def stretched_to_suit(shared: Metric, own: Sequence[Metric], shares: np.ndarray)
         return shared
     values, directions = np.linalg.eigh(mean)
     stretch = np.maximum(values, _MOST_STRETCH**-2) ** ((1 - _DOUBT * chance / change) / 2)
-    return replace(shared, matrix=shared.full @ directions * stretch)
+    axes = span @ directions
+    return replace(shared, matrix=shared.full + shared.full @ axes * (stretch - 1) @ axes.T)

@@ -177,10 +177,11 @@ def plan_patches(
 def _suiting_errors(metric: Metric, variant: _Variant, trend: Trend, mapper: Mapper) -> Metric:
     """The shared metric suits the typical block, and so may slice finely where nothing is wrong.
 
-    This one suits the patches that would hold the error.
+    This one suits the patches that would hold the error. It is a full matrix, so a diagonal one
+    stays as it is.
     """
     size, X = variant.size, variant.target.X
-    if has_own_distance(variant.settings.kernels[0]) or size.patches < _DRAWN_PATCHES:
+    if metric.matrix.ndim == 1 or size.patches < _DRAWN_PATCHES:
         return metric
 
     def metric_and_error(rows: np.ndarray) -> tuple[Metric, float]:
@@ -191,7 +192,7 @@ def _suiting_errors(metric: Metric, variant: _Variant, trend: Trend, mapper: Map
     members = [rows for _, rows, _ in scout.route(X)]
     drawn = np.random.default_rng(0).permutation(len(members))[:_DRAWN_PATCHES]
     own, errors = zip(*mapper(metric_and_error, [members[i] for i in drawn]), strict=True)
-    return stretched_to_suit(metric, own, np.array(errors) / sum(errors))
+    return stretched_to_suit(metric, own, np.array(errors) / sum(errors), np.ptp(X, axis=0) > 0)
 
 
 def _pilot(

@@ -1,6 +1,8 @@
 """This process's memory: how much it may have, and giving back what it has freed."""
 
 import ctypes
+import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -24,11 +26,10 @@ def memory_limit(root: Path = Path("/")) -> int:
 
 def _limit_files(root: Path) -> Iterator[Path]:
     """Of this process's control groups and all above them: Slurm limits the job, not its task."""
-    try:
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
-    except OSError:
-        return
-    for _, controllers, path in (line.split(":", 2) for line in lines):
+    listed = "0::/\n1:memory:/\n"  # a container may show no more than its own
+    with suppress(OSError):
+        listed += os.fsdecode((root / "proc/self/cgroup").read_bytes())
+    for controllers, path in re.findall(r"^\d+:([^:]*):(.*)$", listed, re.MULTILINE):
         group = PurePosixPath(path.lstrip("/"))
         for level in (group, *group.parents):
             if not controllers:  # version 2

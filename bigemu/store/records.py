@@ -1,7 +1,6 @@
 """One version of a model: a Zarr group of checksummed arrays, written once."""
 
 import json
-import math
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -31,7 +30,7 @@ class EndToEnd:
         self._pieces = [np.asarray(piece) for piece in pieces]
         self._edges = np.cumsum([0, *(piece.size for piece in self._pieces)]).tolist()
         self.dtype = np.result_type(*{piece.dtype for piece in self._pieces})
-        self.shape = (self._edges[-1],)
+        self.shape, self.nbytes = (self._edges[-1],), self._edges[-1] * self.dtype.itemsize
 
     def __getitem__(self, cut: slice) -> np.ndarray:
         start, stop, _ = cut.indices(self._edges[-1])
@@ -136,7 +135,7 @@ def _chunk_shape(array: np.ndarray | EndToEnd) -> tuple[int, ...]:
     """Equal slabs along the first axis, since Zarr pads the last chunk to full size."""
     if array.ndim == 0:
         return ()
-    n_chunks = max(1, -(-math.prod(array.shape) * array.dtype.itemsize // CHUNK_BYTES))
+    n_chunks = max(1, -(-array.nbytes // CHUNK_BYTES))
     return tuple(max(1, n) for n in (-(-array.shape[0] // n_chunks), *array.shape[1:]))
 
 

@@ -9,6 +9,7 @@ JOB = "system.slice/slurmstepd.scope/job_7"
 @pytest.mark.parametrize(
     ("groups", "files", "expected"),
     [
+        ("\n", {"memory.max": "300000000\n"}, 3e8),
         ("0::/", {"memory.max": "300000000\n"}, 3e8),
         (
             f"0::/{JOB}/step_0/task_0",
