@@ -27,6 +27,18 @@ def test_long_calls_take_keywords():
     assert long == []
 
 
+def test_no_path_reaches_a_call_that_globs_or_takes_an_error_for_absence():
+    globbing = "rm|delete|copy|cp|mv|move|rename|get|put|cat|pipe|glob|expand_path"
+    risky = re.compile(rf"\bfs\.({globbing}|exists|isfile|isdir)\(|mode=\"w\"\W*zarr|overwrite=")
+    found = [
+        f"{path.name}:{node.lineno}"
+        for path, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and risky.search(ast.unparse(node).replace("'", '"'))
+    ]
+    assert found == []
+
+
 def test_type_checkers_are_shown_the_public_names():
     stub = ast.parse((PACKAGE / "__init__.pyi").read_text()).body
     imports = (node for node in stub if isinstance(node, ast.ImportFrom))

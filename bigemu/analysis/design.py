@@ -7,6 +7,7 @@ import numpy as np
 from bigemu import checks
 from bigemu.analysis.box import InputBox, warn_if_empty
 from bigemu.analysis.columns import fit_of
+from bigemu.data import storage
 from bigemu.data.arguments import open_inputs
 from bigemu.data.locations import Location
 from bigemu.data.schema import Schema
@@ -77,7 +78,7 @@ def write_runs(
 ) -> None:
     """Nothing is replaced: an earlier batch looks like any design, and may be running now."""
     target = Location.parse(path, storage_options)
-    if target.fs.exists(target.path):
+    if storage.exists(target):
         raise OverwriteError(
             f"{target.display} exists, so it is left alone. "
             "Choose another path, or remove it yourself."

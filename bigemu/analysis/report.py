@@ -15,6 +15,7 @@ from bigemu import __version__, summary, text
 from bigemu.analysis import plots, verdict
 from bigemu.analysis.columns import fit_of
 from bigemu.analysis.validation import Validation
+from bigemu.data import storage
 from bigemu.data.locations import Location
 from bigemu.data.writers import target as targets
 from bigemu.emulator import Emulator
@@ -76,8 +77,8 @@ def check_report(path: Any, storage_options: dict[str, Any] | None = None) -> Lo
     target = Location.parse(path, storage_options)
     fs, mark = target.fs, _MARK.encode()
     with explained(f"read {target.display}", "Choose another path."):
-        if fs.exists(target.path) and not (
-            fs.isfile(target.path) and fs.cat_file(target.path, start=0, end=len(mark)) == mark
+        if storage.exists(target) and not (
+            storage.is_file(target) and fs.cat_file(target.path, start=0, end=len(mark)) == mark
         ):
             raise OverwriteError(
                 f"{target.display} exists and is not bigemu's report, so it is left alone. "

@@ -11,6 +11,7 @@ import dask
 import numpy as np
 
 from bigemu.analysis.observations import Observations
+from bigemu.data import storage
 from bigemu.data.blocks import Block, Part, Reader, Rows
 from bigemu.data.dataset import Dataset
 from bigemu.data.locations import Location
@@ -118,7 +119,7 @@ class Survivors:
 def check_target(path: Any, schema: Schema, storage_options: dict[str, Any] | None) -> None:
     """Only the points of an earlier match are replaced."""
     target = Location.parse(path, storage_options)
-    if targets.format_of(target) != "csv" and target.fs.exists(target.path):
+    if targets.format_of(target) != "csv" and storage.exists(target):
         with suppress(BigemuError):
             variables = describe(path, storage_options)["variables"]
             if [v["name"] for v in variables][-1:] == [_COLUMN]:

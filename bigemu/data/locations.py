@@ -77,6 +77,10 @@ class Location:
         return not _URL.search(self.url)
 
     @property
+    def is_web(self) -> bool:
+        return self.url.rpartition("::")[2].startswith(("http://", "https://"))
+
+    @property
     def fs(self) -> fsspec.AbstractFileSystem:
         """The file system, which never answers from a cached listing."""
         return self._resolve()[0]
@@ -89,10 +93,12 @@ class Location:
     def child(self, name: str) -> "Location":
         if self.is_local:
             return replace(self, url=os.path.join(self.url, name))
-        base, mark, query = self.url.partition("?")
+        has_query = "?" in self.url and (self.is_web or "?" not in self.path)
+        base, mark, query = self.url.partition("?") if has_query else (self.url, "", "")
         return replace(self, url=f"{base.rstrip('/')}/{name}{mark}{query}")
 
     def zarr_store(self, read_only: bool) -> Any:
+        """Zarr must never delete through it, as by mode="w": it would read the path as a glob."""
         from zarr.storage import FsspecStore, LocalStore
 
         if self.is_local:
@@ -102,9 +108,8 @@ class Location:
     def _resolve(self) -> tuple[fsspec.AbstractFileSystem, str]:
         if self.is_local:
             return fsspec.filesystem("file"), self.url
-        options = {**self.storage_options, "use_listings_cache": False}
         try:
-            return fsspec.url_to_fs(self.url, **options)
+            return _without_listings_cache(self.url, self.storage_options)
         except ImportError as error:
             on_s3 = self.url.startswith(("s3://", "s3a://"))
             remedy = "Install s3fs, or bigemu's `s3` extra." if on_s3 else redact(str(error))
@@ -113,6 +118,18 @@ class Location:
             raise InputError(
                 f"Cannot open {self}: {redact(str(error))}. Check the URL and storage options."
             ) from None
+
+
+def _without_listings_cache(url: str, options: dict[str, Any]) -> tuple[Any, str]:
+    try:
+        return fsspec.url_to_fs(url, **{**options, "use_listings_cache": False})
+    except TypeError as error:
+        if "use_listings_cache" not in str(error):
+            raise
+    # SFTP, for one, hands every option on to its connection.
+    fs, path = fsspec.url_to_fs(url, **options)
+    fs.invalidate_cache()
+    return fs, path
 
 
 def _strip_urls(text: str) -> str:

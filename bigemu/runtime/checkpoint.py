@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, Self
 
 import bigemu
+from bigemu.data import storage
 from bigemu.data.dataset import Dataset
 from bigemu.data.locations import Location, redact
 from bigemu.errors import BigemuWarning, InputError, OverwriteError
@@ -112,7 +113,7 @@ class Checkpoint:
         """Remove the checkpoint, and nothing else that has been put in its folder."""
         with suppress(OSError):
             self._remove_entries(but=set())
-            files.remove(self.location.child(MARKER))
+            storage.remove(self.location.child(MARKER))
             files.remove_if_empty(self.location)
         self._resuming = self._started = False
 
@@ -121,16 +122,16 @@ class Checkpoint:
         return f"{key_prefix(name)[:80]}-{digest(name, *self._job.values())[:16]}.stage"
 
     def _entries(self) -> list[str]:
-        return [name for name in files.names_in(self.location) if _ENTRY.fullmatch(name)]
+        return [name for name in storage.names_in(self.location) if _ENTRY.fullmatch(name)]
 
     def _remove_entries(self, but: set[str]) -> None:
-        for name in files.names_in(self.location):
+        for name in storage.names_in(self.location):
             if name not in but and (_ENTRY.fullmatch(name) or files.is_partial(name)):
-                files.remove(self.location.child(name))
+                storage.remove(self.location.child(name))
 
     def _refuse_other_things(self) -> None:
-        names = [name for name in files.names_in(self.location) if not files.is_partial(name)]
-        if MARKER not in names and (names or self.location.fs.isfile(self.location.path)):
+        names = [name for name in storage.names_in(self.location) if not files.is_partial(name)]
+        if MARKER not in names and (names or storage.is_file(self.location)):
             raise OverwriteError(
                 f"{self.location} exists and is not a bigemu checkpoint, so it will not be "
                 "overwritten. Choose another path for the checkpoint."

@@ -15,9 +15,9 @@ import numpy as np
 
 from bigemu.data.blocks import Block, Rows, Span
 from bigemu.data.dataset import Dataset
+from bigemu.data.retries import retrying
 from bigemu.runtime import progress
 from bigemu.runtime.passes import Runner
-from bigemu.runtime.tasks import retrying
 from bigemu.runtime.waves import Pass
 
 _NOISE = ("__firstlineno__", "__slotnames__")  # they change while the class does not

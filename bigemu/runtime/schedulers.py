@@ -13,9 +13,10 @@ import dask
 import dask.threaded
 from dask.delayed import Delayed
 
+from bigemu.data.retries import retrying
 from bigemu.errors import RunError
 from bigemu.runtime import progress
-from bigemu.runtime.tasks import Constants, Places, Wave, key_prefix, retrying
+from bigemu.runtime.tasks import Constants, Places, Wave, key_prefix
 from bigemu.runtime.threads import local_threads, own_threads
 from bigemu.runtime.workers import Roster, lost_scheduler
 

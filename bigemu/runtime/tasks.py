@@ -3,9 +3,8 @@
 import os
 import re
 import socket
-import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import reduce
 from typing import Any, NamedTuple
@@ -16,14 +15,10 @@ from dask.delayed import Delayed
 import bigemu
 from bigemu.data.blocks import Block, Reader, Rows
 from bigemu.data.dataset import Dataset
-from bigemu.data.locations import redact
+from bigemu.data.retries import retrying
 from bigemu.errors import RunError
 from bigemu.runtime.threads import interruptibly, one_blas_thread
 from bigemu.runtime.waves import Deal, Pass, count_rows, fan_in
-from bigemu.store.files import is_storage_failure
-
-RETRY_PAUSES = (0.1, 0.5, 2.0, 8.0)  # seconds before each further attempt
-_LASTING = (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError)
 
 
 class Constants:
@@ -149,24 +144,6 @@ def run_here(data: Dataset, job: Pass, block: Block) -> Any:
         lazy = [dask.delayed(reader, traverse=False) for reader in readers]
         readers = list(retrying(lambda: dask.compute(*lazy)))
     return job.per_block(_read(readers), block)
-
-
-def retrying(action: Callable[[], Any]) -> Any:
-    """Try again after a failure of the storage that may pass."""
-    pauses = iter(RETRY_PAUSES)
-    while True:
-        try:
-            return action()
-        except Exception as error:
-            if not is_storage_failure(error):
-                raise
-            pause = None if isinstance(error, _LASTING) else next(pauses, None)
-            if pause is None:
-                raise RunError(
-                    f"Reading the data failed on {socket.gethostname()}: "
-                    f"{redact(str(error)).rstrip('.')}. Check the storage, then run this again."
-                ) from None
-        time.sleep(pause)
 
 
 def version_error(where: str, version: str | None, wanted: str) -> RunError:

@@ -1,11 +1,12 @@
 """This process's cores: one BLAS thread for each of Dask's, and a map over them."""
 
+import contextvars
 import ctypes
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from typing import Any, TypeVar
@@ -56,13 +57,20 @@ def _libraries(n_modules: int) -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+class _PoolWithContext(ThreadPoolExecutor):
+    """Its tasks see the caller's context variables, such as NumPy's error state."""
+
+    def submit(self, function: Callable[..., T], /, *arguments: Any, **keywords: Any) -> Future[T]:
+        return super().submit(contextvars.copy_context().run, function, *arguments, **keywords)
+
+
 @contextmanager
 def own_threads(stop: Callable[[], Any]) -> Iterator[Executor]:
     """A pool for Dask. No task outlives it, to write or compute after its job has failed.
 
     `stop` tells the tasks to end early.
     """
-    with one_blas_thread(), dask.threaded.ContextAwareThreadPoolExecutor(local_threads()) as pool:
+    with one_blas_thread(), _PoolWithContext(local_threads()) as pool:
         try:
             yield pool
         except (KeyboardInterrupt, SystemExit):

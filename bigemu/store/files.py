@@ -12,7 +12,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from bigemu.data import storage
 from bigemu.data.locations import Location, redact
+from bigemu.data.retries import is_storage_failure, patiently
 from bigemu.errors import BigemuError, RunError
 
 _PARTIAL = re.compile(r"\..*\.[0-9a-f]{32}\.partial")
@@ -54,7 +56,7 @@ def write_json(target: Location, value: Any, *, durable: bool = False) -> None:
 
 
 def read_json(source: Location) -> Any:
-    return json.loads(source.fs.cat_file(source.path))
+    return json.loads(patiently(lambda: source.fs.cat_file(source.path)))
 
 
 def to_json(value: Any) -> str:
@@ -66,27 +68,12 @@ def to_json(value: Any) -> str:
     return json.dumps(value, indent=1, default=plain)
 
 
-def names_in(folder: Location) -> list[str]:
-    """The names in a folder; none if it is missing."""
-    try:
-        paths = folder.fs.ls(folder.path, detail=False)
-    except (FileNotFoundError, NotADirectoryError):
-        return []
-    inside = [path.rstrip("/") for path in paths if path.rstrip("/") != folder.path.rstrip("/")]
-    return sorted(path.rpartition("/")[2] for path in inside)
-
-
-def remove(target: Location) -> None:
-    with suppress(FileNotFoundError):
-        target.fs.rm(target.path, recursive=True)
-
-
 def remove_partials(folder: Location, name: str) -> None:
     """Delete what killed writers of the file `name` left behind."""
     if folder.is_local:
-        for found in names_in(folder):
+        for found in storage.names_in(folder):
             if is_partial(found) and found.startswith(f".{name}."):
-                remove(folder.child(found))
+                storage.remove(folder.child(found))
 
 
 def remove_if_empty(folder: Location) -> None:
@@ -113,7 +100,7 @@ def probe(folder: Location) -> None:
     with tidying(folder):
         trial = folder.child(f".probe.{uuid.uuid4().hex}.partial")
         write_json(trial, None)
-        remove(trial)
+        storage.remove(trial)
 
 
 def flush_tree(folder: Location) -> None:
@@ -135,13 +122,6 @@ def explained(action: str, remedy: str, kind: type[BigemuError] = RunError) -> I
         if not is_storage_failure(error):
             raise
         raise kind(f"Could not {action}: {redact(str(error)).rstrip('.')}. {remedy}") from None
-
-
-def is_storage_failure(error: BaseException) -> bool:
-    # The clients of object stores raise their own classes, which are not OSErrors.
-    package = type(error).__module__.partition(".")[0]
-    remote = package in ("aiobotocore", "aiohttp", "azure", "botocore", "gcsfs")
-    return not isinstance(error, BigemuError) and (remote or isinstance(error, OSError))
 
 
 def _flush(path: str, mode: int = os.O_RDWR) -> None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from bigemu.data import storage
 from bigemu.data.locations import Location
 from bigemu.errors import InputError
 from bigemu.store import files
@@ -66,7 +67,7 @@ def read_index(model: Location) -> Index | None:
     except InputError:
         raise
     except (AttributeError, KeyError, TypeError, ValueError) as error:
-        if VERSIONS not in files.names_in(model):
+        if VERSIONS not in storage.names_in(model):
             return None
         raise InputError(
             f"The model at {model} is damaged: its {METADATA} cannot be read ({error}). "

@@ -5,6 +5,7 @@ no other live claim. Of two rivals at least one sees the other. No name is ever 
 anyone may delete a dead claim without a race, and the store needs no conditional writes.
 """
 
+import logging
 import os
 import random
 import re
@@ -16,10 +17,11 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import psutil
 
+from bigemu.data import storage
 from bigemu.data.locations import Location
 from bigemu.errors import RunError
 from bigemu.store import files
@@ -34,11 +36,17 @@ def is_claim(name: str) -> bool:
     return bool(_CLAIM.fullmatch(name))
 
 
+class _Rival(NamedTuple):
+    name: str  # of its claim
+    holder: dict[str, Any]
+    modified: datetime
+
+
 class Lock:
     """The right to write in `folder`, held for the length of one ``with`` block."""
 
     def __init__(self, folder: Location, patient: bool = False) -> None:
-        """A `patient` writer waits as long as a dead rival's claim can last."""
+        """Any writer outwaits a dead rival. A `patient` one gives a live rival as long."""
         self._folder = folder
         self._patience = 1.1 * LEASE_SECONDS if patient else 0.0
         self._name = f"lock-{uuid.uuid4().hex}.json"
@@ -53,32 +61,43 @@ class Lock:
         self._renewer = threading.Thread(target=self._renew, name="bigemu-lock", daemon=True)
 
     def __enter__(self) -> "Lock":
-        deadline = time.monotonic() + self._patience
+        deadline, first_seen = time.monotonic() + self._patience, dict[str, datetime]()
         for attempt in count():
             rival = self._try()
             if rival is None:
                 self._renewer.start()
                 return self
-            if attempt >= _ATTEMPTS - 1 and time.monotonic() > deadline:
+            # A job on another machine shows that it lives only by renewing its claim.
+            renewed = first_seen.setdefault(rival.name, rival.modified) != rival.modified
+            lives = renewed or len(first_seen) > 1 or rival.holder.get("pid_space") == _pid_space()
+            if attempt >= _ATTEMPTS - 1 and lives and time.monotonic() > deadline:
                 break
+            if attempt == _ATTEMPTS:
+                logging.getLogger("bigemu").warning("%s Waiting for it.", self._blame(rival))
             # Two that arrive together both step back, so each waits a different time.
             time.sleep(random.SystemRandom().uniform(0, 0.04 * 2 ** min(attempt, 7)))
         assert rival is not None
         raise RunError(
-            f"Another job is writing {self._folder} (process {rival.get('pid')} on "
-            f"{rival.get('host')}, since {rival.get('since')}), and only one may. Try again when "
-            f"it ends. If it has died, its lock lapses within {LEASE_SECONDS:.0f} seconds."
+            f"{self._blame(rival)} Try again when it ends. If it has died, its lock lapses within "
+            f"{LEASE_SECONDS:.0f} seconds."
+        )
+
+    def _blame(self, rival: _Rival) -> str:
+        pid, host, since = map(rival.holder.get, ("pid", "host", "since"))
+        return (
+            f"Another job is writing {self._folder} (process {pid} on {host}, since {since}), and "
+            "only one may."
         )
 
     def __exit__(self, *exception: object) -> None:
         self._released.set()
         self._renewer.join()
         with suppress(Exception):  # a claim left behind lapses by itself
-            files.remove(self._claim)
+            storage.remove(self._claim)
 
     def is_held(self) -> bool:
         """Whoever takes over a lock first deletes the claim."""
-        return bool(self._claim.fs.exists(self._claim.path))
+        return storage.exists(self._claim)
 
     def confirm(self) -> None:
         """Raise if this job stalled for so long that another took it for dead."""
@@ -93,7 +112,7 @@ class Lock:
             f"{LEASE_SECONDS:.0f} seconds, so it published nothing. Run it again."
         )
 
-    def _try(self) -> dict[str, Any] | None:
+    def _try(self) -> _Rival | None:
         """Take the lock, or say who has it."""
         taken = False
         try:
@@ -103,23 +122,22 @@ class Lock:
             return rival
         finally:
             if not taken:
-                files.remove(self._claim)
+                storage.remove(self._claim)
 
-    def _live_rival(self) -> dict[str, Any] | None:
-        for name in files.names_in(self._folder):
+    def _live_rival(self) -> _Rival | None:
+        for name in storage.names_in(self._folder):
             if is_claim(name) and name != self._name:
                 claim = self._folder.child(name)
                 with suppress(FileNotFoundError):  # released since the listing
-                    holder = _read_holder(claim)
-                    if not _has_exited(holder) and self._age(claim) < LEASE_SECONDS:
-                        return holder
-                    files.remove(claim)
+                    rival = _Rival(name, _read_holder(claim), claim.fs.modified(claim.path))
+                    if not _has_exited(rival.holder) and self._age(rival) < LEASE_SECONDS:
+                        return rival
+                    storage.remove(claim)
         return None
 
-    def _age(self, claim: Location) -> float:
+    def _age(self, rival: _Rival) -> float:
         # Against our own fresh claim, so that only the store's clock matters.
-        fs = self._folder.fs
-        return (fs.modified(self._claim.path) - fs.modified(claim.path)).total_seconds()
+        return (self._claim.fs.modified(self._claim.path) - rival.modified).total_seconds()
 
     def _extend(self) -> bool:
         if not self.is_held():

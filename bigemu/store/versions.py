@@ -12,7 +12,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from bigemu.data import storage
 from bigemu.data.locations import Location, redact
+from bigemu.data.retries import is_storage_failure, patiently
 from bigemu.errors import InputError, NotFoundError, OverwriteError
 from bigemu.store import files, records
 from bigemu.store.index import VERSIONS, Entry, Index, read_index, write_index
@@ -127,7 +129,8 @@ class ModelStore:
 
     def _read_array(self, entry: Entry, name: str, checksum: int) -> np.ndarray:
         with self._reading(entry, f"array {name!r}"):
-            return records.read_array(self._folder_of(entry.folder).child(name), checksum)
+            array = self._folder_of(entry.folder).child(name)
+            return patiently(partial(records.read_array, array, checksum))
 
     @contextmanager
     def _reading(self, entry: Entry, what: str) -> Iterator[None]:
@@ -137,7 +140,7 @@ class ModelStore:
                 yield
             except Exception as error:
                 missing = isinstance(error, FileNotFoundError)
-                unreachable = files.is_storage_failure(error) and not missing
+                unreachable = is_storage_failure(error) and not missing
                 if unreachable or isinstance(error, MemoryError):
                     raise
                 subject = f"Version {entry.version} of the model at {self.location}"
@@ -181,9 +184,9 @@ class ModelStore:
         return index or Index()
 
     def _holds_something_else(self) -> bool:
-        names = files.names_in(self.location)
+        names = storage.names_in(self.location)
         if not names:
-            return bool(self.location.fs.isfile(self.location.path))
+            return storage.is_file(self.location)
         return not all(is_claim(name) or files.is_partial(name) for name in names)
 
     def _entry(self, index: Index, version: int | None) -> Entry:
@@ -226,13 +229,13 @@ class ModelStore:
         """Delete what the index does not list: pruned versions and the remains of failed saves."""
         assert self._lock is not None
         with suppress(Exception):  # the next save sweeps again
-            folders = files.names_in(self.location.child(VERSIONS))
+            folders = storage.names_in(self.location.child(VERSIONS))
             index = read_index(self.location)
             if index is None or not self._lock.is_held():
                 return
             for folder in set(folders) - {entry.folder for entry in index.entries}:
                 if _FOLDER.fullmatch(folder):
-                    files.remove(self._folder_of(folder))
+                    storage.remove(self._folder_of(folder))
             for group in (self.location, self.location.child(VERSIONS)):
                 files.remove_partials(group, records.METADATA)
 

@@ -9,8 +9,8 @@ from itertools import pairwise
 
 from bigemu.data.blocks import Part, Span
 from bigemu.data.dataset import Dataset
+from bigemu.data.retries import retrying
 from bigemu.data.selection.part import ArrayPart
-from bigemu.runtime.tasks import retrying
 from bigemu.store.ledger import Stamp
 from bigemu.training.ranges import Range
 

@@ -22,7 +22,7 @@ export PATH=$VENV/bin:$PATH
 export DASK_BIGEMU__WORKER_TIMEOUT=4h # how long the workers may all be in the queue
 
 # In the background, because bash runs no trap until a foreground command has ended.
-python adaptive.py "$DATA" -o "$MODEL" "${OPTIONS[@]}" &
+python adaptive.py "$DATA" -o "$MODEL" ${OPTIONS[@]+"${OPTIONS[@]}"} &
 fit=$!
 
 # SIGTERM is not trapped: Slurm itself requeues a pre-empted job, and scancel should be final.

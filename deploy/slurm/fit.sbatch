@@ -35,7 +35,7 @@ srun --cpus-per-task "$SLURM_CPUS_PER_TASK" \
     --no-dashboard --dashboard-address 127.0.0.1:0 &
 
 # In the background, because bash runs no trap until a foreground command has ended.
-bigemu fit "$DATA" -o "$MODEL" --scheduler "$scheduler_file" "${OPTIONS[@]}" &
+bigemu fit "$DATA" -o "$MODEL" --scheduler "$scheduler_file" ${OPTIONS[@]+"${OPTIONS[@]}"} &
 fit=$!
 
 # SIGTERM is not trapped: Slurm itself requeues a pre-empted job, and scancel should be final.

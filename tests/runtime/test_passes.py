@@ -18,9 +18,10 @@ from distributed import Client
 from threadpoolctl import threadpool_limits
 
 import bigemu
+from bigemu.data import retries
 from bigemu.data.locations import Location
 from bigemu.errors import InputError, RunError
-from bigemu.runtime import progress, tasks
+from bigemu.runtime import progress
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass, plan
 from bigemu.training.memory import find_machines
@@ -118,7 +119,7 @@ def test_a_lasting_failure_is_not_repeated(anywhere, tmp_path, error, raised):
 
 
 def test_retries_end_and_tell_no_secret(monkeypatch):
-    monkeypatch.setattr(tasks, "RETRY_PAUSES", (0, 0))
+    monkeypatch.setattr(retries, "RETRY_PAUSES", (0, 0))
     Location.parse("s3://bucket/a", {"secret": "a-secret-value"})
     calls = []
 
@@ -127,7 +128,7 @@ def test_retries_end_and_tell_no_secret(monkeypatch):
         raise OSError("refused a-secret-value")
 
     with pytest.raises(RunError, match=r"refused \*\*\*\."):
-        tasks.retrying(fail)
+        retries.retrying(fail)
     assert len(calls) == 3
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import zarr
 
+from bigemu.data import storage
 from bigemu.errors import InputError, NotFoundError, OverwriteError, RunError
 from bigemu.store import files, lock, records
 from bigemu.store.records import Record
@@ -93,7 +94,7 @@ def test_history_rollback_and_pruning(place):
     assert store.publish(record(40), keep=2) == 4
     history = [(h["version"], h["current"], h["summary"]["rows"]) for h in store.history()]
     assert history == [(2, False, 20), (4, True, 40)]  # not the version that was rolled back
-    assert len(files.names_in(store.location.child("versions"))) == 3
+    assert len(storage.names_in(store.location.child("versions"))) == 3
     with pytest.raises(InputError, match=r"no version 1\. .* 2, 4"):
         opened(store, 1)
     assert store.rollback() == 2
@@ -311,11 +312,20 @@ def test_a_lock_from_another_machine_lapses(place, monkeypatch):
     store = ModelStore(*place)
     claim = store.location.child(f"lock-{'0' * 32}.json")
     files.write_json(claim, {"host": "node7", "pid": 2**22 + 1, "pid_space": "elsewhere"})
-    with pytest.raises(RunError, match="node7"):
-        store.publish(record(1))
-    monkeypatch.setattr(lock, "LEASE_SECONDS", 0.9)
-    time.sleep(1)
+    monkeypatch.setattr(lock, "LEASE_SECONDS", 1.9)
+    started = time.monotonic()
     assert store.publish(record(1)) == 1
+    assert time.monotonic() - started > 0.9  # S3 keeps whole seconds
+
+
+def test_a_live_lock_on_another_machine_stops_a_writer(store, monkeypatch):
+    monkeypatch.setattr(lock, "LEASE_SECONDS", 5.0)
+    with monkeypatch.context() as elsewhere:
+        elsewhere.setattr(lock, "_pid_space", lambda: "elsewhere")
+        elsewhere.setattr(lock.socket, "gethostname", lambda: "node7")
+        theirs = lock.Lock(store.location)
+    with theirs, pytest.raises(RunError, match="node7"):
+        store.publish(record(1))
 
 
 def test_a_live_lock_outlasts_its_lease(store, monkeypatch):

@@ -4,6 +4,7 @@ import base64
 import struct
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -34,9 +35,15 @@ class Decoder:
         values = [_number(v) for given in stated if given is not None for v in np.ravel(given)]
         with np.errstate(over="ignore"):  # 1e20 is stated as a double, and stored as a single
             values = [dtype.type(v) if dtype.kind == "f" else v for v in values if v == v]
+        if "_Unsigned" in attrs and dtype.kind != "f":  # they may be stated with either sign
+            low, span = np.iinfo(dtype).min, 2 ** (8 * dtype.itemsize)
+            values = [(v - low) % span + low if -span / 2 <= v < span else v for v in values]
         return cls(
             tuple(dict.fromkeys(values)), tuple((k, attrs[k]) for k in _PACKING if k in attrs)
         )
+
+    def is_missing(self, value: Any) -> bool:
+        return value is not None and bool(value != value or value in self.missing)
 
     def __call__(self, raw: np.ndarray) -> np.ndarray:
         values = times.to_numbers(raw)
@@ -128,13 +135,32 @@ def parameters(attrs: Mapping[str, Any], prefix: str = "") -> dict[str, Variable
 
 
 def indices(variables: Mapping[str, Variable]) -> dict[str, Variable]:
-    """A dimension with no coordinate counts from 0."""
-    sizes = {dim: n for v in variables.values() if v.dims for dim, n in v.sizes.items()}
+    """What the name of a dimension stands for, where no variable at the top has it.
+
+    Where groups disagree, `dimensions_of` settles it once the outputs are known.
+    """
+    meanings: dict[str, dict[Any, Variable]] = {}
+    for owner in variables.values():
+        for dim, found in dimensions_of(owner, variables).items():
+            key = found.array.shape if isinstance(found.array, _Positions) else id(found.array)
+            meanings.setdefault(dim, {})[key] = found
     return {
-        dim: Variable(dim, _Positions(n), (dim,), dtype="int64", coordinate=True)
-        for dim, n in sizes.items()
+        dim: first if not others else replace(first, kind="repeated")
+        for dim, (first, *others) in ((dim, found.values()) for dim, found in meanings.items())
         if dim not in variables
     }
+
+
+def dimensions_of(owner: Variable, variables: Mapping[str, Variable]) -> dict[str, Variable]:
+    """Each one's coordinate, in the owner's group or the nearest above, or else a count from 0."""
+    found = {}
+    for dim, n in owner.sizes.items() if owner.dims else ():
+        paths = (str(group / dim) for group in PurePosixPath(owner.name.lstrip("/")).parents)
+        near = (variables[path] for path in paths if path in variables)
+        axis = next((v for v in near if v.dims == (dim,) or v.name == dim), None)
+        counted = Variable(dim, _Positions(n), (dim,), dtype="int64", coordinate=True)
+        found[dim] = counted if axis is None else replace(axis, name=dim)
+    return found
 
 
 class _Positions(Array):

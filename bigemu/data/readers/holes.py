@@ -1,40 +1,47 @@
-"""Gather evidence, as a Zarr array is read, that some of its values were never written.
+"""Gather evidence, as an array is read, that some of its values were never written.
 
-Zarr returns the fill value for them without a word. A chunk that is not stored is found by reading
+Zarr and HDF5 return the fill value for them. A chunk that is not stored is found by reading
 it again with another fill value. A chunk that is stored but half written, as in the middle of an
 append, shows only as a run of fill values that ends exactly where the chunk does.
 """
 
+from abc import abstractmethod
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from bigemu.data.readers.catalog import Box, Marks, chunk_box, chunk_ranges, within
+from bigemu.data.readers.stored import ChunkedArray
 
 _CHANCE = 1e-4  # a run of fill values less likely than this is not taken for data
 
 
-class Watched(Protocol):
-    """What is needed of a `ZarrArray`."""
+class WatchedArray(ChunkedArray):
+    """One that gives its fill value, without a word, for what was never written."""
 
-    shape: tuple[int, ...]
-    decoded: tuple[int, ...] | None
     fill: Any
-    fill_is_nan: bool
-    is_axis: bool
-    constant: frozenset[tuple[int, ...]]
+    is_axis = False  # a dimension's coordinate, in which no value comes twice
+    constant: frozenset[tuple[int, ...]] = frozenset()  # see `never_stored`
 
-    def raw(self, box: Box) -> np.ndarray: ...
-    def raw_twin(self, box: Box) -> np.ndarray: ...
-    def is_stored(self, index: tuple[int, ...]) -> bool: ...
+    @abstractmethod
+    def raw_twin(self, box: Box) -> np.ndarray:
+        """As `raw`, but with another fill value."""
+
+    @abstractmethod
+    def is_stored(self, index: tuple[int, ...]) -> bool:
+        """Of the chunk at `index`."""
+
+    def never_stored(self) -> tuple[frozenset[tuple[int, ...]], bool]:
+        """The columns of chunks that may be a constant, and whether any chunk is found at all."""
+        return frozenset(), True
 
 
 def equals(values: np.ndarray, fill: Any) -> np.ndarray:
     return np.asarray(values != values if fill != fill else values == fill)
 
 
-def inspect(array: Watched, box: Box, raw: np.ndarray) -> Marks | None:
+def inspect(array: WatchedArray, box: Box, raw: np.ndarray) -> Marks | None:
     """None in the usual case, which costs one comparison a row."""
     if raw.ndim == 0 and equals(raw, array.fill) and not (array.constant or array.is_stored(())):
         return Marks(np.array(True), np.array(False), np.array(True))
@@ -54,7 +61,7 @@ def inspect(array: Watched, box: Box, raw: np.ndarray) -> Marks | None:
     return marks
 
 
-def _suspects(array: Watched, box: Box, raw: np.ndarray) -> Iterator[tuple[int, ...]]:
+def _suspects(array: WatchedArray, box: Box, raw: np.ndarray) -> Iterator[tuple[int, ...]]:
     """The chunks whose first or last row inside the box holds only the fill value."""
     chunks = array.decoded or ()
     ranges = chunk_ranges(box, chunks)
@@ -74,7 +81,7 @@ def _suspects(array: Watched, box: Box, raw: np.ndarray) -> Iterator[tuple[int, 
             yield index
 
 
-def _inspect_chunk(array: Watched, index: tuple[int, ...], box: Box, marks: Marks) -> None:
+def _inspect_chunk(array: WatchedArray, index: tuple[int, ...], box: Box, marks: Marks) -> None:
     place = chunk_box(index, array.decoded or (), array.shape)
     here, there = within(place, box), within(box, place)
     if array.fill_is_nan:
@@ -90,7 +97,7 @@ def _inspect_chunk(array: Watched, index: tuple[int, ...], box: Box, marks: Mark
 
 
 def _ragged_rows(
-    array: Watched, index: tuple[int, ...], place: Box, blank: np.ndarray
+    array: WatchedArray, index: tuple[int, ...], place: Box, blank: np.ndarray
 ) -> np.ndarray:
     ragged = np.zeros(len(blank), bool)
     head, tail = int(blank.argmin()), int(blank[::-1].argmin())
@@ -101,7 +108,7 @@ def _ragged_rows(
     return ragged
 
 
-def _run_goes_on(array: Watched, place: Box) -> bool:
+def _run_goes_on(array: WatchedArray, place: Box) -> bool:
     """Whether the next chunk is stored and starts with fill values too."""
     end = place[0].stop
     if end == array.shape[0]:
@@ -123,7 +130,7 @@ def is_usual(length: int, elsewhere: np.ndarray) -> bool:
     return bool((stops - starts).max() >= length or elsewhere.mean() ** length >= _CHANCE)
 
 
-def _axis_holes(array: Watched, side: slice) -> np.ndarray:
+def _axis_holes(array: WatchedArray, side: slice) -> np.ndarray:
     """A coordinate may start at the fill value or pass through it, but not stay or jump there."""
     low, high = max(side.start - 2, 0), min(side.stop + 1, array.shape[0])
     values = array.raw((slice(low, high),))

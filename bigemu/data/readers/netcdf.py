@@ -1,30 +1,86 @@
 """NetCDF files, opened for each read so that none stays locked."""
 
+import math
+import mmap
 import os
+import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property
+from importlib.util import find_spec
+from itertools import product
+from operator import mul
 from typing import Any
 
 import numpy as np
+import psutil
 
 from bigemu.data.locations import Location
-from bigemu.data.readers import cf
-from bigemu.data.readers.catalog import Box, Catalog, Columns, Piece, pick
+from bigemu.data.readers import cf, hdf5
+from bigemu.data.readers.catalog import (
+    Box,
+    Catalog,
+    Columns,
+    Piece,
+    Variable,
+    chunk_box,
+    chunk_ranges,
+    pick,
+    within,
+)
 from bigemu.data.readers.extras import require
-from bigemu.data.readers.stored import ChunkedArray, file_stamp, local_copy, reading
+from bigemu.data.readers.holes import WatchedArray, inspect
+from bigemu.data.readers.stored import BeingWrittenError, file_stamp, local_copy, reading
 from bigemu.errors import InputError
 
 _lock = threading.RLock()  # the NetCDF and HDF5 libraries are not safe between threads
 
 
+_LOCKED = -101  # the library's one error number for all that goes wrong in HDF5
+_RUN_CELLS = 2**16  # of an array without chunks, looked at together for holes
+
+
 @contextmanager
 def _opened(location: Location, title: str) -> Iterator[Any]:
     netcdf = require("netCDF4")
-    with reading(title):
-        path = local_copy(location)
-        with _lock, netcdf.Dataset(path) as file:
+    with reading(title), _lock, ExitStack() as stack:
+        path, image = local_copy(location), None
+        if _is_open_here(path):
+            # HDF5 shares one state among a file's handles, and closing ours can crash the next.
+            raw = stack.enter_context(open(path, "rb"))
+            if raw.read(4) == b"\x89HDF":
+                image = mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ)
+        try:
+            file = netcdf.Dataset(path if image is None else "image", memory=image)
+        except OSError as error:
+            if error.errno == _LOCKED and _is_locked(path):
+                raise BeingWrittenError(
+                    f"{location.display} is locked by a program that is writing it. Run this "
+                    "again when that has closed it."
+                ) from None
+            raise
+        with file:
             yield file
+
+
+def _is_open_here(path: str) -> bool:
+    with suppress(psutil.Error, OSError):
+        return os.path.realpath(path) in (file.path for file in psutil.Process().open_files())
+    return False
+
+
+def _is_locked(path: str) -> bool:
+    if sys.platform == "win32":
+        return False
+    import fcntl
+
+    with open(path, "rb") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+    return False
 
 
 def open_netcdf(location: Location) -> Catalog:
@@ -37,13 +93,32 @@ def open_netcdf(location: Location) -> Catalog:
             dims = stored.dimensions[: len(array.shape)]
             # Plain HDF5 has no dimensions, and the library makes some up from the lengths.
             named = None if any(dim.startswith("phony_dim_") for dim in dims) else dims
+            array.is_axis = named == (name.rpartition("/")[2],)
             variables[name] = cf.variable(name, array, named, array.dtype, attrs)
             attributes.append(attrs)
         if file.data_model.startswith("NETCDF3"):
             _check_length(location, file)
     variables = cf.mark_coordinates(variables, attributes)
-    catalog = Catalog(location.display, variables, parameters=cf.indices(variables) | parameters)
+    catalog = Catalog(
+        location.display,
+        variables,
+        _without_h5py(variables),
+        parameters=cf.indices(variables) | parameters,
+    )
     return cf.with_labelled_columns(catalog, cf.MATRICES)
+
+
+def _without_h5py(variables: dict[str, Variable]) -> tuple[str, ...]:
+    """Stop looking for holes if that cannot be done, and say so."""
+    watched = [variable.array for variable in variables.values() if variable.array.watched]
+    if not watched or find_spec("h5py"):
+        return ()
+    for array in watched:
+        array.watched = False
+    return (
+        "Without h5py, values of an HDF5 file that were never written cannot be told from zeros. "
+        "Install it, or bigemu's `grids` extra.",
+    )
 
 
 def _walk(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
@@ -84,7 +159,7 @@ def _least_header(file: Any) -> int:
     return 24 + dimensions + attributes(file) + variables
 
 
-class NetcdfArray(ChunkedArray):
+class NetcdfArray(WatchedArray):
     def __init__(self, location: Location, name: str, stored: Any) -> None:
         self.location, self.name, self.title = location, name, f"{location.display}/{name}"
         self.dtype = np.dtype(object if stored.dtype is str else stored.dtype)
@@ -97,15 +172,51 @@ class NetcdfArray(ChunkedArray):
         self.decoded = self.chunks
         # What was never written holds the library's default, unless the file names another.
         default = require("netCDF4").default_fillvals.get(self.dtype.str[1:])
-        if "_FillValue" in stored.__dict__ or self.dtype.itemsize == 1:
+        if {"_FillValue", "_Unsigned"} & stored.__dict__.keys() or self.dtype.itemsize == 1:
             default = None
         self.decode = cf.Decoder.of(stored.__dict__, self.dtype, default)
+        in_hdf5 = stored.group().data_model.startswith("NETCDF4") and self.dtype.kind in "iuf"
+        self.fill_is_nan = not in_hdf5 or self.decode.is_missing(stored.get_fill_value())
+        self.watched = bool(self.shape) and not self.fill_is_nan
+        if self.watched and self.decoded is None:
+            row_cells = max(1, math.prod(self.shape[1:]))
+            self.decoded = (max(1, _RUN_CELLS // row_cells), *(max(1, n) for n in self.shape[1:]))
+
+    @cached_property
+    def _filling(self) -> tuple[Any, bool]:
+        with reading(self.title), _lock:
+            return hdf5.filling(local_copy(self.location), self.name)
+
+    @cached_property
+    def fill(self) -> Any:
+        return self._filling[0]
 
     def stamp(self, box: Box) -> str | None:
         return file_stamp(self.location)
 
     def read(self, box: Box, columns: Columns = None) -> Piece:
-        return Piece(self.decode(pick(self.raw(box), columns)))
+        raw = self.raw(box)
+        raw, marks = Piece(raw, inspect(self, box, raw) if self.watched else None).pick(columns)
+        return Piece(self.decode(raw), marks)
+
+    def raw_twin(self, box: Box) -> np.ndarray:
+        return self._with_holes_as(int(self.fill != 1), self.raw(box).copy(), box)
+
+    def _with_holes_as(self, filler: Any, values: np.ndarray, box: Box) -> np.ndarray:
+        chunks = self.decoded or ()
+        indices = list(product(*chunk_ranges(box, chunks)))
+        for index, is_hole in zip(indices, self._unwritten(indices), strict=True):
+            if is_hole:
+                values[within(chunk_box(index, chunks, self.shape), box)] = filler
+        return values
+
+    def is_stored(self, index: tuple[int, ...]) -> bool:
+        return not self._unwritten([index])[0]
+
+    def _unwritten(self, indices: list[tuple[int, ...]]) -> list[bool]:
+        corners = [tuple(map(mul, index, self.decoded or ())) for index in indices]
+        with reading(self.title), _lock:
+            return hdf5.unwritten(local_copy(self.location), self.name, corners)
 
     def labels(self, box: Box, columns: Columns = None) -> Piece:
         return Piece(pick(self.raw(box), columns))
@@ -119,4 +230,6 @@ class NetcdfArray(ChunkedArray):
             if any(side.stop > n for side, n in zip(box, stored.shape, strict=False)):
                 raise InputError(f"{self.title} changed while it was read. Start again.")
             values = np.asarray(stored[(*box, ...)])
+        if self.watched and not self._filling[1]:
+            return self._with_holes_as(self.fill, values, box)
         return np.ascontiguousarray(values).view(self.dtype)[..., 0] if self._characters else values

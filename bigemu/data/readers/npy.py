@@ -1,5 +1,6 @@
 """NumPy's own files. Nothing in them is ever unpickled."""
 
+import io
 from dataclasses import replace
 from typing import IO, Any
 from zipfile import ZipFile
@@ -29,12 +30,21 @@ def open_npz(location: Location) -> Catalog:
     return Catalog(location.display, {v.name: v for v in variables})
 
 
-def _variables(location: Location, member: str | None, file: IO[bytes]) -> list[Variable]:
+def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     major, _ = np.lib.format.read_magic(file)
+    if major >= 3:  # the second form in UTF-8, for which NumPy has no public reader
+        text = file.read(int.from_bytes(file.read(4), "little")).decode()
+        escaped = text.encode("ascii", "backslashreplace")
+        file = io.BytesIO(len(escaped).to_bytes(4, "little") + escaped)
     read = (
         np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
     )
     shape, _, dtype = read(file)
+    return shape, dtype
+
+
+def _variables(location: Location, member: str | None, file: IO[bytes]) -> list[Variable]:
+    shape, dtype = _read_header(file)
     name = member.removesuffix(".npy") if member else None
     if dtype.names:
         arrays = {field: NpyArray(location, member, shape, dtype, field) for field in dtype.names}

@@ -1,20 +1,21 @@
 """From paths, globs, folders and URLs to the catalog of each store or file."""
 
 import difflib
-import glob
 import os
 import re
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from bigemu.data.locations import Location, redact
-from bigemu.data.readers import registry, zarr_store
+from bigemu.data import storage
+from bigemu.data.locations import Location
+from bigemu.data.readers import patterns, registry, zarr_store
 from bigemu.data.readers.catalog import Catalog
-from bigemu.data.readers.stored import reading
+from bigemu.data.readers.stored import BeingWrittenError, reading
+from bigemu.data.readers.tables import with_partition_keys
+from bigemu.data.retries import is_refusal, retrying
 from bigemu.data.spelling import listing
-from bigemu.errors import BigemuError, InputError, NotFoundError, RunError
+from bigemu.errors import InputError, NotFoundError
 
 _FOLDER_DEPTH = 4  # deeper finds more nested data, and lists more folders to do so
 LEFT_FOR_NOW = "Left out for now, as it may still be being written"
@@ -37,68 +38,63 @@ def locate(source: Any, storage_options: dict[str, Any] | None) -> list[Location
 
 def open_all(given: list[Location], growing: bool = False) -> tuple[list[Catalog], tuple[str, ...]]:
     """One catalog for each store or file, in the order given, and notes on what was left out."""
-    try:
-        return _open_all(given, growing)
-    except BigemuError:
-        raise
-    except OSError as error:
-        raise RunError(f"{redact(str(error))} Check the storage, then run this again.") from None
-
-
-def _open_all(given: list[Location], growing: bool) -> tuple[list[Catalog], tuple[str, ...]]:
     notes: list[str] = []
     found: dict[str, tuple[Location, bool]] = {}
+    below: list[str] = []
     for location in given:
-        with reading(location.display):
-            for place, store in _expand(location, notes):
-                key = os.path.realpath(place.path) if place.is_local else place.url
-                if key in found:
-                    notes.append(f"{place.display} was given twice, and is read once.")
-                found.setdefault(key, (place, store))
+        for place, store in retrying(partial(_expand, location, notes)):
+            key = os.path.realpath(place.path) if place.is_local else place.url
+            if key in found:
+                notes.append(f"{place.display} was given twice, and is read once.")
+            else:
+                found[key] = place, store
+                below.append(_path_below(location, place))
 
     def attempt(item: tuple[Location, bool]) -> Catalog | None:
         try:
-            return zarr_store.open_store(item[0]) if item[1] else registry.open_file(item[0])
-        except InputError as error:
+            return retrying(
+                partial(zarr_store.open_store if item[1] else registry.open_file, item[0])
+            )
+        except (InputError, BeingWrittenError) as error:
             if not growing or item[0] in given:
                 raise
             notes.append(f"{LEFT_FOR_NOW}: {error}")
             return None
 
-    if all(location.is_local for location in given):
-        catalogs = list(map(attempt, found.values()))
-    else:
-        # More threads hide more of a remote store's delay, and open more connections.
-        with ThreadPoolExecutor(16) as pool:
-            catalogs = list(pool.map(attempt, found.values()))
+    on_disk = all(location.is_local for location in given)
+    catalogs = list((map if on_disk else storage.side_by_side)(attempt, found.values()))
     if not any(catalogs):
         raise InputError(" ".join(notes))
-    return [catalog for catalog in catalogs if catalog], tuple(notes)
+    pairs = zip(catalogs, below, strict=True)
+    return [with_partition_keys(catalog, path) for catalog, path in pairs if catalog], tuple(notes)
+
+
+def _path_below(given: Location, place: Location) -> str:
+    """From the folder that was given, or from the one above a glob's first wildcard."""
+    is_inside = f"{place.path}/".startswith(f"{given.path}/")
+    return place.path.removeprefix((given if is_inside else patterns.fixed_part(given)).path)
 
 
 def _expand(location: Location, notes: list[str]) -> list[tuple[Location, bool]]:
     """Each source under `location`, and whether it is a Zarr store rather than a file."""
-    fs, path = location.fs, location.path
-    if is_store(location):
-        if own_kind(location) == "model":
-            raise InputError(f"{location.display} is a bigemu model, where data was expected.")
-        return [(location, True)]
-    if fs.isfile(path):
-        return [(location, False)]
-    if fs.isdir(path):
-        found = _choose(list(_search(location, 1)), location, notes)
-        if not found:
-            names = sorted(
-                name.rstrip("/").rpartition("/")[2] for name in fs.ls(path, detail=False)
-            )
+    with reading(location.display):
+        if is_store(location):
+            if own_kind(location) == "model":
+                raise InputError(f"{location.display} is a bigemu model, where data was expected.")
+            return [(location, True)]
+        if storage.is_file(location):
+            return [(location, False)]
+        if storage.is_folder(location):
+            if found := _choose(list(_search(location, 1)), location, notes):
+                return found
             raise _EmptyFolderError(
                 f"{location.display} holds no Zarr store, and no file ending in "
-                f"{', '.join(registry.suffixes())}. It holds {listing(names, 8)}. Name the files."
+                f"{', '.join(registry.suffixes())}. It holds "
+                f"{listing(storage.names_in(location), 8)}. Name the files."
             )
-        return found
-    if re.search(r"[*?\[]", path) and (found := _glob(location, notes)):
-        return found
-    verb = "matches nothing" if re.search(r"[*?]", path) else "does not exist"
+        if patterns.WILDCARDS.search(location.path) and (found := _glob(location, notes)):
+            return found
+    verb = "matches nothing" if re.search(r"[*?]", location.path) else "does not exist"
     raise NotFoundError(f"{location.display} {verb}.{_near(location)} Check the path.")
 
 
@@ -112,21 +108,12 @@ def _near(location: Location) -> str:
 
 def _glob(location: Location, notes: list[str]) -> list[tuple[Location, bool]]:
     found: list[tuple[Location, bool]] = []
-    pattern = location.path
-    prefix = re.split(r"[*?\[]", pattern)[0].rpartition("/")[0]
-    base = replace(location, url=location.url[: location.url.rindex(pattern[len(prefix) :])] or "/")
-    hidden = re.compile(r"/\." if "/." not in pattern[len(prefix) :] else "$^")
-    # The standard library's glob, unlike fsspec's, does not walk into every store.
-    matches = glob.glob(pattern, recursive=True) if location.is_local else location.fs.glob(pattern)
-    for match in sorted(matches, key=_natural):
-        rest = match[len(prefix) :]
-        if hidden.search(rest) or (found and match.startswith(f"{found[-1][0].path}/")):
-            continue
-        child = base.child(rest.strip("/"))
+    matches = patterns.matches(location, is_leaf=is_store)
+    for child in sorted(matches, key=lambda match: patterns.natural(match.path)):
         if is_store(child):
             if own_kind(child) in (None, "data"):
                 found.append((child, True))
-        elif child.fs.isdir(child.path):
+        elif storage.is_folder(child):
             inside = _choose(list(_search(child, 1)), child, notes)
             if not inside:
                 notes.append(f"{child.display} holds no data, and is left out.")
@@ -137,13 +124,13 @@ def _glob(location: Location, notes: list[str]) -> list[tuple[Location, bool]]:
 
 
 def _search(folder: Location, depth: int) -> Iterator[tuple[Location, bool]]:
-    entries = folder.fs.ls(folder.path, detail=True)
-    for entry in sorted(entries, key=lambda entry: _natural(entry["name"])):
-        name = entry["name"].rstrip("/").rpartition("/")[2]
-        if name.startswith((".", "_")) or entry["name"].rstrip("/") == folder.path:
+    with reading(folder.display):
+        entries = storage.entries_in(folder)
+    for name in sorted(entries, key=patterns.natural):
+        if name.startswith((".", "_")):
             continue
         child = folder.child(name)
-        if entry["type"] != "directory" and not (child.is_local and os.path.isdir(child.path)):
+        if not entries[name]:
             if name.lower().endswith(registry.suffixes()) and not name.lower().startswith("readme"):
                 yield child, False
         elif is_store(child):
@@ -172,14 +159,21 @@ def _prefer(some: list[Any], everything: list[Any], others: str, notes: list[str
     return some or everything
 
 
-def _natural(name: str) -> list[Any]:
-    """Sorts job_2 before job_10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))]
-
-
 def is_store(location: Location) -> bool:
-    exists = os.path.isfile if location.is_local else location.fs.isfile
-    return any(exists(location.child(marker).path) for marker in zarr_store.MARKERS)
+    """A server that may not be listed also refuses to say that a file is absent."""
+    refusal = None
+    with reading(location.display):
+        for marker in zarr_store.MARKERS:
+            try:
+                if storage.is_file(location.child(marker)):
+                    return True
+            except Exception as error:
+                if not is_refusal(error):
+                    raise
+                refusal = error
+        if refusal is not None and not storage.is_file(location):
+            raise refusal
+    return False
 
 
 def own_kind(location: Location) -> str | None:

@@ -15,27 +15,26 @@ from zipfile import ZipFile
 
 import numpy as np
 
+from bigemu.data import storage
 from bigemu.data.locations import Location, redact
 from bigemu.data.readers.cache import BUDGET_BYTES, LARGE_CELLS, cached
 from bigemu.data.readers.catalog import Array, Box, chunk_box, chunk_ranges, extent, within
-from bigemu.errors import BigemuError, InputError, NotFoundError
+from bigemu.data.retries import is_from_client, is_refusal, true_error
+from bigemu.errors import BigemuError, InputError, NotFoundError, RunError
 
 _copying = threading.Lock()
-_NETWORK = {"aiohttp", "aiobotocore", "azure", "botocore", "fsspec", "gcsfs", "requests", "urllib3"}
+
+
+class BeingWrittenError(RunError):
+    """A sound file that its writer has locked."""
 
 
 def file_stamp(location: Location, key: str = "") -> str | None:
     """Size and time on a disk, the ETag elsewhere; "absent" if there is no such file."""
-    path = f"{location.path}/{key}" if key else location.path
-    try:
-        if location.is_local:
-            stat = os.stat(path)
-            return f"{stat.st_size}:{stat.st_mtime_ns}"
-        info = location.fs.info(path)
-    except (FileNotFoundError, NotADirectoryError):
+    with reading(location.display):
+        info = storage.details(location.child(key) if key else location)
+    if info is None:
         return "absent"
-    except Exception as error:
-        raise failure(error, location.display) from None
     keys = ("ETag", "etag", "generation", "LastModified", "last_modified", "mtime", "created")
     version = next((info[key] for key in keys if info.get(key)), None)
     return None if version is None else f"{info.get('size')}:{version}"
@@ -43,7 +42,7 @@ def file_stamp(location: Location, key: str = "") -> str | None:
 
 def is_transient(error: BaseException) -> bool:
     """Whether the storage failed to deliver bytes, as against delivering bad ones."""
-    if type(error).__module__.partition(".")[0] in _NETWORK:
+    if is_from_client(error):
         return True
     if not isinstance(error, OSError) or type(error).__name__ == "BadGzipFile":
         return False
@@ -57,10 +56,11 @@ def failure(error: Exception, what: str) -> Exception:
     """An `OSError`, which is worth another try, or else an `InputError` that names the damage."""
     if isinstance(error, BigemuError | MemoryError):
         return error
+    error = true_error(error)
     cause = redact(f"{type(error).__name__}: {error}")[:300]
     if isinstance(error, FileNotFoundError):
         return gone(what)
-    if isinstance(error, PermissionError) or "Credentials" in type(error).__name__:
+    if is_refusal(error):
         return InputError(f"{what} may not be read ({cause}). Check permissions and credentials.")
     if is_transient(error):
         return OSError(f"Could not read {what} ({cause}).")

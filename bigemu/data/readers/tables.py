@@ -20,6 +20,8 @@ from bigemu.data.readers.tiling import uneven_cuts
 from bigemu.data.schema import Quantity
 from bigemu.errors import InputError
 
+_SPELT_KEYS = {"__hive_default_partition__": np.nan, "true": 1.0, "false": 0.0}
+
 
 def open_parquet(location: Location) -> Catalog:
     import pyarrow as pa
@@ -30,7 +32,7 @@ def open_parquet(location: Location) -> Catalog:
         schema, metadata = parquet.schema_arrow, parquet.metadata
     lengths = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
     array = ParquetArray(location, tuple(schema.names), [0, *accumulate(lengths)])
-    columns = []
+    columns, index_columns = [], (schema.pandas_metadata or {}).get("index_columns", [])
     for index, field in enumerate(schema):
         column = Variable(field.name, array, None, range(index, index + 1), dtype=str(field.type))
         if pa.types.is_timestamp(field.type) or pa.types.is_duration(field.type):
@@ -42,9 +44,10 @@ def open_parquet(location: Location) -> Catalog:
         stated = (field.metadata or {}).get(b"units", b"").decode(errors="replace")
         if stated and not column.units:
             column = replace(column, units=stated, calendar=times.calendar_of(stated, None))
-        columns.append(replace(column, coordinate=field.name.startswith("__index_level_")))
+        is_index = field.name in index_columns or field.name.startswith("__index_level_")
+        columns.append(replace(column, coordinate=is_index))
     catalog = table_catalog(location.display, columns)
-    for name, value in _partition_keys(location).items():
+    for name, value in _partition_keys(location.path).items():
         kind: Kind = "text" if isinstance(value, str) else "number"
         catalog.parameters[name] = Variable(name, _Repeated(value, array.shape[0]), kind=kind)
     return catalog
@@ -54,14 +57,23 @@ def _is_plain(pa: Any, kind: Any) -> bool:
     return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)
 
 
-def _partition_keys(location: Location) -> dict[str, Any]:
+def with_partition_keys(catalog: Catalog, path_below: str) -> Catalog:
+    """Keys in the folders beneath the one that was given are columns, as they are in pandas."""
+    keys = {name: catalog.parameters.get(name) for name in _partition_keys(path_below)}
+    columns = {name: v for name, v in keys.items() if v and isinstance(v.array, _Repeated)}
+    return replace(catalog, variables=catalog.variables | columns | catalog.variables)
+
+
+def _partition_keys(path: str) -> dict[str, Any]:
     """A partitioned table keeps some columns only in its folders' names, as ``mach=0.8``."""
     keys: dict[str, Any] = {}
-    for folder in location.path.split("/")[:-1]:
-        name, equals, text = unquote(folder).partition("=")
+    for folder in path.split("/")[:-1]:
+        name, equals, text = map(unquote, folder.partition("="))
         if equals:
             try:
-                keys[name] = float(text)
+                keys[name] = (
+                    _SPELT_KEYS[text.lower()] if text.lower() in _SPELT_KEYS else float(text)
+                )
             except ValueError:
                 keys[name] = text
     return keys

@@ -28,6 +28,15 @@ _SECONDS = {
 _CALENDARS = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
 _REAL = {"standard", GREGORIAN, "julian"}  # these count the same days, and only name them otherwise
 _SINCE = re.compile(r"\s*(\w+)\s+since\s+(\S.*)", re.IGNORECASE)
+_ORIGIN = re.compile(  # as UDUNITS writes it
+    r"""(?: (?P<year>[+-]?\d{1,4}|[+-]?\d{5,}(?=-)) (?:-(?P<month>\d\d?) (?:-(?P<day>\d\d?))?)?
+        | (?P<packed>\d{8}) )
+    (?: (?:T|\s+) (?P<hour>\d\d?)
+        (?: :?(?P<minute>\d\d?) (?: :?(?P<second>\d\d?(?:\.\d*)?) )? )? )?
+    \s* (?:Z|UTC|GMT)?
+    \s* (?: (?P<sign>[+-]|(?<=\s)) (?P<zone_hour>\d\d??) (?: :?(?P<zone_minute>\d\d) )? )?""",
+    re.IGNORECASE | re.VERBOSE,
+)
 
 
 def calendar_of(units: str | None, calendar: Any) -> str | None:
@@ -93,7 +102,9 @@ class Redate:
         distinct, index = np.unique(values, return_inverse=True)
         known = np.isfinite(distinct)
         if known.any():
-            (units, scale), (new_units, new_scale) = map(_coarse, (self.source[0], self.target[0]))
+            (units, scale), (new_units, new_scale) = map(
+                _for_cftime, (self.source[0], self.target[0])
+            )
             dates = cftime.num2date(distinct[known] * scale, units, self.source[1])
             moved = [self._move(cftime, date) for date in dates]
             distinct[known] = cftime.date2num(moved, new_units, self.target[1]) / new_scale
@@ -136,9 +147,24 @@ def converter(
     return redate
 
 
-def _coarse(units: str) -> tuple[str, float]:
-    """Units that cftime knows, and the factor that leads to them."""
-    step, rest = units.split(maxsplit=1)
-    if _SECONDS.get(step.lower()) == 1e-9:
-        return f"microseconds {rest}", 1e-3
-    return units, 1.0
+def _for_cftime(units: str) -> tuple[str, float]:
+    """Units that cftime reads whole, and the factor that leads to them.
+
+    It ignores whatever it does not understand, such as the hour in "2000-01-01 12".
+    """
+    since = _SINCE.fullmatch(units)
+    if since is None or (origin := _ORIGIN.fullmatch(since[2].strip())) is None:
+        raise ValueError(f"{units!r} has no origin of the form 2000-01-31 12:00:00 +01:00")
+    packed, found = origin["packed"], origin.groupdict()
+    if packed:
+        found |= {"year": packed[:4], "month": packed[4:6], "day": packed[6:]}
+    date = "-".join(found[name] or "1" for name in ("year", "month", "day"))
+    hour, minute, zone_hour, zone_minute = (
+        f"{int(found[name] or 0):02}" for name in ("hour", "minute", "zone_hour", "zone_minute")
+    )
+    time = f"{hour}:{minute}:{float(found['second'] or 0):09.6f}"
+    zone = f"{found['sign'] or '+'}{zone_hour}:{zone_minute}"
+    step, scale = (
+        ("microseconds", 1e-3) if _SECONDS.get(since[1].lower()) == 1e-9 else (since[1], 1.0)
+    )
+    return f"{step} since {date} {time} {zone}", scale

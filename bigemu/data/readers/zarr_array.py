@@ -16,7 +16,7 @@ from bigemu.data.readers import stored
 from bigemu.data.readers.cache import LARGE_CELLS, cached
 from bigemu.data.readers.catalog import Box, Columns, Piece, chunk_box, chunk_ranges, extent, pick
 from bigemu.data.readers.cf import Decoder
-from bigemu.data.readers.holes import equals, inspect
+from bigemu.data.readers.holes import WatchedArray, equals, inspect
 from bigemu.data.readers.memory import carry
 from bigemu.data.readers.tiling import TILE_CELLS
 
@@ -31,7 +31,7 @@ def open_archive(location: Location, stamp: str | None) -> Any:
         return thread.submit(asyncio.run, opening).result()
 
 
-class ZarrArray(stored.ChunkedArray):
+class ZarrArray(WatchedArray):
     def __init__(
         self, array: Any, title: str, root: Location | None, archive: bool = False
     ) -> None:
@@ -46,13 +46,12 @@ class ZarrArray(stored.ChunkedArray):
         self.chunks = self.files if small and self.files[0] <= TILE_CELLS else array.chunks
         attrs = array.metadata.attributes
         # In Zarr v2, xarray keeps _FillValue as the array's own fill value.
-        masked = array.fill_value if "_ARRAY_DIMENSIONS" in attrs else None
+        by_xarray = array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attrs
+        masked = array.fill_value if by_xarray else None
         self.decode = Decoder.of(attrs, self.dtype, masked)
         self.fill = np.zeros((), self.dtype)[()] if array.fill_value is None else array.fill_value
         self.watched = self.dtype.kind in "biufmM"
-        self.fill_is_nan = bool(self.fill != self.fill or self.fill in self.decode.missing)
-        self.is_axis = False  # a dimension's coordinate, in which no value comes twice
-        self.constant: frozenset[tuple[int, ...]] = frozenset()  # see `never_stored`
+        self.fill_is_nan = self.decode.is_missing(self.fill)
 
     @property
     def array(self) -> Any:

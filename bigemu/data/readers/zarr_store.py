@@ -13,6 +13,7 @@ from bigemu.data.readers import cf
 from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.readers.stored import file_stamp, local_copy, reading
 from bigemu.data.readers.zarr_array import ZarrArray, open_archive
+from bigemu.data.retries import is_refusal, patiently
 from bigemu.data.schema import Schema
 from bigemu.errors import InputError
 
@@ -38,13 +39,8 @@ def open_store(location: Location, archive: bool = False) -> Catalog:
         top = _top_of_archive(fs) if archive else ""
         try:
             nodes = list(_walk(fs, base, top, store, location.display, notes=notes))
-        except _Unlisted:
-            nodes = _members(zarr.open_group(store, mode="r"))
-            if len(nodes) == 1:
-                raise InputError(
-                    f"{location.display} cannot be listed and has no consolidated metadata, so "
-                    "its arrays cannot be found. Run zarr.consolidate_metadata on it."
-                ) from None
+        except _Unlisted as unlisted:
+            nodes = _consolidated(store, unlisted.args[0], location.display)
     if not nodes:
         raise InputError(f"{location.display} holds no Zarr store. Unpack it, and name the data.")
     return _catalog(nodes, location, archive, tuple(notes))
@@ -65,12 +61,22 @@ def open_object(node: Any) -> Catalog:
 
 def root_attributes(location: Location) -> dict[str, Any] | None:
     """Those of the store at `location`, or None if there is no store."""
-    stored = _metadata(location.fs, location.path, location.display)
+    stored = patiently(lambda: _metadata(location.fs, location.path, location.display))
     return None if stored is None else stored.get("attributes", {})
 
 
 class _Unlisted(Exception):
-    """Plain HTTP cannot list a store, so only its consolidated metadata can."""
+    """A store that may not be listed, as over plain HTTP. The argument is its Zarr format."""
+
+
+def _consolidated(store: Any, zarr_format: Any, title: str) -> list[_Node]:
+    try:
+        return _members(zarr.open_consolidated(store, mode="r", zarr_format=zarr_format))
+    except ValueError:
+        raise InputError(
+            f"{title} cannot be listed and has no consolidated metadata, so its arrays cannot be "
+            "found. Allow listing, or run zarr.consolidate_metadata on it."
+        ) from None
 
 
 def _members(node: Any) -> list[_Node]:
@@ -98,10 +104,22 @@ def _metadata(fs: Any, folder: str, title: str) -> dict[str, Any] | None:
             raise InputError(f"{title}/{name} is damaged: it is not a JSON object. Restore it.")
         return stored
 
-    if (stored := load("zarr.json")) is not None:
-        return stored
-    stored = load(".zarray") or load(".zgroup")
-    return {**stored, "attributes": load(".zattrs") or {}} if stored else stored
+    refusal = None  # a server that may not be listed also refuses what is absent
+    for name in ("zarr.json", ".zarray", ".zgroup"):
+        try:
+            stored = load(name)
+        except Exception as error:
+            if not is_refusal(error):
+                raise
+            refusal = error
+            continue
+        if stored is not None:
+            return (
+                stored if name == "zarr.json" else {**stored, "attributes": load(".zattrs") or {}}
+            )
+    if refusal is not None:
+        raise refusal
+    return None
 
 
 def _walk(
@@ -132,8 +150,10 @@ def _walk(
     yield _Node(path, attrs)
     try:
         entries = fs.ls(folder, detail=True)
-    except (FileNotFoundError, PermissionError, NotImplementedError):
-        raise _Unlisted from None
+    except Exception as error:
+        if is_refusal(error) or isinstance(error, FileNotFoundError | NotImplementedError):
+            raise _Unlisted(stored.get("zarr_format")) from None
+        raise
     for entry in sorted(entries, key=lambda entry: entry["name"]):
         if entry["type"] == "directory" or entry.get("islink"):
             child = f"{path}/{entry['name'].rstrip('/').rpartition('/')[2]}".lstrip("/")

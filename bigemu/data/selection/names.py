@@ -8,6 +8,7 @@ from numbers import Integral
 from typing import Any
 
 from bigemu.data.readers.catalog import Catalog, Variable
+from bigemu.data.readers.cf import dimensions_of
 from bigemu.data.spelling import find, split_index, unknown_name
 from bigemu.errors import InputError, InputTypeError
 
@@ -28,6 +29,19 @@ def as_names(names: Any, argument: str) -> Names:
 
 def resolve(catalog: Catalog, names: Iterable[str]) -> list[Variable]:
     return [variable for name in names for variable in _lookup(catalog, name)]
+
+
+def seen_from(catalog: Catalog, outputs: Sequence[str]) -> Catalog:
+    """A dimension's name means what it does in the group of the first output."""
+    try:
+        first, *_ = resolve(catalog, outputs[:1])
+    except (InputError, ValueError):
+        return catalog  # there is none, or its own lookup will say what is wrong
+    if not any("/" in name for name in catalog.variables):
+        return catalog
+    own = dimensions_of(first, catalog.variables)
+    variables = {name: own.get(name, v) for name, v in catalog.variables.items()}
+    return replace(catalog, variables=variables, parameters=catalog.parameters | own)
 
 
 def resolve_one(catalog: Catalog, name: str | None, role: str) -> Variable | None:

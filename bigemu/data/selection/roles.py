@@ -7,7 +7,14 @@ from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.readers.memory import complex_error
 from bigemu.data.schema import Schema
 from bigemu.data.selection.defaults import conventional, inputs_for, suggest, unnamed_if_bare
-from bigemu.data.selection.names import Names, data_variables, overlap, resolve, resolve_one
+from bigemu.data.selection.names import (
+    Names,
+    data_variables,
+    overlap,
+    resolve,
+    resolve_one,
+    seen_from,
+)
 from bigemu.data.spelling import MissingVariableError, is_placeholder, listing
 from bigemu.errors import InputError
 
@@ -54,6 +61,11 @@ class Roles:
 
     def check_kinds(self, title: str) -> None:
         for role, v in self.roles:
+            if v.kind == "repeated" and v.coordinate:
+                raise InputError(
+                    f"The groups of {title} differ in their dimension {v.name!r}. Name the one to "
+                    f"use by its path, as in 'group/{v.name}'."
+                )
             if v.kind == "repeated":
                 raise InputError(f"{title} has several columns called {v.name!r}. Rename them.")
             if v.kind == "complex":
@@ -66,6 +78,8 @@ class Roles:
 
 
 def choose(catalog: Catalog, request: ReadRequest) -> Roles:
+    modelled = [q.name for q in request.like.outputs] if request.like else []
+    catalog = seen_from(catalog, request.outputs or modelled)
     own = catalog.roles if request.with_outputs else {}
     weights = resolve_one(catalog, request.weights or own.get("weights"), "weights")
     groups = resolve_one(catalog, request.groups or own.get("groups"), "groups")

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigemu.data.readers.catalog import Variable
-from bigemu.data.readers.holes import is_usual, runs
-from bigemu.data.readers.zarr_array import ZarrArray
+from bigemu.data.readers.holes import WatchedArray, is_usual, runs
 
 MODES = ("auto", "skip", "keep")
 _LONG_RUN = 16  # fewer zeros in a row than this are too common to mention
@@ -27,15 +26,15 @@ class Evidence(NamedTuple):
 
 
 def watch(roles: Sequence[tuple[str, Variable]], dims: Sequence[str], mode: str) -> list[str]:
-    """Tell each Zarr array whether to look for holes, and which absent chunks are a constant.
+    """Tell each array whether to look for holes, and which absent chunks are a constant.
 
     Zarr stores no chunk of an array that is all fill values. Such an array is believed if other
     arrays show that the rows were written. Returns a note for each that is.
     """
     used = {id(v.array): (role, v) for role, v in reversed(roles) if role != "groups"}
-    found: list[ZarrArray] = []
+    found: list[WatchedArray] = []
     for _, v in roles:
-        if isinstance(array := v.array, ZarrArray):
+        if isinstance(array := v.array, WatchedArray):
             array.watched &= mode != "keep" and id(array) in used
             if array.watched and mode == "auto" and not array.is_axis and array not in found:
                 found.append(array)
@@ -119,7 +118,7 @@ def unwritten_notes(skipped: int, doubtful: int = 0) -> list[str]:
     if skipped:
         notes.append(
             f"Skipped {skipped:,} unwritten row(s): their chunks are missing, or they hold only "
-            "the store's fill value. Zarr stores real zeros the same way; if that is what they "
+            "the store's fill value. Real zeros can look the same; if that is what they "
             "are, pass unwritten='keep' (--unwritten keep)."
         )
     if doubtful:

@@ -36,7 +36,7 @@ class StoreWriter:
         fields: Sequence[Field],
         coordinates: Mapping[str, Coordinate],
     ) -> None:
-        self._group = zarr.open_group(folder.zarr_store(read_only=False), mode="w", zarr_format=3)
+        self._group = zarr.create_group(folder.zarr_store(read_only=False), zarr_format=3)
         for name, c in coordinates.items():
             self._copy(name, c)
         self._arrays = []

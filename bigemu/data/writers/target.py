@@ -2,16 +2,16 @@
 
 import json
 import os
-import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
+from bigemu.data import storage
 from bigemu.data.locations import Location
 from bigemu.data.readers.paths import is_store, own_kind
 from bigemu.data.readers.zarr_store import OWN
-from bigemu.errors import InputError, OverwriteError
+from bigemu.errors import InputError, OverwriteError, RunError
 
 FORMATS = {".csv": "csv", ".parquet": "parquet", ".pq": "parquet", ".zarr": "zarr", "": "zarr"}
 _METADATA = "zarr.json"
@@ -42,10 +42,9 @@ def check(target: Location, kind: str, inputs: Iterable[str], header: bytes = b"
     for parent in _parents(target):
         if own_kind(parent) == "model":
             raise OverwriteError(f"{parent.display} is a model. Write the output outside it.")
-    fs, path = target.fs, target.path
-    if not (fs.exists(path) or (target.is_local and os.path.lexists(path))):
+    if not (storage.exists(target) or (target.is_local and os.path.lexists(target.path))):
         return
-    if format_of(target) == "zarr" and fs.isdir(path) and not fs.ls(path):
+    if format_of(target) == "zarr" and storage.is_folder(target) and not storage.names_in(target):
         return
     if (found := _kind_at(target, kind, header)) != kind:
         what = "is a bigemu model" if found == "model" else f"is not bigemu's {kind}"
@@ -67,11 +66,11 @@ def _parents(target: Location) -> Iterator[Location]:
 
 
 def _kind_at(target: Location, kind: str, header: bytes) -> str | None:
-    if target.fs.isdir(target.path):
+    if storage.is_folder(target):
         found = own_kind(target) if is_store(target) else None
         return found if format_of(target) == "zarr" or found == "model" else None
     if format_of(target) == "csv":
-        if not header or not target.fs.exists(target.path):
+        if not header or not storage.exists(target):
             return None
         return kind if target.fs.cat_file(target.path, start=0, end=len(header)) == header else None
     import pyarrow.parquet as pq
@@ -95,7 +94,7 @@ def staging(target: Location) -> Iterator[Location]:
             os.makedirs(folder.path)
         yield folder
     finally:
-        _remove(folder)
+        _tidy_away(folder)
 
 
 def publish(finished: Location, target: Location) -> None:
@@ -113,31 +112,31 @@ def publish(finished: Location, target: Location) -> None:
     except BaseException:
         os.rename(earlier.path, path)
         raise
-    _remove(earlier)
+    _tidy_away(earlier)
 
 
 def _publish_objects(finished: Location, target: Location) -> None:
     """An object store cannot rename a folder. Without its root metadata a store does not open."""
-    fs = target.fs
-    if fs.isfile(finished.path):
-        fs.copy(finished.path, target.path)
+    if storage.is_file(finished):
+        storage.copy_file(finished, target)
         return
-    names = [path[len(finished.path) + 1 :] for path in fs.find(finished.path)]
+
+    def copy(name: str) -> None:
+        storage.copy_file(finished.child(name), target.child(name))
+
+    names = storage.files_under(finished)
     names.remove(_METADATA)
-    with suppress(FileNotFoundError):
-        fs.rm(target.child(_METADATA).path)
-    _remove(target)
+    storage.remove(target.child(_METADATA))
+    storage.remove(target)
     try:
-        for batch in (names, [_METADATA]):
-            fs.copy(*([f"{side.path}/{name}" for name in batch] for side in (finished, target)))
+        storage.side_by_side(copy, names)
+        copy(_METADATA)
     except BaseException:
-        _remove(target)
+        _tidy_away(target)
         raise
 
 
-def _remove(folder: Location) -> None:
-    if folder.is_local:
-        shutil.rmtree(folder.path, ignore_errors=True)
-    else:
-        with suppress(OSError):
-            folder.fs.rm(folder.path, recursive=True)
+def _tidy_away(folder: Location) -> None:
+    """A failure here must not hide the one that led to it, or undo a success."""
+    with suppress(OSError, RunError):
+        storage.remove(folder)
