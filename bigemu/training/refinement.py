@@ -61,8 +61,15 @@ class Trained:
     def including(self, rows: HashedRows) -> Mixture:
         return self.solved(self.learner.extended(self.factors, rows, map_on_threads))
 
+    def after_passes(self) -> "Trained":
+        """Without the patches' whiteners, which are a third of the model's size."""
+        if (patches := self.mixture.patches) is None:
+            return self
+        unwhitened = tuple(Summer.create(n.basis, "float64") for n in patches.networks)
+        return replace(self, learner=replace(self.learner, summers=unwhitened))
+
     def as_judged(self) -> "Trained":
-        """Ready to include the held-out rows, and rid of what a second solve would hold twice.
+        """Ready to include the held-out rows, and rid of the patches that would then be replaced.
 
         Each patch keeps the λ that those rows were judged under: on so few rows the evidence can
         have a second peak, and nothing would be left to check a jump to it. Beside a learned trend
@@ -79,13 +86,8 @@ class Trained:
             return self
         if patches is None:
             return replace(self, prior=priors)
-        unwhitened = tuple(Summer.create(n.basis, "float64") for n in judged)
-        return replace(
-            self,
-            mixture=Mixture.of(network, replace(patches, networks=())),
-            learner=replace(self.learner, summers=unwhitened),
-            prior=priors,
-        )
+        unsolved = Mixture.of(network, replace(patches, networks=()))
+        return replace(self, mixture=unsolved, prior=priors)
 
 
 def sum_and_refine(

@@ -137,6 +137,11 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
             "learn the errors' scale",
             lambda: learn_error_scale(trained.on_sample(sample), sample, settings.seed),
         )
+    if held.id_bound != EVERYTHING:  # the held-out groups have more rows than were kept
+        rest = RowFilter(held.emptied(), within=held_groups)
+        factors = stream.factors("sum held-out groups", trained.learner, rest, trained.factors)
+        trained = replace(trained, factors=factors)
+    precision, trained = trained.learner.precision, trained.after_passes()
     calibrate = partial(
         assembly.calibrate_streamed, n_rows=tally.used, scale=scale, bends=plan.learns
     )
@@ -144,11 +149,7 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
         "calibrate", partial(calibrate, trained.mixture, region, coding, sample, held.kept)
     )
     gains = _gains(learning, trained.mixture, held.kept.weighted, coding)
-    if held.id_bound != EVERYTHING:  # the held-out groups have more rows than were kept
-        rest = RowFilter(held.emptied(), within=held_groups)
-        factors = stream.factors("sum held-out groups", trained.learner, rest, trained.factors)
-        trained = replace(trained, factors=factors)
-    precision, trained = trained.learner.precision, trained.as_judged()
+    trained = trained.as_judged()
     mixture = trained.including(held.kept)
     model = assembly.assemble(
         mixture, region, calibration, coding, n_rows=tally.used, settings=settings
