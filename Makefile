@@ -28,6 +28,8 @@ $(VENV)/.installed: pyproject.toml
 	$(BIN)/pip install -q -e ".[all]"
 	touch $@
 
+# s3fs needs the botocore that it came with. Left to find a boto3 for that, pip searches for minutes.
 $(VENV)/.dev: $(VENV)/.installed
-	$(BIN)/pip install -q -e ".[all]" --group dev
+	botocore=$$($(BIN)/python -c "import botocore; print(botocore.__version__)") && \
+		$(BIN)/pip install -q --group dev "botocore==$$botocore" "boto3<=$$botocore"
 	touch $@

@@ -52,7 +52,7 @@ def open_data(
     weights : name, optional
         A variable with a non-negative weight for each row.
     unwritten : {"auto", "skip", "keep"}
-        What a Zarr store's fill values mean. "auto" skips and reports the rows that look
+        What Zarr's and HDF5's fill values mean. "auto" skips and reports the rows that look
         unwritten, "skip" also those in doubt, and "keep" takes every fill value for data.
     storage_options : dict, optional
         Passed to fsspec for a URL. They are never stored or shown.

@@ -146,7 +146,7 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
         assembly.calibrate_streamed, n_rows=tally.used, scale=scale, bends=plan.learns
     )
     calibration, scores = runner.stage(
-        "calibrate", partial(calibrate, trained.mixture, region, coding, sample, held.kept)
+        "calibrate", partial(calibrate, trained.mixture, region, coding, sample, held=held.kept)
     )
     gains = _gains(learning, trained.mixture, held.kept.weighted, coding)
     trained = trained.as_judged()

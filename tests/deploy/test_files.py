@@ -44,6 +44,10 @@ def pods(name):
     return [part["spec"] for part in (spec["job"], cluster["worker"], cluster["scheduler"])]
 
 
+# Under `set -u`, bash before 4.4 takes the plain form of an empty array for an unset variable.
+OPTIONS = "${OPTIONS[@]+${OPTIONS[@]}}"
+
+
 def command_lines(name):
     if name.endswith(".yaml"):
         yield from (each["command"] for pod in pods(name) for each in pod["containers"])
@@ -51,7 +55,7 @@ def command_lines(name):
     text = Template((DEPLOY / name).read_text()).safe_substitute(VALUES)
     text = text.replace("\\\n", " ").replace("python adaptive.py", "bigemu fit")
     for line in text.splitlines():
-        words = [w for w in shlex.split(line, comments=True) if w not in ("&", "${OPTIONS[@]}")]
+        words = [w for w in shlex.split(line, comments=True) if w not in ("&", OPTIONS)]
         for at, word in enumerate(words):
             program = word.rpartition("/")[2]
             if program in ("bigemu", "dask") and not line.startswith("Description="):

@@ -172,7 +172,9 @@ def write_parquet(kind, frame, path):
         dd.from_pandas(frame, npartitions=2).to_parquet(path)
     elif kind in ("named index", "two indexes"):
         index = ["run"] if kind == "named index" else ["run", "batch"]
-        frame.assign(**dict.fromkeys(index, np.arange(40)[::-1] ** 2)).set_index(index).to_parquet(path)
+        frame.assign(**dict.fromkeys(index, np.arange(40)[::-1] ** 2)).set_index(index).to_parquet(
+            path
+        )
     else:
         frame.to_parquet(path, partition_cols=kind.split(" and "))
 
