@@ -117,6 +117,7 @@ class Runner:
         if saved := self._saved(name):
             progress.say(f"{name}: found in the checkpoint")
             return saved[0]
+        release_freed_memory()
         with progress.step(name):
             value = compute()
         self._save(name, value)
