@@ -7,6 +7,7 @@ from operator import add
 
 import numpy as np
 
+from bigemu.analysis.familiar import KeptRows
 from bigemu.analysis.pooling import Pool, make_pools
 from bigemu.data.blocks import Block, Rows
 from bigemu.maths.basis import tiles
@@ -58,20 +59,23 @@ class Scored:
     tally: Tally
     totals: Totals | None  # None while no row was usable
     sample: Reservoir  # its N holds the true values, means and stds of the sampled columns
+    familiar: int  # rows that the model keeps from its training
 
     def __add__(self, other: "Scored") -> "Scored":
         a, b = self.totals, other.totals
         totals = a + b if a is not None and b is not None else (a or b)
-        return Scored(self.tally + other.tally, totals, self.sample + other.sample)
+        sample, familiar = self.sample + other.sample, self.familiar + other.familiar
+        return Scored(self.tally + other.tally, totals, sample, familiar)
 
 
 class Scorer:
-    """Scores one block. It carries the model, and none of the rows that the fit remembers."""
+    """Scores one block. It carries the model, and only hashes of the rows that it keeps."""
 
     def __init__(self, fitted: Fitted, n_rows: int) -> None:
         self.model, std = fitted.model, fitted.tally.outputs.std
         self.pools = make_pools(fitted.schema.outputs, self.model.coding.live, std)
         self.cleaner = replace(Cleaner.of(fitted), seed=0)
+        self.kept_rows = KeptRows.of(fitted)
         self.regions = _regions(self.model.region.cells, n_rows)
         self.sampled = _sampled_columns(self.pools)
         self.width = len(fitted.schema.input_names) + 3 * len(self.sampled)
@@ -100,7 +104,8 @@ class Scorer:
         parts = map(score, tiles(len(X), max(1, _TILE_CELLS // (Y.shape[1] + X.shape[1]))))
         totals = reduce(add, parts) if len(X) else None
         sample = replace(hashed_rows, X=X, N=kept.reshape(len(X), 3 * len(self.sampled)))
-        return Scored(tally_of(rows, usable), totals, self.rule.offered(sample).settle())
+        familiar = self.kept_rows.count_in(hashed_rows)
+        return Scored(tally_of(rows, usable), totals, self.rule.offered(sample).settle(), familiar)
 
     def _totals(self, hashed: HashedRows, X: np.ndarray, Y: np.ndarray, predicted: tuple) -> Totals:
         """`predicted` holds the mean, the std, and then a lower and an upper bound a level."""

@@ -1,6 +1,6 @@
 """How a fitted emulator fares on rows that it has not seen."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,6 +87,7 @@ class Validation:
     _pools: tuple[Pool, ...]  # one for each of `outputs`
     _sample: PlottedRows
     _curve: tuple[np.ndarray, np.ndarray]  # levels (l,), and the coverage at them (outputs, l)
+    _remark: str | None = None  # that the rows trained the model
 
     def to_dict(self) -> dict[str, Any]:
         """The counts and `outputs` as plain JSON values, with None for what is undefined.
@@ -113,7 +114,7 @@ class Validation:
             parts.append(f"{self.n_outside:,} outside the training region")
         if self.n_dropped:
             parts.append(f"{self.n_dropped:,} more dropped for NaN or infinity")
-        return "; ".join(parts)
+        return "; ".join([*parts, *([self._remark] if self._remark else [])])
 
     def _tables(self) -> list[tuple[list[str], list[list[str]], tuple[int, ...]]]:
         errors, intervals, regions = [], [], []
@@ -176,6 +177,12 @@ def validate(emu: Emulator, X: Any, y: Any = None) -> Validation:
     report_rows(data, scored.tally, fitted.model.coding.live, drop_missing=True)
     with np.errstate(divide="ignore", invalid="ignore"):
         result = _finish(fitted, scorer, scored)
+    if remark := scorer.kept_rows.remark(scored.familiar, result.n_rows, data, fitted):
+        result = replace(result, _remark=remark)
+        warn(
+            f"These figures flatter, since {remark}. Validate on runs that it has not seen, or "
+            "read its held-out figures in `bigemu info`."
+        )
     if result.n_outside > _MANY_OUTSIDE * result.n_rows:
         warn(
             f"{result.n_outside:,} of {result.n_rows:,} rows lie outside the training region, "

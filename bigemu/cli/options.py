@@ -94,23 +94,30 @@ def add_data(parser: argparse.ArgumentParser, *only: str) -> None:
         "weights": {"help": "a variable that gives each row a weight"},
         "unwritten": {
             "choices": ("auto", "skip", "keep"),
-            "help": "Zarr fill values: skip rows that look unwritten (auto, the default), "
+            "help": "Zarr and HDF5 fill values: skip rows that look unwritten (auto, the default), "
             "also those in doubt (skip), or take them all for data (keep)",
+        },
+        "na_values": {
+            "type": _na_values,
+            "action": _AddMarkers,
+            "metavar": "[NAME=]VALUES",
+            "help": "numbers that mean missing, as --na-values=-9999 or --na-values lift=-1,-2; "
+            "may be repeated",
         },
     }
     group = parser.add_argument_group("reading the data")
     for name in only or flags:
         if name in ("inputs", "outputs"):
             flags[name] |= {"type": names, "action": "extend", "metavar": "NAMES"}
-        elif name != "unwritten":
+        elif name in ("groups", "weights"):
             flags[name] |= {"metavar": "NAME"}
-        group.add_argument(f"--{name}", **flags[name])
+        group.add_argument(f"--{name.replace('_', '-')}", **flags[name])
     add_storage(group)
 
 
 def data_arguments(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `open_data` that were given."""
-    keys = ("inputs", "outputs", "groups", "weights", "unwritten", "storage_options")
+    keys = ("inputs", "outputs", "groups", "weights", "unwritten", "na_values", "storage_options")
     return {key: value for key in keys if (value := getattr(args, key, None)) is not None}
 
 
@@ -167,6 +174,30 @@ def _storage_options(text: str) -> dict[str, Any]:
     if not (key and equals):
         raise argparse.ArgumentTypeError("expected KEY=VALUE or a JSON object")
     return {key: {"true": True, "false": False}.get(value.lower(), value)}
+
+
+def _na_values(text: str) -> tuple[str, list[float]]:
+    name, _, values = text.rpartition("=")
+    try:
+        return name, [float(value) for value in values.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected numbers with commas between them, perhaps after NAME=, not {text!r}"
+        ) from None
+
+
+class _AddMarkers(argparse.Action):
+    """Builds a list, or a dict by name."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+        (name, numbers), earlier = values, getattr(namespace, self.dest)
+        if earlier is not None and isinstance(earlier, dict) != bool(name):
+            raise argparse.ArgumentError(self, "give a NAME= every time, or never")
+        if name:
+            earlier = earlier or {}
+            setattr(namespace, self.dest, earlier | {name: earlier.get(name, []) + numbers})
+        else:
+            setattr(namespace, self.dest, (earlier or []) + numbers)
 
 
 class _Merge(argparse.Action):

@@ -17,6 +17,7 @@ from bigemu.data.schema import Quantity, Schema
 from bigemu.data.selection.defaults import conventional, suggest
 from bigemu.data.selection.dimensions import UnevenLengthsError, bind
 from bigemu.data.selection.joins import arrange, choose_among_files
+from bigemu.data.selection.markers import as_na_values
 from bigemu.data.selection.names import Names, as_names, data_variables
 from bigemu.data.selection.roles import ReadRequest, choose
 from bigemu.data.selection.stacks import stack
@@ -35,6 +36,7 @@ def open_data(
     groups: str | None = None,
     weights: str | None = None,
     unwritten: str = "auto",
+    na_values: Any = None,
     storage_options: dict[str, Any] | None = None,
 ) -> Dataset:
     """Open simulator data lazily, as rows of inputs and outputs.
@@ -54,6 +56,9 @@ def open_data(
     unwritten : {"auto", "skip", "keep"}
         What Zarr's and HDF5's fill values mean. "auto" skips and reports the rows that look
         unwritten, "skip" also those in doubt, and "keep" takes every fill value for data.
+    na_values : number, list or dict, optional
+        Values that mean missing, such as -9999: in every input, output and weight, or in a dict
+        by variable. They are read as NaN, by later updates too.
     storage_options : dict, optional
         Passed to fsspec for a URL. They are never stored or shown.
 
@@ -78,6 +83,7 @@ def open_data(
         groups=groups,
         weights=weights,
         unwritten=unwritten,
+        na_values=na_values,
         storage_options=storage_options,
     )
 
@@ -90,6 +96,7 @@ def open_source(
     groups: str | None = None,
     weights: str | None = None,
     unwritten: str = "auto",
+    na_values: Any = None,
     storage_options: dict[str, Any] | None = None,
     like: Schema | None = None,
     growing: bool = False,
@@ -109,6 +116,7 @@ def open_source(
         groups=_one_name(groups, "groups"),
         weights=_one_name(weights, "weights"),
         unwritten=unwritten,
+        na_values=as_na_values(na_values),
         growing=growing,
         like=like,
         with_outputs=with_outputs,
@@ -202,6 +210,7 @@ def _arguments(request: ReadRequest, schema: Schema) -> dict[str, Any]:
         "groups": request.groups,
         "weights": request.weights,
         "unwritten": request.unwritten,
+        **({"na_values": request.na_values} if request.na_values else {}),
     }
 
 

@@ -81,8 +81,8 @@ def features(
 def fit_mix(F: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The mix (terms, k) of greatest normal likelihood, by counted multiplicative updates."""
     squares, w = np.square(errors) + _TINY, weights[:, None] / weights.sum()
-    mix = (w * squares).sum(axis=0) / ((w * F).sum(axis=1) * len(F) + 1e-300)
-    mix *= F.any(axis=1)
+    sizes = (w * F).sum(axis=1) * len(F)
+    mix = np.divide((w * squares).sum(axis=0), sizes, np.zeros_like(sizes), where=sizes > 1e-200)
     for _ in range(60):  # more come closer to the best mix, and each sweeps all of F
         variance = np.einsum("tnk,tk->nk", F, mix) + _TINY
         pull = w / variance

@@ -27,6 +27,7 @@ _DENSE_ROWS = 1000  # up to here, rows that must stand in for held-out ones are 
 # Training rows on which local errors are measured: more steady them, and each is a prediction.
 _LEVEL_ROWS, _FEWEST_LEVEL_ROWS = 24_576, 8192
 _LEVEL_ROWS_WITH_PATCHES = 65_536
+_CHECKED_POINTS = 32  # of a finished model: more would find a fault that is confined to one place
 
 
 def prior_of(settings: Settings, coding: Coding) -> Prior:
@@ -102,7 +103,7 @@ def assemble(
 ) -> Model:
     q = int(mixture.networks[0].trend_root.any(axis=0).sum())
     dof = max(n_rows - q, 1) if settings.signal_variance is None else None
-    return Model(
+    model = Model(
         settings.scales.transform,
         coding,
         mixture,
@@ -111,3 +112,19 @@ def assemble(
         variance=settings.variance,
         dof=dof,
     )
+    _require_finite(model)
+    return model
+
+
+def _require_finite(model: Model) -> None:
+    Z = np.vstack(
+        [network.basis.centers[:_CHECKED_POINTS] for network in model.mixture.networks[:2]]
+    )
+    terms = model.mixture.terms(Z)
+    if not (
+        np.isfinite(terms.mean).all() and np.isfinite(model.modelled_variance(Z, terms, True)).all()
+    ):
+        raise InputError(
+            "This fit cannot give finite predictions, so no model is kept. Look for wild values in "
+            "the data and name them in na_values, or leave the kernel and its sizes to bigemu."
+        )

@@ -92,7 +92,7 @@ def report_skill(fitted: Fitted) -> None:
         subject = "the field" if useless[0] else ""
     else:
         names = [fitted.schema.output_names[i] for i in np.flatnonzero(coding.live)[useless]]
-        subject = _listing([repr(name) for name in names], len(names))
+        subject = listing([repr(name) for name in names], len(names))
     if subject:
         warn(
             f"For {subject} the model is no better than the mean, as far as {scores.count:,} "
@@ -103,9 +103,9 @@ def report_skill(fitted: Fitted) -> None:
 
 def _counts(counts: np.ndarray, names: Sequence[str]) -> str:
     worst = [i for i in np.argsort(-counts, kind="stable")[:_LISTED] if counts[i]]
-    return _listing([f"{names[i]!r} ({counts[i]:,})" for i in worst], int(np.count_nonzero(counts)))
+    return listing([f"{names[i]!r} ({counts[i]:,})" for i in worst], int(np.count_nonzero(counts)))
 
 
-def _listing(items: list[str], total: int) -> str:
+def listing(items: list[str], total: int) -> str:
     listed = ", ".join(items[:_LISTED])
     return f"{listed} and {total - _LISTED:,} more" if total > _LISTED else listed

@@ -16,6 +16,7 @@ from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass
 from bigemu.training.cleaner import Cleaner
 from bigemu.training.notices import report_rows
+from bigemu.training.odd_columns import report_odd_columns
 from bigemu.training.plan import Plan
 from bigemu.training.survey import Survey, as_surveyed, run_survey, survey_pass
 
@@ -36,6 +37,7 @@ def prepare(runner: Runner, data: Dataset, settings: Settings) -> tuple[Dataset,
     cleaner, job = first_survey(data, settings)
     survey = run_survey(runner, data, job)
     report_rows(data, survey.tally, survey.live, settings.drop_missing)
+    report_odd_columns(cleaner, survey)
     plan = Plan.before_reading(settings, survey.tally.used)
     plan.check_rows()  # before any further pass
     data, live = as_surveyed(data, survey), survey.live

@@ -12,6 +12,7 @@ from bigemu.data.readers.catalog import ROW, Catalog, Variable
 from bigemu.data.readers.tiling import Tiling
 from bigemu.data.schema import Axis, Quantity, Schema
 from bigemu.data.selection.feeds import Feed
+from bigemu.data.selection.markers import markers_of
 from bigemu.data.selection.part import ArrayPart
 from bigemu.data.selection.roles import ReadRequest, Roles
 from bigemu.data.selection.unwritten import watch
@@ -47,7 +48,10 @@ def bind(catalog: Catalog, choice: Roles, request: ReadRequest) -> Dataset:
     shape, committed, notes = _row_shape(variables, dims, request, title)
     mode = "committed" if committed and request.unwritten == "auto" else request.unwritten
     notes += watch(roles, dims, mode)
-    sources = [(_feed(role, v, dims), v.array) for role, v in roles]
+    sources = [
+        (_feed(role, v, dims, markers_of(v, catalog, request.na_values)), v.array)
+        for role, v in roles
+    ]
     tiling = _tiling(variables, dims, shape)
     part = ArrayPart(
         catalog.location, dims, tiling, sources, mode, coordinates=_coordinates(catalog, dims)
@@ -222,11 +226,12 @@ def _row_shape(
     return tuple(shape), bool(stated), notes
 
 
-def _feed(role: str, v: Variable, dims: Sequence[str]) -> Feed:
+def _feed(role: str, v: Variable, dims: Sequence[str], markers: tuple[float, ...]) -> Feed:
     axes = [dims.index(dim) if dim in dims else None for dim in v.axes]
     if v.columns is not None:
         axes.append(None)
-    return Feed(role, tuple(axes), v.columns, harmless=v.array.fill_is_nan)
+    markers = () if role == "groups" else markers
+    return Feed(role, tuple(axes), v.columns, harmless=v.array.fill_is_nan, markers=markers)
 
 
 def _tiling(variables: Sequence[Variable], dims: Sequence[str], shape: tuple[int, ...]) -> Tiling:

@@ -10,6 +10,7 @@ import numpy as np
 from bigemu.data.blocks import Rows
 from bigemu.data.readers.catalog import Array, Box, Columns, Marks, Piece
 from bigemu.data.selection import labels
+from bigemu.data.selection.markers import masked
 from bigemu.data.selection.unwritten import Evidence, judge
 
 Fetcher = Callable[[], Piece]
@@ -25,6 +26,7 @@ class Feed:
     columns: Columns = None
     convert: Callable[[np.ndarray], np.ndarray] | None = None
     harmless: bool = False  # its fill value reads as NaN
+    markers: tuple[float, ...] = ()  # of the user's, that mean missing
 
     @property
     def per_row(self) -> bool:
@@ -110,6 +112,7 @@ def _rows(pieces: Sequence[tuple[Feed, Piece]], shape: tuple[int, ...]) -> Rows:
     n = math.prod(shape)
     columns: dict[str, list[np.ndarray]] = {"X": [], "Y": [], "weights": [], "groups": []}
     for feed, (values, _) in pieces:
+        values = masked(values, feed.markers) if feed.markers else values
         if feed.role == "groups":
             values = labels.encode(values)
         elif feed.convert is not None:

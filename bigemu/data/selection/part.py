@@ -100,6 +100,8 @@ class ArrayPart(Part):
         if None in stamps:
             return None
         text = repr((boxes, stamps, [feed.convert for feed, _ in self.sources if feed.convert]))
+        if any(markers := [feed.markers for feed, _ in self.sources]):
+            text += repr(markers)
         return hashlib.blake2b(text.encode(), digest_size=16).hexdigest()
 
 

@@ -7,6 +7,7 @@ from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.readers.memory import complex_error
 from bigemu.data.schema import Schema
 from bigemu.data.selection.defaults import conventional, inputs_for, suggest, unnamed_if_bare
+from bigemu.data.selection.markers import NaValues
 from bigemu.data.selection.names import (
     Names,
     data_variables,
@@ -26,6 +27,7 @@ class ReadRequest:
     groups: str | None = None
     weights: str | None = None
     unwritten: str = "auto"
+    na_values: NaValues = None
     growing: bool = False  # a writer may be at work: arrays may differ in length
     like: Schema | None = None
     with_outputs: bool = True

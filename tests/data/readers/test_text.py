@@ -244,6 +244,29 @@ def test_a_large_last_row_is_not_a_total(table):
     assert table("x,y,z\n" + ROWS + "80,80,60\n").n_rows == 5
 
 
+@pytest.mark.parametrize("n", [8, 60, 3000])
+@pytest.mark.parametrize("form", ["{:.4f}", "{:.5e}", "{!r}"])
+@pytest.mark.parametrize("run_cell", ["", "next"])
+@pytest.mark.parametrize("with_spreads", [False, True])
+def test_an_unlabelled_row_of_averages_is_refused(table, n, form, run_cell, with_spreads):
+    rows = np.random.default_rng(n).random((n, 3)).round(4) * [1, 300, -7]
+    rows = np.array([[float(form.format(v)) for v in row] for row in rows.tolist()])
+    footer = [rows.mean(axis=0), rows.std(axis=0)][: 1 + with_spreads]
+    lines = [
+        ",".join([str(i) if i < n or run_cell else "", *map(form.format, row.tolist())])
+        for i, row in enumerate([*rows, *footer])
+    ]
+    assert table("\n".join(["run,a,b,c", *lines[:n], ""])).n_rows == n
+    with pytest.raises(InputError, match=f"line {n + 2}: .*average of the rows"):
+        table("\n".join(["run,a,b,c", *lines, ""]))
+
+
+def test_the_centre_of_a_design_is_a_run(table):
+    corners = [(a, b) for a in (0.125, 0.875) for b in (10.0, 20.0, 30.0)] + [(0.5, 20.0)]
+    lines = "".join(f"{a:.6f},{b:.6f},{3 * a + b:.6f}\n" for a, b in corners)
+    assert table(f"a,b,y\n{lines}").n_rows == 7
+
+
 def test_a_point_that_could_be_thousands_is_mentioned(table):
     found = table("x;y\n1.200;3\n")
     assert_array_equal(numbers(found), [[1.2, 3]])

@@ -3,10 +3,12 @@
 import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from bigemu.data.locations import Location
+from bigemu.data.readers.text.footers import refuse_footer
 from bigemu.data.readers.text.layout import TableLayout, detect_layout
 from bigemu.data.readers.text.numbers import to_floats, why_not_a_number
 from bigemu.data.readers.text.pieces import Mark, pieces
@@ -15,7 +17,6 @@ from bigemu.data.readers.text.scan import scan
 from bigemu.data.readers.text.source import Source, shown
 
 _LARGE_WHEN_COMPRESSED = 2**28  # bytes unpacked: less warns sooner of slow reads, and more often
-_ROWS_TO_TRUST_A_SUM = 5  # with fewer, a real last row is too often the others' sum by chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,31 +122,5 @@ def open_text(location: Location) -> TextTable:
         notes.append("each block is decompressed from the file's start; unpack it to read faster")
     told = tuple(f"{location.display}: {note}" for note in notes)
     table = TextTable(source, layout, found.marks, found.numeric, told)
-    _refuse_unlabelled_totals(table, found.last_rows)
+    refuse_footer(source, layout, found, partial(table._rows, 0))
     return table
-
-
-def _refuse_unlabelled_totals(table: TextTable, last_rows: Records) -> None:
-    """Refuse a last row that is the sum of the others. Only a row that stands out costs a pass."""
-    columns = np.flatnonzero(table.numeric)
-    if table.n_rows < _ROWS_TO_TRUST_A_SUM or len(columns) < 2:
-        return
-
-    def floats(rows: Records) -> np.ndarray:
-        values = to_floats(rows.cells(columns), table._layout.decimal)[0]
-        return np.nan_to_num(values, posinf=0, neginf=0).reshape(len(rows), len(columns))
-
-    tail = floats(last_rows[-1000:])
-    last = tail[-1]
-    if (np.abs(last) / 2 > np.abs(tail[:-1]).max(axis=0, initial=0)).sum() < 2:
-        return
-    with np.errstate(over="ignore", invalid="ignore"):
-        sums = sum(floats(rows).sum(axis=0) for rows in table._rows(0, table.n_rows - 1))
-        # A looser match would find totals that were rounded more, and refuse more real rows.
-        agree = np.isclose(last, sums, rtol=1e-5, atol=0) & (last != 0)
-    if agree.sum() >= max(2, np.count_nonzero(last) / 2):
-        raise table._source.error(
-            f"{shown(last_rows.written(len(last_rows) - 1))} is the total of the rows above it, "
-            "not a run. Delete it.",
-            int(last_rows.line[-1]),
-        )
