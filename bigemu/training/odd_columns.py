@@ -42,9 +42,9 @@ def report_odd_columns(cleaner: Cleaner, survey: Survey) -> None:
     for marker, found in list(holders.items())[:_MOST_WARNINGS]:
         shares = [f"{name!r} ({_rows(count, int(counts.sum()), n_rows)})" for name, count in found]
         warn(
-            f"{marker} stands apart from the other values of {listing(shares, len(shares))}, and is "
-            f"fitted as data. If it marks a failed run or a missing value, pass na_values={marker} "
-            f"to open_data (--na-values={marker})."
+            f"{marker} stands apart from the other values of {listing(shares, len(shares))}, and "
+            "is fitted as data. If it marks a failed run or a missing value, pass "
+            f"na_values={marker} to open_data (--na-values={marker})."
         )
     if wide:
         warn(
