@@ -11,6 +11,7 @@ from bigemu.errors import BigemuError, RunError
 T = TypeVar("T")
 
 RETRY_PAUSES = (0.1, 0.5, 2.0, 8.0)  # seconds before each further attempt
+_REFUSALS = (400, 401, 403, 405)  # of HTTP's statuses
 # The clients of remote stores raise their own classes, which are not OSErrors.
 _CLIENTS = {"aiohttp", "aiobotocore", "azure", "botocore", "fsspec", "gcsfs", "paramiko", "urllib3"}
 
@@ -25,7 +26,7 @@ def is_storage_failure(error: BaseException) -> bool:
 
 
 def is_refusal(error: BaseException) -> bool:
-    refused = isinstance(error, PermissionError) or getattr(error, "status", None) in (401, 403)
+    refused = isinstance(error, PermissionError) or getattr(error, "status", None) in _REFUSALS
     return refused or any(word in type(error).__name__ for word in ("Credentials", "Authenticat"))
 
 

@@ -82,16 +82,23 @@ def test_writing_beside_what_a_path_would_match_leaves_that_alone(root, folder, 
         ("job*/out.csv", ["job2/out.csv", "job10/out.csv", "job[2]/out.csv"]),
         ("job[12]/*.csv", ["job2/out.csv"]),
         ("job[2]/*.csv", ["job[2]/out.csv"]),
-        ("**/deep.csv", ["job10/a/b/deep.csv"]),
+        ("**/deep.csv", ["job10/a/b/c/d/e/deep.csv"]),
+        ("job10/**", ["job10/a/b/c/d/e/deep.csv", "job10/out.csv"]),
         ("job2/.*.csv", ["job2/.hidden.csv"]),
     ],
 )
 def test_globs(root, pattern, expected):
-    names = "job2/out job10/out job[2]/out job10/a/b/deep job2/.hidden .job3/out"
+    names = "job2/out job10/out job[2]/out job10/a/b/c/d/e/deep job2/.hidden .job3/out"
     for name in names.split():
         put(f"{root}/{name}.csv", b"a,y\n1,2\n3,4\n")
     parts = bigemu.open_data(f"{root}/{pattern}", "a", "y").parts
     assert [part.location for part in parts] == [f"{root}/{name}" for name in expected]
+
+
+def test_a_glob_finds_a_group_inside_a_store(tmp_path):
+    zarr.open_group(tmp_path / "job.zarr", mode="w")
+    write_store(tmp_path / "job.zarr/results")
+    assert bigemu.open_data(f"{tmp_path}/**/results").n_rows == 60
 
 
 def test_a_folder_that_may_not_be_listed_is_not_skipped(tmp_path, monkeypatch):
@@ -171,6 +178,11 @@ def test_a_lasting_fault_is_called_what_it_is(web, name, status, kind, words):
     web.fault = lambda request: status
     with pytest.raises(kind, match=words):
         bigemu.open_data(f"{web.url}/{name}")
+
+
+def test_a_file_opens_where_unknown_paths_are_bad_requests(web):
+    web.fault = lambda request: request.path != "/d.csv" and 400
+    assert bigemu.open_data(f"{web.url}/d.csv", "a", "y").n_rows == 60
 
 
 def test_a_model_loads_through_a_passing_fault(web, tmp_path):

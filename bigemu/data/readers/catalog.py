@@ -23,6 +23,7 @@ class Marks(NamedTuple):
     missing: np.ndarray  # in a chunk that is not stored
     ragged: np.ndarray  # fill values at the edge of a chunk that looks half written
     blank: np.ndarray  # equal to the fill value
+    doubtful: np.ndarray  # like `ragged`, but too unsure to skip
 
 
 class Piece(NamedTuple):

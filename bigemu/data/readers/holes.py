@@ -44,14 +44,15 @@ def equals(values: np.ndarray, fill: Any) -> np.ndarray:
 def inspect(array: WatchedArray, box: Box, raw: np.ndarray) -> Marks | None:
     """None in the usual case, which costs one comparison a row."""
     if raw.ndim == 0 and equals(raw, array.fill) and not (array.constant or array.is_stored(())):
-        return Marks(np.array(True), np.array(False), np.array(True))
+        return Marks(np.array(True), np.array(False), np.array(True), np.array(False))
     if raw.ndim == 0 or raw.size == 0:
         return None
     suspects = list(_suspects(array, box, raw))
     first_column = raw.T[(0,) * (raw.ndim - 1)]
     if not suspects and (array.fill_is_nan or not equals(first_column, array.fill).any()):
         return None
-    marks = Marks(np.zeros(raw.shape, bool), np.zeros(raw.shape, bool), equals(raw, array.fill))
+    missing, ragged, doubtful = np.zeros((3, *raw.shape), bool)
+    marks = Marks(missing, ragged, equals(raw, array.fill), doubtful)
     if array.is_axis and not array.fill_is_nan:
         marks.missing[:] = marks.blank & _axis_holes(array, box[0])
         return marks

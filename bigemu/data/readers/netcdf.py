@@ -175,8 +175,12 @@ class NetcdfArray(WatchedArray):
         if {"_FillValue", "_Unsigned"} & stored.__dict__.keys() or self.dtype.itemsize == 1:
             default = None
         self.decode = cf.Decoder.of(stored.__dict__, self.dtype, default)
-        in_hdf5 = stored.group().data_model.startswith("NETCDF4") and self.dtype.kind in "iuf"
-        self.fill_is_nan = not in_hdf5 or self.decode.is_missing(stored.get_fill_value())
+        self._in_hdf5 = stored.group().data_model.startswith("NETCDF4")
+        self._default_fill = stored.get_fill_value() if self.dtype.kind in "iuf" else None
+        may_hide_holes = (
+            self.dtype.kind in "iuf" if self._in_hdf5 else "_Unsigned" in stored.__dict__
+        )
+        self.fill_is_nan = not may_hide_holes or self.decode.is_missing(self._default_fill)
         self.watched = bool(self.shape) and not self.fill_is_nan
         if self.watched and self.decoded is None:
             row_cells = max(1, math.prod(self.shape[1:]))
@@ -184,6 +188,8 @@ class NetcdfArray(WatchedArray):
 
     @cached_property
     def _filling(self) -> tuple[Any, bool]:
+        if not self._in_hdf5:
+            return self._default_fill or 0, True
         with reading(self.title), _lock:
             return hdf5.filling(local_copy(self.location), self.name)
 
@@ -196,7 +202,11 @@ class NetcdfArray(WatchedArray):
 
     def read(self, box: Box, columns: Columns = None) -> Piece:
         raw = self.raw(box)
-        raw, marks = Piece(raw, inspect(self, box, raw) if self.watched else None).pick(columns)
+        marks = inspect(self, box, raw) if self.watched else None
+        if marks is not None and self.fill == 0 and not marks.missing.any():
+            # Most such files are written at once, so zeros at the end are more likely to be real.
+            marks = marks._replace(ragged=np.zeros_like(marks.ragged), doubtful=marks.ragged)
+        raw, marks = Piece(raw, marks).pick(columns)
         return Piece(self.decode(raw), marks)
 
     def raw_twin(self, box: Box) -> np.ndarray:
@@ -214,6 +224,8 @@ class NetcdfArray(WatchedArray):
         return not self._unwritten([index])[0]
 
     def _unwritten(self, indices: list[tuple[int, ...]]) -> list[bool]:
+        if not self._in_hdf5:
+            return [False] * len(indices)
         corners = [tuple(map(mul, index, self.decoded or ())) for index in indices]
         with reading(self.title), _lock:
             return hdf5.unwritten(local_copy(self.location), self.name, corners)

@@ -85,7 +85,7 @@ def _expand(location: Location, notes: list[str]) -> list[tuple[Location, bool]]
         if storage.is_file(location):
             return [(location, False)]
         if storage.is_folder(location):
-            if found := _choose(list(_search(location, 1)), location, notes):
+            if found := _choose(list(_search(location, _FOLDER_DEPTH)), location, notes):
                 return found
             raise _EmptyFolderError(
                 f"{location.display} holds no Zarr store, and no file ending in "
@@ -108,13 +108,15 @@ def _near(location: Location) -> str:
 
 def _glob(location: Location, notes: list[str]) -> list[tuple[Location, bool]]:
     found: list[tuple[Location, bool]] = []
-    matches = patterns.matches(location, is_leaf=is_store)
-    for child in sorted(matches, key=lambda match: patterns.natural(match.path)):
+    levels = patterns.MOST_LEVELS if location.path.endswith("**") else _FOLDER_DEPTH
+    for child in sorted(patterns.matches(location), key=lambda match: patterns.natural(match.path)):
+        if found and child.path.startswith(f"{found[-1][0].path}/"):
+            continue  # it is inside a store that has been taken whole
         if is_store(child):
             if own_kind(child) in (None, "data"):
                 found.append((child, True))
         elif storage.is_folder(child):
-            inside = _choose(list(_search(child, 1)), child, notes)
+            inside = _choose(list(_search(child, levels)), child, notes)
             if not inside:
                 notes.append(f"{child.display} holds no data, and is left out.")
             found += inside
@@ -123,7 +125,7 @@ def _glob(location: Location, notes: list[str]) -> list[tuple[Location, bool]]:
     return found
 
 
-def _search(folder: Location, depth: int) -> Iterator[tuple[Location, bool]]:
+def _search(folder: Location, levels: int) -> Iterator[tuple[Location, bool]]:
     with reading(folder.display):
         entries = storage.entries_in(folder)
     for name in sorted(entries, key=patterns.natural):
@@ -136,8 +138,8 @@ def _search(folder: Location, depth: int) -> Iterator[tuple[Location, bool]]:
         elif is_store(child):
             if own_kind(child) in (None, "data"):
                 yield child, True
-        elif depth < _FOLDER_DEPTH:
-            yield from _search(child, depth + 1)
+        elif levels > 1:
+            yield from _search(child, levels - 1)
 
 
 def _choose(

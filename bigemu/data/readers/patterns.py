@@ -4,7 +4,7 @@ The globs of fsspec and of the standard library skip a folder that may not be re
 """
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from typing import Any
@@ -13,8 +13,7 @@ from bigemu.data import storage
 from bigemu.data.locations import Location
 
 WILDCARDS = re.compile(r"[*?\[]")
-_MOST_LEVELS = 32  # that ** stands for: more follows a loop of links for longer
-IsLeaf = Callable[[Location], bool]
+MOST_LEVELS = 32  # that ** stands for: more follows a loop of links for longer
 
 
 def fixed_part(pattern: Location) -> Location:
@@ -25,34 +24,32 @@ def fixed_part(pattern: Location) -> Location:
     )
 
 
-def matches(pattern: Location, is_leaf: IsLeaf) -> Iterator[Location]:
-    """** does not lead into a leaf, and a name that exists as written is taken literally."""
+def matches(pattern: Location) -> Iterator[Location]:
+    """A name that exists as written is taken literally. A last ** gives only its folder."""
     base = fixed_part(pattern)
-    return _beneath(base, pattern.path.removeprefix(base.path).strip("/").split("/"), is_leaf, 0)
+    return _beneath(base, pattern.path.removeprefix(base.path).strip("/").split("/"), 0)
 
 
-def _beneath(
-    folder: Location, parts: Sequence[str], is_leaf: IsLeaf, depth: int
-) -> Iterator[Location]:
+def _beneath(folder: Location, parts: Sequence[str], depth: int) -> Iterator[Location]:
     if not parts:
         yield folder
         return
     part, *rest = parts
     if not WILDCARDS.search(part):
         if rest or storage.exists(folder.child(part)):
-            yield from _beneath(folder.child(part), rest, is_leaf, depth)
+            yield from _beneath(folder.child(part), rest, depth)
         return
     entries = storage.entries_in(folder)
     names = [n for n in entries if part[0] == "." or not n.startswith(".")]
     if part == "**":
-        yield from _beneath(folder, rest, is_leaf, depth)
-        for name in names if rest and depth < _MOST_LEVELS else ():
-            if entries[name] and not is_leaf(folder.child(name)):
-                yield from _beneath(folder.child(name), parts, is_leaf, depth + 1)
+        yield from _beneath(folder, rest, depth)
+        for name in names if rest and depth < MOST_LEVELS else ():
+            if entries[name]:
+                yield from _beneath(folder.child(name), parts, depth + 1)
         return
     for name in [part] if part in entries else [n for n in names if fnmatchcase(n, part)]:
         if entries[name] or not rest:
-            yield from _beneath(folder.child(name), rest, is_leaf, depth)
+            yield from _beneath(folder.child(name), rest, depth)
 
 
 def natural(name: str) -> list[Any]:

@@ -31,10 +31,11 @@ _SINCE = re.compile(r"\s*(\w+)\s+since\s+(\S.*)", re.IGNORECASE)
 _ORIGIN = re.compile(  # as UDUNITS writes it
     r"""(?: (?P<year>[+-]?\d{1,4}|[+-]?\d{5,}(?=-)) (?:-(?P<month>\d\d?) (?:-(?P<day>\d\d?))?)?
         | (?P<packed>\d{8}) )
-    (?: (?:T|\s+) (?P<hour>\d\d?)
+    (?: (?:[T_]|\s+) (?P<hour>\d\d?)
         (?: :?(?P<minute>\d\d?) (?: :?(?P<second>\d\d?(?:\.\d*)?) )? )? )?
-    \s* (?:Z|UTC|GMT)?
-    \s* (?: (?P<sign>[+-]|(?<=\s)) (?P<zone_hour>\d\d??) (?: :?(?P<zone_minute>\d\d) )? )?""",
+    \s* (?:Z|\(?UTC\)?|GMT)?
+    \s* (?: (?P<sign>[+-]|(?<=\s)) (?P<zone_hour>\d\d??)
+        (?: :?(?P<zone_minute>\d\d|(?<=:)\d) )? )?""",
     re.IGNORECASE | re.VERBOSE,
 )
 
@@ -162,7 +163,7 @@ def _for_cftime(units: str) -> tuple[str, float]:
     hour, minute, zone_hour, zone_minute = (
         f"{int(found[name] or 0):02}" for name in ("hour", "minute", "zone_hour", "zone_minute")
     )
-    time = f"{hour}:{minute}:{float(found['second'] or 0):09.6f}"
+    time = f"{hour}:{minute}:{min(float(found['second'] or 0), 59.999999):09.6f}"
     zone = f"{found['sign'] or '+'}{zone_hour}:{zone_minute}"
     step, scale = (
         ("microseconds", 1e-3) if _SECONDS.get(since[1].lower()) == 1e-9 else (since[1], 1.0)

@@ -54,7 +54,15 @@ def inputs_for(
                 column for column in columns_of(catalog, variable) if not overlap([column], used)
             ]
     free = [v for v in free if v.axes[:1] in (first.axes[:1], ())]
-    return free or (_spanning(catalog, first.axes, used) if first.dims else [])
+    if free or first.dims:
+        return free or _spanning(catalog, first.axes, used)
+    return [v for v in named_index(catalog) if not overlap([v], used)]
+
+
+def named_index(catalog: Catalog) -> list[Variable]:
+    """The numeric columns of a table's index, unless pandas or Dask made them up."""
+    index = (v for v in catalog.variables.values() if v.coordinate and v.dims is None)
+    return [v for v in index if v.kind == "number" and not v.name.startswith("__")]
 
 
 def _spanning(catalog: Catalog, dims: Sequence[str], used: Sequence[Variable]) -> list[Variable]:

@@ -134,7 +134,7 @@ def _rows(pieces: Sequence[tuple[Feed, Piece]], shape: tuple[int, ...]) -> Rows:
 
 
 def _evidence(feed: Feed, marks: Marks, shape: tuple[int, ...]) -> Evidence:
-    missing, ragged, blank = (feed.spread(mask, shape) for mask in marks)
+    missing, ragged, blank, doubtful = (feed.spread(mask, shape) for mask in marks)
     grows_by_rows = any(axis is not None for axis in feed.axes[:1])
     return Evidence(
         feed.role,
@@ -144,4 +144,5 @@ def _evidence(feed: Feed, marks: Marks, shape: tuple[int, ...]) -> Evidence:
         partly=missing.any(axis=-1).ravel(),
         ragged=ragged.any(axis=-1).ravel() & grows_by_rows,
         blank=blank.all(axis=-1).ravel(),
+        doubtful=doubtful.any(axis=-1).ravel() & grows_by_rows,
     )

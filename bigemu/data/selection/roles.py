@@ -6,7 +6,13 @@ from dataclasses import dataclass
 from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.readers.memory import complex_error
 from bigemu.data.schema import Schema
-from bigemu.data.selection.defaults import conventional, inputs_for, suggest, unnamed_if_bare
+from bigemu.data.selection.defaults import (
+    conventional,
+    inputs_for,
+    named_index,
+    suggest,
+    unnamed_if_bare,
+)
 from bigemu.data.selection.markers import NaValues
 from bigemu.data.selection.names import (
     Names,
@@ -127,10 +133,13 @@ def matching(catalog: Catalog, names: Sequence[str], role: str) -> list[Variable
 
 
 def inputs_like(catalog: Catalog, like: Schema) -> list[Variable]:
-    columns = data_variables(catalog)
-    table = len(columns) == len(like.input_names) and all(len(v.shape) == 1 for v in columns)
-    if table and not like.named and not any(v.name == "X" and v.columns is None for v in columns):
-        return columns  # a table of just as many columns as the model's unnamed inputs
+    data = data_variables(catalog)
+    in_files = [v for v in data if v.columns is not None]  # and not in the names of their folders
+    for columns in (data, in_files, in_files + named_index(catalog)):
+        table = len(columns) == len(like.input_names) and all(len(v.shape) == 1 for v in columns)
+        is_matrix = any(v.name == "X" and v.columns is None for v in data)
+        if table and not like.named and not is_matrix:
+            return columns  # a table of just as many columns as the model's unnamed inputs
     try:
         return matching(catalog, [q.name for q in like.inputs], "inputs")
     except MissingVariableError as error:

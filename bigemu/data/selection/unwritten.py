@@ -23,6 +23,7 @@ class Evidence(NamedTuple):
     partly: np.ndarray  # some cell is not stored
     ragged: np.ndarray  # some cell is at the edge of a half-written chunk
     blank: np.ndarray  # every cell holds the fill value
+    doubtful: np.ndarray  # like `ragged`, but too unsure to skip
 
 
 def watch(roles: Sequence[tuple[str, Variable]], dims: Sequence[str], mode: str) -> list[str]:
@@ -88,6 +89,7 @@ def judge(
             # Where nothing is trained, a last point at zero deserves its prediction.
             lone = "Y" not in roles and mode == "auto" and e.ragged.sum() == 1
             skip = skip | e.partly | (nothing if lone else e.ragged)
+            doubt = doubt | (e.doubtful if e.role == "Y" else nothing)
             if e.role == "Y" and blank_beside is not None:
                 doubt = doubt | _long_runs(e.blank & ~e.partly)
     if "Y" in roles and blank_beside is not None:

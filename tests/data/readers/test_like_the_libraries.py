@@ -75,7 +75,26 @@ def test_zeros_that_hdf5_stores_are_data_and_an_unfinished_end_is_not(tmp_path, 
         file.create_dataset("y", data=y, chunks=chunks)
         file.create_dataset("late", (60,), "f8", chunks=chunks)[:43] = X[:43, 1]
     np.testing.assert_array_equal(table(path), np.c_[X, y])
-    np.testing.assert_array_equal(table(path, "X", "late"), np.c_[X, X[:, 1]][:43])
+    late = table(path, "X", "late", unwritten="auto" if chunks else "skip")
+    np.testing.assert_array_equal(late, np.c_[X, X[:, 1]][:43])
+
+
+def test_real_zeros_at_the_end_of_hdf5_are_kept_and_mentioned(tmp_path):
+    x = np.linspace(0.01, 1, 100)
+    with h5py.File(path := tmp_path / "runs.h5", "w") as file:
+        file["x"], file["y"] = x, np.maximum(0, 0.9 - x)
+        file["regime"] = (x < 0.5) * 1.0
+    assert len(table(path, ["x", "regime"], "y")) == 100
+    assert bigemu.open_data(path, "x", "y").parts[0].read(0, 100).doubtful.sum() == 11
+
+
+def test_the_unwritten_end_of_unsigned_integers_is_skipped(tmp_path):
+    with netCDF4.Dataset(path := tmp_path / "u.nc", "w", format="NETCDF3_CLASSIC") as file:
+        file.createDimension("n", 10)
+        file.createVariable("a", "f8", "n")[:] = np.arange(10)
+        stored = file.createVariable("u", "i2", "n")
+        stored[:6], stored._Unsigned = 7, "true"
+    np.testing.assert_array_equal(table(path, "a", "u"), np.c_[0:6, np.full(6, 7)])
 
 
 def test_netcdf_without_fill_has_its_holes_skipped_too(tmp_path):
@@ -99,11 +118,21 @@ def test_a_zarr_fill_value_is_missing_only_where_xarray_says_so(tmp_path, zarr_f
     np.testing.assert_array_equal(table(path, "a", "rain", unwritten="keep"), expected)
 
 
-CLOCKS = {"": 0, " 12": 12, "T12": 12, "  12:30": 12.5, " 6:15:00": 6.25, "T01:02:06.0": 1.035}
+CLOCKS = {
+    "": 0,
+    " 12": 12,
+    "T12": 12,
+    "_03:00:00": 3,
+    "  12:30": 12.5,
+    " 6:15:00": 6.25,
+    "T01:02:06.0": 1.035,
+}
 ZONES = {
     "": 0,
     "Z": 0,
     " UTC": 0,
+    " (UTC)": 0,
+    " +0:0": 0,
     " -6": -6,
     " -6:00": -6,
     "+05:30": 5.5,
@@ -191,6 +220,18 @@ def test_parquet_has_the_columns_that_pandas_sees(tmp_path, kind):
         assert {*names, "thrust"} == set(pd.read_parquet(path).columns)
         found = table(source, outputs="thrust")
         assert sorted(found.tolist()) == sorted(frame[[*names, "thrust"]].to_numpy().tolist())
+
+
+def test_parquet_keys_and_indexes_serve_where_nothing_else_would(tmp_path):
+    frame = pd.DataFrame(np.random.default_rng(0).random((30, 2)), columns=["a", "b"])
+    emulator = bigemu.Emulator(kernel="gaussian", length_scale=1.0)
+    expected = emulator.fit(frame.to_numpy(), frame.a.to_numpy()).predict(frame.to_numpy())
+    frame.assign(run=1).to_parquet(tmp_path / "keyed", partition_cols=["run"])
+    frame.set_index("b").to_parquet(tmp_path / "indexed.parquet")
+    for name in ("keyed", "indexed.parquet"):
+        np.testing.assert_allclose(np.asarray(emulator.predict(tmp_path / name)), expected)
+    frame.assign(y=1).set_index(["a", "b"]).to_parquet(path := tmp_path / "all.parquet")
+    assert bigemu.open_data(path, outputs="y").schema.input_names == ("a", "b")
 
 
 def test_a_file_that_the_user_has_open_can_be_read(tmp_path):
