@@ -85,7 +85,7 @@ def add_storage(parser: Any) -> None:
     )
 
 
-def add_data(parser: argparse.ArgumentParser, *only: str) -> None:
+def add_data(parser: argparse.ArgumentParser, only: tuple[str, ...] = ()) -> None:
     """The arguments of `open_data`, or `only` some of them, and always the storage options."""
     flags: dict[str, dict[str, Any]] = {
         "inputs": {"help": "variables, coordinates or columns, as a,b,c (default: the array X)"},

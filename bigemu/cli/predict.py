@@ -31,7 +31,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     parser.add_argument(
         "--level", type=float, default=0.95, help="of the interval lower to upper (default: 0.95)"
     )
-    options.add_data(parser, "inputs", "unwritten", "na_values")
+    options.add_data(parser, only=("inputs", "unwritten", "na_values"))
     options.add_cluster(parser)
     return parser
 
