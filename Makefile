@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint benchmark-peers
+.PHONY: demo test test-lowest test-slow lint benchmark-peers
 
 demo: $(VENV)/.installed
 	$(BIN)/bigemu demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2
+
+# The oldest versions that pyproject.toml allows have wheels for the oldest Python.
+test-lowest: $(VENV)/.dev
+	$(BIN)/uv venv -q --allow-existing --python $(BIN)/python $(VENV)/lowest
+	$(BIN)/uv pip install -q --python $(VENV)/lowest --resolution lowest-direct -e ".[all]" "pytest>=8"
+	$(VENV)/lowest/bin/pytest -q tests/test_whole_path.py
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -m slow

@@ -7,7 +7,7 @@ import numpy as np
 
 from bigemu.data.schema import Quantity
 from bigemu.maths.kernels import kernel_name
-from bigemu.store.fitted import Fitted
+from bigemu.store.fitted import Fitted, note_on_levels
 from bigemu.text import count, figure, percent, printable
 
 MOST_ROWS = 12  # of a table: more show more, and take more of a notebook
@@ -63,7 +63,7 @@ def model_html(fitted: Fitted) -> str:
     width = len(header) if calibrated else -1
     return html_card(
         "bigemu emulator.",
-        describe_model(fitted),
+        " ".join(filter(None, [describe_model(fitted), note_on_levels(fitted.summary())])),
         html_table(["input", "from", "to"], input_rows(fitted)),
         html_table(header[:width], [row[:width] for row in _output_rows(fitted)]),
     )

@@ -92,7 +92,7 @@ def _doubt(model: Model, Z: np.ndarray) -> np.ndarray:
     weights = np.ones(model.mixture.width) if components is None else np.square(components).sum(1)
     # Larger tiles mean fewer calls, and more memory.
     parts = (Z[rows] for rows in tiles(len(Z), 2**18 // len(weights)))
-    variance = [model.modelled_variance(z, model.mixture.terms(z), False) @ weights for z in parts]
+    variance = [model.modelled_variance(z, model.surface.terms(z), False) @ weights for z in parts]
     doubt = np.sqrt(np.maximum(np.concatenate(variance), 0))
     return doubt / doubt.max() + 1e-9 if doubt.any() else doubt + 1
 

@@ -180,7 +180,7 @@ def _replicate(
     A, B = np.hsplit(rows.X, 2)
     swapped = [np.arange(len(free)) == i for i in np.flatnonzero(free)]
     pages = (np.where(from_B, B, A) for from_B in (False, True, *swapped))
-    N = np.array([model.mixture.mean(model.transform(X)) for X in pages])
+    N = np.array([model.surface.mean(model.transform(X)) for X in pages])
     live, k = np.flatnonzero(coding.live), len(coding.live)
     indices, variance = np.zeros((2, len(free), k)), np.zeros(k)
     for tile in tiles(len(live), _TILE_VALUES // (n * len(N))):

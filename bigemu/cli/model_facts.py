@@ -12,7 +12,7 @@ from bigemu.data.schema import Schema
 from bigemu.maths.trends import DEGREES
 from bigemu.parameters import code_needed
 from bigemu.store.codec import read_gains, read_transform
-from bigemu.store.fitted import ADVICE
+from bigemu.store.fitted import ADVICE, note_on_levels
 from bigemu.store.records import Record
 from bigemu.text import count, figure, listed, percent, size, table
 
@@ -94,7 +94,8 @@ def held_out(facts: Mapping[str, Any]) -> list[str]:
     # The coverage that a fit measures is that of the calibrated variance.
     shown = len(header) if facts["variance"] == "calibrated" else len(header) - 1
     lines = [title, *table(header[:shown], [row[:shown] for row in cells])]
-    return [*lines, ADVICE[facts["limit"]]] if facts["limit"] else lines
+    notes = note_on_levels(facts), ADVICE.get(facts["limit"])
+    return [*lines, *filter(None, notes)]
 
 
 def ranges(facts: Mapping[str, Any]) -> list[str]:

@@ -106,9 +106,12 @@ def calibrate(
     shared: bool,
     scale: ErrorScale | None = None,
     bends: bool = False,
-    warped: bool = False,
+    tuned: int | None = None,
 ) -> tuple[Calibration, Scores]:
-    """`shared` says that these same rows gave `levels`, so each must be taken out of its own."""
+    """`shared` says that these same rows gave `levels`, so each must be taken out of its own.
+
+    `tuned` counts the kernel's parameters that these rows chose, if not one for each input.
+    """
     rows, errors, weights = unseen.rows, unseen.errors, unseen.rows.weights
     own = np.column_stack([np.square(errors), np.ones(len(rows))]) * weights[:, None]
     own *= levels.weights.sum() / weights.sum() if shared else 0.0
@@ -133,12 +136,12 @@ def calibrate(
 
     # Rows that were only left out one at a time also chose the length scales and the mix, which
     # flatters them. This is Akaike's final prediction error for that many parameters.
-    parameters = (2 if warped else 1) * rows.X.shape[1] + len(F)
-    tuned = min(parameters, len(rows) / 3) if unseen.joint else 0
-    optimism = (len(rows) + tuned) / (len(rows) - tuned)
+    parameters = (rows.X.shape[1] if tuned is None else tuned) + len(F)
+    chosen = min(parameters, len(rows) / 3) if unseen.joint else 0
+    optimism = (len(rows) + chosen) / (len(rows) - chosen)
 
-    def fitted(chosen: np.ndarray) -> Calibration:
-        pooled, w = ratios[chosen], weights[chosen]
+    def fitted(used: np.ndarray) -> Calibration:
+        pooled, w = ratios[used], weights[used]
         if coding.components is not None:
             pooled, w = pooled.reshape(-1, 1), np.repeat(w, ratios.shape[1])
         share = cal.noise_share(F, mix, noise)
@@ -156,6 +159,7 @@ def calibrate(
         coverage = np.full(len(coding.shift), coverage.mean())
     spread = weights @ np.square(rows.N - np.average(rows.N, axis=0, weights=weights))
     skill = np.sqrt(weights @ np.square(errors) / np.where(spread > 1e-20, spread, np.inf))
+    skill *= np.sqrt(optimism) if tuned else 1
     scores = Scores(len(rows), _rmse(unseen, coding), coding.fill(coverage), skill)
     return fitted(np.ones(len(rows), bool)), scores
 

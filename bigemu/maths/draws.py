@@ -103,7 +103,7 @@ def _posterior(model: Model, Z: np.ndarray, n_samples: int, seed: int) -> np.nda
             rngs = [np.random.default_rng([seed, s, m.number]) for s in range(n_samples)]
             deviations = _deviations(m.network, Z[m.rows], rngs, floor)
             total[:, m.rows, m.columns] += np.sqrt(m.of_variance) * deviations
-    terms = model.mixture.terms(Z)
+    terms = model.surface.terms(Z)
     return terms.mean + total * _rescaling(model, Z, terms)
 
 
@@ -149,7 +149,7 @@ def covariance(model: Model, X: np.ndarray, noise: bool) -> tuple[np.ndarray, np
         root, rows = np.sqrt(m.of_variance).T, everywhere[m.rows]
         where = np.ix_(np.arange(len(total))[m.columns], rows, rows)
         total[where] += part * root[:, :, None] * root[:, None, :]
-    terms = model.mixture.terms(Z)
+    terms = model.surface.terms(Z)
     factor = _rescaling(model, Z, terms)
     total = total.transpose(1, 2, 0) * factor[:, None] * factor
     total = (total + total.transpose(1, 0, 2)) / 2
@@ -183,7 +183,8 @@ def _rescaling(model: Model, Z: np.ndarray, terms: Terms) -> np.ndarray:
     """What turns the posterior's std into the reported one, without noise."""
     if model.variance == "posterior":
         return np.ones_like(terms.mean)
-    own = terms.cluster + terms.posterior
+    drawn = terms if model.surface is model.mixture else model.mixture.terms(Z)
+    own = drawn.cluster + drawn.posterior
     for m in model.mixture.members(Z):
         if m.network.has_cluster_term:
             floor = _FLOOR * m.network.signal * m.network.basis.peak

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -9,12 +10,17 @@ from scipy.special import ndtri, stdtrit
 from bigemu.maths.basis import CACHE_CELLS, tiles
 from bigemu.maths.calibration import Calibration
 from bigemu.maths.coding import Coding, undo_log
+from bigemu.maths.kernels import has_own_distance
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.network import Terms
 from bigemu.maths.region import Region
+from bigemu.maths.sweeps import Interpolated, Sweep, between_levels
 from bigemu.maths.transforms import InputTransform
+from bigemu.maths.trends import UserFunctions
 
 _BATCH_CELLS = 2**21  # larger batches spread the cost of a call, and hold more in memory
+_LARGE_WEIGHT = 1e4  # beyond it, rounding shows in the fourth digit of a difference over 1e-8
+_LATTICE = 2.0**-15  # of an input's range: finer is more exact, and more often splits a difference
 
 
 @dataclass(frozen=True)
@@ -26,9 +32,16 @@ class Model:
     calibration: Calibration
     variance: str  # "calibrated", "cluster" or "posterior"
     dof: int | None  # of the posterior's Student-t; None when σ² was given
+    sweeps: tuple[Sweep, ...] = ()
+
+    @cached_property
+    def surface(self) -> Mixture | Interpolated:
+        """What predicts the modelled outputs."""
+        return between_levels(self.mixture, self.sweeps)
 
     def mean(self, X: np.ndarray) -> tuple[np.ndarray]:
-        return self._rowwise(X, lambda Z: (self.coding.decode(self.mixture.mean(Z)),))
+        mean = self._steady_mean if len(X) == 1 and self._is_jittery else self.surface.mean
+        return self._rowwise(X, lambda Z: (self.coding.decode(mean(Z)),))
 
     def mean_and_std(self, X: np.ndarray, noise: bool = True) -> tuple[np.ndarray, ...]:
         return self._rowwise(X, lambda Z: self._with_std(*self._logged(Z, noise)))
@@ -63,9 +76,9 @@ class Model:
         coding = self.coding
 
         def differentiate(Z: np.ndarray) -> tuple[np.ndarray]:
-            slopes = coding.change(self.mixture.gradient(Z).transpose(0, 2, 1)).transpose(0, 2, 1)
+            slopes = coding.change(self.surface.gradient(Z).transpose(0, 2, 1)).transpose(0, 2, 1)
             if coding.log_outputs.any():
-                mean = coding.decode(self.mixture.mean(Z))
+                mean = coding.decode(self.surface.mean(Z))
                 slopes = slopes * np.where(coding.log_outputs, mean, 1)[:, :, None]
             return (self.transform.pull_back(self.transform.inverse(Z), slopes),)
 
@@ -97,13 +110,35 @@ class Model:
             # Held-out rows say nothing of what lies beyond them, so there the prior takes over.
             outside = self.region.outside(Z[rows], squared)[:, None]
             variance[rows] += outside**2 * np.maximum(latent[rows], 1)
+        for sweep in self.sweeps:
+            variance += sweep.variance(Z)
         return variance
+
+    def _steady_mean(self, Z: np.ndarray) -> np.ndarray:
+        """For an optimiser's finite differences, which the rounding of large weights would drown.
+
+        Close points share the value at the nearest node of a fine lattice, rounding and all. Each
+        adds the change from there, by the midpoint rule.
+        """
+        step = _LATTICE * (self.region.high - self.region.low)
+        node = np.where(step > 0, np.round(Z / np.where(step > 0, step, 1)) * step, Z)
+        change = np.vecdot(self.surface.gradient((node + Z) / 2), (Z - node)[:, None])
+        return self.surface.mean(node) + change
+
+    @cached_property
+    def _is_jittery(self) -> bool:
+        networks, patches = self.mixture.networks, self.mixture.patches
+        basis = networks[0].basis
+        if has_own_distance(basis.kernel) or isinstance(basis.trend.functions, UserFunctions):
+            return False  # their gradients are unknown, or differences themselves
+        networks += () if patches is None else patches.networks
+        return any(np.abs(network.weights).max() > _LARGE_WEIGHT for network in networks)
 
     def _cell_tiles(self, Z: np.ndarray) -> list[slice]:
         return list(tiles(len(Z), 2 * CACHE_CELLS // len(self.region.cells)))
 
     def _logged(self, Z: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
-        terms = self.mixture.terms(Z)
+        terms = self.surface.terms(Z)
         variance = self.modelled_variance(Z, terms, noise)
         return self.coding.logged(terms.mean), self.coding.variance(variance)
 

@@ -1,4 +1,4 @@
-"""The region that the training rows reach: a box, and in it a ball around each of many cells."""
+"""The region that the training rows reach: a box, balls around many cells, and any constraints."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,6 +7,7 @@ import numpy as np
 
 from bigemu.maths.basis import Distances, Metric
 from bigemu.maths.clusters import cluster_means, lloyd, nearest
+from bigemu.maths.constraints import Constraints
 
 _ROWS_PER_CELL = 24  # fewer follow the rows' outline closer, and make each cell's level noisier
 _MOST_CELLS = 1024  # more resolve finer, and every std costs a distance to each
@@ -22,6 +23,7 @@ class Region:
     low: np.ndarray  # (p,) of all training rows
     high: np.ndarray
     n_rows: int
+    constraints: Constraints | None = None
 
     @staticmethod
     def create(
@@ -45,7 +47,10 @@ class Region:
         radii = self.radii.copy()
         np.maximum.at(radii, labels, squared)
         low, high = np.minimum(self.low, low), np.maximum(self.high, high)
-        return replace(self, radii=radii, low=low, high=high, n_rows=self.n_rows + n_rows)
+        grown = replace(self, radii=radii, low=low, high=high, n_rows=self.n_rows + n_rows)
+        if self.constraints is None:
+            return grown
+        return replace(grown, constraints=self.constraints.grown(X))
 
     @cached_property
     def _distances(self) -> Distances:
@@ -68,4 +73,7 @@ class Region:
         middle, half, ramp = self._box
         beyond_box = ((np.abs(X - middle) - half) / ramp).max(axis=1)
         beyond_balls = np.sqrt((squared / self.radii).min(axis=1)) - _BALL_MARGIN
-        return np.minimum(np.maximum(np.maximum(beyond_box, beyond_balls), 0), 1)
+        beyond = np.maximum(beyond_box, beyond_balls)
+        if self.constraints is not None:
+            beyond = np.maximum(beyond, self.constraints.beyond(X))
+        return np.minimum(np.maximum(beyond, 0), 1)

@@ -12,6 +12,7 @@ from bigemu.maths.coding import spread_of
 from bigemu.maths.kernels import has_own_distance, is_covariance, kernel_name, stand_in
 from bigemu.maths.likelihood import Mapper, Sample
 from bigemu.maths.settings import Settings
+from bigemu.maths.sweep_checks import finest_metric
 from bigemu.maths.trends import Trend
 from bigemu.maths.tuning import Freedom, Shape, tune_exact, tune_low_rank
 
@@ -81,9 +82,9 @@ def starting_shapes(
     """For each candidate kernel, an exact GP's length scales on the first rows."""
     block = _first_rows(sample, EXACT_ROWS)
     metric = _first_metric(block.X, trend, settings)
-    shapes = [
-        Shape(stand_in(k), metric, unit_signal=knows_signal(settings)) for k in settings.kernels
-    ]
+    start = Shape(settings.kernels[0], metric, finest=finest_metric(sample.X))
+    start = replace(start, unit_signal=knows_signal(settings))
+    shapes = [replace(start, kernel=stand_in(kernel)) for kernel in settings.kernels]
     if nugget is not None:
         shapes = [replace(shape, nugget=nugget) for shape in shapes]
     if not block.N.shape[1] or len(block) < 3 or (len(shapes) == 1 and is_fixed(settings)):

@@ -29,6 +29,7 @@ class Shape:
     nugget: float = 0.05
     cost: float = np.inf
     unit_signal: bool = False  # σ² is known, and the outputs have been divided by σ
+    finest: np.ndarray | None = None  # (p,) the most that a diagonal metric's entries may become
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,12 @@ class Freedom:
     def size(self, p: int) -> int:
         return {None: 0, "scale": 1, "diagonal": p, "full": p + p * p}[self.form]
 
-    def bounds(self, p: int) -> list[tuple[float, float]]:
-        return [_LOG_STRETCHES if i < p else (-30.0, 30.0) for i in range(self.size(p))]
+    def bounds(self, shape: Shape) -> list[tuple[float, float]]:
+        p, (least, most) = len(shape.metric.origin), _LOG_STRETCHES
+        room = np.full(p, most)
+        if shape.finest is not None and self.form == "diagonal":
+            room = np.clip(np.log(shape.finest / shape.metric.matrix), 0, most)
+        return [(least, room[i]) if i < p else (-30.0, 30.0) for i in range(self.size(p))]
 
     def matrix(self, theta: np.ndarray, p: int) -> np.ndarray:
         """The change M, which takes coordinates z to z M."""
@@ -102,7 +107,7 @@ def tune_exact(
         return cost + held @ theta / 2, np.concatenate([[by_nugget], by_theta + held])
 
     log_nugget = float(np.clip(np.log(shape.nugget + 1e-300), *_LOG_NUGGETS))
-    bounds = [(log_nugget, log_nugget) if fix_nugget else _LOG_NUGGETS, *freedom.bounds(p)]
+    bounds = [(log_nugget, log_nugget) if fix_nugget else _LOG_NUGGETS, *freedom.bounds(shape)]
     x, cost = _descend(objective, np.r_[log_nugget, np.zeros(freedom.size(p))], bounds, steps)
     metric = freedom.apply(x[1:], shape.metric)
     return replace(shape, metric=metric, nugget=float(np.exp(x[0])), cost=cost)
@@ -128,7 +133,7 @@ def _tune_warped(shape: Shape, block: Sample, freedom: Freedom, steps: int) -> S
 
     warp = np.zeros(p) if metric.warp is None else metric.warp * np.ptp(block.X, axis=0)
     start = np.r_[np.clip(np.log(shape.nugget + 1e-300), *_LOG_NUGGETS), np.zeros(p), warp]
-    bounds = [_LOG_NUGGETS, *freedom.bounds(p), *[(-_MOST_WARP, _MOST_WARP)] * p]
+    bounds = [_LOG_NUGGETS, *freedom.bounds(shape), *[(-_MOST_WARP, _MOST_WARP)] * p]
     x, cost = _descend(objective, start, bounds, steps)
     return replace(shape, metric=metric_at(x), nugget=float(np.exp(x[0])), cost=cost)
 
@@ -169,7 +174,7 @@ def tune_low_rank(
         by_moves = reach * (by_centers @ M.T).ravel() if move else []
         return cost + held @ theta / 2, np.concatenate([by_theta, by_moves])
 
-    bounds = freedom.bounds(p)
+    bounds = freedom.bounds(shape)
     if move:
         bounds += [(-np.inf, np.inf)] * (r * p)
     x, cost = _descend(objective, np.zeros(len(bounds)), bounds, steps)

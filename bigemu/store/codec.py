@@ -14,6 +14,7 @@ from bigemu.maths.assessment import Scores
 from bigemu.maths.basis import Basis, Metric
 from bigemu.maths.calibration import Calibration, Levels
 from bigemu.maths.coding import Coding
+from bigemu.maths.constraints import Constraints
 from bigemu.maths.gains import Gain
 from bigemu.maths.kernels import KERNELS, BuiltIn, Kernel
 from bigemu.maths.mixture import Mixture
@@ -28,6 +29,7 @@ from bigemu.maths.region import Region
 from bigemu.maths.reservoir import HashedRows, Reservoir
 from bigemu.maths.router import Router
 from bigemu.maths.sums import Factor
+from bigemu.maths.sweeps import Sweep
 from bigemu.maths.tally import Tally
 from bigemu.maths.transforms import InputTransform
 from bigemu.maths.trends import FittedFunctions, Trend, TrendFunctions, UserFunctions
@@ -54,7 +56,7 @@ def encode(fitted: Fitted, arguments: Mapping[str, Any], with_memory: bool = Tru
     for path, gains in (("fit/gains", fitted.gains), ("fit/trial", fitted.trial)):
         out.values[path] = [[gain.part, gain.error, gain.median_error] for gain in gains]
     if fitted.placed is not None:
-        out.put("placed", fitted.placed)
+        _put_region(out, "placed", fitted.placed)
     if with_memory:
         _put_memory(out, fitted.memory())
     out.arrays.update(ledger_arrays(fitted.ledger))
@@ -81,7 +83,7 @@ def decode(
     moments = {side: source.get(Moments, f"tally/{side}") for side in ("inputs", "outputs")}
     placed = None
     if "placed/n_rows" in source.values:
-        placed = source.get(Region, "placed", metric=model.region.metric)
+        placed = _get_region(source, "placed")
     fitted = source.get(
         Fitted,
         "fit",
@@ -138,7 +140,8 @@ def _put_model(out: KeyWriter, model: Model) -> None:
     out.put("model", model)
     _put_transform(out, model.transform)
     out.put("coding", model.coding)
-    out.put("region", model.region)
+    _put_region(out, "region", model.region)
+    out.put_all("sweeps", model.sweeps)
     out.put("region/metric", model.region.metric)
     out.put("calibration", model.calibration)
     out.put("levels", model.calibration.levels)
@@ -172,9 +175,24 @@ def _get_model(source: KeyReader, kernel: Kernel | None, own: UserFunctions | No
         transform=_get_transform(source),
         coding=source.get(Coding, "coding"),
         mixture=Mixture(networks, tuple(source.get_list("global/columns")), patches),
-        region=source.get(Region, "region", metric=source.get(Metric, "region/metric")),
+        region=_get_region(source, "region"),
+        sweeps=tuple(Sweep(**fields) for fields in source.get_all(Sweep, "sweeps")),
         calibration=source.get(Calibration, "calibration", levels=levels, scale=scale),
     )
+
+
+def _put_region(out: KeyWriter, path: str, region: Region) -> None:
+    out.put(path, region)
+    if region.constraints is not None:
+        out.put(f"{path}/constraints", region.constraints)
+
+
+def _get_region(source: KeyReader, path: str) -> Region:
+    constraints, own = None, f"{path}/constraints"
+    if f"{own}/degree" in source.values:
+        constraints = source.get(Constraints, own, transform=_get_transform(source))
+    metric = source.get(Metric, "region/metric")
+    return source.get(Region, path, metric=metric, constraints=constraints)
 
 
 def _put_transform(out: KeyWriter, transform: InputTransform) -> None:

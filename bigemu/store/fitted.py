@@ -1,6 +1,6 @@
 """Everything that a fit leaves: what predicts, and what lets it learn more."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +16,7 @@ from bigemu.maths.sums import Factor
 from bigemu.maths.tally import Tally
 from bigemu.maths.trends import FittedFunctions
 from bigemu.store.ledger import Ledger
+from bigemu.text import figure, listed
 
 ADVICE = {  # for each `Fitted.limit`
     "noise": "Noise limits the error, or a missing input. More rows or effort would gain little.",
@@ -91,12 +92,39 @@ class Fitted:
             "n_held_out": self.scores.count,
             "normalised_error": _number(np.sqrt(np.square(self.normalised_error[live]).mean())),
             "coverage_95": _number(self.scores.coverage[live].mean()),
+            **self._between_levels(),
             "change": change.kind,
             "sources": _shortened(self.ledger.paths),
             **({"n_new_rows": change.n_new_rows} if change.n_new_rows else {}),
             **({"new": _shortened(change.batches)} if change.batches else {}),
             **({"reasons": list(change.reasons)} if change.reasons else {}),
         }
+
+    def _between_levels(self) -> dict[str, Any]:
+        model, names = self.model, self.schema.input_names
+        if not model.sweeps:
+            return {}
+        inputs = {names[model.transform.sources[s.coordinate]]: s for s in model.sweeps}
+        squares = np.square(self.scores.skill) + sum(sweep.mean_doubt for sweep in model.sweeps)
+        return {
+            "swept_inputs": list(inputs),
+            "interpolated_inputs": [name for name, sweep in inputs.items() if sweep.interpolated],
+            "error_between_levels": _number(np.sqrt(squares @ model.coding.importance)),
+        }
+
+
+def note_on_levels(summary: Mapping[str, Any]) -> str | None:
+    """What the held-out figures leave out, where inputs were swept."""
+    if "swept_inputs" not in summary:
+        return None
+    swept, error = listed(summary["swept_inputs"], 8), figure(summary["error_between_levels"], 2)
+    note = (
+        f"These figures are for rows on the levels of {swept}. Between the levels the std is "
+        f"wider, to allow for a normalised error of about {error}."
+    )
+    if names := summary["interpolated_inputs"]:
+        note += f" Predictions there interpolate along {listed(names, 8)}, which is slower."
+    return note
 
 
 def _shortened(items: Sequence[str]) -> list[str]:

@@ -14,6 +14,7 @@ from bigemu.maths.assessment import Scores
 from bigemu.maths.basis import Metric
 from bigemu.maths.calibration import Calibration, Levels
 from bigemu.maths.coding import Coding
+from bigemu.maths.constraints import Constraints
 from bigemu.maths.model import Model
 from bigemu.maths.moments import Moments
 from bigemu.maths.network import Network
@@ -22,6 +23,7 @@ from bigemu.maths.region import Region
 from bigemu.maths.reservoir import HashedRows, Reservoir
 from bigemu.maths.router import Router
 from bigemu.maths.sums import Factor
+from bigemu.maths.sweeps import Sweep
 from bigemu.maths.tally import Tally
 from bigemu.maths.trends import Trend
 from bigemu.store.fitted import Change, Fitted
@@ -48,6 +50,13 @@ ATTRIBUTES: dict[type, dict[str, str]] = {
         "scale": "scale",
         "components": "components",
         "truncation": "truncation",
+    },
+    Constraints: {
+        "origin": "origin",
+        "spread": "spread",
+        "degree": "degree",
+        "coefficients": "coefficients",
+        "reach": "reach",
     },
     Factor: {
         "triangle": "triangle",
@@ -84,6 +93,13 @@ ATTRIBUTES: dict[type, dict[str, str]] = {
     Reservoir: {"limit": "limit", "by_side": "by_split_key"},
     Router: {"anchors": "anchors", "floor": "floor", "reach": "reach"},
     Scores: {"count": "count", "rmse": "rmse", "coverage": "coverage", "skill": "skill"},
+    Sweep: {
+        "coordinate": "coordinate",
+        "levels": "levels",
+        "curving": "curving",
+        "doubt": "doubt",
+        "interpolated": "interpolated",
+    },
     Tally: {
         "written": "written",
         "unwritten": "unwritten",

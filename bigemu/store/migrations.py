@@ -19,9 +19,14 @@ def _from_1(record: Record) -> Record:
     return replace(record, attrs={**record.attrs, "values": {**record.attrs["values"], **added}})
 
 
+def _from_2(record: Record) -> Record:
+    """Format 3 added sweeps and constraints, which a model may lack."""
+    return record
+
+
 # From each earlier format to the next. Arrays are read on demand, so a step should overlay those
 # that it changes, as with a ChainMap, and leave the rest unread.
-STEPS: dict[int, Callable[[Record], Record]] = {1: _from_1}
+STEPS: dict[int, Callable[[Record], Record]] = {1: _from_1, 2: _from_2}
 
 
 def migrated(record: Record) -> Record:

@@ -15,7 +15,7 @@ from zarr.codecs import Crc32cCodec
 from bigemu.data.locations import Location
 from bigemu.store import files
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 METADATA = "zarr.json"
 CHUNK_BYTES = 16 * 2**20
 _CHUNKS_AT_ONCE = 2  # more hide an object store's latency, and each is copied to be written

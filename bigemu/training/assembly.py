@@ -1,5 +1,6 @@
 """From networks that have not seen the held-out rows to a calibrated model."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -11,14 +12,18 @@ from bigemu.maths.assessment import Scores, Unseen
 from bigemu.maths.basis import Metric
 from bigemu.maths.calibration import Calibration
 from bigemu.maths.coding import Coding
+from bigemu.maths.constraints import Constraints
+from bigemu.maths.likelihood import Sample
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.model import Model
 from bigemu.maths.neural.error_scale import ErrorScale
 from bigemu.maths.region import Region
 from bigemu.maths.reservoir import HashedRows
-from bigemu.maths.selection import cluster_metric
+from bigemu.maths.selection import cluster_metric, knows_signal
 from bigemu.maths.settings import Settings
 from bigemu.maths.solve import Prior
+from bigemu.maths.sweep_checks import check_sweeps
+from bigemu.maths.sweeps import Sweep
 from bigemu.maths.tally import Tally
 from bigemu.runtime.threads import map_on_threads
 
@@ -42,6 +47,13 @@ def prior_of(settings: Settings, coding: Coding) -> Prior:
     return Prior(settings.prior, settings.nugget, signal)
 
 
+def for_tuning(rows: HashedRows, coding: Coding, settings: Settings) -> Sample:
+    signal = prior_of(settings, coding).signal
+    if signal is None or not knows_signal(settings):
+        return rows.distinct
+    return replace(rows.distinct, N=rows.N / np.sqrt(signal))
+
+
 def patch_prior(settings: Settings) -> Prior:
     """Patches choose their own σ²; a nugget that the user gave holds for them too."""
     return Prior(settings.prior, settings.nugget)
@@ -53,7 +65,8 @@ def make_region(mixture: Mixture, X: np.ndarray, tally: Tally, settings: Setting
     finest = np.max([network.basis.metric.matrix for network in mixture.networks], axis=0)
     metric = cluster_metric(Metric(basis.metric.origin, finest), basis.trend, settings)
     low, high = settings.scales.transform.bounds(tally.inputs.low, tally.inputs.high)
-    return Region.create(metric, X, low, high, tally.used)
+    region = Region.create(metric, X, low, high, tally.used)
+    return replace(region, constraints=Constraints.find(settings.scales.transform, X))
 
 
 def calibrate_streamed(
@@ -114,6 +127,26 @@ def assemble(
     )
     _require_finite(model)
     return model
+
+
+def with_sweeps(
+    model: Model,
+    rows: HashedRows,
+    scores: Scores,
+    settings: Settings,
+    earlier: Sequence[Sweep] = (),
+) -> Model:
+    """`rows` are a fair sample. With a given length scale or variance, the mean stays the GP's."""
+    missed = np.square(np.nan_to_num(scores.skill))
+    found = check_sweeps(
+        model.mixture,
+        rows,
+        importance=model.coding.importance,
+        missed=missed,
+        earlier=earlier,
+        may_interpolate=settings.length_scale is None and settings.variance == "calibrated",
+    )
+    return replace(model, sweeps=found)
 
 
 def _require_finite(model: Model) -> None:

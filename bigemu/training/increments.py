@@ -173,10 +173,15 @@ def _extend_sums(
         earlier=model.calibration,
         has_seen_held=unseen is None,
     )
+    assembled = assembly.assemble(
+        mixture, region, calibration, model.coding, n_rows=tally.used, settings=settings
+    )
+    old = memory.held.kept
+    fair = old + new.sample.kept[: len(old) * new.tally.used // fitted.tally.used + 1]
     grown = replace(
         fitted,
-        model=assembly.assemble(
-            mixture, region, calibration, model.coding, n_rows=tally.used, settings=settings
+        model=assembly.with_sweeps(
+            assembled, fair[np.argsort(fair.ids)], scores, settings, model.sweeps
         ),
         tally=tally,
         scores=scores,

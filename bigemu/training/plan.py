@@ -23,6 +23,11 @@ SAMPLE_ROWS_WITHOUT_PATCHES = 2**16
 SAMPLE_BYTES = 64 * 2**20
 HELD_ROWS = 20_000  # more would firm up the far quantiles, and all are stored in the model
 
+# With this many length scales, and fewer rows than this for each, leave-one-out flatters the rows
+# that tuned them. Wider limits correct slighter flattery, and triple the time of more small fits.
+_MANY_INPUTS, _ROWS_PER_SCALE = 6, 15
+_FOLDS = 5  # more tune on more of the rows, and so overstate the error less
+
 _ROWS_FOR_COMPONENTS = 4096  # fewer would let a sample miss the rarer shapes of a field
 _DEFAULT_BUDGET = 256e6  # the max_model_size that the sample's sizes above are for
 _HASH_COLUMNS = 4  # a sampled row's weight, two hashes and count
@@ -246,6 +251,13 @@ class Plan:
     @property
     def tunes(self) -> bool:
         return self.settings.length_scale is None or len(self.settings.kernels) > 1
+
+    @property
+    def tuning_folds(self) -> int:
+        """The times that an exact GP is tuned again, each without the rows that it is judged on."""
+        p = self.coordinates
+        flatters = p >= _MANY_INPUTS and self.rows < _ROWS_PER_SCALE * p
+        return _FOLDS if self.exact and self.settings.length_scale is None and flatters else 0
 
     @property
     def places_centers(self) -> bool:

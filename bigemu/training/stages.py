@@ -7,18 +7,15 @@ import numpy as np
 
 from bigemu.data.dataset import Dataset
 from bigemu.errors import InputError, warn
-from bigemu.maths import assessment, exact
 from bigemu.maths.basis import Basis, Metric
 from bigemu.maths.coding import Coding
 from bigemu.maths.gains import Gain
 from bigemu.maths.likelihood import Sample
 from bigemu.maths.mixture import Mixture
-from bigemu.maths.network import Network, Terms
 from bigemu.maths.neural.learned import LearnedTrend
 from bigemu.maths.reservoir import EVERYTHING, HashedRows, Reservoir, choose_holdout
 from bigemu.maths.selection import (
     BasisOutline,
-    knows_signal,
     make_trend,
     outline_beside_trend,
     select_layout,
@@ -29,6 +26,7 @@ from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import map_on_threads, one_blas_thread
 from bigemu.store.fitted import ADVICE, Fitted, Memory
 from bigemu.training import assembly
+from bigemu.training.exact_fit import train_exact
 from bigemu.training.learning import Learning, learn_error_scale, learn_trend
 from bigemu.training.limits import limit_of_kernels
 from bigemu.training.notices import check_trend, report_skill
@@ -56,7 +54,7 @@ def train(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
     plan.check_rows()
     check_trend(make_trend(survey.sample.kept.X, settings)(survey.sample.kept.X[:4096]))
     if plan.exact and survey.sample.complete:
-        fitted = _train_exact(stream, survey, settings)
+        fitted = train_exact(stream, survey, plan)
     else:
         fitted = _train_streamed(stream, survey, plan)
     if not fitted.has_learned_trend:
@@ -65,50 +63,6 @@ def train(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
         progress.say(ADVICE[fitted.limit])
     report_skill(fitted)
     return fitted
-
-
-def _train_exact(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
-    kept, coding, tally = survey.sample.kept, stream.cleaner.coding, survey.tally
-    trend, prior = make_trend(kept.X, settings), assembly.prior_of(settings, coding)
-    tuned_on = _for_tuning(kept, coding, settings)
-    importance = None if coding.components is None else coding.importance
-    shares = stream.runner.stage(
-        "tune", lambda: exact.select_shares(tuned_on, trend, settings, importance, map_on_threads)
-    )
-    counted = kept.without_copies() if settings.nugget is None else kept
-    rows, split_keys = counted.repeated, np.repeat(counted.split_keys, counted.counts)
-
-    def solve(share: exact.OutputGroup) -> tuple[Network, Terms]:
-        own = prior if prior.signal is None else replace(prior, signal=prior.signal[share.columns])
-        basis = replace(share.layout, centers=rows.X).basis(settings, trend)
-        return exact.solve_exact(basis, replace(rows, N=rows.N[:, share.columns]), split_keys, own)
-
-    networks, left_out = zip(*stream.runner.map("solve", solve, shares), strict=True)
-    mixture = Mixture(networks, tuple(share.columns for share in shares))
-    terms = Terms(*mixture.gather(list(map(np.array, left_out))))
-    if not networks[0].has_cluster_term:  # so between the rows it has no such variance to report
-        terms = terms._replace(posterior=np.zeros_like(terms.posterior))
-    unseen = assessment.Unseen(rows, terms, split_keys, joint=True)
-    region = assembly.make_region(mixture, kept.X, tally, settings)
-    levels = assessment.measure_levels(region, unseen, tally.used)
-    noise = unseen.terms.noise[0]
-    warped = any(network.basis.metric.warp is not None for network in networks)
-    calibration, scores = assessment.calibrate(
-        unseen, region, levels, noise, coding, shared=True, warped=warped
-    )
-    model = assembly.assemble(
-        mixture, region, calibration, coding, n_rows=tally.used, settings=settings
-    )
-    return Fitted(
-        stream.data.schema,
-        model,
-        tally,
-        scores,
-        precision="exact",
-        seed=settings.seed,
-        exact=True,
-        stored_memory=Memory((), survey.sample),
-    )
 
 
 def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
@@ -121,7 +75,8 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
     learning = learn_trend(stream, sample, held_groups, plan) if plan.learns else Learning()
     learned = learning.trend
     plan = replace(plan, learned=learned is not None)
-    basis = _select_basis(stream, survey, _for_tuning(sample, coding, settings), learned, plan)
+    tuned_on = assembly.for_tuning(sample, coding, settings)
+    basis = _select_basis(stream, survey, tuned_on, learned, plan)
     plan = replace(
         plan,
         found_centers=len(basis.centers),
@@ -156,7 +111,7 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
     )
     return Fitted(
         stream.data.schema,
-        model,
+        assembly.with_sweeps(model, survey.sample.kept, scores, settings),
         tally,
         scores,
         precision,
@@ -184,13 +139,6 @@ def _gains(learning: Learning, mixture: Mixture, held: Sample, coding: Coding) -
         Gain.of(part, held.N - mean, held.weights, coding.importance)
         for part, mean in means.items()
     ]
-
-
-def _for_tuning(rows: HashedRows, coding: Coding, settings: Settings) -> Sample:
-    signal = assembly.prior_of(settings, coding).signal
-    if signal is None or not knows_signal(settings):
-        return rows.distinct
-    return replace(rows.distinct, N=rows.N / np.sqrt(signal))
 
 
 def _warn_of_few_groups(held: Reservoir, sample: HashedRows) -> None:

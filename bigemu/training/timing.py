@@ -150,7 +150,10 @@ class _Timing:
             steps = starting_steps(kernels)
             if plan.exact and plan.modelled > 1:  # each output tries length scales of its own
                 steps += 2 * EXACT_STEPS * min(plan.modelled, 64)
-            seconds += steps * self.speed.step * (min(plan.rows, EXACT_ROWS) / probe.SIZE) ** 2.2
+            folds = plan.tuning_folds
+            sizes = [plan.rows] + [plan.rows - plan.rows // folds for _ in range(folds)]
+            cubes = sum((min(n, EXACT_ROWS) / probe.SIZE) ** 2.2 for n in sizes)
+            seconds += steps * self.speed.step * cubes
         if plan.tunes and not plan.exact:
             r = plan.centers
             rows, moves = moving_work(r, plan.sample_rows)

@@ -85,7 +85,7 @@ def usual_error(fitted: Fitted) -> np.ndarray:
 
 
 def score(model: Model, usual: np.ndarray, rows: HashedRows) -> RowErrors:
-    terms, coding = model.mixture.terms(rows.X), model.coding
+    terms, coding = model.surface.terms(rows.X), model.coding
     errors = rows.N - terms.mean
     squared = pooled(np.square(errors), coding)
     variance = pooled(model.modelled_variance(rows.X, terms, True), coding)
@@ -186,7 +186,7 @@ def _rescaled_inputs(
     if not suspect.any():
         return None
     Z = model.transform(X / np.where(suspect, factors, 1))
-    undone = pooled(np.square(rows.N[:1024] - model.mixture.mean(Z)), model.coding).mean()
+    undone = pooled(np.square(rows.N[:1024] - model.surface.mean(Z)), model.coding).mean()
     # Undone, the rows must fit about as well as usual, and with at most half the error. Looser
     # limits would blame the units for more batches that are only different.
     if undone > 0.1 + 2 * np.square(usual).mean() or 4 * undone > scored.squared.mean():

@@ -21,11 +21,20 @@ KINDS = {
     "learned": {"trend": "learned", "refine": True, "log": ["b"]},
     "warped": {"n_components": 2},
     "zoned": {"trend": "learned", "refine": False, "effort": 2},
+    "swept": {"kernel": "gaussian"},
+    "constrained": {"kernel": "matern52"},
 }
-SINCE = {"learned": 2, "warped": 2, "zoned": 2}  # the first format of each later kind
+# The first format of each later kind.
+SINCE = {"learned": 2, "warped": 2, "zoned": 2, "swept": 3, "constrained": 3}
 
 
-def write_source(runs):
+def write_source(runs, kind=None):
+    if kind == "swept":
+        a = np.resize([1, 1.03, 1.06, 1.1, 1.4, 1.7, 2], len(runs))
+        u = (np.tanh(30 * (a - 1.05)) + np.cos(5 * runs.b)).round(6)
+        runs = runs.assign(a=a, u=u, v=u, w=u)
+    if kind == "constrained":
+        runs = runs.assign(b=3 - runs.a)
     fsspec.filesystem("memory").pipe(SOURCE, runs.to_csv(index=False).encode())
 
 
@@ -46,8 +55,9 @@ def main():
         runs.round(4).to_csv(f"{folder}/runs.csv", index=False)
         runs = pd.read_csv(f"{folder}/runs.csv")
         for kind, arguments in KINDS.items():
-            write_source(runs[: 40 if "n_components" in arguments else 150])
+            write_source(runs[: 40 if "n_components" in arguments else 150], kind)
             emu = bigemu.Emulator(**arguments).fit(bigemu.open_data(SOURCE, ["a", "b"], [*outputs]))
+            assert kind != "swept" or emu._fit.summary()["interpolated_inputs"]
             emu.save(f"{folder}/{kind}.zarr")
             np.save(f"{folder}/{kind}.npy", answers(emu))
         target = Path(__file__).with_name(f"format-{FORMAT_VERSION}.tar.xz")

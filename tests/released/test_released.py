@@ -26,7 +26,7 @@ def test_it_gives_the_same_answers_and_knows_its_rows(version, kind, tmp_path):
     assert emu.get_params().items() >= KINDS[kind].items()
 
     rows = emu.n_rows_ + 30
-    write_source(pd.read_csv(tmp_path / "runs.csv")[:rows])
+    write_source(pd.read_csv(tmp_path / "runs.csv")[:rows], kind)
     report = emu.update(force=True).update_report_
     assert (report["status"], report["n_new_rows"], emu.n_rows_) == ("updated", 30, rows)
     emu.save(tmp_path / f"{kind}.zarr")

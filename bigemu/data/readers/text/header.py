@@ -45,7 +45,8 @@ class Header:
     names: list[str] | None = None
     units: list[str] | None = None
     line: int | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # On names that are in doubt.
+    asides: list[str] = field(default_factory=list)  # On the rest.
 
 
 def find_header(body: Body) -> Header:
@@ -152,8 +153,14 @@ def _from_rows(body: Body, index: int) -> Header:
     if above and all(_BRACKETED.fullmatch(cell) for cell in _over_numbers(body, cells)):
         return Header(line + 1, above, cells, line_above)
     if above != cells and _could_be_names(body, above):
-        if _holds_units(body, cells):
-            return Header(line + 1, above, cells, line_above)
+        if _holds_units(body, cells) and line - 1 not in body.text.empty_lines:
+            # Single letters may as well be names, under a title.
+            doubtful = all(len(cell) == 1 and cell.isalpha() for cell in _over_numbers(body, cells))
+            note = (
+                f"line {line}, {shown(rows.written(index), 30)}, is read as units; if it holds the "
+                "names, put # in front of the line above"
+            )
+            return Header(line + 1, above, cells, line_above, asides=[note] if doubtful else [])
         if line_above == line - 1:
             raise UnclearHeader(
                 f"both this line, {shown(rows.written(index - 1))}, and the next, "

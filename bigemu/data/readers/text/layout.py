@@ -73,7 +73,11 @@ def detect_layout(source: Source) -> tuple[TableLayout, list[str]]:
         has_header=header.names is not None,
         header_rows=tuple(tuple(row[:width]) for row in (header.names, header.units) if row),
     )
-    return layout, [*_title_notes(rows, header), *header.notes, *name_notes, *decimal_notes]
+    notes = [*_title_notes(rows, header), *header.notes, *header.asides, *name_notes]
+    split_numbers = rows.separator == "," and width > 1 and matches(data.text, ANY_NUMBER).all()
+    if header.names is None and split_numbers:
+        notes.append("commas are read as separators; if they are decimal marks, name the column")
+    return layout, notes + decimal_notes
 
 
 def _head(source: Source) -> str:

@@ -1,0 +1,145 @@
+"""Inputs that were swept over a few levels, and predictions between those levels.
+
+Held-out rows share the levels, so they say nothing of what lies between. `sweep_checks` judges
+that, and leaves a `Sweep` for each such input.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicHermiteSpline, PPoly
+from scipy.sparse import csr_array
+
+from bigemu.maths.basis import tiles
+from bigemu.maths.mixture import Mixture
+from bigemu.maths.network import Terms
+
+_BATCH_CELLS = 2**20  # larger batches spread the cost of a call, and hold more in memory
+
+
+class Stencil(NamedTuple):
+    """For each of n points, a few levels of one coordinate and their weights."""
+
+    coordinate: int
+    levels: np.ndarray  # (n, width)
+    weights: np.ndarray
+
+
+@dataclass(frozen=True)
+class Sweep:
+    coordinate: int
+    levels: np.ndarray  # (L,) ascending
+    curving: np.ndarray  # (L − 1,) of the interpolant in each gap: 0 for a line, 1 for a cubic
+    doubt: np.ndarray  # (L − 1, k) the variance to add in the middle of each gap
+    interpolated: bool  # the networks are asked only on the levels
+
+    @property
+    def width(self) -> int:
+        return min(4, len(self.levels))
+
+    @property
+    def mean_doubt(self) -> np.ndarray:
+        """Over the whole range, shape (k,)."""
+        return 8 / 15 * np.average(self.doubt, axis=0, weights=np.diff(self.levels))
+
+    def variance(self, Z: np.ndarray) -> np.ndarray:
+        gap, along = self._locate(Z)
+        return np.square(4 * along * (1 - along))[:, None] * self.doubt[gap]
+
+    def lines(self, Z: np.ndarray) -> Stencil:
+        """Weights that are never negative, as variances need."""
+        gap, along = self._locate(Z)
+        ends = self.levels[gap[:, None] + [0, 1]]
+        return Stencil(self.coordinate, ends, np.column_stack([1 - along, along]))
+
+    def curves(self, Z: np.ndarray, slope: bool = False) -> Stencil:
+        """The interpolant's weights, or their derivative. Beyond the ends it goes on straight."""
+        z, gap = Z[:, self.coordinate], self._locate(Z)[0]
+        within = np.clip(z, self.levels[0], self.levels[-1])
+        weights = self._cardinals(within, nu=1)
+        if not slope:
+            weights = self._cardinals(within) + (z - within)[:, None] * weights
+        first = np.clip(gap - 1, 0, len(self.levels) - self.width)
+        near = first[:, None] + np.arange(self.width)
+        return Stencil(self.coordinate, self.levels[near], np.take_along_axis(weights, near, 1))
+
+    @cached_property
+    def _cardinals(self) -> PPoly:
+        """For each level, the interpolant of a function that is one there and zero at the rest."""
+        units = np.eye(len(self.levels))
+        slopes = np.gradient(units, self.levels, axis=0, edge_order=1 if len(units) < 3 else 2)
+        cubics = CubicHermiteSpline(self.levels, units, slopes).c
+        lines = np.zeros_like(cubics)
+        lines[2], lines[3] = np.diff(units, axis=0) / np.diff(self.levels)[:, None], units[:-1]
+        return PPoly(lines + self.curving[:, None] * (cubics - lines), self.levels)
+
+    def _locate(self, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gap that each point is in, and its share of the way across."""
+        place = np.interp(Z[:, self.coordinate], self.levels, np.arange(len(self.levels)))
+        gap = np.minimum(place.astype(int), len(self.levels) - 2)
+        return gap, place - gap
+
+
+@dataclass(frozen=True)
+class Interpolated:
+    """A mixture that is asked only on the levels of some inputs."""
+
+    mixture: Mixture
+    sweeps: tuple[Sweep, ...]
+
+    def mean(self, Z: np.ndarray) -> np.ndarray:
+        return self._blended(self.mixture.mean, Z, self._curves)
+
+    def terms(self, Z: np.ndarray) -> Terms:
+        def by_row(points: np.ndarray) -> np.ndarray:
+            return np.stack(self.mixture.terms(points)[1:], axis=1)
+
+        variances = self._blended(by_row, Z, lambda z: [sweep.lines(z) for sweep in self.sweeps])
+        return Terms(self.mean(Z), *variances.transpose(1, 0, 2))
+
+    def gradient(self, Z: np.ndarray) -> np.ndarray:
+        total = self._blended(self.mixture.gradient, Z, self._curves)
+        for sweep in self.sweeps:
+            slopes = partial(self._curves, along=sweep)
+            total[:, :, sweep.coordinate] = self._blended(self.mixture.mean, Z, slopes)
+        return total
+
+    def _curves(self, Z: np.ndarray, along: Sweep | None = None) -> list[Stencil]:
+        return [sweep.curves(Z, slope=sweep is along) for sweep in self.sweeps]
+
+    def _blended(
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        Z: np.ndarray,
+        stencils: Callable[[np.ndarray], list[Stencil]],
+    ) -> np.ndarray:
+        corners = prod(sweep.width for sweep in self.sweeps)
+        levels = max(len(sweep.levels) for sweep in self.sweeps)
+        cells = corners * (Z.shape[1] + self.mixture.width) + levels
+        parts = []
+        for rows in tiles(len(Z), _BATCH_CELLS // cells):
+            points, blend = _corners(Z[rows], stencils(Z[rows]))
+            values = function(points)
+            flat = blend @ values.reshape(len(points), prod(values.shape[1:]))
+            parts.append(flat.reshape(-1, *values.shape[1:]))
+        return np.concatenate(parts) if parts else function(Z)
+
+
+def between_levels(mixture: Mixture, sweeps: Sequence[Sweep]) -> Mixture | Interpolated:
+    interpolated = tuple(sweep for sweep in sweeps if sweep.interpolated)
+    return Interpolated(mixture, interpolated) if interpolated else mixture
+
+
+def _corners(Z: np.ndarray, stencils: list[Stencil]) -> tuple[np.ndarray, csr_array]:
+    """The points on the levels that have any weight, and the matrix that blends their values."""
+    points, owners, weights = Z, np.arange(len(Z)), np.ones(len(Z))
+    for stencil in stencils:
+        kept, level = np.nonzero(np.abs(stencil.weights[owners]) > 1e-14)
+        points, owners = points[kept], owners[kept]
+        points[:, stencil.coordinate] = stencil.levels[owners, level]
+        weights = weights[kept] * stencil.weights[owners, level]
+    return points, csr_array((weights, (owners, np.arange(len(owners)))), (len(Z), len(owners)))

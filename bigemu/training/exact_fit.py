@@ -1,0 +1,99 @@
+"""The fit of an exact GP: tune, solve with a centre on every row, calibrate by leave-one-out."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bigemu.maths import assessment, exact
+from bigemu.maths.coding import Coding
+from bigemu.maths.mixture import Mixture
+from bigemu.maths.network import Network, Terms
+from bigemu.maths.reservoir import HashedRows
+from bigemu.maths.selection import make_trend
+from bigemu.maths.settings import Settings
+from bigemu.maths.sweep_checks import grouped_across_levels
+from bigemu.maths.trends import Trend
+from bigemu.runtime.passes import Runner
+from bigemu.runtime.threads import map_on_threads
+from bigemu.store.fitted import Fitted, Memory
+from bigemu.training import assembly
+from bigemu.training.plan import Plan
+from bigemu.training.stream import Stream
+from bigemu.training.survey import Survey
+
+
+def train_exact(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
+    settings, kept = plan.settings, grouped_across_levels(survey.sample.kept)
+    runner, coding, tally = stream.runner, stream.cleaner.coding, survey.tally
+    trend = make_trend(kept.X, settings)
+    counted = kept.without_copies() if settings.nugget is None else kept
+    split_keys = np.repeat(counted.split_keys, counted.counts)
+    tune = partial(_tune, trend=trend, coding=coding, settings=settings)
+    solve = partial(_solve, runner, counted, trend=trend, coding=coding, settings=settings)
+
+    mixture, terms = solve(runner.stage("tune", partial(tune, kept)))
+    # Many length scales overfit the rows that tune them, so each row is judged by others'.
+    keys = np.unique(split_keys)
+    folds = min(plan.tuning_folds, len(keys) // 2)
+    retuned = folds > 1
+    for fold in range(folds if retuned else 0):
+        others = kept[~np.isin(kept.split_keys, keys[fold::folds])]
+        name = f"tune without part {fold + 1} of {folds}"
+        own = np.isin(split_keys, keys[fold::folds])
+        terms.mean[own] = solve(runner.stage(name, partial(tune, others)))[1].mean[own]
+
+    unseen = assessment.Unseen(counted.repeated, terms, split_keys, joint=True)
+    if not mixture.networks[0].has_cluster_term:  # so between the rows it has no such variance
+        terms.posterior[:] = 0
+    region = assembly.make_region(mixture, kept.X, tally, settings)
+    levels = assessment.measure_levels(region, unseen, tally.used)
+    noise = mixture.gather([network.noise for network in mixture.networks])
+    warped = any(network.basis.metric.warp is not None for network in mixture.networks)
+    tuned = 0 if retuned else (2 if warped else 1) * plan.coordinates
+    calibration, scores = assessment.calibrate(
+        unseen, region, levels, noise, coding, shared=True, tuned=tuned
+    )
+    model = assembly.assemble(
+        mixture, region, calibration, coding, n_rows=tally.used, settings=settings
+    )
+    return Fitted(
+        stream.data.schema,
+        assembly.with_sweeps(model, kept, scores, settings),
+        tally,
+        scores,
+        precision="exact",
+        seed=settings.seed,
+        exact=True,
+        stored_memory=Memory((), survey.sample),
+    )
+
+
+def _tune(
+    rows: HashedRows, trend: Trend, coding: Coding, settings: Settings
+) -> list[exact.OutputGroup]:
+    importance = None if coding.components is None else coding.importance
+    sample = assembly.for_tuning(rows, coding, settings)
+    return exact.select_shares(sample, trend, settings, importance, map_on_threads)
+
+
+def _solve(
+    runner: Runner,
+    counted: HashedRows,
+    shares: list[exact.OutputGroup],
+    trend: Trend,
+    coding: Coding,
+    settings: Settings,
+) -> tuple[Mixture, Terms]:
+    """The networks, and their predictions at each row had its group been left out."""
+    rows, split_keys = counted.repeated, np.repeat(counted.split_keys, counted.counts)
+    prior = assembly.prior_of(settings, coding)
+
+    def solve(share: exact.OutputGroup) -> tuple[Network, Terms]:
+        own = prior if prior.signal is None else replace(prior, signal=prior.signal[share.columns])
+        basis = replace(share.layout, centers=rows.X).basis(settings, trend)
+        return exact.solve_exact(basis, replace(rows, N=rows.N[:, share.columns]), split_keys, own)
+
+    networks, left_out = zip(*runner.map("solve", solve, shares), strict=True)
+    mixture = Mixture(networks, tuple(share.columns for share in shares))
+    return mixture, Terms(*mixture.gather(list(map(np.array, left_out))))
