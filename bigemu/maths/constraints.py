@@ -18,6 +18,7 @@ _QUADRATIC_INPUTS = 16  # the most for which products are tried: their count gro
 # Distances are in standard deviations of the inputs.
 _THIN = 0.02  # a polynomial that varies less is a constraint: more takes correlations for them
 _LEAST_REACH = 0.01  # so that fractions rounded to three places still sum to one
+_CONTRAST = 4  # of a typical shuffled row to the furthest real one: less finds more by chance
 _MARGIN = 2.0  # times the furthest row: less flags more points that are like the rows
 _RAMP = 0.5  # the distance over which std rises to the prior's
 _ROWS_PER_TERM = 1.5  # fewer distinct rows than terms obey some equation by chance
@@ -81,6 +82,11 @@ def _equations(U: np.ndarray, degree: int, allowed: np.ndarray) -> np.ndarray:
     middle = F[:, used].mean(axis=0)
     _, singular, right = np.linalg.svd(F[:, used] - middle, full_matrices=False)
     thin = right[singular < _THIN * np.sqrt(len(U))].T
+    # Skewed inputs make many a polynomial small. Only a constraint grows once they are shuffled.
+    shuffled = _terms(np.random.default_rng(0).permuted(U, axis=0), degree)
+    own, chance = (np.abs((terms[:, used] - middle) @ thin) for terms in (F, shuffled))
+    furthest = np.maximum(own.max(axis=0), _LEAST_REACH)
+    thin = thin[:, np.median(chance, axis=0) > _CONTRAST * furthest]
     found = np.zeros((F.shape[1], thin.shape[1]))
     found[used], found[0] = thin, -middle @ thin
     # A few runs, each of many rows, are still few rows to the inputs that define a run.

@@ -46,11 +46,14 @@ def grouped_across_levels(rows: HashedRows) -> HashedRows:
 
     Where the same runs were made at each level, one left out alone is too easy to predict.
     """
-    many = np.array([len(np.unique(column)) > _FEW_LEVELS for column in rows.X.T])
+    counts = np.array([len(np.unique(column)) for column in rows.X.T])
+    many = counts > _FEW_LEVELS
     grouped = len(np.unique(rows.split_keys)) < len(np.unique(rows.X, axis=0))
-    if grouped or many.all() or not many.any():
+    if grouped or many.all() or many.sum() < 2:
         return rows
     _, first, labels = np.unique(rows.X[:, many], axis=0, return_index=True, return_inverse=True)
+    if len(first) >= 2 * counts.max():  # those inputs are a grid themselves
+        return rows
     return replace(rows, split_keys=rows.split_keys[first][labels])
 
 
@@ -95,7 +98,8 @@ def _levels(column: np.ndarray, split_keys: np.ndarray, known: np.ndarray) -> np
     if not 2 <= len(levels) <= _MOST_LEVELS or np.isin(column, levels).mean() < _ON_LEVELS:
         return None
     # Values such as 0.3 and 0.1 + 0.2, or a float32 beside its float64, are one level.
-    return levels[np.r_[True, np.diff(levels) > 1e-6 * np.ptp(levels)]]
+    rounding = 1e-6 * np.clip(np.abs(levels[1:]), 1e-7 * np.ptp(levels), np.ptp(levels))
+    return levels[np.r_[True, np.diff(levels) > rounding]]
 
 
 def _are_contradicted(

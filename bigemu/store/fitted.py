@@ -102,10 +102,11 @@ class Fitted:
 
     def _between_levels(self) -> dict[str, Any]:
         model, names = self.model, self.schema.input_names
-        if not model.sweeps:
+        sweeps = [s for s in model.sweeps if s.levels.tolist() != [0, 1]]  # a flag has no between
+        if not sweeps:
             return {}
-        inputs = {names[model.transform.sources[s.coordinate]]: s for s in model.sweeps}
-        squares = np.square(self.scores.skill) + sum(sweep.mean_doubt for sweep in model.sweeps)
+        inputs = {names[model.transform.sources[s.coordinate]]: s for s in sweeps}
+        squares = np.square(self.scores.skill) + sum(sweep.mean_doubt for sweep in sweeps)
         return {
             "swept_inputs": list(inputs),
             "interpolated_inputs": [name for name, sweep in inputs.items() if sweep.interpolated],

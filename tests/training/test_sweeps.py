@@ -112,6 +112,12 @@ def test_runs_made_at_every_level_are_left_out_together():
     assert emu._fit.scores.rmse[0] > 0.3 * rms(emu.predict(T) - f(T))
 
 
+def test_a_long_axis_is_not_taken_for_runs():
+    X = grid([np.linspace(0, 1, 20), np.linspace(0, 1, 10)])
+    emu = bigemu.Emulator().fit(X, np.sin(30 * X[:, 0]) * X[:, 1] + X[:, 1] ** 2)
+    assert emu._fit.summary()["normalised_error"] < 0.05
+
+
 def test_a_streamed_model_learns_of_new_levels():
     X, more = crossed([0, 0.5, 1], 300, 0), crossed([0.25, 0.75], 300, 1)
     emu = bigemu.Emulator(40, kernel="gaussian", refine=False).fit(X, smooth(X))
@@ -156,11 +162,12 @@ def test_points_off_a_constraint_are_outside(kind, log):
     assert covers(emu, 0.9 * like, smooth(0.9 * like)) > 0.85
 
 
+@pytest.mark.filterwarnings("ignore::bigemu.BigemuWarning")
 def test_few_runs_two_levels_and_skew_are_no_constraints():
     rng = np.random.default_rng(0)
     runs = np.c_[np.repeat(rng.random((20, 6)), 10, axis=0), np.tile(np.arange(10), 20)]
-    for X in runs, grid([[0, 1]] * 6), rng.lognormal(size=(150, 4)):
-        emu = bigemu.Emulator(kernel="matern52", length_scale=2.0).fit(X, smooth(X))
+    for X in runs, grid([[0, 1]] * 6), 10 ** rng.uniform(0, 6, (40, 5)), rng.random((40, 5)) < 0.15:
+        emu = bigemu.Emulator(kernel="matern52", length_scale=2.0).fit(X, np.arange(len(X)))
         assert emu._fit.model.region.constraints is None
 
 
