@@ -81,7 +81,7 @@ NOTED = {
     "decimal commas": ("x;y\n0,5;1.200,5\n-2;3\n", "decimal marks"),
     "decimal commas and spaces": ("x y\n0,5 1\u202f200,5\n-2 3\n", "decimal marks"),
     "decimal commas in quotes": ('x,y\n"0,5","1200,5"\n-2,3\n', "decimal marks"),
-    "joined files": ("x,y\nm,s\n0.5,1200.5\n\ufeffx,y\nm,s\n-2,3\n", "2 repeat(s)"),
+    "joined files": ("x,y\nkg,s\n0.5,1200.5\n\ufeffx,y\nkg,s\n-2,3\n", "2 repeat(s)"),
     "comment among rows": ("x,y\n0.5,1200.5\n#7,8\n-2,3\n", "first on line 3"),
     "empty row": ("x,y\n0.5,1200.5\n,\n-2,3\n", "first on line 3"),
     "ruled": ("x y\n--- ---\n0.5 1200.5\n-2 3\n", "ruled"),
