@@ -26,6 +26,7 @@ from bigemu.runtime.cluster import connect
 from bigemu.simulators import MULTISCALE
 
 NAMES = ("atmosphere", "lens", "multiscale")
+PERIODS = {"atmosphere": {0: 365, 1: 24, 2: 360}}  # the day, the hour and the longitude
 
 
 def run(name, rows, seed):
@@ -78,7 +79,7 @@ def estimated_seconds(tasks, wall, workers):
     return round(seconds)
 
 
-def emulator(store, name, effort, workers, trend="auto"):
+def emulator(store, name, workers, arguments):
     """The client's CPU seconds include the scheduler's."""
 
     def on_workers():
@@ -86,7 +87,7 @@ def emulator(store, name, effort, workers, trend="auto"):
 
     with connect(workers=workers) as client, get_task_stream() if client else nullcontext() as log:
         started = np.array([time.perf_counter(), time.process_time(), on_workers()])
-        emu = bigemu.Emulator(effort=effort, trend=trend).fit(store)
+        emu = bigemu.Emulator(**arguments).fit(store)
         seconds = [time.perf_counter(), time.process_time(), on_workers()] - started
     X, y = run(name, 50_000, 1)
     figures = (*errors_of(emu.predict(X), y), f"{coverage(emu.predict_interval(X), y):.1%}")
@@ -105,11 +106,11 @@ def network(store, name, seconds, width):
 def by_rows(args):
     start_table("simulator", "rows", "error", "median", "95% covers", "limit", "seconds", "peak MB")
     for name in args.names:
+        periods = PERIODS.get(name) if args.periodic else None
+        arguments = {"trend": args.trend, "periodic": periods}
         for rows in args.rows:
             store = store_of(args.folder, name, rows)
-            (figures, seconds, _), peak = in_fresh_process(
-                emulator, store, name, 1.0, None, args.trend
-            )
+            (figures, seconds, _), peak = in_fresh_process(emulator, store, name, None, arguments)
             row(name, f"{rows:,}", *figures, round(seconds[0]), round(peak))
 
 
@@ -121,7 +122,9 @@ def by_effort(args):
         "effort", "error", "median", "95% covers", "limit", *costs, "estimates for 2, 8, 64"
     )
     for effort in args.efforts:
-        found, peak = in_fresh_process(emulator, store, name, effort, args.workers or None)
+        found, peak = in_fresh_process(
+            emulator, store, name, args.workers or None, {"effort": effort}
+        )
         figures, (wall, here, there), estimates = found
         spent.append(here + there)
         share = f"{there / spent[-1]:.0%}"
@@ -144,6 +147,7 @@ def main():
     parser.add_argument("--workers", type=int, default=2, help="for `effort`; 0 for threads")
     parser.add_argument("--widths", nargs="*", type=int, default=(128, 256), help="of the MLP")
     parser.add_argument("--trend", default="auto", help="for `rows`; constant for kernels alone")
+    parser.add_argument("--periodic", action="store_true", help="for `rows`: name the angles")
     args = parser.parse_args()
     (by_rows if args.vary == "rows" else by_effort)(args)
 

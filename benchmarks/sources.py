@@ -1,4 +1,4 @@
-"""What reading costs: memory on a large grid, a folder of many stores, and the rate of a table.
+"""What reading costs: memory on a large grid, many stores or runs, and the rate of a table.
 
     python benchmarks/sources.py [--cells 100_000_000] [--stores 2000] [--rows 5_000_000]
 
@@ -17,6 +17,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import zarr
 
 import bigemu
@@ -97,6 +98,22 @@ def many_stores(folder: Path, count: int) -> None:
     print(f"  one pass reads them in {timed(lambda: read_all(data)):.2f} s on one thread")
 
 
+def many_runs(folder: Path, count: int) -> None:
+    root, rng, t = folder / "campaign", np.random.default_rng(0), np.linspace(0, 1, 50)
+    design = pd.DataFrame(rng.random((count, 5)), columns=list("abcde")).rename_axis("run")
+    files = [root / f"run_{run:05}" / "out.csv" for run in design.index]
+    for path, a in zip(files, design.a, strict=True):
+        path.parent.mkdir(parents=True)
+        np.savetxt(path, np.c_[t, np.sin(a + t)], delimiter=",", header="t,lift", comments="")
+    design.to_csv(root / "design.csv")
+    data = bigemu.open_data(root)
+    ours = timed(lambda: bigemu.open_data(root))
+    peer = timed(lambda: [pd.read_csv(path) for path in root.glob("*/out.csv")])
+    print(f"a design and {count:,} runs of {len(t)} rows: opened in {ours:.2f} s")
+    print(f"  {ours / peer:.2f} times the time pandas takes to read the runs' files")
+    print(f"  one pass reads them in {timed(lambda: read_all(data)):.2f} s on one thread")
+
+
 def read_rate(folder: Path, rows: int) -> None:
     write_table(folder / "table.zarr", rows, 2**17)
     data = bigemu.open_data(folder / "table.zarr")
@@ -117,12 +134,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cells", type=int, default=100_000_000, help="0 leaves the grid out")
     parser.add_argument("--stores", type=int, default=2000)
+    parser.add_argument("--runs", type=int, default=10_000, help="each a folder with a CSV file")
     parser.add_argument("--rows", type=int, default=5_000_000)
     parser.add_argument("--scratch", help="where to write the data; by default a temporary folder")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=arguments.scratch) as folder:
-        sizes = (arguments.rows, arguments.stores, arguments.cells)
-        for measure, size in zip((read_rate, many_stores, grid_memory), sizes, strict=True):
+        sizes = (arguments.rows, arguments.stores, arguments.runs, arguments.cells)
+        measures = (read_rate, many_stores, many_runs, grid_memory)
+        for measure, size in zip(measures, sizes, strict=True):
             if size:
                 measure(Path(folder), size)
 

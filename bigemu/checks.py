@@ -11,6 +11,7 @@ from sklearn.utils import check_random_state
 
 from bigemu.data.results import as_matrix
 from bigemu.data.schema import Schema
+from bigemu.data.selection.categories import holds_text
 from bigemu.errors import InputError
 from bigemu.maths import components
 from bigemu.maths.kernels import (
@@ -24,7 +25,7 @@ from bigemu.maths.kernels import (
 from bigemu.maths.network import network_bytes
 from bigemu.maths.settings import Scales, Settings, TrendForm
 from bigemu.maths.sums import PRECISIONS
-from bigemu.maths.transforms import InputTransform
+from bigemu.maths.transforms import Categorical, ColumnMap, InputTransform, Periodic
 from bigemu.maths.trends import DEGREES, UserFunctions
 
 MOST_CENTERS = 20_000  # whose solve takes 40 GB and hours
@@ -117,7 +118,63 @@ class Checker:
         if not isinstance(log, Iterable | None):
             raise InputError(f"log must be None, or names of inputs and outputs, not {log!r}.")
         inputs, outputs = self._schema.columns(() if log is None else log)
-        return Scales(InputTransform.of_logs(inputs), outputs)
+        maps, names = dict(InputTransform.of_logs(inputs).maps), self._schema.input_names
+        others: list[tuple[int, ColumnMap]] = [
+            (column, Periodic(period)) for column, period in self.periods().items()
+        ]
+        others += [(j, self._categorical(j)) for j in self.categorical_columns()]
+        for column, column_map in others:
+            if maps.setdefault(column, column_map) is not column_map:
+                raise InputError(
+                    f"{names[column]!r} is named in both `{maps[column].name}` and "
+                    f"`{column_map.name}`. Keep one."
+                )
+        return Scales(InputTransform(len(names), dict(sorted(maps.items()))), outputs)
+
+    def periods(self) -> dict[int, float]:
+        given = self._given["periodic"]
+        if not isinstance(given, Mapping | None):
+            raise InputError(
+                f"periodic must give each input's period, as in {{'lon': 360}}, not {given!r}."
+            )
+        for name, period in (given or {}).items():
+            if (
+                isinstance(period, bool)
+                or not isinstance(period, Real)
+                or not 0 < float(period) < np.inf
+            ):
+                raise InputError(f"The period of {name!r} must be above zero, not {period!r}.")
+        pairs = (given or {}).items()
+        return {j: float(period) for name, period in pairs for j in self._inputs("periodic", name)}
+
+    def categorical_columns(self) -> list[int]:
+        given = self._given["categorical"]
+        if isinstance(given, Mapping) or not isinstance(given, Iterable | Integral | None):
+            raise InputError(f"categorical must be None, or names of inputs, not {given!r}.")
+        names = [given] if isinstance(given, str | Integral) else () if given is None else given
+        columns = {j for name in names for j in self._inputs("categorical", name)}
+        for column in set(self._schema.text_columns) - columns:
+            raise holds_text(self._schema.input_names[column])
+        return sorted(columns)
+
+    def periodic_by_name(self, value: Any) -> Any:
+        names = self._schema.input_names
+        return value and {names[column]: period for column, period in self.periods().items()}
+
+    def _inputs(self, argument: str, name: Any) -> list[int]:
+        p = len(self._schema.input_names)
+        if isinstance(name, Integral) and not isinstance(name, bool) and 0 <= int(name) < p:
+            return [int(name)]
+        inputs, outputs = self._schema.columns(str(name))
+        if outputs.any():
+            raise InputError(f"`{argument}` takes inputs, and {name!r} is an output. Leave it out.")
+        return np.flatnonzero(inputs).tolist()
+
+    def _categorical(self, column: int) -> Categorical:
+        """Until the labels have been listed, there are taken to be two."""
+        labels: Sequence[str | float] = self._schema.labels_of(column) or ("", "")
+        codes = (float(i if isinstance(own, str) else own) for i, own in enumerate(labels))
+        return Categorical(tuple(codes), self._schema.input_names[column])
 
     def one_of(self, name: str, value: Any, allowed: Sequence[Any]) -> Any:
         return one_of(name, value, allowed)
@@ -142,6 +199,8 @@ class Checker:
     def centers(self, value: Any) -> np.ndarray | None:
         if value is None:
             return None
+        if self._given["categorical"] is not None and self.categorical_columns():
+            raise InputError("centers cannot be given with `categorical` inputs. Use n_centers.")
         p = len(self._schema.input_names)
         shape = np.shape(np.array(value, object) if isinstance(value, list | tuple) else value)
         if len(shape) != 2 or shape[1] != p or not shape[0]:

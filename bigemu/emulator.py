@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
+from itertools import count as counter
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from sklearn import exceptions
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils import check_array
 
-from bigemu import checks, parameters
+from bigemu import attributes, checks, parameters
 from bigemu.data.arguments import as_dataset
 from bigemu.data.dataset import Dataset
 from bigemu.data.results import apply, as_matrix
@@ -20,13 +21,14 @@ from bigemu.data.sources import between_appends, options_of
 from bigemu.errors import BigemuError, InputError, warn
 from bigemu.maths import draws
 from bigemu.maths.basis import Metric
+from bigemu.maths.joined import merged
 from bigemu.maths.kernels import BuiltIn, Kernel
-from bigemu.maths.network import Network
 from bigemu.maths.settings import Settings
 from bigemu.parameters import DEFAULTS
 from bigemu.runtime.threads import one_blas_thread
 from bigemu.store import codec, old_pickles
 from bigemu.store.fitted import Fitted
+from bigemu.store.members import Members
 from bigemu.store.migrations import migrated
 from bigemu.store.records import Record
 from bigemu.store.versions import ModelStore
@@ -91,13 +93,18 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The inputs and outputs to model on a log scale.
     precision : "auto", "float32", "float64" or "exact", default "auto"
         The arithmetic of the sums. "auto" takes the cheapest that loses under 1% of accuracy.
-    on_missing : "drop" or "raise", default "drop"
-        What to do about rows with NaN or infinity.
+    on_missing : "drop", "mask" or "raise", default "drop"
+        What to do about rows with NaN or infinity. With "mask", a row trains the outputs that it
+        has: each set of outputs with the same gaps gets a fit of its own.
     random_state : int, default 0
         Seeds the sample, the held-out rows and the centres.
     effort : float, default 1.0
         A multiple of the default training of a learned trend: 0.1 for a quick look, 100 for a
         cluster. What is beyond 1 runs on the Dask workers.
+    periodic : dict, default None
+        The period of each input that goes round, by its name: ``{"lon": 360}``.
+    categorical : sequence of str, default None
+        The inputs whose values, numbers or text, are unordered labels.
 
     Attributes
     ----------
@@ -142,6 +149,8 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         on_missing: str = DEFAULTS["on_missing"],
         random_state: Any = DEFAULTS["random_state"],
         effort: float = DEFAULTS["effort"],
+        periodic: Mapping[Any, float] | None = DEFAULTS["periodic"],
+        categorical: Any = DEFAULTS["categorical"],
     ) -> None:
         self.n_centers = n_centers
         self.centers = centers
@@ -160,6 +169,8 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.on_missing = on_missing
         self.random_state = random_state
         self.effort = effort
+        self.periodic = periodic
+        self.categorical = categorical
 
     @classmethod
     def cluster_gp(cls, n_centers: int = 50, gamma: float = 0.15, **others: Any) -> Self:
@@ -226,7 +237,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         from bigemu.training.fit import fit
 
         opener = partial(as_dataset, X, y, sample_weight=sample_weight, groups=groups)
-        data, given = between_appends(opener), self._given()
+        data, given = self._with_labels(between_appends(opener)), self._given()
         settings = self._settings_for(data)
         with checkpoint_folder(checkpoint) as folder:
             self._adopt(fit(data, settings, partial(folder.open, arguments=given)), given)
@@ -255,9 +266,9 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             return self.fit(X, y, sample_weight=sample_weight, groups=groups)
         from bigemu.training.fit import partial_fit
 
-        fitted = self._fit
-        data = as_dataset(X, y, sample_weight=sample_weight, groups=groups, like=fitted.schema)
-        self._adopt(partial_fit(fitted, data, self._fitted_settings()), self._arguments)
+        members = self._members
+        data = as_dataset(X, y, sample_weight=sample_weight, groups=groups, like=members.schema)
+        self._adopt(partial_fit(members, data, self._fitted_settings()), self._arguments)
         return self
 
     def update(
@@ -300,7 +311,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         from bigemu.runtime.checkpoint import checkpoint_folder
         from bigemu.updates import cycle
 
-        fitted, settings = self._fit, self._fitted_settings()
+        members, settings = self._members, self._fitted_settings()
         with checkpoint_folder(checkpoint) as folder:
             request = cycle.UpdateRequest(
                 data=data,
@@ -311,11 +322,11 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 open_checkpoint=partial(folder.open, arguments=self._arguments),
             )
             try:
-                fitted, report = cycle.update(fitted, settings, request)
+                members, report = cycle.update(members, settings, request)
             except cycle.UpdateRejectedError as error:
                 self.update_report_ = error.report
                 raise
-        self._adopt(fitted, self._arguments)
+        self._adopt(members, self._arguments)
         self.update_report_ = report
         return self
 
@@ -352,11 +363,15 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         cov : ndarray of shape (n, n) for 1-D y, else (n, n, k)
             Only with `return_cov`.
         """
-        model, schema = self._fit.model, self._fit.schema
+        members = self._members
+        model, schema = members.model, members.schema
         if return_std and return_cov:
             raise InputError("Ask for return_std or return_cov, not both: the std is its diagonal.")
         if return_cov:
-            mean, covariance = draws.covariance(model, as_matrix(X, schema), include_noise)
+            X = as_matrix(X, schema)
+            parts = [draws.covariance(fitted.model, X, include_noise) for fitted in members]
+            lives = [fitted.model.live for fitted in members]
+            mean, covariance = (merged(own, lives, -1) for own in zip(*parts, strict=True))
             return (mean[:, 0], covariance[:, :, 0]) if schema.flat else (mean, covariance)
         if return_std:
             return _apply(partial(model.mean_and_std, noise=include_noise), X, schema, 2)
@@ -377,7 +392,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         lower, upper : array
             Each shaped as the mean from `predict`.
         """
-        interval = partial(self._fit.model.interval, level=checks.check_level(level))
+        interval = partial(self._members.model.interval, level=checks.check_level(level))
         lower, upper = _apply(interval, X, self._fit.schema, 2)
         return lower, upper
 
@@ -394,7 +409,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         array of bool, shape (n,)
             True where a prediction would extrapolate.
         """
-        return _apply(self._fit.model.is_outside, X, self._fit.schema, 1, per="row")[0]
+        return _apply(self._members.model.is_outside, X, self._fit.schema, 1, per="row")[0]
 
     def gradient(self, X: Any) -> Any:
         """The gradient of the mean.
@@ -409,7 +424,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         array of shape (n, p) for 1-D y, else (n, k, p)
             In the outputs' units over the inputs'.
         """
-        return _apply(self._fit.model.gradient, X, self._fit.schema, 1, per="gradient")[0]
+        return _apply(self._members.model.gradient, X, self._fit.schema, 1, per="gradient")[0]
 
     def sample_y(
         self, X: Any, n_samples: int = 1, random_state: Any = 0, *, from_prior: bool = False
@@ -439,14 +454,15 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         seed = checks.check_seed(random_state)
         if from_prior and not self.__sklearn_is_fitted__():
             return self._draw_unfitted(X, count, seed)
-        model, schema = self._fit.model, self._fit.schema
+        members, X = self._members, as_matrix(X, self._fit.schema)
         if from_prior and self._fit.has_learned_trend:
             warn(
                 "Prior draws vary about the trend, and this one was learned, so they will be close "
                 "to the predictions. Fit with trend='constant' for draws that ignore the rows."
             )
-        values = draws.draw(model, as_matrix(X, schema), count, seed, from_prior)
-        return values[:, 0] if schema.flat else values
+        seeds = counter(seed)  # so that the members' draws are independent
+        values = members.merged(lambda f: draws.draw(f.model, X, count, next(seeds), from_prior), 1)
+        return values[:, 0] if members.schema.flat else values
 
     def save(
         self, path: Any, *, keep: int = 5, storage_options: Mapping[str, Any] | None = None
@@ -466,35 +482,32 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     @property
     def centers_(self) -> np.ndarray:
-        return self._fit.model.transform.inverse(self._first.basis.centers)
+        return attributes.centers(self._members)
 
     @property
     def weights_(self) -> np.ndarray:
-        r, coding = len(self._first.modes), self._fit.model.coding
-        weights = coding.change(self._gather(lambda network: network.weights[:r]))
-        return weights[:, 0] if self._fit.schema.flat else weights
+        return attributes.weights(self._members)
 
     @property
     def kernel_(self) -> str | Kernel:
-        kernel = self._first.basis.kernel
+        kernel = self._fit.model.mixture.networks[0].basis.kernel
         return kernel.name if isinstance(kernel, BuiltIn) else kernel
 
     @property
     def length_scale_(self) -> np.ndarray:
-        scales = self._gather(lambda network: 1 / network.basis.metric.matrix[:, None])
-        return self._by_output(scales)
+        return attributes.length_scales(self._members)
 
     @property
     def nugget_(self) -> Any:
-        return self._by_output(self._gather(lambda network: network.nugget))
+        return attributes.nuggets(self._members)
 
     @property
     def n_rows_(self) -> int:
-        return self._fit.tally.used
+        return self._members.n_rows
 
     @property
     def n_dropped_(self) -> int:
-        return self._fit.tally.dropped
+        return self._members.n_dropped
 
     @property
     def n_features_in_(self) -> int:
@@ -512,7 +525,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         from bigemu.summary import model_html
 
         fitted = self.__sklearn_is_fitted__()
-        return partial(model_html, self._fit) if fitted else super()._repr_html_
+        return partial(model_html, self._members) if fitted else super()._repr_html_
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
         html = {"text/html": self._repr_html_()} if hasattr(self, "_repr_html_") else {}
@@ -559,17 +572,26 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return tags
 
     @property
-    def _fit(self) -> Fitted:
+    def _members(self) -> Members:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError("This Emulator is not fitted yet. Call fit, or use bigemu.load.")
         return self._fitted
 
     @property
-    def _first(self) -> Network:
-        return self._fit.model.mixture.networks[0]
+    def _fit(self) -> Fitted:
+        """The first member, which but for `mask` is the only one."""
+        return self._members.fits[0]
 
     def _given(self) -> dict[str, Any]:
         return self.get_params(deep=False)
+
+    def _with_labels(self, data: Dataset) -> Dataset:
+        from bigemu.runtime.labels import with_labels
+
+        parameters.check(
+            {**self._given(), "random_state": 0}, data.schema
+        )  # a mistake is told before any pass
+        return with_labels(data, checks.Checker(self._given(), data.schema).categorical_columns())
 
     def _settings_for(self, data: Dataset) -> Settings:
         settings = parameters.check(self._given(), data.schema)
@@ -583,28 +605,18 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         settings = parameters.check(self._arguments, self._fit.schema)
         return replace(settings, seed=self._fit.seed)
 
-    def _adopt(self, fitted: Fitted, given: Mapping[str, Any]) -> None:
-        self._fitted, self._arguments = fitted, parameters.in_column_order(given, fitted.schema)
-        self._arguments["random_state"] = fitted.seed
+    def _adopt(self, members: Members, given: Mapping[str, Any]) -> None:
+        self._fitted, self._arguments = members, parameters.in_column_order(given, members.schema)
+        self._arguments["random_state"] = self._fit.seed
         if hasattr(self, "update_report_"):
             del self.update_report_
 
     def _record(self, with_memory: bool = True) -> Record:
-        return codec.encode(self._fit, parameters.to_stored(self._arguments), with_memory)
+        return codec.encode_all(self._members, parameters.to_stored(self._arguments), with_memory)
 
     def _restore(self, record: Record, code: Mapping[str, Any]) -> None:
         given = parameters.from_stored(codec.read_arguments(record), code)
-        self._adopt(codec.decode(record, **code)[0], given)
-
-    def _gather(self, value: Callable[[Network], np.ndarray]) -> np.ndarray:
-        mixture = self._fit.model.mixture
-        return mixture.gather([value(network) for network in mixture.networks])
-
-    def _by_output(self, values: np.ndarray) -> Any:
-        """From the modelled outputs last, to one entry for each output (or component)."""
-        coding = self._fit.model.coding
-        values = (coding.fill(values) if coding.components is None else values).T
-        return values[0] if self._fit.schema.flat else values
+        self._adopt(codec.decode_all(record, **code), given)
 
     def _draw_unfitted(self, X: Any, count: int, seed: int) -> np.ndarray:
         kernels = checks.check_kernels(self.kernel)
@@ -615,10 +627,11 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 f"X must be a 2-D array of numbers, one row a point. {error}"
             ) from None
         scales = checks.check_length_scale(self.length_scale, kernels[0], X.shape[1])
-        if len(kernels) > 1 or scales is None or self.prior != "kernel" or self.log is not None:
+        mapped = (given is not None for given in (self.log, self.periodic, self.categorical))
+        if len(kernels) > 1 or scales is None or self.prior != "kernel" or any(mapped):
             raise NotFittedError(
                 "Before a fit, the prior is known only if kernel and length_scale are given, with "
-                "prior='kernel' and no `log`. Give them, or fit first."
+                "prior='kernel' and no `log`, `periodic` or `categorical`. Give them, or fit first."
             )
         signal = checks.numbers("signal_variance", self.signal_variance, 1)
         function = draws.PriorDraws(kernels[0], Metric(np.zeros(X.shape[1]), 1 / scales))

@@ -21,7 +21,7 @@ Check = Callable[["Checker", str, Any], Any]  # given the argument's name and it
 class Flag(NamedTuple):
     metavar: str
     help: str
-    takes: Literal["value", "names", "file", "switch"] = "value"
+    takes: Literal["value", "names", "numbers by name", "file", "switch"] = "value"
 
 
 @dataclass(frozen=True)
@@ -142,9 +142,10 @@ PARAMETERS = (
     Parameter(
         "on_missing",
         default="drop",
-        check=lambda checker, name, value: checker.one_of(name, value, ("drop", "raise")) == "drop",
-        flag=Flag("drop|raise", "for rows with NaN or infinity"),
-        setting="drop_missing",
+        check=_one_of("drop", "mask", "raise"),
+        flag=Flag(
+            "drop|mask|raise", "for rows with NaN; with mask, they train the outputs they have"
+        ),
     ),
     Parameter(
         "random_state",
@@ -158,6 +159,21 @@ PARAMETERS = (
         default=1.0,
         check=lambda checker, name, value: checker.effort(value),
         flag=Flag("1|E", "times the default training: 0.1 for a quick look, 100 for a cluster"),
+    ),
+    Parameter(
+        "periodic",
+        default=None,
+        check=lambda checker, name, value: checker.scales,
+        flag=Flag("NAME=PERIOD,...", "inputs that go round, such as lon=360", "numbers by name"),
+        setting="scales",
+        ordered=lambda checker, name, value: checker.periodic_by_name(value),
+    ),
+    Parameter(
+        "categorical",
+        default=None,
+        check=lambda checker, name, value: checker.scales,
+        flag=Flag("NAMES", "inputs whose values, numbers or text, are unordered labels", "names"),
+        setting="scales",
     ),
 )
 DEFAULTS: dict[str, Any] = {parameter.name: parameter.default for parameter in PARAMETERS}

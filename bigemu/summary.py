@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from html import escape
+from typing import Any
 
 import numpy as np
 
 from bigemu.data.schema import Quantity
 from bigemu.maths.kernels import kernel_name
-from bigemu.store.fitted import Fitted, note_on_levels
+from bigemu.store.fitted import note_on_levels
+from bigemu.store.members import Members
 from bigemu.text import count, figure, percent, printable
 
 MOST_ROWS = 12  # of a table: more show more, and take more of a notebook
@@ -22,8 +24,14 @@ def label(name: str, units: str | None = None) -> str:
     return printable(text)
 
 
-def span(low: float, high: float) -> tuple[str, str]:
+def value(of_input: float | str) -> str:
+    return label(of_input) if isinstance(of_input, str) else figure(of_input, 4)
+
+
+def span(low: Any, high: Any) -> tuple[str, str]:
     """The ends of a range, with enough digits to tell them apart."""
+    if isinstance(low, str):
+        return label(low), label(high)
     digits = 3 + int(np.log10(max(1, abs(low) / (high - low)))) if high > low else 6
     return figure(low, digits), figure(high, digits)
 
@@ -56,26 +64,30 @@ def html_card(title: str, text: str, *tables: str) -> str:
     )
 
 
-def model_html(fitted: Fitted) -> str:
-    judged = "leave-one-out RMSE" if fitted.exact else "held-out RMSE"
+def model_html(members: Members) -> str:
+    judged = "leave-one-out RMSE" if all(f.exact for f in members) else "held-out RMSE"
     header = ["output", judged, "normalised error", "95% coverage"]
-    calibrated = fitted.model.variance == "calibrated"  # the coverage kept is of those intervals
-    width = len(header) if calibrated else -1
+    # The coverage that is kept is that of the calibrated intervals.
+    width = len(header) if members.fits[0].model.variance == "calibrated" else -1
     return html_card(
         "bigemu emulator.",
-        " ".join(filter(None, [describe_model(fitted), note_on_levels(fitted.summary())])),
-        html_table(["input", "from", "to"], input_rows(fitted)),
-        html_table(header[:width], [row[:width] for row in _output_rows(fitted)]),
+        " ".join(filter(None, [describe_model(members), note_on_levels(members.summary())])),
+        html_table(["input", "from", "to"], input_rows(members)),
+        html_table(header[:width], [row[:width] for row in _output_rows(members)]),
     )
 
 
-def describe_model(fitted: Fitted) -> str:
-    facts, networks = fitted.summary(), fitted.model.mixture.networks
+def describe_model(members: Members) -> str:
+    facts, fitted = members.summary(), members.fits[0]
     components = fitted.model.coding.components
+    networks = (network for f in members for network in f.model.mixture.networks)
     kernels = dict.fromkeys(kernel_name(network.basis.kernel) for network in networks)
     parts = [
-        "a learned trend" if fitted.has_learned_trend else "",
-        "a centre on every row" if fitted.exact else f"{facts['n_centers']:,} centres",
+        f"{len(members)} sets of outputs with different gaps" if len(members) > 1 else "",
+        "a learned trend" if any(f.has_learned_trend for f in members) else "",
+        "a centre on every row"
+        if all(f.exact for f in members)
+        else f"{facts['n_centers']:,} centres",
         f"{facts['n_patches']:,} patches" if facts["n_patches"] else "",
         f"{' and '.join(kernels)} {'kernels' if len(kernels) > 1 else 'kernel'}",
         "" if components is None else count(len(components), "principal component"),
@@ -85,37 +97,45 @@ def describe_model(fitted: Fitted) -> str:
     return f"Fitted to {facts['n_rows']:,} rows{dropped}: {', '.join(filter(None, parts))}."
 
 
-def input_rows(fitted: Fitted) -> TableRows:
-    schema, seen = fitted.schema, fitted.tally.inputs
-    scales = map(fitted.model.transform.scale_of, range(len(seen.low)))
+def input_rows(members: Members) -> TableRows:
+    schema, seen = members.schema, members.inputs
+    scales = map(members.model.transform.scale_of, range(len(seen.low)))
     units = [q.units for q in schema.inputs for _ in range(q.size)]
     return [
-        [label(name, unit) + (f" ({scale})" if scale else ""), *span(low, high)]
-        for name, unit, scale, low, high in zip(
-            schema.input_names, units, scales, seen.low, seen.high, strict=True
+        [label(name, unit) + (f" ({scale})" if scale else ""), *span(*ends)]
+        for name, unit, scale, ends in zip(
+            schema.input_names,
+            units,
+            scales,
+            schema.spelt(np.array([seen.low, seen.high])).T,
+            strict=True,
         )
     ]
 
 
-def _output_rows(fitted: Fitted) -> TableRows:
+def _output_rows(members: Members) -> TableRows:
     """The cells of a large field are pooled."""
-    coding, scores, rows, start = fitted.model.coding, fitted.scores, [], 0
-    outputs = fitted.schema.outputs
-    if len(coding.live) <= MOST_ROWS:
+    model, outputs, rows, start = members.model, members.schema.outputs, [], 0
+    rmse, std = (
+        members.merged(lambda f: f.scores.rmse),
+        members.merged(lambda f: f.tally.outputs.std),
+    )
+    coverage = members.merged(lambda f: f.scores.coverage)
+    if len(model.live) <= MOST_ROWS:
         outputs = tuple(
             Quantity(q.cell_name(cell), units=q.units) for q in outputs for cell in range(q.size)
         )
     for q in outputs:
-        cells = start + np.flatnonzero(coding.live[start : start + q.size])
+        cells = start + np.flatnonzero(model.live[start : start + q.size])
         start += q.size
         name = label(q.name, q.units) + (f" {q.shape}" if q.shape else "")
         if not len(cells):
             rows.append([name, "-", "-", "-"])
             continue
-        error = np.sqrt(np.square(scores.rmse[cells]).mean())
-        spread = np.sqrt(np.square(fitted.tally.outputs.std[cells]).mean())
+        error = np.sqrt(np.square(rmse[cells]).mean())
+        spread = np.sqrt(np.square(std[cells]).mean())
         share = figure(error / spread if spread else np.nan)
-        if coding.log_outputs[cells].all():
+        if model.log_outputs[cells].all():
             name += " (log)"
-        rows.append([name, figure(error), share, percent(scores.coverage[cells].mean())])
+        rows.append([name, figure(error), share, percent(coverage[cells].mean())])
     return rows

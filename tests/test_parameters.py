@@ -21,8 +21,8 @@ def emu():
 def test_the_constructor_and_the_settings_follow_it():
     signature = inspect.signature(bigemu.Emulator).parameters
     assert {name: p.default for name, p in signature.items()} == parameters.DEFAULTS
-    settings = [p.setting or p.name for p in parameters.PARAMETERS]
-    assert settings == [field.name for field in fields(Settings)]
+    settings = dict.fromkeys(p.setting or p.name for p in parameters.PARAMETERS)
+    assert [*settings, "outputs"] == [field.name for field in fields(Settings)]
 
 
 def test_a_model_stored_before_an_argument_existed_gets_its_default(emu, tmp_path):

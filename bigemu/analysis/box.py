@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.stats import qmc
@@ -11,9 +11,10 @@ from bigemu.analysis.columns import input_columns
 from bigemu.data.blocks import Part, Rows
 from bigemu.data.dataset import Dataset
 from bigemu.data.schema import Schema
+from bigemu.data.selection.categories import Spelling
 from bigemu.errors import InputError, warn
-from bigemu.maths.transforms import InputTransform
-from bigemu.store.fitted import Fitted
+from bigemu.maths.transforms import Categorical, InputTransform
+from bigemu.store.members import Members
 
 _MUCH = 0.1  # of the box without data: higher warns less, and lets more extrapolation pass
 _PROBES = 2048  # points that measure that share: more are steadier and slower
@@ -28,18 +29,19 @@ class InputBox:
     transform: InputTransform
 
     @staticmethod
-    def of(fitted: Fitted, bounds: Any) -> "InputBox":
+    def of(members: Members, bounds: Any) -> "InputBox":
         """The training ranges, with whatever `bounds` gives in their place."""
-        schema, seen, transform = fitted.schema, fitted.tally.inputs, fitted.model.transform
+        schema, seen, transform = members.schema, members.inputs, members.model.transform
         ends = np.column_stack([seen.low, seen.high])
         given = np.zeros(len(ends), bool)
         for columns, name, value in _entries(bounds, schema):
             if given[columns].any():
                 raise InputError(f"bounds name {name!r} more than once. Keep one.")
             given[columns] = True
-            ends[columns] = _ends(name, value)
+            ends[columns] = _ends(name, _position(schema, columns, value))
             for column in np.flatnonzero(transform.refused(ends.T).any(axis=0)).tolist():
-                scale = transform.maps[column]
+                if isinstance(scale := transform.maps[column], Categorical):
+                    transform(ends.T)  # which names the label that it does not know
                 raise InputError(
                     f"{name!r} is modelled on a {scale.name} scale, so its bounds must be "
                     f"{scale.domain}, not {value!r}."
@@ -68,8 +70,8 @@ class InputBox:
         return self.at(sequence.random_base2(max(n - 1, 0).bit_length())[:n])
 
 
-def warn_if_empty(fitted: Fitted, box: InputBox, consequence: str) -> None:
-    share = fitted.model.is_outside(box.sample(_PROBES))[0].mean()
+def warn_if_empty(members: Members, box: InputBox, consequence: str) -> None:
+    share = members.model.is_outside(box.sample(_PROBES))[0].mean()
     if share > _MUCH:
         warn(
             f"About {share:.0%} of the box of inputs holds no training data, so {consequence}. "
@@ -94,6 +96,19 @@ def _entries(bounds: Any, schema: Schema) -> Iterator[tuple[Any, str, Any]]:
             )
         for column, pair in enumerate(pairs.reshape(p, 2)):
             yield column, schema.input_names[column], tuple(pair)
+
+
+def _position(schema: Schema, columns: Any, value: Any) -> Any:
+    """Of the label that fixes an input of text. For any other input, `value` as it is."""
+    column = int(np.ravel(columns)[0])
+    if column not in schema.text_columns:
+        return value
+    name, given = schema.input_names[column], np.array(value, object).ravel()
+    if len(set(given)) != 1:
+        raise InputError(
+            f"{name!r} holds labels, so `bounds` can only fix it at one, not {value!r}."
+        )
+    return Spelling(name, cast(Any, schema.labels_of(column))).positions(given[:1])[0]
 
 
 def _ends(name: str, value: Any) -> np.ndarray:

@@ -12,17 +12,17 @@ from bigemu.data.spelling import unknown_name
 from bigemu.emulator import Emulator
 from bigemu.errors import InputError, InputTypeError
 from bigemu.maths.coding import Coding
-from bigemu.maths.model import Model
-from bigemu.store.fitted import Fitted
+from bigemu.maths.joined import AnyModel, JoinedModel
+from bigemu.store.members import Members
 
 
-def fit_of(emu: Any) -> Fitted:
+def fit_of(emu: Any) -> Members:
     if not isinstance(emu, Emulator):
         raise InputTypeError(
             f"The first argument must be a fitted Emulator, not a {type(emu).__name__}. "
             "Open a saved model with bigemu.load."
         )
-    return emu._fit
+    return emu._members
 
 
 def input_columns(schema: Schema, name: str | int) -> np.ndarray:
@@ -76,14 +76,17 @@ def narrowed(coding: Coding, columns: np.ndarray) -> tuple[Coding, Any]:
     return replace(narrow, components=components, truncation=truncation), slice(None)
 
 
-def predictor_of(model: Model, columns: np.ndarray) -> tuple[Model, Any]:
+def predictor_of(model: AnyModel, columns: np.ndarray) -> tuple[AnyModel, Any]:
     """A model, and which of its outputs are these: a few cells need not cost the whole field."""
+    if isinstance(model, JoinedModel):
+        needed = tuple(member for member in model.models if member.live[columns].any())
+        return (JoinedModel(needed), columns) if needed[1:] else predictor_of(needed[0], columns)
     if model.coding.components is None:
         return model, columns
     return replace(model, coding=narrowed(model.coding, columns)[0]), slice(None)
 
 
-def seconds_per_point(model: Model, with_std: bool) -> float:
+def seconds_per_point(members: Members, with_std: bool) -> float:
     """A rough cost of a prediction, to size tasks: a higher one makes more and smaller ones."""
-    sizes = [len(network.basis.centers) for network in model.mixture.networks]
+    sizes = [len(network.basis.centers) for f in members for network in f.model.mixture.networks]
     return 1e-6 + sum(4e-9 * r + (1e-10 * r * r if with_std else 0) for r in sizes)

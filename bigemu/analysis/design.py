@@ -43,7 +43,8 @@ def suggest(emu: Emulator, n: int, bounds: Any = None) -> np.ndarray:
     Returns
     -------
     ndarray of shape (n, p)
-        In the inputs' units, and in the order of the model's inputs.
+        In the inputs' units, and in the order of the model's inputs. If one of those holds text,
+        it is an array of objects.
 
     Examples
     --------
@@ -55,22 +56,24 @@ def suggest(emu: Emulator, n: int, bounds: Any = None) -> np.ndarray:
     >>> bigemu.suggest(emu, 5, bounds=[(0, 1), (0, 0.5)]).shape
     (5, 2)
     """
-    fitted, n = fit_of(emu), checks.whole_number("n", n)
+    members, n = fit_of(emu), checks.whole_number("n", n)
     if n > MOST_RUNS:
         raise InputError(f"n is at most {MOST_RUNS:,}, not {n:,}. Ask again after those runs.")
-    model, box = fitted.model, InputBox.of(fitted, bounds)
+    box = InputBox.of(members, bounds)
     if bounds is None:
-        warn_if_empty(fitted, box, "suggestions will gather there")
+        warn_if_empty(members, box, "suggestions will gather there")
     # Each round of runs changes the row count, and so meets fresh candidates.
-    X = box.sample(max(_FEWEST_CANDIDATES, _CANDIDATES_PER_RUN * n), seed=fitted.tally.used)
-    Z, scale = model.transform(X), _scale(model, box)
-    worth, origin = _doubt(model, Z), Z.mean(axis=0)
-    points = (Z - origin) * scale
-    if fitted.exact:
-        runs = (model.mixture.networks[0].basis.centers - origin) * scale
-        squared = nearest(points, runs)[1]
-        worth *= _apart(squared, squared.max())
-    return X[_choose(points, worth, n)]
+    X = box.sample(max(_FEWEST_CANDIDATES, _CANDIDATES_PER_RUN * n), seed=members.n_rows)
+    Z = box.transform(X)
+    scale, origin = np.max([_scale(f.model, box) for f in members], axis=0), Z.mean(axis=0)
+    points, doubts = (Z - origin) * scale, []
+    for fitted in members:
+        doubts.append(_doubt(fitted.model, Z))
+        if fitted.exact:
+            runs = (fitted.model.mixture.networks[0].basis.centers - origin) * scale
+            squared = nearest(points, runs)[1]
+            doubts[-1] *= _apart(squared, squared.max())
+    return members.schema.spelt(X[_choose(points, np.linalg.norm(doubts, axis=0), n)])
 
 
 def write_runs(
@@ -94,7 +97,7 @@ def _doubt(model: Model, Z: np.ndarray) -> np.ndarray:
     parts = (Z[rows] for rows in tiles(len(Z), 2**18 // len(weights)))
     variance = [model.modelled_variance(z, model.surface.terms(z), False) @ weights for z in parts]
     doubt = np.sqrt(np.maximum(np.concatenate(variance), 0))
-    return doubt / doubt.max() + 1e-9 if doubt.any() else doubt + 1
+    return doubt + 1e-9 * doubt.max() if doubt.any() else doubt + 1e-100
 
 
 def _scale(model: Model, box: InputBox) -> np.ndarray:

@@ -20,7 +20,7 @@ from bigemu.emulator import Emulator
 from bigemu.errors import InputError, warn
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass
-from bigemu.store.fitted import Fitted
+from bigemu.store.members import Members
 
 DEFAULT_CANDIDATES = 100_000  # more find smaller regions, at a prediction each
 _BLOCK_ROWS, _BLOCK_VALUES = 2**14, 2**21  # larger blocks are fewer and more even, and take memory
@@ -51,7 +51,7 @@ class HistoryMatch:
 
     @property
     def points(self) -> np.ndarray:
-        return self._all[:, :-1]
+        return self._survivors.schema.spelt(self._all[:, :-1])
 
     @property
     def implausibility(self) -> np.ndarray:
@@ -74,14 +74,15 @@ class HistoryMatch:
         return self._survivors.gather()
 
     def _facts(self) -> dict[str, Any]:
-        sifted, names = self._survivors.sifted, self._survivors.schema.input_names
-        ranges = np.column_stack([sifted.kept.low, sifted.kept.high])[:-1]
+        sifted, schema = self._survivors.sifted, self._survivors.schema
+        names, ends = schema.input_names, np.array([sifted.kept.low, sifted.kept.high])[:, :-1]
+        ranges = schema.spelt(ends).T if self.n_kept else ()
         return {
             "fraction": self.fraction,
             "n_kept": self.n_kept,
             "n_candidates": self.n_candidates,
             "ranges": dict(zip(names, ranges, strict=True)) if self.n_kept else None,
-            "least_implausible": dict(zip(names, sifted.best[:-1], strict=True)),
+            "least_implausible": dict(zip(names, schema.spelt(sifted.best[:-1]), strict=True)),
             "lowest_implausibility": sifted.best[-1],
         }
 
@@ -101,11 +102,10 @@ class HistoryMatch:
         )
 
     def _rows(self) -> list[list[str]]:
-        sifted, names = self._survivors.sifted, self._survivors.schema.input_names
-        ranges = zip(names, sifted.kept.low, sifted.kept.high, sifted.best, strict=False)
+        facts = self._facts()
         return [
-            [summary.label(name), *summary.span(low, high), text.figure(best, 4)]
-            for name, low, high, best in ranges
+            [summary.label(name), *summary.span(*facts["ranges"][name]), summary.value(best)]
+            for name, best in facts["least_implausible"].items()
         ]
 
 
@@ -157,34 +157,34 @@ def history_match(
     >>> 0 < match.fraction < 0.5
     True
     """
-    fitted = fit_of(emu)
+    members = fit_of(emu)
     if isinstance(threshold, bool) or not isinstance(threshold, Real) or not float(threshold) > 0:
         raise InputError(f"threshold must be a number above zero, such as 3, not {threshold!r}.")
-    observations = Observations.of(fitted, observed, observed_std, discrepancy_std)
+    observations = Observations.of(members, observed, observed_std, discrepancy_std)
     judge = Judge(observations, float(threshold))
-    data, count = _candidates(fitted, candidates, bounds), len(observations.values)
-    cost = seconds_per_point(fitted.model, with_std=True) + 3e-8 * count
+    data, count = _candidates(members, candidates, bounds), len(observations.values)
+    cost = seconds_per_point(members, with_std=True) + 3e-8 * count
     join = partial(Sifted.joined, most_carried=_MOST_CARRIED)
     job = Pass("match", partial(Sifted.of, judge), join, cost)
     sifted = Runner().reduce(data, job)
     _report_rows(data, sifted)
     _report_result(sifted, judge.threshold, count)
-    survivors, n_kept = Survivors(fitted.schema, data, judge, sifted), sifted.kept.count
+    survivors, n_kept = Survivors(members.schema, data, judge, sifted), sifted.kept.count
     return HistoryMatch(n_kept / sifted.judged, n_kept, sifted.judged, _survivors=survivors)
 
 
-def _candidates(fitted: Fitted, candidates: Any, bounds: Any) -> Dataset:
+def _candidates(members: Members, candidates: Any, bounds: Any) -> Dataset:
     if candidates is None or isinstance(candidates, Integral | Real):
         n = DEFAULT_CANDIDATES if candidates is None else candidates
         n = checks.whole_number("candidates", n, "some points, or ")
-        affordable = 2 ** int(np.log2(_BLOCK_VALUES / len(fitted.schema.input_names)))
-        return sample_as_data(InputBox.of(fitted, bounds), n, min(_BLOCK_ROWS, affordable))
+        affordable = 2 ** int(np.log2(_BLOCK_VALUES / len(members.schema.input_names)))
+        return sample_as_data(InputBox.of(members, bounds), n, min(_BLOCK_ROWS, affordable))
     if bounds is not None:
         raise InputError(
             "bounds say where candidates are made, and these candidates are given. "
             "Drop bounds, or give candidates as a number."
         )
-    return open_inputs(candidates, fitted.schema)
+    return open_inputs(candidates, members.schema)
 
 
 def _report_rows(data: Dataset, sifted: Sifted) -> None:

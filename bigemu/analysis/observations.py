@@ -12,24 +12,24 @@ from bigemu.data.schema import Quantity, Schema
 from bigemu.data.spelling import listing
 from bigemu.errors import InputError
 from bigemu.maths.basis import tiles
-from bigemu.maths.model import Model
-from bigemu.store.fitted import Fitted
+from bigemu.maths.joined import AnyModel
+from bigemu.store.members import Members
 
 _TILE_VALUES = 2**19  # predicted at a time: more mean fewer calls, and more memory
 
 
 @dataclass(frozen=True)
 class Observations:
-    model: Model
+    model: AnyModel
     columns: Any  # of the model's outputs
     values: np.ndarray
     variance: np.ndarray  # their error's, plus the discrepancy's
 
     @staticmethod
     def of(
-        fitted: Fitted, observed: Any, observed_std: Any, discrepancy_std: Any
+        members: Members, observed: Any, observed_std: Any, discrepancy_std: Any
     ) -> "Observations":
-        schema, live = fitted.schema, fitted.model.coding.live
+        schema, live = members.schema, members.model.live
         values = _per_output("observed", observed, schema, None)
         columns = np.flatnonzero(live & ~np.isnan(values))
         if not len(columns):
@@ -44,14 +44,14 @@ class Observations:
             rule = f"{name} must be a number, zero or more, for each observed output"
             _require(np.isfinite(std) & (std >= 0), rule, schema, columns)
             variance += np.square(std)
-        return Observations(*predictor_of(fitted.model, columns), values[columns], variance)
+        return Observations(*predictor_of(members.model, columns), values[columns], variance)
 
     def implausibility(self, X: np.ndarray) -> np.ndarray:
         """The largest |observed − mean| / total std over the outputs; NaN for an unusable row."""
         result = np.empty(len(X))
-        for rows in tiles(len(X), _TILE_VALUES // len(self.model.coding.live)):
+        for rows in tiles(len(X), _TILE_VALUES // len(self.model.live)):
             mean, std = (v[:, self.columns] for v in self.model.mean_and_std(X[rows]))
-            if (log := self.model.coding.log_outputs[self.columns]).any():
+            if (log := self.model.log_outputs[self.columns]).any():
                 std[:, log] = _towards(self.values[log], mean[:, log], std[:, log])
             total = np.maximum(np.sqrt(np.square(std) + self.variance), 1e-150)
             result[rows] = (np.abs(self.values - mean) / total).max(axis=1)

@@ -1,7 +1,7 @@
 """Four plots. Each draws on the Matplotlib axes it is given, or on new ones, and returns them."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from bigemu.data.spelling import find, listing, unknown_name
 from bigemu.emulator import Emulator
 from bigemu.errors import InputError, InputTypeError, MissingExtraError
 from bigemu.maths.model import Model
-from bigemu.summary import label
+from bigemu.summary import label, value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -96,7 +96,9 @@ def plot_coverage(
     levels, coverage = _checked(validation)._curve
     chosen = range(len(coverage)) if output is None else [_pool(validation, output)]
     ax = _axes(ax)
-    chance = 1.96 * np.sqrt(levels * (1 - levels) / validation.n_rows)
+    chance = 1.96 * np.sqrt(
+        levels * (1 - levels) / min(validation._samples[i].n_rows for i in chosen)
+    )
     handles: list[Any] = [
         ax.fill_between(levels, levels - chance, levels + chance, color="0.85", linewidth=0)
     ]
@@ -167,6 +169,7 @@ def plot_residuals(
     (bias,) = ax.plot(centres, [residuals[rows].mean() for rows in bins], color=_ORANGE)
     band = ax.plot(centres, np.c_[expected, -expected], color="black", linewidth=1, linestyle="--")
     _legend(ax, [bias, band[0]], ["mean", "±2 std expected"], "upper left")
+    _mark_labels(ax, fitted.schema, column)
     return _labelled(ax, _named(fitted.schema.inputs, column), f"error in {name}")
 
 
@@ -211,19 +214,27 @@ def plot_slice(
     >>> emu = bigemu.Emulator(kernel="gaussian").fit(X, y)
     >>> ax = bigemu.plot_slice(emu, input=0, bounds={1: 0.5})
     """
-    fitted, level = fit_of(emu), checks.check_level(level)
-    schema, box = fitted.schema, InputBox.of(fitted, bounds)
+    members, level = fit_of(emu), checks.check_level(level)
+    schema, box = members.schema, InputBox.of(members, bounds)
     column, cell = _input(schema, input), _output(schema, output)
+    fitted = members.owner(cell)
     if not box.free[column]:
         name = schema.input_names[column]
         raise InputError(f"{name!r} is fixed at {box.low[column]:g}. Give it a range in `bounds`.")
     if not fitted.model.coding.live[cell]:
         raise InputError(f"{schema.output_names[cell]!r} had no value in any run. Choose another.")
-    X = np.tile(np.clip(typical_point(fitted.model), box.low, box.high), (_SLICE_POINTS, 1))
+    X = np.tile(typical_point(fitted.model, box), (_SLICE_POINTS, 1))
     X[:, column] = x = box.at(np.linspace(0, 1, _SLICE_POINTS)[:, None])[:, column]
     model, columns = predictor_of(fitted.model, np.array([cell]))
     mean, _, lower, upper = (v[:, columns][:, 0] for v in model.summary(X, (level,)))
     outside, ax = model.is_outside(X)[0], _axes(ax)
+    if schema.labels_of(column):
+        first = np.unique(x, return_index=True)[1]
+        reach = np.abs(np.array([lower, upper]) - mean)[:, first]
+        bars = ax.errorbar(x[first], mean[first], reach, fmt="o", color=_BLUE, capsize=4)
+        _legend(ax, [bars], [f"mean and {100 * level:g}% interval"], "best")
+        _mark_labels(ax, schema, column)
+        return _labelled(ax, _named(schema.inputs, column), _named(schema.outputs, cell))
     band = ax.fill_between(x, lower, upper, color=_BLUE, alpha=0.22, linewidth=0)
     (dashed,) = ax.plot(x, mean, color=_BLUE, linestyle="--", linewidth=1)
     (line,) = ax.plot(x, np.where(outside, np.nan, mean), color=_BLUE)
@@ -237,14 +248,23 @@ def plot_slice(
     return _labelled(ax, _named(schema.inputs, column), _named(schema.outputs, cell))
 
 
-def typical_point(model: Model) -> np.ndarray:
+def typical_point(model: Model, box: InputBox) -> np.ndarray:
     """The middle of the training rows, or of the nearest group of them if none are there."""
-    region, inverse = model.region, model.transform.inverse
-    middle = inverse(region.metric.origin[None])
-    if not model.is_outside(middle)[0][0]:
-        return middle[0]
-    cell = region.cells[np.square(region.cells).sum(axis=1).argmin()]
-    return inverse(region.metric.origin + cell[None] @ np.linalg.pinv(region.metric.full))[0]
+    region, transform = model.region, model.transform
+    X = transform.inverse(region.metric.origin[None])
+    if model.is_outside(X)[0][0]:
+        cell = region.cells[np.square(region.cells).sum(axis=1).argmin()]
+        X = transform.inverse(
+            region.metric.origin + cell[None] @ np.linalg.pinv(region.metric.full)
+        )
+    return transform.nearest(X, box.low, box.high)[0]
+
+
+def _mark_labels(ax: "Axes", schema: Schema, column: int) -> None:
+    if labels := schema.labels_of(column):
+        places = range(len(labels)) if column in schema.text_columns else labels
+        ax.set_xticks(cast(Any, places), list(map(value, labels)), parse_math=False, usetex=False)
+        ax.margins(x=0.15)
 
 
 def matplotlib(module: str) -> Any:
@@ -311,7 +331,7 @@ def _pool(validation: Validation, output: Name | None) -> int:
 def _sampled(validation: Validation, output: Name | None) -> tuple[Any, ...]:
     """The output's label, X, and its true values, means and stds, each (n, sampled cells)."""
     index = _pool(validation, output)
-    pool, sample = validation._pools[index], validation._sample
+    pool, sample = validation._pools[index], validation._samples[index]
     own = np.isin(sample.columns, pool.columns)
     true, mean, std = (values[:, own] for values in (sample.y, sample.mean, sample.std))
     if not np.ptp(pool.scale):

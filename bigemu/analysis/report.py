@@ -13,6 +13,7 @@ import numpy as np
 
 from bigemu import __version__, summary, text
 from bigemu.analysis import plots, verdict
+from bigemu.analysis.box import InputBox
 from bigemu.analysis.columns import fit_of
 from bigemu.analysis.validation import Validation
 from bigemu.data import storage
@@ -22,6 +23,7 @@ from bigemu.emulator import Emulator
 from bigemu.errors import InputError, OverwriteError
 from bigemu.store.files import explained
 from bigemu.store.fitted import Fitted
+from bigemu.store.members import Members
 
 _MARK = '<!doctype html>\n<html lang="en" data-generator="bigemu-report">\n'
 _MOST_OUTPUTS, _MOST_INPUTS = 6, 9  # that get plots: more make a longer, slower page
@@ -112,12 +114,15 @@ def _page(validation: Validation, emu: Emulator) -> str:
     return _MARK + _HEAD + "\n".join(["<body>", *body, "</body>", "</html>", ""])
 
 
-def _opening(validation: Validation, fitted: Fitted, shown: list[int]) -> str:
+def _opening(validation: Validation, fitted: Members, shown: list[int]) -> str:
     grade, sentence = verdict.headline(validation)
     lines = []
     for index in shown:
         f = validation.outputs[index]
-        accuracy, coverage = verdict.accuracy(f), verdict.coverage(f, validation.n_rows)
+        accuracy, coverage = (
+            verdict.accuracy(f),
+            verdict.coverage(f, validation._samples[index].n_rows),
+        )
         noise = verdict.noise(validation, fitted.model, index)
         evidence = _safe(f"{accuracy.evidence} {noise}{coverage.evidence}")
         lines.append(f"<p><strong>{_safe(summary.label(f.name))}:</strong> {evidence}</p>")
@@ -128,13 +133,16 @@ def _opening(validation: Validation, fitted: Fitted, shown: list[int]) -> str:
 
 
 def _section(validation: Validation, emu: Emulator, index: int) -> str:
-    fitted, pool = fit_of(emu), validation._pools[index]
+    members, pool, sample = fit_of(emu), validation._pools[index], validation._samples[index]
+    fitted, seen = members.owner(pool.columns[0]), members.inputs
     inputs, names = _telling_inputs(fitted), fitted.schema.input_names
     cell = int(pool.columns[fitted.tally.outputs.std[pool.columns].argmax()])
-    point = plots.typical_point(fitted.model)
-    held = ", ".join(f"{summary.label(names[i])} = {text.figure(point[i], 4)}" for i in inputs)
-    n, p = len(validation._sample.X), len(names)
-    sampled = f" The points are a sample of {n:,} rows." if n < validation.n_rows else ""
+    point = fitted.schema.spelt(
+        plots.typical_point(fitted.model, InputBox(seen.low, seen.high, fitted.model.transform))
+    )
+    held = ", ".join(f"{summary.label(names[i])} = {summary.value(point[i])}" for i in inputs)
+    n, p = len(sample.X), len(names)
+    sampled = f" The points are a sample of {n:,} rows." if n < sample.n_rows else ""
     some = f" Of {p:,} inputs, the {len(inputs)} with the shortest length scales are shown."
     where = ", in the cell that varies most" if pool.pooled else ""
     others = f". Inputs that are not varied are held at {held}." if p > 1 else ""
@@ -163,6 +171,7 @@ def _telling_inputs(fitted: Fitted) -> list[int]:
     """Of those that vary, the ones along which the outputs change fastest, in their own order."""
     region = fitted.model.region
     spans = (region.high - region.low) * np.linalg.norm(region.metric.full, axis=1)
+    spans = fitted.model.transform.by_input(spans, np.maximum)
     return sorted(int(i) for i in np.argsort(-spans, kind="stable")[:_MOST_INPUTS] if spans[i] > 0)
 
 
@@ -180,10 +189,10 @@ def _figure(panels: Sequence[Callable[..., Any]], caption: str, along_inputs: bo
         figure = plots.matplotlib("figure").Figure(
             figsize=(width * columns, height * rows), layout="constrained"
         )
-        first = None
+        first, automatic = None, plots.matplotlib("ticker").AutoLocator
         for place, draw in enumerate(panels):
             ax = draw(ax=figure.add_subplot(rows, columns, place + 1, sharey=first))
-            if along_inputs and ax.get_xscale() == "linear":
+            if along_inputs and isinstance(ax.xaxis.get_major_locator(), automatic):
                 ax.locator_params(axis="x", nbins=4)
             if along_inputs and first is not None:
                 ax.get_legend().remove()

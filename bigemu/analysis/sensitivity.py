@@ -144,18 +144,18 @@ def sobol(emu: Emulator, bounds: Any = None) -> SobolIndices:
     >>> [round(share, 1) for share in indices.first_order.values()]
     [0.8, 0.2]
     """
-    fitted = fit_of(emu)
-    model, schema, box = fitted.model, fitted.schema, InputBox.of(fitted, bounds)
-    warn_if_empty(fitted, box, "these indices rest on extrapolation")
+    members = fit_of(emu)
+    models, schema, box = [f.model for f in members], members.schema, InputBox.of(members, bounds)
+    warn_if_empty(members, box, "these indices rest on extrapolation")
     pages, k = int(box.free.sum()) + 2, len(schema.output_names)
     affordable = min(_MOST_POINTS, _MOST_VALUES // k) // pages
     n = 2 ** int(np.log2(np.clip(affordable, *_BASE_ROWS)))
     twice = box.doubled()  # A beside B
-    cost = pages * (seconds_per_point(model, with_std=False) + 2e-8 * k)
+    cost = pages * (seconds_per_point(members, with_std=False) + 2e-8 * k)
     starts = np.array([cells.start for _, cells in quantities(schema)])
-    job = Pass("sobol", partial(_replicate, model, box.free, starts), _add, cost)
+    job = Pass("sobol", partial(_replicate, models, box.free, starts), _add, cost)
     values = _with_intervals(Runner().reduce(sample_as_data(twice, _REPLICATES * n, n), job))
-    values[..., :k][..., ~model.coding.live] = np.nan
+    values[..., :k][..., ~members.model.live] = np.nan
     values[:, 1:, ~box.free] = values[:, :1, ~box.free]
 
     def by_input(array: np.ndarray) -> list[Any]:
@@ -174,10 +174,25 @@ def sobol(emu: Emulator, bounds: Any = None) -> SobolIndices:
 
 
 def _replicate(
-    model: Model, free: np.ndarray, starts: np.ndarray, rows: Rows, _: Block
+    models: list[Model], free: np.ndarray, starts: np.ndarray, rows: Rows, _: Block
 ) -> _Replicates:
-    coding, n = model.coding, len(rows)
     A, B = np.hsplit(rows.X, 2)
+    each = zip(*(_indices(model, free, A, B) for model in models), strict=True)
+    indices, variance = (np.sum(parts, axis=0) for parts in each)
+
+    def pooled(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, starts, axis=-1)
+
+    error, whole = np.sum([_own_variance(m, A[:_ERROR_ROWS]) for m in models], 0), pooled(variance)
+    indices = np.dstack([indices, pooled(indices * variance) / np.where(whole > 0, whole, 1)])
+    return _Replicates(indices, indices**2, np.r_[variance, whole], np.r_[error, pooled(error)])
+
+
+def _indices(
+    model: Model, free: np.ndarray, A: np.ndarray, B: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Both orders (2, p, k) and the variances (k,), with zero for an output that is not live."""
+    coding, n = model.coding, len(A)
     swapped = [np.arange(len(free)) == i for i in np.flatnonzero(free)]
     pages = (np.where(from_B, B, A) for from_B in (False, True, *swapped))
     N = np.array([model.surface.mean(model.transform(X)) for X in pages])
@@ -192,13 +207,7 @@ def _replicate(
         for order, result in zip(indices, (found.first_order, found.total_order), strict=True):
             order[np.ix_(free, live[tile])] = np.atleast_2d(result).T[:-1]
         variance[live[tile]] = f[:2].var(axis=(0, 2))
-
-    def pooled(values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, starts, axis=-1)
-
-    error, whole = _own_variance(model, A[:_ERROR_ROWS]), pooled(variance)
-    indices = np.dstack([indices, pooled(indices * variance) / np.where(whole > 0, whole, 1)])
-    return _Replicates(indices, indices**2, np.r_[variance, whole], np.r_[error, pooled(error)])
+    return indices, variance
 
 
 def _own_variance(model: Model, X: np.ndarray) -> np.ndarray:

@@ -14,11 +14,11 @@ from bigemu.analysis.observations import Observations
 from bigemu.data import storage
 from bigemu.data.blocks import Block, Part, Reader, Rows
 from bigemu.data.dataset import Dataset
+from bigemu.data.descriptions import describe
 from bigemu.data.locations import Location
 from bigemu.data.schema import Quantity, Schema
-from bigemu.data.sources import describe
 from bigemu.data.writers import target as targets
-from bigemu.data.writers.tables import csv_header
+from bigemu.data.writers.tables import csv_line
 from bigemu.errors import BigemuError, OverwriteError, RunError
 from bigemu.maths.moments import Moments
 from bigemu.runtime.outputs import convert
@@ -101,9 +101,7 @@ class Survivors:
         target = Location.parse(path, storage_options)
         if target.display in [part.location for part in self.candidates.parts]:
             raise OverwriteError(f"{target.display} holds the candidates. Choose another path.")
-        schema = Schema.of(
-            self.schema.inputs, [Quantity(_COLUMN)], named=self.schema.named, flat=True
-        )
+        schema = self.schema.with_outputs([Quantity(_COLUMN)], flat=True)
         check_target(path, self.schema, storage_options)
         with (
             explained(f"write {target.display}", "Check that there is room."),
@@ -124,7 +122,7 @@ def check_target(path: Any, schema: Schema, storage_options: dict[str, Any] | No
             variables = describe(path, storage_options)["variables"]
             if [v["name"] for v in variables][-1:] == [_COLUMN]:
                 return
-    targets.check(target, "history match", (), csv_header([*schema.input_names, _COLUMN]))
+    targets.check(target, "history match", (), [csv_line([*schema.input_names, _COLUMN])])
 
 
 class _Kept(Part):

@@ -1,6 +1,8 @@
 """How a fitted emulator fares on rows that it has not seen."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +14,11 @@ from bigemu.data.arguments import as_dataset
 from bigemu.data.schema import Schema
 from bigemu.emulator import Emulator
 from bigemu.errors import InputTypeError, warn
+from bigemu.maths.joined import merged
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import one_blas_thread
 from bigemu.store.fitted import Fitted
+from bigemu.store.members import Members
 from bigemu.training.notices import report_rows
 
 _WORST = 3  # regions for each output: more show more trouble, in longer tables
@@ -49,6 +53,7 @@ class PlottedRows(NamedTuple):
     mean: np.ndarray
     std: np.ndarray
     columns: np.ndarray  # (m,) which outputs these are: all, or some cells of each field
+    n_rows: int  # that it was drawn from
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -85,7 +90,7 @@ class Validation:
     width: dict[float, Any]
     outputs: tuple[Figures, ...]
     _pools: tuple[Pool, ...]  # one for each of `outputs`
-    _sample: PlottedRows
+    _samples: tuple[PlottedRows, ...]  # likewise
     _curve: tuple[np.ndarray, np.ndarray]  # levels (l,), and the coverage at them (outputs, l)
     _remark: str | None = None  # that the rows trained the model
 
@@ -169,19 +174,24 @@ def validate(emu: Emulator, X: Any, y: Any = None) -> Validation:
             f"emu must be a fitted Emulator, not {type(emu).__name__}. "
             "Open a saved one with bigemu.load."
         )
-    fitted = emu._fit
-    data = as_dataset(X, y, like=fitted.schema)
-    scorer = Scorer(fitted, data.n_rows)
+    members = emu._members
+    data = as_dataset(X, y, like=members.schema)
+    scorers = [Scorer(fitted, data.n_rows) for fitted in members]
     with one_blas_thread():
-        scored = Runner().reduce(data, scorer.as_pass("validate"))
-    report_rows(data, scored.tally, fitted.model.coding.live, drop_missing=True)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        result = _finish(fitted, scorer, scored)
-    if remark := scorer.kept_rows.remark(scored.familiar, result.n_rows, data, fitted):
-        result = replace(result, _remark=remark)
+        scores = [Runner().reduce(data, scorer.as_pass("validate")) for scorer in scorers]
+    each = [one for one in zip(members, scorers, scores, strict=True) if one[2].tally.used]
+    parts = []
+    for fitted, scorer, scored in each or [(members.fits[0], scorers[0], scores[0])]:
+        report_rows(data, scored.tally, fitted.model.live, "mask" if len(members) > 1 else "drop")
+        with np.errstate(divide="ignore", invalid="ignore"):
+            part = _finish(fitted, scorer, scored)
+        remark = scorer.kept_rows.remark(scored.familiar, part.n_rows, data, fitted)
+        parts.append(replace(part, _remark=remark))
+    result = _joined(parts, Members(tuple(replace(f, tally=s.tally) for f, _, s in each)))
+    if result._remark:
         warn(
-            f"These figures flatter, since {remark}. Validate on runs that it has not seen, or "
-            "read its held-out figures in `bigemu info`."
+            f"These figures flatter, since {result._remark}. Validate on runs that it has not "
+            "seen, or read its held-out figures in `bigemu info`."
         )
     if result.n_outside > _MANY_OUTSIDE * result.n_rows:
         warn(
@@ -189,6 +199,36 @@ def validate(emu: Emulator, X: Any, y: Any = None) -> Validation:
             "where the model extrapolates. Check their units, or train on runs there too."
         )
     return result
+
+
+def _joined(parts: list[Validation], members: Members) -> Validation:
+    """The members' tallies are of the validated rows."""
+    if len(parts) == 1:
+        return parts[0]
+    lives = [fitted.model.live for fitted in members]
+
+    def by_output(values: list[Any]) -> Any:
+        if isinstance(values[0], dict):
+            return {level: by_output([one[level] for one in values]) for level in values[0]}
+        return merged(values, lives, -1)
+
+    def by_line(lines: Iterable[Any]) -> list[Any]:
+        found = list(chain.from_iterable(lines))
+        return [found[i] for i in order]
+
+    order = np.argsort([pool.columns[0] for part in parts for pool in part._pools])
+    names = ("rmse", "normalised_error", "r2", "max_error", "nlpd", "coverage", "width")
+    return Validation(
+        n_rows=members.n_rows,
+        n_dropped=members.n_dropped,
+        n_outside=max(part.n_outside for part in parts),
+        **{name: by_output([getattr(part, name) for part in parts]) for name in names},
+        outputs=tuple(by_line(part.outputs for part in parts)),
+        _pools=tuple(by_line(part._pools for part in parts)),
+        _samples=tuple(by_line(part._samples for part in parts)),
+        _curve=(CURVE_LEVELS, np.array(by_line(part._curve[1] for part in parts))),
+        _remark=next((part._remark for part in parts if part._remark), None),
+    )
 
 
 def _finish(fitted: Fitted, scorer: Scorer, scored: Scored) -> Validation:
@@ -201,6 +241,7 @@ def _finish(fitted: Fitted, scorer: Scorer, scored: Scored) -> Validation:
     means = {name: value / totals.weight for name, value in totals.sums.items()}
     rmse, std, kept = np.sqrt(means["squares"]), fitted.tally.outputs.std, scored.sample.kept
     y, mean, spread = np.split(kept.N, 3, axis=1)
+    sample = PlottedRows(kept.X, y, mean, spread, scorer.sampled, n_rows=scored.tally.used)
     return Validation(
         n_rows=scored.tally.used,
         n_dropped=scored.tally.dropped,
@@ -217,7 +258,7 @@ def _finish(fitted: Fitted, scorer: Scorer, scored: Scored) -> Validation:
             for index, pool in enumerate(scorer.pools)
         ),
         _pools=scorer.pools,
-        _sample=PlottedRows(kept.X, y, mean, spread, scorer.sampled),
+        _samples=(sample,) * len(scorer.pools),
         _curve=(CURVE_LEVELS, means["curve"]),
     )
 
@@ -249,21 +290,24 @@ def _worst_regions(totals: Totals, pool: int, schema: Schema) -> tuple[dict[str,
     units = [q.units for q in schema.inputs for _ in range(q.size)]
 
     def describe(region: int) -> dict[str, Any]:
-        low, high, names = totals.low[region], totals.high[region], schema.input_names
-        narrow = np.sort(np.argsort(_ratio(high - low, extent), kind="stable")[:_TELLING_INPUTS])
+        ends, names = np.array([totals.low[region], totals.high[region]]), schema.input_names
+        shares, (low, high) = _ratio(np.ptp(ends, axis=0), extent), schema.spelt(ends).tolist()
+        narrow = np.sort(np.argsort(shares, kind="stable")[:_TELLING_INPUTS])
         return {
             "n_rows": int(rows[region]),
             "normalised_error": float(errors[region]),
             "share_of_error": float(squares[region] / squares.sum()),
-            "ranges": {n: (float(a), float(b)) for n, a, b in zip(names, low, high, strict=True)},
+            "ranges": {n: (a, b) for n, a, b in zip(names, low, high, strict=True)},
             "where": ", ".join(_range(names[i], low[i], high[i], units[i]) for i in narrow),
         }
 
     return tuple(map(describe, worst))
 
 
-def _range(name: str, low: float, high: float, units: str | None) -> str:
+def _range(name: str, low: Any, high: Any, units: str | None) -> str:
     """With enough digits to tell the ends apart."""
+    if isinstance(low, str):
+        return f"{name} {low if low == high else 'of several labels'}"
     if low == high:
         return f"{name} {low:.12g} {units or ''}".rstrip()
     digits = 3 + max(0, int(np.log10(max(abs(low), abs(high)) / (high - low))))

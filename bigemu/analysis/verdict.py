@@ -8,7 +8,7 @@ import numpy as np
 from bigemu import text
 from bigemu.analysis.columns import predictor_of
 from bigemu.analysis.validation import Figures, Validation
-from bigemu.maths.model import Model
+from bigemu.maths.joined import AnyModel
 from bigemu.summary import label
 
 GOOD, FAIR, POOR = range(3)
@@ -43,9 +43,9 @@ def accuracy(f: Figures) -> Finding:
     return Finding(grade, words, f"{rmse}, or {share}% of the output’s standard deviation.")
 
 
-def noise(validation: Validation, model: Model, index: int) -> str:
+def noise(validation: Validation, model: AnyModel, index: int) -> str:
     """A remark if the error is large enough to matter, and more runs would do little for it."""
-    sample, f = validation._sample, validation.outputs[index]
+    sample, f = validation._samples[index], validation.outputs[index]
     own = np.isin(sample.columns, validation._pools[index].columns)
     narrow, columns = predictor_of(model, sample.columns[own])
     without = narrow.mean_and_std(sample.X[:_NOISE_ROWS], noise=False)[1][:, columns]
@@ -82,7 +82,12 @@ def headline(validation: Validation) -> tuple[int, str]:
 
     telling = [f for f in outputs if not isnan(f.normalised_error) or f.rmse] or list(outputs)
     error_grade, errors = worst([(f, accuracy(f)) for f in telling])
-    interval_grade, intervals = worst([(f, coverage(f, validation.n_rows)) for f in outputs])
+    interval_grade, intervals = worst(
+        [
+            (f, coverage(f, rows.n_rows))
+            for f, rows in zip(outputs, validation._samples, strict=True)
+        ]
+    )
     joint = "and" if (error_grade == GOOD) == (interval_grade == GOOD) else "but"
     sentence = f"The emulator is {errors}, {joint} its intervals {intervals}."
     return max(error_grade, interval_grade), sentence

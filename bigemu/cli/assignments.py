@@ -31,14 +31,23 @@ def by_name(text: str, parse: Callable[[str], Any], form: str) -> list[tuple[str
 
 
 def _bounds(text: str) -> list[tuple[str, Any]]:
-    return by_name(text, lambda v: tuple(map(float, v.split(":"))), "NAME=LOW:HIGH or NAME=VALUE")
+    return by_name(text, _range_or_label, "NAME=LOW:HIGH or NAME=VALUE")
+
+
+def _range_or_label(text: str) -> Any:
+    try:
+        return tuple(map(float, text.split(":")))
+    except ValueError:
+        if ":" in text or not text:
+            raise
+        return text
 
 
 class Gather(argparse.Action):
     """Named values go into one dict, over repeats of the flag; anything else stands alone."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
-        before = getattr(namespace, self.dest)
+        before = getattr(namespace, self.dest, None)
         if before is not None and not (isinstance(before, dict) and isinstance(values, list)):
             raise argparse.ArgumentError(self, "it can be repeated only with NAME=VALUE")
         if isinstance(values, list):

@@ -49,6 +49,8 @@ def dry_run(data: Dataset, settings: Settings) -> Outcome:
         stages.append([name, stage.tasks or "", stage.waves or "", duration(stage.seconds)])
     title = "Dry run: nothing was fitted or written. These are estimates."
     lines = [title, "", *pairs(summary), ""]
+    if settings.on_missing == "mask" and plan.outputs > 1:
+        lines[-1:] = ["With mask, all this is done for each set of outputs with the same gaps.", ""]
     lines += table(["stage", "tasks", "waves", "time, at most"], stages)
     facts = {
         "dry_run": True,

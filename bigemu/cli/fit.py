@@ -64,12 +64,13 @@ def run(args: argparse.Namespace) -> Outcome:
     source, reading = options.source(args.data), options.data_arguments(args)
     data = between_appends(lambda: as_dataset(open_data(source, **reading)))
     emulator = Emulator(**model_flags.given(args, data.schema))
-    settings = emulator._settings_for(data)  # a mistake is told before any cluster is started
+    emulator._settings_for(data)  # a mistake is told before any cluster is started
     if args.dry_run or store is None:
         from bigemu.cli.dry_run import dry_run
 
         with options.computing(args):
-            return dry_run(data, settings)
+            data = emulator._with_labels(data)
+            return dry_run(data, emulator._settings_for(data))
     checkpoint = checkpoints.folder(args, store.location)
     with options.computing(args), checkpoint:  # which is kept until the model is safely stored
         facts = save(emulator.fit(data, checkpoint=checkpoint), store, args.keep)

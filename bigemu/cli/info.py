@@ -26,7 +26,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     )
     parser.add_argument("paths", nargs="+", metavar="MODEL|DATA", help="a model, or any data")
     parser.add_argument("--version", type=int, metavar="N", help="describe this version of a model")
-    options.add_storage(parser)
+    options.add_data(parser, only=("run_id",))
     return parser
 
 
@@ -91,9 +91,9 @@ def _words(value: Any) -> str:
 
 def _data(args: argparse.Namespace) -> Outcome:
     from bigemu.cli.model_facts import shortened
-    from bigemu.data.sources import describe
+    from bigemu.data.descriptions import describe
 
-    found = describe(options.source(args.paths), args.storage_options)
+    found = describe(options.source(args.paths), args.storage_options, args.run_id)
     rows = [
         [
             v["name"],
@@ -105,12 +105,17 @@ def _data(args: argparse.Namespace) -> Outcome:
         for v in found["variables"]
     ]
     others = found["n_sources"] - 1
-    title = f"{found['source']}" + (f", and {count(others, 'more source')}" if others else "")
+    is_whole = found["source"].count(" + ") == others
+    title = found["source"] + ("" if is_whole else f", and {count(others, 'more source')}")
+    if found["n_rows"] is not None:
+        title += f": {count(found['n_rows'], 'row')}" + (
+            f" in {others + 1:,} files" if others else ""
+        )
     header = ["variable", "shape", "dimensions", "type", "units"]
     lines = [title, "", *shortened(header, rows, range(5))]
     if found["notes"]:
         lines += ["", *found["notes"]]
-    suggested = _fit_command(args, found["inputs"], found["outputs"])
+    suggested = _fit_command(args, found)
     if suggested:
         lines += ["", "To fit it (the inputs and outputs are a guess: check them):"]
         lines.append(f"  {suggested}")
@@ -119,9 +124,10 @@ def _data(args: argparse.Namespace) -> Outcome:
     return Outcome({"kind": "data", **found, "fit_command": suggested}, lines)
 
 
-def _fit_command(args: argparse.Namespace, inputs: list[str], outputs: list[str]) -> str | None:
+def _fit_command(args: argparse.Namespace, found: Mapping[str, Any]) -> str | None:
     from bigemu.data.locations import redact
 
+    inputs, outputs = found["inputs"], found["outputs"]
     if not (inputs and outputs):
         return None
     # Redacted before it is quoted, so that the quotes still pair up.
@@ -130,4 +136,8 @@ def _fit_command(args: argparse.Namespace, inputs: list[str], outputs: list[str]
         for flag, names in (("--inputs", inputs), ("--outputs", outputs)):
             text = options.joined(names)
             words += [f"{flag}={text}"] if text.startswith("-") else [flag, text]
+    if args.run_id is not None:
+        words += ["--run-id", options.joined(args.run_id) if args.run_id else "none"]
+    for name, period in found["periodic"].items():
+        words += ["--periodic", f"{options.joined([name])}={period:g}"]
     return command("fit", *words, "-o", "model.zarr")

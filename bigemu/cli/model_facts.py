@@ -9,11 +9,14 @@ import numpy as np
 from bigemu.analysis.pooling import make_pools
 from bigemu.cli.printing import pairs
 from bigemu.data.schema import Schema
+from bigemu.maths.joined import merged
+from bigemu.maths.transforms import Log
 from bigemu.maths.trends import DEGREES
 from bigemu.parameters import code_needed
-from bigemu.store.codec import read_gains, read_transform
+from bigemu.store.codec import member_records, read_gains, read_transform
 from bigemu.store.fitted import ADVICE, note_on_levels
 from bigemu.store.records import Record
+from bigemu.summary import value
 from bigemu.text import count, figure, listed, percent, size, table
 
 _MOST_ROWS = 64  # of a table: more leave less to --json, and fill more of the screen
@@ -27,7 +30,7 @@ def of(record: Record) -> dict[str, Any]:
     trend = code.get("trend") or degrees[values["global/trend/degree"]]
     return {
         **record.attrs["summary"],
-        "exact": values["fit/exact"],
+        "exact": all(own.attrs["values"]["fit/exact"] for own in member_records(record)),
         "kernel": values["global/kernel"] or code["kernel"],
         "trend": "learned" if "global/trend/kind" in values else trend,
         "needs_code": list(code),
@@ -36,7 +39,7 @@ def of(record: Record) -> dict[str, Any]:
         "n_components": len(arrays["coding/components"]) if "coding/components" in arrays else None,
         "size_bytes": sum(array.nbytes for array in arrays.values()),
         "inputs": _inputs(record, schema),
-        "outputs": _outputs(record, schema),
+        "outputs": _outputs(member_records(record), schema),
         "gains": [asdict(gain) for gain in read_gains(record, "gains")],
         "trial": [asdict(gain) for gain in read_gains(record, "trial")],
         "limit": values["fit/limit"],
@@ -60,6 +63,9 @@ def method(facts: Mapping[str, Any]) -> list[str]:
             "rows": f"{facts['n_rows']:,}{dropped}",
             "inputs": listed([entry["name"] for entry in facts["inputs"]], most=10),
             "method": network,
+            "fits": f"{n}, for outputs with different gaps"
+            if (n := facts.get("n_members"))
+            else None,
             "kernel": f"{facts['kernel']}, with {facts['trend'] or 'no'} trend{zones}",
             "components": facts["n_components"],
             "variance": facts["variance"],
@@ -85,6 +91,7 @@ def gains(facts: Mapping[str, Any]) -> list[str]:
 
 def held_out(facts: Mapping[str, Any]) -> list[str]:
     rows = count(facts["n_held_out"], "row")
+    rows += " or more" if "n_members" in facts else ""
     title = f"Leaving out each of {rows} in turn:" if facts["exact"] else f"On {rows} held out:"
     header = ["output", "RMSE", "normalised error", "95% intervals cover"]
     cells = [
@@ -101,8 +108,12 @@ def held_out(facts: Mapping[str, Any]) -> list[str]:
 def ranges(facts: Mapping[str, Any]) -> list[str]:
     rows = []
     for i in facts["inputs"]:
-        scale = "log" if i["log"] else ""
-        rows.append([i["name"], figure(i["low"], 6), figure(i["high"], 6), scale, i["units"] or ""])
+        ends, scale = [figure(i["low"], 6), figure(i["high"], 6)], "log" if i["log"] else ""
+        if i["period"]:
+            scale = f"period {i['period']:g}"
+        if i["labels"]:
+            ends, scale = ["", ""], f"labels {listed(i['labels'], 8, value)}"
+        rows.append([i["name"], *ends, scale, i["units"] or ""])
     return shortened(["input", "from", "to", "scale", "units"], rows, (0, 3, 4))
 
 
@@ -120,19 +131,40 @@ def shortened(header: list[str], rows: list[list[str]], left: Sequence[int]) -> 
 
 
 def _inputs(record: Record, schema: Schema) -> list[dict[str, Any]]:
-    units = [q.units for q in schema.inputs for _ in range(q.size)]
-    ends = (record.arrays[f"tally/inputs/{end}"].tolist() for end in ("low", "high"))
-    scales = map(read_transform(record).scale_of, range(len(units)))
-    columns = schema.input_names, units, *ends, [scale == "log" for scale in scales]
-    keys = ("name", "units", "low", "high", "log")
-    return [dict(zip(keys, entry, strict=True)) for entry in zip(*columns, strict=True)]
+    units, maps = (
+        [q.units for q in schema.inputs for _ in range(q.size)],
+        read_transform(record).maps,
+    )
+    low, high = (
+        pick([own.arrays[f"tally/inputs/{end}"] for own in member_records(record)], axis=0).tolist()
+        for end, pick in (("low", np.min), ("high", np.max))
+    )
+    return [
+        {
+            "name": name,
+            "units": units[j],
+            "low": low[j],
+            "high": high[j],
+            "log": isinstance(maps.get(j), Log),
+            "period": getattr(maps.get(j), "period", None),
+            "labels": schema.labels_of(j),
+        }
+        for j, name in enumerate(schema.input_names)
+    ]
 
 
-def _outputs(record: Record, schema: Schema) -> list[dict[str, Any]]:
-    values, arrays = record.attrs["values"], record.arrays
-    std = np.sqrt(arrays["tally/outputs/squares"] / values["tally/outputs/count"])
-    rmse, coverage = arrays["scores/rmse"], arrays["scores/coverage"]
-    calibrated = values["model/variance"] == "calibrated"
+def _outputs(records: list[Record], schema: Schema) -> list[dict[str, Any]]:
+    lives = [own.arrays["coding/live"] for own in records]
+    rmse, coverage = (
+        merged([own.arrays[f"scores/{key}"] for own in records], lives, 0)
+        for key in ("rmse", "coverage")
+    )
+    variances = [
+        own.arrays["tally/outputs/squares"] / own.attrs["values"]["tally/outputs/count"]
+        for own in records
+    ]
+    std = np.sqrt(merged(variances, lives, 0))
+    calibrated = records[0].attrs["values"]["model/variance"] == "calibrated"
     return [
         {
             "name": pool.name,
@@ -143,5 +175,5 @@ def _outputs(record: Record, schema: Schema) -> list[dict[str, Any]]:
             "normalised_error": float(np.sqrt(pool.relative(np.square(rmse)))),
             "coverage_95": float(pool.mean(coverage)) if calibrated else None,
         }
-        for pool in make_pools(schema.outputs, arrays["coding/live"], std)
+        for pool in make_pools(schema.outputs, np.any(lives, axis=0), std)
     ]

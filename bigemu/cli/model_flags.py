@@ -4,7 +4,7 @@ import argparse
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from bigemu.cli import options
+from bigemu.cli import assignments, options
 from bigemu.errors import InputError
 from bigemu.parameters import PARAMETERS
 
@@ -22,6 +22,7 @@ def add(parser: argparse.ArgumentParser) -> None:
         "value": {"type": _value},
         "file": {"type": str},
         "names": {"type": options.names, "action": "extend"},
+        "numbers by name": {"type": _numbers_by_name, "action": assignments.Gather},
         "switch": {"type": _value, "nargs": "?", "const": True},
     }
     for parameter in PARAMETERS:
@@ -39,6 +40,10 @@ def given(args: argparse.Namespace, schema: "Schema") -> dict[str, Any]:
     if "centers" in found:
         found["centers"] = _read_centers(found["centers"], schema, args.storage_options)
     return found
+
+
+def _numbers_by_name(text: str) -> list[tuple[str, float]]:
+    return assignments.by_name(text, float, "NAME=NUMBER")
 
 
 def _value(text: str) -> Any:

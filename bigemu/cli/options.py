@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 if TYPE_CHECKING:
     from bigemu.emulator import Emulator
 
-DATA_HELP = "Zarr, NetCDF, Parquet, text, .npy or .npz: a path, URL, folder or quoted glob"
+DATA_HELP = "Zarr, NetCDF, HDF5, Parquet, text and more: a path, URL, folder or quoted glob"
 
 
 class UsageError(Exception):
@@ -104,6 +104,12 @@ def add_data(parser: argparse.ArgumentParser, only: tuple[str, ...] = ()) -> Non
             "help": "numbers that mean missing, as --na-values=-9999 or --na-values lift=-1,-2; "
             "may be repeated",
         },
+        "run_id": {
+            "type": _run_id,
+            "metavar": "NAMES|none",
+            "help": "the column of run ids, or its name in each file; none pairs rows by position "
+            "(default: one with a name such as run or case_id)",
+        },
     }
     group = parser.add_argument_group("reading the data")
     for name in only or flags:
@@ -117,7 +123,8 @@ def add_data(parser: argparse.ArgumentParser, only: tuple[str, ...] = ()) -> Non
 
 def data_arguments(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `open_data` that were given."""
-    keys = ("inputs", "outputs", "groups", "weights", "unwritten", "na_values", "storage_options")
+    keys = ["inputs", "outputs", "groups", "weights", "unwritten", "na_values", "run_id"]
+    keys.append("storage_options")
     return {key: value for key in keys if (value := getattr(args, key, None)) is not None}
 
 
@@ -174,6 +181,10 @@ def _storage_options(text: str) -> dict[str, Any]:
     if not (key and equals):
         raise argparse.ArgumentTypeError("expected KEY=VALUE or a JSON object")
     return {key: {"true": True, "false": False}.get(value.lower(), value)}
+
+
+def _run_id(text: str) -> list[str] | bool:
+    return False if text == "none" else names(text)
 
 
 def _na_values(text: str) -> tuple[str, list[float]]:

@@ -18,7 +18,8 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
         "predict with error bars at new inputs",
         "Write mean, std, lower and upper for every row of DATA, in its order. Inputs are\n"
         "matched to the model's by name, and a grid written to Zarr stays that grid.\n"
-        "A row with a missing input gets NaN. OUT appears only when it is complete.",
+        "A row with a missing input gets NaN, and a table carries the run id along.\n"
+        "OUT appears only when it is complete.",
         "bigemu predict model.zarr points.csv -o predictions.csv\n"
         "bigemu predict model.zarr grid.nc -o field.zarr --level 0.9",
         usage="MODEL DATA... -o OUT",
@@ -31,7 +32,8 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     parser.add_argument(
         "--level", type=float, default=0.95, help="of the interval lower to upper (default: 0.95)"
     )
-    options.add_data(parser, only=("inputs", "unwritten", "na_values"))
+    parser.add_argument("--with-inputs", action="store_true", help="also write each row's inputs")
+    options.add_data(parser, only=("inputs", "unwritten", "na_values", "run_id"))
     options.add_cluster(parser)
     return parser
 
@@ -42,7 +44,7 @@ def run(args: argparse.Namespace) -> Outcome:
     from bigemu.runtime.outputs import write_predictions
     from bigemu.runtime.passes import Runner
 
-    level, fitted = check_level(args.level), options.load_model(args)._fit
+    level, fitted = check_level(args.level), options.load_model(args)._members
     reading = options.data_arguments(args)
     data = open_source(options.source(args.data), like=fitted.schema, with_outputs=False, **reading)
     with options.computing(args):
@@ -54,6 +56,7 @@ def run(args: argparse.Namespace) -> Outcome:
             runner=Runner(),
             storage_options=args.storage_options,
             attrs={"level": level},
+            with_inputs=args.with_inputs,
         )
     if written["n_missing"]:
         warn(f"{count(written['n_missing'], 'row')} with NaN or infinite inputs got NaN.")

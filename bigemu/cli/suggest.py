@@ -33,13 +33,15 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
 
 def run(args: argparse.Namespace) -> Outcome:
     from bigemu.analysis.design import suggest, write_runs
-    from bigemu.data.writers.tables import csv_header
+    from bigemu.data.writers.tables import csv_line
 
     emulator = options.load_model(args)
     schema, runs = emulator._fit.schema, suggest(emulator, args.n, args.bounds)
     facts = {"inputs": schema.input_names, "points": runs, "path": args.output}
     if args.output is None:
-        header = csv_header(schema.input_names).decode().rstrip("\n")
-        return Outcome(facts, [header, *(",".join(map(repr, row)) for row in runs.tolist())])
+        lines = (
+            csv_line(row).decode().rstrip("\n") for row in (schema.input_names, *runs.tolist())
+        )
+        return Outcome(facts, list(lines))
     write_runs(runs, schema, args.output, args.storage_options)
     return Outcome(facts, [f"Wrote {count(len(runs), 'suggested run')} to {args.output}"])

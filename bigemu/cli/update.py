@@ -89,7 +89,7 @@ def run(args: argparse.Namespace) -> Outcome:
         "version": version,
         "previous_version": previous,
         **report,
-        "summary": emulator._fit.summary(),
+        "summary": emulator._members.summary(),
         "seconds": time.monotonic() - started,
     }
     headline = _HEADLINES[report["status"]].format(model=args.model, version=version)

@@ -21,7 +21,9 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     options.add_model(parser)
     parser.add_argument("data", nargs="+", metavar="DATA", help=options.DATA_HELP)
     parser.add_argument("--report", metavar="FILE.html", help="also write a page with plots")
-    options.add_data(parser, only=("inputs", "outputs", "weights", "unwritten", "na_values"))
+    options.add_data(
+        parser, only=("inputs", "outputs", "weights", "unwritten", "na_values", "run_id")
+    )
     options.add_cluster(parser)
     return parser
 

@@ -14,7 +14,8 @@ from bigemu.data.selection.alignment import conform
 from bigemu.data.selection.defaults import conventional, unnamed_if_bare
 from bigemu.data.selection.dimensions import bind
 from bigemu.data.selection.feeds import Feed
-from bigemu.data.selection.joins import choose_among_files, side_by_side
+from bigemu.data.selection.joins import choose_among_files
+from bigemu.data.selection.layouts import paired
 from bigemu.data.selection.names import data_variables, resolve
 from bigemu.data.selection.part import ArrayPart
 from bigemu.data.selection.roles import ReadRequest, Roles, inputs_like, matching
@@ -139,7 +140,8 @@ def _files(X: Any, y: Any, names: dict[str, Any], like: Schema | None, options: 
         )
     pieces = []
     for job in [(*left, *right)] if len(left) == 1 else zip(left, right, strict=True):
-        catalog, request = side_by_side(job), ReadRequest((job[0].title,), **names)
+        request = ReadRequest((job[0].title,), **names)
+        catalog = paired(job, request)
         choice = choose_among_files(catalog, request)
         pieces.append(bind(catalog, choice, replace(request, like=like)))
     return stack(pieces, like, outputs=True)
@@ -224,6 +226,8 @@ def _inputs(X: Any, catalog: Catalog, like: Schema | None, taken: Sequence[str])
     if len(own) == 1 and not own[0].named:
         if not paths.is_path(X):
             check_matrix(own[0].shape)
+        return own
+    if own and not any(v.named for v in own) and not paths.is_path(X):  # numbers beside labels
         return own
     if like and (like.named or "X" in catalog.variables):
         if hasattr(X, "iloc") and X.ndim == 1:

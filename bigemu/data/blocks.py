@@ -19,6 +19,7 @@ class Rows:
     groups: np.ndarray | None = None  # (n,) uint64, equal where the labels are equal
     unwritten: np.ndarray | None = None  # (n,) bool; X and Y are NaN where it is set
     doubtful: np.ndarray | None = None  # (n,) bool; fill values taken for data, perhaps wrongly
+    carried: tuple[np.ndarray, ...] = ()  # columns (n,) as they are stored, for a pass that asks
 
     def __len__(self) -> int:
         return len(self.X)
@@ -37,7 +38,16 @@ class Rows:
             return np.concatenate([np.zeros(n, bool) if m is None else m for n, m in masks])
 
         X, Y, weights, groups = map(join, ("X", "Y", "weights", "groups"))
-        return Rows(X, Y, weights, groups, unwritten=flags("unwritten"), doubtful=flags("doubtful"))
+        columns = zip(*(piece.carried for piece in pieces if len(piece)), strict=True)
+        return Rows(
+            X,
+            Y,
+            weights,
+            groups,
+            unwritten=flags("unwritten"),
+            doubtful=flags("doubtful"),
+            carried=tuple(np.concatenate(column, dtype=object) for column in columns),
+        )
 
 
 class Span(NamedTuple):

@@ -68,6 +68,9 @@ def as_matrix(X: Any, like: Schema) -> np.ndarray:
 
 def _eager(X: Any, like: Schema) -> np.ndarray | None:
     """X as a matrix, or None if it is lazy or is xarray's."""
+    if like.labels and like.text_columns:
+        is_lazy = isinstance(X, Dataset) or is_path(X) or _is_lazy(X)
+        return None if is_lazy else _read_all(open_inputs(X, like))
     if type(X) is np.ndarray and X.dtype.kind in "fiub":
         values = X
     elif type(X).__name__ == "DataFrame" and (plain := _plain_frame(X, like)) is not None:
@@ -146,7 +149,7 @@ class _Lazy:
             blocks, lengths = X.to_delayed(), (np.nan,) * X.npartitions
         else:
             check_matrix(X.shape)
-            if not np.isnan(X.shape[1]):
+            if not np.isnan(X.shape[1]) and not like.text_columns:
                 as_matrix(np.zeros((1, X.shape[1]), X.dtype), like)
             X = X.rechunk({1: -1}) if X.numblocks[1] > 1 else X
             blocks, lengths = X.to_delayed()[:, 0], X.chunks[0]

@@ -3,13 +3,15 @@
 import math
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from bigemu.data.spelling import find, split_index, unknown_name
+
+Labels = tuple[str, ...] | tuple[float, ...]  # in ascending order
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Quantity:
     calendar: str | None = None  # set for dates, whose units are "<unit> since <date>"
     dims: tuple[str, ...] = ()  # the names of the axes of `shape`, where the source has them
     coords: tuple["Axis", ...] = ()
+    text: bool = False  # an input whose labels are read as their positions in `Schema.labels`
 
     @property
     def size(self) -> int:
@@ -39,6 +42,7 @@ class Quantity:
             "calendar": self.calendar,
             "dims": list(self.dims),
             "coords": [axis.to_json() for axis in self.coords],
+            "text": self.text,
         }
         return {"name": self.name} | {key: value for key, value in stored.items() if value}
 
@@ -54,6 +58,7 @@ class Quantity:
                 Axis(axis["dim"], tuple(axis["values"]), axis.get("units"), axis.get("calendar"))
                 for axis in stored.get("coords", ())
             ),
+            text=stored.get("text", False),
         )
 
 
@@ -112,6 +117,7 @@ class Schema:
     field: bool  # Y holds the cells of a 2-D array or a field, where a cell may always be NaN
     inputs: tuple[Quantity, ...] = ()  # by default, one for each name
     outputs: tuple[Quantity, ...] = ()
+    labels: tuple[tuple[int, Labels], ...] = ()  # each categorical input's column, and its labels
 
     def __post_init__(self) -> None:
         if not self.inputs:
@@ -135,6 +141,29 @@ class Schema:
             outputs=tuple(outputs),
         )
 
+    def with_outputs(self, outputs: Sequence[Quantity], flat: bool) -> "Schema":
+        return replace(
+            Schema.of(self.inputs, outputs, named=self.named, flat=flat), labels=self.labels
+        )
+
+    @property
+    def text_columns(self) -> list[int]:
+        stops = accumulate(q.size for q in self.inputs)
+        return [stop - 1 for q, stop in zip(self.inputs, stops, strict=True) if q.text]
+
+    def labels_of(self, column: int) -> Labels | None:
+        return dict(self.labels).get(column)
+
+    def spelt(self, X: np.ndarray) -> np.ndarray:
+        """Inputs as the user gives them: an array of objects, if any holds text."""
+        if not (columns := self.text_columns):
+            return X
+        found = X.astype(object)
+        for column in columns:
+            known = np.array([*(self.labels_of(column) or ()), ""], object)
+            found[..., column] = known[np.nan_to_num(X[..., column], nan=-1).astype(int)]
+        return found
+
     def columns(self, names: str | Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
         """Masks of the input and output columns named; an array's name selects all its cells."""
         p = len(self.input_names)
@@ -156,6 +185,7 @@ class Schema:
             "named": self.named,
             "flat": self.flat,
             "field": self.field,
+            **({"labels": [[j, list(own)] for j, own in self.labels]} if self.labels else {}),
         }
 
     @classmethod
@@ -164,7 +194,8 @@ class Schema:
             [Quantity.from_json(q) for q in stored[role]] for role in ("inputs", "outputs")
         )
         schema = cls.of(inputs, outputs, named=stored["named"], flat=stored["flat"])
-        return cls(**{**vars(schema), "field": stored["field"]})
+        labels = tuple((column, tuple(own)) for column, own in stored.get("labels", ()))
+        return replace(schema, field=stored["field"], labels=labels)
 
 
 def _mark(places: dict[str, np.ndarray], own: list[str], name: str) -> bool:

@@ -11,15 +11,20 @@ from typing import Any
 from bigemu.data.dataset import Dataset
 from bigemu.data.locations import Location
 from bigemu.data.readers import paths
-from bigemu.data.readers.catalog import Catalog, Variable
+from bigemu.data.readers.catalog import Catalog
 from bigemu.data.readers.objects import open_object, path_on_disk
+from bigemu.data.readers.path_fields import as_template
 from bigemu.data.schema import Quantity, Schema
 from bigemu.data.selection.defaults import conventional, suggest
 from bigemu.data.selection.dimensions import UnevenLengthsError, bind
-from bigemu.data.selection.joins import arrange, choose_among_files
+from bigemu.data.selection.fields import Chosen, as_fields
+from bigemu.data.selection.id_joins import FEWEST_RUNS
+from bigemu.data.selection.ids import as_run_id
+from bigemu.data.selection.joins import choose_among_files
+from bigemu.data.selection.layouts import arrange
 from bigemu.data.selection.markers import as_na_values
-from bigemu.data.selection.names import Names, as_names, data_variables
-from bigemu.data.selection.roles import ReadRequest, choose
+from bigemu.data.selection.names import Names, as_names, data_variables, offers
+from bigemu.data.selection.roles import BY_RUN, ReadRequest, choose
 from bigemu.data.selection.stacks import stack
 from bigemu.data.selection.unwritten import MODES
 from bigemu.data.spelling import MissingVariableError, unknown_name
@@ -37,6 +42,7 @@ def open_data(
     weights: str | None = None,
     unwritten: str = "auto",
     na_values: Any = None,
+    run_id: Any = None,
     storage_options: dict[str, Any] | None = None,
 ) -> Dataset:
     """Open simulator data lazily, as rows of inputs and outputs.
@@ -44,8 +50,9 @@ def open_data(
     Parameters
     ----------
     source : path, URL, glob, list of those, or an object
-        Zarr, NetCDF, Parquet, text, ``.npy`` or ``.npz``; a folder of them; an xarray
-        ``Dataset``, a pandas or Dask frame, a Zarr group or a dict of arrays.
+        Zarr, NetCDF, HDF5, Parquet, text, NumPy, MATLAB, Excel, Feather or JSON Lines; a folder
+        of them; an xarray ``Dataset``, a pandas or Dask frame, a Zarr group or a dict of arrays.
+        Fields in a path, as in ``"rho-P{P}.txt"``, become variables.
     inputs, outputs : name or list of names, optional
         By default the arrays ``X`` and ``y``. Inputs may be dimensions, coordinates or
         per-run parameters. An output with a dimension that no input has is a field.
@@ -59,6 +66,9 @@ def open_data(
     na_values : number, list or dict, optional
         Values that mean missing, such as -9999: in every input, output and weight, or in a dict
         by variable. They are read as NaN, by later updates too.
+    run_id : name, list of names or False, optional
+        The column that joins a design to its results, or a list if the files name it differently.
+        By default it is found by a name such as ``run`` or ``case_id``. False pairs by position.
     storage_options : dict, optional
         Passed to fsspec for a URL. They are never stored or shown.
 
@@ -84,6 +94,7 @@ def open_data(
         weights=weights,
         unwritten=unwritten,
         na_values=na_values,
+        run_id=run_id,
         storage_options=storage_options,
     )
 
@@ -97,6 +108,7 @@ def open_source(
     weights: str | None = None,
     unwritten: str = "auto",
     na_values: Any = None,
+    run_id: Any = None,
     storage_options: dict[str, Any] | None = None,
     like: Schema | None = None,
     growing: bool = False,
@@ -117,17 +129,17 @@ def open_source(
         weights=_one_name(weights, "weights"),
         unwritten=unwritten,
         na_values=as_na_values(na_values),
+        run_id=as_run_id(run_id),
         growing=growing,
         like=like,
         with_outputs=with_outputs,
     )
-    pieces, left_out = _bind_all(arrange(catalogs, request, len(given) == len(catalogs)), request)
-    data = stack(pieces, like, with_outputs)
-    arguments = _arguments(request, pieces[0].schema)
+    data, request = rows_of(catalogs, request, ordered=len(given) == len(catalogs))
+    arguments = _arguments(request, data.schema)
     names = [location.display for location in given]
     return replace(
         data,
-        notes=(*notes, *left_out, *data.notes),
+        notes=(*notes, *data.notes),
         recipe={"source": names if len(names) > 1 else names[0], **arguments} if given else None,
         reopen=partial(open_source, given or source, **arguments),
     )
@@ -138,7 +150,8 @@ def open_everything(
 ) -> Dataset:
     """For `convert` with no names: X and y, or a grid's fields, or every number of a table."""
     catalogs, _, given = catalogs_of(source, storage_options)
-    catalog = arrange(catalogs, ReadRequest(), len(given) == len(catalogs))[0]
+    request = ReadRequest(run_id=as_run_id(options.get("run_id")))
+    catalog = arrange(catalogs, request, len(given) == len(catalogs))[0]
     names: tuple[Any, Any] = (None, None)
     if not catalog.files and not conventional(catalog, "outputs"):
         labels = (options.get("groups"), options.get("weights"))
@@ -211,6 +224,7 @@ def _arguments(request: ReadRequest, schema: Schema) -> dict[str, Any]:
         "weights": request.weights,
         "unwritten": request.unwritten,
         **({"na_values": request.na_values} if request.na_values else {}),
+        **({} if request.run_id is None else {"run_id": request.run_id}),
     }
 
 
@@ -234,50 +248,46 @@ def _with_full_paths(names: Names, catalogs: Sequence[Catalog]) -> Names:
     )
 
 
-def _bind_all(catalogs: Sequence[Catalog], request: ReadRequest) -> tuple[list[Dataset], list[str]]:
-    pieces: list[Dataset] = []
+def rows_of(
+    catalogs: list[Catalog], request: ReadRequest, ordered: bool
+) -> tuple[Dataset, ReadRequest]:
+    """The data, and the request with what was inferred and must hold for later updates."""
+    runs, left_out = _choose_all(arrange(catalogs, request, ordered), request)
+    runs, unfinished = as_fields(runs, request.like)
+    if request.groups is None and request.like is None and _are_runs_of_many_rows(runs):
+        request = replace(request, groups=BY_RUN)
+    pieces = [bind(catalog, roles, request) for catalog, roles in runs]
+    data = stack(pieces, request.like, request.with_outputs)
+    return replace(data, notes=(*left_out, *unfinished, *data.notes)), request
+
+
+def _choose_all(
+    catalogs: Sequence[Catalog], request: ReadRequest
+) -> tuple[list[Chosen], list[str]]:
+    chosen: list[Chosen] = []
     errors: list[InputError] = []
     for catalog in catalogs:
         try:
-            chooser = choose_among_files if catalog.files else choose
-            choice = chooser(catalog, request)
-            if request.growing and request.with_outputs and not choice.outputs:
+            roles = (choose_among_files if catalog.files else choose)(catalog, request)
+            if request.growing and request.with_outputs and not roles.outputs:
                 raise unknown_name("y", catalog.variables, catalog.title)
-            pieces.append(bind(catalog, choice, request))
+            chosen.append((catalog, roles))
         except MissingVariableError as error:
+            lacking = [name for name in request.names if not offers(catalog, name)]
+            if template := as_template(catalog.title, lacking):
+                hint = f"To take values from the paths, give the source as {template}"
+                error.args = (f"{str(error).removesuffix('.')}. {hint}",)
             if not request.growing:
                 raise
             errors.append(error)
-    if not pieces:
+    if not chosen:
         raise errors[0]
-    return pieces, [f"{paths.LEFT_FOR_NOW}: {error}" for error in errors]
+    return chosen, [f"{paths.LEFT_FOR_NOW}: {error}" for error in errors]
 
 
-def describe(source: Any, storage_options: dict[str, Any] | None = None) -> dict[str, Any]:
-    """What a source holds, as JSON. Of stores that follow one another, the first is shown."""
-    catalogs, notes, given = catalogs_of(source, storage_options)
-    first = arrange(catalogs, ReadRequest(), len(given) == len(catalogs))[0]
-    inputs, outputs = suggest(first)
-    if first.files and not any(v.dims for v in first.variables.values()):
-        inputs, *rest = map(list, first.files.values())
-        outputs = [name for names in rest for name in names]
-    return {
-        "source": first.title,
-        "n_sources": len(catalogs),
-        "variables": [_entry(v) for v in first.variables.values()],
-        "inputs": inputs,
-        "outputs": outputs,
-        "notes": [*notes, *first.notes],
-    }
-
-
-def _entry(v: Variable) -> dict[str, Any]:
-    return {
-        "name": v.name,
-        "shape": [int(n) for n in v.shape],
-        "dims": list(v.axes) if v.dims else None,
-        "dtype": v.dtype,
-        "units": v.units,
-        "calendar": v.calendar,
-        "coordinate": v.coordinate,
-    }
+def _are_runs_of_many_rows(runs: Sequence[Chosen]) -> bool:
+    """Whether some inputs are a run's settings, and others its own coordinates."""
+    roles = runs[0][1]
+    settings = [v.per_run or (not v.axes and len(runs) >= FEWEST_RUNS) for v in roles.inputs]
+    varying = (v.size > 1 for v, is_set in zip(roles.inputs, settings, strict=True) if not is_set)
+    return roles.groups is None and bool(roles.outputs) and any(settings) and any(varying)

@@ -73,7 +73,8 @@ class Coding:
         return np.square(self._standardised(logged) - N @ self.components).sum(axis=0)
 
     def _standardised(self, logged: np.ndarray) -> np.ndarray:
-        return ((logged if self.live.all() else logged[:, self.live]) - self.shift) / self.scale
+        with np.errstate(invalid="ignore"):  # R's NA is a signalling NaN
+            return ((logged if self.live.all() else logged[:, self.live]) - self.shift) / self.scale
 
     def change(self, N: np.ndarray) -> np.ndarray:
         """The change in the logged outputs for a change N; the last axis is the outputs'."""

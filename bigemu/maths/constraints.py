@@ -35,7 +35,7 @@ class Constraints:
 
     @staticmethod
     def find(transform: InputTransform, Z: np.ndarray) -> "Constraints | None":
-        X = transform.inverse(distinct(Z, _ROWS))
+        X = _measured(transform, distinct(Z, _ROWS))
         origin, spread = X.mean(axis=0), spread_of(X)
         U, varying = (X - origin) / spread, np.ptp(X, axis=0) > 0
         degree, found = 1, _equations(U, 1, varying)
@@ -61,8 +61,13 @@ class Constraints:
         return (self._distances(Z) - self.reach).max(axis=1) / _RAMP
 
     def _distances(self, Z: np.ndarray) -> np.ndarray:
-        U = np.clip((self.transform.inverse(Z) - self.origin) / self.spread, -1e100, 1e100)
+        U = np.clip((_measured(self.transform, Z) - self.origin) / self.spread, -1e100, 1e100)
         return np.abs(_terms(U, self.degree) @ self.coefficients)
+
+
+def _measured(transform: InputTransform, Z: np.ndarray) -> np.ndarray:
+    """The inputs, with zero for angles and labels, which make no equations."""
+    return np.where(transform.ordered, transform.inverse(Z), 0)
 
 
 def _terms(U: np.ndarray, degree: int) -> np.ndarray:

@@ -39,6 +39,14 @@ class Model:
         """What predicts the modelled outputs."""
         return between_levels(self.mixture, self.sweeps)
 
+    @property
+    def live(self) -> np.ndarray:
+        return self.coding.live
+
+    @property
+    def log_outputs(self) -> np.ndarray:
+        return self.coding.log_outputs
+
     def mean(self, X: np.ndarray) -> tuple[np.ndarray]:
         mean = self._steady_mean if len(X) == 1 and self._is_jittery else self.surface.mean
         return self._rowwise(X, lambda Z: (self.coding.decode(mean(Z)),))

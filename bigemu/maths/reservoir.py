@@ -30,7 +30,8 @@ def hash_rows(values: np.ndarray, salt: int) -> np.ndarray:
     multipliers = mix(np.arange(1, p + 1, dtype=np.uint64) + (salt << 32)) | 1
     result = np.empty(n, np.uint64)
     for rows in tiles(n, CACHE_CELLS // max(p, 1)):
-        bits = np.add(values[rows].T, 0.0, order="C").view(np.uint64)  # −0 becomes +0
+        with np.errstate(invalid="ignore"):  # R's NA is a signalling NaN
+            bits = np.add(values[rows].T, 0.0, order="C").view(np.uint64)  # −0 becomes +0
         for _ in range(2):
             bits ^= bits >> 32
             bits *= multipliers[:, None]

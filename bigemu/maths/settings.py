@@ -39,9 +39,10 @@ class Settings:
     n_components: int | float | str | None
     scales: Scales
     precision: str | None
-    drop_missing: bool
+    on_missing: str
     seed: int
     effort: float
+    outputs: np.ndarray | None = None  # (k,) bool: with `mask`, those that this member models
 
     @property
     def every_row(self) -> bool:

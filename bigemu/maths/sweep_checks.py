@@ -64,12 +64,18 @@ def check_sweeps(
     missed: np.ndarray,
     earlier: Sequence[Sweep],
     may_interpolate: bool,
+    ordered: np.ndarray,
 ) -> tuple[Sweep, ...]:
-    """`missed` is each output's held-out squared error. `earlier` may know further levels."""
+    """`missed` is each output's held-out squared error. `earlier` may know further levels.
+
+    Only the `ordered` coordinates have anything between their levels.
+    """
     rows, known = rows[:_SEARCHED_ROWS], {sweep.coordinate: sweep.levels for sweep in earlier}
     checks = []
-    for j, column in enumerate(rows.X.T):
-        if (levels := _levels(column, rows.split_keys, known.get(j, np.empty(0)))) is not None:
+    for j in np.flatnonzero(ordered).tolist():
+        if (
+            levels := _levels(rows.X[:, j], rows.split_keys, known.get(j, np.empty(0)))
+        ) is not None:
             checks.append(_Transects.through(mixture, rows.X, j, levels))
     # An output is judged alone, unless it is a faint component of a field.
     floor = missed + _NEGLIGIBLE**2 * importance.max() / importance

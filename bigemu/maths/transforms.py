@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from bigemu.errors import InputError
+from bigemu.text import listed
 
 LARGEST_EXPONENT = 300.0  # keeps a wild extrapolation of a logarithm, and its square, finite
 
@@ -21,7 +22,11 @@ class ColumnMap(ABC):
 
     name: str  # of the scale, as users read it
     domain = "finite"  # the values that it takes, in words
-    width = 1
+    is_ordered = True  # whether its values lie along a line
+
+    @property
+    def width(self) -> int:
+        return 1
 
     @abstractmethod
     def coordinates(self, x: np.ndarray) -> np.ndarray:
@@ -42,6 +47,10 @@ class ColumnMap(ABC):
     def between(self, low: float, high: float, share: np.ndarray) -> np.ndarray:
         """The values at these shares of the way through a range, evenly spaced on this scale."""
         return low + share * (high - low)
+
+    def nearest(self, x: np.ndarray, low: float, high: float) -> np.ndarray:
+        """The values within a range that are most like these."""
+        return np.clip(x, low, high)
 
     def refusal(self, name: str, value: float) -> InputError:
         return InputError(
@@ -75,6 +84,104 @@ class Log(ColumnMap):
 
 
 @dataclass(frozen=True)
+class Periodic(ColumnMap):
+    """A point on a circle as long as the period, so that short distances keep their units."""
+
+    period: float
+    name = "periodic"
+    is_ordered = False
+
+    @property
+    def width(self) -> int:
+        return 2
+
+    @property
+    def radius(self) -> float:
+        return self.period / (2 * np.pi)
+
+    def coordinates(self, x: np.ndarray) -> np.ndarray:
+        angle = self._angle(x)
+        return self.radius * np.column_stack([np.cos(angle), np.sin(angle)])
+
+    def values(self, Z: np.ndarray) -> np.ndarray:
+        return self.radius * np.arctan2(Z[:, 1], Z[:, 0]) % self.period
+
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        angle = self._angle(x)
+        return np.column_stack([-np.sin(angle), np.cos(angle)])
+
+    def bounds(self, low: float, high: float) -> np.ndarray:
+        quarters = self.period / 4 * (np.ceil(4 * low / self.period) + np.arange(4))
+        Z = self.coordinates(np.r_[low, high, quarters[quarters < high]])
+        return np.array([Z.min(axis=0), Z.max(axis=0)])
+
+    def nearest(self, x: np.ndarray, low: float, high: float) -> np.ndarray:
+        start = (low + high - self.period) / 2
+        return np.clip(start + (x - start) % self.period, low, high)
+
+    def _angle(self, x: np.ndarray) -> np.ndarray:
+        return np.where(np.isfinite(x), x, np.nan) % self.period / self.radius
+
+
+@dataclass(frozen=True)
+class Categorical(ColumnMap):
+    """A coordinate for each label, which is one for that label and zero for the others."""
+
+    labels: tuple[float, ...]  # ascending; of text, each label's position
+    input_name: str
+    name = "categorical"
+    domain = "among its labels"
+    is_ordered = False
+
+    @property
+    def width(self) -> int:
+        return len(self.labels)
+
+    def coordinates(self, x: np.ndarray) -> np.ndarray:
+        found = self._matches(x)
+        return np.where(found.any(axis=1, keepdims=True), found, np.nan)
+
+    def values(self, Z: np.ndarray) -> np.ndarray:
+        return np.array(self.labels)[Z.argmax(axis=1)]
+
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        return np.zeros((len(x), self.width))
+
+    def bounds(self, low: float, high: float) -> np.ndarray:
+        Z = self.coordinates(self._within(low, high))
+        return np.array([Z.min(axis=0), Z.max(axis=0)])
+
+    def between(self, low: float, high: float, share: np.ndarray) -> np.ndarray:
+        labels = self._within(low, high)
+        return labels[np.minimum(share * len(labels), len(labels) - 1).astype(int)]
+
+    def nearest(self, x: np.ndarray, low: float, high: float) -> np.ndarray:
+        labels = self._within(low, high)
+        return labels[np.abs(x[:, None] - labels).argmin(axis=1)]
+
+    def refusal(self, name: str, value: float) -> InputError:
+        known = listed(self.labels, 20, "{:.12g}".format)
+        return InputError(
+            f"{name!r} has the label {value:.12g}, and the model knows only {known}. Correct it, "
+            "or fit again on runs that have it."
+        )
+
+    def _matches(self, x: np.ndarray) -> np.ndarray:
+        """A label such as 0.1 is also known by what it becomes in single precision."""
+        labels = np.array(self.labels)
+        found = x[:, None] == labels
+        if (unknown := ~found.any(axis=1)).any():
+            with np.errstate(over="ignore"):
+                near = x[unknown, None].astype(np.float32) == labels.astype(np.float32)
+            found[unknown] = near & (labels % 1 != 0) & (near.sum(axis=1, keepdims=True) == 1)
+        return found
+
+    def _within(self, low: float, high: float) -> np.ndarray:
+        first, last = self._matches(np.array([low, high])).argmax(axis=1)
+        return np.array(self.labels[first : last + 1])
+
+
+@dataclass(frozen=True)
 class InputTransform:
     """An input with no map is its own coordinate. Coordinates are in the order of their inputs."""
 
@@ -101,16 +208,30 @@ class InputTransform:
         """For each coordinate, whether it is an input as the user gave it."""
         return ~np.isin(self.sources, list(self.maps))
 
+    @cached_property
+    def ordered(self) -> np.ndarray:
+        """For each input, whether its values lie along a line."""
+        return np.array(
+            [i not in self.maps or self.maps[i].is_ordered for i in range(self.n_inputs)]
+        )
+
+    def by_input(self, values: np.ndarray, combine: np.ufunc) -> np.ndarray:
+        """From a value for each coordinate, on the first axis, to one for each input."""
+        return combine.reduceat(values, self._starts)
+
     def scale_of(self, column: int) -> str | None:
         return self.maps[column].name if column in self.maps else None
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
-        """Z, with NaN in the coordinates of a value that its map refuses."""
+        """Z, with NaN in the coordinates of a value that its map refuses. A new label raises."""
         if not self.maps:
             return X
         Z = X.take(self.sources, axis=1).astype(float, copy=False)
         for column, own, column_map in self._mapped():
-            Z[:, own] = column_map.coordinates(X[:, column])
+            Z[:, own] = column_map.coordinates(x := X[:, column])
+            if isinstance(column_map, Categorical):
+                for value in x[np.isnan(Z[:, own.start]) & np.isfinite(x)]:
+                    raise column_map.refusal(column_map.input_name, value)
         return Z
 
     def inverse(self, Z: np.ndarray) -> np.ndarray:
@@ -141,6 +262,13 @@ class InputTransform:
         for column, column_map in self.maps.items():
             X[:, column] = column_map.between(low[column], high[column], shares[:, column])
         return np.clip(X, low, high)
+
+    def nearest(self, X: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The points of a box that are most like these."""
+        found = np.clip(X, low, high)
+        for column, column_map in self.maps.items():
+            found[:, column] = column_map.nearest(X[:, column], low[column], high[column])
+        return found
 
     def refused(self, X: np.ndarray) -> np.ndarray:
         """Which values are finite and yet have no coordinates, shape (n, p)."""

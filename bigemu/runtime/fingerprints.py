@@ -61,7 +61,7 @@ def of_arguments(arguments: Mapping[str, Any]) -> str:
 def _hash_rows(rows: Rows, block: Block) -> int:
     hashed = hashlib.sha256(repr(block).encode())
     for field in fields(rows):
-        if (values := getattr(rows, field.name)) is not None:
+        if isinstance(values := getattr(rows, field.name), np.ndarray):
             hashed.update(field.name.encode())
             hashed.update(np.ascontiguousarray(values).data)
     return int(hashed.hexdigest(), 16)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import add
 from typing import Any
@@ -15,7 +15,7 @@ from bigemu.data.dataset import Dataset
 from bigemu.data.locations import Location
 from bigemu.data.readers.catalog import ROW
 from bigemu.data.readers.zarr_store import OWN
-from bigemu.data.schema import Schema
+from bigemu.data.schema import Quantity, Schema
 from bigemu.data.selection import grids
 from bigemu.data.selection.part import ArrayPart
 from bigemu.data.selection.unwritten import unwritten_notes
@@ -23,8 +23,9 @@ from bigemu.data.sources import open_everything
 from bigemu.data.writers import target as targets
 from bigemu.data.writers.placement import Placed, Placing
 from bigemu.data.writers.stores import Field, StoreWriter
-from bigemu.data.writers.tables import TableWriter, check_width, csv_header
+from bigemu.data.writers.tables import TableColumn, TableWriter, check_width, csv_line
 from bigemu.errors import InputError, RunError
+from bigemu.runtime.labels import with_labels
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass
 from bigemu.store.files import explained
@@ -40,9 +41,10 @@ class _Output:
     kind: str
     make: Callable[[Rows], Sequence[np.ndarray]]
     fields: Sequence[Field]
-    columns: Sequence[tuple[str, str | None]]  # the names and units, if it is written as a table
+    columns: Sequence[TableColumn]  # if it is written as a table
     attrs: Mapping[str, Any]
     seconds_per_row: float
+    headers: Sequence[bytes] = ()  # of the CSV files that it may replace
     grid: ArrayPart | None = None
     coordinates: Mapping[str, grids.Coordinate] = field(default_factory=dict)
 
@@ -58,10 +60,12 @@ def write_predictions(
     unwritten: str = "auto",
     storage_options: dict[str, Any] | None = None,
     attrs: Mapping[str, Any] | None = None,
+    with_inputs: bool = False,
 ) -> dict[str, Any]:
     """Write the (n, k) results of `function`, one for each of `names`, for every row of `source`.
 
-    A grid is written to Zarr as that grid. Where it has to become rows, they carry their inputs.
+    A grid is written to Zarr as that grid. Where it has to become rows, their inputs come first.
+    Otherwise a table ends with the run id, and then the inputs if they are asked for.
     """
     target = Location.parse(path, storage_options)
     table = targets.format_of(target) != "zarr"
@@ -69,20 +73,33 @@ def write_predictions(
     part = data.parts[0]
     lone = not table and len(data.parts) == 1 and data.only is None
     grid = part if lone and isinstance(part, ArrayPart) and part.dims else None
-    with_inputs = grid is None and any(map(grids.is_grid, data.parts))
+    inputs_first = grid is None and any(map(grids.is_grid, data.parts))
+    with_inputs |= inputs_first
     cells = grids.output_cells(like, grid.dims if grid else (ROW,))
     fields = [Field(name, cells.dims, cells.shape, grids.output_attributes(like)) for name in names]
     coordinates = cells.coordinates | (grids.row_coordinates(grid) if grid else {})
     if with_inputs:
-        fields.insert(0, Field("inputs", ("input",), (len(like.input_names),)))
+        labels = {like.input_names[j]: like.labels_of(j) for j in like.text_columns}
+        about = {"labels": labels} if labels else {}
+        fields.append(Field("inputs", ("input",), (len(like.input_names),), about))
         coordinates["input"] = grids.Coordinate(("input",), np.array(like.input_names), {})
+    order, columns, headers = ["results", *["inputs"] * with_inputs], [], []
+    if table:
+        data, run_id = _with_ids(data)
+        parts = _prediction_columns(like, names, run_id)
+        orders = [("results", *rest) for rest in ((), ("id",), ("inputs",), ("id", "inputs"))]
+        orders += [("inputs", "results"), ("inputs", "results", "id")]
+        order = list(orders[-1] if inputs_first else orders[3 if with_inputs else 1])
+        columns = [column for part in order for column in parts[part]]
+        headers = [csv_line([c.name for part in own for c in parts[part]]) for own in orders]
     output = _Output(
         kind="predictions",
-        make=partial(_predict, function, with_inputs),
+        make=partial(_predict, function, like if table else None, order),
         fields=fields,
-        columns=_prediction_columns(like, names, with_inputs) if table else (),
+        columns=columns,
         attrs={**(attrs or {}), OWN: {"kind": "predictions"}},
         seconds_per_row=3e-6,
+        headers=headers,
         grid=grid,
         coordinates={name: c for name, c in coordinates.items() if name not in names},
     )
@@ -99,7 +116,13 @@ def convert(
     target = Location.parse(path, storage_options)
     table = targets.format_of(target) != "zarr"
     data = data if isinstance(data, Dataset) else open_everything(data, storage_options)
+    if not data.schema.labels:
+        data = with_labels(data, data.schema.text_columns)
     schema, empty = data.schema, data.parts[0].read(0, 0)
+    if table and not any(
+        feed.role == "groups" for feed, _ in getattr(data.parts[0], "sources", ())
+    ):
+        empty = replace(empty, groups=None)  # a run's settings, which made them, are in the table
     fields = [Field("X", ("input",), (len(schema.input_names),))]
     if schema.outputs:
         k = len(schema.output_names)
@@ -115,34 +138,70 @@ def convert(
         check_width(len(schema.input_names) + len(schema.output_names))
         columns = _columns(schema.inputs + schema.outputs)
         if empty.weights is not None:
-            columns.append(("weights", None))
+            columns.append(TableColumn("weights"))
     attrs = {OWN: {"kind": "data", "schema": schema.to_json()}}
-    output = _Output("data", _copy, fields, columns, attrs, seconds_per_row=3e-7)
+    # A CSV of data looks like any other, so none is ever taken for an earlier output.
+    output = _Output(
+        "data",
+        partial(_copy, schema if table else None),
+        fields,
+        columns,
+        attrs,
+        seconds_per_row=3e-7,
+    )
     return _write(data, output, target, runner)
 
 
-def _columns(quantities: Sequence[Any]) -> list[tuple[str, str | None]]:
-    return [(q.cell_name(cell), q.units) for q in quantities for cell in range(q.size)]
+def _columns(quantities: Sequence[Quantity]) -> list[TableColumn]:
+    return [
+        TableColumn(q.cell_name(cell), q.units, "text" if q.text else "number")
+        for q in quantities
+        for cell in range(q.size)
+    ]
+
+
+def _with_ids(data: Dataset) -> tuple[Dataset, TableColumn | None]:
+    """If every part has a run id, it is carried along."""
+    parts = [part for part in data.parts if isinstance(part, ArrayPart)]
+    ids = [part.run_id for part in parts if part.run_id]
+    if len(ids) < len(data.parts):
+        return data, None
+    pairs = zip(parts, ids, strict=True)
+    carrying = tuple(part.fed_by([*part.sources, (feed, v.array)]) for part, (v, feed) in pairs)
+    is_text = any(v.kind == "text" for v, _ in ids)
+    return replace(data, parts=carrying), TableColumn(
+        ids[0][0].name, None, "text" if is_text else "id"
+    )
 
 
 def _prediction_columns(
-    like: Schema, names: Sequence[str], with_inputs: bool
-) -> list[tuple[str, str | None]]:
+    like: Schema, names: Sequence[str], run_id: TableColumn | None
+) -> dict[str, list[TableColumn]]:
     check_width(len(names) * len(like.output_names))
     outputs = _columns(like.outputs)
-    results = [(n if like.flat else f"{o}_{n}", units) for n in names for o, units in outputs]
-    taken = {name for name, _ in results}
-    inputs = [(f"input_{n}" if n in taken else n, units) for n, units in _columns(like.inputs)]
-    return inputs + results if with_inputs else results
+    results = [o._replace(name=n if like.flat else f"{o.name}_{n}") for n in names for o in outputs]
+    parts, taken = {"results": results}, {column.name for column in results}
+    for part, columns in (("inputs", _columns(like.inputs)), ("id", [run_id] if run_id else [])):
+        prefix = part.removesuffix("s")
+        parts[part] = [
+            c._replace(name=f"{prefix}_{c.name}") if c.name in taken else c for c in columns
+        ]
+        taken |= {column.name for column in parts[part]}
+    return parts
 
 
-def _predict(function: Predictor, with_inputs: bool, rows: Rows) -> list[np.ndarray]:
-    results = list(function(rows.X))
-    return [rows.X, *results] if with_inputs else results
+def _predict(
+    function: Predictor, spelling: Schema | None, order: Sequence[str], rows: Rows
+) -> list[np.ndarray]:
+    X = spelling.spelt(rows.X) if spelling and "inputs" in order else rows.X
+    parts = {"results": function(rows.X), "inputs": (X,), "id": rows.carried}
+    return [values for part in order for values in parts[part]]
 
 
-def _copy(rows: Rows) -> list[np.ndarray]:
-    arrays = (rows.X, rows.Y if rows.Y.shape[1] else None, rows.weights, rows.groups)
+def _copy(spelling: Schema | None, rows: Rows) -> list[np.ndarray]:
+    """A table has labels as text, and no groups."""
+    X, groups = (spelling.spelt(rows.X), None) if spelling else (rows.X, rows.groups)
+    arrays = (X, rows.Y if rows.Y.shape[1] else None, rows.weights, groups)
     return [values for values in arrays if values is not None]
 
 
@@ -150,10 +209,7 @@ def _write(data: Dataset, output: _Output, target: Location, runner: Runner) -> 
     kind = targets.format_of(target)
     width = sum(int(np.prod(f.cells)) for f in output.fields)
     placing = Placing(data, max(1, min(data.block_rows, _BLOCK_VALUES // width)), output.grid)
-    names = [name for name, _ in output.columns]
-    # A CSV of data looks like any other, so none is ever taken for an earlier output.
-    header = csv_header(names) if kind == "csv" and output.kind == "predictions" else b""
-    check = partial(targets.check, target, output.kind, list(_files(data)), header)
+    check = partial(targets.check, target, output.kind, list(_files(data)), output.headers)
     remedy = "Check that there is room, and that every worker can write there."
     with explained(f"write {target.display}", remedy):
         check()
@@ -165,15 +221,15 @@ def _write(data: Dataset, output: _Output, target: Location, runner: Runner) -> 
                     finished, placing.sizes, placing.chunk, output.fields, output.coordinates
                 )
             else:
-                writer = TableWriter(folder, kind, names, [units for _, units in output.columns])
+                writer = TableWriter(folder, kind, output.columns)
             per_block = partial(_write_block, output.make, writer, placing.place, folder)
             job = Pass(f"write {output.kind}", per_block, add, output.seconds_per_row)
-            counts = runner.reduce(placing.data, job) if data.n_rows else np.zeros(4, int)
-            blocks, unwritten, doubtful, incomplete = map(int, counts)
+            counts = runner.reduce(placing.data, job) if data.n_rows else np.zeros(5, int)
+            blocks, odd_ids, unwritten, doubtful, incomplete = map(int, counts)
             if kind == "zarr":
                 writer.finish(output.attrs)
             else:
-                finished = writer.finish(blocks, output.attrs)
+                finished = writer.finish(blocks, output.attrs, whole_ids=not odd_ids)
             check()  # the pass may have taken hours
             targets.publish(finished, target)
     return {
@@ -205,10 +261,10 @@ def _write_block(
             f"A worker cannot see {os.path.dirname(folder.path)}. Write the output to a shared "
             "file system or an object store."
         )
-    results, where = make(rows), place(block)
+    results, where, odd_ids = make(rows), place(block), 0
     if isinstance(writer, StoreWriter):
         writer.write(where.box, results)
     else:
-        writer.write(where.position, np.column_stack(results))
+        odd_ids = writer.write(where.position, results)
     flags = (rows.unwritten, rows.doubtful, ~np.isfinite(rows.X).all(axis=1))
-    return np.array([1, *(0 if flag is None else int(flag.sum()) for flag in flags)])
+    return np.array([1, odd_ids, *(0 if flag is None else int(flag.sum()) for flag in flags)])

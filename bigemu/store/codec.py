@@ -31,16 +31,38 @@ from bigemu.maths.router import Router
 from bigemu.maths.sums import Factor
 from bigemu.maths.sweeps import Sweep
 from bigemu.maths.tally import Tally
-from bigemu.maths.transforms import InputTransform
+from bigemu.maths.transforms import Categorical, InputTransform, Periodic
 from bigemu.maths.trends import FittedFunctions, Trend, TrendFunctions, UserFunctions
 from bigemu.store.fitted import Change, Fitted, Memory
 from bigemu.store.keys import KeyReader, KeyWriter
 from bigemu.store.ledger import ledger_arrays, read_ledger
-from bigemu.store.records import Record
+from bigemu.store.members import Members
+from bigemu.store.records import ArraysUnder, Record
 
 FITTED_KINDS: dict[str, type[FittedFunctions]] = {
     kind.kind: kind for kind in (DenseFunctions, ZonedFunctions)
 }
+
+
+def encode_all(members: Members, arguments: Mapping[str, Any], with_memory: bool = True) -> Record:
+    """The first member is stored as a model by itself is, and the others beneath it."""
+    first, *others = (encode(fitted, arguments, with_memory) for fitted in members)
+    attrs, arrays = {**first.attrs, "summary": members.summary()}, dict(first.arrays)
+    for number, other in enumerate(others, 1):
+        attrs.setdefault("members", []).append(other.attrs["values"])
+        arrays |= {f"members/{number}/{name}": array for name, array in other.arrays.items()}
+    return Record(attrs, arrays)
+
+
+def decode_all(record: Record, **code: Any) -> Members:
+    return Members(tuple(decode(own, **code)[0] for own in member_records(record)))
+
+
+def member_records(record: Record) -> list[Record]:
+    return [record] + [
+        Record({**record.attrs, "values": values}, ArraysUnder(record.arrays, f"members/{number}/"))
+        for number, values in enumerate(record.attrs.get("members", ()), 1)
+    ]
 
 
 def encode(fitted: Fitted, arguments: Mapping[str, Any], with_memory: bool = True) -> Record:
@@ -198,10 +220,19 @@ def _get_region(source: KeyReader, path: str) -> Region:
 def _put_transform(out: KeyWriter, transform: InputTransform) -> None:
     scales = map(transform.scale_of, range(transform.n_inputs))
     out.arrays["coding/log_inputs"] = np.array([scale == "log" for scale in scales])
+    maps = transform.maps.items()
+    out.values["inputs/periodic"] = [[j, m.period] for j, m in maps if isinstance(m, Periodic)]
+    out.values["inputs/categorical"] = [
+        [j, list(m.labels), m.input_name] for j, m in maps if isinstance(m, Categorical)
+    ]
 
 
 def _get_transform(source: KeyReader) -> InputTransform:
-    return InputTransform.of_logs(source.arrays["coding/log_inputs"])
+    logs, values = InputTransform.of_logs(source.arrays["coding/log_inputs"]), source.values
+    maps = dict(logs.maps)
+    maps |= {j: Periodic(period) for j, period in values["inputs/periodic"]}
+    maps |= {j: Categorical(tuple(own), name) for j, own, name in values["inputs/categorical"]}
+    return InputTransform(logs.n_inputs, dict(sorted(maps.items())))
 
 
 def _put_networks(out: KeyWriter, path: str, networks: Sequence[Network]) -> None:

@@ -16,12 +16,16 @@ def _from_1(record: Record) -> Record:
     """Format 2 added learned trends, the bend of the variance, gains, and the limit."""
     added: dict[str, object]
     added = {"calibration/bend": None, "fit/limit": None, "fit/gains": [], "fit/trial": []}
-    return replace(record, attrs={**record.attrs, "values": {**record.attrs["values"], **added}})
+    return _with_values(record, added)
 
 
 def _from_2(record: Record) -> Record:
-    """Format 3 added sweeps and constraints, which a model may lack."""
-    return record
+    """Format 3 added periodic and categorical inputs, and parts that a model may lack."""
+    return _with_values(record, {"inputs/periodic": [], "inputs/categorical": []})
+
+
+def _with_values(record: Record, added: dict[str, object]) -> Record:
+    return replace(record, attrs={**record.attrs, "values": {**record.attrs["values"], **added}})
 
 
 # From each earlier format to the next. Arrays are read on demand, so a step should overlay those

@@ -110,6 +110,25 @@ class LazyArrays(Mapping[str, np.ndarray]):
         return len(self._checksums)
 
 
+class ArraysUnder(Mapping[str, np.ndarray]):
+    """Those whose names begin with `prefix`, without it."""
+
+    def __init__(self, arrays: Mapping[str, np.ndarray], prefix: str) -> None:
+        self._arrays, self._prefix = arrays, prefix
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self._arrays[self._prefix + name]
+
+    def __contains__(self, name: object) -> bool:
+        return f"{self._prefix}{name}" in self._arrays
+
+    def __iter__(self) -> Iterator[str]:
+        return (n.removeprefix(self._prefix) for n in self._arrays if n.startswith(self._prefix))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+
 def _write_array(location: Location, array: np.ndarray | EndToEnd) -> int:
     """Returns its checksum."""
     if array.dtype.kind not in "biuf":

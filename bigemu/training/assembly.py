@@ -145,6 +145,7 @@ def with_sweeps(
         missed=missed,
         earlier=earlier,
         may_interpolate=settings.length_scale is None and settings.variance == "calibrated",
+        ordered=model.transform.ordered[model.transform.sources],
     )
     return replace(model, sweeps=found)
 

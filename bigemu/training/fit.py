@@ -8,23 +8,40 @@ from bigemu.data.sources import recipe_of
 from bigemu.errors import InputError
 from bigemu.maths.settings import Settings
 from bigemu.runtime import progress
-from bigemu.runtime.checkpoint import Checkpoint
+from bigemu.runtime.passes import SavedStages
 from bigemu.store.fitted import Change, Fitted
 from bigemu.store.ledger import Holding, Ledger, Recipe, Stamp
-from bigemu.training import increments, memory, stages, stamps
+from bigemu.store.members import Members
+from bigemu.training import increments, masks, memory, stages, stamps
 from bigemu.training.recorder import Recorder
 
 
 def fit(
-    data: Dataset, settings: Settings, open_checkpoint: Callable[[Dataset], Checkpoint | None]
-) -> Fitted:
+    data: Dataset, settings: Settings, open_checkpoint: Callable[[Dataset], SavedStages | None]
+) -> Members:
     memory.check_memory(data, settings)
-    recorder, stamped = Recorder(open_checkpoint(data)), _Stamped.of(data)
-    fitted = stages.fit(recorder, stamped.data, settings)
-    return replace(fitted, ledger=stamped.added_to(Ledger(), recorder))
+    checkpoint, stamped, fits = open_checkpoint(data), _Stamped.of(data), []
+    for number, own in enumerate(masks.settings_by_member(stamped.data, settings)):
+        recorder = Recorder(masks.MemberStages.of(checkpoint, number))
+        fitted = stages.fit(
+            recorder, replace(stamped.data, notes=() if number else data.notes), own
+        )
+        fits.append(replace(fitted, ledger=stamped.added_to(Ledger(), recorder)))
+    return Members(tuple(fits))
 
 
-def partial_fit(fitted: Fitted, data: Dataset, settings: Settings) -> Fitted:
+def partial_fit(members: Members, data: Dataset, settings: Settings) -> Members:
+    each = masks.for_outputs(settings, [fitted.model.live for fitted in members])
+    grown = [_absorb(fitted, data, own) for fitted, own in zip(members, each, strict=True)]
+    if all(new.tally.used == old.tally.used for old, new in zip(members, grown, strict=True)):
+        raise InputError(
+            f"No usable rows among {data.n_rows:,}: a row needs every input, an output, and a "
+            "weight above zero. Mend the data."
+        )
+    return Members(tuple(grown))
+
+
+def _absorb(fitted: Fitted, data: Dataset, settings: Settings) -> Fitted:
     """Every row is added, so a store that the model has read before is refused."""
     known = {holding.location for holding in fitted.ledger.holdings} - {None}
     if again := [part.location for part in data.parts if part.location in known]:

@@ -35,7 +35,9 @@ _TREND_GROWTH = 4  # in the rows, before a warning: less warns of slighter losse
 def absorb(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) -> Fitted:
     with one_blas_thread():
         survey = survey_new(runner, fitted, data, settings)
-        report_rows(data, survey.tally, survey.live, settings.drop_missing)
+        if settings.outputs is not None and not survey.tally.used:  # another member's rows
+            return replace(fitted, tally=fitted.tally + survey.tally)
+        report_rows(data, survey.tally, survey.live, settings.on_missing)
         if not fitted.exact and (share := share_outside(fitted, survey)) > MUCH_OUTSIDE:
             warn(
                 f"{share:.0%} of the new rows lie outside the region that the centres were placed "
@@ -73,7 +75,7 @@ def survey_new(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings
     else:  # no patch is planned on this sample, so a small one will do
         plan = Plan.for_coding(replace(settings, refine=False), data.n_rows, fitted.model.coding)
         sample, held = plan.reservoirs(trained_on=False)[0], fitted.memory().held.emptied()
-    job = survey_pass("survey new rows", Cleaner.of(fitted), sample, held)
+    job = survey_pass("survey new rows", Cleaner.of(fitted), sample, held, fitted.model.live)
     return run_survey(runner, data, job)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bigemu.data.dataset import Dataset
+from bigemu.data.schema import Schema
 from bigemu.data.selection.unwritten import unwritten_notes
 from bigemu.errors import InputError, warn
 from bigemu.maths.tally import Tally
@@ -15,7 +16,7 @@ _LARGEST = 1e140  # and the least, for an input; an output that small is as good
 _MANY = 0.1  # of the rows, lost to one output: less advises a separate fit more often
 
 
-def report_rows(data: Dataset, tally: Tally, live: np.ndarray, drop_missing: bool) -> None:
+def report_rows(data: Dataset, tally: Tally, live: np.ndarray, on_missing: str) -> None:
     """Warn of the rows left out, or raise if they must not be or if nothing is left."""
     schema, p = data.schema, len(data.schema.input_names)
     missing = np.r_[
@@ -31,7 +32,7 @@ def report_rows(data: Dataset, tally: Tally, live: np.ndarray, drop_missing: boo
             f"and output, and a weight above zero. {' '.join(causes + holes)} "
             "Mend the data, or leave out the columns at fault."
         )
-    if tally.dropped and not drop_missing:
+    if tally.dropped and on_missing == "raise":
         raise InputError(
             f"on_missing='raise', and {tally.dropped:,} row(s) have NaN or inf values, in {where}. "
             "Mend them, or pass on_missing='drop'."
@@ -39,6 +40,9 @@ def report_rows(data: Dataset, tally: Tally, live: np.ndarray, drop_missing: boo
     _check_magnitudes(tally, schema.input_names, schema.output_names)
     for note in (*data.notes, *holes):
         warn(note)
+    if on_missing == "mask":
+        _report_masked(schema, tally, live)
+        return
     if not live.all():
         warn(f"{np.sum(~live):,} of {len(live):,} outputs have no value in any row, and stay NaN.")
     if tally.dropped:
@@ -50,8 +54,24 @@ def report_rows(data: Dataset, tally: Tally, live: np.ndarray, drop_missing: boo
             lost = _counts(costs, schema.output_names)
             message += f" Rows that the other outputs lost to each: {lost}."
         if costs.max() > _MANY * (tally.used + costs.max()):
-            message += " Fit such outputs separately to keep those rows."
+            message += " To keep those rows, pass on_missing='mask' (--on-missing mask)."
         warn(message)
+
+
+def _report_masked(schema: Schema, tally: Tally, live: np.ndarray) -> None:
+    """Of one member. The gaps in its outputs are expected, as long as they are all the same."""
+    p = len(schema.input_names)
+    unusable, gaps = np.r_[tally.missing[:p], tally.missing[-1]], tally.missing[p:-1][live]
+    if unusable.any():
+        where = _counts(unusable, [*schema.input_names, "weights"])
+        warn(f"Dropped the rows with NaN or infinity in {where}.")
+    elif tally.dropped > gaps.min():
+        names = [repr(schema.output_names[i]) for i in np.flatnonzero(live)[:_LISTED]]
+        warn(
+            f"{listing(names, len(gaps))} had the same gaps, and so share one fit. Dropped "
+            f"{tally.dropped - gaps.min():,} or more new rows that have only some of them. "
+            "A new fit would use those."
+        )
 
 
 def _check_magnitudes(tally: Tally, inputs: Sequence[str], outputs: Sequence[str]) -> None:

@@ -60,7 +60,8 @@ def _columns(cleaner: Cleaner, survey: Survey) -> Iterator[_Column]:
         survey.tally.inputs,
         survey.tally.outputs,
     )
-    for j in _some(inputs, np.arange(X.shape[1])):
+    ordered = np.flatnonzero(cleaner.transform.ordered)
+    for j in _some(inputs, ordered) if len(ordered) else ():
         ends, plain = (inputs.low[j], inputs.high[j]), cleaner.transform.scale_of(j) is None
         yield _Column(schema.input_names[j], X[:, j], ends, False, plain)
     for j in _some(outputs, np.flatnonzero(survey.live)):

@@ -29,14 +29,16 @@ def first_survey(data: Dataset, settings: Settings) -> tuple[Cleaner, Pass[Surve
     raw = Coding(log_outputs, live=np.ones(k, bool), shift=np.zeros(k), scale=np.ones(k))
     cleaner = Cleaner(data.schema, transform, raw, settings.seed)
     rules = plan.reservoirs(trained_on=not plan.has_components)
-    return cleaner, survey_pass("survey", cleaner, *rules, find_live=data.schema.field)
+    live = None if data.schema.field else raw.live
+    live = live if settings.outputs is None else settings.outputs
+    return cleaner, survey_pass("survey", cleaner, *rules, live)
 
 
 def prepare(runner: Runner, data: Dataset, settings: Settings) -> tuple[Dataset, Cleaner, Survey]:
     """The data as it stood, the cleaner for later passes, and a survey in the modelled units."""
     cleaner, job = first_survey(data, settings)
     survey = run_survey(runner, data, job)
-    report_rows(data, survey.tally, survey.live, settings.drop_missing)
+    report_rows(data, survey.tally, survey.live, settings.on_missing)
     report_odd_columns(cleaner, survey)
     plan = Plan.before_reading(settings, survey.tally.used)
     plan.check_rows()  # before any further pass
@@ -49,7 +51,7 @@ def prepare(runner: Runner, data: Dataset, settings: Settings) -> tuple[Dataset,
     tally = survey.tally
     del survey  # its wide rows are no longer needed
     rules = replace(plan, modelled=cleaner.coding.n_modelled).reservoirs(trained_on=True)
-    survey = run_survey(runner, data, survey_pass("survey of components", cleaner, *rules))
+    survey = run_survey(runner, data, survey_pass("survey of components", cleaner, *rules, live))
     return data, cleaner, replace(survey, tally=tally)
 
 

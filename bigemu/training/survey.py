@@ -53,11 +53,11 @@ class Survey:
 
 
 def survey_pass(
-    name: str, cleaner: Cleaner, sample: Reservoir, held: Reservoir, find_live: bool = False
+    name: str, cleaner: Cleaner, sample: Reservoir, held: Reservoir, live: np.ndarray | None
 ) -> Pass[Survey]:
-    """`sample` and `held` are empty, and give the rules. `find_live` looks for cells always NaN."""
+    """`sample` and `held` are empty, and give the rules. Without `live`, it is looked for."""
     columns = cleaner.transform.width + cleaner.coding.n_modelled
-    per_block = partial(_survey_block, cleaner, sample, held, find_live)
+    per_block = partial(_survey_block, cleaner, sample, held, live)
     size = 8 * (columns + 4) * (sample.limit + held.limit)
     return Pass(name, per_block, Survey.__add__, 5e-8 + 1.5e-8 * columns, size)
 
@@ -75,9 +75,14 @@ def as_surveyed(data: Dataset, survey: Survey) -> Dataset:
 
 
 def _survey_block(
-    cleaner: Cleaner, sample: Reservoir, held: Reservoir, find_live: bool, rows: Rows, block: Block
+    cleaner: Cleaner,
+    sample: Reservoir,
+    held: Reservoir,
+    live: np.ndarray | None,
+    rows: Rows,
+    block: Block,
 ) -> Survey:
-    live = np.isfinite(rows.Y).any(axis=0) if find_live else cleaner.coding.live
+    live = np.isfinite(rows.Y).any(axis=0) if live is None else live
     usable, hashed = cleaner.usable(rows, live), hashes(rows)
     hashed_rows = cleaner.hashed_rows(rows, hashed, usable)
     runs = runs_in(block, hashed.content, states_of(rows))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
 from bigemu.data.dataset import Dataset
@@ -10,11 +11,12 @@ from bigemu.errors import InputError, warn
 from bigemu.maths.settings import Settings
 from bigemu.maths.tally import Tally
 from bigemu.runtime import progress
-from bigemu.runtime.checkpoint import Checkpoint
+from bigemu.runtime.passes import SavedStages
 from bigemu.runtime.threads import one_blas_thread
 from bigemu.store.fitted import Change, Fitted
 from bigemu.store.ledger import ABSORBED, COPY, EXCLUDED, INCOMPLETE, Ledger
-from bigemu.training import stages
+from bigemu.store.members import Members
+from bigemu.training import masks, stages
 from bigemu.training.increments import add_rows, outgrown_components, survey_new
 from bigemu.training.memory import check_memory
 from bigemu.training.notices import report_rows
@@ -30,6 +32,7 @@ from bigemu.updates.report import Report, UpdateRejectedError
 from bigemu.updates.sources import Options, open_sources
 
 _REFITS = ("auto", "always", "never")
+_STATUSES = ("unchanged", "recorded", "updated", "refitted")  # the last that any member has is told
 
 
 class UpdateRequest(NamedTuple):
@@ -38,19 +41,36 @@ class UpdateRequest(NamedTuple):
     force: bool
     exclude: Any
     storage_options: Options
-    open_checkpoint: Callable[[Dataset], Checkpoint | None]  # called only for a refit
+    open_checkpoint: Callable[[Dataset], SavedStages | None]  # called only for a refit
 
 
 def update(
-    fitted: Fitted, settings: Settings, request: UpdateRequest
-) -> tuple[Fitted, dict[str, Any]]:
-    """The model to keep, and a report. A bad one raises `UpdateRejectedError`."""
+    members: Members, settings: Settings, request: UpdateRequest
+) -> tuple[Members, dict[str, Any]]:
+    """The model to keep, and a report. If any member is bad, `UpdateRejectedError` is raised."""
     if not isinstance(request.refit, str) or request.refit not in _REFITS:
         raise InputError(f"refit must be 'auto', 'always' or 'never', not {request.refit!r}.")
+    opened: list[SavedStages | None] = []
+
+    def stages_of(number: int, data: Dataset) -> SavedStages | None:
+        if not opened:
+            opened.append(request.open_checkpoint(data))
+        return masks.MemberStages.of(opened[0], number)
+
+    fits, reports = [], []
+    each = masks.for_outputs(settings, [fitted.model.live for fitted in members])
     with one_blas_thread():
-        cycle = _Cycle(fitted, settings, request)
-        result = cycle.run()
-    return result, replace(cycle.report, n_rows=result.tally.used).facts()
+        for number, (fitted, own) in enumerate(zip(members, each, strict=True)):
+            cycle = _Cycle(
+                fitted, own, request._replace(open_checkpoint=partial(stages_of, number))
+            )
+            fits.append(cycle.run())
+            reports.append(cycle.report)
+    result = Members(tuple(fits))
+    report = max(reports, key=lambda one: (_STATUSES.index(one.status), one.n_new_rows))
+    if len(members) > 1:
+        report.n_new_rows = max(report.n_new_rows, result.n_rows - members.n_rows)
+    return result, replace(report, n_rows=result.n_rows).facts()
 
 
 class _Cycle:
@@ -76,7 +96,7 @@ class _Cycle:
         except InputError as error:  # such as a value that `log` cannot take
             self.report.objection = f"The new rows cannot be used. {error}"
             data = self.changes.new_data
-            at_fault = suspects.unusable(self.fitted, data, self.settings.drop_missing)
+            at_fault = suspects.unusable(self.fitted, data, self.settings.on_missing != "raise")
             self._reject(self.report.objection, batches.names(data, at_fault), can_force=False)
         if self.survey is not None and (relocated := self._check_repeats(self.survey)):
             return relocated
@@ -111,16 +131,17 @@ class _Cycle:
             self.fitted = replace(self.fitted, stored_memory=self.fitted.memory())
             survey = survey_new(self.recorder, self.fitted, data, self.settings)
         if survey and (
-            survey.tally.used or (survey.tally.dropped and not self.settings.drop_missing)
+            survey.tally.used or (survey.tally.dropped and self.settings.on_missing == "raise")
         ):
-            report_rows(data, survey.tally, survey.live, self.settings.drop_missing)
+            report_rows(data, survey.tally, survey.live, self.settings.on_missing)
             self.survey, report.n_new_rows = survey, survey.tally.used
             report.new = batches.names(data, self.recorder.runs)
             return
         self.unusable = survey.tally if survey else None
         for note in (*data.notes, *unwritten_notes(survey.tally.unwritten if survey else 0)):
             warn(note)
-        if survey and survey.tally.dropped:
+        is_for_others = survey and self.settings.outputs is not None and survey.tally.costs.any()
+        if survey and survey.tally.dropped and not is_for_others:
             warn(
                 f"All {survey.tally.dropped:,} new rows have NaN or infinity, and are left for now."
             )

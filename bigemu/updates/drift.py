@@ -158,6 +158,7 @@ def _far_inputs(fitted: Fitted, survey: Survey, rows: HashedRows) -> str | None:
     extremes = np.array(model.transform.bounds(new.low, new.high))
     far = (_widths_beyond(model, rows.X) > _FAR).mean(axis=0) > _FAR_SHARE
     far |= (_widths_beyond(model, extremes) > _VERY_FAR).any(axis=0)
+    far &= model.transform.ordered[model.transform.sources]
     if not far.any():
         return None
     j, old = int(model.transform.sources[far.argmax()]), fitted.tally.inputs
@@ -180,7 +181,7 @@ def _rescaled_inputs(
     X = model.transform.inverse(rows.X[:1024])
     ranges = np.array([old.high - old.low, np.ptp(X, axis=0)])
     sizes = np.array([np.hypot(old.mean, old.std), np.sqrt(np.square(X).mean(axis=0))])
-    usable = (ranges > 0).all(axis=0)
+    usable = (ranges > 0).all(axis=0) & model.transform.ordered
     factors = np.divide(sizes[1], sizes[0], np.ones(X.shape[1]), where=usable)
     suspect = np.abs(np.log(factors)) > np.log(1.5)
     if not suspect.any():

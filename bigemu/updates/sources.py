@@ -11,6 +11,7 @@ from bigemu.data.blocks import Part
 from bigemu.data.dataset import Dataset
 from bigemu.data.locations import Location
 from bigemu.data.readers import paths
+from bigemu.data.readers.path_fields import as_glob
 from bigemu.data.schema import Schema
 from bigemu.data.selection.alignment import conform
 from bigemu.data.sources import open_source, recipe_of
@@ -58,9 +59,10 @@ class Opened:
 
 def covers(path: str, place: str) -> bool:
     """Whether a source's path, folder or glob leads to the part at `place`."""
+    glob = as_glob(path)
     return any(
         f"{file}/".startswith(f"{path}/")
-        or (any(c in path for c in "*?[") and fnmatchcase(f"{file}/", _pattern(path)))
+        or (any(c in glob for c in "*?[") and fnmatchcase(f"{file}/", _pattern(glob)))
         for file in (place, *place.split(" + "))
     )
 

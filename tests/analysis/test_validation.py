@@ -91,10 +91,12 @@ def test_one_pass_and_a_bounded_sample_whatever_the_chunks(emulator, small_block
     )
     pieces = bigemu.validate(emulator, X, Y)
     assert sum(read) == 600
-    assert whole._sample.X.shape == (50, 2)
-    assert_array_equal(pieces._sample.X, whole._sample.X)
-    assert_array_equal(pieces._sample.y, table.set_index("a").loc[whole._sample.X[:, 0], OUTPUTS])
-    assert_allclose(pieces._sample.mean, emulator.predict(whole._sample.X))
+    assert whole._samples[0].X.shape == (50, 2)
+    assert_array_equal(pieces._samples[0].X, whole._samples[0].X)
+    assert_array_equal(
+        pieces._samples[0].y, table.set_index("a").loc[whole._samples[0].X[:, 0], OUTPUTS]
+    )
+    assert_allclose(pieces._samples[0].mean, emulator.predict(whole._samples[0].X))
     assert repr(pieces) == repr(whole)
 
 
@@ -144,7 +146,7 @@ def test_a_field_is_pooled():
         pooled.coverage[0.5], found.coverage[0.5][500:].mean()
     )  # not the constant cells
     assert_allclose(found._curve[1][0, 49], pooled.coverage[0.5])
-    assert found._sample.y.shape[1] <= 64
+    assert found._samples[0].y.shape[1] <= 64
     assert len(repr(found).splitlines()) < 20
 
 

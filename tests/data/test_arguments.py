@@ -98,7 +98,7 @@ def test_the_shape_of_y_is_remembered():
         ((X, y[1:]), ValueError, "60 rows.*59"),
         ((X, 1.0), ValueError, "scalar"),
         ((X, ["high"] * 60), ValueError, "text"),
-        ((FRAME.assign(b="low"), y), ValueError, "'b'.*text"),
+        ((X, FRAME[["b"]].assign(b="low")), ValueError, "'b'.*text"),
         ((FRAME.set_axis(list("aab"), axis=1), y), ValueError, "several columns called 'a'"),
     ],
 )

@@ -17,8 +17,9 @@ import zarr
 
 from bigemu import open_data
 from bigemu.data.arguments import as_dataset
+from bigemu.data.descriptions import describe
 from bigemu.data.schema import Schema
-from bigemu.data.sources import describe, open_source
+from bigemu.data.sources import open_source
 from bigemu.errors import InputError, NotFoundError
 from tests.data.reading import read, sample, store
 
@@ -251,7 +252,7 @@ class TestInputsAndOutputsInSeparateFiles:
         check(open_data(paths, **NAMES))
         assert as_dataset(*paths).schema.input_names == ("a", "b", "c")
         FRAME[["run", "out"]][::-1].to_csv(paths[1], index=False)
-        with pytest.raises(InputError, match=r"'run' differs.*same order"):
+        with pytest.raises(InputError, match=r"joined by 'run' needs one row for each run"):
             open_data(paths, **NAMES)
 
     def test_unequal_lengths(self, folder):
@@ -329,7 +330,7 @@ def test_describe_suggests_what_open_data_accepts(tmp_path):
         "coordinate": False,
     }  # fmt: skip
     data = open_data(found["source"], found["inputs"], found["outputs"])
-    assert data.schema.input_names == ("a", "b", "c", "out")
+    assert data.schema.input_names == ("a", "b", "c")  # and neither the output nor the run id
 
 
 def test_names_are_escaped_when_shown():

@@ -23,9 +23,19 @@ KINDS = {
     "zoned": {"trend": "learned", "refine": False, "effort": 2},
     "swept": {"kernel": "gaussian"},
     "constrained": {"kernel": "matern52"},
+    "labelled": {"kernel": "matern52", "categorical": ["a"], "periodic": {"b": 3.0}},
+    "masked": {"kernel": "matern12", "on_missing": "mask"},
 }
 # The first format of each later kind.
-SINCE = {"learned": 2, "warped": 2, "zoned": 2, "swept": 3, "constrained": 3}
+SINCE = {
+    "learned": 2,
+    "warped": 2,
+    "zoned": 2,
+    "swept": 3,
+    "constrained": 3,
+    "labelled": 3,
+    "masked": 3,
+}
 
 
 def write_source(runs, kind=None):
@@ -35,6 +45,10 @@ def write_source(runs, kind=None):
         runs = runs.assign(a=a, u=u, v=u, w=u)
     if kind == "constrained":
         runs = runs.assign(b=3 - runs.a)
+    if kind == "labelled":  # enough are words for the column to be one of text
+        runs = runs.assign(a=np.resize([*map(str, POINTS[:, 0]), *"pqrstu"], len(runs)))
+    if kind == "masked":
+        runs = runs.assign(u=runs.u.where(runs.index % 3 > 0), v=runs.v.where(runs.index % 4 > 0))
     fsspec.filesystem("memory").pipe(SOURCE, runs.to_csv(index=False).encode())
 
 

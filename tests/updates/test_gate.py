@@ -214,7 +214,7 @@ def test_creeping_out_of_the_region_is_noticed(store):
     emulator, statuses = placed_centers().fit(store), []
     for night in range(1, 4):
         append(store, *runs(400, night, 0, 1 + 0.03 * night))
-        emulator._fitted, _ = codec.decode(
+        emulator._fitted = codec.decode_all(
             codec.encode(emulator.update()._fit, emulator._arguments)
         )
         statuses.append(emulator.update_report_["status"])

@@ -83,6 +83,8 @@ class Variable:
     dtype: str = "float64"
     coordinate: bool = False  # it describes other variables, and is no result itself
     named: bool = True  # False where bigemu made the name up
+    optional: bool = False  # it is used only if it is named
+    per_run: bool = False  # it is a setting of a run that has many rows
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -117,6 +119,8 @@ class Catalog:
     parameters: dict[str, Variable] = field(default_factory=dict)  # used only if asked for by name
     files: dict[str, tuple[str, ...]] = field(default_factory=dict)  # if several lie side by side
     ordered: bool = True  # whether the first of `files` may be taken for the inputs
+    members: tuple["Catalog", ...] = ()  # the tables that it may stand for: a workbook's sheets
+    group: str | None = None  # its path within a file, if it is one run among others there
 
     @property
     def title(self) -> str:

@@ -10,8 +10,9 @@ def require(module: str) -> Any:
     try:
         return import_module(module)
     except ImportError as error:
+        extra = "excel" if module == "python_calamine" else "grids"
         raise MissingExtraError(
-            f"This data needs {module}. Install it, or bigemu's `grids` extra."
+            f"This data needs {module}. Install it, or bigemu's `{extra}` extra."
         ) from error
 
 

@@ -34,6 +34,9 @@ def open_frame(frame: Any, role: str) -> Catalog:
         width = len(columns)
         whole = Variable(role, array, None, range(width), Quantity(role, (width,)), named=False)
         kinds = [column.kind for column in columns if column.kind != "number"]
+        if role == "X" and set(kinds) == {"text"}:
+            numbered = (replace(c, name=f"X[{i}]", named=False) for i, c in enumerate(columns))
+            return Catalog(None, {column.name: column for column in numbered})
         return Catalog(None, {role: replace(whole, kind=kinds[0] if kinds else "number")})
     catalog = table_catalog(None, columns)
     catalog.roles["flat"] = series if role == "y" else None

@@ -15,6 +15,10 @@ from bigemu.data.readers.tiling import uneven_cuts
 from bigemu.errors import InputError, InputTypeError
 
 
+class HoldsTextError(InputError):
+    """Numbers were expected."""
+
+
 def to_ndarray(values: Any, name: str) -> np.ndarray:
     """Anything array-like as an array, with masked values as NaN."""
     if is_from(values, "scipy.sparse") or is_from(values, "sparse"):
@@ -41,7 +45,7 @@ def to_numbers(values: Any, name: str) -> np.ndarray:
     except TypeError as error:
         raise InputTypeError(f"{name} must hold real numbers: {error}.") from None
     except ValueError as error:
-        raise InputError(
+        raise HoldsTextError(
             f"{name} must hold numbers, but holds text ({str(error)[:200]}). "
             "Leave that column out, or encode it as numbers."
         ) from None

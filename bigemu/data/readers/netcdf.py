@@ -1,16 +1,11 @@
 """NetCDF files, opened for each read so that none stays locked."""
 
-import math
 import mmap
 import os
-import sys
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 from importlib.util import find_spec
-from itertools import product
-from operator import mul
 from typing import Any
 
 import numpy as np
@@ -21,30 +16,19 @@ from bigemu.data.readers import cf, hdf5
 from bigemu.data.readers.catalog import (
     Box,
     Catalog,
-    Columns,
-    Piece,
     Variable,
-    chunk_box,
-    chunk_ranges,
-    pick,
-    within,
 )
 from bigemu.data.readers.extras import require
-from bigemu.data.readers.holes import WatchedArray, inspect
-from bigemu.data.readers.stored import BeingWrittenError, file_stamp, local_copy, reading
+from bigemu.data.readers.stored import local_copy, reading
 from bigemu.errors import InputError
 
-_lock = threading.RLock()  # the NetCDF and HDF5 libraries are not safe between threads
-
-
 _LOCKED = -101  # the library's one error number for all that goes wrong in HDF5
-_RUN_CELLS = 2**16  # of an array without chunks, looked at together for holes
 
 
 @contextmanager
 def _opened(location: Location, title: str) -> Iterator[Any]:
     netcdf = require("netCDF4")
-    with reading(title), _lock, ExitStack() as stack:
+    with reading(title), hdf5.lock, ExitStack() as stack:
         path, image = local_copy(location), None
         if _is_open_here(path):
             # HDF5 shares one state among a file's handles, and closing ours can crash the next.
@@ -54,11 +38,8 @@ def _opened(location: Location, title: str) -> Iterator[Any]:
         try:
             file = netcdf.Dataset(path if image is None else "image", memory=image)
         except OSError as error:
-            if error.errno == _LOCKED and _is_locked(path):
-                raise BeingWrittenError(
-                    f"{location.display} is locked by a program that is writing it. Run this "
-                    "again when that has closed it."
-                ) from None
+            if error.errno == _LOCKED:
+                hdf5.refuse_if_locked(location, path)
             raise
         with file:
             yield file
@@ -70,23 +51,15 @@ def _is_open_here(path: str) -> bool:
     return False
 
 
-def _is_locked(path: str) -> bool:
-    if sys.platform == "win32":
-        return False
-    import fcntl
-
-    with open(path, "rb") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return True
-    return False
+def open_hdf5_or_netcdf(location: Location) -> Catalog:
+    catalog = hdf5.open_hdf5(location) if find_spec("h5py") else None
+    return catalog or open_netcdf(location)
 
 
 def open_netcdf(location: Location) -> Catalog:
     variables, attributes = {}, []
     with _opened(location, location.display) as file:
-        parameters = cf.parameters(file.__dict__)
+        parameters = dict(_parameters(file, ""))
         for name, stored in _walk(file, ""):
             attrs = stored.__dict__
             array = NetcdfArray(location, name, stored)
@@ -127,6 +100,12 @@ def _walk(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
         yield from _walk(child, f"{prefix}{name}/")
 
 
+def _parameters(group: Any, prefix: str) -> Iterator[tuple[str, Variable]]:
+    yield from cf.parameters(group.__dict__, prefix).items()
+    for name, child in group.groups.items():
+        yield from _parameters(child, f"{prefix}{name}/")
+
+
 def _check_length(location: Location, file: Any) -> None:
     """The library reads the missing end of a classic file as zeros."""
     needed = sum(int(v.size) * v.dtype.itemsize for v in file.variables.values())
@@ -159,7 +138,7 @@ def _least_header(file: Any) -> int:
     return 24 + dimensions + attributes(file) + variables
 
 
-class NetcdfArray(WatchedArray):
+class NetcdfArray(hdf5.ChunksInHdf5):
     def __init__(self, location: Location, name: str, stored: Any) -> None:
         self.location, self.name, self.title = location, name, f"{location.display}/{name}"
         self.dtype = np.dtype(object if stored.dtype is str else stored.dtype)
@@ -181,57 +160,14 @@ class NetcdfArray(WatchedArray):
             self.dtype.kind in "iuf" if self._in_hdf5 else "_Unsigned" in stored.__dict__
         )
         self.fill_is_nan = not may_hide_holes or self.decode.is_missing(self._default_fill)
-        self.watched = bool(self.shape) and not self.fill_is_nan
-        if self.watched and self.decoded is None:
-            row_cells = max(1, math.prod(self.shape[1:]))
-            self.decoded = (max(1, _RUN_CELLS // row_cells), *(max(1, n) for n in self.shape[1:]))
+        self.look_for_holes()
 
     @cached_property
     def _filling(self) -> tuple[Any, bool]:
-        if not self._in_hdf5:
-            return self._default_fill or 0, True
-        with reading(self.title), _lock:
-            return hdf5.filling(local_copy(self.location), self.name)
-
-    @cached_property
-    def fill(self) -> Any:
-        return self._filling[0]
-
-    def stamp(self, box: Box) -> str | None:
-        return file_stamp(self.location)
-
-    def read(self, box: Box, columns: Columns = None) -> Piece:
-        raw = self.raw(box)
-        marks = inspect(self, box, raw) if self.watched else None
-        if marks is not None and self.fill == 0 and not marks.missing.any():
-            # Most such files are written at once, so zeros at the end are more likely to be real.
-            marks = marks._replace(ragged=np.zeros_like(marks.ragged), doubtful=marks.ragged)
-        raw, marks = Piece(raw, marks).pick(columns)
-        return Piece(self.decode(raw), marks)
-
-    def raw_twin(self, box: Box) -> np.ndarray:
-        return self._with_holes_as(int(self.fill != 1), self.raw(box).copy(), box)
-
-    def _with_holes_as(self, filler: Any, values: np.ndarray, box: Box) -> np.ndarray:
-        chunks = self.decoded or ()
-        indices = list(product(*chunk_ranges(box, chunks)))
-        for index, is_hole in zip(indices, self._unwritten(indices), strict=True):
-            if is_hole:
-                values[within(chunk_box(index, chunks, self.shape), box)] = filler
-        return values
-
-    def is_stored(self, index: tuple[int, ...]) -> bool:
-        return not self._unwritten([index])[0]
+        return super()._filling if self._in_hdf5 else (self._default_fill or 0, True)
 
     def _unwritten(self, indices: list[tuple[int, ...]]) -> list[bool]:
-        if not self._in_hdf5:
-            return [False] * len(indices)
-        corners = [tuple(map(mul, index, self.decoded or ())) for index in indices]
-        with reading(self.title), _lock:
-            return hdf5.unwritten(local_copy(self.location), self.name, corners)
-
-    def labels(self, box: Box, columns: Columns = None) -> Piece:
-        return Piece(pick(self.raw(box), columns))
+        return super()._unwritten(indices) if self._in_hdf5 else [False] * len(indices)
 
     def load(self, box: Box) -> np.ndarray:
         where = ", ".join(f"{side.start}:{side.stop}" for side in box)
@@ -242,6 +178,6 @@ class NetcdfArray(WatchedArray):
             if any(side.stop > n for side, n in zip(box, stored.shape, strict=False)):
                 raise InputError(f"{self.title} changed while it was read. Start again.")
             values = np.asarray(stored[(*box, ...)])
-        if self.watched and not self._filling[1]:
-            return self._with_holes_as(self.fill, values, box)
-        return np.ascontiguousarray(values).view(self.dtype)[..., 0] if self._characters else values
+        if self._characters:
+            return np.ascontiguousarray(values).view(self.dtype)[..., 0]
+        return self._filled(values, box)

@@ -1,14 +1,23 @@
 """Tell what kind of object was passed, without importing a library that it is not from."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from bigemu.data.readers import cf, times, zarr_store
 from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.readers.extras import is_from
 from bigemu.data.readers.frames import open_frame
-from bigemu.data.readers.memory import DaskArray, MemoryArray, to_ndarray, to_numbers
+from bigemu.data.readers.memory import (
+    DaskArray,
+    HoldsTextError,
+    MemoryArray,
+    to_ndarray,
+    to_numbers,
+)
 from bigemu.data.readers.xarrays import open_xarray
 
 
@@ -30,7 +39,19 @@ def open_object(source: Any, role: str = "X") -> Catalog:
         )
     if hasattr(source, "columns") and hasattr(source, "__array__"):  # another library's frame
         return _open_members(source, source.columns)
-    return Catalog(None, {role: _plain_array(source, role)})
+    try:
+        return Catalog(None, {role: _plain_array(source, role)})
+    except HoldsTextError:
+        if role != "X" or (values := np.asarray(source, object)).ndim != 2:
+            raise
+    return Catalog(None, {f"X[{i}]": _column(f"X[{i}]", c) for i, c in enumerate(values.T)})
+
+
+def _column(name: str, values: np.ndarray) -> Variable:
+    """Of a matrix that mixes numbers and labels."""
+    with suppress(HoldsTextError):
+        values = to_numbers(values, name)
+    return replace(cf.variable(name, MemoryArray(values), None, values.dtype, {}), named=False)
 
 
 def _open_zarr(node: Any, role: str) -> Catalog:

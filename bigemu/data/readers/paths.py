@@ -3,26 +3,42 @@
 import difflib
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from bigemu.data import storage
 from bigemu.data.locations import Location
 from bigemu.data.readers import patterns, registry, zarr_store
 from bigemu.data.readers.catalog import Catalog
-from bigemu.data.readers.stored import BeingWrittenError, reading
-from bigemu.data.readers.tables import with_partition_keys
+from bigemu.data.readers.path_fields import (
+    FIELD,
+    as_glob,
+    fields_in,
+    with_fields,
+    with_partition_keys,
+)
+from bigemu.data.readers.stored import BeingWrittenError, NoRowsError, reading
+from bigemu.data.readers.tables import TextArray, text_catalog
 from bigemu.data.retries import is_refusal, retrying
 from bigemu.data.spelling import listing
 from bigemu.errors import InputError, NotFoundError
 
 _FOLDER_DEPTH = 4  # deeper finds more nested data, and lists more folders to do so
+_MANY_FILES = 200  # from which look-alikes are opened quickly, without a search for a footer
 LEFT_FOR_NOW = "Left out for now, as it may still be being written"
 
 
 class _EmptyFolderError(InputError, NotFoundError):
     """To an update, this is a source that has gone."""
+
+
+class _Found(NamedTuple):
+    place: Location
+    is_store: bool
+    below: str  # its path from what was given
+    fields: dict[str, str]
 
 
 def is_path(source: Any) -> bool:
@@ -39,34 +55,70 @@ def locate(source: Any, storage_options: dict[str, Any] | None) -> list[Location
 def open_all(given: list[Location], growing: bool = False) -> tuple[list[Catalog], tuple[str, ...]]:
     """One catalog for each store or file, in the order given, and notes on what was left out."""
     notes: list[str] = []
-    found: dict[str, tuple[Location, bool]] = {}
-    below: list[str] = []
+    found: dict[str, _Found] = {}
     for location in given:
-        for place, store in retrying(partial(_expand, location, notes)):
-            key = os.path.realpath(place.path) if place.is_local else place.url
-            if key in found:
-                notes.append(f"{place.display} was given twice, and is read once.")
-            else:
-                found[key] = place, store
-                below.append(_path_below(location, place))
+        for item in retrying(partial(_find, location, notes)):
+            key = os.path.realpath(item.place.path) if item.place.is_local else item.place.url
+            if found.setdefault(key, item) is not item:
+                notes.append(f"{item.place.display} was given twice, and is read once.")
+    opener, empty = _opener(len(found)), []
 
-    def attempt(item: tuple[Location, bool]) -> Catalog | None:
+    def attempt(item: _Found) -> Catalog | None:
         try:
-            return retrying(
-                partial(zarr_store.open_store if item[1] else registry.open_file, item[0])
+            catalog = retrying(
+                partial(zarr_store.open_store if item.is_store else opener, item.place)
             )
         except (InputError, BeingWrittenError) as error:
-            if not growing or item[0] in given:
+            if item.place in given or not (growing or isinstance(error, NoRowsError)):
                 raise
-            notes.append(f"{LEFT_FOR_NOW}: {error}")
+            if growing:
+                notes.append(f"{LEFT_FOR_NOW}: {error}")
+            else:
+                empty.append(str(error))
             return None
+        return with_fields(with_partition_keys(catalog, item.below), item.fields)
 
     on_disk = all(location.is_local for location in given)
     catalogs = list((map if on_disk else storage.side_by_side)(attempt, found.values()))
     if not any(catalogs):
-        raise InputError(" ".join(notes))
-    pairs = zip(catalogs, below, strict=True)
-    return [with_partition_keys(catalog, path) for catalog, path in pairs if catalog], tuple(notes)
+        raise InputError(" ".join(notes + empty[:1]))
+    if empty:
+        notes.append(f"{len(empty):,} file(s) with no rows are left out. The first is {empty[0]}")
+    return [catalog for catalog in catalogs if catalog], tuple(notes)
+
+
+def _opener(count: int) -> Callable[[Location], Catalog]:
+    if count < _MANY_FILES:
+        return registry.open_file
+    from bigemu.data.readers.text.siblings import Siblings
+
+    siblings = Siblings()
+
+    def open_file(location: Location) -> Catalog:
+        if table := siblings.open(location):
+            return text_catalog(location, table)
+        catalog = registry.open_file(location)
+        for variable in list(catalog.variables.values())[:1]:
+            if isinstance(variable.array, TextArray):
+                siblings.remember(variable.array.table)
+        return catalog
+
+    return open_file
+
+
+def _find(location: Location, notes: list[str]) -> list[_Found]:
+    """A path that exists as written has no fields."""
+    with reading(location.display):
+        is_template = FIELD.search(location.path) and not storage.exists(location)
+    pattern = replace(location, url=as_glob(location.url)) if is_template else location
+    found = []
+    for place, store in _expand(pattern, notes):
+        fields = fields_in(location.path, place.path) if is_template else {}
+        if fields is not None:
+            found.append(_Found(place, store, _path_below(pattern, place), fields))
+    if not found:
+        raise NotFoundError(f"{location.display} matches nothing. Check the path.")
+    return found
 
 
 def _path_below(given: Location, place: Location) -> str:
@@ -145,11 +197,26 @@ def _search(folder: Location, levels: int) -> Iterator[tuple[Location, bool]]:
 def _choose(
     found: list[tuple[Location, bool]], folder: Location, notes: list[str]
 ) -> list[tuple[Location, bool]]:
-    """A converted store beside other data is taken for a copy, and text beside binary for logs."""
+    """A converted store beside other data is taken for a copy, and text beside binary for logs.
+
+    A design table is kept in any case, beside the runs that it describes.
+    """
     originals = [(path, store) for path, store in found if not store or own_kind(path) is None]
     found = _prefer(originals, found, f"converted store(s) in {folder.display}", notes)
-    binary = [item for item in found if item[1] or not registry.is_named_as_text(item[0].path)]
-    return _prefer(binary, found, f"text file(s) in {folder.display}", notes)
+    designs = [item for item in found if _is_design(item[0], folder)]
+    rest = [item for item in found if item not in designs]
+    usual = [item for item in rest if not registry.is_fallback(item[0].path)]
+    rest = _prefer(usual, rest, f"HDF5, MATLAB or other file(s) in {folder.display}", notes)
+    binary = [item for item in rest if item[1] or not registry.is_named_as_text(item[0].path)]
+    kept = {path.url for path, _ in designs}
+    kept |= {
+        path.url for path, _ in _prefer(binary, rest, f"text file(s) in {folder.display}", notes)
+    }
+    return [item for item in found if item[0].url in kept]
+
+
+def _is_design(place: Location, folder: Location) -> bool:
+    return bool(re.fullmatch(r"/design\.\w+", place.path.removeprefix(folder.path), re.IGNORECASE))
 
 
 def _prefer(some: list[Any], everything: list[Any], others: str, notes: list[str]) -> list[Any]:

@@ -6,13 +6,14 @@ from functools import partial
 from zipfile import ZipFile
 
 from bigemu.data.locations import Location
-from bigemu.data.readers import netcdf, npy, tables, zarr_store
+from bigemu.data.readers import arrow, matlab, netcdf, npy, tables, workbooks, zarr_store
 from bigemu.data.readers.catalog import Catalog
 from bigemu.data.readers.stored import local_copy, reading
 from bigemu.errors import InputError
 
 _ZIP = (b"PK\x03\x04",)
-_NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+_HDF5 = (b"\x89HDF", b"MATLAB 7.3 MAT")
+_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class FileKind:
     suffixes: tuple[str, ...]  # by which its files are picked out of a folder
     starts: tuple[bytes, ...] = ()  # one of which its files begin with; none for text
     confirm: Callable[[Location], bool] | None = None  # where another kind begins the same way
+    fallback: bool = False  # a folder's files of this kind are read only if it holds no others
 
 
 def _holds_only_arrays(location: Location) -> bool:
@@ -31,15 +33,29 @@ def _holds_only_arrays(location: Location) -> bool:
 TEXT = FileKind(tables.open_text_file, (".csv", ".tsv", ".txt", ".dat"))
 BINARY = [  # tried in this order
     FileKind(npy.open_npz, (".npz",), _ZIP, _holds_only_arrays),
+    FileKind(
+        workbooks.open_workbook, (".xlsx", ".ods"), _ZIP, workbooks.is_workbook, fallback=True
+    ),
     FileKind(partial(zarr_store.open_store, archive=True), (".zarr", ".zip"), _ZIP),
     FileKind(netcdf.open_netcdf, (".nc", ".nc4", ".cdf"), _NETCDF),
-    FileKind(tables.open_parquet, (".parquet", ".pq"), (b"PAR1",)),
+    FileKind(arrow.open_parquet, (".parquet", ".pq"), (b"PAR1",)),
     FileKind(npy.open_npy, (".npy",), (b"\x93NUMPY",)),
+    FileKind(netcdf.open_hdf5_or_netcdf, (".h5", ".hdf5"), _HDF5, fallback=True),
+    FileKind(matlab.open_matlab, (".mat",), (b"MATLAB 5.0 MAT",), fallback=True),
+    FileKind(workbooks.open_workbook, (".xls",), (b"\xd0\xcf\x11\xe0",), fallback=True),
+    FileKind(arrow.open_feather, (".feather", ".arrow"), (b"ARROW1",), fallback=True),
+    FileKind(
+        arrow.open_json_lines, (".jsonl", ".ndjson"), (b'{"',), arrow.is_json_lines, fallback=True
+    ),
 ]
 
 
 def suffixes() -> tuple[str, ...]:
     return tuple(suffix for kind in (*BINARY, TEXT) for suffix in kind.suffixes)
+
+
+def is_fallback(name: str) -> bool:
+    return any(kind.fallback and name.lower().endswith(kind.suffixes) for kind in BINARY)
 
 
 def is_named_as_text(name: str) -> bool:
@@ -54,7 +70,11 @@ def open_file(location: Location) -> Catalog:
         alike = (kind for kind in BINARY if head.startswith(kind.starts))
         kind = next((kind for kind in alike if not kind.confirm or kind.confirm(location)), TEXT)
     name = location.path.lower()
-    if kind is TEXT and name.endswith(suffixes()) and not is_named_as_text(name):
+    if (
+        kind is TEXT
+        and name.endswith(suffixes())
+        and not (is_named_as_text(name) or is_fallback(name))
+    ):
         raise InputError(
             f"{location.display} is empty or damaged: it does not start as a file of that type "
             "does. Restore it, or correct its name."

@@ -6,7 +6,7 @@ import os
 import shutil
 import threading
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
 from tempfile import TemporaryDirectory
@@ -22,11 +22,15 @@ from bigemu.data.readers.catalog import Array, Box, chunk_box, chunk_ranges, ext
 from bigemu.data.retries import is_from_client, is_refusal, true_error
 from bigemu.errors import BigemuError, InputError, NotFoundError, RunError
 
-_copying = threading.Lock()
+_copying = threading.RLock()
 
 
 class BeingWrittenError(RunError):
     """A sound file that its writer has locked."""
+
+
+class NoRowsError(InputError):
+    """A file with nothing in it, or only a header, as a failed run leaves."""
 
 
 def file_stamp(location: Location, key: str = "") -> str | None:
@@ -48,7 +52,8 @@ def is_transient(error: BaseException) -> bool:
         return False
     if error.errno is not None:
         return error.errno > 0  # the NetCDF library reports damage with negative numbers
-    decoders = ("bz2", "pyarrow", "corrupt", "invalid data", "thrift", "parquet", "decompress")
+    decoders = ["bz2", "pyarrow", "corrupt", "invalid data", "thrift", "parquet", "decompress"]
+    decoders += ["unable to", "can't synchronously"]  # how h5py begins
     return not any(word in str(error).lower() for word in decoders)
 
 
@@ -86,16 +91,24 @@ def local_copy(location: Location, member: str | None = None) -> str:
     """A path on this machine to the file, or to one `member` of it if it is a zip archive."""
     if location.is_local and member is None:
         return location.path
-    key = f"{location.display} {member} {file_stamp(location)}"
-    source = None if member is None else local_copy(location)
+
+    def copy(path: str) -> None:
+        if member is None:
+            location.fs.get_file(location.path, path)
+        else:
+            with ZipFile(local_copy(location)) as zipped, open(path, "wb") as out:
+                shutil.copyfileobj(zipped.open(member), out)
+
+    return made_from(location, str(member), copy)
+
+
+def made_from(location: Location, what: str, write: Callable[[str], None]) -> str:
+    """The path of a temporary file, which is written once for each state of the file."""
+    key = f"{location.display} {what} {file_stamp(location)}"
     with _copying:
         path = os.path.join(_scratch().name, hashlib.sha256(key.encode()).hexdigest())
         if not os.path.exists(path):
-            if source is None or member is None:
-                location.fs.get_file(location.path, f"{path}.part")
-            else:
-                with ZipFile(source) as zipped, open(f"{path}.part", "wb") as copy:
-                    shutil.copyfileobj(zipped.open(member), copy)
+            write(f"{path}.part")
             os.replace(f"{path}.part", path)
     return path
 

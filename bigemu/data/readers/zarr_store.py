@@ -6,11 +6,12 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import fsspec
+import numpy as np
 import zarr
 
 from bigemu.data.locations import Location
 from bigemu.data.readers import cf
-from bigemu.data.readers.catalog import Catalog, Variable
+from bigemu.data.readers.catalog import Array, Box, Catalog, Columns, Piece, Variable
 from bigemu.data.readers.stored import file_stamp, local_copy, reading
 from bigemu.data.readers.zarr_array import ZarrArray, open_archive
 from bigemu.data.retries import is_refusal, patiently
@@ -228,6 +229,9 @@ def _with_schema(catalog: Catalog, own: dict[str, Any]) -> Catalog:
                 calendar=q.calendar,
                 named=schema.named or role == "outputs",
             )
+            if q.text:
+                spelt = _Spelt(whole.array, start, schema.labels_of(start) or ())
+                variables[q.name] = replace(variables[q.name], array=spelt, kind="text")
             start += q.size
         catalog.aliases[name] = tuple(q.name for q in quantities)
         if schema.outputs:
@@ -238,3 +242,18 @@ def _with_schema(catalog: Catalog, own: dict[str, Any]) -> Catalog:
             catalog.parameters[f"/{role}"] = catalog.variables.pop(role)
     catalog.roles["flat"] = schema.flat
     return replace(catalog, variables=variables)
+
+
+class _Spelt(Array):
+    """A converted store keeps a column of text as each label's position."""
+
+    def __init__(self, matrix: Array, column: int, labels: tuple[Any, ...]) -> None:
+        self.matrix, self.column, self.shape = matrix, column, matrix.shape
+        self.chunks, self.texts = matrix.chunks, np.array([*labels, ""], object)
+
+    def read(self, box: Box, columns: Columns = None) -> Piece:
+        positions = self.matrix.read(box, [self.column]).values
+        return Piece(self.texts[np.nan_to_num(positions, nan=-1).astype(int)])
+
+    def stamp(self, box: Box) -> str | None:
+        return self.matrix.stamp(box)

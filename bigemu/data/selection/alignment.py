@@ -4,13 +4,16 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from itertools import accumulate
+from typing import Any, cast
 
 import numpy as np
 
 from bigemu.data.dataset import Dataset
 from bigemu.data.readers import times
 from bigemu.data.schema import Quantity, Schema
+from bigemu.data.selection.categories import Spelling
+from bigemu.data.selection.feeds import Feed
 from bigemu.data.selection.part import ArrayPart
 from bigemu.data.spelling import find, is_placeholder, listing, unknown_name
 from bigemu.errors import InputError
@@ -45,9 +48,12 @@ def conform(
 ) -> Dataset:
     """`data` with the schema `like`, or with only its inputs. `other` names `like` in errors."""
     own = data.schema
-    target = like if outputs else Schema.of(like.inputs, (), named=like.named, flat=like.flat)
+    target = like if outputs else like.with_outputs((), like.flat)
     if own == target:
         return data
+    if like.text_columns and len(own.inputs) < len(like.inputs):
+        data = _column_by_column(data)
+        own = data.schema
     title = (data.parts[0].location if data.parts else None) or "the data"
     match = partial(_match, title=title, other=other)
     steps = match(own.inputs, like.inputs, own.named and like.named, role="input")
@@ -56,21 +62,58 @@ def conform(
         found = match(own.outputs, like.outputs, named, role="output")
         steps += [(len(own.inputs) + index, convert) for index, convert in found]
     count = len(own.inputs) + len(own.outputs)
-    if steps == [(index, None) for index in range(count)]:
+    if steps == [(index, None) for index in range(count)] and not like.text_columns:
         return replace(data, schema=target)
+    starts = [0, *accumulate(q.size for q in like.inputs)]
+    spellings = {
+        starts.index(j): Spelling(like.input_names[j], cast(Any, like.labels_of(j)))
+        for j in like.text_columns
+    }
     parts = []
     for part in data.parts:
         assert isinstance(part, ArrayPart)
         sources = []
-        for index, convert in steps:
+        for place, (index, convert) in enumerate(steps):
             feed, array = part.sources[index]
-            if convert is not None:
+            if place in spellings:
+                feed = replace(feed, spelling=spellings[place])
+            elif convert is not None:
                 feed = replace(
                     feed, convert=_Then(feed.convert, convert) if feed.convert else convert
                 )
             sources.append((feed, array))
         parts.append(part.fed_by([*sources, *(part.sources[count:] if outputs else ())]))
     return replace(data, schema=target, parts=tuple(parts))
+
+
+def with_raw_labels(data: Dataset) -> Dataset:
+    """For the pass that lists them: each input that holds text is in `Rows.carried`."""
+    parts = []
+    for part in data.parts:
+        assert isinstance(part, ArrayPart)
+        sources, carried = list(part.sources), []
+        for index, q in enumerate(data.schema.inputs):
+            if q.text:
+                feed, array = sources[index]
+                sources[index] = replace(feed, spelling=Spelling(q.name, listing=True)), array
+                carried.append((Feed("carried", feed.axes, feed.columns), array))
+        parts.append(part.fed_by([*sources, *carried]))
+    return replace(data, parts=tuple(parts))
+
+
+def _column_by_column(data: Dataset) -> Dataset:
+    """A matrix of inputs as its columns, so that one of them can be read as labels."""
+    schema, first = data.schema, data.schema.inputs[0]
+    if len(schema.inputs) > 1 or len(first.shape) != 1:
+        return data
+    parts = []
+    for part in data.parts:
+        assert isinstance(part, ArrayPart)
+        (feed, array), *others = part.sources
+        columns = [replace(feed, columns=(j,)) for j in feed.columns or range(first.size)]
+        parts.append(part.fed_by([*((column, array) for column in columns), *others]))
+    inputs = tuple(map(Quantity, schema.input_names))
+    return replace(data, schema=replace(schema, inputs=inputs), parts=tuple(parts))
 
 
 def _are_named(quantities: Sequence[Quantity]) -> bool:
@@ -105,11 +148,17 @@ def _match(
             "They must agree."
         )
     if not by_name and [q.size for q in picked] != [q.size for q in want]:
-        if any(q.calendar for q in picked):
-            raise InputError(f"Dates in {title} are matched by name. Name them as {other} does.")
+        if any(q.calendar or q.text for q in picked) or any(q.text for q in want):
+            raise InputError(
+                f"Dates and labels in {title} are matched by name. Name them as {other} does."
+            )
         return [(index, None) for index in order]
     for q, wanted in zip(picked, want, strict=True):
         _check_cells(q, wanted, title, other)
+        if q.text and not wanted.text:
+            raise InputError(
+                f"{q.name!r} holds text in {title}, and numbers in {other}. Make them agree."
+            )
     return [
         (i, _conversion(have[i], wanted, title, other))
         for i, wanted in zip(order, want, strict=True)

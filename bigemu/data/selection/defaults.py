@@ -92,7 +92,15 @@ def suggest(catalog: Catalog) -> tuple[list[str], list[str]]:
             outputs = columns_of(catalog, largest)[-1:]
         else:
             others = [v for v in candidates if not overlap([v], inputs)]
-            outputs = outputs or [v for v in others if v.shape or not largest.shape][-1:]
+            outputs = outputs or _results([v for v in others if v.shape[:1] == largest.shape[:1]])
         if not inputs or overlap(inputs, outputs):
             inputs = inputs_for(catalog, outputs, outputs)
+            inputs = [v for v in inputs if v.dims or v.shape[:1] in (largest.shape[:1], ())]
     return [v.name for v in inputs], [v.name for v in outputs]
+
+
+def _results(columns: list[Variable]) -> list[Variable]:
+    """The last, and those numbered like it, such as `response_1` and `response_2`."""
+    stems = [v.name.rstrip("0123456789") for v in columns]
+    alike = [v for v, stem in zip(columns, stems, strict=True) if stem == stems[-1]]
+    return alike if len(alike) < len(columns) else columns[-1:]

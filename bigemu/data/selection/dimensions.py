@@ -11,12 +11,15 @@ from bigemu.data.dataset import Dataset
 from bigemu.data.readers.catalog import ROW, Catalog, Variable
 from bigemu.data.readers.tiling import Tiling
 from bigemu.data.schema import Axis, Quantity, Schema
+from bigemu.data.selection.categories import Spelling
 from bigemu.data.selection.feeds import Feed
+from bigemu.data.selection.ids import ids_in
 from bigemu.data.selection.markers import markers_of
+from bigemu.data.selection.names import overlap
 from bigemu.data.selection.part import ArrayPart
-from bigemu.data.selection.roles import ReadRequest, Roles
+from bigemu.data.selection.roles import BY_RUN, ReadRequest, Roles
 from bigemu.data.selection.unwritten import watch
-from bigemu.data.spelling import find, listing
+from bigemu.data.spelling import find, listing, unknown_name
 from bigemu.errors import InputError
 
 # Higher limits admit wider data, and let more transposed arrays through to exhaust memory.
@@ -40,6 +43,8 @@ def bind(catalog: Catalog, choice: Roles, request: ReadRequest) -> Dataset:
     inputs, outputs = (
         [_quantity(catalog, v, dims) for v in chosen] for chosen in (choice.inputs, choice.outputs)
     )
+    if choice.axis is not None:
+        outputs = [_along(q, choice.axis.axis) for q in outputs]
     _check_columns(inputs, outputs, title)
     for role, v in roles[len(inputs) + len(outputs) :]:
         if _quantity(catalog, v, dims).shape not in ((), (1,) if v.named else ()):
@@ -48,13 +53,18 @@ def bind(catalog: Catalog, choice: Roles, request: ReadRequest) -> Dataset:
     shape, committed, notes = _row_shape(variables, dims, request, title)
     mode = "committed" if committed and request.unwritten == "auto" else request.unwritten
     notes += watch(roles, dims, mode)
-    sources = [
-        (_feed(role, v, dims, markers_of(v, catalog, request.na_values)), v.array)
-        for role, v in roles
-    ]
-    tiling = _tiling(variables, dims, shape)
+    sources = [(_fed(role, v, dims, catalog, request), v.array) for role, v in roles]
+    if choice.axis is not None:
+        column, _, check = choice.axis
+        sources.append((replace(_feed("check", column, dims), convert=check), column.array))
     part = ArrayPart(
-        catalog.location, dims, tiling, sources, mode, coordinates=_coordinates(catalog, dims)
+        catalog.location,
+        dims,
+        _tiling(variables, dims, shape),
+        sources,
+        mode,
+        coordinates=_coordinates(catalog, dims),
+        run_id=None if request.with_outputs else _run_id(catalog, choice, dims, request),
     )
     flat = len(outputs) == 1 and not outputs[0].shape if choice.flat is None else choice.flat
     schema = Schema.of(inputs, outputs, named=all(v.named for v in choice.inputs), flat=flat)
@@ -131,13 +141,34 @@ def _row_dims(catalog: Catalog, choice: Roles, title: str) -> tuple[str, ...]:
 
 
 def _quantity(catalog: Catalog, v: Variable, dims: Sequence[str]) -> Quantity:
-    if v.cells is not None:
-        return replace(v.cells, name=v.name)
     own = {dim.removeprefix(_CELL): n for dim, n in v.sizes.items() if dim not in dims}
+    if v.columns is not None and list(own.values()) == [1]:  # a run's table of one row
+        own = {}
+    if v.cells is not None:
+        return replace(v.cells, name=v.name, shape=(*own.values(), *v.cells.shape))
     names = tuple(own) if v.dims else ()
     axes = (_axis(catalog, v, dim, own[dim]) for dim in names)
     coords = tuple(axis for axis in axes if axis is not None)
-    return Quantity(v.name, tuple(own.values()), v.units, v.calendar, dims=names, coords=coords)
+    found = Quantity(v.name, tuple(own.values()), v.units, v.calendar, dims=names, coords=coords)
+    return replace(found, text=True) if v.kind == "text" else found
+
+
+def _along(quantity: Quantity, axis: Axis) -> Quantity:
+    if quantity.shape != (len(axis.values),):
+        return quantity
+    is_kept = len(axis.values) <= _MAX_COORDINATE
+    return replace(quantity, dims=(axis.dim,), coords=(axis,) if is_kept else ())
+
+
+def _run_id(
+    catalog: Catalog, choice: Roles, dims: Sequence[str], request: ReadRequest
+) -> tuple[Variable, Feed] | None:
+    found = [v for v in ids_in(catalog, request.run_id) if set(v.axes) <= set(dims)]
+    if request.run_id and not found:
+        raise unknown_name(request.run_id[0], catalog.variables, catalog.title)
+    if not request.run_id:
+        found = [v for v in found if not overlap([v], choice.inputs)]
+    return (found[0], _feed("carried", found[0], dims)) if found else None
 
 
 def _axis(catalog: Catalog, owner: Variable, dim: str, length: int) -> Axis | None:
@@ -226,12 +257,24 @@ def _row_shape(
     return tuple(shape), bool(stated), notes
 
 
-def _feed(role: str, v: Variable, dims: Sequence[str], markers: tuple[float, ...]) -> Feed:
+def _feed(role: str, v: Variable, dims: Sequence[str]) -> Feed:
     axes = [dims.index(dim) if dim in dims else None for dim in v.axes]
     if v.columns is not None:
         axes.append(None)
-    markers = () if role == "groups" else markers
-    return Feed(role, tuple(axes), v.columns, harmless=v.array.fill_is_nan, markers=markers)
+    return Feed(role, tuple(axes), v.columns, harmless=v.array.fill_is_nan)
+
+
+def _fed(
+    role: str, v: Variable, dims: Sequence[str], catalog: Catalog, request: ReadRequest
+) -> Feed:
+    feed = _feed(role, v, dims)
+    if role != "groups" and (markers := markers_of(v, catalog, request.na_values)):
+        feed = replace(feed, markers=markers)
+    if role == "X" and v.kind == "text":
+        feed = replace(feed, spelling=Spelling(v.name))
+    if role == "X" and request.groups == BY_RUN and (v.per_run or not v.axes):
+        feed = replace(feed, of_run=True)
+    return feed
 
 
 def _tiling(variables: Sequence[Variable], dims: Sequence[str], shape: tuple[int, ...]) -> Tiling:

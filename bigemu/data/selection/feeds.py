@@ -1,6 +1,7 @@
 """From the pieces that arrays return to the rows that a pass is given."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,6 +11,7 @@ import numpy as np
 from bigemu.data.blocks import Rows
 from bigemu.data.readers.catalog import Array, Box, Columns, Marks, Piece
 from bigemu.data.selection import labels
+from bigemu.data.selection.categories import Spelling
 from bigemu.data.selection.markers import masked
 from bigemu.data.selection.unwritten import Evidence, judge
 
@@ -21,12 +23,18 @@ Beside = Mapping[int, Sequence[Fetcher]]  # the row before (-1) and after (1), w
 class Feed:
     """How the values of one array become columns of X or Y, the weights or the groups."""
 
-    role: str  # "X", "Y", "weights" or "groups"
+    role: str  # a field of `Rows`, or "check" for values that `convert` only looks at
     axes: tuple[int | None, ...]  # for each axis of the array, its dimension of the rows, if any
     columns: Columns = None
     convert: Callable[[np.ndarray], np.ndarray] | None = None
     harmless: bool = False  # its fill value reads as NaN
     markers: tuple[float, ...] = ()  # of the user's, that mean missing
+    spelling: Spelling | None = None  # for an input that holds text
+    of_run: bool = False  # rows that are equal in all such inputs are a group, if none is given
+
+    @property
+    def as_labels(self) -> bool:
+        return self.role in ("groups", "carried") or self.spelling is not None
 
     @property
     def per_row(self) -> bool:
@@ -37,9 +45,8 @@ class Feed:
         return tuple(whole if axis is None else rows[axis] for axis, whole in sides)
 
     def width(self, array: Array) -> int:
-        if self.columns is not None:
-            return len(self.columns)
-        return math.prod(n for axis, n in zip(self.axes, array.shape, strict=True) if axis is None)
+        shape = array.shape if self.columns is None else (*array.shape[:-1], len(self.columns))
+        return math.prod(n for axis, n in zip(self.axes, shape, strict=True) if axis is None)
 
     def spread(self, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """The values of a box as a view of shape ``(*shape, cells)``."""
@@ -85,6 +92,7 @@ class Assembly:
         shape: tuple[int, ...],
         beside: Beside | None,
     ) -> Rows:
+        pieces = [(feed, piece) for feed, piece in pieces if feed.role != "check"]
         evidence = [_evidence(f, p.marks, shape) for f, p in pieces if p.marks is not None]
         if not evidence:
             return rows
@@ -110,14 +118,19 @@ def _is_blank(beside: Beside, side: int) -> bool:
 
 def _rows(pieces: Sequence[tuple[Feed, Piece]], shape: tuple[int, ...]) -> Rows:
     n = math.prod(shape)
-    columns: dict[str, list[np.ndarray]] = {"X": [], "Y": [], "weights": [], "groups": []}
+    columns: dict[str, list[np.ndarray]] = defaultdict(list)
     for feed, (values, _) in pieces:
-        values = masked(values, feed.markers) if feed.markers else values
+        if feed.spelling is not None:
+            values = feed.spelling.positions(values)
+        elif feed.markers:
+            values = masked(values, feed.markers)
         if feed.role == "groups":
             values = labels.encode(values)
         elif feed.convert is not None:
             values = np.asarray(feed.convert(values.astype(np.float64)))
         columns[feed.role].append(feed.spread(values, shape))
+        if feed.of_run:
+            columns["run"].append(columns[feed.role][-1])
 
     def matrix(role: str, dtype: type = np.float64) -> np.ndarray:
         views = columns[role]
@@ -130,7 +143,10 @@ def _rows(pieces: Sequence[tuple[Feed, Piece]], shape: tuple[int, ...]) -> Rows:
 
     weights = matrix("weights")[:, 0] if columns["weights"] else None
     groups = matrix("groups", np.uint64)[:, 0] if columns["groups"] else None
-    return Rows(matrix("X"), matrix("Y"), weights, groups)
+    if groups is None and columns["run"]:
+        groups = labels.encode_rows(matrix("run"))
+    carried = tuple(view.reshape(n) for view in columns["carried"])
+    return Rows(matrix("X"), matrix("Y"), weights, groups, carried=carried)
 
 
 def _evidence(feed: Feed, marks: Marks, shape: tuple[int, ...]) -> Evidence:

@@ -1,84 +1,60 @@
 """Files that hold different columns of the same rows, such as a design and its results."""
 
-import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from bigemu.data.readers.catalog import Catalog, Variable
-from bigemu.data.selection import labels
+from bigemu.data.selection.ids import NAME_IT, RunId, are_equal, id_word, is_whole
 from bigemu.data.selection.names import data_variables, leaf, resolve
 from bigemu.data.selection.roles import ReadRequest, Roles, choose
 from bigemu.data.spelling import fold, is_placeholder, listing, split_index
 from bigemu.errors import InputError
 
 _INPUT_FILE = re.compile(r"input|design|param|^x$", re.IGNORECASE)
-_COMPARED_CELLS = 2**18  # compared at once: more makes fewer reads, and holds more in memory
 
 
-def arrange(catalogs: list[Catalog], request: ReadRequest, ordered: bool = True) -> list[Catalog]:
-    """Join the files that belong side by side. What is returned follows one after another.
-
-    `ordered` says that the user listed the files, so that the first may be taken for the inputs.
-    """
-    if len(catalogs) == 1:
-        return catalogs
-    kinds: dict[frozenset[str], list[Catalog]] = {}
-    for catalog in catalogs:
-        kinds.setdefault(_signature(catalog), []).append(catalog)
-    counts = {len(members) for members in kinds.values()}
-    by_file = _asks_for_files(catalogs, request)
-    apart = len(kinds) > 1 and _complement(list(kinds), request)
-    if apart and len(counts) == 1 and not by_file:
-        return [side_by_side(job, ordered) for job in zip(*kinds.values(), strict=True)]
-    if by_file or (apart and 1 in counts and len(set(map(_length, catalogs))) == 1):
-        return [side_by_side(catalogs, ordered)]
-    return catalogs
+def signature(catalog: Catalog, run_id: RunId = None) -> frozenset[str]:
+    """What a file holds, but for its ids."""
+    named = set(map(fold, run_id or ()))
+    data = data_variables(catalog)
+    data = [v for v in data if fold(v.name) not in named and id_word(v.name) is None] or data
+    return frozenset(fold(v.name) if v.named else f"{v.shape[1:]}" for v in data)
 
 
-def _signature(catalog: Catalog) -> frozenset[str]:
-    return frozenset(fold(v.name) if v.named else f"{v.shape[1:]}" for v in data_variables(catalog))
-
-
-def _complement(kinds: list[frozenset[str]], request: ReadRequest) -> bool:
-    """Whether they share no variable, or each lacks some that are asked for."""
-    offered = frozenset().union(*kinds)
-    asked = set(map(fold, request.names)) & offered
-    return sum(map(len, kinds)) == len(offered) or not any(asked <= kind for kind in kinds)
-
-
-def _asks_for_files(catalogs: Sequence[Catalog], request: ReadRequest) -> bool:
-    bare = not any(v.named for c in catalogs for v in c.variables.values())
-    if bare and sorted(_stem(c).lower() for c in catalogs) == ["x", "y"]:
-        return True
-    own = {part for name in catalogs[0].variables for part in name.split("/")}
-    handles = {handle for c in catalogs for handle in _handles(c)} - own
-    return any({name, name.rpartition("/")[0]} & handles for name in request.names)
-
-
-def _length(catalog: Catalog) -> tuple[int, ...]:
+def length(catalog: Catalog) -> tuple[int, ...]:
     return max((v.shape[:1] for v in data_variables(catalog)), default=())
 
 
-def _stem(catalog: Catalog) -> str:
+def stem(catalog: Catalog) -> str:
     return leaf(catalog.title).rpartition(".")[0] or leaf(catalog.title)
 
 
-def _handles(catalog: Catalog) -> set[str]:
+def is_design(catalog: Catalog) -> bool:
+    return bool(_INPUT_FILE.search(stem(catalog)))
+
+
+def handles(catalog: Catalog) -> set[str]:
     """The names by which a whole file may be asked for."""
-    return {catalog.title, leaf(catalog.title), _stem(catalog)}
+    return {catalog.title, leaf(catalog.title), stem(catalog)}
 
 
-def side_by_side(catalogs: Sequence[Catalog], ordered: bool = True) -> Catalog:
-    """One catalog of them all. A name that several use is prefixed with its file's: ``a/V1``."""
-    hinted = [c for c in catalogs if _INPUT_FILE.search(_stem(c))]
+def side_by_side(
+    catalogs: Sequence[Catalog],
+    ordered: bool = True,
+    ids: Collection[str] = (),
+    by_position: bool = False,
+) -> Catalog:
+    """One catalog of them all. A name that several use is prefixed with its file's: ``a/V1``.
+
+    The rows are paired by position. `ids` name the columns by which they have been put in order.
+    """
+    hinted = [c for c in catalogs if is_design(c)]
     if not ordered and len(hinted) == 1:
         catalogs, ordered = [*hinted, *(c for c in catalogs if c is not hinted[0])], True
     joined = Catalog(" + ".join(c.title for c in catalogs), {}, ordered=ordered)
-    keys = _keys(catalogs, joined.title)
+    keys = {*ids, *_keys(catalogs, joined.title, ids, by_position)}
     uses = Counter(name for catalog in catalogs for name in catalog.variables)
     for catalog, prefix, bare in zip(
         catalogs, _prefixes(catalogs), _bare_names(catalogs), strict=True
@@ -90,13 +66,13 @@ def side_by_side(catalogs: Sequence[Catalog], ordered: bool = True) -> Catalog:
             elif uses[name] > 1 and name not in keys:
                 name = f"{prefix}/{name}"
             joined.variables.setdefault(name, replace(v, name=name))
-            if v.kind != "text" and not v.coordinate and name not in keys:
+            if v.kind != "text" and not (v.coordinate or v.optional or name in keys):
                 own.append(name)
         for name, v in catalog.parameters.items():
             if is_placeholder(name) and split_index(name)[1]:
                 name = bare + name.removeprefix("X")
             joined.parameters.setdefault(name, replace(v, name=name))
-        joined.aliases |= dict.fromkeys(_handles(catalog), tuple(own))
+        joined.aliases |= dict.fromkeys(handles(catalog), tuple(own))
         joined.files[catalog.title] = tuple(own)
         joined.notes += catalog.notes
     return joined
@@ -104,7 +80,7 @@ def side_by_side(catalogs: Sequence[Catalog], ordered: bool = True) -> Catalog:
 
 def _prefixes(catalogs: Sequence[Catalog]) -> list[str]:
     """The files' stems, with as many of their folders as it takes to tell them apart."""
-    paths = [[*c.title.split("/")[:-1], _stem(c)] for c in catalogs]
+    paths = [[*c.title.split("/")[:-1], stem(c)] for c in catalogs]
     for depth in range(1, max(map(len, paths))):
         if len(set(prefixes := ["/".join(path[-depth:]) for path in paths])) == len(paths):
             return prefixes
@@ -119,48 +95,30 @@ def _bare_names(catalogs: Sequence[Catalog]) -> list[str]:
     return ["y", "X"] if [stem.lower() for stem in stems] == ["y", "x"] else ["X", "y"]
 
 
-def _keys(catalogs: Sequence[Catalog], title: str) -> set[str]:
-    """Coordinates and run numbers that several files hold. Rows are paired by position alone."""
+def _keys(
+    catalogs: Sequence[Catalog], title: str, ids: Collection[str], by_position: bool
+) -> set[str]:
+    """The variables that several files hold alike. Coordinates and labels must be among them."""
     first: dict[str, tuple[Catalog, Variable]] = {}
     verdicts: dict[str, bool] = {}
     for catalog in catalogs:
         for name, v in catalog.variables.items():
             owner, other = first.setdefault(name, (catalog, v))
-            if other is v or not v.named or v.kind == "repeated":
+            if other is v or name in ids or not v.named or v.kind == "repeated":
                 continue
-            if not v.coordinate and _signature(owner) == _signature(catalog):
+            if not v.coordinate and signature(owner) == signature(catalog):
                 verdicts.setdefault(name, False)  # the same results for another case
                 continue
-            verdicts[name] = same = _equal(other, v)
-            if not same and other.shape and (v.coordinate or _is_label(v)):
+            verdicts[name] = same = are_equal(other, v)
+            if same or not other.shape or (by_position and not v.coordinate):
+                continue
+            if v.coordinate or v.kind == "text" or is_whole(v):
+                remedy = "" if v.coordinate and v.dims else f" {NAME_IT}"
                 raise InputError(
                     f"{name!r} differs between the files {title}, so their rows cannot be paired. "
-                    "Give them the same rows in the same order."
+                    f"Give them the same rows in the same order.{remedy}"
                 )
     return {name for name, same in verdicts.items() if same}
-
-
-def _blocks(v: Variable) -> Iterator[np.ndarray]:
-    read = v.array.read if v.kind == "number" else v.array.labels
-    if not v.shape:
-        yield read(()).values
-        return
-    step = max(1, _COMPARED_CELLS // max(1, math.prod(v.shape[1:])))
-    for start in range(0, v.shape[0], step):
-        rows = slice(start, min(start + step, v.shape[0]))
-        yield read((rows, *v.array.whole[1:]), v.columns).values
-
-
-def _equal(first: Variable, second: Variable) -> bool:
-    if (first.shape, first.units, first.calendar) != (second.shape, second.units, second.calendar):
-        return False
-    pairs = zip(_blocks(first), _blocks(second), strict=True)
-    return all(np.array_equal(labels.encode(a).ravel(), labels.encode(b).ravel()) for a, b in pairs)
-
-
-def _is_label(v: Variable) -> bool:
-    values = next(_blocks(v), np.empty(0))
-    return v.kind == "text" or bool((values == np.round(values)).all())
 
 
 def choose_among_files(catalog: Catalog, request: ReadRequest) -> Roles:

@@ -1,11 +1,11 @@
-"""Group labels as 64-bit codes that are the same in every process and from every format."""
+"""Labels and ids as 64-bit codes that are the same in every process and from every format."""
 
 import hashlib
 from typing import Any
 
 import numpy as np
 
-_MISSING = 0x7FF8_0000_0000_0000  # rows with no label form one group
+MISSING = 0x7FF8_0000_0000_0000  # rows with no label form one group
 
 
 def encode(labels: np.ndarray) -> np.ndarray:
@@ -19,15 +19,33 @@ def encode(labels: np.ndarray) -> np.ndarray:
     import pandas as pd
 
     index, distinct = pd.factorize(labels.astype(object).ravel())
-    codes = np.array([*map(_encode_one, distinct), _MISSING], np.uint64)
+    codes = np.array([*map(_encode_one, distinct), MISSING], np.uint64)
     return codes[index].reshape(labels.shape)
+
+
+def encode_rows(values: np.ndarray) -> np.ndarray:
+    """One code for each row of numbers. Models hold hashes of these, so it must never change."""
+    total = np.zeros(len(values), np.uint64)
+    for codes in encode(values).T:
+        total = (total ^ codes) * np.uint64(0x9E3779B97F4A7C15)
+        total ^= total >> np.uint64(32)
+    return total
+
+
+def spelt(label: Any) -> str:
+    """As a user would write it; empty if it is missing."""
+    if isinstance(label, float | np.floating):
+        return "" if label != label else repr(float(label)).removesuffix(".0")
+    if label is None or type(label).__name__ in ("NAType", "NaTType"):
+        return ""
+    return (label.decode(errors="replace") if isinstance(label, bytes) else str(label)).strip()
 
 
 def _encode_floats(values: np.ndarray) -> np.ndarray:
     whole = (np.abs(values) < 2.0**63) & (values == np.floor(values))
     integers = np.where(whole, values, 0).astype(np.int64).astype(np.uint64)
     codes = np.where(whole, integers, values.view(np.uint64))
-    return np.where(np.isnan(values), np.uint64(_MISSING), codes)
+    return np.where(np.isnan(values), np.uint64(MISSING), codes)
 
 
 def _encode_one(label: Any) -> int:

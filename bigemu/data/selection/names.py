@@ -9,7 +9,7 @@ from typing import Any
 
 from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.readers.cf import dimensions_of
-from bigemu.data.spelling import find, split_index, unknown_name
+from bigemu.data.spelling import find, fold, split_index, unknown_name
 from bigemu.errors import InputError, InputTypeError
 
 Names = tuple[str, ...] | None
@@ -29,6 +29,14 @@ def as_names(names: Any, argument: str) -> Names:
 
 def resolve(catalog: Catalog, names: Iterable[str]) -> list[Variable]:
     return [variable for name in names for variable in _lookup(catalog, name)]
+
+
+def offers(catalog: Catalog, name: str) -> bool:
+    known = (catalog.variables, catalog.aliases, catalog.parameters)
+    if any(name in names for names in known):
+        return True
+    folded = {fold(name.lstrip("/")), fold(split_index(name)[0])}
+    return any(fold(other) in folded or other.startswith(f"{name}/") for other in catalog.variables)
 
 
 def seen_from(catalog: Catalog, outputs: Sequence[str]) -> Catalog:
@@ -94,7 +102,8 @@ def columns_of(catalog: Catalog, matrix: Variable) -> list[Variable]:
 
 
 def data_variables(catalog: Catalog) -> list[Variable]:
-    return [v for v in catalog.variables.values() if v.kind != "text" and not v.coordinate]
+    offered = catalog.variables.values()
+    return [v for v in offered if v.kind != "text" and not (v.coordinate or v.optional)]
 
 
 def overlap(first: Sequence[Variable], second: Sequence[Variable]) -> bool:

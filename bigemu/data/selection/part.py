@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -31,18 +32,19 @@ class ArrayPart(Part):
         sources: Sequence[FedArray],
         mode: str,
         coordinates: Sequence[Variable] = (),
+        run_id: tuple[Variable, Feed] | None = None,
     ) -> None:
         self.location, self.dims, self.tiling = location, dims, tiling
         self.sources = tuple(sources)
         self.coordinates = tuple(coordinates)  # of the rows, for results on the same grid
+        self.run_id = run_id  # for results that carry it
         self.n_rows = math.prod(tiling.shape)
         self._fetches, self._assembly = _plan(_merged(sources), mode)
 
     def fed_by(self, sources: Sequence[FedArray]) -> "ArrayPart":
         mode = self._assembly.mode
-        return ArrayPart(
-            self.location, self.dims, self.tiling, sources, mode, coordinates=self.coordinates
-        )
+        others: dict[str, Any] = {"coordinates": self.coordinates, "run_id": self.run_id}
+        return ArrayPart(self.location, self.dims, self.tiling, sources, mode, **others)
 
     def cuts(self, target_rows: int) -> Iterator[tuple[int, int]]:
         if len(self.dims) == 1:
@@ -69,9 +71,10 @@ class ArrayPart(Part):
         return bind(*fetchers)
 
     def _no_rows(self) -> Rows:
-        widths = dict.fromkeys(("X", "Y", "weights", "groups"), 0)
+        widths: Counter[str] = Counter()
         for feed, array in self.sources:
             widths[feed.role] += feed.width(array)
+            widths["groups"] += feed.of_run
         return Rows(
             np.empty((0, widths["X"])),
             np.empty((0, widths["Y"])),
@@ -107,13 +110,14 @@ class ArrayPart(Part):
 
 def _fetcher(source: FedArray, rows: Box) -> Any:
     feed, array = source
-    return array.fetcher(feed.box(rows, array), feed.columns, feed.role == "groups")
+    return array.fetcher(feed.box(rows, array), feed.columns, feed.as_labels)
 
 
 def _stamp(source: FedArray, rows: Box) -> str | None:
     feed, array = source
     box = feed.box(rows, array)
-    if (set(range(len(rows))) <= set(feed.axes) and rows) or math.prod(extent(box)) > _SMALL_CELLS:
+    spans_rows = set(range(len(rows))) <= set(feed.axes) and (rows or feed.columns is not None)
+    if spans_rows or math.prod(extent(box)) > _SMALL_CELLS:
         return array.stamp(box)
     # An append rewrites a coordinate's one chunk, but not its earlier values.
     values, marks = _fetcher(source, rows)()
@@ -125,7 +129,8 @@ def _merged(sources: Sequence[FedArray]) -> list[FedArray]:
     """Neighbouring columns of one table that are treated alike become one feed."""
     merged: list[FedArray] = []
     for feed, array in sources:
-        if merged and merged[-1][1] is array and feed.columns is not None:
+        is_plain = feed.per_row and not feed.as_labels
+        if merged and merged[-1][1] is array and is_plain and feed.columns is not None:
             last = merged[-1][0]
             if last.columns is not None and replace(last, columns=feed.columns) == feed:
                 merged[-1] = replace(last, columns=_joined(last.columns, feed.columns)), array
@@ -138,7 +143,7 @@ def _plan(sources: Sequence[FedArray], mode: str) -> tuple[list[FedArray], Assem
     """All the numbers of one table are fetched at once, so that its text is parsed once."""
     shared: dict[Any, list[int]] = {}
     for index, (feed, array) in enumerate(sources):
-        alone = feed.columns is None or feed.role == "groups"
+        alone = feed.columns is None or feed.as_labels
         shared.setdefault(index if alone else (array, feed.axes), []).append(index)
     fetches, feeds = [], []
     for indices in shared.values():

@@ -1,11 +1,14 @@
 """Which variables of a catalog are the inputs, the outputs, the weights and the groups."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.readers.memory import complex_error
-from bigemu.data.schema import Schema
+from bigemu.data.schema import Axis, Schema
 from bigemu.data.selection.defaults import (
     conventional,
     inputs_for,
@@ -13,6 +16,7 @@ from bigemu.data.selection.defaults import (
     suggest,
     unnamed_if_bare,
 )
+from bigemu.data.selection.ids import RunId
 from bigemu.data.selection.markers import NaValues
 from bigemu.data.selection.names import (
     Names,
@@ -25,6 +29,8 @@ from bigemu.data.selection.names import (
 from bigemu.data.spelling import MissingVariableError, is_placeholder, listing
 from bigemu.errors import InputError
 
+BY_RUN = "(run)"  # as `groups`: the rows that share a run's settings
+
 
 @dataclass(frozen=True)
 class ReadRequest:
@@ -34,6 +40,7 @@ class ReadRequest:
     weights: str | None = None
     unwritten: str = "auto"
     na_values: NaValues = None
+    run_id: RunId = None
     growing: bool = False  # a writer may be at work: arrays may differ in length
     like: Schema | None = None
     with_outputs: bool = True
@@ -41,11 +48,21 @@ class ReadRequest:
     @property
     def names(self) -> list[str]:
         """Every input and output that is asked for, by the user or by the model."""
-        inputs, outputs = self.inputs or (), self.outputs or ()
-        if self.like:
-            inputs = inputs or tuple(q.name for q in self.like.inputs)
-            outputs = outputs or tuple(q.name for q in self.like.outputs if self.with_outputs)
-        return [*inputs, *outputs]
+        modelled = tuple(q.name for q in self.like.inputs) if self.like else ()
+        return [*(self.inputs or modelled), *self.output_names]
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        wanted = self.like.outputs if self.like and self.with_outputs else ()
+        return self.outputs or tuple(q.name for q in wanted)
+
+
+class FieldAxis(NamedTuple):
+    """The column along which a run's rows make a field."""
+
+    column: Variable
+    axis: Axis  # as it must be
+    check: Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -56,6 +73,7 @@ class Roles:
     groups: Variable | None = None
     flat: bool | None = None  # None leaves it to the outputs' shape
     notes: tuple[str, ...] = ()
+    axis: FieldAxis | None = None
 
     @property
     def roles(self) -> list[tuple[str, Variable]]:
@@ -78,10 +96,11 @@ class Roles:
                 raise InputError(f"{title} has several columns called {v.name!r}. Rename them.")
             if v.kind == "complex":
                 raise complex_error(f"{v.name!r} in {title}")
-            if v.kind == "text" and role != "groups":
+            if v.kind == "text" and role != "groups" and (role != "X" or v.shape[1:]):
                 raise InputError(
-                    f"Inputs, outputs and weights must be numbers, but {v.name!r} in {title} "
-                    "holds text. Leave it out, encode it as numbers, or use it for `groups`."
+                    f"Outputs, weights and arrays of inputs must be numbers, but {v.name!r} in "
+                    f"{title} holds text. Leave it out, encode it as numbers, or use it for "
+                    "`groups`."
                 )
 
 
@@ -90,7 +109,8 @@ def choose(catalog: Catalog, request: ReadRequest) -> Roles:
     catalog = seen_from(catalog, request.outputs or modelled)
     own = catalog.roles if request.with_outputs else {}
     weights = resolve_one(catalog, request.weights or own.get("weights"), "weights")
-    groups = resolve_one(catalog, request.groups or own.get("groups"), "groups")
+    grouping = None if request.groups == BY_RUN else request.groups
+    groups = resolve_one(catalog, grouping or own.get("groups"), "groups")
     notes: tuple[str, ...] = ()
     if request.inputs is not None:
         inputs = unnamed_if_bare(resolve(catalog, request.inputs))

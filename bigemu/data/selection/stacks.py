@@ -27,10 +27,22 @@ def stack(pieces: Sequence[Dataset], like: Schema | None, outputs: bool) -> Data
         _check_roles(first, piece)
         parts += conform(piece, reference, outputs=outputs, other=other).parts
     schema = conform(first, reference, outputs=outputs, other=other).schema
-    notes = list(dict.fromkeys(note for piece in pieces for note in piece.notes))
+    notes = _distinct_notes(pieces)
     if len(notes) > _MAX_NOTES:
         notes[_MAX_NOTES:] = [f"{len(notes) - _MAX_NOTES:,} more notes like these are not shown."]
     return Dataset(schema, tuple(parts), tuple(notes), offered=first.offered)
+
+
+def _distinct_notes(pieces: Sequence[Dataset]) -> list[str]:
+    """What is said of many files in the same words is said once."""
+    alike: dict[str, dict[str, None]] = {}
+    for piece in pieces:
+        for note in piece.notes:
+            alike.setdefault(note.removeprefix(f"{_title(piece)}: "), {})[note] = None
+    return [
+        first + (f" (and in {len(others):,} more)" if others else "")
+        for first, *others in alike.values()
+    ]
 
 
 def _title(piece: Dataset) -> str:
@@ -54,9 +66,14 @@ def _with_stated_units(pieces: Sequence[Dataset]) -> Schema:
             if q.units and not q.calendar:
                 stated.setdefault(fold(q.name), q)
 
+    texts = {fold(q.name) for piece in pieces for q in piece.schema.inputs if q.text}
+
     def filled(quantities: Sequence[Quantity]) -> tuple[Quantity, ...]:
         return tuple(
-            replace(q, units=q.units or stated.get(fold(q.name), q).units) for q in quantities
+            replace(
+                q, units=q.units or stated.get(fold(q.name), q).units, text=fold(q.name) in texts
+            )
+            for q in quantities
         )
 
     schema = pieces[0].schema
@@ -78,7 +95,7 @@ def _check_roles(first: Dataset, piece: Dataset) -> None:
     def extras(data: Dataset) -> set[str]:
         part = data.parts[0]
         assert isinstance(part, ArrayPart)
-        return {feed.role for feed, _ in part.sources} - {"X"}
+        return {feed.role for feed, _ in part.sources} - {"X", "check"}
 
     if differ := extras(first) ^ extras(piece):
         what = " and ".join(sorted(differ)).replace("Y", "outputs")

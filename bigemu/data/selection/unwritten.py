@@ -32,7 +32,11 @@ def watch(roles: Sequence[tuple[str, Variable]], dims: Sequence[str], mode: str)
     Zarr stores no chunk of an array that is all fill values. Such an array is believed if other
     arrays show that the rows were written. Returns a note for each that is.
     """
-    used = {id(v.array): (role, v) for role, v in reversed(roles) if role != "groups"}
+    used = {
+        id(v.array): (role, v)
+        for role, v in reversed(roles)
+        if role != "groups" and v.kind != "text"
+    }
     found: list[WatchedArray] = []
     for _, v in roles:
         if isinstance(array := v.array, WatchedArray):

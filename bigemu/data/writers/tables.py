@@ -3,17 +3,20 @@
 import csv
 import io
 import json
+import re
 import shutil
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from bigemu.data.locations import Location
 from bigemu.data.readers.zarr_store import OWN
+from bigemu.data.selection.labels import spelt
 from bigemu.errors import InputError
 
 MAX_COLUMNS = 100_000  # more admits wider fields, but each column has its own cost in every block
+_INTEGER, _PLAIN = re.compile(r"(0|-?[1-9][0-9]{0,17})?"), re.compile(r"[\w.+-]*")
 
 
 def check_width(count: int) -> None:
@@ -24,54 +27,80 @@ def check_width(count: int) -> None:
         )
 
 
-def csv_header(names: Sequence[str]) -> bytes:
-    """The first line, in which no spreadsheet will find a formula."""
+def csv_line(cells: Sequence[Any]) -> bytes:
+    """A line in which no spreadsheet will find a formula."""
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerow(map(_inert, names))
+    csv.writer(text, lineterminator="\n").writerow(
+        _inert(cell) if isinstance(cell, str) else cell for cell in cells
+    )
     return text.getvalue().encode(errors="replace")
 
 
 def _inert(name: str) -> str:
     # A spreadsheet may be set to split cells at semicolons or tabs, inside quotes or not.
     name = "".join(c if c.isprintable() else " " for c in name).replace(";", "_")
-    return f"'{name}" if name.lstrip(" \"'").startswith(tuple("=+-@＝＋－＠")) else name
+    is_formula = name.lstrip(" \"'").startswith(tuple("=+-@＝＋－＠"))
+    return f"'{name}" if is_formula and not re.fullmatch(r"-[0-9.]+", name) else name
+
+
+class TableColumn(NamedTuple):
+    name: str
+    units: str | None = None
+    kind: Literal["number", "text", "id"] = "number"  # in Parquet, whole ids become integers
 
 
 class TableWriter:
-    def __init__(
-        self, folder: Location, kind: str, names: Sequence[str], units: Sequence[str | None]
-    ) -> None:
+    def __init__(self, folder: Location, kind: str, columns: Sequence[TableColumn]) -> None:
         import pyarrow as pa
 
-        self._folder, self._kind, self._names = folder, kind, names
+        self._folder, self._kind, self._columns = folder, kind, columns
         self._schema = pa.schema(
-            pa.field(name, pa.float64(), metadata={"units": unit} if unit else None)
-            for name, unit in zip(names, units, strict=True)
+            pa.field(
+                c.name,
+                pa.float64() if c.kind == "number" else pa.string(),
+                metadata={"units": c.units} if c.units else None,
+            )
+            for c in columns
         )
 
-    def write(self, index: int, values: np.ndarray) -> None:
+    def write(self, index: int, arrays: Sequence[np.ndarray]) -> int:
+        """The arrays are side by side. Returns the count of ids that are no plain integers."""
         import pyarrow as pa
         import pyarrow.csv
 
-        columns = list(np.asarray(values, np.float64).T.copy())
+        columns: list[Any] = [
+            column for array in arrays for column in array.reshape(len(array), -1).T.copy()
+        ]
+        odd_ids, needs_quotes = 0, False
+        for i, own in enumerate(self._columns):
+            if own.kind == "number":
+                columns[i] = columns[i].astype(np.float64, copy=False)
+                continue
+            texts = list(map(spelt, columns[i]))
+            odd_ids += own.kind == "id" and not all(map(_INTEGER.fullmatch, texts))
+            needs_quotes |= not all(map(_PLAIN.fullmatch, texts))
+            columns[i] = [(_inert(t) if self._kind == "csv" else t) or None for t in texts]
         table, piece = pa.table(columns, schema=self._schema), self._folder.child(str(index))
         with piece.fs.open(piece.path, "wb") as file:
             if self._kind == "csv":
-                pyarrow.csv.write_csv(table, file, pyarrow.csv.WriteOptions(include_header=False))
+                style = "needed" if needs_quotes else "none"
+                options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=style)
+                pyarrow.csv.write_csv(table, file, options)
             else:
                 with pa.ipc.new_stream(file, self._schema) as stream:
                     stream.write_table(table)
+        return odd_ids
 
-    def finish(self, count: int, attrs: Mapping[str, Any]) -> Location:
+    def finish(self, count: int, attrs: Mapping[str, Any], whole_ids: bool) -> Location:
         """Join the first `count` pieces, holding one at a time."""
         whole = self._folder.child("whole")
         with whole.fs.open(whole.path, "wb") as file:
             if self._kind == "csv":
-                file.write(csv_header(self._names))
+                file.write(csv_line(self._schema.names))
                 for piece in self._pieces(count):
                     shutil.copyfileobj(piece, file)
             else:
-                self._join_parquet(file, count, attrs)
+                self._join_parquet(file, count, attrs, whole_ids)
         return whole
 
     def _pieces(self, count: int) -> Any:
@@ -80,13 +109,18 @@ class TableWriter:
                 yield file
             piece.fs.rm_file(piece.path)
 
-    def _join_parquet(self, file: Any, count: int, attrs: Mapping[str, Any]) -> None:
+    def _join_parquet(
+        self, file: Any, count: int, attrs: Mapping[str, Any], whole_ids: bool
+    ) -> None:
         import pyarrow as pa
         import pyarrow.parquet as pq
 
         schema = self._schema.with_metadata(
             {OWN: json.dumps(attrs[OWN]), "bigemu": json.dumps(attrs)}
         )
+        for i, column in enumerate(self._columns):
+            if column.kind == "id" and whole_ids:
+                schema = schema.set(i, pa.field(column.name, pa.int64()))
         with pq.ParquetWriter(file, schema, use_dictionary=False, write_page_checksum=True) as out:
             for piece in self._pieces(count):
-                out.write_table(pa.ipc.open_stream(piece).read_all())
+                out.write_table(pa.ipc.open_stream(piece).read_all().cast(schema))

@@ -3,7 +3,7 @@
 import json
 import os
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
@@ -27,10 +27,12 @@ def format_of(target: Location) -> str:
     return FORMATS[suffix]
 
 
-def check(target: Location, kind: str, inputs: Iterable[str], header: bytes = b"") -> None:
+def check(
+    target: Location, kind: str, inputs: Iterable[str], headers: Sequence[bytes] = ()
+) -> None:
     """Refuse to replace anything but an earlier output of this `kind`, or to write into a store.
 
-    A CSV file has no room for a mark, so it counts as one if its first line is `header`.
+    A CSV file has no room for a mark, so it counts as one if its first line is in `headers`.
     """
     here = _real(target.display)
     for source in map(_real, inputs):
@@ -46,7 +48,7 @@ def check(target: Location, kind: str, inputs: Iterable[str], header: bytes = b"
         return
     if format_of(target) == "zarr" and storage.is_folder(target) and not storage.names_in(target):
         return
-    if (found := _kind_at(target, kind, header)) != kind:
+    if (found := _kind_at(target, kind, headers)) != kind:
         what = "is a bigemu model" if found == "model" else f"is not bigemu's {kind}"
         raise OverwriteError(
             f"{target.display} exists and {what}, so it is left alone. "
@@ -65,14 +67,15 @@ def _parents(target: Location) -> Iterator[Location]:
             yield Location.parse(path)
 
 
-def _kind_at(target: Location, kind: str, header: bytes) -> str | None:
+def _kind_at(target: Location, kind: str, headers: Sequence[bytes]) -> str | None:
     if storage.is_folder(target):
         found = own_kind(target) if is_store(target) else None
         return found if format_of(target) == "zarr" or found == "model" else None
     if format_of(target) == "csv":
-        if not header or not storage.exists(target):
+        if not headers or not storage.exists(target):
             return None
-        return kind if target.fs.cat_file(target.path, start=0, end=len(header)) == header else None
+        start = target.fs.cat_file(target.path, start=0, end=max(map(len, headers)))
+        return kind if start.startswith(tuple(headers)) else None
     import pyarrow.parquet as pq
 
     with suppress(Exception), target.fs.open(target.path, "rb") as file:

@@ -7,8 +7,8 @@ import xarray as xr
 
 from bigemu import open_data
 from bigemu.data.arguments import as_dataset
+from bigemu.data.descriptions import describe
 from bigemu.data.results import as_matrix
-from bigemu.data.sources import describe
 from tests.data.reading import read
 
 

@@ -102,7 +102,7 @@ ROWS = "0.5,2.5,1.5\n1.5,3.5,1.25\n2.5,0.5,1.75\n3.5,1.5,1.5\n"
 REFUSED = {
     "empty": ("", "is empty"),
     "only a header": ("x,y\n", "no row of numbers"),
-    "binary": (b"PK\x03\x04" + bytes(range(256)), "binary data"),
+    "binary": (bytes(range(256)), "binary data"),
     "cut-off gzip": (gzip.compress(CLEAN.encode())[:-12], "cannot be read"),
     "cut-off utf-16": (CLEAN.encode("utf-16")[:-1], "utf-16"),
     "cut-off row": (CLEAN + "7", "line 4: .*'7' has 1.*cut off"),

@@ -9,10 +9,10 @@ import xarray as xr
 
 from bigemu import open_data
 from bigemu.data.arguments import as_dataset
+from bigemu.data.descriptions import describe
 from bigemu.data.readers import tiling
 from bigemu.data.results import apply, as_matrix
 from bigemu.data.schema import Schema
-from bigemu.data.sources import describe
 from bigemu.errors import InputError
 from tests.data.reading import read, table
 

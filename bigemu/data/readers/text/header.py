@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +20,8 @@ _SYMBOL = (
     r"|kts?|mph|t|dB|pp[mb]|%|1|-+|–|EUR|USD|[$€£]|units?|count|pcs|text|none|unitless)"
     r"(?:(?:\^|\*\*)?-?\d|[²³])?"
 )
+# A word, then perhaps a unit, then perhaps COMSOL's "@ load=10, t=2".
+_NAME_AND_UNIT = r"\S+(?: \(\S*\)(?!\S)| [(\[][^)\]]*[)\]])?(?: @ \S+=\S+(?:(?<=,) \S+=\S+)*)?"
 _UNIT = re.compile(rf"{_SYMBOL}(?:[-/*·. ]{_SYMBOL})*")
 
 
@@ -108,13 +111,46 @@ def _cells(body: Body, rows: Records, index: int) -> list[str]:
     if rows.separator == WHITESPACE:
         # Names with spaces in them: set apart by wider gaps, or followed by a unit.
         readings.append([plain(cell) for cell in re.split(r"\s{2,}|\t", written)])
-        readings.append(re.findall(r"\S+(?: [(\[][^)\]]*[)\]])?", written))
-    if body.text.rows.text[body.first].as_py().startswith('"') and not body.numeric[0]:
-        readings.append(["", *cells] if written.startswith('"') else [])  # R's row names.
+        readings.append(re.findall(_NAME_AND_UNIT, written))
+        readings.append(re.sub(r"[()]", " ", written).split() if "(" in written else [])
+        readings.append(_by_position(body, rows.text[index].as_py()))
+    if _has_unnamed_index(body, rows.text[index].as_py()):
+        readings.append(["", *cells])
     for reading in readings:
         if len(reading) >= body.filled_width and not any(reading[body.width :]):
             return reading[: body.width]
     return []
+
+
+def _spans(body: Body) -> np.ndarray:
+    """Where each cell starts and ends in the first rows of data, shape (rows, width, 2)."""
+    texts = body.text.rows.text[body.first : body.first + 20].to_pylist()
+    spans = ([word.span() for word in re.finditer(r"\S+", text)] for text in texts)
+    return np.array([s for s in spans if len(s) == body.width], int).reshape(-1, body.width, 2)
+
+
+def _by_position(body: Body, text: str) -> list[str]:
+    """Names of a fixed width, if one starts, or one ends, just where every column does."""
+    spans = _spans(body)
+    words = np.array([word.span() for word in re.finditer(r"\S+", text)], int).reshape(-1, 2)
+    for side in (0, 1) if len(spans) > 1 and body.width > 1 else ():
+        edges = spans[0, :, side]
+        if (spans[:, :, side] == edges).all() and np.isin(edges[1:], words[:, side]).all():
+            cuts = [0, *(edges[:-1] if side else edges[1:]).tolist(), len(text)]
+            if not any(re.fullmatch(r"\S\S", text[cut - 1 : cut + 1]) for cut in cuts[1:-1]):
+                return [text[start:stop].strip() for start, stop in pairwise(cuts)]
+    return []
+
+
+def _has_unnamed_index(body: Body, header: str) -> bool:
+    """R quotes the names of its rows. Others count them, and leave the header blank above."""
+    rows = body.text.rows[body.first : body.first + 20]
+    if rows.text[0].as_py().startswith('"') and not body.numeric[0]:
+        return header.lstrip().startswith('"')
+    spans, index = _spans(body), [rows.row(i)[0] for i in range(len(rows))]
+    if rows.separator != WHITESPACE or len(spans) < 2 or not counts_columns(index):
+        return False
+    return not header[: spans[0, 0, 1]].strip()
 
 
 def _over_numbers(body: Body, cells: list[str]) -> list[str]:
@@ -152,7 +188,8 @@ def _from_rows(body: Body, index: int) -> Header:
     line_above = int(rows.line[index - 1])
     if above and all(_BRACKETED.fullmatch(cell) for cell in _over_numbers(body, cells)):
         return Header(line + 1, above, cells, line_above)
-    if above != cells and _could_be_names(body, above):
+    is_repeat = above == cells or "".join(above[-1:]).endswith(" etc..")  # as Fluent cuts it short
+    if not is_repeat and _could_be_names(body, above):
         if _holds_units(body, cells) and line - 1 not in body.text.empty_lines:
             # Single letters may as well be names, under a title.
             doubtful = all(len(cell) == 1 and cell.isalpha() for cell in _over_numbers(body, cells))
@@ -208,9 +245,12 @@ def _from_comments(body: Body) -> Header | None:
     """Names in the last comment above the data, or in the one before if the last has units."""
     data_line, comments = int(body.text.rows.line[_first_data_row(body)]), body.text.comments
     comments = comments.where(comments.line < data_line)
+    if len(comments) and comments.written(len(comments) - 1).startswith("@"):
+        return _from_legends(body, comments, data_line)
     found: list[tuple[int, list[str]]] = []
     for index in reversed(range(len(comments))):
-        text = re.sub(rf"^{COMMENT_MARK}", "", comments.written(index))
+        text = comments.text[index].as_py()
+        text = re.sub(rf"^\s*{COMMENT_MARK}", lambda mark: " " * len(mark[0]), text)
         if re.search(r"\w", text):
             found.append((int(comments.line[index]), _comment_cells(body, text)))
         if len(found) == 2:
@@ -225,9 +265,20 @@ def _from_comments(body: Body) -> Header | None:
     return Header(data_line, names, units, line, [note])
 
 
+def _from_legends(body: Body, comments: Records, data_line: int) -> Header | None:
+    """A Grace plot, as GROMACS writes, names its x axis and each further column."""
+    text = "\n".join(comments.text.to_pylist())
+    axes = dict(re.findall(r'^@\s+([xy])axis\s+label\s+"(.*)"', text, re.MULTILINE))
+    legends = re.findall(r'^@\s+s\d+\s+legend\s+"(.*)"', text, re.MULTILINE)
+    names = [axes.get("x", ""), *(legends or [axes.get("y", "")])]
+    if len(names) != body.width or not any(names):
+        return None
+    return Header(data_line, names, None, int(comments.line[-1]))
+
+
 def _comment_cells(body: Body, text: str) -> list[str]:
     for separator in (body.text.rows.separator, WHITESPACE):
-        rows = split(text, separator).rows
+        rows = split(text if separator == WHITESPACE else text.strip(), separator).rows
         if len(rows) and (cells := _cells(body, rows, 0)):
             return cells
     return []

@@ -50,10 +50,11 @@ class _Reading:
 
 def detect_layout(source: Source) -> tuple[TableLayout, list[str]]:
     """A file's layout, and notes on what was decided."""
-    text = _head(source)
+    text = head_of(source)
     readings = [r for separator in _separators(text) if (r := _read(text, separator))]
     if not readings:
-        raise source.error(_no_numbers(text))
+        is_brief = text.strip().count("\n") < _HEAD_LINES
+        raise (source.no_rows if is_brief else source.error)(_no_numbers(text))
     best = max(readings, key=lambda reading: reading.merit)
     body, header = best.body, best.header
     if isinstance(header, UnclearHeader):
@@ -80,7 +81,7 @@ def detect_layout(source: Source) -> tuple[TableLayout, list[str]]:
     return layout, notes + decimal_notes
 
 
-def _head(source: Source) -> str:
+def head_of(source: Source) -> str:
     """The first lines of the file."""
     raw, size = b"", HEAD_BYTES
     with source.open() as file:
@@ -141,7 +142,7 @@ def _merit(
     named = isinstance(header, Header) and header.line is not None and not header.notes
     data = body.text.rows[body.first :]
     cells, quoted = bare(data.all_cells), matches(data.all_cells, r'^\s*".*"\s*$')
-    unsplit = matches(cells, r"^[-+.\deEdD]*[,;|\s][-+.\deEdD,;|\s]*$")
+    unsplit = matches(cells, r"^[-+.\deEdD(\[]*[,;|\s][-+.\deEdD,;|\s()\[\]]*$")
     unsplit &= ~matches(cells, ANY_NUMBER) & ~quoted
     if body.width > 1 and (data.widths == body.width).all() and not unsplit.any():
         return named, True, 0, -int((matches(data.all_cells, '"') & ~quoted).sum())

@@ -12,7 +12,9 @@ import pyarrow.compute as pc
 WHITESPACE = " "
 # A spreadsheet's error value starts with # too, but it is a cell.
 SPREADSHEET_ERROR = r"#(?:N/A|[A-Z/0]+[!?])"
-COMMENT_MARK = r"(?:[#%!]+|//|```)"
+COMMENT_MARK = r"(?:[#%!]+|//|```|@(?:\s|TYPE|with|target))"
+# A line of numbers, with some of them bracketed as a vector. One alone may mean its negative.
+_VECTORS = r"(?i)^(?:[-+.\ded\s()\[\]]|nan|inf)*$", r"[(\[]\s*[^\s()\[\]]+\s+[^\s()\[\]]"
 
 # Inside quotes, the characters that would split a cell are swapped for Unicode noncharacters.
 _HIDE = {ord(character): 0xFDD0 + i for i, character in enumerate("\n\t ,;|\f\v")}
@@ -95,6 +97,8 @@ def split(text: str, separator: str, first_line: int = 1, *, final: bool = True)
     numbers = first_line + np.arange(len(lines))
     n_given = n_lines = len(lines)
     joined: list[int] = []
+    if separator == WHITESPACE and ("(" in text or "[" in text):
+        lines = _without_brackets(lines)
     if '"' in text:
         lines, kept, joined, n_lines = _hide_quoted(lines, separator, final)
         numbers = numbers[kept]
@@ -143,6 +147,13 @@ def plain(cell: str) -> str:
     if len(cell) > 1 and cell[0] == cell[-1] == '"':
         cell = cell[1:-1].replace('""', '"')
     return cell.translate(_REVEAL).strip()
+
+
+def _without_brackets(lines: pa.Array) -> pa.Array:
+    """Those around vectors, and around a whole line of quoted names."""
+    vectors = pa.array(matches(lines, _VECTORS[0]) & matches(lines, _VECTORS[1]))
+    lines = pc.if_else(vectors, pc.replace_substring_regex(lines, r"[()\[\]]", " "), lines)
+    return pc.replace_substring_regex(lines, r'^\s*\((".*")\)\s*$', r"\1")
 
 
 def _is_comment(lines: pa.Array) -> np.ndarray:

@@ -52,7 +52,7 @@ def scan(source: Source, layout: TableLayout) -> Scan:
         _refuse_marked_labels(source, layout, piece, kinds.numeric)
         last_rows = piece.rows if len(piece.rows) else last_rows
     if last_rows is None:
-        raise source.error("it has no rows of data. Check the program that wrote it.")
+        raise source.no_rows("it has no rows of data. Check the program that wrote it.")
     summaries.refuse_at_end(source, end.row)
     notes = [*oddities.notes(), *kinds.notes(layout.names)]
     return Scan(np.array([*marks, end]), tuple(kinds.numeric.tolist()), notes, last_rows)

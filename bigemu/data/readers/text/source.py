@@ -4,14 +4,16 @@ import codecs
 import lzma
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import IO
+from typing import IO, NamedTuple
 
 from fsspec.compression import compr
 
 from bigemu.data.locations import Location, redact
+from bigemu.data.readers.stored import NoRowsError, made_from
+from bigemu.data.readers.text.foreign import refusal
 from bigemu.errors import InputError, NotFoundError
 
 MAX_LINE_BYTES = 16 * 2**20  # more admits wider rows, and holds more of a file with no line ends
@@ -23,6 +25,13 @@ _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 _UNDECODED = re.compile("[\ud800-\udfff]")
 
 
+class Rendering(NamedTuple):
+    """How a file of another form is rewritten as a plain table."""
+
+    name: str
+    write: Callable[["Source", IO[str]], None]
+
+
 @dataclass(frozen=True)
 class Source:
     """A text file. Offsets into it count bytes after decompression."""
@@ -30,6 +39,7 @@ class Source:
     location: Location
     compression: str | None = None
     encoding: str = "utf-8"
+    rendering: Rendering | None = None  # if given, that is what is read
 
     @classmethod
     def detect(cls, location: Location) -> "Source":
@@ -41,17 +51,23 @@ class Source:
                 source = cls(location, name)
                 start = source._start()
                 break
+        if problem := refusal(start):
+            raise source.error(problem)
         source = replace(source, encoding=_encoding(start))
         text = source.decode(start, final=False)
         # Allowing more control characters would forgive dirtier text, and let binary files through.
         if len(re.findall("[\x01-\x08\x0e-\x19]", text)) > len(text) / 100:
             raise source.error(
-                "it is binary data, not a text table. If it is a workbook, save the sheet as CSV."
+                "it is binary data, of no kind that bigemu reads. Save it as CSV, Parquet or HDF5."
             )
         return source
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
+        if self.rendering is not None:
+            with open(made_from(self.location, self.rendering.name, self._render), "rb") as file:
+                yield file
+            return
         try:
             with self.location.fs.open(self.location.path, "rb", block_size=_FETCH_BYTES) as raw:
                 yield compr[self.compression](raw, mode="rb")
@@ -77,9 +93,15 @@ class Source:
         """How many bytes of the file some decoded text came from."""
         return len(text.encode(self.encoding, self._errors))
 
+    @property
+    def title(self) -> str:
+        return self.location.display + (f", {self.rendering.name}" if self.rendering else "")
+
     def error(self, problem: str, line: int | None = None) -> InputError:
-        where = "" if line is None else f", line {line}"
-        return InputError(f"{self.location.display}{where}: {problem}")
+        return InputError(f"{self.title}{'' if line is None else f', line {line}'}: {problem}")
+
+    def no_rows(self, problem: str) -> NoRowsError:
+        return NoRowsError(f"{self.title}: {problem}")
 
     def too_long(self, line: int) -> InputError:
         return self.error(
@@ -91,6 +113,11 @@ class Source:
     @property
     def _errors(self) -> str:
         return "surrogateescape" if self.encoding == "utf-8" else "surrogatepass"
+
+    def _render(self, path: str) -> None:
+        assert self.rendering is not None
+        with open(path, "w", encoding="utf-8", newline="") as out:
+            self.rendering.write(replace(self, rendering=None), out)
 
     def _start(self) -> bytes:
         with self.open() as file:

@@ -2,19 +2,20 @@
 
 import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from bigemu.data.locations import Location
+from bigemu.data.readers.text import tecplot
 from bigemu.data.readers.text.footers import refuse_footer
-from bigemu.data.readers.text.layout import TableLayout, detect_layout
+from bigemu.data.readers.text.layout import TableLayout, detect_layout, head_of
 from bigemu.data.readers.text.numbers import to_floats, why_not_a_number
 from bigemu.data.readers.text.pieces import Mark, pieces
 from bigemu.data.readers.text.records import Records, plain
 from bigemu.data.readers.text.scan import scan
-from bigemu.data.readers.text.source import Source, shown
+from bigemu.data.readers.text.source import Rendering, Source, shown
 
 _LARGE_WHEN_COMPRESSED = 2**28  # bytes unpacked: less warns sooner of slow reads, and more often
 
@@ -28,6 +29,7 @@ class TextTable:
     _marks: np.ndarray = field(repr=False)
     numeric: tuple[bool, ...]
     notes: tuple[str, ...]
+    has_zones: bool = False  # the last column is no variable, but names each row's Tecplot zone
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -115,12 +117,26 @@ class TextTable:
 def open_text(location: Location) -> TextTable:
     """Open a CSV or whitespace table, in one streaming pass over the file."""
     source = Source.detect(location)
+    if source.encoding != "utf-8" or not tecplot.is_tecplot(head_of(source)):
+        return open_table(source)
+    table = open_table(replace(source, rendering=Rendering("as a table", tecplot.render)))
+    last, column = table.n_rows - 1, len(table.names) - 1
+    if table.read_labels(column, 0, 1) == table.read_labels(column, last, last + 1):
+        return replace(table, has_zones=True)
+    note = (
+        f"{location.display}: its Tecplot zones follow one another as rows; name "
+        f"{table.names[-1]!r} to tell them apart"
+    )
+    return replace(table, has_zones=True, notes=(*table.notes, note))
+
+
+def open_table(source: Source) -> TextTable:
     layout, notes = detect_layout(source)
     found = scan(source, layout)
     notes += found.notes
     if source.compression and Mark(*found.marks[-1]).offset > _LARGE_WHEN_COMPRESSED:
         notes.append("each block is decompressed from the file's start; unpack it to read faster")
-    told = tuple(f"{location.display}: {note}" for note in notes)
+    told = tuple(f"{source.title}: {note}" for note in notes)
     table = TextTable(source, layout, found.marks, found.numeric, told)
     refuse_footer(source, layout, found, partial(table._rows, 0))
     return table

@@ -1,0 +1,53 @@
+"""The fitted attributes of an `Emulator`, in the user's units."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bigemu.maths.model import Model
+from bigemu.maths.network import Network
+from bigemu.store.members import Members
+
+
+def centers(members: Members) -> np.ndarray:
+    """Each member's, one after another."""
+    transform, seen = members.model.transform, members.inputs
+    X = transform.inverse(np.vstack([f.model.mixture.networks[0].basis.centers for f in members]))
+    X = np.where(transform.ordered, X, transform.nearest(X, seen.low, seen.high))
+    return members.schema.spelt(X)
+
+
+def weights(members: Members) -> np.ndarray:
+    """A centre has no weight in the outputs of another member."""
+
+    def of(model: Model) -> np.ndarray:
+        r = len(model.mixture.networks[0].modes)
+        found = model.coding.change(_gather(model, lambda network: network.weights[:r]))
+        return np.where(members.model.live & ~model.live, 0, found)
+
+    found = np.vstack([of(fitted.model) for fitted in members])
+    return found[:, 0] if members.schema.flat else found
+
+
+def length_scales(members: Members) -> Any:
+    """For an input with several coordinates, the shortest."""
+    by_input = members.model.transform.by_input
+    return _by_output(members, lambda n: by_input(1 / n.basis.metric.matrix[:, None], np.minimum))
+
+
+def nuggets(members: Members) -> Any:
+    return _by_output(members, lambda network: network.nugget)
+
+
+def _gather(model: Model, value: Callable[[Network], np.ndarray]) -> np.ndarray:
+    return model.mixture.gather([value(network) for network in model.mixture.networks])
+
+
+def _by_output(members: Members, value: Callable[[Network], np.ndarray]) -> Any:
+    """One entry for each output, or for each principal component."""
+    if any(fitted.model.coding.components is not None for fitted in members):
+        values = np.concatenate([_gather(fitted.model, value) for fitted in members], axis=-1)
+    else:
+        values = members.merged(lambda f: f.model.coding.fill(_gather(f.model, value)))
+    return values.T[0] if members.schema.flat else values.T

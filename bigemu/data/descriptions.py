@@ -1,0 +1,166 @@
+"""What a source holds, and a way to fit it that is known to open."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from bigemu.data.dataset import Dataset
+from bigemu.data.readers.catalog import Catalog, Variable
+from bigemu.data.readers.path_fields import Repeated, as_template
+from bigemu.data.selection.defaults import suggest
+from bigemu.data.selection.fields import axis_of
+from bigemu.data.selection.ids import are_equal, as_run_id, first_block, id_word, ids_in
+from bigemu.data.selection.layouts import arrange
+from bigemu.data.selection.names import data_variables, leaf
+from bigemu.data.selection.roles import ReadRequest
+from bigemu.data.sources import catalogs_of, rows_of
+from bigemu.errors import InputError
+
+Guess = tuple[list[str], list[str]]  # inputs and outputs
+
+_COMPARED = 8  # runs, to find the attributes that vary: more find those that seldom do
+_LONGITUDE = re.compile(r"(nav_|g|x)?lon(g|gitude)?", re.IGNORECASE)
+_SAMPLED_VALUES = 2**16  # of a longitude: more see the gaps of a sorted table, and take longer
+_SEAM = 10.0  # degrees that may lack rows, in a longitude that still counts as circling the globe
+
+
+def describe(
+    source: Any, storage_options: dict[str, Any] | None = None, run_id: Any = None
+) -> dict[str, Any]:
+    """What a source holds, as JSON. Of stores that follow one another, the first is shown."""
+    catalogs, notes, given = catalogs_of(source, storage_options)
+    request, ordered = ReadRequest(run_id=as_run_id(run_id)), len(given) == len(catalogs)
+    runs = arrange(catalogs, request, ordered)
+    first, data, refusals = _with_settings(runs), None, []
+    inputs: list[str] = []
+    outputs: list[str] = []
+    for guess in _guesses(first, request):
+        try:
+            named = replace(request, inputs=tuple(guess[0]), outputs=tuple(guess[1]))
+            data, (inputs, outputs) = rows_of(catalogs, named, ordered)[0], guess
+            break
+        except InputError as error:
+            refusals.append(f"It cannot be fitted as it is. {error}")
+    told = data.notes if data else (*first.notes, *refusals[:1])
+    return {
+        "source": first.title,
+        "n_sources": len(catalogs),
+        "n_rows": data.n_rows if data else None,
+        "variables": [_entry(v, runs) for v in first.variables.values()],
+        "inputs": inputs,
+        "outputs": outputs,
+        "periodic": _longitudes(data) if data else {},
+        "notes": [*notes, *told, *_values_in_paths(runs)],
+    }
+
+
+def _with_settings(runs: Sequence[Catalog]) -> Catalog:
+    """The first, with the attributes that differ from run to run among its variables."""
+    first, others = runs[0], runs[1 :: max(1, len(runs) // _COMPARED)]
+    settings = {
+        name: v
+        for name, v in first.parameters.items()
+        if not v.shape
+        and v.kind == "number"
+        and all(name in run.parameters for run in others)
+        and not all(are_equal(v, run.parameters[name]) for run in others)
+    }
+    is_used = first.group is not None or not {"X", "y"} <= first.variables.keys()
+    return replace(first, variables=settings | first.variables) if is_used else first
+
+
+def _guesses(catalog: Catalog, request: ReadRequest) -> Iterator[Guess]:
+    """The likeliest first."""
+    ids = {v.name for v in ids_in(catalog, request.run_id) if not v.coordinate}
+    ids |= {v.name for v in list(catalog.variables.values())[:1] if _is_row_number(v)}
+    kept = {name: v for name, v in catalog.variables.items() if name not in ids}
+    if not any(id_word(name) is None for name in kept):
+        kept = catalog.variables
+    # Lists of numbers are left out of a default choice, but not of a guess.
+    kept = {name: replace(v, optional=False) if v.optional else v for name, v in kept.items()}
+    catalog = replace(catalog, variables=kept)
+    numbers = [v for v in data_variables(catalog) if v.kind == "number"]
+    if catalog.files and not any(v.dims for v in numbers):
+        inputs, *rest = ([name for name in own if name in kept] for own in catalog.files.values())
+        guess = inputs, [name for names in rest for name in names]
+    elif (settings := _settings(catalog, numbers)) and not catalog.roles.get("inputs"):
+        axis = axis_of(numbers)
+        guess = settings, [v.name for v in numbers if v.name not in settings and v is not axis]
+    else:
+        guess = suggest(catalog)
+    if all(guess):
+        yield guess
+        if axis := axis_of([v for v in numbers if v.name not in (*guess[0], *guess[1])]):
+            yield [*guess[0], axis.name], guess[1]
+
+
+def _is_row_number(v: Variable) -> bool:
+    is_unnamed = v.name in ("c0", "Unnamed: 0") and len(v.shape) == 1 and v.kind == "number"
+    return is_unnamed and bool((np.diff(first_block(v)) == 1).all())
+
+
+def _settings(catalog: Catalog, numbers: Sequence[Variable]) -> list[str]:
+    """The values of a run that come from its path or its attributes."""
+    return [
+        v.name
+        for v in numbers
+        if not v.shape and (v.name in catalog.parameters or isinstance(v.array, Repeated))
+    ]
+
+
+def _values_in_paths(runs: Sequence[Catalog]) -> list[str]:
+    names = [re.findall(r"([A-Za-z]+)[=_]?(-?\d[\d.]*)", leaf(run.title)) for run in runs[:100]]
+    varying = {name for found in names for name, value in found if (name, value) not in names[0]}
+    varying = {name for name in varying if id_word(name) is None and name not in runs[0].variables}
+    template = as_template(runs[0].title, sorted(varying))
+    if template is None or len(varying) < 2:
+        return []
+    return [f"To take inputs from the files' names, give the source as {template}"]
+
+
+def _longitudes(data: Dataset) -> dict[str, float]:
+    """Those that circle the globe: the gap across the seam is no wider than the others."""
+    quantities = [q for q in data.schema.inputs if not q.shape and not q.text]
+    names = [
+        q.name
+        for q in quantities
+        if _LONGITUDE.fullmatch(leaf(q.name)) or re.fullmatch(r"degrees?_?(E|east)", q.units or "")
+    ]
+    if not names or data.schema.text_columns:
+        return {}
+    spans = list(islice(data.spans(), 1000))
+    spans = spans[:: -(-len(spans) // _COMPARED)] + spans[-1:] if spans else []
+    rows = [
+        data.parts[part].read(start, min(stop, start + _SAMPLED_VALUES)).X
+        for part, start, stop in spans
+    ]
+    found = {}
+    for name in names if rows else ():
+        values = np.concatenate(rows)[:, data.schema.input_names.index(name)]
+        values = np.unique(values[np.isfinite(values)])
+        seam = 360 - np.ptp(values) if len(values) > 3 else 360
+        if 0 <= seam < 180 and seam <= max(_SEAM, 1.01 * np.diff(values).max()):
+            found[name] = 360.0
+    return found
+
+
+def _entry(v: Variable, runs: Sequence[Catalog]) -> dict[str, Any]:
+    """The shape of a table's column is its rows in all the files."""
+    shape = [int(n) for n in v.shape]
+    is_run = any(not other.shape for other in runs[0].variables.values()) or runs[0].group
+    if shape and v.dims is None and not is_run:
+        own = (run.variables.get(v.name) for run in runs)
+        shape[0] = sum(other.shape[0] for other in own if other is not None and other.shape)
+    return {
+        "name": v.name,
+        "shape": shape,
+        "dims": list(v.axes) if v.dims else None,
+        "dtype": v.dtype,
+        "units": v.units,
+        "calendar": v.calendar,
+        "coordinate": v.coordinate,
+    }

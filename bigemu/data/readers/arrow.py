@@ -1,0 +1,220 @@
+"""Tables that Arrow reads: Parquet, Feather and JSON Lines."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from bigemu.data.locations import Location
+from bigemu.data.readers import times
+from bigemu.data.readers.cache import LARGE_CELLS, cached
+from bigemu.data.readers.catalog import Array, Box, Catalog, Columns, Piece, Variable, pick
+from bigemu.data.readers.frames import describe_column, frame_values, table_catalog
+from bigemu.data.readers.memory import overlapping
+from bigemu.data.readers.path_fields import partition_variables
+from bigemu.data.readers.stored import file_stamp, local_copy, reading
+from bigemu.data.readers.tiling import uneven_cuts
+from bigemu.errors import InputError
+
+_PROBED_ROWS = 4096  # for a list's length: more look past more failed runs, and slow the opening
+
+
+def open_parquet(location: Location) -> Catalog:
+    import pyarrow.parquet as pq
+
+    with reading(location.display), location.fs.open(location.path, "rb") as file:
+        parquet = pq.ParquetFile(file)
+        schema, metadata = parquet.schema_arrow, parquet.metadata
+    lengths = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
+    catalog = _catalog(ParquetArray(location, tuple(schema.names), lengths), schema)
+    catalog.parameters |= partition_variables(location.path, sum(lengths))
+    return catalog
+
+
+def open_feather(location: Location) -> Catalog:
+    with reading(location.display):
+        schema, first = _feather(location).schema, _feather(location, [0])
+        lengths = [len(first.get_batch(i)) for i in range(first.num_record_batches)]
+    return _catalog(_FeatherArray(location, tuple(schema.names), lengths), schema)
+
+
+def is_json_lines(location: Location) -> bool:
+    lines = location.fs.cat_file(location.path, start=0, end=2**24).splitlines()
+    several = any(line.strip() for line in lines[1:2]) or not location.path.endswith(".json")
+    return lines[0].rstrip().endswith(b"}") and several
+
+
+def open_json_lines(location: Location) -> Catalog:
+    table = _json_lines(location)
+    return _catalog(_JsonArray(location, tuple(table.column_names), [len(table)]), table.schema)
+
+
+def _catalog(array: "ArrowArray", schema: Any) -> Catalog:
+    import pyarrow as pa
+
+    columns, index_columns = [], (schema.pandas_metadata or {}).get("index_columns", [])
+    for index, field in enumerate(schema):
+        column = Variable(field.name, array, None, range(index, index + 1), dtype=str(field.type))
+        if pa.types.is_timestamp(field.type) or pa.types.is_duration(field.type):
+            column = describe_column(field.name, array, index, pa.array([], field.type).to_pandas())
+        elif pa.types.is_date(field.type):
+            column = replace(column, units=times.EPOCH, calendar=times.GREGORIAN)
+        elif _is_list(field.type) and _is_plain(field.type.value_type):
+            column = replace(column, array=_ListArray(array, index), columns=None)
+        elif not pa.types.is_decimal(field.type) and not _is_plain(field.type):
+            column = replace(column, kind="text")
+        stated = (field.metadata or {}).get(b"units", b"").decode(errors="replace")
+        if stated and not column.units:
+            column = replace(column, units=stated, calendar=times.calendar_of(stated, None))
+        is_index = field.name in index_columns or field.name.startswith("__index_level_")
+        # Lists came to be read late, and a default choice of columns must not change with that.
+        columns.append(replace(column, coordinate=is_index, optional=column.columns is None))
+    return table_catalog(array.location.display, columns)
+
+
+def _is_plain(kind: Any) -> bool:
+    from pyarrow import types
+
+    return types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind)
+
+
+def _is_list(kind: Any) -> bool:
+    from pyarrow import types
+
+    return types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)
+
+
+class ArrowArray(Array):
+    """A table in groups of rows, each of which is decoded whole."""
+
+    def __init__(self, location: Location, names: tuple[str, ...], lengths: list[int]) -> None:
+        self.location, self.names, self.edges = location, names, [0, *accumulate(lengths)]
+        self.shape = (self.edges[-1], len(names))
+
+    @abstractmethod
+    def _groups(self, groups: range, names: list[str]) -> Any:
+        """Those columns of those groups, as an Arrow table."""
+
+    def cuts(self, target_rows: int) -> Iterator[tuple[int, int]]:
+        return uneven_cuts(self.edges, target_rows)
+
+    def stamp(self, box: Box) -> str | None:
+        return file_stamp(self.location)
+
+    def read(self, box: Box, columns: Columns = None) -> Piece:
+        return Piece(frame_values(self._frame(box[0], columns)))
+
+    def labels(self, box: Box, columns: Columns = None) -> Piece:
+        return Piece(frame_values(self._frame(box[0], columns), labels=True))
+
+    def _frame(self, rows: slice, columns: Columns) -> Any:
+        table = self.table(rows, columns)
+        return table.to_pandas(ignore_metadata=True, date_as_object=False, use_threads=False)
+
+    def table(self, rows: slice, columns: Columns, cells: int = 1) -> Any:
+        groups = overlapping(self.edges, rows)
+        names = [self.names[column] for column in columns or ()]
+        first, count = self.edges[groups.start], self.edges[groups.stop] - self.edges[groups.start]
+        load, width = partial(self._load, groups, names), cells * len(names)
+        if count > max(rows.stop - rows.start, LARGE_CELLS // width):
+            key = (self.location.display, groups, tuple(names), file_stamp(self.location))
+            table = cached(key, 8 * count * width, load)
+        else:
+            table = load()
+        return table.slice(rows.start - first, rows.stop - rows.start).select(names)
+
+    def _load(self, groups: range, names: list[str]) -> Any:
+        which = f"{groups.start}" + (f" to {groups.stop - 1}" if len(groups) > 1 else "")
+        with reading(f"Row group {which} of {self.location.display}"):
+            table = self._groups(groups, names)
+        if len(table) != self.edges[groups.stop] - self.edges[groups.start]:
+            raise InputError(f"{self.location.display} changed while it was read. Start again.")
+        return table
+
+
+class ParquetArray(ArrowArray):
+    def _groups(self, groups: range, names: list[str]) -> Any:
+        import pyarrow.parquet as pq
+
+        with self.location.fs.open(self.location.path, "rb") as file:
+            parquet = pq.ParquetFile(file, page_checksum_verification=True)
+            return parquet.read_row_groups(groups, names, use_threads=False)
+
+
+class _FeatherArray(ArrowArray):
+    def _groups(self, groups: range, names: list[str]) -> Any:
+        import pyarrow as pa
+
+        reader = _feather(self.location, sorted({self.names.index(name) for name in names}))
+        return pa.Table.from_batches(map(reader.get_batch, groups), reader.schema)
+
+
+def _feather(location: Location, columns: list[int] | None = None) -> Any:
+    import pyarrow as pa
+
+    options = pa.ipc.IpcReadOptions(included_fields=columns, use_threads=False)
+    return pa.ipc.open_file(pa.OSFile(local_copy(location)), options=options)
+
+
+class _JsonArray(ArrowArray):
+    def _groups(self, groups: range, names: list[str]) -> Any:
+        return _json_lines(self.location).slice(0, self.shape[0])  # it may have been appended to
+
+
+def _json_lines(location: Location) -> Any:
+    """Read whole. The members of a nested object become columns such as ``params.mach``."""
+    import pyarrow as pa
+    from pyarrow import json
+
+    def load() -> Any:
+        with location.fs.open(location.path, "rb") as file:
+            table = json.read_json(file, json.ReadOptions(use_threads=False, block_size=2**24))
+        while any(pa.types.is_struct(kind) for kind in table.schema.types):
+            table = table.flatten()
+        return table
+
+    with reading(location.display):
+        size = location.fs.size(location.path) or 0
+        return cached((location.display, file_stamp(location)), size, load)
+
+
+class _ListArray(Array):
+    """A column that holds a list of numbers in each row. A null or empty list is missing."""
+
+    def __init__(self, table: ArrowArray, column: int) -> None:
+        self.table, self.column, self.rows = table, column, table.shape[0]
+        self.shape = (self.rows, 1)
+        if self.rows:
+            lengths = self._lists(slice(0, min(self.rows, _PROBED_ROWS)))[1]
+            self.shape = (self.rows, max(1, int(lengths.max())))
+
+    def cuts(self, target_rows: int) -> Iterator[tuple[int, int]]:
+        return self.table.cuts(target_rows)
+
+    def stamp(self, box: Box) -> str | None:
+        return self.table.stamp(box)
+
+    def read(self, box: Box, columns: Columns = None) -> Piece:
+        (lists, lengths), width = self._lists(box[0]), self.shape[1]
+        if len(odd := np.flatnonzero((lengths != 0) & (lengths != width))):
+            raise InputError(
+                f"Every list in a column must have one length, but "
+                f"{self.table.names[self.column]!r} in {self.table.location.display} has "
+                f"{lengths[odd[0]]:,} values in row "
+                f"{box[0].start + odd[0]:,}, and {width:,} elsewhere. Pad it with NaN, or give "
+                "each value a row."
+            )
+        values = np.full((len(lengths), width), np.nan)
+        flat = lists.flatten().cast("float64", safe=False).to_numpy(zero_copy_only=False)
+        values[lengths > 0] = flat.reshape(-1, width)
+        return Piece(pick(values[:, box[1]], columns))
+
+    def _lists(self, rows: slice) -> tuple[Any, np.ndarray]:
+        import pyarrow.compute as pc
+
+        lists = self.table.table(rows, [self.column], self.shape[1]).column(0).combine_chunks()
+        return lists, pc.list_value_length(lists).fill_null(0).to_numpy()

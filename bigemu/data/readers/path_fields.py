@@ -1,0 +1,99 @@
+"""Values that are kept in a path: the keys of a partitioned table, and a source's {fields}."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+
+from bigemu.data.readers.catalog import Array, Box, Catalog, Columns, Piece, Variable, extent
+from bigemu.errors import InputError
+
+FIELD = re.compile(r"\{([^\W\d]\w*)\}")
+_SPELT = {"__hive_default_partition__": np.nan, "true": 1.0, "false": 0.0}
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+
+
+class Repeated(Array):
+    """One value, in any shape. `text` is how it was written."""
+
+    def __init__(self, text: str, shape: tuple[int, ...]) -> None:
+        self.text, self.shape = text, shape
+        is_number = re.fullmatch(f"{_NUMBER}|(?i:nan|[-+]?inf)", text)
+        self.value: Any = _SPELT.get(text.lower(), float(text) if is_number else text)
+
+    def read(self, box: Box, columns: Columns = None) -> Piece:
+        return Piece(np.full(extent(box), self.value))
+
+    def stamp(self, box: Box) -> str:
+        return repr(self.value)
+
+
+def constant(name: str, text: str, shape: tuple[int, ...] = ()) -> Variable:
+    array = Repeated(text, shape)
+    if isinstance(array.value, str):
+        return Variable(name, array, None if shape else (), kind="text", dtype="text")
+    return Variable(name, array, None if shape else ())
+
+
+def partition_variables(path: str, rows: int) -> dict[str, Variable]:
+    """A partitioned table keeps some columns only in its folders' names, as ``mach=0.8``."""
+    return {name: constant(name, text, (rows,)) for name, text in _keys(path).items()}
+
+
+def with_partition_keys(catalog: Catalog, path_below: str) -> Catalog:
+    """Keys in the folders beneath the one that was given are columns, as they are in pandas."""
+    keys = {name: catalog.parameters.get(name) for name in _keys(path_below)}
+    columns = {name: v for name, v in keys.items() if v and isinstance(v.array, Repeated)}
+    return replace(catalog, variables=catalog.variables | columns | catalog.variables)
+
+
+def _keys(path: str) -> dict[str, str]:
+    folders = (map(unquote, folder.partition("=")) for folder in path.split("/")[:-1])
+    return {name: text for name, equals, text in folders if equals}
+
+
+def as_template(path: str, names: Sequence[str]) -> str | None:
+    """`path` with a field for each of these names that it gives a number, as in ``rho-P2.txt``."""
+    template = path
+    for name in filter(str.isidentifier, names):
+        start = rf"(?<![A-Za-z])({re.escape(name)}[=_]?)"
+        if found := list(re.finditer(start + r"-?\d+(\.\d+)?([eE][-+]?\d+)?", template)):
+            last = found[-1]
+            template = f"{template[: last.end(1)]}{{{name}}}{template[last.end() :]}"
+    return None if template == path else template
+
+
+def as_glob(template: str) -> str:
+    return FIELD.sub("*", template)
+
+
+def fields_in(template: str, path: str) -> dict[str, str] | None:
+    """What each field stands for in `path`, or in a folder above it. A number is tried first."""
+    pattern, seen = "", set()
+    for part in re.split(r"(\{[^\W\d]\w*\}|\*\*/?|\*|\?|\[[^\]]+\])", template):
+        if field := FIELD.fullmatch(part):
+            again = field[1] in seen
+            pattern += f"(?P={field[1]})" if again else f"(?P<{field[1]}>{_NUMBER}|[^/]+?)"
+            seen.add(field[1])
+        elif part.startswith("[") and part.endswith("]"):
+            pattern += f"(?:{re.escape(part)}|[^/])"
+        else:
+            pattern += {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*?", "?": "[^/]"}.get(
+                part, re.escape(part)
+            )
+    if re.search(r"\}\{", template):
+        raise InputError(f"The fields of {template} touch, so they cannot be told apart.")
+    found = re.fullmatch(f"{pattern}(?:/.*)?", path)
+    return found and found.groupdict()
+
+
+def with_fields(catalog: Catalog, fields: dict[str, str]) -> Catalog:
+    """A file whose path holds values is one run. Its own variable of the same name comes first."""
+    if not fields:
+        return catalog
+    found = {name: constant(name, text) for name, text in fields.items()}
+    members = tuple(with_fields(member, fields) for member in catalog.members)
+    return replace(catalog, variables=found | catalog.variables, members=members)

@@ -1,0 +1,182 @@
+"""A design table beside a file, folder or group for each run, joined by the id in its path."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import takewhile
+
+import numpy as np
+
+from bigemu.data.readers.catalog import Catalog, Variable
+from bigemu.data.readers.memory import MemoryArray
+from bigemu.data.selection import labels
+from bigemu.data.selection.fields import axis_of
+from bigemu.data.selection.ids import Attendance, IdIndex, blocks, id_word, ids_in, read_ids
+from bigemu.data.selection.joins import length, side_by_side, signature
+from bigemu.data.selection.names import columns_of, data_variables
+from bigemu.data.selection.roles import ReadRequest
+from bigemu.data.spelling import fold
+from bigemu.errors import InputError
+
+_CHECKED = 8  # files whose own ids must agree with their paths: more are surer, and each is read
+
+
+def join_to_runs(
+    design: Catalog, column: Variable, files: Sequence[Catalog], request: ReadRequest
+) -> list[Catalog] | None:
+    """A catalog for each run, with its row of the design. None if the files are no such runs."""
+    longest = max(files, key=length)
+    own = ids_in(longest, request.run_id)[:1]
+    if own and len(np.unique(labels.encode(read_ids(own[0], slice(0, own[0].size))))) > 1:
+        return None
+    as_long = all(length(file) == column.shape for file in files)
+    if as_long and not own and request.run_id is None and 2 * len(files) < column.size:
+        return None  # such as results_1.csv and results_2.csv, each with a row for every run
+    index = IdIndex(column, design.title)
+    ids = _ids_of(files, own, index, request)
+    if ids is None:
+        return None
+    attendance = Attendance(index.suited_to(ids))
+    by_run: dict[int, list[Catalog]] = defaultdict(list)
+    for row, file in zip(attendance.mark(ids).tolist(), files, strict=True):
+        by_run[row].append(file)
+    attendance.check(files[0].title, is_named=request.run_id is not None)
+    rows = rows_as_values(design)
+    kinds = {signature(file) for file in files}
+    runs = []
+    for row, found in by_run.items():
+        jobs = _jobs(found, kinds) if row >= 0 else []
+        runs += [_with_design(job, rows, row, request) for job in jobs]
+        if row >= 0:
+            attendance.counts[row] = len(jobs)
+    if not runs:
+        raise InputError(f"No run of {design.title} has all of its files. Name the ones to read.")
+    notes = [*design.notes, *attendance.notes("result", "file")]
+    if repeated := int(np.sum(attendance.counts > 1)):
+        notes.append(f"{repeated:,} run(s) have several files of the same results. Each is used.")
+    roles = _usual_roles(runs[0], rows, column)
+    return [replace(run, notes=(*notes, *run.notes), roles=roles) for run in runs]
+
+
+def _ids_of(
+    files: Sequence[Catalog], own: list[Variable], index: IdIndex, request: ReadRequest
+) -> np.ndarray | None:
+    """What each file says that its id is, and failing that what its path says."""
+
+    def stated(some: Sequence[Catalog]) -> np.ndarray:
+        found = (ids_in(file, [own[0].name]) for file in some)
+        return np.array([read_ids(v[0], slice(0, 1))[0] if v else "" for v in found], object)
+
+    if own and not own[0].shape:
+        return stated(files)
+    try:
+        in_paths = _ids_in_paths(files, index)
+    except InputError:
+        if not own:
+            raise
+        in_paths = None
+    if not own:
+        return in_paths
+    if in_paths is not None:
+        some = slice(None, None, -(-len(files) // _CHECKED))
+        if np.array_equal(labels.encode(stated(files[some])), labels.encode(in_paths[some])):
+            return in_paths
+    return stated(files)
+
+
+def words_in_paths(files: Sequence[Catalog], base: str) -> dict[tuple[int, int], np.ndarray]:
+    """Every name and number in the paths beneath `base`, by its level and its place there."""
+    words: dict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.full(len(files), "", object))
+    for i, file in enumerate(files):
+        levels = (file.location or file.group or "").removeprefix(base).strip("/").split("/")
+        if file.group is None:
+            levels[-1] = re.sub(r"\.[A-Za-z]\w*(\.gz|\.bz2|\.xz)?$", "", levels[-1])
+        for level, name in enumerate(levels):
+            for place, word in enumerate([name, *re.findall(r"[0-9]+", name)]):
+                words[level, place][i] = word
+    return words
+
+
+def common_folder(paths: Sequence[str]) -> str:
+    """URLs keep their two slashes, which `os.path.commonpath` would merge."""
+    levels = zip(*(path.split("/")[:-1] for path in paths), strict=False)
+    return "/".join(names[0] for names in takewhile(lambda names: len(set(names)) == 1, levels))
+
+
+def _ids_in_paths(files: Sequence[Catalog], index: IdIndex) -> np.ndarray | None:
+    """The part of the paths that names the most runs of the design."""
+    base = common_folder([index.title, *(file.title for file in files)])
+    found = []
+    for words in words_in_paths(files, base).values():
+        rows = index.suited_to(words).rows_of(words)
+        runs = len(np.unique(rows[rows >= 0]))
+        if 2 * np.sum(rows >= 0) >= len(files) and (runs > 1 or len(set(words)) == 1):
+            found.append((runs, words, rows))
+    if not found:
+        return None
+    most = max(runs for runs, _, _ in found)
+    *rivals, (_, words, rows) = (one for one in found if one[0] == most)
+    if any(not np.array_equal(rows, other) for _, _, other in rivals):
+        raise InputError(
+            f"Several numbers in paths such as {files[-1].title} could be the id in "
+            f"{index.title}. Mark the one that is, by writing {{{index.column.name}}} in its "
+            "place in the source."
+        )
+    return words if most > 1 or len(files) == len({signature(f) for f in files}) else None
+
+
+def _jobs(files: list[Catalog], kinds: set[frozenset[str]]) -> list[Catalog]:
+    """A run's unlike files lie side by side. It has no result until they are all there."""
+    if len(kinds) == 1:
+        return files
+    by_kind = defaultdict(list)
+    for file in files:
+        by_kind[signature(file)].append(file)
+    if len(by_kind) < len(kinds):
+        return []
+    return [replace(side_by_side(job), files={}) for job in zip(*by_kind.values(), strict=False)]
+
+
+def rows_as_values(table: Catalog) -> dict[str, tuple[Variable, np.ndarray]]:
+    """Each column of a table, with all its values."""
+    columns = []
+    for v in table.variables.values():
+        if v.shape[:1] == length(table) and v.kind in ("number", "text"):
+            columns += [v] if len(v.shape) == 1 else columns_of(table, v) * (len(v.shape) == 2)
+    return {v.name: (v, np.concatenate([*blocks(v)]).ravel()) for v in columns}
+
+
+def single_values(rows: dict[str, tuple[Variable, np.ndarray]], row: int) -> dict[str, Variable]:
+    return {
+        name: replace(v, array=MemoryArray(values[row, ...]), dims=(), columns=None, cells=None)
+        for name, (v, values) in rows.items()
+    }
+
+
+def _with_design(
+    run: Catalog, rows: dict[str, tuple[Variable, np.ndarray]], row: int, request: ReadRequest
+) -> Catalog:
+    """Where both have a name, it means the design's value, unless it is an output."""
+    outputs = set(map(fold, request.output_names))
+    own = {(v.name if v.named else "y"): v for v in run.variables.values()}
+    own = {name: v if v.named else replace(v, name=name) for name, v in own.items()}
+    settings = single_values(rows, row)
+    results = {n: v for n, v in own.items() if n not in settings or fold(n) in outputs}
+    arrays = defaultdict(list)
+    for name in settings:
+        if name.endswith("]"):
+            arrays[name.rpartition("[")[0]].append(name)
+    aliases = {name: tuple(cells) for name, cells in arrays.items()} | run.aliases
+    return replace(run, variables=settings | results, aliases=aliases)
+
+
+def _usual_roles(
+    run: Catalog, rows: dict[str, tuple[Variable, np.ndarray]], column: Variable
+) -> dict[str, tuple[str, ...]]:
+    numbers = [v for v in data_variables(run) if v.name != column.name and id_word(v.name) is None]
+    axis = axis_of([v for v in numbers if v.name not in rows])
+    return {
+        "inputs": tuple(v.name for v in numbers if v.name in rows),
+        "outputs": tuple(v.name for v in numbers if v.name not in rows and v is not axis),
+    }

@@ -1,0 +1,109 @@
+"""Runs whose many rows make one field, which must lie on the same axis in them all."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bigemu.data.readers.catalog import Catalog, Variable
+from bigemu.data.schema import Axis, Schema
+from bigemu.data.selection.ids import blocks, first_block
+from bigemu.data.selection.names import leaf, overlap
+from bigemu.data.selection.roles import FieldAxis, Roles
+from bigemu.data.spelling import find, fold
+from bigemu.errors import InputError
+from bigemu.text import listed
+
+_AXIS = re.compile(
+    r"([txyzrs]|.*time.*|.*step|iter(ation)?s?|freq(uency)?|wavelength|wavenumber|lambda|height"
+    r"|depth|altitude|level|radius|position|distance|angle|alpha|year|day)(\W.*)?"
+)
+Chosen = tuple[Catalog, Roles]
+
+
+def axis_of(columns: Sequence[Variable]) -> Variable | None:
+    """The first that is named like a coordinate, and only rises or only falls."""
+    for v in columns:
+        if len(v.shape) == 1 and v.size > 1 and v.kind == "number" and _is_named_as_axis(v):
+            steps = np.diff(first_block(v).astype(float))
+            if (steps > 0).all() or (steps < 0).all():
+                return v
+    return None
+
+
+def _is_named_as_axis(v: Variable) -> bool:
+    return bool(_AXIS.fullmatch(fold(leaf(v.name))))
+
+
+def as_fields(runs: list[Chosen], like: Schema | None) -> tuple[list[Chosen], list[str]]:
+    """Where each run is one row: leave out those that stopped early, and note the axis to check."""
+    if not all(roles.outputs and not any(v.axes for v in roles.inputs) for _, roles in runs):
+        return runs, []
+    sizes = [sum(v.size for v in roles.outputs) for _, roles in runs]
+    usual = max(Counter(sizes).items(), key=lambda item: item[::-1])[0]
+    usual = len(like.output_names) if like else usual
+    if max(sizes) > usual and not like:
+        odd, even = (runs[sizes.index(size)][0].title for size in (max(sizes), usual))
+        raise InputError(
+            f"Runs whose rows make a field must be of one length, but {odd} has {max(sizes):,} "
+            f"values and {even} has {usual:,}. Name their own coordinate, such as the time, as "
+            "an input too."
+        )
+    short = [run[0].title for run, size in zip(runs, sizes, strict=True) if size < usual]
+    notes = []
+    if 0 < len(short) < len(runs):
+        runs = [run for run, size in zip(runs, sizes, strict=True) if size >= usual]
+        notes.append(
+            f"{len(short):,} run(s) with fewer than the usual {usual:,} values are left out, as "
+            f"unfinished: {listed(short, 3)}."
+        )
+    return _on_one_axis(runs, like), notes
+
+
+def _on_one_axis(runs: list[Chosen], like: Schema | None) -> list[Chosen]:
+    catalog, roles = runs[0]
+    first, used = roles.outputs[0], [v for _, v in roles.roles]
+    beside = [v for v in catalog.variables.values() if v.shape == first.shape[:1]]
+    column = axis_of([v for v in beside if not overlap([v], used)])
+    if first.dims is not None or column is None:  # a named dimension brings its own coordinate
+        return runs
+    values, other = np.concatenate([*blocks(column)]).ravel().astype(float), catalog.title
+    axis = Axis(column.name, tuple(values.tolist()), column.units, column.calendar)
+    for known in like.outputs[0].coords[:1] if like else ():
+        if find(known.dim, [column.name]):
+            axis, values, other = known, np.array(known.values, float), "the model"
+
+    def checked(catalog: Catalog, roles: Roles) -> Roles:
+        own = catalog.variables.get(find(column.name, catalog.variables) or "")
+        if own is None or own.size != len(values):
+            return roles
+        return replace(
+            roles, axis=FieldAxis(own, axis, _Same(own.name, catalog.title, other, values))
+        )
+
+    return [(catalog, checked(catalog, roles)) for catalog, roles in runs]
+
+
+@dataclass(frozen=True, eq=False)
+class _Same:
+    """Checks a run's axis when the run is read, which saves reading every run to open them."""
+
+    name: str
+    title: str = field(repr=False)
+    other: str = field(repr=False)
+    values: np.ndarray = field(repr=False)
+
+    def __call__(self, found: np.ndarray) -> np.ndarray:
+        # Allows for a few printed digits; much more would pass a shifted axis.
+        slack = 1e-2 * np.abs(np.diff(self.values)).min()
+        differs = ~np.isclose(found.ravel(), self.values, 2e-7, slack) & np.isfinite(found.ravel())
+        if differs.any():
+            i = int(differs.argmax())
+            raise InputError(
+                f"Runs whose rows make a field must share their {self.name!r}, but row {i + 1:,} "
+                f"has {found.flat[i]:g} in {self.title} and {self.values[i]:g} in {self.other}. "
+                f"Put them on one grid, or name {self.name!r} as an input too."
+            )
+        return found

@@ -1,0 +1,223 @@
+"""Put the rows of tables that share a column of ids into one order.
+
+The results lead, and stream. Each other table is looked up by id, so it is held in memory.
+"""
+
+import math
+import uuid
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from bigemu.data.readers.cache import cached
+from bigemu.data.readers.catalog import Array, Box, Catalog, Columns, Piece, Variable
+from bigemu.data.selection import labels
+from bigemu.data.selection.ids import (
+    NAME_IT,
+    Attendance,
+    IdIndex,
+    RunId,
+    are_equal,
+    could_be_id,
+    first_block,
+    id_blocks,
+    id_word,
+    ids_in,
+    read_ids,
+)
+from bigemu.data.spelling import fold, listing
+from bigemu.errors import InputError
+
+MOST_CELLS = 2**27  # of a table that is looked up: more admits larger ones, in every worker
+FEWEST_RUNS = 5  # for a run's rows to be held out together: with fewer, too little is left to train
+
+
+def in_one_order(
+    tables: Sequence[Catalog], design: int, run_id: RunId
+) -> tuple[list[Catalog], set[str]]:
+    """The tables with their rows paired, and the names of the ids that pair them."""
+    ids = shared_ids(tables, run_id)
+    found = [v for v in ids if v is not None]
+    names = {v.name for v in found}
+    if all(are_equal(found[0], other) for other in found[1:]):
+        return list(tables), names
+    if len(found) < len(tables):
+        raise InputError(
+            f"{tables[ids.index(None)].title} has no column of ids, and the files beside it list "
+            "their runs in different orders, so its rows cannot be paired. Give it one."
+        )
+    lead = 1 if design == 0 else 0
+    aligned = list(tables)
+    for i in (i for i in range(len(tables)) if i != lead):
+        lacking = "result" if i == design else f"row in {tables[lead].title}"
+        (aligned[i],) = looked_up(
+            tables[i], found[i], [(tables[lead], found[lead])], run_id, lacking
+        )
+    return aligned, names
+
+
+def looked_up(
+    table: Catalog,
+    column: Variable,
+    leads: Sequence[tuple[Catalog, Variable]],
+    run_id: RunId,
+    lacking: str = "result",
+) -> list[Catalog]:
+    """For each lead and its column of ids, `table` with a row for each of the lead's."""
+    if (cells := sum(v.size for v in table.variables.values())) > MOST_CELLS:
+        raise InputError(
+            f"A table that is joined by id is held in memory, so it may have {MOST_CELLS:,} "
+            f"values, and {table.title} has {cells:,}. Store the files' rows in the same order."
+        )
+    sample = next(id_blocks(leads[0][1]), np.empty(0))
+    attendance = Attendance(IdIndex(column, table.title).suited_to(sample))
+    for _, ids in leads:
+        for block in id_blocks(ids):
+            attendance.mark(block)
+    attendance.check(leads[0][0].title, is_named=run_id is not None)
+    notes = attendance.notes(lacking, "row")
+    if repeated := int(np.sum(attendance.counts > 1)):
+        notes.append(f"{repeated:,} run(s) have several rows of results, and each row is used.")
+    per_run = bool(repeated and np.count_nonzero(attendance.counts) >= FEWEST_RUNS)
+    table = replace(table, notes=(*table.notes, *notes))
+    return [_following(table, attendance.index, ids, per_run) for _, ids in leads]
+
+
+def shared_ids(tables: Sequence[Catalog], run_id: RunId) -> list[Variable | None]:
+    """Each table's column of ids, if two or more have one."""
+    none: list[Variable | None] = [None] * len(tables)
+    if run_id and len(run_id) == len(tables):  # a name for each, though one may have them all
+        own = [ids_in(table, [name, *run_id]) for table, name in zip(tables, run_id, strict=True)]
+    else:
+        own = [ids_in(table, run_id) for table in tables]
+    own = [[v for v in found if v.shape] for found in own]
+    if run_id and not all(own):
+        table = tables[own.index([])]
+        raise InputError(
+            f"run_id names {listing(run_id)}, and {table.title} has no such column. Present: "
+            f"{listing(table.variables)}. If the files name it differently, give each name."
+        )
+    if run_id is not None:
+        return [found[0] for found in own] if run_id else none
+    for word in (fold, id_word):
+        shared = {word(v.name) for found in own for v in found}
+        rivals = [
+            [next((v for v in found if word(v.name) == key), None) for found in own]
+            for key in sorted(map(str, shared))
+        ]
+        if rivals := [ids for ids in rivals if len(ids) - ids.count(None) > 1]:
+            return _undisputed(tables, rivals, own)
+    lone = [found[0] if len(found) == 1 else None for found in own]
+    words = [id_word(v.name) for v in lone if v is not None]
+    if len(words) > 1 and len(set(words) - {""}) < 2:  # `id` goes with any other
+        return lone
+    return _refuse_doubt(tables, own) or none
+
+
+def _undisputed(
+    tables: Sequence[Catalog], rivals: list[list[Variable | None]], own: list[list[Variable]]
+) -> list[Variable | None]:
+    def agree(ids: list[Variable | None]) -> bool:
+        first, *others = filter(None, ids)
+        return all(are_equal(first, other) for other in others)
+
+    if len(rivals) > 1 and not all(map(agree, rivals)):
+        names = listing(next(filter(None, ids)).name for ids in rivals)
+        raise InputError(f"Any of {names} could be the id that joins {_titles(tables)}. {NAME_IT}")
+    pairs = zip(rivals[0], own, strict=True)
+    return [v or (found[0] if len(found) == 1 else None) for v, found in pairs]
+
+
+def _refuse_doubt(
+    tables: Sequence[Catalog], own: list[list[Variable]]
+) -> list[Variable | None] | None:
+    """Columns under unlike names that hold the same ids. If they are in one order, all is well."""
+
+    def suspects(table: Catalog, found: list[Variable]) -> list[Variable]:
+        first = [v for v in list(table.variables.values())[:1] if v.shape and v.named]
+        return found or [v for v in first if could_be_id(v) and _are_distinct(v)]
+
+    for i in range(1, len(tables)):
+        for a, b in product(suspects(tables[0], own[0]), suspects(tables[i], own[i])):
+            if are_equal(a, b):
+                if own[0] and own[i] and len(tables) == 2:
+                    return [a, b]
+            elif (own[0] and own[i]) or _share(a, b) > 0.5:
+                raise InputError(
+                    f"{a.name!r} in {tables[0].title} and {b.name!r} in {tables[i].title} look "
+                    f"like ids, and they differ from row to row. {NAME_IT}"
+                )
+    return None
+
+
+def are_disjoint(first: Variable, second: Variable) -> bool:
+    return _share(first, second) < 0.5
+
+
+def _share(first: Variable, second: Variable) -> float:
+    """Of the smaller one's first ids, those that the other has."""
+    few, many = sorted((np.unique(labels.encode(first_block(v))) for v in (first, second)), key=len)
+    return float(np.isin(few, many).mean()) if len(few) else 0.0
+
+
+def _are_distinct(v: Variable) -> bool:
+    codes = labels.encode(first_block(v))
+    return len(np.unique(codes)) == len(codes) > 3
+
+
+def _titles(tables: Sequence[Catalog]) -> str:
+    return " and ".join(table.title for table in tables)
+
+
+def _following(table: Catalog, index: IdIndex, ids: Variable, per_run: bool) -> Catalog:
+    column, arrays = index.column, dict[int, Array]()
+
+    def moved(v: Variable) -> Variable:
+        if v.axes[:1] != column.axes:
+            return v
+        if v.array is column.array and v.columns == column.columns:
+            return replace(ids, name=v.name)
+        array = arrays.setdefault(id(v.array), _LookedUp(v.array, column, ids, index.by_number))
+        dims = (*ids.axes, *v.dims[1:]) if v.dims and ids.dims else None
+        return replace(v, array=array, dims=dims, per_run=per_run)
+
+    variables, parameters = (
+        {name: moved(v) for name, v in side.items()} for side in (table.variables, table.parameters)
+    )
+    return replace(table, variables=variables, parameters=parameters)
+
+
+class _LookedUp(Array):
+    """For each of `ids`, the row of `array` that has it in `column`."""
+
+    def __init__(self, array: Array, column: Variable, ids: Variable, by_number: bool) -> None:
+        self._array, self._column, self._ids, self._by_number = array, column, ids, by_number
+        self.shape, self._token = (ids.shape[0], *array.shape[1:]), uuid.uuid4().hex
+
+    def read(self, box: Box, columns: Columns = None) -> Piece:
+        return self._take(box, columns, as_labels=False)
+
+    def labels(self, box: Box, columns: Columns = None) -> Piece:
+        return self._take(box, columns, as_labels=True)
+
+    def stamp(self, box: Box) -> str | None:
+        stamps = [v.array.stamp(v.array.whole) for v in (self._ids, self._column)]
+        stamps.append(self._array.stamp(self._array.whole))
+        return None if None in stamps else repr(stamps)
+
+    def _take(self, box: Box, columns: Columns, as_labels: bool) -> Piece:
+        whole = (self._array.whole[0], *box[1:])
+
+        def load() -> tuple[IdIndex, np.ndarray]:
+            values, marks = (self._array.labels if as_labels else self._array.read)(whole, columns)
+            values = np.array(values, object if as_labels else float)
+            if marks is not None:
+                values[marks.missing] = np.nan
+            blank = np.full((1, *values.shape[1:]), np.nan, values.dtype)  # which −1 then picks
+            return IdIndex(self._column, "", self._by_number), np.concatenate([values, blank])
+
+        key = (self._token, str(whole), str(columns), as_labels)
+        index, values = cached(key, 8 * math.prod(self._array.shape), load)
+        return Piece(values[index.rows_of(read_ids(self._ids, box[0]))])

@@ -1,0 +1,67 @@
+"""The pass that lists the labels of categorical inputs, before any other."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bigemu.data.blocks import Block, Rows
+from bigemu.data.dataset import Dataset
+from bigemu.data.schema import Schema
+from bigemu.data.selection import labels
+from bigemu.data.selection.alignment import conform, with_raw_labels
+from bigemu.errors import InputError
+from bigemu.runtime.passes import Runner
+from bigemu.runtime.waves import Pass
+
+MOST_LABELS = 256  # of one input: each is a coordinate of the model, with its own length scale
+
+LabelsByCode = list[dict[int, Any]]  # for each column, its labels by their codes
+
+
+def with_labels(data: Dataset, columns: Sequence[int]) -> Dataset:
+    """`data`, with the labels of these inputs in its schema."""
+    schema = data.schema
+    if not columns:
+        return data
+    job = Pass("list labels", partial(_list, schema, columns), partial(_joined, schema, columns))
+    found = Runner().reduce(with_raw_labels(data), job)
+    for column, own in zip(columns, found, strict=True):
+        if not own:
+            name = schema.input_names[column]
+            raise InputError(f"The categorical input {name!r} has no value in any row. Drop it.")
+    listed = tuple((j, tuple(sorted(own.values()))) for j, own in zip(columns, found, strict=True))
+    return conform(data, replace(schema, labels=listed))
+
+
+def _list(schema: Schema, columns: Sequence[int], rows: Rows, _: Block) -> LabelsByCode:
+    texts, found = dict(zip(schema.text_columns, rows.carried, strict=True)), []
+    written = slice(None) if rows.unwritten is None else ~rows.unwritten
+    for column in columns:
+        values = texts.get(column, rows.X[:, column])[written]
+        values = values if column in texts else values[np.isfinite(values)]
+        codes, first = np.unique(labels.encode(values), return_index=True)
+        spell = labels.spelt if column in texts else float
+        kept = zip(codes.tolist()[: MOST_LABELS + 2], values[first], strict=False)
+        found.append({code: spell(value) for code, value in kept if code != labels.MISSING})
+    return _joined(schema, columns, found, found)
+
+
+def _joined(
+    schema: Schema, columns: Sequence[int], left: LabelsByCode, right: LabelsByCode
+) -> LabelsByCode:
+    """Of two spellings of one label, such as 7 and 7.0, the first in order stands."""
+    both = [
+        {code: min(own[code] for own in pair if code in own) for code in pair[0] | pair[1]}
+        for pair in zip(left, right, strict=True)
+    ]
+    for column, own in zip(columns, both, strict=True):
+        if len(own) > MOST_LABELS:
+            raise InputError(
+                f"A categorical input may have {MOST_LABELS} labels, and "
+                f"{schema.input_names[column]!r} has more. If it is an id, leave it out; if it is "
+                "a measurement, take it out of `categorical`."
+            )
+    return both

@@ -1,0 +1,85 @@
+"""The fits behind one emulator. There are several if `mask` met outputs with different gaps."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from bigemu.data.schema import Schema
+from bigemu.maths.joined import AnyModel, JoinedModel, merged
+from bigemu.maths.moments import Moments
+from bigemu.store.fitted import Fitted
+
+_SUMMED = ("n_centers", "n_patches", "n_patch_centers")
+
+
+@dataclass(frozen=True)
+class Members:
+    """Each has the whole schema, and is live in its own outputs."""
+
+    fits: tuple[Fitted, ...]
+
+    def __iter__(self) -> Iterator[Fitted]:
+        return iter(self.fits)
+
+    def __len__(self) -> int:
+        return len(self.fits)
+
+    @property
+    def schema(self) -> Schema:
+        return self.fits[0].schema
+
+    @cached_property
+    def model(self) -> AnyModel:
+        models = tuple(fitted.model for fitted in self)
+        return models[0] if len(models) == 1 else JoinedModel(models)
+
+    @property
+    def inputs(self) -> Moments:
+        """Their ranges are those of all the rows."""
+        return reduce(add, (fitted.tally.inputs for fitted in self))
+
+    @property
+    def n_rows(self) -> int:
+        """That train any output."""
+        if len(self) == 1:
+            return self.fits[0].tally.used
+        with_others = ((f.tally, int(f.tally.costs[f.model.live].min())) for f in self)
+        return max(tally.used + min(others, tally.dropped) for tally, others in with_others)
+
+    @property
+    def n_dropped(self) -> int:
+        return max(fitted.tally.used + fitted.tally.dropped for fitted in self) - self.n_rows
+
+    def owner(self, column: int) -> Fitted:
+        """The member that models an output; the first, if none does."""
+        return next((fitted for fitted in self if fitted.model.live[column]), self.fits[0])
+
+    def merged(self, value: Callable[[Fitted], np.ndarray], axis: int = -1) -> np.ndarray:
+        """From each member's array over all the outputs, the entries of its own."""
+        return merged([value(fitted) for fitted in self], [f.model.live for f in self], axis)
+
+    def summary(self) -> dict[str, Any]:
+        first, *_ = each = [fitted.summary() for fitted in self]
+        if len(each) == 1:
+            return first
+        widths = [fitted.model.live.sum() for fitted in self]
+
+        def pooled(key: str, power: int) -> float | None:
+            values = np.array([facts[key] for facts in each], float) ** power
+            found = np.average(values, weights=widths) ** (1 / power)
+            return float(found) if np.isfinite(found) else None
+
+        return {
+            **{key: value for facts in each[::-1] for key, value in facts.items()},
+            **{key: sum(facts[key] for facts in each) for key in _SUMMED},
+            "n_rows": self.n_rows,
+            "n_dropped": self.n_dropped,
+            "n_members": len(each),
+            "n_held_out": min(facts["n_held_out"] for facts in each),
+            "normalised_error": pooled("normalised_error", 2),
+            "coverage_95": pooled("coverage_95", 1),
+        }
