@@ -46,7 +46,7 @@ def _arrays(struct: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, np.nd
         if name.startswith("__"):
             continue
         if isinstance(value, list) and value and all(isinstance(run, dict) for run in value):
-            value = {field: [run[field] for run in value] for field in value[0]}
+            value = {field: _filled([run[field] for run in value]) for field in value[0]}
         if isinstance(value, dict):
             yield from _arrays(value, f"{prefix}{name}/")
             continue
@@ -57,6 +57,16 @@ def _arrays(struct: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, np.nd
         if array.dtype.kind == "O" and all(isinstance(cell, str) for cell in array.flat):
             array = array.astype(str)
         yield prefix + name, array if array.dtype.kind in "biufcU" else None
+
+
+def _filled(cells: list[Any]) -> list[Any]:
+    """A failed run leaves `[]` in an array of structs, which is read as NaN."""
+    is_empty = [isinstance(cell, np.ndarray) and not cell.size for cell in cells]
+    usual = cells[is_empty.index(False)] if not all(is_empty) else None
+    if not isinstance(usual, int | float | np.ndarray) or np.asarray(usual).dtype.kind not in "iuf":
+        return cells
+    blank = np.full(np.shape(usual), np.nan)
+    return [blank if empty else cell for cell, empty in zip(cells, is_empty, strict=True)]
 
 
 class _MatlabArray(Array):

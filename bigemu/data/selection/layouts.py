@@ -4,10 +4,12 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
-from bigemu.data.readers.catalog import Catalog
+import numpy as np
+
+from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.selection import campaigns
 from bigemu.data.selection.id_joins import are_disjoint, in_one_order, looked_up, shared_ids
-from bigemu.data.selection.ids import ids_in
+from bigemu.data.selection.ids import first_block, ids_in
 from bigemu.data.selection.joins import handles, is_design, length, side_by_side, signature, stem
 from bigemu.data.selection.members import members_of
 from bigemu.data.selection.names import offers
@@ -27,6 +29,7 @@ def arrange(catalogs: list[Catalog], request: ReadRequest, ordered: bool = True)
     catalogs = [member for catalog in catalogs for member in members_of(catalog, request)]
     if len(catalogs) == 1:
         return catalogs
+    catalogs = _with_blank_columns(catalogs)
     kinds: FilesByKind = defaultdict(list)
     for catalog in catalogs:
         kinds[signature(catalog, request.run_id)].append(catalog)
@@ -55,6 +58,29 @@ def paired(tables: Sequence[Catalog], request: ReadRequest, ordered: bool = True
     design = tables.index(_likeliest_design(tables, request))
     aligned, ids = in_one_order(tables, design, request.run_id)
     return side_by_side(aligned, ordered, ids, by_position=request.run_id is False)
+
+
+def _with_blank_columns(catalogs: list[Catalog]) -> list[Catalog]:
+    """A failed run's column of NaN holds numbers, if that of another run does."""
+    numeric = {n for c in catalogs for n, v in c.variables.items() if v.kind == "number"}
+
+    def mended(catalog: Catalog) -> Catalog:
+        blank = {
+            name: number
+            for name, v in catalog.variables.items()
+            if v.kind == "text" and v.columns is not None and name in numeric
+            if _is_blank(number := replace(v, kind="number"))
+        }
+        return replace(catalog, variables=catalog.variables | blank) if blank else catalog
+
+    return list(map(mended, catalogs))
+
+
+def _is_blank(v: Variable) -> bool:
+    try:
+        return bool(np.isnan(first_block(v)).all())
+    except InputError:
+        return False
 
 
 def _likeliest_design(tables: Sequence[Catalog], request: ReadRequest) -> Catalog:
@@ -139,7 +165,8 @@ def _by_run(kinds: FilesByKind, request: ReadRequest, ordered: bool) -> list[Cat
         for word, (kind, file) in zip(words, files, strict=True):
             jobs[word][kind] = file
         whole = [list(job.values()) for job in jobs.values() if len(job) == len(kinds)]
-        if sum(map(len, jobs.values())) < len(files) or 2 * len(whole) < len(jobs):
+        enough = min(len(jobs) / 2, *map(len, kinds.values()))  # most runs may not have finished
+        if sum(map(len, jobs.values())) < len(files) or len(whole) < enough:
             continue
         lone = [next(iter(job.values())).title for job in jobs.values() if len(job) < len(kinds)]
         note = f"{len(lone):,} run(s) lack a file, and are left out: those of {listed(lone, 3)}."

@@ -11,6 +11,7 @@ from bigemu.data.selection.defaults import conventional
 from bigemu.data.selection.ids import ids_in
 from bigemu.data.selection.names import data_variables, offers
 from bigemu.data.selection.roles import ReadRequest
+from bigemu.text import listed
 
 # Groups without numbers in their names count as runs from this many: fewer would take `train`,
 # `validation` and `test` for runs.
@@ -73,7 +74,22 @@ def _parted(catalog: Catalog, groups: list[str], request: ReadRequest) -> list[C
         settings = cf.indices(own) | shared | parameters[group]
         location = catalog.location and f"{catalog.location}/{group}"
         runs.append(Catalog(location, own, catalog.notes, parameters=settings, group=group))
-    return [rest, *runs] if is_design else runs
+    return [rest, *runs] if is_design else _with_results(runs, request)
+
+
+def _with_results(runs: list[Catalog], request: ReadRequest) -> list[Catalog]:
+    """The group of a failed run holds its settings, and nothing else."""
+
+    def has_result(run: Catalog) -> bool:
+        names = request.output_names
+        return any(offers(run, name) for name in names) if names else bool(run.variables)
+
+    done = [run for run in runs if has_result(run)]
+    if not request.with_outputs or len(done) in (0, len(runs)):
+        return runs
+    failed = [str(run.group) for run in runs if not has_result(run)]
+    note = f"{len(failed):,} of the {len(runs):,} runs have no result: {listed(failed, 8)}."
+    return [replace(run, notes=(*run.notes, note)) for run in done]
 
 
 def _by_group(

@@ -3,12 +3,14 @@
 import pickle
 import shutil
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.io import savemat
 
 from bigemu import BigemuWarning, Emulator, open_data
 from bigemu.data.descriptions import describe
@@ -192,3 +194,36 @@ def test_a_join_runs_on_workers(tmp_path, cluster_address):
         emu = Emulator(10, **QUICK).fit(open_data(files, INPUTS, OUTPUTS))
     assert (emu.n_rows_, emu.n_dropped_) == (29, 1)
     assert any("no row for the id of 1 row: 77" in str(w.message) for w in caught)
+
+
+@pytest.mark.parametrize("blank", ["NaN", ""])
+def test_a_run_that_wrote_only_nan_is_a_failed_run(tmp_path, blank):
+    campaigns.folders(tmp_path, write=series)
+    rows = "".join(f"{t},{blank},{blank}\n" for t in TIMES)
+    (tmp_path / "run_001" / "out.csv").write_text(f"t,lift,drag\n{rows}")
+    found = read(open_data(tmp_path, INPUTS, OUTPUTS))
+    assert np.isnan(found.Y).any(axis=1).tolist() == [True] + [False] * 29
+
+
+def test_most_runs_may_have_only_their_settings_so_far(tmp_path):
+    for i in RUNS.index:
+        save(RUNS.loc[[i], INPUTS], tmp_path / f"in_{i}.csv")
+    for i in (3, 8, 20):
+        save(RUNS.loc[[i], OUTPUTS], tmp_path / f"out_{i}.csv")
+    rows = read(open_data(tmp_path, INPUTS, OUTPUTS))
+    assert_array_equal(np.c_[rows.X, rows.Y], RUNS.loc[[3, 8, 20], INPUTS + OUTPUTS])
+
+
+def test_a_group_or_a_struct_without_its_result_is_a_failed_run(tmp_path):
+    structs = np.zeros(4, [("a", "O"), ("y", "O")])
+    with h5py.File(tmp_path / "runs.h5", "w") as file:
+        for i in range(4):
+            file.create_group(f"run_{i}").attrs["a"] = i
+            structs[i] = (i, [i, 2.0] if i else np.empty((0, 0)))
+            if i:
+                file[f"run_{i}/y"] = [i, 2.0]
+    data = open_data(tmp_path / "runs.h5", "a", "y")
+    assert data.n_rows == 3 and "have no result: run_0" in data.notes[0]
+    savemat(tmp_path / "runs.mat", {"runs": structs})
+    rows = read(open_data(tmp_path / "runs.mat", "runs/a", "runs/y"))
+    assert_array_equal(rows.Y, [[np.nan, np.nan], *read(data).Y])
