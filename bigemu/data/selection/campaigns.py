@@ -10,6 +10,7 @@ import numpy as np
 
 from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.readers.memory import MemoryArray
+from bigemu.data.readers.path_fields import Repeated
 from bigemu.data.selection import labels
 from bigemu.data.selection.fields import axis_of
 from bigemu.data.selection.ids import Attendance, IdIndex, blocks, id_word, ids_in, read_ids
@@ -33,6 +34,8 @@ def join_to_runs(
     as_long = all(length(file) == column.shape for file in files)
     if as_long and not own and request.run_id is None and 2 * len(files) < column.size:
         return None  # such as results_1.csv and results_2.csv, each with a row for every run
+    if not own and request.run_id is None:
+        _refuse_batches(design, column, files)
     index = IdIndex(column, design.title)
     ids = _ids_of(files, own, index, request)
     if ids is None:
@@ -59,6 +62,21 @@ def join_to_runs(
     return [replace(run, notes=(*notes, *run.notes), roles=roles) for run in runs]
 
 
+def _refuse_batches(design: Catalog, column: Variable, files: Sequence[Catalog]) -> None:
+    """A few tables with no axis, that together have a row for every run."""
+    if not 1 < len(files) <= column.size / 2 or len({signature(file) for file in files}) > 1:
+        return
+    results = data_variables(files[0])
+    is_table = all(v.columns is not None for v in results) and axis_of(results) is None
+    if is_table and sum(sum(length(file)) for file in files) == column.size:
+        name = column.name
+        raise InputError(
+            f"Files such as {files[0].title} together have a row for each run of {design.title}, "
+            f"so each may be a batch of runs, or one run. Give batches a column {name!r}; or if "
+            f"each is one run, say so with run_id (--run-id {name})."
+        )
+
+
 def _ids_of(
     files: Sequence[Catalog], own: list[Variable], index: IdIndex, request: ReadRequest
 ) -> np.ndarray | None:
@@ -68,7 +86,9 @@ def _ids_of(
         found = (ids_in(file, [own[0].name]) for file in some)
         return np.array([read_ids(v[0], slice(0, 1))[0] if v else "" for v in found], object)
 
-    if own and not own[0].shape:
+    is_unlike = bool(own) and id_word(own[0].name) != id_word(index.column.name)
+    in_doubt = is_unlike and request.run_id is None and not isinstance(own[0].array, Repeated)
+    if own and not own[0].shape and not in_doubt:
         return stated(files)
     try:
         in_paths = _ids_in_paths(files, index)
@@ -82,7 +102,19 @@ def _ids_of(
         some = slice(None, None, -(-len(files) // _CHECKED))
         if np.array_equal(labels.encode(stated(files[some])), labels.encode(in_paths[some])):
             return in_paths
-    return stated(files)
+    ids = stated(files)
+    if in_doubt and in_paths is not None:
+        rows, by_path = (index.suited_to(found).rows_of(found) for found in (ids, in_paths))
+        if (rows < 0).all():  # such as a scheduler's job_id
+            return in_paths
+        if not np.array_equal(rows, by_path):
+            name = index.column.name
+            raise InputError(
+                f"{own[0].name!r} in files such as {files[0].title} and their paths could each be "
+                f"the {name!r} of {index.title}, and they differ. Name it with run_id: --run-id "
+                f"{name} for the paths, or --run-id {name},{own[0].name}."
+            )
+    return ids
 
 
 def words_in_paths(files: Sequence[Catalog], base: str) -> dict[tuple[int, int], np.ndarray]:

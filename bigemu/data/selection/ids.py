@@ -145,7 +145,8 @@ class IdIndex:
         if (self.rows_of(ids) >= 0).any() or not any(map(_are_numbers, (ids, self.ids))):
             return self
         by_number = IdIndex(self.column, self.title, by_number=True)
-        return self if len(by_number.repeated) else by_number
+        n_ids, n_numbers = (len(np.unique(index._codes(ids))) for index in (self, by_number))
+        return self if len(by_number.repeated) or n_numbers < n_ids else by_number
 
     def _codes(self, ids: np.ndarray) -> np.ndarray:
         return labels.encode(last_numbers(ids) if self.by_number else ids)

@@ -227,3 +227,31 @@ def test_a_group_or_a_struct_without_its_result_is_a_failed_run(tmp_path):
     savemat(tmp_path / "runs.mat", {"runs": structs})
     rows = read(open_data(tmp_path / "runs.mat", "runs/a", "runs/y"))
     assert_array_equal(rows.Y, [[np.nan, np.nan], *read(data).Y])
+
+
+def test_ids_that_share_their_last_number_are_not_one_run():
+    results = RUNS[OUTPUTS].assign(run=[f"run{run}_v2" for run in RUNS.run])
+    with pytest.raises(InputError, match="No id of"):
+        open_data([RUNS[["run", *INPUTS]], results], INPUTS, OUTPUTS)
+
+
+def test_a_constant_under_another_name_does_not_overrule_the_paths(tmp_path):
+    def write(member):
+        for i, run in RUNS.run.items():
+            save(RUNS.loc[[i], OUTPUTS].assign(member=member), tmp_path / f"run_{run}.csv")
+
+    design(tmp_path)
+    write(member=88000)
+    assert_array_equal(table(read(open_data(tmp_path, INPUTS, OUTPUTS))), CLEAN)
+    write(member=1)
+    with pytest.raises(InputError, match="--run-id run for the paths"):
+        open_data(tmp_path, INPUTS, OUTPUTS)
+    assert_array_equal(table(read(open_data(tmp_path, INPUTS, OUTPUTS, run_id="run"))), CLEAN)
+
+
+def test_numbered_batches_without_ids_are_not_taken_for_runs(tmp_path):
+    design(tmp_path)
+    save(RUNS[OUTPUTS][:15], tmp_path / "results_1.csv")
+    save(RUNS[OUTPUTS][15:], tmp_path / "results_2.csv")
+    with pytest.raises(InputError, match="a batch of runs"):
+        open_data(tmp_path, INPUTS, OUTPUTS)
