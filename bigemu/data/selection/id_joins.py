@@ -25,6 +25,8 @@ from bigemu.data.selection.ids import (
     id_blocks,
     id_word,
     ids_in,
+    is_reordering,
+    last_numbers,
     read_ids,
 )
 from bigemu.data.spelling import fold, listing
@@ -32,6 +34,8 @@ from bigemu.errors import InputError
 
 MOST_CELLS = 2**27  # of a table that is looked up: more admits larger ones, in every worker
 FEWEST_RUNS = 5  # for a run's rows to be held out together: with fewer, too little is left to train
+_SUSPECTS = 16  # first columns of results that may be ids by another name: each is read
+_INDEXES = ("c0", "Unnamed: 0", "__index_level_0__")  # what becomes of pandas' unnamed index
 
 
 def in_one_order(
@@ -41,6 +45,8 @@ def in_one_order(
     ids = shared_ids(tables, run_id)
     found = [v for v in ids if v is not None]
     names = {v.name for v in found}
+    if not found and run_id is None:
+        _refuse_disorder(tables, tables[design])
     if all(are_equal(found[0], other) for other in found[1:]):
         return list(tables), names
     if len(found) < len(tables):
@@ -101,14 +107,17 @@ def shared_ids(tables: Sequence[Catalog], run_id: RunId) -> list[Variable | None
         )
     if run_id is not None:
         return [found[0] for found in own] if run_id else none
+    rivals: list[list[Variable | None]] = []
     for word in (fold, id_word):
-        shared = {word(v.name) for found in own for v in found}
-        rivals = [
+        taken = {id_word(v.name) for ids in rivals for v in ids if v is not None}
+        shared = {word(v.name) for found in own for v in found if id_word(v.name) not in taken}
+        alike = [
             [next((v for v in found if word(v.name) == key), None) for found in own]
             for key in sorted(map(str, shared))
         ]
-        if rivals := [ids for ids in rivals if len(ids) - ids.count(None) > 1]:
-            return _undisputed(tables, rivals, own)
+        rivals += [ids for ids in alike if len(ids) - ids.count(None) > 1]
+    if rivals:
+        return _undisputed(tables, rivals, own)
     lone = [found[0] if len(found) == 1 else None for found in own]
     words = [id_word(v.name) for v in lone if v is not None]
     if len(words) > 1 and len(set(words) - {""}) < 2:  # `id` goes with any other
@@ -123,6 +132,8 @@ def _undisputed(
         first, *others = filter(None, ids)
         return all(are_equal(first, other) for other in others)
 
+    if len(rivals) > 1:  # a `case` that every table repeats is a label
+        rivals = [ids for ids in rivals if any(map(are_distinct, filter(None, ids)))] or rivals
     if len(rivals) > 1 and not all(map(agree, rivals)):
         names = listing(next(filter(None, ids)).name for ids in rivals)
         raise InputError(f"Any of {names} could be the id that joins {_titles(tables)}. {NAME_IT}")
@@ -137,7 +148,7 @@ def _refuse_doubt(
 
     def suspects(table: Catalog, found: list[Variable]) -> list[Variable]:
         first = [v for v in list(table.variables.values())[:1] if v.shape and v.named]
-        return found or [v for v in first if could_be_id(v) and _are_distinct(v)]
+        return found or [v for v in first if could_be_id(v) and are_distinct(v)]
 
     for i in range(1, len(tables)):
         for a, b in product(suspects(tables[0], own[0]), suspects(tables[i], own[i])):
@@ -152,6 +163,32 @@ def _refuse_doubt(
     return None
 
 
+def _refuse_disorder(tables: Sequence[Catalog], design: Catalog) -> None:
+    """Results that list the design's ids in another order, or its row numbers if it has none."""
+    planned = [_numbers(v) for v in ids_in(design, None) if v.shape]
+    for table in (table for table in tables if table is not design):
+        suspects = ids_in(table, None)
+        for v in list(table.variables.values())[:_SUSPECTS]:
+            if (planned or v.name in _INDEXES) and v.named and could_be_id(v):
+                suspects.append(v)
+        for v in (v for v in suspects if v.shape and are_distinct(v)):
+            found = _numbers(v)
+            twin = design.variables.get(v.name)
+            if twin is not None and are_equal(twin, v):
+                continue
+            counts = [np.arange(start, start + len(found), dtype=np.uint64) for start in (0, 1)]
+            if any(is_reordering(found, ids) for ids in planned or counts):
+                raise InputError(
+                    f"{v.name!r} in {table.title} seems to list the runs of {design.title} in "
+                    f"another order. Give both a column of ids. {NAME_IT}"
+                )
+
+
+def _numbers(v: Variable) -> np.ndarray:
+    ids = first_block(v)
+    return labels.encode(last_numbers(ids) if v.kind == "text" else ids)
+
+
 def are_disjoint(first: Variable, second: Variable) -> bool:
     return _share(first, second) < 0.5
 
@@ -162,7 +199,7 @@ def _share(first: Variable, second: Variable) -> float:
     return float(np.isin(few, many).mean()) if len(few) else 0.0
 
 
-def _are_distinct(v: Variable) -> bool:
+def are_distinct(v: Variable) -> bool:
     codes = labels.encode(first_block(v))
     return len(np.unique(codes)) == len(codes) > 3
 

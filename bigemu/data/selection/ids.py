@@ -95,6 +95,10 @@ def are_equal(first: Variable, second: Variable) -> bool:
     return all(np.array_equal(labels.encode(a).ravel(), labels.encode(b).ravel()) for a, b in pairs)
 
 
+def is_reordering(first: np.ndarray, second: np.ndarray) -> bool:
+    return not np.array_equal(first, second) and np.array_equal(np.sort(first), np.sort(second))
+
+
 def read_ids(v: Variable, rows: slice) -> np.ndarray:
     """As they are written, since a float cannot hold every long number."""
     return v.array.labels((rows, *v.array.whole[1:]) if v.shape else (), v.columns).values.ravel()

@@ -6,7 +6,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from bigemu.data.readers.catalog import Catalog, Variable
-from bigemu.data.selection.ids import NAME_IT, RunId, are_equal, id_word, is_whole
+from bigemu.data.selection import labels
+from bigemu.data.selection.ids import NAME_IT, RunId, are_equal, first_block, id_word, is_reordering, is_whole
 from bigemu.data.selection.names import data_variables, leaf, resolve
 from bigemu.data.selection.roles import ReadRequest, Roles, choose
 from bigemu.data.spelling import fold, is_placeholder, listing, split_index
@@ -112,13 +113,17 @@ def _keys(
             verdicts[name] = same = are_equal(other, v)
             if same or not other.shape or (by_position and not v.coordinate):
                 continue
-            if v.coordinate or v.kind == "text" or is_whole(v):
+            if v.coordinate or v.kind == "text" or is_whole(v) or _is_shuffled(v, other):
                 remedy = "" if v.coordinate and v.dims else f" {NAME_IT}"
                 raise InputError(
                     f"{name!r} differs between the files {title}, so their rows cannot be paired. "
                     f"Give them the same rows in the same order.{remedy}"
                 )
     return {name for name, same in verdicts.items() if same}
+
+
+def _is_shuffled(v: Variable, other: Variable) -> bool:
+    return is_reordering(*(labels.encode(first_block(one)) for one in (v, other)))
 
 
 def choose_among_files(catalog: Catalog, request: ReadRequest) -> Roles:

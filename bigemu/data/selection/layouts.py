@@ -8,7 +8,7 @@ import numpy as np
 
 from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.selection import campaigns
-from bigemu.data.selection.id_joins import are_disjoint, in_one_order, looked_up, shared_ids
+from bigemu.data.selection.id_joins import are_disjoint, are_distinct, in_one_order, looked_up, shared_ids
 from bigemu.data.selection.ids import first_block, ids_in
 from bigemu.data.selection.joins import handles, is_design, length, side_by_side, signature, stem
 from bigemu.data.selection.members import members_of
@@ -125,6 +125,8 @@ def _around_a_design(kinds: FilesByKind, request: ReadRequest, apart: bool) -> l
         others = [files for files in others if any(offers(files[0], n) for n in lacking)] or others
     files = [file for found in others for file in found]
     columns = [v for v in ids_in(design, request.run_id) if v.shape]
+    if len(columns) > 1:
+        columns = list(filter(are_distinct, columns))
     if len(columns) == 1 and (runs := campaigns.join_to_runs(design, columns[0], files, request)):
         return runs
     if len(others) > 1 or len(files) == 1:

@@ -255,3 +255,32 @@ def test_numbered_batches_without_ids_are_not_taken_for_runs(tmp_path):
     save(RUNS[OUTPUTS][15:], tmp_path / "results_2.csv")
     with pytest.raises(InputError, match="a batch of runs"):
         open_data(tmp_path, INPUTS, OUTPUTS)
+
+
+MIXED = campaigns.shuffled(RUNS)
+
+
+@pytest.mark.parametrize(
+    ("left", "right"),
+    [
+        ({}, {"run": MIXED.run}),
+        ({"run": RUNS.run}, {"point": MIXED.run}),
+        ({"run": RUNS.run}, {"folder": MIXED.run.map("run_{:03}".format)}),
+        ({"index": range(30), "run": RUNS.run}, {"index": range(30), "run_id": MIXED.run}),
+        ({"load": RUNS.run / 7}, {"load": MIXED.run / 7}),
+    ],
+    ids=["no id in the design", "a later column", "folders", "row numbers too", "a shared setting"],
+)
+def test_results_that_show_another_order_are_not_paired_by_position(left, right):
+    tables = [RUNS[INPUTS].assign(**left), MIXED[OUTPUTS].assign(**right)]
+    with pytest.raises(InputError, match="run_id=False"):
+        open_data(tables, INPUTS, OUTPUTS)
+    assert open_data(tables, INPUTS, OUTPUTS, run_id=False).n_rows == 30
+
+
+def test_a_label_called_case_is_no_rival_of_the_id(tmp_path):
+    runs = RUNS.assign(case=["hot", "cold"] * 15)
+    planned = runs[["run", "case", *INPUTS]]
+    save(planned, campaigns.folders(tmp_path) / "design.csv")
+    for source in (tmp_path, [planned, runs[["run", "case", *OUTPUTS]][::-1]]):
+        assert_array_equal(table(read(open_data(source, INPUTS, OUTPUTS))), CLEAN)
