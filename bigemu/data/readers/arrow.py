@@ -73,7 +73,26 @@ def _catalog(array: "ArrowArray", schema: Any) -> Catalog:
         is_index = field.name in index_columns or field.name.startswith("__index_level_")
         # Lists came to be read late, and a default choice of columns must not change with that.
         columns.append(replace(column, coordinate=is_index, optional=column.columns is None))
-    return table_catalog(array.location.display, columns)
+    catalog = table_catalog(array.location.display, columns)
+    for stated in index_columns:  # pandas stores an index in even steps as just its ends
+        if isinstance(stated, dict) and stated.get("name") not in (None, *schema.names):
+            steps = _Steps(range(stated["start"], stated["stop"], stated["step"]))
+            if steps.shape == array.shape[:1]:
+                name = str(stated["name"])
+                catalog.parameters[name] = Variable(name, steps, dtype="int64")
+    return catalog
+
+
+class _Steps(Array):
+    def __init__(self, values: range) -> None:
+        self.values, self.shape = values, (len(values),)
+
+    def read(self, box: Box, columns: Columns = None) -> Piece:
+        values = self.values[box[0]]
+        return Piece(np.arange(values.start, values.stop, values.step))
+
+    def stamp(self, box: Box) -> str:
+        return repr(self.values)
 
 
 def _is_plain(kind: Any) -> bool:

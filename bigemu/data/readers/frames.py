@@ -39,6 +39,9 @@ def open_frame(frame: Any, role: str) -> Catalog:
             return Catalog(None, {column.name: column for column in numbered})
         return Catalog(None, {role: replace(whole, kind=kinds[0] if kinds else "number")})
     catalog = table_catalog(None, columns)
+    if not lazy and isinstance(name := frame.index.name, str) and name not in catalog.variables:
+        index = frame.index.to_frame(index=False)
+        catalog.parameters[name] = describe_column(name, FrameArray(index), 0, index[name])
     catalog.roles["flat"] = series if role == "y" else None
     return catalog
 

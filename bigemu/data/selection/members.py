@@ -8,9 +8,10 @@ from bigemu.data.readers import cf
 from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.readers.patterns import natural
 from bigemu.data.selection.defaults import conventional
-from bigemu.data.selection.ids import ids_in
-from bigemu.data.selection.names import data_variables, offers
+from bigemu.data.selection.ids import are_equal, ids_in
+from bigemu.data.selection.names import data_variables, leaf, offers, resolve
 from bigemu.data.selection.roles import ReadRequest
+from bigemu.errors import InputError
 from bigemu.text import listed
 
 # Groups without numbers in their names count as runs from this many: fewer would take `train`,
@@ -26,6 +27,8 @@ def members_of(catalog: Catalog, request: ReadRequest) -> list[Catalog]:
         with_ids = [sheet for sheet in catalog.members if ids_in(sheet, request.run_id)]
         tables = [sheet for sheet in catalog.members if len(data_variables(sheet)) > 1]
         return wanted or (with_ids if with_ids[1:] else tables) or [catalog]
+    if tables := _tables_among(catalog, request):
+        return tables
     groups = _runs_among(catalog)
     if not groups or any(name.strip("/").startswith(tuple(groups)) for name in names):
         return [catalog]
@@ -34,6 +37,25 @@ def members_of(catalog: Catalog, request: ReadRequest) -> list[Catalog]:
     ):
         return [catalog]
     return _parted(catalog, groups, request)
+
+
+def _tables_among(catalog: Catalog, request: ReadRequest) -> list[Catalog]:
+    """The groups that are asked of, if each has its own column of ids and these differ."""
+    if not any("/" in name for name in catalog.variables):
+        return []
+    try:
+        asked = resolve(catalog, [*request.names, *filter(None, [request.weights])])
+    except InputError:
+        return []
+    tables, ids = [], []
+    for group in dict.fromkeys(v.name.rpartition("/")[0] for v in asked):
+        own = {n: v for n, v in catalog.variables.items() if n.rpartition("/")[0] == group}
+        location = catalog.location and f"{catalog.location}/{group}".removesuffix("/")
+        short = {leaf(name): (name,) for name in own if leaf(name) in (request.run_id or ())}
+        tables.append(Catalog(location, own, catalog.notes, aliases=dict(short)))
+        ids += [v for v in ids_in(tables[-1], request.run_id) if v.shape and not v.dims][:1]
+    is_joined = len(ids) == len(tables) and not all(are_equal(ids[0], v) for v in ids[1:])
+    return tables if is_joined else []
 
 
 def _runs_among(catalog: Catalog) -> list[str]:

@@ -284,3 +284,24 @@ def test_a_label_called_case_is_no_rival_of_the_id(tmp_path):
     save(planned, campaigns.folders(tmp_path) / "design.csv")
     for source in (tmp_path, [planned, runs[["run", "case", *OUTPUTS]][::-1]]):
         assert_array_equal(table(read(open_data(source, INPUTS, OUTPUTS))), CLEAN)
+
+
+def test_a_named_pandas_index_is_an_id(tmp_path):
+    frames = [RUNS[INPUTS].set_axis(pd.RangeIndex(1, 31, name="run")), MIXED.set_index("run")[OUTPUTS]]
+    files = [tmp_path / "a.parquet", tmp_path / "b.parquet"]
+    for frame, file in zip(frames, files, strict=True):
+        frame.to_parquet(file)
+    for source in (frames, files):
+        assert_array_equal(table(read(open_data(source, INPUTS, OUTPUTS))), CLEAN)
+
+
+@pytest.mark.parametrize("run_id", [None, "run"])
+def test_two_tables_in_one_file_are_joined_by_their_ids(tmp_path, run_id):
+    tables = {"design": RUNS[["run", *INPUTS]], "results": MIXED[["run", *OUTPUTS]]}
+    savemat(tmp_path / "all.mat", {name: rows.to_dict("list") for name, rows in tables.items()})
+    with h5py.File(tmp_path / "all.h5", "w") as file:
+        for name, rows in tables.items():
+            file[name] = rows.to_records(index=False)
+    names = [f"design/{n}" for n in INPUTS], [f"results/{n}" for n in OUTPUTS]
+    for file in ("all.mat", "all.h5"):
+        assert_array_equal(table(read(open_data(tmp_path / file, *names, run_id=run_id))), CLEAN)
