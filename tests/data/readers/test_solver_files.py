@@ -25,6 +25,7 @@ TEXTS = {
     "elements": (f"VARIABLES = a b c\nZONE N=3, E=1, F=FEPOINT\n{PLAIN}1 2 3\n", "a b c"),
     "repeat counts": ('VARIABLES="a" "b" "c"\nZONE I=3 F=BLOCK\n1 2 1*3 .5 1.5 2.5 7 8 6', "a b c"),
     "vectors": ("# a b c\n1 (0.5 7)\n2 (1.5 8)\n3 (2.5 6)\n", "a b c"),
+    "fields": (f"#! FIELDS a b c\n#! SET max_b pi\n{PLAIN}", "a b c"),
     "grace": (
         f'# x\n@ xaxis label "a"\n@TYPE xy\n@ s0 legend "b"\n@ s1 legend "c"\n{PLAIN}',
         "a b c",

@@ -22,6 +22,7 @@ _SYMBOL = (
 )
 # A word, then perhaps a unit, then perhaps COMSOL's "@ load=10, t=2".
 _NAME_AND_UNIT = r"\S+(?: \(\S*\)(?!\S)| [(\[][^)\]]*[)\]])?(?: @ \S+=\S+(?:(?<=,) \S+=\S+)*)?"
+_FIELDS = re.compile(r"\s*#! FIELDS (.*)")  # PLUMED's, which other comments may follow
 _UNIT = re.compile(rf"{_SYMBOL}(?:[-/*·. ]{_SYMBOL})*")
 
 
@@ -247,6 +248,9 @@ def _from_comments(body: Body) -> Header | None:
     comments = comments.where(comments.line < data_line)
     if len(comments) and comments.written(len(comments) - 1).startswith("@"):
         return _from_legends(body, comments, data_line)
+    for index, text in enumerate(comments.text.to_pylist()):
+        if (listed := _FIELDS.match(text)) and len(fields := listed[1].split()) == body.width:
+            return Header(data_line, fields, None, int(comments.line[index]))
     found: list[tuple[int, list[str]]] = []
     for index in reversed(range(len(comments))):
         text = comments.text[index].as_py()
