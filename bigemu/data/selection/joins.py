@@ -7,7 +7,15 @@ from dataclasses import replace
 
 from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.selection import labels
-from bigemu.data.selection.ids import NAME_IT, RunId, are_equal, first_block, id_word, is_reordering, is_whole
+from bigemu.data.selection.ids import (
+    NAME_IT,
+    RunId,
+    are_equal,
+    first_block,
+    id_word,
+    is_reordering,
+    is_whole,
+)
 from bigemu.data.selection.names import data_variables, leaf, resolve
 from bigemu.data.selection.roles import ReadRequest, Roles, choose
 from bigemu.data.spelling import fold, is_placeholder, listing, split_index

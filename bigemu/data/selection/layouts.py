@@ -8,7 +8,13 @@ import numpy as np
 
 from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.selection import campaigns
-from bigemu.data.selection.id_joins import are_disjoint, are_distinct, in_one_order, looked_up, shared_ids
+from bigemu.data.selection.id_joins import (
+    are_disjoint,
+    are_distinct,
+    in_one_order,
+    looked_up,
+    shared_ids,
+)
 from bigemu.data.selection.ids import first_block, ids_in
 from bigemu.data.selection.joins import handles, is_design, length, side_by_side, signature, stem
 from bigemu.data.selection.members import members_of

@@ -287,7 +287,10 @@ def test_a_label_called_case_is_no_rival_of_the_id(tmp_path):
 
 
 def test_a_named_pandas_index_is_an_id(tmp_path):
-    frames = [RUNS[INPUTS].set_axis(pd.RangeIndex(1, 31, name="run")), MIXED.set_index("run")[OUTPUTS]]
+    frames = [
+        RUNS[INPUTS].set_axis(pd.RangeIndex(1, 31, name="run")),
+        MIXED.set_index("run")[OUTPUTS],
+    ]
     files = [tmp_path / "a.parquet", tmp_path / "b.parquet"]
     for frame, file in zip(frames, files, strict=True):
         frame.to_parquet(file)
