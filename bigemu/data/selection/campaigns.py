@@ -13,9 +13,9 @@ from bigemu.data.readers.memory import MemoryArray
 from bigemu.data.readers.path_fields import Repeated
 from bigemu.data.selection import labels
 from bigemu.data.selection.fields import axis_of
-from bigemu.data.selection.ids import Attendance, IdIndex, blocks, id_word, ids_in, read_ids
+from bigemu.data.selection.ids import Attendance, IdIndex, blocks, first_block, id_word, ids_in, read_ids
 from bigemu.data.selection.joins import length, side_by_side, signature
-from bigemu.data.selection.names import columns_of, data_variables
+from bigemu.data.selection.names import columns_of, data_variables, offers, overlap, resolve
 from bigemu.data.selection.roles import ReadRequest
 from bigemu.data.spelling import fold
 from bigemu.errors import InputError
@@ -45,7 +45,7 @@ def join_to_runs(
     for row, file in zip(attendance.mark(ids).tolist(), files, strict=True):
         by_run[row].append(file)
     attendance.check(files[0].title, is_named=request.run_id is not None)
-    rows = rows_as_values(design)
+    rows = rows_as_values(_readable(design, request))
     kinds = {signature(file) for file in files}
     runs = []
     for row, found in by_run.items():
@@ -168,6 +168,22 @@ def _jobs(files: list[Catalog], kinds: set[frozenset[str]]) -> list[Catalog]:
     if len(by_kind) < len(kinds):
         return []
     return [replace(side_by_side(job), files={}) for job in zip(*by_kind.values(), strict=False)]
+
+
+def _readable(design: Catalog, request: ReadRequest) -> Catalog:
+    """Without the columns that mix words with numbers, if the inputs are named and are others."""
+    if not (request.inputs or request.like):
+        return design
+    asked = [*request.names, *filter(None, [request.weights, request.groups])]
+    used = resolve(design, [name for name in asked if offers(design, name)])
+    variables = dict(design.variables)
+    for name, v in design.variables.items():
+        try:
+            if v.kind == "number" and not overlap([v], used):
+                first_block(v)
+        except InputError:
+            del variables[name]
+    return replace(design, variables=variables)
 
 
 def rows_as_values(table: Catalog) -> dict[str, tuple[Variable, np.ndarray]]:

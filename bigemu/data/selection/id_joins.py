@@ -6,6 +6,7 @@ The results lead, and stream. Each other table is looked up by id, so it is held
 import math
 import uuid
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 
@@ -169,8 +170,9 @@ def _refuse_disorder(tables: Sequence[Catalog], design: Catalog) -> None:
     for table in (table for table in tables if table is not design):
         suspects = ids_in(table, None)
         for v in list(table.variables.values())[:_SUSPECTS]:
-            if (planned or v.name in _INDEXES) and v.named and could_be_id(v):
-                suspects.append(v)
+            with suppress(InputError):  # a column that nobody uses may be unreadable
+                if (planned or v.name in _INDEXES) and v.named and could_be_id(v):
+                    suspects.append(v)
         for v in (v for v in suspects if v.shape and are_distinct(v)):
             found = _numbers(v)
             twin = design.variables.get(v.name)

@@ -308,3 +308,14 @@ def test_two_tables_in_one_file_are_joined_by_their_ids(tmp_path, run_id):
     names = [f"design/{n}" for n in INPUTS], [f"results/{n}" for n in OUTPUTS]
     for file in ("all.mat", "all.h5"):
         assert_array_equal(table(read(open_data(tmp_path / file, *names, run_id=run_id))), CLEAN)
+
+
+def test_a_column_of_words_and_numbers_does_no_harm_unless_it_is_used(tmp_path):
+    hours = ["failed", *range(29)]
+    planned = save(RUNS[["run", *INPUTS]].assign(hours=hours), tmp_path / "runs.csv")
+    results = save(RUNS[OUTPUTS].assign(cost=hours), tmp_path / "results.csv")
+    shutil.copy(planned, campaigns.folders(tmp_path / "c") / "design.csv")
+    for source in (tmp_path / "c", [planned, results]):
+        assert_array_equal(table(read(open_data(source, INPUTS, OUTPUTS))), CLEAN)
+    with pytest.raises(InputError, match="'failed' in column 'hours'"):
+        open_data(tmp_path / "c", [*INPUTS, "hours"], OUTPUTS)
