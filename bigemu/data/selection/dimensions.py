@@ -168,6 +168,8 @@ def _run_id(
         raise unknown_name(request.run_id[0], catalog.variables, catalog.title)
     if not request.run_id:
         found = [v for v in found if not overlap([v], choice.inputs)]
+        groups = {v.name.rpartition("/")[0] for v in choice.inputs}
+        found.sort(key=lambda v: v.name.rpartition("/")[0] not in groups)  # the inputs' own first
     return (found[0], _feed("carried", found[0], dims)) if found else None
 
 

@@ -14,6 +14,7 @@ from scipy.io import savemat
 
 from bigemu import BigemuWarning, Emulator, open_data
 from bigemu.data.descriptions import describe
+from bigemu.data.sources import open_source
 from bigemu.errors import InputError
 from tests.data import campaigns
 from tests.data.campaigns import INPUTS, LAYOUTS, OUTPUTS, RUNS, TIMES, design, save, series
@@ -319,3 +320,11 @@ def test_a_column_of_words_and_numbers_does_no_harm_unless_it_is_used(tmp_path):
         assert_array_equal(table(read(open_data(source, INPUTS, OUTPUTS))), CLEAN)
     with pytest.raises(InputError, match="'failed' in column 'hours'"):
         open_data(tmp_path / "c", [*INPUTS, "hours"], OUTPUTS)
+
+
+def test_predictions_carry_the_id_of_the_table_that_holds_the_inputs(tmp_path):
+    with h5py.File(tmp_path / "all.h5", "w") as file:
+        file["results"] = MIXED[["run", *OUTPUTS]].to_records(index=False)
+        file["setup"] = RUNS[["run", *INPUTS]].to_records(index=False)
+    data = open_source(tmp_path / "all.h5", [f"setup/{n}" for n in INPUTS], with_outputs=False)
+    assert data.parts[0].run_id[0].name == "setup/run"
