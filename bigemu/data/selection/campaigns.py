@@ -13,7 +13,15 @@ from bigemu.data.readers.memory import MemoryArray
 from bigemu.data.readers.path_fields import Repeated
 from bigemu.data.selection import labels
 from bigemu.data.selection.fields import axis_of
-from bigemu.data.selection.ids import Attendance, IdIndex, blocks, first_block, id_word, ids_in, read_ids
+from bigemu.data.selection.ids import (
+    Attendance,
+    IdIndex,
+    blocks,
+    first_block,
+    id_word,
+    ids_in,
+    read_ids,
+)
 from bigemu.data.selection.joins import length, side_by_side, signature
 from bigemu.data.selection.names import columns_of, data_variables, offers, overlap, resolve
 from bigemu.data.selection.roles import ReadRequest
