@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/bigemu demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -rfEs
 
 # The oldest versions that pyproject.toml allows have wheels for the oldest Python.
 test-lowest: $(VENV)/.dev

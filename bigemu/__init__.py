@@ -15,6 +15,7 @@ _HOMES = {
     "BigemuWarning": "errors",
     "Emulator": "emulator",
     "Kernel": "maths.kernels",
+    "export": "exports.exporting",
     "history_match": "analysis.matching",
     "UpdateRejectedError": "updates.report",
     "load": "emulator",

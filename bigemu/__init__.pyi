@@ -6,6 +6,7 @@ from bigemu.analysis.validation import validate
 from bigemu.data.sources import open_data
 from bigemu.emulator import Emulator, load
 from bigemu.errors import BigemuError, BigemuWarning
+from bigemu.exports.exporting import export as export
 from bigemu.maths.kernels import Kernel
 from bigemu.updates.report import UpdateRejectedError
 

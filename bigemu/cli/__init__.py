@@ -24,6 +24,7 @@ COMMANDS = (
     "info",
     "rollback",
     "convert",
+    "export",
     "sobol",
     "match",
     "suggest",

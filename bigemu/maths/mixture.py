@@ -41,7 +41,7 @@ class Mixture:
         return sum(map(len, self.columns))
 
     @cached_property
-    def _global_members(self) -> list[Member]:
+    def global_members(self) -> list[Member]:
         if self.patches is not None:
             share, trust = self.patches.global_share[None], self.patches.trust[None]
             return [Member(0, self.networks[0], share, 1 - trust)] if share.any() else []
@@ -52,7 +52,7 @@ class Mixture:
         return [Member(i, network, one, one, columns=own) for i, (network, own) in pairs]
 
     def members(self, X: np.ndarray) -> Iterator[Member]:
-        yield from self._global_members
+        yield from self.global_members
         if self.patches is not None:
             for index, rows, weights in self.patches.router.route(X):
                 share = weights[:, None] * self.patches.trust
@@ -80,7 +80,7 @@ class Mixture:
     def gradient(self, X: np.ndarray) -> np.ndarray:
         """Shape (n, k, p)."""
         total = np.zeros((len(X), self.width, X.shape[1]))
-        for m in self._global_members:
+        for m in self.global_members:
             total[:, m.columns] += m.of_mean[:, :, None] * m.network.gradient(X)
         return total if self.patches is None else total + self.patches.gradient(X)
 

@@ -69,14 +69,15 @@ class Network:
         return t, t - H @ self.trend_modes, H @ self.trend_root
 
     @cached_property
-    def _cholesky(self) -> np.ndarray | None:
+    def cholesky(self) -> np.ndarray | None:
+        """Of A, where the modes are too large to stand in for it."""
         return require_covariance(self.basis) if np.abs(self.modes).max() > _LARGE_MODE else None
 
     def _represented(self, D: np.ndarray, t: np.ndarray) -> np.ndarray:
         """Rows whose products are UᵀA⁻¹U. Those of t will do, unless A is nearly singular."""
-        if self._cholesky is None:
+        if self.cholesky is None:
             return t
-        return blas.solve_lower(self._cholesky, D[: len(self.modes)]).T
+        return blas.solve_lower(self.cholesky, D[: len(self.modes)]).T
 
     def terms(self, X: np.ndarray) -> np.ndarray:
         """The fields of `Terms`, stacked: shape (5, n, k)."""

@@ -57,7 +57,7 @@ class Region:
         return Distances(self.cells)
 
     @cached_property
-    def _box(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def box(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Its middle, half its width with a margin for what a sample misses, and the ramp."""
         middle, width = (self.low + self.high) / 2, self.high - self.low
         width = np.where(width > 0, width, 1e-4 * np.abs(middle) + 1e-30)
@@ -70,7 +70,7 @@ class Region:
 
     def outside(self, X: np.ndarray, squared: np.ndarray) -> np.ndarray:
         """Zero within the region, rising continuously to one far from it."""
-        middle, half, ramp = self._box
+        middle, half, ramp = self.box
         beyond_box = ((np.abs(X - middle) - half) / ramp).max(axis=1)
         beyond_balls = np.sqrt((squared / self.radii).min(axis=1)) - _BALL_MARGIN
         beyond = np.maximum(beyond_box, beyond_balls)

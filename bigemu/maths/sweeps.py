@@ -60,15 +60,18 @@ class Sweep:
         """The interpolant's weights, or their derivative. Beyond the ends it goes on straight."""
         z, gap = Z[:, self.coordinate], self._locate(Z)[0]
         within = np.clip(z, self.levels[0], self.levels[-1])
-        weights = self._cardinals(within, nu=1)
+        weights = self.cardinals(within, nu=1)
         if not slope:
-            weights = self._cardinals(within) + (z - within)[:, None] * weights
-        first = np.clip(gap - 1, 0, len(self.levels) - self.width)
-        near = first[:, None] + np.arange(self.width)
+            weights = self.cardinals(within) + (z - within)[:, None] * weights
+        near = self.near(gap)
         return Stencil(self.coordinate, self.levels[near], np.take_along_axis(weights, near, 1))
 
+    def near(self, gaps: np.ndarray) -> np.ndarray:
+        """The levels that have any weight in each of these gaps, shape (n, width)."""
+        return np.clip(gaps - 1, 0, len(self.levels) - self.width)[:, None] + np.arange(self.width)
+
     @cached_property
-    def _cardinals(self) -> PPoly:
+    def cardinals(self) -> PPoly:
         """For each level, the interpolant of a function that is one there and zero at the rest."""
         units = np.eye(len(self.levels))
         slopes = np.gradient(units, self.levels, axis=0, edge_order=1 if len(units) < 3 else 2)

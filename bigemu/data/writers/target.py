@@ -41,9 +41,7 @@ def check(
                 f"The output {target.display} would overwrite the input {source}, or lie inside "
                 "it. Choose another path."
             )
-    for parent in _parents(target):
-        if own_kind(parent) == "model":
-            raise OverwriteError(f"{parent.display} is a model. Write the output outside it.")
+    check_outside_models(target)
     if not (storage.exists(target) or (target.is_local and os.path.lexists(target.path))):
         return
     if format_of(target) == "zarr" and storage.is_folder(target) and not storage.names_in(target):
@@ -54,6 +52,12 @@ def check(
             f"{target.display} exists and {what}, so it is left alone. "
             "Choose another path, or remove it yourself."
         )
+
+
+def check_outside_models(target: Location) -> None:
+    for parent in _parents(target):
+        if own_kind(parent) == "model":
+            raise OverwriteError(f"{parent.display} is a model. Write the output outside it.")
 
 
 def _real(display: str) -> str:

@@ -1,0 +1,1 @@
+"""A model for another program to run: as C and Fortran, or as ONNX."""

@@ -1,0 +1,190 @@
+"""The file that host/bigemu.c loads. docs/export-format.md describes it."""
+
+import struct
+import zlib
+from collections.abc import Sequence
+from typing import IO, Any
+
+import numpy as np
+
+from bigemu.data.schema import Quantity, Schema
+from bigemu.data.selection.labels import spelt
+from bigemu.exports import parts
+from bigemu.exports.parts import FlatNetwork, Monomials
+from bigemu.maths.basis import Metric
+from bigemu.maths.kernels import kernel_name
+from bigemu.maths.model import Model
+from bigemu.maths.neural.dense import DenseFunctions
+from bigemu.maths.router import Router
+from bigemu.maths.transforms import Categorical, InputTransform, Periodic
+from bigemu.store.members import Members
+
+MARK, VERSION = b"BIGEMU\r\n", 1
+# Their places are part of the format.
+_SCALES = (None, "log", "periodic", "categorical")
+_KERNELS = (
+    *("gaussian", "matern52", "matern32", "matern12", "inverse_multiquadric"),
+    *("multiquadric", "linear_spline", "cubic", "thin_plate"),
+)
+
+
+class _Words:
+    """Writes words of eight bytes, and keeps their count and checksum."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self.count, self.checksum = file, 0, 0
+
+    def whole(self, *values: Any) -> None:
+        for value in values:
+            self._write(np.asarray(value, "<u8").tobytes())
+
+    def real(self, *values: Any) -> None:
+        for value in values:
+            self._write(np.asarray(value, "<f8").tobytes())
+
+    def optional(self, values: np.ndarray | None) -> None:
+        self.whole(values is not None)
+        self.real(() if values is None else values)
+
+    def text(self, *texts: str) -> None:
+        for text in texts:
+            raw = text.replace("\0", " ").encode(errors="replace")
+            words = len(raw) // 8 + 1
+            self._write(struct.pack(f"<Q{8 * words}s", words, raw))
+
+    def _write(self, raw: bytes) -> None:
+        self._file.write(raw)
+        self.count, self.checksum = self.count + len(raw) // 8, zlib.crc32(raw, self.checksum)
+
+
+def write_binary(file: IO[bytes], members: Members, std: bool, note: str) -> None:
+    file.write(bytes(32))
+    out, schema = _Words(file), members.schema
+    out.text(note)
+    out.whole(std)
+    _inputs(out, schema, members.model.transform)
+    out.whole(len(schema.output_names))
+    for name, units in zip(schema.output_names, units_by_column(schema.outputs), strict=True):
+        out.text(name, units)
+    out.whole(len(members))
+    for fitted in members:
+        _member(out, fitted.model, std)
+    file.seek(0)
+    file.write(struct.pack("<8s3Q", MARK, VERSION, out.count, out.checksum))
+
+
+def stack_bytes(model: Model) -> int:
+    """The most that a call may need, as the loader reckons it."""
+    networks = parts.global_networks(model, False) + parts.patch_networks(model, False)
+    longest = max(len(networks), len(model.region.cells), *(len(n.weights) for n in networks))
+    widest = max([64, *(zone.layers[0].shape[1] for zone in parts.zones_of(model)[0])])
+    c, w = model.mixture.width, model.transform.width
+    return 8 * (8 * longest + 200 * widest + 100 * w + 16 * c + 3 * c * w)
+
+
+def units_by_column(quantities: Sequence[Quantity]) -> list[str]:
+    return [q.units or "" for q in quantities for _ in range(q.size)]
+
+
+def _inputs(out: _Words, schema: Schema, transform: InputTransform) -> None:
+    out.whole(len(schema.input_names))
+    for j, units in enumerate(units_by_column(schema.inputs)):
+        out.text(schema.input_names[j], units)
+        out.whole(_SCALES.index(transform.scale_of(j)))
+        if isinstance(own := transform.maps.get(j), Periodic):
+            out.real(own.period)
+        elif isinstance(own, Categorical):
+            out.whole(own.width)
+            out.real(own.labels)
+            out.text(*map(spelt, schema.labels_of(j) or ()))
+
+
+def _member(out: _Words, model: Model, std: bool) -> None:
+    coding, live = model.coding, np.flatnonzero(model.live)
+    out.whole(coding.n_modelled, len(live), live, coding.log_outputs[live])
+    out.real(
+        coding.shift, coding.scale, 0 * live if coding.truncation is None else coding.truncation
+    )
+    out.optional(None if coding.components is None else coding.components.T)
+    zones, router = parts.zones_of(model)
+    out.whole(len(zones))
+    for zone in zones:
+        _dense(out, zone)
+    if router is not None:
+        _router(out, router)
+    for networks in (parts.global_networks(model, std), parts.patch_networks(model, std)):
+        out.whole(len(networks))
+        for network in networks:
+            _network(out, network)
+    if model.mixture.patches is not None:
+        _router(out, model.mixture.patches.router)
+    out.whole(len(model.sweeps))
+    for sweep in model.sweeps:
+        out.whole(sweep.coordinate, len(sweep.levels))
+        out.real(sweep.levels, sweep.doubt)
+        out.whole(sweep.width * sweep.interpolated)
+        out.real(*(parts.stencils_of(sweep) if sweep.interpolated else ()))
+    if std:
+        out.whole(model.variance == "calibrated")
+        if model.variance == "calibrated":
+            _calibration(out, model)
+
+
+def _points(out: _Words, metric: Metric, places: np.ndarray) -> None:
+    out.real(metric.origin)
+    out.optional(metric.warp)
+    out.whole(metric.matrix.ndim == 2)
+    out.real(metric.matrix.T)
+    out.whole(len(places))
+    out.real(places.T)
+
+
+def _router(out: _Words, router: Router) -> None:
+    _points(out, router.metric, router.anchors)
+    out.real(router.floor, router.reach)
+
+
+def _polynomial(out: _Words, terms: Monomials) -> None:
+    out.whole(terms.degree + 1)
+    if terms.degree > 0:
+        out.real(terms.origin, terms.scale)
+
+
+def _dense(out: _Words, dense: DenseFunctions) -> None:
+    out.whole(dense.layers[0].shape[1], len(dense.layers))
+    out.real(dense.origin, 1 / dense.spread.astype(float), *dense.layers)
+
+
+def _network(out: _Words, network: FlatNetwork) -> None:
+    basis, spread = network.basis, network.spread
+    out.whole(_KERNELS.index(kernel_name(basis.kernel)))
+    _points(out, basis.metric, basis.metric(basis.centers))
+    _polynomial(out, network.polynomial)
+    out.whole(len(network.columns), network.columns)
+    out.real(network.weights.T)
+    out.whole(spread is not None)
+    if spread is not None:
+        out.whole(spread.modes.shape[1])
+        out.real(spread.modes.T, spread.trend_modes.T, spread.trend_root.T)
+        out.real(spread.mode_variances.T, spread.signal, spread.noise)
+        lower = spread.cholesky
+        out.optional(None if lower is None else lower[np.tri(len(lower), dtype=bool)])
+
+
+def _calibration(out: _Words, model: Model) -> None:
+    region, calibration = model.region, model.calibration
+    _points(out, region.metric, region.cells)
+    out.real(region.radii, *region.box)
+    terms, coefficients, reach = parts.equations_of(model)
+    _polynomial(out, terms)
+    out.whole(len(reach))
+    out.real(coefficients.T, reach)
+    levels, bend = calibration.levels, calibration.bend
+    out.real(levels.softness, levels.totals.T, levels.weights, parts.mix_of(model).T)
+    out.whole(0 if bend is None else bend.shape[1])
+    out.real(() if bend is None else bend.transpose(2, 0, 1))
+    out.whole(calibration.scale is not None)
+    if calibration.scale is not None:
+        body, head = parts.scale_layers(calibration.scale)
+        _dense(out, body)
+        out.real(head.T, calibration.scale.typical)

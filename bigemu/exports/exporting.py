@@ -1,0 +1,157 @@
+"""`export`: check the model and the place, then write the one where the other is."""
+
+import os
+import re
+import zlib
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from bigemu import checks, parameters
+from bigemu.data.locations import Location
+from bigemu.data.writers import target as targets
+from bigemu.emulator import Emulator
+from bigemu.errors import InputError, InputTypeError, MissingExtraError, OverwriteError, warn
+from bigemu.exports import binary
+from bigemu.store.files import explained, replacing
+from bigemu.store.members import Members
+from bigemu.text import size
+
+MODEL = "model.bin"
+# Each begins with a comment that holds a checksum of the rest, by which an edit is known.
+_SOURCES = {"bigemu.h": "/* {} */", "bigemu.c": "/* {} */", "bigemu.f90": "! {}"}
+_STAMP = "Written by bigemu export, with the checksum {:08x}."
+_MOST_STACK = 4 * 2**20  # as in bigemu.c
+_OWN_ROWS = "This is an exact GP, so the centres in its export are your rows' inputs."
+_NO_PATCH_STD = "ONNX gets no std from a model with patches, only the mean. The C export has both."
+
+
+def export(emu: Emulator, path: Any, *, format: str | None = None, std: bool = True) -> None:
+    """Write a model for another program to run, with no need of Python.
+
+    Parameters
+    ----------
+    emu : Emulator
+        Fitted, with a built-in kernel and trend.
+    path : path
+        A folder for C and Fortran, or a file for ONNX. Only an earlier export is replaced.
+    format : {"c", "onnx"}, optional
+        By default "onnx" if `path` ends in ``.onnx``, and otherwise "c".
+    std : bool
+        Whether to include the std, whose factors are most of a model's size. ONNX leaves it out
+        of a model with patches, and warns.
+
+    Examples
+    --------
+    >>> import os
+    >>> import numpy as np
+    >>> import bigemu
+    >>> X = np.random.default_rng(0).uniform(size=(60, 2))
+    >>> emu = bigemu.Emulator(20, kernel="gaussian", refine=False).fit(X, np.sin(4 * X[:, 0]))
+    >>> bigemu.export(emu, "emulator")
+    >>> sorted(os.listdir("emulator"))
+    ['bigemu.c', 'bigemu.f90', 'bigemu.h', 'model.bin']
+    """
+    write_export(emu, path, format, std)
+
+
+def write_export(emu: Any, path: Any, format: str | None, std: Any) -> dict[str, Any]:
+    """Returns what was written."""
+    if not isinstance(emu, Emulator):
+        raise InputTypeError(
+            f"emu must be a fitted Emulator, not {type(emu).__name__}. "
+            "Open a saved one with bigemu.load."
+        )
+    members, target = emu._members, Location.parse(path)
+    std, format = bool(checks.one_of("std", std, (True, False))), _format_of(target, format)
+    if code := " and ".join(parameters.code_in(emu._arguments)):
+        raise InputError(
+            f"This model calls your own {code}, which is Python code and cannot be exported. "
+            f"Fit it again with a built-in {code}."
+        )
+    notes = [_OWN_ROWS] if any(fitted.exact for fitted in members) else []
+    if std and format == "onnx" and any(f.model.mixture.patches for f in members):
+        std, notes = False, [*notes, _NO_PATCH_STD]
+    write = _write_onnx if format == "onnx" else _write_c
+    with explained(f"write {target.display}", "Check that there is room."):
+        written = write(members, target, std, " ".join(["An emulator from bigemu.", *notes]))
+    for note in notes:
+        warn(note)
+    return {"path": target.display, "format": format, "std": std, "size_bytes": written}
+
+
+def _format_of(target: Location, format: str | None) -> str:
+    is_onnx = target.path.lower().endswith(".onnx")
+    format = checks.one_of("format", format, (None, "c", "onnx")) or ("onnx" if is_onnx else "c")
+    if not target.is_local:
+        raise InputError(f"An export goes to a disk, and not to {target.display}. Copy it after.")
+    if is_onnx and format == "c":
+        raise InputError(f"A C export is a folder, so it cannot be called {target.display}.")
+    targets.check_outside_models(target)
+    return format
+
+
+def _write_onnx(members: Members, target: Location, std: bool, note: str) -> int:
+    try:
+        from bigemu.exports.onnx_model import onnx_bytes
+    except ImportError as error:
+        raise MissingExtraError(
+            "An ONNX export needs the onnx package. Install it, or bigemu's `onnx` extra."
+        ) from error
+    path = Path(target.path)
+    if os.path.lexists(path) and b"\x12\x06bigemu" not in _start_of(path):  # its producer's name
+        raise _not_ours(path)
+    content = onnx_bytes(members, std, note)
+    with replacing(Location.parse(path.resolve())) as file:
+        file.write(content)
+    return len(content)
+
+
+def _write_c(members: Members, target: Location, std: bool, note: str) -> int:
+    if (needed := max(binary.stack_bytes(fitted.model) for fitted in members)) > _MOST_STACK:
+        raise InputError(
+            f"The C runtime works in 4 MB of stack, and this model could need {size(needed)}. "
+            "Fit it with fewer components (n_components), or export to ONNX."
+        )
+    folder = Path(target.path)
+    is_new = not os.path.lexists(folder) or (folder.is_dir() and not any(folder.iterdir()))
+    if not is_new:
+        _check_earlier_export(folder)
+    with targets.staging(target) as staged:
+        (whole := Path(staged.path, "whole")).mkdir()
+        with open(whole / MODEL, "wb") as file:
+            binary.write_binary(file, members, std, note)
+        for name, comment in _SOURCES.items():
+            text = files("bigemu.exports").joinpath("host", name).read_bytes()
+            stamp = comment.format(_STAMP.format(zlib.crc32(text)))
+            (whole / name).write_bytes(f"{stamp}\n".encode() + text)
+        if is_new:
+            os.replace(whole, folder.resolve())
+        for name in () if is_new else (*_SOURCES, MODEL):  # new sources read an older model
+            os.replace(whole / name, folder / name)
+    return (folder / MODEL).stat().st_size
+
+
+def _check_earlier_export(folder: Path) -> None:
+    """What else has been put in its folder, such as compiled code, stays."""
+    if not _start_of(folder / MODEL).startswith(binary.MARK):
+        raise _not_ours(folder)
+    for path in (folder / name for name in _SOURCES):
+        if os.path.lexists(path):
+            stamp, _, text = path.read_bytes().partition(b"\n")
+            if not re.search(_STAMP.format(zlib.crc32(text)).encode(), stamp):
+                raise _not_ours(path)
+
+
+def _start_of(path: Path) -> bytes:
+    if not path.is_file():
+        return b""
+    with open(path, "rb") as file:
+        return file.read(32)
+
+
+def _not_ours(path: Path) -> OverwriteError:
+    return OverwriteError(
+        f"{path} exists and is not as bigemu exported it, so it is left alone. "
+        "Choose another path, or remove it yourself."
+    )

@@ -1,0 +1,151 @@
+"""ONNX graphs written as arithmetic. Only operators that onnxruntime has in float64 are used."""
+
+from collections.abc import Callable, Iterator
+from itertools import count
+from typing import Any
+
+import numpy as np
+from onnx import TensorProto, helper, numpy_helper
+
+OPSET, IR_VERSION = 17, 8
+REAL, WHOLE, TRUTH = TensorProto.DOUBLE, TensorProto.INT64, TensorProto.BOOL
+
+
+class Tensor:
+    """A value in a graph. Arithmetic on it adds nodes to the part that is being built."""
+
+    __array_ufunc__ = None  # so that an array on the left leaves the operation to this class
+
+    def __init__(self, graph: "Graph", name: str) -> None:
+        self.graph, self.name = graph, name
+
+    def op(self, kind: str, *others: Any, **attributes: Any) -> "Tensor":
+        return self.graph.op(kind, self, *others, **attributes)
+
+    def __add__(self, other: Any) -> "Tensor":
+        return self.op("Add", other)
+
+    def __radd__(self, other: Any) -> "Tensor":
+        return self + other
+
+    def __sub__(self, other: Any) -> "Tensor":
+        return self.op("Sub", other)
+
+    def __rsub__(self, other: Any) -> "Tensor":
+        return self.graph.op("Sub", other, self)
+
+    def __mul__(self, other: Any) -> "Tensor":
+        return self.op("Mul", other)
+
+    def __rmul__(self, other: Any) -> "Tensor":
+        return self * other
+
+    def __truediv__(self, other: Any) -> "Tensor":
+        return self.op("Div", other)
+
+    def __rtruediv__(self, other: Any) -> "Tensor":
+        return self.graph.op("Div", other, self)
+
+    def __matmul__(self, other: Any) -> "Tensor":
+        return self.op("MatMul", other)
+
+    def __neg__(self) -> "Tensor":
+        return self.op("Neg")
+
+    def squared(self) -> "Tensor":
+        return self * self
+
+    def sqrt(self) -> "Tensor":
+        return self.op("Sqrt")
+
+    def exp(self) -> "Tensor":
+        return self.op("Exp")
+
+    def expm1(self) -> "Tensor":
+        half = self.op("Min", 1.0) * 0.5
+        tangent = half.op("Tanh")
+        return self.op("Less", 1.0).choose(2 * tangent / (1 - tangent), self.exp() - 1)
+
+    def clipped(self, low: Any, high: Any) -> "Tensor":
+        return self.op("Max", low).op("Min", high)
+
+    def choose(self, if_true: Any, if_false: Any) -> "Tensor":
+        return self.op("Where", if_true, if_false)
+
+    def real(self) -> "Tensor":
+        return self.op("Cast", to=REAL)
+
+    def take(self, indices: Any, axis: int = 1) -> "Tensor":
+        return self.op(
+            "Gather", indices if isinstance(indices, Tensor) else whole(indices), axis=axis
+        )
+
+    def reshaped(self, *shape: int) -> "Tensor":
+        return self.op("Reshape", whole(shape), allowzero=1)
+
+    def unsqueezed(self, axis: int) -> "Tensor":
+        return self.op("Unsqueeze", whole([axis]))
+
+    def sum(self, axis: int = 1, keep: bool = True) -> "Tensor":
+        return self.op("ReduceSum", whole([axis]), keepdims=int(keep))
+
+    def least(self) -> "Tensor":
+        return self.op("ReduceMin", axes=[1])
+
+    def most(self) -> "Tensor":
+        return self.op("ReduceMax", axes=[1])
+
+    def nonzero(self) -> "Tensor":
+        """The places in a vector that are above zero."""
+        return self.op("Greater", np.zeros(1)).op("NonZero").take(0, axis=0)
+
+
+def whole(values: Any) -> np.ndarray:
+    return np.asarray(values, np.int64)
+
+
+class Graph:
+    def __init__(self) -> None:
+        self.nodes: list[Any] = []
+        self.constants: list[Any] = []
+        self._numbers: Iterator[int] = count()
+
+    def named(self, kind: str) -> Tensor:
+        return Tensor(self, f"{kind.lower()}_{next(self._numbers)}")
+
+    def constant(self, value: Any) -> Tensor:
+        # A lone number is a 1 × 1 matrix: onnxruntime would fuse a scalar, in single precision.
+        array = value if isinstance(value, np.ndarray) else np.full((1, 1), float(value))
+        array = array if array.dtype.kind in "ib" else array.astype(np.float64)
+        self.constants.append(numpy_helper.from_array(array, (found := self.named("value")).name))
+        return found
+
+    def op(self, kind: str, *inputs: Any, outputs: int = 1, **attributes: Any) -> Tensor:
+        """The first output of a new node."""
+        names = [(v if isinstance(v, Tensor) else self.constant(v)).name for v in inputs]
+        results = [self.named(kind) for _ in range(outputs)]
+        self.nodes.append(helper.make_node(kind, names, [r.name for r in results], **attributes))
+        return results[0]
+
+    def side_by_side(self, pieces: list[Tensor]) -> Tensor:
+        return pieces[0] if len(pieces) == 1 else self.op("Concat", *pieces, axis=1)
+
+    def fold(
+        self, items: Tensor, start: Tensor, step: Callable[[Tensor, Tensor], Tensor]
+    ) -> Tensor:
+        """`step(item, total)` for each of a vector of whole numbers. The total is a matrix."""
+        outer, self.nodes = self.nodes, []
+        turn, going, total = map(self.named, ("turn", "going", "total"))
+        results = going.op("Identity"), step(items.take(turn, axis=0), total)
+        body = helper.make_graph(
+            self.nodes,
+            turn.name,
+            [declared(turn, WHOLE, []), declared(going, TRUTH, []), declared(total, REAL, None)],
+            [declared(results[0], TRUTH, []), declared(results[1], REAL, None)],
+        )
+        self.nodes = outer
+        return self.op("Loop", items.op("Size"), np.array(True), start, body=body)
+
+
+def declared(tensor: Tensor, kind: int, shape: list[Any] | None) -> Any:
+    return helper.make_tensor_value_info(tensor.name, kind, shape)

@@ -1,0 +1,1288 @@
+/* The runtime of an exported bigemu emulator: C99, with nothing but libm. See bigemu.h.
+ *
+ * A row of p inputs, x, becomes w coordinates, z. A model has one or more members, which share
+ * out the outputs. Each predicts c standardised outputs or principal components, as a sum of
+ * networks of kernels, and then decodes them.
+ *
+ * The parts of this file: the model; loading; arithmetic; networks; the variance; the interface.
+ * Working arrays are on the stack. They are one longer than needed, since none may be empty.
+ */
+#include "bigemu.h"
+
+#include <errno.h>
+#include <math.h>
+#include <stdint.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define FORMAT_VERSION 1
+#define MOST_STACK (4 << 20) /* bytes that a call may need */
+#define MOST_INTERPOLATED 16 /* inputs: each multiplies the work */
+#define TILE 24              /* rows that go through a learned trend together */
+#define LARGEST_EXPONENT 300.0
+#define PI 3.14159265358979323846
+
+/* ---- The model. Its arrays point into the bytes of the file. ---- */
+
+enum { PLAIN, LOG, PERIODIC, CATEGORICAL, N_SCALES };
+enum {
+    GAUSSIAN, MATERN52, MATERN32, MATERN12, INVERSE_MULTIQUADRIC,
+    MULTIQUADRIC, LINEAR_SPLINE, CUBIC, THIN_PLATE, N_KERNELS
+};
+enum { CLUSTER, POSTERIOR, NOISE, N_TERMS }; /* the sources of variance */
+
+typedef struct {
+    const char *name, *units;
+    size_t scale, width; /* width counts its coordinates */
+    double period;
+    const double *labels;
+    const char **label_names;
+} Column;
+
+typedef struct { /* from z to lengths in which one unit is one length scale */
+    const double *origin, *warp, *matrix;
+    size_t is_full;
+} Metric;
+
+typedef struct { /* points in a metric */
+    Metric metric;
+    size_t count;
+    const double *places; /* w × count */
+} Points;
+
+typedef struct { /* no terms; or 1, then each variable, then each product of two */
+    size_t order, n_variables, n_terms;
+    const double *origin, *scale;
+} Polynomial;
+
+typedef struct {
+    size_t width, depth, n_inputs;
+    const double *origin, *scale;
+    const double *layers; /* each has a row for each unit below it, and then the bias */
+} Dense;
+
+typedef struct { /* chooses among overlapping clusters */
+    Points anchors;
+    double floor, reach;
+} Router;
+
+typedef struct { /* its basis: r kernels, then any learned functions, then a polynomial */
+    size_t kernel, n_functions, size, n_columns, n_modes;
+    Points centers;
+    Polynomial polynomial;
+    const uint64_t *columns;
+    const double *weights; /* n_columns × size */
+    /* With q = size − r; all NULL if it adds no variance. */
+    const double *modes, *trend_modes, *trend_root; /* n_modes × r, n_modes × q, q × q */
+    const double *mode_variances;                   /* n_columns × (n_modes + q) */
+    const double *signal, *noise, *cholesky;        /* the last is packed by rows, or NULL */
+} Network;
+
+typedef struct { /* an input that took a few levels */
+    size_t coordinate, n_levels, width; /* width is 0 unless it is interpolated */
+    const double *levels, *doubt;       /* doubt is gaps × c */
+    const double *nodes, *cubics;       /* gaps × width, and × 4 with the highest power first */
+} Sweep;
+
+typedef struct {
+    Points cells;
+    const double *radii, *middle, *half, *ramp;
+    Polynomial equations;
+    size_t n_constraints;
+    const double *coefficients, *reach;
+    double softness;
+    const double *squares, *weights; /* c × cells, and cells */
+    const double *mix;               /* c × 8 */
+    size_t n_knots;
+    const double *bend; /* c × 2 × n_knots */
+    Dense scale;        /* of the errors; its depth is 0 if there is none */
+    const double *scale_head, *typical;
+} Calibration;
+
+typedef struct {
+    size_t w, c, n_live, n_zones, n_networks, n_patches, n_sweeps;
+    const uint64_t *live, *is_log;
+    const double *shift, *scale, *truncation, *components; /* n_live × c, or NULL */
+    Router zone_router, patch_router;
+    Dense *zones;
+    Network *networks, *patches;
+    Sweep *sweeps;
+    int interpolates;
+    Calibration *calibration; /* NULL if the variance is the plain sum of its terms */
+} Member;
+
+typedef union Allocation {
+    union Allocation *next;
+    long double alignment;
+} Allocation;
+
+struct bigemu_model {
+    size_t p, k, w, has_std, n_members;
+    Column *inputs, *outputs;
+    Member *members;
+    Allocation *allocations;
+};
+
+/* ---- Loading. After a fault every read gives zero or NULL, so loops end by themselves. ---- */
+
+typedef struct {
+    bigemu_model *model;
+    const uint64_t *at;
+    size_t left; /* words */
+    const char *fault;
+    double longest, widest; /* the most basis functions or points, and the widest dense layer */
+} Reader;
+
+static void require(Reader *in, int holds)
+{
+    if (!holds && !in->fault)
+        in->fault = "it is damaged: its sizes do not agree";
+}
+
+static void *allocate(Reader *in, size_t count, size_t size)
+{
+    Allocation *block = in->fault ? NULL : calloc(1, sizeof *block + count * size);
+    if (!block) {
+        in->fault = in->fault ? in->fault : "there is not enough memory";
+        return NULL;
+    }
+    block->next = in->model->allocations;
+    in->model->allocations = block;
+    return block + 1;
+}
+
+static const void *take(Reader *in, size_t rows, size_t columns)
+{
+    const uint64_t *start = in->at;
+    require(in, !columns || rows <= in->left / columns);
+    if (in->fault)
+        return NULL;
+    in->at += rows * columns;
+    in->left -= rows * columns;
+    return start;
+}
+
+static size_t read_below(Reader *in, size_t limit)
+{
+    const uint64_t *word = take(in, 1, 1);
+    require(in, word && *word < limit);
+    return in->fault ? 0 : (size_t)*word;
+}
+
+/* Of things that take at least `words` each, so a false count cannot ask for much memory. */
+static size_t read_count(Reader *in, size_t words) { return read_below(in, in->left / words + 1); }
+
+static size_t read_flag(Reader *in) { return read_below(in, 2); }
+
+static double read_real(Reader *in)
+{
+    const double *value = take(in, 1, 1);
+    return value ? *value : 0;
+}
+
+static const uint64_t *read_indices(Reader *in, size_t count, size_t limit)
+{
+    const uint64_t *indices = take(in, count, 1);
+    for (size_t i = 0; indices && i < count; i++)
+        require(in, indices[i] < limit);
+    return indices;
+}
+
+static const char *read_text(Reader *in)
+{
+    size_t words = read_count(in, 1);
+    const char *text = take(in, words, 1);
+    require(in, words && text && !text[8 * words - 1]);
+    return text;
+}
+
+static void read_column(Reader *in, Column *column, int is_input)
+{
+    column->name = read_text(in);
+    column->units = read_text(in);
+    column->scale = is_input ? read_below(in, N_SCALES) : PLAIN;
+    column->width = column->scale == PERIODIC ? 2 : 1;
+    if (column->scale == PERIODIC)
+        column->period = read_real(in);
+    if (column->scale == CATEGORICAL) {
+        column->width = read_count(in, 3);
+        column->labels = take(in, column->width, 1);
+        column->label_names = allocate(in, column->width, sizeof(char *));
+        for (size_t i = 0; !in->fault && i < column->width; i++)
+            column->label_names[i] = read_text(in);
+    }
+}
+
+static void read_points(Reader *in, Points *points)
+{
+    size_t w = in->model->w;
+    Metric *metric = &points->metric;
+    metric->origin = take(in, w, 1);
+    metric->warp = read_flag(in) ? take(in, w, 1) : NULL;
+    metric->is_full = read_flag(in);
+    metric->matrix = take(in, w, metric->is_full ? w : 1);
+    points->count = read_count(in, 1);
+    require(in, points->count > 0);
+    points->places = take(in, w, points->count);
+    in->longest = fmax(in->longest, (double)points->count);
+}
+
+static void read_router(Reader *in, Router *router, size_t count)
+{
+    read_points(in, &router->anchors);
+    require(in, router->anchors.count == count);
+    router->floor = read_real(in);
+    router->reach = read_real(in);
+}
+
+static void read_polynomial(Reader *in, Polynomial *polynomial, size_t n)
+{
+    size_t order = polynomial->order = read_below(in, 4);
+    require(in, order < 3 || n < 1000);
+    polynomial->n_variables = n;
+    polynomial->n_terms = (order > 0) + (order > 1) * n + (order > 2) * (n * (n + 1) / 2);
+    polynomial->origin = take(in, n, order > 1);
+    polynomial->scale = take(in, n, order > 1);
+    in->longest = fmax(in->longest, (double)polynomial->n_terms);
+}
+
+static void read_dense(Reader *in, Dense *dense, size_t n_inputs)
+{
+    dense->n_inputs = n_inputs;
+    dense->width = read_below(in, 4097);
+    dense->depth = read_below(in, 65);
+    require(in, dense->width && dense->depth);
+    dense->origin = take(in, n_inputs, 1);
+    dense->scale = take(in, n_inputs, 1);
+    dense->layers = take(in, n_inputs + 1 + (dense->depth - 1) * (dense->width + 1), dense->width);
+    in->widest = fmax(in->widest, (double)dense->width);
+}
+
+static void read_network(Reader *in, const Member *member, Network *net, int is_patch)
+{
+    net->kernel = read_below(in, N_KERNELS);
+    read_points(in, &net->centers);
+    net->n_functions = member->n_zones && !is_patch && !in->fault ? member->zones[0].width : 0;
+    read_polynomial(in, &net->polynomial, member->w);
+    size_t r = net->centers.count, q = net->n_functions + net->polynomial.n_terms;
+    net->size = r + q;
+    in->longest = fmax(in->longest, (double)net->size);
+    net->n_columns = read_below(in, member->c + 1);
+    net->columns = read_indices(in, net->n_columns, member->c);
+    net->weights = take(in, net->n_columns, net->size);
+    if (!read_flag(in))
+        return;
+    net->n_modes = read_below(in, r + 1);
+    net->modes = take(in, net->n_modes, r);
+    net->trend_modes = take(in, net->n_modes, q);
+    net->trend_root = take(in, q, q);
+    net->mode_variances = take(in, net->n_columns, net->n_modes + q);
+    net->signal = take(in, net->n_columns, 1);
+    net->noise = take(in, net->n_columns, 1);
+    if (read_flag(in))
+        net->cholesky = r % 2 ? take(in, r, (r + 1) / 2) : take(in, r / 2, r + 1);
+}
+
+static void read_sweep(Reader *in, const Member *member, Sweep *sweep)
+{
+    sweep->coordinate = read_below(in, member->w);
+    sweep->n_levels = read_count(in, 1);
+    require(in, sweep->n_levels >= 2);
+    sweep->levels = take(in, sweep->n_levels, 1);
+    sweep->doubt = take(in, sweep->n_levels - 1, member->c);
+    sweep->width = read_below(in, 5);
+    sweep->nodes = take(in, sweep->n_levels - 1, sweep->width);
+    sweep->cubics = take(in, sweep->n_levels - 1, 4 * sweep->width);
+}
+
+static void read_calibration(Reader *in, const Member *member, Calibration *cal)
+{
+    read_points(in, &cal->cells);
+    cal->radii = take(in, cal->cells.count, 1);
+    cal->middle = take(in, member->w, 1);
+    cal->half = take(in, member->w, 1);
+    cal->ramp = take(in, member->w, 1);
+    read_polynomial(in, &cal->equations, in->model->p);
+    cal->n_constraints = read_count(in, 1);
+    cal->coefficients = take(in, cal->n_constraints, cal->equations.n_terms);
+    cal->reach = take(in, cal->n_constraints, 1);
+    cal->softness = read_real(in);
+    cal->squares = take(in, member->c, cal->cells.count);
+    cal->weights = take(in, cal->cells.count, 1);
+    cal->mix = take(in, member->c, 8);
+    cal->n_knots = read_count(in, 2);
+    cal->bend = take(in, member->c, 2 * cal->n_knots);
+    if (read_flag(in)) {
+        require(in, member->n_zones > 0);
+        read_dense(in, &cal->scale, in->fault ? 0 : member->zones[0].width);
+        cal->scale_head = take(in, member->c, cal->scale.width + 1);
+        cal->typical = take(in, member->c, 1);
+    }
+}
+
+static void read_member(Reader *in, Member *member)
+{
+    member->w = in->model->w;
+    member->c = read_count(in, 1);
+    member->n_live = read_count(in, 5);
+    member->live = read_indices(in, member->n_live, in->model->k);
+    member->is_log = read_indices(in, member->n_live, 2);
+    member->shift = take(in, member->n_live, 1);
+    member->scale = take(in, member->n_live, 1);
+    member->truncation = take(in, member->n_live, 1);
+    member->components = read_flag(in) ? take(in, member->n_live, member->c) : NULL;
+    require(in, member->components || member->n_live == member->c);
+
+    member->n_zones = read_count(in, 4);
+    member->zones = allocate(in, member->n_zones, sizeof(Dense));
+    for (size_t i = 0; !in->fault && i < member->n_zones; i++) {
+        read_dense(in, &member->zones[i], member->w);
+        require(in, member->zones[i].width == member->zones[0].width);
+    }
+    if (member->n_zones > 1)
+        read_router(in, &member->zone_router, member->n_zones);
+
+    member->n_networks = read_count(in, 8);
+    member->networks = allocate(in, member->n_networks, sizeof(Network));
+    for (size_t i = 0; !in->fault && i < member->n_networks; i++)
+        read_network(in, member, &member->networks[i], 0);
+    member->n_patches = read_count(in, 8);
+    member->patches = allocate(in, member->n_patches, sizeof(Network));
+    for (size_t i = 0; !in->fault && i < member->n_patches; i++)
+        read_network(in, member, &member->patches[i], 1);
+    if (member->n_patches)
+        read_router(in, &member->patch_router, member->n_patches);
+
+    member->n_sweeps = read_count(in, 5);
+    member->sweeps = allocate(in, member->n_sweeps, sizeof(Sweep));
+    double corners = 1;
+    for (size_t i = 0; !in->fault && i < member->n_sweeps; i++) {
+        read_sweep(in, member, &member->sweeps[i]);
+        member->interpolates += member->sweeps[i].width > 0;
+        corners *= fmax(1, (double)member->sweeps[i].width);
+    }
+    require(in, member->interpolates <= MOST_INTERPOLATED && corners <= 1 << MOST_INTERPOLATED);
+
+    if (in->model->has_std && read_flag(in)) {
+        member->calibration = allocate(in, 1, sizeof(Calibration));
+        if (member->calibration)
+            read_calibration(in, member, member->calibration);
+    }
+    double w = (double)member->w, c = (double)member->c;
+    double words = 8 * in->longest + 200 * in->widest + 100 * w + 16 * c + 3 * c * w;
+    if (8 * words > MOST_STACK && !in->fault)
+        in->fault = "a call would need over 4 MB of stack: fit it with fewer components";
+}
+
+static void read_model(Reader *in)
+{
+    bigemu_model *model = in->model;
+    read_text(in); /* a note for people */
+    model->has_std = read_flag(in);
+    model->p = read_count(in, 5);
+    model->inputs = allocate(in, model->p, sizeof(Column));
+    for (size_t i = 0; !in->fault && i < model->p; i++) {
+        read_column(in, &model->inputs[i], 1);
+        require(in, model->inputs[i].width > 0);
+        model->w += model->inputs[i].width;
+    }
+    model->k = read_count(in, 4);
+    model->outputs = allocate(in, model->k, sizeof(Column));
+    for (size_t i = 0; !in->fault && i < model->k; i++)
+        read_column(in, &model->outputs[i], 0);
+    model->n_members = read_count(in, 8);
+    require(in, model->p && model->k && model->n_members);
+    model->members = allocate(in, model->n_members, sizeof(Member));
+    for (size_t i = 0; !in->fault && i < model->n_members; i++)
+        read_member(in, &model->members[i]);
+    require(in, in->left == 0);
+}
+
+static uint32_t crc32_of(const unsigned char *bytes, size_t size)
+{
+    uint32_t table[256], crc = 0xFFFFFFFFu;
+    for (uint32_t i = 0; i < 256; i++) {
+        table[i] = i;
+        for (int bit = 0; bit < 8; bit++)
+            table[i] = (table[i] >> 1) ^ (table[i] & 1 ? 0xEDB88320u : 0);
+    }
+    for (size_t i = 0; i < size; i++)
+        crc = table[(crc ^ bytes[i]) & 0xFF] ^ (crc >> 8);
+    return ~crc;
+}
+
+/* Points the reader at the words after the header, once they are known to be whole. */
+static const char *read_file(Reader *in, FILE *file)
+{
+    const uint64_t one = 1;
+    uint64_t header[4]; /* the mark, the version, the count of words, and their checksum */
+    if (!*(const char *)&one)
+        return "this machine is big-endian, which is not supported";
+    if (fread(header, 8, 4, file) != 4 || memcmp(header, "BIGEMU\r\n", 8))
+        return "it is not a model that `bigemu export` wrote";
+    if (header[1] < 1 || header[1] > FORMAT_VERSION)
+        return "its format is newer than this bigemu.c: use the one that was exported with it";
+    long size = fseek(file, 0, SEEK_END) ? -1 : ftell(file) - (long)sizeof header;
+    if (size < 0 || size % 8 || (uint64_t)size / 8 != header[2])
+        return "it is cut short, or has been added to: copy it again";
+    void *words = allocate(in, (size_t)size, 1);
+    if (!words)
+        return in->fault;
+    if (fseek(file, sizeof header, SEEK_SET) || fread(words, 1, (size_t)size, file) != (size_t)size)
+        return "it could not be read to its end";
+    if (crc32_of(words, (size_t)size) != header[3])
+        return "it has been altered: its checksum does not match";
+    in->at = words;
+    in->left = (size_t)header[2];
+    return NULL;
+}
+
+bigemu_model *bigemu_load_quietly(const char *path, char *message, size_t size)
+{
+    Reader in = {calloc(1, sizeof(bigemu_model)), NULL, 0, NULL, 0, 0};
+    FILE *file = path && in.model ? fopen(path, "rb") : NULL;
+    if (file) {
+        in.fault = read_file(&in, file);
+        fclose(file);
+    } else {
+        in.fault = path ? strerror(errno) : "the path is NULL";
+    }
+    if (!in.fault)
+        read_model(&in);
+    if (!in.fault)
+        return in.model;
+    if (message && size)
+        snprintf(message, size, "bigemu cannot load %s: %s", path ? path : "a model", in.fault);
+    bigemu_free(in.model);
+    return NULL;
+}
+
+bigemu_model *bigemu_load(const char *path)
+{
+    char message[1024];
+    bigemu_model *model = bigemu_load_quietly(path, message, sizeof message);
+    if (!model)
+        fprintf(stderr, "%s\n", message);
+    return model;
+}
+
+void bigemu_free(bigemu_model *model)
+{
+    while (model && model->allocations) {
+        Allocation *block = model->allocations;
+        model->allocations = block->next;
+        free(block);
+    }
+    free(model);
+}
+
+/* ---- Arithmetic, written so that a compiler can use vector instructions. ---- */
+
+static double square(double a) { return a * a; }
+static double larger(double a, double b) { return a > b ? a : b; }
+static double smaller(double a, double b) { return a < b ? a : b; }
+static double clipped(double a, double low, double high) { return smaller(larger(a, low), high); }
+
+/* By its bits, since options such as -ffast-math remove the usual test. */
+static int is_finite(double a)
+{
+    uint64_t bits;
+    memcpy(&bits, &a, 8);
+    return (bits >> 52 & 0x7FF) != 0x7FF;
+}
+
+static void fill(double *values, size_t n, double value)
+{
+    for (size_t i = 0; i < n; i++)
+        values[i] = value;
+}
+
+static void add_scaled(double *restrict total, double factor, const double *restrict a, size_t n)
+{
+    for (size_t i = 0; i < n; i++)
+        total[i] += factor * a[i];
+}
+
+static double dot(const double *a, const double *b, size_t n)
+{
+    double sums[8] = {0}, rest = 0;
+    size_t i = 0;
+    for (; i + 8 <= n; i += 8)
+        for (size_t j = 0; j < 8; j++)
+            sums[j] += a[i + j] * b[i + j];
+    for (; i < n; i++)
+        rest += a[i] * b[i];
+    for (size_t j = 0; j < 4; j++)
+        sums[j] += sums[j + 4];
+    return rest + ((sums[0] + sums[2]) + (sums[1] + sums[3]));
+}
+
+/* exp(−a) for a ≥ 0, to about one unit in the last place, as 2^−n exp(r). Unlike libm's, it has
+ * no branch, so a loop of them is several times quicker. */
+static inline double decay(double a)
+{
+    a = smaller(a, 708);
+    int32_t n = (int32_t)(a * 1.4426950408889634 + 0.5);
+    double r = (n * 0.693359375 - a) - n * 2.121944400546905827679e-4, s = r * r, power;
+    double even = 1. / 2 + s * (1. / 24 + s * (1. / 720 + s * (1. / 40320
+        + s * (1. / 3628800 + s * (1. / 479001600)))));
+    double odd = 1. / 6 + s * (1. / 120 + s * (1. / 5040 + s * (1. / 362880
+        + s * (1. / 39916800 + s * (1. / 6227020800.)))));
+    uint64_t bits = (uint64_t)(1023 - n) << 52;
+    memcpy(&power, &bits, 8);
+    return (1 + (r + s * (even + r * odd))) * power;
+}
+
+/* Six rows and eight columns of a layer's sums, which just fit in a processor's registers. */
+static void multiply_block(const double *restrict in, size_t below, const double *restrict layer,
+                           size_t width, double *restrict out)
+{
+    double sums[6][8];
+    for (size_t row = 0; row < 6; row++)
+        for (size_t j = 0; j < 8; j++)
+            sums[row][j] = layer[below * width + j];
+    for (size_t i = 0; i < below; i++)
+        for (size_t row = 0; row < 6; row++)
+            for (size_t j = 0; j < 8; j++)
+                sums[row][j] += in[row * below + i] * layer[i * width + j];
+    for (size_t row = 0; row < 6; row++)
+        for (size_t j = 0; j < 8; j++)
+            out[row * width + j] = sums[row][j];
+}
+
+static void multiply_row(const double *restrict in, size_t below, const double *restrict layer,
+                         size_t width, double *restrict out)
+{
+    size_t i = 0;
+    memcpy(out, layer + below * width, width * sizeof *out);
+    for (; i + 4 <= below; i += 4, layer += 4 * width)
+        for (size_t j = 0; j < width; j++)
+            out[j] += in[i] * layer[j] + in[i + 1] * layer[width + j]
+                + in[i + 2] * layer[2 * width + j] + in[i + 3] * layer[3 * width + j];
+    for (; i < below; i++, layer += width)
+        add_scaled(out, in[i], layer, width);
+}
+
+/* out (n × width) = in (n × below) · layer + its last row. */
+static void multiply(size_t n, const double *in, size_t below, const double *layer, size_t width,
+                     double *out)
+{
+    size_t blocked = width % 8 ? 0 : n - n % 6;
+    for (size_t j = 0; blocked && j < width; j += 8)
+        for (size_t row = 0; row < blocked; row += 6)
+            multiply_block(in + row * below, below, layer + j, width, out + row * width + j);
+    for (size_t row = blocked; row < n; row++)
+        multiply_row(in + row * below, below, layer, width, out + row * width);
+}
+
+/* ---- Coordinates, distances and bases. ---- */
+
+static size_t find_label(const Column *input, double x)
+{
+    for (size_t i = 0; i < input->width; i++)
+        if (input->labels[i] == x)
+            return i;
+    for (size_t i = 0; i < input->width; i++) /* 0.1 is also known in single precision */
+        if (fabs(input->labels[i] - x) <= 6e-8 * fabs(x) && fmod(input->labels[i], 1) != 0)
+            return i;
+    return input->width;
+}
+
+/* Returns whether the row has coordinates. `slopes`, if given, gets their derivatives. */
+static int to_coordinates(const bigemu_model *model, const double *x, double *z, double *slopes,
+                          int *status)
+{
+    double unused[2];
+    int is_usable = 1;
+    fill(z, model->w, 0);
+    if (slopes)
+        fill(slopes, model->w, 0);
+    for (size_t i = 0, at = 0; i < model->p; at += model->inputs[i++].width) {
+        const Column *input = &model->inputs[i];
+        double *own = slopes ? slopes + at : unused;
+        if (!is_finite(x[i]) || (input->scale == LOG && x[i] <= 0)) {
+            is_usable = 0;
+        } else if (input->scale == PLAIN) {
+            z[at] = x[i], own[0] = 1;
+        } else if (input->scale == LOG) {
+            z[at] = log(x[i]), own[0] = 1 / x[i];
+        } else if (input->scale == PERIODIC) {
+            double radius = input->period / (2 * PI), turn = fmod(x[i], input->period);
+            double angle = (turn < 0 ? turn + input->period : turn) / radius;
+            own[0] = -sin(angle), own[1] = cos(angle);
+            z[at] = radius * own[1], z[at + 1] = -radius * own[0];
+        } else if (find_label(input, x[i]) < input->width) {
+            z[at + find_label(input, x[i])] = 1;
+        } else {
+            is_usable = 0, *status = BIGEMU_UNKNOWN_LABEL;
+        }
+    }
+    return is_usable;
+}
+
+/* `lengths` (w) gets z in the points' metric, and `squared` its squared distance to each. */
+static void measure(const Points *points, size_t w, const double *z, double *restrict lengths,
+                    double *restrict squared)
+{
+    const Metric *metric = &points->metric;
+    double centred[w + 1];
+    for (size_t d = 0; d < w; d++) {
+        double bent = metric->warp ? smaller(metric->warp[d] * (z[d] - metric->origin[d]), 30) : 0;
+        centred[d] = (z[d] - metric->origin[d]) * (bent != 0 ? expm1(bent) / bent : 1);
+    }
+    fill(squared, points->count, 0);
+    for (size_t d = 0; d < w; d++) {
+        const double *restrict places = points->places + d * points->count;
+        double length = metric->is_full ? dot(metric->matrix + d * w, centred, w)
+                                        : metric->matrix[d] * centred[d];
+        for (size_t i = 0; i < points->count; i++)
+            squared[i] += square(length - places[i]);
+        lengths[d] = length;
+    }
+}
+
+/* Adds factor × a gradient by the lengths to a gradient by z. */
+static void pull_back(const Metric *metric, size_t w, const double *z, const double *by_length,
+                      double factor, double *by_z)
+{
+    for (size_t d = 0; d < w; d++) {
+        double slope = metric->is_full ? 0 : metric->matrix[d] * by_length[d];
+        for (size_t e = 0; metric->is_full && e < w; e++)
+            slope += metric->matrix[e * w + d] * by_length[e];
+        if (metric->warp)
+            slope *= exp(smaller(metric->warp[d] * (z[d] - metric->origin[d]), 30));
+        by_z[d] += factor * slope;
+    }
+}
+
+static void kernel_values(size_t kernel, size_t n, const double *restrict squared,
+                          double *restrict values)
+{
+    if (kernel == GAUSSIAN) {
+        for (size_t i = 0; i < n; i++)
+            values[i] = decay(squared[i] / 2);
+    } else if (kernel <= MATERN12) {
+        double stretch = kernel == MATERN52 ? 5 : kernel == MATERN32 ? 3 : 1;
+        double linear = kernel != MATERN12, quadratic = kernel == MATERN52 ? 1. / 3 : 0;
+        for (size_t i = 0; i < n; i++) {
+            double u = stretch * squared[i], a = sqrt(u);
+            values[i] = (1 + linear * a + quadratic * u) * decay(a);
+        }
+    } else {
+        for (size_t i = 0; i < n; i++) {
+            double u = squared[i];
+            values[i] = kernel == INVERSE_MULTIQUADRIC ? 1 / sqrt(u + 1)
+                : kernel == MULTIQUADRIC               ? -sqrt(u + 1)
+                : kernel == LINEAR_SPLINE              ? -sqrt(u)
+                : kernel == CUBIC                      ? u * sqrt(u)
+                : u > 0                                ? u * log(u) / 2
+                                                       : 0;
+        }
+    }
+}
+
+/* By the squared distance u. At a cusp it is taken as zero. */
+static double kernel_slope(size_t kernel, double u, double value)
+{
+    switch (kernel) {
+    case GAUSSIAN: return -value / 2;
+    case MATERN52: return -2.5 * value * (1 + sqrt(5 * u)) / (3 + 3 * sqrt(5 * u) + 5 * u);
+    case MATERN32: return -1.5 * value / (1 + sqrt(3 * u));
+    case MATERN12: return u > 0 ? -value / (2 * sqrt(u)) : 0;
+    case INVERSE_MULTIQUADRIC: return -value * value * value / 2;
+    case CUBIC: return 1.5 * sqrt(u);
+    case THIN_PLATE: return (u > 0 ? value / u : 0) + 0.5;
+    default: return value != 0 ? 0.5 / value : 0;
+    }
+}
+
+static void polynomial_terms(const Polynomial *polynomial, const double *z, double *terms)
+{
+    size_t n = polynomial->n_variables, at = n + 1;
+    if (polynomial->order > 0)
+        terms[0] = 1;
+    for (size_t i = 0; polynomial->order > 1 && i < n; i++)
+        terms[1 + i] = (z[i] - polynomial->origin[i]) * polynomial->scale[i];
+    for (size_t i = 0; polynomial->order > 2 && i < n; i++)
+        for (size_t j = i; j < n; j++)
+            terms[at++] = terms[1 + i] * terms[1 + j];
+}
+
+static void add_polynomial_gradient(const Polynomial *polynomial, const double *terms,
+                                    const double *weights, double *by_z)
+{
+    size_t n = polynomial->n_variables, at = n + 1;
+    for (size_t i = 0; polynomial->order > 1 && i < n; i++)
+        by_z[i] += weights[1 + i] * polynomial->scale[i];
+    for (size_t i = 0; polynomial->order > 2 && i < n; i++)
+        for (size_t j = i; j < n; j++, at++) {
+            by_z[i] += weights[at] * terms[1 + j] * polynomial->scale[i];
+            by_z[j] += weights[at] * terms[1 + i] * polynomial->scale[j];
+        }
+}
+
+/* ---- Dense layers. Each adds its activations to those of the one below. ---- */
+
+/* The last layer's values (n × width). For one row, `slopes` may ask for every activation's. */
+static void run_dense(const Dense *dense, size_t n, const double *in, double *hidden,
+                      double *slopes)
+{
+    size_t below = dense->n_inputs, width = dense->width;
+    double scaled[n * below + 1], sums[n * width + 1];
+    const double *layer = dense->layers;
+    for (size_t row = 0; row < n; row++)
+        for (size_t i = 0; i < below; i++)
+            scaled[row * below + i] = (in[row * below + i] - dense->origin[i]) * dense->scale[i];
+    fill(hidden, n * width, 0);
+    for (size_t depth = 0; depth < dense->depth; depth++) {
+        multiply(n, depth ? hidden : scaled, below, layer, width, sums);
+        for (size_t i = 0; i < n * width; i++)
+            hidden[i] += sums[i] * (0.5 + 0.5 * sums[i] / sqrt(square(sums[i]) + 2));
+        for (size_t i = 0; slopes && i < width; i++) {
+            double root = 1 / sqrt(square(sums[i]) + 2);
+            slopes[depth * width + i] = 0.5 + sums[i] * root * (0.5 + square(root));
+        }
+        layer += (below + 1) * width;
+        below = width;
+    }
+}
+
+/* Adds factor × the gradient of weights · the last layer. */
+static void add_dense_gradient(const Dense *dense, const double *slopes, const double *weights,
+                               double factor, double *by_z)
+{
+    size_t width = dense->width;
+    double by_hidden[width + 1], by_sums[width + 1];
+    memcpy(by_hidden, weights, width * sizeof *weights);
+    for (size_t depth = dense->depth; depth-- > 0;) {
+        size_t rows_before = depth ? dense->n_inputs + 1 + (depth - 1) * (width + 1) : 0;
+        const double *layer = dense->layers + rows_before * width;
+        for (size_t i = 0; i < width; i++)
+            by_sums[i] = by_hidden[i] * slopes[depth * width + i];
+        for (size_t i = 0; depth && i < width; i++)
+            by_hidden[i] += dot(layer + i * width, by_sums, width);
+        for (size_t i = 0; !depth && i < dense->n_inputs; i++)
+            by_z[i] += factor * dense->scale[i] * dot(layer + i * width, by_sums, width);
+    }
+}
+
+/* ---- Routing. A cluster's gap is its squared distance beyond the nearest one's, as a share of
+ * the same for the eighth nearest. Its weight falls smoothly to zero as the gap reaches one. ---- */
+
+typedef struct {
+    const Router *router;
+    double *gaps; /* one for each anchor */
+    size_t first, last;
+    double unit, total;
+} Routing;
+
+static double blend(double gap) { return gap < 1 ? square(1 - gap) * (1 + 2 * gap) : 0; }
+
+static Routing route(const Router *router, size_t w, const double *z, double *gaps)
+{
+    size_t count = router->anchors.count, nearest[8] = {0}, found = 0;
+    double lengths[w + 1];
+    measure(&router->anchors, w, z, lengths, gaps);
+    for (size_t i = 0; i < count; i++) {
+        if (found == 8 && !(gaps[i] < gaps[nearest[7]]))
+            continue;
+        size_t at = found < 8 ? found++ : 7;
+        for (; at > 0 && gaps[i] < gaps[nearest[at - 1]]; at--)
+            nearest[at] = nearest[at - 1];
+        nearest[at] = i;
+    }
+    Routing routing = {router, gaps, nearest[0], nearest[found - 1], 0, 0};
+    double least = gaps[routing.first];
+    routing.unit = gaps[routing.last] - least + router->floor;
+    for (size_t i = 0; i < count; i++)
+        gaps[i] = (gaps[i] - least) * (1 / (router->reach * routing.unit));
+    for (size_t i = 0; i < count; i++)
+        routing.total += blend(gaps[i]);
+    return routing;
+}
+
+/* The gradient by z of one cluster's weight. */
+static void weight_gradient(const Routing *routing, size_t index, size_t w, const double *z,
+                            double *by_z)
+{
+    const Points *anchors = &routing->router->anchors;
+    double by_length[w + 1], weight = blend(routing->gaps[index]) / routing->total;
+    fill(by_length, w, 0);
+    fill(by_z, w, 0);
+    for (size_t i = 0; i < anchors->count; i++) {
+        double gap = routing->gaps[i], factor = 12 * gap * (gap - 1) * ((i == index) - weight);
+        for (size_t d = 0; gap < 1 && d < w; d++) {
+            const double *places = anchors->places + d * anchors->count;
+            double first = places[routing->first], last = places[routing->last];
+            by_length[d] +=
+                factor * ((first - places[i]) / routing->router->reach - gap * (first - last));
+        }
+    }
+    pull_back(&anchors->metric, w, z, by_length, 1 / (routing->unit * routing->total), by_z);
+}
+
+/* ---- Networks. ---- */
+
+typedef struct { /* what is added up at a point; only the mean is never NULL */
+    double *mean;      /* c */
+    double *variances; /* N_TERMS × c */
+    double *gradient;  /* c × w */
+} Sums;
+
+static size_t n_functions(const Member *member)
+{
+    return member->n_zones ? member->zones[0].width : 0;
+}
+
+/* Adds one zone's functions, and their share of the gradient. `by_weight` is that of `weight`. */
+static void add_zone(const Member *member, const Dense *zone, const double *z, double weight,
+                     const double *by_weight, double *functions, double *gradient)
+{
+    double own[zone->width + 1], slopes[zone->depth * zone->width + 1];
+    run_dense(zone, 1, z, own, gradient ? slopes : NULL);
+    add_scaled(functions, weight, own, zone->width);
+    for (size_t n = 0; gradient && n < member->n_networks; n++) {
+        const Network *net = &member->networks[n];
+        for (size_t j = 0; j < net->n_columns; j++) {
+            const double *weights = net->weights + j * net->size + net->centers.count;
+            double *by_z = gradient + net->columns[j] * member->w;
+            add_dense_gradient(zone, slopes, weights, weight, by_z);
+            if (by_weight)
+                add_scaled(by_z, dot(weights, own, zone->width), by_weight, member->w);
+        }
+    }
+}
+
+/* The learned trend's functions at z. If `gradient` is given, their share of it is added. */
+static void learned_functions(const Member *member, const double *z, double *functions,
+                              double *gradient)
+{
+    fill(functions, n_functions(member), 0);
+    if (member->n_zones == 1)
+        add_zone(member, member->zones, z, 1, NULL, functions, gradient);
+    if (member->n_zones <= 1)
+        return;
+    double gaps[member->n_zones], by_weight[member->w + 1];
+    Routing routing = route(&member->zone_router, member->w, z, gaps);
+    for (size_t i = 0; i < member->n_zones; i++) {
+        if (!(gaps[i] < 1))
+            continue;
+        if (gradient)
+            weight_gradient(&routing, i, member->w, z, by_weight);
+        double weight = blend(gaps[i]) / routing.total;
+        add_zone(member, &member->zones[i], z, weight, by_weight, functions, gradient);
+    }
+}
+
+static void add_variances(const Network *net, size_t c, const double *basis, double weight,
+                          double *variances)
+{
+    size_t r = net->centers.count, q = net->size - r, m = net->n_modes;
+    double squares[m + q + 1], represented = 0;
+    for (size_t j = 0; j < m; j++) {
+        double t = dot(net->modes + j * r, basis, r);
+        squares[j] = square(t - dot(net->trend_modes + j * q, basis + r, q));
+        represented += t * t;
+    }
+    for (size_t j = 0; j < q; j++)
+        squares[m + j] = square(dot(net->trend_root + j * q, basis + r, q));
+    if (net->cholesky) { /* the modes are too large to give that sum accurately */
+        double solved[r + 1];
+        const double *row = net->cholesky;
+        for (size_t i = 0; i < r; row += ++i)
+            solved[i] = (basis[i] - dot(row, solved, i)) / row[i];
+        represented = dot(solved, solved, r);
+    }
+    for (size_t j = 0; j < net->n_columns; j++) {
+        double *own = variances + net->columns[j];
+        own[CLUSTER * c] += weight * net->signal[j] * larger(1 - represented, 0);
+        own[POSTERIOR * c] += weight * dot(net->mode_variances + j * (m + q), squares, m + q);
+        own[NOISE * c] += weight * net->noise[j];
+    }
+}
+
+/* `by_weight`, if given, is the gradient of `weight`. */
+static void add_network(const Member *member, const Network *net, const double *z,
+                        const double *functions, double weight, const double *by_weight, Sums sums)
+{
+    size_t w = member->w, r = net->centers.count, before_terms = r + net->n_functions;
+    double lengths[w + 1], squared[r + 1], basis[net->size + 1];
+    measure(&net->centers, w, z, lengths, squared);
+    kernel_values(net->kernel, r, squared, basis);
+    memcpy(basis + r, functions, net->n_functions * sizeof *basis);
+    polynomial_terms(&net->polynomial, z, basis + before_terms);
+    if (sums.variances && net->signal)
+        add_variances(net, member->c, basis, weight, sums.variances);
+    double *slopes = squared;
+    for (size_t i = 0; sums.gradient && i < r; i++)
+        slopes[i] = kernel_slope(net->kernel, squared[i], basis[i]);
+
+    for (size_t j = 0; j < net->n_columns; j++) {
+        const double *weights = net->weights + j * net->size;
+        double mean = dot(weights, basis, net->size);
+        sums.mean[net->columns[j]] += weight * mean;
+        if (!sums.gradient)
+            continue;
+        double pulls[r + 1], by_length[w + 1], by_z[w + 1], total = 0;
+        for (size_t i = 0; i < r; i++)
+            total += pulls[i] = weights[i] * slopes[i];
+        for (size_t d = 0; d < w; d++)
+            by_length[d] = total * lengths[d] - dot(pulls, net->centers.places + d * r, r);
+        fill(by_z, w, 0);
+        pull_back(&net->centers.metric, w, z, by_length, 2, by_z);
+        add_polynomial_gradient(&net->polynomial, basis + before_terms, weights + before_terms,
+                                by_z);
+        add_scaled(sums.gradient + net->columns[j] * w, weight, by_z, w);
+        if (by_weight)
+            add_scaled(sums.gradient + net->columns[j] * w, mean, by_weight, w);
+    }
+}
+
+/* Every network. `known` may hold the learned functions at z, unless a gradient is asked for. */
+static void add_mixture(const Member *member, const double *z, const double *known, Sums sums)
+{
+    double functions[n_functions(member) + 1];
+    if (!known)
+        learned_functions(member, z, functions, sums.gradient);
+    for (size_t i = 0; i < member->n_networks; i++)
+        add_network(member, &member->networks[i], z, known ? known : functions, 1, NULL, sums);
+    if (!member->n_patches)
+        return;
+    double gaps[member->n_patches], by_weight[member->w + 1];
+    Routing routing = route(&member->patch_router, member->w, z, gaps);
+    for (size_t i = 0; i < member->n_patches; i++) {
+        if (!(gaps[i] < 1))
+            continue;
+        if (sums.gradient)
+            weight_gradient(&routing, i, member->w, z, by_weight);
+        double weight = blend(gaps[i]) / routing.total;
+        add_network(member, &member->patches[i], z, functions, weight, by_weight, sums);
+    }
+}
+
+/* ---- Swept inputs. Along some, the networks are asked only on the levels. ---- */
+
+typedef struct { /* the levels around a point, with their weights in a cubic and in a line */
+    size_t coordinate, width;
+    const double *nodes;
+    double curves[4], slopes[4], lines[4];
+} Stencil;
+
+/* The gap between levels that a value is in, and its share of the way across. */
+static size_t locate(const Sweep *sweep, double value, double *along)
+{
+    size_t gap = 0;
+    while (gap + 2 < sweep->n_levels && value >= sweep->levels[gap + 1])
+        gap++;
+    const double *ends = sweep->levels + gap;
+    *along = clipped((value - ends[0]) / (ends[1] - ends[0]), 0, 1);
+    return gap;
+}
+
+static Stencil stencil_at(const Sweep *sweep, double value)
+{
+    double along;
+    size_t gap = locate(sweep, value, &along);
+    const double *ends = sweep->levels + gap;
+    double within = clipped(value, ends[0], ends[1]), t = within - ends[0];
+    const double *nodes = sweep->nodes + gap * sweep->width;
+    Stencil found = {sweep->coordinate, sweep->width, nodes, {0}, {0}, {0}};
+    for (size_t i = 0; i < sweep->width; i++) {
+        const double *a = sweep->cubics + 4 * (gap * sweep->width + i);
+        found.slopes[i] = (3 * a[0] * t + 2 * a[1]) * t + a[2];
+        found.curves[i] = ((a[0] * t + a[1]) * t + a[2]) * t + a[3];
+        found.curves[i] += (value - within) * found.slopes[i]; /* straight on beyond the ends */
+        found.lines[i] = nodes[i] == ends[0] ? 1 - along : nodes[i] == ends[1] ? along : 0;
+    }
+    return found;
+}
+
+/* Adds one corner of the stencils: the level `picks[s]` of each. */
+static void add_corner(const Member *member, const Stencil *stencils, const size_t *picks,
+                       const double *z, Sums sums)
+{
+    size_t n = (size_t)member->interpolates, w = member->w, c = member->c;
+    double corner[w + 1], curve = 1, line = 1;
+    memcpy(corner, z, w * sizeof *z);
+    for (size_t s = 0; s < n; s++) {
+        corner[stencils[s].coordinate] = stencils[s].nodes[picks[s]];
+        curve *= stencils[s].curves[picks[s]];
+        line *= stencils[s].lines[picks[s]];
+    }
+    if (fabs(curve) < 1e-14 && line < 1e-14 && !sums.gradient)
+        return;
+    double mean[c + 1], variances[N_TERMS * c + 1], gradient[(sums.gradient ? c * w : 0) + 1];
+    Sums own = {mean, sums.variances && line > 0 ? variances : NULL,
+                sums.gradient ? gradient : NULL};
+    fill(mean, c, 0);
+    fill(variances, N_TERMS * c, 0);
+    fill(gradient, sums.gradient ? c * w : 0, 0);
+    add_mixture(member, corner, NULL, own);
+    add_scaled(sums.mean, curve, mean, c);
+    if (own.variances)
+        add_scaled(sums.variances, line, variances, N_TERMS * c);
+    for (size_t s = 0; sums.gradient && s < n; s++) {
+        double slope = 1;
+        for (size_t other = 0; other < n; other++)
+            slope *= (other == s ? stencils[other].slopes : stencils[other].curves)[picks[other]];
+        for (size_t j = 0; j < c; j++) {
+            gradient[j * w + stencils[s].coordinate] = 0;
+            sums.gradient[j * w + stencils[s].coordinate] += slope * mean[j];
+        }
+    }
+    if (sums.gradient)
+        add_scaled(sums.gradient, curve, gradient, c * w);
+}
+
+/* Sets the sums at z. */
+static void evaluate(const Member *member, const double *z, const double *functions, Sums sums)
+{
+    fill(sums.mean, member->c, 0);
+    fill(sums.variances, sums.variances ? N_TERMS * member->c : 0, 0);
+    fill(sums.gradient, sums.gradient ? member->c * member->w : 0, 0);
+    if (!member->interpolates) {
+        add_mixture(member, z, functions, sums);
+        return;
+    }
+    Stencil stencils[MOST_INTERPOLATED];
+    size_t picks[MOST_INTERPOLATED] = {0}, n = 0, s;
+    for (const Sweep *sweep = member->sweeps; sweep < member->sweeps + member->n_sweeps; sweep++)
+        if (sweep->width)
+            stencils[n++] = stencil_at(sweep, z[sweep->coordinate]);
+    do { /* counts through every choice of levels */
+        add_corner(member, stencils, picks, z, sums);
+        for (s = 0; s < n && ++picks[s] == stencils[s].width; s++)
+            picks[s] = 0;
+    } while (s < n);
+}
+
+/* ---- The calibrated variance. ---- */
+
+/* Zero within the training region, rising to one far from it. */
+static double remoteness(const Calibration *cal, size_t w, const double *x, const double *z,
+                         const double *squared)
+{
+    double nearest = HUGE_VAL, terms[cal->equations.n_terms + 1];
+    for (size_t i = 0; i < cal->cells.count; i++)
+        nearest = smaller(squared[i] / cal->radii[i], nearest);
+    double beyond = sqrt(nearest) - 1.5;
+    for (size_t d = 0; d < w; d++)
+        beyond = larger(beyond, (fabs(z[d] - cal->middle[d]) - cal->half[d]) / cal->ramp[d]);
+    polynomial_terms(&cal->equations, x, terms);
+    for (size_t i = 0, n = cal->equations.n_terms; i < cal->n_constraints; i++)
+        beyond =
+            larger(beyond, 2 * (fabs(dot(cal->coefficients + i * n, terms, n)) - cal->reach[i]));
+    return clipped(beyond, 0, 1);
+}
+
+static double interpolate(const double *knots, const double *values, size_t n, double at)
+{
+    size_t i = 0;
+    while (i < n && at >= knots[i])
+        i++;
+    if (i == 0 || i == n)
+        return values[i ? n - 1 : 0];
+    double along = (at - knots[i - 1]) / (knots[i] - knots[i - 1]);
+    return values[i - 1] + along * (values[i] - values[i - 1]);
+}
+
+/* From the terms of each standardised output to its variance, as that of a new run. */
+static void calibrate(const Member *member, const double *x, const double *z,
+                      const double *functions, const double *terms, double *variance)
+{
+    const Calibration *cal = member->calibration;
+    size_t c = member->c, n = cal->cells.count, width = cal->scale.width;
+    double lengths[member->w + 1], broad[n + 1], sharp[n + 1], hidden[width + 1], least = HUGE_VAL;
+    measure(&cal->cells, member->w, z, lengths, broad);
+    double outside = remoteness(cal, member->w, x, z, broad);
+    for (size_t i = 0; i < n; i++)
+        least = smaller(broad[i], least);
+    for (size_t i = 0; i < n; i++) { /* two averages of the errors in the cells nearby */
+        double closeness = (least + cal->softness) / (broad[i] + cal->softness);
+        broad[i] = square(square(larger(closeness, 1e-9)));
+        sharp[i] = square(square(broad[i]));
+    }
+    double broad_total = dot(broad, cal->weights, n) + 1e-300;
+    double sharp_total = dot(sharp, cal->weights, n) + 1e-300;
+    if (cal->scale.depth)
+        run_dense(&cal->scale, 1, functions, hidden, NULL);
+    hidden[width] = 1;
+
+    for (size_t j = 0; j < c; j++) {
+        double latent = terms[CLUSTER * c + j] + terms[POSTERIOR * c + j], learned = 0;
+        double level = dot(broad, cal->squares + j * n, n) / broad_total;
+        if (cal->scale.depth) {
+            double size = dot(cal->scale_head + j * (width + 1), hidden, width + 1);
+            learned = square(cal->typical[j] * exp(clipped(size, -12, 12)));
+        }
+        double features[8] = {
+            terms[CLUSTER * c + j], terms[POSTERIOR * c + j], level * latent, terms[NOISE * c + j],
+            level, dot(sharp, cal->squares + j * n, n) / sharp_total, 1, learned};
+        variance[j] = dot(features, cal->mix + 8 * j, 8) + 1e-40;
+        if (cal->n_knots) {
+            const double *knots = cal->bend + 2 * j * cal->n_knots;
+            const double *factors = knots + cal->n_knots;
+            variance[j] *= exp(interpolate(knots, factors, cal->n_knots, log(variance[j])));
+        }
+        variance[j] += square(outside) * larger(latent, 1);
+    }
+    for (const Sweep *sweep = member->sweeps; sweep < member->sweeps + member->n_sweeps; sweep++) {
+        double along;
+        size_t gap = locate(sweep, z[sweep->coordinate], &along);
+        add_scaled(variance, square(4 * along * (1 - along)), sweep->doubt + gap * c, c);
+    }
+}
+
+/* ---- From standardised outputs to the user's. ---- */
+
+/* Of the member's i-th output, before any logarithm is undone. */
+static double decode(const Member *member, size_t i, const double *modelled)
+{
+    const double *row = member->components ? member->components + i * member->c : NULL;
+    double standardised = row ? dot(row, modelled, member->c) : modelled[i];
+    return member->shift[i] + member->scale[i] * standardised;
+}
+
+static double decode_variance(const Member *member, size_t i, const double *variance)
+{
+    double total = member->components ? member->truncation[i] : variance[i];
+    for (size_t j = 0; member->components && j < member->c; j++)
+        total += square(member->components[i * member->c + j]) * variance[j];
+    return total * square(member->scale[i]);
+}
+
+static double bounded_exp(double a) { return exp(smaller(a, LARGEST_EXPONENT)); }
+
+static void predict_row(const Member *member, const double *x, const double *z,
+                        const double *functions, double *mean, double *std)
+{
+    size_t c = member->c;
+    double modelled[c + 1], terms[N_TERMS * c + 1], variance[c + 1];
+    evaluate(member, z, functions, (Sums){modelled, std ? terms : NULL, NULL});
+    for (size_t j = 0; std && j < c; j++)
+        variance[j] = terms[CLUSTER * c + j] + terms[POSTERIOR * c + j] + terms[NOISE * c + j];
+    if (std && member->calibration)
+        calibrate(member, x, z, functions, terms, variance);
+    for (size_t i = 0; i < member->n_live; i++) {
+        double value = decode(member, i, modelled);
+        mean[member->live[i]] = member->is_log[i] ? bounded_exp(value) : value;
+        if (!std)
+            continue;
+        double spread = decode_variance(member, i, variance);
+        if (member->is_log[i]) /* that of the log-normal */
+            spread = bounded_exp(2 * value + spread) * expm1(smaller(spread, LARGEST_EXPONENT));
+        std[member->live[i]] = sqrt(spread);
+    }
+}
+
+static int predict_tile(const bigemu_model *model, size_t n, const double *x, double *mean,
+                        double *std)
+{
+    size_t p = model->p, k = model->k, w = model->w;
+    double z[n * w + 1];
+    int is_usable[TILE], status = BIGEMU_OK;
+    for (size_t row = 0; row < n; row++)
+        is_usable[row] = to_coordinates(model, x + row * p, z + row * w, NULL, &status);
+    for (size_t m = 0; m < model->n_members; m++) {
+        const Member *member = &model->members[m];
+        size_t width = n_functions(member);
+        double functions[n * width + 1];
+        if (member->n_zones == 1)
+            run_dense(member->zones, n, z, functions, NULL);
+        for (size_t row = 0; row < n; row++) {
+            if (!is_usable[row])
+                continue;
+            if (member->n_zones > 1)
+                learned_functions(member, z + row * w, functions + row * width, NULL);
+            predict_row(member, x + row * p, z + row * w, functions + row * width, mean + row * k,
+                        std ? std + row * k : NULL);
+        }
+    }
+    return status;
+}
+
+static void gradient_row(const bigemu_model *model, const Member *member, const double *z,
+                         const double *slopes, double *gradient)
+{
+    size_t c = member->c, w = member->w;
+    double modelled[c + 1], by_z[c * w + 1], own[w + 1];
+    evaluate(member, z, NULL, (Sums){modelled, NULL, by_z});
+    for (size_t i = 0; i < member->n_live; i++) {
+        double factor = member->scale[i], *by_x = gradient + member->live[i] * model->p;
+        if (member->is_log[i])
+            factor *= bounded_exp(decode(member, i, modelled));
+        fill(own, w, 0);
+        for (size_t j = 0; member->components && j < c; j++)
+            add_scaled(own, member->components[i * c + j], by_z + j * w, w);
+        const double *chosen = member->components ? own : by_z + i * w;
+        for (size_t input = 0, at = 0; input < model->p; at += model->inputs[input++].width)
+            by_x[input] = factor * dot(chosen + at, slopes + at, model->inputs[input].width);
+    }
+}
+
+/* ---- The interface. ---- */
+
+int bigemu_predict(const bigemu_model *model, size_t n, const double *x, double *mean, double *std)
+{
+    if (!model || (n && (!x || !mean)))
+        return BIGEMU_NULL_ARGUMENT;
+    int status = std && !model->has_std ? BIGEMU_NO_STD : BIGEMU_OK;
+    for (size_t start = 0, k = model->k; start < n; start += TILE) {
+        size_t rows = n - start < TILE ? n - start : TILE;
+        double *own_std = std ? std + start * k : NULL;
+        fill(mean + start * k, rows * k, NAN);
+        fill(own_std, std ? rows * k : 0, NAN);
+        int found = predict_tile(model, rows, x + start * model->p, mean + start * k,
+                                 model->has_std ? own_std : NULL);
+        status = status ? status : found;
+    }
+    return status;
+}
+
+int bigemu_gradient(const bigemu_model *model, size_t n, const double *x, double *gradient)
+{
+    if (!model || (n && (!x || !gradient)))
+        return BIGEMU_NULL_ARGUMENT;
+    int status = BIGEMU_OK;
+    double z[model->w + 1], slopes[model->w + 1];
+    for (size_t row = 0, size = model->k * model->p; row < n; row++) {
+        fill(gradient + row * size, size, NAN);
+        if (to_coordinates(model, x + row * model->p, z, slopes, &status))
+            for (size_t m = 0; m < model->n_members; m++)
+                gradient_row(model, &model->members[m], z, slopes, gradient + row * size);
+    }
+    return status;
+}
+
+size_t bigemu_n_inputs(const bigemu_model *model) { return model ? model->p : 0; }
+size_t bigemu_n_outputs(const bigemu_model *model) { return model ? model->k : 0; }
+
+const char *bigemu_input_name(const bigemu_model *model, size_t input)
+{
+    return input < bigemu_n_inputs(model) ? model->inputs[input].name : NULL;
+}
+
+const char *bigemu_input_units(const bigemu_model *model, size_t input)
+{
+    return input < bigemu_n_inputs(model) ? model->inputs[input].units : NULL;
+}
+
+const char *bigemu_output_name(const bigemu_model *model, size_t output)
+{
+    return output < bigemu_n_outputs(model) ? model->outputs[output].name : NULL;
+}
+
+const char *bigemu_output_units(const bigemu_model *model, size_t output)
+{
+    return output < bigemu_n_outputs(model) ? model->outputs[output].units : NULL;
+}
+
+double bigemu_label(const bigemu_model *model, size_t input, const char *label)
+{
+    const Column *column = input < bigemu_n_inputs(model) ? &model->inputs[input] : NULL;
+    for (size_t i = 0; label && column && column->scale == CATEGORICAL && i < column->width; i++)
+        if (!strcmp(column->label_names[i], label))
+            return column->labels[i];
+    return NAN;
+}

@@ -1,0 +1,56 @@
+/* Predictions from an emulator that `bigemu export` wrote. Build with
+ *
+ *     cc -O3 -march=native -fno-math-errno -c bigemu.c
+ *
+ * and link with -lm. Arrays are row-major and in the units of the training data. A model has p
+ * inputs and k outputs, and indices count from 0.
+ *
+ * A loaded model never changes, so any number of threads may share it. Only loading allocates.
+ */
+#ifndef BIGEMU_H
+#define BIGEMU_H
+
+#include <stddef.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+typedef struct bigemu_model bigemu_model;
+
+enum bigemu_status {
+    BIGEMU_OK = 0,
+    BIGEMU_NULL_ARGUMENT = 1, /* nothing was written */
+    BIGEMU_NO_STD = 2,        /* exported with --no-std: the means are written, and std is NaN */
+    BIGEMU_UNKNOWN_LABEL = 3  /* those rows are NaN, and the others are written */
+};
+
+/* NULL if the file cannot be loaded. The first prints the reason on stderr. The second writes it
+ * to `message`, which has room for `size` characters. */
+bigemu_model *bigemu_load(const char *path);
+bigemu_model *bigemu_load_quietly(const char *path, char *message, size_t size);
+void bigemu_free(bigemu_model *model);
+
+/* x is n × p. mean and std are n × k, and std may be NULL. The gradient of the mean is n × k × p.
+ * A row gets NaN if an input is NaN or infinite, or is not above zero on a log scale. */
+int bigemu_predict(const bigemu_model *model, size_t n, const double *x, double *mean, double *std);
+int bigemu_gradient(const bigemu_model *model, size_t n, const double *x, double *gradient);
+
+size_t bigemu_n_inputs(const bigemu_model *model);
+size_t bigemu_n_outputs(const bigemu_model *model);
+
+/* UTF-8, valid until the model is freed. Unknown units are "", and a wrong index gives NULL. */
+const char *bigemu_input_name(const bigemu_model *model, size_t input);
+const char *bigemu_input_units(const bigemu_model *model, size_t input);
+const char *bigemu_output_name(const bigemu_model *model, size_t output);
+const char *bigemu_output_units(const bigemu_model *model, size_t output);
+
+/* What to put in x for a label of a categorical input; NaN if it has no such label. A label that
+ * is a number stands for itself. */
+double bigemu_label(const bigemu_model *model, size_t input, const char *label);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

@@ -1,0 +1,171 @@
+"""A whole ONNX model: from the user's inputs, by way of the networks, to the mean and the std."""
+
+import json
+from typing import Any
+
+import numpy as np
+from onnx import helper
+
+import bigemu
+from bigemu.data.schema import Schema
+from bigemu.errors import InputError
+from bigemu.exports import onnx_mean, parts
+from bigemu.exports.binary import units_by_column
+from bigemu.exports.graphs import IR_VERSION, OPSET, REAL, Graph, Tensor, declared
+from bigemu.maths.model import Model
+from bigemu.maths.transforms import (
+    LARGEST_EXPONENT,
+    Categorical,
+    ColumnMap,
+    InputTransform,
+    Periodic,
+)
+from bigemu.store.members import Members
+
+_MOST_BYTES = 2**31 - 2**20  # of a Protocol Buffers message
+
+
+def onnx_bytes(members: Members, std: bool, note: str) -> bytes:
+    graph, schema = Graph(), members.schema
+    X = Tensor(graph, "X")
+    Z, is_usable = _coordinates(members.model.transform, X)
+    plain = is_usable.choose(X, 0.0)
+    each = zip(*(_outputs(fitted.model, plain, Z, std) for fitted in members), strict=True)
+    live = np.concatenate([np.flatnonzero(fitted.model.live) for fitted in members])
+    order = np.full(len(schema.output_names), len(live))  # of a last column, which is NaN
+    order[live] = np.arange(len(live))
+    results = []
+    for name, pieces in zip(("mean", "std"), each, strict=False):
+        values = graph.side_by_side([*pieces, Z.take([0]) * np.nan]).take(order)
+        graph.nodes.append(
+            helper.make_node("Identity", [is_usable.choose(values, np.nan).name], [name])
+        )
+        results.append(declared(Tensor(graph, name), REAL, ["n", len(order)]))
+    if (size := sum(len(constant.raw_data) for constant in graph.constants)) > _MOST_BYTES:
+        raise InputError(
+            f"An ONNX file holds 2 GB, and this would be {size / 1e9:.1f} GB. Leave out the std "
+            "(--no-std), or export to C."
+        )
+    inputs = [declared(X, REAL, ["n", len(schema.input_names)])]
+    model = helper.make_model(
+        helper.make_graph(graph.nodes, "bigemu", inputs, results, graph.constants),
+        opset_imports=[helper.make_opsetid("", OPSET)],
+        ir_version=IR_VERSION,
+        producer_name="bigemu",
+        producer_version=bigemu.__version__,
+        doc_string=note,
+    )
+    helper.set_model_props(model, {k: json.dumps(v) for k, v in _metadata(schema).items()})
+    return model.SerializeToString()
+
+
+def _metadata(schema: Schema) -> dict[str, Any]:
+    return {
+        "inputs": list(schema.input_names),
+        "input_units": units_by_column(schema.inputs),
+        "outputs": list(schema.output_names),
+        "output_units": units_by_column(schema.outputs),
+        "labels": {schema.input_names[j]: list(labels) for j, labels in schema.labels},
+    }
+
+
+def _coordinates(transform: InputTransform, X: Tensor) -> tuple[Tensor, Tensor]:
+    """Z, with zeros in a row that has none, and which rows do (n, 1)."""
+    plain = [j for j in range(transform.n_inputs) if j not in transform.maps]
+    pieces, sources = [X.take(plain)] if plain else [], list(plain)
+    for j, column_map in transform.maps.items():
+        pieces.append(_mapped(column_map, X.take([j])))
+        sources += [j] * column_map.width
+    Z = X.graph.side_by_side(pieces).take(np.argsort(sources, kind="stable"))
+    is_usable = (Z * 0).sum().op("Equal", 0.0)
+    return is_usable.choose(Z, 0.0), is_usable
+
+
+def _mapped(column_map: ColumnMap, x: Tensor) -> Tensor:
+    if isinstance(column_map, Periodic):
+        angle = x.op("Mod", column_map.period, fmod=1) / column_map.radius
+        return (angle + np.array([np.pi / 2, 0])).op("Sin") * column_map.radius
+    if isinstance(column_map, Categorical):
+        labels = np.array(column_map.labels)
+        exact = x.op("Equal", labels).real()
+        single = np.where(labels % 1 != 0, 6e-8 * np.abs(labels), -1)  # the rounding of float32
+        near = (x - labels).op("Abs").op("LessOrEqual", single).real()
+        found = exact.sum().op("Greater", 0.0).choose(exact, near)
+        return found / found.sum()  # NaN for a label that is not known
+    return x.op("Log")
+
+
+def _outputs(model: Model, X: Tensor, Z: Tensor, std: bool) -> list[Tensor]:
+    """The mean of the live outputs, and perhaps their std."""
+    coding, c, sums = model.coding, model.mixture.width, onnx_mean.surface(model, Z, std)
+    modelled, *terms = (sums.take(np.arange(c) + c * i) for i in range(4 if std else 1))
+    modelled = modelled if coding.components is None else modelled @ coding.components
+    logged, is_log = modelled * coding.scale + coding.shift, coding.log_outputs[coding.live]
+
+    def where_logged(value: Tensor, otherwise: Tensor) -> Tensor:
+        return Z.graph.constant(is_log).choose(value, otherwise) if is_log.any() else otherwise
+
+    def bounded(exponent: Tensor) -> Tensor:
+        return exponent.op("Min", LARGEST_EXPONENT)
+
+    mean = where_logged(bounded(logged).exp(), logged) if is_log.any() else logged
+    if not std:
+        return [mean]
+    is_calibrated = model.variance == "calibrated"
+    variance = _calibrated(model, X, Z, terms) if is_calibrated else terms[0] + terms[1] + terms[2]
+    if coding.components is not None:
+        variance = variance @ np.square(coding.components) + coding.truncation
+    variance = variance * np.square(coding.scale)
+    if is_log.any():
+        variance = where_logged(
+            bounded(2 * logged + variance).exp() * bounded(variance).expm1(), variance
+        )
+    return [mean, variance.sqrt()]
+
+
+def _calibrated(model: Model, X: Tensor, Z: Tensor, terms: list[Tensor]) -> Tensor:
+    region, calibration, mix = model.region, model.calibration, parts.mix_of(model)
+    (cluster, posterior, noise), levels = terms, calibration.levels
+    L = onnx_mean.lengths(region.metric, Z)
+    squared = onnx_mean.squared_distances(L, region.cells.T, model.transform.width)
+    closeness = ((squared.least() + levels.softness) / (squared + levels.softness)).op("Max", 1e-9)
+    broad = closeness.squared().squared()
+    near, nearer = (
+        (weights @ levels.totals) / (weights @ levels.weights[:, None] + 1e-300)
+        for weights in (broad, broad.squared().squared())
+    )
+    latent = cluster + posterior
+    variance = cluster * mix[0] + posterior * mix[1] + near * latent * mix[2] + noise * mix[3]
+    variance = variance + near * mix[4] + nearer * mix[5] + (mix[6] + 1e-40)
+    if (scale := calibration.scale) is not None:
+        (body, head), functions = parts.scale_layers(scale), onnx_mean.learned_functions(model, Z)
+        assert functions is not None
+        size = (onnx_mean.hidden(body, functions) @ head[:-1] + head[-1]).clipped(-12.0, 12.0)
+        variance = variance + (size.exp() * scale.typical).squared() * mix[7]
+    if calibration.bend is not None:
+        variance = variance * _interpolated(variance.op("Log"), *calibration.bend).exp()
+    variance = variance + _remoteness(model, X, Z, squared).squared() * latent.op("Max", 1.0)
+    for sweep in model.sweeps:
+        gap, low, high = onnx_mean.located(sweep, Z)
+        along = ((Z.take([sweep.coordinate]) - low) / (high - low)).clipped(0.0, 1.0)
+        doubt = Z.graph.constant(sweep.doubt).take(gap, axis=0)
+        variance = variance + (4 * along * (1 - along)).squared() * doubt
+    return variance
+
+
+def _interpolated(at: Tensor, knots: np.ndarray, values: np.ndarray) -> Tensor:
+    """In each column, by a sum of ramps."""
+    widths = np.maximum(np.diff(knots, axis=0), 1e-200)
+    ramps = ((at.unsqueezed(1) - knots[:-1]) / widths).clipped(0.0, 1.0)
+    return (ramps * np.diff(values, axis=0)).sum(keep=False) + values[0]
+
+
+def _remoteness(model: Model, X: Tensor, Z: Tensor, squared: Tensor) -> Tensor:
+    middle, half, ramp = model.region.box
+    beyond = (((Z - middle).op("Abs") - half) / ramp).most()
+    beyond = beyond.op("Max", (squared / model.region.radii).least().sqrt() - 1.5)
+    equations, coefficients, reach = parts.equations_of(model)
+    if len(reach):
+        distances = X.graph.side_by_side(onnx_mean.monomials(equations, X)) @ coefficients
+        beyond = beyond.op("Max", (distances.op("Abs") - reach).most() * 2)
+    return beyond.clipped(0.0, 1.0)

@@ -1,0 +1,125 @@
+"""A model's parts as plain arrays, with all that can be worked out beforehand folded in.
+
+Both formats are written from these.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bigemu.maths.basis import Basis
+from bigemu.maths.model import Model
+from bigemu.maths.network import Network
+from bigemu.maths.neural.dense import DenseFunctions
+from bigemu.maths.neural.error_scale import ErrorScale
+from bigemu.maths.neural.zoned import ZonedFunctions
+from bigemu.maths.router import Router
+from bigemu.maths.sweeps import Sweep
+
+
+class Monomials(NamedTuple):
+    """The terms of a polynomial in (values − origin) · scale."""
+
+    degree: int  # −1 for none
+    origin: np.ndarray
+    scale: np.ndarray
+
+
+class Spread(NamedTuple):
+    """What gives a network's variances. It has r kernels, q trend functions and j modes."""
+
+    modes: np.ndarray  # (r, j)
+    trend_modes: np.ndarray  # (q, j)
+    trend_root: np.ndarray  # (q, q)
+    mode_variances: np.ndarray  # (j + q, columns)
+    signal: np.ndarray  # (columns,) times what the centres cannot represent
+    noise: np.ndarray
+    cholesky: np.ndarray | None
+
+
+@dataclass(frozen=True)
+class FlatNetwork:
+    """Its weights and variances are already scaled by its share of each output."""
+
+    basis: Basis
+    columns: np.ndarray
+    weights: np.ndarray
+    spread: Spread | None
+
+    @property
+    def polynomial(self) -> Monomials:
+        trend = self.basis.trend
+        return Monomials(trend.degree, trend.origin, 1 / trend.spread)
+
+
+def global_networks(model: Model, std: bool) -> list[FlatNetwork]:
+    mixture, every = model.mixture, np.arange(model.mixture.width)
+    return [
+        _flat(m.network, every[m.columns], m.of_mean[0], m.of_variance[0] * std, model.variance)
+        for m in mixture.global_members
+    ]
+
+
+def patch_networks(model: Model, std: bool) -> list[FlatNetwork]:
+    if (patches := model.mixture.patches) is None:
+        return []
+    every, trust = np.arange(model.mixture.width), patches.trust
+    return [_flat(net, every, trust, trust * std, model.variance) for net in patches.networks]
+
+
+def _flat(
+    net: Network, columns: np.ndarray, of_mean: np.ndarray, of_variance: np.ndarray, kind: str
+) -> FlatNetwork:
+    if not of_variance.any():
+        return FlatNetwork(net.basis, columns, net.weights * of_mean, None)
+    of_trend = np.tile(net.signal * net.nugget, (len(net.trend_root), 1))
+    signal, others = net.signal, of_variance
+    if kind == "cluster":  # which has that one term, at another scale
+        signal, others = net.penalty / max(len(net.modes) - 2, 1), 0 * of_variance
+    spread = Spread(
+        net.modes,
+        net.trend_modes,
+        net.trend_root,
+        mode_variances=np.vstack([net.mode_variance, of_trend]) * others,
+        signal=signal * of_variance * net.has_cluster_term,
+        noise=net.noise * others,
+        cholesky=net.cholesky if net.has_cluster_term else None,
+    )
+    return FlatNetwork(net.basis, columns, net.weights * of_mean, spread)
+
+
+def zones_of(model: Model) -> tuple[tuple[DenseFunctions, ...], Router | None]:
+    """The copies of a learned trend's layers, and what chooses among several."""
+    functions = model.mixture.networks[0].basis.trend.functions
+    if isinstance(functions, ZonedFunctions):
+        return functions.copies, functions.router if functions.copies[1:] else None
+    return ((functions,) if isinstance(functions, DenseFunctions) else ()), None
+
+
+def scale_layers(scale: ErrorScale) -> tuple[DenseFunctions, np.ndarray]:
+    """Its hidden layers, which take the trend's functions as they are, and its last."""
+    *body, head = scale.layers
+    width = len(body[0]) - 1
+    return DenseFunctions(np.zeros(width), np.ones(width), tuple(body)), head
+
+
+def equations_of(model: Model) -> tuple[Monomials, np.ndarray, np.ndarray]:
+    """The constraints, in the user's own inputs: their terms, coefficients and reach."""
+    if (found := model.region.constraints) is None:
+        return Monomials(-1, np.empty(0), np.empty(0)), np.empty((0, 0)), np.empty(0)
+    terms = Monomials(found.degree, found.origin, model.transform.ordered / found.spread)
+    return terms, found.coefficients, found.reach
+
+
+def mix_of(model: Model) -> np.ndarray:
+    """Shape (8, c), with zeros for a learned scale that the model lacks."""
+    mix = model.calibration.mix
+    return np.pad(mix, ((0, 8 - len(mix)), (0, 0)))
+
+
+def stencils_of(sweep: Sweep) -> tuple[np.ndarray, np.ndarray]:
+    """For each gap, the levels that are interpolated (gaps, width), and their cubics (…, 4)."""
+    gaps = np.arange(len(sweep.levels) - 1)
+    near = sweep.near(gaps)
+    return sweep.levels[near], sweep.cardinals.c.transpose(1, 2, 0)[gaps[:, None], near]

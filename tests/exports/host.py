@@ -1,0 +1,61 @@
+"""The C runtime, compiled and called as a host program would."""
+
+import ctypes
+import shutil
+import subprocess
+from importlib.resources import files
+
+import numpy as np
+import pytest
+
+HOST = files("bigemu.exports") / "host"
+STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
+FAST = ["-O3", "-march=native", "-fno-math-errno"]
+
+
+def build(compiler, *words):
+    if shutil.which(compiler) is None:
+        pytest.skip(f"{compiler} is not installed, so the exported code is not compiled")
+    done = subprocess.run([compiler, *map(str, words)], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def library(folder, flags=FAST):
+    build(
+        "gcc", *STRICT, *flags, "-shared", "-fPIC", HOST / "bigemu.c", "-lm", "-o", folder / "b.so"
+    )
+    found = ctypes.CDLL(str(folder / "b.so"))
+    found.bigemu_load_quietly.restype = ctypes.c_void_p
+    found.bigemu_label.restype = ctypes.c_double
+    for side in ("input", "output"):
+        for what in ("name", "units"):
+            getattr(found, f"bigemu_{side}_{what}").restype = ctypes.c_char_p
+    return found
+
+
+class Loaded:
+    def __init__(self, library, path):
+        self.library, message = library, ctypes.create_string_buffer(500)
+        handle = library.bigemu_load_quietly(bytes(path), message, ctypes.c_size_t(500))
+        if handle is None:
+            raise OSError(message.value.decode())
+        self.handle = ctypes.c_void_p(handle)
+        self.p, self.k = self.call("n_inputs"), self.call("n_outputs")
+
+    def call(self, name, *arguments):
+        def passed(value):
+            if isinstance(value, np.ndarray):
+                return value.ctypes.data_as(ctypes.c_void_p)
+            return ctypes.c_size_t(value) if isinstance(value, int) else value
+
+        return getattr(self.library, f"bigemu_{name}")(self.handle, *map(passed, arguments))
+
+    def predict(self, X, with_std=True, status=0):
+        X, (mean, std) = np.ascontiguousarray(X, float), np.empty((2, len(X), self.k))
+        assert self.call("predict", len(X), X, mean, std if with_std else None) == status
+        return (mean, std) if with_std else (mean,)
+
+    def gradient(self, X):
+        X, gradient = np.ascontiguousarray(X, float), np.empty((len(X), self.k, self.p))
+        assert self.call("gradient", len(X), X, gradient) == 0
+        return gradient

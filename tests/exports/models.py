@@ -1,0 +1,118 @@
+"""A small model of every kind, and points inside and outside its region."""
+
+import warnings
+from functools import cache
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+from bigemu import Emulator
+from bigemu.maths.kernels import KERNELS
+from bigemu.maths.neural import sizes
+
+
+def outputs(X):
+    a, b = X[:, 0], X[:, 1]
+    return np.c_[np.sin(9 * a) * b, np.cos(7 * a * b) + 2, np.abs(a - 1.5) + b]
+
+
+def scattered(n, noise=0.01, p=2):
+    rng = np.random.default_rng(0)
+    X = rng.uniform(1, 2, (n, p))
+    return X, outputs(X) + noise * rng.standard_normal((n, 3))
+
+
+def field():
+    X, _ = scattered(130)
+    Y = np.exp(-np.outer(np.exp(3 * X[:, 0]) / 50 + X[:, 1], np.linspace(0, 1, 70)))
+    Y[:, 5] = np.nan
+    return X, Y
+
+
+def swept():
+    levels = [1, 1.03, 1.06, 1.1, 1.4, 1.7, 2]
+    X = np.array([(a, b) for a in levels for b in levels])
+    return X, np.tanh(30 * (X - 1.05)).sum(axis=1)
+
+
+def constrained():
+    X, Y = scattered(60)
+    return np.c_[X, X[:, 0] * X[:, 1], 4 - X.sum(axis=1)], Y
+
+
+def labelled():
+    X, Y = scattered(90, p=3)
+    X = pd.DataFrame({"a": X[:, 0], "soil": np.resize(["clay", "sand"], 90), "lon": 360 * X[:, 1]})
+    return X.assign(grade=np.resize([0.1, 7, -2], 90)), Y + (X.soil == "clay").to_numpy()[:, None]
+
+
+def masked():
+    X, Y = scattered(90)
+    Y[::2, 1] = Y[::3, 0] = np.nan
+    return X, Y
+
+
+GIVEN = {"length_scale": 0.3, "refine": False}
+PATCHED = {"kernel": "matern32", "refine": True}
+LEARNED = {"trend": "learned", "effort": 0.2}
+KINDS = {
+    "exact": ({}, scattered(70)),
+    "exact, without noise": ({}, scattered(70, noise=0)),
+    "exact, with many inputs": ({"kernel": "matern52"}, scattered(40, p=18)),
+    **{name: ({"n_centers": 20, "kernel": name, **GIVEN}, scattered(200)) for name in KERNELS},
+    "quadratic": (
+        {"n_centers": 9, "trend": "quadratic", "kernel": "gaussian", **GIVEN},
+        scattered(200),
+    ),
+    "weights' prior": (
+        {"n_centers": 9, "prior": "weights", "variance": "posterior", **GIVEN},
+        scattered(200),
+    ),
+    "cluster GP": (Emulator.cluster_gp(12, 3.0).get_params(), scattered(200)),
+    "log": ({"kernel": "matern52", "log": ["X[1]", "y[1]"]}, scattered(60)),
+    "patched": ({"n_centers": 6, **PATCHED}, scattered(1500)),
+    "learned": ({"trend": "learned", "refine": False}, scattered(4500)),
+    "learned, patched": ({**LEARNED, **PATCHED}, scattered(600, noise=0)),
+    "zoned": ({"trend": "learned", "refine": False, "effort": 2.5}, scattered(300)),
+    "field": ({"log": ["y"]}, field()),
+    "swept": ({"kernel": "gaussian"}, swept()),
+    "constrained": ({"kernel": "matern52"}, constrained()),
+    "labelled": (
+        {"kernel": "matern52", "periodic": {"lon": 360}, "categorical": ["soil", "grade"]},
+        labelled(),
+    ),
+    "masked": ({"kernel": "matern52", "on_missing": "mask"}, masked()),
+}
+
+
+@cache
+def fitted(kind):
+    """The emulator, points as the user and as a host gives them, and the outputs' spread."""
+    arguments, (X, Y) = KINDS[kind]
+    with warnings.catch_warnings(), mock.patch.multiple(sizes, _ROWS_PER_ZONE=50, MOST_STEPS=1500):
+        warnings.simplefilter("ignore")
+        emu = Emulator(**arguments).fit(X, Y)
+    rng, schema = np.random.default_rng(1), emu._fit.schema
+    seen = np.asarray(X.assign(soil=1.0 * (X.soil == "sand")) if kind == "labelled" else X, float)
+    points = seen[rng.integers(0, len(seen), 200)]
+    free = [j for j in range(points.shape[1]) if not schema.labels_of(j)]
+    steps = np.repeat([0, 0.02, 0.3, 3], 50)[:, None] * seen[:, free].std(axis=0)
+    points[:, free] += steps * rng.standard_normal((200, len(free)))
+    points[7, 0], points[8, 0] = np.nan, np.inf
+    return (
+        emu,
+        schema.spelt(points),
+        points,
+        np.nan_to_num(np.reshape(Y, (len(Y), -1)).T).std(axis=1),
+    )
+
+
+def assert_agrees(kind, mean, std=None):
+    """The mean to 1e-6 of the outputs' spread, and the std to that or 1e-4 of itself."""
+    emu, points, _, spread = fitted(kind)
+    spread = np.maximum(spread, 1e-6 * spread.max())
+    expected = [values.reshape(mean.shape) / spread for values in emu.predict(points, True)]
+    np.testing.assert_allclose(mean / spread, expected[0], 1e-9, 1e-6)
+    if std is not None:
+        np.testing.assert_allclose(std / spread, expected[1], 1e-4, 1e-6)

@@ -1,0 +1,158 @@
+"""The exported code as a host meets it: files that are damaged, threads, names and Fortran."""
+
+import runpy
+import struct
+import subprocess
+import tarfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import bigemu
+from bigemu.exports.binary import VERSION
+from tests.exports import host
+from tests.exports.models import KINDS, assert_agrees, fitted
+from tests.released import make_exports
+
+pytestmark = pytest.mark.filterwarnings("ignore::bigemu.BigemuWarning")
+ROOT = Path(__file__).parents[2]
+FORTRAN = """
+program check
+  use bigemu
+  use, intrinsic :: iso_c_binding, only: c_double
+  implicit none
+  type(bigemu_model) :: model
+  real(c_double) :: x(4, 200), mean(3, 200), std(3, 200), gradient(4, 3, 200)
+  integer :: status
+  read (*, *) x
+  call bigemu_load(model, "absent.bin", status)
+  if (status /= BIGEMU_NOT_LOADED) error stop 2
+  call bigemu_load(model, "model.bin  ")
+  call bigemu_predict(model, x, mean, std)
+  call bigemu_predict(model, x(:, 1), mean(:, 1))
+  call bigemu_gradient(model, x, gradient)
+  call bigemu_gradient(model, x(:, 1), gradient(:, :, 1))
+  print *, mean, std, gradient
+  call bigemu_predict(model, x(:3, :), mean, status=status)
+  if (status /= BIGEMU_WRONG_SHAPE) error stop 3
+  if (bigemu_input_name(model, 2) // bigemu_output_name(model, 3) /= "soily[2]") error stop 4
+  if (bigemu_label(model, 2, "sand") /= 1 .or. bigemu_input_name(model, 9) /= "") error stop 5
+  call bigemu_free(model)
+end program
+"""
+
+
+def exported(kind, folder):
+    bigemu.export(fitted(kind)[0], folder / kind)
+    return folder / kind / "model.bin"
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda raw: raw[:-8], "cut short"),
+        (lambda raw: raw[:20], "not a model"),
+        (lambda raw: raw + b"\n", "added to"),
+        (lambda raw: raw[:-1] + bytes([raw[-1] ^ 1]), "checksum"),
+        (lambda raw: raw[:8] + struct.pack("<Q", 2) + raw[16:], "newer"),
+    ],
+)
+def test_a_damaged_file_is_refused_with_a_message(library, tmp_path, damage, message):
+    path = exported("cubic", tmp_path)
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(OSError, match=f"cannot load .*model.bin: .*{message}"):
+        host.Loaded(library, path)
+
+
+@pytest.mark.parametrize(
+    ("kinds", "rounds", "seconds"),
+    [
+        (["labelled", "quadratic", "swept"], 1500, 60),
+        pytest.param(list(KINDS), 10**9, 600, marks=pytest.mark.slow),
+    ],
+)
+def test_no_damage_makes_a_crash_or_a_leak(tmp_path, kinds, rounds, seconds):
+    flags = ["-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+    source, program = Path(__file__).with_name("fuzz.c"), tmp_path / "fuzz"
+    host.build("gcc", *flags, "-I", host.HOST, source, "-lm", "-o", program)
+    words = [program, tmp_path / "copy", rounds, seconds, *(exported(k, tmp_path) for k in kinds)]
+    done = subprocess.run(list(map(str, words)), capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    tried, loaded = map(int, done.stdout.split())
+    print(f"{tried:,} damaged files, of which {loaded:,} loaded")
+    assert 0.02 * tried < loaded < 0.9 * tried
+
+
+def test_threads_share_a_model_and_no_call_allocates(library, tmp_path):
+    model, points = host.Loaded(library, exported("masked", tmp_path)), fitted("masked")[2]
+    with ThreadPoolExecutor(8) as pool:
+        for found in pool.map(model.predict, [points] * 32):
+            assert_array_equal(found, model.predict(points))
+    after_loading = (host.HOST / "bigemu.c").read_text().partition("---- Arithmetic")[2]
+    assert after_loading and "alloc" not in after_loading
+
+
+def test_names_and_labels(library, tmp_path):
+    model, points = host.Loaded(library, exported("labelled", tmp_path)), fitted("labelled")[2]
+    assert [model.call("input_name", i) for i in (1, 3, 4)] == [b"soil", b"grade", None]
+    assert [model.call("label", 1, b"sand"), model.call("label", 3, b"0.1")] == [1, 0.1]
+    assert np.isnan(model.call("label", 1, b"peat"))
+    X = np.array([points[0], points[0], points[0]])
+    X[:, 3] = 0.1, np.float32(0.1), 5
+    mean, _ = model.predict(X, status=3)
+    assert_array_equal(mean, [mean[0], mean[0], [np.nan] * 3])
+
+
+def test_fast_maths_changes_nothing_that_matters(tmp_path):
+    library = host.library(
+        tmp_path,
+        [
+            "-O1",
+            "-ffinite-math-only",
+            "-fassociative-math",
+            "-fno-signed-zeros",
+            "-fno-trapping-math",
+        ],
+    )
+    assert_agrees("log", *host.Loaded(library, exported("log", tmp_path)).predict(fitted("log")[2]))
+
+
+def fortran(folder, source, given=""):
+    sources = [folder / "bigemu.c", folder / "bigemu.f90", source]
+    host.build("gfortran", "-O1", "-Wall", "-Werror", "-J", folder, *sources, "-o", folder / "main")
+    done = subprocess.run(["./main"], input=given, cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_fortran(tmp_path):
+    folder, (emu, spelt, points, _) = exported("labelled", tmp_path).parent, fitted("labelled")
+    (source := folder / "main.f90").write_text(FORTRAN)
+    printed = fortran(folder, source, " ".join(map(repr, points.ravel().tolist())))
+    mean, std, gradient = np.split(np.array(printed.split(), float), [600, 1200])
+    assert_agrees("labelled", mean.reshape(200, 3), std.reshape(200, 3))
+    assert_allclose(gradient.reshape(200, 3, 4), emu.gradient(spelt), atol=1e-6)
+
+
+def test_the_fortran_example_follows_the_true_system(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "examples" / "falling_sphere.py"))
+    printed = fortran(tmp_path / "drag", ROOT / "examples" / "falling_sphere.f90")
+    emulated, true = map(float, printed.splitlines()[-1].split()[1:3])
+    assert emulated == pytest.approx(true, rel=1e-3)
+
+
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_released_files_still_load(library, tmp_path, version):
+    with tarfile.open(ROOT / "tests" / "released" / f"export-{version}.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    for kind in make_exports.KINDS:
+        model, known = (
+            host.Loaded(library, tmp_path / f"{kind}.bin"),
+            np.load(tmp_path / f"{kind}.npz"),
+        )
+        found = model.predict(known["X"], with_std=kind not in ("patched", "field"))
+        assert_allclose(found, [known["mean"], known["std"]][: len(found)], 1e-4, 1e-6)

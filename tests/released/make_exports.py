@@ -1,0 +1,31 @@
+"""Write the exports that every later C runtime must load. Run once for each binary format."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import bigemu
+from bigemu.exports.binary import VERSION
+from tests.exports.models import fitted
+
+KINDS = ("quadratic", "patched", "zoned", "field", "swept", "constrained", "labelled", "masked")
+
+
+def main():
+    target = Path(__file__).with_name(f"export-{VERSION}.tar.xz")
+    if target.exists():
+        raise SystemExit(f"{target.name} has been released, and must never change.")
+    with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryDirectory() as folder:
+        for kind in KINDS:
+            emu, spelt, points, _ = fitted(kind)
+            bigemu.export(emu, f"{scratch}/{kind}", std=kind not in ("patched", "field"))
+            shutil.move(f"{scratch}/{kind}/model.bin", f"{folder}/{kind}.bin")
+            mean, std = (v.reshape(len(points), -1)[::20] for v in emu.predict(spelt, True))
+            np.savez(f"{folder}/{kind}.npz", X=points[::20], mean=mean, std=std)
+        shutil.make_archive(str(target).removesuffix(".tar.xz"), "xztar", folder)
+
+
+if __name__ == "__main__":
+    main()
