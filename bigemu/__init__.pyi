@@ -1,6 +1,8 @@
 from bigemu.analysis.design import suggest
 from bigemu.analysis.matching import history_match
+from bigemu.analysis.optimum import optimize as optimize
 from bigemu.analysis.plots import plot_coverage, plot_predictions, plot_residuals, plot_slice
+from bigemu.analysis.posterior import calibrate as calibrate
 from bigemu.analysis.sensitivity import sobol
 from bigemu.analysis.validation import validate
 from bigemu.data.sources import open_data

@@ -24,8 +24,8 @@ def label(name: str, units: str | None = None) -> str:
     return printable(text)
 
 
-def value(of_input: float | str) -> str:
-    return label(of_input) if isinstance(of_input, str) else figure(of_input, 4)
+def value(of_input: float | str, digits: int = 4) -> str:
+    return label(of_input) if isinstance(of_input, str) else figure(of_input, digits)
 
 
 def span(low: Any, high: Any) -> tuple[str, str]:

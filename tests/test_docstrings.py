@@ -8,6 +8,7 @@ import pytest
 
 import bigemu
 from bigemu.analysis.matching import HistoryMatch
+from bigemu.analysis.posterior import Posterior
 from bigemu.analysis.sensitivity import SobolIndices
 from bigemu.analysis.validation import Validation
 from bigemu.parameters import DEFAULTS
@@ -35,7 +36,7 @@ TOP_LEVEL = {
     if not (inspect.isclass(thing) and issubclass(thing, Exception))
 }
 CALLABLES = dict(TOP_LEVEL)
-for owner in (bigemu.Emulator, HistoryMatch, SobolIndices, Validation):
+for owner in (bigemu.Emulator, HistoryMatch, Posterior, SobolIndices, Validation):
     CALLABLES |= _methods(owner)
 
 

@@ -17,6 +17,7 @@ from bigemu.maths.transforms import Categorical, InputTransform
 from bigemu.store.members import Members
 
 _MUCH = 0.1  # of the box without data: higher warns less, and lets more extrapolation pass
+_SAMPLED_SPANS = 64  # of many candidates: more sample them more evenly, and each is read
 _PROBES = 2048  # points that measure that share: more are steadier and slower
 
 
@@ -27,6 +28,7 @@ class InputBox:
     low: np.ndarray
     high: np.ndarray
     transform: InputTransform
+    stated: np.ndarray | bool = False  # the inputs that `bounds` named
 
     @staticmethod
     def of(members: Members, bounds: Any) -> "InputBox":
@@ -48,7 +50,7 @@ class InputBox:
                 )
         if (ends[:, 0] == ends[:, 1]).all():
             raise InputError("Every input is fixed. Give at least one a range in `bounds`.")
-        return InputBox(ends[:, 0], ends[:, 1], transform)
+        return InputBox(ends[:, 0], ends[:, 1], transform, stated=given)
 
     @property
     def free(self) -> np.ndarray:
@@ -63,6 +65,14 @@ class InputBox:
     def at(self, unit: np.ndarray) -> np.ndarray:
         """The inputs at points of the unit cube."""
         return self.transform.between(self.low, self.high, unit)
+
+    def rates(self, x: np.ndarray) -> np.ndarray:
+        """The derivative of `at`, where it gives x."""
+        rates = self.high - self.low
+        for j in self.transform.maps:
+            if self.transform.scale_of(j) == "log":
+                rates[j] = x[j] * np.log(self.high[j] / self.low[j])
+        return rates
 
     def sample(self, n: int, seed: int = 0) -> np.ndarray:
         """The first n points of a scrambled Sobol' sequence."""
@@ -159,3 +169,16 @@ def sample_as_data(box: InputBox, n: int, block_rows: int) -> Dataset:
     """n points of the box for a pass to read, in blocks that are independent even samples."""
     schema = Schema(tuple(map(str, range(len(box.low)))), (), named=False, flat=False, field=False)
     return _BoxData(schema, (_Points(box, n, block_rows),), size=block_rows)
+
+
+def spread_sample(data: Dataset, most: int) -> np.ndarray:
+    """The inputs of all the rows or, if they are too many, of some from every part of the data."""
+    rng, share, spans = np.random.default_rng(0), most / max(data.n_rows, 1), list(data.spans())
+    if len(spans) > _SAMPLED_SPANS and share < 1:
+        spans = spans[:: len(spans) // _SAMPLED_SPANS]
+        share = most / sum(stop - start for _, start, stop in spans)
+    pieces = [np.empty((0, len(data.schema.input_names)))]
+    for part, start, stop in spans:
+        X = data.parts[part].read(start, stop).X
+        pieces.append(X[rng.random(len(X)) < share])
+    return np.concatenate(pieces)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bigemu.data.schema import Quantity, Schema
-from bigemu.data.spelling import unknown_name
+from bigemu.data.spelling import listing, unknown_name
 from bigemu.emulator import Emulator
 from bigemu.errors import InputError, InputTypeError
 from bigemu.maths.coding import Coding
@@ -32,6 +32,23 @@ def input_columns(schema: Schema, name: str | int) -> np.ndarray:
 
 def output_columns(schema: Schema, name: str | int) -> np.ndarray:
     return _columns(schema, name, 1)
+
+
+def one_input(schema: Schema, name: str | int) -> int:
+    return _one(input_columns(schema, name), schema.input_names, "input")
+
+
+def one_output(schema: Schema, name: str | int | None) -> int:
+    names = schema.output_names
+    columns = np.arange(len(names)) if name is None else output_columns(schema, name)
+    return _one(columns, names, "output")
+
+
+def _one(columns: np.ndarray, names: Any, role: str) -> int:
+    if len(columns) > 1:
+        some = listing(names[i] for i in columns[:4])
+        raise InputError(f"Choose one {role} of these {len(columns):,}, such as {some}.")
+    return int(columns[0])
 
 
 def _columns(schema: Schema, name: str | int, side: int) -> np.ndarray:

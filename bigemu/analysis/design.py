@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 
 from bigemu import checks
-from bigemu.analysis.box import InputBox, warn_if_empty
+from bigemu.analysis.box import InputBox, spread_sample, warn_if_empty
 from bigemu.analysis.columns import fit_of
+from bigemu.analysis.matching import HistoryMatch
 from bigemu.data import storage
 from bigemu.data.arguments import open_inputs
 from bigemu.data.locations import Location
 from bigemu.data.schema import Schema
+from bigemu.data.writers.target import format_of
 from bigemu.emulator import Emulator
 from bigemu.errors import InputError, OverwriteError
 from bigemu.maths.basis import tiles
@@ -18,6 +20,7 @@ from bigemu.maths.clusters import nearest
 from bigemu.maths.model import Model
 from bigemu.runtime.outputs import convert
 from bigemu.runtime.passes import Runner
+from bigemu.store.members import Members
 
 MOST_RUNS = 20_000  # more allows larger batches, whose time grows as the square of their size
 # More candidates place the runs more finely; each costs a variance, and a distance for every run.
@@ -27,7 +30,7 @@ _FEWEST_CANDIDATES, _CANDIDATES_PER_RUN = 8192, 8
 _LEAST_WEIGHT = 0.25
 
 
-def suggest(emu: Emulator, n: int, bounds: Any = None) -> np.ndarray:
+def suggest(emu: Emulator, n: int, bounds: Any = None, *, candidates: Any = None) -> np.ndarray:
     """A batch of inputs to simulate next, shape (n, p), the most useful first.
 
     Parameters
@@ -39,6 +42,9 @@ def suggest(emu: Emulator, n: int, bounds: Any = None) -> np.ndarray:
     bounds : dict or array of shape (p, 2), optional
         ``{name: (low, high)}``, or ``{name: value}`` to fix an input. Inputs that are left out keep
         their training range.
+    candidates : HistoryMatch or data, optional
+        The points to choose among, in the place of `bounds`: what `history_match` has left, or
+        any that `Emulator.predict` takes.
 
     Returns
     -------
@@ -60,10 +66,16 @@ def suggest(emu: Emulator, n: int, bounds: Any = None) -> np.ndarray:
     if n > MOST_RUNS:
         raise InputError(f"n is at most {MOST_RUNS:,}, not {n:,}. Ask again after those runs.")
     box = InputBox.of(members, bounds)
-    if bounds is None:
-        warn_if_empty(members, box, "suggestions will gather there")
-    # Each round of runs changes the row count, and so meets fresh candidates.
-    X = box.sample(max(_FEWEST_CANDIDATES, _CANDIDATES_PER_RUN * n), seed=members.n_rows)
+    count = max(_FEWEST_CANDIDATES, _CANDIDATES_PER_RUN * n)
+    if candidates is None:
+        if bounds is None:
+            warn_if_empty(members, box, "suggestions will gather there")
+        # Each round of runs changes the row count, and so meets fresh candidates.
+        X = box.sample(count, seed=members.n_rows)
+    elif bounds is None:
+        X = _given(candidates, members, n, 2 * count)
+    else:
+        raise InputError("bounds say where candidates are made, and these are given. Drop one.")
     Z = box.transform(X)
     scale, origin = np.max([_scale(f.model, box) for f in members], axis=0), Z.mean(axis=0)
     points, doubts = (Z - origin) * scale, []
@@ -72,21 +84,44 @@ def suggest(emu: Emulator, n: int, bounds: Any = None) -> np.ndarray:
         if fitted.exact:
             runs = (fitted.model.mixture.networks[0].basis.centers - origin) * scale
             squared = nearest(points, runs)[1]
-            doubts[-1] *= _apart(squared, squared.max())
+            doubts[-1] *= _apart(squared, squared.max() + 1e-300)
     return members.schema.spelt(X[_choose(points, np.linalg.norm(doubts, axis=0), n)])
+
+
+def _given(candidates: Any, members: Members, n: int, most: int) -> np.ndarray:
+    """Distinct and usable, in a random order."""
+    if isinstance(candidates, HistoryMatch):
+        candidates = candidates._survivors.data
+        if candidates.schema.input_names != members.schema.input_names:
+            raise InputError("This match is of an emulator with other inputs. Match this one.")
+    else:
+        candidates = open_inputs(candidates, members.schema)
+    X = spread_sample(candidates, most)
+    X = np.unique(X[np.isfinite(members.model.transform(X)).all(axis=1)], axis=0)
+    if len(X) < n:
+        raise InputError(
+            f"There are {len(X):,} usable candidates, and n is {n:,}. Ask for fewer runs, or "
+            "match more candidates."
+        )
+    return np.random.default_rng(0).permutation(X)
 
 
 def write_runs(
     runs: np.ndarray, schema: Schema, path: Any, storage_options: dict[str, Any] | None
 ) -> None:
+    check_new(path, storage_options)
+    convert(open_inputs(runs, schema), path, runner=Runner(), storage_options=storage_options)
+
+
+def check_new(path: Any, storage_options: dict[str, Any] | None) -> None:
     """Nothing is replaced: an earlier batch looks like any design, and may be running now."""
     target = Location.parse(path, storage_options)
+    format_of(target)
     if storage.exists(target):
         raise OverwriteError(
             f"{target.display} exists, so it is left alone. "
             "Choose another path, or remove it yourself."
         )
-    convert(open_inputs(runs, schema), path, runner=Runner(), storage_options=storage_options)
 
 
 def _doubt(model: Model, Z: np.ndarray) -> np.ndarray:
@@ -118,7 +153,7 @@ def _choose(points: np.ndarray, worth: np.ndarray, n: int) -> list[int]:
     """Greedily. A pick lowers the worth of points as far off as one of n even runs reaches."""
     # More probes steady the reach, and cost distances. A higher quantile spreads the runs wider,
     # and follows the doubt less closely.
-    reach = float(np.quantile(nearest(points[-1024:], points[:n])[1], 0.9))
+    reach = float(np.quantile(nearest(points[-1024:], points[:n])[1], 0.9)) + 1e-300
     norms, left, chosen = np.vecdot(points, points), worth.copy(), []
     for _ in range(n):
         best = int(left.argmax())

@@ -1,17 +1,20 @@
 """History matching: rule out the inputs whose outputs cannot be what was observed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from bigemu import checks, summary, text
-from bigemu.analysis.box import InputBox, sample_as_data
+from bigemu.analysis.box import InputBox, sample_as_data, spread_sample
 from bigemu.analysis.columns import fit_of, seconds_per_point
+from bigemu.analysis.corners import corner
 from bigemu.analysis.observations import Observations
+from bigemu.analysis.pooling import MOST_LINES
 from bigemu.analysis.survivors import Judge, Sifted, Survivors
 from bigemu.data.arguments import open_inputs
 from bigemu.data.dataset import Dataset
@@ -22,11 +25,15 @@ from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass
 from bigemu.store.members import Members
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 DEFAULT_CANDIDATES = 100_000  # more find smaller regions, at a prediction each
 _BLOCK_ROWS, _BLOCK_VALUES = 2**14, 2**21  # larger blocks are fewer and more even, and take memory
 # Values of kept points that the pass brings back. More take memory, and spare a second pass.
 _MOST_CARRIED = 2**21
 _MANY_OUTSIDE = 0.1  # of the points kept: higher warns less, and lets more extrapolation pass
+_PLOTTED = 10_000  # points: more draw a finer picture, and may have to be found again
 _HEADER = ("input", "lowest kept", "highest kept", "least implausible")
 
 
@@ -42,12 +49,15 @@ class HistoryMatch:
         Those candidates, in their order. If they are very many, reading this makes a second pass.
     implausibility : array of shape (n_kept,)
         Of each of them.
+    ruled_out_by : dict
+        For each observed output, the share of the candidates that it rules out by itself.
     """
 
     fraction: float
     n_kept: int
     n_candidates: int
     _survivors: Survivors = field(kw_only=True)
+    _box: InputBox = field(kw_only=True)
 
     @property
     def points(self) -> np.ndarray:
@@ -56,6 +66,24 @@ class HistoryMatch:
     @property
     def implausibility(self) -> np.ndarray:
         return self._all[:, -1]
+
+    @property
+    def ruled_out_by(self) -> dict[str, float]:
+        shares = (self._survivors.sifted.ruled_out / self.n_candidates).tolist()
+        return dict(zip(self._survivors.judge.names, shares, strict=True))
+
+    def plot(self) -> "Figure":
+        """What is left, along each input and each pair of them, within the box.
+
+        Returns
+        -------
+        matplotlib Figure
+            Of up to 10,000 points, and the eight inputs that are narrowed most.
+        """
+        if not self.n_kept:
+            raise InputError("Every candidate is ruled out, so there is nothing to plot.")
+        X = spread_sample(self._survivors.data, _PLOTTED)
+        return corner(X, self._survivors.schema, self._box)
 
     def save(self, path: Any, *, storage_options: dict[str, Any] | None = None) -> None:
         """Write the points and their implausibility to CSV, Parquet or Zarr, in bounded memory.
@@ -83,16 +111,24 @@ class HistoryMatch:
             "n_candidates": self.n_candidates,
             "ranges": dict(zip(names, ranges, strict=True)) if self.n_kept else None,
             "least_implausible": dict(zip(names, schema.spelt(sifted.best[:-1]), strict=True)),
+            "ruled_out_by": self.ruled_out_by,
             "lowest_implausibility": sifted.best[-1],
         }
 
     def __repr__(self) -> str:
-        table = ["", *text.table(_HEADER, self._rows())] if self.n_kept else []
-        return "\n".join([self._headline(), *table])
+        tables = ("\n".join(text.table(*table)) for table in self._tables())
+        return "\n\n".join([self._headline(), *tables])
 
     def _repr_html_(self) -> str:
-        tables = [summary.html_table(_HEADER, self._rows())] if self.n_kept else []
+        tables = (summary.html_table(*table) for table in self._tables())
         return summary.html_card("History match.", self._headline(), *tables)
+
+    def _tables(self) -> list[tuple[Sequence[str], list[list[str]]]]:
+        shares = sorted(self.ruled_out_by.items(), key=lambda item: -item[1])[:MOST_LINES]
+        blame = [[summary.label(name), text.percent(share)] for name, share in shares]
+        tables: list[tuple[Sequence[str], list[list[str]]]] = []
+        tables += [(_HEADER, self._rows())] if self.n_kept else []
+        return tables + [(("output", "rules out by itself"), blame)] * (len(blame) > 1)
 
     def _headline(self) -> str:
         share = text.figure(100 * self.fraction)
@@ -128,10 +164,11 @@ def history_match(
     ----------
     emu : Emulator
         A fitted model.
-    observed : float, array or dict by output name
-        An output that is left out, or NaN, was not observed.
+    observed : float, array, dict by output name, or table
+        An output that is left out, or NaN, was not observed. A table is a frame or a path.
     observed_std, discrepancy_std : float, array or dict by output name
-        The error of the observations, and that of the simulator against reality.
+        The error of the observations, and that of the simulator against reality. None takes the
+        first from the table.
     candidates : int or data, optional
         A number of points to spread over `bounds`, by default 100,000; or the points themselves,
         in any form that `Emulator.predict` takes.
@@ -144,7 +181,8 @@ def history_match(
     Returns
     -------
     HistoryMatch
-        Print it, read ``fraction``, ``points`` and ``implausibility``, or call ``save``.
+        Print it, read ``fraction``, ``points`` and ``implausibility``, or call ``save`` or
+        ``plot``. `suggest` takes it as its candidates.
 
     Examples
     --------
@@ -161,7 +199,7 @@ def history_match(
     if isinstance(threshold, bool) or not isinstance(threshold, Real) or not float(threshold) > 0:
         raise InputError(f"threshold must be a number above zero, such as 3, not {threshold!r}.")
     observations = Observations.of(members, observed, observed_std, discrepancy_std)
-    judge = Judge(observations, float(threshold))
+    judge = Judge(observations, float(threshold), members.schema)
     data, count = _candidates(members, candidates, bounds), len(observations.values)
     cost = seconds_per_point(members, with_std=True) + 3e-8 * count
     join = partial(Sifted.joined, most_carried=_MOST_CARRIED)
@@ -170,7 +208,13 @@ def history_match(
     _report_rows(data, sifted)
     _report_result(sifted, judge.threshold, count)
     survivors, n_kept = Survivors(members.schema, data, judge, sifted), sifted.kept.count
-    return HistoryMatch(n_kept / sifted.judged, n_kept, sifted.judged, _survivors=survivors)
+    return HistoryMatch(
+        n_kept / sifted.judged,
+        n_kept,
+        sifted.judged,
+        _survivors=survivors,
+        _box=InputBox.of(members, bounds),
+    )
 
 
 def _candidates(members: Members, candidates: Any, bounds: Any) -> Dataset:

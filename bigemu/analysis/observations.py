@@ -1,13 +1,16 @@
 """Observations of some outputs, and how implausible they make a point."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bigemu.analysis.columns import output_columns, predictor_of, quantities
+from bigemu.analysis.observed_tables import read_table
+from bigemu.analysis.pooling import MOST_LINES
 from bigemu.data.readers.extras import is_from
+from bigemu.data.readers.paths import is_path
 from bigemu.data.schema import Quantity, Schema
 from bigemu.data.spelling import listing
 from bigemu.errors import InputError
@@ -21,7 +24,8 @@ _TILE_VALUES = 2**19  # predicted at a time: more mean fewer calls, and more mem
 @dataclass(frozen=True)
 class Observations:
     model: AnyModel
-    columns: Any  # of the model's outputs
+    columns: Any  # of that model's outputs
+    outputs: np.ndarray  # the same, among the emulator's
     values: np.ndarray
     variance: np.ndarray  # their error's, plus the discrepancy's
 
@@ -30,6 +34,9 @@ class Observations:
         members: Members, observed: Any, observed_std: Any, discrepancy_std: Any
     ) -> "Observations":
         schema, live = members.schema, members.model.live
+        if is_path(observed) or (hasattr(observed, "columns") and _has_names(observed)):
+            observed, stated = read_table(observed, schema)
+            observed_std = stated if observed_std is None else observed_std
         values = _per_output("observed", observed, schema, None)
         columns = np.flatnonzero(live & ~np.isnan(values))
         if not len(columns):
@@ -40,22 +47,36 @@ class Observations:
             ("observed_std", observed_std, np.nan),
             ("discrepancy_std", discrepancy_std, 0.0),
         ):
+            given = read_table(given, schema).values if is_path(given) else given
             std = _per_output(name, given, schema, default)[columns]
             rule = f"{name} must be a number, zero or more, for each observed output"
             _require(np.isfinite(std) & (std >= 0), rule, schema, columns)
             variance += np.square(std)
-        return Observations(*predictor_of(members.model, columns), values[columns], variance)
+        return Observations(
+            *predictor_of(members.model, columns), columns, values[columns], variance
+        )
 
-    def implausibility(self, X: np.ndarray) -> np.ndarray:
-        """The largest |observed − mean| / total std over the outputs; NaN for an unusable row."""
-        result = np.empty(len(X))
+    def groups(self, schema: Schema) -> tuple[list[str], np.ndarray]:
+        """Their names, and where each starts. A group is one output, or of many a whole field."""
+        if len(self.outputs) <= MOST_LINES:
+            return [schema.output_names[j] for j in self.outputs], np.arange(len(self.outputs))
+        stops = np.cumsum([q.size for q in schema.outputs])
+        owners, starts = np.unique(np.searchsorted(stops, self.outputs, "right"), return_index=True)
+        return [schema.outputs[i].name for i in owners], starts
+
+    def misfits(self, X: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For some rows at a time: |observed − mean| over the total std, and that std."""
         for rows in tiles(len(X), _TILE_VALUES // len(self.model.live)):
             mean, std = (v[:, self.columns] for v in self.model.mean_and_std(X[rows]))
             if (log := self.model.log_outputs[self.columns]).any():
                 std[:, log] = _towards(self.values[log], mean[:, log], std[:, log])
             total = np.maximum(np.sqrt(np.square(std) + self.variance), 1e-150)
-            result[rows] = (np.abs(self.values - mean) / total).max(axis=1)
-        return result
+            yield np.abs(self.values - mean) / total, total
+
+    def implausibility(self, X: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """The largest misfit in each group, shape (n, groups); NaN for an unusable row."""
+        found = [np.maximum.reduceat(misfit, starts, axis=1) for misfit, _ in self.misfits(X)]
+        return np.concatenate([np.empty((0, len(starts))), *found])
 
 
 def _towards(target: np.ndarray, median: np.ndarray, std: np.ndarray) -> np.ndarray:

@@ -1,13 +1,18 @@
 """Four plots. Each draws on the Matplotlib axes it is given, or on new ones, and returns them."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bigemu import checks
 from bigemu.analysis.box import InputBox
-from bigemu.analysis.columns import fit_of, input_columns, output_columns, predictor_of
+from bigemu.analysis.columns import (
+    fit_of,
+    one_input,
+    one_output,
+    predictor_of,
+)
 from bigemu.analysis.validation import Validation
 from bigemu.data.schema import Quantity, Schema
 from bigemu.data.spelling import find, listing, unknown_name
@@ -21,7 +26,7 @@ if TYPE_CHECKING:
 
 Name = str | int
 _MOST_DOTS = 2000  # beyond it, a density: dots show single rows, but many hide one another
-_BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9600f", "#555555"
+BLUE, ORANGE, GREY = "#1f5fa8", "#d9600f", "#555555"
 _MOST_CURVES = 8  # named in a legend: a longer one covers the plot
 _SLICE_POINTS = 256  # more draw finer detail, at a prediction each
 
@@ -56,12 +61,12 @@ def plot_predictions(
     >>> ax = bigemu.plot_predictions(validation)
     """
     name, _, true, mean, _ = _sampled(validation, output)
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     low, high = min(true.min(), mean.min()), max(true.max(), mean.max())
     log = bool(low > 0 and high > 10 * np.median(true))  # else most rows would share a corner
     _cloud(ax, true.ravel(), mean.ravel(), log, log)
-    ax.plot([low, high], [low, high], color=_ORANGE, linewidth=0.8)
-    return _labelled(ax, f"true {name}", f"predicted {name}")
+    ax.plot([low, high], [low, high], color=ORANGE, linewidth=0.8)
+    return labelled(ax, f"true {name}", f"predicted {name}")
 
 
 def plot_coverage(
@@ -95,25 +100,25 @@ def plot_coverage(
     """
     levels, coverage = _checked(validation)._curve
     chosen = range(len(coverage)) if output is None else [_pool(validation, output)]
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     chance = 1.96 * np.sqrt(
         levels * (1 - levels) / min(validation._samples[i].n_rows for i in chosen)
     )
     handles: list[Any] = [
         ax.fill_between(levels, levels - chance, levels + chance, color="0.85", linewidth=0)
     ]
-    ax.plot([0, 1], [0, 1], color=_GREY, linewidth=0.8)
+    ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.8)
     curves = [
-        ax.plot(levels, coverage[i], color=_BLUE if len(chosen) == 1 else None) for i in chosen
+        ax.plot(levels, coverage[i], color=BLUE if len(chosen) == 1 else None) for i in chosen
     ]
     names = ["ideal, give or take chance"]
     if len(chosen) <= _MOST_CURVES:
         handles += [line for (line,) in curves]
         names += [label(validation.outputs[i].name) for i in chosen]
-    _legend(ax, handles, names, "upper left")
-    ax.text(0.97, 0.03, "below the line: too narrow", ha="right", color=_GREY, fontsize="small")
+    legend(ax, handles, names, "upper left")
+    ax.text(0.97, 0.03, "below the line: too narrow", ha="right", color=GREY, fontsize="small")
     ax.set(xlim=(0, 1), ylim=(0, 1))
-    return _labelled(ax, "level of the interval", "share of rows inside")
+    return labelled(ax, "level of the interval", "share of rows inside")
 
 
 def plot_residuals(
@@ -158,19 +163,19 @@ def plot_residuals(
     name, X, true, mean, std = _sampled(validation, output)
     if X.shape[1] != len(fitted.schema.input_names):
         raise InputError("This validation is of another emulator. Pass the one that was validated.")
-    column = _input(fitted.schema, input)
-    ax, x, residuals = _axes(ax), X[:, column], true - mean
+    column = one_input(fitted.schema, input)
+    ax, x, residuals = axes_or_new(ax), X[:, column], true - mean
     log = fitted.model.transform.scale_of(column) == "log"
     _cloud(ax, np.repeat(x, true.shape[1]), residuals.ravel(), log, False)
     # More rows in a bin steady its mean; more bins show finer structure.
     bins = np.array_split(np.argsort(x), np.clip(len(x) // 25, 1, 20))
     centres = [np.median(x[rows]) for rows in bins]
     expected = np.array([2 * np.sqrt(np.square(std[rows]).mean()) for rows in bins])
-    (bias,) = ax.plot(centres, [residuals[rows].mean() for rows in bins], color=_ORANGE)
+    (bias,) = ax.plot(centres, [residuals[rows].mean() for rows in bins], color=ORANGE)
     band = ax.plot(centres, np.c_[expected, -expected], color="black", linewidth=1, linestyle="--")
-    _legend(ax, [bias, band[0]], ["mean", "±2 std expected"], "upper left")
-    _mark_labels(ax, fitted.schema, column)
-    return _labelled(ax, _named(fitted.schema.inputs, column), f"error in {name}")
+    legend(ax, [bias, band[0]], ["mean", "±2 std expected"], "upper left")
+    mark_labels(ax, fitted.schema, column)
+    return labelled(ax, named(fitted.schema.inputs, column), f"error in {name}")
 
 
 def plot_slice(
@@ -216,7 +221,7 @@ def plot_slice(
     """
     members, level = fit_of(emu), checks.check_level(level)
     schema, box = members.schema, InputBox.of(members, bounds)
-    column, cell = _input(schema, input), _output(schema, output)
+    column, cell = one_input(schema, input), one_output(schema, output)
     fitted = members.owner(cell)
     if not box.free[column]:
         name = schema.input_names[column]
@@ -227,25 +232,25 @@ def plot_slice(
     X[:, column] = x = box.at(np.linspace(0, 1, _SLICE_POINTS)[:, None])[:, column]
     model, columns = predictor_of(fitted.model, np.array([cell]))
     mean, _, lower, upper = (v[:, columns][:, 0] for v in model.summary(X, (level,)))
-    outside, ax = model.is_outside(X)[0], _axes(ax)
+    outside, ax = model.is_outside(X)[0], axes_or_new(ax)
     if schema.labels_of(column):
         first = np.unique(x, return_index=True)[1]
         reach = np.abs(np.array([lower, upper]) - mean)[:, first]
-        bars = ax.errorbar(x[first], mean[first], reach, fmt="o", color=_BLUE, capsize=4)
-        _legend(ax, [bars], [f"mean and {100 * level:g}% interval"], "best")
-        _mark_labels(ax, schema, column)
-        return _labelled(ax, _named(schema.inputs, column), _named(schema.outputs, cell))
-    band = ax.fill_between(x, lower, upper, color=_BLUE, alpha=0.22, linewidth=0)
-    (dashed,) = ax.plot(x, mean, color=_BLUE, linestyle="--", linewidth=1)
-    (line,) = ax.plot(x, np.where(outside, np.nan, mean), color=_BLUE)
+        bars = ax.errorbar(x[first], mean[first], reach, fmt="o", color=BLUE, capsize=4)
+        legend(ax, [bars], [f"mean and {100 * level:g}% interval"], "best")
+        mark_labels(ax, schema, column)
+        return labelled(ax, named(schema.inputs, column), named(schema.outputs, cell))
+    band = ax.fill_between(x, lower, upper, color=BLUE, alpha=0.22, linewidth=0)
+    (dashed,) = ax.plot(x, mean, color=BLUE, linestyle="--", linewidth=1)
+    (line,) = ax.plot(x, np.where(outside, np.nan, mean), color=BLUE)
     names = ["mean", f"{100 * level:g}% interval", "outside the training region"]
     shown = 3 if outside.any() else 2
-    _legend(ax, [line, band, dashed][:shown], names[:shown], "best")
+    legend(ax, [line, band, dashed][:shown], names[:shown], "best")
     if box.transform.scale_of(column) == "log":
         ax.set_xscale("log")
     if fitted.model.coding.log_outputs[cell]:
         ax.set_yscale("log")
-    return _labelled(ax, _named(schema.inputs, column), _named(schema.outputs, cell))
+    return labelled(ax, named(schema.inputs, column), named(schema.outputs, cell))
 
 
 def typical_point(model: Model, box: InputBox) -> np.ndarray:
@@ -260,11 +265,16 @@ def typical_point(model: Model, box: InputBox) -> np.ndarray:
     return transform.nearest(X, box.low, box.high)[0]
 
 
-def _mark_labels(ax: "Axes", schema: Schema, column: int) -> None:
+def mark_labels(ax: "Axes", schema: Schema, column: int, axis: str = "x") -> None:
     if labels := schema.labels_of(column):
         places = range(len(labels)) if column in schema.text_columns else labels
-        ax.set_xticks(cast(Any, places), list(map(value, labels)), parse_math=False, usetex=False)
-        ax.margins(x=0.15)
+        names = list(map(value, labels))
+        getattr(ax, f"set_{axis}ticks")(places, names, parse_math=False, usetex=False)
+        getattr(ax, f"set_{axis}margin")(0.15)
+
+
+def new_figure(width: float, height: float) -> Any:
+    return matplotlib("pyplot").figure(figsize=(width, height), layout="constrained")
 
 
 def matplotlib(module: str) -> Any:
@@ -276,9 +286,9 @@ def matplotlib(module: str) -> Any:
         ) from error
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def axes_or_new(ax: "Axes | None") -> "Axes":
     if ax is None:
-        return matplotlib("pyplot").subplots(figsize=(5, 3.8), layout="constrained")[1]
+        return new_figure(5, 3.8).add_subplot()
     if not isinstance(ax, matplotlib("axes").Axes):
         raise InputTypeError(f"ax must be one Matplotlib Axes, not a {type(ax).__name__}.")
     return ax
@@ -287,7 +297,7 @@ def _axes(ax: "Axes | None") -> "Axes":
 def _cloud(ax: "Axes", x: np.ndarray, y: np.ndarray, log_x: bool, log_y: bool) -> None:
     scales: Any = {"xscale": "log" if log_x else "linear", "yscale": "log" if log_y else "linear"}
     if len(x) <= _MOST_DOTS:
-        ax.scatter(x, y, s=9, color=_BLUE, alpha=0.5, linewidths=0, rasterized=True)
+        ax.scatter(x, y, s=9, color=BLUE, alpha=0.5, linewidths=0, rasterized=True)
         ax.set(**scales)
         return
     shades = matplotlib("colors").LinearSegmentedColormap.from_list("", ["#c4daf0", "#123c6e"])
@@ -296,16 +306,16 @@ def _cloud(ax: "Axes", x: np.ndarray, y: np.ndarray, log_x: bool, log_y: bool) -
     ).set_rasterized(True)
 
 
-def _labelled(ax: "Axes", x: str, y: str) -> "Axes":
+def labelled(ax: "Axes", x: str, y: str) -> "Axes":
     """Names stay text: a dollar sign in one starts no formula."""
     ax.set_xlabel(x, parse_math=False, usetex=False)
     ax.set_ylabel(y, parse_math=False, usetex=False)
     return ax
 
 
-def _legend(ax: "Axes", handles: list[Any], names: list[str], where: Any) -> None:
-    legend = ax.legend(handles, ["-"] * len(names), loc=where, fontsize="small", edgecolor="none")
-    for entry, name in zip(legend.get_texts(), names, strict=True):
+def legend(ax: "Axes", handles: list[Any], names: list[str], where: Any) -> None:
+    found = ax.legend(handles, ["-"] * len(names), loc=where, fontsize="small", edgecolor="none")
+    for entry, name in zip(found.get_texts(), names, strict=True):
         entry.set(text=name, parse_math=False, usetex=False)
 
 
@@ -341,24 +351,7 @@ def _sampled(validation: Validation, output: Name | None) -> tuple[Any, ...]:
     return label(pool.name, "stds"), sample.X, *standardised
 
 
-def _input(schema: Schema, name: Name) -> int:
-    return _one(input_columns(schema, name), schema.input_names, "input")
-
-
-def _output(schema: Schema, name: Name | None) -> int:
-    names = schema.output_names
-    columns = np.arange(len(names)) if name is None else output_columns(schema, name)
-    return _one(columns, names, "output")
-
-
-def _one(columns: np.ndarray, names: Any, role: str) -> int:
-    if len(columns) > 1:
-        some = listing(names[i] for i in columns[:4])
-        raise InputError(f"Choose one {role} of these {len(columns):,} to plot, such as {some}.")
-    return int(columns[0])
-
-
-def _named(quantities: tuple[Quantity, ...], column: int) -> str:
+def named(quantities: tuple[Quantity, ...], column: int) -> str:
     ends = np.cumsum([q.size for q in quantities])
     owner = int(np.searchsorted(ends, column, side="right"))
     quantity = quantities[owner]

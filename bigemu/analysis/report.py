@@ -115,7 +115,7 @@ def _page(validation: Validation, emu: Emulator) -> str:
 
 
 def _opening(validation: Validation, fitted: Members, shown: list[int]) -> str:
-    grade, sentence = verdict.headline(validation)
+    grade, sentence = verdict.headline(validation.outputs, validation._samples)
     lines = []
     for index in shown:
         f = validation.outputs[index]
@@ -123,7 +123,7 @@ def _opening(validation: Validation, fitted: Members, shown: list[int]) -> str:
             verdict.accuracy(f),
             verdict.coverage(f, validation._samples[index].n_rows),
         )
-        noise = verdict.noise(validation, fitted.model, index)
+        noise = verdict.noise(f, validation._pools[index], validation._samples[index], fitted.model)
         evidence = _safe(f"{accuracy.evidence} {noise}{coverage.evidence}")
         lines.append(f"<p><strong>{_safe(summary.label(f.name))}:</strong> {evidence}</p>")
     return (

@@ -1,6 +1,7 @@
 """The pass behind `validate`: sums over rows of how the predictions fared."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
@@ -90,13 +91,17 @@ class Scorer:
         return Pass(name, self, Scored.__add__, 1e-5 + 1.5e-7 * k, size)
 
     def __call__(self, rows: Rows, block: Block) -> Scored:
+        return self.score(rows, lambda places: self.model.summary(rows.X[places], LEVELS))
+
+    def score(self, rows: Rows, predict: Callable[[np.ndarray], tuple]) -> Scored:
+        """`predict` gives the summary at `LEVELS` of the rows in some places."""
         usable = self.cleaner.usable(rows, self.model.coding.live)
         hashed_rows = self.cleaner.hashed_rows(rows, hashes(rows), usable)
-        X, Y = rows.X[usable], rows.Y[usable]
+        X, Y, places = rows.X[usable], rows.Y[usable], np.arange(len(rows))[usable]
         kept = np.empty((len(X), 3, len(self.sampled)))
 
         def score(tile: slice) -> Totals:
-            predicted = self.model.summary(X[tile], LEVELS)
+            predicted = predict(places[tile])
             kept[tile] = np.stack([v[:, self.sampled] for v in (Y[tile], *predicted[:2])], axis=1)
             with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
                 return self._totals(hashed_rows[tile], X[tile], Y[tile], predicted)

@@ -9,8 +9,9 @@ from scipy.special import stdtrit
 from scipy.stats import sobol_indices
 
 from bigemu import summary, text
+from bigemu.analysis import plots
 from bigemu.analysis.box import InputBox, sample_as_data, warn_if_empty
-from bigemu.analysis.columns import fit_of, narrowed, quantities, seconds_per_point
+from bigemu.analysis.columns import fit_of, narrowed, one_output, quantities, seconds_per_point
 from bigemu.analysis.pooling import MOST_LINES
 from bigemu.data.blocks import Block, Rows
 from bigemu.data.schema import Schema
@@ -19,9 +20,11 @@ from bigemu.maths.basis import tiles
 from bigemu.maths.model import Model
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass
+from bigemu.store.members import Members
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 _REPLICATES = 8  # more narrow the intervals, and take time in proportion
 # The fewest and the most rows in a replicate: more lessen its sampling error, and take longer.
@@ -29,9 +32,11 @@ _BASE_ROWS = (128, 4096)
 # What a replicate may evaluate, above the fewest rows: more buy accuracy for many inputs or
 # outputs, with time and memory.
 _MOST_POINTS, _MOST_VALUES = 2**18, 2**24
+_ROUGH_POINTS, _MOST_ROUGH_INPUTS = 2**11, 200  # the same trade, for a glance
 _TILE_VALUES = 2**21  # decoded at a time: more mean fewer calls, and more memory
 # Of each replicate, at which the emulator is asked for its own error: more are steadier and slower.
 _ERROR_ROWS = 256
+_BARS = 20  # inputs in a plot: more show fainter ones, in thinner bars
 _HEADER = ("output", "input", "first order", "95% interval", "total", "95% interval")
 
 
@@ -83,6 +88,51 @@ class SobolIndices:
         columns = [f"{o}_order{end}" for o in ("first", "total") for end in ("", "_low", "_high")]
         values = self._values[..., : len(outputs)].transpose(3, 2, 0, 1)
         return pd.DataFrame(values.reshape(len(index), -1), index, columns)
+
+    def plot(self, output: str | int | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Bars of each input's share, the greatest first, with their 95% intervals.
+
+        Parameters
+        ----------
+        output : str or int, optional
+            A name or a position; a field's name pools its cells. By default, the mean over all.
+        ax : matplotlib Axes, optional
+            Where to draw; by default, on a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+            The axes drawn on.
+        """
+        values, title = self._of(output)
+        order = [i for i in np.argsort(values[1, 0], kind="stable") if self._box.free[i]][-_BARS:]
+        ax, places, bars = plots.axes_or_new(ax), np.arange(len(order)), []
+        for (index, low, high), shift, colour in zip(
+            values[:, :, order], (0.19, -0.19), (plots.BLUE, plots.ORANGE), strict=True
+        ):
+            reach = [index - low, high - index]
+            bars.append(
+                ax.barh(places + shift, index, 0.38, xerr=reach, color=colour, ecolor="0.2")
+            )
+        names = [summary.label(self._schema.input_names[i]) for i in order]
+        ax.set_yticks(places, names, parse_math=False, usetex=False)
+        ax.set_xlim(left=0)
+        plots.legend(ax, bars, ["alone", "with its interactions"], "lower right")
+        return plots.labelled(ax, f"share of the variance of {title}", "")
+
+    def _of(self, output: str | int | None) -> tuple[np.ndarray, str]:
+        """Shape (2, 3, p), and what they are of."""
+        schema, k = self._schema, len(self._schema.output_names)
+        if output is None:
+            title = (
+                schema.outputs[0].name if len(schema.outputs) == 1 else "the outputs, on average"
+            )
+            return self._values[..., k:].mean(axis=-1), summary.label(title)
+        for place, quantity in enumerate(schema.outputs, k):
+            if quantity.name == output:
+                return self._values[..., place], summary.label(quantity.name)
+        cell = one_output(schema, output)
+        return self._values[..., cell], summary.label(schema.output_names[cell])
 
     def __repr__(self) -> str:
         return "\n".join([self._about(), "", *text.table(_HEADER, self._rows(), (0, 1))])
@@ -145,10 +195,23 @@ def sobol(emu: Emulator, bounds: Any = None) -> SobolIndices:
     [0.8, 0.2]
     """
     members = fit_of(emu)
-    models, schema, box = [f.model for f in members], members.schema, InputBox.of(members, bounds)
+    box = InputBox.of(members, bounds)
     warn_if_empty(members, box, "these indices rest on extrapolation")
+    return _estimate(members, box, _MOST_POINTS)
+
+
+def rough_shares(members: Members) -> np.ndarray | None:
+    """Each input's total index, as the mean over the outputs; None if that would take long."""
+    seen = members.inputs
+    if not 1 < np.sum(seen.low < seen.high) <= _MOST_ROUGH_INPUTS:
+        return None
+    return _estimate(members, InputBox.of(members, None), _ROUGH_POINTS)._of(None)[0][1, 0]
+
+
+def _estimate(members: Members, box: InputBox, most_points: int) -> SobolIndices:
+    models, schema = [fitted.model for fitted in members], members.schema
     pages, k = int(box.free.sum()) + 2, len(schema.output_names)
-    affordable = min(_MOST_POINTS, _MOST_VALUES // k) // pages
+    affordable = min(most_points, _MOST_VALUES // k) // pages
     n = 2 ** int(np.log2(np.clip(affordable, *_BASE_ROWS)))
     twice = box.doubled()  # A beside B
     cost = pages * (seconds_per_point(members, with_std=False) + 2e-8 * k)

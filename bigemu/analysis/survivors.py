@@ -31,13 +31,15 @@ _COLUMN = "implausibility"
 class Judge:
     """It is no dataclass, so that Dask does not search the model for collections."""
 
-    def __init__(self, observations: Observations, threshold: float) -> None:
+    def __init__(self, observations: Observations, threshold: float, schema: Schema) -> None:
         self.observations, self.threshold = observations, threshold
+        self.names, self._starts = observations.groups(schema)
 
-    def score(self, rows: Rows) -> np.ndarray:
-        """The usable rows, each followed by its implausibility."""
-        scored = np.column_stack([rows.X, self.observations.implausibility(rows.X)])
-        return scored[~np.isnan(scored[:, -1])]
+    def score(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """The usable rows, each with its implausibility, and how many each output rules out."""
+        each = self.observations.implausibility(rows.X, self._starts)
+        scored = np.column_stack([rows.X, each.max(axis=1)])
+        return scored[~np.isnan(scored[:, -1])], (each > self.threshold).sum(axis=0)
 
     def keep(self, scored: np.ndarray) -> np.ndarray:
         return scored[scored[:, -1] <= self.threshold]
@@ -51,12 +53,13 @@ class Sifted:
     outside: int  # of those kept
     kept: Moments
     counts: np.ndarray  # kept in each block
+    ruled_out: np.ndarray  # by each of the judge's outputs
     best: np.ndarray  # the least implausible of all, as a scored row
     rows: np.ndarray | None  # those kept, scored; None if they are too many to carry
 
     @staticmethod
     def of(judge: Judge, rows: Rows, _: Block) -> "Sifted":
-        scored = judge.score(rows)
+        scored, ruled_out = judge.score(rows)
         kept = judge.keep(scored)
         best = scored[scored[:, -1].argmin()] if len(scored) else np.full(kept.shape[1], np.inf)
         return Sifted(
@@ -66,6 +69,7 @@ class Sifted:
             outside=int(judge.observations.model.is_outside(kept[:, :-1])[0].sum()),
             kept=Moments.of(kept),
             counts=np.array([len(kept)]),
+            ruled_out=ruled_out,
             best=best.copy(),
             rows=kept,
         )
@@ -79,6 +83,7 @@ class Sifted:
             outside=self.outside + other.outside,
             kept=self.kept + other.kept,
             counts=np.r_[self.counts, other.counts],
+            ruled_out=self.ruled_out + other.ruled_out,
             best=self.best if self.best[-1] <= other.best[-1] else other.best,
             rows=None if a is None or b is None or a.size + b.size > most_carried else np.r_[a, b],
         )
@@ -97,19 +102,21 @@ class Survivors:
         rows = _Kept(self).read(0, self.sifted.kept.count)
         return np.column_stack([rows.X, rows.Y])
 
+    @property
+    def data(self) -> Dataset:
+        return Dataset(self.schema.with_outputs([Quantity(_COLUMN)], flat=True), (_Kept(self),))
+
     def save(self, path: Any, storage_options: dict[str, Any] | None) -> None:
         target = Location.parse(path, storage_options)
         if target.display in [part.location for part in self.candidates.parts]:
             raise OverwriteError(f"{target.display} holds the candidates. Choose another path.")
-        schema = self.schema.with_outputs([Quantity(_COLUMN)], flat=True)
         check_target(path, self.schema, storage_options)
         with (
             explained(f"write {target.display}", "Check that there is room."),
             targets.staging(target) as folder,
         ):
             whole = folder.child(f"points.{targets.format_of(target)}")
-            data = Dataset(schema, (_Kept(self),))
-            convert(data, whole.url, runner=Runner(), storage_options=storage_options)
+            convert(self.data, whole.url, runner=Runner(), storage_options=storage_options)
             check_target(path, self.schema, storage_options)
             targets.publish(whole, target)
 
@@ -161,7 +168,7 @@ class _Kept(Part):
 
 
 def _sift_again(judge: Judge, count: int, *readers: Reader) -> np.ndarray:
-    kept = judge.keep(judge.score(Rows.concatenate([read() for read in readers])))
+    kept = judge.keep(judge.score(Rows.concatenate([read() for read in readers]))[0])
     if len(kept) != count:
         raise RunError("The candidates have changed since they were matched. Match them again.")
     return kept

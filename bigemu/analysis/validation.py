@@ -2,58 +2,38 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
+from functools import reduce
 from itertools import chain
-from typing import Any, NamedTuple
+from operator import add
+from typing import Any
 
 import numpy as np
 
 from bigemu import summary, text
+from bigemu.analysis import verdict
+from bigemu.analysis.columns import fit_of
+from bigemu.analysis.figures import Figures, PlottedRows
+from bigemu.analysis.held_out import HeldOut
 from bigemu.analysis.pooling import MOST_LINES, Pool
 from bigemu.analysis.scoring import CURVE_LEVELS, LEVELS, Scored, Scorer, Totals
 from bigemu.data.arguments import as_dataset
 from bigemu.data.schema import Schema
 from bigemu.emulator import Emulator
-from bigemu.errors import InputTypeError, warn
+from bigemu.errors import warn
+from bigemu.maths.basis import tiles
 from bigemu.maths.joined import merged
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import one_blas_thread
 from bigemu.store.fitted import Fitted
 from bigemu.store.members import Members
+from bigemu.training.masks import for_outputs
 from bigemu.training.notices import report_rows
 
 _WORST = 3  # regions for each output: more show more trouble, in longer tables
 _FEWEST_REGION_ROWS = 5  # more keep chance out of the worst regions, and hide small ones
 _TELLING_INPUTS = 4  # named in a region's line: more place it better, in a longer line
+_HELD_VALUES = 2**21  # decoded at a time: more mean fewer calls, and more memory
 _MANY_OUTSIDE = 0.05  # of the rows: higher warns less, and lets more extrapolation pass
-
-
-@dataclass(frozen=True)
-class Figures:
-    """Of one output, or pooled over the cells of a field."""
-
-    name: str
-    units: str | None
-    n_columns: int
-    rmse: float
-    normalised_error: float
-    r2: float
-    max_error: float
-    nlpd: float
-    coverage: dict[float, float]
-    width: dict[float, float]
-    # Worst first. Each has n_rows, normalised_error, share_of_error, ranges and, in words, where.
-    worst_regions: tuple[dict[str, Any], ...]
-
-
-class PlottedRows(NamedTuple):
-    """A bounded, uniform sample of the rows, the same however they were chunked."""
-
-    X: np.ndarray  # (n, p)
-    y: np.ndarray  # (n, m), as are mean and std
-    mean: np.ndarray
-    std: np.ndarray
-    columns: np.ndarray  # (m,) which outputs these are: all, or some cells of each field
-    n_rows: int  # that it was drawn from
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -76,6 +56,8 @@ class Validation:
         What is printed: the same figures and the worst regions, by output, with fields pooled.
     n_rows, n_dropped, n_outside : int
         Rows scored, rows dropped for NaN or infinity, and scored rows outside the training region.
+    verdict : str
+        One sentence on the errors and the intervals, which goes by the worst output.
     """
 
     n_rows: int
@@ -92,7 +74,11 @@ class Validation:
     _pools: tuple[Pool, ...]  # one for each of `outputs`
     _samples: tuple[PlottedRows, ...]  # likewise
     _curve: tuple[np.ndarray, np.ndarray]  # levels (l,), and the coverage at them (outputs, l)
-    _remark: str | None = None  # that the rows trained the model
+    _remark: str | None = None  # that the rows trained the model, or are its own
+
+    @property
+    def verdict(self) -> str:
+        return verdict.headline(self.outputs, self._samples)[1]
 
     def to_dict(self) -> dict[str, Any]:
         """The counts and `outputs` as plain JSON values, with None for what is undefined.
@@ -107,11 +93,13 @@ class Validation:
 
     def __repr__(self) -> str:
         tables = ("\n".join(text.table(*table)) for table in self._tables())
-        return "\n\n".join([self._headline(), *tables])
+        return "\n\n".join([self._headline(), *tables, self.verdict])
 
     def _repr_html_(self) -> str:
         tables = (summary.html_table(*table, most=2 * MOST_LINES) for table in self._tables())
-        return summary.html_card("bigemu validation.", f"{self._headline()}.", *tables)
+        return summary.html_card(
+            "bigemu validation.", f"{self._headline()}. {self.verdict}", *tables
+        )
 
     def _headline(self) -> str:
         parts = [f"Validated on {text.count(self.n_rows, 'row')}"]
@@ -142,7 +130,7 @@ class Validation:
         return [table for table in tables if table[1]]
 
 
-def validate(emu: Emulator, X: Any, y: Any = None) -> Validation:
+def validate(emu: Emulator, X: Any = None, y: Any = None) -> Validation:
     """Measure an emulator's errors and intervals, in one pass over data of any size.
 
     Parameters
@@ -151,7 +139,8 @@ def validate(emu: Emulator, X: Any, y: Any = None) -> Validation:
         Fitted or loaded.
     X, y
         Runs that it was not fitted on, in any form that `Emulator.fit` takes. Row weights, given
-        to `open_data`, weigh every average.
+        to `open_data`, weigh every average. With none, it is judged on its own held-out rows, or
+        an exact GP on each row left out in turn.
 
     Returns
     -------
@@ -169,12 +158,9 @@ def validate(emu: Emulator, X: Any, y: Any = None) -> Validation:
     >>> validation.n_rows, validation.normalised_error < 0.1
     (20, True)
     """
-    if not isinstance(emu, Emulator):
-        raise InputTypeError(
-            f"emu must be a fitted Emulator, not {type(emu).__name__}. "
-            "Open a saved one with bigemu.load."
-        )
-    members = emu._members
+    members = fit_of(emu)
+    if X is None and y is None:
+        return _on_held_out(emu, members)
     data = as_dataset(X, y, like=members.schema)
     scorers = [Scorer(fitted, data.n_rows) for fitted in members]
     with one_blas_thread():
@@ -199,6 +185,27 @@ def validate(emu: Emulator, X: Any, y: Any = None) -> Validation:
             "where the model extrapolates. Check their units, or train on runs there too."
         )
     return result
+
+
+def _on_held_out(emu: Emulator, members: Members) -> Validation:
+    each = for_outputs(emu._fitted_settings(), [fitted.model.live for fitted in members])
+    parts = []
+    for fitted, settings in zip(members, each, strict=True):
+        with one_blas_thread():
+            held = HeldOut(fitted, settings)
+            scorer = Scorer(fitted, len(held))
+            pieces = tiles(len(held), _HELD_VALUES // len(fitted.model.live))
+            scored = reduce(add, (held.scored(scorer, some) for some in pieces))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            parts.append(_finish(fitted, scorer, scored))
+    how = "each left out in turn" if all(f.exact for f in members) else "held out of the fit"
+    remark = f"they are the model's own, {how}"
+    if any(fitted.model.coding.components is not None for fitted in members):
+        remark += ", and lack what the principal components leave out"
+    if "swept_inputs" in members.summary():
+        remark += ", and lie on the levels of swept inputs"
+    joined = _joined(parts, members)
+    return replace(joined, n_rows=max(part.n_rows for part in parts), n_dropped=0, _remark=remark)
 
 
 def _joined(parts: list[Validation], members: Members) -> Validation:

@@ -1,5 +1,6 @@
 """A validation in plain words."""
 
+from collections.abc import Sequence
 from math import isnan, sqrt
 from typing import NamedTuple
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from bigemu import text
 from bigemu.analysis.columns import predictor_of
-from bigemu.analysis.validation import Figures, Validation
+from bigemu.analysis.figures import Figures, PlottedRows
+from bigemu.analysis.pooling import Pool
 from bigemu.maths.joined import AnyModel
 from bigemu.summary import label
 
@@ -43,10 +45,9 @@ def accuracy(f: Figures) -> Finding:
     return Finding(grade, words, f"{rmse}, or {share}% of the output’s standard deviation.")
 
 
-def noise(validation: Validation, model: AnyModel, index: int) -> str:
+def noise(f: Figures, pool: Pool, sample: PlottedRows, model: AnyModel) -> str:
     """A remark if the error is large enough to matter, and more runs would do little for it."""
-    sample, f = validation._samples[index], validation.outputs[index]
-    own = np.isin(sample.columns, validation._pools[index].columns)
+    own = np.isin(sample.columns, pool.columns)
     narrow, columns = predictor_of(model, sample.columns[own])
     without = narrow.mean_and_std(sample.X[:_NOISE_ROWS], noise=False)[1][:, columns]
     estimate = np.mean(np.square(sample.std[:_NOISE_ROWS, own]) - np.square(without))
@@ -70,9 +71,8 @@ def coverage(f: Figures, n_rows: int) -> Finding:
     return Finding(GOOD, "hold", evidence)
 
 
-def headline(validation: Validation) -> tuple[int, str]:
+def headline(outputs: Sequence[Figures], samples: Sequence[PlottedRows]) -> tuple[int, str]:
     """The grade and one sentence, which go by the worst output."""
-    outputs = validation.outputs
 
     def worst(findings: list[tuple[Figures, Finding]]) -> tuple[int, str]:
         top = max((finding for _, finding in findings), key=lambda finding: finding.grade)
@@ -83,10 +83,7 @@ def headline(validation: Validation) -> tuple[int, str]:
     telling = [f for f in outputs if not isnan(f.normalised_error) or f.rmse] or list(outputs)
     error_grade, errors = worst([(f, accuracy(f)) for f in telling])
     interval_grade, intervals = worst(
-        [
-            (f, coverage(f, rows.n_rows))
-            for f, rows in zip(outputs, validation._samples, strict=True)
-        ]
+        [(f, coverage(f, rows.n_rows)) for f, rows in zip(outputs, samples, strict=True)]
     )
     joint = "and" if (error_grade == GOOD) == (interval_grade == GOOD) else "but"
     sentence = f"The emulator is {errors}, {joint} its intervals {intervals}."

@@ -28,11 +28,13 @@ COMMANDS = (
     "sobol",
     "match",
     "suggest",
+    "calibrate",
+    "optimize",
 )
 
 _EPILOG = """\
 examples:
-  bigemu demo                                 see it work, in about a minute
+  bigemu demo                                 see it work, in about two minutes
   bigemu info runs.zarr                       what is in my data?
   bigemu fit runs.zarr -o model.zarr
   bigemu validate model.zarr fresh.zarr

@@ -18,14 +18,13 @@ _FILES = {"runs": "runs.zarr", "fresh": "fresh.zarr", "model": "model.zarr", "pi
 # A lower floor allows fits too poor to show anything. More fresh rows steady the figures and take
 # longer. Larger chunks mean fewer tasks, and more memory in each.
 _FEWEST_ROWS, _FRESH_ROWS, _CHUNK_ROWS = 50, 50_000, 2**18
-_CENTERS = 384  # with no patches: ample for a smooth function of three inputs, and quick
 
 
 def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     parser = options.add_command(
         subparsers,
         "demo",
-        "simulate, fit and validate, in about a minute",
+        "simulate, fit and validate, in about two minutes",
         "Run a built-in simulator (the Ishigami function) into a Zarr store, fit an\n"
         "emulator to it, check that on fresh runs, and draw a picture.",
         "bigemu demo\nbigemu demo --rows 20000000 -o big-demo --workers 8",
@@ -52,11 +51,10 @@ def run(args: argparse.Namespace) -> Outcome:
     from bigemu.emulator import Emulator
     from bigemu.runtime import progress
     from bigemu.store.versions import ModelStore
-    from bigemu.training.plan import AUTO_EXACT_ROWS
 
     store = ModelStore(paths["model"])
     store.check_writable()
-    emulator = Emulator(_CENTERS, refine=False) if args.rows > AUTO_EXACT_ROWS else Emulator()
+    emulator = Emulator()
     with options.computing(args):
         progress.say(f"1/3  Running the simulator {args.rows:,} times")
         _simulate(paths["runs"], args.rows, seed=0)

@@ -19,7 +19,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
         subparsers,
         "info",
         "describe a model, or list what a data source holds",
-        "For a model: its inputs and outputs, method, held-out figures and versions.\n"
+        "For a model: its inputs and how much they matter, its method, figures and versions.\n"
         "For data: its variables, and a command that would fit them.",
         "bigemu info model.zarr\nbigemu info 'runs/*.nc'",
         usage="MODEL|DATA...",
@@ -48,12 +48,23 @@ def _model(args: argparse.Namespace) -> Outcome:
     store = ModelStore(args.paths[0], args.storage_options)
     version, facts = store.load(lambda n, record: (n, model_facts.of(record)), args.version)
     history = store.history()
+    shares = None if facts["needs_code"] else _shares(args, version)
+    for j, entry in enumerate(facts["inputs"]):
+        entry["total_order"] = None if shares is None else float(shares[j])
     lines = [f"{args.paths[0]}: a model, version {version}, written by {facts['written_by']}"]
     sections = (model_facts.method, model_facts.ranges, model_facts.held_out, model_facts.gains)
     for section in filter(None, (describe(facts) for describe in sections)):
         lines += ["", *section]
     facts = {"kind": "model", "model": store.location.display, "version": version, **facts}
     return Outcome({**facts, "history": history}, [*lines, "", *_history(history)])
+
+
+def _shares(args: argparse.Namespace, version: int) -> Any:
+    from bigemu.analysis.sensitivity import rough_shares
+    from bigemu.emulator import load
+
+    emulator = load(args.paths[0], version=version, storage_options=args.storage_options)
+    return rough_shares(emulator._members)
 
 
 def _history(history: list[dict[str, Any]]) -> list[str]:

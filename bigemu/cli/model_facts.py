@@ -19,6 +19,9 @@ from bigemu.store.records import Record
 from bigemu.summary import value
 from bigemu.text import count, figure, listed, percent, size, table
 
+_MATTERS = (
+    "An input matters by its share of the variance, interactions included: see `bigemu sobol`."
+)
 _MOST_ROWS = 64  # of a table: more leave less to --json, and fill more of the screen
 
 
@@ -113,8 +116,10 @@ def ranges(facts: Mapping[str, Any]) -> list[str]:
             scale = f"period {i['period']:g}"
         if i["labels"]:
             ends, scale = ["", ""], f"labels {listed(i['labels'], 8, value)}"
-        rows.append([i["name"], *ends, scale, i["units"] or ""])
-    return shortened(["input", "from", "to", "scale", "units"], rows, (0, 3, 4))
+        share = "" if i.get("total_order") is None else f"{i['total_order']:.0%}"
+        rows.append([i["name"], *ends, scale, i["units"] or "", share])
+    lines = shortened(["input", "from", "to", "scale", "units", "matters"], rows, (0, 3, 4))
+    return lines + [_MATTERS] * any(row[-1] for row in rows)
 
 
 def shortened(header: list[str], rows: list[list[str]], left: Sequence[int]) -> list[str]:

@@ -153,14 +153,19 @@ def whole(text: str) -> int:
     raise argparse.ArgumentTypeError(f"expected a whole number, 1 or more, not {text!r}")
 
 
+def showing_progress(args: argparse.Namespace) -> Any:
+    from bigemu.runtime import progress
+
+    return nullcontext() if args.quiet else progress.shown()
+
+
 @contextmanager
 def computing(args: argparse.Namespace) -> Iterator[Any]:
     """Show progress, on the cluster that the flags ask for. Yields its `Client`, or None."""
-    from bigemu.runtime import progress
     from bigemu.runtime.cluster import connect
 
     where = (getattr(args, name, None) for name in ("scheduler", "workers", "memory_limit"))
-    with nullcontext() if args.quiet else progress.shown(), connect(*where) as client:
+    with showing_progress(args), connect(*where) as client:
         yield client
 
 

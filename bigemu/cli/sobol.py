@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from bigemu.cli import assignments, options
+from bigemu.cli import assignments, options, pictures
 from bigemu.cli.printing import Outcome
 
 _FACTS = ("first_order", "total_order", "first_order_interval", "total_order_interval")
@@ -20,6 +20,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     )
     options.add_model(parser)
     assignments.add_bounds(parser)
+    pictures.add_flag(parser, "the indices, as their mean over the outputs")
     options.add_storage(parser)
     options.add_cluster(parser)
     return parser
@@ -28,9 +29,11 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
 def run(args: argparse.Namespace) -> Outcome:
     from bigemu.analysis.sensitivity import sobol
 
+    pictures.check(args)
     emulator = options.load_model(args)
     with options.computing(args):
         indices = sobol(emulator, args.bounds)
     outputs = emulator._fit.schema.output_names
     facts = {name: getattr(indices, name) for name in _FACTS}
-    return Outcome({"outputs": outputs, **facts}, repr(indices).split("\n"))
+    lines = [*repr(indices).split("\n"), *pictures.write(args, indices.plot)]
+    return Outcome({"outputs": outputs, **facts}, lines)

@@ -16,7 +16,8 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
         "A table of inputs to simulate next: where the model is least sure, and spread\n"
         "apart. The most useful comes first.",
         "bigemu suggest model.zarr -n 50 -o next.csv\n"
-        "bigemu suggest model.zarr -n 8 --bounds mach=0.6:0.9",
+        "bigemu suggest model.zarr -n 8 --bounds mach=0.6:0.9\n"
+        "bigemu suggest model.zarr -n 20 --candidates kept.parquet",
     )
     options.add_model(parser)
     parser.add_argument("-n", type=int, default=10, help="the number of runs (default: 10)")
@@ -26,6 +27,9 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
         metavar="OUT",
         help="a new .csv, .parquet or .zarr (default: CSV on stdout)",
     )
+    parser.add_argument(
+        "--candidates", metavar="DATA", help="choose among these points, as from `bigemu match -o`"
+    )
     assignments.add_bounds(parser)
     options.add_storage(parser)
     return parser
@@ -33,10 +37,14 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
 
 def run(args: argparse.Namespace) -> Outcome:
     from bigemu.analysis.design import suggest, write_runs
+    from bigemu.data.arguments import open_inputs
     from bigemu.data.writers.tables import csv_line
 
     emulator = options.load_model(args)
-    schema, runs = emulator._fit.schema, suggest(emulator, args.n, args.bounds)
+    schema, candidates = emulator._fit.schema, args.candidates
+    if candidates is not None:
+        candidates = open_inputs(candidates, schema, storage_options=args.storage_options)
+    runs = suggest(emulator, args.n, args.bounds, candidates=candidates)
     facts = {"inputs": schema.input_names, "points": runs, "path": args.output}
     if args.output is None:
         lines = (

@@ -81,6 +81,13 @@ def measure_levels(region: Region, unseen: Unseen, stands_for: float) -> Levels:
     return Levels.of(cells, unseen.errors, weights, len(region.cells), softness)
 
 
+def own_shares(unseen: Unseen, levels: Levels) -> np.ndarray:
+    """What each row gave its cell, if these rows gave the levels: its squares, then its weight."""
+    weights = unseen.rows.weights
+    own = np.column_stack([np.square(unseen.errors), np.ones(len(weights))]) * weights[:, None]
+    return own * (levels.weights.sum() / weights.sum())
+
+
 def noise_between_neighbours(region: Region, unseen: Unseen) -> np.ndarray:
     """The mean noise variance: misfit is shared by the closest pairs of rows, and noise is not."""
     Z, errors = region.metric(unseen.rows.X), unseen.errors
@@ -113,8 +120,7 @@ def calibrate(
     `tuned` counts the kernel's parameters that these rows chose, if not one for each input.
     """
     rows, errors, weights = unseen.rows, unseen.errors, unseen.rows.weights
-    own = np.column_stack([np.square(errors), np.ones(len(rows))]) * weights[:, None]
-    own *= levels.weights.sum() / weights.sum() if shared else 0.0
+    own = own_shares(unseen, levels) * shared
     near = [
         levels.near(region.squared_distances(rows.X[tile]), own[tile])
         for tile in tiles(len(rows), 256)

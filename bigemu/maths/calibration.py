@@ -186,9 +186,16 @@ class Calibration:
     bend: np.ndarray | None = None  # see `fit_bend`
     scale: ErrorScale | None = None
 
-    def variance(self, X: np.ndarray, terms: Terms, squared: np.ndarray, noise: bool) -> np.ndarray:
+    def variance(
+        self,
+        X: np.ndarray,
+        terms: Terms,
+        squared: np.ndarray,
+        noise: bool,
+        own: np.ndarray | float = 0.0,
+    ) -> np.ndarray:
         """At points with these terms, and these squared distances from the region's cells."""
-        F = features(X, terms, self.levels.near(squared), self.scale)
+        F = features(X, terms, self.levels.near(squared, own), self.scale)
         whole = mixed(F, self.mix)
         wanted = whole if noise else mixed(F, self.mix, self.noise_share)
         return wanted * bend_factors(whole, self.bend)

@@ -59,15 +59,16 @@ class Model:
 
     def summary(self, X: np.ndarray, levels: tuple[float, ...]) -> tuple[np.ndarray, ...]:
         """The mean, the std, then the lower and upper bound at each level, from one evaluation."""
-        multipliers = [sign * self.multiplier(level) for level in levels for sign in (-1, 1)]
+        return self._rowwise(X, lambda Z: self.summarised(*self._logged(Z, True), levels))
 
-        def summarise(Z: np.ndarray) -> tuple[np.ndarray, ...]:
-            mean, variance = self._logged(Z, True)
-            std, log = np.sqrt(variance), self.coding.log_outputs
-            bounds = [undo_log(mean + multiplier * std, log) for multiplier in multipliers]
-            return *self._with_std(mean, variance), *bounds
-
-        return self._rowwise(X, summarise)
+    def summarised(
+        self, mean: np.ndarray, variance: np.ndarray, levels: tuple[float, ...]
+    ) -> tuple[np.ndarray, ...]:
+        """As `summary`, from the mean and the variance of the logged outputs."""
+        std, log = np.sqrt(variance), self.coding.log_outputs
+        widths = [self.multiplier(level) * std for level in levels]
+        bounds = [undo_log(mean + sign * width, log) for width in widths for sign in (-1, 1)]
+        return *self._with_std(mean, variance), *bounds
 
     def is_outside(self, X: np.ndarray) -> tuple[np.ndarray]:
         """A row with a missing input lies in no region."""

@@ -25,27 +25,8 @@ from bigemu.training.survey import Survey
 
 def train_exact(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
     settings, kept = plan.settings, grouped_across_levels(survey.sample.kept)
-    runner, coding, tally = stream.runner, stream.cleaner.coding, survey.tally
-    trend = make_trend(kept.X, settings)
-    counted = kept.without_copies() if settings.nugget is None else kept
-    split_keys = np.repeat(counted.split_keys, counted.counts)
-    tune = partial(_tune, trend=trend, coding=coding, settings=settings)
-    solve = partial(_solve, runner, counted, trend=trend, coding=coding, settings=settings)
-
-    mixture, terms = solve(runner.stage("tune", partial(tune, kept)))
-    # Many length scales overfit the rows that tune them, so each row is judged by others'.
-    keys = np.unique(split_keys)
-    folds = min(plan.tuning_folds, len(keys) // 2)
-    retuned = folds > 1
-    for fold in range(folds if retuned else 0):
-        others = kept[~np.isin(kept.split_keys, keys[fold::folds])]
-        name = f"tune without part {fold + 1} of {folds}"
-        own = np.isin(split_keys, keys[fold::folds])
-        terms.mean[own] = solve(runner.stage(name, partial(tune, others)))[1].mean[own]
-
-    unseen = assessment.Unseen(counted.repeated, terms, split_keys, joint=True)
-    if not mixture.networks[0].has_cluster_term:  # so between the rows it has no such variance
-        terms.posterior[:] = 0
+    coding, tally = stream.cleaner.coding, survey.tally
+    mixture, unseen, retuned = solve_and_leave_out(stream.runner, kept, coding, plan)
     region = assembly.make_region(mixture, kept.X, tally, settings)
     levels = assessment.measure_levels(region, unseen, tally.used)
     noise = mixture.gather([network.noise for network in mixture.networks])
@@ -67,6 +48,30 @@ def train_exact(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
         exact=True,
         stored_memory=Memory((), survey.sample),
     )
+
+
+def solve_and_leave_out(
+    runner: Runner, kept: HashedRows, coding: Coding, plan: Plan
+) -> tuple[Mixture, assessment.Unseen, bool]:
+    """The networks, their predictions without each row, and whether those were tuned again."""
+    settings = plan.settings
+    trend = make_trend(kept.X, settings)
+    counted = kept.without_copies() if settings.nugget is None else kept
+    split_keys = np.repeat(counted.split_keys, counted.counts)
+    tune = partial(_tune, trend=trend, coding=coding, settings=settings)
+    solve = partial(_solve, runner, counted, trend=trend, coding=coding, settings=settings)
+    mixture, terms = solve(runner.stage("tune", partial(tune, kept)))
+    # Many length scales overfit the rows that tune them, so each row is judged by others'.
+    keys = np.unique(split_keys)
+    folds = min(plan.tuning_folds, len(keys) // 2)
+    for fold in range(folds if folds > 1 else 0):
+        others = kept[~np.isin(kept.split_keys, keys[fold::folds])]
+        name = f"tune without part {fold + 1} of {folds}"
+        own = np.isin(split_keys, keys[fold::folds])
+        terms.mean[own] = solve(runner.stage(name, partial(tune, others)))[1].mean[own]
+    if not mixture.networks[0].has_cluster_term:  # so between the rows it has no such variance
+        terms.posterior[:] = 0
+    return mixture, assessment.Unseen(counted.repeated, terms, split_keys, joint=True), folds > 1
 
 
 def _tune(

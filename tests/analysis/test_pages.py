@@ -155,18 +155,22 @@ def test_a_report_opens_with_its_verdict_and_replaces_only_a_report(tmp_path):
 def test_the_verdict_follows_the_figures(error, covered, rows, sentence):
     figures = replace(validated().outputs[0], normalised_error=error, coverage={0.95: covered})
     found = replace(validated(), n_rows=rows, outputs=(figures,))
-    assert verdict.headline(found)[1] == f"The emulator is {sentence}."
+    assert found.verdict == f"The emulator is {sentence}."
 
 
 def test_the_verdict_names_the_worst_output():
-    assert verdict.headline(validated())[1].startswith("The emulator is fairly accurate for drag,")
+    assert validated().verdict.startswith("The emulator is fairly accurate for drag,")
 
 
 def test_the_verdict_tells_noise_from_misfit():
     X, y = UNEVEN_NOISE.run(1200)
     emu = bigemu.Emulator(kernel="gaussian").fit(X[:200], y[:200])
-    assert "noise" in verdict.noise(bigemu.validate(emu, X[200:], y[200:]), emu._fit.model, 0)
-    assert not verdict.noise(validated(), models.two_outputs()._fit.model, 1)
+
+    def remark(found, emu, i):
+        return verdict.noise(found.outputs[i], found._pools[i], found._samples[i], emu._fit.model)
+
+    assert "noise" in remark(bigemu.validate(emu, X[200:], y[200:]), emu, 0)
+    assert not remark(validated(), models.two_outputs(), 1)
 
 
 def test_new_axes_are_made_if_none_are_given():

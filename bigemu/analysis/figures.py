@@ -1,0 +1,35 @@
+"""What a validation finds for one output."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Figures:
+    """Of one output, or pooled over the cells of a field."""
+
+    name: str
+    units: str | None
+    n_columns: int
+    rmse: float
+    normalised_error: float
+    r2: float
+    max_error: float
+    nlpd: float
+    coverage: dict[float, float]
+    width: dict[float, float]
+    # Worst first. Each has n_rows, normalised_error, share_of_error, ranges and, in words, where.
+    worst_regions: tuple[dict[str, Any], ...]
+
+
+class PlottedRows(NamedTuple):
+    """A bounded, uniform sample of the rows, the same however they were chunked."""
+
+    X: np.ndarray  # (n, p)
+    y: np.ndarray  # (n, m), as are mean and std
+    mean: np.ndarray
+    std: np.ndarray
+    columns: np.ndarray  # (m,) which outputs these are: all, or some cells of each field
+    n_rows: int  # that it was drawn from

@@ -1,0 +1,154 @@
+"""The inputs at which an output is least or greatest."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.stats import qmc
+
+from bigemu import checks, summary, text
+from bigemu.analysis.box import InputBox
+from bigemu.analysis.columns import fit_of, one_output, predictor_of
+from bigemu.emulator import Emulator
+from bigemu.errors import InputError, warn
+from bigemu.maths.kernels import has_own_distance
+from bigemu.runtime.threads import one_blas_thread
+
+# More points find narrower basins. More starts try more of them, at a local search each.
+_SCANNED, _STARTS = 2**13, 24
+_APART = 0.1  # of the box, between starts: less spends more of them on the best basin
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Optimum:
+    """The best inputs that were found, and what the emulator predicts there.
+
+    Attributes
+    ----------
+    x : array of shape (p,)
+        In the model's order and your units.
+    mean, std : float
+        Of the output, as `Emulator.predict` gives them.
+    interval : (float, float)
+        Holds a run there with probability 95%.
+    is_outside : bool
+        Whether `x` is outside the training region.
+    """
+
+    x: np.ndarray
+    mean: float
+    std: float
+    interval: tuple[float, float]
+    is_outside: bool
+    _input_names: tuple[str, ...] = field(kw_only=True)
+    _title: str = field(kw_only=True)
+
+    def __repr__(self) -> str:
+        return "\n".join([self._headline(), "", *text.table(("input", "at"), self._rows())])
+
+    def _repr_html_(self) -> str:
+        table = summary.html_table(("input", "at"), self._rows())
+        return summary.html_card("Optimum.", self._headline(), table)
+
+    def _headline(self) -> str:
+        low, high = summary.span(*self.interval)
+        return f"The {self._title} is {text.figure(self.mean, 5)} (95% interval {low} to {high})."
+
+    def _rows(self) -> list[list[str]]:
+        pairs = zip(self._input_names, self.x, strict=True)
+        return [[summary.label(name), summary.value(value, 6)] for name, value in pairs]
+
+
+def optimize(
+    emu: Emulator, output: str | int | None = None, *, maximize: bool = False, bounds: Any = None
+) -> Optimum:
+    """Find the inputs in a box at which the emulator's mean is least, from many starts.
+
+    Parameters
+    ----------
+    emu : Emulator
+        A fitted model.
+    output : str or int, optional
+        The name or position of one output, or of one cell of a field. Needed if there are several.
+    maximize : bool
+        Find the greatest instead.
+    bounds : dict or array of shape (p, 2), optional
+        ``{name: (low, high)}``, or ``{name: value}`` to fix an input. Inputs that are left out keep
+        their training range.
+
+    Returns
+    -------
+    Optimum
+        Print it, or read ``x``, ``mean``, ``std`` and ``interval``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bigemu
+    >>> X = np.random.default_rng(0).uniform(size=(60, 2))
+    >>> y = (X[:, 0] - 0.3) ** 2 + (X[:, 1] - 0.6) ** 2
+    >>> emu = bigemu.Emulator(kernel="gaussian").fit(X, y)
+    >>> bigemu.optimize(emu).x.round(2)
+    array([0.3, 0.6])
+    """
+    members, sign = fit_of(emu), -1 if checks.one_of("maximize", maximize, (True, False)) else 1
+    schema, box, cell = (
+        members.schema,
+        InputBox.of(members, bounds),
+        one_output(members.schema, output),
+    )
+    owner, name = members.owner(cell).model, schema.output_names[cell]
+    if not owner.live[cell]:
+        raise InputError(f"{name!r} had no value in any run. Choose another output.")
+    model, columns = predictor_of(owner, np.array([cell]))
+
+    def value(shares: np.ndarray) -> np.ndarray:
+        return sign * model.mean(box.at(shares))[0][:, columns][:, 0]
+
+    def slope(share: np.ndarray) -> np.ndarray:
+        X = box.at(share[None])
+        return sign * model.gradient(X)[0][0, columns][0] * box.rates(X[0])
+
+    with one_blas_thread():
+        shares = qmc.Sobol(len(box.low), rng=np.random.default_rng(0)).random(_SCANNED)
+        values = value(shares)
+        # The spread near the best, which an output that spans decades would otherwise hide.
+        scale = (np.median(values) - values.min()) or 1.0
+        has_slope = not has_own_distance(owner.mixture.networks[0].basis.kernel)
+        found = [
+            minimize(
+                lambda share: (value(share[None])[0] - values.min()) / scale,
+                start,
+                jac=(lambda share: slope(share) / scale) if has_slope else None,
+                method="L-BFGS-B",
+                bounds=[(0, 1)] * len(start),
+                options={"ftol": 1e-12, "gtol": 1e-8, "maxiter": 200},
+            )
+            for start in _starts(shares[np.argsort(values)], box.free)
+        ]
+    X = box.at(min(found, key=lambda result: result.fun).x[None])
+    mean, std, *interval = (float(v[:, columns][0, 0]) for v in model.summary(X, (0.95,)))
+    if is_outside := bool(model.is_outside(X)[0][0]):
+        warn(
+            "The optimum lies outside the training region, where the emulator extrapolates. "
+            "Run the simulator there and update, or narrow `bounds`."
+        )
+    return Optimum(
+        schema.spelt(X)[0],
+        mean,
+        std,
+        (interval[0], interval[1]),
+        is_outside,
+        _input_names=schema.input_names,
+        _title=f"{'greatest' if maximize else 'least'} {summary.label(name)}",
+    )
+
+
+def _starts(ranked: np.ndarray, free: np.ndarray) -> list[np.ndarray]:
+    """The best points that are apart from one another."""
+    starts: list[np.ndarray] = []
+    while len(ranked) and len(starts) < _STARTS:
+        starts.append(ranked[0])
+        ranked = ranked[np.abs(ranked - ranked[0])[:, free].max(axis=1) > _APART]
+    return starts
