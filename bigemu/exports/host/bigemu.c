@@ -522,7 +522,11 @@ static double dot(const double *a, const double *b, size_t n)
  * no branch, so a loop of them is several times quicker. */
 static inline double decay(double a)
 {
-    a = smaller(a, 708);
+    const int64_t most = 0x4086200000000000; /* 708: bits compare as their numbers do */
+    int64_t given;
+    memcpy(&given, &a, 8);
+    given = given < most ? given : most;
+    memcpy(&a, &given, 8);
     int32_t n = (int32_t)(a * 1.4426950408889634 + 0.5);
     double r = (n * 0.693359375 - a) - n * 2.121944400546905827679e-4, s = r * r, power;
     double even = 1. / 2 + s * (1. / 24 + s * (1. / 720 + s * (1. / 40320
@@ -534,22 +538,30 @@ static inline double decay(double a)
     return (1 + (r + s * (even + r * odd))) * power;
 }
 
-/* Six rows and eight columns of a layer's sums, which just fit in a processor's registers. */
+/* Six rows and eight columns of a layer's sums, which just fit in a processor's registers. Left to
+ * choose its own vectors, gcc makes this ten times slower. */
+#ifdef __GNUC__
+typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
+
 static void multiply_block(const double *restrict in, size_t below, const double *restrict layer,
                            size_t width, double *restrict out)
 {
-    double sums[6][8];
-    for (size_t row = 0; row < 6; row++)
-        for (size_t j = 0; j < 8; j++)
-            sums[row][j] = layer[below * width + j];
-    for (size_t i = 0; i < below; i++)
-        for (size_t row = 0; row < 6; row++)
-            for (size_t j = 0; j < 8; j++)
-                sums[row][j] += in[row * below + i] * layer[i * width + j];
-    for (size_t row = 0; row < 6; row++)
-        for (size_t j = 0; j < 8; j++)
-            out[row * width + j] = sums[row][j];
+    Four left[6], right[6];
+    for (size_t row = 0; row < 6; row++) {
+        left[row] = *(const Four *)(layer + below * width);
+        right[row] = *(const Four *)(layer + below * width + 4);
+    }
+    for (size_t i = 0; i < below; i++, layer += width)
+        for (size_t row = 0; row < 6; row++) {
+            left[row] += in[row * below + i] * *(const Four *)layer;
+            right[row] += in[row * below + i] * *(const Four *)(layer + 4);
+        }
+    for (size_t row = 0; row < 6; row++) {
+        *(Four *)(out + row * width) = left[row];
+        *(Four *)(out + row * width + 4) = right[row];
+    }
 }
+#endif
 
 static void multiply_row(const double *restrict in, size_t below, const double *restrict layer,
                          size_t width, double *restrict out)
@@ -568,10 +580,13 @@ static void multiply_row(const double *restrict in, size_t below, const double *
 static void multiply(size_t n, const double *in, size_t below, const double *layer, size_t width,
                      double *out)
 {
-    size_t blocked = width % 8 ? 0 : n - n % 6;
+    size_t blocked = 0;
+#ifdef __GNUC__
+    blocked = width % 8 ? 0 : n - n % 6;
     for (size_t j = 0; blocked && j < width; j += 8)
         for (size_t row = 0; row < blocked; row += 6)
             multiply_block(in + row * below, below, layer + j, width, out + row * width + j);
+#endif
     for (size_t row = blocked; row < n; row++)
         multiply_row(in + row * below, below, layer, width, out + row * width);
 }

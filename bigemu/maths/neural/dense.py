@@ -5,6 +5,7 @@ A layer is one matrix, whose last row is its bias.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Self
 
@@ -47,6 +48,15 @@ def hidden(layers: Sequence[np.ndarray], X: np.ndarray) -> np.ndarray:
     return result
 
 
+def _of_one_row(layers: Sequence[tuple[np.ndarray, np.ndarray]], x: np.ndarray) -> np.ndarray:
+    """As `hidden`, from weights and biases, in as few of NumPy's calls as will do."""
+    below, H = x, np.zeros(len(layers[0][1]))
+    for weights, bias in layers:
+        sweeps.add_activation(below.dot(weights), bias, H)
+        below = H
+    return H
+
+
 def outputs(layers: Sequence[np.ndarray], X: np.ndarray) -> np.ndarray:
     """Of hidden layers and a last, linear one."""
     *body, head = layers
@@ -74,7 +84,22 @@ class DenseFunctions(FittedFunctions):
     layers: tuple[np.ndarray, ...]
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
-        return hidden(self.layers, (X - self.origin) / self.spread)
+        if len(X) != 1:
+            return hidden(self.layers, (X - self.origin) / self.spread)
+        row, values = self._latest[0]
+        if row != X.tobytes():
+            values = _of_one_row(self._in_double, (X[0] - self.origin) / self.spread)[None]
+            self._latest[0] = X.tobytes(), values
+        return values.copy()
+
+    @cached_property
+    def _latest(self) -> list[tuple[bytes, np.ndarray]]:
+        """The last single row and its values, since a std asks for them twice."""
+        return [(b"", np.empty(0))]
+
+    @cached_property
+    def _in_double(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [(layer[:-1].astype(float), layer[-1].astype(float)) for layer in self.layers]
 
     def gradient(self, X: np.ndarray, beta: np.ndarray, spread: np.ndarray) -> np.ndarray:
         k, first = beta.shape[1], self.layers[0]
