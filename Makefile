@@ -2,10 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-lowest test-slow lint benchmark-peers
+.PHONY: demo docs test test-lowest test-slow lint benchmark-peers
 
 demo: $(VENV)/.installed
 	$(BIN)/bigemu demo
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 -rfEs
@@ -37,5 +40,5 @@ $(VENV)/.installed: pyproject.toml
 # s3fs needs the botocore that it came with. Left to find a boto3 for that, pip searches for minutes.
 $(VENV)/.dev: $(VENV)/.installed
 	botocore=$$($(BIN)/python -c "import botocore; print(botocore.__version__)") && \
-		$(BIN)/pip install -q --group dev "botocore==$$botocore" "boto3<=$$botocore"
+		$(BIN)/pip install -q --group dev --group docs "botocore==$$botocore" "boto3<=$$botocore"
 	touch $@

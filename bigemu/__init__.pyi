@@ -1,14 +1,14 @@
 from bigemu.analysis.design import suggest
 from bigemu.analysis.matching import history_match
-from bigemu.analysis.optimum import optimize as optimize
+from bigemu.analysis.optimum import optimize
 from bigemu.analysis.plots import plot_coverage, plot_predictions, plot_residuals, plot_slice
-from bigemu.analysis.posterior import calibrate as calibrate
+from bigemu.analysis.posterior import calibrate
 from bigemu.analysis.sensitivity import sobol
 from bigemu.analysis.validation import validate
 from bigemu.data.sources import open_data
 from bigemu.emulator import Emulator, load
 from bigemu.errors import BigemuError, BigemuWarning
-from bigemu.exports.exporting import export as export
+from bigemu.exports.exporting import export
 from bigemu.maths.kernels import Kernel
 from bigemu.updates.report import UpdateRejectedError
 
@@ -19,9 +19,12 @@ __all__ = [
     "Emulator",
     "Kernel",
     "UpdateRejectedError",
+    "calibrate",
+    "export",
     "history_match",
     "load",
     "open_data",
+    "optimize",
     "plot_coverage",
     "plot_predictions",
     "plot_residuals",

@@ -11,7 +11,7 @@ import bigemu
 from bigemu.cli import build_parser
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 pytestmark = pytest.mark.filterwarnings("ignore::bigemu.BigemuWarning")
 
 
@@ -23,7 +23,7 @@ def each(pages):
     return pytest.mark.parametrize("page", pages, ids=[page.name for page in pages])
 
 
-@each([page for page in PAGES if blocks(page, "python")])
+@each([page for page in PAGES if blocks(page, "python") and page.parent.name != "tutorials"])
 def test_code_runs(page, tmp_path, monkeypatch, caplog):
     """A page's blocks run in order. Those fenced as `py` need a cluster, and are left out."""
     monkeypatch.chdir(tmp_path)
@@ -51,6 +51,8 @@ def test_the_reference_has_every_public_name():
     members = [name for name in vars(bigemu.Emulator) if name[0] != "_" and "set_" not in name]
     for name in [*bigemu.__all__, *bigemu.Emulator().get_params(), *members]:
         assert f"`{name}" in text or f".{name}" in text, name
+    generated = re.findall(r"^::: bigemu\.(\w+)$", (ROOT / "docs/reference.md").read_text(), re.M)
+    assert sorted(generated) == sorted(bigemu.__all__)
 
 
 @pytest.mark.parametrize(
