@@ -18,6 +18,8 @@ Overwrite = Callable[[np.ndarray], np.ndarray]
 
 
 def tiles(n: int, size: int) -> Iterator[slice]:
+    if 0 < n <= size:
+        return iter((slice(0, n),))
     size = max(1, size)
     return (slice(start, min(start + size, n)) for start in range(0, n, size))
 

@@ -152,8 +152,10 @@ def _bend_one(
 def bend_factors(variance: np.ndarray, bend: np.ndarray | None) -> np.ndarray | float:
     if bend is None:
         return 1.0
-    columns = zip(np.log(variance).T, bend[0].T, bend[1].T, strict=True)
-    return np.exp(np.column_stack([np.interp(*column) for column in columns]))
+    logs = np.log(variance)
+    for j in range(logs.shape[1]):
+        logs[:, j] = np.interp(logs[:, j], bend[0, :, j], bend[1, :, j])
+    return np.exp(logs, out=logs)
 
 
 def noise_share(F: np.ndarray, mix: np.ndarray, noise: np.ndarray) -> np.ndarray:

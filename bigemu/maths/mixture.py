@@ -58,7 +58,13 @@ class Mixture:
                 share = weights[:, None] * self.patches.trust
                 yield Member(1 + index, self.patches.networks[index], share, share, rows=rows)
 
+    @cached_property
+    def _is_one_network(self) -> bool:
+        return self.patches is None and len(self.networks) == 1
+
     def mean(self, X: np.ndarray) -> np.ndarray:
+        if self._is_one_network:
+            return self.networks[0].mean(X)
         total = np.zeros((len(X), self.width))
         for m in self.members(X):
             points = X if isinstance(m.rows, slice) else X.take(m.rows, axis=0)
@@ -66,6 +72,8 @@ class Mixture:
         return total
 
     def terms(self, X: np.ndarray) -> Terms:
+        if self._is_one_network:
+            return Terms(*self.networks[0].terms(X))
         total = np.zeros((len(Terms._fields), len(X), self.width))
         for m in self.members(X):
             if isinstance(m.rows, slice) and not m.of_variance.any():

@@ -64,7 +64,7 @@ class Trend:
     def __call__(self, X: np.ndarray) -> np.ndarray:
         """H, shape (n, q): the functions, then the polynomial's terms."""
         H = self._polynomial(X)
-        return H if self.functions is None else np.hstack([self.functions(X), H])
+        return H if self.functions is None else np.concatenate([self.functions(X), H], axis=1)
 
     def gradient(self, X: np.ndarray, beta: np.ndarray) -> np.ndarray:
         """d(Hβ)/dx, shape (n, k, p). Central differences are exact for the polynomial."""

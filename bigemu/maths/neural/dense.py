@@ -60,8 +60,9 @@ def _of_one_row(layers: Sequence[tuple[np.ndarray, np.ndarray]], x: np.ndarray) 
 def outputs(layers: Sequence[np.ndarray], X: np.ndarray) -> np.ndarray:
     """Of hidden layers and a last, linear one."""
     *body, head = layers
-    pieces = [hidden(body, X[rows]) @ head[:-1] for rows in tiles(len(X), 8 * TILE_ROWS)]
-    return np.concatenate(pieces) + head[-1] if pieces else np.empty((0, head.shape[1]))
+    if len(X) <= 8 * TILE_ROWS:
+        return hidden(body, X) @ head[:-1] + head[-1]
+    return np.concatenate([outputs(layers, X[rows]) for rows in tiles(len(X), 8 * TILE_ROWS)])
 
 
 def _slopes(layers: Sequence[np.ndarray], X: np.ndarray) -> list[np.ndarray]:

@@ -52,5 +52,6 @@ class ErrorScale:
 
     def variance(self, X: np.ndarray) -> np.ndarray:
         """Up to a factor, shape (n, k)."""
-        logs = np.clip(dense.outputs(self.layers, self.functions(X)), -_LOG_RANGE, _LOG_RANGE)
+        logs = dense.outputs(self.layers, self.functions(X))
+        logs = np.minimum(np.maximum(logs, -_LOG_RANGE), _LOG_RANGE)
         return np.square(self.typical * np.exp(logs))
