@@ -10,7 +10,7 @@ validation:
 theme:
   name: material
   font: false # a font would come from another host
-  features: [navigation.sections, content.code.copy]
+  features: [navigation.sections, toc.integrate, content.code.copy]
 
 markdown_extensions:
   - pymdownx.highlight
@@ -28,7 +28,6 @@ plugins:
             filters: ["!^_"]
             heading_level: 3
             members_order: source
-            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_full_path: false
@@ -36,7 +35,7 @@ plugins:
             show_source: false
 
 nav:
-  - index.md
+  - Start here: index.md
   - Tutorials:
       - A small ensemble: tutorials/ensemble.md
       - A large store: tutorials/cluster.md
