@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 from typing import Any
 
 from bigemu.cli import assignments, options
@@ -47,7 +48,7 @@ def _values(text: str) -> Any:
     try:
         return _numbers(text)
     except ValueError:
-        if is_there:
+        if is_there or re.search(r"\.[a-z]\w+$", text, re.IGNORECASE):  # to be reported missing
             return text
         raise argparse.ArgumentTypeError(f"expected {FORM}, not {text!r}") from None
 

@@ -154,7 +154,8 @@ def test_a_report_opens_with_its_verdict_and_replaces_only_a_report(tmp_path):
 )
 def test_the_verdict_follows_the_figures(error, covered, rows, sentence):
     figures = replace(validated().outputs[0], normalised_error=error, coverage={0.95: covered})
-    found = replace(validated(), n_rows=rows, outputs=(figures,))
+    sample = validated()._samples[0]._replace(n_rows=rows)
+    found = replace(validated(), outputs=(figures,), _samples=(sample,))
     assert found.verdict == f"The emulator is {sentence}."
 
 

@@ -29,7 +29,7 @@ def write_store(path, table, chunk):
 def test_every_argument_has_a_flag():
     arguments = {*bigemu.Emulator().get_params(), *inspect.signature(bigemu.open_data).parameters}
     for name in arguments - {"source"}:
-        value = {"unwritten": "keep", "storage_options": "k=v"}.get(name, "1")
+        value = {"unwritten": "keep", "storage_options": "k=v", "periodic": "a=1"}.get(name, "1")
         args = build_parser().parse_args(["fit", "d", f"--{name.replace('_', '-')}", value])
         assert getattr(args, name) is not None
 
@@ -164,6 +164,7 @@ def test_validate(cli, model):
     expected = bigemu.validate(bigemu.load("m.zarr"), "fresh.csv")
     assert cli("validate m.zarr fresh.csv").out == f"{expected!r}\n"
     facts = cli("validate m.zarr fresh.csv --json").facts
+    assert facts.pop("verdict") == expected.verdict
     assert facts == {"command": "validate", "exit_status": 0, **expected.to_dict(), "warnings": []}
 
 
