@@ -77,6 +77,16 @@ def quantities(schema: Schema) -> Iterator[tuple[Quantity, slice]]:
         start += quantity.size
 
 
+def quantity_at(schema: Schema, columns: np.ndarray) -> Quantity:
+    """The output that fills these columns, or a stand-in for a part of one, or for several."""
+    for quantity, cells in quantities(schema):
+        if cells.start <= columns[0] and columns[-1] < cells.stop:
+            if len(columns) == quantity.size:
+                return quantity
+            return replace(quantity, shape=(len(columns),), dims=(), coords=())
+    return Quantity("", (len(columns),))
+
+
 def narrowed(coding: Coding, columns: np.ndarray) -> tuple[Coding, Any]:
     """The coding of these live outputs alone, and the modelled columns that it reads."""
     kept = (np.cumsum(coding.live) - 1)[columns]

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bigemu.analysis.columns import output_columns, predictor_of, quantities
-from bigemu.analysis.observed_tables import read_table
+from bigemu.analysis.columns import output_columns, predictor_of, quantity_at
+from bigemu.analysis.observed_cells import unlabelled
+from bigemu.analysis.observed_tables import is_output, read_table
 from bigemu.analysis.pooling import MOST_LINES
 from bigemu.data.readers.extras import is_from
 from bigemu.data.readers.paths import is_path
@@ -34,7 +35,7 @@ class Observations:
         members: Members, observed: Any, observed_std: Any, discrepancy_std: Any
     ) -> "Observations":
         schema, live = members.schema, members.model.live
-        if is_path(observed) or (hasattr(observed, "columns") and _has_names(observed)):
+        if _is_table(observed):
             observed, stated = read_table(observed, schema)
             observed_std = stated if observed_std is None else observed_std
         values = _per_output("observed", observed, schema, None)
@@ -47,7 +48,7 @@ class Observations:
             ("observed_std", observed_std, np.nan),
             ("discrepancy_std", discrepancy_std, 0.0),
         ):
-            given = read_table(given, schema).values if is_path(given) else given
+            given = read_table(given, schema).errors(name) if _is_table(given) else given
             std = _per_output(name, given, schema, default)[columns]
             rule = f"{name} must be a number, zero or more, for each observed output"
             _require(np.isfinite(std) & (std >= 0), rule, schema, columns)
@@ -94,18 +95,24 @@ def _towards(target: np.ndarray, median: np.ndarray, std: np.ndarray) -> np.ndar
 def _per_output(argument: str, given: Any, schema: Schema, default: float | None) -> np.ndarray:
     """With a `default`, for names left out, one number may also stand for many outputs."""
     k, shared = len(schema.output_names), default is not None
+    if is_from(given, "xarray") and getattr(given, "ndim", 0) == 1:
+        named = given.to_series()
+        if _has_names(named) and all(is_output(schema, name) for name in named.index):
+            given = named
     if not _has_names(given):
-        lone = schema.outputs[0] if len(schema.outputs) == 1 else Quantity("", (k,))
-        return _cells(argument, given, lone, shared)
+        return _cells(argument, given, quantity_at(schema, np.arange(k)), shared)
     values, taken = np.full(k, np.nan if default is None else default), np.zeros(k, bool)
-    whole = {(cells.start, q.size): q for q, cells in quantities(schema)}
     for name, value in given.items():
         columns = output_columns(schema, name)
         _require(~taken[columns], f"{argument} must name each output once", schema, columns)
-        quantity = whole.get((columns[0], len(columns)), Quantity("", (len(columns),)))
+        quantity = quantity_at(schema, columns)
         values[columns] = _cells(f"{argument}[{name!r}]", value, quantity, shared)
         taken[columns] = True
     return values
+
+
+def _is_table(given: Any) -> bool:
+    return is_path(given) or (hasattr(given, "columns") and _has_names(given))
 
 
 def _has_names(given: Any) -> bool:
@@ -115,8 +122,7 @@ def _has_names(given: Any) -> bool:
 
 
 def _cells(argument: str, value: Any, quantity: Quantity, shared: bool) -> np.ndarray:
-    if is_from(value, "xarray") and quantity.dims and value.ndim:
-        value = _aligned(argument, value, quantity)
+    value = unlabelled(value, quantity)
     try:
         if np.asarray(value).dtype.kind not in "fiuO":
             raise TypeError
@@ -130,24 +136,6 @@ def _cells(argument: str, value: Any, quantity: Quantity, shared: bool) -> np.nd
         f"{argument} must have one value for each output, shape {quantity.shape or (k,)}, not "
         f"{array.shape}. Use NaN for what was not observed, or a dict by output name."
     )
-
-
-def _aligned(argument: str, array: Any, field: Quantity) -> Any:
-    """A DataArray with its dimensions in the field's order, if it lies on the field's grid."""
-    if set(array.dims) != set(field.dims):
-        raise InputError(f"{argument} must have the dimensions {field.dims}, not {array.dims}.")
-    for axis in field.coords:
-        if axis.dim not in array.coords or array[axis.dim].dtype.kind in "MmO":
-            continue
-        own, wanted = array[axis.dim].values, np.array(axis.values)
-        numbers = own.shape == wanted.shape and {own.dtype.kind, wanted.dtype.kind} <= set("fiu")
-        # The tolerance accepts a grid stored as float32; a looser one would accept shifted grids.
-        if not (np.allclose(own, wanted, 1e-6, 0) if numbers else np.array_equal(own, wanted)):
-            raise InputError(
-                f"{argument} must lie on the model's grid, and its {axis.dim!r} differs from the "
-                f"model's {len(wanted):,} values, {wanted[0]} to {wanted[-1]}. Reindex it."
-            )
-    return array.transpose(*field.dims)
 
 
 def _require(holds: np.ndarray, rule: str, schema: Schema, columns: np.ndarray) -> None:

@@ -1,93 +1,121 @@
 """Observations in a table: a column for each output, or a row for each."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from bigemu.analysis.columns import output_columns
-from bigemu.data.readers.catalog import Variable
-from bigemu.data.schema import Quantity, Schema
-from bigemu.data.selection.ids import blocks, id_word
+from bigemu.analysis.columns import output_columns, quantity_at
+from bigemu.analysis.observed_cells import in_cells, in_units, values_of
+from bigemu.data.readers.catalog import Catalog, Variable
+from bigemu.data.readers.extras import is_from
+from bigemu.data.schema import Schema
+from bigemu.data.selection.ids import id_word
 from bigemu.data.sources import catalogs_of
 from bigemu.data.spelling import find, fold, listing
 from bigemu.errors import InputError, warn
 
 _STD = ("std", "observedstd", "sd", "sigma", "error", "uncertainty")
 _VALUE = ("value", "observed", "observation", "mean")
+_SEARCHED = 100  # rows of a column of text, for the name of an output
 
 
 class ObservedTable(NamedTuple):
     values: dict[str, Any]  # by output
     std: dict[str, Any]  # of those for which it has one
 
+    def errors(self, argument: str) -> dict[str, Any]:
+        """When the table is given for an error, and not for the observations."""
+        if self.values and self.std and argument != "observed_std":
+            raise InputError(
+                f"A table for {argument} holds one number for each output, and this has both "
+                "values and a std. Keep the one that you mean."
+            )
+        return self.std or self.values
 
-def read_table(source: Any, schema: Schema, storage_options: Any = None) -> ObservedTable:
-    catalog, *others = catalogs_of(source, storage_options)[0]
-    columns = {name: v for name, v in catalog.variables.items() if v.shape}
+
+def read_table(source: Any, schema: Schema) -> ObservedTable:
+    if is_from(source, "pandas") and (
+        source.index.inferred_type == "string" or any(source.index.names)
+    ):
+        source = source.reset_index(drop=set(source.index.names) <= set(source.columns))
+    catalog, *others = catalogs_of(source, None)[0]
     if others:
         raise InputError(f"Observations take one table, and this is {len(others) + 1}. Join them.")
-    for v in columns.values():
-        if v.kind == "text" and _is_output(schema, str(_values(v)[0])):
-            return _by_row(v, columns, catalog.title)
-    values = {name: _values(v) for name, v in columns.items() if _is_output(schema, name)}
-    if not values:
-        raise InputError(
-            f"A table of observations names outputs in its header, or in a column. {catalog.title} "
-            f"has {listing(columns)}, and the outputs are "
-            f"{listing(q.name for q in schema.outputs)}."
-        )
-    errors = {name: find(f"{name}_std", columns) for name in values}
-    axes = [_checked_axes(q, columns) for q in schema.outputs if find(q.name, values)]
-    known = {*values, *errors.values(), *(name for names in axes for name in names)}
-    unused = [n for n, v in columns.items() if n not in known and v.kind == "number"]
-    if unused := [name for name in unused if id_word(name) is None]:
-        warn(f"In {catalog.title}, {listing(unused)} names no output, and is not used.")
-    std = {name: _values(columns[own]) for name, own in errors.items() if own}
-    return ObservedTable(values, std)
+    for v in catalog.variables.values():
+        if v.kind == "text" and len(v.shape) == 1:
+            names = list(map(str, values_of(v)))
+            if any(is_output(schema, name) for name in names[:_SEARCHED]):
+                return _by_row(names, catalog, schema)
+    return _by_column(catalog, schema)
 
 
-def _by_row(names: Variable, columns: dict[str, Variable], title: str) -> ObservedTable:
-    numbers = {fold(name): v for name, v in columns.items() if v.kind == "number"}
-    std = next((numbers.pop(word) for word in _STD if word in numbers), None)
-    value = next((numbers[word] for word in _VALUE if word in numbers), None)
-    if value is None and len(numbers) != 1:
-        raise InputError(
-            f"With a row for each output, {title} needs a column `value`, and may have one `std`. "
-            f"It has {listing(columns)}."
-        )
-    outputs = list(map(str, _values(names)))
-    if len(set(outputs)) < len(outputs):
-        raise InputError(f"{title} lists an output more than once. Keep one row for each.")
-    values = dict(zip(outputs, _values(value or next(iter(numbers.values()))), strict=True))
-    return ObservedTable(
-        values, {} if std is None else dict(zip(outputs, _values(std), strict=True))
-    )
-
-
-def _checked_axes(field: Quantity, columns: dict[str, Variable]) -> list[str]:
-    """The table's columns for a field's coordinates, which must be the model's."""
-    found = []
-    for axis in field.coords:
-        if (name := find(axis.dim, columns)) and not isinstance(axis.values[0], str):
-            own, wanted = np.ravel(_values(columns[name])), np.array(axis.values, float)
-            if own.shape != wanted.shape or not np.allclose(
-                own, wanted, 1e-6, 1e-6 * np.ptp(wanted)
-            ):
-                raise InputError(
-                    f"The observed {field.name!r} must lie on the model's {len(wanted):,} values "
-                    f"of {name!r}, {wanted[0]:g} to {wanted[-1]:g}. Give a row for each, with NaN "
-                    "where nothing was observed."
-                )
-            found.append(name)
-    return found
-
-
-def _values(v: Variable) -> np.ndarray:
-    return np.concatenate([*blocks(v)]).reshape(v.shape)
-
-
-def _is_output(schema: Schema, name: str) -> bool:
+def is_output(schema: Schema, name: str) -> bool:
     try:
         return len(output_columns(schema, name)) > 0
     except InputError:
         return False
+
+
+def _by_column(catalog: Catalog, schema: Schema) -> ObservedTable:
+    columns, table = catalog.variables, ObservedTable({}, {})
+    used = {find(dim, columns) for q in schema.outputs for dim in q.dims}
+    for name, v in columns.items():
+        if name not in used and is_output(schema, name):
+            output, found = name, table.values
+        elif name.lower().endswith(("_std", " std")) and is_output(schema, name[:-4]):
+            output, found = name[:-4], table.std
+        else:
+            continue
+        if v.kind == "repeated":
+            raise InputError(f"{catalog.title} has several columns {name!r}. Keep one.")
+        wanted = quantity_at(schema, output_columns(schema, output))
+        found[output] = in_cells(v, wanted, columns)
+        if wanted.size == 1 < found[output].size:
+            raise InputError(
+                f"{name!r} is one number, and {catalog.title} has {v.size:,} rows of it. Give one "
+                f"row, with the error in a column {output + '_std'!r}."
+            )
+        used.add(name)
+    if not (table.values or table.std):
+        raise InputError(
+            f"A table of observations names outputs in its header, or in a column beneath one. "
+            f"Its columns are {listing(columns)}, and the outputs are "
+            f"{listing(q.name for q in schema.outputs)}."
+        )
+    _warn_unused(catalog, used)
+    return table
+
+
+def _by_row(names: list[str], catalog: Catalog, schema: Schema) -> ObservedTable:
+    numbers = {fold(name): v for name, v in catalog.variables.items() if v.kind == "number"}
+    std = next((numbers.pop(word) for word in _STD if word in numbers), None)
+    value = next((numbers[word] for word in _VALUE if word in numbers), None)
+    others = [v for v in numbers.values() if id_word(v.name) is None]
+    if value is None and (len(others) > 1 or not (others or std)):
+        raise InputError(
+            f"With a row for each output, {catalog.title} needs a column `value`, and may have one "
+            f"`std`. It has {listing(catalog.variables)}."
+        )
+    if len(set(names)) < len(names):
+        raise InputError(f"{catalog.title} lists an output more than once. Keep one row for each.")
+    value = value or next(iter(others), None)
+    stated = next((v for n, v in catalog.variables.items() if fold(n) in ("unit", "units")), None)
+    units = [None] * len(names) if stated is None else values_of(stated).tolist()
+
+    def by_output(v: Variable | None) -> dict[str, Any]:
+        found = {}
+        for name, number, own in zip(names, () if v is None else values_of(v), units, strict=False):
+            wanted = quantity_at(schema, output_columns(schema, name))
+            found[name] = in_units(
+                number, own if own and isinstance(own, str) else None, None, wanted
+            )
+        return found
+
+    table = ObservedTable(by_output(value), by_output(std))
+    _warn_unused(catalog, [v.name for v in (value, std, stated) if v])
+    return table
+
+
+def _warn_unused(catalog: Catalog, used: Collection[str | None]) -> None:
+    numbers = [n for n, v in catalog.variables.items() if v.kind == "number" and not v.coordinate]
+    if unused := [name for name in numbers if name not in used and id_word(name) is None]:
+        warn(f"In {catalog.title}, no use is made of {listing(unused)}.")

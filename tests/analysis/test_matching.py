@@ -80,11 +80,11 @@ def test_an_observed_grid_is_matched_by_its_dimensions():
     )
     emu = bigemu.Emulator(kernel="gaussian", length_scale=2.0).fit(runs[["a", "b"]], runs["T"])
     seen, points = runs["T"].isel(run=0), np.column_stack([a, b])
-    for observed in (T[0], seen, seen.T, seen.T.to_dataset()):
+    for observed in (T[0], seen, seen.T, seen.T.to_dataset(), seen[::-1]):
         found = bigemu.history_match(emu, observed, 0.01, candidates=points)
         np.testing.assert_array_equal(found.points, points[:1])
-    with pytest.raises(bigemu.BigemuError, match="'lat' differs"):
-        bigemu.history_match(emu, seen[::-1], 0.01)
+    with pytest.raises(bigemu.BigemuError, match=r"'lat' of 1\.5 is not among"):
+        bigemu.history_match(emu, seen.assign_coords(lat=lat + 0.5), 0.01)
 
 
 @pytest.mark.slow
