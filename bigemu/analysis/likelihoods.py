@@ -11,19 +11,28 @@ from bigemu.maths.model import Model
 from bigemu.store.members import Members
 
 _LEAST_VARIANCE = 1e-14  # of a cell, in its own scale: an exact observation needs some
+# A cell on a log scale must stand this many of its errors above zero, for them to count as normal
+# in its logarithm. Fewer bias the posterior; more lose the link between the emulator's errors.
+_CLEAR = 10
 
 
 class Likelihood:
     def __init__(self, members: Members, observations: Observations) -> None:
         self.count, self._parts = len(observations.values), list[_ByOutput | _ByComponent]()
+        values, variance = observations.values, observations.variance
+
+        def part(model: Model, own: np.ndarray) -> Observations:
+            outputs = observations.outputs[own]
+            return Observations(*predictor_of(model, outputs), outputs, values[own], variance[own])
+
         for model in (fitted.model for fitted in members):
-            if (own := model.live[observations.outputs]).any():
-                outputs = observations.outputs[own]
-                values, variance = observations.values[own], observations.variance[own]
-                part = Observations(*predictor_of(model, outputs), outputs, values, variance)
-                has_logs = (values[model.log_outputs[outputs]] > 0).all()
-                is_field = model.coding.components is not None and has_logs
-                self._parts.append(_ByComponent.of(model, part) if is_field else _ByOutput(part))
+            own = model.live[observations.outputs]
+            is_faint = model.log_outputs[observations.outputs] & (values <= _CLEAR * variance**0.5)
+            together = own & ~is_faint & (model.coding.components is not None)
+            if together.any():
+                self._parts.append(_ByComponent.of(model, part(model, together)))
+            if (alone := own & ~together).any():
+                self._parts.append(_ByOutput(part(model, alone)))
 
     def misfit(self, X: np.ndarray) -> np.ndarray:
         """χ², which has `count` degrees of freedom at the true inputs."""

@@ -12,10 +12,11 @@ from bigemu.analysis.corners import corner
 from bigemu.analysis.likelihoods import Likelihood
 from bigemu.analysis.observations import Observations
 from bigemu.analysis.priors import InputPrior
-from bigemu.analysis.sampling import sample
+from bigemu.analysis.sampling import LEAST_SIZE, MOST_R_HAT, sample
 from bigemu.data.schema import Schema
 from bigemu.emulator import Emulator
 from bigemu.errors import MissingExtraError, warn
+from bigemu.maths.transforms import InputTransform, Periodic
 from bigemu.runtime import progress
 from bigemu.runtime.threads import one_blas_thread
 from bigemu.store.members import Members
@@ -24,9 +25,9 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_MOST_R_HAT, _LEAST_SIZE = 1.1, 200  # stricter limits doubt more posteriors that are sound
 _UNLIKELY = 1e-3  # the chance of the best misfit: higher warns of slighter conflicts, and by chance
 _MANY_OUTSIDE = 0.1  # of the samples: higher warns less, and lets more extrapolation pass
+_NARROWER = 0.8  # a periodic input is unwrapped if its spread shrinks so: an even one stays
 _HEADER = ("input", "mean", "std", "5%", "median", "95%", "R̂", "effective size")
 
 
@@ -49,7 +50,7 @@ class Posterior:
     r_hat: dict[str, float]
     effective_size: dict[str, float]
     converged: bool
-    _X: np.ndarray = field(kw_only=True)  # the samples, with labels by their positions
+    _X: np.ndarray = field(kw_only=True)  # the samples, unwrapped, with labels by positions
     _chains: np.ndarray = field(kw_only=True)  # (walkers, draws, p), likewise
     _schema: Schema = field(kw_only=True)
     _prior: InputPrior = field(kw_only=True)
@@ -61,7 +62,8 @@ class Posterior:
         -------
         pandas.DataFrame
             For each input that is not fixed: ``mean``, ``std``, ``5%``, ``50%``, ``95%``,
-            ``r_hat`` and ``effective_size``. A categorical input has only the last two.
+            ``r_hat`` and ``effective_size``. A categorical input has only the last two. A periodic
+            one whose samples straddle the ends of its range is counted on, as from 350 to 370.
         """
         import pandas as pd
 
@@ -207,9 +209,7 @@ def calibrate(
             members, likelihood, prior.inputs(chains.draws[:: -(-steps // 32)].reshape(-1, width))
         )
     names = [schema.input_names[column] for column in prior.free]
-    converged = bool(
-        chains.r_hat.max() < _MOST_R_HAT and chains.effective_size.min() >= _LEAST_SIZE
-    )
+    converged = bool(chains.r_hat.max() < MOST_R_HAT and chains.effective_size.min() >= LEAST_SIZE)
     if not converged:
         warn(
             f"The chains have not converged: R̂ is up to {chains.r_hat.max():.3g}, and the least "
@@ -223,13 +223,27 @@ def calibrate(
         dict(zip(names, chains.r_hat.tolist(), strict=True)),
         dict(zip(names, chains.effective_size.tolist(), strict=True)),
         converged,
-        _X=X,
+        _X=_in_one_piece(X, prior.box.transform),
         _chains=prior.inputs(paths.reshape(-1, width))
         .reshape(len(paths), walkers, -1)
         .swapaxes(0, 1),
         _schema=schema,
         _prior=prior,
     )
+
+
+def _in_one_piece(X: np.ndarray, transform: InputTransform) -> np.ndarray:
+    """Samples at 359° and 1° have the mean 360°, and not 180°."""
+    X = X.copy()
+    for column, scale in transform.maps.items():
+        if isinstance(scale, Periodic):
+            x, period = X[:, column], scale.period
+            middle = scale.values(scale.coordinates(x).mean(axis=0, keepdims=True))[0]
+            middle += period * np.round((np.median(x) - middle) / period)
+            turned = x - period * np.round((x - middle) / period)
+            if turned.std() < _NARROWER * x.std():
+                X[:, column] = turned
+    return X
 
 
 def _check_explains(members: Members, likelihood: Likelihood, X: np.ndarray) -> None:

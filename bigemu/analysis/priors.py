@@ -83,5 +83,8 @@ def _by_column(members: Members, priors: Any) -> dict[int, Any]:
         for column in input_columns(schema, name).tolist():
             if schema.labels_of(column):
                 raise InputError(f"{name!r} is categorical, so it takes no prior. Leave it out.")
+            if column in found:
+                twice = schema.input_names[column]
+                raise InputError(f"priors name {twice!r} more than once. Keep one.")
             found[column] = own
     return found

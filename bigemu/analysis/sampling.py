@@ -25,6 +25,7 @@ _WALKERS = 64  # at least: more make larger batches, and each must still run for
 # More steps settle harder posteriors, and keep the user waiting for one that never will.
 _FIRST_STEPS, _MOST_STEPS = 400, 12_800
 _SETTLED, _ENOUGH = 1.05, 1000  # the R̂ and the effective size at which sampling stops
+MOST_R_HAT, LEAST_SIZE = 1.1, 200  # stricter limits doubt more posteriors that are sound
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ def sample(prior: InputPrior, log_likelihood: LogDensity, n_samples: int, seed: 
     while True:
         state = sampler.run_mcmc(state, steps - sampler.iteration, skip_initial_state_check=True)
         chains = Chains.of(sampler.get_chain())
-        is_enough = chains.effective_size.min() >= min(_ENOUGH, n_samples)
+        is_enough = chains.effective_size.min() >= np.clip(n_samples, LEAST_SIZE, _ENOUGH)
         if (chains.r_hat.max() < _SETTLED and is_enough) or steps >= _MOST_STEPS:
             return chains
         steps = min(int(1.6 * steps), _MOST_STEPS)

@@ -97,6 +97,28 @@ def test_a_field_errs_by_its_components():
     assert_allclose(found - found[0], np.array(expected) - expected[0], 1e-6, 1e-6)
 
 
+def test_faint_cells_of_a_logged_field_keep_their_normal_errors():
+    def decay(X):
+        return (1 + X[:, :1]) * np.exp(-(5 + 4 * X[:, 1:]) * np.linspace(0, 1, 80))
+
+    X, at = models.points(40, 2), 0.5 + models.points(6, 2, seed=1) / 10
+    members = Emulator(kernel="gaussian", length_scale=3.0, log=["y"]).fit(X, decay(X))._members
+    observed = np.abs(decay(at[:1])[0] + np.random.default_rng(0).normal(0, 0.01, 80))
+    found = Likelihood(members, Observations.of(members, observed, 0.01, 0)).misfit(at)
+    assert_allclose(found, np.square((decay(at) - observed) / 0.01).sum(axis=1), 0.1)
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
+def test_a_periodic_input_is_summarised_across_its_ends(monkeypatch):
+    monkeypatch.setattr(sampling, "_FIRST_STEPS", 50)
+    monkeypatch.setattr(sampling, "_MOST_STEPS", 50)
+    X = np.linspace(0, 359.9, 25)[:, None]
+    emu = Emulator(kernel="gaussian", periodic={"X[0]": 360}).fit(X, np.cos(np.radians(X[:, 0])))
+    found = calibrate(emu, 1, 0.05, n_samples=300)
+    mean, std = found.summary().iloc[0][["mean", "std"]]
+    assert abs((mean + 180) % 360 - 180) < 4 and std < 20 and found.samples.min() >= 0
+
+
 def test_the_result_is_repeatable_and_speaks_in_the_users_terms(tmp_path):
     emu, options = models.logged(), {"bounds": {"b": 1.5}, "n_samples": 300}
     found = calibrate(emu, 30, 0.3, **options)
@@ -129,6 +151,7 @@ def test_observations_come_from_a_table(tmp_path, table):
         ({"priors": {"a": stats.poisson(3)}}, "continuous SciPy distribution"),
         ({"priors": {"a": stats.uniform(5, 1)}, "bounds": {"a": (0, 1)}}, "some weight within"),
         ({"priors": {"lift": stats.norm()}}, "no 'lift' in the model's inputs"),
+        ({"priors": {"a": stats.norm(), "X": stats.norm()}}, "'a' more than once"),
         ({"n_samples": 0}, "n_samples"),
     ],
 )
