@@ -13,7 +13,7 @@ from bigemu.data.writers import target as targets
 from bigemu.emulator import Emulator
 from bigemu.errors import InputError, InputTypeError, MissingExtraError, OverwriteError, warn
 from bigemu.exports import binary
-from bigemu.store.files import explained, replacing
+from bigemu.store.files import explained, is_partial, replacing
 from bigemu.store.members import Members
 from bigemu.text import size
 
@@ -114,10 +114,11 @@ def _write_c(members: Members, target: Location, std: bool, note: str) -> int:
             "Fit it with fewer components (n_components), or export to ONNX."
         )
     folder = Path(target.path)
-    is_new = not os.path.lexists(folder) or (folder.is_dir() and not any(folder.iterdir()))
-    if not is_new:
+    # A folder that exists is kept: a shell may stand in it, or it may be a disk of its own.
+    is_new = not folder.is_dir()
+    if os.path.lexists(folder) and (is_new or not all(map(is_partial, os.listdir(folder)))):
         _check_earlier_export(folder)
-    with targets.staging(target) as staged:
+    with targets.staging(target if is_new else target.child("export")) as staged:
         (whole := Path(staged.path, "whole")).mkdir()
         with open(whole / MODEL, "wb") as file:
             binary.write_binary(file, members, std, note)
@@ -138,7 +139,7 @@ def _check_earlier_export(folder: Path) -> None:
         raise _not_ours(folder)
     for path in (folder / name for name in _SOURCES):
         if os.path.lexists(path):
-            stamp, _, text = path.read_bytes().partition(b"\n")
+            stamp, _, text = (path.read_bytes() if path.is_file() else b"").partition(b"\n")
             if not re.search(_STAMP.format(zlib.crc32(text)).encode(), stamp):
                 raise _not_ours(path)
 

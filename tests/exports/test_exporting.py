@@ -71,6 +71,12 @@ def test_only_an_earlier_export_is_replaced(emu, tmp_path):
             bigemu.export(emu, tmp_path / name)
 
 
+def test_an_empty_folder_is_filled_and_not_replaced(emu, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    bigemu.export(emu, ".")
+    assert sorted(os.listdir(".")) == ["bigemu.c", "bigemu.f90", "bigemu.h", "model.bin"]
+
+
 def test_a_failure_leaves_nothing(emu, tmp_path, monkeypatch):
     def fail(*_):
         raise OSError(28, "No space left on device")
