@@ -12,7 +12,7 @@ from bigemu.data import storage
 from bigemu.data.arguments import open_inputs
 from bigemu.data.locations import Location
 from bigemu.data.schema import Schema
-from bigemu.data.writers.target import format_of
+from bigemu.data.writers.target import check_outside_models, format_of
 from bigemu.emulator import Emulator
 from bigemu.errors import InputError, OverwriteError
 from bigemu.maths.basis import tiles
@@ -117,6 +117,7 @@ def check_new(path: Any, storage_options: dict[str, Any] | None) -> None:
     """Nothing is replaced: an earlier batch looks like any design, and may be running now."""
     target = Location.parse(path, storage_options)
     format_of(target)
+    check_outside_models(target)
     if storage.exists(target):
         raise OverwriteError(
             f"{target.display} exists, so it is left alone. "

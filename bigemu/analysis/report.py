@@ -77,6 +77,7 @@ def check_report(path: Any, storage_options: dict[str, Any] | None = None) -> Lo
     """Raise now if a report could not be written there, rather than after a long pass."""
     plots.matplotlib("figure")
     target = Location.parse(path, storage_options)
+    targets.check_outside_models(target)
     fs, mark = target.fs, _MARK.encode()
     with explained(f"read {target.display}", "Choose another path."):
         if storage.exists(target) and not (

@@ -5,6 +5,7 @@ from typing import Any
 
 from bigemu.cli import assignments, observed, options, pictures
 from bigemu.cli.printing import Outcome
+from bigemu.errors import warn
 from bigemu.text import count
 
 
@@ -66,7 +67,10 @@ def run(args: argparse.Namespace) -> Outcome:
         if args.output:
             match.save(args.output, storage_options=storage)
             lines += ["", f"Wrote {count(match.n_kept, 'point')} to {args.output}"]
-        lines += pictures.write(args, match.plot) if match.n_kept else []
+        if match.n_kept:
+            lines += pictures.write(args, match.plot)
+        elif args.plot:
+            warn(f"Nothing is left to draw, so {args.plot} was not written.")
     return Outcome(match._facts() | {"path": args.output}, lines)
 
 

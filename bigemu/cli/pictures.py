@@ -18,6 +18,7 @@ def check(args: argparse.Namespace) -> None:
     from bigemu.analysis.plots import matplotlib
     from bigemu.data import storage
     from bigemu.data.locations import Location
+    from bigemu.data.writers.target import check_outside_models
 
     if args.plot is None:
         return
@@ -25,6 +26,7 @@ def check(args: argparse.Namespace) -> None:
     target = Location.parse(args.plot, args.storage_options)
     if not target.path.lower().endswith(".png"):
         raise InputError(f"A plot's name must end in .png. Rename {target.display}.")
+    check_outside_models(target)
     if storage.exists(target) and not (
         storage.is_file(target) and _MARK.encode() in target.fs.cat_file(target.path, 0, 512)
     ):

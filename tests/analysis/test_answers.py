@@ -137,3 +137,11 @@ def test_the_plot_of_indices_is_in_order():
     ax = bigemu.sobol(models.two_outputs()).plot("lift")
     assert [tick.get_text() for tick in ax.get_yticklabels()] == ["c", "a", "b"]
     assert ax.patches[2].get_width() == pytest.approx(0.8, abs=0.01)
+
+
+def test_nothing_is_written_into_a_model_or_skipped_in_silence(cli):
+    models.two_outputs().save("m.zarr")
+    match = "match m.zarr --observed lift=99 --observed-std 1 --candidates 100 --plot"
+    for line in (f"{match} m.zarr/p.png", "validate m.zarr --report m.zarr/r.html"):
+        assert "is a model" in cli(line, status=2)["error"]
+    assert "p.png was not written" in cli(f"{match} p.png")["warnings"][-1]

@@ -108,13 +108,13 @@ def test_faint_cells_of_a_logged_field_keep_their_normal_errors():
     assert_allclose(found, np.square((decay(at) - observed) / 0.01).sum(axis=1), 0.1)
 
 
-@pytest.mark.filterwarnings("ignore:The chains have not converged")
 def test_a_periodic_input_is_summarised_across_its_ends(monkeypatch):
     monkeypatch.setattr(sampling, "_FIRST_STEPS", 50)
     monkeypatch.setattr(sampling, "_MOST_STEPS", 50)
     X = np.linspace(0, 359.9, 25)[:, None]
     emu = Emulator(kernel="gaussian", periodic={"X[0]": 360}).fit(X, np.cos(np.radians(X[:, 0])))
-    found = calibrate(emu, 1, 0.05, n_samples=300)
+    with warnings.catch_warnings(action="ignore"):
+        found = calibrate(emu, 1, 0.05, n_samples=300)
     mean, std = found.summary().iloc[0][["mean", "std"]]
     assert abs((mean + 180) % 360 - 180) < 4 and std < 20 and found.samples.min() >= 0
 
