@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import bigemu
@@ -145,3 +146,16 @@ def test_nothing_is_written_into_a_model_or_skipped_in_silence(cli):
     for line in (f"{match} m.zarr/p.png", "validate m.zarr --report m.zarr/r.html"):
         assert "is a model" in cli(line, status=2)["error"]
     assert "p.png was not written" in cli(f"{match} p.png")["warnings"][-1]
+
+
+@pytest.mark.parametrize("is_named", [False, True])
+def test_the_points_kept_are_read_back_when_the_inputs_are_an_array(cli, is_named):
+    X = models.points(20)
+    named = xr.Dataset({"theta": (("run", "j"), X[:, :2]), "c": ("run", X[:, 2])})
+    emu = Emulator(kernel="gaussian", length_scale=2.0)
+    emu.fit(named if is_named else X, X @ [1, 2, 4]).save("m.zarr")
+    match = "match m.zarr --observed 3 --observed-std 0.1 --candidates"
+    cli(f"{match} 200 -o kept.csv")
+    assert cli(f"{match} kept.csv")["fraction"] == 1
+    points = np.array(cli("suggest m.zarr -n 3 --candidates kept.csv")["points"])
+    assert_allclose(points @ [1, 2, 4], 3, atol=0.6)
