@@ -18,7 +18,8 @@ from bigemu.errors import InputError
 
 
 def values_of(v: Variable) -> np.ndarray:
-    return np.concatenate([np.ravel(block) for block in blocks(v)] or [[]]).reshape(v.shape)
+    pieces = [np.ravel(block) for block in blocks(v)]
+    return (np.concatenate(pieces) if pieces else np.empty(0)).reshape(v.shape)
 
 
 def unlabelled(value: Any, wanted: Quantity) -> Any:
@@ -43,7 +44,8 @@ def in_cells(v: Variable, wanted: Quantity, others: Mapping[str, Variable]) -> n
     if v.kind != "number" or not (wanted.dims and values.ndim) or v.cells:
         return values
     places: dict[str, Any] = {}
-    if v.dims and (set(v.dims) & set(wanted.dims) or np.squeeze(values).ndim > 1):
+    is_listed = values.ndim == 1 and any(find(dim, others) for dim in wanted.dims)
+    if v.dims and (set(v.dims) & set(wanted.dims) or not is_listed):
         places = dict(zip(v.dims, np.indices(v.shape, sparse=True), strict=True))
         if {dim for dim in v.dims if dim in wanted.dims or v.sizes[dim] > 1} != set(wanted.dims):
             raise InputError(

@@ -86,6 +86,7 @@ def test_a_table_of_errors_is_never_read_for_its_values():
         (pd.DataFrame({"site": ["p", "z"], "S": 1}), "'site' of z is not among"),
         (pd.DataFrame({"site": ["p", "p"], "S": 1}), "several values at one place"),
         (pd.DataFrame({"S": [1, 2]}), r"must have the shape \(3,\)"),
+        ({"S": xr.DataArray(np.ones(3), dims="depth")}, "must have the dimensions"),
         ({"T": xr.DataArray(np.ones((3, 3)), dims=("y", "x"))}, "must have the dimensions"),
     ],
 )
