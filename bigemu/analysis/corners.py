@@ -38,9 +38,9 @@ def corner(X: np.ndarray, schema: Schema, box: InputBox, fills_box: bool = True)
                 dots = X[:: -(-len(X) // _DOTS)]
                 style = {"s": 4, "alpha": 0.3, "linewidths": 0, "rasterized": True}
                 ax.scatter(dots[:, across], dots[:, up], color=plots.BLUE, **style)
-                _scale(ax, "y", edges[up], up, schema, box)
+                _scale(ax, "y", edges[up], up, schema=schema, box=box)
                 ax.tick_params(labelleft=column == 0)
-            _scale(ax, "x", edges[across], across, schema, box)
+            _scale(ax, "x", edges[across], across, schema=schema, box=box)
             ax.spines[["top", "right"]].set_visible(False)
             x_name = plots.named(schema.inputs, across) if row == len(shown) - 1 else ""
             plots.labelled(ax, x_name, plots.named(schema.inputs, up) if column == 0 < row else "")
