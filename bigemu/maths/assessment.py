@@ -68,9 +68,12 @@ def as_if_left_out(mixture: Mixture, rows: Sample, mapper: Mapper) -> Unseen:
 def left_out(network: Network, rows: Sample, split_keys: np.ndarray) -> Unseen:
     """Exact leave-one-out on all of a network's rows, which holds as their leverage nears one."""
     prior = Prior(network.prior, network.nugget, network.signal)
-    _, alone = solve_exact(network.basis, rows, split_keys, prior)
-    cluster = Terms(*network.terms(rows.X)).cluster
-    return Unseen(rows, alone._replace(posterior=alone.posterior + cluster), split_keys, joint=True)
+    exact, alone = solve_exact(network.basis, rows, split_keys, prior)
+    own = Terms(*network.terms(rows.X))
+    # A solve from sums resolves less than one from the rows, and its errors hold that too.
+    mean = alone.mean + (own.mean - exact.mean(rows.X))
+    terms = alone._replace(mean=mean, posterior=alone.posterior + own.cluster)
+    return Unseen(rows, terms, split_keys, joint=True)
 
 
 def measure_levels(region: Region, unseen: Unseen, stands_for: float) -> Levels:

@@ -250,3 +250,10 @@ def test_load_asks_for_the_users_code_again_and_checks_it(tmp_path):
         bigemu.load(tmp_path / "m", kernel=Cauchy(), trend=np.sin)
     loaded = bigemu.load(tmp_path / "m", kernel=Cauchy(), trend=np.cos)
     np.testing.assert_array_equal(loaded.predict(NEW, True), emu.predict(NEW, True))
+
+
+def test_intervals_hold_where_rounding_is_all_the_error():
+    X = np.random.default_rng(0).random((2400, 3))
+    emu = Emulator(30, kernel="gaussian", refine=False).fit(X[:400], X[:400, 1])
+    lower, upper = emu.predict_interval(X[400:])
+    assert np.mean((lower <= X[400:, 1]) & (X[400:, 1] <= upper)) > 0.85
