@@ -1,20 +1,17 @@
 """The box of inputs that a question is asked about, and even samples of it."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import numpy as np
 from scipy.stats import qmc
 
 from bigemu.analysis.columns import input_columns
-from bigemu.data.arguments import open_inputs
 from bigemu.data.blocks import Part, Rows
 from bigemu.data.dataset import Dataset
 from bigemu.data.schema import Schema
 from bigemu.data.selection.categories import Spelling
-from bigemu.data.spelling import MissingVariableError
 from bigemu.errors import InputError, warn
 from bigemu.maths.transforms import Categorical, InputTransform
 from bigemu.store.members import Members
@@ -172,25 +169,6 @@ def sample_as_data(box: InputBox, n: int, block_rows: int) -> Dataset:
     """n points of the box for a pass to read, in blocks that are independent even samples."""
     schema = Schema(tuple(map(str, range(len(box.low)))), (), named=False, flat=False, field=False)
     return _BoxData(schema, (_Points(box, n, block_rows),), size=block_rows)
-
-
-def open_candidates(
-    source: Any, schema: Schema, storage_options: dict[str, Any] | None = None
-) -> Dataset:
-    """As `predict` reads them, or as a match writes them: an array of inputs cell by cell."""
-    try:
-        return open_inputs(source, schema, storage_options=storage_options)
-    except MissingVariableError:
-        cells = tuple(
-            replace(q, name=q.cell_name(i), shape=(), dims=(), coords=())
-            for q in schema.inputs
-            for i in range(q.size)
-        )
-        with suppress(MissingVariableError):
-            like = replace(schema, inputs=cells, named=True)
-            data = open_inputs(source, like, storage_options=storage_options)
-            return replace(data, schema=schema.with_outputs((), schema.flat))
-        raise
 
 
 def spread_sample(data: Dataset, most: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bigemu import checks
-from bigemu.analysis.box import InputBox, open_candidates, spread_sample, warn_if_empty
+from bigemu.analysis.box import InputBox, spread_sample, warn_if_empty
 from bigemu.analysis.columns import fit_of
 from bigemu.analysis.matching import HistoryMatch
 from bigemu.data import storage
@@ -95,7 +95,7 @@ def _given(candidates: Any, members: Members, n: int, most: int) -> np.ndarray:
         if candidates.schema.input_names != members.schema.input_names:
             raise InputError("This match is of an emulator with other inputs. Match this one.")
     else:
-        candidates = open_candidates(candidates, members.schema)
+        candidates = open_inputs(candidates, members.schema)
     X = spread_sample(candidates, most)
     X = np.unique(X[np.isfinite(members.model.transform(X)).all(axis=1)], axis=0)
     if len(X) < n:

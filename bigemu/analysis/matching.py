@@ -10,12 +10,13 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from bigemu import checks, summary, text
-from bigemu.analysis.box import InputBox, open_candidates, sample_as_data, spread_sample
+from bigemu.analysis.box import InputBox, sample_as_data, spread_sample
 from bigemu.analysis.columns import fit_of, seconds_per_point
 from bigemu.analysis.corners import corner
 from bigemu.analysis.observations import Observations
 from bigemu.analysis.pooling import MOST_LINES
 from bigemu.analysis.survivors import Judge, Sifted, Survivors
+from bigemu.data.arguments import open_inputs
 from bigemu.data.dataset import Dataset
 from bigemu.data.selection.unwritten import unwritten_notes
 from bigemu.emulator import Emulator
@@ -227,7 +228,7 @@ def _candidates(members: Members, candidates: Any, bounds: Any) -> Dataset:
             "bounds say where candidates are made, and these candidates are given. "
             "Drop bounds, or give candidates as a number."
         )
-    return open_candidates(candidates, members.schema)
+    return open_inputs(candidates, members.schema)
 
 
 def _report_rows(data: Dataset, sifted: Sifted) -> None:

@@ -10,7 +10,7 @@ from bigemu.data.readers import times
 from bigemu.data.readers.catalog import Variable
 from bigemu.data.readers.extras import is_from
 from bigemu.data.schema import Axis, Quantity
-from bigemu.data.selection.alignment import _conversion
+from bigemu.data.selection.alignment import conversion
 from bigemu.data.selection.ids import blocks
 from bigemu.data.sources import catalogs_of
 from bigemu.data.spelling import find, listing
@@ -83,7 +83,7 @@ def in_cells(v: Variable, wanted: Quantity, others: Mapping[str, Variable]) -> n
 def in_units(values: Any, units: str | None, calendar: str | None, wanted: Quantity) -> Any:
     """Times are converted. Other units must agree, where both sides state them."""
     own = Quantity(wanted.name, units=units, calendar=calendar)
-    convert = _conversion(own, wanted, "the observations", "the model")
+    convert = conversion(own, wanted, "the observations", "the model")
     return values if convert is None else convert(np.asarray(values, float))
 
 

@@ -43,16 +43,16 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from bigemu.analysis.box import open_candidates
     from bigemu.analysis.matching import history_match
     from bigemu.analysis.survivors import check_target
+    from bigemu.data.arguments import open_inputs
 
     given = observed.arguments(args)
     pictures.check(args)
     emulator, candidates = options.load_model(args), args.candidates
     schema, storage = emulator._fit.schema, args.storage_options
     if isinstance(candidates, str):
-        candidates = open_candidates(candidates, schema, storage)
+        candidates = open_inputs(candidates, schema, storage_options=storage)
     if args.output:
         check_target(args.output, schema, storage)
     with options.computing(args):

@@ -36,14 +36,14 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from bigemu.analysis.box import open_candidates
     from bigemu.analysis.design import suggest, write_runs
+    from bigemu.data.arguments import open_inputs
     from bigemu.data.writers.tables import csv_line
 
     emulator = options.load_model(args)
     schema, candidates = emulator._fit.schema, args.candidates
     if candidates is not None:
-        candidates = open_candidates(candidates, schema, args.storage_options)
+        candidates = open_inputs(candidates, schema, storage_options=args.storage_options)
     runs = suggest(emulator, args.n, args.bounds, candidates=candidates)
     facts = {"inputs": schema.input_names, "points": runs, "path": args.output}
     if args.output is None:

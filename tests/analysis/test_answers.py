@@ -159,3 +159,5 @@ def test_the_points_kept_are_read_back_when_the_inputs_are_an_array(cli, is_name
     assert cli(f"{match} kept.csv")["fraction"] == 1
     points = np.array(cli("suggest m.zarr -n 3 --candidates kept.csv")["points"])
     assert_allclose(points @ [1, 2, 4], 3, atol=0.6)
+    cli("predict m.zarr kept.csv -o again.csv")
+    assert_allclose(pd.read_csv("again.csv").filter(like="mean"), 3, atol=0.6)

@@ -132,7 +132,7 @@ def _match(
     found = [find(q.name, places) for q in want]
     if len(set(found)) < len(found):  # the one column "t" cannot stand for both "t" and "T"
         found = [q.name if q.name in places else None for q in want]
-    if None in found and named:
+    if None in found and named and not _are_cells_of(have, want):
         missing = want[found.index(None)].name
         remedy = f"The {role}s of {other} are {listing(q.name for q in want)}."
         raise unknown_name(missing, places, f"the {role}s of {title}", remedy)
@@ -160,9 +160,15 @@ def _match(
                 f"{q.name!r} holds text in {title}, and numbers in {other}. Make them agree."
             )
     return [
-        (i, _conversion(have[i], wanted, title, other))
+        (i, conversion(have[i], wanted, title, other))
         for i, wanted in zip(order, want, strict=True)
     ]
+
+
+def _are_cells_of(have: Sequence[Quantity], want: Sequence[Quantity]) -> bool:
+    """Whether these are the columns that a table of `want` is written with."""
+    cells = (q.cell_name(i) for q in want for i in range(q.size))
+    return len(have) == sum(q.size for q in want) and [q.name for q in have] == list(cells)
 
 
 def wrong_width(count: int, want: Sequence[Quantity]) -> InputError:
@@ -202,7 +208,7 @@ def _check_cells(have: Quantity, want: Quantity, title: str, other: str) -> None
             )
 
 
-def _conversion(have: Quantity, want: Quantity, title: str, other: str) -> Any:
+def conversion(have: Quantity, want: Quantity, title: str, other: str) -> Any:
     if (have.units, have.calendar) == (want.units, want.calendar) or have.units is None:
         return None
     if want.units is None and have.calendar is None:

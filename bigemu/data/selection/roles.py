@@ -163,6 +163,8 @@ def inputs_like(catalog: Catalog, like: Schema) -> list[Variable]:
     try:
         return matching(catalog, [q.name for q in like.inputs], "inputs")
     except MissingVariableError as error:
+        if all(name in catalog.variables for name in like.input_names):  # as bigemu writes them
+            return [catalog.variables[name] for name in like.input_names]
         if like.named:
             raise
         raise MissingVariableError(
