@@ -83,7 +83,7 @@ def test_bad_rows_are_dropped_counted_and_named():
 def test_outputs_with_different_masks_are_told_what_each_cost():
     values = np.c_[Y, -Y]
     values[:100, 1], values[:5] = np.nan, np.nan
-    with pytest.warns(bigemu.BigemuWarning, match=r"'y\[1\]' \(95\)\. Fit such outputs separately"):
+    with pytest.warns(bigemu.BigemuWarning, match=r"'y\[1\]' \(95\)\. To keep those rows"):
         assert Emulator().fit(X, values).n_rows_ == 200
 
 

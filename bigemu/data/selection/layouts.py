@@ -35,6 +35,9 @@ def arrange(catalogs: list[Catalog], request: ReadRequest, ordered: bool = True)
     catalogs = [member for catalog in catalogs for member in members_of(catalog, request)]
     if len(catalogs) == 1:
         return catalogs
+    if empty := [c for c in catalogs if not c.variables]:  # only just begun, and so of no kind
+        others = [c for c in catalogs if c.variables]
+        return (arrange(others, request, ordered) if others else []) + empty
     catalogs = _with_blank_columns(catalogs)
     kinds: FilesByKind = defaultdict(list)
     for catalog in catalogs:
