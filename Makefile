@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo docs test test-lowest test-slow lint benchmark-peers
+.PHONY: demo docs test test-long test-lowest test-slow lint benchmark-peers
 
 demo: $(VENV)/.installed
 	$(BIN)/bigemu demo
@@ -11,7 +11,10 @@ docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 -rfEs
+	$(BIN)/pytest -q -n 2 -rfEs -m "not slow and not long"
+
+test-long: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 -rfEs -m "long and not slow"
 
 # The oldest versions that pyproject.toml allows have wheels for the oldest Python.
 test-lowest: $(VENV)/.dev

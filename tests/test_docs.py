@@ -63,6 +63,7 @@ def test_the_reference_has_every_public_name():
         ("update_cycle", r"(?s)to version 2.*Turned down.*to version 3.*now at version 2"),
     ],
 )
+@pytest.mark.long
 def test_example(name, printed, tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))

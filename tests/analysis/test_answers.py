@@ -61,6 +61,7 @@ def simulate(runs):
     )
 
 
+@pytest.mark.long
 def test_two_waves_leave_less_than_as_many_random_runs(cli):
     truth = simulate(models.frame(np.array([[0.3, 0.6, 0.4]])))
     truth[["u", "v"]].assign(u_std=0.01, v_std=0.01).to_csv("seen.csv", index=False)

@@ -60,6 +60,7 @@ def test_credible_intervals_hold_the_true_inputs_of_the_borehole():
     assert 0.85 <= np.mean(held) <= 0.95 and 85 <= np.sum(held, axis=0)[0] <= 95
 
 
+@pytest.mark.long
 def test_two_peaks_keep_their_shares():
     X = models.points(80, 2)
     emu = Emulator(kernel="gaussian").fit(X, np.c_[np.square(X[:, 0] - 0.5), X[:, 1]])

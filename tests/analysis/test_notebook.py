@@ -24,6 +24,7 @@ def test_it_is_stored_without_outputs():
 @pytest.mark.parametrize(
     "sizes", [pytest.param(SMALL, id="small"), pytest.param("", id="full", marks=pytest.mark.slow)]
 )
+@pytest.mark.long
 def test_it_runs_to_its_conclusions(sizes, tmp_path):
     notebook = nbformat.read(NOTEBOOK, 4)
     (parameters,) = (c for c in notebook.cells if "parameters" in c.metadata.get("tags", ()))

@@ -120,6 +120,7 @@ def test_something_in_the_way_of_the_default_checkpoint_stops_nothing(cli, model
     assert Path("m.zarr.checkpoint").read_text() == "mine"
 
 
+@pytest.mark.long
 def test_two_workers_give_the_model_that_threads_do(cli, runs, cluster_address):
     table = runs(600_000)
     write_store("d.zarr", table, 100_000)
@@ -217,6 +218,7 @@ def test_names_survive_being_joined_and_split():
     assert options.names(options.joined(names)) == names
 
 
+@pytest.mark.long
 def test_s3_with_credentials_that_are_never_shown(cli, model, s3):
     bucket, storage = s3
     flags = " ".join(f"--storage-options {key}={value}" for key, value in storage.items())

@@ -83,6 +83,7 @@ def test_passes_tasks_and_size_are_those_of_the_real_fit(cli, monkeypatch):
         pytest.param(10**6, 2, f"{GIVEN} --n-centers 128 --refine", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.long
 def test_the_memory_estimate_holds_to_the_measured_peak(cli, rows, workers, flags):
     borehole(rows)
     script = Path(__file__).with_name("measured_fit.py")

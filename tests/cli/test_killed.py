@@ -46,6 +46,7 @@ def die_at(event, count, *words):
         pytest.param("store.records:_write_array", 20, "calibrate", marks=slow),
     ],
 )
+@pytest.mark.long
 def test_the_same_command_resumes_and_gives_the_same_model(
     cli, clean, tmp_path, event, count, resumed
 ):

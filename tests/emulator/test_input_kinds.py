@@ -41,6 +41,7 @@ def emu():
         {"trend": "learned", "effort": 0.1},
     ],
 )
+@pytest.mark.long
 def test_a_large_fit_is_continuous_across_the_seam(method):
     emu = Emulator(**method, **KINDS).fit(*simulate(4000))
     X, y = simulate(300, 1)

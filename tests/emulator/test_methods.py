@@ -42,6 +42,7 @@ def test_cluster_gp_is_equations_4_and_22():
     assert inertia < 1.15 * KMeans(50, random_state=0).fit(points).inertia_
 
 
+@pytest.mark.long
 def test_whitened_sums_match_dense_least_squares_where_plain_ones_fail():
     (points, values), (test, truth) = ISHIGAMI.run(60_000), ISHIGAMI.run(5000, 1)
     centers = KMeans(512, n_init=1, max_iter=5, random_state=0).fit(points[:8000]).cluster_centers_

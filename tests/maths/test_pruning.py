@@ -20,6 +20,7 @@ def test_a_gain_is_clear_in_the_rmse_or_at_no_cost_in_the_median(rmse, median, c
     assert is_clear_gain(Gain("", 1, 1), Gain("", rmse, median)) is clear
 
 
+@pytest.mark.long
 def test_they_stay_only_where_the_trend_misses_and_still_learn(monkeypatch, tmp_path):
     def runs(n, seed):
         """Noise, on a slope with fine ripples in one corner."""

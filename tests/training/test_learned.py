@@ -144,6 +144,7 @@ def test_it_is_not_tried_where_the_method_is_given(choice, arguments):
     assert choice(Emulator(**arguments), *arm(2500)) == (False, 0)
 
 
+@pytest.mark.long
 def test_pure_noise_comes_out_as_the_mean():
     rng = np.random.default_rng(0)
     X, y = rng.random((10_000, 5)), rng.standard_normal(10_000)
