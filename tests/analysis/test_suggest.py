@@ -21,6 +21,7 @@ def front(X):
     ("function", "seeds"),
     [(front, 3), *(pytest.param(f, 10, marks=pytest.mark.slow) for f in (bump, front))],
 )
+@pytest.mark.long
 def test_rounds_of_suggestions_beat_random_runs(function, seeds):
     fresh, ratios = models.points(4000, 2, seed=99), []
 

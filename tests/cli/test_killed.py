@@ -15,6 +15,8 @@ from bigemu.store.versions import ModelStore
 from tests.runtime.processes import ROOT
 from tests.updates.stores import POINTS, runs, write
 
+pytestmark = pytest.mark.long
+
 FLAGS = ["--n-centers", "12", "--kernel", "gaussian", "--refine", "--max-model-size", "1MB"]
 slow = pytest.mark.slow
 
@@ -46,7 +48,6 @@ def die_at(event, count, *words):
         pytest.param("store.records:_write_array", 20, "calibrate", marks=slow),
     ],
 )
-@pytest.mark.long
 def test_the_same_command_resumes_and_gives_the_same_model(
     cli, clean, tmp_path, event, count, resumed
 ):

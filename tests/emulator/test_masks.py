@@ -28,6 +28,7 @@ def emu():
 
 
 @pytest.mark.parametrize(("n", "method"), [(150, {}), (6000, {"n_centers": 40, "refine": False})])
+@pytest.mark.long
 def test_it_is_as_good_as_separate_fits(n, method):
     (X, Y), (T, truth) = simulate(n), simulate(1000, 1, missing=0)
     method = {"kernel": "matern52", **method}

@@ -53,6 +53,7 @@ class TestProfiles:
 @pytest.mark.parametrize(
     ("size", "disabled", "imported"), [(512, "0", False), (SIZE, "1", False), (SIZE, "0", True)]
 )
+@pytest.mark.long
 def test_numba_is_imported_only_for_large_arrays_and_can_be_switched_off(size, disabled, imported):
     program = (
         "import sys, numpy, bigemu.emulator, bigemu.maths.exponentials as e;"

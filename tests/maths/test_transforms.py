@@ -55,6 +55,7 @@ def test_a_refused_value_is_named():
     ("rows", "arguments"),
     [(150, {}), (1500, {"n_centers": 30, "refine": True, "max_model_size": "2MB"})],
 )
+@pytest.mark.long
 def test_nothing_else_needs_to_know_the_number_of_coordinates(monkeypatch, rows, arguments):
     monkeypatch.setattr(InputTransform, "of_logs", lambda logged: TRANSFORM)
     emu = bigemu.Emulator(kernel="matern52", **arguments).fit(*runs(rows, 0))

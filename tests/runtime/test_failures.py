@@ -34,6 +34,8 @@ from tests.runtime.counting import (
 from tests.runtime.processes import Site, is_running, wait_until
 from tests.runtime.workloads import N_BLOCKS, WORKLOADS
 
+pytestmark = pytest.mark.long
+
 slow = pytest.mark.slow
 WAVE_BLOCKS = 48  # on two threads
 

@@ -245,6 +245,7 @@ for step, path in enumerate(sys.argv[1:]):
 
 
 @pytest.mark.parametrize("earlier", [False, True])
+@pytest.mark.long
 def test_a_kill_at_any_step_loses_nothing(store, tmp_path, earlier):
     paths = [tmp_path / f"{step}.zarr" for step in range(80)]
     if earlier:

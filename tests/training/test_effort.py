@@ -24,6 +24,8 @@ from bigemu.training import plan, zones
 from bigemu.training.timing import estimate
 from tests.training.problems import arm, covered, error, front
 
+pytestmark = pytest.mark.long
+
 
 def shrink(patch):
     patch.setattr(sizes, "_FEWEST_STEPS", 100)
@@ -79,7 +81,6 @@ def test_zones_are_stored_whole_and_described(zoned, tmp_path, capsys):
 
 
 @pytest.mark.parametrize("stored", [True, False])
-@pytest.mark.long
 def test_one_model_whatever_the_chunks_order_and_workers(
     zoned, small, cluster_address, monkeypatch, tmp_path, stored
 ):
@@ -147,7 +148,6 @@ def test_one_noisy_output_does_not_stop_the_work_on_another(small):
     assert small.fit(X, y)._fit.limit != "noise"
 
 
-@pytest.mark.long
 def test_workers_tune_and_solve_to_the_bit_as_threads_do(cluster_address, rippled, monkeypatch):
     X, y = rippled[0], np.column_stack([rippled[1], rippled[1] ** 2, rippled[0][:, 0] ** 3])
     monkeypatch.setattr(selection, "EXACT_ROWS", 200)

@@ -60,6 +60,7 @@ def test_chunking_changes_predictions_only_by_rounding(cuts):
     np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.long
 def test_order_chunks_and_workers_leave_a_tuned_model_with_patches_the_same(
     rippled, patched, cluster_address, small_blocks
 ):

@@ -20,6 +20,8 @@ from bigemu.training import plan, stages
 from bigemu.training.timing import estimate
 from tests.training.problems import arm, covered, error, front
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def default():
@@ -144,7 +146,6 @@ def test_it_is_not_tried_where_the_method_is_given(choice, arguments):
     assert choice(Emulator(**arguments), *arm(2500)) == (False, 0)
 
 
-@pytest.mark.long
 def test_pure_noise_comes_out_as_the_mean():
     rng = np.random.default_rng(0)
     X, y = rng.random((10_000, 5)), rng.standard_normal(10_000)
