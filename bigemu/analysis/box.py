@@ -13,12 +13,13 @@ from bigemu.data.dataset import Dataset
 from bigemu.data.schema import Schema
 from bigemu.data.selection.categories import Spelling
 from bigemu.errors import InputError, warn
-from bigemu.maths.transforms import Categorical, InputTransform
+from bigemu.maths.transforms import Categorical, InputTransform, Periodic
 from bigemu.store.members import Members
 
 _MUCH = 0.1  # of the box without data: higher warns less, and lets more extrapolation pass
 _SAMPLED_SPANS = 64  # of many candidates: more sample them more evenly, and each is read
 _PROBES = 2048  # points that measure that share: more are steadier and slower
+_SEAM = 1 / 8  # of a period: more closes the circle for coarser runs, and over gaps that were meant
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,9 @@ class InputBox:
         """The training ranges, with whatever `bounds` gives in their place."""
         schema, seen, transform = members.schema, members.inputs, members.model.transform
         ends = np.column_stack([seen.low, seen.high])
+        for column, scale in transform.maps.items():
+            if isinstance(scale, Periodic):
+                ends[column] = _round_the_circle(seen.low[column], seen.high[column], scale.period)
         given = np.zeros(len(ends), bool)
         for columns, name, value in _entries(bounds, schema):
             if given[columns].any():
@@ -88,6 +92,14 @@ def warn_if_empty(members: Members, box: InputBox, consequence: str) -> None:
             "The box may be wider than the runs, or the inputs may depend on one another. "
             "Narrow `bounds`, or add runs there."
         )
+
+
+def _round_the_circle(low: float, high: float, period: float) -> tuple[float, float]:
+    """Runs at 0°, 30°, ... 330° speak for 345° too. The period starts where theirs seems to."""
+    if not (1 - _SEAM) * period <= high - low < period:
+        return low, high
+    start = next((s for s in (0, -period / 2) if s <= low and high <= s + period), low)
+    return start, start + period
 
 
 def _entries(bounds: Any, schema: Schema) -> Iterator[tuple[Any, str, Any]]:

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import bigemu
-from bigemu import BigemuWarning, Emulator, calibrate
+from bigemu import BigemuWarning, Emulator, calibrate, optimize
 from bigemu.analysis import sampling
 from bigemu.analysis.likelihoods import Likelihood
 from bigemu.analysis.observations import Observations
@@ -118,6 +118,21 @@ def test_a_periodic_input_is_summarised_across_its_ends(monkeypatch):
         found = calibrate(emu, 1, 0.05, n_samples=300)
     mean, std = found.summary().iloc[0][["mean", "std"]]
     assert abs((mean + 180) % 360 - 180) < 4 and std < 20 and found.samples.min() >= 0
+
+
+@pytest.mark.parametrize(
+    ("angles", "peak", "found"),
+    [
+        (np.arange(0, 360, 30), 345, 345),
+        (np.arange(-165, 180, 30), -175, -175),
+        (np.arange(100, 460, 30), 450, 450),
+        (np.arange(0, 200, 30), 200, 180),  # runs on half of the circle keep their range
+    ],
+)
+def test_the_box_of_runs_that_go_round_has_no_gap(angles, peak, found):
+    y = np.cos(np.radians(angles - peak))
+    emu = Emulator(kernel="gaussian", periodic={"X[0]": 360}).fit(angles[:, None], y)
+    assert optimize(emu, maximize=True).x == pytest.approx([found], abs=0.5)
 
 
 def test_the_result_is_repeatable_and_speaks_in_the_users_terms(tmp_path):
