@@ -1,5 +1,6 @@
 """A design table beside a file, folder or group for each run, joined by the id in its path."""
 
+import os
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -20,6 +21,7 @@ from bigemu.data.selection.ids import (
     first_block,
     id_word,
     ids_in,
+    last_numbers,
     read_ids,
 )
 from bigemu.data.selection.joins import length, side_by_side, signature
@@ -64,10 +66,45 @@ def join_to_runs(
     if not runs:
         raise InputError(f"No run of {design.title} has all of its files. Name the ones to read.")
     notes = [*design.notes, *attendance.notes("result", "file")]
+    if not own and request.run_id is None:
+        notes += _note_on_failed_end(files, ids, attendance)
     if repeated := int(np.sum(attendance.counts > 1)):
         notes.append(f"{repeated:,} run(s) have several files of the same results. Each is used.")
     roles = _usual_roles(runs[0], rows, column)
     return [replace(run, notes=(*notes, *run.notes), roles=roles) for run in runs]
+
+
+def _note_on_failed_end(
+    files: Sequence[Catalog], ids: np.ndarray, attendance: Attendance
+) -> list[str]:
+    """Paths counted from another start show no stray id if that very run left no result."""
+    index = attendance.index
+    found, planned = ([int(n) for n in last_numbers(v) if n.isdecimal()] for v in (ids, index.ids))
+    if len(found) < len(ids) or len(planned) < len(index.ids):
+        return []
+    for end, other_end, step in ((min, max, -1), (max, min, 1)):
+        number = end(planned)
+        if number in found and not attendance.counts[planned.index(other_end(planned))]:
+            path = _renumbered_on_disk(files[found.index(number)].title, number, number + step)
+            if path is not None:
+                return [
+                    f"{path} has no result, and no row in {index.title}. If the paths and "
+                    f"{index.column.name!r} are counted from different starts, every run has the "
+                    "wrong inputs: renumber one side. If not, say so with run_id (--run-id "
+                    f"{index.column.name})."
+                ]
+    return []
+
+
+def _renumbered_on_disk(path: str, number: int, other: int) -> str | None:
+    """The file or folder in `path` that has this number, with the other, if that exists."""
+    for digits in re.finditer(r"[0-9]+", path):
+        if int(digits[0]) == number:
+            before, rest_of_name = path[: digits.start()], path[digits.end() :].split("/")[0]
+            for spelling in (str(other).zfill(len(digits[0])), str(other)):
+                if os.path.exists(renumbered := before + spelling + rest_of_name):
+                    return renumbered
+    return None
 
 
 def _refuse_batches(design: Catalog, column: Variable, files: Sequence[Catalog]) -> None:

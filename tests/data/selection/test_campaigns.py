@@ -328,3 +328,21 @@ def test_predictions_carry_the_id_of_the_table_that_holds_the_inputs(tmp_path):
         file["setup"] = RUNS[["run", *INPUTS]].to_records(index=False)
     data = open_source(tmp_path / "all.h5", [f"setup/{n}" for n in INPUTS], with_outputs=False)
     assert data.parts[0].run_id[0].name == "setup/run"
+
+
+@pytest.mark.parametrize(("start", "failed"), [(0, "run_0"), (2, "run_31")])
+@pytest.mark.parametrize("pattern", ["*/out.csv", ""])
+def test_another_start_is_noticed_though_the_stray_run_failed(tmp_path, start, failed, pattern):
+    for row in range(len(RUNS)):
+        (folder := tmp_path / "runs" / f"run_{start + row}").mkdir(parents=True)
+        if folder.name != failed:
+            save(RUNS.iloc[[row]][OUTPUTS], folder / "out.csv")
+    files = [design(tmp_path), tmp_path / "runs" / pattern]
+
+    def is_noticed(**options):
+        notes = open_data(files, INPUTS, OUTPUTS, **options).notes
+        return any(f"{failed} has no result, and no row" in note for note in notes)
+
+    assert is_noticed() and not is_noticed(run_id="run")
+    (tmp_path / "runs" / failed).rmdir()
+    assert not is_noticed()
