@@ -61,12 +61,12 @@ def simulate(runs):
     )
 
 
-@pytest.mark.long
-def test_two_waves_leave_less_than_as_many_random_runs(cli):
+def matches_after_waves_and_random_runs(cli, seed, candidates):
+    """Both start from the same 30 runs, and add 40."""
     truth = simulate(models.frame(np.array([[0.3, 0.6, 0.4]])))
     truth[["u", "v"]].assign(u_std=0.01, v_std=0.01).to_csv("seen.csv", index=False)
-    fit, match = "--inputs a,b,c --outputs u,v", "--observed seen.csv --candidates 30000"
-    simulate(models.frame(models.points(30))).to_csv("runs.csv", index=False)
+    fit, match = "--inputs a,b,c --outputs u,v", f"--observed seen.csv --candidates {candidates}"
+    simulate(models.frame(models.points(30, seed=seed))).to_csv("runs.csv", index=False)
     cli(f"fit runs.csv -o waves.zarr {fit}")
     for wave in (1, 2):
         cli(f"match waves.zarr {match} -o kept.csv")
@@ -75,11 +75,36 @@ def test_two_waves_leave_less_than_as_many_random_runs(cli):
         assert len(runs.merge(pd.read_csv("kept.csv"))) == 20
         simulate(runs).to_csv("runs.csv", mode="a", header=False, index=False)
         assert cli("update waves.zarr")["n_new_rows"] == 20
-    simulate(models.frame(models.points(70))).to_csv("random.csv", index=False)
+    simulate(models.frame(models.points(70, seed=seed))).to_csv("random.csv", index=False)
     cli(f"fit random.csv -o random.zarr {fit}")
-    waves, random = (
-        cli(f"match {name}.zarr {match} --plot left.png") for name in ("waves", "random")
+    return [cli(f"match {name}.zarr {match} --plot left.png") for name in ("waves", "random")]
+
+
+@pytest.mark.slow
+def test_waves_leave_less_over_ten_seeds_and_keep_the_truth(cli, tmp_path, monkeypatch):
+    box = simulate(models.frame(models.points(2_000_000)))
+    truth = simulate(models.frame(np.array([[0.3, 0.6, 0.4]])))
+    possible = box[(np.abs(box - truth.iloc[0])[["u", "v"]] < 0.03).all(axis=1)]
+    left, kept = [], []
+    for seed in range(10):
+        (folder := tmp_path / str(seed)).mkdir()
+        monkeypatch.chdir(folder)
+        left.append([m["fraction"] for m in matches_after_waves_and_random_runs(cli, seed, 300000)])
+        possible[list("abc")].to_csv("possible.csv", index=False)
+        match = cli("match waves.zarr --observed seen.csv --candidates possible.csv")
+        kept.append(match["fraction"])
+    waves, random = np.transpose(left)
+    print(
+        f"left, as medians: {np.median(waves):.3%} by waves, {np.median(random):.3%} by random "
+        f"runs, {len(possible) / len(box):.3%} by the simulator; less in {sum(waves < random)} of "
+        f"10. Of the simulator's region, waves keep {np.median(kept):.1%}, at least {min(kept):.1%}"
     )
+    assert sum(waves < random) >= 8 and np.median(kept) > 0.9
+
+
+@pytest.mark.long
+def test_two_waves_leave_less_than_as_many_random_runs(cli):
+    waves, random = matches_after_waves_and_random_runs(cli, seed=0, candidates=30000)
     assert 0 < waves["fraction"] < random["fraction"]
     assert np.abs(np.mean(list(waves["ranges"].values()), axis=1) - 0.5).max() < 0.5
     found = cli(
@@ -89,7 +114,6 @@ def test_two_waves_leave_less_than_as_many_random_runs(cli):
     assert found["summary"]["c"]["mean"] == pytest.approx(0.4, abs=0.03)
     assert pd.read_csv("samples.csv").shape == (4000, 3)
     assert cli("optimize waves.zarr --output v --maximize --bounds a=0.3,b=0.6")["x"][2] > 0.7
-    print(f"left: {waves['fraction']:.3%} by waves, {random['fraction']:.3%} by random runs")
 
 
 def test_a_match_says_what_ruled_points_out_and_feeds_suggest():
