@@ -82,10 +82,12 @@ def _note_on_failed_end(
     found, planned = ([int(n) for n in last_numbers(v) if n.isdecimal()] for v in (ids, index.ids))
     if len(found) < len(ids) or len(planned) < len(index.ids):
         return []
+    base = common_folder([file.title for file in files])
     for end, other_end, step in ((min, max, -1), (max, min, 1)):
         number = end(planned)
         if number in found and not attendance.counts[planned.index(other_end(planned))]:
-            path = _renumbered_on_disk(files[found.index(number)].title, number, number + step)
+            title = files[found.index(number)].title
+            path = _renumbered_on_disk(title, base, number, number + step)
             if path is not None:
                 return [
                     f"{path} has no result, and no row in {index.title}. If the paths and "
@@ -96,10 +98,10 @@ def _note_on_failed_end(
     return []
 
 
-def _renumbered_on_disk(path: str, number: int, other: int) -> str | None:
-    """The file or folder in `path` that has this number, with the other, if that exists."""
+def _renumbered_on_disk(path: str, base: str, number: int, other: int) -> str | None:
+    """The file or folder beneath `base` that has this number, with the other, if that exists."""
     for digits in re.finditer(r"[0-9]+", path):
-        if int(digits[0]) == number:
+        if digits.start() >= len(base) and int(digits[0]) == number:
             before, rest_of_name = path[: digits.start()], path[digits.end() :].split("/")[0]
             for spelling in (str(other).zfill(len(digits[0])), str(other)):
                 if os.path.exists(renumbered := before + spelling + rest_of_name):

@@ -333,6 +333,8 @@ def test_predictions_carry_the_id_of_the_table_that_holds_the_inputs(tmp_path):
 @pytest.mark.parametrize(("start", "failed"), [(0, "run_0"), (2, "run_31")])
 @pytest.mark.parametrize("pattern", ["*/out.csv", ""])
 def test_another_start_is_noticed_though_the_stray_run_failed(tmp_path, start, failed, pattern):
+    (tmp_path / "study0").mkdir()  # which is no run
+    tmp_path /= "study1"
     for row in range(len(RUNS)):
         (folder := tmp_path / "runs" / f"run_{start + row}").mkdir(parents=True)
         if folder.name != failed:
