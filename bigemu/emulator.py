@@ -55,7 +55,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """A Gaussian-process emulator that trains on data of any size.
 
     No argument is needed: "auto" is chosen from the data. In shapes, n counts rows, p inputs,
-    k outputs and r centres.
+    k outputs and r centres. Each method's example goes on from the one here.
 
     Parameters
     ----------
@@ -192,6 +192,11 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         Emulator
             Not yet fitted.
+
+        Examples
+        --------
+        >>> bigemu.Emulator.cluster_gp(10, gamma=2.0).fit(X, y).centers_.shape
+        (10, 2)
         """
         width = checks.numbers("gamma", gamma, 1)
         fixed: dict[str, Any] = {
@@ -232,6 +237,13 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         Emulator
             This emulator.
+
+        Examples
+        --------
+        >>> runs = {"mach": X[:, 0], "angle": X[:, 1], "lift": y}  # or a path, of any size
+        >>> data = bigemu.open_data(runs, inputs=["mach", "angle"], outputs="lift")
+        >>> emu.fit(data).n_rows_
+        60
         """
         from bigemu.runtime.checkpoint import checkpoint_folder
         from bigemu.training.fit import fit
@@ -261,6 +273,12 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         Emulator
             This emulator.
+
+        Examples
+        --------
+        >>> more = np.random.default_rng(1).uniform(size=(20, 2))
+        >>> emu.partial_fit(more, np.sin(4 * more[:, 0]) + more[:, 1]).n_rows_
+        80
         """
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, sample_weight=sample_weight, groups=groups)
@@ -307,6 +325,16 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         Emulator
             This emulator.
+
+        Examples
+        --------
+        >>> import zarr
+        >>> zarr.save_group("runs.zarr", X=X[:40], y=y[:40])
+        >>> emu = emu.fit("runs.zarr")
+        >>> runs = zarr.open_group("runs.zarr")
+        >>> shapes = runs["X"].append(X[40:]), runs["y"].append(y[40:])
+        >>> emu.update().update_report_["n_new_rows"]
+        20
         """
         from bigemu.runtime.checkpoint import checkpoint_folder
         from bigemu.updates import cycle
@@ -362,6 +390,12 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             Only with `return_std`.
         cov : ndarray of shape (n, n) for 1-D y, else (n, n, k)
             Only with `return_cov`.
+
+        Examples
+        --------
+        >>> mean, cov = emu.predict([[0.5, 0.5], [0.25, 0.5]], return_cov=True)
+        >>> mean.round(2), cov.shape
+        (array([1.41, 1.34]), (2, 2))
         """
         members = self._members
         model, schema = members.model, members.schema
@@ -391,6 +425,12 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         lower, upper : array
             Each shaped as the mean from `predict`.
+
+        Examples
+        --------
+        >>> lower, upper = emu.predict_interval([[0.5, 0.5]], level=0.99)
+        >>> lower < np.sin(2) + 0.5, np.sin(2) + 0.5 < upper
+        (array([ True]), array([ True]))
         """
         interval = partial(self._members.model.interval, level=checks.check_level(level))
         lower, upper = _apply(interval, X, self._fit.schema, 2)
@@ -408,6 +448,11 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         array of bool, shape (n,)
             True where a prediction would extrapolate.
+
+        Examples
+        --------
+        >>> emu.is_outside([[0.5, 0.5], [3.0, 0.5]])
+        array([False,  True])
         """
         return _apply(self._members.model.is_outside, X, self._fit.schema, 1, per="row")[0]
 
@@ -423,6 +468,11 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         array of shape (n, p) for 1-D y, else (n, k, p)
             In the outputs' units over the inputs'.
+
+        Examples
+        --------
+        >>> emu.gradient([[0.5, 0.5]]).round(2)
+        array([[-1.66,  1.  ]])
         """
         return _apply(self._members.model.gradient, X, self._fit.schema, 1, per="gradient")[0]
 
@@ -449,6 +499,11 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         ndarray of shape (n, n_samples) for 1-D y, else (n, k, n_samples)
             One function for each position on the last axis.
+
+        Examples
+        --------
+        >>> emu.sample_y(X[:5], n_samples=3).shape
+        (5, 3)
         """
         count = checks.whole_number("n_samples", n_samples)
         seed = checks.check_seed(random_state)
@@ -477,6 +532,12 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             The number of versions to keep.
         storage_options : dict, optional
             For fsspec, when `path` is a URL.
+
+        Examples
+        --------
+        >>> emu.save("model.zarr")
+        >>> bigemu.load("model.zarr", version=1).n_rows_
+        60
         """
         ModelStore(path, storage_options).publish(self._record(), keep=keep)
 

@@ -4,9 +4,8 @@ import subprocess
 import sys
 import tempfile
 
+import numpy as np
 import zarr
-
-from bigemu.simulators import ISHIGAMI
 
 
 def bigemu(line, expect=0):
@@ -17,7 +16,8 @@ def bigemu(line, expect=0):
 
 
 def simulate(rows, seed, factor=1):
-    X, y = ISHIGAMI.run(rows, seed)
+    X = np.random.default_rng(seed).uniform(-np.pi, np.pi, (rows, 3))
+    y = np.sin(X[:, 0]) * (1 + 0.1 * X[:, 2] ** 4) + 7 * np.sin(X[:, 1]) ** 2
     store["X"].append(X)
     store["y"].append(factor * y)
 

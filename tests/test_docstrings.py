@@ -35,9 +35,18 @@ TOP_LEVEL = {
     for name, thing in PUBLIC.items()
     if not (inspect.isclass(thing) and issubclass(thing, Exception))
 }
-CALLABLES = dict(TOP_LEVEL)
-for owner in (bigemu.Emulator, HistoryMatch, Posterior, SobolIndices, Validation):
+MAKERS = {  # a method's example goes on from that of what makes its object
+    bigemu.Emulator: bigemu.Emulator,
+    bigemu.Kernel: bigemu.Kernel,
+    HistoryMatch: bigemu.history_match,
+    Posterior: bigemu.calibrate,
+    SobolIndices: bigemu.sobol,
+    Validation: bigemu.validate,
+}
+CALLABLES, SETUPS = dict(TOP_LEVEL), {}
+for owner, maker in MAKERS.items():
     CALLABLES |= _methods(owner)
+    SETUPS |= dict.fromkeys(_methods(owner), _section(maker, "Examples") + "\n")
 
 
 @pytest.mark.parametrize("name", CALLABLES)
@@ -56,15 +65,14 @@ def test_the_emulator_states_its_defaults():
     assert stated == {name: repr(value) for name, value in DEFAULTS.items()}
 
 
-@pytest.mark.parametrize("name", TOP_LEVEL)
-def test_the_examples_run(name, tmp_path, monkeypatch, request):
+@pytest.mark.parametrize("name", CALLABLES)
+def test_the_examples_run_as_pasted(name, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
-    if name.startswith("plot_"):
+    if "plot" in name or "arviz" in name:
         pytest.importorskip("matplotlib").use("agg")
         pyplot = pytest.importorskip("matplotlib.pyplot")
         request.addfinalizer(lambda: pyplot.close("all"))
-    text = _section(TOP_LEVEL[name], "Examples")
-    example = doctest.DocTestParser().get_doctest(text, {name: TOP_LEVEL[name]}, name, None, 0)
-    result = doctest.DocTestRunner(verbose=False).run(example)
-    assert result.attempted
-    assert not result.failed
+    text = _section(CALLABLES[name], "Examples")
+    assert ">>>" in text
+    example = doctest.DocTestParser().get_doctest(SETUPS.get(name, "") + text, {}, name, None, 0)
+    assert not doctest.DocTestRunner(verbose=False).run(example).failed

@@ -79,6 +79,10 @@ class HistoryMatch:
         -------
         matplotlib Figure
             Of up to 10,000 points, and the eight inputs that are narrowed most.
+
+        Examples
+        --------
+        >>> match.plot().savefig("kept.png")
         """
         if not self.n_kept:
             raise InputError("Every candidate is ruled out, so there is nothing to plot.")
@@ -94,6 +98,12 @@ class HistoryMatch:
             Its ending chooses the format. Only the points of an earlier match are replaced.
         storage_options : dict, optional
             For fsspec, when `path` is a URL.
+
+        Examples
+        --------
+        >>> match.save("kept.csv")
+        >>> bigemu.suggest(emu, 4, candidates="kept.csv").shape
+        (4, 2)
         """
         self._survivors.save(path, storage_options)
 

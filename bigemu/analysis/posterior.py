@@ -64,6 +64,11 @@ class Posterior:
             For each input that is not fixed: ``mean``, ``std``, ``5%``, ``50%``, ``95%``,
             ``r_hat`` and ``effective_size``. A categorical input has only the last two. A periodic
             one whose samples straddle the ends of its range is counted on, as from 350 to 370.
+
+        Examples
+        --------
+        >>> posterior.summary()["50%"].round(1).tolist()
+        [0.3, 0.5]
         """
         import pandas as pd
 
@@ -82,6 +87,10 @@ class Posterior:
         -------
         matplotlib Figure
             Of the eight inputs that are narrowed most.
+
+        Examples
+        --------
+        >>> posterior.plot().savefig("posterior.png")
         """
         return corner(self._X, self._schema, self._prior.box, fills_box=False)
 
@@ -92,6 +101,12 @@ class Posterior:
         -------
         arviz.InferenceData
             With a chain for each walker. From ArviZ 1.0, the ``DataTree`` that takes its place.
+
+        Examples
+        --------
+        >>> import arviz
+        >>> len(arviz.summary(posterior.to_arviz()))
+        2
         """
         try:
             import arviz

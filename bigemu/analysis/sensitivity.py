@@ -80,6 +80,11 @@ class SobolIndices:
         pandas.DataFrame
             Indexed by output and input. The columns are ``first_order`` and ``total_order``, each
             followed by its ``_low`` and ``_high``.
+
+        Examples
+        --------
+        >>> indices.to_frame()["total_order"].round(1).tolist()
+        [0.8, 0.2]
         """
         import pandas as pd
 
@@ -103,6 +108,10 @@ class SobolIndices:
         -------
         matplotlib Axes
             The axes drawn on.
+
+        Examples
+        --------
+        >>> indices.plot().figure.savefig("shares.png")
         """
         values, title = self._of(output)
         order = [i for i in np.argsort(values[1, 0], kind="stable") if self._box.free[i]][-_BARS:]

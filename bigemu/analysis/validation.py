@@ -87,6 +87,11 @@ class Validation:
         -------
         dict
             With the keys "n_rows", "n_dropped", "n_outside" and "outputs".
+
+        Examples
+        --------
+        >>> validation.to_dict()["n_rows"]
+        20
         """
         counts = {"n_rows": self.n_rows, "n_dropped": self.n_dropped, "n_outside": self.n_outside}
         return counts | {"outputs": [_plain(asdict(figures)) for figures in self.outputs]}

@@ -79,12 +79,11 @@ def open_data(
 
     Examples
     --------
+    >>> import bigemu
     >>> runs = {"mach": [0.6, 0.7, 0.8], "angle": [2.0, 4.0, 3.0], "lift": [0.31, 0.58, 0.49]}
-    >>> data = open_data(runs, inputs=["mach", "angle"], outputs="lift")
+    >>> data = bigemu.open_data(runs, inputs=["mach", "angle"], outputs="lift")
     >>> data
     <bigemu data: rows 3; inputs mach, angle; outputs lift; source memory>
-    >>> data.schema.input_names
-    ('mach', 'angle')
     """
     return open_source(
         source,

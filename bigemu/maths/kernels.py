@@ -14,20 +14,57 @@ class Kernel(ABC):
 
     Examples
     --------
-    >>> class RationalQuadratic(Kernel):
+    >>> import numpy as np
+    >>> import bigemu
+    >>> class RationalQuadratic(bigemu.Kernel):
     ...     def profile(self, d):
     ...         return 1 / (1 + d**2 / 2)
+    >>> emu = bigemu.Emulator(kernel=RationalQuadratic())
     """
 
     @abstractmethod
     def profile(self, d: np.ndarray) -> np.ndarray:
-        """Γ, elementwise, at distances already divided by the length scale."""
+        """Γ, elementwise.
+
+        Parameters
+        ----------
+        d : ndarray
+            Distances, already divided by the length scale.
+
+        Returns
+        -------
+        ndarray shaped as `d`
+            The correlation at each.
+
+        Examples
+        --------
+        >>> RationalQuadratic().profile(np.array([0.0, 2.0])).round(2)
+        array([1.  , 0.33])
+        """
 
     def distance(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
-        """The (len(A), len(B)) distances between rows.
+        """The distances between rows.
 
         Left as it is, the distance is Euclidean with a length scale per input. An override is
         given rows in the inputs' own units, and has one length scale, in the units of its result.
+
+        Parameters
+        ----------
+        A, B : ndarray
+            Points, one in each row.
+
+        Returns
+        -------
+        ndarray of shape (len(A), len(B))
+            From each row of `A` to each of `B`.
+
+        Examples
+        --------
+        >>> class CityBlock(RationalQuadratic):
+        ...     def distance(self, A, B):
+        ...         return np.abs(A[:, None] - B).sum(axis=2)
+        >>> CityBlock().distance(np.zeros((1, 2)), np.array([[3.0, 4.0]]))
+        array([[7.]])
         """
         return cdist(A, B)
 
