@@ -107,7 +107,7 @@ def by_rows(args):
     start_table("simulator", "rows", "error", "median", "95% covers", "limit", "seconds", "peak MB")
     for name in args.names:
         periods = PERIODS.get(name) if args.periodic else None
-        arguments = {"trend": args.trend, "periodic": periods}
+        arguments = {"trend": args.trend, "periodic": periods, "random_state": args.seed}
         for rows in args.rows:
             store = store_of(args.folder, name, rows)
             (figures, seconds, _), peak = in_fresh_process(emulator, store, name, None, arguments)
@@ -148,6 +148,7 @@ def main():
     parser.add_argument("--widths", nargs="*", type=int, default=(128, 256), help="of the MLP")
     parser.add_argument("--trend", default="auto", help="for `rows`; constant for kernels alone")
     parser.add_argument("--periodic", action="store_true", help="for `rows`: name the angles")
+    parser.add_argument("--seed", type=int, default=0, help="for `rows`: the fits' random_state")
     args = parser.parse_args()
     (by_rows if args.vary == "rows" else by_effort)(args)
 
