@@ -25,7 +25,7 @@ from bigemu.maths.joined import merged
 from bigemu.maths.kernels import BuiltIn, Kernel
 from bigemu.maths.settings import Settings
 from bigemu.parameters import DEFAULTS
-from bigemu.runtime.threads import one_blas_thread
+from bigemu.runtime.threads import numerical_work
 from bigemu.store import codec, old_pickles
 from bigemu.store.fitted import Fitted
 from bigemu.store.members import Members
@@ -47,7 +47,7 @@ def _apply(function: Callable, X: Any, schema: Schema, count: int, per: Any = "o
 
 def _on_one_core(function: Callable, X: np.ndarray) -> Any:
     """Products this thin only lose by BLAS threads. For a few rows the limit would cost more."""
-    with one_blas_thread() if len(X) > 100 else nullcontext():
+    with numerical_work() if len(X) > 100 else nullcontext():
         return function(X)
 
 

@@ -13,7 +13,7 @@ from bigemu.analysis.columns import fit_of, one_output, predictor_of
 from bigemu.emulator import Emulator
 from bigemu.errors import InputError, warn
 from bigemu.maths.kernels import has_own_distance
-from bigemu.runtime.threads import one_blas_thread
+from bigemu.runtime.threads import numerical_work
 
 # More points find narrower basins. More starts try more of them, at a local search each.
 _SCANNED, _STARTS = 2**13, 24
@@ -110,7 +110,7 @@ def optimize(
         X = box.at(share[None])
         return sign * model.gradient(X)[0][0, columns][0] * box.rates(X[0])
 
-    with one_blas_thread():
+    with numerical_work():
         shares = qmc.Sobol(len(box.low), rng=np.random.default_rng(0)).random(_SCANNED)
         values = value(shares)
         # The spread near the best, which an output that spans decades would otherwise hide.

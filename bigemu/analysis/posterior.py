@@ -18,7 +18,7 @@ from bigemu.emulator import Emulator
 from bigemu.errors import MissingExtraError, warn
 from bigemu.maths.transforms import InputTransform, Periodic
 from bigemu.runtime import progress
-from bigemu.runtime.threads import one_blas_thread
+from bigemu.runtime.threads import numerical_work
 from bigemu.store.members import Members
 
 if TYPE_CHECKING:
@@ -213,7 +213,7 @@ def calibrate(
         members, Observations.of(members, observed, observed_std, discrepancy_std)
     )
     prior = InputPrior.of(members, bounds, priors)
-    with one_blas_thread(), progress.step("sample the posterior"):
+    with numerical_work(), progress.step("sample the posterior"):
         chains = sample(prior, lambda at: likelihood.log_density(prior.inputs(at)), n_samples, seed)
         steps, walkers, width = chains.draws.shape
         kept = chains.draws[np.linspace(0, steps - 1, -(-n_samples // walkers)).astype(int)]

@@ -23,7 +23,7 @@ from bigemu.errors import warn
 from bigemu.maths.basis import tiles
 from bigemu.maths.joined import merged
 from bigemu.runtime.passes import Runner
-from bigemu.runtime.threads import one_blas_thread
+from bigemu.runtime.threads import numerical_work
 from bigemu.store.fitted import Fitted
 from bigemu.store.members import Members
 from bigemu.training.masks import for_outputs
@@ -168,7 +168,7 @@ def validate(emu: Emulator, X: Any = None, y: Any = None) -> Validation:
         return _on_held_out(emu, members)
     data = as_dataset(X, y, like=members.schema)
     scorers = [Scorer(fitted, data.n_rows) for fitted in members]
-    with one_blas_thread():
+    with numerical_work():
         scores = [Runner().reduce(data, scorer.as_pass("validate")) for scorer in scorers]
     each = [one for one in zip(members, scorers, scores, strict=True) if one[2].tally.used]
     parts = []
@@ -196,7 +196,7 @@ def _on_held_out(emu: Emulator, members: Members) -> Validation:
     each = for_outputs(emu._fitted_settings(), [fitted.model.live for fitted in members])
     parts = []
     for fitted, settings in zip(members, each, strict=True):
-        with one_blas_thread():
+        with numerical_work():
             held = HeldOut(fitted, settings)
             scorer = Scorer(fitted, len(held))
             pieces = tiles(len(held), _HELD_VALUES // len(fitted.model.live))

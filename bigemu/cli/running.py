@@ -4,7 +4,6 @@ import argparse
 import os
 import signal
 import sys
-import threading
 import traceback
 import warnings
 from collections.abc import Iterator
@@ -14,13 +13,10 @@ from typing import Any
 from bigemu.cli.options import UsageError
 from bigemu.cli.printing import Outcome, as_json, clean
 from bigemu.errors import BigemuError, BigemuWarning, RunError
+from bigemu.runtime.stops import Terminated, safe_stops
 
 FAILED, BAD_INPUT, TURNED_DOWN = 1, 2, 3
 _BROKEN_PIPE = 141  # as a shell reports SIGPIPE
-
-
-class _Terminated(KeyboardInterrupt):
-    """SIGTERM, which unwinds as Ctrl-C does."""
 
 
 def execute(parser: argparse.ArgumentParser, words: list[str]) -> int:
@@ -41,7 +37,7 @@ def _execute(parser: argparse.ArgumentParser, words: list[str]) -> int:
         args = parser.parse_args(words)
         if (command := args.command) is None:
             parser.error("give a command")
-        with _sigterm_interrupts(), _plain_warnings(heard):
+        with safe_stops(sigterm=True), _plain_warnings(heard):
             outcome = args.run(args)
     except SystemExit as stop:  # --help and --version
         return int(stop.code or 0)
@@ -65,7 +61,7 @@ def _execute(parser: argparse.ArgumentParser, words: list[str]) -> int:
 
 
 def _explain(error: BaseException) -> tuple[int, str]:
-    if isinstance(error, _Terminated):
+    if isinstance(error, Terminated):
         return 128 + signal.SIGTERM, _with_notes("Stopped by SIGTERM.", error)
     if isinstance(error, KeyboardInterrupt):
         return 128 + signal.SIGINT, _with_notes("Interrupted.", error)
@@ -108,19 +104,3 @@ def _plain_warnings(heard: list[str]) -> Iterator[None]:
             warnings.simplefilter("ignore", for_programmers)
         warnings.showwarning = show  # type: ignore[assignment]
         yield
-
-
-@contextmanager
-def _sigterm_interrupts() -> Iterator[None]:
-    def stop(number: int, frame: Any) -> None:
-        signal.signal(number, signal.SIG_DFL)  # a second one ends the process at once
-        raise _Terminated
-
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, stop)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)

@@ -3,8 +3,6 @@
 import json
 import logging
 import os
-import signal
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -49,7 +47,7 @@ def connect(
     workers: int | None = None,
     memory_limit: str | int | None = None,
 ) -> Iterator[Any]:
-    """Yields the active `Client`, or None for threads. Inside, SIGTERM unwinds as Ctrl-C does.
+    """Yields the active `Client`, or None for threads.
 
     `scheduler` is an address or a scheduler file. `workers` and `memory_limit`, which is for each
     worker, ask for a local cluster. With none of them, DASK_SCHEDULER_ADDRESS is used if set.
@@ -65,7 +63,6 @@ def connect(
             "scheduler-address", None
         )
     with ExitStack() as stack:
-        stack.enter_context(_sigterm_unwinds())
         if local:
             yield stack.enter_context(_local_client(workers, memory_limit))
         elif scheduler is not None:
@@ -167,22 +164,3 @@ def _address_in(path: str, timeout: float) -> str:
                     "or an address such as tcp://HOST:8786."
                 ) from None
         time.sleep(0.1)
-
-
-@contextmanager
-def _sigterm_unwinds() -> Iterator[None]:
-    """So that locks are released and local workers stopped when a batch system ends the job."""
-
-    def leave(number: int, frame: Any) -> None:
-        signal.signal(number, signal.SIG_DFL)  # a second one ends the process at once
-        raise SystemExit(128 + number)
-
-    in_main = threading.current_thread() is threading.main_thread()
-    if not in_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
-        yield
-        return
-    signal.signal(signal.SIGTERM, leave)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)

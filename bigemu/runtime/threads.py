@@ -16,13 +16,14 @@ import dask.threaded
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
+from bigemu.runtime.stops import loading_depth, safe_stops
+
 T = TypeVar("T")
 
 _guard = threading.Lock()
 _limit = ExitStack()
 _users = 0
 _at_work: set[int] = set()  # the threads that Ctrl-C should reach
-_LOADERS = ("importlib", "_frozen_importlib", "numba", "llvmlite")
 
 
 def local_threads() -> int:
@@ -49,6 +50,13 @@ def one_blas_thread() -> Iterator[None]:
             _users -= 1
             if _users == 0:
                 _limit.close()
+
+
+@contextmanager
+def numerical_work() -> Iterator[None]:
+    """For the thread that called bigemu: one BLAS thread, and Ctrl-C only where it is safe."""
+    with safe_stops(), one_blas_thread():
+        yield
 
 
 @lru_cache(maxsize=1)
@@ -101,20 +109,10 @@ def _interrupt() -> None:
         return
     error = ctypes.py_object(_PassedOn)
     for thread in _at_work - {threading.get_ident()}:
-        while thread in _at_work and _is_loading_code(thread):
+        while thread in _at_work and loading_depth(sys._current_frames().get(thread)):
             time.sleep(0.01)
         if thread in _at_work:
             ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), error)
-
-
-def _is_loading_code(thread: int) -> bool:
-    """An exception thrown into an import or a compilation can be lost, or leave its lock held."""
-    frame = sys._current_frames().get(thread)
-    while frame is not None:
-        if frame.f_globals.get("__name__", "").partition(".")[0] in _LOADERS:
-            return True
-        frame = frame.f_back
-    return False
 
 
 def map_on_threads(

@@ -11,7 +11,7 @@ from bigemu.maths.mixture import Mixture
 from bigemu.maths.reservoir import HashedRows
 from bigemu.maths.settings import Settings
 from bigemu.runtime.passes import Runner
-from bigemu.runtime.threads import map_on_threads, one_blas_thread
+from bigemu.runtime.threads import map_on_threads, numerical_work
 from bigemu.store.fitted import Fitted, Memory
 from bigemu.training import assembly
 from bigemu.training.cleaner import Cleaner
@@ -33,7 +33,7 @@ _TREND_GROWTH = 4  # in the rows, before a warning: less warns of slighter losse
 
 
 def absorb(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) -> Fitted:
-    with one_blas_thread():
+    with numerical_work():
         survey = survey_new(runner, fitted, data, settings)
         if settings.outputs is not None and not survey.tally.used:  # another member's rows
             return replace(fitted, tally=fitted.tally + survey.tally)

@@ -17,7 +17,7 @@ from bigemu.maths.solve import Prior, solve
 from bigemu.maths.sums import PRECISIONS, Summer
 from bigemu.maths.trends import Trend
 from bigemu.maths.tuning import Freedom, Shape, tune_exact
-from bigemu.runtime.threads import one_blas_thread
+from bigemu.runtime.threads import numerical_work
 from bigemu.training.plan import Plan
 from bigemu.training.preparation import first_survey
 
@@ -56,7 +56,7 @@ def measure(data: Dataset, plan: Plan) -> Speed:
     basis, X, N = stand_in_basis(SIZE, p, settings), rng.random((4096, p)), rng.random((4096, 1))
     shape = Shape(KERNELS["matern52"], basis.metric)
     block = Sample(X[:SIZE], N[:SIZE], np.ones(SIZE))
-    with one_blas_thread():
+    with numerical_work():
         surveying = _seconds(lambda: survey.per_block(rows, (Span(0, 0, n),)).sample.settle()) / n
         kernel = _seconds(basis.evaluate, X, np.ones((basis.size, 1))) / (len(X) * basis.size)
         exact = Summer.create(basis, "exact")

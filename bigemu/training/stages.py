@@ -23,7 +23,7 @@ from bigemu.maths.selection import (
 from bigemu.maths.settings import Settings
 from bigemu.runtime import progress
 from bigemu.runtime.passes import Runner
-from bigemu.runtime.threads import map_on_threads, one_blas_thread
+from bigemu.runtime.threads import map_on_threads, numerical_work
 from bigemu.store.fitted import ADVICE, Fitted, Memory
 from bigemu.training import assembly
 from bigemu.training.exact_fit import train_exact
@@ -44,7 +44,7 @@ _FEW_GROUPS, _ROWS_PER_HELD_GROUP = 3, 500
 def fit(runner: Runner, data: Dataset, settings: Settings) -> Fitted:
     # NumPy and SciPy each bring a BLAS, and two pools of spinning threads slow each other. With one
     # thread each, Dask supplies the parallelism, and the result does not depend on the core count.
-    with one_blas_thread():
+    with numerical_work():
         data, cleaner, survey = prepare(runner, data, settings)
         return train(Stream(runner, data, cleaner, survey.fingerprint), survey, settings)
 

@@ -12,7 +12,7 @@ from bigemu.maths.settings import Settings
 from bigemu.maths.tally import Tally
 from bigemu.runtime import progress
 from bigemu.runtime.passes import SavedStages
-from bigemu.runtime.threads import one_blas_thread
+from bigemu.runtime.threads import numerical_work
 from bigemu.store.fitted import Change, Fitted
 from bigemu.store.ledger import ABSORBED, COPY, EXCLUDED, INCOMPLETE, Ledger
 from bigemu.store.members import Members
@@ -59,7 +59,7 @@ def update(
 
     fits, reports = [], []
     each = masks.for_outputs(settings, [fitted.model.live for fitted in members])
-    with one_blas_thread():
+    with numerical_work():
         for number, (fitted, own) in enumerate(zip(members, each, strict=True)):
             cycle = _Cycle(
                 fitted, own, request._replace(open_checkpoint=partial(stages_of, number))

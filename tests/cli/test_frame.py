@@ -140,10 +140,12 @@ def test_a_signal_stops_a_fit_and_leaves_the_model(cli, model, runs, number):
             assert any(line.startswith("tune") for line in iter(process.stderr.readline, ""))
             time.sleep(0.1)
             process.send_signal(number)
-            assert process.wait(60) == 128 + number
+            status = process.wait(60)
         finally:
             process.kill()
-        (message,) = process.stderr.read().splitlines()
+        said = process.stderr.read()
+    assert status == 128 + number, said
+    (message,) = said.splitlines()
     assert "resumes from the checkpoint" in message
     assert cli("info m.zarr --json").facts["n_rows"] == 100
     assert os.listdir("m.zarr.checkpoint")

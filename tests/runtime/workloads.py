@@ -11,6 +11,7 @@ import bigemu
 from bigemu.runtime.checkpoint import Checkpoint
 from bigemu.runtime.cluster import connect
 from bigemu.runtime.passes import Runner
+from bigemu.runtime.stops import Terminated, safe_stops
 from tests.runtime.counting import listing, numbers
 
 N_BLOCKS = 144
@@ -36,8 +37,8 @@ WORKLOADS = {"count": count, "fit": fit}
 if __name__ == "__main__":
     name, folder, where = sys.argv[1], Path(sys.argv[2]), json.loads(sys.argv[3])
     try:
-        with connect(**where):
+        with safe_stops(sigterm=True), connect(**where):
             data = numbers(N_BLOCKS, log=folder / "log", seconds=0.005)
             np.save(folder / "result.npy", WORKLOADS[name](data, folder / "checkpoint"))
-    except KeyboardInterrupt:
-        sys.exit(130)
+    except KeyboardInterrupt as stop:
+        sys.exit(143 if isinstance(stop, Terminated) else 130)

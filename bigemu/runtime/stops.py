@@ -1,0 +1,133 @@
+"""Ctrl-C and SIGTERM as exceptions, raised only where that is safe, and never lost.
+
+Python raises wherever the main thread happens to be. Inside an import or Numba's compiler the
+exception can turn into another, leave a lock held or crash the process, and inside a finaliser or a
+callback from C it is dropped. In each case the signal is sent again until it is raised safely.
+"""
+
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any
+
+_LOADERS = ("importlib", "_frozen_importlib", "numba", "llvmlite")
+_RESEND_SECONDS = 0.02
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, which unwinds as Ctrl-C does."""
+
+
+def loading_depth(frame: FrameType | None) -> int:
+    """How many calls, from this one outwards, are importing or compiling code."""
+    modules = (str(call.f_globals.get("__name__")) for call in _calls(frame))
+    return sum(module.partition(".")[0] in _LOADERS for module in modules)
+
+
+def _calls(frame: FrameType | None) -> Iterator[FrameType]:
+    while frame is not None:
+        yield frame
+        frame = frame.f_back
+
+
+@contextmanager
+def safe_stops(sigterm: bool = False) -> Iterator[None]:
+    """Guard Ctrl-C, unless it is ignored or already has a handler. A second one does not wait.
+
+    With `sigterm`, that signal unwinds too, so that locks are released and local workers stopped
+    when a batch system ends the job. A second one then ends the process at once.
+    """
+    numbers = [signal.SIGTERM] if sigterm else []
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        numbers.append(signal.SIGINT)
+    if not numbers or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    guard = _Guard()
+    handlers = {number: signal.getsignal(number) for number in numbers}
+    try:
+        sys.unraisablehook = guard.on_dropped
+        for number in numbers:
+            signal.signal(number, guard.on_signal)
+        yield
+    except Exception as error:
+        if guard.stop is None:
+            raise
+        for note in getattr(error, "__notes__", ()):  # a library has wrapped the stop in its own
+            guard.stop.add_note(note)
+        raise guard.stop from error
+    finally:
+        guard.close()
+        sys.unraisablehook = guard.earlier_hook
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    if guard.stop is not None and guard.waiting:
+        raise guard.stop
+
+
+class _Guard:
+    def __init__(self) -> None:
+        self.stop: KeyboardInterrupt | None = None  # once a signal has come
+        self.waiting = False  # whether it has yet to be raised
+        self.earlier_hook = sys.unraisablehook
+        self._depth = loading_depth(sys._getframe())  # the whole job may run inside an import
+        self._main_thread = threading.get_ident()
+        self._sender: threading.Thread | None = None
+        self._resent = self._closed = False
+
+    def on_signal(self, number: int, frame: FrameType | None) -> None:
+        may_wait, self._resent = self._resent or not self.waiting, False
+        self.stop = Terminated() if number == signal.SIGTERM else KeyboardInterrupt()
+        if self._closed or (may_wait and self._is_unsafe(frame)):
+            self._put_off()
+            return
+        self.waiting = False
+        self._join_sender()
+        if number == signal.SIGTERM:
+            signal.signal(number, signal.SIG_DFL)
+        raise self.stop
+
+    def on_dropped(self, dropped: Any) -> None:
+        if self.stop is None or dropped.exc_value is not self.stop:
+            self.earlier_hook(dropped)
+            return
+        signal.signal(self._number(), self.on_signal)
+        self._put_off()
+
+    def close(self) -> None:
+        """From now on a signal is only noted."""
+        self._closed = True
+        self._join_sender()
+
+    def _is_unsafe(self, frame: FrameType | None) -> bool:
+        in_hook = any(call.f_code is _Guard.on_dropped.__code__ for call in _calls(frame))
+        return in_hook or loading_depth(frame) > self._depth
+
+    def _number(self) -> int:
+        return signal.SIGTERM if isinstance(self.stop, Terminated) else signal.SIGINT
+
+    def _put_off(self) -> None:
+        was_waiting, self.waiting = self.waiting, True
+        if not (was_waiting or self._closed):
+            self._sender = threading.Thread(target=self._resend, daemon=True)
+            self._sender.start()
+
+    def _resend(self) -> None:
+        """Once is not enough: a signal that comes just before a wait does not cut it short."""
+        time.sleep(_RESEND_SECONDS)
+        while self.waiting and not self._closed:
+            if not self._is_unsafe(sys._current_frames().get(self._main_thread)):
+                self._resent = True
+                if sys.platform == "win32":
+                    signal.raise_signal(self._number())
+                else:
+                    signal.pthread_kill(self._main_thread, self._number())
+            time.sleep(_RESEND_SECONDS)
+
+    def _join_sender(self) -> None:
+        if self._sender is not None and self._sender.is_alive():
+            self._sender.join()
