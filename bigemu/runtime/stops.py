@@ -1,8 +1,9 @@
-"""Ctrl-C and SIGTERM as exceptions, raised only where that is safe, and never lost.
+"""Ctrl-C and SIGTERM as exceptions, raised only where that is safe.
 
 Python raises wherever the main thread happens to be. Inside an import or Numba's compiler the
 exception can turn into another, leave a lock held or crash the process, and inside a finaliser or a
-callback from C it is dropped. In each case the signal is sent again until it is raised safely.
+callback from C it is dropped. In each case the signal is sent again until it is raised safely. A
+stop that other code catches and hides is raised again when the work ends.
 """
 
 import signal
@@ -39,7 +40,7 @@ def safe_stops(sigterm: bool = False) -> Iterator[None]:
     """Guard Ctrl-C, unless it is ignored or already has a handler. A second one does not wait.
 
     With `sigterm`, that signal unwinds too, so that locks are released and local workers stopped
-    when a batch system ends the job. A second one then ends the process at once.
+    when a batch system ends the job. One that comes during the unwinding ends the process at once.
     """
     numbers = [signal.SIGTERM] if sigterm else []
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
@@ -61,32 +62,38 @@ def safe_stops(sigterm: bool = False) -> Iterator[None]:
             guard.stop.add_note(note)
         raise guard.stop from error
     finally:
-        guard.close()
+        guard.closed = True  # no call may come first: a signal could be raised in it
+        guard.finish_sending()
         sys.unraisablehook = guard.earlier_hook
         for number, handler in handlers.items():
-            signal.signal(number, handler)
-    if guard.stop is not None and guard.waiting:
+            if signal.getsignal(number) in (guard.on_signal, signal.SIG_DFL):
+                signal.signal(number, handler)
+    if guard.stop is not None:
         raise guard.stop
 
 
 class _Guard:
     def __init__(self) -> None:
         self.stop: KeyboardInterrupt | None = None  # once a signal has come
-        self.waiting = False  # whether it has yet to be raised
+        self.closed = False  # from then on a signal is only noted
         self.earlier_hook = sys.unraisablehook
+        self._waiting = False  # whether the stop has yet to be raised
+        self._resent = False
         self._depth = loading_depth(sys._getframe())  # the whole job may run inside an import
         self._main_thread = threading.get_ident()
         self._sender: threading.Thread | None = None
-        self._resent = self._closed = False
+        self._sending = threading.RLock()
 
     def on_signal(self, number: int, frame: FrameType | None) -> None:
-        may_wait, self._resent = self._resent or not self.waiting, False
+        may_wait, self._resent = self._resent or not self._waiting, False
         self.stop = Terminated() if number == signal.SIGTERM else KeyboardInterrupt()
-        if self._closed or (may_wait and self._is_unsafe(frame)):
+        if self.closed:
+            return
+        if may_wait and self._is_unsafe(frame):
             self._put_off()
             return
-        self.waiting = False
-        self._join_sender()
+        self._waiting = False
+        self.finish_sending()
         if number == signal.SIGTERM:
             signal.signal(number, signal.SIG_DFL)
         raise self.stop
@@ -98,10 +105,10 @@ class _Guard:
         signal.signal(self._number(), self.on_signal)
         self._put_off()
 
-    def close(self) -> None:
-        """From now on a signal is only noted."""
-        self._closed = True
-        self._join_sender()
+    def finish_sending(self) -> None:
+        """Joining the sender could deadlock: the code that was interrupted may hold its locks."""
+        with self._sending:
+            pass
 
     def _is_unsafe(self, frame: FrameType | None) -> bool:
         in_hook = any(call.f_code is _Guard.on_dropped.__code__ for call in _calls(frame))
@@ -111,23 +118,21 @@ class _Guard:
         return signal.SIGTERM if isinstance(self.stop, Terminated) else signal.SIGINT
 
     def _put_off(self) -> None:
-        was_waiting, self.waiting = self.waiting, True
-        if not (was_waiting or self._closed):
+        self._waiting = True
+        if self._sender is None:
             self._sender = threading.Thread(target=self._resend, daemon=True)
             self._sender.start()
 
     def _resend(self) -> None:
         """Once is not enough: a signal that comes just before a wait does not cut it short."""
-        time.sleep(_RESEND_SECONDS)
-        while self.waiting and not self._closed:
-            if not self._is_unsafe(sys._current_frames().get(self._main_thread)):
-                self._resent = True
-                if sys.platform == "win32":
-                    signal.raise_signal(self._number())
-                else:
-                    signal.pthread_kill(self._main_thread, self._number())
+        while not self.closed:
             time.sleep(_RESEND_SECONDS)
-
-    def _join_sender(self) -> None:
-        if self._sender is not None and self._sender.is_alive():
-            self._sender.join()
+            if self._is_unsafe(sys._current_frames().get(self._main_thread)):
+                continue
+            with self._sending:
+                if self._waiting and not self.closed:
+                    self._resent = True
+                    if sys.platform == "win32":
+                        signal.raise_signal(self._number())
+                    else:
+                        signal.pthread_kill(self._main_thread, self._number())

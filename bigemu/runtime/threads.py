@@ -107,12 +107,23 @@ def _interrupt() -> None:
     """Python raises KeyboardInterrupt in the main thread only, so pass it on."""
     if threading.current_thread() is not threading.main_thread():
         return
-    error = ctypes.py_object(_PassedOn)
-    for thread in _at_work - {threading.get_ident()}:
-        while thread in _at_work and loading_depth(sys._current_frames().get(thread)):
-            time.sleep(0.01)
+    told = {threading.get_ident()}
+
+    def tell(thread: int) -> None:
+        told.add(thread)
+        error = ctypes.py_object(_PassedOn)
         if thread in _at_work:
             ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), error)
+
+    try:
+        while untold := _at_work - told:
+            for thread in untold:
+                if not loading_depth(sys._current_frames().get(thread)):
+                    tell(thread)
+            time.sleep(0.01)
+    finally:  # a second Ctrl-C does not wait for an import or a compilation
+        for thread in _at_work - told:
+            tell(thread)
 
 
 def map_on_threads(

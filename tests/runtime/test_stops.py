@@ -7,12 +7,14 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import suppress
 
 import numpy as np
 import pytest
 
 import bigemu
 from bigemu.runtime.stops import Terminated, safe_stops
+from bigemu.runtime.threads import map_on_threads
 
 STOPS = {signal.SIGINT: KeyboardInterrupt, signal.SIGTERM: Terminated}
 each_signal = pytest.mark.parametrize("number", STOPS)
@@ -111,6 +113,37 @@ def test_a_stop_that_a_library_wraps_in_its_own_error_is_still_a_stop(number):
     assert caught.value.__notes__ == ["It resumes."]
 
 
+@each_signal
+def test_a_stop_that_other_code_hides_is_raised_at_the_end(number):
+    with pytest.raises(STOPS[number]), safe_stops(sigterm=True), suppress(KeyboardInterrupt):
+        signal.raise_signal(number)
+
+
+@pytest.mark.parametrize("attempt", range(5))
+def test_a_stop_can_come_again_while_the_list_of_threads_is_locked(run_as_import, attempt):
+    deadline = time.monotonic() + 30
+    with pytest.raises(KeyboardInterrupt), safe_stops():
+        run_as_import("signal.raise_signal(signal.SIGINT)")
+        while time.monotonic() < deadline:
+            threading.enumerate()  # as Dask's scheduler does
+        pytest.fail("The stop was lost.")
+
+
+def test_a_second_ctrl_c_reaches_an_import_on_another_thread(run_as_import):
+    def work(_):
+        run_as_import(
+            "import threading",
+            "for _ in range(1000):",
+            "    if _ in (10, 60):",
+            "        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)",
+            "    time.sleep(0.01)",
+        )
+
+    with pytest.raises(KeyboardInterrupt), safe_stops():
+        map_on_threads(work, [0])
+    assert "signalling" not in sys.modules
+
+
 def test_other_errors_pass_unchanged_whether_raised_or_dropped(monkeypatch):
     dropped = []
     with monkeypatch.context() as patch:
@@ -128,6 +161,12 @@ def test_a_programs_own_handler_is_left_alone():
         signal.raise_signal(signal.SIGINT)
     signal.signal(signal.SIGINT, signal.default_int_handler)
     assert heard == [signal.SIGINT]
+
+
+def test_a_handler_that_is_set_during_the_work_stays():
+    with safe_stops():
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+    assert signal.signal(signal.SIGINT, signal.default_int_handler) == signal.SIG_IGN
 
 
 def test_a_fit_from_python_is_guarded(run_as_import):
