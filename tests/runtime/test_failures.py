@@ -113,6 +113,8 @@ def test_workers_die_are_all_replaced_and_join_late(site, workload):
 def test_a_killed_client_leaves_no_process_and_resumes(site, workload, number, after, where):
     log = site.folder / "log"
     job = start_job(site, workload, **where)
+    wait_until(lambda: job.poll() is not None or len(reads(log)) >= after - 60)
+    (brake := site.folder / "brake").touch()  # or the job could end before the signal is sent
     wait_until(lambda: job.poll() is not None or len(reads(log)) >= after)
     family = psutil.Process(job.pid).children(recursive=True)
     # A terminal sends Ctrl-C to the whole process group.
@@ -122,6 +124,7 @@ def test_a_killed_client_leaves_no_process_and_resumes(site, workload, number, a
     assert number == signal.SIGKILL or "Traceback" not in job.said(), job.said()
     assert not (site.folder / "result.npy").exists()
 
+    brake.unlink()
     again = start_job(site, workload, **where)
     assert again.wait(120) == 0, again.said()
     assert "Warning" not in again.said()

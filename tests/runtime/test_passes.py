@@ -254,10 +254,10 @@ def test_map_stops_at_a_failure():
 
 @pytest.mark.parametrize("kind", ["map", "nested map", "reduce"])
 def test_ctrl_c_reaches_work_on_other_threads(kind):
-    once, ended = threading.Lock(), []
+    all_begun, ended = threading.Barrier(4 if kind == "nested map" else 2, timeout=30), []
 
     def endless(*_):
-        if once.acquire(blocking=False):
+        if all_begun.wait() == 0:
             time.sleep(0.1)
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         for _ in range(1000):

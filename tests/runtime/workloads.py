@@ -38,7 +38,7 @@ if __name__ == "__main__":
     name, folder, where = sys.argv[1], Path(sys.argv[2]), json.loads(sys.argv[3])
     try:
         with safe_stops(sigterm=True), connect(**where):
-            data = numbers(N_BLOCKS, log=folder / "log", seconds=0.005)
+            data = numbers(N_BLOCKS, log=folder / "log", brake=folder / "brake", seconds=0.005)
             np.save(folder / "result.npy", WORKLOADS[name](data, folder / "checkpoint"))
     except KeyboardInterrupt as stop:
         sys.exit(143 if isinstance(stop, Terminated) else 130)

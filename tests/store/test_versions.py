@@ -330,9 +330,9 @@ def test_a_live_lock_on_another_machine_stops_a_writer(store, monkeypatch):
 
 
 def test_a_live_lock_outlasts_its_lease(store, monkeypatch):
-    monkeypatch.setattr(lock, "LEASE_SECONDS", 0.8)
+    monkeypatch.setattr(lock, "LEASE_SECONDS", 3.0)
     with store.lock():
-        time.sleep(1)
+        time.sleep(3.3)
         with pytest.raises(RunError, match="Another job"):
             ModelStore(store.location).publish(record(1))
 

@@ -49,9 +49,10 @@ def test_a_live_writer_has_each_row_absorbed_once(tmp_path, first, library):
         encoding = {name: {"chunks": (CHUNK,)} for name in ("a", "b", "out")}
         jobs.as_xarray(*first).to_zarr(path, encoding=encoding, consolidated=False)
     statuses = []
+    source = path if library == "zarr" else open_source(path, ["a", "b"], "out", growing=True)
+    given_centers().fit(source)  # a process's first fit can take as long as all the writing
     with running("write", library, path) as writer:
         assert writer.stdout.readline() == "ready\n"
-        source = path if library == "zarr" else open_source(path, ["a", "b"], "out", growing=True)
         emulator = given_centers().fit(source)
         while writer.poll() is None:
             statuses.append(emulator.update().update_report_["status"])
