@@ -41,14 +41,18 @@ def main():
     def rate(function):
         return len(points) / median_seconds(function, 3) / 1e6
 
-    start_table("", "million means/s, Dask in", "× NumPy", "NumPy in", "one point with std, ms")
+    def milliseconds_with_std(emu, rows, repeats):
+        fresh = iter(points.reshape(-1, rows, 3))
+        return 1e3 * median_seconds(lambda: emu.predict(next(fresh), return_std=True), repeats)
+
+    columns = ("million means/s, Dask in", "× NumPy", "NumPy in", "with std, ms: 1 point", "100")
+    start_table("", *columns)
     peer = rate(lambda: [numpy_network(block) for block in np.split(points, 100)])
-    row("plain NumPy", "", 1.0, peer, "")
+    row("plain NumPy", "", 1.0, peer, "", "")
     for name, emu in models.items():
         threads = rate(lambda emu=emu: emu.predict(lazy).compute())
-        fresh = iter(points[:, None])
-        one = median_seconds(lambda emu=emu, x=fresh: emu.predict(next(x), return_std=True), 3000)
-        row(name, threads, threads / peer, rate(lambda emu=emu: emu.predict(points)), 1e3 * one)
+        small = milliseconds_with_std(emu, 1, 3000), milliseconds_with_std(emu, 100, 100)
+        row(name, threads, threads / peer, rate(lambda emu=emu: emu.predict(points)), *small)
     command = [sys.executable, "-m", "bigemu", "--help"]
     seconds = median_seconds(lambda: subprocess.run(command, check=True, capture_output=True), 5)
     print(f"\nbigemu --help: {seconds:.2f} s")

@@ -41,13 +41,18 @@ class NotFittedError(InputError, exceptions.NotFittedError):
     """The emulator was asked something before it was fitted."""
 
 
-def _apply(function: Callable, X: Any, schema: Schema, count: int, per: Any = "output") -> Any:
-    return apply(partial(_on_one_core, function), X, schema, count, per=per)
+def _apply(function: Callable, X: Any, schema: Schema, per: Any = "output") -> Any:
+    return apply(partial(_on_one_core, function, few=100), X, schema, 1, per=per)[0]
 
 
-def _on_one_core(function: Callable, X: np.ndarray) -> Any:
-    """Products this thin only lose by BLAS threads. For a few rows the limit would cost more."""
-    with numerical_work() if len(X) > 100 else nullcontext():
+def _apply_with_variance(function: Callable, X: Any, schema: Schema) -> Any:
+    """A variance calls NumPy's BLAS and SciPy's by turns, whose threads then fight for cores."""
+    return apply(partial(_on_one_core, function, few=1), X, schema, 2)
+
+
+def _on_one_core(function: Callable, X: np.ndarray, few: int) -> Any:
+    """Products this thin only lose by BLAS threads. For `few` rows the limit would cost more."""
+    with numerical_work() if len(X) > few else nullcontext():
         return function(X)
 
 
@@ -403,13 +408,14 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise InputError("Ask for return_std or return_cov, not both: the std is its diagonal.")
         if return_cov:
             X = as_matrix(X, schema)
-            parts = [draws.covariance(fitted.model, X, include_noise) for fitted in members]
+            with numerical_work():
+                parts = [draws.covariance(fitted.model, X, include_noise) for fitted in members]
             lives = [fitted.model.live for fitted in members]
             mean, covariance = (merged(own, lives, -1) for own in zip(*parts, strict=True))
             return (mean[:, 0], covariance[:, :, 0]) if schema.flat else (mean, covariance)
         if return_std:
-            return _apply(partial(model.mean_and_std, noise=include_noise), X, schema, 2)
-        return _apply(model.mean, X, schema, 1)[0]
+            return _apply_with_variance(partial(model.mean_and_std, noise=include_noise), X, schema)
+        return _apply(model.mean, X, schema)
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Any, Any]:
         """The lower and upper bounds that hold a new run with probability `level`.
@@ -433,7 +439,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         (array([ True]), array([ True]))
         """
         interval = partial(self._members.model.interval, level=checks.check_level(level))
-        lower, upper = _apply(interval, X, self._fit.schema, 2)
+        lower, upper = _apply_with_variance(interval, X, self._fit.schema)
         return lower, upper
 
     def is_outside(self, X: Any) -> Any:
@@ -454,7 +460,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         >>> emu.is_outside([[0.5, 0.5], [3.0, 0.5]])
         array([False,  True])
         """
-        return _apply(self._members.model.is_outside, X, self._fit.schema, 1, per="row")[0]
+        return _apply(self._members.model.is_outside, X, self._fit.schema, per="row")
 
     def gradient(self, X: Any) -> Any:
         """The gradient of the mean.
@@ -474,7 +480,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         >>> emu.gradient([[0.5, 0.5]]).round(2)
         array([[-1.66,  1.  ]])
         """
-        return _apply(self._members.model.gradient, X, self._fit.schema, 1, per="gradient")[0]
+        return _apply(self._members.model.gradient, X, self._fit.schema, per="gradient")
 
     def sample_y(
         self, X: Any, n_samples: int = 1, random_state: Any = 0, *, from_prior: bool = False
@@ -516,7 +522,10 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 "to the predictions. Fit with trend='constant' for draws that ignore the rows."
             )
         seeds = counter(seed)  # so that the members' draws are independent
-        values = members.merged(lambda f: draws.draw(f.model, X, count, next(seeds), from_prior), 1)
+        with numerical_work():
+            values = members.merged(
+                lambda fitted: draws.draw(fitted.model, X, count, next(seeds), from_prior), 1
+            )
         return values[:, 0] if members.schema.flat else values
 
     def save(

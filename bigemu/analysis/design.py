@@ -20,6 +20,7 @@ from bigemu.maths.clusters import nearest
 from bigemu.maths.model import Model
 from bigemu.runtime.outputs import convert
 from bigemu.runtime.passes import Runner
+from bigemu.runtime.threads import numerical_work
 from bigemu.store.members import Members
 
 MOST_RUNS = 20_000  # more allows larger batches, whose time grows as the square of their size
@@ -76,6 +77,11 @@ def suggest(emu: Emulator, n: int, bounds: Any = None, *, candidates: Any = None
         X = _given(candidates, members, n, 2 * count)
     else:
         raise InputError("bounds say where candidates are made, and these are given. Drop one.")
+    with numerical_work():
+        return members.schema.spelt(X[_most_useful(members, box, X, n)])
+
+
+def _most_useful(members: Members, box: InputBox, X: np.ndarray, n: int) -> list[int]:
     Z = box.transform(X)
     scale, origin = np.max([_scale(f.model, box) for f in members], axis=0), Z.mean(axis=0)
     points, doubts = (Z - origin) * scale, []
@@ -85,7 +91,7 @@ def suggest(emu: Emulator, n: int, bounds: Any = None, *, candidates: Any = None
             runs = (fitted.model.mixture.networks[0].basis.centers - origin) * scale
             squared = nearest(points, runs)[1]
             doubts[-1] *= _apart(squared, squared.max() + 1e-300)
-    return members.schema.spelt(X[_choose(points, np.linalg.norm(doubts, axis=0), n)])
+    return _choose(points, np.linalg.norm(doubts, axis=0), n)
 
 
 def _given(candidates: Any, members: Members, n: int, most: int) -> np.ndarray:
