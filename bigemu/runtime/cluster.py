@@ -15,6 +15,7 @@ from dask.utils import parse_bytes, parse_timedelta
 from bigemu.data.locations import redact
 from bigemu.errors import InputError, RunError
 from bigemu.runtime import progress, ram
+from bigemu.runtime.stops import undisturbed
 from bigemu.runtime.threads import local_threads
 
 LOOPBACK = "127.0.0.1"
@@ -64,7 +65,8 @@ def connect(
         )
     with ExitStack() as stack:
         if local:
-            yield stack.enter_context(_local_client(workers, memory_limit))
+            # Dask cannot close a cluster that is half started.
+            yield undisturbed(lambda: stack.enter_context(_local_client(workers, memory_limit)))
         elif scheduler is not None:
             # A client whose scheduler has died may never put this setting back.
             stack.enter_context(dask.config.set(scheduler=dask.config.get("scheduler", None)))

@@ -10,10 +10,12 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 _LOADERS = ("importlib", "_frozen_importlib", "numba", "llvmlite")
 _RESEND_SECONDS = 0.02
@@ -33,6 +35,11 @@ def _calls(frame: FrameType | None) -> Iterator[FrameType]:
     while frame is not None:
         yield frame
         frame = frame.f_back
+
+
+def undisturbed(function: Callable[[], T]) -> T:
+    """Call `function`. Under `safe_stops`, a first stop waits for it as for an import."""
+    return function()
 
 
 @contextmanager
@@ -111,8 +118,9 @@ class _Guard:
             pass
 
     def _is_unsafe(self, frame: FrameType | None) -> bool:
-        in_hook = any(call.f_code is _Guard.on_dropped.__code__ for call in _calls(frame))
-        return in_hook or loading_depth(frame) > self._depth
+        delicate = (undisturbed.__code__, _Guard.on_dropped.__code__)
+        is_delicate = any(call.f_code in delicate for call in _calls(frame))
+        return is_delicate or loading_depth(frame) > self._depth
 
     def _number(self) -> int:
         return signal.SIGTERM if isinstance(self.stop, Terminated) else signal.SIGINT

@@ -9,6 +9,7 @@ import sys
 import time
 
 import numpy as np
+import psutil
 import pytest
 
 from bigemu import text
@@ -149,3 +150,19 @@ def test_a_signal_stops_a_fit_and_leaves_the_model(cli, model, runs, number):
     assert "Traceback" not in said
     assert cli("info m.zarr --json").facts["n_rows"] == 100
     assert os.listdir("m.zarr.checkpoint")
+
+
+@pytest.mark.long
+def test_a_signal_waits_for_a_local_cluster_that_is_starting(cli, model):
+    line = [*BIGEMU, *FIT.split(), "--workers", "2"]
+    with subprocess.Popen(line, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            while process.poll() is None and len(psutil.Process(process.pid).children()) < 2:
+                time.sleep(0.01)
+            process.terminate()
+            said = process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
+    assert process.returncode == 143, said
+    assert "Started a local cluster" in said
+    assert "Traceback" not in said
