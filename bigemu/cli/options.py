@@ -28,6 +28,11 @@ class Parser(argparse.ArgumentParser):
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         found, unknown = super().parse_known_args(args, namespace)
+        if unknown and getattr(found, "data", None) == []:
+            # Older Pythons take an optional DATA for left out if a flag follows MODEL.
+            late = argparse.ArgumentParser(add_help=False)
+            late.add_argument("data", nargs="*")
+            found, unknown = late.parse_known_args(unknown, found)
         if unknown:
             # Only the first is named, and not its value, which may be a credential.
             word = unknown[0].partition("=")[0]

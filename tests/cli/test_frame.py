@@ -42,6 +42,14 @@ def test_the_examples_in_the_help_parse(cli, command):
         assert build_parser().parse_args(words).command == words[0]
 
 
+@pytest.mark.parametrize("command", ["validate", "update"])
+def test_flags_may_come_between_the_model_and_the_data(cli, command):
+    for rest, data in [("a.csv b.csv -q", ["a.csv", "b.csv"]), ("-- -a.csv", ["-a.csv"])]:
+        args = build_parser().parse_args(f"{command} m.zarr --workers 2 --json {rest}".split())
+        assert (args.model, args.data, args.workers, args.json) == ("m.zarr", data, 2, True)
+    assert "Did you mean --workers?" in cli(f"{command} m.zarr --worker 2 a.csv", status=2).err
+
+
 def test_no_command_shows_the_help(cli):
     assert "examples:" in cli("", status=2).err
 
