@@ -16,9 +16,10 @@ test: $(VENV)/.dev
 test-long: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 -rfEs -m "long and not slow"
 
-# The oldest versions that pyproject.toml allows have wheels for the oldest Python.
+# The oldest versions that pyproject.toml allows have wheels only for the oldest Python, which uv
+# finds on the PATH or downloads.
 test-lowest: $(VENV)/.dev
-	$(BIN)/uv venv -q --allow-existing --python $(BIN)/python $(VENV)/lowest
+	$(BIN)/uv venv -q --allow-existing --python 3.11 $(VENV)/lowest
 	$(BIN)/uv pip install -q --python $(VENV)/lowest --resolution lowest-direct -e ".[all]" "pytest>=8"
 	$(VENV)/lowest/bin/pytest -q tests/test_whole_path.py
 
