@@ -101,7 +101,7 @@ def test_forms_that_the_user_hears_about(table, content, note):
 ROWS = "0.5,2.5,1.5\n1.5,3.5,1.25\n2.5,0.5,1.75\n3.5,1.5,1.5\n"
 REFUSED = {
     "empty": ("", "is empty"),
-    "only a header": ("x,y\n", "the one line 'x,y', and no row of numbers"),
+    "only a header": ("x,y\n", "no row of numbers.*'x,y'.*had results.*by commas"),
     "binary": (bytes(range(256)), "binary data"),
     "cut-off gzip": (gzip.compress(CLEAN.encode())[:-12], "cannot be read"),
     "cut-off utf-16": (CLEAN.encode("utf-16")[:-1], "utf-16"),

@@ -185,13 +185,8 @@ def _no_numbers(text: str) -> str:
     if not text.strip():
         return "the file is empty. Check the program that wrote it."
     lines = text.strip().split("\n")
-    if len(lines) == 1:
-        return (
-            f"it has the one line {shown(lines[0])}, and no row of numbers. If that is its header, "
-            "the program that wrote it had no results."
-        )
     return (
         f"there is no row of numbers in its first {len(lines)} line(s), which end with "
-        f"{shown(lines[-1])}. A table needs numbers separated by commas, semicolons, tabs, "
-        "bars or spaces."
+        f"{shown(lines[-1])}. Check that the program that wrote it had results, and that it "
+        "separates numbers by commas, semicolons, tabs, bars or spaces."
     )
