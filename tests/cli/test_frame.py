@@ -154,8 +154,9 @@ def test_a_signal_stops_a_fit_and_leaves_the_model(cli, model, runs, number):
             process.kill()
         said = process.stderr.read()
     assert status == 128 + number, said
-    assert "resumes from the checkpoint" in said.splitlines()[-1]
-    assert "Traceback" not in said
+    progress = ("tune", "solve")  # which may come before the signal does
+    (message,) = (line for line in said.splitlines() if not line.startswith(progress))
+    assert "resumes from the checkpoint" in message
     assert cli("info m.zarr --json").facts["n_rows"] == 100
     assert os.listdir("m.zarr.checkpoint")
 
