@@ -12,7 +12,8 @@ import pandas as pd
 import xarray as xr
 
 import bigemu
-from tests.released.make import POINTS, SOURCE, answers, write_source
+from bigemu.maths.neural import sizes
+from tests.released.make import KINDS, POINTS, SOURCE, answers, write_source
 
 STORE = "memory://released/loaded.zarr"
 FIRST_ROWS = 150
@@ -35,6 +36,8 @@ ARGUMENTS = {
     "given centres": {"centers": POINTS[:4], "refine": False, "kernel": "matern12"},
     "exact": {"kernel": "matern32", "nugget": 0.01},
 }
+# Kinds of model that 0.2.0 could not fit. Their arguments are in `make.KINDS`.
+LATER_KINDS = ("learned", "zoned", "swept", "constrained", "labelled", "masked")
 
 
 def make_runs():
@@ -47,6 +50,11 @@ def make_runs():
 def fit(kind):
     data = bigemu.open_data(SOURCE, ["a", "b"], ["u", "w"])
     return bigemu.Emulator(**ARGUMENTS[kind]).fit(data)
+
+
+def fit_later_kind(kind, runs):
+    write_source(runs.assign(v=runs.u * runs.w)[:FIRST_ROWS], kind)
+    return bigemu.Emulator(**KINDS[kind]).fit(bigemu.open_data(SOURCE, ["a", "b"], ["u", "v"]))
 
 
 def fit_field(runs):
@@ -75,6 +83,8 @@ def main():
     emulators["updated"] = fit("logged")
     write_source(runs[:FIRST_ROWS])
     emulators["updated"].update(force=True)
+    sizes._ROWS_PER_ZONE = 50
+    emulators |= {kind: fit_later_kind(kind, runs) for kind in LATER_KINDS}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         runs.to_csv(folder / "runs.csv", index=False)
@@ -83,7 +93,7 @@ def main():
             # Answers come first, so that the pickle holds whatever predicting has cached.
             np.save(folder / f"{kind}.npy", answers(emu))
             joblib.dump(emu, folder / f"{kind}.joblib")
-            if kind != "loaded":
+            if kind not in ("loaded", *LATER_KINDS):
                 emu.save(folder / f"{kind}.zarr")
         (folder / "logged.pickle").write_bytes(pickle.dumps(emulators["logged"]))
         unfitted = bigemu.Emulator(**ARGUMENTS["own code"])

@@ -1,4 +1,4 @@
-"""What release 0.2.0 pickled or saved loads, predicts, updates, and can be stored again."""
+"""What each release pickled or saved loads, predicts, updates, and can be stored again."""
 
 import pickle
 import pickletools
@@ -14,15 +14,15 @@ import pytest
 import bigemu
 from bigemu.store.versions import ModelStore
 from tests.released.make import POINTS, answers, write_source
-from tests.released.make_pickles import ARGUMENTS, CODE, STORE
+from tests.released.make_pickles import ARGUMENTS, CODE, LATER_KINDS, STORE
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigemu.BigemuWarning")
 KINDS = [*ARGUMENTS, "field", "loaded", "updated"]
 
 
-@pytest.fixture
-def folder(tmp_path):
-    archive = Path(__file__).with_name("release-0.2.0.tar.xz")
+@pytest.fixture(params=["0.2.0", "0.3.0"])
+def folder(tmp_path, request):
+    archive = Path(__file__).with_name(f"release-{request.param}.tar.xz")
     shutil.unpack_archive(archive, tmp_path, filter="data")
     memory = fsspec.filesystem("memory")
     memory.put(str(tmp_path / "loaded.zarr"), STORE, recursive=True)
@@ -53,6 +53,17 @@ def test_it_predicts_the_same_and_learns_new_rows(folder, kind, form):
         assert (report["status"], report["n_new_rows"], emu.n_rows_) == ("updated", 30, rows)
 
 
+@pytest.mark.parametrize("folder", ["0.3.0"], indirect=True)
+@pytest.mark.parametrize("kind", LATER_KINDS)
+def test_a_pickle_of_a_later_kind_predicts_the_same_and_learns_new_rows(folder, kind):
+    emu = joblib.load(folder / f"{kind}.joblib")
+    assert_as_released(emu, folder, kind)
+    assert_as_released(pickle.loads(pickle.dumps(emu)), folder, kind)
+    runs, before = pd.read_csv(folder / "runs.csv"), emu.n_rows_
+    write_source(runs.assign(v=runs.u * runs.w)[:180], kind)
+    assert emu.update(force=True, refit="never").n_rows_ > before
+
+
 def test_plain_pickles_and_memory_maps_load(folder):
     assert_as_released(pickle.loads((folder / "logged.pickle").read_bytes()), folder, "logged")
     assert_as_released(joblib.load(folder / "patches.joblib", mmap_mode="r"), folder, "patches")
@@ -80,6 +91,7 @@ def test_a_pickle_of_a_loaded_model_outlives_its_store(folder):
         too_late.save(folder / "again.zarr")
 
 
+@pytest.mark.parametrize("folder", ["0.2.0"], indirect=True)
 def test_an_old_pickle_of_a_loaded_model_predicts_without_its_store(folder):
     fsspec.filesystem("memory").rm(STORE, recursive=True)
     assert_as_released(joblib.load(folder / "loaded.joblib"), folder, "loaded")
