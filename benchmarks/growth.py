@@ -92,7 +92,7 @@ def emulator(store, name, workers, arguments):
     X, y = run(name, 50_000, 1)
     figures = (*errors_of(emu.predict(X), y), f"{coverage(emu.predict_interval(X), y):.1%}")
     estimates = [estimated_seconds(log.data if log else [], seconds[0], n) for n in (2, 8, 64)]
-    return (*figures, emu._fit.limit), seconds, estimates
+    return (*figures, emu._fit.decisions.limit), seconds, estimates
 
 
 def network(store, name, seconds, width):

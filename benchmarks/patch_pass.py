@@ -16,7 +16,7 @@ from harness import row, start_table, write_runs
 
 import bigemu
 from bigemu.data.arguments import as_dataset
-from bigemu.maths import blas
+from bigemu.maths.fast import blas
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import map_on_threads
 from bigemu.simulators import MULTISCALE
@@ -31,11 +31,11 @@ def default_pass():
     return next(call.args for call in spy.call_args_list if call.args[0] == "sum patches")
 
 
-def bare(learner, totals):
+def bare(network_sums, totals):
     rows = Counter()
     for index, sums in totals.items():
-        summer = learner.summers[index]
-        rows[summer.basis.size, summer.precision] += sums.count
+        accumulator = network_sums.accumulators[index]
+        rows[accumulator.basis.size, accumulator.precision] += sums.count
 
     def lane(_):
         for (m, precision), count in rows.items():
@@ -59,16 +59,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=10_000_000)
     rows, arguments, pairs = parser.parse_args().rows, default_pass(), []
-    job, learner = stream.summing_pass(*arguments), arguments[2]
+    job, network_sums = stream.summing_pass(*arguments), arguments[2]
     with tempfile.TemporaryDirectory() as folder:
         data = as_dataset(write_runs(f"{folder}/runs.zarr", MULTISCALE.run, rows))
         for _ in range(3):
             (_, totals), seconds = timed(Runner().reduce, data, job)
-            pairs.append((seconds, timed(bare, learner, totals)[1]))
+            pairs.append((seconds, timed(bare, network_sums, totals)[1]))
     ours, theirs = (np.median(pairs, axis=0) * CPU_COUNT * 1e6 / rows).tolist()
     start_table("patches", "functions", "precision", "µs a row on a core", "bare", "× bare")
-    size = learner.summers[0].basis.size
-    row(len(learner.summers), size, learner.precision, ours, theirs, ours / theirs)
+    size = network_sums.accumulators[0].basis.size
+    row(len(network_sums.accumulators), size, network_sums.precision, ours, theirs, ours / theirs)
 
 
 if __name__ == "__main__":

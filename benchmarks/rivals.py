@@ -34,8 +34,8 @@ def mlp(X, Y, seconds, width=WIDTH):
         done = (time.process_time() - started) / seconds
         if done >= 1:
             break
-        warmth = min(done / WARM_UP, (1 - done) / (1 - WARM_UP))
-        optimiser.param_groups[0]["lr"] = PEAK_RATE * warmth
+        rate_factor = min(done / WARM_UP, (1 - done) / (1 - WARM_UP))
+        optimiser.param_groups[0]["lr"] = PEAK_RATE * rate_factor
         optimiser.zero_grad()
         nn.functional.mse_loss(network(X[rows]), Y[rows]).sqrt().backward()
         optimiser.step()

@@ -6,7 +6,7 @@ The names in ``__all__`` are the public interface; every submodule is private.
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Resolved on first use, so that `bigemu --help` imports neither NumPy nor Dask.
 # Type checkers and editors read the same names from __init__.pyi.
@@ -15,9 +15,9 @@ _HOMES = {
     "BigemuWarning": "errors",
     "Emulator": "emulator",
     "Kernel": "maths.kernels",
-    "calibrate": "analysis.posterior",
+    "calibrate": "analysis.inverse.posterior",
     "export": "exports.exporting",
-    "history_match": "analysis.matching",
+    "history_match": "analysis.inverse.matching",
     "UpdateRejectedError": "updates.report",
     "load": "emulator",
     "open_data": "data.sources",
@@ -28,7 +28,7 @@ _HOMES = {
     "plot_slice": "analysis.plots",
     "sobol": "analysis.sensitivity",
     "suggest": "analysis.design",
-    "validate": "analysis.validation",
+    "validate": "analysis.validation.validate",
 }
 __all__ = sorted(_HOMES)
 

@@ -1,10 +1,10 @@
 from bigemu.analysis.design import suggest
-from bigemu.analysis.matching import history_match
+from bigemu.analysis.inverse.matching import history_match
+from bigemu.analysis.inverse.posterior import calibrate
 from bigemu.analysis.optimum import optimize
 from bigemu.analysis.plots import plot_coverage, plot_predictions, plot_residuals, plot_slice
-from bigemu.analysis.posterior import calibrate
 from bigemu.analysis.sensitivity import sobol
-from bigemu.analysis.validation import validate
+from bigemu.analysis.validation.validate import validate
 from bigemu.data.sources import open_data
 from bigemu.emulator import Emulator, load
 from bigemu.errors import BigemuError, BigemuWarning

@@ -12,8 +12,11 @@ from bigemu.store.members import Members
 
 def centers(members: Members) -> np.ndarray:
     """Each member's, one after another."""
-    transform, seen = members.model.transform, members.inputs
-    X = transform.inverse(np.vstack([f.model.mixture.networks[0].basis.centers for f in members]))
+    transform = members.model.transform
+    seen = members.inputs
+    X = transform.inverse(
+        np.vstack([f.model.mixture.global_network.basis.centers for f in members])
+    )
     X = np.where(transform.ordered, X, transform.nearest(X, seen.low, seen.high))
     return members.schema.spelt(X)
 
@@ -22,7 +25,7 @@ def weights(members: Members) -> np.ndarray:
     """A centre has no weight in the outputs of another member."""
 
     def of(model: Model) -> np.ndarray:
-        r = len(model.mixture.networks[0].modes)
+        r = len(model.mixture.global_network.modes)
         found = model.coding.change(_gather(model, lambda network: network.weights[:r]))
         return np.where(members.model.live & ~model.live, 0, found)
 

@@ -13,7 +13,9 @@ from bigemu.data.results import as_matrix
 from bigemu.data.schema import Schema
 from bigemu.data.selection.categories import holds_text
 from bigemu.errors import InputError
-from bigemu.maths import components
+from bigemu.maths.columns import components
+from bigemu.maths.columns.input_maps import Categorical, InputMap, InputTransform, Periodic
+from bigemu.maths.columns.output_maps import OutputTransform
 from bigemu.maths.kernels import (
     KERNELS,
     SMOOTH_TO_ROUGH,
@@ -23,9 +25,8 @@ from bigemu.maths.kernels import (
     kernel_name,
 )
 from bigemu.maths.network import network_bytes
-from bigemu.maths.settings import Scales, Settings, TrendForm
+from bigemu.maths.settings import ColumnTransforms, Settings, TrendForm
 from bigemu.maths.sums import PRECISIONS
-from bigemu.maths.transforms import Categorical, ColumnMap, InputTransform, Periodic
 from bigemu.maths.trends import DEGREES, UserFunctions
 
 MOST_CENTERS = 20_000  # whose solve takes 40 GB and hours
@@ -106,20 +107,22 @@ class Checker:
     """Checks that need the data's columns, or another argument. Each returns a setting."""
 
     def __init__(self, given: Mapping[str, Any], schema: Schema) -> None:
-        self._given, self._schema = given, schema
+        self._given = given
+        self._schema = schema
 
     @cached_property
     def kernels(self) -> tuple[Kernel, ...]:
         return check_kernels(self._given["kernel"])
 
     @cached_property
-    def scales(self) -> Scales:
+    def transforms(self) -> ColumnTransforms:
         log = self._given["log"]
         if not isinstance(log, Iterable | None):
             raise InputError(f"log must be None, or names of inputs and outputs, not {log!r}.")
         inputs, outputs = self._schema.columns(() if log is None else log)
-        maps, names = dict(InputTransform.of_logs(inputs).maps), self._schema.input_names
-        others: list[tuple[int, ColumnMap]] = [
+        maps = dict(InputTransform.of_logs(inputs).maps)
+        names = self._schema.input_names
+        others: list[tuple[int, InputMap]] = [
             (column, Periodic(period)) for column, period in self.periods().items()
         ]
         others += [(j, self._categorical(j)) for j in self.categorical_columns()]
@@ -129,7 +132,8 @@ class Checker:
                     f"{names[column]!r} is named in both `{maps[column].name}` and "
                     f"`{column_map.name}`. Keep one."
                 )
-        return Scales(InputTransform(len(names), dict(sorted(maps.items()))), outputs)
+        transform = InputTransform(len(names), dict(sorted(maps.items())))
+        return ColumnTransforms(transform, OutputTransform.of_logs(outputs))
 
     def periods(self) -> dict[int, float]:
         given = self._given["periodic"]
@@ -205,18 +209,19 @@ class Checker:
         shape = np.shape(np.array(value, object) if isinstance(value, list | tuple) else value)
         if len(shape) != 2 or shape[1] != p or not shape[0]:
             raise InputError(f"centers must have shape (r, {p}), one row each, not {shape}.")
-        centers = np.array(self.scales.transform(as_matrix(value, self._schema)), order="C")
+        centers = np.array(self.transforms.inputs(as_matrix(value, self._schema)), order="C")
         if not np.isfinite(centers).all():
             raise InputError("centers must be finite, and positive in the inputs named in `log`.")
         return centers
 
     def length_scale(self, value: Any) -> np.ndarray | None:
-        transform = self.scales.transform
+        transform = self.transforms.inputs
         found = check_length_scale(value, self.kernels[0], transform.n_inputs)
         return found if found is None or len(found) == 1 else found[transform.sources]
 
     def trend(self, value: Any) -> TrendForm:
-        needed, p = self.kernels[0]._tail_degree, self.scales.transform.width
+        needed = self.kernels[0]._tail_degree
+        p = self.transforms.inputs.width
         if callable(value):
             return TrendForm(needed, UserFunctions(value))
         if one_of("trend", value, ("auto", "learned", *DEGREES)) in ("auto", "learned"):
@@ -283,7 +288,7 @@ class Checker:
 
     def check_together(self, settings: Settings) -> None:
         k = min(len(self._schema.output_names), components.AUTO_MOST)
-        _check_together(settings, self.scales.transform.width, k)
+        _check_together(settings, self.transforms.inputs.width, k)
 
 
 def _in_order(name: str, value: Any, columns: Sequence[str]) -> Any:

@@ -21,7 +21,7 @@ from bigemu.data.sources import between_appends, options_of
 from bigemu.errors import BigemuError, InputError, warn
 from bigemu.maths import draws
 from bigemu.maths.basis import Metric
-from bigemu.maths.joined import merged
+from bigemu.maths.joined import AnyModel, merged
 from bigemu.maths.kernels import BuiltIn, Kernel
 from bigemu.maths.settings import Settings
 from bigemu.parameters import DEFAULTS
@@ -48,6 +48,15 @@ def _apply(function: Callable, X: Any, schema: Schema, per: Any = "output") -> A
 def _apply_with_variance(function: Callable, X: Any, schema: Schema) -> Any:
     """A variance calls NumPy's BLAS and SciPy's by turns, whose threads then fight for cores."""
     return apply(partial(_on_one_core, function, few=1), X, schema, 2)
+
+
+def _mean_and_std(model: AnyModel, noise: bool, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    predictive = model.predictive(X, noise)
+    return predictive.mean, predictive.std
+
+
+def _interval(model: AnyModel, level: float, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return model.predictive(X).interval(level)
 
 
 def _on_one_core(function: Callable, X: np.ndarray, few: int) -> Any:
@@ -254,7 +263,8 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         from bigemu.training.fit import fit
 
         opener = partial(as_dataset, X, y, sample_weight=sample_weight, groups=groups)
-        data, given = self._with_labels(between_appends(opener)), self._given()
+        data = self._with_labels(between_appends(opener))
+        given = self._given()
         settings = self._settings_for(data)
         with checkpoint_folder(checkpoint) as folder:
             self._adopt(fit(data, settings, partial(folder.open, arguments=given)), given)
@@ -344,7 +354,8 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         from bigemu.runtime.checkpoint import checkpoint_folder
         from bigemu.updates import cycle
 
-        members, settings = self._members, self._fitted_settings()
+        members = self._members
+        settings = self._fitted_settings()
         with checkpoint_folder(checkpoint) as folder:
             request = cycle.UpdateRequest(
                 data=data,
@@ -403,7 +414,8 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         (array([1.41, 1.34]), (2, 2))
         """
         members = self._members
-        model, schema = members.model, members.schema
+        model = members.model
+        schema = members.schema
         if return_std and return_cov:
             raise InputError("Ask for return_std or return_cov, not both: the std is its diagonal.")
         if return_cov:
@@ -414,7 +426,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             mean, covariance = (merged(own, lives, -1) for own in zip(*parts, strict=True))
             return (mean[:, 0], covariance[:, :, 0]) if schema.flat else (mean, covariance)
         if return_std:
-            return _apply_with_variance(partial(model.mean_and_std, noise=include_noise), X, schema)
+            return _apply_with_variance(partial(_mean_and_std, model, include_noise), X, schema)
         return _apply(model.mean, X, schema)
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Any, Any]:
@@ -438,7 +450,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         >>> lower < np.sin(2) + 0.5, np.sin(2) + 0.5 < upper
         (array([ True]), array([ True]))
         """
-        interval = partial(self._members.model.interval, level=checks.check_level(level))
+        interval = partial(_interval, self._members.model, checks.check_level(level))
         lower, upper = _apply_with_variance(interval, X, self._fit.schema)
         return lower, upper
 
@@ -515,7 +527,8 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         seed = checks.check_seed(random_state)
         if from_prior and not self.__sklearn_is_fitted__():
             return self._draw_unfitted(X, count, seed)
-        members, X = self._members, as_matrix(X, self._fit.schema)
+        members = self._members
+        X = as_matrix(X, self._fit.schema)
         if from_prior and self._fit.has_learned_trend:
             warn(
                 "Prior draws vary about the trend, and this one was learned, so they will be close "
@@ -560,7 +573,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     @property
     def kernel_(self) -> str | Kernel:
-        kernel = self._fit.model.mixture.networks[0].basis.kernel
+        kernel = self._fit.model.mixture.global_network.basis.kernel
         return kernel.name if isinstance(kernel, BuiltIn) else kernel
 
     @property
@@ -615,7 +628,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             try:
                 record = self._record()
             except BigemuError:  # it was loaded from a store that can no longer be read
-                record = self._record(with_memory=False)
+                record = self._record(with_update_state=False)
             code = parameters.code_in(self._arguments)
             arrays = {name: np.asarray(values) for name, values in record.arrays.items()}
             state["_stored"] = record.format_version, record.attrs, arrays, code
@@ -673,16 +686,19 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _fitted_settings(self) -> Settings:
         """Those that the model was fitted with, whatever `set_params` has done since."""
         settings = parameters.check(self._arguments, self._fit.schema)
-        return replace(settings, seed=self._fit.seed)
+        return replace(settings, seed=self._fit.decisions.seed)
 
     def _adopt(self, members: Members, given: Mapping[str, Any]) -> None:
-        self._fitted, self._arguments = members, parameters.in_column_order(given, members.schema)
-        self._arguments["random_state"] = self._fit.seed
+        self._fitted = members
+        self._arguments = parameters.in_column_order(given, members.schema)
+        self._arguments["random_state"] = self._fit.decisions.seed
         if hasattr(self, "update_report_"):
             del self.update_report_
 
-    def _record(self, with_memory: bool = True) -> Record:
-        return codec.encode_all(self._members, parameters.to_stored(self._arguments), with_memory)
+    def _record(self, with_update_state: bool = True) -> Record:
+        return codec.encode_all(
+            self._members, parameters.to_stored(self._arguments), with_update_state
+        )
 
     def _restore(self, record: Record, code: Mapping[str, Any]) -> None:
         given = parameters.from_stored(codec.read_arguments(record), code)

@@ -35,5 +35,13 @@ class BigemuWarning(UserWarning):
     """Something about the data or the model that its user should know."""
 
 
+def unsupported(role: str, part: object, target: str) -> InputTypeError:
+    """Return the error for a part of a model that a file format has no form for."""
+    return InputTypeError(
+        f"{target} has no form for the {role} {type(part).__name__}, so the model was not written. "
+        f"Fit it with a built-in {role}."
+    )
+
+
 def warn(message: str) -> None:
     warnings.warn(message, BigemuWarning, stacklevel=2)

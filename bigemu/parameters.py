@@ -129,9 +129,9 @@ PARAMETERS = (
     Parameter(
         "log",
         default=None,
-        check=lambda checker, name, value: checker.scales,
+        check=lambda checker, name, value: checker.transforms,
         flag=Flag("NAMES", "positive inputs or outputs to model on a log scale", "names"),
-        setting="scales",
+        setting="transforms",
     ),
     Parameter(
         "precision",
@@ -163,17 +163,17 @@ PARAMETERS = (
     Parameter(
         "periodic",
         default=None,
-        check=lambda checker, name, value: checker.scales,
+        check=lambda checker, name, value: checker.transforms,
         flag=Flag("NAME=PERIOD,...", "inputs that go round, such as lon=360", "numbers by name"),
-        setting="scales",
+        setting="transforms",
         ordered=lambda checker, name, value: checker.periodic_by_name(value),
     ),
     Parameter(
         "categorical",
         default=None,
-        check=lambda checker, name, value: checker.scales,
+        check=lambda checker, name, value: checker.transforms,
         flag=Flag("NAMES", "inputs whose values, numbers or text, are unordered labels", "names"),
-        setting="scales",
+        setting="transforms",
     ),
 )
 DEFAULTS: dict[str, Any] = {parameter.name: parameter.default for parameter in PARAMETERS}
@@ -206,9 +206,11 @@ def to_stored(given: Mapping[str, Any]) -> dict[str, Any]:
 
     from bigemu.maths.kernels import BuiltIn
 
-    stored, code = {name: _as_json(value) for name, value in given.items()}, code_in(given)
+    stored = {name: _as_json(value) for name, value in given.items()}
+    code = code_in(given)
     for parameter in PARAMETERS:
-        name, value = parameter.name, given[parameter.name]
+        name = parameter.name
+        value = given[parameter.name]
         if name in code:
             stored[name] = {"code": getattr(value, "__name__", type(value).__name__)}
         elif isinstance(value, BuiltIn):

@@ -78,7 +78,8 @@ def model_html(members: Members) -> str:
 
 
 def describe_model(members: Members) -> str:
-    facts, fitted = members.summary(), members.fits[0]
+    facts = members.summary()
+    fitted = members.fits[0]
     components = fitted.model.coding.components
     networks = (network for f in members for network in f.model.mixture.networks)
     kernels = dict.fromkeys(kernel_name(network.basis.kernel) for network in networks)
@@ -98,7 +99,8 @@ def describe_model(members: Members) -> str:
 
 
 def input_rows(members: Members) -> TableRows:
-    schema, seen = members.schema, members.inputs
+    schema = members.schema
+    seen = members.inputs
     scales = map(members.model.transform.scale_of, range(len(seen.low)))
     units = [q.units for q in schema.inputs for _ in range(q.size)]
     return [
@@ -115,11 +117,12 @@ def input_rows(members: Members) -> TableRows:
 
 def _output_rows(members: Members) -> TableRows:
     """The cells of a large field are pooled."""
-    model, outputs, rows, start = members.model, members.schema.outputs, [], 0
-    rmse, std = (
-        members.merged(lambda f: f.scores.rmse),
-        members.merged(lambda f: f.tally.outputs.std),
-    )
+    model = members.model
+    outputs = members.schema.outputs
+    rows = []
+    start = 0
+    rmse = members.merged(lambda f: f.scores.rmse)
+    std = members.merged(lambda f: f.tally.outputs.std)
     coverage = members.merged(lambda f: f.scores.coverage)
     if len(model.live) <= MOST_ROWS:
         outputs = tuple(
@@ -135,7 +138,8 @@ def _output_rows(members: Members) -> TableRows:
         error = np.sqrt(np.square(rmse[cells]).mean())
         spread = np.sqrt(np.square(std[cells]).mean())
         share = figure(error / spread if spread else np.nan)
-        if model.log_outputs[cells].all():
-            name += " (log)"
+        scale, *others = set(map(model.output_transform.scale_of, cells.tolist()))
+        if scale and not others:
+            name += f" ({scale})"
         rows.append([name, figure(error), share, percent(coverage[cells].mean())])
     return rows

@@ -7,10 +7,10 @@ import re
 import pytest
 
 import bigemu
-from bigemu.analysis.matching import HistoryMatch
-from bigemu.analysis.posterior import Posterior
+from bigemu.analysis.inverse.matching import HistoryMatch
+from bigemu.analysis.inverse.posterior import Posterior
 from bigemu.analysis.sensitivity import SobolIndices
-from bigemu.analysis.validation import Validation
+from bigemu.analysis.validation.validate import Validation
 from bigemu.parameters import DEFAULTS
 
 

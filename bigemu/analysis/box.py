@@ -13,7 +13,7 @@ from bigemu.data.dataset import Dataset
 from bigemu.data.schema import Schema
 from bigemu.data.selection.categories import Spelling
 from bigemu.errors import InputError, warn
-from bigemu.maths.transforms import Categorical, InputTransform, Periodic
+from bigemu.maths.columns.input_maps import Categorical, InputTransform, Periodic
 from bigemu.store.members import Members
 
 _MUCH = 0.1  # of the box without data: higher warns less, and lets more extrapolation pass
@@ -34,7 +34,9 @@ class InputBox:
     @staticmethod
     def of(members: Members, bounds: Any) -> "InputBox":
         """The training ranges, with whatever `bounds` gives in their place."""
-        schema, seen, transform = members.schema, members.inputs, members.model.transform
+        schema = members.schema
+        seen = members.inputs
+        transform = members.model.transform
         ends = np.column_stack([seen.low, seen.high])
         for column, scale in transform.maps.items():
             if isinstance(scale, Periodic):
@@ -62,7 +64,8 @@ class InputBox:
 
     def doubled(self) -> "InputBox":
         """For two points side by side."""
-        p, maps = len(self.low), self.transform.maps
+        p = len(self.low)
+        maps = self.transform.maps
         both = InputTransform(2 * p, {**maps, **{p + column: m for column, m in maps.items()}})
         return InputBox(np.tile(self.low, 2), np.tile(self.high, 2), both)
 
@@ -125,7 +128,8 @@ def _position(schema: Schema, columns: Any, value: Any) -> Any:
     column = int(np.ravel(columns)[0])
     if column not in schema.text_columns:
         return value
-    name, given = schema.input_names[column], np.array(value, object).ravel()
+    name = schema.input_names[column]
+    given = np.array(value, object).ravel()
     if len(set(given)) != 1:
         raise InputError(
             f"{name!r} holds labels, so `bounds` can only fix it at one, not {value!r}."
@@ -185,7 +189,9 @@ def sample_as_data(box: InputBox, n: int, block_rows: int) -> Dataset:
 
 def spread_sample(data: Dataset, most: int) -> np.ndarray:
     """The inputs of all the rows or, if they are too many, of some from every part of the data."""
-    rng, share, spans = np.random.default_rng(0), most / max(data.n_rows, 1), list(data.spans())
+    rng = np.random.default_rng(0)
+    share = most / max(data.n_rows, 1)
+    spans = list(data.spans())
     if len(spans) > _SAMPLED_SPANS and share < 1:
         spans = spans[:: len(spans) // _SAMPLED_SPANS]
         share = most / sum(stop - start for _, start, stop in spans)

@@ -11,7 +11,7 @@ from bigemu.data.schema import Quantity, Schema
 from bigemu.data.spelling import listing, unknown_name
 from bigemu.emulator import Emulator
 from bigemu.errors import InputError, InputTypeError
-from bigemu.maths.coding import Coding
+from bigemu.maths.columns.coding import Coding
 from bigemu.maths.joined import AnyModel, JoinedModel
 from bigemu.store.members import Members
 
@@ -92,14 +92,15 @@ def narrowed(coding: Coding, columns: np.ndarray) -> tuple[Coding, Any]:
     kept = (np.cumsum(coding.live) - 1)[columns]
     narrow = replace(
         coding,
-        log_outputs=coding.log_outputs[columns],
+        transform=coding.transform.take(columns),
         live=coding.live[columns],
         shift=coding.shift[kept],
         scale=coding.scale[kept],
     )
     if coding.components is None or coding.truncation is None:
         return narrow, kept
-    components, truncation = coding.components[:, kept], coding.truncation[kept]
+    components = coding.components[:, kept]
+    truncation = coding.truncation[kept]
     return replace(narrow, components=components, truncation=truncation), slice(None)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from bigemu import checks
 from bigemu.analysis.box import InputBox, spread_sample, warn_if_empty
 from bigemu.analysis.columns import fit_of
-from bigemu.analysis.matching import HistoryMatch
+from bigemu.analysis.inverse.matching import HistoryMatch
 from bigemu.data import storage
 from bigemu.data.arguments import open_inputs
 from bigemu.data.locations import Location
@@ -63,7 +63,8 @@ def suggest(emu: Emulator, n: int, bounds: Any = None, *, candidates: Any = None
     >>> bigemu.suggest(emu, 5, bounds=[(0, 1), (0, 0.5)]).shape
     (5, 2)
     """
-    members, n = fit_of(emu), checks.whole_number("n", n)
+    members = fit_of(emu)
+    n = checks.whole_number("n", n)
     if n > MOST_RUNS:
         raise InputError(f"n is at most {MOST_RUNS:,}, not {n:,}. Ask again after those runs.")
     box = InputBox.of(members, bounds)
@@ -83,12 +84,14 @@ def suggest(emu: Emulator, n: int, bounds: Any = None, *, candidates: Any = None
 
 def _most_useful(members: Members, box: InputBox, X: np.ndarray, n: int) -> list[int]:
     Z = box.transform(X)
-    scale, origin = np.max([_scale(f.model, box) for f in members], axis=0), Z.mean(axis=0)
-    points, doubts = (Z - origin) * scale, []
+    scale = np.max([_scale(f.model, box) for f in members], axis=0)
+    origin = Z.mean(axis=0)
+    points = (Z - origin) * scale
+    doubts = []
     for fitted in members:
-        doubts.append(_doubt(fitted.model, Z))
+        doubts.append(_gap_variance(fitted.model, Z))
         if fitted.exact:
-            runs = (fitted.model.mixture.networks[0].basis.centers - origin) * scale
+            runs = (fitted.model.mixture.global_network.basis.centers - origin) * scale
             squared = nearest(points, runs)[1]
             doubts[-1] *= _apart(squared, squared.max() + 1e-300)
     return _choose(points, np.linalg.norm(doubts, axis=0), n)
@@ -131,7 +134,7 @@ def check_new(path: Any, storage_options: dict[str, Any] | None) -> None:
         )
 
 
-def _doubt(model: Model, Z: np.ndarray) -> np.ndarray:
+def _gap_variance(model: Model, Z: np.ndarray) -> np.ndarray:
     """The std without noise, over all outputs, each in units of its own spread."""
     components = model.coding.components
     weights = np.ones(model.mixture.width) if components is None else np.square(components).sum(1)
@@ -161,7 +164,9 @@ def _choose(points: np.ndarray, worth: np.ndarray, n: int) -> list[int]:
     # More probes steady the reach, and cost distances. A higher quantile spreads the runs wider,
     # and follows the doubt less closely.
     reach = float(np.quantile(nearest(points[-1024:], points[:n])[1], 0.9)) + 1e-300
-    norms, left, chosen = np.vecdot(points, points), worth.copy(), []
+    norms = np.vecdot(points, points)
+    left = worth.copy()
+    chosen = []
     for _ in range(n):
         best = int(left.argmax())
         chosen.append(best)

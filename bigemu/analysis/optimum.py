@@ -92,13 +92,13 @@ def optimize(
     >>> bigemu.optimize(emu).x.round(2)
     array([0.3, 0.6])
     """
-    members, sign = fit_of(emu), -1 if checks.one_of("maximize", maximize, (True, False)) else 1
-    schema, box, cell = (
-        members.schema,
-        InputBox.of(members, bounds),
-        one_output(members.schema, output),
-    )
-    owner, name = members.owner(cell).model, schema.output_names[cell]
+    members = fit_of(emu)
+    sign = -1 if checks.one_of("maximize", maximize, (True, False)) else 1
+    schema = members.schema
+    box = InputBox.of(members, bounds)
+    cell = one_output(members.schema, output)
+    owner = members.owner(cell).model
+    name = schema.output_names[cell]
     if not owner.live[cell]:
         raise InputError(f"{name!r} had no value in any run. Choose another output.")
     model, columns = predictor_of(owner, np.array([cell]))
@@ -115,7 +115,7 @@ def optimize(
         values = value(shares)
         # The spread near the best, which an output that spans decades would otherwise hide.
         scale = (np.median(values) - values.min()) or 1.0
-        has_slope = not has_own_distance(owner.mixture.networks[0].basis.kernel)
+        has_slope = not has_own_distance(owner.mixture.global_network.basis.kernel)
         found = [
             minimize(
                 lambda share: (value(share[None])[0] - values.min()) / scale,
@@ -128,7 +128,9 @@ def optimize(
             for start in _starts(shares[np.argsort(values)], box.free)
         ]
     X = box.at(min(found, key=lambda result: result.fun).x[None])
-    mean, std, *interval = (float(v[:, columns][0, 0]) for v in model.summary(X, (0.95,)))
+    predictive = model.predictive(X).of_outputs(columns)
+    figures = (predictive.mean, predictive.std, *predictive.interval(0.95))
+    mean, std, *interval = (float(values[0, 0]) for values in figures)
     if is_outside := bool(model.is_outside(X)[0][0]):
         warn(
             "The optimum lies outside the training region, where the emulator extrapolates. "

@@ -13,7 +13,7 @@ from bigemu.analysis.columns import (
     one_output,
     predictor_of,
 )
-from bigemu.analysis.validation import Validation
+from bigemu.analysis.validation.validate import Validation
 from bigemu.data.schema import Quantity, Schema
 from bigemu.data.spelling import find, listing, unknown_name
 from bigemu.emulator import Emulator
@@ -62,7 +62,8 @@ def plot_predictions(
     """
     name, _, true, mean, _ = _sampled(validation, output)
     ax = axes_or_new(ax)
-    low, high = min(true.min(), mean.min()), max(true.max(), mean.max())
+    low = min(true.min(), mean.min())
+    high = max(true.max(), mean.max())
     log = bool(low > 0 and high > 10 * np.median(true))  # else most rows would share a corner
     _cloud(ax, true.ravel(), mean.ravel(), log, log)
     ax.plot([low, high], [low, high], color=ORANGE, linewidth=0.8)
@@ -164,7 +165,9 @@ def plot_residuals(
     if X.shape[1] != len(fitted.schema.input_names):
         raise InputError("This validation is of another emulator. Pass the one that was validated.")
     column = one_input(fitted.schema, input)
-    ax, x, residuals = axes_or_new(ax), X[:, column], true - mean
+    ax = axes_or_new(ax)
+    x = X[:, column]
+    residuals = true - mean
     log = fitted.model.transform.scale_of(column) == "log"
     _cloud(ax, np.repeat(x, true.shape[1]), residuals.ravel(), log, False)
     # More rows in a bin steady its mean; more bins show finer structure.
@@ -219,9 +222,12 @@ def plot_slice(
     >>> emu = bigemu.Emulator(kernel="gaussian").fit(X, y)
     >>> ax = bigemu.plot_slice(emu, input=0, bounds={1: 0.5})
     """
-    members, level = fit_of(emu), checks.check_level(level)
-    schema, box = members.schema, InputBox.of(members, bounds)
-    column, cell = one_input(schema, input), one_output(schema, output)
+    members = fit_of(emu)
+    level = checks.check_level(level)
+    schema = members.schema
+    box = InputBox.of(members, bounds)
+    column = one_input(schema, input)
+    cell = one_output(schema, output)
     fitted = members.owner(cell)
     if not box.free[column]:
         name = schema.input_names[column]
@@ -231,8 +237,10 @@ def plot_slice(
     X = np.tile(typical_point(fitted.model, box), (_SLICE_POINTS, 1))
     X[:, column] = x = box.at(np.linspace(0, 1, _SLICE_POINTS)[:, None])[:, column]
     model, columns = predictor_of(fitted.model, np.array([cell]))
-    mean, _, lower, upper = (v[:, columns][:, 0] for v in model.summary(X, (level,)))
-    outside, ax = model.is_outside(X)[0], axes_or_new(ax)
+    predictive = model.predictive(X).of_outputs(columns)
+    mean, lower, upper = (v[:, 0] for v in (predictive.mean, *predictive.interval(level)))
+    outside = model.is_outside(X)[0]
+    ax = axes_or_new(ax)
     if schema.labels_of(column):
         first = np.unique(x, return_index=True)[1]
         reach = np.abs(np.array([lower, upper]) - mean)[:, first]
@@ -248,14 +256,15 @@ def plot_slice(
     legend(ax, [line, band, dashed][:shown], names[:shown], "best")
     if box.transform.scale_of(column) == "log":
         ax.set_xscale("log")
-    if fitted.model.coding.log_outputs[cell]:
+    if fitted.model.output_transform.scale_of(cell) == "log":
         ax.set_yscale("log")
     return labelled(ax, named(schema.inputs, column), named(schema.outputs, cell))
 
 
 def typical_point(model: Model, box: InputBox) -> np.ndarray:
     """The middle of the training rows, or of the nearest group of them if none are there."""
-    region, transform = model.region, model.transform
+    region = model.region
+    transform = model.transform
     X = transform.inverse(region.metric.origin[None])
     if model.is_outside(X)[0][0]:
         cell = region.cells[np.square(region.cells).sum(axis=1).argmin()]
@@ -341,12 +350,14 @@ def _pool(validation: Validation, output: Name | None) -> int:
 def _sampled(validation: Validation, output: Name | None) -> tuple[Any, ...]:
     """The output's label, X, and its true values, means and stds, each (n, sampled cells)."""
     index = _pool(validation, output)
-    pool, sample = validation._pools[index], validation._samples[index]
+    pool = validation._pools[index]
+    sample = validation._samples[index]
     own = np.isin(sample.columns, pool.columns)
     true, mean, std = (values[:, own] for values in (sample.y, sample.mean, sample.std))
     if not np.ptp(pool.scale):
         return label(pool.name, pool.units), sample.X, true, mean, std
-    shift, scale = true.mean(axis=0), pool.scale[np.searchsorted(pool.columns, sample.columns[own])]
+    shift = true.mean(axis=0)
+    scale = pool.scale[np.searchsorted(pool.columns, sample.columns[own])]
     standardised = ((true - shift) / scale, (mean - shift) / scale, std / scale)
     return label(pool.name, "stds"), sample.X, *standardised
 

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from bigemu import __version__, summary, text
-from bigemu.analysis import plots, verdict
+from bigemu.analysis import plots
 from bigemu.analysis.box import InputBox
 from bigemu.analysis.columns import fit_of
-from bigemu.analysis.validation import Validation
+from bigemu.analysis.validation import verdict
+from bigemu.analysis.validation.validate import Validation
 from bigemu.data import storage
 from bigemu.data.locations import Location
 from bigemu.data.writers import target as targets
@@ -78,7 +79,8 @@ def check_report(path: Any, storage_options: dict[str, Any] | None = None) -> Lo
     plots.matplotlib("figure")
     target = Location.parse(path, storage_options)
     targets.check_outside_models(target)
-    fs, mark = target.fs, _MARK.encode()
+    fs = target.fs
+    mark = _MARK.encode()
     with explained(f"read {target.display}", "Choose another path."):
         if storage.exists(target) and not (
             storage.is_file(target) and fs.cat_file(target.path, start=0, end=len(mark)) == mark
@@ -120,10 +122,8 @@ def _opening(validation: Validation, fitted: Members, shown: list[int]) -> str:
     lines = []
     for index in shown:
         f = validation.outputs[index]
-        accuracy, coverage = (
-            verdict.accuracy(f),
-            verdict.coverage(f, validation._samples[index].n_rows),
-        )
+        accuracy = verdict.accuracy(f)
+        coverage = verdict.coverage(f, validation._samples[index].n_rows)
         noise = verdict.noise(f, validation._pools[index], validation._samples[index], fitted.model)
         evidence = _safe(f"{accuracy.evidence} {noise}{coverage.evidence}")
         lines.append(f"<p><strong>{_safe(summary.label(f.name))}:</strong> {evidence}</p>")
@@ -134,15 +134,20 @@ def _opening(validation: Validation, fitted: Members, shown: list[int]) -> str:
 
 
 def _section(validation: Validation, emu: Emulator, index: int) -> str:
-    members, pool, sample = fit_of(emu), validation._pools[index], validation._samples[index]
-    fitted, seen = members.owner(pool.columns[0]), members.inputs
-    inputs, names = _telling_inputs(fitted), fitted.schema.input_names
+    members = fit_of(emu)
+    pool = validation._pools[index]
+    sample = validation._samples[index]
+    fitted = members.owner(pool.columns[0])
+    seen = members.inputs
+    inputs = _telling_inputs(fitted)
+    names = fitted.schema.input_names
     cell = int(pool.columns[fitted.tally.outputs.std[pool.columns].argmax()])
     point = fitted.schema.spelt(
         plots.typical_point(fitted.model, InputBox(seen.low, seen.high, fitted.model.transform))
     )
     held = ", ".join(f"{summary.label(names[i])} = {summary.value(point[i])}" for i in inputs)
-    n, p = len(sample.X), len(names)
+    n = len(sample.X)
+    p = len(names)
     sampled = f" The points are a sample of {n:,} rows." if n < sample.n_rows else ""
     some = f" Of {p:,} inputs, the {len(inputs)} with the shortest length scales are shown."
     where = ", in the cell that varies most" if pool.pooled else ""
@@ -182,7 +187,8 @@ def _figure(panels: Sequence[Callable[..., Any]], caption: str, along_inputs: bo
         return ""
     width, height = (3.3, 2.5) if along_inputs else (4.9, 3.7)
     columns = 2 if len(panels) == 4 else min(3, len(panels))
-    rows, image = math.ceil(len(panels) / columns), io.BytesIO()
+    rows = math.ceil(len(panels) / columns)
+    image = io.BytesIO()
     style = {"svg.fonttype": "none", "svg.hashsalt": "bigemu", "font.size": 9.5}
     style |= {"axes.spines.top": False, "axes.spines.right": False}
     with warnings.catch_warnings(), plots.matplotlib("style").context(["default", style]):
@@ -190,7 +196,8 @@ def _figure(panels: Sequence[Callable[..., Any]], caption: str, along_inputs: bo
         figure = plots.matplotlib("figure").Figure(
             figsize=(width * columns, height * rows), layout="constrained"
         )
-        first, automatic = None, plots.matplotlib("ticker").AutoLocator
+        first = None
+        automatic = plots.matplotlib("ticker").AutoLocator
         for place, draw in enumerate(panels):
             ax = draw(ax=figure.add_subplot(rows, columns, place + 1, sharey=first))
             if along_inputs and isinstance(ax.xaxis.get_major_locator(), automatic):

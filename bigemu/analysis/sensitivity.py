@@ -12,7 +12,7 @@ from bigemu import summary, text
 from bigemu.analysis import plots
 from bigemu.analysis.box import InputBox, sample_as_data, warn_if_empty
 from bigemu.analysis.columns import fit_of, narrowed, one_output, quantities, seconds_per_point
-from bigemu.analysis.pooling import MOST_LINES
+from bigemu.analysis.validation.pooling import MOST_LINES
 from bigemu.data.blocks import Block, Rows
 from bigemu.data.schema import Schema
 from bigemu.emulator import Emulator
@@ -88,7 +88,8 @@ class SobolIndices:
         """
         import pandas as pd
 
-        outputs, inputs = self._schema.output_names, self._schema.input_names
+        outputs = self._schema.output_names
+        inputs = self._schema.input_names
         index = pd.MultiIndex.from_product([list(outputs), inputs], names=["output", "input"])
         columns = [f"{o}_order{end}" for o in ("first", "total") for end in ("", "_low", "_high")]
         values = self._values[..., : len(outputs)].transpose(3, 2, 0, 1)
@@ -115,7 +116,9 @@ class SobolIndices:
         """
         values, title = self._of(output)
         order = [i for i in np.argsort(values[1, 0], kind="stable") if self._box.free[i]][-_BARS:]
-        ax, places, bars = plots.axes_or_new(ax), np.arange(len(order)), []
+        ax = plots.axes_or_new(ax)
+        places = np.arange(len(order))
+        bars = []
         for (index, low, high), shift, colour in zip(
             values[:, :, order], (0.19, -0.19), (plots.BLUE, plots.ORANGE), strict=True
         ):
@@ -131,7 +134,8 @@ class SobolIndices:
 
     def _of(self, output: str | int | None) -> tuple[np.ndarray, str]:
         """Shape (2, 3, p), and what they are of."""
-        schema, k = self._schema, len(self._schema.output_names)
+        schema = self._schema
+        k = len(self._schema.output_names)
         if output is None:
             title = (
                 schema.outputs[0].name if len(schema.outputs) == 1 else "the outputs, on average"
@@ -151,14 +155,17 @@ class SobolIndices:
         return summary.html_card("Sobol’ indices.", self._about(), table)
 
     def _about(self) -> str:
-        names, scale_of = self._schema.input_names, self._box.transform.scale_of
-        logged = [n for i, n in enumerate(names) if self._box.free[i] and scale_of(i) == "log"]
-        spread = f" (log-uniform: {summary.label(', '.join(logged))})" if len(logged) else ""
+        names = self._schema.input_names
+        scale_of = self._box.transform.scale_of
+        mapped = [n for i, n in enumerate(names) if self._box.free[i] and scale_of(i) == "log"]
+        spread = f" (log-uniform: {summary.label(', '.join(mapped))})" if len(mapped) else ""
         return f"Shares of the variance, for independent uniform inputs{spread}."
 
     def _rows(self) -> list[list[str]]:
         """The most influential input first. A large field is shown pooled."""
-        rows, schema, k = [], self._schema, len(self._schema.output_names)
+        rows = []
+        schema = self._schema
+        k = len(self._schema.output_names)
         pooled = [
             summary.label(q.name) + (" (pooled)" if q.size > 1 else "") for q in schema.outputs
         ]
@@ -218,8 +225,10 @@ def rough_shares(members: Members) -> np.ndarray | None:
 
 
 def _estimate(members: Members, box: InputBox, most_points: int) -> SobolIndices:
-    models, schema = [fitted.model for fitted in members], members.schema
-    pages, k = int(box.free.sum()) + 2, len(schema.output_names)
+    models = [fitted.model for fitted in members]
+    schema = members.schema
+    pages = int(box.free.sum()) + 2
+    k = len(schema.output_names)
     affordable = min(most_points, _MOST_VALUES // k) // pages
     n = 2 ** int(np.log2(np.clip(affordable, *_BASE_ROWS)))
     twice = box.doubled()  # A beside B
@@ -255,7 +264,8 @@ def _replicate(
     def pooled(values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, starts, axis=-1)
 
-    error, whole = np.sum([_own_variance(m, A[:_ERROR_ROWS]) for m in models], 0), pooled(variance)
+    error = np.sum([_own_variance(m, A[:_ERROR_ROWS]) for m in models], 0)
+    whole = pooled(variance)
     indices = np.dstack([indices, pooled(indices * variance) / np.where(whole > 0, whole, 1)])
     return _Replicates(indices, indices**2, np.r_[variance, whole], np.r_[error, pooled(error)])
 
@@ -264,12 +274,15 @@ def _indices(
     model: Model, free: np.ndarray, A: np.ndarray, B: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Both orders (2, p, k) and the variances (k,), with zero for an output that is not live."""
-    coding, n = model.coding, len(A)
+    coding = model.coding
+    n = len(A)
     swapped = [np.arange(len(free)) == i for i in np.flatnonzero(free)]
     pages = (np.where(from_B, B, A) for from_B in (False, True, *swapped))
     N = np.array([model.surface.mean(model.transform(X)) for X in pages])
-    live, k = np.flatnonzero(coding.live), len(coding.live)
-    indices, variance = np.zeros((2, len(free), k)), np.zeros(k)
+    live = np.flatnonzero(coding.live)
+    k = len(coding.live)
+    indices = np.zeros((2, len(free), k))
+    variance = np.zeros(k)
     for tile in tiles(len(live), _TILE_VALUES // (n * len(N))):
         narrow, read = narrowed(coding, live[tile])
         f = narrow.decode(N[..., read]).transpose(0, 2, 1)  # (pages, outputs, n)
@@ -284,7 +297,7 @@ def _indices(
 
 def _own_variance(model: Model, X: np.ndarray) -> np.ndarray:
     parts = tiles(len(X), _TILE_VALUES // len(model.coding.live))
-    total = sum(np.square(model.mean_and_std(X[rows], False)[1]).sum(axis=0) for rows in parts)
+    total = sum(np.square(model.predictive(X[rows], noise=False).std).sum(axis=0) for rows in parts)
     return np.nan_to_num(total) / len(X)
 
 

@@ -51,7 +51,8 @@ class Gather(argparse.Action):
         if before is not None and not (isinstance(before, dict) and isinstance(values, list)):
             raise argparse.ArgumentError(self, "it can be repeated only with NAME=VALUE")
         if isinstance(values, list):
-            pairs, values = values, dict(before or {})
+            pairs = values
+            values = dict(before or {})
             for name, value in pairs:
                 if name in values:
                     raise argparse.ArgumentError(self, f"{name!r} is given twice")

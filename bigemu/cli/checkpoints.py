@@ -31,7 +31,8 @@ def folder(args: argparse.Namespace, model: "Location") -> "CheckpointFolder":
         return CheckpointFolder(None)
     if args.checkpoint is not None:
         chosen = Location.parse(args.checkpoint, args.storage_options)
-        ours, models = f"{chosen}/", f"{model}/"
+        ours = f"{chosen}/"
+        models = f"{model}/"
         if ours.startswith(models) or models.startswith(ours):
             raise InputError(
                 f"The checkpoint {chosen} and the model {model} must be apart, with "

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bigemu.analysis.validation import Validation
+from bigemu.analysis.validation.validate import Validation
 from bigemu.emulator import Emulator
 from bigemu.simulators import ISHIGAMI
 from bigemu.text import figure

@@ -7,30 +7,36 @@ from bigemu.data.dataset import Dataset
 from bigemu.errors import InputError
 from bigemu.maths.settings import Settings
 from bigemu.text import count, duration, size, table
-from bigemu.training.memory import check_memory
 from bigemu.training.plan import Plan
-from bigemu.training.timing import estimate
+from bigemu.training.sizing.memory import check_memory
+from bigemu.training.sizing.timing import estimate
 
 
 def dry_run(data: Dataset, settings: Settings) -> Outcome:
     if not settings.every_row:  # rows that are dropped later may yet make room for that
         Plan.before_reading(settings, data.n_rows).check_rows()
-    found, status, refusal = estimate(data, settings), 0, None
+    found = estimate(data, settings)
+    status = 0
+    refusal = None
     try:
         check_memory(data, settings)
     except InputError as error:
-        status, refusal = 2, str(error)
-    plan, machines, patches = found.plan, found.machines, found.plan.patches
+        status = 2
+        refusal = str(error)
+    plan = found.plan
+    machines = found.machines
+    patches = found.plan.patches
     model = ("exact, " if plan.exact else "") + count(plan.centers, "centre")
     if patches:
         model += f", and up to {patches.patches:,} patches of {patches.centers}"
     if plan.learns:
         trend = f"a learned trend of {plan.dense.weights:,} weights"
         trend += f" in each of {plan.zones.count:,} zones" if plan.zones else ""
-        model = f"{trend}, {model}" if plan.learned else f"{trend}, or else {model}"
+        model = f"{trend}, {model}" if plan.assumes_learned_trend else f"{trend}, or else {model}"
     threads = count(machines.threads, "thread")
     where = f"{count(machines.workers, 'worker')}, {threads}"
-    least, most = duration(found.least_seconds), duration(found.seconds)
+    least = duration(found.least_seconds)
+    most = duration(found.seconds)
     summary = {
         "data": f"{count(data.n_rows, 'row')}, {count(len(data.schema.input_names), 'input')}, "
         f"{count(plan.outputs, 'output')}",

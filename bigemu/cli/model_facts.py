@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from bigemu.analysis.pooling import make_pools
+from bigemu.analysis.validation.pooling import make_pools
 from bigemu.cli.printing import pairs
 from bigemu.data.schema import Schema
+from bigemu.maths.columns.input_maps import Log
 from bigemu.maths.joined import merged
-from bigemu.maths.transforms import Log
 from bigemu.maths.trends import DEGREES
 from bigemu.parameters import code_needed
 from bigemu.store.codec import member_records, read_gains, read_transform
@@ -27,8 +27,11 @@ _MOST_ROWS = 64  # of a table: more leave less to --json, and fill more of the s
 
 def of(record: Record) -> dict[str, Any]:
     """This reads every array, and so finds any damage."""
-    values, arguments, arrays = record.attrs["values"], record.attrs["arguments"], record.arrays
-    schema, code = Schema.from_json(record.attrs["schema"]), code_needed(arguments)
+    values = record.attrs["values"]
+    arguments = record.attrs["arguments"]
+    arrays = record.arrays
+    schema = Schema.from_json(record.attrs["schema"])
+    code = code_needed(arguments)
     degrees = {degree: name for name, degree in DEGREES.items()}
     trend = code.get("trend") or degrees[values["global/trend/degree"]]
     return {
@@ -111,11 +114,13 @@ def held_out(facts: Mapping[str, Any]) -> list[str]:
 def ranges(facts: Mapping[str, Any]) -> list[str]:
     rows = []
     for i in facts["inputs"]:
-        ends, scale = [figure(i["low"], 6), figure(i["high"], 6)], "log" if i["log"] else ""
+        ends = [figure(i["low"], 6), figure(i["high"], 6)]
+        scale = "log" if i["log"] else ""
         if i["period"]:
             scale = f"period {i['period']:g}"
         if i["labels"]:
-            ends, scale = ["", ""], f"labels {listed(i['labels'], 8, value)}"
+            ends = ["", ""]
+            scale = f"labels {listed(i['labels'], 8, value)}"
         share = "" if i.get("total_order") is None else f"{i['total_order']:.0%}"
         rows.append([i["name"], *ends, scale, i["units"] or "", share])
     lines = shortened(["input", "from", "to", "scale", "units", "matters"], rows, (0, 3, 4))
@@ -136,10 +141,8 @@ def shortened(header: list[str], rows: list[list[str]], left: Sequence[int]) -> 
 
 
 def _inputs(record: Record, schema: Schema) -> list[dict[str, Any]]:
-    units, maps = (
-        [q.units for q in schema.inputs for _ in range(q.size)],
-        read_transform(record).maps,
-    )
+    units = [q.units for q in schema.inputs for _ in range(q.size)]
+    maps = read_transform(record).maps
     low, high = (
         pick([own.arrays[f"tally/inputs/{end}"] for own in member_records(record)], axis=0).tolist()
         for end, pick in (("low", np.min), ("high", np.max))

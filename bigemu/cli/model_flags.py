@@ -26,7 +26,8 @@ def add(parser: argparse.ArgumentParser) -> None:
         "switch": {"type": _value, "nargs": "?", "const": True},
     }
     for parameter in PARAMETERS:
-        flag, word = parameter.flag, parameter.name.replace("_", "-")
+        flag = parameter.flag
+        word = parameter.name.replace("_", "-")
         shared: dict[str, Any] = {"dest": parameter.name, "default": argparse.SUPPRESS}
         how = shared | parsing[flag.takes]
         group.add_argument(f"--{word}", metavar=flag.metavar, help=flag.help, **how)

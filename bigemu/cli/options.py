@@ -211,7 +211,8 @@ class _AddMarkers(argparse.Action):
     """Builds a list, or a dict by name."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
-        (name, numbers), earlier = values, getattr(namespace, self.dest)
+        (name, numbers) = values
+        earlier = getattr(namespace, self.dest)
         if earlier is not None and isinstance(earlier, dict) != bool(name):
             raise argparse.ArgumentError(self, "give a NAME= every time, or never")
         if name:

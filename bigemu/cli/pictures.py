@@ -46,7 +46,8 @@ def write(args: argparse.Namespace, draw: Callable[[], Any]) -> list[str]:
         return []
     pyplot = matplotlib("pyplot")
     pyplot.switch_backend("agg")  # a batch job has no screen
-    figure, target = draw().figure, Location.parse(args.plot, args.storage_options)
+    figure = draw().figure
+    target = Location.parse(args.plot, args.storage_options)
     with (
         explained(f"write {target.display}", "Check that there is room."),
         replacing(target) as file,

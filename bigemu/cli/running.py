@@ -32,7 +32,8 @@ def execute(parser: argparse.ArgumentParser, words: list[str]) -> int:
 
 def _execute(parser: argparse.ArgumentParser, words: list[str]) -> int:
     heard: list[str] = []
-    command, wants_json = None, "--json" in words
+    command = None
+    wants_json = "--json" in words
     try:
         args = parser.parse_args(words)
         if (command := args.command) is None:

@@ -13,12 +13,12 @@ from bigemu.data.schema import Schema
 from bigemu.data.selection.alignment import conform
 from bigemu.data.selection.defaults import conventional, unnamed_if_bare
 from bigemu.data.selection.dimensions import bind
-from bigemu.data.selection.feeds import Feed
 from bigemu.data.selection.joins import choose_among_files
 from bigemu.data.selection.layouts import paired
 from bigemu.data.selection.names import data_variables, resolve
 from bigemu.data.selection.part import ArrayPart
 from bigemu.data.selection.roles import ReadRequest, Roles, inputs_like, matching
+from bigemu.data.selection.row_assembly import ColumnSource
 from bigemu.data.selection.stacks import stack
 from bigemu.data.sources import catalogs_of, open_source
 from bigemu.data.spelling import listing
@@ -57,7 +57,8 @@ def as_dataset(
     elif paths.is_path(X) and paths.is_path(y):
         data = _files(X, y, names, like, storage_options)
     else:
-        data, arrays = _pair(X, y, extras, like, storage_options), {}
+        data = _pair(X, y, extras, like, storage_options)
+        arrays = {}
     if not data.schema.outputs:
         raise InputError(
             f"{data.parts[0].location or 'The data'} has no array 'y'. Present: "
@@ -120,7 +121,8 @@ def _opened(data: Dataset, y: Any, names: dict[str, str]) -> Dataset:
 
 def _their_group(X: Any, y: Any) -> tuple[Any, Any]:
     """The Zarr arrays X and y of one group stand for that group, which can be opened again."""
-    left, right = path_on_disk(X), path_on_disk(y)
+    left = path_on_disk(X)
+    right = path_on_disk(y)
     if left and right and (left.name, right) == ("X", left.parent / "y") and X.path:
         return left.parent, None
     return X, y
@@ -148,7 +150,8 @@ def _files(X: Any, y: Any, names: dict[str, Any], like: Schema | None, options: 
 
 
 def _pair(X: Any, y: Any, extras: dict[str, Any], like: Schema | None, options: Any) -> Dataset:
-    left, right = _catalog(X, "X", options), _catalog(y, "y", options)
+    left = _catalog(X, "X", options)
+    right = _catalog(y, "y", options)
     labels = {
         role: resolve(left, [value])[0] if isinstance(value, str) else _one_per_row(value, role)
         for role, value in extras.items()
@@ -257,7 +260,8 @@ def _attach(data: Dataset, role: str, values: Any) -> Dataset:
         raise InputError(
             f"{_ARGUMENT[role]} has {length:,} values for {total:,} rows. They must agree."
         )
-    parts, start = [], 0
+    parts = []
+    start = 0
     for part in data.parts:
         assert isinstance(part, ArrayPart)
         if len(part.dims) != 1:
@@ -267,9 +271,11 @@ def _attach(data: Dataset, role: str, values: Any) -> Dataset:
         v = _one_per_row(share, role)
         if role == "weights" and v.kind != "number":
             raise InputError("sample_weight must hold real numbers.")
-        feed = Feed(role, (0,) if v.columns is None else (0, None), v.columns)
+        column_source = ColumnSource(role, (0,) if v.columns is None else (0, None), v.columns)
         parts.append(
-            part.fed_by([*(s for s in part.sources if s[0].role != role), (feed, v.array)])
+            part.with_sources(
+                [*(s for s in part.sources if s[0].role != role), (column_source, v.array)]
+            )
         )
         start = rows.stop
     return replace(data, parts=tuple(parts), recipe=None, reopen=None)

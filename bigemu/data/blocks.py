@@ -92,7 +92,8 @@ def batch_spans(spans: Iterable[Span], target_rows: int) -> Iterator[Block]:
     for span in spans:
         if block and size + span.stop - span.start > target_rows:
             yield tuple(block)
-            block, size = [], 0
+            block = []
+            size = 0
         block.append(span)
         size += span.stop - span.start
     if block:

@@ -57,7 +57,8 @@ class Dataset:
 
     def _cut(self, index: int, spans: Iterable[Span]) -> Iterator[Span]:
         """A part's spans, which are in order, with the long ones divided on its own chunks."""
-        size, edge = self.block_rows, 0
+        size = self.block_rows
+        edge = 0
         edges = (stop for _, stop in self.parts[index].cuts(size))
         for _, start, stop in spans:
             while stop - start > size and edge < stop:

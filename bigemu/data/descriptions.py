@@ -33,15 +33,19 @@ def describe(
 ) -> dict[str, Any]:
     """What a source holds, as JSON. Of stores that follow one another, the first is shown."""
     catalogs, notes, given = catalogs_of(source, storage_options)
-    request, ordered = ReadRequest(run_id=as_run_id(run_id)), len(given) == len(catalogs)
+    request = ReadRequest(run_id=as_run_id(run_id))
+    ordered = len(given) == len(catalogs)
     runs = arrange(catalogs, request, ordered)
-    first, data, refusals = _with_settings(runs), None, []
+    first = _with_settings(runs)
+    data = None
+    refusals = []
     inputs: list[str] = []
     outputs: list[str] = []
     for guess in _guesses(first, request):
         try:
             named = replace(request, inputs=tuple(guess[0]), outputs=tuple(guess[1]))
-            data, (inputs, outputs) = rows_of(catalogs, named, ordered)[0], guess
+            data = rows_of(catalogs, named, ordered)[0]
+            (inputs, outputs) = guess
             break
         except InputError as error:
             refusals.append(f"It cannot be fitted as it is. {error}")
@@ -60,7 +64,8 @@ def describe(
 
 def _with_settings(runs: Sequence[Catalog]) -> Catalog:
     """The first, with the attributes that differ from run to run among its variables."""
-    first, others = runs[0], runs[1 :: max(1, len(runs) // _COMPARED)]
+    first = runs[0]
+    others = runs[1 :: max(1, len(runs) // _COMPARED)]
     settings = {
         name: v
         for name, v in first.parameters.items()

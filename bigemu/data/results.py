@@ -36,7 +36,8 @@ def apply(
     drop = like.flat and per != "row"
     if (matrix := _eager(X, like)) is not None:
         return _evaluate(function, matrix, drop)
-    k, p = len(like.output_names), len(like.input_names)
+    k = len(like.output_names)
+    p = len(like.input_names)
     outputs = () if drop else (k,)
     tail = {"row": (), "output": outputs, "gradient": (*outputs, p)}[per]
     dtype = np.dtype(bool if per == "row" else np.float64)
@@ -139,20 +140,25 @@ class _Lazy:
 
         self.token = uuid.uuid4().hex
         self.function = dask.delayed(function, name=f"model-{self.token}", traverse=False)
-        self.drop, self.count, self.tail, self.dtype = drop, count, tail, dtype
+        self.drop = drop
+        self.count = count
+        self.tail = tail
+        self.dtype = dtype
         self.rows = max(1, min(2**18, 2**22 // int(np.prod(tail))))  # keeps a block's results small
 
     def on_chunks(self, X: Any, like: Schema) -> tuple[Any, ...]:
         """The chunks of X are kept, so that unknown lengths need not be computed."""
         if is_dask_frame(X):
             as_matrix(empty_like(X), like)  # wrong columns are refused now, not when it is computed
-            blocks, lengths = X.to_delayed(), (np.nan,) * X.npartitions
+            blocks = X.to_delayed()
+            lengths = (np.nan,) * X.npartitions
         else:
             check_matrix(X.shape)
             if not np.isnan(X.shape[1]) and not like.text_columns:
                 as_matrix(np.zeros((1, X.shape[1]), X.dtype), like)
             X = X.rechunk({1: -1}) if X.numblocks[1] > 1 else X
-            blocks, lengths = X.to_delayed()[:, 0], X.chunks[0]
+            blocks = X.to_delayed()[:, 0]
+            lengths = X.chunks[0]
         work = partial(_at_block, like, self.drop)
         return self._arrays([self._task(work, [block]) for block in blocks], (lengths,))
 

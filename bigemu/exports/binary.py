@@ -12,11 +12,11 @@ from bigemu.data.selection.labels import spelt
 from bigemu.exports import parts
 from bigemu.exports.parts import FlatNetwork, Monomials
 from bigemu.maths.basis import Metric
+from bigemu.maths.columns.input_maps import Categorical, InputTransform, Periodic
 from bigemu.maths.kernels import kernel_name
 from bigemu.maths.model import Model
 from bigemu.maths.neural.dense import DenseFunctions
 from bigemu.maths.router import Router
-from bigemu.maths.transforms import Categorical, InputTransform, Periodic
 from bigemu.store.members import Members
 
 MARK, VERSION = b"BIGEMU\r\n", 1
@@ -32,7 +32,9 @@ class _Words:
     """Writes words of eight bytes, and keeps their count and checksum."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self._file, self.count, self.checksum = file, 0, 0
+        self._file = file
+        self.count = 0
+        self.checksum = 0
 
     def whole(self, *values: Any) -> None:
         for value in values:
@@ -59,7 +61,8 @@ class _Words:
 
 def write_binary(file: IO[bytes], members: Members, std: bool, note: str) -> None:
     file.write(bytes(32))
-    out, schema = _Words(file), members.schema
+    out = _Words(file)
+    schema = members.schema
     out.text(note)
     out.whole(std)
     _inputs(out, schema, members.model.transform)
@@ -78,7 +81,8 @@ def stack_bytes(model: Model) -> int:
     networks = parts.global_networks(model, False) + parts.patch_networks(model, False)
     longest = max(len(networks), len(model.region.cells), *(len(n.weights) for n in networks))
     widest = max([64, *(zone.layers[0].shape[1] for zone in parts.zones_of(model)[0])])
-    c, w = model.mixture.width, model.transform.width
+    c = model.mixture.width
+    w = model.transform.width
     return 8 * (8 * longest + 200 * widest + 100 * w + 16 * c + 3 * c * w)
 
 
@@ -100,8 +104,9 @@ def _inputs(out: _Words, schema: Schema, transform: InputTransform) -> None:
 
 
 def _member(out: _Words, model: Model, std: bool) -> None:
-    coding, live = model.coding, np.flatnonzero(model.live)
-    out.whole(coding.n_modelled, len(live), live, coding.log_outputs[live])
+    coding = model.coding
+    live = np.flatnonzero(model.live)
+    out.whole(coding.n_modelled, len(live), live, parts.is_logged(model))
     out.real(
         coding.shift, coding.scale, 0 * live if coding.truncation is None else coding.truncation
     )
@@ -121,7 +126,7 @@ def _member(out: _Words, model: Model, std: bool) -> None:
     out.whole(len(model.sweeps))
     for sweep in model.sweeps:
         out.whole(sweep.coordinate, len(sweep.levels))
-        out.real(sweep.levels, sweep.doubt)
+        out.real(sweep.levels, sweep.gap_variance)
         out.whole(sweep.width * sweep.interpolated)
         out.real(*(parts.stencils_of(sweep) if sweep.interpolated else ()))
     if std:
@@ -156,7 +161,8 @@ def _dense(out: _Words, dense: DenseFunctions) -> None:
 
 
 def _network(out: _Words, network: FlatNetwork) -> None:
-    basis, spread = network.basis, network.spread
+    basis = network.basis
+    spread = network.spread
     out.whole(_KERNELS.index(kernel_name(basis.kernel)))
     _points(out, basis.metric, basis.metric(basis.centers))
     _polynomial(out, network.polynomial)
@@ -172,19 +178,21 @@ def _network(out: _Words, network: FlatNetwork) -> None:
 
 
 def _calibration(out: _Words, model: Model) -> None:
-    region, calibration = model.region, model.calibration
+    region = model.region
+    error_model = model.error_model
     _points(out, region.metric, region.cells)
     out.real(region.radii, *region.box)
     terms, coefficients, reach = parts.equations_of(model)
     _polynomial(out, terms)
     out.whole(len(reach))
     out.real(coefficients.T, reach)
-    levels, bend = calibration.levels, calibration.bend
+    levels = error_model.local_errors
+    recalibration = error_model.recalibration
     out.real(levels.softness, levels.totals.T, levels.weights, parts.mix_of(model).T)
-    out.whole(0 if bend is None else bend.shape[1])
-    out.real(() if bend is None else bend.transpose(2, 0, 1))
-    out.whole(calibration.scale is not None)
-    if calibration.scale is not None:
-        body, head = parts.scale_layers(calibration.scale)
+    out.whole(0 if recalibration is None else recalibration.shape[1])
+    out.real(() if recalibration is None else recalibration.transpose(2, 0, 1))
+    out.whole(error_model.scale is not None)
+    if error_model.scale is not None:
+        body, head = parts.scale_layers(error_model.scale)
         _dense(out, body)
-        out.real(head.T, calibration.scale.typical)
+        out.real(head.T, error_model.scale.typical)

@@ -12,7 +12,7 @@ from bigemu.data.locations import Location
 from bigemu.data.writers import target as targets
 from bigemu.emulator import Emulator
 from bigemu.errors import InputError, InputTypeError, MissingExtraError, OverwriteError, warn
-from bigemu.exports import binary
+from bigemu.exports import binary, parts
 from bigemu.store.files import explained, is_partial, replacing
 from bigemu.store.members import Members
 from bigemu.text import size
@@ -62,16 +62,21 @@ def write_export(emu: Any, path: Any, format: str | None, std: Any) -> dict[str,
             f"emu must be a fitted Emulator, not {type(emu).__name__}. "
             "Open a saved one with bigemu.load."
         )
-    members, target = emu._members, Location.parse(path)
-    std, format = bool(checks.one_of("std", std, (True, False))), _format_of(target, format)
+    members = emu._members
+    target = Location.parse(path)
+    std = bool(checks.one_of("std", std, (True, False)))
+    format = _format_of(target, format)
     if code := " and ".join(parameters.code_in(emu._arguments)):
         raise InputError(
             f"This model calls your own {code}, which is Python code and cannot be exported. "
             f"Fit it again with a built-in {code}."
         )
+    for fitted in members:
+        parts.check_known(fitted.model, "The ONNX export" if format == "onnx" else "The C export")
     notes = [_OWN_ROWS] if any(fitted.exact for fitted in members) else []
     if std and format == "onnx" and any(f.model.mixture.patches for f in members):
-        std, notes = False, [*notes, _NO_PATCH_STD]
+        std = False
+        notes = [*notes, _NO_PATCH_STD]
     write = _write_onnx if format == "onnx" else _write_c
     with explained(f"write {target.display}", "Check that there is room."):
         written = write(members, target, std, " ".join(["An emulator from bigemu.", *notes]))

@@ -17,7 +17,8 @@ class Tensor:
     __array_ufunc__ = None  # so that an array on the left leaves the operation to this class
 
     def __init__(self, graph: "Graph", name: str) -> None:
-        self.graph, self.name = graph, name
+        self.graph = graph
+        self.name = name
 
     def op(self, kind: str, *others: Any, **attributes: Any) -> "Tensor":
         return self.graph.op(kind, self, *others, **attributes)
@@ -134,7 +135,8 @@ class Graph:
         self, items: Tensor, start: Tensor, step: Callable[[Tensor, Tensor], Tensor]
     ) -> Tensor:
         """`step(item, total)` for each of a vector of whole numbers. The total is a matrix."""
-        outer, self.nodes = self.nodes, []
+        outer = self.nodes
+        self.nodes = []
         turn, going, total = map(self.named, ("turn", "going", "total"))
         results = going.op("Identity"), step(items.take(turn, axis=0), total)
         body = helper.make_graph(

@@ -9,9 +9,9 @@ import numpy as np
 
 from bigemu.exports import parts
 from bigemu.exports.graphs import WHOLE, Tensor, whole
-from bigemu.exports.parts import FlatNetwork, Monomials, Spread
+from bigemu.exports.parts import FlatNetwork, Monomials, VarianceFactors
 from bigemu.maths.basis import Metric
-from bigemu.maths.blas import invert_lower
+from bigemu.maths.fast.blas import invert_lower
 from bigemu.maths.kernels import kernel_name
 from bigemu.maths.model import Model
 from bigemu.maths.neural.dense import DenseFunctions
@@ -70,7 +70,8 @@ def monomials(terms: Monomials, Z: Tensor) -> list[Tensor]:
 
 def hidden(dense: DenseFunctions, Z: Tensor, layers: Sequence[Any] | None = None) -> Tensor:
     """`layers` may stand in for its own, each as its weights and then its bias."""
-    below, total = (Z - dense.origin) / dense.spread, None
+    below = (Z - dense.origin) / dense.spread
+    total = None
     for weights, bias in layers or [(layer[:-1], layer[-1]) for layer in dense.layers]:
         sums = below @ weights + bias
         activations = sums * (0.5 + 0.5 * sums / (sums.squared() + 2).sqrt())
@@ -118,8 +119,10 @@ def _blended(
 
 def _patches(networks: list[FlatNetwork], router: Router, Z: Tensor) -> Tensor:
     """The mean. The patches are padded to one size with centres of no weight."""
-    bases, first = [network.basis for network in networks], networks[0]
-    most, w = max(len(basis.centers) for basis in bases), router.anchors.shape[1]
+    bases = [network.basis for network in networks]
+    first = networks[0]
+    most = max(len(basis.centers) for basis in bases)
+    w = router.anchors.shape[1]
 
     def padded(values: np.ndarray) -> np.ndarray:
         return np.pad(values, ((0, most - len(values)), (0, 0)))
@@ -141,7 +144,7 @@ def _patches(networks: list[FlatNetwork], router: Router, Z: Tensor) -> Tensor:
     return _blended(router, Z, len(first.columns), of_patch)
 
 
-def _variances(spread: Spread, radial: Tensor, trend: Tensor | None) -> list[Tensor]:
+def _variances(spread: VarianceFactors, radial: Tensor, trend: Tensor | None) -> list[Tensor]:
     """The cluster term, the posterior and the noise."""
     t = represented = radial @ spread.modes
     free = [t] if trend is None else [t - trend @ spread.trend_modes, trend @ spread.trend_root]
@@ -157,11 +160,15 @@ def _variances(spread: Spread, radial: Tensor, trend: Tensor | None) -> list[Ten
 
 def mixture(model: Model, Z: Tensor, std: bool) -> Tensor:
     """The c means, and with `std` each of the three variances beside them."""
-    c, graph, functions = model.mixture.width, Z.graph, learned_functions(model, Z)
-    pieces, places = [], []
+    c = model.mixture.width
+    graph = Z.graph
+    functions = learned_functions(model, Z)
+    pieces = []
+    places = []
     for network in parts.global_networks(model, std):
         basis = network.basis
-        places_of_centers, w = basis.metric(basis.centers).T, model.transform.width
+        places_of_centers = basis.metric(basis.centers).T
+        w = model.transform.width
         squared = squared_distances(lengths(basis.metric, Z), places_of_centers, w)
         radial = _PROFILES[kernel_name(basis.kernel)](squared)
         trend = ([] if functions is None else [functions]) + monomials(network.polynomial, Z)
@@ -189,9 +196,12 @@ def surface(model: Model, Z: Tensor, std: bool, sweeps: Sequence[Sweep] | None =
     sweeps = [s for s in model.sweeps if s.interpolated] if sweeps is None else sweeps
     if not sweeps:
         return mixture(model, Z, std)
-    sweep, (w, c) = sweeps[0], (model.transform.width, model.mixture.width)
-    (gap, low, high), (nodes, cubics) = located(sweep, Z), parts.stencils_of(sweep)
-    z, levels = Z.take([sweep.coordinate]), _entry(nodes, gap)
+    sweep = sweeps[0]
+    (w, c) = (model.transform.width, model.mixture.width)
+    (gap, low, high) = located(sweep, Z)
+    (nodes, cubics) = parts.stencils_of(sweep)
+    z = Z.take([sweep.coordinate])
+    levels = _entry(nodes, gap)
     t = z.clipped(low, high) - low
     a = [_entry(cubics[:, :, power], gap) for power in range(4)]
     slopes = (3 * a[0] * t + 2 * a[1]) * t + a[2]

@@ -12,21 +12,22 @@ from bigemu.errors import InputError
 from bigemu.exports import onnx_mean, parts
 from bigemu.exports.binary import units_by_column
 from bigemu.exports.graphs import IR_VERSION, OPSET, REAL, Graph, Tensor, declared
-from bigemu.maths.model import Model
-from bigemu.maths.transforms import (
+from bigemu.maths.columns.input_maps import (
     LARGEST_EXPONENT,
     Categorical,
-    ColumnMap,
+    InputMap,
     InputTransform,
     Periodic,
 )
+from bigemu.maths.model import Model
 from bigemu.store.members import Members
 
 _MOST_BYTES = 2**31 - 2**20  # of a Protocol Buffers message
 
 
 def onnx_bytes(members: Members, std: bool, note: str) -> bytes:
-    graph, schema = Graph(), members.schema
+    graph = Graph()
+    schema = members.schema
     X = Tensor(graph, "X")
     Z, is_usable = _coordinates(members.model.transform, X)
     plain = is_usable.choose(X, 0.0)
@@ -72,7 +73,8 @@ def _metadata(schema: Schema) -> dict[str, Any]:
 def _coordinates(transform: InputTransform, X: Tensor) -> tuple[Tensor, Tensor]:
     """Z, with zeros in a row that has none, and which rows do (n, 1)."""
     plain = [j for j in range(transform.n_inputs) if j not in transform.maps]
-    pieces, sources = [X.take(plain)] if plain else [], list(plain)
+    pieces = [X.take(plain)] if plain else []
+    sources = list(plain)
     for j, column_map in transform.maps.items():
         pieces.append(_mapped(column_map, X.take([j])))
         sources += [j] * column_map.width
@@ -81,7 +83,7 @@ def _coordinates(transform: InputTransform, X: Tensor) -> tuple[Tensor, Tensor]:
     return is_usable.choose(Z, 0.0), is_usable
 
 
-def _mapped(column_map: ColumnMap, x: Tensor) -> Tensor:
+def _mapped(column_map: InputMap, x: Tensor) -> Tensor:
     if isinstance(column_map, Periodic):
         angle = x.op("Mod", column_map.period, fmod=1) / column_map.radius
         return (angle + np.array([np.pi / 2, 0])).op("Sin") * column_map.radius
@@ -97,10 +99,13 @@ def _mapped(column_map: ColumnMap, x: Tensor) -> Tensor:
 
 def _outputs(model: Model, X: Tensor, Z: Tensor, std: bool) -> list[Tensor]:
     """The mean of the live outputs, and perhaps their std."""
-    coding, c, sums = model.coding, model.mixture.width, onnx_mean.surface(model, Z, std)
+    coding = model.coding
+    c = model.mixture.width
+    sums = onnx_mean.surface(model, Z, std)
     modelled, *terms = (sums.take(np.arange(c) + c * i) for i in range(4 if std else 1))
     modelled = modelled if coding.components is None else modelled @ coding.components
-    logged, is_log = modelled * coding.scale + coding.shift, coding.log_outputs[coding.live]
+    mapped = modelled * coding.scale + coding.shift
+    is_log = parts.is_logged(model)
 
     def where_logged(value: Tensor, otherwise: Tensor) -> Tensor:
         return Z.graph.constant(is_log).choose(value, otherwise) if is_log.any() else otherwise
@@ -108,7 +113,7 @@ def _outputs(model: Model, X: Tensor, Z: Tensor, std: bool) -> list[Tensor]:
     def bounded(exponent: Tensor) -> Tensor:
         return exponent.op("Min", LARGEST_EXPONENT)
 
-    mean = where_logged(bounded(logged).exp(), logged) if is_log.any() else logged
+    mean = where_logged(bounded(mapped).exp(), mapped) if is_log.any() else mapped
     if not std:
         return [mean]
     is_calibrated = model.variance == "calibrated"
@@ -118,14 +123,17 @@ def _outputs(model: Model, X: Tensor, Z: Tensor, std: bool) -> list[Tensor]:
     variance = variance * np.square(coding.scale)
     if is_log.any():
         variance = where_logged(
-            bounded(2 * logged + variance).exp() * bounded(variance).expm1(), variance
+            bounded(2 * mapped + variance).exp() * bounded(variance).expm1(), variance
         )
     return [mean, variance.sqrt()]
 
 
 def _calibrated(model: Model, X: Tensor, Z: Tensor, terms: list[Tensor]) -> Tensor:
-    region, calibration, mix = model.region, model.calibration, parts.mix_of(model)
-    (cluster, posterior, noise), levels = terms, calibration.levels
+    region = model.region
+    error_model = model.error_model
+    mix = parts.mix_of(model)
+    (cluster, posterior, noise) = terms
+    levels = error_model.local_errors
     L = onnx_mean.lengths(region.metric, Z)
     squared = onnx_mean.squared_distances(L, region.cells.T, model.transform.width)
     closeness = ((squared.least() + levels.softness) / (squared + levels.softness)).op("Max", 1e-9)
@@ -137,19 +145,20 @@ def _calibrated(model: Model, X: Tensor, Z: Tensor, terms: list[Tensor]) -> Tens
     latent = cluster + posterior
     variance = cluster * mix[0] + posterior * mix[1] + near * latent * mix[2] + noise * mix[3]
     variance = variance + near * mix[4] + nearer * mix[5] + (mix[6] + 1e-40)
-    if (scale := calibration.scale) is not None:
-        (body, head), functions = parts.scale_layers(scale), onnx_mean.learned_functions(model, Z)
+    if (scale := error_model.scale) is not None:
+        (body, head) = parts.scale_layers(scale)
+        functions = onnx_mean.learned_functions(model, Z)
         assert functions is not None
         size = (onnx_mean.hidden(body, functions) @ head[:-1] + head[-1]).clipped(-12.0, 12.0)
         variance = variance + (size.exp() * scale.typical).squared() * mix[7]
-    if calibration.bend is not None:
-        variance = variance * _interpolated(variance.op("Log"), *calibration.bend).exp()
+    if error_model.recalibration is not None:
+        variance = variance * _interpolated(variance.op("Log"), *error_model.recalibration).exp()
     variance = variance + _remoteness(model, X, Z, squared).squared() * latent.op("Max", 1.0)
     for sweep in model.sweeps:
         gap, low, high = onnx_mean.located(sweep, Z)
         along = ((Z.take([sweep.coordinate]) - low) / (high - low)).clipped(0.0, 1.0)
-        doubt = Z.graph.constant(sweep.doubt).take(gap, axis=0)
-        variance = variance + (4 * along * (1 - along)).squared() * doubt
+        gap_variance = Z.graph.constant(sweep.gap_variance).take(gap, axis=0)
+        variance = variance + (4 * along * (1 - along)).squared() * gap_variance
     return variance
 
 

@@ -8,7 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bigemu.errors import unsupported
 from bigemu.maths.basis import Basis
+from bigemu.maths.columns.input_maps import Categorical, Log, Periodic
+from bigemu.maths.columns.output_maps import LogOutput
 from bigemu.maths.model import Model
 from bigemu.maths.network import Network
 from bigemu.maths.neural.dense import DenseFunctions
@@ -26,7 +29,7 @@ class Monomials(NamedTuple):
     scale: np.ndarray
 
 
-class Spread(NamedTuple):
+class VarianceFactors(NamedTuple):
     """What gives a network's variances. It has r kernels, q trend functions and j modes."""
 
     modes: np.ndarray  # (r, j)
@@ -45,7 +48,7 @@ class FlatNetwork:
     basis: Basis
     columns: np.ndarray
     weights: np.ndarray
-    spread: Spread | None
+    spread: VarianceFactors | None
 
     @property
     def polynomial(self) -> Monomials:
@@ -53,19 +56,42 @@ class FlatNetwork:
         return Monomials(trend.degree, trend.origin, 1 / trend.spread)
 
 
+def check_known(model: Model, target: str) -> None:
+    """Raise if the model has a part for which the exports have no formula."""
+    for column_map in model.transform.maps.values():
+        if type(column_map) not in (Log, Periodic, Categorical):
+            raise unsupported("input map", column_map, target)
+    for output_map, _ in model.output_transform.maps:
+        if type(output_map) is not LogOutput:
+            raise unsupported("output map", output_map, target)
+    functions = model.mixture.global_network.basis.trend.functions
+    copies = functions.copies if type(functions) is ZonedFunctions else (functions,)
+    for network in copies:
+        if network is not None and type(network) is not DenseFunctions:
+            raise unsupported("neural network", network, target)
+
+
+def is_logged(model: Model) -> np.ndarray:
+    """Return, for each live output, whether it is modelled on a log scale."""
+    scales = map(model.output_transform.scale_of, np.flatnonzero(model.live).tolist())
+    return np.array([scale == "log" for scale in scales])
+
+
 def global_networks(model: Model, std: bool) -> list[FlatNetwork]:
-    mixture, every = model.mixture, np.arange(model.mixture.width)
+    mixture = model.mixture
+    every = np.arange(model.mixture.width)
     return [
         _flat(m.network, every[m.columns], m.of_mean[0], m.of_variance[0] * std, model.variance)
-        for m in mixture.global_members
+        for m in mixture.global_contributions
     ]
 
 
 def patch_networks(model: Model, std: bool) -> list[FlatNetwork]:
     if (patches := model.mixture.patches) is None:
         return []
-    every, trust = np.arange(model.mixture.width), patches.trust
-    return [_flat(net, every, trust, trust * std, model.variance) for net in patches.networks]
+    every = np.arange(model.mixture.width)
+    blend = patches.blend
+    return [_flat(net, every, blend, blend * std, model.variance) for net in patches.networks]
 
 
 def _flat(
@@ -74,10 +100,12 @@ def _flat(
     if not of_variance.any():
         return FlatNetwork(net.basis, columns, net.weights * of_mean, None)
     of_trend = np.tile(net.signal * net.nugget, (len(net.trend_root), 1))
-    signal, others = net.signal, of_variance
+    signal = net.signal
+    others = of_variance
     if kind == "cluster":  # which has that one term, at another scale
-        signal, others = net.penalty / max(len(net.modes) - 2, 1), 0 * of_variance
-    spread = Spread(
+        signal = net.penalty / max(len(net.modes) - 2, 1)
+        others = 0 * of_variance
+    spread = VarianceFactors(
         net.modes,
         net.trend_modes,
         net.trend_root,
@@ -91,7 +119,7 @@ def _flat(
 
 def zones_of(model: Model) -> tuple[tuple[DenseFunctions, ...], Router | None]:
     """The copies of a learned trend's layers, and what chooses among several."""
-    functions = model.mixture.networks[0].basis.trend.functions
+    functions = model.mixture.global_network.basis.trend.functions
     if isinstance(functions, ZonedFunctions):
         return functions.copies, functions.router if functions.copies[1:] else None
     return ((functions,) if isinstance(functions, DenseFunctions) else ()), None
@@ -114,7 +142,7 @@ def equations_of(model: Model) -> tuple[Monomials, np.ndarray, np.ndarray]:
 
 def mix_of(model: Model) -> np.ndarray:
     """Shape (8, c), with zeros for a learned scale that the model lacks."""
-    mix = model.calibration.mix
+    mix = model.error_model.mix
     return np.pad(mix, ((0, 8 - len(mix)), (0, 0)))
 
 

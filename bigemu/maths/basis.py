@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bigemu.errors import InputError
-from bigemu.maths import warps
+from bigemu.maths.columns import warps
 from bigemu.maths.kernels import Kernel, has_own_distance, kernel_name
 from bigemu.maths.trends import Trend
 
@@ -58,7 +58,8 @@ class Distances:
 
     def __init__(self, C: np.ndarray, stretch: float = 1.0, exact_near_zero: bool = False) -> None:
         norms = np.einsum("ij,ij->i", C, C)
-        self._C, self._stretch = C, stretch
+        self._C = C
+        self._stretch = stretch
         self._augmented = stretch * np.column_stack([-2 * C, norms, np.ones(len(C))])
         self._near = stretch * (norms.max() + 1e-300) if exact_near_zero else None
 
@@ -67,7 +68,8 @@ class Distances:
     ) -> np.ndarray:
         """Shape (r, n), in the precision of `out`. `then` gets each strip while it is in cache."""
         out = np.empty((len(self._C), len(Z))) if out is None else out
-        points, columns = self._augmented.astype(out.dtype, copy=False), _augment(Z, out.dtype)
+        points = self._augmented.astype(out.dtype, copy=False)
+        columns = _augment(Z, out.dtype)
         for rows in tiles(len(out), max(16, _STRIP_CELLS // max(1, len(Z)))):
             u = np.matmul(points[rows], columns, out=out[rows])
             if self._near is not None:
@@ -149,7 +151,8 @@ class Basis:
                 f"gradient needs the Euclidean distance, and {kernel_name(self.kernel)} has its "
                 "own, whose derivative is unknown. Take finite differences of predict."
             )
-        W, C = weights[:r], self.metric(self.centers)
+        W = weights[:r]
+        C = self.metric(self.centers)
         moments = (W[:, :, None] * C[:, None, :]).reshape(r, -1)
         result = self.trend.gradient(X, weights[r:])
         for rows in tiles(len(X), max(64, CACHE_CELLS // r)):

@@ -7,7 +7,8 @@ from bigemu.maths.basis import CACHE_CELLS, Distances, tiles
 
 def nearest(Z: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each row of Z, the index of the nearest row of C and the squared distance to it."""
-    index, distances = np.empty(len(Z), np.intp), Distances(C)
+    index = np.empty(len(Z), np.intp)
+    distances = Distances(C)
     for rows in tiles(len(Z), max(16, 2 * CACHE_CELLS // len(C))):
         index[rows] = distances.by_row(Z[rows]).argmin(axis=1)
     return index, np.square(Z - C[index]).sum(axis=1)
@@ -42,7 +43,8 @@ def distinct(X: np.ndarray, limit: int) -> np.ndarray:
 
 def compact_blocks(Z: np.ndarray, size: int) -> list[np.ndarray]:
     """Indices of blocks of at most `size` neighbouring rows, by halving along the widest axis."""
-    pending, blocks = [np.arange(len(Z))], []
+    pending = [np.arange(len(Z))]
+    blocks = []
     while pending:
         rows = pending.pop()
         pieces = -(-len(rows) // size)

@@ -11,11 +11,12 @@ import numpy as np
 
 from bigemu.errors import InputError
 from bigemu.maths.basis import Basis, Metric, tiles
-from bigemu.maths.coding import Coding, undo_log
+from bigemu.maths.columns.coding import Coding
+from bigemu.maths.columns.output_maps import Normal
 from bigemu.maths.kernels import Kernel, Spectral, is_covariance, kernel_name
 from bigemu.maths.model import Model
 from bigemu.maths.network import Network, Terms
-from bigemu.maths.reservoir import hash_rows
+from bigemu.maths.rows.reservoir import hash_rows
 
 MOST_COVARIANCE_CELLS = 2**26  # more allows more points, at 8 bytes a cell in each copy
 _FEATURES = 512  # more bring a draw closer to Gaussian, and each costs a cosine at every point
@@ -38,7 +39,8 @@ class PriorDraws:
                 "not one. Use a Gaussian, Matérn or inverse multiquadric kernel; for a covariance "
                 "of your own, draw from predict(X, return_cov=True)."
             )
-        self._kernel, self._metric = kernel, metric
+        self._kernel = kernel
+        self._metric = metric
         self._log_radii = np.log(kernel.frequency(_TAIL_TABLE**_TAIL_POWER, len(metric.origin)))
 
     def __call__(self, k: int, rng: np.random.Generator) -> Callable[[np.ndarray], np.ndarray]:
@@ -53,7 +55,8 @@ class PriorDraws:
         amplitudes = sizes[:, None] * rng.standard_normal((_FEATURES, k))
 
         def function(X: np.ndarray) -> np.ndarray:
-            Z, values = self._metric(X), np.empty((len(X), k))
+            Z = self._metric(X)
+            values = np.empty((len(X), k))
             for rows in tiles(len(X), 256):
                 values[rows] = np.cos(Z[rows] @ omega + phases) @ amplitudes
             return values
@@ -67,23 +70,24 @@ def draw(model: Model, X: np.ndarray, n_samples: int, seed: int, from_prior: boo
     usable = np.isfinite(Z).all(axis=1)
     modelled = np.full((n_samples, len(Z), model.mixture.width), np.nan)
     modelled[:, usable] = (_prior if from_prior else _posterior)(model, Z[usable], n_samples, seed)
-    logged = model.coding.logged(modelled)
+    mapped = model.coding.mapped(modelled)
     if model.coding.truncation is not None and not from_prior:
-        _add_truncation(logged, model.coding, Z, seed)
-    return undo_log(logged, model.coding.log_outputs).transpose(1, 2, 0)
+        _add_truncation(mapped, model.coding, Z, seed)
+    return model.output_transform.inverse(mapped).transpose(1, 2, 0)
 
 
-def _add_truncation(logged: np.ndarray, coding: Coding, Z: np.ndarray, seed: int) -> None:
+def _add_truncation(mapped: np.ndarray, coding: Coding, Z: np.ndarray, seed: int) -> None:
     """What the components leave out is independent between points, so each seeds its own."""
     std = np.sqrt(coding.variance(np.zeros(coding.n_modelled)))
     for index, key in enumerate(hash_rows(Z, 0).tolist()):
         rng = np.random.default_rng([seed, key])
-        logged[:, index] += std * rng.standard_normal((len(logged), len(std)))
+        mapped[:, index] += std * rng.standard_normal((len(mapped), len(std)))
 
 
 def _prior(model: Model, Z: np.ndarray, n_samples: int, seed: int) -> np.ndarray:
     def of(index: int, network: Network) -> np.ndarray:
-        basis, (r, k) = network.basis, (len(network.modes), len(network.signal))
+        basis = network.basis
+        (r, k) = (len(network.modes), len(network.signal))
         rngs = [np.random.default_rng([seed, s, index]) for s in range(n_samples)]
         if network.prior == "weights":
             padding = np.zeros((basis.size - r, k))
@@ -97,8 +101,9 @@ def _prior(model: Model, Z: np.ndarray, n_samples: int, seed: int) -> np.ndarray
 
 
 def _posterior(model: Model, Z: np.ndarray, n_samples: int, seed: int) -> np.ndarray:
-    total, floor = np.zeros((n_samples, len(Z), model.mixture.width)), _floor(model)
-    for m in model.mixture.members(Z):
+    total = np.zeros((n_samples, len(Z), model.mixture.width))
+    floor = _floor(model)
+    for m in model.mixture.contributions(Z):
         if m.of_variance.any():
             rngs = [np.random.default_rng([seed, s, m.number]) for s in range(n_samples)]
             deviations = _deviations(m.network, Z[m.rows], rngs, floor)
@@ -111,9 +116,13 @@ def _deviations(
     network: Network, X: np.ndarray, rngs: list[np.random.Generator], floor: float
 ) -> np.ndarray:
     """Draws about the mean with the network's posterior covariance, shape (draws, n, k)."""
-    basis, (r, j), k = network.basis, network.modes.shape, len(network.signal)
-    sigma, q = np.sqrt(network.signal), basis.size - r
-    values, weights = np.zeros((len(rngs), len(X), k)), np.zeros((len(rngs), r + q, k))
+    basis = network.basis
+    (r, j) = network.modes.shape
+    k = len(network.signal)
+    sigma = np.sqrt(network.signal)
+    q = basis.size - r
+    values = np.zeros((len(rngs), len(X), k))
+    weights = np.zeros((len(rngs), r + q, k))
     prior = rough = None
     if network.prior == "kernel":
         prior = PriorDraws(basis.kernel, basis.metric)
@@ -135,18 +144,22 @@ def _deviations(
 
 def covariance(model: Model, X: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
     """The mean (n, k) and each output's covariance (n, n, k), in the user's units."""
-    coding, n = model.coding, len(X)
-    _check_covariance(model.mixture.networks[0].basis, n, len(coding.live))
+    coding = model.coding
+    n = len(X)
+    _check_covariance(model.mixture.global_network.basis, n, len(coding.live))
     Z = model.transform(X)
     usable = np.isfinite(Z).all(axis=1)
     Z = np.where(usable[:, None], Z, model.region.metric.origin)
-    total, everywhere = np.zeros((model.mixture.width, n, n)), np.arange(n)
-    for m in model.mixture.members(Z):
-        part, basis = m.network.covariance(Z[m.rows]), m.network.basis
+    total = np.zeros((model.mixture.width, n, n))
+    everywhere = np.arange(n)
+    for m in model.mixture.contributions(Z):
+        part = m.network.covariance(Z[m.rows])
+        basis = m.network.basis
         if m.network.has_cluster_term and _floor(model):
             rough = replace(basis, metric=basis.metric.scaled(_FLOOR_STRETCH))
             part += _FLOOR * m.network.signal[:, None, None] * rough.correlation(Z[m.rows])
-        root, rows = np.sqrt(m.of_variance).T, everywhere[m.rows]
+        root = np.sqrt(m.of_variance).T
+        rows = everywhere[m.rows]
         where = np.ix_(np.arange(len(total))[m.columns], rows, rows)
         total[where] += part * root[:, :, None] * root[:, None, :]
     terms = model.surface.terms(Z)
@@ -155,8 +168,9 @@ def covariance(model: Model, X: np.ndarray, noise: bool) -> tuple[np.ndarray, np
     total = (total + total.transpose(1, 0, 2)) / 2
     total[everywhere, everywhere] = model.modelled_variance(Z, terms, noise)
     total = coding.variance(total, np.eye(n)[:, :, None])
-    centre = coding.logged(terms.mean) + total[everywhere, everywhere] / 2
-    total = coding.undo_log_covariance(total, centre[:, None], centre)
+    right = Normal(coding.mapped(terms.mean), total[everywhere, everywhere])
+    left = Normal(right.mean[:, None], right.variance[:, None])
+    total = coding.transform.covariance(total, left, right)
     total[~usable] = total[:, ~usable] = np.nan
     return np.where(usable[:, None], coding.decode(terms.mean), np.nan), total
 
@@ -185,7 +199,7 @@ def _rescaling(model: Model, Z: np.ndarray, terms: Terms) -> np.ndarray:
         return np.ones_like(terms.mean)
     drawn = terms if model.surface is model.mixture else model.mixture.terms(Z)
     own = drawn.cluster + drawn.posterior
-    for m in model.mixture.members(Z):
+    for m in model.mixture.contributions(Z):
         if m.network.has_cluster_term:
             floor = _FLOOR * m.network.signal * m.network.basis.peak
             own[m.rows, m.columns] += floor * m.of_variance

@@ -5,9 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bigemu.maths.basis import Basis
-from bigemu.maths.likelihood import Mapper, Sample
 from bigemu.maths.network import Network, Terms
-from bigemu.maths.selection import (
+from bigemu.maths.rows.sample import Mapper, Sample
+from bigemu.maths.settings import Settings
+from bigemu.maths.solve import Decomposition, Prior, decompose, finish
+from bigemu.maths.trends import Trend
+from bigemu.maths.tuning.search import KernelParameters, tune_exact
+from bigemu.maths.tuning.selection import (
     EXACT_ROWS,
     EXACT_STEPS,
     BasisOutline,
@@ -17,10 +21,6 @@ from bigemu.maths.selection import (
     length_freedom,
     starting_shapes,
 )
-from bigemu.maths.settings import Settings
-from bigemu.maths.solve import Decomposition, Prior, decompose, finish
-from bigemu.maths.trends import Trend
-from bigemu.maths.tuning import Shape, tune_exact
 
 _MOST_NETWORKS = 64  # more let more outputs have their own length scales, at an n × n matrix each
 # The last steps of tuning see more rows than the first. More rows or steps bring the length scales
@@ -42,7 +42,7 @@ class OutputGroup:
     columns: np.ndarray
 
 
-def select_shares(
+def select_output_groups(
     sample: Sample, trend: Trend, settings: Settings, importance: np.ndarray | None, mapper: Mapper
 ) -> list[OutputGroup]:
     """Length scales for all outputs together, and its own for each output that gains from them.
@@ -66,7 +66,9 @@ def select_shares(
     varying = np.flatnonzero(rows.N.any(axis=0))
     tunable = not is_fixed(settings) and n >= 3 and len(varying) > 0
 
-    def climb(job: tuple[Shape, np.ndarray], steps: int, size: int = EXACT_ROWS) -> Shape:
+    def climb(
+        job: tuple[KernelParameters, np.ndarray], steps: int, size: int = EXACT_ROWS
+    ) -> KernelParameters:
         shape, columns = job
         block = informative(
             replace(rows[:size], N=rows.N[:size, columns[columns < rows.N.shape[1]]])
@@ -77,11 +79,12 @@ def select_shares(
             shape, [block], length_freedom(settings, warps), steps, nugget is not None
         )
 
-    def climb_alone(job: tuple[int, int]) -> Shape:
+    def climb_alone(job: tuple[int, int]) -> KernelParameters:
         kernel, output = job
         return climb((shapes[kernel], np.array([output])), EXACT_STEPS)
 
-    index, own = int(ranked[0]), {}
+    index = int(ranked[0])
+    own = {}
     if tunable and len(varying) > 1 and room > 1:
         most = k if k <= room else room - 1
         tried = varying[: most if is_field else _MOST_NETWORKS].tolist()
@@ -89,7 +92,8 @@ def select_shares(
         tuned = mapper(climb_alone, [(i, j) for i in ranked[:2] for j in judges])
         costs = np.reshape([shape.cost for shape in tuned], (-1, len(judges)))
         best = int(costs.sum(axis=1).argmin())
-        index, tuned = int(ranked[best]), tuned[best * len(judges) :][: len(judges)]
+        index = int(ranked[best])
+        tuned = tuned[best * len(judges) :][: len(judges)]
         tuned += mapper(climb_alone, [(index, j) for j in tried[len(judges) :]])
         shared = mapper(lambda j: climb((shapes[index], np.array([j])), 1).cost, tried)
         gains = (np.array(shared) - [shape.cost for shape in tuned]) * min(n, EXACT_ROWS)
@@ -115,7 +119,8 @@ def solve_exact(
     """The network, and its predictions at each row had that row's whole group been left out."""
     root = np.sqrt(rows.weights)[:, None]
     parts = decompose(basis, basis.design(rows.X).T * root, prior.kind)
-    z, k = rows.N * root, rows.N.shape[1]
+    z = rows.N * root
+    k = rows.N.shape[1]
     network = finish(
         parts, z, rest=np.zeros(k), count=len(rows), weight=float(rows.weights.sum()), prior=prior
     )
@@ -130,12 +135,15 @@ def _leave_out(
     parts: Decomposition, z: np.ndarray, nugget: np.ndarray, split_keys: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """With P the precision of the data, a group g has errors P_gg⁻¹(Pz)_g and covariance P_gg⁻¹."""
-    n, seen = len(z), parts.strengths > 0
-    Q, s = parts.left[:, seen], parts.strengths[seen]
+    n = len(z)
+    seen = parts.strengths > 0
+    Q = parts.left[:, seen]
+    s = parts.strengths[seen]
     known = np.hstack([parts.trend_left[:, : parts.trend_rank], Q])
     if known.shape[1] < n:  # directions in which only noise speaks, such as between replicates
         rest = np.linalg.qr(known, mode="complete")[0][:, known.shape[1] :]
-        Q, s = np.hstack([Q, rest]), np.r_[s, np.zeros(rest.shape[1])]
+        Q = np.hstack([Q, rest])
+        s = np.r_[s, np.zeros(rest.shape[1])]
     gains = 1 / (s[:, None] + nugget)  # (j, k)
     pulled = Q @ (gains * (Q.T @ (z - parts.trend_left @ (parts.trend_left.T @ z))))
     variances = 1 / np.maximum(np.square(Q) @ gains, 1e-12 * gains.min(initial=1.0))
@@ -145,5 +153,6 @@ def _leave_out(
         g = labels == label
         for j in range(z.shape[1]):
             covariance = np.linalg.pinv((Q[g] * gains[:, j]) @ Q[g].T, 1e-15, hermitian=True)
-            errors[g, j], variances[g, j] = covariance @ pulled[g, j], covariance.diagonal()
+            errors[g, j] = covariance @ pulled[g, j]
+            variances[g, j] = covariance.diagonal()
     return errors, variances

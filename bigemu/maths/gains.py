@@ -27,6 +27,7 @@ def is_beyond_chance(
 
     No one row can make that so, however far off it is.
     """
-    shares, excess = weights / weights.sum(), (np.square(larger) - np.square(smaller)) @ importance
+    shares = weights / weights.sum()
+    excess = (np.square(larger) - np.square(smaller)) @ importance
     mean = shares @ excess
     return bool(mean > 2 * np.linalg.norm(shares * (excess - mean)))

@@ -3,11 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 
 import numpy as np
 
+from bigemu.maths.columns.input_maps import InputTransform
+from bigemu.maths.columns.output_maps import OutputTransform
 from bigemu.maths.model import Model
-from bigemu.maths.transforms import InputTransform
+from bigemu.maths.uncertainty.predictive import Predictive
 
 
 def merged(parts: Sequence[np.ndarray], lives: Sequence[np.ndarray], axis: int) -> np.ndarray:
@@ -33,20 +36,21 @@ class JoinedModel:
         return np.any([model.live for model in self.models], axis=0)
 
     @property
-    def log_outputs(self) -> np.ndarray:
-        return self.models[0].log_outputs
+    def output_transform(self) -> OutputTransform:
+        return self.models[0].output_transform
 
     def mean(self, X: np.ndarray) -> tuple[np.ndarray, ...]:
         return self._merged(lambda model: model.mean(X))
 
-    def mean_and_std(self, X: np.ndarray, noise: bool = True) -> tuple[np.ndarray, ...]:
-        return self._merged(lambda model: model.mean_and_std(X, noise))
+    def predictive(self, X: np.ndarray, noise: bool = True) -> Predictive:
+        mean, variance = self._merged(
+            lambda model: attrgetter("location", "variance")(model.predictive(X, noise))
+        )
+        return Predictive(mean, variance, self.output_transform, self.multiplier)
 
-    def interval(self, X: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
-        return self._merged(lambda model: model.interval(X, level))
-
-    def summary(self, X: np.ndarray, levels: tuple[float, ...]) -> tuple[np.ndarray, ...]:
-        return self._merged(lambda model: model.summary(X, levels))
+    def multiplier(self, level: float) -> np.ndarray:
+        each = [np.broadcast_to(model.multiplier(level), self.live.shape) for model in self.models]
+        return merged(each, [model.live for model in self.models], 0)
 
     def gradient(self, X: np.ndarray) -> tuple[np.ndarray, ...]:
         return self._merged(lambda model: model.gradient(X))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import chdtri, fdtri, xlogy
 
-from bigemu.maths import exponentials
+from bigemu.maths.fast import exponentials
 
 
 class Kernel(ABC):

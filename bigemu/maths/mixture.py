@@ -13,7 +13,7 @@ from bigemu.maths.patches import Patches
 _ALL = slice(None)
 
 
-class Member(NamedTuple):
+class Contribution(NamedTuple):
     """A network's part in a prediction: shares are (rows or 1, its outputs)."""
 
     number: int
@@ -36,27 +36,33 @@ class Mixture:
     def of(network: Network, patches: Patches | None = None) -> "Mixture":
         return Mixture((network,), (np.arange(len(network.signal)),), patches)
 
+    @property
+    def global_network(self) -> Network:
+        """The global network. Exact GPs have several, which share their centres and trend."""
+        return self.networks[0]
+
     @cached_property
     def width(self) -> int:
         return sum(map(len, self.columns))
 
     @cached_property
-    def global_members(self) -> list[Member]:
+    def global_contributions(self) -> list[Contribution]:
         if self.patches is not None:
-            share, trust = self.patches.global_share[None], self.patches.trust[None]
-            return [Member(0, self.networks[0], share, 1 - trust)] if share.any() else []
+            share = self.patches.global_share[None]
+            blend = self.patches.blend[None]
+            return [Contribution(0, self.networks[0], share, 1 - blend)] if share.any() else []
         one = np.ones((1, 1))
         if len(self.networks) == 1:
-            return [Member(0, self.networks[0], one, one)]
+            return [Contribution(0, self.networks[0], one, one)]
         pairs = enumerate(zip(self.networks, self.columns, strict=True))
-        return [Member(i, network, one, one, columns=own) for i, (network, own) in pairs]
+        return [Contribution(i, network, one, one, columns=own) for i, (network, own) in pairs]
 
-    def members(self, X: np.ndarray) -> Iterator[Member]:
-        yield from self.global_members
+    def contributions(self, X: np.ndarray) -> Iterator[Contribution]:
+        yield from self.global_contributions
         if self.patches is not None:
             for index, rows, weights in self.patches.router.route(X):
-                share = weights[:, None] * self.patches.trust
-                yield Member(1 + index, self.patches.networks[index], share, share, rows=rows)
+                share = weights[:, None] * self.patches.blend
+                yield Contribution(1 + index, self.patches.networks[index], share, share, rows=rows)
 
     @cached_property
     def _is_one_network(self) -> bool:
@@ -66,7 +72,7 @@ class Mixture:
         if self._is_one_network:
             return self.networks[0].mean(X)
         total = np.zeros((len(X), self.width))
-        for m in self.members(X):
+        for m in self.contributions(X):
             points = X if isinstance(m.rows, slice) else X.take(m.rows, axis=0)
             total[m.rows, m.columns] += m.of_mean * m.network.mean(points)
         return total
@@ -75,7 +81,7 @@ class Mixture:
         if self._is_one_network:
             return Terms(*self.networks[0].terms(X))
         total = np.zeros((len(Terms._fields), len(X), self.width))
-        for m in self.members(X):
+        for m in self.contributions(X):
             if isinstance(m.rows, slice) and not m.of_variance.any():
                 total[0] += m.of_mean * m.network.mean(X)
                 continue
@@ -88,7 +94,7 @@ class Mixture:
     def gradient(self, X: np.ndarray) -> np.ndarray:
         """Shape (n, k, p)."""
         total = np.zeros((len(X), self.width, X.shape[1]))
-        for m in self.global_members:
+        for m in self.global_contributions:
             total[:, m.columns] += m.of_mean[:, :, None] * m.network.gradient(X)
         return total if self.patches is None else total + self.patches.gradient(X)
 

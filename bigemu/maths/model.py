@@ -8,15 +8,17 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from bigemu.maths.basis import CACHE_CELLS, tiles
-from bigemu.maths.calibration import Calibration
-from bigemu.maths.coding import Coding, undo_log
+from bigemu.maths.columns.coding import Coding
+from bigemu.maths.columns.input_maps import InputTransform
+from bigemu.maths.columns.output_maps import OutputTransform
 from bigemu.maths.kernels import has_own_distance
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.network import Terms
-from bigemu.maths.region import Region
 from bigemu.maths.sweeps import Interpolated, Sweep, between_levels
-from bigemu.maths.transforms import InputTransform
 from bigemu.maths.trends import UserFunctions
+from bigemu.maths.uncertainty.error_model import ErrorModel
+from bigemu.maths.uncertainty.predictive import Predictive
+from bigemu.maths.uncertainty.region import Region
 
 _BATCH_CELLS = 2**21  # larger batches spread the cost of a call, and hold more in memory
 _LARGE_WEIGHT = 1e4  # beyond it, rounding shows in the fourth digit of a difference over 1e-8
@@ -29,7 +31,7 @@ class Model:
     coding: Coding
     mixture: Mixture
     region: Region
-    calibration: Calibration
+    error_model: ErrorModel
     variance: str  # "calibrated", "cluster" or "posterior"
     dof: int | None  # of the posterior's Student-t; None when σ² was given
     sweeps: tuple[Sweep, ...] = ()
@@ -44,31 +46,17 @@ class Model:
         return self.coding.live
 
     @property
-    def log_outputs(self) -> np.ndarray:
-        return self.coding.log_outputs
+    def output_transform(self) -> OutputTransform:
+        return self.coding.transform
 
     def mean(self, X: np.ndarray) -> tuple[np.ndarray]:
         mean = self._steady_mean if len(X) == 1 and self._is_jittery else self.surface.mean
         return self._rowwise(X, lambda Z: (self.coding.decode(mean(Z)),))
 
-    def mean_and_std(self, X: np.ndarray, noise: bool = True) -> tuple[np.ndarray, ...]:
-        return self._rowwise(X, lambda Z: self._with_std(*self._logged(Z, noise)))
-
-    def interval(self, X: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
-        return self.summary(X, (level,))[2:]
-
-    def summary(self, X: np.ndarray, levels: tuple[float, ...]) -> tuple[np.ndarray, ...]:
-        """The mean, the std, then the lower and upper bound at each level, from one evaluation."""
-        return self._rowwise(X, lambda Z: self.summarised(*self._logged(Z, True), levels))
-
-    def summarised(
-        self, mean: np.ndarray, variance: np.ndarray, levels: tuple[float, ...]
-    ) -> tuple[np.ndarray, ...]:
-        """As `summary`, from the mean and the variance of the logged outputs."""
-        std, log = np.sqrt(variance), self.coding.log_outputs
-        widths = [self.multiplier(level) * std for level in levels]
-        bounds = [undo_log(mean + sign * width, log) for width in widths for sign in (-1, 1)]
-        return *self._with_std(mean, variance), *bounds
+    def predictive(self, X: np.ndarray, noise: bool = True) -> Predictive:
+        """Return the distribution of a new run, or without `noise` that of the function."""
+        mean, variance = self._rowwise(X, lambda Z: self._mapped_moments(Z, noise))
+        return Predictive(mean, variance, self.coding.transform, self.multiplier)
 
     def is_outside(self, X: np.ndarray) -> tuple[np.ndarray]:
         """A row with a missing input lies in no region."""
@@ -86,17 +74,17 @@ class Model:
 
         def differentiate(Z: np.ndarray) -> tuple[np.ndarray]:
             slopes = coding.change(self.surface.gradient(Z).transpose(0, 2, 1)).transpose(0, 2, 1)
-            if coding.log_outputs.any():
-                mean = coding.decode(self.surface.mean(Z))
-                slopes = slopes * np.where(coding.log_outputs, mean, 1)[:, :, None]
+            if coding.transform.maps:
+                mean = coding.mapped(self.surface.mean(Z))
+                slopes = slopes * coding.transform.slope(mean)[:, :, None]
             return (self.transform.pull_back(self.transform.inverse(Z), slopes),)
 
         return self._rowwise(X, differentiate)
 
     def multiplier(self, level: float) -> np.ndarray:
-        """Half the width of an interval, in stds of the logged outputs."""
+        """Half the width of an interval, in stds of the mapped outputs."""
         if self.variance == "calibrated":
-            found = self.calibration.multiplier(level)
+            found = self.error_model.multiplier(level)
             return found if self.coding.components is not None else self.coding.fill(found)
         if self.variance == "cluster" or self.dof is None:
             return np.array(ndtri((1 + level) / 2))
@@ -111,11 +99,12 @@ class Model:
         latent = terms.cluster + terms.posterior
         if self.variance == "posterior":
             return latent + terms.noise if noise else latent
-        variance, calibration = np.empty_like(latent), self.calibration
+        variance = np.empty_like(latent)
+        error_model = self.error_model
         for rows in self._cell_tiles(Z):
             squared = self.region.squared_distances(Z[rows])
             own = Terms(*(term[rows] for term in terms))
-            variance[rows] = calibration.variance(Z[rows], own, squared, noise)
+            variance[rows] = error_model.variance(Z[rows], own, squared, noise)
             # Held-out rows say nothing of what lies beyond them, so there the prior takes over.
             outside = self.region.outside(Z[rows], squared)[:, None]
             variance[rows] += outside**2 * np.maximum(latent[rows], 1)
@@ -136,7 +125,8 @@ class Model:
 
     @cached_property
     def _is_jittery(self) -> bool:
-        networks, patches = self.mixture.networks, self.mixture.patches
+        networks = self.mixture.networks
+        patches = self.mixture.patches
         basis = networks[0].basis
         if has_own_distance(basis.kernel) or isinstance(basis.trend.functions, UserFunctions):
             return False  # their gradients are unknown, or differences themselves
@@ -146,15 +136,10 @@ class Model:
     def _cell_tiles(self, Z: np.ndarray) -> list[slice]:
         return list(tiles(len(Z), 2 * CACHE_CELLS // len(self.region.cells)))
 
-    def _logged(self, Z: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _mapped_moments(self, Z: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
         terms = self.surface.terms(Z)
         variance = self.modelled_variance(Z, terms, noise)
-        return self.coding.logged(terms.mean), self.coding.variance(variance)
-
-    def _with_std(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        centre = mean + variance / 2
-        std = np.sqrt(self.coding.undo_log_covariance(variance, centre, centre))
-        return undo_log(mean, self.coding.log_outputs), std
+        return self.coding.mapped(terms.mean), self.coding.variance(variance)
 
     def _rowwise(self, X: np.ndarray, function: Callable[[np.ndarray], tuple]) -> tuple:
         """Apply `function` to the usable rows in bounded batches; the others get NaN in place."""

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigemu.maths import blas
 from bigemu.maths.basis import Basis, tiles
 from bigemu.maths.cholesky import require_covariance
+from bigemu.maths.fast import blas
 from bigemu.maths.kernels import is_covariance
 
 _TILE_ROWS = 512  # more make the products efficient, and spill out of the cache
@@ -65,7 +65,8 @@ class Network:
     def coordinates(self, D: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """From a design (r + q, n): t, t less its trend, and the trend's own coordinates."""
         r = len(self.modes)
-        t, H = D[:r].T @ self.modes, D[r:].T
+        t = D[:r].T @ self.modes
+        H = D[r:].T
         return t, t - H @ self.trend_modes, H @ self.trend_root
 
     @cached_property
@@ -99,7 +100,8 @@ class Network:
 
     def covariance(self, X: np.ndarray) -> np.ndarray:
         """The posterior covariance without noise, shape (k, n, n)."""
-        D, shared = self.basis.design(X), 0
+        D = self.basis.design(X)
+        shared = 0
         t, free, h = self.coordinates(D)
         if self.has_cluster_term:
             t = self._represented(D, t)

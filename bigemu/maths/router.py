@@ -9,7 +9,7 @@ import numpy as np
 
 from bigemu.maths.basis import TILE_CELLS, Distances, Metric, tiles
 from bigemu.maths.clusters import cluster_means, compact_blocks, nearest
-from bigemu.maths.exponentials import uses_numba
+from bigemu.maths.fast.exponentials import uses_numba
 
 # Of a cluster's index and some points: its mean there (n, k), and that mean's gradient (n, k, p).
 Slopes = Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -71,7 +71,8 @@ class Router:
 
     def _active(self, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The row, the patch and the gap as a share of `reach`, wherever that is under one."""
-        squared, every = self._distances.by_row(Z), np.arange(len(Z))
+        squared = self._distances.by_row(Z)
+        every = np.arange(len(Z))
         first = squared.argmin(axis=1)
         least = squared[every, first]
         # Any eight anchors bound the eighth nearest. Under that bound most rows are left with one
@@ -86,7 +87,7 @@ class Router:
         return row[gaps < 1], patch[gaps < 1], gaps[gaps < 1]
 
     def _active_compiled(self, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        from bigemu.maths.compiled_routing import active
+        from bigemu.maths.fast.compiled_routing import active
 
         squared = self._distances.by_row(Z)
         return active(squared, squared.argmin(axis=1), self._neighbours, self.floor, self.reach)
@@ -95,7 +96,8 @@ class Router:
         """For each patch that serves any row: its index, those rows, and its weights on them."""
         if not len(X):
             return
-        Z, found = self.metric(X), []
+        Z = self.metric(X)
+        found = []
         is_long = len(X) * len(self.anchors) >= _COMPILED_CELLS and uses_numba(only_gaussian=False)
         active = self._active_compiled if is_long else self._active
         for tile in tiles(len(X), max(64, TILE_CELLS // len(self.anchors))):
@@ -105,7 +107,9 @@ class Router:
         weights = _blend(gaps)
         weights /= np.bincount(rows, weights)[rows]
         order = np.argsort(patches.astype(np.min_scalar_type(len(self.anchors))), kind="stable")
-        rows, patches, weights = rows[order], patches[order], weights[order]
+        rows = rows[order]
+        patches = patches[order]
+        weights = weights[order]
         edges = [0, *(np.flatnonzero(patches[1:] != patches[:-1]) + 1), len(rows)]
         for start, stop in pairwise(edges):
             yield int(patches[start]), rows[start:stop], weights[start:stop]
@@ -131,7 +135,8 @@ class Router:
         by_gap = (
             2 * ((first - self.anchors) / self.reach - gaps * (first - last)) / unit[:, :, None]
         )
-        raw, by_raw = _blend(gaps), 6 * gaps * (gaps - 1) * by_gap
+        raw = _blend(gaps)
+        by_raw = 6 * gaps * (gaps - 1) * by_gap
         total = raw.sum(axis=1, keepdims=True)
         by_z = (by_raw - raw / total * by_raw.sum(axis=1, keepdims=True)) / total
         return by_z @ self.metric.full.T
@@ -142,7 +147,8 @@ def _nearest_few(squared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     For so few, repeated argmin is several times quicker than `np.partition`.
     """
-    every, found = np.arange(len(squared)), [squared.argmin(axis=1)]
+    every = np.arange(len(squared))
+    found = [squared.argmin(axis=1)]
     for _ in range(min(_NEIGHBOURS, squared.shape[1]) - 1):
         squared[every, found[-1]] = np.inf
         found.append(squared.argmin(axis=1))

@@ -5,8 +5,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from bigemu.maths.columns.input_maps import InputTransform
+from bigemu.maths.columns.output_maps import OutputTransform
 from bigemu.maths.kernels import Kernel
-from bigemu.maths.transforms import InputTransform
 from bigemu.maths.trends import TrendFunctions
 
 
@@ -16,9 +17,9 @@ class TrendForm(NamedTuple):
     learned: bool | None = False  # None for "auto"
 
 
-class Scales(NamedTuple):
-    transform: InputTransform
-    log_outputs: np.ndarray  # (k,) bool
+class ColumnTransforms(NamedTuple):
+    inputs: InputTransform
+    outputs: OutputTransform
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Settings:
     refine: bool | None
     budget: int  # bytes
     n_components: int | float | str | None
-    scales: Scales
+    transforms: ColumnTransforms
     precision: str | None
     on_missing: str
     seed: int

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import null_space
 
-from bigemu.maths import blas
 from bigemu.maths.basis import Basis
 from bigemu.maths.cholesky import EPS, require_covariance, stable_cholesky
+from bigemu.maths.fast import blas
 from bigemu.maths.kernels import is_covariance
 from bigemu.maths.network import Network
 from bigemu.maths.sums import Factor
@@ -58,7 +58,8 @@ def solve(basis: Basis, factor: Factor, prior: Prior) -> Network:
 def decompose(basis: Basis, D: np.ndarray, kind: str, damping: float = 0.0) -> Decomposition:
     """`D` is the design [Φ H], or any matrix with the same DᵀD."""
     r = len(basis.centers)
-    Phi, H = D[:, :r], D[:, r:]
+    Phi = D[:, :r]
+    H = D[:, r:]
     trend_left, trend_root = _orthonormalise(H)
     explained = trend_left.T @ Phi
     root = _PriorRoot.of(basis, kind)
@@ -160,7 +161,8 @@ class _PriorRoot:
 
     @staticmethod
     def of(basis: Basis, kind: str) -> "_PriorRoot":
-        centers, trend = basis.centers, basis.trend
+        centers = basis.centers
+        trend = basis.trend
         if kind == "weights":
             return _PriorRoot(np.eye(len(centers)))
         if is_covariance(basis.kernel):

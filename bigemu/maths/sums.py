@@ -1,6 +1,6 @@
 """The sums over rows that a network needs, and their square-root form.
 
-`Sums` is what a pass adds up, in whatever coordinates its `Summer` chose. `Factor` is the same
+`Sums` is what a pass adds up, in whatever coordinates its `GramAccumulator` chose. `Factor` is the same
 information as a triangle R with RᵀR = DᵀD for D = [Φ H]. It does not square the condition number
 and does not depend on those coordinates, so it is what gets solved, merged and stored.
 """
@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from bigemu.maths import blas
 from bigemu.maths.basis import TILE_CELLS, Basis, tiles
+from bigemu.maths.fast import blas
 
 PRECISIONS = ("float32", "float64", "exact")  # cheapest first
 _FLOAT32_TILES = 4  # are added in single precision before they join the double-precision total
@@ -66,8 +66,10 @@ class Factor:
 
     def with_rows(self, D: np.ndarray, N: np.ndarray, weights: np.ndarray, count: int) -> "Factor":
         """Quicker than summing them, when they are few."""
-        root, weight = np.sqrt(weights)[:, None], self.weight + float(weights.sum())
-        D, N = np.vstack([self.R, root * D]), np.vstack([self.z, root * N])
+        root = np.sqrt(weights)[:, None]
+        weight = self.weight + float(weights.sum())
+        D = np.vstack([self.R, root * D])
+        N = np.vstack([self.z, root * N])
         return Factor.of(D, N, self.remainder, self.count + count, weight)
 
     def __add__(self, other: "Factor") -> "Factor":
@@ -83,7 +85,7 @@ class Factor:
 
 
 @dataclass(frozen=True)
-class Summer:
+class GramAccumulator:
     """Sums rows for one basis at one precision."""
 
     basis: Basis
@@ -92,10 +94,10 @@ class Summer:
     whitener: np.ndarray | None  # a packed triangle, applied to each row of D
 
     @staticmethod
-    def create(basis: Basis, precision: str) -> "Summer":
+    def create(basis: Basis, precision: str) -> "GramAccumulator":
         if precision == "exact":
-            return Summer(basis, precision, *_whitener(basis))
-        return Summer(basis, precision, np.arange(len(basis.centers)), None)
+            return GramAccumulator(basis, precision, *_whitener(basis))
+        return GramAccumulator(basis, precision, np.arange(len(basis.centers)), None)
 
     @cached_property
     def _ordered(self) -> Basis:
@@ -103,13 +105,16 @@ class Summer:
 
     def __call__(self, X: np.ndarray, N: np.ndarray, weights: np.ndarray | None = None) -> Sums:
         """Φ exists only one tile at a time."""
-        m, dtype = self.basis.size, np.float32 if self.precision == "float32" else np.float64
+        m = self.basis.size
+        dtype = np.float32 if self.precision == "float32" else np.float64
         whitener = None if self.whitener is None else blas.unpack(self.whitener)
         root = None if weights is None else np.sqrt(weights)
         N = N if root is None else N * root[:, None]
         size = max(512, TILE_CELLS // m) * (2 if dtype is np.float32 else 1)
         buffer = np.empty(m * min(size, len(X)), dtype)
-        gram, recent, cross = np.zeros((m, m)), np.zeros((m, m), dtype), np.zeros((m, N.shape[1]))
+        gram = np.zeros((m, m))
+        recent = np.zeros((m, m), dtype)
+        cross = np.zeros((m, N.shape[1]))
         for index, rows in enumerate(tiles(len(X), size), start=1):
             D = self._ordered.design(X[rows], buffer[: m * (rows.stop - rows.start)].reshape(m, -1))
             if dtype is np.float32:
@@ -159,7 +164,8 @@ def _whitener(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
     It serves kernels that are not positive definite too, and whitens the trend along with them.
     Pivoting orders the centres; without it, multiplying by the inverse loses several digits.
     """
-    D, r = basis.design(basis.centers).T, len(basis.centers)
+    D = basis.design(basis.centers).T
+    r = len(basis.centers)
     order = blas.pivot_order(D[:, :r])
     D[:, :r] = D[:, order]
     norms = np.linalg.norm(D, axis=0)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bigemu.maths.mixture import Mixture
-from bigemu.maths.reservoir import HashedRows
+from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.sweeps import Sweep, between_levels
 
 _MOST_LEVELS = 256  # more check finer grids, at two predictions a level on every line
@@ -70,7 +70,8 @@ def check_sweeps(
 
     Only the `ordered` coordinates have anything between their levels.
     """
-    rows, known = rows[:_SEARCHED_ROWS], {sweep.coordinate: sweep.levels for sweep in earlier}
+    rows = rows[:_SEARCHED_ROWS]
+    known = {sweep.coordinate: sweep.levels for sweep in earlier}
     checks = []
     for j in np.flatnonzero(ordered).tolist():
         if (
@@ -81,10 +82,12 @@ def check_sweeps(
     floor = missed + _NEGLIGIBLE**2 * importance.max() / importance
     allowed = floor + _STRAYING**2 * sum(lines.bending() for lines in checks)
     excess = [float((lines.straying() * lines.loses() / allowed).max()) for lines in checks]
-    corners, chosen = 1, set[int]()
+    corners = 1
+    chosen = set[int]()
     for i in np.argsort(excess)[::-1].tolist() if may_interpolate else ():
         if excess[i] > 1 and corners * checks[i].sweep.width <= _MOST_CORNERS:
-            corners, chosen = corners * checks[i].sweep.width, chosen | {i}
+            corners = corners * checks[i].sweep.width
+            chosen = chosen | {i}
     sweeps = [lines.judged(i in chosen) for i, lines in enumerate(checks)]
     if chosen and _are_contradicted(sweeps, mixture, rows, floor):
         sweeps = [lines.judged(False) for lines in checks]
@@ -93,7 +96,7 @@ def check_sweeps(
         for sweep in sweeps
         if sweep.interpolated
         or len(sweep.levels) <= _FEW_LEVELS
-        or np.any(sweep.mean_doubt > _SLIGHT * missed)
+        or np.any(sweep.mean_gap_variance > _SLIGHT * missed)
     )
 
 
@@ -136,14 +139,16 @@ class _Transects:
             points[:, j] = np.repeat(values, len(starts))
             return mixture.mean(points).reshape(len(values), len(starts), -1)
 
-        gaps, on_levels = len(levels) - 1, at(levels)
+        gaps = len(levels) - 1
+        on_levels = at(levels)
         cubic = Sweep(j, levels, np.ones(gaps), np.zeros((gaps, mixture.width)), False)
         lines = _Transects(cubic, on_levels, at(_middles(levels)))
         return replace(lines, sweep=replace(cubic, curving=lines._credible_curving()))
 
     def _credible_curving(self) -> np.ndarray:
         """Beside a narrow gap with a steep rise, a cubic would swing beyond all the values."""
-        levels, swing = self.sweep.levels, _mean_squares(self.curved - self.straight).sum(axis=1)
+        levels = self.sweep.levels
+        swing = _mean_squares(self.curved - self.straight).sum(axis=1)
         extent = np.square(_BOLD_CURVE * np.ptp(self.on_levels, axis=0)).mean(axis=0).sum()
         slopes = np.diff(self.on_levels, axis=0) / np.diff(levels)[:, None, None]
         bends = np.diff(slopes, axis=0) / (levels[2:] - levels[:-2])[:, None, None]
@@ -172,19 +177,22 @@ class _Transects:
 
     def loses(self) -> np.ndarray:
         """For each output, whether polynomials of higher degree side with the interpolant."""
-        return self.judged(False).mean_doubt > self.judged(True).mean_doubt
+        return self.judged(False).mean_gap_variance > self.judged(True).mean_gap_variance
 
     def judged(self, interpolated: bool) -> Sweep:
         given = self.curved if interpolated else self.in_gaps
-        doubt = np.array([self._doubt(gap, values) for gap, values in enumerate(given)])
-        return replace(self.sweep, doubt=doubt, interpolated=interpolated)
+        gap_variance = np.array(
+            [self._gap_variance(gap, values) for gap, values in enumerate(given)]
+        )
+        return replace(self.sweep, gap_variance=gap_variance, interpolated=interpolated)
 
-    def _doubt(self, gap: int, given: np.ndarray) -> np.ndarray:
+    def _gap_variance(self, gap: int, given: np.ndarray) -> np.ndarray:
         """The least, over polynomials through ever more levels, of the distance from one plus its
         own error. Neville's scheme gives them all."""
         distances = self.sweep.levels - self.sweep.levels[gap : gap + 2].mean()
         nearest = np.argsort(np.abs(distances), kind="stable")[:_MOST_NODES]
-        x, table = distances[nearest, None, None], self.on_levels[nearest]
+        x = distances[nearest, None, None]
+        table = self.on_levels[nearest]
         values = [table[0]]
         for step in range(1, len(x)):
             table = (x[step:] * table[:-1] - x[:-step] * table[1:]) / (x[step:] - x[:-step])

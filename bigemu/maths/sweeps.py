@@ -34,7 +34,7 @@ class Sweep:
     coordinate: int
     levels: np.ndarray  # (L,) ascending
     curving: np.ndarray  # (L − 1,) of the interpolant in each gap: 0 for a line, 1 for a cubic
-    doubt: np.ndarray  # (L − 1, k) the variance to add in the middle of each gap
+    gap_variance: np.ndarray  # (L − 1, k) the variance to add in the middle of each gap
     interpolated: bool  # the networks are asked only on the levels
 
     @property
@@ -42,13 +42,13 @@ class Sweep:
         return min(4, len(self.levels))
 
     @property
-    def mean_doubt(self) -> np.ndarray:
+    def mean_gap_variance(self) -> np.ndarray:
         """Over the whole range, shape (k,)."""
-        return 8 / 15 * np.average(self.doubt, axis=0, weights=np.diff(self.levels))
+        return 8 / 15 * np.average(self.gap_variance, axis=0, weights=np.diff(self.levels))
 
     def variance(self, Z: np.ndarray) -> np.ndarray:
         gap, along = self._locate(Z)
-        return np.square(4 * along * (1 - along))[:, None] * self.doubt[gap]
+        return np.square(4 * along * (1 - along))[:, None] * self.gap_variance[gap]
 
     def lines(self, Z: np.ndarray) -> Stencil:
         """Weights that are never negative, as variances need."""
@@ -58,7 +58,8 @@ class Sweep:
 
     def curves(self, Z: np.ndarray, slope: bool = False) -> Stencil:
         """The interpolant's weights, or their derivative. Beyond the ends it goes on straight."""
-        z, gap = Z[:, self.coordinate], self._locate(Z)[0]
+        z = Z[:, self.coordinate]
+        gap = self._locate(Z)[0]
         within = np.clip(z, self.levels[0], self.levels[-1])
         weights = self.cardinals(within, nu=1)
         if not slope:
@@ -77,7 +78,8 @@ class Sweep:
         slopes = np.gradient(units, self.levels, axis=0, edge_order=1 if len(units) < 3 else 2)
         cubics = CubicHermiteSpline(self.levels, units, slopes).c
         lines = np.zeros_like(cubics)
-        lines[2], lines[3] = np.diff(units, axis=0) / np.diff(self.levels)[:, None], units[:-1]
+        lines[2] = np.diff(units, axis=0) / np.diff(self.levels)[:, None]
+        lines[3] = units[:-1]
         return PPoly(lines + self.curving[:, None] * (cubics - lines), self.levels)
 
     def _locate(self, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -139,10 +141,13 @@ def between_levels(mixture: Mixture, sweeps: Sequence[Sweep]) -> Mixture | Inter
 
 def _corners(Z: np.ndarray, stencils: list[Stencil]) -> tuple[np.ndarray, csr_array]:
     """The points on the levels that have any weight, and the matrix that blends their values."""
-    points, owners, weights = Z, np.arange(len(Z)), np.ones(len(Z))
+    points = Z
+    owners = np.arange(len(Z))
+    weights = np.ones(len(Z))
     for stencil in stencils:
         kept, level = np.nonzero(np.abs(stencil.weights[owners]) > 1e-14)
-        points, owners = points[kept], owners[kept]
+        points = points[kept]
+        owners = owners[kept]
         points[:, stencil.coordinate] = stencil.levels[owners, level]
         weights = weights[kept] * stencil.weights[owners, level]
     return points, csr_array((weights, (owners, np.arange(len(owners)))), (len(Z), len(owners)))

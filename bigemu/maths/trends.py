@@ -74,6 +74,11 @@ class Trend:
             total += self.functions.gradient(X, beta[:count], self.spread)
         return total
 
+    @property
+    def is_learned(self) -> bool:
+        """Whether its functions were fitted to the rows, as a neural network's are."""
+        return isinstance(self.functions, FittedFunctions)
+
     def _polynomial(self, X: np.ndarray) -> np.ndarray:
         return polynomial(X, self.degree, self.origin, self.spread)
 

@@ -158,7 +158,8 @@ class CheckpointFolder(ExitStack):
     def __init__(self, path: Any, optional: bool = False) -> None:
         """Nobody asked for an `optional` one, so a path that cannot be used stops nothing."""
         super().__init__()
-        self._path, self._optional = path, optional
+        self._path = path
+        self._optional = optional
 
     def open(self, data: Dataset, arguments: Mapping[str, Any]) -> Checkpoint | None:
         if self._path is None:

@@ -34,7 +34,8 @@ def of_data(data: Dataset) -> str:
         return retrying(lambda: data.parts[span.part].stamp(span.start, span.stop))
 
     result = digest(data.schema, data.recipe, *((p.location, p.n_rows) for p in data.parts))
-    spans, unstamped = data.spans(), []
+    spans = data.spans()
+    unstamped = []
     with (
         ThreadPoolExecutor(16) as pool,  # each stamp may be a request to an object store
         progress.step("identify the data", brief=data.has_few_blocks),

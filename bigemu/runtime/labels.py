@@ -37,7 +37,8 @@ def with_labels(data: Dataset, columns: Sequence[int]) -> Dataset:
 
 
 def _list(schema: Schema, columns: Sequence[int], rows: Rows, _: Block) -> LabelsByCode:
-    texts, found = dict(zip(schema.text_columns, rows.carried, strict=True)), []
+    texts = dict(zip(schema.text_columns, rows.carried, strict=True))
+    found = []
     written = slice(None) if rows.unwritten is None else ~rows.unwritten
     for column in columns:
         values = texts.get(column, rows.X[:, column])[written]

@@ -13,8 +13,8 @@ from bigemu.data.arguments import open_inputs
 from bigemu.data.blocks import Block, Rows
 from bigemu.data.dataset import Dataset
 from bigemu.data.locations import Location
+from bigemu.data.readers.arrays.zarr_store import OWN
 from bigemu.data.readers.catalog import ROW
-from bigemu.data.readers.zarr_store import OWN
 from bigemu.data.schema import Quantity, Schema
 from bigemu.data.selection import grids
 from bigemu.data.selection.part import ArrayPart
@@ -83,7 +83,9 @@ def write_predictions(
         about = {"labels": labels} if labels else {}
         fields.append(Field("inputs", ("input",), (len(like.input_names),), about))
         coordinates["input"] = grids.Coordinate(("input",), np.array(like.input_names), {})
-    order, columns, headers = ["results", *["inputs"] * with_inputs], [], []
+    order = ["results", *["inputs"] * with_inputs]
+    columns = []
+    headers = []
     if table:
         data, run_id = _with_ids(data)
         parts = _prediction_columns(like, names, run_id)
@@ -118,9 +120,10 @@ def convert(
     data = data if isinstance(data, Dataset) else open_everything(data, storage_options)
     if not data.schema.labels:
         data = with_labels(data, data.schema.text_columns)
-    schema, empty = data.schema, data.parts[0].read(0, 0)
+    schema = data.schema
+    empty = data.parts[0].read(0, 0)
     if table and not any(
-        feed.role == "groups" for feed, _ in getattr(data.parts[0], "sources", ())
+        column_source.role == "groups" for column_source, _ in getattr(data.parts[0], "sources", ())
     ):
         empty = replace(empty, groups=None)  # a run's settings, which made them, are in the table
     fields = [Field("X", ("input",), (len(schema.input_names),))]
@@ -167,7 +170,10 @@ def _with_ids(data: Dataset) -> tuple[Dataset, TableColumn | None]:
     if len(ids) < len(data.parts):
         return data, None
     pairs = zip(parts, ids, strict=True)
-    carrying = tuple(part.fed_by([*part.sources, (feed, v.array)]) for part, (v, feed) in pairs)
+    carrying = tuple(
+        part.with_sources([*part.sources, (column_source, v.array)])
+        for part, (v, column_source) in pairs
+    )
     is_text = any(v.kind == "text" for v, _ in ids)
     return replace(data, parts=carrying), TableColumn(
         ids[0][0].name, None, "text" if is_text else "id"
@@ -180,7 +186,8 @@ def _prediction_columns(
     check_width(len(names) * len(like.output_names))
     outputs = _columns(like.outputs)
     results = [o._replace(name=n if like.flat else f"{o.name}_{n}") for n in names for o in outputs]
-    parts, taken = {"results": results}, {column.name for column in results}
+    parts = {"results": results}
+    taken = {column.name for column in results}
     for part, columns in (("inputs", _columns(like.inputs)), ("id", [run_id] if run_id else [])):
         prefix = part.removesuffix("s")
         parts[part] = [
@@ -261,7 +268,9 @@ def _write_block(
             f"A worker cannot see {os.path.dirname(folder.path)}. Write the output to a shared "
             "file system or an object store."
         )
-    results, where, odd_ids = make(rows), place(block), 0
+    results = make(rows)
+    where = place(block)
+    odd_ids = 0
     if isinstance(writer, StoreWriter):
         writer.write(where.box, results)
     else:

@@ -13,9 +13,9 @@ from bigemu.errors import InputError
 from bigemu.runtime import progress
 from bigemu.runtime.ram import release_freed_memory
 from bigemu.runtime.schedulers import InProcess, OnCluster
-from bigemu.runtime.tasks import build_deal, build_map, build_wave, run_here
+from bigemu.runtime.tasks import build_map, build_partitioned, build_wave, run_here
 from bigemu.runtime.threads import local_threads, map_on_threads
-from bigemu.runtime.waves import Deal, Pass, WavePlanner, count_rows
+from bigemu.runtime.waves import PartitionedPass, Pass, WavePlanner, count_rows
 from bigemu.runtime.workers import active_client, lost_scheduler
 
 T = TypeVar("T")
@@ -64,20 +64,24 @@ class Runner:
                         report(done.rows)
         return done.total
 
-    def deal(self, data: Dataset, deal: Deal) -> list[Any]:
+    def run_partitioned(self, data: Dataset, partitioned: PartitionedPass) -> list[Any]:
         """One pass over `data`, and then what each hand gives. Nothing is saved."""
-        name, client = deal.collect.name, self._client()
-        with progress.counting(name, deal.hands, "jobs") as report:
+        name = partitioned.collect.name
+        client = self._client()
+        with progress.counting(name, partitioned.partitions, "jobs") as report:
             if client is None or any(part.location is None for part in data.parts):
                 # Rows from this process's memory must go a wave at a time, so the hands come here.
-                waves = _waves(data, deal.collect, _Done(0, 0, None), client, lambda _: None)
+                waves = _waves(data, partitioned.collect, _Done(0, 0, None), client, lambda _: None)
                 with closing(waves):
                     (done,) = deque(waves, maxlen=1)
-                return self.spread(name, partial(_played, deal.play), enumerate(done.total), report)
-            with closing(OnCluster(name, deal, client)) as cluster:
-                planner, blocks = WavePlanner(data, deal.collect), iter(data.blocks())
+                return self.spread(
+                    name, partial(_processed, partitioned.process), enumerate(done.total), report
+                )
+            with closing(OnCluster(name, partitioned, client)) as cluster:
+                planner = WavePlanner(data, partitioned.collect)
+                blocks = iter(data.blocks())
                 tasks = planner.all_tasks(blocks, data.n_rows, cluster.threads())
-                return cluster.run(partial(build_deal, data, deal, tasks), report)
+                return cluster.run(partial(build_partitioned, data, partitioned, tasks), report)
 
     def threads(self) -> int:
         """On which a pass would run now."""
@@ -94,7 +98,8 @@ class Runner:
 
         `function` travels once, with all that it holds.
         """
-        client, items = self._client(), list(items)
+        client = self._client()
+        items = list(items)
         release_freed_memory()
         if client is None or len(items) < 2:
             return map_on_threads(function, items, report)
@@ -156,8 +161,8 @@ class Runner:
         release_freed_memory()
 
 
-def _played(play: Callable[[int, Any], T], numbered: tuple[int, Any]) -> T:
-    return play(*numbered)
+def _processed(process: Callable[[int, Any], T], numbered: tuple[int, Any]) -> T:
+    return process(*numbered)
 
 
 def _scheduler(name: str, job: Any, client: Any) -> InProcess | OnCluster:
@@ -174,7 +179,8 @@ def _waves(
     if client is None and count_rows([first]) == n_rows:
         yield _Done(1, n_rows, run_here(data, job, first))
         return
-    remaining, planner = chain([first], blocks), WavePlanner(data, job)
+    remaining = chain([first], blocks)
+    planner = WavePlanner(data, job)
     scheduler = _scheduler(job.name, job, client)
     with closing(scheduler):
         while done.rows < n_rows:

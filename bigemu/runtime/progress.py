@@ -21,7 +21,8 @@ _shown = False
 def shown() -> Iterator[None]:
     """Show progress whatever the logging level."""
     global _shown
-    before, _shown = _shown, True
+    before = _shown
+    _shown = True
     try:
         yield
     finally:
@@ -95,13 +96,16 @@ class _CellOutput:
 
 class _Lines:
     def __init__(self, name: str, total: int | None, unit: str, done: int) -> None:
-        self._name, self._total, self._unit = name, total, unit
+        self._name = name
+        self._total = total
+        self._unit = unit
         self._first = self._count = done
         self._started = self._spoke = time.monotonic()
         say(f"{name}: {total:,} {unit} ..." if total else f"{name} ...")
 
     def update(self, count: int) -> None:
-        self._count, now = count, time.monotonic()
+        self._count = count
+        now = time.monotonic()
         if now - self._spoke < LINE_SECONDS or count <= self._first:
             return
         self._spoke = now

@@ -32,7 +32,8 @@ class InProcess:
     """Dask's threads, or whichever local scheduler the user has configured."""
 
     def __init__(self, name: str, job: Any) -> None:
-        self._name, self._job = name, job
+        self._name = name
+        self._job = job
 
     def threads(self) -> int:
         return local_threads()
@@ -64,7 +65,9 @@ class OnCluster:
     """The scheduler keeps the constants as a task, so they outlive any worker."""
 
     def __init__(self, name: str, job: Any, client: Any) -> None:
-        self._name, self._job, self._client = name, job, client
+        self._name = name
+        self._job = job
+        self._client = client
         self._roster = Roster(client)
         self._places: list[str] = []
         self._constants: Delayed | None = None
@@ -108,7 +111,8 @@ class OnCluster:
                 self._constants = self._client.persist(_as_task(Constants(self._name, self._job)))
             wave = build(self._constants, self._places)
             futures = self._client.compute([*wave.results, *wave.counted])
-        results, counted = futures[: len(wave.results)], futures[len(wave.results) :]
+        results = futures[: len(wave.results)]
+        counted = futures[len(wave.results) :]
         try:
             self._watch(results, dict(zip(counted, wave.counts, strict=True)), report)
             return self._client.gather(results)
@@ -124,10 +128,12 @@ class OnCluster:
 
     def _watch(self, results: list[Any], pending: dict[Any, int], report: ReportCount) -> None:
         """Until all the results are there, or one has failed."""
-        changed, keys = threading.Event(), {future.key for future in results}
+        changed = threading.Event()
+        keys = {future.key for future in results}
         for future in results:
             future.add_done_callback(lambda _: changed.set())
-        done, looked = 0, time.monotonic()
+        done = 0
+        looked = time.monotonic()
         while not all(future.done() for future in results):
             if any(future.status in ("error", "cancelled") for future in results):
                 return

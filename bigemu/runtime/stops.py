@@ -92,7 +92,8 @@ class _Guard:
         self._sending = threading.RLock()
 
     def on_signal(self, number: int, frame: FrameType | None) -> None:
-        may_wait, self._resent = self._resent or not self._waiting, False
+        may_wait = self._resent or not self._waiting
+        self._resent = False
         self.stop = Terminated() if number == signal.SIGTERM else KeyboardInterrupt()
         if self.closed:
             return

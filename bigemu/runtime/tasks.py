@@ -18,7 +18,7 @@ from bigemu.data.dataset import Dataset
 from bigemu.data.retries import retrying
 from bigemu.errors import RunError
 from bigemu.runtime.threads import interruptibly, one_blas_thread
-from bigemu.runtime.waves import Deal, Pass, count_rows, fan_in
+from bigemu.runtime.waves import PartitionedPass, Pass, count_rows, fan_in
 
 
 class Constants:
@@ -26,12 +26,12 @@ class Constants:
 
     def __init__(self, name: str, job: Any) -> None:
         self.name = name
-        self.job = job  # a `Pass`, a `Deal`, or the function of a map
+        self.job = job  # a `Pass`, a `PartitionedPass`, or the function of a map
         self.stopped = False
 
     @property
     def reading(self) -> Pass:
-        return self.job.collect if isinstance(self.job, Deal) else self.job
+        return self.job.collect if isinstance(self.job, PartitionedPass) else self.job
 
     def stop(self) -> None:
         self.stopped = True
@@ -72,25 +72,33 @@ def build_wave(data: Dataset, job: Pass, tasks: Tasks, constants: Delayed, place
     return Wave(total, leaves, [count_rows(blocks) for blocks in tasks])
 
 
-def build_deal(data: Dataset, deal: Deal, tasks: Tasks, constants: Delayed, places: Places) -> Wave:
-    leaves = _read_tasks(data, deal.collect, tasks, constants, places)
+def build_partitioned(
+    data: Dataset, partitioned: PartitionedPass, tasks: Tasks, constants: Delayed, places: Places
+) -> Wave:
+    leaves = _read_tasks(data, partitioned.collect, tasks, constants, places)
     # More piles would each hold less, and there is a task for each hand of each.
-    piles = _combined(leaves, deal.collect, constants, most=deal.hands)
-    prefix, token, played = key_prefix(deal.collect.name), uuid.uuid4().hex, []
-    for index in range(deal.hands):
+    merged = _combined(leaves, partitioned.collect, constants, most=partitioned.partitions)
+    prefix = key_prefix(partitioned.collect.name)
+    token = uuid.uuid4().hex
+    results = []
+    for index in range(partitioned.partitions):
         pieces = [
-            dask.delayed(_pick)(pile, index, dask_key_name=(f"{prefix}-deal-{token}", index, i))
-            for i, pile in enumerate(piles)
+            dask.delayed(_pick)(
+                partial_result, index, dask_key_name=(f"{prefix}-deal-{token}", index, i)
+            )
+            for i, partial_result in enumerate(merged)
         ]
         # Dask cannot know that these are long, and would put them wherever their pieces are.
-        with _preferring(places, index, deal.hands):
+        with _preferring(places, index, partitioned.partitions):
             key = (f"{prefix}-train-{token}", index)
-            played.append(dask.delayed(_play)(constants, index, *pieces, dask_key_name=key))
-    return Wave(played, played, [1] * deal.hands)
+            results.append(dask.delayed(_process)(constants, index, *pieces, dask_key_name=key))
+    return Wave(results, results, [1] * partitioned.partitions)
 
 
 def build_map(name: str, items: Sequence[Any], constants: Delayed, places: Places) -> Wave:
-    prefix, token, done = key_prefix(name), uuid.uuid4().hex, []
+    prefix = key_prefix(name)
+    token = uuid.uuid4().hex
+    done = []
     for index, item in enumerate(items):
         with _preferring(places, index, len(items)):
             key = (f"{prefix}-{token}", index)
@@ -104,7 +112,8 @@ def _read_tasks(
     token = uuid.uuid4().hex  # keys ignore what is in the store, so none may be used twice
     # Dask spreads a large group of tasks evenly. A small one it would send to the one worker that
     # holds the constants, so each is given a preferred place.
-    spread, leaves = len(tasks) <= 2 * len(places), []
+    spread = len(tasks) <= 2 * len(places)
+    leaves = []
     for index, blocks in enumerate(tasks):
         assignment = Assignment(data, blocks)
         lazy = assignment.take_lazy_readers()
@@ -121,7 +130,9 @@ def _preferring(places: Places, index: int, count: int) -> AbstractContextManage
 
 
 def _combined(level: list[Delayed], job: Pass, constants: Delayed, most: int) -> list[Delayed]:
-    name, width, depth = f"{key_prefix(job.name)}-combine-{uuid.uuid4().hex}", fan_in(job), 0
+    name = f"{key_prefix(job.name)}-combine-{uuid.uuid4().hex}"
+    width = fan_in(job)
+    depth = 0
     while len(level) > most:
         groups = [level[i : i + width] for i in range(0, len(level), width)]
         keys = [(name, depth, i) for i in range(len(groups))]
@@ -182,14 +193,14 @@ def _combine(constants: Constants, *partials: Any) -> Any:
         return reduce(constants.reading.combine, partials)
 
 
-def _pick(hands: list[Any], index: int) -> list[Any]:
-    return [hands[index]]
+def _pick(partitions: list[Any], index: int) -> list[Any]:
+    return [partitions[index]]
 
 
-def _play(constants: Constants, index: int, *pieces: list[Any]) -> Any:
-    (hand,) = _combine(constants, *pieces)
+def _process(constants: Constants, index: int, *pieces: list[Any]) -> Any:
+    (partition,) = _combine(constants, *pieces)
     with one_blas_thread():
-        return constants.job.play(index, hand)
+        return constants.job.process(index, partition)
 
 
 class _Opaque:

@@ -139,7 +139,9 @@ def map_on_threads(
     """
     numbered = enumerate(items)
     results: dict[int, T] = {}
-    drawing, reporting, stopped = threading.Lock(), threading.Lock(), threading.Event()
+    drawing = threading.Lock()
+    reporting = threading.Lock()
+    stopped = threading.Event()
 
     def do_one() -> bool:
         with drawing:

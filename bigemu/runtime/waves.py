@@ -42,7 +42,7 @@ class Pass(Generic[T]):
 
 
 @dataclass(frozen=True)
-class Deal:
+class PartitionedPass:
     """A pass whose result is a list of hands. Each is then worked on by one task.
 
     Where workers read the rows themselves, the hands never reach the client. The pass then has no
@@ -50,8 +50,8 @@ class Deal:
     """
 
     collect: Pass[list[Any]]
-    hands: int
-    play: Callable[[int, Any], Any]  # given a hand's index, and the hand
+    partitions: int
+    process: Callable[[int, Any], Any]  # given a hand's index, and the hand
 
 
 class PassShape(NamedTuple):
@@ -112,7 +112,8 @@ class WavePlanner:
         tasks: list[list[Block]] = []
         while rows:
             wave = self.next_wave(blocks, rows, threads)
-            tasks, rows = tasks + wave, rows - sum(map(count_rows, wave))
+            tasks = tasks + wave
+            rows = rows - sum(map(count_rows, wave))
         return tasks
 
     def next_wave(self, blocks: Iterator[Block], rows: int, threads: int) -> list[list[Block]]:

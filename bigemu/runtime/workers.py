@@ -77,7 +77,8 @@ class Roster:
         ]
         if workers:
             _had_workers.add(self._client)
-            self._empty_since, self._warned = None, False
+            self._empty_since = None
+            self._warned = False
             self._check([w.address for w in workers if w.address not in self._checked])
         else:
             self._keep_waiting(paused=any(i.get("status") == "paused" for i in listed.values()))
@@ -85,7 +86,8 @@ class Roster:
 
     def _keep_waiting(self, paused: bool) -> None:
         self._empty_since = self._empty_since or time.monotonic()
-        waited, patience = time.monotonic() - self._empty_since, self._patience()
+        waited = time.monotonic() - self._empty_since
+        patience = self._patience()
         state = "only workers paused for lack of memory" if paused else "no workers"
         if waited >= patience:
             remedy = "Give them more memory" if paused else "Start some with `dask worker`"
@@ -108,7 +110,8 @@ class Roster:
             ) from None
 
     def _check(self, addresses: list[str]) -> None:
-        client, first = self._client, not self._checked
+        client = self._client
+        first = not self._checked
 
         async def ask() -> dict[str, Any]:
             replies = await client.run(_version_probe(), workers=addresses, on_error="ignore")

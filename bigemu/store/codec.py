@@ -9,31 +9,37 @@ import numpy as np
 
 import bigemu
 from bigemu.data.schema import Schema
-from bigemu.errors import InputError
-from bigemu.maths.assessment import Scores
+from bigemu.errors import InputError, unsupported
 from bigemu.maths.basis import Basis, Metric
-from bigemu.maths.calibration import Calibration, Levels
-from bigemu.maths.coding import Coding
-from bigemu.maths.constraints import Constraints
+from bigemu.maths.columns.coding import Coding
+from bigemu.maths.columns.input_maps import InputTransform
 from bigemu.maths.gains import Gain
 from bigemu.maths.kernels import KERNELS, BuiltIn, Kernel
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.model import Model
-from bigemu.maths.moments import Moments
 from bigemu.maths.network import Network
 from bigemu.maths.neural.dense import DenseFunctions
 from bigemu.maths.neural.error_scale import ErrorScale
 from bigemu.maths.neural.zoned import ZonedFunctions
 from bigemu.maths.patches import Patches
-from bigemu.maths.region import Region
-from bigemu.maths.reservoir import HashedRows, Reservoir
 from bigemu.maths.router import Router
+from bigemu.maths.rows.moments import Moments
+from bigemu.maths.rows.reservoir import HashedRows, Reservoir
+from bigemu.maths.rows.tally import Tally
 from bigemu.maths.sums import Factor
 from bigemu.maths.sweeps import Sweep
-from bigemu.maths.tally import Tally
-from bigemu.maths.transforms import Categorical, InputTransform, Periodic
 from bigemu.maths.trends import FittedFunctions, Trend, TrendFunctions, UserFunctions
-from bigemu.store.fitted import Change, Fitted, Memory
+from bigemu.maths.uncertainty.assessment import Scores
+from bigemu.maths.uncertainty.constraints import Constraints
+from bigemu.maths.uncertainty.error_model import ErrorModel, LocalErrors
+from bigemu.maths.uncertainty.region import Region
+from bigemu.store.column_maps import (
+    get_input_transform,
+    get_output_transform,
+    put_input_transform,
+    put_output_transform,
+)
+from bigemu.store.fitted import Change, Decisions, Fitted, UpdateState
 from bigemu.store.keys import KeyReader, KeyWriter
 from bigemu.store.ledger import ledger_arrays, read_ledger
 from bigemu.store.members import Members
@@ -44,10 +50,13 @@ FITTED_KINDS: dict[str, type[FittedFunctions]] = {
 }
 
 
-def encode_all(members: Members, arguments: Mapping[str, Any], with_memory: bool = True) -> Record:
+def encode_all(
+    members: Members, arguments: Mapping[str, Any], with_update_state: bool = True
+) -> Record:
     """The first member is stored as a model by itself is, and the others beneath it."""
-    first, *others = (encode(fitted, arguments, with_memory) for fitted in members)
-    attrs, arrays = {**first.attrs, "summary": members.summary()}, dict(first.arrays)
+    first, *others = (encode(fitted, arguments, with_update_state) for fitted in members)
+    attrs = {**first.attrs, "summary": members.summary()}
+    arrays = dict(first.arrays)
     for number, other in enumerate(others, 1):
         attrs.setdefault("members", []).append(other.attrs["values"])
         arrays |= {f"members/{number}/{name}": array for name, array in other.arrays.items()}
@@ -65,27 +74,31 @@ def member_records(record: Record) -> list[Record]:
     ]
 
 
-def encode(fitted: Fitted, arguments: Mapping[str, Any], with_memory: bool = True) -> Record:
+def encode(fitted: Fitted, arguments: Mapping[str, Any], with_update_state: bool = True) -> Record:
     """`arguments` are in their stored form. Without its memory, a model can only predict."""
     out = KeyWriter({}, {})
     _put_model(out, fitted.model)
-    out.put("fit", fitted)
+    out.put("fit", fitted.decisions)
     out.put("change", fitted.change)
     out.put("scores", fitted.scores)
     out.put("tally", fitted.tally)
     out.put("tally/inputs", fitted.tally.inputs)
     out.put("tally/outputs", fitted.tally.outputs)
-    for path, gains in (("fit/gains", fitted.gains), ("fit/trial", fitted.trial)):
+    for path, gains in (
+        ("fit/gains", fitted.decisions.gains),
+        ("fit/trial", fitted.decisions.trial),
+    ):
         out.values[path] = [[gain.part, gain.error, gain.median_error] for gain in gains]
     if fitted.placed is not None:
         _put_region(out, "placed", fitted.placed)
-    if with_memory:
-        _put_memory(out, fitted.memory())
+    if with_update_state:
+        _put_update_state(out, fitted.update_state())
     out.arrays.update(ledger_arrays(fitted.ledger))
     listed = dict(arguments)
     for name, value in arguments.items():
         if isinstance(value, np.ndarray):
-            out.arrays[f"arguments/{name}"], listed[name] = value, {"array": f"arguments/{name}"}
+            out.arrays[f"arguments/{name}"] = value
+            listed[name] = {"array": f"arguments/{name}"}
     attrs = {
         "written_by": f"bigemu {bigemu.__version__}",
         "summary": fitted.summary(),
@@ -106,19 +119,17 @@ def decode(
     placed = None
     if "placed/n_rows" in source.values:
         placed = _get_region(source, "placed")
-    fitted = source.get(
-        Fitted,
-        "fit",
+    gains = {name: read_gains(record, name) for name in ("gains", "trial")}
+    fitted = Fitted(
+        decisions=source.get(Decisions, "fit", **gains),
         schema=Schema.from_json(record.attrs["schema"]),
         model=model,
         tally=source.get(Tally, "tally", **moments),
         scores=source.get(Scores, "scores"),
-        stored_memory=partial(_get_memory, source),
+        stored_state=partial(_get_update_state, source),
         ledger=read_ledger(source.arrays),
         change=read_change(record),
         placed=placed,
-        gains=read_gains(record, "gains"),
-        trial=read_gains(record, "trial"),
     )
     return fitted, read_arguments(record)
 
@@ -136,12 +147,13 @@ def read_gains(record: Record, which: str) -> tuple[Gain, ...]:
 
 
 def read_transform(record: Record) -> InputTransform:
-    return _get_transform(_reader(record))
+    return get_input_transform(_reader(record))
 
 
 def check_same_code(record: Record, fitted: Fitted, names: Sequence[str]) -> None:
     """Refuse a kernel or trend of the user's that is not the one that the model was fitted with."""
-    found, stored = _probe(fitted.model), record.arrays["probe"]
+    found = _probe(fitted.model)
+    stored = record.arrays["probe"]
     if found.shape != stored.shape or not np.allclose(found, stored, rtol=1e-7, atol=1e-7):
         raise InputError(
             f"The {' or '.join(names)} given to load does not give the values it gave when this "
@@ -154,20 +166,21 @@ def _reader(record: Record) -> KeyReader:
 
 
 def _probe(model: Model) -> np.ndarray:
-    basis = model.mixture.networks[0].basis
+    basis = model.mixture.global_network.basis
     return basis.design(basis.centers[:3])
 
 
 def _put_model(out: KeyWriter, model: Model) -> None:
     out.put("model", model)
-    _put_transform(out, model.transform)
+    put_input_transform(out, model.transform)
+    put_output_transform(out, model.output_transform)
     out.put("coding", model.coding)
     _put_region(out, "region", model.region)
     out.put_all("sweeps", model.sweeps)
     out.put("region/metric", model.region.metric)
-    out.put("calibration", model.calibration)
-    out.put("levels", model.calibration.levels)
-    if (scale := model.calibration.scale) is not None:
+    out.put("calibration", model.error_model)
+    out.put("levels", model.error_model.local_errors)
+    if (scale := model.error_model.scale) is not None:
         out.put_list("error_scale/layers", scale.layers)
         out.arrays["error_scale/typical"] = scale.typical
     _put_networks(out, "global", model.mixture.networks)
@@ -181,25 +194,27 @@ def _put_model(out: KeyWriter, model: Model) -> None:
 
 
 def _get_model(source: KeyReader, kernel: Kernel | None, own: UserFunctions | None) -> Model:
-    networks, patches = _get_networks(source, "global", kernel, own), None
+    networks = _get_networks(source, "global", kernel, own)
+    patches = None
     if "patches/on_residual" in source.values:
         router = source.get(Router, "router", metric=source.get(Metric, "router/metric"))
         local = _get_networks(source, "patches", kernel, None)
         patches = source.get(Patches, "patches", router=router, networks=local)
-    scale, functions = None, networks[0].basis.trend.functions
+    scale = None
+    functions = networks[0].basis.trend.functions
     if functions is not None and "error_scale/typical" in source.arrays:
         layers = tuple(source.get_list("error_scale/layers"))
         scale = ErrorScale(functions, layers, source.arrays["error_scale/typical"])
-    levels = source.get(Levels, "levels")
+    local_errors = source.get(LocalErrors, "levels")
     return source.get(
         Model,
         "model",
-        transform=_get_transform(source),
-        coding=source.get(Coding, "coding"),
+        transform=get_input_transform(source),
+        coding=source.get(Coding, "coding", transform=get_output_transform(source)),
         mixture=Mixture(networks, tuple(source.get_list("global/columns")), patches),
         region=_get_region(source, "region"),
         sweeps=tuple(Sweep(**fields) for fields in source.get_all(Sweep, "sweeps")),
-        calibration=source.get(Calibration, "calibration", levels=levels, scale=scale),
+        error_model=source.get(ErrorModel, "calibration", local_errors=local_errors, scale=scale),
     )
 
 
@@ -210,37 +225,24 @@ def _put_region(out: KeyWriter, path: str, region: Region) -> None:
 
 
 def _get_region(source: KeyReader, path: str) -> Region:
-    constraints, own = None, f"{path}/constraints"
+    constraints = None
+    own = f"{path}/constraints"
     if f"{own}/degree" in source.values:
-        constraints = source.get(Constraints, own, transform=_get_transform(source))
+        constraints = source.get(Constraints, own, transform=get_input_transform(source))
     metric = source.get(Metric, "region/metric")
     return source.get(Region, path, metric=metric, constraints=constraints)
 
 
-def _put_transform(out: KeyWriter, transform: InputTransform) -> None:
-    scales = map(transform.scale_of, range(transform.n_inputs))
-    out.arrays["coding/log_inputs"] = np.array([scale == "log" for scale in scales])
-    maps = transform.maps.items()
-    out.values["inputs/periodic"] = [[j, m.period] for j, m in maps if isinstance(m, Periodic)]
-    out.values["inputs/categorical"] = [
-        [j, list(m.labels), m.input_name] for j, m in maps if isinstance(m, Categorical)
-    ]
-
-
-def _get_transform(source: KeyReader) -> InputTransform:
-    logs, values = InputTransform.of_logs(source.arrays["coding/log_inputs"]), source.values
-    maps = dict(logs.maps)
-    maps |= {j: Periodic(period) for j, period in values["inputs/periodic"]}
-    maps |= {j: Categorical(tuple(own), name) for j, own, name in values["inputs/categorical"]}
-    return InputTransform(logs.n_inputs, dict(sorted(maps.items())))
-
-
 def _put_networks(out: KeyWriter, path: str, networks: Sequence[Network]) -> None:
-    kernel, trend = networks[0].basis.kernel, networks[0].basis.trend
+    kernel = networks[0].basis.kernel
+    trend = networks[0].basis.trend
     out.values[f"{path}/kernel"] = kernel.name if isinstance(kernel, BuiltIn) else None
     out.values[f"{path}/prior"] = networks[0].prior
     out.put(f"{path}/trend", trend)
-    if isinstance(trend.functions, FittedFunctions):
+    if trend.functions is not None and not isinstance(trend.functions, UserFunctions):
+        if type(trend.functions) not in FITTED_KINDS.values():
+            raise unsupported("neural network", trend.functions, "The model format")
+        assert isinstance(trend.functions, FittedFunctions)
         out.values[f"{path}/trend/kind"] = trend.functions.kind
         for name, array in trend.functions.parameters().items():
             out.arrays[f"{path}/trend/parameters/{name}"] = array
@@ -259,6 +261,10 @@ def _get_networks(
     kernel = KERNELS.get(source.values[f"{path}/kernel"], own_kernel)
     assert kernel is not None
     if kind := source.values.get(f"{path}/trend/kind"):
+        if kind not in FITTED_KINDS:
+            raise InputError(
+                f"This model has a trend of the unknown kind {kind!r}. Upgrade bigemu."
+            )
         parameters = source.arrays_under(f"{path}/trend/parameters")
         functions = FITTED_KINDS[kind].from_parameters(parameters)
     trend = source.get(Trend, f"{path}/trend", functions=functions)
@@ -277,15 +283,15 @@ def _get_networks(
     )
 
 
-def _put_memory(out: KeyWriter, memory: Memory) -> None:
-    held = memory.held
+def _put_update_state(out: KeyWriter, state: UpdateState) -> None:
+    held = state.held
     out.put("held", held)
     out.put("held/rows", held.kept)
     out.arrays["held/bounds"] = np.array([held.split_bound, held.id_bound], np.uint64)
-    out.put_all("sums", memory.factors)
+    out.put_all("sums", state.factors)
 
 
-def _get_memory(source: KeyReader) -> Memory:
+def _get_update_state(source: KeyReader) -> UpdateState:
     if "held/bounds" not in source.arrays:
         raise InputError(
             "This emulator was pickled when the model that it was loaded from could no longer be "
@@ -296,4 +302,4 @@ def _get_memory(source: KeyReader) -> Memory:
     held = source.get(
         Reservoir, "held", split_bound=split_bound, id_bound=id_bound, rows=rows, settled=True
     )
-    return Memory(tuple(Factor(**f) for f in source.get_all(Factor, "sums")), held)
+    return UpdateState(tuple(Factor(**f) for f in source.get_all(Factor, "sums")), held)

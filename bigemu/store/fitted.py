@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 
 from bigemu.data.schema import Schema
-from bigemu.maths.assessment import Scores
 from bigemu.maths.gains import Gain
 from bigemu.maths.model import Model
-from bigemu.maths.region import Region
-from bigemu.maths.reservoir import Reservoir
+from bigemu.maths.rows.reservoir import Reservoir
+from bigemu.maths.rows.tally import Tally
 from bigemu.maths.sums import Factor
-from bigemu.maths.tally import Tally
-from bigemu.maths.trends import FittedFunctions
+from bigemu.maths.uncertainty.assessment import Scores
+from bigemu.maths.uncertainty.region import Region
 from bigemu.store.ledger import Ledger
 from bigemu.text import figure, listed
 
-ADVICE = {  # for each `Fitted.limit`
+ADVICE = {  # for each `Decisions.limit`
     "noise": "Noise limits the error, or a missing input. More rows or effort would gain little.",
     "rows": "The rows limit the error. More runs should lower it.",
     "effort": "Effort limits the error. A higher effort should lower it.",
@@ -28,7 +27,7 @@ _MOST_LISTED = 20  # the summaries of all versions share the one small file that
 
 
 @dataclass(frozen=True)
-class Memory:
+class UpdateState:
     """The rows absorbed so far. Only further training reads this."""
 
     factors: tuple[Factor, ...]  # of each patch, or of the global network; none for an exact GP
@@ -46,30 +45,41 @@ class Change:
 
 
 @dataclass(frozen=True)
+class Decisions:
+    """What the last full fit chose and why. Updates and validation must keep to these choices."""
+
+    seed: int
+    exact: bool  # whether there is a centre on every row
+    precision: str  # the arithmetic of the sums
+    gains: tuple[Gain, ...] = ()  # the held-out errors as each part of the model was added
+    trial: tuple[Gain, ...] = ()  # the errors of a learned trend and its rival, if it was tried
+    limit: str | None = None  # what kept the error from being lower: a key of ADVICE
+
+
+@dataclass(frozen=True)
 class Fitted:
     schema: Schema
     model: Model
     tally: Tally
     scores: Scores
-    precision: str
-    seed: int
-    exact: bool  # a centre on every row
-    stored_memory: Memory | Callable[[], Memory]
+    decisions: Decisions
+    stored_state: UpdateState | Callable[[], UpdateState]
     ledger: Ledger = field(default_factory=Ledger)
     change: Change = field(default_factory=Change)
     placed: Region | None = None  # as it was when the centres were placed, if it has grown since
-    gains: tuple[Gain, ...] = ()  # of each part, at the last full fit
-    trial: tuple[Gain, ...] = ()  # a learned trend and its rival, if it was tried
-    limit: str | None = None  # what kept the error from being lower, at the last full fit
+
+    @property
+    def exact(self) -> bool:
+        return self.decisions.exact
 
     @property
     def has_learned_trend(self) -> bool:
-        return isinstance(self.model.mixture.networks[0].basis.trend.functions, FittedFunctions)
+        return self.model.mixture.global_network.basis.trend.is_learned
 
-    def memory(self) -> Memory:
-        if isinstance(self.stored_memory, Memory):
-            return self.stored_memory
-        return self.stored_memory()
+    def update_state(self) -> UpdateState:
+        if isinstance(self.stored_state, UpdateState):
+            return self.stored_state
+        return self.stored_state()
 
     @property
     def normalised_error(self) -> np.ndarray:
@@ -79,14 +89,15 @@ class Fitted:
 
     def summary(self) -> dict[str, Any]:
         """The headline facts, as JSON. Over many outputs, the figures are pooled."""
-        mixture, live = self.model.mixture, self.model.coding.live
+        mixture = self.model.mixture
+        live = self.model.coding.live
         patches = () if mixture.patches is None else mixture.patches.networks
         patches = tuple(network for network in patches if len(network.basis.centers) > 1)
         change = self.change
         return {
             "n_rows": self.tally.used,
             "n_dropped": self.tally.dropped,
-            "n_centers": len(mixture.networks[0].basis.centers),
+            "n_centers": len(mixture.global_network.basis.centers),
             "n_patches": len(patches),
             "n_patch_centers": sum(len(network.basis.centers) for network in patches),
             "n_held_out": self.scores.count,
@@ -101,12 +112,13 @@ class Fitted:
         }
 
     def _between_levels(self) -> dict[str, Any]:
-        model, names = self.model, self.schema.input_names
+        model = self.model
+        names = self.schema.input_names
         sweeps = [s for s in model.sweeps if s.levels.tolist() != [0, 1]]  # a flag has no between
         if not sweeps:
             return {}
         inputs = {names[model.transform.sources[s.coordinate]]: s for s in sweeps}
-        squares = np.square(self.scores.skill) + sum(sweep.mean_doubt for sweep in sweeps)
+        squares = np.square(self.scores.skill) + sum(sweep.mean_gap_variance for sweep in sweeps)
         return {
             "swept_inputs": list(inputs),
             "interpolated_inputs": [name for name, sweep in inputs.items() if sweep.interpolated],
@@ -118,7 +130,8 @@ def note_on_levels(summary: Mapping[str, Any]) -> str | None:
     """What the held-out figures leave out, where inputs were swept."""
     if "swept_inputs" not in summary:
         return None
-    swept, error = listed(summary["swept_inputs"], 8), figure(summary["error_between_levels"], 2)
+    swept = listed(summary["swept_inputs"], 8)
+    error = figure(summary["error_between_levels"], 2)
     note = (
         f"These figures are for rows on the levels of {swept}. Between the levels the std is "
         f"wider, to allow for a normalised error of about {error}."

@@ -10,32 +10,32 @@ from typing import Any
 
 import numpy as np
 
-from bigemu.maths.assessment import Scores
 from bigemu.maths.basis import Metric
-from bigemu.maths.calibration import Calibration, Levels
-from bigemu.maths.coding import Coding
-from bigemu.maths.constraints import Constraints
+from bigemu.maths.columns.coding import Coding
 from bigemu.maths.model import Model
-from bigemu.maths.moments import Moments
 from bigemu.maths.network import Network
 from bigemu.maths.patches import Patches
-from bigemu.maths.region import Region
-from bigemu.maths.reservoir import HashedRows, Reservoir
 from bigemu.maths.router import Router
+from bigemu.maths.rows.moments import Moments
+from bigemu.maths.rows.reservoir import HashedRows, Reservoir
+from bigemu.maths.rows.tally import Tally
 from bigemu.maths.sums import Factor
 from bigemu.maths.sweeps import Sweep
-from bigemu.maths.tally import Tally
 from bigemu.maths.trends import Trend
-from bigemu.store.fitted import Change, Fitted
+from bigemu.maths.uncertainty.assessment import Scores
+from bigemu.maths.uncertainty.constraints import Constraints
+from bigemu.maths.uncertainty.error_model import ErrorModel, LocalErrors
+from bigemu.maths.uncertainty.region import Region
+from bigemu.store.fitted import Change, Decisions
 from bigemu.store.records import EndToEnd
 
 ATTRIBUTES: dict[type, dict[str, str]] = {
-    Calibration: {
+    ErrorModel: {
         "mix": "mix",
         "noise_share": "noise_share",
         "quantiles": "quantiles",
         "count": "count",
-        "bend": "bend",
+        "bend": "recalibration",
     },
     Change: {
         "kind": "kind",
@@ -44,7 +44,6 @@ ATTRIBUTES: dict[type, dict[str, str]] = {
         "reasons": "reasons",
     },
     Coding: {
-        "log_outputs": "log_outputs",
         "live": "live",
         "shift": "shift",
         "scale": "scale",
@@ -73,7 +72,7 @@ ATTRIBUTES: dict[type, dict[str, str]] = {
         "ids": "ids",
         "counts": "counts",
     },
-    Levels: {"totals": "totals", "weights": "weights", "softness": "softness"},
+    LocalErrors: {"totals": "totals", "weights": "weights", "softness": "softness"},
     Metric: {"origin": "origin", "matrix": "matrix"},
     Model: {"variance": "variance", "dof": "dof"},
     Moments: {"count": "count", "mean": "mean", "squares": "squares", "low": "low", "high": "high"},
@@ -88,7 +87,7 @@ ATTRIBUTES: dict[type, dict[str, str]] = {
         "penalty": "penalty",
         "mean_weight": "mean_weight",
     },
-    Patches: {"on_residual": "on_residual", "trust": "trust"},
+    Patches: {"on_residual": "on_residual", "trust": "blend"},
     Region: {"cells": "cells", "radii": "radii", "low": "low", "high": "high", "n_rows": "n_rows"},
     Reservoir: {"limit": "limit", "by_side": "by_split_key"},
     Router: {"anchors": "anchors", "floor": "floor", "reach": "reach"},
@@ -97,7 +96,7 @@ ATTRIBUTES: dict[type, dict[str, str]] = {
         "coordinate": "coordinate",
         "levels": "levels",
         "curving": "curving",
-        "doubt": "doubt",
+        "doubt": "gap_variance",
         "interpolated": "interpolated",
     },
     Tally: {
@@ -109,7 +108,7 @@ ATTRIBUTES: dict[type, dict[str, str]] = {
         "costs": "costs",
     },
     Trend: {"degree": "degree", "origin": "origin", "spread": "spread"},
-    Fitted: {"precision": "precision", "seed": "seed", "exact": "exact", "limit": "limit"},
+    Decisions: {"precision": "precision", "seed": "seed", "exact": "exact", "limit": "limit"},
 }
 
 

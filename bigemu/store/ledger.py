@@ -13,7 +13,7 @@ ABSORBED, INCOMPLETE, EXCLUDED, COPY = range(4)
 Recipe = dict[str, Any]  # the arguments of `open_data`; its "source" is a list of paths
 
 
-class Run(NamedTuple):
+class Segment(NamedTuple):
     """Consecutive written rows. `content` is the sum of their hashes, modulo 2⁶⁴."""
 
     start: int
@@ -31,26 +31,26 @@ class Stamp(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Holding:
+class LedgerEntry:
     """What is known of one store, file or table."""
 
     location: str | None  # None if it cannot be opened again
-    runs: tuple[Run, ...] = ()  # in order
+    segments: tuple[Segment, ...] = ()  # in order
     stamps: tuple[Stamp, ...] = ()  # in order, and over all its rows, written or not
 
     @property
-    def absorbed(self) -> list[Run]:
-        return [run for run in self.runs if run.state == ABSORBED]
+    def absorbed(self) -> list[Segment]:
+        return [segment for segment in self.segments if segment.state == ABSORBED]
 
     @property
     def n_absorbed(self) -> int:
-        return sum(run.stop - run.start for run in self.absorbed)
+        return sum(segment.stop - segment.start for segment in self.absorbed)
 
 
 @dataclass(frozen=True)
 class Ledger:
     sources: tuple[Recipe, ...] = ()
-    holdings: tuple[Holding, ...] = ()
+    entries: tuple[LedgerEntry, ...] = ()
 
     @property
     def paths(self) -> list[str]:
@@ -58,12 +58,12 @@ class Ledger:
 
 
 def ledger_arrays(ledger: Ledger) -> dict[str, np.ndarray]:
-    names = {"sources": ledger.sources, "locations": [h.location for h in ledger.holdings]}
-    runs = [(i, *run) for i, h in enumerate(ledger.holdings) for run in h.runs]
-    stamps = [(i, *stamp) for i, h in enumerate(ledger.holdings) for stamp in h.stamps]
+    names = {"sources": ledger.sources, "locations": [h.location for h in ledger.entries]}
+    segments = [(i, *segment) for i, h in enumerate(ledger.entries) for segment in h.segments]
+    stamps = [(i, *stamp) for i, h in enumerate(ledger.entries) for stamp in h.stamps]
     return {
         "ledger/names": np.frombuffer(json.dumps(names).encode(), np.uint8),
-        "ledger/runs": np.array(runs, np.uint64).reshape(-1, 5),
+        "ledger/runs": np.array(segments, np.uint64).reshape(-1, 5),
         "ledger/stamps": np.array(stamps, np.uint64).reshape(-1, 4),
     }
 
@@ -77,5 +77,8 @@ def read_ledger(arrays: Mapping[str, np.ndarray]) -> Ledger:
             groups[index].append(kind(*fields))
         return list(map(tuple, groups))
 
-    runs, stamps = grouped("ledger/runs", Run), grouped("ledger/stamps", Stamp)
-    return Ledger(tuple(names["sources"]), tuple(map(Holding, names["locations"], runs, stamps)))
+    segments = grouped("ledger/runs", Segment)
+    stamps = grouped("ledger/stamps", Stamp)
+    return Ledger(
+        tuple(names["sources"]), tuple(map(LedgerEntry, names["locations"], segments, stamps))
+    )

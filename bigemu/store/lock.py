@@ -61,7 +61,8 @@ class Lock:
         self._renewer = threading.Thread(target=self._renew, name="bigemu-lock", daemon=True)
 
     def __enter__(self) -> "Lock":
-        deadline, first_seen = time.monotonic() + self._patience, dict[str, datetime]()
+        deadline = time.monotonic() + self._patience
+        first_seen = dict[str, datetime]()
         for attempt in count():
             rival = self._try()
             if rival is None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from bigemu.data.schema import Schema
 from bigemu.maths.joined import AnyModel, JoinedModel, merged
-from bigemu.maths.moments import Moments
+from bigemu.maths.rows.moments import Moments
 from bigemu.store.fitted import Fitted
 
 _SUMMED = ("n_centers", "n_patches", "n_patch_centers")

@@ -4,39 +4,61 @@ Unpickling fills whichever class has such a name with the old attributes. Those 
 called. They are only read here, into a record of format 1, whose keys are those attributes' names.
 """
 
+import sys
 from collections import ChainMap
 from collections.abc import Mapping
 from functools import partial
 from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from bigemu.store import ledger
 from bigemu.store.keys import KeyWriter
-from bigemu.store.ledger import ledger_arrays
+from bigemu.store.ledger import Ledger, LedgerEntry, ledger_arrays
 from bigemu.store.records import Record
 
-# Names in those pickles that the code no longer has. tests/released finds any that is missing.
+# Names in those pickles that the code no longer has, by module. tests/released finds any other.
 _RETIRED = {
     "bigemu.emulator": ["_Access"],
-    "bigemu.maths.reservoir": ["Keyed"],
+    "bigemu.maths.assessment": ["Scores"],
+    "bigemu.maths.calibration": ["Calibration", "Levels"],
+    "bigemu.maths.coding": ["Coding"],
+    "bigemu.maths.mixture": ["Member"],
+    "bigemu.maths.moments": ["Moments"],
+    "bigemu.maths.region": ["Region"],
+    "bigemu.maths.reservoir": ["Keyed", "Reservoir"],
+    "bigemu.maths.tally": ["Tally"],
     "bigemu.store.codec": ["_Reader", "_read_memory"],
+    "bigemu.store.fitted": ["Memory"],
+    "bigemu.store.ledger": ["Holding"],
 }
 
 
 class _Retired:
-    """Takes any attributes."""
+    """Stands in for any retired class, and takes any attributes."""
+
+    def __new__(cls, *fields: Any) -> "_Retired":
+        return super().__new__(cls)  # the only retired named tuple was a cache, and is not read
 
 
 def provide_retired_names() -> None:
-    for module, names in _RETIRED.items():
+    """Make every retired name importable, in an empty module where its own has moved."""
+    for path, names in _RETIRED.items():
+        if path not in sys.modules and find_spec(path) is None:
+            sys.modules[path] = ModuleType(path)
         for name in names:
-            setattr(import_module(module), name, _Retired)
+            setattr(import_module(path), name, _Retired)
+    vars(ledger)["Run"] = ledger.Segment  # a named tuple, so it needs the same fields
 
 
 def record_of(fitted: Any, arguments: Mapping[str, Any]) -> Record:
     """`fitted` is an unpickled `Fitted` of 0.2.0."""
-    out, model, mixture = KeyWriter({}, {}), fitted.model, fitted.model.mixture
+    out = KeyWriter({}, {})
+    model = fitted.model
+    mixture = fitted.model.mixture
     parts = {"fit": fitted, "model": model, "levels": model.calibration.levels}
     parts |= {name: getattr(fitted, name) for name in ("change", "scores", "tally", "placed")}
     parts |= {name: getattr(model, name) for name in ("coding", "region", "calibration")}
@@ -61,7 +83,10 @@ def record_of(fitted: Any, arguments: Mapping[str, Any]) -> Record:
     for path, part in parts.items():
         if part is not None:
             _put(out, path, part)
-    out.arrays.update(ledger_arrays(fitted.ledger))
+    entries = tuple(
+        LedgerEntry(old.location, old.runs, old.stamps) for old in fitted.ledger.holdings
+    )
+    out.arrays.update(ledger_arrays(Ledger(fitted.ledger.sources, entries)))
     attrs = {"schema": fitted.schema.to_json(), "arguments": arguments, "values": out.values}
     return Record(attrs, ChainMap(out.arrays, unread), format_version=1)
 

@@ -114,7 +114,8 @@ class ArraysUnder(Mapping[str, np.ndarray]):
     """Those whose names begin with `prefix`, without it."""
 
     def __init__(self, arrays: Mapping[str, np.ndarray], prefix: str) -> None:
-        self._arrays, self._prefix = arrays, prefix
+        self._arrays = arrays
+        self._prefix = prefix
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self._arrays[self._prefix + name]

@@ -7,31 +7,31 @@ from functools import partial
 import numpy as np
 
 from bigemu.errors import InputError
-from bigemu.maths import assessment
-from bigemu.maths.assessment import Scores, Unseen
 from bigemu.maths.basis import Metric
-from bigemu.maths.calibration import Calibration
-from bigemu.maths.coding import Coding
-from bigemu.maths.constraints import Constraints
-from bigemu.maths.likelihood import Sample
+from bigemu.maths.columns.coding import Coding
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.model import Model
 from bigemu.maths.neural.error_scale import ErrorScale
-from bigemu.maths.region import Region
-from bigemu.maths.reservoir import HashedRows
-from bigemu.maths.selection import cluster_metric, knows_signal
+from bigemu.maths.rows.reservoir import HashedRows
+from bigemu.maths.rows.sample import Sample
+from bigemu.maths.rows.tally import Tally
 from bigemu.maths.settings import Settings
 from bigemu.maths.solve import Prior
 from bigemu.maths.sweep_checks import check_sweeps
 from bigemu.maths.sweeps import Sweep
-from bigemu.maths.tally import Tally
+from bigemu.maths.tuning.selection import cluster_metric, knows_signal
+from bigemu.maths.uncertainty import assessment
+from bigemu.maths.uncertainty.assessment import OutOfSample, Scores
+from bigemu.maths.uncertainty.constraints import Constraints
+from bigemu.maths.uncertainty.error_model import ErrorModel
+from bigemu.maths.uncertainty.region import Region
 from bigemu.runtime.threads import map_on_threads
 
 _ENOUGH_HELD = 50  # more asks for firmer quantiles, and more often lets training rows stand in
 _DENSE_ROWS = 1000  # up to here, rows that must stand in for held-out ones are left out exactly
 # Training rows on which local errors are measured: more steady them, and each is a prediction.
-_LEVEL_ROWS, _FEWEST_LEVEL_ROWS = 24_576, 8192
-_LEVEL_ROWS_WITH_PATCHES = 65_536
+_LOCAL_ERROR_ROWS, _FEWEST_LOCAL_ERROR_ROWS = 24_576, 8192
+_LOCAL_ERROR_ROWS_WITH_PATCHES = 65_536
 _CHECKED_POINTS = 32  # of a finished model: more would find a fault that is confined to one place
 
 
@@ -61,67 +61,72 @@ def patch_prior(settings: Settings) -> Prior:
 
 def make_region(mixture: Mixture, X: np.ndarray, tally: Tally, settings: Settings) -> Region:
     """In a metric that resolves every direction in which any output varies."""
-    basis = mixture.networks[0].basis
+    basis = mixture.global_network.basis
     finest = np.max([network.basis.metric.matrix for network in mixture.networks], axis=0)
     metric = cluster_metric(Metric(basis.metric.origin, finest), basis.trend, settings)
-    low, high = settings.scales.transform.bounds(tally.inputs.low, tally.inputs.high)
+    low, high = settings.transforms.inputs.bounds(tally.inputs.low, tally.inputs.high)
     region = Region.create(metric, X, low, high, tally.used)
-    return replace(region, constraints=Constraints.find(settings.scales.transform, X))
+    return replace(region, constraints=Constraints.find(settings.transforms.inputs, X))
 
 
-def calibrate_streamed(
+def fit_streamed_error_model(
     mixture: Mixture,
     region: Region,
     coding: Coding,
     sample: HashedRows,
     held: HashedRows,
     n_rows: int,
-    earlier: Calibration | None = None,
+    earlier: ErrorModel | None = None,
     has_seen_held: bool = False,
     scale: ErrorScale | None = None,
-    bends: bool = False,
-) -> tuple[Calibration, Scores]:
+    recalibrates: bool = False,
+) -> tuple[ErrorModel, Scores]:
     """`sample` is of the `n_rows` that `mixture` has learnt since `earlier`, if there was one."""
-    size = _LEVEL_ROWS if mixture.patches is None else _LEVEL_ROWS_WITH_PATCHES
+    size = _LOCAL_ERROR_ROWS if mixture.patches is None else _LOCAL_ERROR_ROWS_WITH_PATCHES
     if earlier is not None:  # the new rows weigh on the levels only by their share
-        size = max(_FEWEST_LEVEL_ROWS, size * n_rows // region.n_rows)
+        size = max(_FEWEST_LOCAL_ERROR_ROWS, size * n_rows // region.n_rows)
     enough = len(held) >= _ENOUGH_HELD or len(held) > len(sample)
     if enough or earlier or mixture.patches or len(sample) > _DENSE_ROWS:
         seen = assessment.as_if_left_out(mixture, sample.distinct[:size], map_on_threads)
     else:
-        seen = assessment.left_out(mixture.networks[0], sample.distinct, sample.split_keys)
-    levels = assessment.measure_levels(region, seen, n_rows)
+        seen = assessment.left_out(mixture.global_network, sample.distinct, sample.split_keys)
+    local_errors = assessment.measure_local_errors(region, seen, n_rows)
     unseen = seen
     if enough and has_seen_held:
         unseen = assessment.as_if_left_out(mixture, held.weighted, map_on_threads)
     elif enough:
         terms = assessment.predict_terms(mixture, held.X, map_on_threads)
-        unseen = Unseen(held.weighted, terms, held.split_keys)
+        unseen = OutOfSample(held.weighted, terms, held.split_keys)
     noise = assessment.noise_between_neighbours(region, seen)
-    calibrate = partial(assessment.calibrate, unseen, region, noise=noise, coding=coding)
+    calibrate = partial(assessment.fit_error_model, unseen, region, noise=noise, coding=coding)
     if earlier is None:
-        return calibrate(levels=levels, shared=not enough, scale=scale, bends=bends)
-    levels, bends = earlier.levels + levels, earlier.bend is not None
-    found, scores = calibrate(levels=levels, shared=False, scale=earlier.scale, bends=bends)
+        return calibrate(
+            local_errors=local_errors, shared=not enough, scale=scale, recalibrates=recalibrates
+        )
+    local_errors = earlier.local_errors + local_errors
+    recalibrates = earlier.recalibration is not None
+    found, scores = calibrate(
+        local_errors=local_errors, shared=False, scale=earlier.scale, recalibrates=recalibrates
+    )
     return replace(found, noise_share=earlier.noise_share), scores
 
 
 def assemble(
     mixture: Mixture,
     region: Region,
-    calibration: Calibration,
+    error_model: ErrorModel,
     coding: Coding,
     n_rows: int,
     settings: Settings,
 ) -> Model:
-    q = int(mixture.networks[0].trend_root.any(axis=0).sum())
+    q = int(mixture.global_network.trend_root.any(axis=0).sum())
     dof = max(n_rows - q, 1) if settings.signal_variance is None else None
     model = Model(
-        settings.scales.transform,
+        settings.transforms.inputs,
         coding,
         mixture,
         region,
-        calibration,
+        error_model,
         variance=settings.variance,
         dof=dof,
     )

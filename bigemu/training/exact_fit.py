@@ -5,18 +5,19 @@ from functools import partial
 
 import numpy as np
 
-from bigemu.maths import assessment, exact
-from bigemu.maths.coding import Coding
+from bigemu.maths import exact
+from bigemu.maths.columns.coding import Coding
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.network import Network, Terms
-from bigemu.maths.reservoir import HashedRows
-from bigemu.maths.selection import make_trend
+from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.settings import Settings
 from bigemu.maths.sweep_checks import grouped_across_levels
 from bigemu.maths.trends import Trend
+from bigemu.maths.tuning.selection import make_trend
+from bigemu.maths.uncertainty import assessment
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import map_on_threads
-from bigemu.store.fitted import Fitted, Memory
+from bigemu.store.fitted import Decisions, Fitted, UpdateState
 from bigemu.training import assembly
 from bigemu.training.plan import Plan
 from bigemu.training.stream import Stream
@@ -24,35 +25,35 @@ from bigemu.training.survey import Survey
 
 
 def train_exact(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
-    settings, kept = plan.settings, grouped_across_levels(survey.sample.kept)
-    coding, tally = stream.cleaner.coding, survey.tally
+    settings = plan.settings
+    kept = grouped_across_levels(survey.sample.kept)
+    coding = stream.encoder.coding
+    tally = survey.tally
     mixture, unseen, retuned = solve_and_leave_out(stream.runner, kept, coding, plan)
     region = assembly.make_region(mixture, kept.X, tally, settings)
-    levels = assessment.measure_levels(region, unseen, tally.used)
+    local_errors = assessment.measure_local_errors(region, unseen, tally.used)
     noise = mixture.gather([network.noise for network in mixture.networks])
     warped = any(network.basis.metric.warp is not None for network in mixture.networks)
     tuned = 0 if retuned else (2 if warped else 1) * plan.coordinates
-    calibration, scores = assessment.calibrate(
-        unseen, region, levels, noise, coding, shared=True, tuned=tuned
+    error_model, scores = assessment.fit_error_model(
+        unseen, region, local_errors, noise, coding, shared=True, tuned=tuned
     )
     model = assembly.assemble(
-        mixture, region, calibration, coding, n_rows=tally.used, settings=settings
+        mixture, region, error_model, coding, n_rows=tally.used, settings=settings
     )
     return Fitted(
         stream.data.schema,
         assembly.with_sweeps(model, kept, scores, settings),
         tally,
         scores,
-        precision="exact",
-        seed=settings.seed,
-        exact=True,
-        stored_memory=Memory((), survey.sample),
+        Decisions(settings.seed, exact=True, precision="exact"),
+        stored_state=UpdateState((), survey.sample),
     )
 
 
 def solve_and_leave_out(
     runner: Runner, kept: HashedRows, coding: Coding, plan: Plan
-) -> tuple[Mixture, assessment.Unseen, bool]:
+) -> tuple[Mixture, assessment.OutOfSample, bool]:
     """The networks, their predictions without each row, and whether those were tuned again."""
     settings = plan.settings
     trend = make_trend(kept.X, settings)
@@ -69,9 +70,13 @@ def solve_and_leave_out(
         name = f"tune without part {fold + 1} of {folds}"
         own = np.isin(split_keys, keys[fold::folds])
         terms.mean[own] = solve(runner.stage(name, partial(tune, others)))[1].mean[own]
-    if not mixture.networks[0].has_cluster_term:  # so between the rows it has no such variance
+    if not mixture.global_network.has_cluster_term:  # so between the rows it has no such variance
         terms.posterior[:] = 0
-    return mixture, assessment.Unseen(counted.repeated, terms, split_keys, joint=True), folds > 1
+    return (
+        mixture,
+        assessment.OutOfSample(counted.repeated, terms, split_keys, joint=True),
+        folds > 1,
+    )
 
 
 def _tune(
@@ -79,7 +84,7 @@ def _tune(
 ) -> list[exact.OutputGroup]:
     importance = None if coding.components is None else coding.importance
     sample = assembly.for_tuning(rows, coding, settings)
-    return exact.select_shares(sample, trend, settings, importance, map_on_threads)
+    return exact.select_output_groups(sample, trend, settings, importance, map_on_threads)
 
 
 def _solve(
@@ -91,7 +96,8 @@ def _solve(
     settings: Settings,
 ) -> tuple[Mixture, Terms]:
     """The networks, and their predictions at each row had its group been left out."""
-    rows, split_keys = counted.repeated, np.repeat(counted.split_keys, counted.counts)
+    rows = counted.repeated
+    split_keys = np.repeat(counted.split_keys, counted.counts)
     prior = assembly.prior_of(settings, coding)
 
     def solve(share: exact.OutputGroup) -> tuple[Network, Terms]:

@@ -10,19 +10,23 @@ from bigemu.maths.settings import Settings
 from bigemu.runtime import progress
 from bigemu.runtime.passes import SavedStages
 from bigemu.store.fitted import Change, Fitted
-from bigemu.store.ledger import Holding, Ledger, Recipe, Stamp
+from bigemu.store.ledger import Ledger, LedgerEntry, Recipe, Stamp
 from bigemu.store.members import Members
-from bigemu.training import increments, masks, memory, stages, stamps
-from bigemu.training.recorder import Recorder
+from bigemu.training import increments, masks, stages
+from bigemu.training.ledger import stamps
+from bigemu.training.recorder import LedgerRecorder
+from bigemu.training.sizing import memory
 
 
 def fit(
     data: Dataset, settings: Settings, open_checkpoint: Callable[[Dataset], SavedStages | None]
 ) -> Members:
     memory.check_memory(data, settings)
-    checkpoint, stamped, fits = open_checkpoint(data), _Stamped.of(data), []
+    checkpoint = open_checkpoint(data)
+    stamped = _Stamped.of(data)
+    fits = []
     for number, own in enumerate(masks.settings_by_member(stamped.data, settings)):
-        recorder = Recorder(masks.MemberStages.of(checkpoint, number))
+        recorder = LedgerRecorder(masks.MemberStages.of(checkpoint, number))
         fitted = stages.fit(
             recorder, replace(stamped.data, notes=() if number else data.notes), own
         )
@@ -43,13 +47,14 @@ def partial_fit(members: Members, data: Dataset, settings: Settings) -> Members:
 
 def _absorb(fitted: Fitted, data: Dataset, settings: Settings) -> Fitted:
     """Every row is added, so a store that the model has read before is refused."""
-    known = {holding.location for holding in fitted.ledger.holdings} - {None}
+    known = {entry.location for entry in fitted.ledger.entries} - {None}
     if again := [part.location for part in data.parts if part.location in known]:
         raise InputError(
             f"This model has absorbed rows of {again[0]} already, and partial_fit would count them "
             "twice. Use update, which reads only what is new."
         )
-    stamped, recorder = _Stamped.of(data), Recorder()
+    stamped = _Stamped.of(data)
+    recorder = LedgerRecorder()
     grown = increments.absorb(recorder, fitted, stamped.data, settings)
     change = Change("partial_fit", grown.tally.used - fitted.tally.used)
     return replace(grown, ledger=stamped.added_to(fitted.ledger, recorder), change=change)
@@ -72,14 +77,14 @@ class _Stamped:
         with progress.step("note file times", brief=data.has_few_blocks):
             return _Stamped(stamps.only(data, ranges), recipe, stamps.take(data, ranges))
 
-    def added_to(self, ledger: Ledger, recorder: Recorder) -> Ledger:
-        holdings = tuple(
-            Holding(
+    def added_to(self, ledger: Ledger, recorder: LedgerRecorder) -> Ledger:
+        entries = tuple(
+            LedgerEntry(
                 part.location if self.recipe else None,
-                tuple(recorder.runs.get(index, ())),
+                tuple(recorder.segments.get(index, ())),
                 tuple(self.stamps.get(index, ())),
             )
             for index, part in enumerate(self.data.parts)
         )
         sources = ledger.sources if self.recipe is None else (*ledger.sources, self.recipe)
-        return Ledger(sources, ledger.holdings + holdings)
+        return Ledger(sources, ledger.entries + entries)

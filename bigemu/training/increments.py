@@ -6,21 +6,21 @@ import numpy as np
 
 from bigemu.data.dataset import Dataset
 from bigemu.errors import InputError, warn
-from bigemu.maths.learner import Learner, Targets
+from bigemu.maths.accumulators import NetworkSums, Targets
 from bigemu.maths.mixture import Mixture
-from bigemu.maths.reservoir import HashedRows
+from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.settings import Settings
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import map_on_threads, numerical_work
-from bigemu.store.fitted import Fitted, Memory
+from bigemu.store.fitted import Fitted, UpdateState
 from bigemu.training import assembly
-from bigemu.training.cleaner import Cleaner
-from bigemu.training.notices import report_rows
-from bigemu.training.plan import TAUGHT_ROWS, Plan
+from bigemu.training.advice.notices import report_rows
+from bigemu.training.plan import TREND_ROWS, Plan
 from bigemu.training.preparation import standardised
-from bigemu.training.refinement import Trained
+from bigemu.training.row_encoder import RowEncoder
 from bigemu.training.stages import train
 from bigemu.training.stream import RowFilter, Stream
+from bigemu.training.summed import SummedNetworks
 from bigemu.training.survey import Survey, as_surveyed, run_survey, survey_pass
 
 _OUTSIDE_ROWS = 4096  # new rows tested against the region: more measure the share finer, and slower
@@ -62,9 +62,10 @@ def absorb(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) ->
 
 def _outgrows_trend(fitted: Fitted, n_new: int) -> bool:
     """True for the one batch that crosses the line."""
-    then, now = (fitted.placed or fitted.model.region).n_rows, fitted.tally.used
+    then = (fitted.placed or fitted.model.region).n_rows
+    now = fitted.tally.used
     crosses = now < _TREND_GROWTH * then <= now + n_new
-    return fitted.has_learned_trend and then < TAUGHT_ROWS and crosses
+    return fitted.has_learned_trend and then < TREND_ROWS and crosses
 
 
 def survey_new(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) -> Survey:
@@ -74,8 +75,9 @@ def survey_new(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings
         sample, held = plan.reservoirs(trained_on=True)
     else:  # no patch is planned on this sample, so a small one will do
         plan = Plan.for_coding(replace(settings, refine=False), data.n_rows, fitted.model.coding)
-        sample, held = plan.reservoirs(trained_on=False)[0], fitted.memory().held.emptied()
-    job = survey_pass("survey new rows", Cleaner.of(fitted), sample, held, fitted.model.live)
+        sample = plan.reservoirs(trained_on=False)[0]
+        held = fitted.update_state().held.emptied()
+    job = survey_pass("survey new rows", RowEncoder.of(fitted), sample, held, fitted.model.live)
     return run_survey(runner, data, job)
 
 
@@ -91,7 +93,8 @@ def share_left_out(fitted: Fitted, survey: Survey) -> float:
 
 
 def outgrown_components(fitted: Fitted, survey: Survey) -> str | None:
-    truncation, share = fitted.model.coding.truncation, share_left_out(fitted, survey)
+    truncation = fitted.model.coding.truncation
+    share = share_left_out(fitted, survey)
     if truncation is None or share < _NOTABLE_SHARE:
         return None
     if np.sum(survey.left_out) < _TIMES_EXPECTED * survey.tally.used * truncation.sum():
@@ -100,7 +103,8 @@ def outgrown_components(fitted: Fitted, survey: Survey) -> str | None:
 
 
 def _with_truncation(fitted: Fitted, survey: Survey) -> Fitted:
-    coding, old = fitted.model.coding, fitted.tally.used
+    coding = fitted.model.coding
+    old = fitted.tally.used
     if coding.truncation is None:
         return fitted
     pooled = (old * coding.truncation + survey.left_out) / (old + survey.tally.used)
@@ -115,7 +119,7 @@ def add_rows(
     Also returns what `without_held` would, if that was made on the way.
     """
     fitted = _with_truncation(fitted, survey)
-    stream = Stream(runner, as_surveyed(data, survey), Cleaner.of(fitted), survey.fingerprint)
+    stream = Stream(runner, as_surveyed(data, survey), RowEncoder.of(fitted), survey.fingerprint)
     if fitted.exact:
         return replace(_retrain_exact(stream, fitted, survey, settings), schema=fitted.schema), None
     return _extend_sums(stream, fitted, survey, settings)
@@ -123,8 +127,8 @@ def add_rows(
 
 def without_held(fitted: Fitted, settings: Settings) -> Mixture:
     """A streamed model's networks as they are before they see its held-out rows."""
-    memory = fitted.memory()
-    trained = resume_training(fitted, memory, replace(settings, precision="float64"))
+    state = fitted.update_state()
+    trained = resume_training(fitted, state, replace(settings, precision="float64"))
     return trained.solved(trained.factors)
 
 
@@ -135,13 +139,14 @@ def are_slight(held: HashedRows, n_rows: int) -> bool:
 
 def _retrain_exact(stream: Stream, fitted: Fitted, new: Survey, settings: Settings) -> Fitted:
     """An exact GP keeps its rows, so it is fitted afresh, and streamed once they are too many."""
-    old, before = fitted.memory().held.kept, fitted.model.coding
+    old = fitted.update_state().held.kept
+    before = fitted.model.coding
     sample, held = (r + r.offered(old) for r in (new.sample, new.held))
     both = replace(new, tally=fitted.tally + new.tally, sample=sample, held=held)
     coding, both = standardised(both, before, settings)
     if coding is not before:
-        old = replace(old, N=coding.encode(before.logged(old.N)))
-    stream = replace(stream, cleaner=replace(stream.cleaner, coding=coding), earlier=old)
+        old = replace(old, N=coding.encode(before.mapped(old.N)))
+    stream = replace(stream, encoder=replace(stream.encoder, coding=coding), earlier=old)
     return train(stream, both, settings)
 
 
@@ -149,36 +154,39 @@ def _extend_sums(
     stream: Stream, fitted: Fitted, new: Survey, settings: Settings
 ) -> tuple[Fitted, Mixture | None]:
     """The basis stays. Beneath patches the global weights stay too, and the patches adapt."""
-    model, memory, tally = fitted.model, fitted.memory(), fitted.tally + new.tally
-    held = memory.held + new.held
+    model = fitted.model
+    state = fitted.update_state()
+    tally = fitted.tally + new.tally
+    held = state.held + new.held
     training = RowFilter(held.emptied())
     sample = training(new.sample.kept)
-    trained = resume_training(fitted, memory, settings)
-    released = training(memory.held.kept)  # the held-out set is bounded, so some now leave it
+    trained = resume_training(fitted, state, settings)
+    released = training(state.held.kept)  # the held-out set is bounded, so some now leave it
     factors = replace(stream, earlier=released).factors(
-        "sum new rows", trained.learner, training, trained.factors
+        "sum new rows", trained.network_sums, training, trained.factors
     )
     if are_slight(held.kept, tally.used):  # then one solve will do
-        mixture, unseen = replace(trained, factors=factors).including(held.kept), None
+        mixture = replace(trained, factors=factors).including(held.kept)
+        unseen = None
     else:
         unseen = trained.solved(factors)
         mixture = replace(trained, mixture=unseen, factors=factors).as_judged().including(held.kept)
     bounds = model.transform.bounds(new.tally.inputs.low, new.tally.inputs.high)
     region = model.region.grown(new.sample.kept.X, *bounds, new.tally.used)
-    calibration, scores = assembly.calibrate_streamed(
+    error_model, scores = assembly.fit_streamed_error_model(
         mixture=mixture if unseen is None else unseen,
         region=region,
         coding=model.coding,
         sample=sample if len(sample) else held.kept[:1],  # every new row may have been held out
         held=held.kept,
         n_rows=new.tally.used if len(sample) else 0,
-        earlier=model.calibration,
+        earlier=model.error_model,
         has_seen_held=unseen is None,
     )
     assembled = assembly.assemble(
-        mixture, region, calibration, model.coding, n_rows=tally.used, settings=settings
+        mixture, region, error_model, model.coding, n_rows=tally.used, settings=settings
     )
-    old = memory.held.kept
+    old = state.held.kept
     fair = old + new.sample.kept[: len(old) * new.tally.used // fitted.tally.used + 1]
     grown = replace(
         fitted,
@@ -187,20 +195,26 @@ def _extend_sums(
         ),
         tally=tally,
         scores=scores,
-        stored_memory=Memory(tuple(factors), held),
+        stored_state=UpdateState(tuple(factors), held),
         placed=fitted.placed or model.region,
     )
     return grown, unseen
 
 
-def resume_training(fitted: Fitted, memory: Memory, settings: Settings) -> Trained:
+def resume_training(fitted: Fitted, state: UpdateState, settings: Settings) -> SummedNetworks:
     """New rows are whitened unless told otherwise: a trial on them alone would not be fair."""
-    mixture, patches = fitted.model.mixture, fitted.model.mixture.patches
-    targets, networks = Targets(), mixture.networks
+    mixture = fitted.model.mixture
+    patches = fitted.model.mixture.patches
+    targets = Targets()
+    networks = mixture.networks
     prior = assembly.prior_of(settings, fitted.model.coding)
     if patches is not None:
         targets = Targets(patches.router, networks[0] if patches.on_residual else None)
-        networks, prior = patches.networks, assembly.patch_prior(settings)
-    bases, precision = [network.basis for network in networks], settings.precision or "exact"
-    learner = Learner.at_precision(targets, bases, precision, mixture.width, map_on_threads)
-    return Trained(mixture, learner, list(memory.factors), prior)
+        networks = patches.networks
+        prior = assembly.patch_prior(settings)
+    bases = [network.basis for network in networks]
+    precision = settings.precision or "exact"
+    network_sums = NetworkSums.at_precision(
+        targets, bases, precision, mixture.width, map_on_threads
+    )
+    return SummedNetworks(mixture, network_sums, list(state.factors), prior)

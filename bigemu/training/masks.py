@@ -10,11 +10,11 @@ import numpy as np
 from bigemu.data.blocks import Block, Rows
 from bigemu.data.dataset import Dataset
 from bigemu.errors import InputError, warn
-from bigemu.maths.reservoir import mix
+from bigemu.maths.rows.reservoir import mix
 from bigemu.maths.settings import Settings
 from bigemu.runtime.passes import Runner, SavedStages
 from bigemu.runtime.waves import Pass
-from bigemu.training.cleaner import hashes
+from bigemu.training.row_encoder import hashes
 
 MOST_MEMBERS = 64  # each is a whole fit, and a share of every prediction
 _LEAST_BUDGET = 10**6  # bytes of a member: less has no room for the region and the held-out rows
@@ -50,7 +50,8 @@ def _marks(rows: Rows, _: Block) -> np.ndarray:
     usable = np.isfinite(rows.X).all(axis=1)
     if rows.weights is not None:
         usable &= rows.weights > 0
-    keys, present = mix(hashes(rows).content[usable]) | np.uint64(1), np.isfinite(rows.Y[usable])
+    keys = mix(hashes(rows).content[usable]) | np.uint64(1)
+    present = np.isfinite(rows.Y[usable])
     return np.broadcast_to(keys[:, None], present.shape).sum(axis=0, where=present)
 
 

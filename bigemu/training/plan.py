@@ -6,14 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from bigemu.errors import InputError
-from bigemu.maths import components
-from bigemu.maths.coding import Coding
+from bigemu.maths.columns import components
+from bigemu.maths.columns.coding import Coding
 from bigemu.maths.network import network_bytes
+from bigemu.maths.neural.dense import DenseForm
 from bigemu.maths.neural.error_scale import ERROR_SCALE_BYTES
+from bigemu.maths.neural.forms import NetworkForm
 from bigemu.maths.neural.sizes import DenseSize, ZoneSize
-from bigemu.maths.patch_tuning import Capacity
-from bigemu.maths.reservoir import Reservoir, holdout_rule
+from bigemu.maths.rows.reservoir import Reservoir, holdout_rule
 from bigemu.maths.settings import Settings
+from bigemu.maths.tuning.patch_layout import PatchCapacity
 
 AUTO_EXACT_ROWS = 2000  # an exact GP is the most accurate, and its n³ takes seconds up to here
 AUTO_CENTERS = 512  # more fit better, and a row costs their square
@@ -48,7 +50,7 @@ _LEARNED_CENTERS = 64  # beside a learned trend: more slow every prediction, and
 _LEARNED_PATCH_SHARE, _MODEST_PATCH_SHARE = 1 / 4, 1 / 16
 # The rows that a trend learns from, and their share of the budget, which bounds a fit's memory.
 # More show it rarer features.
-TAUGHT_ROWS, _TAUGHT_SHARE = 2**20, 0.5
+TREND_ROWS, _TREND_ROW_SHARE = 2**20, 0.5
 _ZONE_ROW_SHARE = 0.5  # of those rows, for each zone: more make each worker hold more
 _ZONE_SHARE = 0.25  # of the budget, for the zones' copies: the rest is for patches and held rows
 # Below this effort, a learned trend gets no trial, no patches and no error scale. Lower
@@ -71,12 +73,12 @@ class Plan:
     found_centers: int | None = None
     found_sample: int | None = None
     found_held_limit: int | None = None
-    learned: bool = False  # the trend has been learned, and kept
+    assumes_learned_trend: bool = False  # for sizing; the basis says whether there is one
 
     @staticmethod
     def before_reading(settings: Settings, rows: int) -> "Plan":
-        plan = Plan(settings, rows, len(settings.scales.log_outputs))
-        plan = replace(plan, learned=bool(settings.trend.learned) or plan.is_quick)
+        plan = Plan(settings, rows, settings.transforms.outputs.n_outputs)
+        plan = replace(plan, assumes_learned_trend=bool(settings.trend.learned) or plan.is_quick)
         if not plan.has_components:
             return plan
         wanted = settings.n_components
@@ -87,15 +89,17 @@ class Plan:
     @staticmethod
     def for_coding(settings: Settings, rows: int, coding: Coding) -> "Plan":
         learned = bool(settings.trend.learned)
-        return Plan(settings, rows, coding.n_modelled, len(coding.shift), learned=learned)
+        return Plan(
+            settings, rows, coding.n_modelled, len(coding.shift), assumes_learned_trend=learned
+        )
 
     @property
     def coordinates(self) -> int:
-        return self.settings.scales.transform.width
+        return self.settings.transforms.inputs.width
 
     @property
     def outputs(self) -> int:
-        return len(self.settings.scales.log_outputs)
+        return self.settings.transforms.outputs.n_outputs
 
     @property
     def has_components(self) -> bool:
@@ -182,7 +186,10 @@ class Plan:
             return fixed
         count = max(
             1,
-            min(_LEARNED_CENTERS if self.learned else AUTO_CENTERS, self.rows // _ROWS_PER_CENTER),
+            min(
+                _LEARNED_CENTERS if self.assumes_learned_trend else AUTO_CENTERS,
+                self.rows // _ROWS_PER_CENTER,
+            ),
         )
         while count > 8 and self.network_bytes(count) > self.settings.budget / 3:
             count = count * 7 // 8
@@ -193,7 +200,7 @@ class Plan:
         """The global network's centres and the trend's terms."""
         p = self.coordinates
         terms = (0, 1, p + 1, (p + 1) * (p + 2) // 2)[self.settings.trend.degree + 1]
-        return self.centers + terms + (self.dense.widths[-1] if self.learned else 0)
+        return self.centers + terms + (self.dense.widths[-1] if self.assumes_learned_trend else 0)
 
     @property
     def learns(self) -> bool:
@@ -202,13 +209,20 @@ class Plan:
 
     @cached_property
     def dense(self) -> DenseSize:
-        budget, effort = self.settings.budget, self.settings.effort
-        return DenseSize.of(self.taught_rows, self.coordinates, self.modelled, budget, effort)
+        budget = self.settings.budget
+        effort = self.settings.effort
+        return DenseSize.of(self.trend_rows, self.coordinates, self.modelled, budget, effort)
+
+    @property
+    def network_form(self) -> NetworkForm:
+        """The architecture of the neural network that learns the trend."""
+        return DenseForm((self.coordinates, *self.dense.widths, self.modelled))
 
     @cached_property
     def zones(self) -> ZoneSize | None:
         """Where a learned trend's effort beyond one goes, unless it can go nowhere."""
-        room, each = _ZONE_SHARE * self.settings.budget, _ZONE_ROW_SHARE * self.taught_limit
+        room = _ZONE_SHARE * self.settings.budget
+        each = _ZONE_ROW_SHARE * self.trend_row_limit
         found = self.dense.zones(self.settings.effort, self.rows, int(room), int(each))
         return found if self.learns else None
 
@@ -228,25 +242,25 @@ class Plan:
         return self.learns and not self.settings.trend.learned and not self.is_quick
 
     @property
-    def teachable_rows(self) -> int:
+    def usable_trend_rows(self) -> int:
         """The most rows that a trend and its zones learn from."""
         zones = replace(self, rows=2**62).zones
-        return max(self.taught_limit, zones.count * zones.rows if zones else 0)
+        return max(self.trend_row_limit, zones.count * zones.rows if zones else 0)
 
     @property
-    def taught_rows(self) -> int:
-        return min(self.rows, self.taught_limit)
+    def trend_rows(self) -> int:
+        return min(self.rows, self.trend_row_limit)
 
     @property
-    def taught_limit(self) -> int:
+    def trend_row_limit(self) -> int:
         """The most rows that a trend learns from."""
-        affordable = int(_TAUGHT_SHARE * self.settings.budget) // self.row_bytes
-        return max(self.training_sample_limit, min(TAUGHT_ROWS, affordable))
+        affordable = int(_TREND_ROW_SHARE * self.settings.budget) // self.row_bytes
+        return max(self.training_sample_limit, min(TREND_ROWS, affordable))
 
     @property
     def collects(self) -> bool:
         """Whether a pass for more rows than the sample holds would find enough to pay."""
-        return self.learns and self.taught_rows > 1.25 * self.training_sample_limit
+        return self.learns and self.trend_rows > 1.25 * self.training_sample_limit
 
     @property
     def tunes(self) -> bool:
@@ -264,19 +278,19 @@ class Plan:
         return not self.exact and self.settings.centers is None
 
     @cached_property
-    def streamed_patches(self) -> Capacity | None:
+    def streamed_patches(self) -> PatchCapacity | None:
         """What the budget leaves for patches, or None if there are to be none."""
-        return self._patches_within(_LEARNED_PATCH_SHARE if self.learned else 1)
+        return self._patches_within(_LEARNED_PATCH_SHARE if self.assumes_learned_trend else 1)
 
     @property
-    def modest_patches(self) -> Capacity | None:
+    def modest_patches(self) -> PatchCapacity | None:
         """Fewer, for where they promise little beside a learned trend."""
-        return self._patches_within(_MODEST_PATCH_SHARE) if self.learned else None
+        return self._patches_within(_MODEST_PATCH_SHARE) if self.assumes_learned_trend else None
 
-    def _patches_within(self, share: float) -> Capacity | None:
+    def _patches_within(self, share: float) -> PatchCapacity | None:
         if self.settings.every_row or self.settings.refine is False:
             return None
-        if self.learned and self.is_quick and not self.settings.refine:
+        if self.assumes_learned_trend and self.is_quick and not self.settings.refine:
             return None
         # The rest is a margin for what is not counted, at the price of a few patches.
         room = int(0.98 * self.settings.budget) - self.bytes_without_patches
@@ -288,7 +302,7 @@ class Plan:
         return replace(size, patches=min(size.patches, most))
 
     @property
-    def patches(self) -> Capacity | None:
+    def patches(self) -> PatchCapacity | None:
         return None if self.exact else self.streamed_patches
 
     @property
@@ -318,7 +332,7 @@ class Plan:
 
     @property
     def _global_bytes(self) -> int:
-        if not self.learned:
+        if not self.assumes_learned_trend:
             return self.network_bytes(self.streamed_centers)
         layers = 8 * self.dense.weights * (self.zones.count if self.zones else 1)
         return self.network_bytes(self.functions) + layers + ERROR_SCALE_BYTES
@@ -333,7 +347,8 @@ class Plan:
 
     def check_rows(self) -> None:
         """Refuse a row count that the arguments cannot serve."""
-        settings, n = self.settings, self.rows
+        settings = self.settings
+        n = self.rows
         if settings.every_row and n > self.exact_rows:
             raise InputError(
                 f"n_centers='all' keeps an n × n matrix. For {n:,} rows the model would take "
@@ -348,7 +363,7 @@ class Plan:
             )
 
 
-def capacity(n_rows: int, p: int, k: int, budget: int) -> Capacity | None:
+def capacity(n_rows: int, p: int, k: int, budget: int) -> PatchCapacity | None:
     """Patches multiply more slowly than rows, and shrink to stay within the budget."""
     slowly = (n_rows / _PATCH_GROWTH_ROWS) ** _PATCH_GROWTH_POWER
     wanted = max(2, round(min(n_rows / _ROWS_PER_PATCH, slowly)))
@@ -359,7 +374,7 @@ def capacity(n_rows: int, p: int, k: int, budget: int) -> Capacity | None:
         return None
     if centers < _MOST_PATCH_CENTERS:  # the budget binds, so spend what rounding has left of it
         patches = budget // network_bytes(centers, p, k)
-    return Capacity(patches, centers, _overlap(n_rows, p, patches * centers))
+    return PatchCapacity(patches, centers, _overlap(n_rows, p, patches * centers))
 
 
 def _overlap(n_rows: int, p: int, centers: int) -> float:

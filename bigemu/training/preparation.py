@@ -8,51 +8,55 @@ import numpy as np
 from bigemu.data.blocks import Block, Rows
 from bigemu.data.dataset import Dataset
 from bigemu.errors import warn
-from bigemu.maths import components
-from bigemu.maths.coding import Coding, spread_of
-from bigemu.maths.moments import Moments
+from bigemu.maths.columns import components
+from bigemu.maths.columns.coding import Coding, spread_of
+from bigemu.maths.rows.moments import Moments
 from bigemu.maths.settings import Settings
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass
-from bigemu.training.cleaner import Cleaner
-from bigemu.training.notices import report_rows
-from bigemu.training.odd_columns import report_odd_columns
+from bigemu.training.advice.notices import report_rows
+from bigemu.training.advice.odd_columns import report_odd_columns
 from bigemu.training.plan import Plan
+from bigemu.training.row_encoder import RowEncoder
 from bigemu.training.survey import Survey, as_surveyed, run_survey, survey_pass
 
 _MOSTLY_LOST = 0.8  # of a cell's variance: less warns sooner, and of more cells that are just noise
 
 
-def first_survey(data: Dataset, settings: Settings) -> tuple[Cleaner, Pass[Survey]]:
+def first_survey(data: Dataset, settings: Settings) -> tuple[RowEncoder, Pass[Survey]]:
     plan = Plan.before_reading(settings, data.n_rows).first_survey
-    k, (transform, log_outputs) = plan.outputs, settings.scales
-    raw = Coding(log_outputs, live=np.ones(k, bool), shift=np.zeros(k), scale=np.ones(k))
-    cleaner = Cleaner(data.schema, transform, raw, settings.seed)
+    k = plan.outputs
+    transforms = settings.transforms
+    raw = Coding(transforms.outputs, live=np.ones(k, bool), shift=np.zeros(k), scale=np.ones(k))
+    encoder = RowEncoder(data.schema, transforms.inputs, raw, settings.seed)
     rules = plan.reservoirs(trained_on=not plan.has_components)
     live = None if data.schema.field else raw.live
     live = live if settings.outputs is None else settings.outputs
-    return cleaner, survey_pass("survey", cleaner, *rules, live)
+    return encoder, survey_pass("survey", encoder, *rules, live)
 
 
-def prepare(runner: Runner, data: Dataset, settings: Settings) -> tuple[Dataset, Cleaner, Survey]:
+def prepare(
+    runner: Runner, data: Dataset, settings: Settings
+) -> tuple[Dataset, RowEncoder, Survey]:
     """The data as it stood, the cleaner for later passes, and a survey in the modelled units."""
-    cleaner, job = first_survey(data, settings)
+    encoder, job = first_survey(data, settings)
     survey = run_survey(runner, data, job)
     report_rows(data, survey.tally, survey.live, settings.on_missing)
-    report_odd_columns(cleaner, survey)
+    report_odd_columns(encoder, survey)
     plan = Plan.before_reading(settings, survey.tally.used)
     plan.check_rows()  # before any further pass
-    data, live = as_surveyed(data, survey), survey.live
-    raw = replace(cleaner.coding, live=live, shift=np.zeros(live.sum()), scale=np.ones(live.sum()))
+    data = as_surveyed(data, survey)
+    live = survey.live
+    raw = replace(encoder.coding, live=live, shift=np.zeros(live.sum()), scale=np.ones(live.sum()))
     if not plan.has_components:
         coding, survey = standardised(_recoded(survey, raw), raw, settings)
-        return data, replace(cleaner, coding=coding), survey
-    cleaner = replace(cleaner, coding=_with_components(runner, data, raw, survey, plan))
+        return data, replace(encoder, coding=coding), survey
+    encoder = replace(encoder, coding=_with_components(runner, data, raw, survey, plan))
     tally = survey.tally
     del survey  # its wide rows are no longer needed
-    rules = replace(plan, modelled=cleaner.coding.n_modelled).reservoirs(trained_on=True)
-    survey = run_survey(runner, data, survey_pass("survey of components", cleaner, *rules, live))
-    return data, cleaner, replace(survey, tally=tally)
+    rules = replace(plan, modelled=encoder.coding.n_modelled).reservoirs(trained_on=True)
+    survey = run_survey(runner, data, survey_pass("survey of components", encoder, *rules, live))
+    return data, encoder, replace(survey, tally=tally)
 
 
 def standardised(survey: Survey, coding: Coding, settings: Settings) -> tuple[Coding, Survey]:
@@ -82,7 +86,8 @@ def _with_components(
     runner: Runner, data: Dataset, raw: Coding, survey: Survey, plan: Plan
 ) -> Coding:
     """Subspace iteration from the sample's components: one pass if it has every row, else two."""
-    settings, wanted = plan.settings, plan.settings.n_components
+    settings = plan.settings
+    wanted = plan.settings.n_components
     assert wanted is not None
     rows = survey.sample.kept.N[:, raw.live]
     coding = replace(raw, shift=rows[0] + (rows - rows[0]).mean(axis=0))
@@ -91,11 +96,12 @@ def _with_components(
     rows /= coding.scale
     start = partial(components.starting_subspace, rows, wanted, settings.seed)
     CQ = runner.stage("first components", start)
-    cleaner = Cleaner(data.schema, settings.scales.transform, coding, settings.seed)
+    encoder = RowEncoder(data.schema, settings.transforms.inputs, coding, settings.seed)
     passes = plan.component_passes(survey.sample.complete)
     for index in range(max(passes, 1)):
         Q = np.linalg.qr(CQ)[0]
-        per_block, cost = partial(_products, cleaner, Q), Q.size * 1e-10 + len(Q) * 1e-8
+        per_block = partial(_products, encoder, Q)
+        cost = Q.size * 1e-10 + len(Q) * 1e-8
         job = Pass(f"components {index + 1}", per_block, _add_products, cost, Q.nbytes)
         moments, products = runner.reduce(data, job) if passes else _products_of(rows, Q)
         CQ = products / moments.count - np.outer(moments.mean, moments.mean @ Q)
@@ -126,8 +132,10 @@ def _scales(data: Dataset, centred: np.ndarray, live: np.ndarray) -> np.ndarray:
     return np.where(scale > 0, scale, 1)
 
 
-def _products(cleaner: Cleaner, Q: np.ndarray, rows: Rows, _: Block) -> tuple[Moments, np.ndarray]:
-    return _products_of(cleaner(rows).N, Q)
+def _products(
+    encoder: RowEncoder, Q: np.ndarray, rows: Rows, _: Block
+) -> tuple[Moments, np.ndarray]:
+    return _products_of(encoder(rows).N, Q)
 
 
 def _products_of(Y: np.ndarray, Q: np.ndarray) -> tuple[Moments, np.ndarray]:

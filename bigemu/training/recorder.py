@@ -11,11 +11,11 @@ import numpy as np
 from bigemu.data.blocks import Block, Rows
 from bigemu.data.dataset import Dataset
 from bigemu.runtime.passes import Runner, SavedStages
-from bigemu.runtime.waves import Deal, Pass
-from bigemu.store.ledger import INCOMPLETE, Run
-from bigemu.training.cleaner import hashes
-from bigemu.training.ranges import Range, clipped, merged
-from bigemu.training.runs import joined, runs_in, spans_of, states_of
+from bigemu.runtime.waves import PartitionedPass, Pass
+from bigemu.store.ledger import INCOMPLETE, Segment
+from bigemu.training.ledger.ranges import Range, clipped, merged
+from bigemu.training.ledger.segments import joined, segments_in, spans_of, states_of
+from bigemu.training.row_encoder import hashes
 from bigemu.training.survey import Survey
 
 T = TypeVar("T")
@@ -24,7 +24,7 @@ T = TypeVar("T")
 _STRETCHES, _ALL_STRETCHES = 8, 2**16
 
 
-class Recorder(Runner):
+class LedgerRecorder(Runner):
     """A runner whose first pass, which must be a survey, also lists the runs of rows it finds.
 
     A row with NaN may be one that a writer has yet to finish. Stretches of them become runs of
@@ -33,7 +33,7 @@ class Recorder(Runner):
 
     def __init__(self, checkpoint: SavedStages | None = None) -> None:
         super().__init__(checkpoint)
-        self.runs: dict[int, list[Run]] = {}
+        self.segments: dict[int, list[Segment]] = {}
         self._surveyed = False
         self._incomplete: dict[int, list[Range]] = {}
 
@@ -46,13 +46,18 @@ class Recorder(Runner):
         combine = partial(_joined, job.combine, _edges(data))
         listing = replace(first, per_block=per_block, combine=combine)
         survey, table = super().reduce(data, listing)
-        self._surveyed, self.runs = True, by_part(table)
-        pending = {i: merged(r for r in runs if r.state) for i, runs in self.runs.items()}
+        self._surveyed = True
+        self.segments = by_part(table)
+        pending = {
+            i: merged(r for r in segments if r.state) for i, segments in self.segments.items()
+        }
         self._incomplete = {index: ranges for index, ranges in pending.items() if ranges}
         return survey
 
-    def deal(self, data: Dataset, deal: Deal) -> list[Any]:
-        return super().deal(data, replace(deal, collect=self._masking(deal.collect)))
+    def run_partitioned(self, data: Dataset, partitioned: PartitionedPass) -> list[Any]:
+        return super().run_partitioned(
+            data, replace(partitioned, collect=self._masking(partitioned.collect))
+        )
 
     def _masking(self, job: Pass[T]) -> Pass[T]:
         if not self._incomplete:
@@ -60,11 +65,11 @@ class Recorder(Runner):
         return replace(job, per_block=partial(_masked, self._incomplete, job.per_block))
 
 
-def by_part(table: np.ndarray) -> dict[int, list[Run]]:
-    runs = defaultdict(list)
-    for part, *run in table.tolist():
-        runs[part].append(Run(*run))
-    return dict(runs)
+def by_part(table: np.ndarray) -> dict[int, list[Segment]]:
+    segments = defaultdict(list)
+    for part, *segment in table.tolist():
+        segments[part].append(Segment(*segment))
+    return dict(segments)
 
 
 def _listed(
@@ -72,15 +77,16 @@ def _listed(
 ) -> tuple[Survey, np.ndarray]:
     survey: Survey = survey_block(rows, block)
     if survey.live.any() and not survey.tally.dropped:
-        return survey, survey.runs
+        return survey, survey.segments
     columns = [rows.X, rows.Y[:, survey.live] if survey.live.any() else rows.Y]
     columns += [] if rows.weights is None else [rows.weights[:, None]]
-    states, content = states_of(rows), hashes(rows).content
+    states = states_of(rows)
+    content = hashes(rows).content
     flawed = ~np.all([np.isfinite(c).all(axis=1) for c in columns], axis=0) & (states >= 0)
     for _, own in spans_of(block):
         for start, stop in _stretches(flawed[own], states[own] < 0, most):
             states[own][start:stop] = INCOMPLETE
-    return survey, runs_in(block, content, states)
+    return survey, segments_in(block, content, states)
 
 
 def _stretches(flawed: np.ndarray, unwritten: np.ndarray, most: int) -> np.ndarray:
@@ -102,8 +108,9 @@ def _edges(data: Dataset) -> dict[int, np.ndarray]:
 def _joined(
     combine: Callable, edges: Mapping[int, np.ndarray], left: tuple, right: tuple
 ) -> tuple[Survey, np.ndarray]:
-    survey, table = combine(left[0], right[0]), np.concatenate([left[1], right[1]])
-    return replace(survey, runs=joined(survey.runs, edges)), joined(table, edges)
+    survey = combine(left[0], right[0])
+    table = np.concatenate([left[1], right[1]])
+    return replace(survey, segments=joined(survey.segments, edges)), joined(table, edges)
 
 
 def _masked(

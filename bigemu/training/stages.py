@@ -8,32 +8,34 @@ import numpy as np
 from bigemu.data.dataset import Dataset
 from bigemu.errors import InputError, warn
 from bigemu.maths.basis import Basis, Metric
-from bigemu.maths.coding import Coding
+from bigemu.maths.columns.coding import Coding
 from bigemu.maths.gains import Gain
-from bigemu.maths.likelihood import Sample
 from bigemu.maths.mixture import Mixture
+from bigemu.maths.neural.error_scale import ErrorScale
 from bigemu.maths.neural.learned import LearnedTrend
-from bigemu.maths.reservoir import EVERYTHING, HashedRows, Reservoir, choose_holdout
-from bigemu.maths.selection import (
+from bigemu.maths.rows.reservoir import EVERYTHING, HashedRows, Reservoir, choose_holdout
+from bigemu.maths.rows.sample import Sample
+from bigemu.maths.settings import Settings
+from bigemu.maths.tuning.selection import (
     BasisOutline,
     make_trend,
     outline_beside_trend,
     select_layout,
 )
-from bigemu.maths.settings import Settings
 from bigemu.runtime import progress
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import map_on_threads, numerical_work
-from bigemu.store.fitted import ADVICE, Fitted, Memory
+from bigemu.store.fitted import ADVICE, Decisions, Fitted, UpdateState
 from bigemu.training import assembly
+from bigemu.training.advice.limits import limit_of_kernels
+from bigemu.training.advice.notices import check_trend, report_skill
 from bigemu.training.exact_fit import train_exact
 from bigemu.training.learning import Learning, learn_error_scale, learn_trend
-from bigemu.training.limits import limit_of_kernels
-from bigemu.training.notices import check_trend, report_skill
 from bigemu.training.plan import Plan
 from bigemu.training.preparation import prepare
 from bigemu.training.refinement import sum_and_refine
 from bigemu.training.stream import RowFilter, Stream
+from bigemu.training.summed import SummedNetworks
 from bigemu.training.survey import Survey
 
 # A warning needs fewer held-out groups than the first, and more sampled rows for each than the
@@ -45,12 +47,12 @@ def fit(runner: Runner, data: Dataset, settings: Settings) -> Fitted:
     # NumPy and SciPy each bring a BLAS, and two pools of spinning threads slow each other. With one
     # thread each, Dask supplies the parallelism, and the result does not depend on the core count.
     with numerical_work():
-        data, cleaner, survey = prepare(runner, data, settings)
-        return train(Stream(runner, data, cleaner, survey.fingerprint), survey, settings)
+        data, encoder, survey = prepare(runner, data, settings)
+        return train(Stream(runner, data, encoder, survey.fingerprint), survey, settings)
 
 
 def train(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
-    plan = Plan.for_coding(settings, survey.tally.used, stream.cleaner.coding)
+    plan = Plan.for_coding(settings, survey.tally.used, stream.encoder.coding)
     plan.check_rows()
     check_trend(make_trend(survey.sample.kept.X, settings)(survey.sample.kept.X[:4096]))
     if plan.exact and survey.sample.complete:
@@ -58,23 +60,26 @@ def train(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
     else:
         fitted = _train_streamed(stream, survey, plan)
     if not fitted.has_learned_trend:
-        fitted = replace(fitted, limit=limit_of_kernels(fitted, plan))
-    if fitted.limit is not None:
-        progress.say(ADVICE[fitted.limit])
+        decisions = replace(fitted.decisions, limit=limit_of_kernels(fitted, plan))
+        fitted = replace(fitted, decisions=decisions)
+    if fitted.decisions.limit is not None:
+        progress.say(ADVICE[fitted.decisions.limit])
     report_skill(fitted)
     return fitted
 
 
 def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
     settings = plan.settings
-    runner, coding, tally = stream.runner, stream.cleaner.coding, survey.tally
+    runner = stream.runner
+    coding = stream.encoder.coding
+    tally = survey.tally
     held = choose_holdout(survey.held, survey.sample)
     _warn_of_few_groups(held, survey.sample.kept)
     held_groups = replace(held.emptied(), id_bound=EVERYTHING)
     sample = RowFilter(held_groups)(survey.sample.kept)
     learning = learn_trend(stream, sample, held_groups, plan) if plan.learns else Learning()
     learned = learning.trend
-    plan = replace(plan, learned=learned is not None)
+    plan = replace(plan, assumes_learned_trend=learned is not None)
     tuned_on = assembly.for_tuning(sample, coding, settings)
     basis = _select_basis(stream, survey, tuned_on, learned, plan)
     plan = replace(
@@ -87,41 +92,49 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
 
     region = assembly.make_region(trained.mixture, survey.sample.kept.X, tally, settings)
     scale = None
-    if plan.learned and not plan.is_quick:
-        scale = runner.stage(
-            "learn the errors' scale",
-            lambda: learn_error_scale(trained.on_sample(sample), sample, settings.seed),
-        )
+    if learned is not None and not plan.is_quick:
+        job = partial(_learn_error_scale, trained, sample, settings.seed)
+        scale = runner.stage("learn the errors' scale", job)
+        del job
     if held.id_bound != EVERYTHING:  # the held-out groups have more rows than were kept
         rest = RowFilter(held.emptied(), within=held_groups)
-        factors = stream.factors("sum held-out groups", trained.learner, rest, trained.factors)
+        factors = stream.factors("sum held-out groups", trained.network_sums, rest, trained.factors)
         trained = replace(trained, factors=factors)
-    precision, trained = trained.learner.precision, trained.after_passes()
+    precision = trained.network_sums.precision
+    trained = trained.after_passes()
     calibrate = partial(
-        assembly.calibrate_streamed, n_rows=tally.used, scale=scale, bends=plan.learns
+        assembly.fit_streamed_error_model, n_rows=tally.used, scale=scale, recalibrates=plan.learns
     )
-    calibration, scores = runner.stage(
+    error_model, scores = runner.stage(
         "calibrate", partial(calibrate, trained.mixture, region, coding, sample, held=held.kept)
     )
     gains = _gains(learning, trained.mixture, held.kept.weighted, coding)
-    trained = trained.as_judged()
-    mixture = trained.including(held.kept)
+    judged = trained.as_judged()
+    del trained  # so that the patches which the last solve replaces can be freed
+    mixture = judged.including(held.kept)
     model = assembly.assemble(
-        mixture, region, calibration, coding, n_rows=tally.used, settings=settings
+        mixture, region, error_model, coding, n_rows=tally.used, settings=settings
+    )
+    decisions = Decisions(
+        settings.seed,
+        exact=False,
+        precision=precision,
+        gains=tuple(gains),
+        trial=learning.trial,
+        limit=learning.limit,
     )
     return Fitted(
         stream.data.schema,
         assembly.with_sweeps(model, survey.sample.kept, scores, settings),
         tally,
         scores,
-        precision,
-        seed=settings.seed,
-        exact=False,
-        stored_memory=Memory(tuple(trained.factors), held),
-        gains=tuple(gains),
-        trial=learning.trial,
-        limit=learning.limit,
+        decisions,
+        stored_state=UpdateState(tuple(judged.factors), held),
     )
+
+
+def _learn_error_scale(summed: SummedNetworks, sample: HashedRows, seed: int) -> ErrorScale:
+    return learn_error_scale(summed.on_sample(sample), sample, seed)
 
 
 def _gains(learning: Learning, mixture: Mixture, held: Sample, coding: Coding) -> list[Gain]:
@@ -132,7 +145,7 @@ def _gains(learning: Learning, mixture: Mixture, held: Sample, coding: Coding) -
     trends = [trend for trend in (learning.before_zones, learning.trend) if trend is not None]
     for part, trend in zip(("learned trend", "zones"), trends, strict=False):
         means[part] = trend.mean(held.X)
-    means["global network"] = mixture.networks[0].mean(held.X)
+    means["global network"] = mixture.global_network.mean(held.X)
     if mixture.patches is not None:
         means["patches"] = mixture.mean(held.X)
     return [
@@ -153,8 +166,10 @@ def _warn_of_few_groups(held: Reservoir, sample: HashedRows) -> None:
 def _select_basis(
     stream: Stream, survey: Survey, sample: Sample, learned: LearnedTrend | None, plan: Plan
 ) -> Basis:
-    settings, count = plan.settings, plan.streamed_centers
-    X, trend = survey.sample.kept.X, make_trend(survey.sample.kept.X, settings)
+    settings = plan.settings
+    count = plan.streamed_centers
+    X = survey.sample.kept.X
+    trend = make_trend(survey.sample.kept.X, settings)
     if learned is not None:
         trend = replace(trend, functions=learned.functions)
         check_trend(trend(X[:4096]))

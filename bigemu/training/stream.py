@@ -9,13 +9,13 @@ import numpy as np
 from bigemu.data.blocks import Block, Rows
 from bigemu.data.dataset import Dataset
 from bigemu.errors import RunError
-from bigemu.maths.learner import Learner, SumsByNetwork, add_totals
-from bigemu.maths.reservoir import HashedRows, Reservoir
+from bigemu.maths.accumulators import NetworkSums, SumsByNetwork, add_totals
+from bigemu.maths.rows.reservoir import HashedRows, Reservoir
 from bigemu.maths.sums import Factor
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import map_on_threads
 from bigemu.runtime.waves import Pass
-from bigemu.training.cleaner import Cleaner
+from bigemu.training.row_encoder import RowEncoder
 
 
 @dataclass(frozen=True)
@@ -38,42 +38,46 @@ class Stream:
 
     runner: Runner
     data: Dataset
-    cleaner: Cleaner
+    encoder: RowEncoder
     fingerprint: int  # the sum of the surveyed rows' ids
     earlier: HashedRows | None = None
 
     def factors(
-        self, name: str, learner: Learner, choice: RowFilter, onto: Sequence[Factor] | None = None
+        self,
+        name: str,
+        network_sums: NetworkSums,
+        choice: RowFilter,
+        onto: Sequence[Factor] | None = None,
     ) -> list[Factor]:
         """One pass."""
-        job = summing_pass(name, self.cleaner, learner, choice)
+        job = summing_pass(name, self.encoder, network_sums, choice)
         fingerprint, totals = self.runner.reduce(self.data, job)
         if fingerprint != self.fingerprint:
             raise RunError(
                 "The data changed while it was being read: a later pass found other rows than "
                 "the first. Appending is safe, rewriting is not. Run again once the writer is done."
             )
-        factors = learner.factors(totals, map_on_threads)
+        factors = network_sums.factors(totals, map_on_threads)
         if onto is not None:
             pairs = zip(onto, factors, strict=True)
             factors = map_on_threads(lambda pair: pair[0] + pair[1], pairs)
         if self.earlier is not None:
-            factors = learner.extended(factors, choice(self.earlier), map_on_threads)
+            factors = network_sums.extended(factors, choice(self.earlier), map_on_threads)
         return factors
 
 
 def summing_pass(
-    name: str, cleaner: Cleaner, learner: Learner, choice: RowFilter
+    name: str, encoder: RowEncoder, network_sums: NetworkSums, choice: RowFilter
 ) -> Pass[tuple[int, SumsByNetwork]]:
-    per_block = partial(_sum_block, cleaner, learner, choice)
-    return Pass(name, per_block, _combine, learner.seconds_per_row, learner.total_bytes)
+    per_block = partial(_sum_block, encoder, network_sums, choice)
+    return Pass(name, per_block, _combine, network_sums.seconds_per_row, network_sums.total_bytes)
 
 
 def _sum_block(
-    cleaner: Cleaner, learner: Learner, choice: RowFilter, rows: Rows, _: Block
+    encoder: RowEncoder, network_sums: NetworkSums, choice: RowFilter, rows: Rows, _: Block
 ) -> tuple[int, SumsByNetwork]:
-    hashed_rows = cleaner(rows)
-    return int(hashed_rows.ids.sum(dtype=np.uint64)), learner.sum(choice(hashed_rows))
+    hashed_rows = encoder(rows)
+    return int(hashed_rows.ids.sum(dtype=np.uint64)), network_sums.sum(choice(hashed_rows))
 
 
 def _combine(

@@ -14,15 +14,15 @@ import numpy as np
 from bigemu.data.blocks import Block, Rows
 from bigemu.maths.basis import tiles
 from bigemu.maths.neural.dense import DenseFunctions
-from bigemu.maths.neural.descent import Schedule, one_by_one
-from bigemu.maths.neural.learned import Judged, LearnedTrend
+from bigemu.maths.neural.learned import LearnedTrend, ValidatedTrend
 from bigemu.maths.neural.sizes import DenseSize, ZoneSize
+from bigemu.maths.neural.trainer import Schedule, one_by_one
 from bigemu.maths.neural.zoned import ZonedFunctions
-from bigemu.maths.reservoir import EVERYTHING, HashedRows, Reservoir
 from bigemu.maths.router import Router
-from bigemu.runtime.waves import Deal, Pass
-from bigemu.training.cleaner import Cleaner
+from bigemu.maths.rows.reservoir import EVERYTHING, HashedRows, Reservoir
+from bigemu.runtime.waves import PartitionedPass, Pass
 from bigemu.training.plan import Plan
+from bigemu.training.row_encoder import RowEncoder
 from bigemu.training.stream import RowFilter, Stream
 
 # A row is up to 2 to this power times as likely to be drawn as one of typical error. More finds
@@ -36,7 +36,7 @@ _FEWEST_ROWS = 20
 
 
 @dataclass(frozen=True)
-class _Need:
+class _SamplingBoost:
     """How many times as likely a row is to be drawn, for the trend's error there.
 
     It is a power of two, so rounding in that error all but never changes which rows are drawn.
@@ -46,22 +46,23 @@ class _Need:
     typical: float
 
     def __call__(self, rows: HashedRows) -> np.ndarray:
-        need, importance = np.empty(len(rows), np.uint64), self.trend.scaling.importance
+        boost = np.empty(len(rows), np.uint64)
+        importance = self.trend.scaling.importance
         for tile in tiles(len(rows), 2**14):
             squares = np.square(rows.N[tile] - self.trend.mean(rows.X[tile])) @ importance
             doublings = np.round(np.log2(np.sqrt(squares) / self.typical + 1e-300))
-            need[tile] = 2 ** np.clip(doublings, 0, _MOST_DOUBLINGS)
-        return need
+            boost[tile] = 2 ** np.clip(doublings, 0, _MOST_DOUBLINGS)
+        return boost
 
 
 @dataclass(frozen=True)
 class _Zoning:
     """All that a worker needs to draw the zones' rows and to train their copies."""
 
-    cleaner: Cleaner
+    encoder: RowEncoder
     usable: RowFilter  # not held out
     training: RowFilter  # nor set aside to check
-    need: _Need
+    boost: _SamplingBoost
     router: Router
     rules: tuple[Reservoir, ...]  # for each zone, on the ids divided by the need
     size: ZoneSize
@@ -71,45 +72,51 @@ class _Zoning:
     def draw(self, zones: range, rows: HashedRows) -> list[Reservoir]:
         reach = max(self.rules[zone].id_bound for zone in zones) << _MOST_DOUBLINGS
         rows = self.usable(rows[rows.ids < min(reach, EVERYTHING)])
-        members = {zone: own for zone, own, _ in self.router.route(rows.X)}
-        hands = []
+        zone_rows = {zone: own for zone, own, _ in self.router.route(rows.X)}
+        partitions = []
         for zone in zones:
-            own = rows[members.get(zone, np.arange(0))]
-            hands.append(self.rules[zone].offered(replace(own, ids=own.ids // self.need(own))))
-        return hands
+            own = rows[zone_rows.get(zone, np.arange(0))]
+            partitions.append(
+                self.rules[zone].offered(replace(own, ids=own.ids // self.boost(own)))
+            )
+        return partitions
 
     def draw_from_block(self, zones: range, rows: Rows, _: Block) -> list[Reservoir]:
-        return self.draw(zones, self.cleaner(rows))
+        return self.draw(zones, self.encoder(rows))
 
     def train(
         self, zones: range, earlier: list[Reservoir] | None, index: int, drawn: Reservoir
     ) -> DenseFunctions:
         """The zone's copy, or the trend as it was if the zone's own check rows prefer that."""
         drawn = drawn.settle() if earlier is None else drawn + earlier[index]
-        trend, rows = self.need.trend, self._weighted(zones[index], drawn)
+        trend = self.boost.trend
+        rows = self._weighted(zones[index], drawn)
         is_check = self.training.outside.holds(rows.split_keys, rows.ids)
-        check, taught = rows[is_check].weighted, rows[~is_check]
+        check = rows[is_check].weighted
+        training_rows = rows[~is_check]
         del rows
-        if len(taught) >= _FEWEST_ROWS:
-            before = Judged.of(trend, check) if len(check) >= _FEWEST_ROWS else None
-            error = self.need.typical if before is None else before.gain.error
-            trend = self._trained(taught, error, self.seed + 1 + zones[index])
+        if len(training_rows) >= _FEWEST_ROWS:
+            before = ValidatedTrend.of(trend, check) if len(check) >= _FEWEST_ROWS else None
+            error = self.boost.typical if before is None else before.gain.error
+            trend = self._trained(training_rows, error, self.seed + 1 + zones[index])
             if before is not None:
-                trend = Judged.of(trend, check).or_else(before).trend
+                trend = ValidatedTrend.of(trend, check).or_else(before).trend
         assert isinstance(trend.functions, DenseFunctions)
         return trend.functions
 
     def _weighted(self, zone: int, drawn: Reservoir) -> HashedRows:
         """Weights undo the bias of the draw, and fall towards the border as the blend does."""
-        rows, share = drawn.kept, np.zeros(len(drawn.kept))
+        rows = drawn.kept
+        share = np.zeros(len(drawn.kept))
         for index, own, weights in self.router.route(rows.X):
             if index == zone:
                 share[own] = weights
-        chance = np.minimum(self.need(rows) * (drawn.id_bound / EVERYTHING), 1)
+        chance = np.minimum(self.boost(rows) * (drawn.id_bound / EVERYTHING), 1)
         return replace(rows, weights=rows.weights * (share + 1e-3) / chance)
 
     def _trained(self, rows: HashedRows, error: float, seed: int) -> LearnedTrend:
-        trend, scaling = self.need.trend, self.need.trend.scaling
+        trend = self.boost.trend
+        scaling = self.boost.trend.scaling
         size = self.dense.for_zone(self.size.steps, len(rows))
         rate, decay = size.rate_and_decay(len(rows), error)
         cycle = Schedule(size.steps, size.batch, rate, decay, scaling.loss, moves_head=False)
@@ -120,22 +127,25 @@ class _Zoning:
 
 def train_zones(
     stream: Stream,
-    start: Judged,
+    start: ValidatedTrend,
     sample: HashedRows,
     usable: RowFilter,
     training: RowFilter,
     plan: Plan,
-) -> Iterator[Judged]:
+) -> Iterator[ValidatedTrend]:
     """The trend after each batch of zones. Those that are yet to come keep their first copy."""
-    runner, trend, size, seed = stream.runner, start.trend, plan.zones, plan.settings.seed
+    runner = stream.runner
+    trend = start.trend
+    size = plan.zones
+    seed = plan.settings.seed
     assert size is not None and isinstance(trend.functions, DenseFunctions)
-    need = _Need(trend, start.gain.median_error + 1e-12)
-    router, rules = runner.stage("place the zones", partial(_place, need, sample, size, plan))
+    boost = _SamplingBoost(trend, start.gain.median_error + 1e-12)
+    router, rules = runner.stage("place the zones", partial(_place, boost, sample, size, plan))
     zoning = _Zoning(
-        stream.cleaner,
+        stream.encoder,
         usable,
         training,
-        need,
+        boost,
         router,
         rules=rules,
         size=size,
@@ -147,15 +157,17 @@ def train_zones(
         earlier = None if stream.earlier is None else zoning.draw(zones, stream.earlier)
         name = f"zones {zones.start + 1} to {zones.stop} of {len(rules)}"
         job = drawing_pass(name, partial(zoning.draw_from_block, zones), len(zones), plan)
-        play = partial(zoning.train, zones, earlier)
-        return runner.deal(stream.data, Deal(job, len(zones), play))
+        process = partial(zoning.train, zones, earlier)
+        return runner.run_partitioned(stream.data, PartitionedPass(job, len(zones), process))
 
     def batch() -> int:
         return ZONES_PER_THREAD * runner.threads()
 
     for done in runner.in_batches("zones", len(rules), batch, train):
         copies = (*done, *[trend.functions] * (len(rules) - len(done)))
-        yield Judged.of(replace(trend, functions=ZonedFunctions(router, copies)), start.check)
+        yield ValidatedTrend.of(
+            replace(trend, functions=ZonedFunctions(router, copies)), start.check
+        )
 
 
 def drawing_pass(name: str, per_block: partial, count: int, plan: Plan) -> Pass[list[Reservoir]]:
@@ -171,18 +183,20 @@ def _joined(left: list[Reservoir], right: list[Reservoir]) -> list[Reservoir]:
 
 
 def _place(
-    need: _Need, sample: HashedRows, size: ZoneSize, plan: Plan
+    boost: _SamplingBoost, sample: HashedRows, size: ZoneSize, plan: Plan
 ) -> tuple[Router, tuple[Reservoir, ...]]:
     """Zones of about equal need, and for each a rule that should draw a little over its limit."""
-    needs = need(sample).astype(float)
-    chance = needs * sample.weights * sample.counts
+    boosts = boost(sample).astype(float)
+    chance = boosts * sample.weights * sample.counts
     rng = np.random.default_rng(plan.settings.seed)
     X = sample.X[rng.choice(len(sample), _PLACING_ROWS, p=chance / chance.sum())]
-    router = Router.create(need.trend.metric(sample.X), X, size.count, _OVERLAP)
-    members = {zone: own for zone, own, _ in router.route(sample.X)}
-    wanted, rules = 1.05 * size.rows * sample.counts.sum() / plan.rows, []
+    router = Router.create(boost.trend.metric(sample.X), X, size.count, _OVERLAP)
+    zone_rows = {zone: own for zone, own, _ in router.route(sample.X)}
+    wanted = 1.05 * size.rows * sample.counts.sum() / plan.rows
+    rules = []
     for zone in range(len(router.anchors)):
-        own, share = needs[members.get(zone, np.arange(0))], 1e-12
+        own = boosts[zone_rows.get(zone, np.arange(0))]
+        share = 1e-12
         for _ in range(20):  # rises to the share at which the chances add up to what is wanted
             share = min(1.0, share * wanted / (np.minimum(share * own, 1).sum() + 1e-300))
         rules.append(Reservoir(size.rows, False, id_bound=min(int(share * 2**64), EVERYTHING)))

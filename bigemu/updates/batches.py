@@ -11,7 +11,7 @@ from bigemu import text
 from bigemu.data.dataset import Dataset
 from bigemu.data.locations import Location
 from bigemu.errors import InputError
-from bigemu.training.ranges import Range, merged
+from bigemu.training.ledger.ranges import Range, merged
 from bigemu.updates.sources import covers
 
 _IN_MEMORY = "data"
@@ -23,7 +23,8 @@ def names(data: Dataset, ranges: Mapping[int, Sequence[Sequence[int]]]) -> list[
     found = []
     for index in sorted(ranges):
         part = data.parts[index]
-        title, own = part.location or _IN_MEMORY, merged(ranges[index])
+        title = part.location or _IN_MEMORY
+        own = merged(ranges[index])
         found += [title] if own == [(0, part.n_rows)] else [f"{title}:{a}-{b}" for a, b in own]
     return found
 
@@ -75,7 +76,8 @@ def parse(exclude: Any, data: Dataset) -> dict[int, list[Range]]:
 
 
 def _parts_at(path: str, data: Dataset) -> list[int]:
-    full, titles = Location.parse(path).display, [p.location or _IN_MEMORY for p in data.parts]
+    full = Location.parse(path).display
+    titles = [p.location or _IN_MEMORY for p in data.parts]
     found = [index for index, title in enumerate(titles) if title == path or covers(full, title)]
     if not found:
         raise InputError(

@@ -10,11 +10,11 @@ from bigemu.data.blocks import Block, Rows
 from bigemu.data.dataset import Dataset
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass
-from bigemu.store.ledger import ABSORBED, Holding, Run
-from bigemu.training import stamps
-from bigemu.training.cleaner import hashes
-from bigemu.training.ranges import Range, within
-from bigemu.training.runs import runs_in, states_of
+from bigemu.store.ledger import ABSORBED, LedgerEntry, Segment
+from bigemu.training.ledger import stamps
+from bigemu.training.ledger.ranges import Range, within
+from bigemu.training.ledger.segments import segments_in, states_of
+from bigemu.training.row_encoder import hashes
 
 _MOST_PIECES = 2**20  # hashed in one pass, which bounds its result
 _PROBES = 256  # runs of one part: more notices a smaller gap, and reads more rows
@@ -25,22 +25,24 @@ class Contents:
 
     def __init__(self, table: np.ndarray) -> None:
         self._table = table
-        self._starts, self._stops = table[:, 1], table[:, 2]
+        self._starts = table[:, 1]
+        self._stops = table[:, 2]
         zero = np.zeros(1, np.uint64)
         self._rows = np.concatenate([zero, np.cumsum(self._stops - self._starts)])
         self._sums = np.concatenate([zero, np.cumsum(table[:, 3])])
 
-    def hold(self, runs: Sequence[Run] | np.ndarray) -> np.ndarray:
+    def hold(self, segments: Sequence[Segment] | np.ndarray) -> np.ndarray:
         """Whether each run is there, with every row written and as it was."""
-        start, stop, content, _ = np.array(runs, np.uint64).reshape(-1, 4).T
-        low, high = np.searchsorted(self._starts, start), np.searchsorted(self._starts, stop)
+        start, stop, content, _ = np.array(segments, np.uint64).reshape(-1, 4).T
+        low = np.searchsorted(self._starts, start)
+        high = np.searchsorted(self._starts, stop)
         whole = self._rows[high] - self._rows[low] == stop - start
         return whole & (self._sums[high] - self._sums[low] == content)
 
-    def runs(self, ranges: Iterable[Range], state: int) -> list[Run]:
+    def segments(self, ranges: Iterable[Range], state: int) -> list[Segment]:
         found = [self._table[(self._starts >= a) & (self._stops <= b)] for a, b in ranges]
         return [
-            Run(a, b, content, state) for rows in found for _, a, b, content, _ in rows.tolist()
+            Segment(a, b, content, state) for rows in found for _, a, b, content, _ in rows.tolist()
         ]
 
 
@@ -48,7 +50,8 @@ def read_contents(
     name: str, data: Dataset, ranges: Mapping[int, list[Range]], edges: Mapping[int, np.ndarray]
 ) -> dict[int, Contents]:
     """One pass over some ranges of each part, if there are any."""
-    chosen, table = stamps.only(data, ranges), np.zeros((0, 5), np.uint64)
+    chosen = stamps.only(data, ranges)
+    table = np.zeros((0, 5), np.uint64)
     if chosen.n_rows:
         job = Pass(name, partial(_hash_block, edges), _stacked, 1e-7)
         table = Runner().reduce(chosen, job)
@@ -57,36 +60,46 @@ def read_contents(
 
 
 def recognise(
-    data: Dataset, strangers: Collection[int], holdings: Sequence[Holding]
+    data: Dataset, strangers: Collection[int], entries: Sequence[LedgerEntry]
 ) -> dict[int, list[int]]:
     """For parts in a new place, the holdings that they start as. Only their first rows are read."""
-    marks = {number: _mark(h) for number, h in enumerate(holdings) if h.absorbed}
+    marks = {number: _mark(h) for number, h in enumerate(entries) if h.absorbed}
     if not (marks and strangers):
         return {}
-    numbers, runs = np.array(list(marks)), np.array(list(marks.values()), np.uint64)
-    edges = np.unique(runs[:, :2]).astype(np.int64)
+    numbers = np.array(list(marks))
+    segments = np.array(list(marks.values()), np.uint64)
+    edges = np.unique(segments[:, :2]).astype(np.int64)
     found: dict[int, list[int]] = {}
-    waiting, step = sorted(strangers), max(1, _MOST_PIECES // len(edges))
+    waiting = sorted(strangers)
+    step = max(1, _MOST_PIECES // len(edges))
     for batch in (waiting[i : i + step] for i in range(0, len(waiting), step)):
         ranges = {}
         for index in batch:
             part = data.parts[index]
-            fitting = runs[runs[:, 1] <= part.n_rows, :2].tolist()
+            fitting = segments[segments[:, 1] <= part.n_rows, :2].tolist()
             ranges[index] = within(part.cuts(data.block_rows), fitting)
         read = read_contents("look for known rows", data, ranges, dict.fromkeys(batch, edges))
-        found |= {index: numbers[read[index].hold(runs)].tolist() for index in batch}
+        found |= {index: numbers[read[index].hold(segments)].tolist() for index in batch}
     return {index: twins for index, twins in found.items() if twins}
 
 
-def not_among(data: Dataset, runs: Mapping[int, Sequence[Run]], other: Dataset) -> list[int]:
+def not_among(
+    data: Dataset, segments: Mapping[int, Sequence[Segment]], other: Dataset
+) -> list[int]:
     """The parts of `data` with rows that `other` lacks, judged by the last of each recent run."""
-    last = {i: [r.stop for r in own if r.state == ABSORBED][-_PROBES:] for i, own in runs.items()}
+    last = {
+        i: [r.stop for r in own if r.state == ABSORBED][-_PROBES:] for i, own in segments.items()
+    }
     ranges = {i: [(stop - 1, stop) for stop in stops] for i, stops in last.items() if stops}
     if not ranges:
         return []
     edges = {index: np.ravel(own) for index, own in ranges.items()}
     read = read_contents("read rows of each source", data, ranges, edges)
-    rows = [(i, run.content) for i, own in ranges.items() for run in read[i].runs(own, ABSORBED)]
+    rows = [
+        (i, segment.content)
+        for i, own in ranges.items()
+        for segment in read[i].segments(own, ABSORBED)
+    ]
     wanted = np.array([content for _, content in rows], np.uint64)
     found = Runner().reduce(other, Pass("look for those rows", partial(_among, wanted), or_, 1e-7))
     return sorted({index for (index, _), there in zip(rows, found, strict=True) if not there})
@@ -96,14 +109,14 @@ def _among(wanted: np.ndarray, rows: Rows, _: Block) -> np.ndarray:
     return np.isin(wanted, hashes(rows).content)
 
 
-def _mark(holding: Holding) -> Run:
+def _mark(entry: LedgerEntry) -> Segment:
     """A run near the start, and not a short one: many stores begin with the same baseline row."""
-    first = holding.absorbed[:16]
-    return next((run for run in first if run.stop - run.start >= 16), first[0])
+    first = entry.absorbed[:16]
+    return next((segment for segment in first if segment.stop - segment.start >= 16), first[0])
 
 
 def _hash_block(edges: Mapping[int, np.ndarray], rows: Rows, block: Block) -> np.ndarray:
-    return runs_in(block, hashes(rows).content, states_of(rows), edges)
+    return segments_in(block, hashes(rows).content, states_of(rows), edges)
 
 
 def _stacked(left: np.ndarray, right: np.ndarray) -> np.ndarray:

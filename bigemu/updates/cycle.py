@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, NoReturn
 from bigemu.data.dataset import Dataset
 from bigemu.data.selection.unwritten import unwritten_notes
 from bigemu.errors import InputError, warn
+from bigemu.maths.rows.tally import Tally
 from bigemu.maths.settings import Settings
-from bigemu.maths.tally import Tally
 from bigemu.runtime import progress
 from bigemu.runtime.passes import SavedStages
 from bigemu.runtime.threads import numerical_work
@@ -17,16 +17,16 @@ from bigemu.store.fitted import Change, Fitted
 from bigemu.store.ledger import ABSORBED, COPY, EXCLUDED, INCOMPLETE, Ledger
 from bigemu.store.members import Members
 from bigemu.training import masks, stages
+from bigemu.training.advice.notices import report_rows
 from bigemu.training.increments import add_rows, outgrown_components, survey_new
-from bigemu.training.memory import check_memory
-from bigemu.training.notices import report_rows
-from bigemu.training.ranges import clipped, merged, size
-from bigemu.training.recorder import Recorder
+from bigemu.training.ledger.ranges import clipped, merged, size
+from bigemu.training.recorder import LedgerRecorder
+from bigemu.training.sizing.memory import check_memory
 from bigemu.training.survey import Survey
 from bigemu.updates import batches, drift, refits, suspects
 from bigemu.updates.changes import Changes, find_changes
 from bigemu.updates.drift import Drift
-from bigemu.updates.gate import Contender, compare
+from bigemu.updates.gate import GatedModel, compare
 from bigemu.updates.repeats import Repeats, find_repeats, left_behind, without_known
 from bigemu.updates.report import Report, UpdateRejectedError
 from bigemu.updates.sources import Options, open_sources
@@ -57,7 +57,8 @@ def update(
             opened.append(request.open_checkpoint(data))
         return masks.MemberStages.of(opened[0], number)
 
-    fits, reports = [], []
+    fits = []
+    reports = []
     each = masks.for_outputs(settings, [fitted.model.live for fitted in members])
     with numerical_work():
         for number, (fitted, own) in enumerate(zip(members, each, strict=True)):
@@ -75,17 +76,20 @@ def update(
 
 class _Cycle:
     def __init__(self, fitted: Fitted, settings: Settings, request: UpdateRequest) -> None:
-        self.original, self.settings, self.request = fitted, settings, request
+        self.original = fitted
+        self.settings = settings
+        self.request = request
         self.report = Report(n_rows=fitted.tally.used)
-        self.recorder = Recorder()
+        self.recorder = LedgerRecorder()
         self.survey: Survey | None = None  # of the new rows, if any is usable
         self.unusable: Tally | None = None  # of the new rows, if none is
         self.drift: Drift | None = None
         self.rearranged = False  # so only the held-out rows can be told apart as old and new
         self.has_repeats = False  # so the batches that look new hold old rows too
-        self._current: Contender | None = None
+        self._current: GatedModel | None = None
         with progress.step("look for changes"):
-            ledger, options = fitted.ledger, request.storage_options
+            ledger = fitted.ledger
+            options = request.storage_options
             opened = open_sources(ledger, fitted.schema, request.data, options)
             self.changes: Changes = find_changes(opened, ledger, request.exclude)
         self.fitted, self.losses = fitted, self.changes.losses
@@ -121,21 +125,24 @@ class _Cycle:
         return self._record() if self.survey is None else self._absorb(self.survey)
 
     def _survey(self) -> None:
-        changes, report, data = self.changes, self.report, self.changes.new_data
+        changes = self.changes
+        report = self.report
+        data = self.changes.new_data
         report.moved = changes.moved
         report.n_excluded_rows = sum(found.excluded for found in changes.findings)
         for path in changes.opened.missing:
             warn(f"The source {path} cannot be found. If it has moved, give its new path.")
         survey = None
         if data.n_rows:
-            self.fitted = replace(self.fitted, stored_memory=self.fitted.memory())
+            self.fitted = replace(self.fitted, stored_state=self.fitted.update_state())
             survey = survey_new(self.recorder, self.fitted, data, self.settings)
         if survey and (
             survey.tally.used or (survey.tally.dropped and self.settings.on_missing == "raise")
         ):
             report_rows(data, survey.tally, survey.live, self.settings.on_missing)
-            self.survey, report.n_new_rows = survey, survey.tally.used
-            report.new = batches.names(data, self.recorder.runs)
+            self.survey = survey
+            report.n_new_rows = survey.tally.used
+            report.new = batches.names(data, self.recorder.segments)
             return
         self.unusable = survey.tally if survey else None
         for note in (*data.notes, *unwritten_notes(survey.tally.unwritten if survey else 0)):
@@ -173,12 +180,18 @@ class _Cycle:
     def _start_over(self, repeats: Repeats) -> bool:
         """Survey the given data as if it were unknown. Keep to it if it has every row, once."""
         earlier = self.changes, self.recorder, self.survey, replace(self.report)
-        before, opened = self.changes, self.changes.opened
+        before = self.changes
+        opened = self.changes.opened
         if opened.given:
             opened = opened.forgetting({p for r in opened.remembered for p in r["source"]})
-        asked, places = batches.given(self.request.exclude), set(opened.places)
+        asked = batches.given(self.request.exclude)
+        places = set(opened.places)
         copies, originals = (
-            {run.content for runs in before.standing(state, places).values() for run in runs}
+            {
+                segment.content
+                for segments in before.standing(state, places).values()
+                for segment in segments
+            }
             for state in (COPY, ABSORBED)
         )
         if copies & originals:  # with no ledger, both would count
@@ -186,7 +199,8 @@ class _Cycle:
         if not all(batches.reaches(batch, opened.data) for batch in asked):
             return False
         asked += batches.names(before.opened.data, before.standing(EXCLUDED, places))
-        self.changes, self.recorder = find_changes(opened, Ledger(), asked), Recorder()
+        self.changes = find_changes(opened, Ledger(), asked)
+        self.recorder = LedgerRecorder()
         self.survey = None
         self._survey()
         found = find_repeats(self.fitted, self.survey) if self.survey else None
@@ -197,12 +211,15 @@ class _Cycle:
 
     def _take_new_layout(self, before: Changes) -> Fitted | None:
         """The data holds every absorbed row, so it replaces the other sources."""
-        opened, ledger, report = self.changes.opened, self.fitted.ledger, self.report
-        found = self.changes.ledger_after_adding(self.recorder.runs)
+        opened = self.changes.opened
+        ledger = self.fitted.ledger
+        report = self.report
+        found = self.changes.ledger_after_adding(self.recorder.segments)
         gained = report.n_new_rows - self.fitted.tally.used
         report.n_new_rows = max(0, gained)
         if _total(found) == _total(ledger) and self.request.refit != "always":
-            report.status, report.new = "recorded", []
+            report.status = "recorded"
+            report.new = []
             report.moved = [place for place in opened.places if place]
             return replace(self.original, ledger=found, change=Change("sources"))
         self.losses = ["The absorbed rows are now stored in another layout, among other rows."]
@@ -229,7 +246,8 @@ class _Cycle:
             else:  # an exclusion lasts only until its rows are rewritten
                 warn(doubt)
         assert self.survey is not None
-        self.survey, self.rearranged = without_known(self.fitted, self.survey), True
+        self.survey = without_known(self.fitted, self.survey)
+        self.rearranged = True
         return None
 
     def _check_drift(self, survey: Survey) -> None:
@@ -240,7 +258,8 @@ class _Cycle:
             self._object(self.drift.gross)
 
     def _may_refit(self, needed: bool) -> bool:
-        reasons, unsourced = " ".join(self.report.refit_reasons), self.changes.n_unsourced
+        reasons = " ".join(self.report.refit_reasons)
+        unsourced = self.changes.n_unsourced
         if self.request.refit == "never":
             if any(found.withdrawn for found in self.changes.findings):
                 raise InputError(f"{reasons} Only a refit can take them out: use --refit auto.")
@@ -267,39 +286,44 @@ class _Cycle:
 
     def _refit(self) -> tuple[Fitted, str | None]:
         data = replace(self.changes.all_data(), notes=())
-        recorder = Recorder(self.request.open_checkpoint(data))
+        recorder = LedgerRecorder(self.request.open_checkpoint(data))
         candidate = stages.fit(recorder, data, self.settings)
-        candidate = replace(candidate, ledger=self.changes.ledger_after_refit(recorder.runs))
-        return candidate, self._gate(Contender.of(candidate, self.settings))
+        candidate = replace(candidate, ledger=self.changes.ledger_after_refit(recorder.segments))
+        return candidate, self._gate(GatedModel.of(candidate, self.settings))
 
     def _absorb(self, survey: Survey) -> Fitted:
         before = replace(self.fitted, tally=self._tally())
         candidate, unseen = add_rows(
             self.recorder, before, self.changes.new_data, survey, self.settings
         )
-        candidate = replace(candidate, ledger=self.changes.ledger_after_adding(self.recorder.runs))
-        objection = self._gate(Contender.of(candidate, self.settings, unseen))
+        candidate = replace(
+            candidate, ledger=self.changes.ledger_after_adding(self.recorder.segments)
+        )
+        objection = self._gate(GatedModel.of(candidate, self.settings, unseen))
         return self._decide(candidate, objection, "update")
 
     def _record(self) -> Fitted:
         """No rows to learn, but perhaps a new place or an exclusion to remember."""
-        report, same = self.report, self.changes.opened.sources == self.fitted.ledger.sources
+        report = self.report
+        same = self.changes.opened.sources == self.fitted.ledger.sources
         if same and not (report.moved or report.n_excluded_rows):
             return self.original
-        report.status, tally = "recorded", self._tally()
+        report.status = "recorded"
+        tally = self._tally()
         if self.unusable is not None:
             tally += self.unusable
-        ledger = self.changes.ledger_after_adding(self.recorder.runs)
+        ledger = self.changes.ledger_after_adding(self.recorder.segments)
         return replace(self.original, ledger=ledger, tally=tally, change=Change("sources"))
 
     def _tally(self) -> Tally:
         """Less the dropped rows that have been read again."""
-        tally, reopened = self.fitted.tally, sum(f.reopened for f in self.changes.findings)
+        tally = self.fitted.tally
+        reopened = sum(f.reopened for f in self.changes.findings)
         return replace(tally, written=tally.written - reopened)
 
-    def _gate(self, candidate: Contender) -> str | None:
+    def _gate(self, candidate: GatedModel) -> str | None:
         with progress.step("gate"):
-            self._current = self._current or Contender.of(self.fitted, self.settings)
+            self._current = self._current or GatedModel.of(self.fitted, self.settings)
             verdict = compare(self._current, candidate, self.survey)
         self.report.gate = verdict.figures
         return verdict.objection
@@ -335,7 +359,8 @@ class _Cycle:
         if rewritten and self.report.gate is not None and self.request.refit != "never":
             parts = self.changes.opened.data.parts
             there = {
-                i: clipped((0, parts[i].n_rows), merged(runs)) for i, runs in rewritten.items()
+                i: clipped((0, parts[i].n_rows), merged(segments))
+                for i, segments in rewritten.items()
             }
             return batches.names(self.changes.opened.data, there)
         if self.survey is None or self.drift is None:
@@ -346,7 +371,8 @@ class _Cycle:
         return batches.names(data, self.changes.new_ranges if blame_all else found)
 
     def _reject(self, objection: str, suspect: list[str], can_force: bool = True) -> NoReturn:
-        self.report.status, self.report.suspect = "rejected", suspect
+        self.report.status = "rejected"
+        self.report.suspect = suspect
         message = f"The update was turned down, and the model is unchanged. {objection}"
         if suspect:
             message += (
@@ -361,9 +387,11 @@ class _Cycle:
 
 def _total(ledger: Ledger) -> tuple[int, int]:
     """The count and hash of the rows that were read, in whatever order."""
-    runs = [r for h in ledger.holdings for r in h.runs if r.state in (ABSORBED, INCOMPLETE)]
-    return size(runs), sum(run.content for run in runs) % 2**64
+    segments = [r for h in ledger.entries for r in h.segments if r.state in (ABSORBED, INCOMPLETE)]
+    return size(segments), sum(segment.content for segment in segments) % 2**64
 
 
 def _excluded(ledger: Ledger) -> int:
-    return size(run for h in ledger.holdings for run in h.runs if run.state == EXCLUDED)
+    return size(
+        segment for h in ledger.entries for segment in h.segments if segment.state == EXCLUDED
+    )

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from bigemu.maths.coding import Coding, take_log
+from bigemu.maths.columns.coding import Coding
 from bigemu.maths.model import Model
-from bigemu.maths.reservoir import HashedRows
+from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.store.fitted import Fitted
 from bigemu.training.survey import Survey
 
@@ -55,12 +55,13 @@ def output_name(fitted: Fitted, column: int) -> str:
 
 
 def measure(fitted: Fitted, survey: Survey) -> Drift:
-    model, rows = calibrated(fitted), survey.sample.kept[:_SCORED_ROWS]
+    model = calibrated(fitted)
+    rows = survey.sample.kept[:_SCORED_ROWS]
     usual = usual_error(fitted)
     scored = score(model, usual, rows)
     region = fitted.placed or model.region
     beyond = float(np.mean(region.outside(rows.X, region.squared_distances(rows.X)) > 0))
-    limit = np.square(model.calibration.multiplier(0.95)) * scored.variance
+    limit = np.square(model.error_model.multiplier(0.95)) * scored.variance
     figures = {
         "n_rows": len(rows),
         "error": float(np.sqrt(scored.squared.mean())),
@@ -85,14 +86,15 @@ def usual_error(fitted: Fitted) -> np.ndarray:
 
 
 def score(model: Model, usual: np.ndarray, rows: HashedRows) -> RowErrors:
-    terms, coding = model.surface.terms(rows.X), model.coding
+    terms = model.surface.terms(rows.X)
+    coding = model.coding
     errors = rows.N - terms.mean
     squared = pooled(np.square(errors), coding)
     variance = pooled(model.modelled_variance(rows.X, terms, True), coding)
     outside = model.remoteness(rows.X) > 0
     times = np.where(outside, _TIMES_EXPECTED_OUTSIDE, _TIMES_EXPECTED)[:, None]
     most = np.maximum(times**2 * np.maximum(variance, usual**2), _LARGE_ERROR**2)
-    light = np.minimum(rows.weights / model.mixture.networks[0].mean_weight, 1)[:, None]
+    light = np.minimum(rows.weights / model.mixture.global_network.mean_weight, 1)[:, None]
     return RowErrors(squared, variance, light * squared / most, outside, errors)
 
 
@@ -126,8 +128,10 @@ def _shrunk_outputs(fitted: Fitted, rows: HashedRows, scored: RowErrors) -> str 
 
 def _far_outputs(fitted: Fitted, survey: Survey) -> str | None:
     """Only a sample is scored, and one failed run's −9999 outside it would spoil the model."""
-    coding, old, new = fitted.model.coding, fitted.tally.outputs, survey.tally.outputs
-    ends = take_log(np.array([old.low, old.high, new.low, new.high]), coding.log_outputs)
+    coding = fitted.model.coding
+    old = fitted.tally.outputs
+    new = survey.tally.outputs
+    ends = coding.transform.forward(np.array([old.low, old.high, new.low, new.high]))
     low, high, least, most = ends[:, coding.live] / coding.scale
     width = np.maximum(high - low, 1 if coding.components is None else (high - low).max())
     beyond = np.maximum(low - least, most - high) / width
@@ -143,7 +147,8 @@ def _far_outputs(fitted: Fitted, survey: Survey) -> str | None:
 
 def _widths_beyond(model: Model, Z: np.ndarray) -> np.ndarray:
     """How far each value is beyond its input's range, in widths. Far smaller counts as far."""
-    low, high = model.region.low, model.region.high
+    low = model.region.low
+    high = model.region.high
     width = np.where(high > low, high - low, np.where(high == 0, np.inf, np.abs(high)))
     beyond = np.maximum(low - Z, Z - high) / width
     least = np.where(
@@ -154,14 +159,16 @@ def _widths_beyond(model: Model, Z: np.ndarray) -> np.ndarray:
 
 
 def _far_inputs(fitted: Fitted, survey: Survey, rows: HashedRows) -> str | None:
-    model, new = fitted.model, survey.tally.inputs
+    model = fitted.model
+    new = survey.tally.inputs
     extremes = np.array(model.transform.bounds(new.low, new.high))
     far = (_widths_beyond(model, rows.X) > _FAR).mean(axis=0) > _FAR_SHARE
     far |= (_widths_beyond(model, extremes) > _VERY_FAR).any(axis=0)
     far &= model.transform.ordered[model.transform.sources]
     if not far.any():
         return None
-    j, old = int(model.transform.sources[far.argmax()]), fitted.tally.inputs
+    j = int(model.transform.sources[far.argmax()])
+    old = fitted.tally.inputs
     return (
         f"The new inputs are on a different scale: {fitted.schema.input_names[j]!r} runs from "
         f"{new.low[j]:.4g} to {new.high[j]:.4g}, and ran from {old.low[j]:.4g} to "
@@ -173,7 +180,8 @@ def _rescaled_inputs(
     fitted: Fitted, rows: HashedRows, scored: RowErrors, usual: np.ndarray
 ) -> str | None:
     """Feet for metres is too small a factor to be far. But undone, it makes the rows fit."""
-    model, old = fitted.model, fitted.tally.inputs
+    model = fitted.model
+    old = fitted.tally.inputs
     # Lower limits, here and on the factor, would try subtler changes of units, and suspect more
     # batches that only explore.
     if len(rows) < _ENOUGH_ROWS or scored.outside.mean() < 0.25:

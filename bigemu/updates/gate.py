@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from bigemu.maths import assessment, exact
+from bigemu.maths import exact
 from bigemu.maths.basis import tiles
-from bigemu.maths.coding import Coding
+from bigemu.maths.columns.coding import Coding
 from bigemu.maths.mixture import Mixture
-from bigemu.maths.reservoir import HashedRows
+from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.settings import Settings
+from bigemu.maths.uncertainty import assessment
 from bigemu.runtime.threads import map_on_threads
 from bigemu.store.fitted import Fitted
 from bigemu.training import assembly
@@ -39,7 +40,7 @@ class Verdict:
 
 
 @dataclass(frozen=True)
-class Contender:
+class GatedModel:
     """A model that predicts rows without leaning on them."""
 
     fitted: Fitted
@@ -48,23 +49,24 @@ class Contender:
     left_out: np.ndarray | None  # the prediction of each held row from all the other rows
 
     @staticmethod
-    def of(fitted: Fitted, settings: Settings, mixture: Mixture | None = None) -> "Contender":
+    def of(fitted: Fitted, settings: Settings, mixture: Mixture | None = None) -> "GatedModel":
         """`mixture` saves a solve, if the one without the held-out rows is at hand."""
-        held = fitted.memory().held.kept
+        held = fitted.update_state().held.kept
         if fitted.exact:
-            return Contender(fitted, held, fitted.model.mixture, _left_out(fitted, held, settings))
+            return GatedModel(fitted, held, fitted.model.mixture, _left_out(fitted, held, settings))
         if mixture is None and are_slight(held, fitted.tally.used):
             mixture = fitted.model.mixture  # which saves solving every patch again
             seen = assessment.as_if_left_out(mixture, held.distinct, map_on_threads)
-            return Contender(fitted, held, mixture, seen.terms.mean)
-        return Contender(fitted, held, mixture or without_held(fitted, settings), None)
+            return GatedModel(fitted, held, mixture, seen.terms.mean)
+        return GatedModel(fitted, held, mixture or without_held(fitted, settings), None)
 
     def holds(self, rows: HashedRows) -> np.ndarray:
         return np.isin(rows.ids, self.held.ids)
 
     def predict(self, rows: HashedRows, coding: Coding, absorbed: bool) -> np.ndarray:
         """`rows` and the result are in `coding`. They are all among the model's, or none is."""
-        own, held = self.fitted.model.coding, self.holds(rows) & absorbed
+        own = self.fitted.model.coding
+        held = self.holds(rows) & absorbed
         mean = self.mixture.mean(rows.X)
         if self.left_out is not None:
             mean[held] = self.left_out[np.searchsorted(self.held.ids, rows.ids[held])]
@@ -75,14 +77,16 @@ class Contender:
         return _recoded(mean, own, coding)
 
 
-def compare(current: Contender, candidate: Contender, new: Survey | None) -> Verdict:
+def compare(current: GatedModel, candidate: GatedModel, new: Survey | None) -> Verdict:
     """Rows that have been rewritten or removed are in neither set."""
     sets = {"old": current.held[candidate.holds(current.held)]}
     if new is not None:
         rows = new.held.kept[candidate.holds(new.held.kept)]
         few = len(rows) < _ENOUGH_HELD or candidate.fitted.exact
         sets["new"] = new.sample.kept[:_MOST_LEFT_OUT] if few else rows
-    coding, figures, objections = current.fitted.model.coding, {}, []
+    coding = current.fitted.model.coding
+    figures = {}
+    objections = []
     for name, rows in sets.items():
         if not len(rows):
             continue
@@ -105,7 +109,8 @@ def compare(current: Contender, candidate: Contender, new: Survey | None) -> Ver
 
 def _worse_column(before: np.ndarray, after: np.ndarray) -> int | None:
     """Of squared errors on the same rows, the output that has suffered most, if any has."""
-    n, change = len(before), after - before
+    n = len(before)
+    change = after - before
     ratio = np.sqrt((after.mean(axis=0) + _NEGLIGIBLE**2) / (before.mean(axis=0) + _NEGLIGIBLE**2))
     certain = change.mean(axis=0) * np.sqrt(n) > _STANDARD_ERRORS * change.std(axis=0)
     # On fewer rows, a ratio is too often chance.
@@ -138,11 +143,14 @@ def _unlike(current: Fitted, candidate: Fitted) -> str | None:
 
 
 def _left_out(fitted: Fitted, held: HashedRows, settings: Settings) -> np.ndarray:
-    mixture, prior = fitted.model.mixture, assembly.prior_of(settings, fitted.model.coding)
-    rows, split_keys = held.repeated, np.repeat(held.split_keys, held.counts)
+    mixture = fitted.model.mixture
+    prior = assembly.prior_of(settings, fitted.model.coding)
+    rows = held.repeated
+    split_keys = np.repeat(held.split_keys, held.counts)
 
     def leave_out(index: int) -> np.ndarray:
-        network, columns = mixture.networks[index], mixture.columns[index]
+        network = mixture.networks[index]
+        columns = mixture.columns[index]
         own = replace(prior, nugget=network.nugget, signal=network.signal)
         _, terms = exact.solve_exact(
             network.basis, replace(rows, N=rows.N[:, columns]), split_keys, own
@@ -157,9 +165,10 @@ def _recoded(N: np.ndarray, source: Coding, target: Coding) -> np.ndarray:
     """A cell that `source` lacks is given the target's mean."""
     if source is target:
         return N
-    usual, pieces = target.fill(target.shift), []
+    usual = target.fill(target.shift)
+    pieces = []
     for rows in tiles(len(N), max(1, 2**20 // len(source.live))):
-        pieces.append(target.encode(np.where(source.live, source.logged(N[rows]), usual)))
+        pieces.append(target.encode(np.where(source.live, source.mapped(N[rows]), usual)))
     return np.concatenate(pieces)
 
 

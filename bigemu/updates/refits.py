@@ -2,8 +2,8 @@
 
 from bigemu.maths.settings import Settings
 from bigemu.store.fitted import Fitted
+from bigemu.training.advice.limits import has_misfit, has_more_capacity
 from bigemu.training.increments import MUCH_OUTSIDE
-from bigemu.training.limits import has_misfit, has_more_capacity
 from bigemu.training.plan import Plan
 from bigemu.updates.drift import Drift
 
@@ -23,12 +23,13 @@ def for_region(fitted: Fitted, drift: Drift, settings: Settings) -> str | None:
 
 def for_growth(fitted: Fitted, n_new: int, settings: Settings) -> str | None:
     """The rows have doubled, a fit would now take more centres, and the error is not just noise."""
-    model, now = fitted.model, fitted.tally.used + n_new
+    model = fitted.model
+    now = fitted.tally.used + n_new
     then = (fitted.placed or model.region).n_rows
     if fitted.exact or now < _GROWTH * then or not has_misfit(fitted, then):
         return None
     before, after = (Plan.for_coding(settings, rows, model.coding) for rows in (then, now))
-    if fitted.has_learned_trend and then < before.teachable_rows:
+    if fitted.has_learned_trend and then < before.usable_trend_rows:
         return f"The rows have grown from {then:,} to {now:,}, enough to learn a better trend."
     if not has_more_capacity(after, before):
         return None

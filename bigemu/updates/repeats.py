@@ -25,7 +25,7 @@ class Repeats(NamedTuple):
 
 
 def find_repeats(fitted: Fitted, survey: Survey) -> Repeats:
-    old = fitted.memory().held
+    old = fitted.update_state().held
     new = survey.sample if fitted.exact else survey.held
     if not len(old.kept) or old.kept.counts.mean() > 1 + _MANY:
         return Repeats(0.0, False)  # this simulator repeats itself, so a repeat proves nothing
@@ -41,7 +41,7 @@ def find_repeats(fitted: Fitted, survey: Survey) -> Repeats:
 
 def without_known(fitted: Fitted, survey: Survey) -> Survey | None:
     """From a survey of old and new rows together, those that are sure to be new, if any is."""
-    old = fitted.memory().held
+    old = fitted.update_state().held
     both = survey.sample if fitted.exact else survey.held
     rows = both.kept[
         old.holds(both.kept.split_keys, both.kept.ids) & ~np.isin(both.kept.ids, old.kept.ids)
@@ -56,6 +56,7 @@ def left_behind(before: Changes, given: Opened) -> list[str]:
 
     It has every held-out row, but a small batch may have none.
     """
-    places, kept = before.opened.places, set(given.places)
-    dropped = {i: f.runs for i, f in enumerate(before.findings) if places[i] not in kept}
+    places = before.opened.places
+    kept = set(given.places)
+    dropped = {i: f.segments for i, f in enumerate(before.findings) if places[i] not in kept}
     return [str(places[index]) for index in not_among(before.opened.data, dropped, given.data)]

@@ -7,7 +7,7 @@ from bigemu.errors import InputError
 from bigemu.store.codec import read_change
 from bigemu.store.ledger import EXCLUDED, Ledger, read_ledger
 from bigemu.store.versions import ModelStore
-from bigemu.training.ranges import merged, without
+from bigemu.training.ledger.ranges import merged, without
 from bigemu.updates.batches import path_of
 from bigemu.updates.sources import covers
 
@@ -22,13 +22,15 @@ def batches_since(
             added = list(store.load(lambda _, record: read_change(record), latest).batches)
         except InputError:  # damage may be the reason for the rollback; the index lists a few
             added = [b for b in history[latest]["summary"].get("new", ()) if b[:4] != "and "]
-        batches, latest = added + batches, history[latest]["parent"]
+        batches = added + batches
+        latest = history[latest]["parent"]
     return batches
 
 
 def to_exclude(store: ModelStore, undone: list[str], latest: int, earlier: int) -> list[str]:
     """`undone`, and what was excluded meanwhile, as far as the earlier sources lead to them."""
-    restored, later = _ledger(store, earlier), _ledger(store, latest)
+    restored = _ledger(store, earlier)
+    later = _ledger(store, latest)
     batches = [*undone, *_excluded_since(restored, later)]
     return [b for b in batches if any(covers(path, path_of(b)) for path in restored.paths)]
 
@@ -41,8 +43,8 @@ def _ledger(store: ModelStore, version: int) -> Ledger:
 
 
 def _excluded_since(restored: Ledger, later: Ledger) -> Iterator[str]:
-    known = {holding.location: holding.runs for holding in restored.holdings}
-    for holding in later.holdings:
-        excluded = merged(run for run in holding.runs if run.state == EXCLUDED)
-        for start, stop in without(excluded, known.get(holding.location, ())):
-            yield f"{holding.location}:{start}-{stop}"
+    known = {entry.location: entry.segments for entry in restored.entries}
+    for entry in later.entries:
+        excluded = merged(segment for segment in entry.segments if segment.state == EXCLUDED)
+        for start, stop in without(excluded, known.get(entry.location, ())):
+            yield f"{entry.location}:{start}-{stop}"

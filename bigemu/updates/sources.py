@@ -71,7 +71,8 @@ def open_sources(ledger: Ledger, schema: Schema, data: Any, options: Options) ->
     given = None if data is None else _open_given(data, ledger, schema, options)
     recipe = recipe_of(given) if given else None
     again = recipe["source"] if recipe else []
-    pieces, missing = [], []
+    pieces = []
+    missing = []
     for remembered in _less(ledger.sources, again):
         found, absent = _open_remembered(remembered, schema, options)
         pieces += found

@@ -13,9 +13,9 @@ from bigemu.maths.model import Model
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass
 from bigemu.store.fitted import Fitted
-from bigemu.training.cleaner import Cleaner, hashes
-from bigemu.training.ranges import Range, merged
-from bigemu.training.runs import spans_of, states_of
+from bigemu.training.ledger.ranges import Range, merged
+from bigemu.training.ledger.segments import spans_of, states_of
+from bigemu.training.row_encoder import RowEncoder, hashes
 from bigemu.updates import drift
 
 _GAP = 64  # sound rows between two suspect ones that still make one batch
@@ -26,8 +26,8 @@ _MINOR = 0.01  # of the largest batch: a smaller one waits for the next update
 
 def locate(fitted: Fitted, data: Dataset, found: drift.Drift) -> dict[int, list[Range]]:
     """The stretches of `data` in which the suspect rows lie, if any stands out."""
-    cleaner = Cleaner.of(fitted)
-    judge = _SuspectFinder(drift.calibrated(fitted), drift.usual_error(fitted), cleaner, found)
+    encoder = RowEncoder.of(fitted)
+    judge = _SuspectFinder(drift.calibrated(fitted), drift.usual_error(fitted), encoder, found)
     suspects = _batches(Runner().reduce(data, Pass("find the batch", judge, add, 2e-5)))
     read = _by_part(list(data.spans()), 0)
     least = _MINOR * max((b - a for ranges in suspects.values() for a, b in ranges), default=0)
@@ -40,20 +40,21 @@ def locate(fitted: Fitted, data: Dataset, found: drift.Drift) -> dict[int, list[
 
 def unusable(fitted: Fitted, data: Dataset, drop_missing: bool) -> dict[int, list[Range]]:
     """The stretches with rows that no fit would take; none if the data cannot even be read."""
-    job = Pass("find the batch", partial(_unusable, Cleaner.of(fitted), drop_missing), add)
+    job = Pass("find the batch", partial(_unusable, RowEncoder.of(fitted), drop_missing), add)
     try:
         return _batches(Runner().reduce(data, job))
     except InputError:
         return {}
 
 
-def _unusable(cleaner: Cleaner, drop_missing: bool, rows: Rows, block: Block) -> list[Span]:
-    coding = cleaner.coding
+def _unusable(encoder: RowEncoder, drop_missing: bool, rows: Rows, block: Block) -> list[Span]:
+    coding = encoder.coding
     weights = np.ones(len(rows)) if rows.weights is None else rows.weights
     values = np.c_[rows.X, rows.Y[:, coding.live]]
-    refused = cleaner.transform.refused(rows.X).any(axis=1)
-    refused |= (rows.Y[:, coding.log_outputs & coding.live] <= 0).any(axis=1)
-    finite, counted = np.isfinite(values).all(axis=1), (weights != 0) & (states_of(rows) >= 0)
+    refused = encoder.transform.refused(rows.X).any(axis=1)
+    refused |= coding.transform.refused(rows.Y)[:, coding.live].any(axis=1)
+    finite = np.isfinite(values).all(axis=1)
+    counted = (weights != 0) & (states_of(rows) >= 0)
     finite &= np.isfinite(weights)
     bad = (weights < 0) | (counted & finite & refused)
     bad |= counted & ~finite & (not drop_missing)
@@ -66,12 +67,12 @@ class _SuspectFinder:
 
     model: Model
     usual: np.ndarray
-    cleaner: Cleaner
+    encoder: RowEncoder
     found: drift.Drift
 
     def __call__(self, rows: Rows, block: Block) -> list[Span]:
-        usable = self.cleaner.usable(rows, self.model.coding.live)
-        hashed_rows = self.cleaner.hashed_rows(rows, hashes(rows), usable)
+        usable = self.encoder.usable(rows, self.model.coding.live)
+        hashed_rows = self.encoder.hashed_rows(rows, hashes(rows), usable)
         if not len(hashed_rows):
             return []
         scored = drift.score(self.model, self.usual, hashed_rows)
@@ -92,7 +93,8 @@ def _stretches(span: Span, suspect: np.ndarray) -> list[Span]:
 
 def _batches(spans: list[Span]) -> dict[int, list[Range]]:
     """Scattered rows are joined, with the sound ones between them, until they can be listed."""
-    gap, found = _GAP, _by_part(spans, _GAP)
+    gap = _GAP
+    found = _by_part(spans, _GAP)
     while sum(map(len, found.values())) > max(_MOST_BATCHES, len(found)):
         gap *= 2
         found = {part: merged(ranges, gap) for part, ranges in found.items()}

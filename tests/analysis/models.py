@@ -45,7 +45,7 @@ def field():
 
 
 @cache
-def logged(noise=0.0):
+def mapped(noise=0.0):
     """y = a·b, with a spread over two decades."""
     a, b, c = points(150).T
     X = pd.DataFrame({"a": 100**a, "b": 1 + b})

@@ -11,9 +11,9 @@ from scipy import stats
 
 import bigemu
 from bigemu import BigemuWarning, Emulator, calibrate, optimize
-from bigemu.analysis import sampling
-from bigemu.analysis.likelihoods import Likelihood
-from bigemu.analysis.observations import Observations
+from bigemu.analysis.inverse import sampling
+from bigemu.analysis.inverse.likelihoods import Likelihood
+from bigemu.analysis.inverse.observations import Observations
 from bigemu.errors import InputError
 from bigemu.simulators import BOREHOLE
 from tests.analysis import models
@@ -136,7 +136,7 @@ def test_the_box_of_runs_that_go_round_has_no_gap(angles, peak, found):
 
 
 def test_the_result_is_repeatable_and_speaks_in_the_users_terms(tmp_path):
-    emu, options = models.logged(), {"bounds": {"b": 1.5}, "n_samples": 300}
+    emu, options = models.mapped(), {"bounds": {"b": 1.5}, "n_samples": 300}
     found = calibrate(emu, 30, 0.3, **options)
     assert_array_equal(found.samples, calibrate(emu, {"y": 30}, 0.3, **options).samples)
     assert found.summary().loc["a", "mean"] == pytest.approx(20, abs=0.1)

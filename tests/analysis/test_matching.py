@@ -10,7 +10,7 @@ import zarr
 from distributed import Client
 
 import bigemu
-from bigemu.analysis import matching
+from bigemu.analysis.inverse import matching
 from bigemu.data import dataset
 from bigemu.simulators import BOREHOLE
 from tests.analysis import models
@@ -108,7 +108,7 @@ def test_many_observations_ask_for_a_higher_threshold(recwarn):
 
 
 def test_a_logged_output_is_judged_on_both_sides_alike():
-    emu, point = models.logged(noise=0.7), np.array([[10, 1.5]])
+    emu, point = models.mapped(noise=0.7), np.array([[10, 1.5]])
     up, down = (
         bigemu.history_match(emu, emu.predict(point) * factor, 0, candidates=point).implausibility
         for factor in (np.exp(1.4), np.exp(-1.4))

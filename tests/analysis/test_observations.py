@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bigemu
-from bigemu.analysis.observations import Observations
+from bigemu.analysis.inverse.observations import Observations
 from bigemu.errors import InputError
 from tests.analysis import models
 

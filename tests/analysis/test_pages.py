@@ -15,8 +15,8 @@ import sklearn
 from matplotlib.figure import Figure
 
 import bigemu
-from bigemu.analysis import verdict
 from bigemu.analysis.report import write_report
+from bigemu.analysis.validation import verdict
 from bigemu.simulators import UNEVEN_NOISE
 from tests.analysis import models
 
@@ -59,7 +59,7 @@ def test_residuals_show_a_bias_along_its_input():
 
 
 def test_a_slice_is_the_model_along_one_input():
-    emu = models.logged(noise=0.7)
+    emu = models.mapped(noise=0.7)
     ax = bigemu.plot_slice(emu, "a", bounds={"a": (1, 1e4), "b": 1.5}, level=0.8, ax=axes())
     a, mean = ax.lines[0].get_data()
     X = np.column_stack([a, np.full(len(a), 1.5)])
@@ -80,13 +80,13 @@ def test_a_slice_through_one_cell_of_a_field():
     [
         (lambda: bigemu.plot_predictions(validated()), "Choose one output"),
         (lambda: bigemu.plot_coverage(validated(), "drug"), "Did you mean 'drag'"),
-        (lambda: bigemu.plot_coverage(models.logged()), "result of bigemu.validate"),
+        (lambda: bigemu.plot_coverage(models.mapped()), "result of bigemu.validate"),
         (lambda: bigemu.plot_coverage(validated(), ax=Figure()), "one Matplotlib Axes"),
-        (lambda: bigemu.plot_residuals(validated(), models.logged(), "a", 0), "another emulator"),
+        (lambda: bigemu.plot_residuals(validated(), models.mapped(), "a", 0), "another emulator"),
         (lambda: bigemu.plot_slice(models.field(), 0), "Choose one output of these 100"),
         (lambda: bigemu.plot_slice(models.field(), 0, 3), "no value"),
-        (lambda: bigemu.plot_slice(models.logged(), 2), "numbered 0 to 1"),
-        (lambda: bigemu.plot_slice(models.logged(), "a", bounds={"a": 2}), "is fixed"),
+        (lambda: bigemu.plot_slice(models.mapped(), 2), "numbered 0 to 1"),
+        (lambda: bigemu.plot_slice(models.mapped(), "a", bounds={"a": 2}), "is fixed"),
     ],
 )
 def test_bad_requests_are_refused(draw, message):
@@ -97,7 +97,7 @@ def test_bad_requests_are_refused(draw, message):
 def test_without_matplotlib_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"`plot` extra"):
-        bigemu.plot_slice(models.logged(), "a")
+        bigemu.plot_slice(models.mapped(), "a")
 
 
 def test_an_emulator_shows_its_fit_once_it_has_one():

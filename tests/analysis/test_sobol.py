@@ -64,7 +64,7 @@ def test_named_bounds_narrow_or_fix_an_input():
 
 
 def test_one_free_input_explains_everything():
-    found = bigemu.sobol(models.logged(), {"a": 3})
+    found = bigemu.sobol(models.mapped(), {"a": 3})
     assert found.first_order == pytest.approx({"a": 0, "b": 1}, abs=0.003)
 
 
@@ -90,7 +90,7 @@ def test_a_few_unnamed_outputs_are_shown_one_by_one():
 
 
 def test_a_logged_input_is_log_uniform_and_the_output_keeps_its_units():
-    found = bigemu.sobol(models.logged(), {"a": (1, 100), "b": (1, 2)})
+    found = bigemu.sobol(models.mapped(), {"a": (1, 100), "b": (1, 2)})
     mean, square = 99 / np.log(100), 9999 / (2 * np.log(100))
     variance = square * 7 / 3 - (mean * 1.5) ** 2
     exact = {"a": (square - mean**2) * 1.5**2 / variance, "b": mean**2 / 12 / variance}
@@ -134,7 +134,7 @@ def test_a_cluster_gives_the_same_indices(cluster_address):
 )
 def test_bad_bounds_are_refused(bounds, message):
     with pytest.raises(bigemu.BigemuError, match=message):
-        bigemu.sobol(models.logged(), bounds)
+        bigemu.sobol(models.mapped(), bounds)
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,7 @@ def test_a_batch_is_spread_out_and_repeatable():
     np.testing.assert_array_equal(batch, bigemu.suggest(emu, 20, SQUARE))
 
 
-@pytest.mark.parametrize("model", [models.two_outputs, models.field, models.logged])
+@pytest.mark.parametrize("model", [models.two_outputs, models.field, models.mapped])
 def test_any_model_gives_distinct_runs_in_the_training_ranges(model):
     seen, batch = model()._fit.tally.inputs, bigemu.suggest(model(), 300)
     assert np.unique(batch, axis=0).shape == (300, len(seen.low))
@@ -72,11 +72,11 @@ def test_any_model_gives_distinct_runs_in_the_training_ranges(model):
 
 
 def test_named_bounds():
-    a, b = bigemu.suggest(models.logged(), 9, {"a": (200, 300), "b": 1.25}).T
+    a, b = bigemu.suggest(models.mapped(), 9, {"a": (200, 300), "b": 1.25}).T
     assert ((a >= 200) & (a <= 300) & (b == 1.25)).all()
 
 
 @pytest.mark.parametrize("n", [0, -1, 2.5, "3", True, 10**6])
 def test_a_bad_count_is_refused(n):
     with pytest.raises(bigemu.BigemuError, match=r"^n "):
-        bigemu.suggest(models.logged(), n)
+        bigemu.suggest(models.mapped(), n)

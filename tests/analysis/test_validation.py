@@ -12,7 +12,7 @@ from scipy import stats
 from sklearn.metrics import r2_score
 
 import bigemu
-from bigemu.analysis import scoring
+from bigemu.analysis.validation import scoring
 from bigemu.data.dataset import Dataset
 from bigemu.data.selection.part import ArrayPart
 

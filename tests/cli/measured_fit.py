@@ -11,7 +11,8 @@ def peak():
 
 
 if __name__ == "__main__":
-    from bigemu.cli import build_parser, fit
+    from bigemu.cli import build_parser
+    from bigemu.cli.commands import fit
     from bigemu.runtime.cluster import connect
 
     workers, *words = sys.argv[1:]

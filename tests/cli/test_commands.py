@@ -12,7 +12,8 @@ import zarr
 from numpy.testing import assert_allclose
 
 import bigemu
-from bigemu.cli import build_parser, demo, options
+from bigemu.cli import build_parser, options
+from bigemu.cli.commands import demo
 from bigemu.errors import RunError
 from bigemu.store.versions import ModelStore
 

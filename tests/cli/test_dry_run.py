@@ -16,7 +16,7 @@ from bigemu.data.selection.part import ArrayPart
 from bigemu.errors import InputError
 from bigemu.runtime import passes
 from bigemu.simulators import BOREHOLE
-from bigemu.training import memory
+from bigemu.training.sizing import memory
 
 GIVEN = "--kernel gaussian --length-scale 0.1,5e4,5e4,200,100,200,1000,5000"
 
@@ -154,6 +154,6 @@ def test_a_refused_resume_keeps_the_checkpoint(cli, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("bigemu.store.versions.ModelStore.publish", fail(OSError("disk full")))
         cli(line, status=1)
-        patch.setattr("bigemu.training.memory.check_memory", fail(InputError("too large")))
+        patch.setattr("bigemu.training.sizing.memory.check_memory", fail(InputError("too large")))
         cli(line, status=2)
     assert "rows are in the checkpoint" in cli(line).err

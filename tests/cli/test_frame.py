@@ -13,7 +13,8 @@ import psutil
 import pytest
 
 from bigemu import text
-from bigemu.cli import COMMANDS, build_parser, info
+from bigemu.cli import COMMANDS, build_parser
+from bigemu.cli.commands import info
 from bigemu.cli.printing import as_json
 from bigemu.errors import InputError, RunError
 

@@ -8,7 +8,7 @@ import pytest
 
 import bigemu
 from bigemu.errors import BigemuWarning, InputError, InputTypeError
-from bigemu.maths.calibration import Calibration
+from bigemu.maths.uncertainty.error_model import ErrorModel
 
 QUICK = "--kernel gaussian --length-scale 1"
 
@@ -75,7 +75,7 @@ def test_one_wild_input_is_named_and_leaves_the_std_finite(value):
 
 
 def test_a_wild_value_that_the_sample_misses_is_still_named(monkeypatch):
-    monkeypatch.setattr("bigemu.training.odd_columns._ROWS", 20)
+    monkeypatch.setattr("bigemu.training.advice.odd_columns._ROWS", 20)
     X = np.random.default_rng(0).random((400, 2))
     X[8, 1] = -9999
     with pytest.warns(BigemuWarning, match=r"'X\[1\]' \(at least 1 of 400 rows"):
@@ -92,7 +92,7 @@ def test_decades_get_a_hint_unless_they_are_logged(runs):
 
 def test_a_model_that_predicts_nan_is_not_saved(cli, runs, monkeypatch, tmp_path):
     runs(40).to_csv("d.csv", index=False)
-    monkeypatch.setattr(Calibration, "variance", lambda *_: np.nan)
+    monkeypatch.setattr(ErrorModel, "variance", lambda *_: np.nan)
     assert "finite" in cli(f"fit d.csv --inputs a,b --outputs y {QUICK} -o m.zarr", status=2).err
     assert not (tmp_path / "m.zarr").exists()
 

@@ -53,6 +53,16 @@ def masked():
     return X, Y
 
 
+def with_gaps(X, Y):
+    Y[::3, 1] = np.nan
+    return X, Y
+
+
+def with_labels(X, Y):
+    soil = np.resize(["clay", "sand"], len(X))
+    return pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "soil": soil}), Y + (soil == "clay")[:, None]
+
+
 GIVEN = {"length_scale": 0.3, "refine": False}
 PATCHED = {"kernel": "matern32", "refine": True}
 LEARNED = {"trend": "learned", "effort": 0.2}
@@ -83,6 +93,21 @@ KINDS = {
         labelled(),
     ),
     "masked": ({"kernel": "matern52", "on_missing": "mask"}, masked()),
+    "learned, labelled": (
+        {**LEARNED, "categorical": ["soil"], "periodic": {"b": 3.0}},
+        with_labels(*scattered(600)),
+    ),
+    "learned, log": ({**LEARNED, "log": ["X[0]", "y[1]"]}, scattered(600)),
+    "learned field": (LEARNED, field()),
+    "masked, patched": (
+        {"n_centers": 6, "on_missing": "mask", **PATCHED},
+        with_gaps(*scattered(1500)),
+    ),
+    "masked, learned": ({**LEARNED, "on_missing": "mask"}, with_gaps(*scattered(600))),
+    "patched, labelled": (
+        {"n_centers": 6, "categorical": ["soil"], "log": ["y[1]"], **PATCHED},
+        with_labels(*scattered(1500)),
+    ),
 }
 
 
@@ -94,7 +119,7 @@ def fitted(kind):
         warnings.simplefilter("ignore")
         emu = Emulator(**arguments).fit(X, Y)
     rng, schema = np.random.default_rng(1), emu._fit.schema
-    seen = np.asarray(X.assign(soil=1.0 * (X.soil == "sand")) if kind == "labelled" else X, float)
+    seen = np.asarray(X.assign(soil=1.0 * (X.soil == "sand")) if "labelled" in kind else X, float)
     points = seen[rng.integers(0, len(seen), 200)]
     free = [j for j in range(points.shape[1]) if not schema.labels_of(j)]
     steps = np.repeat([0, 0.02, 0.3, 3], 50)[:, None] * seen[:, free].std(axis=0)

@@ -6,30 +6,76 @@ import onnxruntime
 import pytest
 
 import bigemu
+from bigemu.exports import onnx_mean
+from bigemu.maths.kernels import KERNELS
 from tests.exports import host
 from tests.exports.models import KINDS, assert_agrees, fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigemu.BigemuWarning")
 
 
-PARTS = {  # that a kind is there to try
-    "exact": lambda model: model.mixture.networks[1:],
-    "exact, without noise": lambda model: any(
-        n.cholesky is not None for n in model.mixture.networks
-    ),
-    "patched": lambda model: model.mixture.patches,
-    "learned, patched": lambda model: model.mixture.patches,
-    "learned": lambda model: model.calibration.scale and model.calibration.bend is not None,
-    "zoned": lambda model: model.mixture.networks[0].basis.trend.functions.copies[2:],
-    "field": lambda model: any(n.basis.metric.warp is not None for n in model.mixture.networks),
-    "swept": lambda model: [sweep.interpolated for sweep in model.sweeps] == [True, True],
-    "constrained": lambda model: model.region.constraints.degree == 2,
+def parts_of(emu):
+    """The name of every part that the emulator's first member has, and each export must handle."""
+    model = emu._fit.model
+    mixture, network = model.mixture, model.mixture.global_network
+    basis, constraints = network.basis, model.region.constraints
+    flags = {
+        "exact": emu._fit.exact,
+        "several networks": len(mixture.networks) > 1,
+        "Cholesky factor": any(one.cholesky is not None for one in mixture.networks),
+        "many inputs": model.transform.width > onnx_mean._SUBTRACTED_COORDINATES,
+        "patches": mixture.patches is not None,
+        "learned trend": basis.trend.is_learned,
+        "error scale": model.error_model.scale is not None,
+        "recalibration": model.error_model.recalibration is not None,
+        "three zones": len(getattr(basis.trend.functions, "copies", ())) > 2,
+        "components": model.coding.components is not None,
+        "warps": any(one.basis.metric.warp is not None for one in mixture.networks),
+        "two sweeps": [sweep.interpolated for sweep in model.sweeps] == [True, True],
+        "quadratic constraint": constraints is not None and constraints.degree == 2,
+        "several members": len(emu._members) > 1,
+    }
+    return {
+        *(name for name, is_there in flags.items() if is_there),
+        *(f"{own.name} input" for own in model.transform.maps.values()),
+        *(f"{own.name} output" for own, _ in model.output_transform.maps),
+        f"{basis.kernel.name} kernel",
+        f"{network.prior} prior",
+        f"{model.variance} variance",
+        f"trend of degree {basis.trend.degree}",
+    }
+
+
+PARTS = {  # that each kind is there to try
+    "exact": {"exact", "several networks"},
+    "exact, without noise": {"exact", "Cholesky factor"},
+    "exact, with many inputs": {"exact", "many inputs"},
+    **{name: {f"{name} kernel"} for name in KERNELS},
+    "quadratic": {"trend of degree 2"},
+    "weights' prior": {"weights prior", "posterior variance"},
+    "cluster GP": {"cluster variance", "trend of degree -1"},
+    "log": {"log input", "log output"},
+    "patched": {"patches"},
+    "learned": {"learned trend", "error scale", "recalibration"},
+    "learned, patched": {"learned trend", "patches"},
+    "zoned": {"three zones"},
+    "field": {"components", "warps", "log output"},
+    "swept": {"two sweeps"},
+    "constrained": {"quadratic constraint"},
+    "labelled": {"periodic input", "categorical input"},
+    "masked": {"several members"},
+    "learned, labelled": {"learned trend", "periodic input", "categorical input"},
+    "learned, log": {"learned trend", "log input", "log output"},
+    "learned field": {"learned trend", "components"},
+    "masked, patched": {"several members", "patches"},
+    "masked, learned": {"several members", "learned trend"},
+    "patched, labelled": {"patches", "categorical input", "log output"},
 }
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_exports_agree_with_python(kind, tmp_path, request):
-    assert PARTS.get(kind, bool)(fitted(kind)[0]._fit.model)
+    assert PARTS[kind] <= parts_of(fitted(kind)[0])
     check_onnx(kind, tmp_path)
     check_c(kind, request.getfixturevalue("library"), tmp_path)
 

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from bigemu.maths import exponentials
+from bigemu.maths.fast import exponentials
 from bigemu.maths.kernels import KERNELS
 
 SIZE = 2**16 + 3  # large enough to be compiled, and not a whole number of vectors
@@ -56,7 +56,7 @@ class TestProfiles:
 @pytest.mark.long
 def test_numba_is_imported_only_for_large_arrays_and_can_be_switched_off(size, disabled, imported):
     program = (
-        "import sys, numpy, bigemu.emulator, bigemu.maths.exponentials as e;"
+        "import sys, numpy, bigemu.emulator, bigemu.maths.fast.exponentials as e;"
         f"e.matern(e.gaussian(numpy.zeros({size})), 1, 0); print('numba' in sys.modules)"
     )
     environment = os.environ | {"NUMBA_DISABLE_JIT": disabled}

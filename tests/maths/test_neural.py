@@ -6,11 +6,11 @@ import dask
 import numpy as np
 import pytest
 
-from bigemu.maths.likelihood import Sample
-from bigemu.maths.neural import dense, descent, loops, steps
-from bigemu.maths.neural.descent import Descent, Examples, Schedule, one_by_one
+from bigemu.maths.neural import compiled_ops, dense, steps, trainer
 from bigemu.maths.neural.error_scale import ErrorScale
 from bigemu.maths.neural.soap import Soap
+from bigemu.maths.neural.trainer import Examples, Schedule, TrainingState, one_by_one
+from bigemu.maths.rows.sample import Sample
 from bigemu.maths.trends import UserFunctions
 from bigemu.runtime.threads import in_lockstep
 
@@ -41,20 +41,20 @@ def test_outputs_are_those_of_the_formula(rows):
     np.testing.assert_allclose(dense.outputs(layers, X), plain_outputs(layers, X), atol=1e-13)
 
 
-@pytest.mark.parametrize("differentiate", [steps.differentiate, loops.differentiate])
+@pytest.mark.parametrize("differentiate", [steps.differentiate, compiled_ops.differentiate])
 @pytest.mark.parametrize(("p", "k", "are_sizes"), [(3, 2, False), (1, 1, False), (4, 3, True)])
 def test_the_gradient_is_that_of_the_loss(differentiate, p, k, are_sizes):
     rng, layers = np.random.default_rng(2), network(p, k)
     X, targets = rng.standard_normal((30, p), np.float32), rng.random((30, k), np.float32)
-    drawn, worth = rng.integers(30, size=(2, 11)), rng.random((2, 11), np.float32)
+    drawn, row_weights = rng.integers(30, size=(2, 11)), rng.random((2, 11), np.float32)
     by_output, shard = 1 + rng.random(k, np.float32), steps.Shard.for_layers(layers, 11)
-    batch = steps.Batch(X, targets, are_sizes, drawn, worth, np.empty_like(worth))
+    batch = steps.Batch(X, targets, are_sizes, drawn, row_weights, np.empty_like(row_weights))
     differentiate(layers, by_output, batch, shard, 1)
 
     def loss(layers):
         found, wanted = plain_outputs(layers, X[drawn[1]].astype(float)), targets[drawn[1]]
         losses = found + wanted * np.exp(-found) if are_sizes else (found - wanted) ** 2 / 2
-        return worth[1] @ losses @ by_output
+        return row_weights[1] @ losses @ by_output
 
     for index, gradient in enumerate(shard.gradients):
         direction = rng.standard_normal(gradient.shape)
@@ -74,7 +74,7 @@ def test_the_compiled_optimiser_moves_as_the_plain_one_does(shape):
             layer, tuple(rng.standard_normal((2, *shape), np.float32)), 0.1, 0.01, steps.move
         )
     gradients, found = rng.standard_normal((2, *shape), np.float32), []
-    for move in (steps.move, loops.move):
+    for move in (steps.move, compiled_ops.move):
         own, moved = deepcopy(optimiser), layer.copy()
         own.step(moved, tuple(gradients.copy()), 0.1, 0.01, move)
         found.append(np.concatenate([moved, *own.averages[:2], *own.averages.covariances], None))
@@ -82,7 +82,7 @@ def test_the_compiled_optimiser_moves_as_the_plain_one_does(shape):
 
 
 def test_threads_and_pauses_change_no_bit():
-    rows, start = waves(500), Descent.start([2, *[8] * DEPTH, 1], 0)
+    rows, start = waves(500), TrainingState.start(dense.DenseForm((2, *[8] * DEPTH, 1)), 0)
     cycle = Schedule(400, 64, 0.03, 1e-4, "each")
     whole = start.after(rows, cycle, range(400), one_by_one)
     with dask.config.set(num_workers=2):
@@ -96,15 +96,18 @@ def test_drawing_the_worst_rows_more_often_adds_no_bias():
     """At one input, a tenth of the rows are far from the others. The answer is still their mean."""
     targets = np.where(np.arange(1000) % 10, 0, 5).astype(np.float32)[:, None]
     rows = Examples(np.zeros_like(targets), targets, np.ones(1000, np.float32))
-    cycle, start = Schedule(1000, 256, 0.01, 0, "each"), Descent.start([1, *[8] * DEPTH, 1], 0)
+    cycle, start = (
+        Schedule(1000, 256, 0.01, 0, "each"),
+        TrainingState.start(dense.DenseForm((1, *[8] * DEPTH, 1)), 0),
+    )
     trained = start.after(rows, cycle, range(1000), one_by_one)
-    assert trained.misses[::10].mean() > 3 * trained.misses[1::10].mean()
+    assert trained.row_errors[::10].mean() > 3 * trained.row_errors[1::10].mean()
     assert dense.outputs(trained.layers, rows.X[:1]).item() == pytest.approx(0.5, abs=0.03)
 
 
 def test_each_row_is_drawn_as_often_as_its_chance_says():
     chance = np.random.default_rng(0).exponential(size=50) * (np.arange(50) % 7 > 0)
-    counts = np.bincount(descent._draw(chance, 1000, np.random.default_rng(1)), minlength=50)
+    counts = np.bincount(trainer._draw(chance, 1000, np.random.default_rng(1)), minlength=50)
     assert np.abs(counts - 1000 * chance / chance.sum()).max() < 1
 
 

@@ -11,21 +11,22 @@ from scipy.linalg import qr
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
-from bigemu.maths import blas, likelihood
 from bigemu.maths.basis import Basis, Metric
-from bigemu.maths.calibration import bend_factors, fit_bend
+from bigemu.maths.fast import blas
 from bigemu.maths.kernels import KERNELS, SMOOTH_TO_ROUGH, Kernel
-from bigemu.maths.likelihood import Sample
-from bigemu.maths.moments import Moments
 from bigemu.maths.network import network_bytes
-from bigemu.maths.patches import earned_trust
-from bigemu.maths.precision import choose_precision
-from bigemu.maths.reservoir import HashedRows, Reservoir, hash_rows
+from bigemu.maths.patches import patch_shares
 from bigemu.maths.router import Router
+from bigemu.maths.rows.moments import Moments
+from bigemu.maths.rows.reservoir import HashedRows, Reservoir, hash_rows
+from bigemu.maths.rows.sample import Sample
 from bigemu.maths.solve import Prior
-from bigemu.maths.sums import Summer
+from bigemu.maths.sums import GramAccumulator
 from bigemu.maths.trends import Trend
-from bigemu.maths.tuning import Freedom
+from bigemu.maths.tuning import likelihood
+from bigemu.maths.tuning.precision import choose_precision
+from bigemu.maths.tuning.search import MetricFreedom
+from bigemu.maths.uncertainty.error_model import fit_recalibration, recalibration_factors
 from bigemu.simulators import ISHIGAMI
 from bigemu.training.plan import capacity
 
@@ -94,8 +95,8 @@ def test_merged_factors_give_the_dense_squared_error_for_any_weights(precision, 
     rng = np.random.default_rng(0)
     X, N, w = rng.random((60_000, 2)), rng.random((60_000, 2)), rng.random(60_000)
     basis = basis_of("matern32", X[:20], 0.2, degree=1)
-    summer, W = Summer.create(basis, precision), rng.standard_normal((23, 2))
-    factor = summer.reduce(X[:7], N[:7], w[:7]) + summer.reduce(X[7:], N[7:], w[7:])
+    accumulator, W = GramAccumulator.create(basis, precision), rng.standard_normal((23, 2))
+    factor = accumulator.reduce(X[:7], N[:7], w[:7]) + accumulator.reduce(X[7:], N[7:], w[7:])
     found = np.square(factor.R @ W - factor.z).sum(axis=0) + factor.remainder
     np.testing.assert_allclose(found, w @ np.square(basis.design(X).T @ W - N), rtol=rtol)
 
@@ -156,7 +157,7 @@ def test_exact_likelihood_gradient(kernel, unit_signal):
 
 @pytest.mark.parametrize("form", ["scale", "diagonal", "full"])
 def test_gradients_pull_back_through_a_metric(form):
-    rng, freedom = np.random.default_rng(0), Freedom(form)
+    rng, freedom = np.random.default_rng(0), MetricFreedom(form)
     theta, G = rng.standard_normal(freedom.size(3)), rng.standard_normal((3, 3))
     expected = finite_differences(lambda t: np.vdot(G, freedom.matrix(t, 3)), theta)
     np.testing.assert_allclose(freedom.pull_back(theta, G), expected, atol=1e-7)
@@ -213,9 +214,9 @@ def test_patches_are_trusted_only_for_a_real_gain():
     noise, signal, other = np.random.default_rng(0).standard_normal((3, 2000, 1))
     before = np.hstack([noise, noise + signal, noise])
     after = np.hstack([noise + 0.1 * other, noise, other])
-    trust = earned_trust(before, after, np.ones(2000))
-    assert trust[:2].tolist() == [0, 1]
-    assert trust[2] == pytest.approx(0.5, abs=0.05)
+    blend = patch_shares(before, after, np.ones(2000))
+    assert blend[:2].tolist() == [0, 1]
+    assert blend[2] == pytest.approx(0.5, abs=0.05)
 
 
 def test_capacity_grows_with_the_rows_up_to_the_budget():
@@ -246,8 +247,10 @@ def test_a_bend_gives_small_and_large_variances_one_coverage():
     rng = np.random.default_rng(0)
     variance = np.exp(rng.uniform(-9, 0, (2, 20_000, 1)))
     errors = variance**0.6 * rng.standard_normal(variance.shape)
-    bend = fit_bend(variance[0], errors[0], np.ones(20_000))
-    ratios = (np.abs(errors[1]) / np.sqrt(variance[1] * bend_factors(variance[1], bend))).ravel()
+    recalibration = fit_recalibration(variance[0], errors[0], np.ones(20_000))
+    ratios = (
+        np.abs(errors[1]) / np.sqrt(variance[1] * recalibration_factors(variance[1], recalibration))
+    ).ravel()
     inside = ratios < np.quantile(ratios, 0.95)
     for rows in np.split(np.argsort(variance[1].ravel()), 5):
         assert inside[rows].mean() == pytest.approx(0.95, abs=0.015)

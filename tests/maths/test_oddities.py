@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bigemu.maths.oddities import odd_values, spans_decades
+from bigemu.maths.columns.sentinels import sentinel_values, spans_decades
 
 HONEST = {
     "zeros": lambda r, n: np.maximum(r.normal(size=n), 0),
@@ -24,7 +24,7 @@ HONEST = {
 @pytest.mark.parametrize("n", [30, 300, 5000])
 def test_real_shapes_do_not_cry_wolf(name, n):
     columns = (HONEST[name](np.random.default_rng(seed), n).astype(float) for seed in range(40))
-    assert sum(bool(odd_values(column, is_output=True)) for column in columns) <= (n == 30)
+    assert sum(bool(sentinel_values(column, is_output=True)) for column in columns) <= (n == 30)
 
 
 @pytest.mark.parametrize(
@@ -34,7 +34,7 @@ def test_real_shapes_do_not_cry_wolf(name, n):
 @pytest.mark.parametrize("is_output", [False, True])
 def test_wild_values_are_found(markers, count, is_output):
     values = np.r_[np.random.default_rng(0).normal(3, 2, 300), np.repeat(markers, count)]
-    assert sorted(odd_values(values, is_output)) == sorted(markers)
+    assert sorted(sentinel_values(values, is_output)) == sorted(markers)
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def test_wild_values_are_found(markers, count, is_output):
     ],
 )
 def test_customary_markers_are_found_though_they_are_near(rest, marker):
-    assert odd_values(np.r_[rest, [marker] * 8], is_output=True) == [marker]
+    assert sentinel_values(np.r_[rest, [marker] * 8], is_output=True) == [marker]
 
 
 def test_decades():

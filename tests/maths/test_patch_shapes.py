@@ -5,8 +5,8 @@ import bigemu
 from bigemu.data.arguments import as_dataset
 from bigemu.maths.basis import Metric
 from bigemu.maths.kernels import Gaussian
-from bigemu.maths.likelihood import Sample, serial
-from bigemu.maths.patch_shapes import shared_shapes, stretched_to_suit
+from bigemu.maths.rows.sample import Sample, serial
+from bigemu.maths.tuning.patch_kernels import shared_shapes, stretched_to_suit
 
 SHARED = Metric(np.zeros(3), np.array([1.0, 2.0, 8.0]))
 ALL = np.ones(3, bool)

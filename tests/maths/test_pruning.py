@@ -7,9 +7,9 @@ import pytest
 
 import bigemu
 from bigemu.maths.gains import Gain
-from bigemu.maths.likelihood import Sample
 from bigemu.maths.neural import sizes
-from bigemu.maths.pruning import fits_only_noise, is_clear_gain
+from bigemu.maths.rows.sample import Sample
+from bigemu.maths.tuning.pruning import fits_only_noise, is_clear_gain
 
 
 @pytest.mark.parametrize(
@@ -38,7 +38,7 @@ def test_they_stay_only_where_the_trend_misses_and_still_learn(monkeypatch, tmp_
     emu.save(tmp_path / "m")
     X, y = runs(5000, 1)
     before = np.std(emu.predict(X) - y)
-    assert before < 0.9 * emu._fit.gains[-2].error * y.std()
+    assert before < 0.9 * emu._fit.decisions.gains[-2].error * y.std()
     after = np.std(bigemu.load(tmp_path / "m").partial_fit(*runs(3000, 2)).predict(X) - y)
     assert after < 1.02 * before
 

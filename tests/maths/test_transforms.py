@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import bigemu
-from bigemu.maths.transforms import ColumnMap, InputTransform, Log
+from bigemu.maths.columns.input_maps import InputMap, InputTransform, Log
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigemu.BigemuWarning")
 
 
-class Angle(ColumnMap):
+class Angle(InputMap):
     name, width = "angle", 2
 
     def coordinates(self, x):
@@ -57,7 +57,7 @@ def test_a_refused_value_is_named():
 )
 @pytest.mark.long
 def test_nothing_else_needs_to_know_the_number_of_coordinates(monkeypatch, rows, arguments):
-    monkeypatch.setattr(InputTransform, "of_logs", lambda logged: TRANSFORM)
+    monkeypatch.setattr(InputTransform, "of_logs", lambda mapped: TRANSFORM)
     emu = bigemu.Emulator(kernel="matern52", **arguments).fit(*runs(rows, 0))
     emu.update(dict(zip("Xy", runs(40, 1), strict=True)))
     X, y = runs(200, 2)

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import bigemu
-from bigemu.maths import selection, trends
+from bigemu.maths import trends
+from bigemu.maths.tuning import selection
 from bigemu.store import codec
 from bigemu.training import stages
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import bigemu
-from bigemu.maths import exact, warps
+from bigemu.maths import exact
+from bigemu.maths.columns import warps
 
 
 @pytest.mark.parametrize("b", [0.0, 1e-7, -0.8, 2.0])

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info
 from bigemu.data.blocks import Part, Rows
 from bigemu.data.dataset import Dataset
 from bigemu.data.schema import Schema
-from bigemu.runtime.waves import Deal, Pass
+from bigemu.runtime.waves import PartitionedPass, Pass
 
 BLOCK = 100
 
@@ -88,29 +88,31 @@ def listing(name="list", ballast=None, **options):
     return Pass(name, partial(_values, ballast=ballast), _join, **options)
 
 
-def _by_remainder(hands, rows, block):
+def _by_remainder(partitions, rows, block):
     values = _values(rows, block)
-    return [values[values % hands == index] for index in range(hands)]
+    return [values[values % partitions == index] for index in range(partitions)]
 
 
 def _join_each(a, b):
     return list(map(_join, a, b))
 
 
-def _play(seconds, index, hand):
+def _process(seconds, index, partition):
     time.sleep(seconds)
-    return index, hand, os.getpid()
+    return index, partition, os.getpid()
 
 
-def dealing(hands, seconds=0.0):
-    """Hand i gets the rows that leave the remainder i, and says which process it was played in."""
-    collect = Pass("deal", partial(_by_remainder, hands), _join_each, seconds_per_row=1 / BLOCK)
-    return Deal(collect, hands, partial(_play, seconds))
+def dealing(partitions, seconds=0.0):
+    """Partition i gets the rows that leave the remainder i, and says which process took it."""
+    collect = Pass(
+        "partition", partial(_by_remainder, partitions), _join_each, seconds_per_row=1 / BLOCK
+    )
+    return PartitionedPass(collect, partitions, partial(_process, seconds))
 
 
 def is_dealt_once(result, data):
     expected = [(i, list(range(i, data.n_rows, len(result)))) for i in range(len(result))]
-    return [(index, hand.tolist()) for index, hand, _ in result] == expected
+    return [(index, partition.tolist()) for index, partition, _ in result] == expected
 
 
 def is_every_row_once(result, data):

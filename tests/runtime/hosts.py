@@ -66,7 +66,7 @@ def answers(path, storage_options=None):
         mock.patch.multiple("bigemu.maths.neural.sizes", MOST_STEPS=1500, _ROWS_PER_ZONE=3500),
     ):
         emu.fit(bigemu.open_data(path, storage_options=storage_options))
-    assert [gain.part for gain in emu._fit.gains][2::2] == ["zones", "patches"]
+    assert [gain.part for gain in emu._fit.decisions.gains][2::2] == ["zones", "patches"]
     return np.array(emu.predict(front(200, 1)[0], return_std=True))
 
 

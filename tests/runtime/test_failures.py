@@ -137,7 +137,7 @@ def test_a_worker_dies_while_it_plays_a_hand(site):
     first, _, data = site.worker(), site.worker(), numbers(8)
     with connect(site.scheduler_file) as client, ThreadPoolExecutor(1) as pool:
         client.wait_for_workers(2)
-        job = pool.submit(Runner().deal, data, dealing(4, seconds=1.0))
+        job = pool.submit(Runner().run_partitioned, data, dealing(4, seconds=1.0))
         wait_until(lambda: all("-train-" in str(keys) for keys in client.processing().values()))
         first.kill()
         assert len(job.result()) == 4 and is_dealt_once(job.result(), data)

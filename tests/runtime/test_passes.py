@@ -24,7 +24,7 @@ from bigemu.errors import InputError, RunError
 from bigemu.runtime import progress
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass, plan
-from bigemu.training.memory import find_machines
+from bigemu.training.sizing.memory import find_machines
 from tests.runtime import counting
 from tests.runtime.counting import (
     BLOCK,
@@ -66,14 +66,16 @@ def test_every_row_is_read_once_and_combined_in_order(anywhere, tmp_path, n_bloc
     assert ({pid for _, pid in reads(tmp_path / "log")} == {os.getpid()}) == (anywhere is None)
 
 
-@pytest.mark.parametrize(("n_blocks", "hands"), [(1, 1), (3, 4), (101, 4)])
-def test_a_deal_reads_once_and_gives_each_hand_its_rows(anywhere, tmp_path, n_blocks, hands):
+@pytest.mark.parametrize(("n_blocks", "partitions"), [(1, 1), (3, 4), (101, 4)])
+def test_a_partitioned_pass_reads_once_and_gives_each_partition_its_rows(
+    anywhere, tmp_path, n_blocks, partitions
+):
     data = numbers(n_blocks, log=tmp_path / "log")
-    played = Runner().deal(data, dealing(hands, seconds=0.2))
-    assert len(played) == hands and is_dealt_once(played, data)
+    results = Runner().run_partitioned(data, dealing(partitions, seconds=0.2))
+    assert len(results) == partitions and is_dealt_once(results, data)
     assert sorted(starts_read(tmp_path / "log")) == list(range(0, data.n_rows, BLOCK))
     if anywhere:
-        assert len({pid for *_, pid in played} - {os.getpid()}) == min(hands, 2)
+        assert len({pid for *_, pid in results} - {os.getpid()}) == min(partitions, 2)
 
 
 def test_jobs_are_spread_over_the_workers_unless_this_machine_has_more_threads(client, tmp_path):

@@ -183,7 +183,8 @@ def test_a_fit_from_python_is_guarded(run_as_import):
 IN_THE_COMPILER = """
 import signal, sys
 from llvmlite.binding import ExecutionEngine
-from bigemu.cli import info, main
+from bigemu.cli.commands import info
+from bigemu.cli import main
 
 def run(args):
     import numba

@@ -16,12 +16,12 @@ import bigemu
 from bigemu import Emulator
 from bigemu.cli import main
 from bigemu.data.arguments import as_dataset
-from bigemu.maths import selection
 from bigemu.maths.neural import sizes
 from bigemu.maths.neural.zoned import ZonedFunctions
+from bigemu.maths.tuning import selection
 from bigemu.runtime.passes import Runner
 from bigemu.training import plan, zones
-from bigemu.training.timing import estimate
+from bigemu.training.sizing.timing import estimate
 from tests.training.problems import arm, covered, error, front
 
 pytestmark = pytest.mark.long
@@ -32,7 +32,7 @@ def shrink(patch):
     patch.setattr(sizes, "MOST_STEPS", 500)
     patch.setattr(sizes, "_ROWS_PER_ZONE", 1000)
     patch.setattr(plan, "SAMPLE_ROWS_WITHOUT_PATCHES", 3000)  # so that zones draw on more
-    patch.setattr(plan, "TAUGHT_ROWS", 3000)
+    patch.setattr(plan, "TREND_ROWS", 3000)
 
 
 @pytest.fixture
@@ -51,7 +51,7 @@ def zoned():
 
 
 def functions(emu):
-    return emu._fit.model.mixture.networks[0].basis.trend.functions
+    return emu._fit.model.mixture.global_network.basis.trend.functions
 
 
 def test_more_effort_lowers_the_error_and_the_intervals_hold(zoned, small):
@@ -96,13 +96,13 @@ def test_one_model_whatever_the_chunks_order_and_workers(
 
 
 def test_a_stopped_fit_trains_only_the_zones_that_are_left(zoned, small, monkeypatch, tmp_path):
-    (X, y), batches, deal = front(20_000), [], Runner.deal
+    (X, y), batches, partitioned = front(20_000), [], Runner.partitioned
 
     def failing_once(runner, data, job):
-        batches.append(job.hands)
+        batches.append(job.partitions)
         if len(batches) == 2:
             raise OSError("the node was lost")
-        return deal(runner, data, job)
+        return partitioned(runner, data, job)
 
     monkeypatch.setattr(Runner, "deal", failing_once)
     with pytest.raises(OSError, match="lost"):
@@ -123,7 +123,7 @@ def test_zones_draw_bounded_unbiased_rows_from_all_but_those_that_judge(small, m
         return trained(zoning, rows, *more)
 
     monkeypatch.setattr(zones._Zoning, "_trained", noting)
-    held = small.fit(X, y)._fit.memory().held.kept
+    held = small.fit(X, y)._fit.update_state().held.kept
     assert all(1000 < len(rows) <= 1500 for rows in drawn)
     points, weights = (np.concatenate([getattr(r, n) for r in drawn]) for n in ("X", "weights"))
     assert len(np.unique(points[:, 0])) > 2 * 3000 and not np.isin(points, held.X).any()
@@ -145,7 +145,7 @@ def test_zones_that_do_harm_are_not_kept(small, monkeypatch):
 def test_one_noisy_output_does_not_stop_the_work_on_another(small):
     X, y = front(8000)
     y[:, 0] = np.random.default_rng(0).standard_normal(len(y))
-    assert small.fit(X, y)._fit.limit != "noise"
+    assert small.fit(X, y)._fit.decisions.limit != "noise"
 
 
 def test_workers_tune_and_solve_to_the_bit_as_threads_do(cluster_address, rippled, monkeypatch):
@@ -174,7 +174,7 @@ def test_an_update_keeps_the_zones(small, tmp_path):
 def test_a_quick_look_has_no_trial_and_no_patches_and_shows_its_errors(caplog):
     with caplog.at_level(logging.INFO, "bigemu"):
         emu = Emulator(effort=0.1).fit(*arm(12_000))
-    assert emu._fit.has_learned_trend and not emu._fit.trial
+    assert emu._fit.has_learned_trend and not emu._fit.decisions.trial
     assert "patches" not in caplog.text and caplog.text.count("on unseen rows so far") == 3
     assert error(emu, *arm(5000, 1)) < 0.05
 
@@ -201,7 +201,7 @@ def noisy(n):
 )
 def test_a_fit_ends_by_saying_what_limits_it(arguments, rows, limit, caplog):
     with caplog.at_level(logging.INFO, "bigemu"):
-        assert Emulator(**arguments).fit(*rows)._fit.limit == limit
+        assert Emulator(**arguments).fit(*rows)._fit.decisions.limit == limit
     assert (" the error" in caplog.messages[-1]) == (limit is not None)
 
 

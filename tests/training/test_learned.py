@@ -13,11 +13,11 @@ import bigemu
 from bigemu import Emulator
 from bigemu.data.arguments import as_dataset
 from bigemu.maths.neural import sizes
-from bigemu.maths.neural.descent import Descent
 from bigemu.maths.neural.learned import Scaling
+from bigemu.maths.neural.trainer import TrainingState
 from bigemu.runtime.passes import Runner
 from bigemu.training import plan, stages
-from bigemu.training.timing import estimate
+from bigemu.training.sizing.timing import estimate
 from tests.training.problems import arm, covered, error, front
 
 pytestmark = pytest.mark.long
@@ -102,7 +102,7 @@ class Chosen(Exception):
 @pytest.fixture
 def choice(monkeypatch):
     """Fits only until the trend has been kept or not. Gives that, and the steps that it took."""
-    taken, after = [], Descent.after
+    taken, after = [], TrainingState.after
 
     def counting(state, rows, cycle, steps, lockstep):
         taken.append(len(steps))
@@ -116,7 +116,7 @@ def choice(monkeypatch):
             emu.fit(X, y)
         return chosen.value.args
 
-    monkeypatch.setattr(Descent, "after", counting)
+    monkeypatch.setattr(TrainingState, "after", counting)
     monkeypatch.setattr(stages, "_select_basis", stop)
     return choose
 
@@ -180,7 +180,7 @@ def test_it_says_what_a_learned_trend_cannot_do(quick):
 
 def test_one_model_whatever_the_chunks_order_and_workers(quick, cluster_address, monkeypatch):
     monkeypatch.setattr(plan, "SAMPLE_ROWS_WITHOUT_PATCHES", 2000)  # so that a pass collects more
-    monkeypatch.setattr(plan, "TAUGHT_ROWS", 3000)
+    monkeypatch.setattr(plan, "TREND_ROWS", 3000)
     (X, y), points, names, reduce = front(5000), front(100, 1)[0], [], Runner.reduce
     monkeypatch.setattr(
         Runner, "reduce", lambda s, d, job: names.append(job.name) or reduce(s, d, job)
@@ -198,7 +198,7 @@ def test_one_model_whatever_the_chunks_order_and_workers(quick, cluster_address,
 
 
 def test_a_stopped_fit_goes_on_from_its_last_cycle(quick, monkeypatch, tmp_path):
-    (X, y), cycles, after = front(2500), [], Descent.after
+    (X, y), cycles, after = front(2500), [], TrainingState.after
     expected = quick.fit(X, y).predict(X[:50])
 
     def failing_once(state, rows, cycle, *more):
@@ -207,7 +207,7 @@ def test_a_stopped_fit_goes_on_from_its_last_cycle(quick, monkeypatch, tmp_path)
             raise OSError("the node was lost")
         return after(state, rows, cycle, *more)
 
-    monkeypatch.setattr(Descent, "after", failing_once)
+    monkeypatch.setattr(TrainingState, "after", failing_once)
     with pytest.raises(OSError, match="lost"):
         quick.fit(X, y, checkpoint=tmp_path / "c")
     np.testing.assert_allclose(quick.fit(X, y, checkpoint=tmp_path / "c").predict(X[:50]), expected)
@@ -230,10 +230,12 @@ def test_it_learns_from_no_group_that_judges_it(quick, monkeypatch):
     X, y = front(3000)
     groups, seen, examples = np.arange(len(X)) // 20, [], Scaling.examples
     monkeypatch.setattr(Scaling, "examples", lambda s, rows: seen.append(rows) or examples(s, rows))
-    held = quick.fit(X, y, groups=groups)._fit.memory().held.kept
-    taught, judged = (set(groups[np.isin(X[:, 0], rows.X[:, 0])]) for rows in (seen[0], held))
-    assert len(seen[0]) == 20 * len(taught) and not taught & judged
-    assert 0 < 150 - len(taught) - len(judged) < 10  # those on which training is checked
+    held = quick.fit(X, y, groups=groups)._fit.update_state().held.kept
+    training_rows, judged = (
+        set(groups[np.isin(X[:, 0], rows.X[:, 0])]) for rows in (seen[0], held)
+    )
+    assert len(seen[0]) == 20 * len(training_rows) and not training_rows & judged
+    assert 0 < 150 - len(training_rows) - len(judged) < 10  # those on which training is checked
 
 
 def test_a_field(quick):
@@ -267,7 +269,7 @@ def test_updates_keep_it_until_the_rows_have_doubled_and_the_gate_guards_it(quic
         return emu.update().update_report_
 
     def first_layer():
-        return emu._fit.model.mixture.networks[0].basis.trend.functions.layers[0]
+        return emu._fit.model.mixture.global_network.basis.trend.functions.layers[0]
 
     learnt = first_layer()
     assert updated(slice(2500, 3000), y)["status"] == "updated"

@@ -6,7 +6,7 @@ import pytest
 import bigemu
 from bigemu.data.arguments import as_dataset
 from bigemu.training import refinement
-from bigemu.training.timing import estimate
+from bigemu.training.sizing.timing import estimate
 
 
 @pytest.mark.parametrize("budget", ["1MB", "3MB"])

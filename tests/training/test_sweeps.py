@@ -64,7 +64,8 @@ def interpolating():
 def test_networks_that_stray_are_asked_only_on_the_levels(interpolating):
     assert ratio_to_multilinear(interpolating, AXES, front) < 1.5
     alone = replace(interpolating._fit.model, sweeps=())
-    found, own = interpolating.predict(grid(AXES), True), alone.mean_and_std(grid(AXES))
+    predictive = alone.predictive(grid(AXES))
+    found, own = interpolating.predict(grid(AXES), True), (predictive.mean, predictive.std)
     np.testing.assert_allclose(found, np.squeeze(own), atol=1e-7)
 
 

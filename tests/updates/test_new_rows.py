@@ -12,7 +12,7 @@ import zarr
 
 import bigemu
 from bigemu.data.readers import tiling
-from bigemu.training import stamps
+from bigemu.training.ledger import stamps
 from tests.updates.stores import (
     FIXED,
     POINTS,
@@ -44,7 +44,7 @@ def test_appended_rows_give_the_fit_of_all_rows(emulator, store, first):
 
 def test_a_new_row_that_is_held_out_is_learnt_too(emulator, store, first):
     X, y = runs(400, 1)
-    row = given_centers().fit(X, y)._fit.memory().held.kept.X[0]
+    row = given_centers().fit(X, y)._fit.update_state().held.kept.X[0]
     one = (X[:, 0] == row[0]).nonzero()[0]
     append(store, X[one], y[one])
     assert_has_learnt(emulator.update(), first, (X[one], y[one]))
@@ -294,14 +294,14 @@ def test_patches_stay_within_a_tenth_of_a_refit(tmp_path):
 
 
 def test_the_ledger_stays_small_however_many_blocks_there_are(tmp_path, monkeypatch):
-    monkeypatch.setattr("bigemu.training.stamps.MOST_STAMPS", 4)
+    monkeypatch.setattr("bigemu.training.ledger.stamps.MOST_STAMPS", 4)
     monkeypatch.setattr("bigemu.training.recorder._ALL_STRETCHES", 4)
     monkeypatch.setattr(bigemu.data.dataset, "MAX_BLOCK_ROWS", 50)
     (X, y), second, third = runs(5020, 0), runs(700, 1), runs(100, 2)
     failed = np.arange(5020) % 50 == 7
     store = write(tmp_path / "runs.zarr", X, np.where(failed, np.nan, y), chunk=50, length=6000)
     emulator = given_centers().fit(store)
-    (holding,) = emulator._fit.ledger.holdings
+    (holding,) = emulator._fit.ledger.entries
     assert max(len(holding.runs), len(holding.stamps)) <= 6
     put(store, 5020, *second)
     assert emulator.update().update_report_["status"] == "updated"

@@ -103,7 +103,7 @@ def test_rows_in_a_new_layout_do_not_displace_a_small_source(emulator, first, tm
     few, more = runs(3, 5), runs(100, 2)
     small = write(tmp_path / "small.zarr", *few)
     emulator.update(small)
-    assert not np.isin(few[0], emulator._fit.memory().held.kept.X).any()
+    assert not np.isin(few[0], emulator._fit.update_state().held.kept.X).any()
     place = write(tmp_path / "shuffled.zarr", *shuffled(first, more))
     with pytest.raises(UpdateRejectedError, match=f"lacks rows of {small}"):
         emulator.update(place)

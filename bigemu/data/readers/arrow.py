@@ -28,7 +28,8 @@ def open_parquet(location: Location) -> Catalog:
 
     with reading(location.display), location.fs.open(location.path, "rb") as file:
         parquet = pq.ParquetFile(file)
-        schema, metadata = parquet.schema_arrow, parquet.metadata
+        schema = parquet.schema_arrow
+        metadata = parquet.metadata
     lengths = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
     catalog = _catalog(ParquetArray(location, tuple(schema.names), lengths), schema)
     catalog.parameters |= partition_variables(location.path, sum(lengths))
@@ -37,7 +38,8 @@ def open_parquet(location: Location) -> Catalog:
 
 def open_feather(location: Location) -> Catalog:
     with reading(location.display):
-        schema, first = _feather(location).schema, _feather(location, [0])
+        schema = _feather(location).schema
+        first = _feather(location, [0])
         lengths = [len(first.get_batch(i)) for i in range(first.num_record_batches)]
     return _catalog(_FeatherArray(location, tuple(schema.names), lengths), schema)
 
@@ -56,7 +58,8 @@ def open_json_lines(location: Location) -> Catalog:
 def _catalog(array: "ArrowArray", schema: Any) -> Catalog:
     import pyarrow as pa
 
-    columns, index_columns = [], (schema.pandas_metadata or {}).get("index_columns", [])
+    columns = []
+    index_columns = (schema.pandas_metadata or {}).get("index_columns", [])
     for index, field in enumerate(schema):
         column = Variable(field.name, array, None, range(index, index + 1), dtype=str(field.type))
         if pa.types.is_timestamp(field.type) or pa.types.is_duration(field.type):
@@ -85,7 +88,8 @@ def _catalog(array: "ArrowArray", schema: Any) -> Catalog:
 
 class _Steps(Array):
     def __init__(self, values: range) -> None:
-        self.values, self.shape = values, (len(values),)
+        self.values = values
+        self.shape = (len(values),)
 
     def read(self, box: Box, columns: Columns = None) -> Piece:
         values = self.values[box[0]]
@@ -111,7 +115,9 @@ class ArrowArray(Array):
     """A table in groups of rows, each of which is decoded whole."""
 
     def __init__(self, location: Location, names: tuple[str, ...], lengths: list[int]) -> None:
-        self.location, self.names, self.edges = location, names, [0, *accumulate(lengths)]
+        self.location = location
+        self.names = names
+        self.edges = [0, *accumulate(lengths)]
         self.shape = (self.edges[-1], len(names))
 
     @abstractmethod
@@ -137,8 +143,10 @@ class ArrowArray(Array):
     def table(self, rows: slice, columns: Columns, cells: int = 1) -> Any:
         groups = overlapping(self.edges, rows)
         names = [self.names[column] for column in columns or ()]
-        first, count = self.edges[groups.start], self.edges[groups.stop] - self.edges[groups.start]
-        load, width = partial(self._load, groups, names), cells * len(names)
+        first = self.edges[groups.start]
+        count = self.edges[groups.stop] - self.edges[groups.start]
+        load = partial(self._load, groups, names)
+        width = cells * len(names)
         if count > max(rows.stop - rows.start, LARGE_CELLS // width):
             key = (self.location.display, groups, tuple(names), file_stamp(self.location))
             table = cached(key, 8 * count * width, load)
@@ -205,7 +213,9 @@ class _ListArray(Array):
     """A column that holds a list of numbers in each row. A null or empty list is missing."""
 
     def __init__(self, table: ArrowArray, column: int) -> None:
-        self.table, self.column, self.rows = table, column, table.shape[0]
+        self.table = table
+        self.column = column
+        self.rows = table.shape[0]
         self.shape = (self.rows, 1)
         if self.rows:
             lengths = self._lists(slice(0, min(self.rows, _PROBED_ROWS)))[1]
@@ -218,7 +228,8 @@ class _ListArray(Array):
         return self.table.stamp(box)
 
     def read(self, box: Box, columns: Columns = None) -> Piece:
-        (lists, lengths), width = self._lists(box[0]), self.shape[1]
+        (lists, lengths) = self._lists(box[0])
+        width = self.shape[1]
         if len(odd := np.flatnonzero((lengths != 0) & (lengths != width))):
             raise InputError(
                 f"Every list in a column must have one length, but "

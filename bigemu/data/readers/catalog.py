@@ -119,7 +119,7 @@ class Catalog:
     parameters: dict[str, Variable] = field(default_factory=dict)  # used only if asked for by name
     files: dict[str, tuple[str, ...]] = field(default_factory=dict)  # if several lie side by side
     ordered: bool = True  # whether the first of `files` may be taken for the inputs
-    members: tuple["Catalog", ...] = ()  # the tables that it may stand for: a workbook's sheets
+    tables: tuple["Catalog", ...] = ()  # the tables that it may stand for: a workbook's sheets
     group: str | None = None  # its path within a file, if it is one run among others there
 
     @property

@@ -36,7 +36,8 @@ class Decoder:
         with np.errstate(over="ignore"):  # 1e20 is stated as a double, and stored as a single
             values = [dtype.type(v) if dtype.kind == "f" else v for v in values if v == v]
         if "_Unsigned" in attrs and dtype.kind != "f":  # they may be stated with either sign
-            low, span = np.iinfo(dtype).min, 2 ** (8 * dtype.itemsize)
+            low = np.iinfo(dtype).min
+            span = 2 ** (8 * dtype.itemsize)
             values = [(v - low) % span + low if -span / 2 <= v < span else v for v in values]
         return cls(
             tuple(dict.fromkeys(values)), tuple((k, attrs[k]) for k in _PACKING if k in attrs)

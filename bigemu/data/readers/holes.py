@@ -84,7 +84,8 @@ def _suspects(array: WatchedArray, box: Box, raw: np.ndarray) -> Iterator[tuple[
 
 def _inspect_chunk(array: WatchedArray, index: tuple[int, ...], box: Box, marks: Marks) -> None:
     place = chunk_box(index, array.decoded or (), array.shape)
-    here, there = within(place, box), within(box, place)
+    here = within(place, box)
+    there = within(box, place)
     if array.fill_is_nan:
         marks.missing[here] = not array.is_stored(index)
         return
@@ -101,7 +102,8 @@ def _ragged_rows(
     array: WatchedArray, index: tuple[int, ...], place: Box, blank: np.ndarray
 ) -> np.ndarray:
     ragged = np.zeros(len(blank), bool)
-    head, tail = int(blank.argmin()), int(blank[::-1].argmin())
+    head = int(blank.argmin())
+    tail = int(blank[::-1].argmin())
     if tail and not is_usual(tail, blank[:-tail]) and not _run_goes_on(array, place):
         ragged[-tail:] = True
     if head and index[0] and not is_usual(head, blank[head : len(blank) - tail]):
@@ -133,7 +135,8 @@ def is_usual(length: int, elsewhere: np.ndarray) -> bool:
 
 def _axis_holes(array: WatchedArray, side: slice) -> np.ndarray:
     """A coordinate may start at the fill value or pass through it, but not stay or jump there."""
-    low, high = max(side.start - 2, 0), min(side.stop + 1, array.shape[0])
+    low = max(side.start - 2, 0)
+    high = min(side.stop + 1, array.shape[0])
     values = array.raw((slice(low, high),))
     blank = equals(values, array.fill)
     beside = np.pad(blank, 1)

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bigemu.data.readers import cf, times, zarr_store
+from bigemu.data.readers import cf, times
+from bigemu.data.readers.arrays import zarr_store
 from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.readers.extras import is_from
 from bigemu.data.readers.frames import open_frame

@@ -20,7 +20,8 @@ class Repeated(Array):
     """One value, in any shape. `text` is how it was written."""
 
     def __init__(self, text: str, shape: tuple[int, ...]) -> None:
-        self.text, self.shape = text, shape
+        self.text = text
+        self.shape = shape
         is_number = re.fullmatch(f"{_NUMBER}|(?i:nan|[-+]?inf)", text)
         self.value: Any = _SPELT.get(text.lower(), float(text) if is_number else text)
 
@@ -72,7 +73,8 @@ def as_glob(template: str) -> str:
 
 def fields_in(template: str, path: str) -> dict[str, str] | None:
     """What each field stands for in `path`, or in a folder above it. A number is tried first."""
-    pattern, seen = "", set()
+    pattern = ""
+    seen = set()
     for part in re.split(r"(\{[^\W\d]\w*\}|\*\*/?|\*|\?|\[[^\]]+\])", template):
         if field := FIELD.fullmatch(part):
             again = field[1] in seen
@@ -95,5 +97,5 @@ def with_fields(catalog: Catalog, fields: dict[str, str]) -> Catalog:
     if not fields:
         return catalog
     found = {name: constant(name, text) for name, text in fields.items()}
-    members = tuple(with_fields(member, fields) for member in catalog.members)
-    return replace(catalog, variables=found | catalog.variables, members=members)
+    members = tuple(with_fields(member, fields) for member in catalog.tables)
+    return replace(catalog, variables=found | catalog.variables, tables=members)

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 from bigemu.data import storage
 from bigemu.data.locations import Location
-from bigemu.data.readers import patterns, registry, zarr_store
+from bigemu.data.readers import patterns, registry
+from bigemu.data.readers.arrays import zarr_store
 from bigemu.data.readers.catalog import Catalog
 from bigemu.data.readers.path_fields import (
     FIELD,
@@ -61,7 +62,8 @@ def open_all(given: list[Location], growing: bool = False) -> tuple[list[Catalog
             key = os.path.realpath(item.place.path) if item.place.is_local else item.place.url
             if found.setdefault(key, item) is not item:
                 notes.append(f"{item.place.display} was given twice, and is read once.")
-    opener, empty = _opener(len(found)), []
+    opener = _opener(len(found))
+    empty = []
 
     def attempt(item: _Found) -> Catalog | None:
         try:

@@ -6,7 +6,8 @@ from functools import partial
 from zipfile import ZipFile
 
 from bigemu.data.locations import Location
-from bigemu.data.readers import arrow, matlab, netcdf, npy, tables, workbooks, zarr_store
+from bigemu.data.readers import arrow, tables, workbooks
+from bigemu.data.readers.arrays import matlab, netcdf, npy, zarr_store
 from bigemu.data.readers.catalog import Catalog
 from bigemu.data.readers.stored import local_copy, reading
 from bigemu.errors import InputError

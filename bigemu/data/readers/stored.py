@@ -145,7 +145,8 @@ class ChunkedArray(Array):
             return self.load(box)
         values = np.empty(extent(box), self.dtype)
         for slab in slabs[: len(rows)]:
-            stamp, load = self.stamp(slab), partial(self.load, slab)
+            stamp = self.stamp(slab)
+            load = partial(self.load, slab)
             nbytes = math.prod(extent(slab)) * values.itemsize
             whole = cached((self.title, str(slab), stamp), nbytes, load) if stamp else load()
             values[within(slab, box)] = whole[within(box, slab)]

@@ -54,7 +54,8 @@ def text_catalog(location: Location, table: Any) -> Catalog:
 
 class TextArray(Array):
     def __init__(self, location: Location, table: Any) -> None:
-        self.location, self.table = location, table
+        self.location = location
+        self.table = table
         self.shape = (table.n_rows, len(table.names))
 
     def cuts(self, target_rows: int) -> Iterator[tuple[int, int]]:

@@ -114,7 +114,8 @@ class Tiling:
         for index in range(start // step, -(-stop // step)):
             (side,) = chunk_box([index], [self.tile[axis]], [self.shape[axis]])
             inner = (*box[:axis], side, *box[axis + 1 :])
-            low, high = start - index * step, stop - index * step
+            low = start - index * step
+            high = stop - index * step
             yield from self._walk(inner, axis + 1, max(low, 0), min(high, step))
 
 
@@ -123,7 +124,8 @@ def _c_order(box: Box, start: int, stop: int) -> Iterator[Box]:
     if not box:
         yield ()
         return
-    slab, origin = math.prod(extent(box[1:])), box[0].start
+    slab = math.prod(extent(box[1:]))
+    origin = box[0].start
     inner = {min(stop, -(-start // slab) * slab), max(start, stop // slab * slab)}
     for low, high in pairwise(sorted({start, stop} | inner)):
         first = low // slab

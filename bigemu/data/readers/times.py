@@ -126,11 +126,13 @@ def converter(
     source: tuple[str | None, str | None], target: tuple[str | None, str | None]
 ) -> Rescale | Redate | None:
     """From one (units, calendar) of time to another; None if they are not both times."""
-    (units, calendar), (new_units, new_calendar) = source, target
+    (units, calendar) = source
+    (new_units, new_calendar) = target
     if units is None or new_units is None or (calendar is None) != (new_calendar is None):
         return None
     if calendar is None or new_calendar is None:
-        step, new_step = _SECONDS.get(units), _SECONDS.get(new_units)
+        step = _SECONDS.get(units)
+        new_step = _SECONDS.get(new_units)
         # A lone "s", "h" or "d" need not be a time, so one side must spell its unit out.
         spelt = max(len(units), len(new_units)) > 3
         return Rescale(step / new_step) if step and new_step and spelt else None
@@ -156,7 +158,8 @@ def _for_cftime(units: str) -> tuple[str, float]:
     since = _SINCE.fullmatch(units)
     if since is None or (origin := _ORIGIN.fullmatch(since[2].strip())) is None:
         raise ValueError(f"{units!r} has no origin of the form 2000-01-31 12:00:00 +01:00")
-    packed, found = origin["packed"], origin.groupdict()
+    packed = origin["packed"]
+    found = origin.groupdict()
     if packed:
         found |= {"year": packed[:4], "month": packed[4:6], "day": packed[6:]}
     date = "-".join(found[name] or "1" for name in ("year", "month", "day"))

@@ -24,7 +24,8 @@ def open_workbook(location: Location) -> Catalog:
     from bigemu.data.readers.text.source import Rendering, Source
     from bigemu.data.readers.text.table import open_table
 
-    sheets, errors = [], []
+    sheets = []
+    errors = []
     with reading(location.display):
         names = _book(location).sheet_names
     for name in names:
@@ -40,7 +41,7 @@ def open_workbook(location: Location) -> Catalog:
         raise errors[0]
     left_out = tuple(f"Left out: {error}" for error in errors if "empty" not in str(error))
     first = replace(sheets[0], notes=sheets[0].notes + left_out)
-    return replace(first, members=(first, *sheets[1:]))
+    return replace(first, tables=(first, *sheets[1:]))
 
 
 def _book(location: Location) -> Any:

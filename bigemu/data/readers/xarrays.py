@@ -58,7 +58,9 @@ def _variable(name: str, stored: Any) -> Variable:
 
 class XarrayArray(FetchedArray):
     def __init__(self, stored: Any, decode: cf.Decoder) -> None:
-        self.stored, self.decode, self.shape = stored.to_base_variable(), decode, stored.shape
+        self.stored = stored.to_base_variable()
+        self.decode = decode
+        self.shape = stored.shape
         self.convert: Any = None
         self._lazy = None if stored.chunks is None else DaskArray(stored.data)
         preferred = stored.encoding.get("preferred_chunks", {})

@@ -13,8 +13,8 @@ from bigemu.data.dataset import Dataset
 from bigemu.data.readers import times
 from bigemu.data.schema import Quantity, Schema
 from bigemu.data.selection.categories import Spelling
-from bigemu.data.selection.feeds import Feed
 from bigemu.data.selection.part import ArrayPart
+from bigemu.data.selection.row_assembly import ColumnSource
 from bigemu.data.spelling import find, is_placeholder, listing, unknown_name
 from bigemu.errors import InputError
 
@@ -74,15 +74,18 @@ def conform(
         assert isinstance(part, ArrayPart)
         sources = []
         for place, (index, convert) in enumerate(steps):
-            feed, array = part.sources[index]
+            column_source, array = part.sources[index]
             if place in spellings:
-                feed = replace(feed, spelling=spellings[place])
+                column_source = replace(column_source, spelling=spellings[place])
             elif convert is not None:
-                feed = replace(
-                    feed, convert=_Then(feed.convert, convert) if feed.convert else convert
+                column_source = replace(
+                    column_source,
+                    convert=_Then(column_source.convert, convert)
+                    if column_source.convert
+                    else convert,
                 )
-            sources.append((feed, array))
-        parts.append(part.fed_by([*sources, *(part.sources[count:] if outputs else ())]))
+            sources.append((column_source, array))
+        parts.append(part.with_sources([*sources, *(part.sources[count:] if outputs else ())]))
     return replace(data, schema=target, parts=tuple(parts))
 
 
@@ -91,27 +94,36 @@ def with_raw_labels(data: Dataset) -> Dataset:
     parts = []
     for part in data.parts:
         assert isinstance(part, ArrayPart)
-        sources, carried = list(part.sources), []
+        sources = list(part.sources)
+        carried = []
         for index, q in enumerate(data.schema.inputs):
             if q.text:
-                feed, array = sources[index]
-                sources[index] = replace(feed, spelling=Spelling(q.name, listing=True)), array
-                carried.append((Feed("carried", feed.axes, feed.columns), array))
-        parts.append(part.fed_by([*sources, *carried]))
+                column_source, array = sources[index]
+                sources[index] = (
+                    replace(column_source, spelling=Spelling(q.name, listing=True)),
+                    array,
+                )
+                carried.append(
+                    (ColumnSource("carried", column_source.axes, column_source.columns), array)
+                )
+        parts.append(part.with_sources([*sources, *carried]))
     return replace(data, parts=tuple(parts))
 
 
 def _column_by_column(data: Dataset) -> Dataset:
     """A matrix of inputs as its columns, so that one of them can be read as labels."""
-    schema, first = data.schema, data.schema.inputs[0]
+    schema = data.schema
+    first = data.schema.inputs[0]
     if len(schema.inputs) > 1 or len(first.shape) != 1:
         return data
     parts = []
     for part in data.parts:
         assert isinstance(part, ArrayPart)
-        (feed, array), *others = part.sources
-        columns = [replace(feed, columns=(j,)) for j in feed.columns or range(first.size)]
-        parts.append(part.fed_by([*((column, array) for column in columns), *others]))
+        (column_source, array), *others = part.sources
+        columns = [
+            replace(column_source, columns=(j,)) for j in column_source.columns or range(first.size)
+        ]
+        parts.append(part.with_sources([*((column, array) for column in columns), *others]))
     inputs = tuple(map(Quantity, schema.input_names))
     return replace(data, schema=replace(schema, inputs=inputs), parts=tuple(parts))
 
@@ -139,7 +151,8 @@ def _match(
     by_name = None not in found
     order = [places[name or ""] for name in found] if by_name else list(range(len(have)))
     picked = [have[index] for index in order]
-    count, expected = sum(q.size for q in picked), sum(q.size for q in want)
+    count = sum(q.size for q in picked)
+    expected = sum(q.size for q in want)
     if count != expected and other == "the model" and role == "input":
         raise wrong_width(count, want)
     if count != expected:
@@ -192,7 +205,8 @@ def _check_cells(have: Quantity, want: Quantity, title: str, other: str) -> None
     for axis in have.coords:
         if (wanted := axes.get(axis.dim)) is None:
             continue
-        values, expected = np.array(axis.values), np.array(wanted.values)
+        values = np.array(axis.values)
+        expected = np.array(wanted.values)
         if "U" in (values.dtype.kind, expected.dtype.kind):
             same = axis.values == wanted.values
         else:

@@ -102,7 +102,8 @@ def _renumbered_on_disk(path: str, base: str, number: int, other: int) -> str | 
     """The file or folder beneath `base` that has this number, with the other, if that exists."""
     for digits in re.finditer(r"[0-9]+", path):
         if digits.start() >= len(base) and int(digits[0]) == number:
-            before, rest_of_name = path[: digits.start()], path[digits.end() :].split("/")[0]
+            before = path[: digits.start()]
+            rest_of_name = path[digits.end() :].split("/")[0]
             for spelling in (str(other).zfill(len(digits[0])), str(other)):
                 if os.path.exists(renumbered := before + spelling + rest_of_name):
                     return renumbered

@@ -22,7 +22,8 @@ class Spelling:
             return np.zeros(values.shape)
         if self.known is None:
             raise holds_text(self.name)
-        codes, (order, known) = labels.encode(values), self._sorted
+        codes = labels.encode(values)
+        (order, known) = self._sorted
         places = np.minimum(np.searchsorted(known, codes), len(known) - 1)
         is_missing = codes == labels.MISSING
         if (unseen := (known[places] != codes) & ~is_missing).any():

@@ -82,7 +82,8 @@ def _spanning(catalog: Catalog, dims: Sequence[str], used: Sequence[Variable]) -
 
 def suggest(catalog: Catalog) -> tuple[list[str], list[str]]:
     """A likely choice of inputs and outputs, for the user to check."""
-    inputs, outputs = conventional(catalog, "inputs"), conventional(catalog, "outputs")
+    inputs = conventional(catalog, "inputs")
+    outputs = conventional(catalog, "outputs")
     candidates = [v for v in data_variables(catalog) if v.kind == "number"]
     if not (inputs and outputs) and candidates:
         largest = max(candidates, key=lambda v: (len(v.shape), v.size))

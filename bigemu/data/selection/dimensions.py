@@ -12,12 +12,12 @@ from bigemu.data.readers.catalog import ROW, Catalog, Variable
 from bigemu.data.readers.tiling import Tiling
 from bigemu.data.schema import Axis, Quantity, Schema
 from bigemu.data.selection.categories import Spelling
-from bigemu.data.selection.feeds import Feed
 from bigemu.data.selection.ids import ids_in
 from bigemu.data.selection.markers import markers_of
 from bigemu.data.selection.names import overlap
 from bigemu.data.selection.part import ArrayPart
 from bigemu.data.selection.roles import BY_RUN, ReadRequest, Roles
+from bigemu.data.selection.row_assembly import ColumnSource
 from bigemu.data.selection.unwritten import watch
 from bigemu.data.spelling import find, listing, unknown_name
 from bigemu.errors import InputError
@@ -56,7 +56,9 @@ def bind(catalog: Catalog, choice: Roles, request: ReadRequest) -> Dataset:
     sources = [(_fed(role, v, dims, catalog, request), v.array) for role, v in roles]
     if choice.axis is not None:
         column, _, check = choice.axis
-        sources.append((replace(_feed("check", column, dims), convert=check), column.array))
+        sources.append(
+            (replace(_column_source("check", column, dims), convert=check), column.array)
+        )
     part = ArrayPart(
         catalog.location,
         dims,
@@ -162,7 +164,7 @@ def _along(quantity: Quantity, axis: Axis) -> Quantity:
 
 def _run_id(
     catalog: Catalog, choice: Roles, dims: Sequence[str], request: ReadRequest
-) -> tuple[Variable, Feed] | None:
+) -> tuple[Variable, ColumnSource] | None:
     found = [v for v in ids_in(catalog, request.run_id) if set(v.axes) <= set(dims)]
     if request.run_id and not found:
         raise unknown_name(request.run_id[0], catalog.variables, catalog.title)
@@ -170,7 +172,7 @@ def _run_id(
         found = [v for v in found if not overlap([v], choice.inputs)]
         groups = {v.name.rpartition("/")[0] for v in choice.inputs}
         found.sort(key=lambda v: v.name.rpartition("/")[0] not in groups)  # the inputs' own first
-    return (found[0], _feed("carried", found[0], dims)) if found else None
+    return (found[0], _column_source("carried", found[0], dims)) if found else None
 
 
 def _axis(catalog: Catalog, owner: Variable, dim: str, length: int) -> Axis | None:
@@ -226,10 +228,12 @@ def _row_shape(
     variables: Sequence[Variable], dims: Sequence[str], request: ReadRequest, title: str
 ) -> tuple[tuple[int, ...], bool, list[str]]:
     stated = [v.array.committed_rows for v in variables if v.array.committed_rows is not None]
-    shape, notes = [], []
+    shape = []
+    notes = []
     for dim in dims:
         lengths = {v.name: v.sizes[dim] for v in variables if dim in v.axes}
-        short, long = min(lengths, key=lengths.__getitem__), max(lengths, key=lengths.__getitem__)
+        short = min(lengths, key=lengths.__getitem__)
+        long = max(lengths, key=lengths.__getitem__)
         length = lengths[short]
         if stated and dim == dims[0]:
             if min(stated) > length:
@@ -259,24 +263,24 @@ def _row_shape(
     return tuple(shape), bool(stated), notes
 
 
-def _feed(role: str, v: Variable, dims: Sequence[str]) -> Feed:
+def _column_source(role: str, v: Variable, dims: Sequence[str]) -> ColumnSource:
     axes = [dims.index(dim) if dim in dims else None for dim in v.axes]
     if v.columns is not None:
         axes.append(None)
-    return Feed(role, tuple(axes), v.columns, harmless=v.array.fill_is_nan)
+    return ColumnSource(role, tuple(axes), v.columns, harmless=v.array.fill_is_nan)
 
 
 def _fed(
     role: str, v: Variable, dims: Sequence[str], catalog: Catalog, request: ReadRequest
-) -> Feed:
-    feed = _feed(role, v, dims)
+) -> ColumnSource:
+    column_source = _column_source(role, v, dims)
     if role != "groups" and (markers := markers_of(v, catalog, request.na_values)):
-        feed = replace(feed, markers=markers)
+        column_source = replace(column_source, markers=markers)
     if role == "X" and v.kind == "text":
-        feed = replace(feed, spelling=Spelling(v.name))
+        column_source = replace(column_source, spelling=Spelling(v.name))
     if role == "X" and request.groups == BY_RUN and (v.per_run or not v.axes):
-        feed = replace(feed, of_run=True)
-    return feed
+        column_source = replace(column_source, of_run=True)
+    return column_source
 
 
 def _tiling(variables: Sequence[Variable], dims: Sequence[str], shape: tuple[int, ...]) -> Tiling:

@@ -64,16 +64,20 @@ def as_fields(runs: list[Chosen], like: Schema | None) -> tuple[list[Chosen], li
 
 def _on_one_axis(runs: list[Chosen], like: Schema | None) -> list[Chosen]:
     catalog, roles = runs[0]
-    first, used = roles.outputs[0], [v for _, v in roles.roles]
+    first = roles.outputs[0]
+    used = [v for _, v in roles.roles]
     beside = [v for v in catalog.variables.values() if v.shape == first.shape[:1]]
     column = axis_of([v for v in beside if not overlap([v], used)])
     if first.dims is not None or column is None:  # a named dimension brings its own coordinate
         return runs
-    values, other = np.concatenate([*blocks(column)]).ravel().astype(float), catalog.title
+    values = np.concatenate([*blocks(column)]).ravel().astype(float)
+    other = catalog.title
     axis = Axis(column.name, tuple(values.tolist()), column.units, column.calendar)
     for known in like.outputs[0].coords[:1] if like else ():
         if find(known.dim, [column.name]):
-            axis, values, other = known, np.array(known.values, float), "the model"
+            axis = known
+            values = np.array(known.values, float)
+            other = "the model"
 
     def checked(catalog: Catalog, roles: Roles) -> Roles:
         own = catalog.variables.get(find(column.name, catalog.variables) or "")

@@ -30,7 +30,8 @@ class _Unread:
     """A coordinate that is read slab by slab, since a table's is as long as the table."""
 
     def __init__(self, variable: Variable, shape: tuple[int, ...]) -> None:
-        self.variable, self.shape = variable, shape
+        self.variable = variable
+        self.shape = shape
         self.dtype = self[: max(1, 2**20 // max(1, math.prod(shape[1:])))].dtype
 
     def __getitem__(self, rows: slice) -> np.ndarray:
@@ -72,7 +73,8 @@ def output_cells(like: Schema, taken: tuple[str, ...]) -> Cells:
     """One field keeps its own dimensions; several outputs lie along one called "output"."""
     if like.flat:
         return Cells((), (), {})
-    first, k = like.outputs[0], len(like.output_names)
+    first = like.outputs[0]
+    k = len(like.output_names)
     if len(like.outputs) == 1 and first.dims and not set(first.dims) & set(taken):
         axes = {
             a.dim: Coordinate((a.dim,), np.array(a.values), unit_attributes(a.units, a.calendar))
@@ -106,7 +108,8 @@ def labelled(values: Any, part: ArrayPart, like: Schema, per: str, source: Any) 
         return xr.DataArray(values, coords, dims)
     cells = output_cells(like, dims)
     coords |= {name: tuple(c) for name, c in cells.coordinates.items()}
-    dims, shape = dims + cells.dims, part.tiling.shape + cells.shape
+    dims = dims + cells.dims
+    shape = part.tiling.shape + cells.shape
     name = like.outputs[0].name if len(like.outputs) == 1 else None
     if per == "gradient":
         coords["input"] = list(like.input_names)

@@ -211,7 +211,8 @@ def _titles(tables: Sequence[Catalog]) -> str:
 
 
 def _following(table: Catalog, index: IdIndex, ids: Variable, per_run: bool) -> Catalog:
-    column, arrays = index.column, dict[int, Array]()
+    column = index.column
+    arrays = dict[int, Array]()
 
     def moved(v: Variable) -> Variable:
         if v.axes[:1] != column.axes:
@@ -232,8 +233,12 @@ class _LookedUp(Array):
     """For each of `ids`, the row of `array` that has it in `column`."""
 
     def __init__(self, array: Array, column: Variable, ids: Variable, by_number: bool) -> None:
-        self._array, self._column, self._ids, self._by_number = array, column, ids, by_number
-        self.shape, self._token = (ids.shape[0], *array.shape[1:]), uuid.uuid4().hex
+        self._array = array
+        self._column = column
+        self._ids = ids
+        self._by_number = by_number
+        self.shape = (ids.shape[0], *array.shape[1:])
+        self._token = uuid.uuid4().hex
 
     def read(self, box: Box, columns: Columns = None) -> Piece:
         return self._take(box, columns, as_labels=False)

@@ -119,7 +119,9 @@ class IdIndex:
     """The ids of a table that has one row for each run. It is held in memory."""
 
     def __init__(self, column: Variable, title: str, by_number: bool = False) -> None:
-        self.column, self.title, self.by_number = column, title, by_number
+        self.column = column
+        self.title = title
+        self.by_number = by_number
         self.ids = np.concatenate([*id_blocks(column)] or [np.empty(0)])
         codes = self._codes(self.ids)
         named = np.flatnonzero(codes != labels.MISSING)
@@ -164,8 +166,10 @@ class Attendance:
     """Which runs of a design have results, and which results have no run in it."""
 
     def __init__(self, index: IdIndex) -> None:
-        self.index, self.counts = index, np.zeros(len(index.ids), np.int64)
-        self._n_strays, self._strays = 0, dict[str, None]()
+        self.index = index
+        self.counts = np.zeros(len(index.ids), np.int64)
+        self._n_strays = 0
+        self._strays = dict[str, None]()
 
     def mark(self, ids: np.ndarray) -> np.ndarray:
         """Returns their rows in the design."""
@@ -177,7 +181,8 @@ class Attendance:
         return rows
 
     def check(self, results: str, is_named: bool) -> None:
-        design, name = self.index.title, self.index.column.name
+        design = self.index.title
+        name = self.index.column.name
         if self._n_strays and not self.counts.any():
             raise InputError(
                 f"No id of {results}, such as {show(self._strays)}, is in the column {name!r} of "
@@ -191,7 +196,8 @@ class Attendance:
             )
 
     def notes(self, lacking: str, unit: str) -> list[str]:
-        notes, design = [], self.index.title
+        notes = []
+        design = self.index.title
         if len(idle := self.index.ids[self.counts == 0]):
             notes.append(
                 f"{len(idle):,} of the {len(self.counts):,} runs in {design} have no {lacking}: "
@@ -211,8 +217,10 @@ class Attendance:
         texts = last_numbers(self.index.ids)
         if not all(text.isdigit() for text in texts):
             return False
-        numbers, stray = np.array(list(map(int, texts)), object), int(strays[0])
-        low, high = numbers.argmin(), numbers.argmax()
+        numbers = np.array(list(map(int, texts)), object)
+        stray = int(strays[0])
+        low = numbers.argmin()
+        high = numbers.argmax()
         below = stray == numbers[low] - 1 and not self.counts[high]
         return bool(below or (stray == numbers[high] + 1 and not self.counts[low]))
 

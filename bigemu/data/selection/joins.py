@@ -61,7 +61,8 @@ def side_by_side(
     """
     hinted = [c for c in catalogs if is_design(c)]
     if not ordered and len(hinted) == 1:
-        catalogs, ordered = [*hinted, *(c for c in catalogs if c is not hinted[0])], True
+        catalogs = [*hinted, *(c for c in catalogs if c is not hinted[0])]
+        ordered = True
     joined = Catalog(" + ".join(c.title for c in catalogs), {}, ordered=ordered)
     keys = {*ids, *_keys(catalogs, joined.title, ids, by_position)}
     uses = Counter(name for catalog in catalogs for name in catalog.variables)

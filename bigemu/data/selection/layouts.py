@@ -8,6 +8,7 @@ import numpy as np
 
 from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.selection import campaigns
+from bigemu.data.selection.containers import tables_in
 from bigemu.data.selection.id_joins import (
     are_disjoint,
     are_distinct,
@@ -17,7 +18,6 @@ from bigemu.data.selection.id_joins import (
 )
 from bigemu.data.selection.ids import first_block, ids_in
 from bigemu.data.selection.joins import handles, is_design, length, side_by_side, signature, stem
-from bigemu.data.selection.members import members_of
 from bigemu.data.selection.names import offers
 from bigemu.data.selection.roles import ReadRequest
 from bigemu.data.spelling import fold, listing
@@ -32,7 +32,7 @@ def arrange(catalogs: list[Catalog], request: ReadRequest, ordered: bool = True)
 
     `ordered` says that the user listed the files, so that the first may be taken for the inputs.
     """
-    catalogs = [member for catalog in catalogs for member in members_of(catalog, request)]
+    catalogs = [member for catalog in catalogs for member in tables_in(catalog, request)]
     if len(catalogs) == 1:
         return catalogs
     if empty := [c for c in catalogs if not c.variables]:  # only just begun, and so of no kind
@@ -46,7 +46,8 @@ def arrange(catalogs: list[Catalog], request: ReadRequest, ordered: bool = True)
         return [paired(catalogs, request, ordered)]
     if len(kinds) == 1:
         return catalogs
-    counts, apart = {len(files) for files in kinds.values()}, _complement(list(kinds), request)
+    counts = {len(files) for files in kinds.values()}
+    apart = _complement(list(kinds), request)
     if found := _around_a_design(kinds, request, apart):
         return found
     if not apart:
@@ -163,7 +164,8 @@ def _in_batches(
     leads = [(file, ids) for file in files for ids in ids_in(file, [first.name])]
     if len(leads) < len(files) or not are_disjoint(first, leads[1][1]):
         return None
-    designs, ids = looked_up(design, column, leads, request.run_id), {column.name, first.name}
+    designs = looked_up(design, column, leads, request.run_id)
+    ids = {column.name, first.name}
     return [side_by_side(job, True, ids) for job in zip(designs, files, strict=True)]
 
 

@@ -84,7 +84,8 @@ def _lookup(catalog: Catalog, name: str) -> list[Variable]:
 
 
 def _column(variable: Variable, index: int) -> Variable:
-    name, shape = f"{variable.name}[{index}]", variable.shape
+    name = f"{variable.name}[{index}]"
+    shape = variable.shape
     if len(shape) != 2 or index >= shape[1]:
         raise InputError(
             f"There is no column {name}: {variable.name!r} has shape {shape}. "

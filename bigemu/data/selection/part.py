@@ -14,9 +14,9 @@ from bigemu.data.blocks import Part, Rows
 from bigemu.data.readers.catalog import Array, Box, Variable, call_now, extent, is_delayed
 from bigemu.data.readers.tiling import Tiling
 from bigemu.data.selection import labels
-from bigemu.data.selection.feeds import Assembly, Beside, Feed
+from bigemu.data.selection.row_assembly import Assembly, Beside, ColumnSource
 
-FedArray = tuple[Feed, Array]
+FedArray = tuple[ColumnSource, Array]
 # A coordinate up to this size is stamped by its values, which outlast an append but must be read.
 _SMALL_CELLS = 2**16
 
@@ -32,24 +32,26 @@ class ArrayPart(Part):
         sources: Sequence[FedArray],
         mode: str,
         coordinates: Sequence[Variable] = (),
-        run_id: tuple[Variable, Feed] | None = None,
+        run_id: tuple[Variable, ColumnSource] | None = None,
     ) -> None:
-        self.location, self.dims, self.tiling = location, dims, tiling
+        self.location = location
+        self.dims = dims
+        self.tiling = tiling
         self.sources = tuple(sources)
         self.coordinates = tuple(coordinates)  # of the rows, for results on the same grid
         self.run_id = run_id  # for results that carry it
         self.n_rows = math.prod(tiling.shape)
         self._fetches, self._assembly = _plan(_merged(sources), mode)
 
-    def fed_by(self, sources: Sequence[FedArray]) -> "ArrayPart":
+    def with_sources(self, sources: Sequence[FedArray]) -> "ArrayPart":
         mode = self._assembly.mode
         others: dict[str, Any] = {"coordinates": self.coordinates, "run_id": self.run_id}
         return ArrayPart(self.location, self.dims, self.tiling, sources, mode, **others)
 
     def cuts(self, target_rows: int) -> Iterator[tuple[int, int]]:
         if len(self.dims) == 1:
-            for feed, array in self._fetches:
-                if feed.axes[:1] == (0,) and (cuts := array.cuts(target_rows)) is not None:
+            for column_source, array in self._fetches:
+                if column_source.axes[:1] == (0,) and (cuts := array.cuts(target_rows)) is not None:
                     return ((a, min(b, self.n_rows)) for a, b in cuts if a < self.n_rows)
         return self.tiling.cuts(target_rows)
 
@@ -72,9 +74,9 @@ class ArrayPart(Part):
 
     def _no_rows(self) -> Rows:
         widths: Counter[str] = Counter()
-        for feed, array in self.sources:
-            widths[feed.role] += feed.width(array)
-            widths["groups"] += feed.of_run
+        for column_source, array in self.sources:
+            widths[column_source.role] += column_source.width(array)
+            widths["groups"] += column_source.of_run
         return Rows(
             np.empty((0, widths["X"])),
             np.empty((0, widths["Y"])),
@@ -102,21 +104,35 @@ class ArrayPart(Part):
         stamps = [_stamp(source, box) for box in boxes for source in self._fetches]
         if None in stamps:
             return None
-        text = repr((boxes, stamps, [feed.convert for feed, _ in self.sources if feed.convert]))
-        if any(markers := [feed.markers for feed, _ in self.sources]):
+        text = repr(
+            (
+                boxes,
+                stamps,
+                [
+                    column_source.convert
+                    for column_source, _ in self.sources
+                    if column_source.convert
+                ],
+            )
+        )
+        if any(markers := [column_source.markers for column_source, _ in self.sources]):
             text += repr(markers)
         return hashlib.blake2b(text.encode(), digest_size=16).hexdigest()
 
 
 def _fetcher(source: FedArray, rows: Box) -> Any:
-    feed, array = source
-    return array.fetcher(feed.box(rows, array), feed.columns, feed.as_labels)
+    column_source, array = source
+    return array.fetcher(
+        column_source.box(rows, array), column_source.columns, column_source.as_labels
+    )
 
 
 def _stamp(source: FedArray, rows: Box) -> str | None:
-    feed, array = source
-    box = feed.box(rows, array)
-    spans_rows = set(range(len(rows))) <= set(feed.axes) and (rows or feed.columns is not None)
+    column_source, array = source
+    box = column_source.box(rows, array)
+    spans_rows = set(range(len(rows))) <= set(column_source.axes) and (
+        rows or column_source.columns is not None
+    )
     if spans_rows or math.prod(extent(box)) > _SMALL_CELLS:
         return array.stamp(box)
     # An append rewrites a coordinate's one chunk, but not its earlier values.
@@ -128,37 +144,45 @@ def _stamp(source: FedArray, rows: Box) -> str | None:
 def _merged(sources: Sequence[FedArray]) -> list[FedArray]:
     """Neighbouring columns of one table that are treated alike become one feed."""
     merged: list[FedArray] = []
-    for feed, array in sources:
-        is_plain = feed.per_row and not feed.as_labels
-        if merged and merged[-1][1] is array and is_plain and feed.columns is not None:
+    for column_source, array in sources:
+        is_plain = column_source.per_row and not column_source.as_labels
+        if merged and merged[-1][1] is array and is_plain and column_source.columns is not None:
             last = merged[-1][0]
-            if last.columns is not None and replace(last, columns=feed.columns) == feed:
-                merged[-1] = replace(last, columns=_joined(last.columns, feed.columns)), array
+            if (
+                last.columns is not None
+                and replace(last, columns=column_source.columns) == column_source
+            ):
+                merged[-1] = (
+                    replace(last, columns=_joined(last.columns, column_source.columns)),
+                    array,
+                )
                 continue
-        merged.append((feed, array))
+        merged.append((column_source, array))
     return merged
 
 
 def _plan(sources: Sequence[FedArray], mode: str) -> tuple[list[FedArray], Assembly]:
     """All the numbers of one table are fetched at once, so that its text is parsed once."""
     shared: dict[Any, list[int]] = {}
-    for index, (feed, array) in enumerate(sources):
-        alone = feed.columns is None or feed.as_labels
-        shared.setdefault(index if alone else (array, feed.axes), []).append(index)
-    fetches, feeds = [], []
+    for index, (column_source, array) in enumerate(sources):
+        alone = column_source.columns is None or column_source.as_labels
+        shared.setdefault(index if alone else (array, column_source.axes), []).append(index)
+    fetches = []
+    column_sources = []
     for indices in shared.values():
         first, array = sources[indices[0]]
         columns: Sequence[int] = range(0)
         own = []
-        for feed in (sources[index][0] for index in indices):
-            if feed.columns is not None:
-                start, columns = len(columns), _joined(columns, feed.columns)
-                feed = replace(feed, columns=range(start, len(columns)))
-            own.append(feed)
+        for column_source in (sources[index][0] for index in indices):
+            if column_source.columns is not None:
+                start = len(columns)
+                columns = _joined(columns, column_source.columns)
+                column_source = replace(column_source, columns=range(start, len(columns)))
+            own.append(column_source)
         fetches.append((replace(first, columns=columns or first.columns), array))
-        feeds.append(tuple(own))
+        column_sources.append(tuple(own))
     order = np.argsort([index for indices in shared.values() for index in indices]).tolist()
-    return fetches, Assembly(tuple(feeds), tuple(order), mode)
+    return fetches, Assembly(tuple(column_sources), tuple(order), mode)
 
 
 def _joined(first: Sequence[int], second: Sequence[int]) -> Sequence[int]:

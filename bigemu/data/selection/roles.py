@@ -119,7 +119,8 @@ def choose(catalog: Catalog, request: ReadRequest) -> Roles:
         inputs = inputs_like(catalog, request.like)
         outputs = _outputs(catalog, request, inputs)
     else:
-        inputs, outputs = conventional(catalog, "inputs"), _outputs(catalog, request, ())
+        inputs = conventional(catalog, "inputs")
+        outputs = _outputs(catalog, request, ())
         if not inputs or overlap(inputs, outputs):
             used = [*outputs, *(v for v in (weights, groups) if v is not None)]
             if request.outputs is None or not (inputs := inputs_for(catalog, outputs, used)):

@@ -18,7 +18,8 @@ _MAX_NOTES = 12  # more tells of more stores, and buries the first notes
 def stack(pieces: Sequence[Dataset], like: Schema | None, outputs: bool) -> Dataset:
     """One after another, in the columns and units of `like`, or else of the first."""
     first = pieces[0]
-    reference, other = like or _with_stated_units(pieces), "the model"
+    reference = like or _with_stated_units(pieces)
+    other = "the model"
     parts: list[Part] = []
     for piece in pieces:
         if like is None:
@@ -95,7 +96,7 @@ def _check_roles(first: Dataset, piece: Dataset) -> None:
     def extras(data: Dataset) -> set[str]:
         part = data.parts[0]
         assert isinstance(part, ArrayPart)
-        return {feed.role for feed, _ in part.sources} - {"X", "check"}
+        return {column_source.role for column_source, _ in part.sources} - {"X", "check"}
 
     if differ := extras(first) ^ extras(piece):
         what = " and ".join(sorted(differ)).replace("Y", "outputs")

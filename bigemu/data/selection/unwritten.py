@@ -87,7 +87,8 @@ def judge(
 
     if mode == "committed":  # the writer vouches for these rows, unless nothing is left of them
         return (in_all("absent", "X", "Y") if "Y" in roles else nothing), nothing
-    skip, doubt = in_all("absent", "X") | in_all("absent", "Y"), nothing
+    skip = in_all("absent", "X") | in_all("absent", "Y")
+    doubt = nothing
     for e in evidence:
         if not e.harmless:
             # Where nothing is trained, a last point at zero deserves its prediction.
@@ -99,7 +100,8 @@ def judge(
     if "Y" in roles and blank_beside is not None:
         blank = in_all("blank", "X", "Y")
         if blank.any():
-            before, after = blank[0] and blank_beside(-1), blank[-1] and blank_beside(1)
+            before = blank[0] and blank_beside(-1)
+            after = blank[-1] and blank_beside(1)
             padded = np.concatenate([[before], blank, [after]])
             skip = skip | blank & (padded[:-2] | padded[2:])
             doubt = doubt | blank
@@ -111,7 +113,8 @@ def _long_runs(blank: np.ndarray) -> np.ndarray:
     starts, stops = runs(blank)
     long = stops - starts >= _LONG_RUN
     steps = np.zeros(len(blank) + 1, np.int8)
-    steps[starts[long]], steps[stops[long]] = 1, -1
+    steps[starts[long]] = 1
+    steps[stops[long]] = -1
     found = np.cumsum(steps[:-1]) > 0
     if found.all() or not found.any() or is_usual(int((stops - starts).max()), blank[~found]):
         return np.zeros(len(blank), bool)

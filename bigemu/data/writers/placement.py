@@ -40,7 +40,8 @@ class Placing:
         else:
             spans = data.only or [Span(i, 0, part.n_rows) for i, part in enumerate(data.parts)]
             spans = sorted(span for span in spans if span.start < span.stop)
-            self.sizes, self.chunk = {ROW: data.n_rows}, (max(1, min(rows, data.n_rows)),)
+            self.sizes = {ROW: data.n_rows}
+            self.chunk = (max(1, min(rows, data.n_rows)),)
             cut = partial(_row_blocks, spans, rows)
             starts = [0, *accumulate(span.stop - span.start for span in spans)]
             self.place = partial(_place_in_rows, [span[:2] for span in spans], starts, rows)
@@ -64,10 +65,12 @@ def _row_blocks(spans: list[Span], rows: int) -> Iterator[Block]:
         while start < stop:
             taken = min(room, stop - start)
             block.append(Span(part, start, start + taken))
-            start, room = start + taken, room - taken
+            start = start + taken
+            room = room - taken
             if not room:
                 yield tuple(block)
-                block, room = [], rows
+                block = []
+                room = rows
     if block:
         yield tuple(block)
 

@@ -46,7 +46,8 @@ class StoreWriter:
                 n for n, c in coordinates.items() if n not in dims and set(c.dims) <= set(dims)
             ]
             attrs = {**f.attrs, **({"coordinates": " ".join(extra)} if extra else {})}
-            shape, chunks = (*rows.values(), *f.cells), (*chunk, *f.cells)
+            shape = (*rows.values(), *f.cells)
+            chunks = (*chunk, *f.cells)
             self._arrays.append(
                 self._create(f.name, dims, shape, chunks, dtype=f.dtype, attrs=attrs)
             )

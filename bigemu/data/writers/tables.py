@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from bigemu.data.locations import Location
-from bigemu.data.readers.zarr_store import OWN
+from bigemu.data.readers.arrays.zarr_store import OWN
 from bigemu.data.selection.labels import spelt
 from bigemu.errors import InputError
 
@@ -53,7 +53,9 @@ class TableWriter:
     def __init__(self, folder: Location, kind: str, columns: Sequence[TableColumn]) -> None:
         import pyarrow as pa
 
-        self._folder, self._kind, self._columns = folder, kind, columns
+        self._folder = folder
+        self._kind = kind
+        self._columns = columns
         self._schema = pa.schema(
             pa.field(
                 c.name,
@@ -71,7 +73,8 @@ class TableWriter:
         columns: list[Any] = [
             column for array in arrays for column in array.reshape(len(array), -1).T.copy()
         ]
-        odd_ids, needs_quotes = 0, False
+        odd_ids = 0
+        needs_quotes = False
         for i, own in enumerate(self._columns):
             if own.kind == "number":
                 columns[i] = columns[i].astype(np.float64, copy=False)
@@ -80,7 +83,8 @@ class TableWriter:
             odd_ids += own.kind == "id" and not all(map(_INTEGER.fullmatch, texts))
             needs_quotes |= not all(map(_PLAIN.fullmatch, texts))
             columns[i] = [(_inert(t) if self._kind == "csv" else t) or None for t in texts]
-        table, piece = pa.table(columns, schema=self._schema), self._folder.child(str(index))
+        table = pa.table(columns, schema=self._schema)
+        piece = self._folder.child(str(index))
         with piece.fs.open(piece.path, "wb") as file:
             if self._kind == "csv":
                 style = "needed" if needs_quotes else "none"

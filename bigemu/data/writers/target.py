@@ -9,8 +9,8 @@ from dataclasses import replace
 
 from bigemu.data import storage
 from bigemu.data.locations import Location
+from bigemu.data.readers.arrays.zarr_store import OWN
 from bigemu.data.readers.paths import is_store, own_kind
-from bigemu.data.readers.zarr_store import OWN
 from bigemu.errors import InputError, OverwriteError, RunError
 
 FORMATS = {".csv": "csv", ".parquet": "parquet", ".pq": "parquet", ".zarr": "zarr", "": "zarr"}

@@ -81,7 +81,7 @@ typedef struct { /* its basis: r kernels, then any learned functions, then a pol
 
 typedef struct { /* an input that took a few levels */
     size_t coordinate, n_levels, width; /* width is 0 unless it is interpolated */
-    const double *levels, *doubt;       /* doubt is gaps × c */
+    const double *levels, *gap_variance;       /* gap_variance is gaps × c */
     const double *nodes, *cubics;       /* gaps × width, and × 4 with the highest power first */
 } Sweep;
 
@@ -290,7 +290,7 @@ static void read_sweep(Reader *in, const Member *member, Sweep *sweep)
     sweep->n_levels = read_count(in, 1);
     require(in, sweep->n_levels >= 2);
     sweep->levels = take(in, sweep->n_levels, 1);
-    sweep->doubt = take(in, sweep->n_levels - 1, member->c);
+    sweep->gap_variance = take(in, sweep->n_levels - 1, member->c);
     sweep->width = read_below(in, 5);
     sweep->nodes = take(in, sweep->n_levels - 1, sweep->width);
     sweep->cubics = take(in, sweep->n_levels - 1, 4 * sweep->width);
@@ -1145,7 +1145,7 @@ static void calibrate(const Member *member, const double *x, const double *z,
     for (const Sweep *sweep = member->sweeps; sweep < member->sweeps + member->n_sweeps; sweep++) {
         double along;
         size_t gap = locate(sweep, z[sweep->coordinate], &along);
-        add_scaled(variance, square(4 * along * (1 - along)), sweep->doubt + gap * c, c);
+        add_scaled(variance, square(4 * along * (1 - along)), sweep->gap_variance + gap * c, c);
     }
 }
 

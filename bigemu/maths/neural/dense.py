@@ -5,16 +5,17 @@ A layer is one matrix, whose last row is its bias.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Self
 
 import numpy as np
 
 from bigemu.maths.basis import tiles
-from bigemu.maths.exponentials import uses_numba
-from bigemu.maths.neural import sweeps
-from bigemu.maths.trends import FittedFunctions
+from bigemu.maths.fast.exponentials import uses_numba
+from bigemu.maths.neural import array_ops
+from bigemu.maths.neural.forms import NetworkForm, NeuralFunctions, ShardJob, step_functions
+from bigemu.maths.neural.steps import Arrays, Batch, Shard
 
 TILE_ROWS = 512  # more spend less on Python, and leave the core's own cache
 _LEAST_CELLS = 2**13  # fewer would compile for small jobs, which never repay the second it takes
@@ -37,11 +38,12 @@ def random_layers(sizes: Sequence[int], rng: np.random.Generator) -> list[np.nda
 def hidden(layers: Sequence[np.ndarray], X: np.ndarray) -> np.ndarray:
     """The values that these hidden layers give, in the precision of X."""
     result = np.zeros((len(X), layers[0].shape[1]), X.dtype)
-    add_activation = sweeps.add_activation
+    add_activation = array_ops.add_activation
     if result.size >= _LEAST_CELLS and uses_numba(only_gaussian=False):
-        from bigemu.maths.neural.loops import add_activation
+        from bigemu.maths.neural.compiled_ops import add_activation
     for rows in tiles(len(X), TILE_ROWS):
-        below, H = X[rows], result[rows]
+        below = X[rows]
+        H = result[rows]
         for layer in layers:
             add_activation(below @ layer[:-1], layer[-1], H)
             below = H
@@ -50,9 +52,10 @@ def hidden(layers: Sequence[np.ndarray], X: np.ndarray) -> np.ndarray:
 
 def _of_one_row(layers: Sequence[tuple[np.ndarray, np.ndarray]], x: np.ndarray) -> np.ndarray:
     """As `hidden`, from weights and biases, in as few of NumPy's calls as will do."""
-    below, H = x, np.zeros(len(layers[0][1]))
+    below = x
+    H = np.zeros(len(layers[0][1]))
     for weights, bias in layers:
-        sweeps.add_activation(below.dot(weights), bias, H)
+        array_ops.add_activation(below.dot(weights), bias, H)
         below = H
     return H
 
@@ -67,16 +70,18 @@ def outputs(layers: Sequence[np.ndarray], X: np.ndarray) -> np.ndarray:
 
 def _slopes(layers: Sequence[np.ndarray], X: np.ndarray) -> list[np.ndarray]:
     """Of each hidden layer's activations."""
-    below, H, slopes = X, np.zeros((len(X), layers[0].shape[1])), []
+    below = X
+    H = np.zeros((len(X), layers[0].shape[1]))
+    slopes = []
     for layer in layers:
         slopes.append(below @ layer[:-1] + layer[-1])
-        sweeps.activate(H, 1.0, slopes[-1], H)
+        array_ops.activate(H, 1.0, slopes[-1], H)
         below = H
     return slopes
 
 
 @dataclass(frozen=True)
-class DenseFunctions(FittedFunctions):
+class DenseFunctions(NeuralFunctions):
     """The last hidden layer of a network. It is trained in float32 and evaluated in float64."""
 
     kind = "dense"
@@ -103,7 +108,8 @@ class DenseFunctions(FittedFunctions):
         return [(layer[:-1].astype(float), layer[-1].astype(float)) for layer in self.layers]
 
     def gradient(self, X: np.ndarray, beta: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        k, first = beta.shape[1], self.layers[0]
+        k = beta.shape[1]
+        first = self.layers[0]
         result = np.empty((len(X), k, X.shape[1]))
         for rows in tiles(len(X), 4 * TILE_ROWS // k):
             slopes = _slopes(self.layers, (X[rows] - self.origin) / self.spread)
@@ -112,6 +118,10 @@ class DenseFunctions(FittedFunctions):
                 by_hidden += (by_hidden * slope) @ layer[:-1].T
             result[rows] = ((by_hidden * slopes[0]) @ first[:-1].T).transpose(1, 0, 2)
         return result / self.spread
+
+    def form(self, n_outputs: int) -> "DenseForm":
+        widths = (layer.shape[1] for layer in self.layers)
+        return DenseForm((len(self.origin), *widths, n_outputs))
 
     def parameters(self) -> dict[str, np.ndarray]:
         return {
@@ -125,3 +135,23 @@ class DenseFunctions(FittedFunctions):
     def from_parameters(cls, parameters: Mapping[str, np.ndarray]) -> Self:
         layers = (parameters["first"], *parameters["others"])
         return cls(parameters["origin"], parameters["spread"], layers)
+
+
+@dataclass(frozen=True)
+class DenseForm(NetworkForm):
+    """The architecture of a dense residual network."""
+
+    sizes: tuple[int, ...]  # of the inputs, each hidden layer, and the outputs
+
+    def random_layers(self, rng: np.random.Generator) -> list[np.ndarray]:
+        return random_layers(self.sizes, rng)
+
+    def shard_job(self, layers: Arrays, output_weights: np.ndarray, batch: Batch) -> ShardJob:
+        shard = Shard.for_layers(layers, batch.drawn.shape[1])
+        run = partial(step_functions().differentiate, layers, output_weights, batch, shard)
+        return ShardJob(run, shard.gradients, shard.squares)
+
+    def functions(
+        self, origin: np.ndarray, spread: np.ndarray, hidden: Sequence[np.ndarray]
+    ) -> DenseFunctions:
+        return DenseFunctions(origin, spread, tuple(hidden))

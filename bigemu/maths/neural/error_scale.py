@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigemu.maths.basis import tiles
-from bigemu.maths.likelihood import Sample
 from bigemu.maths.neural import dense
-from bigemu.maths.neural.descent import Descent, Examples, Lockstep, Schedule
+from bigemu.maths.neural.trainer import Examples, Lockstep, Schedule, TrainingState
+from bigemu.maths.rows.sample import Sample
 from bigemu.maths.trends import TrendFunctions
 
 _SIZES = (48, 48)  # more resolve finer changes in the error, and slow every std
@@ -32,7 +32,8 @@ class ErrorScale:
     ) -> "ErrorScale":
         pieces = [functions(errors.X[rows]).astype(np.float32) for rows in tiles(len(errors), 8192)]
         H = np.concatenate(pieces)
-        origin, spread = H.mean(axis=0, dtype=float), pieces[0].std(axis=0) + 1e-6
+        origin = H.mean(axis=0, dtype=float)
+        spread = pieces[0].std(axis=0) + 1e-6
         del pieces
         H -= origin
         H /= spread
@@ -41,7 +42,7 @@ class ErrorScale:
         typical = sizes.mean(axis=0) + 1e-20
         rows = Examples(H, (sizes / typical).astype(np.float32), np.ones(len(H), np.float32))
         steps = min(_MOST_STEPS, 200 + _EPOCHS * len(H) // _BATCH)
-        start = Descent.start([H.shape[1], *_SIZES, len(typical)], seed)
+        start = TrainingState.start(dense.DenseForm((H.shape[1], *_SIZES, len(typical))), seed)
         cycle = Schedule(steps, _BATCH, _RATE, _DECAY, "scale")
         first, *others = (
             layer.astype(float) for layer in start.after(rows, cycle, range(steps), lockstep).layers

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigemu.maths.basis import Metric
-from bigemu.maths.coding import Coding, spread_of
+from bigemu.maths.columns.coding import Coding, spread_of
 from bigemu.maths.gains import Gain, is_beyond_chance
-from bigemu.maths.likelihood import Sample
-from bigemu.maths.neural.dense import DenseFunctions
-from bigemu.maths.neural.descent import Descent, Examples, Loss
-from bigemu.maths.reservoir import HashedRows
+from bigemu.maths.neural.forms import NeuralFunctions
+from bigemu.maths.neural.trainer import Examples, Loss, TrainingState
+from bigemu.maths.rows.reservoir import HashedRows
+from bigemu.maths.rows.sample import Sample
 from bigemu.maths.trends import FittedFunctions
 
 # A longer cycle follows one that cuts the RMSE, or else the median error or one output's RMSE, to
@@ -29,7 +29,8 @@ class LearnedTrend:
 
     def metric(self, X: np.ndarray) -> Metric:
         """A unit along each coordinate changes the outputs by about their spread."""
-        origin, spread = self.scaling.origin, self.scaling.spread
+        origin = self.scaling.origin
+        spread = self.scaling.spread
         slopes = self.functions.gradient(X[:1024], self.head[:-1], spread)
         typical = np.sqrt(np.einsum("nkp,k->np", slopes**2, self.scaling.importance)).mean(axis=0)
         least = 0.01 / spread  # so that even an idle input has a length scale
@@ -48,7 +49,8 @@ class Scaling:
 
     @staticmethod
     def of(X: np.ndarray, coding: Coding) -> "Scaling":
-        origin, importance = X[0] + (X - X[0]).mean(axis=0), coding.importance
+        origin = X[0] + (X - X[0]).mean(axis=0)
+        importance = coding.importance
         if coding.components is None:
             return Scaling(origin, spread_of(X), np.ones(coding.n_modelled), importance, "each")
         factors = np.sqrt(importance / importance.max())
@@ -61,22 +63,23 @@ class Scaling:
         columns = (rows.X - self.origin) / self.spread, targets, weights / weights.mean()
         return Examples(*(values.astype(np.float32) for values in columns))
 
-    def trend(self, state: Descent, varying: np.ndarray) -> LearnedTrend:
+    def trend(self, state: TrainingState, varying: np.ndarray) -> LearnedTrend:
         """The weights of a coordinate that is not `varying` have stayed random, and are zeroed."""
         *body, head = (layer.astype(float) for layer in state.layers)
         body[0][:-1] *= varying[:, None]
-        functions = DenseFunctions(self.origin, self.spread, tuple(body))
+        functions = state.form.functions(self.origin, self.spread, body)
         return LearnedTrend(functions, head / self.factors, self)
 
-    def resumed(self, trend: LearnedTrend, seed: int) -> Descent:
+    def resumed(self, trend: LearnedTrend, seed: int) -> TrainingState:
         """From this trend's layers, with a fresh optimiser."""
-        assert isinstance(trend.functions, DenseFunctions)
+        assert isinstance(trend.functions, NeuralFunctions)
         layers = (*trend.functions.layers, trend.head * self.factors)
-        return Descent.of([layer.astype(np.float32) for layer in layers], seed)
+        form = trend.functions.form(len(self.factors))
+        return TrainingState.of(form, [layer.astype(np.float32) for layer in layers], seed)
 
 
 @dataclass(frozen=True)
-class Judged:
+class ValidatedTrend:
     """A trend, and its errors on the check rows."""
 
     trend: LearnedTrend
@@ -85,12 +88,12 @@ class Judged:
     gain: Gain
 
     @staticmethod
-    def of(trend: LearnedTrend, check: Sample) -> "Judged":
+    def of(trend: LearnedTrend, check: Sample) -> "ValidatedTrend":
         errors = check.N - trend.mean(check.X)
         gain = Gain.of("learned trend", errors, check.weights, trend.scaling.importance)
-        return Judged(trend, check, errors, gain)
+        return ValidatedTrend(trend, check, errors, gain)
 
-    def has_progressed(self, before: "Judged") -> bool:
+    def has_progressed(self, before: "ValidatedTrend") -> bool:
         """One row at a jump, or one noisy output, can hide that all the others improve."""
         if self.gain.error < _PROGRESS * before.gain.error:
             return True
@@ -106,7 +109,7 @@ class Judged:
         """The RMSE of each."""
         return np.sqrt(np.average(np.square(self.errors), axis=0, weights=self.check.weights))
 
-    def or_else(self, before: "Judged") -> "Judged":
+    def or_else(self, before: "ValidatedTrend") -> "ValidatedTrend":
         """The better of the two."""
         better = self.gain.error < before.gain.error or self.has_progressed(before)
         return self if better else before

@@ -24,7 +24,7 @@ _BATCH, _SMALL_BATCH, _FEW_ROWS = 768, 384, 10_000
 _RATE_OF_ONE_STEP, _MOST_RATE = 1.25, 0.03
 # Weights decay over this many epochs, divided by the error so far, within these bounds. Fewer guard
 # against fitting noise, and blur detail.
-_MEMORY, _MEMORY_EPOCHS = 2.0, (10, 400)
+_DECAY_EPOCHS, _DECAY_EPOCH_BOUNDS = 2.0, (10, 400)
 _MOST_DECAY = 2e-3  # more would forget a few rows before they had been learnt
 # Zones for each unit of effort beyond the first. More use more workers, and each trains less.
 _ZONES_PER_EFFORT = 2
@@ -79,7 +79,7 @@ class DenseSize:
 
     def rate_and_decay(self, rows: int, error: float) -> tuple[float, float]:
         """For this normalised error on unseen rows. The decay is a weight's loss in one step."""
-        epochs = np.clip(_MEMORY / (error + 1e-300), *_MEMORY_EPOCHS)
+        epochs = np.clip(_DECAY_EPOCHS / (error + 1e-300), *_DECAY_EPOCH_BOUNDS)
         decay = float(np.clip(self.batch / (epochs * rows), 1 / self.steps, _MOST_DECAY))
         return min(_RATE_OF_ONE_STEP * (1 / self.steps + decay) ** 0.5, _MOST_RATE), decay
 

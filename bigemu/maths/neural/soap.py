@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bigemu.maths.neural.array_ops import MOMENTUM, VARIANCE
 from bigemu.maths.neural.steps import Arrays, Averages
-from bigemu.maths.neural.sweeps import MOMENTUM, VARIANCE
 
 _FRESH = 0.1  # a look's share of the covariances: less is steadier, and follows changes later
 # Steps between looks at the covariances, and between turns of the axes. Fewer follow the curvature

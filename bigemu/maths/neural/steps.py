@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigemu.maths.neural import sweeps
+from bigemu.maths.neural import array_ops
 
 Arrays = tuple[np.ndarray, ...]
 
@@ -27,7 +27,9 @@ class Shard(NamedTuple):
 
     @staticmethod
     def for_layers(layers: Arrays, n: int) -> "Shard":
-        (inputs, width), k, depth = layers[0].shape, layers[-1].shape[1], len(layers) - 1
+        (inputs, width) = layers[0].shape
+        k = layers[-1].shape[1]
+        depth = len(layers) - 1
         shapes = [(inputs, n), (depth, width + 1, n), (depth, width, n), (width, n), (k, n), (k, n)]
         arrays = [np.ones(shape, layers[0].dtype) for shape in [*shapes, k]]
         return Shard._make([*arrays, tuple(map(np.zeros_like, layers))])
@@ -37,29 +39,32 @@ def forward(
     layers: Arrays, X: np.ndarray, targets: np.ndarray, rows: np.ndarray, to: Shard
 ) -> None:
     """Leaves the outputs in `by_output`."""
-    sweeps.gather(X, rows, to.inputs[:-1])
-    sweeps.gather(targets, rows, to.targets)
+    array_ops.gather(X, rows, to.inputs[:-1])
+    array_ops.gather(targets, rows, to.targets)
     below = to.inputs
     for index in range(len(to.values)):
-        Z, H = to.slopes[index], to.values[index][:-1]
-        sweeps.multiply(layers[index].T, below, 1.0, 0.0, Z)
+        Z = to.slopes[index]
+        H = to.values[index][:-1]
+        array_ops.multiply(layers[index].T, below, 1.0, 0.0, Z)
         if index:
-            sweeps.activate(below[:-1], 1.0, Z, H)
+            array_ops.activate(below[:-1], 1.0, Z, H)
         else:  # the inputs are not carried up
-            sweeps.activate(to.by_hidden, 0.0, Z, H)
+            array_ops.activate(to.by_hidden, 0.0, Z, H)
         below = to.values[index]
-    sweeps.multiply(layers[-1].T, below, 1.0, 0.0, to.by_output)
+    array_ops.multiply(layers[-1].T, below, 1.0, 0.0, to.by_output)
 
 
 def backward(layers: Arrays, to: Shard) -> None:
     """From the loss's gradient in `by_output`."""
-    by_sum, keep = to.by_output, 0.0
+    by_sum = to.by_output
+    keep = 0.0
     for index in range(len(to.values), 0, -1):
-        sweeps.multiply(to.values[index - 1], by_sum.T, 1.0, 0.0, to.gradients[index])
-        sweeps.multiply(layers[index][:-1], by_sum, 1.0, keep, to.by_hidden)
-        by_sum, keep = to.slopes[index - 1], 1.0
-        sweeps.scale_by(to.by_hidden, by_sum)
-    sweeps.multiply(to.inputs, by_sum.T, 1.0, 0.0, to.gradients[0])
+        array_ops.multiply(to.values[index - 1], by_sum.T, 1.0, 0.0, to.gradients[index])
+        array_ops.multiply(layers[index][:-1], by_sum, 1.0, keep, to.by_hidden)
+        by_sum = to.slopes[index - 1]
+        keep = 1.0
+        array_ops.scale_by(to.by_hidden, by_sum)
+    array_ops.multiply(to.inputs, by_sum.T, 1.0, 0.0, to.gradients[0])
 
 
 class Batch(NamedTuple):
@@ -67,10 +72,10 @@ class Batch(NamedTuple):
 
     X: np.ndarray
     targets: np.ndarray
-    are_sizes: bool  # see `sweeps.compare`
+    are_sizes: bool  # see `array_ops.compare`
     drawn: np.ndarray  # (steps, n) indices into those two
-    worth: np.ndarray  # (steps, n) their weights
-    misses: np.ndarray  # (steps, n) is given their squared errors
+    row_weights: np.ndarray  # (steps, n) their weights
+    row_errors: np.ndarray  # (steps, n) is given their squared errors
 
 
 def differentiate(
@@ -78,8 +83,10 @@ def differentiate(
 ) -> None:
     """`by_output` is each output's weight in the loss."""
     forward(layers, batch.X, batch.targets, batch.drawn[step], to)
-    sweeps.compare(to.targets, batch.are_sizes, to.by_output)
-    sweeps.weigh(batch.worth[step], by_output, to.by_output, to.squares, batch.misses[step])
+    array_ops.compare(to.targets, batch.are_sizes, to.by_output)
+    array_ops.weigh(
+        batch.row_weights[step], by_output, to.by_output, to.squares, batch.row_errors[step]
+    )
     backward(layers, to)
 
 
@@ -103,15 +110,18 @@ def move(
 
     `shares` are what the layer and the covariances lose of their past.
     """
-    (left, right), gradient, (decay, fresh) = averages.axes, gradients[0], shares
-    half, turned = np.empty_like(layer), np.empty_like(layer)
+    (left, right) = averages.axes
+    gradient = gradients[0]
+    (decay, fresh) = shares
+    half = np.empty_like(layer)
+    turned = np.empty_like(layer)
     for other in gradients[1:]:
-        sweeps.add(other, gradient)
+        array_ops.add(other, gradient)
     if fresh:
-        sweeps.multiply(gradient, gradient.T, fresh, 1 - fresh, averages.covariances[0])
-        sweeps.multiply(gradient.T, gradient, fresh, 1 - fresh, averages.covariances[1])
-    sweeps.multiply(left.T, gradient, 1.0, 0.0, half)
-    sweeps.multiply(half, right, 1.0, 0.0, turned)
-    sweeps.adam(averages.momentum, averages.variance, turned)
-    sweeps.multiply(left, turned, 1.0, 0.0, half)
-    sweeps.multiply(half, right.T, -rate, 1 - decay, layer)
+        array_ops.multiply(gradient, gradient.T, fresh, 1 - fresh, averages.covariances[0])
+        array_ops.multiply(gradient.T, gradient, fresh, 1 - fresh, averages.covariances[1])
+    array_ops.multiply(left.T, gradient, 1.0, 0.0, half)
+    array_ops.multiply(half, right, 1.0, 0.0, turned)
+    array_ops.adam(averages.momentum, averages.variance, turned)
+    array_ops.multiply(left, turned, 1.0, 0.0, half)
+    array_ops.multiply(half, right.T, -rate, 1 - decay, layer)

@@ -37,7 +37,8 @@ class ZonedFunctions(FittedFunctions):
         return self.router.blended_gradient(X, beta.shape[1], own)
 
     def parameters(self) -> dict[str, np.ndarray]:
-        each, router = [copy.parameters() for copy in self.copies], self.router
+        each = [copy.parameters() for copy in self.copies]
+        router = self.router
         return {
             **{name: np.array([own[name] for own in each]) for name in each[0]},
             "router_origin": router.metric.origin,

@@ -22,7 +22,8 @@ def refuse_footer(
     source: Source, layout: TableLayout, scan: Scan, rows_before: Callable[[int], Iterator[Records]]
 ) -> None:
     """Only a row that looks the part costs a pass."""
-    columns, n_rows = np.flatnonzero(scan.numeric), Mark(*scan.marks[-1]).row
+    columns = np.flatnonzero(scan.numeric)
+    n_rows = Mark(*scan.marks[-1]).row
     if n_rows < _FEWEST_ROWS or len(columns) < 2:
         return
 
@@ -33,7 +34,9 @@ def refuse_footer(
     records = scan.last_rows[-_TAIL_ROWS:]
     tail = floats(records)
     for back in range(1, min(_FOOTER_ROWS, len(tail), n_rows - _FEWEST_ROWS + 1) + 1):
-        row, above, index = tail[-back], np.ma.masked_invalid(tail[:-back]), len(tail) - back
+        row = tail[-back]
+        above = np.ma.masked_invalid(tail[:-back])
+        index = len(tail) - back
         with np.errstate(all="ignore"):
             towers = np.abs(row) / 2 > np.abs(above.filled(0)).max(axis=0, initial=0)
             # The tail stands for the whole only in a column that is not sorted.
@@ -77,7 +80,8 @@ def _is_mean(
     if (np.isfinite(row) & ~agrees)[1:].any():
         return False
     # The centre of a symmetric design is a run, and the mean of its inputs and linear outputs.
-    low, high = above.min(axis=0), above.max(axis=0)
+    low = above.min(axis=0)
+    high = above.max(axis=0)
     telling = agrees & np.ma.filled(np.abs(means - (low + high) / 2) > steps, False)
     chances = np.ma.filled(steps / (2.5 * above.std(axis=0)), 1)[telling]
     return bool(telling.sum() >= 2 and np.minimum(chances, 1).prod() < _CHANCE)

@@ -78,9 +78,11 @@ def column_names(written: list[str] | None, width: int) -> tuple[tuple[str, ...]
     if written is None:
         return tuple(f"c{i}" for i in range(width)), []
     given = [unicodedata.normalize("NFC", " ".join(name.split())) for name in written[:width]]
-    counts, taken = Counter(given), set(given)
+    counts = Counter(given)
+    taken = set(given)
     seen: Counter[str] = Counter()
-    names, made_up = [], []
+    names = []
+    made_up = []
     for i, name in enumerate(given):
         if not name or counts[name] > 1:
             seen[name] += 1
@@ -107,7 +109,8 @@ def counts_columns(cells: list[str]) -> bool:
 
 def _cells(body: Body, rows: Records, index: int) -> list[str]:
     """A row's cells, if it can be read as one for each column; otherwise none."""
-    cells, written = rows.row(index), rows.written(index)
+    cells = rows.row(index)
+    written = rows.written(index)
     readings = [cells]
     if rows.separator == WHITESPACE:
         # Names with spaces in them: set apart by wider gaps, or followed by a unit.
@@ -148,7 +151,8 @@ def _has_unnamed_index(body: Body, header: str) -> bool:
     rows = body.text.rows[body.first : body.first + 20]
     if rows.text[0].as_py().startswith('"') and not body.numeric[0]:
         return header.lstrip().startswith('"')
-    spans, index = _spans(body), [rows.row(i)[0] for i in range(len(rows))]
+    spans = _spans(body)
+    index = [rows.row(i)[0] for i in range(len(rows))]
     if rows.separator != WHITESPACE or len(spans) < 2 or not counts_columns(index):
         return False
     return not header[: spans[0, 0, 1]].strip()
@@ -184,7 +188,8 @@ def _could_be_names(body: Body, cells: list[str]) -> bool:
 def _from_rows(body: Body, index: int) -> Header:
     """The header, given a row that holds either the names or the units beneath them."""
     rows = body.text.rows
-    cells, line = _cells(body, rows, index), int(rows.line[index])
+    cells = _cells(body, rows, index)
+    line = int(rows.line[index])
     above = _cells(body, rows, index - 1) if index else []
     line_above = int(rows.line[index - 1])
     if above and all(_BRACKETED.fullmatch(cell) for cell in _over_numbers(body, cells)):
@@ -214,8 +219,10 @@ def _from_rows(body: Body, index: int) -> Header:
 
 def _from_odd_row(body: Body) -> Header | None:
     """The header when what is above the data is not plainly names; None if it is a title."""
-    rows, index = body.text.rows, body.first - 1
-    cells, line = _cells(body, rows, index), int(rows.line[index])
+    rows = body.text.rows
+    index = body.first - 1
+    cells = _cells(body, rows, index)
+    line = int(rows.line[index])
     words = [cell for cell in _over_numbers(body, cells) if not re.match(ANY_NUMBER, cell)]
     if words and all(word[0].isalpha() for word in words):
         note = f"line {line} is read as the column names, although some of them are numbers"
@@ -236,7 +243,8 @@ def _from_odd_row(body: Body) -> Header | None:
 
 def _first_data_row(body: Body) -> int:
     """With no row of names, every row of the table's width next to the data is data too."""
-    rows, index = body.text.rows, body.first
+    rows = body.text.rows
+    index = body.first
     while index > 0 and rows.widths[index - 1] == body.width:
         index -= 1
     return index
@@ -244,7 +252,8 @@ def _first_data_row(body: Body) -> int:
 
 def _from_comments(body: Body) -> Header | None:
     """Names in the last comment above the data, or in the one before if the last has units."""
-    data_line, comments = int(body.text.rows.line[_first_data_row(body)]), body.text.comments
+    data_line = int(body.text.rows.line[_first_data_row(body)])
+    comments = body.text.comments
     comments = comments.where(comments.line < data_line)
     if len(comments) and comments.written(len(comments) - 1).startswith("@"):
         return _from_legends(body, comments, data_line)
@@ -289,8 +298,10 @@ def _comment_cells(body: Body, text: str) -> list[str]:
 
 
 def _without_names(body: Body) -> Header:
-    rows, index = body.text.rows, _first_data_row(body)
-    cells, line = rows.row(index), int(rows.line[index])
+    rows = body.text.rows
+    index = _first_data_row(body)
+    cells = rows.row(index)
+    line = int(rows.line[index])
     rest = rows.where((rows.line > line) & (rows.widths == body.width))[:20]
     if _all_quoted(rows[index : index + 1].all_cells) and not _any_quoted(rest, body):
         return Header(line + 1, cells, None, line)

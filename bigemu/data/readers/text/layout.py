@@ -56,7 +56,8 @@ def detect_layout(source: Source) -> tuple[TableLayout, list[str]]:
         is_brief = text.strip().count("\n") < _HEAD_LINES
         raise (source.no_rows if is_brief else source.error)(_no_numbers(text))
     best = max(readings, key=lambda reading: reading.merit)
-    body, header = best.body, best.header
+    body = best.body
+    header = best.header
     if isinstance(header, UnclearHeader):
         raise source.error(*header.args)
     rows = body.text.rows
@@ -83,7 +84,8 @@ def detect_layout(source: Source) -> tuple[TableLayout, list[str]]:
 
 def head_of(source: Source) -> str:
     """The first lines of the file."""
-    raw, size = b"", HEAD_BYTES
+    raw = b""
+    size = HEAD_BYTES
     with source.open() as file:
         while True:
             raw += file.read(size - len(raw))
@@ -110,7 +112,8 @@ def _read(text: str, separator: str) -> _Reading | None:
     parts = split(text, separator)
     rows = parts.rows
     cells = bare(rows.all_cells)
-    number, missing = matches(cells, ANY_NUMBER), matches(cells, MISSING)
+    number = matches(cells, ANY_NUMBER)
+    missing = matches(cells, MISSING)
     counts = rows.count(number)
     if not counts.any():
         return None
@@ -141,7 +144,8 @@ def _merit(
     """
     named = isinstance(header, Header) and header.line is not None and not header.notes
     data = body.text.rows[body.first :]
-    cells, quoted = bare(data.all_cells), matches(data.all_cells, r'^\s*".*"\s*$')
+    cells = bare(data.all_cells)
+    quoted = matches(data.all_cells, r'^\s*".*"\s*$')
     unsplit = matches(cells, r"^[-+.\deEdD(\[]*[,;|\s][-+.\deEdD,;|\s()\[\]]*$")
     unsplit &= ~matches(cells, ANY_NUMBER) & ~quoted
     if body.width > 1 and (data.widths == body.width).all() and not unsplit.any():

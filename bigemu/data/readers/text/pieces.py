@@ -63,7 +63,8 @@ def pieces(
                     start.offset + size, start.row + len(rows), start.line + parts.n_lines, checksum
                 )
                 yield TextPiece(rows, start, end, text, parts, repeated_headers=repeats)
-                start, raw = end, raw[size:]
+                start = end
+                raw = raw[size:]
             if final:
                 return
             if len(raw) > MAX_LINE_BYTES:

@@ -176,13 +176,16 @@ def _hide_quoted(
     if not unsafe.any():
         return lines, kept, [], len(lines)
     opening = re.compile(rf'(?:^|(?<=[{gap}]))(?:(?<! ) *+)?"')
-    texts, joined, used = lines.to_pylist(), [], len(lines)
+    texts = lines.to_pylist()
+    joined = []
+    used = len(lines)
     for start in np.flatnonzero(unsafe & ~_is_comment(lines)).tolist():
         if not kept[start]:
             continue
         row = _hide_row(texts, start, opening, re.compile(rf" *(?:[{gap}]|$)"), final)
         if row is None:
-            kept[start:], used = False, start
+            kept[start:] = False
+            used = start
             break
         texts[start], stop = row
         if stop > start + 1:
@@ -199,7 +202,8 @@ def _hide_row(
 ) -> tuple[str, int] | None:
     """The row that starts on a line, and the line after it; None if its end is yet to come."""
     done: list[str] = []
-    at, position = start, 0
+    at = start
+    position = 0
     while quote := opening.search(lines[at], position):
         done.append(lines[at][position : quote.end()])
         position = quote.end()
@@ -210,7 +214,8 @@ def _hide_row(
             inside = "\n".join([*lines[at:last], lines[last][:end]]) if last > at else lines[at]
             inside = inside[position:] if last > at else inside[position:end]
             done.append(inside.translate(_HIDE) + '"')
-            at, position = last, end + 1
+            at = last
+            position = end + 1
     return "".join(done) + lines[at][position:], at + 1
 
 

@@ -40,8 +40,11 @@ class Scan:
 
 def scan(source: Source, layout: TableLayout) -> Scan:
     marks = [Mark()]
-    kinds, oddities, summaries = _Kinds(len(layout.names)), _Oddities(layout), _Summaries()
-    end, last_rows = marks[0], None
+    kinds = _Kinds(len(layout.names))
+    oddities = _Irregularities(layout)
+    summaries = _Summaries()
+    end = marks[0]
+    last_rows = None
     for piece in pieces(source, layout, end):
         if end.offset - marks[-1].offset > end.offset * _MARK_SPACING:
             marks.append(end)
@@ -62,12 +65,14 @@ class _Kinds:
     """Which columns hold numbers, judged by the first cells in each that are not missing."""
 
     def __init__(self, width: int) -> None:
-        self.filled, self.numbers = np.zeros(width, int), np.zeros(width, int)
+        self.filled = np.zeros(width, int)
+        self.numbers = np.zeros(width, int)
 
     def add(self, rows: Records) -> None:
         undecided = np.flatnonzero(self.filled < _CELLS_TO_JUDGE_A_COLUMN)
         if len(undecided):
-            cells, shape = bare(rows.cells(undecided)), (len(rows), len(undecided))
+            cells = bare(rows.cells(undecided))
+            shape = (len(rows), len(undecided))
             self.filled[undecided] += (~matches(cells, MISSING)).reshape(shape).sum(axis=0)
             self.numbers[undecided] += matches(cells, MEANT_AS_NUMBER).reshape(shape).sum(axis=0)
 
@@ -87,7 +92,7 @@ class _Kinds:
         ]
 
 
-class _Oddities:
+class _Irregularities:
     """Counts of the lines that were skipped or joined, to tell the user."""
 
     def __init__(self, layout: TableLayout) -> None:
@@ -97,7 +102,8 @@ class _Oddities:
         self.legacy = self.unfinished = False
 
     def add(self, piece: TextPiece) -> None:
-        parts, rows = piece.parts, piece.rows
+        parts = piece.parts
+        rows = piece.rows
         one_column = len(self.layout.names) == 1
         lines = {
             "header": piece.repeated_headers,
@@ -169,7 +175,8 @@ def _refuse_marked_labels(
     source: Source, layout: TableLayout, piece: TextPiece, numeric: np.ndarray
 ) -> None:
     """Where rows start with a label, ``#12,0.5`` may be a comment or the run called #12."""
-    comments, width = piece.parts.comments, len(layout.names)
+    comments = piece.parts.comments
+    width = len(layout.names)
     if numeric[0] or not len(comments):
         return
     comments = comments.where(

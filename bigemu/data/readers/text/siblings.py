@@ -35,7 +35,8 @@ class Siblings:
         return None
 
     def remember(self, table: TextTable) -> None:
-        layout, location = table._layout, table._source.location
+        layout = table._layout
+        location = table._source.location
         plain = table._source == Source(location) and layout.decimal == "." and all(table.numeric)
         if not plain or (raw := _small_file(location)) is None:
             return

@@ -83,7 +83,8 @@ class TextTable:
         reached = self._mark(int(np.searchsorted(rows_before, start, "right")) - 1)
         end = self._mark(int(np.searchsorted(rows_before, stop, "left")))
         for piece in pieces(self._source, self._layout, reached, end.offset):
-            reached, first = piece.end, piece.start.row
+            reached = piece.end
+            first = piece.start.row
             if reached.offset == end.offset and reached != end:
                 break
             if first < stop and reached.row > start:
@@ -120,7 +121,8 @@ def open_text(location: Location) -> TextTable:
     if source.encoding != "utf-8" or not tecplot.is_tecplot(head_of(source)):
         return open_table(source)
     table = open_table(replace(source, rendering=Rendering("as a table", tecplot.render)))
-    last, column = table.n_rows - 1, len(table.names) - 1
+    last = table.n_rows - 1
+    column = len(table.names) - 1
     if table.read_labels(column, 0, 1) == table.read_labels(column, last, last + 1):
         return replace(table, has_zones=True)
     note = (

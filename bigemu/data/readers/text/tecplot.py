@@ -35,10 +35,12 @@ def is_tecplot(head: str) -> bool:
 
 
 def render(source: Source, out: IO[str]) -> None:
-    writer, names = csv.writer(out, "excel-tab", lineterminator="\n"), list[str]()
+    writer = csv.writer(out, "excel-tab", lineterminator="\n")
+    names = list[str]()
     zone: dict[str, str] = {}
     written: list[str] | None = None
-    count, is_drawing = 0, False
+    count = 0
+    is_drawing = False
     for are_numbers, lines in groupby(_lines(source), lambda line: bool(_NUMBERS.match(line.text))):
         if not are_numbers:
             for kind, text in _records(lines):
@@ -98,8 +100,12 @@ def _rows(
     nodes = zone.get("NODES", zone.get("N", zone.get("I") if "FE" in packing else None))
     sides = [nodes] if nodes else [zone[axis] for axis in "IJK" if axis in zone]
     size = math.prod(map(int, sides)) if sides and all(map(str.isdigit, sides)) else None
-    is_block, may_wrap = "BLOCK" in packing, "POINT" in packing and size is not None
-    values, done, wrapped, line = array("d"), 0, False, first
+    is_block = "BLOCK" in packing
+    may_wrap = "POINT" in packing and size is not None
+    values = array("d")
+    done = 0
+    wrapped = False
+    line = first
     for line in (item for part in ([first], lines) for item in part):
         if nodes and size is not None and done * width + len(values) >= size * width:
             break  # what follows connects the nodes

@@ -1,0 +1,1 @@
+"""Inverse problems: find the inputs that explain some observed outputs."""

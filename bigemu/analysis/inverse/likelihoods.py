@@ -1,0 +1,103 @@
+"""How probable the observations are at some inputs, given every error: the emulator's too."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bigemu.analysis.columns import narrowed, predictor_of
+from bigemu.analysis.inverse.observations import Observations
+from bigemu.maths.basis import tiles
+from bigemu.maths.model import Model
+from bigemu.store.members import Members
+
+_LEAST_VARIANCE = 1e-14  # of a cell, in its own scale: an exact observation needs some
+# A cell on a log scale must stand this many of its errors above zero, for them to count as normal
+# in its logarithm. Fewer bias the posterior; more lose the link between the emulator's errors.
+_CLEAR = 10
+
+
+class Likelihood:
+    def __init__(self, members: Members, observations: Observations) -> None:
+        self.count = len(observations.values)
+        self._parts = list[_ByOutput | _ByComponent]()
+        values = observations.values
+        variance = observations.variance
+
+        def part(model: Model, own: np.ndarray) -> Observations:
+            outputs = observations.outputs[own]
+            return Observations(*predictor_of(model, outputs), outputs, values[own], variance[own])
+
+        for model in (fitted.model for fitted in members):
+            own = model.live[observations.outputs]
+            transform = model.output_transform.take(observations.outputs)
+            is_faint = transform.refused(values - _CLEAR * variance**0.5)
+            together = own & ~is_faint & (model.coding.components is not None)
+            if together.any():
+                self._parts.append(_ByComponent.of(model, part(model, together)))
+            if (alone := own & ~together).any():
+                self._parts.append(_ByOutput(part(model, alone)))
+
+    def misfit(self, X: np.ndarray) -> np.ndarray:
+        """χ², which has `count` degrees of freedom at the true inputs."""
+        return np.sum([part(X)[0] for part in self._parts], axis=0)
+
+    def log_density(self, X: np.ndarray) -> np.ndarray:
+        """Up to a constant. It is −∞ where the emulator gives no value."""
+        total = np.sum([part(X) for part in self._parts], axis=(0, 1))
+        return np.where(np.isnan(total), -np.inf, -total / 2)
+
+
+@dataclass(frozen=True)
+class _ByOutput:
+    """Errors that are independent. A call gives χ², and the log of the covariance's determinant."""
+
+    observations: Observations
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        pieces = [
+            [np.square(np.minimum(misfit, 1e100)).sum(axis=1), 2 * np.log(std).sum(axis=1)]
+            for misfit, std in self.observations.misfits(X)
+        ]
+        return np.concatenate(pieces, axis=1)
+
+
+@dataclass(frozen=True)
+class _ByComponent:
+    """A field, in which the emulator errs in every cell together, by its components.
+
+    With the cells' own errors scaled to one, only the span of the components tells of the inputs.
+    There the observation is `target`, with the mean R·m and the covariance I + R·diag(v)·Rᵀ.
+    """
+
+    model: Model
+    R: np.ndarray
+    target: np.ndarray
+    beyond: float  # the χ² that no inputs can change
+
+    @staticmethod
+    def of(model: Model, observations: Observations) -> "_ByComponent":
+        coding = narrowed(model.coding, observations.outputs)[0]
+        assert coding.components is not None and coding.truncation is not None
+        transform = coding.transform
+        values = observations.values
+        variance = transform.mapped_variance(values, observations.variance) / coding.scale**2
+        std = np.sqrt(np.maximum(variance + coding.truncation, _LEAST_VARIANCE))
+        scaled = (transform.forward(values) - coding.shift) / coding.scale / std
+        Q, R = np.linalg.qr(coding.components.T / std[:, None])
+        beyond = float(np.square(scaled - Q @ (Q.T @ scaled)).sum())
+        return _ByComponent(replace(model, coding=coding), R, Q.T @ scaled, beyond)
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        Z = self.model.transform(X)
+        model = self.model
+        found = np.full((2, len(X)), np.nan)
+        usable = np.flatnonzero(np.isfinite(Z).all(axis=1))
+        for rows in (usable[tile] for tile in tiles(len(usable), 2**20 // self.R.size)):
+            terms = model.surface.terms(Z[rows])
+            spread = self.R * np.sqrt(model.modelled_variance(Z[rows], terms, True))[:, None]
+            # By singular values, since the covariance itself may be too uneven to factor.
+            U, singular, _ = np.linalg.svd(spread, full_matrices=False)
+            residuals = np.einsum("ni,nij->nj", self.target - terms.mean @ self.R.T, U)
+            found[0, rows] = (np.square(residuals) / (1 + singular**2)).sum(axis=1) + self.beyond
+            found[1, rows] = np.log1p(singular**2).sum(axis=1)
+        return found

@@ -1,0 +1,135 @@
+"""Observations of some outputs, and how implausible they make a point."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bigemu.analysis.columns import output_columns, predictor_of, quantity_at
+from bigemu.analysis.inverse.observed_cells import unlabelled
+from bigemu.analysis.inverse.observed_tables import is_output, read_table
+from bigemu.analysis.validation.pooling import MOST_LINES
+from bigemu.data.readers.extras import is_from
+from bigemu.data.readers.paths import is_path
+from bigemu.data.schema import Quantity, Schema
+from bigemu.data.spelling import listing
+from bigemu.errors import InputError
+from bigemu.maths.basis import tiles
+from bigemu.maths.joined import AnyModel
+from bigemu.store.members import Members
+
+_TILE_VALUES = 2**19  # predicted at a time: more mean fewer calls, and more memory
+
+
+@dataclass(frozen=True)
+class Observations:
+    model: AnyModel
+    columns: Any  # of that model's outputs
+    outputs: np.ndarray  # the same, among the emulator's
+    values: np.ndarray
+    variance: np.ndarray  # their error's, plus the discrepancy's
+
+    @staticmethod
+    def of(
+        members: Members, observed: Any, observed_std: Any, discrepancy_std: Any
+    ) -> "Observations":
+        schema = members.schema
+        live = members.model.live
+        if _is_table(observed):
+            observed, stated = read_table(observed, schema)
+            observed_std = stated if observed_std is None else observed_std
+        values = _per_output("observed", observed, schema, None)
+        columns = np.flatnonzero(live & ~np.isnan(values))
+        if not len(columns):
+            raise InputError("observed holds no value for any output that the model predicts.")
+        _require(np.isfinite(values[columns]), "observed must be finite", schema, columns)
+        variance = np.zeros(len(columns))
+        for name, given, default in (
+            ("observed_std", observed_std, np.nan),
+            ("discrepancy_std", discrepancy_std, 0.0),
+        ):
+            given = read_table(given, schema).errors(name) if _is_table(given) else given
+            std = _per_output(name, given, schema, default)[columns]
+            rule = f"{name} must be a number, zero or more, for each observed output"
+            _require(np.isfinite(std) & (std >= 0), rule, schema, columns)
+            variance += np.square(std)
+        return Observations(
+            *predictor_of(members.model, columns), columns, values[columns], variance
+        )
+
+    def groups(self, schema: Schema) -> tuple[list[str], np.ndarray]:
+        """Their names, and where each starts. A group is one output, or of many a whole field."""
+        if len(self.outputs) <= MOST_LINES:
+            return [schema.output_names[j] for j in self.outputs], np.arange(len(self.outputs))
+        stops = np.cumsum([q.size for q in schema.outputs])
+        owners, starts = np.unique(np.searchsorted(stops, self.outputs, "right"), return_index=True)
+        return [schema.outputs[i].name for i in owners], starts
+
+    def misfits(self, X: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For some rows at a time: |observed − mean| over the total std, and that std."""
+        for rows in tiles(len(X), _TILE_VALUES // len(self.model.live)):
+            predictive = self.model.predictive(X[rows]).of_outputs(self.columns)
+            mean = predictive.mean
+            std = predictive.std_towards(self.values)
+            total = np.maximum(np.sqrt(np.square(std) + self.variance), 1e-150)
+            yield np.abs(self.values - mean) / total, total
+
+    def implausibility(self, X: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """The largest misfit in each group, shape (n, groups); NaN for an unusable row."""
+        found = [np.maximum.reduceat(misfit, starts, axis=1) for misfit, _ in self.misfits(X)]
+        return np.concatenate([np.empty((0, len(starts))), *found])
+
+
+def _per_output(argument: str, given: Any, schema: Schema, default: float | None) -> np.ndarray:
+    """With a `default`, for names left out, one number may also stand for many outputs."""
+    k = len(schema.output_names)
+    shared = default is not None
+    if is_from(given, "xarray") and getattr(given, "ndim", 0) == 1:
+        named = given.to_series()
+        if _has_names(named) and all(is_output(schema, name) for name in named.index):
+            given = named
+    if not _has_names(given):
+        return _cells(argument, given, quantity_at(schema, np.arange(k)), shared)
+    values = np.full(k, np.nan if default is None else default)
+    taken = np.zeros(k, bool)
+    for name, value in given.items():
+        columns = output_columns(schema, name)
+        _require(~taken[columns], f"{argument} must name each output once", schema, columns)
+        quantity = quantity_at(schema, columns)
+        values[columns] = _cells(f"{argument}[{name!r}]", value, quantity, shared)
+        taken[columns] = True
+    return values
+
+
+def _is_table(given: Any) -> bool:
+    return is_path(given) or (hasattr(given, "columns") and _has_names(given))
+
+
+def _has_names(given: Any) -> bool:
+    """A dict, an xarray Dataset, or a pandas row or one-row table with text for its labels."""
+    labels = getattr(given, "columns", getattr(given, "index", None))
+    return isinstance(given, Mapping) or getattr(labels, "inferred_type", None) == "string"
+
+
+def _cells(argument: str, value: Any, quantity: Quantity, shared: bool) -> np.ndarray:
+    value = unlabelled(value, quantity)
+    try:
+        if np.asarray(value).dtype.kind not in "fiuO":
+            raise TypeError
+        array: np.ndarray = np.ma.filled(np.ma.asarray(value, float), np.nan)
+    except (TypeError, ValueError):
+        raise InputError(f"{argument} must hold numbers, not {repr(value)[:80]}.") from None
+    k = quantity.size
+    if array.shape in [(k,), (1, k), quantity.shape] or (array.ndim == 0 and (shared or k == 1)):
+        return np.broadcast_to(array.ravel(), k)
+    raise InputError(
+        f"{argument} must have one value for each output, shape {quantity.shape or (k,)}, not "
+        f"{array.shape}. Use NaN for what was not observed, or a dict by output name."
+    )
+
+
+def _require(holds: np.ndarray, rule: str, schema: Schema, columns: np.ndarray) -> None:
+    if not holds.all():
+        names = listing((schema.output_names[i] for i in columns[~holds]), 5)
+        raise InputError(f"{rule}. Check it for {names}.")

@@ -1,0 +1,280 @@
+"""Calibration: the posterior of the inputs, given observations of the outputs."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from bigemu import checks, summary, text
+from bigemu.analysis.columns import fit_of
+from bigemu.analysis.inverse.corners import corner
+from bigemu.analysis.inverse.likelihoods import Likelihood
+from bigemu.analysis.inverse.observations import Observations
+from bigemu.analysis.inverse.priors import InputPrior
+from bigemu.analysis.inverse.sampling import LEAST_SIZE, MOST_R_HAT, sample
+from bigemu.data.schema import Schema
+from bigemu.emulator import Emulator
+from bigemu.errors import MissingExtraError, warn
+from bigemu.maths.columns.input_maps import InputTransform, Periodic
+from bigemu.runtime import progress
+from bigemu.runtime.threads import numerical_work
+from bigemu.store.members import Members
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_UNLIKELY = 1e-3  # the chance of the best misfit: higher warns of slighter conflicts, and by chance
+_MANY_OUTSIDE = 0.1  # of the samples: higher warns less, and lets more extrapolation pass
+_NARROWER = 0.8  # a periodic input is unwrapped if its spread shrinks so: an even one stays
+_HEADER = ("input", "mean", "std", "5%", "median", "95%", "R̂", "effective size")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Posterior:
+    """What the observations say of the inputs.
+
+    Attributes
+    ----------
+    samples : array of shape (n_samples, p)
+        In the model's order and your units.
+    r_hat, effective_size : dict
+        For each input that is not fixed: the split R̂ over the walkers, and the number of
+        independent draws that they are worth.
+    converged : bool
+        Whether every R̂ is under 1.1, and every effective size 200 or more.
+    """
+
+    samples: np.ndarray
+    r_hat: dict[str, float]
+    effective_size: dict[str, float]
+    converged: bool
+    _X: np.ndarray = field(kw_only=True)  # the samples, unwrapped, with labels by positions
+    _chains: np.ndarray = field(kw_only=True)  # (walkers, draws, p), likewise
+    _schema: Schema = field(kw_only=True)
+    _prior: InputPrior = field(kw_only=True)
+
+    def summary(self) -> "pd.DataFrame":
+        """The figures that are printed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each input that is not fixed: ``mean``, ``std``, ``5%``, ``50%``, ``95%``,
+            ``r_hat`` and ``effective_size``. A categorical input has only the last two. A periodic
+            one whose samples straddle the ends of its range is counted on, as from 350 to 370.
+
+        Examples
+        --------
+        >>> posterior.summary()["50%"].round(1).tolist()
+        [0.3, 0.5]
+        """
+        import pandas as pd
+
+        free = self._prior.free
+        X = self._X.copy()
+        X[:, [column for column, _ in self._schema.labels]] = np.nan
+        quantiles = np.quantile(X[:, free], [0.05, 0.5, 0.95], axis=0)
+        columns = {"mean": X[:, free].mean(axis=0), "std": X[:, free].std(axis=0)}
+        columns |= dict(zip(("5%", "50%", "95%"), quantiles, strict=True))
+        table = pd.DataFrame(columns, pd.Index(list(self.r_hat), name="input"))
+        return table.assign(r_hat=self.r_hat, effective_size=self.effective_size)
+
+    def plot(self) -> "Figure":
+        """A corner plot: the samples along each input, and each pair of them.
+
+        Returns
+        -------
+        matplotlib Figure
+            Of the eight inputs that are narrowed most.
+
+        Examples
+        --------
+        >>> posterior.plot().savefig("posterior.png")
+        """
+        return corner(self._X, self._schema, self._prior.box, fills_box=False)
+
+    def to_arviz(self) -> Any:
+        """The walkers' paths, for ArviZ's diagnostics and plots. It must be installed.
+
+        Returns
+        -------
+        arviz.InferenceData
+            With a chain for each walker. From ArviZ 1.0, the ``DataTree`` that takes its place.
+
+        Examples
+        --------
+        >>> import arviz
+        >>> len(arviz.summary(posterior.to_arviz()))
+        2
+        """
+        try:
+            import arviz
+        except ImportError as error:
+            raise MissingExtraError("to_arviz needs ArviZ. Install the package arviz.") from error
+        pairs = zip(self.r_hat, self._prior.free, strict=True)
+        groups: dict[str, Any] = {
+            "posterior": {name: self._chains[:, :, column] for name, column in pairs}
+        }
+        is_old = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            [self._headline(), "", *text.table(_HEADER, self._rows()), *self._labels()]
+        )
+
+    def _repr_html_(self) -> str:
+        table = summary.html_table(_HEADER, self._rows(), most=40)
+        return summary.html_card(
+            "Calibration.", " ".join([self._headline(), *self._labels()]), table
+        )
+
+    def _headline(self) -> str:
+        state = "converged" if self.converged else "have NOT converged"
+        return f"{text.count(len(self.samples), 'sample')} of the posterior. The chains {state}."
+
+    def _rows(self) -> list[list[str]]:
+        rows = []
+        for name, (mean, std, *quantiles, r_hat, size) in self.summary().iterrows():
+            digits = 3 + int(np.log10(max(1, abs(mean) / std))) if std > 0 else 4
+            cells = [text.figure(mean, digits), text.figure(std, 2)]
+            cells += [text.figure(value, digits) for value in quantiles]
+            rows.append([summary.label(str(name)), *cells, f"{r_hat:.2f}", f"{size:,.0f}"])
+        return rows
+
+    def _labels(self) -> list[str]:
+        lines = []
+        for column, _ in self._schema.labels:
+            labels, counts = np.unique(self.samples[:, column], return_counts=True)
+            order = np.argsort(-counts)
+            shares = [f"{summary.value(labels[i])} {counts[i] / counts.sum():.0%}" for i in order]
+            lines.append(
+                f"{summary.label(self._schema.input_names[column])}: {text.listed(shares, 8)}."
+            )
+        return lines
+
+
+def calibrate(
+    emu: Emulator,
+    observed: Any,
+    observed_std: Any,
+    *,
+    discrepancy_std: Any = 0,
+    bounds: Any = None,
+    priors: Any = None,
+    n_samples: int = 4000,
+    random_state: Any = 0,
+) -> Posterior:
+    """Sample the inputs that explain some observations, allowing for the emulator's own error.
+
+    Each observation is normal about the emulator's mean, with the variance
+    ``std² + observed_std² + discrepancy_std²``.
+
+    Parameters
+    ----------
+    emu : Emulator
+        A fitted model.
+    observed : float, array, dict by output name, or table
+        An output that is left out, or NaN, was not observed. A table is a frame or a path.
+    observed_std, discrepancy_std : float, array or dict by output name
+        The error of the observations, and that of the simulator against reality. None takes the
+        first from the table.
+    bounds : dict or array of shape (p, 2), optional
+        ``{name: (low, high)}``, or ``{name: value}`` to fix an input. Inputs that are left out keep
+        their training range.
+    priors : dict by input name, optional
+        SciPy distributions, which are cut off only by `bounds` that you give. Any other input is
+        uniform in the box, or log-uniform if the model has it in `log`.
+    n_samples : int
+        The number of samples to return.
+    random_state : int, generator or None
+        Seeds the sampler.
+
+    Returns
+    -------
+    Posterior
+        Print it, read ``samples``, or call ``summary``, ``plot`` or ``to_arviz``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bigemu
+    >>> X = np.random.default_rng(0).uniform(size=(40, 2))
+    >>> Y = np.column_stack([X[:, 0] + X[:, 1], X[:, 0] - X[:, 1] ** 2])
+    >>> emu = bigemu.Emulator(kernel="gaussian").fit(X, Y)
+    >>> posterior = bigemu.calibrate(emu, observed=[0.8, 0.05], observed_std=0.01)
+    >>> posterior.samples.mean(axis=0).round(1)
+    array([0.3, 0.5])
+    """
+    members = fit_of(emu)
+    n_samples = checks.whole_number("n_samples", n_samples)
+    schema = members.schema
+    seed = checks.check_seed(random_state)
+    likelihood = Likelihood(
+        members, Observations.of(members, observed, observed_std, discrepancy_std)
+    )
+    prior = InputPrior.of(members, bounds, priors)
+    with numerical_work(), progress.step("sample the posterior"):
+        chains = sample(prior, lambda at: likelihood.log_density(prior.inputs(at)), n_samples, seed)
+        steps, walkers, width = chains.draws.shape
+        kept = chains.draws[np.linspace(0, steps - 1, -(-n_samples // walkers)).astype(int)]
+        X = prior.inputs(
+            np.random.default_rng(seed).permutation(kept.reshape(-1, width))[:n_samples]
+        )
+        _check_explains(
+            members, likelihood, prior.inputs(chains.draws[:: -(-steps // 32)].reshape(-1, width))
+        )
+    names = [schema.input_names[column] for column in prior.free]
+    converged = bool(chains.r_hat.max() < MOST_R_HAT and chains.effective_size.min() >= LEAST_SIZE)
+    if not converged:
+        warn(
+            f"The chains have not converged: R̂ is up to {chains.r_hat.max():.3g}, and the least "
+            f"effective size is {chains.effective_size.min():,.0f}. The posterior may have "
+            "separate peaks or a thin, curved ridge, so the samples may be in the wrong "
+            "proportions. Look at the plot; narrow `bounds`, or allow for discrepancy_std."
+        )
+    paths = chains.draws[:: -(-steps // 1000)]
+    return Posterior(
+        schema.spelt(X),
+        dict(zip(names, chains.r_hat.tolist(), strict=True)),
+        dict(zip(names, chains.effective_size.tolist(), strict=True)),
+        converged,
+        _X=_in_one_piece(X, prior.box.transform),
+        _chains=prior.inputs(paths.reshape(-1, width))
+        .reshape(len(paths), walkers, -1)
+        .swapaxes(0, 1),
+        _schema=schema,
+        _prior=prior,
+    )
+
+
+def _in_one_piece(X: np.ndarray, transform: InputTransform) -> np.ndarray:
+    """Samples at 359° and 1° have the mean 360°, and not 180°."""
+    X = X.copy()
+    for column, scale in transform.maps.items():
+        if isinstance(scale, Periodic):
+            x = X[:, column]
+            period = scale.period
+            middle = scale.values(scale.coordinates(x).mean(axis=0, keepdims=True))[0]
+            middle += period * np.round((np.median(x) - middle) / period)
+            turned = x - period * np.round((x - middle) / period)
+            if turned.std() < _NARROWER * x.std():
+                X[:, column] = turned
+    return X
+
+
+def _check_explains(members: Members, likelihood: Likelihood, X: np.ndarray) -> None:
+    if chdtrc(likelihood.count, best := likelihood.misfit(X).min()) < _UNLIKELY:
+        warn(
+            f"No input explains the observations: the best misfit is χ² = {best:.3g}, for "
+            f"{text.count(likelihood.count, 'observation')}. The samples only show where the "
+            "conflict is least. Check the units and the errors, allow for discrepancy_std, or "
+            "widen the bounds or the priors."
+        )
+    elif (share := members.model.is_outside(X)[0].mean()) > _MANY_OUTSIDE:
+        warn(
+            f"{share:.0%} of the posterior lies outside the training region, where the emulator "
+            "knows too little to rule much out. Add runs there, or narrow `bounds`."
+        )

@@ -1,0 +1,90 @@
+"""A validation in plain words."""
+
+from collections.abc import Sequence
+from math import isnan, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from bigemu import text
+from bigemu.analysis.columns import predictor_of
+from bigemu.analysis.validation.figures import Figures, PlottedRows
+from bigemu.analysis.validation.pooling import Pool
+from bigemu.maths.joined import AnyModel
+from bigemu.summary import label
+
+GOOD, FAIR, POOR = range(3)
+# Below each normalised error: its grade and its words. Higher limits praise rougher models.
+_ACCURACY = (
+    (0.1, GOOD, "accurate"),
+    (0.3, FAIR, "fairly accurate"),
+    (0.95, POOR, "only a rough guide"),
+    (float("inf"), POOR, "no better than the mean"),
+)
+# More leeway raises fewer false alarms, and passes worse intervals. Asking for more rows makes
+# "hold" surer, and leaves more validations unjudged.
+_LEVEL, _LEEWAY, _FEWEST_ROWS = 0.95, 0.02, 40
+# More rows steady the estimate of the noise, at a prediction each. A higher share of the squared
+# error makes the remark surer and rarer.
+_NOISE_ROWS, _MOSTLY = 1024, 0.6
+
+
+class Finding(NamedTuple):
+    grade: int
+    words: str
+    evidence: str
+
+
+def accuracy(f: Figures) -> Finding:
+    rmse = f"The typical error (RMSE) is {text.figure(f.rmse)} {f.units or ''}".rstrip()
+    if isnan(f.normalised_error):
+        grade, words = (POOR, "no better than the mean") if f.rmse else (GOOD, "exact")
+        return Finding(grade, words, f"{rmse}; this output never varied in training.")
+    _, grade, words = next((a for a in _ACCURACY if f.normalised_error < a[0]), _ACCURACY[-1])
+    share = text.figure(100 * f.normalised_error, 2)
+    return Finding(grade, words, f"{rmse}, or {share}% of the output’s standard deviation.")
+
+
+def noise(f: Figures, pool: Pool, sample: PlottedRows, model: AnyModel) -> str:
+    """A remark if the error is large enough to matter, and more runs would do little for it."""
+    own = np.isin(sample.columns, pool.columns)
+    narrow, columns = predictor_of(model, sample.columns[own])
+    without = narrow.predictive(sample.X[:_NOISE_ROWS], noise=False).std[:, columns]
+    estimate = np.mean(np.square(sample.std[:_NOISE_ROWS, own]) - np.square(without))
+    if f.normalised_error >= _ACCURACY[0][0] and estimate > _MOSTLY * f.rmse**2:
+        return "By the model’s estimate, most of that is noise in the runs. "
+    return ""
+
+
+def coverage(f: Figures, n_rows: int) -> Finding:
+    """Intervals hold if they are within two points of their level, or within what chance allows."""
+    held = f.coverage[_LEVEL]
+    evidence = f"The 95% intervals hold {text.percent(held)} of the rows."
+    # More standard errors than 2.5 would blame chance less often, and miss more real faults.
+    leeway = max(_LEEWAY, 2.5 * sqrt(_LEVEL * (1 - _LEVEL) / n_rows))
+    if held < _LEVEL - leeway:
+        return Finding(POOR if held < 0.9 else FAIR, "are too narrow", evidence)
+    if n_rows < _FEWEST_ROWS:
+        return Finding(FAIR, "cannot be judged on so few rows", evidence)
+    if held > _LEVEL + leeway and not isnan(f.normalised_error):
+        return Finding(FAIR, "are wider than they need be", evidence)
+    return Finding(GOOD, "hold", evidence)
+
+
+def headline(outputs: Sequence[Figures], samples: Sequence[PlottedRows]) -> tuple[int, str]:
+    """The grade and one sentence, which go by the worst output."""
+
+    def worst(findings: list[tuple[Figures, Finding]]) -> tuple[int, str]:
+        top = max((finding for _, finding in findings), key=lambda finding: finding.grade)
+        names = [label(f.name) for f, finding in findings if finding.words == top.words]
+        some = ", ".join(names) if len(names) <= 2 else f"{len(names)} of {len(outputs)} outputs"
+        return top.grade, f"{top.words} for {some}" if len(names) < len(findings) else top.words
+
+    telling = [f for f in outputs if not isnan(f.normalised_error) or f.rmse] or list(outputs)
+    error_grade, errors = worst([(f, accuracy(f)) for f in telling])
+    interval_grade, intervals = worst(
+        [(f, coverage(f, rows.n_rows)) for f, rows in zip(outputs, samples, strict=True)]
+    )
+    joint = "and" if (error_grade == GOOD) == (interval_grade == GOOD) else "but"
+    sentence = f"The emulator is {errors}, {joint} its intervals {intervals}."
+    return max(error_grade, interval_grade), sentence

@@ -1,0 +1,95 @@
+"""bigemu calibrate"""
+
+import argparse
+from typing import Any
+
+from bigemu.cli import assignments, observed, options, pictures
+from bigemu.cli.printing import Outcome
+from bigemu.errors import InputError
+from bigemu.text import count
+
+
+def add_parser(subparsers: Any) -> argparse.ArgumentParser:
+    parser = options.add_command(
+        subparsers,
+        "calibrate",
+        "sample the inputs that explain some observations",
+        "The posterior of the inputs, given the errors of the observations, the simulator\n"
+        f"and the model. VALUES are\n{observed.FORM}.",
+        "bigemu calibrate model.zarr --observed measured.csv -o samples.csv --plot corner.png\n"
+        "bigemu calibrate model.zarr --observed lift=0.8 --observed-std 0.02 \\\n"
+        "    --priors mach=norm:0.7:0.05",
+    )
+    options.add_model(parser)
+    observed.add_flags(parser)
+    assignments.add_bounds(parser)
+    parser.add_argument(
+        "--priors",
+        type=lambda text: assignments.by_name(text, _prior, "NAME=DISTRIBUTION:NUMBER:..."),
+        action=assignments.Gather,
+        metavar="NAME=DISTRIBUTION:NUMBERS,...",
+        help="from scipy.stats, with its arguments in order (default: uniform in the box)",
+    )
+    parser.add_argument(
+        "--n-samples", type=options.whole, default=4000, metavar="N", help="default: 4000"
+    )
+    parser.add_argument("--random-state", type=int, default=0, metavar="SEED", help="default: 0")
+    parser.add_argument(
+        "-o", "--output", metavar="OUT", help="write the samples to a new .csv, .parquet or .zarr"
+    )
+    pictures.add_flag(parser, "the samples, along each input and each pair")
+    options.add_storage(parser)
+    return parser
+
+
+def run(args: argparse.Namespace) -> Outcome:
+    from bigemu.analysis.design import check_new, write_runs
+    from bigemu.analysis.inverse.posterior import calibrate
+
+    given = observed.arguments(args)
+    emulator = options.load_model(args)
+    priors = {name: _frozen(*words) for name, words in (args.priors or {}).items()}
+    pictures.check(args)
+    if args.output:
+        check_new(args.output, args.storage_options)
+    with options.showing_progress(args):
+        posterior = calibrate(
+            emulator,
+            **given,
+            bounds=args.bounds,
+            priors=priors,
+            n_samples=args.n_samples,
+            random_state=args.random_state,
+        )
+    lines = [*repr(posterior).split("\n"), *[""] * bool(args.output or args.plot)]
+    if args.output:
+        write_runs(posterior.samples, emulator._fit.schema, args.output, args.storage_options)
+        lines.append(f"Wrote {count(args.n_samples, 'sample')} to {args.output}")
+    facts = {
+        "n_samples": args.n_samples,
+        "converged": posterior.converged,
+        "summary": posterior.summary().to_dict("index"),
+        "path": args.output,
+    }
+    return Outcome(facts, lines + pictures.write(args, posterior.plot))
+
+
+def _prior(text: str) -> tuple[str, list[float]]:
+    name, *numbers = text.split(":")
+    return name, list(map(float, numbers))
+
+
+def _frozen(name: str, numbers: list[float]) -> Any:
+    from scipy import stats
+
+    family = getattr(stats, name, None)
+    if not isinstance(family, stats.rv_continuous):
+        raise InputError(
+            f"A prior is a continuous distribution of scipy.stats, such as norm or uniform, and "
+            f"{name!r} is none."
+        )
+    try:
+        return family(*numbers)
+    except TypeError:
+        wanted = ", ".join(filter(None, [family.shapes, "loc", "scale"]))
+        raise InputError(f"The prior {name} takes {wanted}, and not {numbers}.") from None

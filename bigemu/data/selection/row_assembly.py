@@ -1,0 +1,175 @@
+"""From the pieces that arrays return to the rows that a pass is given."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bigemu.data.blocks import Rows
+from bigemu.data.readers.catalog import Array, Box, Columns, Marks, Piece
+from bigemu.data.selection import labels
+from bigemu.data.selection.categories import Spelling
+from bigemu.data.selection.markers import masked
+from bigemu.data.selection.unwritten import Evidence, judge
+
+Fetcher = Callable[[], Piece]
+Beside = Mapping[int, Sequence[Fetcher]]  # the row before (-1) and after (1), where there is one
+
+
+@dataclass(frozen=True)
+class ColumnSource:
+    """How the values of one array become columns of X or Y, the weights or the groups."""
+
+    role: str  # a field of `Rows`, or "check" for values that `convert` only looks at
+    axes: tuple[int | None, ...]  # for each axis of the array, its dimension of the rows, if any
+    columns: Columns = None
+    convert: Callable[[np.ndarray], np.ndarray] | None = None
+    harmless: bool = False  # its fill value reads as NaN
+    markers: tuple[float, ...] = ()  # of the user's, that mean missing
+    spelling: Spelling | None = None  # for an input that holds text
+    of_run: bool = False  # rows that are equal in all such inputs are a group, if none is given
+
+    @property
+    def as_labels(self) -> bool:
+        return self.role in ("groups", "carried") or self.spelling is not None
+
+    @property
+    def per_row(self) -> bool:
+        return any(axis is not None for axis in self.axes)
+
+    def box(self, rows: Box, array: Array) -> Box:
+        sides = zip(self.axes, array.whole, strict=True)
+        return tuple(whole if axis is None else rows[axis] for axis, whole in sides)
+
+    def width(self, array: Array) -> int:
+        shape = array.shape if self.columns is None else (*array.shape[:-1], len(self.columns))
+        return math.prod(n for axis, n in zip(self.axes, shape, strict=True) if axis is None)
+
+    def spread(self, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """The values of a box as a view of shape ``(*shape, cells)``."""
+        own = sorted((axis, i) for i, axis in enumerate(self.axes) if axis is not None)
+        cells = [i for i, axis in enumerate(self.axes) if axis is None]
+        values = values.transpose([i for _, i in own] + cells)
+        sides = [n if axis in self.axes else 1 for axis, n in enumerate(shape)]
+        width = math.prod(values.shape[len(own) :])
+        values = values.reshape(*sides, width)
+        return values if tuple(sides) == shape else np.broadcast_to(values, (*shape, width))
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """The same for every block of a part. One fetch may serve several feeds of a table."""
+
+    fetches: tuple[tuple[ColumnSource, ...], ...]  # whose `columns` count within what was fetched
+    order: tuple[int, ...]  # of all those feeds, as the columns of the rows need them
+    mode: str
+
+    def reader(
+        self, shapes: Sequence[tuple[int, ...]], beside: Beside | None, *fetchers: Fetcher
+    ) -> Callable[[], Rows]:
+        """`fetchers` has one for each of `fetches`, for each box in turn."""
+        return partial(self._read, shapes, beside, fetchers)
+
+    def _read(
+        self, shapes: Sequence[tuple[int, ...]], beside: Beside | None, fetchers: Sequence[Fetcher]
+    ) -> Rows:
+        remaining = iter(fetchers)
+        blocks = []
+        for shape in shapes:
+            shares = [
+                share
+                for column_sources in self.fetches
+                for share in _shares(column_sources, next(remaining)())
+            ]
+            pieces = [shares[index] for index in self.order]
+            blocks.append(self._judged(_rows(pieces, shape), pieces, shape, beside))
+        return Rows.concatenate(blocks)
+
+    def _judged(
+        self,
+        rows: Rows,
+        pieces: Sequence[tuple[ColumnSource, Piece]],
+        shape: tuple[int, ...],
+        beside: Beside | None,
+    ) -> Rows:
+        pieces = [
+            (column_source, piece)
+            for column_source, piece in pieces
+            if column_source.role != "check"
+        ]
+        evidence = [_evidence(f, p.marks, shape) for f, p in pieces if p.marks is not None]
+        if not evidence:
+            return rows
+        roles = [
+            column_source.role for column_source, _ in pieces if column_source.per_row or not shape
+        ]
+        blank_beside = None if beside is None else partial(_is_blank, beside)
+        skip, doubt = judge(evidence, roles, self.mode, blank_beside)
+        if skip.any():
+            X, Y = (np.where(skip[:, None], np.nan, values) for values in (rows.X, rows.Y))
+            rows = replace(rows, X=X, Y=Y, unwritten=skip)
+        return replace(rows, doubtful=doubt) if doubt.any() else rows
+
+
+def _shares(
+    column_sources: Sequence[ColumnSource], piece: Piece
+) -> list[tuple[ColumnSource, Piece]]:
+    if len(column_sources) == 1:
+        return [(column_sources[0], piece)]
+    return [(column_source, piece.pick(column_source.columns)) for column_source in column_sources]
+
+
+def _is_blank(beside: Beside, side: int) -> bool:
+    marks = (fetch().marks for fetch in beside.get(side, ()))
+    return side in beside and all(m is not None and m.blank.all() for m in marks)
+
+
+def _rows(pieces: Sequence[tuple[ColumnSource, Piece]], shape: tuple[int, ...]) -> Rows:
+    n = math.prod(shape)
+    columns: dict[str, list[np.ndarray]] = defaultdict(list)
+    for column_source, (values, _) in pieces:
+        if column_source.spelling is not None:
+            values = column_source.spelling.positions(values)
+        elif column_source.markers:
+            values = masked(values, column_source.markers)
+        if column_source.role == "groups":
+            values = labels.encode(values)
+        elif column_source.convert is not None:
+            values = np.asarray(column_source.convert(values.astype(np.float64)))
+        columns[column_source.role].append(column_source.spread(values, shape))
+        if column_source.of_run:
+            columns["run"].append(columns[column_source.role][-1])
+
+    def matrix(role: str, dtype: type = np.float64) -> np.ndarray:
+        views = columns[role]
+        if len(views) == 1:
+            return np.ascontiguousarray(views[0], dtype).reshape(n, -1)
+        joined = np.empty((*shape, sum(view.shape[-1] for view in views)))
+        if views:
+            np.concatenate(views, axis=-1, out=joined)
+        return joined.reshape(n, joined.shape[-1])
+
+    weights = matrix("weights")[:, 0] if columns["weights"] else None
+    groups = matrix("groups", np.uint64)[:, 0] if columns["groups"] else None
+    if groups is None and columns["run"]:
+        groups = labels.encode_rows(matrix("run"))
+    carried = tuple(view.reshape(n) for view in columns["carried"])
+    return Rows(matrix("X"), matrix("Y"), weights, groups, carried=carried)
+
+
+def _evidence(column_source: ColumnSource, marks: Marks, shape: tuple[int, ...]) -> Evidence:
+    missing, ragged, blank, doubtful = (column_source.spread(mask, shape) for mask in marks)
+    grows_by_rows = any(axis is not None for axis in column_source.axes[:1])
+    return Evidence(
+        column_source.role,
+        per_row=column_source.per_row or not shape,
+        harmless=column_source.harmless,
+        absent=missing.all(axis=-1).ravel(),
+        partly=missing.any(axis=-1).ravel(),
+        ragged=ragged.any(axis=-1).ravel() & grows_by_rows,
+        blank=blank.all(axis=-1).ravel(),
+        doubtful=doubtful.any(axis=-1).ravel() & grows_by_rows,
+    )

@@ -1,0 +1,296 @@
+"""From the user's input columns X to the coordinates Z in which a model works, and back.
+
+A new kind of input is a `InputMap`. Nothing else knows how a column is mapped, or to how many
+coordinates.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from bigemu.errors import InputError
+from bigemu.text import listed
+
+LARGEST_EXPONENT = 300.0  # keeps a wild extrapolation of a logarithm, and its square, finite
+
+
+class InputMap(ABC):
+    """How one input becomes `width` coordinates. Each method takes a column, shape (n,)."""
+
+    name: str  # of the scale, as users read it
+    domain = "finite"  # the values that it takes, in words
+    is_ordered = True  # whether its values lie along a line
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    @abstractmethod
+    def coordinates(self, x: np.ndarray) -> np.ndarray:
+        """Shape (n, width), with NaN for a value that it refuses."""
+
+    @abstractmethod
+    def values(self, Z: np.ndarray) -> np.ndarray:
+        """The inverse of `coordinates`."""
+
+    @abstractmethod
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        """The derivative of `coordinates`, shape (n, width)."""
+
+    def bounds(self, low: float, high: float) -> np.ndarray:
+        """The least and the greatest of each coordinate over a range, shape (2, width)."""
+        return self.coordinates(np.array([low, high]))
+
+    def between(self, low: float, high: float, share: np.ndarray) -> np.ndarray:
+        """The values at these shares of the way through a range, evenly spaced on this scale."""
+        return low + share * (high - low)
+
+    def nearest(self, x: np.ndarray, low: float, high: float) -> np.ndarray:
+        """The values within a range that are most like these."""
+        return np.clip(x, low, high)
+
+    def refusal(self, name: str, value: float) -> InputError:
+        return InputError(
+            f"`{self.name}` needs {self.domain} values, and {name!r} has {value:g}. "
+            f"Leave it out of `{self.name}`, or mend the data."
+        )
+
+
+@dataclass(frozen=True)
+class Log(InputMap):
+    name = "log"
+    domain = "above zero"
+
+    def coordinates(self, x: np.ndarray) -> np.ndarray:
+        return np.log(np.where(x > 0, x, np.nan))[:, None]
+
+    def values(self, Z: np.ndarray) -> np.ndarray:
+        return np.exp(np.minimum(Z[:, 0], LARGEST_EXPONENT))
+
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        return 1 / x[:, None]
+
+    def between(self, low: float, high: float, share: np.ndarray) -> np.ndarray:
+        return np.exp(super().between(np.log(low), np.log(high), share))
+
+    def refusal(self, name: str, value: float) -> InputError:
+        return InputError(
+            f"`log` needs positive values, and {name!r} has {value:g}. "
+            "Leave it out of `log`, or shift it above zero."
+        )
+
+
+@dataclass(frozen=True)
+class Periodic(InputMap):
+    """A point on a circle as long as the period, so that short distances keep their units."""
+
+    period: float
+    name = "periodic"
+    is_ordered = False
+
+    @property
+    def width(self) -> int:
+        return 2
+
+    @property
+    def radius(self) -> float:
+        return self.period / (2 * np.pi)
+
+    def coordinates(self, x: np.ndarray) -> np.ndarray:
+        angle = self._angle(x)
+        return self.radius * np.column_stack([np.cos(angle), np.sin(angle)])
+
+    def values(self, Z: np.ndarray) -> np.ndarray:
+        return self.radius * np.arctan2(Z[:, 1], Z[:, 0]) % self.period
+
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        angle = self._angle(x)
+        return np.column_stack([-np.sin(angle), np.cos(angle)])
+
+    def bounds(self, low: float, high: float) -> np.ndarray:
+        quarters = self.period / 4 * (np.ceil(4 * low / self.period) + np.arange(4))
+        Z = self.coordinates(np.r_[low, high, quarters[quarters < high]])
+        return np.array([Z.min(axis=0), Z.max(axis=0)])
+
+    def nearest(self, x: np.ndarray, low: float, high: float) -> np.ndarray:
+        start = (low + high - self.period) / 2
+        return np.clip(start + (x - start) % self.period, low, high)
+
+    def _angle(self, x: np.ndarray) -> np.ndarray:
+        return np.where(np.isfinite(x), x, np.nan) % self.period / self.radius
+
+
+@dataclass(frozen=True)
+class Categorical(InputMap):
+    """A coordinate for each label, which is one for that label and zero for the others."""
+
+    labels: tuple[float, ...]  # ascending; of text, each label's position
+    input_name: str
+    name = "categorical"
+    domain = "among its labels"
+    is_ordered = False
+
+    @property
+    def width(self) -> int:
+        return len(self.labels)
+
+    def coordinates(self, x: np.ndarray) -> np.ndarray:
+        found = self._matches(x)
+        return np.where(found.any(axis=1, keepdims=True), found, np.nan)
+
+    def values(self, Z: np.ndarray) -> np.ndarray:
+        return np.array(self.labels)[Z.argmax(axis=1)]
+
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        return np.zeros((len(x), self.width))
+
+    def bounds(self, low: float, high: float) -> np.ndarray:
+        Z = self.coordinates(self._within(low, high))
+        return np.array([Z.min(axis=0), Z.max(axis=0)])
+
+    def between(self, low: float, high: float, share: np.ndarray) -> np.ndarray:
+        labels = self._within(low, high)
+        return labels[np.minimum(share * len(labels), len(labels) - 1).astype(int)]
+
+    def nearest(self, x: np.ndarray, low: float, high: float) -> np.ndarray:
+        labels = self._within(low, high)
+        return labels[np.abs(x[:, None] - labels).argmin(axis=1)]
+
+    def refusal(self, name: str, value: float) -> InputError:
+        known = listed(self.labels, 20, "{:.12g}".format)
+        return InputError(
+            f"{name!r} has the label {value:.12g}, and the model knows only {known}. Correct it, "
+            "or fit again on runs that have it."
+        )
+
+    def _matches(self, x: np.ndarray) -> np.ndarray:
+        """A label such as 0.1 is also known by what it becomes in single precision."""
+        labels = np.array(self.labels)
+        found = x[:, None] == labels
+        if (unknown := ~found.any(axis=1)).any():
+            with np.errstate(over="ignore"):
+                near = x[unknown, None].astype(np.float32) == labels.astype(np.float32)
+            found[unknown] = near & (labels % 1 != 0) & (near.sum(axis=1, keepdims=True) == 1)
+        return found
+
+    def _within(self, low: float, high: float) -> np.ndarray:
+        first, last = self._matches(np.array([low, high])).argmax(axis=1)
+        return np.array(self.labels[first : last + 1])
+
+
+@dataclass(frozen=True)
+class InputTransform:
+    """An input with no map is its own coordinate. Coordinates are in the order of their inputs."""
+
+    n_inputs: int
+    maps: Mapping[int, InputMap] = field(default_factory=dict)  # by column
+
+    @staticmethod
+    def of_logs(mapped: np.ndarray) -> "InputTransform":
+        return InputTransform(len(mapped), dict.fromkeys(np.flatnonzero(mapped).tolist(), Log()))
+
+    @cached_property
+    def sources(self) -> np.ndarray:
+        """For each coordinate, the input that it comes from."""
+        widths = [self.maps[i].width if i in self.maps else 1 for i in range(self.n_inputs)]
+        return np.repeat(np.arange(self.n_inputs), widths)
+
+    @property
+    def width(self) -> int:
+        """The number of coordinates."""
+        return len(self.sources)
+
+    @cached_property
+    def unchanged(self) -> np.ndarray:
+        """For each coordinate, whether it is an input as the user gave it."""
+        return ~np.isin(self.sources, list(self.maps))
+
+    @cached_property
+    def ordered(self) -> np.ndarray:
+        """For each input, whether its values lie along a line."""
+        return np.array(
+            [i not in self.maps or self.maps[i].is_ordered for i in range(self.n_inputs)]
+        )
+
+    def by_input(self, values: np.ndarray, combine: np.ufunc) -> np.ndarray:
+        """From a value for each coordinate, on the first axis, to one for each input."""
+        return combine.reduceat(values, self._starts)
+
+    def scale_of(self, column: int) -> str | None:
+        return self.maps[column].name if column in self.maps else None
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        """Z, with NaN in the coordinates of a value that its map refuses. A new label raises."""
+        if not self.maps:
+            return X
+        Z = X.take(self.sources, axis=1).astype(float, copy=False)
+        for column, own, column_map in self._mapped():
+            Z[:, own] = column_map.coordinates(x := X[:, column])
+            if isinstance(column_map, Categorical):
+                for value in x[np.isnan(Z[:, own.start]) & np.isfinite(x)]:
+                    raise column_map.refusal(column_map.input_name, value)
+        return Z
+
+    def inverse(self, Z: np.ndarray) -> np.ndarray:
+        X = Z.take(self._starts, axis=1)
+        for column, own, column_map in self._mapped():
+            X[:, column] = column_map.values(Z[:, own])
+        return X
+
+    def pull_back(self, X: np.ndarray, by_coordinate: np.ndarray) -> np.ndarray:
+        """Gradients at X, from (n, k, width) by the coordinates to (n, k, p) by the inputs."""
+        by_input = by_coordinate.take(self._starts, axis=2)
+        for column, own, column_map in self._mapped():
+            slopes = column_map.slopes(X[:, column])
+            by_input[:, :, column] = np.vecdot(by_coordinate[:, :, own], slopes[:, None])
+        return by_input
+
+    def bounds(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The box of coordinates that holds a box of inputs."""
+        corners = np.array([low, high], float).take(self.sources, axis=1)
+        for column, own, column_map in self._mapped():
+            corners[:, own] = column_map.bounds(low[column], high[column])
+        return corners[0], corners[1]
+
+    def between(self, low: np.ndarray, high: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Inputs from points of the unit cube: even in a box, on each input's own scale."""
+        shares = np.broadcast_to(shares, (len(shares), self.n_inputs))
+        X = low + shares * (high - low)
+        for column, column_map in self.maps.items():
+            X[:, column] = column_map.between(low[column], high[column], shares[:, column])
+        return np.clip(X, low, high)
+
+    def nearest(self, X: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The points of a box that are most like these."""
+        found = np.clip(X, low, high)
+        for column, column_map in self.maps.items():
+            found[:, column] = column_map.nearest(X[:, column], low[column], high[column])
+        return found
+
+    def refused(self, X: np.ndarray) -> np.ndarray:
+        """Which values are finite and yet have no coordinates, shape (n, p)."""
+        found = np.zeros(X.shape, bool)
+        for column, column_map in self.maps.items():
+            found[:, column] = np.isnan(column_map.coordinates(X[:, column])).any(axis=1)
+        return found & np.isfinite(X)
+
+    def checked(self, X: np.ndarray, names: Sequence[str]) -> np.ndarray:
+        """Z for finite rows, or an error that names the first value refused."""
+        Z = self(X)
+        if self.maps and np.isnan(Z).any():
+            row, column = np.argwhere(self.refused(X))[0]
+            raise self.maps[column].refusal(names[column], X[row, column])
+        return Z
+
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        return np.searchsorted(self.sources, np.arange(self.n_inputs))
+
+    def _mapped(self) -> Iterator[tuple[int, slice, InputMap]]:
+        """Each mapped input, where its coordinates are, and its map."""
+        for column, column_map in self.maps.items():
+            start = self._starts[column]
+            yield column, slice(start, start + column_map.width), column_map

@@ -1,0 +1,269 @@
+"""Lay out the patches from the sample: on what target, and each one's metric and centres.
+
+Each patch learns a full metric, so it can stretch along whatever direction its part of the function
+is flat in. The metrics start from a shared one and are tuned on exact GPs over small blocks of
+neighbouring rows, which see the data at its full density at a cost linear in the rows.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bigemu.maths.basis import Basis, Metric
+from bigemu.maths.clusters import cluster_means, compact_blocks, lloyd
+from bigemu.maths.gains import Gain
+from bigemu.maths.kernels import has_own_distance, is_covariance
+from bigemu.maths.network import Network
+from bigemu.maths.router import Router
+from bigemu.maths.rows.sample import Mapper, Sample
+from bigemu.maths.settings import Settings
+from bigemu.maths.solve import Prior, solve
+from bigemu.maths.sums import GramAccumulator
+from bigemu.maths.trends import Trend
+from bigemu.maths.tuning.patch_kernels import patch_freedom, shared_shapes, stretched_to_suit
+from bigemu.maths.tuning.pruning import CLEAR_RMSE, is_promising
+from bigemu.maths.tuning.search import KernelParameters, MetricFreedom, tune_exact, tune_low_rank
+from bigemu.maths.tuning.selection import BasisOutline, cluster_metric, informative
+
+_BLOCK_ROWS = 256  # a larger block sees longer length scales, and costs the cube of its rows
+_SHARED_BLOCKS = 32  # more find a better metric for all patches to start from, and take longer
+_DRAWN_PATCHES = 64  # whose own metrics shape the rest: more do so more surely, and each is tuned
+_OWN_STEPS = 16  # more fit each patch's metric closer, and leave it fewer blocks of _OWN_WORK
+_OWN_WORK = 6000  # evaluations of one block, over all patches: more tune better, and for longer
+_PILOT_ROWS = 400  # held-out rows that judge the pilot: more are surer, and need more patches
+# Patches model the outputs if that gains this share of what the residual does, on a log scale. More
+# favours the residual. The second holds where the global kernel is rougher than the patches'.
+_RESIDUAL_MARGIN, _ROUGH_RESIDUAL_MARGIN = 0.95, 0.75
+# Bounds on the pilot's error, as a multiple of the global network's. Raising the first spends a
+# pass on slighter gains. Raising the second saves the global pass more often, at some accuracy.
+_WORTH_A_PASS, _DECISIVE = 0.99, 0.5
+NEGLIGIBLE_ERROR = 1e-6  # of an output's spread: less would spend patches on still more digits
+
+
+@dataclass(frozen=True)
+class PatchCapacity:
+    patches: int
+    centers: int  # of each
+    overlap: float  # the patches that a row is in, on average
+
+
+@dataclass(frozen=True)
+class PatchLayout:
+    router: Router
+    outlines: tuple[BasisOutline, ...]
+    on_residual: bool
+    decisive: bool  # on the sample alone they already beat the global network by far
+
+    def bases(self, settings: Settings, trend: Trend) -> list[Basis]:
+        return [outline.basis(settings, patch_trend(trend, settings)) for outline in self.outlines]
+
+
+def patch_trend(trend: Trend, settings: Settings) -> Trend:
+    return Trend(max(0, settings.kernels[0]._tail_degree), trend.origin, trend.spread)
+
+
+@dataclass(frozen=True)
+class _Variant:
+    """One way to build patches: on the outputs themselves, or on the residual."""
+
+    on_residual: bool
+    target: Sample
+    shape: KernelParameters
+    settings: Settings
+    size: PatchCapacity
+    blocks: int  # for each patch's tuning
+    kernel: int
+    widening: float = 1.0
+
+    def tuned(self, rows: np.ndarray) -> tuple[KernelParameters, np.ndarray, Sample]:
+        """A patch's own shape and centres, and its rows as they were tuned on."""
+        local = self.target[rows]
+        centred = informative(replace(local, N=local.N - local.N.mean(axis=0)))
+        shape = self.shape
+        if centred.N.shape[1] and len(local) >= 16:  # fewer rows would overfit a metric
+            few = centred[: self.blocks * _BLOCK_ROWS]
+            blocks = [few[b] for b in compact_blocks(shape.metric(few.X), _BLOCK_ROWS)]
+            shape = tune_exact(shape, blocks, patch_freedom(local.X), _OWN_STEPS)
+        count = min(self.size.centers, len(local) // 2 + 1)
+        X = local.X[: 16 * count]  # more rows for each centre place it better, and slow k-means
+        return shape, cluster_means(X, lloyd(shape.metric(X), count, iterations=3)), centred
+
+    def outline(self, rows: np.ndarray) -> BasisOutline:
+        shape, centers, _ = self.tuned(rows)
+        metric = Metric(centers.mean(axis=0), shape.metric.matrix / self.widening)
+        return BasisOutline(self.kernel, metric, centers)
+
+    def fitted(self, rows: np.ndarray, trend: Trend) -> Network:
+        basis = self.outline(rows).basis(self.settings, patch_trend(trend, self.settings))
+        local = self.target[rows]
+        factor = GramAccumulator.create(basis, "exact").reduce(local.X, local.N, local.weights)
+        return solve(basis, factor, Prior())
+
+
+def plan_patches(
+    sample: Sample,
+    held: Sample,
+    network: Network,
+    size: PatchCapacity,
+    settings: Settings,
+    mapper: Mapper,
+    importance: np.ndarray | None = None,
+    modest: PatchCapacity | None = None,
+) -> PatchLayout | None:
+    """None if a pilot on the held-out rows shows nothing for patches to gain.
+
+    With the outputs' `importance`, they must promise a clear gain in the pooled errors. They get
+    only the `modest` capacity, if there is one, unless that gain is in the RMSE.
+    """
+    trend = network.basis.trend
+    sample = replace(sample, weights=sample.weights / sample.weights.mean())
+    residual = replace(sample, N=sample.N - network.mean(sample.X))
+    missed = held.N - network.mean(held.X)
+    if not settings.refine and (not len(held) or _rms(missed).max() < NEGLIGIBLE_ERROR):
+        return None
+    metric = cluster_metric(network.basis.metric, trend, settings)
+    blocks = compact_blocks(metric(sample.X), _BLOCK_ROWS)
+    blocks = _worst_and_typical(blocks, residual, _SHARED_BLOCKS)
+    targets = [residual]
+    if trend.degree <= patch_trend(trend, settings).degree and trend.functions is None:
+        targets.append(sample)  # a richer trend is carried by the global network alone
+    polishing = importance is not None  # so a learned trend does the work, and a quick plan will do
+    shapes = shared_shapes(
+        targets, blocks, network.basis.metric, settings, mapper, trials=1 if polishing else 2
+    )
+    per_patch = max(1, _OWN_WORK // (_OWN_STEPS * size.patches))
+    variants = [
+        _Variant(
+            on_residual=target is residual,
+            target=target,
+            shape=shape,
+            settings=settings,
+            size=size,
+            blocks=per_patch,
+            kernel=index,
+        )
+        for target, (index, shape) in zip(targets, shapes, strict=True)
+    ]
+
+    scout = Router.create(metric, sample.X, size.patches, size.overlap, rounds=2)
+    tried, errors = _pilot(variants, scout, held, missed=missed, trend=trend, mapper=mapper)
+    ratios = [_error_ratio(missed[tried], after, held.weights[tried]) for after in errors]
+    # The residual costs an evaluation for each row, and is no smoother than the global kernel,
+    # which a pilot on the sample alone hardly shows. So it must win clearly.
+    rougher = settings.kernels.index(network.basis.kernel) > variants[-1].kernel
+    margin = _ROUGH_RESIDUAL_MARGIN if rougher else _RESIDUAL_MARGIN
+    variant = variants[0]
+    ratio = ratios[0]
+    if len(ratios) > 1 and ratios[1] < ratios[0] ** margin:
+        variant = variants[1]
+        ratio = ratios[1]
+    promising = ratio <= _WORTH_A_PASS
+    if importance is not None and len(tried):
+        both = missed[tried], errors[0 if variant.on_residual else 1]
+        promising = is_promising(*(Gain.of("", e, held.weights[tried], importance) for e in both))
+    if not (settings.refine or promising):
+        return None
+    decisive = bool(ratio < _DECISIVE)
+    if modest is not None and ratio >= CLEAR_RMSE:
+        size = modest
+        variant = replace(variant, size=modest)
+    metric = cluster_metric(variant.shape.metric, trend, settings)
+    if not polishing:
+        metric = _suiting_errors(metric, variant, trend, mapper)
+    router = Router.create(metric, sample.X, size.patches, size.overlap)
+    patch_rows = [rows for _, rows, _ in router.route(sample.X)]
+    variant = _widened(variant, _worst_and_typical(patch_rows, residual, 4), mapper)
+    outlines = mapper(variant.outline, patch_rows)
+    return PatchLayout(router, tuple(outlines), variant.on_residual, decisive)
+
+
+def _suiting_errors(metric: Metric, variant: _Variant, trend: Trend, mapper: Mapper) -> Metric:
+    """The shared metric suits the typical block, and so may slice finely where nothing is wrong.
+
+    This one suits the patches that would hold the error. It is a full matrix, so a diagonal one
+    stays as it is.
+    """
+    size = variant.size
+    X = variant.target.X
+    if metric.matrix.ndim == 1 or size.patches < _DRAWN_PATCHES:
+        return metric
+
+    def metric_and_error(rows: np.ndarray) -> tuple[Metric, float]:
+        network = variant.fitted(rows, trend)
+        return network.basis.metric, len(rows) * float(network.noise.sum()) + 1e-300
+
+    scout = Router.create(metric, X, size.patches, size.overlap, rounds=2)
+    patch_rows = [rows for _, rows, _ in scout.route(X)]
+    drawn = np.random.default_rng(0).permutation(len(patch_rows))[:_DRAWN_PATCHES]
+    own, errors = zip(*mapper(metric_and_error, [patch_rows[i] for i in drawn]), strict=True)
+    return stretched_to_suit(metric, own, np.array(errors) / sum(errors), np.ptp(X, axis=0) > 0)
+
+
+def _pilot(
+    variants: list[_Variant],
+    router: Router,
+    held: Sample,
+    missed: np.ndarray,
+    trend: Trend,
+    mapper: Mapper,
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The held-out rows within a few patches, and each variant's errors on them."""
+    residual = variants[0].target
+    patch_rows = {index: rows for index, rows, _ in router.route(residual.X)}
+    # Rows count where a patch has much of the weight: asking less adds rows, from nearer borders.
+    inner = {i: rows[w > 0.4] for i, rows, w in router.route(held.X) if i in patch_rows}
+    if not any(map(len, inner.values())):
+        return np.arange(0), [missed[:0]] * len(variants)
+    count = int(np.clip(_PILOT_ROWS * len(patch_rows) // len(held), 4, 32))
+    owner = {id(patch_rows[index]): index for index in inner}
+    chosen = _worst_and_typical([patch_rows[index] for index in inner], residual, count)
+    checks = [inner[owner[id(rows)]] for rows in chosen]
+
+    def errors_of(job: tuple[int, np.ndarray, np.ndarray]) -> np.ndarray:
+        index, rows, check = job
+        variant = variants[index]  # which holds the sample, and so must not travel with each job
+        truth = (missed if variant.on_residual else held.N)[check]
+        return truth - variant.fitted(rows, trend).mean(held.X[check])
+
+    jobs = [(i, *own) for i in range(len(variants)) for own in zip(chosen, checks, strict=True)]
+    return np.concatenate(checks), np.split(np.concatenate(mapper(errors_of, jobs)), len(variants))
+
+
+def _error_ratio(before: np.ndarray, after: np.ndarray, weights: np.ndarray) -> float:
+    """The geometric mean over outputs. None counts as worse, since trust is per output."""
+    ratios = (weights @ np.square(after) + 1e-200) / (weights @ np.square(before) + 1e-200)
+    return float(np.exp(np.log(np.minimum(np.sqrt(ratios), 1)).mean()))
+
+
+def _widened(variant: _Variant, pilots: list[np.ndarray], mapper: Mapper) -> _Variant:
+    """A patch with far fewer centres than rows wants a wider kernel than the exact GP's."""
+    kernel = variant.settings.kernels[variant.kernel]
+    if has_own_distance(kernel) or not is_covariance(kernel):
+        return variant
+
+    def costs(rows: np.ndarray) -> list[float]:
+        shape, centers, local = variant.tuned(rows)
+        if not local.N.shape[1]:
+            return [0.0] * len(factors)
+        trials = [replace(shape, metric=shape.metric.scaled(1 / factor)) for factor in factors]
+        few = local[: 8 * len(centers)]
+        return [tune_low_rank(s, centers, few, MetricFreedom(None), 1)[0].cost for s in trials]
+
+    factors = (1.0, 0.8, 1.25, 1.6, 2.5)  # more choose finer, at a likelihood for each pilot
+    return replace(variant, widening=factors[int(np.sum(mapper(costs, pilots), axis=0).argmin())])
+
+
+def _worst_and_typical(sets: list[np.ndarray], residual: Sample, count: int) -> list[np.ndarray]:
+    """`count` of the sets: every fourth where the residual is largest, the rest at random."""
+    squared = np.square(residual.N / (_rms(residual.N) + 1e-300)).sum(axis=1) * residual.weights
+    worst = iter(np.argsort([-squared[rows].mean() for rows in sets], kind="stable"))
+    typical = iter(np.random.default_rng(0).permutation(len(sets)))
+    chosen: list[int] = []
+    while len(chosen) < min(count, len(sets)):
+        source = typical if len(chosen) % 4 else worst
+        chosen.append(next(int(index) for index in source if index not in chosen))
+    return [sets[index] for index in chosen]
+
+
+def _rms(errors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.square(errors).mean(axis=0))

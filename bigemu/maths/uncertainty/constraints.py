@@ -1,0 +1,108 @@
+"""Equations that the training inputs obey, such as fractions that sum to one.
+
+They are polynomials of degree one or two, in the user's own units, that hardly vary over the rows.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import qr
+
+from bigemu.maths.clusters import distinct
+from bigemu.maths.columns.coding import spread_of
+from bigemu.maths.columns.input_maps import InputTransform
+from bigemu.maths.trends import polynomial
+
+_ROWS = 4096  # searched: more find a constraint among more inputs, and take longer
+_QUADRATIC_INPUTS = 16  # the most for which products are tried: their count grows as its square
+# Distances are in standard deviations of the inputs.
+_THIN = 0.02  # a polynomial that varies less is a constraint: more takes correlations for them
+_LEAST_REACH = 0.01  # so that fractions rounded to three places still sum to one
+_CONTRAST = 4  # of a typical shuffled row to the furthest real one: less finds more by chance
+_MARGIN = 2.0  # times the furthest row: less flags more points that are like the rows
+_RAMP = 0.5  # the distance over which std rises to the prior's
+_ROWS_PER_TERM = 1.5  # fewer distinct rows than terms obey some equation by chance
+
+
+@dataclass(frozen=True)
+class Constraints:
+    transform: InputTransform
+    origin: np.ndarray  # (inputs,)
+    spread: np.ndarray
+    degree: int
+    coefficients: np.ndarray  # (terms, c), of `polynomial`
+    reach: np.ndarray  # (c,) how far from zero each may be
+
+    @staticmethod
+    def find(transform: InputTransform, Z: np.ndarray) -> "Constraints | None":
+        X = _measured(transform, distinct(Z, _ROWS))
+        origin = X.mean(axis=0)
+        spread = spread_of(X)
+        U = (X - origin) / spread
+        varying = np.ptp(X, axis=0) > 0
+        degree = 1
+        found = _equations(U, 1, varying)
+        if 1 < len(origin) <= _QUADRATIC_INPUTS:
+            # One input is left out for each equation so far, or its multiples would be found too.
+            varying[qr(found[1:].T, pivoting=True)[2][: found.shape[1]]] = False
+            if (curved := _equations(U, 2, varying)).size:
+                flat = np.pad(found, ((0, len(curved) - len(found)), (0, 0)))
+                degree = 2
+                found = np.hstack([flat, curved])
+        if not found.size:
+            return None
+        reach = np.full(found.shape[1], _LEAST_REACH)
+        return Constraints(transform, origin, spread, degree, found, reach=reach).grown(Z)
+
+    def grown(self, Z: np.ndarray) -> "Constraints":
+        """Loosened to admit these rows too."""
+        parts = np.array_split(Z, len(Z) // _ROWS + 1)
+        furthest = np.max([self._distances(z).max(axis=0, initial=0) for z in parts], axis=0)
+        return replace(self, reach=np.maximum(self.reach, _MARGIN * furthest))
+
+    def beyond(self, Z: np.ndarray) -> np.ndarray:
+        """Above zero for a point that breaks one, and one or more far from it."""
+        return (self._distances(Z) - self.reach).max(axis=1) / _RAMP
+
+    def _distances(self, Z: np.ndarray) -> np.ndarray:
+        U = np.clip((_measured(self.transform, Z) - self.origin) / self.spread, -1e100, 1e100)
+        return np.abs(_terms(U, self.degree) @ self.coefficients)
+
+
+def _measured(transform: InputTransform, Z: np.ndarray) -> np.ndarray:
+    """The inputs, with zero for angles and labels, which make no equations."""
+    return np.where(transform.ordered, transform.inverse(Z), 0)
+
+
+def _terms(U: np.ndarray, degree: int) -> np.ndarray:
+    return polynomial(U, degree, np.zeros(1), np.ones(1))
+
+
+def _equations(U: np.ndarray, degree: int, allowed: np.ndarray) -> np.ndarray:
+    """The coefficients (terms, c) of the polynomials in the `allowed` inputs that are near zero."""
+    F = _terms(U, degree)
+    p = U.shape[1]
+    # Which inputs each term holds, and how often.
+    powers = np.log2(_terms(1 + np.eye(p), degree)).T
+    two_valued = np.array([len(np.unique(column)) < 3 for column in U.T])
+    used = ~powers[:, ~allowed].any(axis=1) & ~(powers[:, two_valued] > 1).any(axis=1)
+    used[0] = False
+    none = np.zeros((F.shape[1], 0))
+    if not used.any() or len(U) < _ROWS_PER_TERM * used.sum() + 2:
+        return none
+    middle = F[:, used].mean(axis=0)
+    _, singular, right = np.linalg.svd(F[:, used] - middle, full_matrices=False)
+    thin = right[singular < _THIN * np.sqrt(len(U))].T
+    # Skewed inputs make many a polynomial small. Only a constraint grows once they are shuffled.
+    shuffled = _terms(np.random.default_rng(0).permuted(U, axis=0), degree)
+    own, chance = (np.abs((terms[:, used] - middle) @ thin) for terms in (F, shuffled))
+    furthest = np.maximum(own.max(axis=0), _LEAST_REACH)
+    thin = thin[:, np.median(chance, axis=0) > _CONTRAST * furthest]
+    found = np.zeros((F.shape[1], thin.shape[1]))
+    found[used] = thin
+    found[0] = -middle @ thin
+    # A few runs, each of many rows, are still few rows to the inputs that define a run.
+    involved = powers[used][np.linalg.norm(thin, axis=1) > 0.05].any(axis=0)
+    terms = np.sum(used & ~powers[:, ~involved].any(axis=1))
+    enough = len(np.unique(U[:, involved], axis=0)) >= _ROWS_PER_TERM * terms + 2
+    return found if enough else none

@@ -1,0 +1,87 @@
+"""The predictive distribution of the outputs at some points, in the user's units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bigemu.maths.columns.output_maps import Normal, OutputTransform
+
+_LEAST_STD = 1e-150  # keeps a division by the std, and its square, finite
+
+
+class Interval(NamedTuple):
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """A distribution that is symmetric on each output's mapped scale. Arrays have shape (n, k).
+
+    Its quantiles are calibrated on held-out errors. Its density and its std are those of a normal
+    distribution on the mapped scale.
+    """
+
+    location: np.ndarray  # the mean on the mapped scale
+    variance: np.ndarray  # on the mapped scale
+    transform: OutputTransform
+    multiplier: Callable[[float], np.ndarray]  # from an interval's level to its half-width in stds
+
+    def __getitem__(self, rows: Any) -> "Predictive":
+        return replace(self, location=self.location[rows], variance=self.variance[rows])
+
+    def of_outputs(self, columns: np.ndarray | slice) -> "Predictive":
+        """Return the distribution of these outputs alone."""
+        every = np.arange(self.transform.n_outputs)
+        return Predictive(
+            self.location[:, columns],
+            self.variance[:, columns],
+            self.transform.take(every[columns]),
+            lambda level: np.broadcast_to(self.multiplier(level), every.shape)[columns],
+        )
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """What `predict` returns. For a mapped output it is the median."""
+        return self.transform.inverse(self.location)
+
+    @cached_property
+    def std(self) -> np.ndarray:
+        normal = Normal(self.location, self.variance)
+        return np.sqrt(self.transform.covariance(self.variance, normal, normal))
+
+    def quantile(self, probability: float) -> np.ndarray:
+        signed_level = 2 * probability - 1
+        stds = np.sign(signed_level) * self.multiplier(abs(signed_level))
+        return self.transform.inverse(self.location + stds * self._mapped_std)
+
+    def interval(self, level: float) -> Interval:
+        """Return the central interval that holds a new run with this probability."""
+        return Interval(self.quantile((1 - level) / 2), self.quantile((1 + level) / 2))
+
+    def z_scores(self, Y: np.ndarray) -> np.ndarray:
+        """Return how many stds each value lies above the location, on the mapped scale."""
+        errors = self.transform.forward(Y) - self.location
+        return errors / np.maximum(self._mapped_std, _LEAST_STD)
+
+    def log_density(self, Y: np.ndarray) -> np.ndarray:
+        std = np.maximum(self._mapped_std, _LEAST_STD)
+        slope = self.transform.slope(self.transform.forward(Y))
+        return -np.square(self.z_scores(Y)) / 2 - np.log(std * np.sqrt(2 * np.pi)) - np.log(slope)
+
+    def std_towards(self, y: np.ndarray) -> np.ndarray:
+        """Return the spread on the side where y lies: its distance from the mean over its z-score.
+
+        The std of a skewed distribution would understate its long tail.
+        """
+        step = self.transform.forward(y) - self.location
+        tangent = self.transform.slope(self.location)
+        slope = np.divide(y - self.mean, step, out=tangent, where=np.abs(step) > 1e-7)
+        return self._mapped_std * slope
+
+    @cached_property
+    def _mapped_std(self) -> np.ndarray:
+        return np.sqrt(self.variance)

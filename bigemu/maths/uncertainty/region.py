@@ -1,0 +1,81 @@
+"""The region that the training rows reach: a box, balls around many cells, and any constraints."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bigemu.maths.basis import Distances, Metric
+from bigemu.maths.clusters import cluster_means, lloyd, nearest
+from bigemu.maths.uncertainty.constraints import Constraints
+
+_ROWS_PER_CELL = 24  # fewer follow the rows' outline closer, and make each cell's level noisier
+_MOST_CELLS = 1024  # more resolve finer, and every std costs a distance to each
+_BALL_MARGIN = 1.5  # a cell reaches this much further than its farthest sampled row
+_RAMP = 0.25  # of an input's range: the distance beyond the box over which std rises to the prior's
+
+
+@dataclass(frozen=True)
+class Region:
+    metric: Metric
+    cells: np.ndarray  # (c, p), in the metric's coordinates
+    radii: np.ndarray  # (c,) squared
+    low: np.ndarray  # (p,) of all training rows
+    high: np.ndarray
+    n_rows: int
+    constraints: Constraints | None = None
+
+    @staticmethod
+    def create(
+        metric: Metric, X: np.ndarray, low: np.ndarray, high: np.ndarray, n_rows: int
+    ) -> "Region":
+        count = int(np.clip(len(X) // _ROWS_PER_CELL, min(len(X), 8), _MOST_CELLS))
+        Z = metric(X[: _ROWS_PER_CELL * _MOST_CELLS])
+        cells = cluster_means(Z, lloyd(Z, count, iterations=4))
+        region = Region(metric, cells, radii=np.zeros(len(cells)), low=low, high=high, n_rows=0)
+        region = region.grown(X, low, high, n_rows)
+        # A cell of few rows understates its reach: it gets at least that of a typical cell, and
+        # most of the way to its neighbour unless that lies across a void.
+        apart = Distances(cells)(cells) + np.diag(np.full(len(cells), np.inf))
+        spacing = apart.min(axis=1) if len(cells) > 1 else np.zeros(1)
+        least = np.maximum(np.median(region.radii), np.minimum(spacing, 4 * np.median(spacing)) / 2)
+        return replace(region, radii=np.maximum(region.radii, least) + 1e-12)
+
+    def grown(self, X: np.ndarray, low: np.ndarray, high: np.ndarray, n_rows: int) -> "Region":
+        """The region after n_rows more rows with these ranges, of which X is a sample."""
+        labels, squared = nearest(self.metric(X), self.cells)
+        radii = self.radii.copy()
+        np.maximum.at(radii, labels, squared)
+        low = np.minimum(self.low, low)
+        high = np.maximum(self.high, high)
+        grown = replace(self, radii=radii, low=low, high=high, n_rows=self.n_rows + n_rows)
+        if self.constraints is None:
+            return grown
+        return replace(grown, constraints=self.constraints.grown(X))
+
+    @cached_property
+    def _distances(self) -> Distances:
+        return Distances(self.cells)
+
+    @cached_property
+    def box(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Its middle, half its width with a margin for what a sample misses, and the ramp."""
+        middle = (self.low + self.high) / 2
+        width = self.high - self.low
+        width = np.where(width > 0, width, 1e-4 * np.abs(middle) + 1e-30)
+        return middle, width * (0.505 + min(0.25, 4 / self.n_rows)), _RAMP * width
+
+    def squared_distances(self, X: np.ndarray) -> np.ndarray:
+        """To each cell, shape (n, c)."""
+        squared = self._distances.by_row(self.metric(X))
+        return np.maximum(squared, 0, out=squared)
+
+    def outside(self, X: np.ndarray, squared: np.ndarray) -> np.ndarray:
+        """Zero within the region, rising continuously to one far from it."""
+        middle, half, ramp = self.box
+        beyond_box = ((np.abs(X - middle) - half) / ramp).max(axis=1)
+        beyond_balls = np.sqrt((squared / self.radii).min(axis=1)) - _BALL_MARGIN
+        beyond = np.maximum(beyond_box, beyond_balls)
+        if self.constraints is not None:
+            beyond = np.maximum(beyond, self.constraints.beyond(X))
+        return np.minimum(np.maximum(beyond, 0), 1)

@@ -1,0 +1,1 @@
+"""The row ranges, content hashes and file stamps from which a model's ledger is made."""

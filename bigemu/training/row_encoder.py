@@ -1,0 +1,73 @@
+"""From rows as they were read to the usable ones, hashed and in the modelled units."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bigemu.data.blocks import Rows
+from bigemu.data.schema import Schema
+from bigemu.errors import InputError
+from bigemu.maths.columns.coding import Coding
+from bigemu.maths.columns.input_maps import InputTransform
+from bigemu.maths.rows.reservoir import HashedRows, hash_rows, salted
+from bigemu.store.fitted import Fitted
+
+
+class Hashes(NamedTuple):
+    split_keys: np.ndarray
+    content: np.ndarray  # of the whole row, and free of the seed
+
+
+@dataclass(frozen=True)
+class RowEncoder:
+    schema: Schema
+    transform: InputTransform
+    coding: Coding
+    seed: int
+
+    @staticmethod
+    def of(fitted: Fitted) -> "RowEncoder":
+        return RowEncoder(
+            fitted.schema, fitted.model.transform, fitted.model.coding, fitted.decisions.seed
+        )
+
+    def __call__(self, rows: Rows) -> HashedRows:
+        return self.hashed_rows(rows, hashes(rows), self.usable(rows, self.coding.live))
+
+    def usable(self, rows: Rows, live: np.ndarray) -> np.ndarray | slice:
+        """The rows that are finite in every input and live output, and have weight."""
+        tables = [rows.X, rows.Y if live.all() else rows.Y[:, live]]
+        if rows.weights is not None:
+            if (rows.weights < 0).any():
+                raise InputError(
+                    f"Row weights cannot be negative; found {np.nanmin(rows.weights):g}. "
+                    "Give a row weight 0 to leave it out."
+                )
+            tables.append(np.where(rows.weights > 0, rows.weights, np.nan)[:, None])
+        flawed = [~finite.all(axis=1) for finite in map(np.isfinite, tables) if not finite.all()]
+        return np.flatnonzero(~np.any(flawed, axis=0)) if flawed else slice(None)
+
+    def hashed_rows(self, rows: Rows, hashed: Hashes, usable: np.ndarray | slice) -> HashedRows:
+        X = rows.X[usable]
+        Y = rows.Y[usable]
+        coding = self.coding
+        Z = self.transform.checked(X, self.schema.input_names)
+        return HashedRows(
+            X=Z,
+            N=coding.encode(coding.transform.checked(Y, self.schema.output_names)),
+            weights=np.ones(len(X)) if rows.weights is None else rows.weights[usable],
+            split_keys=salted(hashed.split_keys[usable], self.seed),
+            ids=salted(hashed.content[usable], self.seed),
+            counts=np.ones(len(X), np.int64),
+        )
+
+
+def hashes(rows: Rows) -> Hashes:
+    of_inputs = hash_rows(rows.X, 0)
+    content = of_inputs + hash_rows(rows.Y, 1)
+    if rows.weights is not None:  # a weight of one is the same as none
+        content += hash_rows(rows.weights[:, None] - 1, 2)
+    if rows.groups is None:
+        return Hashes(of_inputs, content)
+    return Hashes(rows.groups, content + rows.groups)

@@ -1,0 +1,1 @@
+"""Forecast the memory and the time that a planned fit needs, without reading a row."""

@@ -1,0 +1,210 @@
+"""What a fit will take, worked out from its plan without reading a row."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from math import ceil
+
+import numpy as np
+
+from bigemu.data.dataset import Dataset
+from bigemu.maths.accumulators import NetworkSums, Targets
+from bigemu.maths.neural.trainer import SHARDS
+from bigemu.maths.router import Router
+from bigemu.maths.rows.reservoir import holdout_rule
+from bigemu.maths.settings import Settings
+from bigemu.maths.sums import GramAccumulator
+from bigemu.maths.tuning.patch_layout import PatchCapacity
+from bigemu.maths.tuning.selection import EXACT_ROWS, EXACT_STEPS, moving_work, starting_steps
+from bigemu.runtime import waves
+from bigemu.runtime.threads import local_threads
+from bigemu.runtime.waves import READ_BYTES_PER_SECOND, Pass
+from bigemu.training.learning import collecting_pass
+from bigemu.training.plan import Plan
+from bigemu.training.preparation import first_survey
+from bigemu.training.sizing import memory, probe
+from bigemu.training.sizing.footprint import Footprint
+from bigemu.training.stream import RowFilter, summing_pass
+from bigemu.training.zones import ZONES_PER_THREAD, drawing_pass
+
+_TASK_SECONDS = 0.002  # of the scheduler's time
+_PATCH_TUNING_STEPS = 10_000  # about the most blocks that laying out the patches evaluates
+_STEP_SECONDS = 0.001  # of a trend's training, beside its products: the optimiser, and waiting
+_COMPILING_SECONDS = 5.0  # those steps
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    seconds: float
+    least_seconds: float
+    tasks: int = 0  # none unless it passes over the data
+    waves: int = 0
+    optional: bool = False
+    passes: int = 0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    plan: Plan
+    machines: memory.Machines
+    stages: tuple[Stage, ...]
+    worker_bytes: int
+    client_bytes: int
+
+    @property
+    def passes(self) -> int:
+        return sum(stage.passes for stage in self.stages)
+
+    @property
+    def tasks(self) -> int:
+        return sum(stage.tasks for stage in self.stages)
+
+    @property
+    def seconds(self) -> float:
+        return sum(stage.seconds for stage in self.stages)
+
+    @property
+    def least_seconds(self) -> float:
+        return sum(stage.least_seconds for stage in self.stages if not stage.optional)
+
+
+def estimate(data: Dataset, settings: Settings) -> Estimate:
+    """Times suppose idle cores like this machine's, and data that reads as fast as local Zarr."""
+    footprint = Footprint.of(data, settings)
+    machines = memory.find_machines()
+    plan = footprint.plan
+    stages = _Timing(data, plan, probe.measure(data, plan), machines.threads).stages()
+    return Estimate(plan, machines, tuple(stages), *memory.memory_needs(footprint, machines))
+
+
+@dataclass(frozen=True)
+class _Timing:
+    """The stages of `stages.fit`, each with its work in units that the probe has timed."""
+
+    data: Dataset
+    plan: Plan
+    speed: probe.Speed
+    threads: int
+
+    def stages(self) -> Iterator[Stage]:
+        plan = self.plan
+        survey = first_survey(self.data, self.plan.settings)[1]
+        yield self._pass(survey, self.speed.survey)
+        if plan.has_components:
+            product = 4 * plan.outputs * plan.modelled * self.speed.products["float64"]
+            passes = plan.component_passes()
+            for name in [*(f"components {i + 1}" for i in range(passes)), "survey of components"]:
+                yield self._pass(replace(survey, name=name), self.speed.survey + product)
+        if plan.learns:
+            yield from self._learning()
+        if plan.tunes or plan.places_centers:
+            yield self._local("tune", self._tuning())
+        if not plan.exact:
+            yield self._summing("sum", PatchCapacity(patches=1, centers=plan.functions, overlap=1))
+        if plan.patches:
+            optional = not self.plan.settings.refine
+            steps = min(_PATCH_TUNING_STEPS, 3000 + plan.sample_rows // 8)
+            yield self._local("plan patches", steps * self.speed.step)
+            yield replace(self._summing("sum patches", plan.patches), optional=optional)
+            solving = 3 * plan.patches.patches * self._solve(plan.patches.centers)
+            yield replace(self._local("solve patches", solving), optional=optional)
+        judged = 0 if plan.exact else min(plan.rows, plan.held_rows + 2**15)
+        per_row = self.speed.sum_row(plan.functions, "exact")
+        seconds = 2 * self._solve(plan.functions) + 2 * judged * per_row
+        yield Stage("solve and calibrate", seconds, seconds)
+
+    def _learning(self) -> Iterator[Stage]:
+        """A trend that is only tried may be given up after its first cycle."""
+        plan = self.plan
+        size = self.plan.dense
+        products = 6 * size.weights * size.batch * self.speed.products["float32"]
+        step = _STEP_SECONDS + products / min(local_threads(), SHARDS)
+        most, least = (_COMPILING_SECONDS + n * step for n in (size.steps, size.cycles[0]))
+        yield Stage("learn the trend", most, least)
+        if plan.collects:
+            encoder = first_survey(self.data, plan.settings)[0]
+            job = collecting_pass(encoder, RowFilter(holdout_rule(2)), plan)
+            yield replace(
+                self._pass(job, self.speed.survey / 2), optional=not plan.assumes_learned_trend
+            )
+        if plan.zones:
+            yield self._zones(products + SHARDS * _STEP_SECONDS)
+
+    def _zones(self, step: float) -> Stage:
+        """Each batch of zones is a pass, after which a thread trains a few in turn."""
+        zones = self.plan.zones
+        size = self.plan.dense
+        plan = self.plan
+        assert zones is not None
+        batch = min(zones.count, ZONES_PER_THREAD * self.threads)
+        batches = ceil(zones.count / batch)
+        turns = ceil(zones.count / self.threads)
+        per_row = self.speed.survey + 2 * size.weights * self.speed.products["float64"] / batches
+        one = self._pass(drawing_pass("train zones", partial(list), batch, plan), per_row)
+        steps = size.for_zone(zones.steps, min(zones.rows, plan.rows // zones.count)).steps
+        most = _COMPILING_SECONDS + batches * one.seconds + turns * steps * step
+        tasks = batches * one.tasks + zones.count
+        return Stage(
+            one.name,
+            most,
+            most / 2,
+            tasks,
+            batches,
+            optional=not plan.assumes_learned_trend,
+            passes=batches,
+        )
+
+    def _tuning(self) -> float:
+        plan = self.plan
+        kernels = len(self.plan.settings.kernels)
+        seconds = 40 * 64 * plan.centers**2 * self.speed.kernel + 4 if plan.places_centers else 0.0
+        if plan.assumes_learned_trend and plan.settings.method_is_open:
+            return seconds
+        if plan.tunes:
+            steps = starting_steps(kernels)
+            if plan.exact and plan.modelled > 1:  # each output tries length scales of its own
+                steps += 2 * EXACT_STEPS * min(plan.modelled, 64)
+            folds = plan.tuning_folds
+            sizes = [plan.rows] + [plan.rows - plan.rows // folds for _ in range(folds)]
+            cubes = sum((min(n, EXACT_ROWS) / probe.SIZE) ** 2.2 for n in sizes)
+            seconds += steps * self.speed.step * cubes
+        if plan.tunes and not plan.exact:
+            r = plan.centers
+            rows, moves = moving_work(r, plan.sample_rows)
+            seconds += 2.5 * (moves + kernels) * rows * self.speed.sum_row(r, "exact")
+        return seconds
+
+    def _solve(self, m: int) -> float:
+        return self.speed.solve * (m / probe.SIZE) ** 2.6
+
+    def _summing(self, name: str, capacity: PatchCapacity) -> Stage:
+        networks = capacity.patches
+        m = capacity.centers
+        basis = probe.stand_in_basis(m, 1, self.plan.settings)
+        router = Router(basis.metric, basis.centers, 1.0, 1.0) if networks > 1 else None
+        dearest, cheapest = (self.plan.settings.precision or p for p in ("exact", "float32"))
+        accumulators = (GramAccumulator(basis, dearest, np.arange(m), None),) * networks
+        network_sums = NetworkSums(Targets(router), accumulators, self.plan.modelled)
+        encoder = first_survey(self.data, self.plan.settings)[0]
+        rule = holdout_rule(2)
+        job = summing_pass(name, encoder, network_sums, RowFilter(rule))
+        routing = (3 * networks + self.plan.functions) * self.speed.kernel if router else 0
+        rows = (capacity.overlap * self.speed.sum_row(m, p) + routing for p in (dearest, cheapest))
+        return self._pass(job, *(row + self.speed.survey / 2 for row in rows))
+
+    def _pass(self, job: Pass, per_row: float, least_per_row: float | None = None) -> Stage:
+        shape = waves.plan(self.data, job, self.threads)
+        plan = self.plan
+        reading = 8 * (plan.coordinates + plan.outputs) / READ_BYTES_PER_SECOND
+        most, least = (
+            plan.rows * (row + reading) / min(self.threads, shape.tasks)
+            + shape.tasks * _TASK_SECONDS
+            for row in (per_row, least_per_row or per_row)
+        )
+        return Stage(job.name, most, least, shape.tasks, shape.waves, passes=1)
+
+    def _local(self, name: str, core_seconds: float) -> Stage:
+        """Work here is in a few unequal jobs, so it gains less than a pass does from more cores."""
+        seconds = core_seconds / local_threads() ** 0.7
+        return Stage(name, seconds, seconds / 2)
