@@ -102,7 +102,7 @@ def _process(seconds, index, partition):
     return index, partition, os.getpid()
 
 
-def dealing(partitions, seconds=0.0):
+def partitioned_pass(partitions, seconds=0.0):
     """Partition i gets the rows that leave the remainder i, and says which process took it."""
     collect = Pass(
         "partition", partial(_by_remainder, partitions), _join_each, seconds_per_row=1 / BLOCK
@@ -110,7 +110,7 @@ def dealing(partitions, seconds=0.0):
     return PartitionedPass(collect, partitions, partial(_process, seconds))
 
 
-def is_dealt_once(result, data):
+def has_each_row_once(result, data):
     expected = [(i, list(range(i, data.n_rows, len(result)))) for i in range(len(result))]
     return [(index, partition.tolist()) for index, partition, _ in result] == expected
 

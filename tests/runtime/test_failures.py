@@ -25,10 +25,10 @@ from bigemu.runtime.waves import Pass
 from tests.runtime.counting import (
     BLOCK,
     blas_threads,
-    dealing,
-    is_dealt_once,
+    has_each_row_once,
     listing,
     numbers,
+    partitioned_pass,
     reads,
 )
 from tests.runtime.processes import Site, is_running, wait_until
@@ -137,10 +137,10 @@ def test_a_worker_dies_while_it_plays_a_hand(site):
     first, _, data = site.worker(), site.worker(), numbers(8)
     with connect(site.scheduler_file) as client, ThreadPoolExecutor(1) as pool:
         client.wait_for_workers(2)
-        job = pool.submit(Runner().run_partitioned, data, dealing(4, seconds=1.0))
+        job = pool.submit(Runner().run_partitioned, data, partitioned_pass(4, seconds=1.0))
         wait_until(lambda: all("-train-" in str(keys) for keys in client.processing().values()))
         first.kill()
-        assert len(job.result()) == 4 and is_dealt_once(job.result(), data)
+        assert len(job.result()) == 4 and has_each_row_once(job.result(), data)
 
 
 def test_an_unreachable_scheduler_is_reported(tmp_path, monkeypatch):

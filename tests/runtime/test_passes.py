@@ -30,11 +30,11 @@ from tests.runtime.counting import (
     BLOCK,
     Tracer,
     blas_threads,
-    dealing,
-    is_dealt_once,
+    has_each_row_once,
     is_every_row_once,
     listing,
     numbers,
+    partitioned_pass,
     reads,
     starts_read,
 )
@@ -71,8 +71,8 @@ def test_a_partitioned_pass_reads_once_and_gives_each_partition_its_rows(
     anywhere, tmp_path, n_blocks, partitions
 ):
     data = numbers(n_blocks, log=tmp_path / "log")
-    results = Runner().run_partitioned(data, dealing(partitions, seconds=0.2))
-    assert len(results) == partitions and is_dealt_once(results, data)
+    results = Runner().run_partitioned(data, partitioned_pass(partitions, seconds=0.2))
+    assert len(results) == partitions and has_each_row_once(results, data)
     assert sorted(starts_read(tmp_path / "log")) == list(range(0, data.n_rows, BLOCK))
     if anywhere:
         assert len({pid for *_, pid in results} - {os.getpid()}) == min(partitions, 2)

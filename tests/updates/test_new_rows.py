@@ -301,8 +301,8 @@ def test_the_ledger_stays_small_however_many_blocks_there_are(tmp_path, monkeypa
     failed = np.arange(5020) % 50 == 7
     store = write(tmp_path / "runs.zarr", X, np.where(failed, np.nan, y), chunk=50, length=6000)
     emulator = given_centers().fit(store)
-    (holding,) = emulator._fit.ledger.entries
-    assert max(len(holding.runs), len(holding.stamps)) <= 6
+    (entry,) = emulator._fit.ledger.entries
+    assert max(len(entry.segments), len(entry.stamps)) <= 6
     put(store, 5020, *second)
     assert emulator.update().update_report_["status"] == "updated"
     assert_has_learnt(emulator, (X[~failed], y[~failed]), second)
