@@ -1,4 +1,4 @@
-"""The X and y of an estimator's methods, in any of their forms, as a `Dataset`."""
+"""Turn the X and y of an estimator's methods, in any of their forms, into a `Dataset`."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -36,7 +36,10 @@ def as_dataset(
     like: Schema | None = None,
     storage_options: dict[str, Any] | None = None,
 ) -> Dataset:
-    """Inputs and outputs to fit or validate on; with `like`, in that model's columns and units."""
+    """Open inputs and outputs to fit or validate on.
+
+    If `like` is given, the data is converted to the columns and units of that schema.
+    """
     extras = {"weights": sample_weight, "groups": groups}
     X, y = _their_group(X, y)
     names: dict[str, Any] = {
@@ -79,7 +82,7 @@ def as_dataset(
 def open_inputs(
     X: Any, like: Schema, unwritten: str = "auto", storage_options: dict[str, Any] | None = None
 ) -> Dataset:
-    """Points to predict at, in the model's columns and units."""
+    """Open the points to predict at, in the model's columns and units."""
     if isinstance(X, Dataset):
         return conform(X, like, outputs=False)
     request = ReadRequest(unwritten=unwritten, like=like, with_outputs=False)
@@ -103,13 +106,14 @@ def check_matrix(shape: tuple[Any, ...]) -> None:
 
 
 def _is_collection(X: Any, like: Schema | None) -> bool:
-    """Whether `X` could hold the outputs too."""
+    """Return whether `X` is a table or mapping that could hold the outputs too."""
     if hasattr(X, "columns"):
         return like is not None or "y" in X.columns
     return hasattr(X, "keys")
 
 
 def _opened(data: Dataset, y: Any, names: dict[str, str]) -> Dataset:
+    """Return data that is already open, reopened if weights or groups are named."""
     if y is not None:
         raise InputError("Opened data holds its own outputs. Leave y out, or pass arrays X and y.")
     if not names:
@@ -120,7 +124,11 @@ def _opened(data: Dataset, y: Any, names: dict[str, str]) -> Dataset:
 
 
 def _their_group(X: Any, y: Any) -> tuple[Any, Any]:
-    """The Zarr arrays X and y of one group stand for that group, which can be opened again."""
+    """Replace the Zarr arrays X and y of one group on disk by the path of that group.
+
+    Unlike the two arrays, the path can be opened again by a later update. Any other X and y are
+    returned as they are.
+    """
     left = path_on_disk(X)
     right = path_on_disk(y)
     if left and right and (left.name, right) == ("X", left.parent / "y") and X.path:
@@ -129,7 +137,7 @@ def _their_group(X: Any, y: Any) -> tuple[Any, Any]:
 
 
 def _files(X: Any, y: Any, names: dict[str, Any], like: Schema | None, options: Any) -> Dataset:
-    """Inputs in some files, and outputs in others."""
+    """Open data whose inputs are in the files `X` and whose outputs are in the files `y`."""
     first, second = (paths.locate(side, options) for side in (X, y))
     left, right = (paths.open_all(side)[0] for side in (first, second))
     if len(left) == 1 and like is None:
@@ -150,6 +158,7 @@ def _files(X: Any, y: Any, names: dict[str, Any], like: Schema | None, options: 
 
 
 def _pair(X: Any, y: Any, extras: dict[str, Any], like: Schema | None, options: Any) -> Dataset:
+    """Open a separate X and y, of which at most one is a path, as one data set."""
     left = _catalog(X, "X", options)
     right = _catalog(y, "y", options)
     labels = {
@@ -206,13 +215,18 @@ def _catalog(source: Any, role: str, storage_options: Any) -> Catalog:
 
 
 def _own(source: Any, catalog: Catalog) -> list[Variable]:
-    """Every column of an object, as none is there by accident; the numbers of a file."""
+    """Return the variables of `source` that count as data.
+
+    Every column of an object counts, since the caller put it there on purpose. In a file, only the
+    numeric variables count.
+    """
     if catalog.location and paths.is_path(source):
         return data_variables(catalog)
     return [v for v in catalog.variables.values() if not v.coordinate]
 
 
 def _inputs(X: Any, catalog: Catalog, like: Schema | None, taken: Sequence[str]) -> list[Variable]:
+    """Return the input variables of `X`, leaving out the weights and groups named in `taken`."""
     own = [v for v in _own(X, catalog) if v.name not in taken]
     if paths.is_path(X) and "X" in catalog.variables:
         own = conventional(catalog, "inputs") or own
@@ -230,7 +244,7 @@ def _inputs(X: Any, catalog: Catalog, like: Schema | None, taken: Sequence[str])
         if not paths.is_path(X):
             check_matrix(own[0].shape)
         return own
-    if own and not any(v.named for v in own) and not paths.is_path(X):  # numbers beside labels
+    if own and not any(v.named for v in own) and not paths.is_path(X):  # a mix of numbers and text
         return own
     if like and (like.named or "X" in catalog.variables):
         if hasattr(X, "iloc") and X.ndim == 1:
@@ -254,7 +268,7 @@ def _one_per_row(values: Any, role: str) -> Variable:
 
 
 def _attach(data: Dataset, role: str, values: Any) -> Dataset:
-    """Weights or groups, given as one array for data that is open already."""
+    """Add one array of weights or groups to data that is already open."""
     total = sum(part.n_rows for part in data.parts)
     if (length := _one_per_row(values, role).shape[0]) != total:
         raise InputError(

@@ -1,4 +1,9 @@
-"""What every source is reduced to: parts, cut into spans, read as rows."""
+"""The units in which all data is read: parts, spans, blocks and rows.
+
+A part is one store, file or table. A span is a range of one part's rows. A block is a group of
+spans that one task reads together, and `Rows` holds the values that it read. A pass reads every
+block once.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,15 +16,18 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Rows:
-    """One row per position of a span, usable or not, so that results line up with the source."""
+    """The values read from a span or a block.
+
+    Unusable rows are included, so that results line up with the rows of the source.
+    """
 
     X: np.ndarray  # (n, p) float64, NaN where a value is missing
     Y: np.ndarray  # (n, k) float64; k is 0 when only inputs were opened
     weights: np.ndarray | None = None  # (n,) float64
     groups: np.ndarray | None = None  # (n,) uint64, equal where the labels are equal
-    unwritten: np.ndarray | None = None  # (n,) bool; X and Y are NaN where it is set
-    doubtful: np.ndarray | None = None  # (n,) bool; fill values taken for data, perhaps wrongly
-    carried: tuple[np.ndarray, ...] = ()  # columns (n,) as they are stored, for a pass that asks
+    unwritten: np.ndarray | None = None  # (n,) bool; never written, so X and Y are NaN
+    doubtful: np.ndarray | None = None  # (n,) bool; kept as data, but perhaps never written
+    carried: tuple[np.ndarray, ...] = ()  # extra (n,) columns as stored, such as run ids
 
     def __len__(self) -> int:
         return len(self.X)
@@ -70,18 +78,18 @@ class Part(ABC):
 
     @abstractmethod
     def cuts(self, target_rows: int) -> Iterator[tuple[int, int]]:
-        """Consecutive (start, stop) ranges of about `target_rows`, on the part's own chunks."""
+        """Yield consecutive (start, stop) ranges of about `target_rows`, aligned with chunks."""
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Rows:
-        """Read any range of rows, here and now."""
+        """Read any range of rows immediately, in this process."""
 
     def reader(self, start: int, stop: int) -> Any:
-        """A small picklable `Reader` for a task, or a Dask `Delayed` that evaluates to one."""
+        """Return a small picklable `Reader` for a task, or a Dask `Delayed` of one."""
         return partial(self.read, start, stop)
 
     def stamp(self, start: int, stop: int) -> str | None:
-        """A cheap token that changes when the stored bytes of these rows do; None if unknown."""
+        """Return a cheap token that changes when these rows' stored bytes do; None if unknown."""
         return None
 
 

@@ -13,25 +13,28 @@ from bigemu.data.schema import Quantity, Schema
 
 # Larger blocks spread the cost of a read over more rows, and take more of each thread's memory.
 BLOCK_BYTES = 16 * 2**20
-MAX_BLOCK_ROWS = 2**18  # the same trade for narrow rows, whose working arrays outweigh them
-_SHOWN = 12  # names or notes in a summary: more tells more, and is harder to scan
+# Narrow rows are also limited by count, since the working arrays of a pass outweigh the rows
+# themselves. The trade is the same as above.
+MAX_BLOCK_ROWS = 2**18
+# A summary shows at most this many names or notes. More would tell more, and be harder to scan.
+_SHOWN = 12
 
 
 @dataclass(frozen=True, repr=False)
 class Dataset:
-    """Named columns in row blocks, read only when a pass asks for them."""
+    """Named columns in blocks of rows, which are read only when they are needed."""
 
     schema: Schema
     parts: tuple[Part, ...]
-    notes: tuple[str, ...] = ()  # what the user should hear about how the source was read
+    notes: tuple[str, ...] = ()  # remarks for the user on how the source was read
     recipe: dict[str, Any] | None = None  # JSON arguments of `open_data` that open it again
-    only: tuple[Span, ...] | None = None  # when set, passes see these spans and no others
+    only: tuple[Span, ...] | None = None  # when set, only these spans are read
     offered: tuple[str, ...] = ()  # the variables of the source, used or not, for messages
     reopen: Callable[..., "Dataset"] | None = None  # opens it afresh, with some arguments changed
 
     @property
     def n_rows(self) -> int:
-        """Positions in the source, before any row is dropped."""
+        """The number of rows in the source, before any unusable row is dropped."""
         if self.only is not None:
             return sum(span.stop - span.start for span in self.only)
         return sum(part.n_rows for part in self.parts)
@@ -43,7 +46,8 @@ class Dataset:
 
     @property
     def has_few_blocks(self) -> bool:
-        # With more, even a step that only visits each block is slow enough to announce.
+        # With more blocks than this, even a step that only visits each one is slow enough to need a
+        # progress message.
         return self.n_rows < 1000 * self.block_rows
 
     def spans(self) -> Iterator[Span]:
@@ -56,7 +60,7 @@ class Dataset:
                 yield Span(index, start, stop)
 
     def _cut(self, index: int, spans: Iterable[Span]) -> Iterator[Span]:
-        """A part's spans, which are in order, with the long ones divided on its own chunks."""
+        """Yield one part's spans, given in order, with long ones split at chunk boundaries."""
         size = self.block_rows
         edge = 0
         edges = (stop for _, stop in self.parts[index].cuts(size))
@@ -69,7 +73,7 @@ class Dataset:
             yield Span(index, start, stop)
 
     def blocks(self) -> Iterator[Block]:
-        """Planned lazily, so that the plan of a huge source is never held whole."""
+        """Yield the blocks lazily, so that a huge source's list of them is never in memory."""
         return batch_spans(self.spans(), self.block_rows)
 
     def _summary(self) -> dict[str, str]:

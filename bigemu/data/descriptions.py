@@ -1,4 +1,4 @@
-"""What a source holds, and a way to fit it that is known to open."""
+"""Describe what a source holds, and suggest inputs and outputs with which it opens."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -22,16 +22,22 @@ from bigemu.errors import InputError
 
 Guess = tuple[list[str], list[str]]  # inputs and outputs
 
-_COMPARED = 8  # runs, to find the attributes that vary: more find those that seldom do
+# About this many runs are compared to find the attributes that vary, and this many spans are
+# sampled for longitudes. More would find attributes that seldom vary, and take longer.
+_COMPARED = 8
 _LONGITUDE = re.compile(r"(nav_|g|x)?lon(g|gitude)?", re.IGNORECASE)
-_SAMPLED_VALUES = 2**16  # of a longitude: more see the gaps of a sorted table, and take longer
-_SEAM = 10.0  # degrees that may lack rows, in a longitude that still counts as circling the globe
+# At most this many longitudes are read from each span. More would see the gaps in a sorted table
+# better, and take longer.
+_SAMPLED_VALUES = 2**16
+# A longitude still counts as circling the globe if it has a gap of this many degrees where it wraps
+# around.
+_SEAM = 10.0
 
 
 def describe(
     source: Any, storage_options: dict[str, Any] | None = None, run_id: Any = None
 ) -> dict[str, Any]:
-    """What a source holds, as JSON. Of stores that follow one another, the first is shown."""
+    """Describe a source as JSON. If several stores are concatenated, the first is shown."""
     catalogs, notes, given = catalogs_of(source, storage_options)
     request = ReadRequest(run_id=as_run_id(run_id))
     ordered = len(given) == len(catalogs)
@@ -63,7 +69,7 @@ def describe(
 
 
 def _with_settings(runs: Sequence[Catalog]) -> Catalog:
-    """The first, with the attributes that differ from run to run among its variables."""
+    """Return the first run's catalog, with the attributes that vary between runs as variables."""
     first = runs[0]
     others = runs[1 :: max(1, len(runs) // _COMPARED)]
     settings = {
@@ -79,7 +85,7 @@ def _with_settings(runs: Sequence[Catalog]) -> Catalog:
 
 
 def _guesses(catalog: Catalog, request: ReadRequest) -> Iterator[Guess]:
-    """The likeliest first."""
+    """Yield guesses at the names of the inputs and outputs, the likeliest first."""
     ids = {v.name for v in ids_in(catalog, request.run_id) if not v.coordinate}
     ids |= {v.name for v in list(catalog.variables.values())[:1] if _is_row_number(v)}
     kept = {name: v for name, v in catalog.variables.items() if name not in ids}
@@ -109,7 +115,7 @@ def _is_row_number(v: Variable) -> bool:
 
 
 def _settings(catalog: Catalog, numbers: Sequence[Variable]) -> list[str]:
-    """The values of a run that come from its path or its attributes."""
+    """Return the names of a run's scalar parameters that come from its path or attributes."""
     return [
         v.name
         for v in numbers
@@ -118,6 +124,7 @@ def _settings(catalog: Catalog, numbers: Sequence[Variable]) -> list[str]:
 
 
 def _values_in_paths(runs: Sequence[Catalog]) -> list[str]:
+    """Return a note that suggests a path template, if the files' names seem to hold inputs."""
     names = [re.findall(r"([A-Za-z]+)[=_]?(-?\d[\d.]*)", leaf(run.title)) for run in runs[:100]]
     varying = {name for found in names for name, value in found if (name, value) not in names[0]}
     varying = {name for name in varying if id_word(name) is None and name not in runs[0].variables}
@@ -128,7 +135,10 @@ def _values_in_paths(runs: Sequence[Catalog]) -> list[str]:
 
 
 def _longitudes(data: Dataset) -> dict[str, float]:
-    """Those that circle the globe: the gap across the seam is no wider than the others."""
+    """Return the period, 360, of each input that is a longitude and circles the globe.
+
+    It circles the globe if the gap where it wraps around is small, or no wider than its other gaps.
+    """
     quantities = [q for q in data.schema.inputs if not q.shape and not q.text]
     names = [
         q.name
@@ -154,7 +164,7 @@ def _longitudes(data: Dataset) -> dict[str, float]:
 
 
 def _entry(v: Variable, runs: Sequence[Catalog]) -> dict[str, Any]:
-    """The shape of a table's column is its rows in all the files."""
+    """Describe one variable as JSON. A table's column is given its length over all the files."""
     shape = [int(n) for n in v.shape]
     is_run = any(not other.shape for other in runs[0].variables.values()) or runs[0].group
     if shape and v.dims is None and not is_run:

@@ -1,4 +1,4 @@
-"""Where something is stored, and how to speak of it without giving away credentials."""
+"""Paths and URLs with their storage options, and how to show them without credentials."""
 
 import os
 import re
@@ -17,12 +17,13 @@ _USERINFO = re.compile(
 )
 _QUERY = re.compile(r"(://[^\s?'\"]*)\?[^\s'\"]*=[^\s'\"]*")
 _SECRET_NAME = re.compile(r"key|secret|token|pass|auth|credential|sig|sas|cookie|connection", re.I)
-_SHORTEST_SECRET = 6  # masking anything shorter would garble ordinary words and numbers
+# Shorter secrets are not masked, since that would garble ordinary words and numbers.
+_SHORTEST_SECRET = 6
 _secrets: set[str] = set()
 
 
 def redact(text: str) -> str:
-    """`text` without URL user names, passwords and queries, or any secret seen in this process."""
+    """Remove URL user names, passwords and queries, and mask secrets seen in this process."""
     text = _strip_urls(text)
     for secret in sorted(_secrets, key=len, reverse=True):
         text = text.replace(secret, "***")
@@ -58,7 +59,7 @@ class Location:
             _remember_secrets({"password": userinfo[:-1].partition(":")[2]})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Through the constructor, so that a worker also learns what to hide.
+        # Unpickle through the constructor, so that a worker also learns which secrets to mask.
         return Location, (self.url, self.storage_options)
 
     def __repr__(self) -> str:
@@ -69,7 +70,7 @@ class Location:
 
     @property
     def display(self) -> str:
-        """Free of credentials, and still fit to be opened again."""
+        """The path or URL without credentials, in a form that can be opened again."""
         return _strip_urls(self.url)
 
     @property
@@ -98,7 +99,10 @@ class Location:
         return replace(self, url=f"{base.rstrip('/')}/{name}{mark}{query}")
 
     def zarr_store(self, read_only: bool) -> Any:
-        """Zarr must never delete through it, as by mode="w": it would read the path as a glob."""
+        """Return a Zarr store at this location.
+
+        Never let Zarr delete through it, as mode="w" does: the path would be read as a glob.
+        """
         from zarr.storage import FsspecStore, LocalStore
 
         if self.is_local:
@@ -126,7 +130,7 @@ def _without_listings_cache(url: str, options: dict[str, Any]) -> tuple[Any, str
     except TypeError as error:
         if "use_listings_cache" not in str(error):
             raise
-    # SFTP, for one, hands every option on to its connection.
+    # Some file systems, such as SFTP, pass every option on to their connection and fail.
     fs, path = fsspec.url_to_fs(url, **options)
     fs.invalidate_cache()
     return fs, path

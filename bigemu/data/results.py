@@ -28,10 +28,10 @@ Function = Callable[[np.ndarray], tuple[np.ndarray, ...]]
 def apply(
     function: Function, X: Any, like: Schema, n_results: int, *, per: str = "output"
 ) -> tuple[Any, ...]:
-    """The results of `function` at X: NumPy for NumPy, lazy for lazy, a grid for a grid.
+    """Evaluate `function` at X, giving NumPy for NumPy, lazy for lazy and a grid for a grid.
 
-    Each result is (n, k) for `per` "output", (n,) bool for "row" and (n, k, p) for "gradient".
-    The k axis is dropped if `like.flat`.
+    For n rows, k outputs and p inputs, each result is (n, k) if `per` is "output", (n,) bool if it
+    is "row", and (n, k, p) if it is "gradient". The k axis is dropped if `like.flat`.
     """
     drop = like.flat and per != "row"
     if (matrix := _eager(X, like)) is not None:
@@ -58,7 +58,10 @@ def apply(
 
 
 def as_matrix(X: Any, like: Schema) -> np.ndarray:
-    """X as an (n, p) float64 array in the model's columns and units; a grid in C order."""
+    """Return X as an (n, p) float64 array in the model's columns and units.
+
+    A grid is flattened in C order.
+    """
     if (matrix := _eager(X, like)) is not None:
         return matrix
     data = open_inputs(X, like)
@@ -68,7 +71,7 @@ def as_matrix(X: Any, like: Schema) -> np.ndarray:
 
 
 def _eager(X: Any, like: Schema) -> np.ndarray | None:
-    """X as a matrix, or None if it is lazy or is xarray's."""
+    """Return X as a matrix, or None if it is lazy or an xarray object."""
     if like.labels and like.text_columns:
         is_lazy = isinstance(X, Dataset) or is_path(X) or _is_lazy(X)
         return None if is_lazy else _read_all(open_inputs(X, like))
@@ -95,7 +98,10 @@ def _is_lazy(X: Any) -> bool:
 
 
 def _plain_frame(frame: Any, like: Schema) -> np.ndarray | None:
-    """The short way, for a pandas frame that holds just the model's inputs as plain numbers."""
+    """Return a pandas frame's values if it holds just the model's inputs, as plain numbers.
+
+    This is a fast path. Any other frame gives None.
+    """
     if not hasattr(frame, "iat"):
         return None
     names = frame.columns.tolist()
@@ -121,6 +127,7 @@ def _evaluate(function: Function, X: np.ndarray, drop: bool) -> tuple[np.ndarray
 def _on_grid(
     function: Function, data: Dataset, count: int, tail: tuple[int, ...], dtype: Any, index: int = 0
 ) -> list[np.ndarray]:
+    """Evaluate `function` on one part now, giving `count` arrays in the shape of its grid."""
     part = data.parts[index]
     assert isinstance(part, ArrayPart)
     results = [np.empty(part.tiling.shape + tail, dtype) for _ in range(count)]
@@ -131,7 +138,11 @@ def _on_grid(
 
 
 class _Lazy:
-    """Builds Dask arrays that share one evaluation a block, and one copy of the function."""
+    """A builder of Dask arrays for the `count` results of one function.
+
+    The arrays share one evaluation of each block, and one copy of the function. `tail` is the shape
+    of one row's result, and `drop` says that the axis of outputs is dropped.
+    """
 
     def __init__(
         self, function: Function, drop: bool, count: int, tail: tuple[int, ...], dtype: Any
@@ -147,7 +158,7 @@ class _Lazy:
         self.rows = max(1, min(2**18, 2**22 // int(np.prod(tail))))  # keeps a block's results small
 
     def on_chunks(self, X: Any, like: Schema) -> tuple[Any, ...]:
-        """The chunks of X are kept, so that unknown lengths need not be computed."""
+        """Evaluate on the chunks of a Dask X, so that unknown lengths need not be computed."""
         if is_dask_frame(X):
             as_matrix(empty_like(X), like)  # wrong columns are refused now, not when it is computed
             blocks = X.to_delayed()
@@ -209,7 +220,7 @@ class _Lazy:
         return dask.delayed(work, name=name)(self.function, *sources, dask_key_name=f"{name}-0")
 
     def _arrays(self, tasks: Sequence[Any], chunks: tuple[tuple[Any, ...], ...]) -> tuple[Any, ...]:
-        """One array for each result, from tasks in the C order of `chunks`."""
+        """Build one Dask array for each result, from tasks in the C order of `chunks`."""
         import dask.array as da
         from dask.highlevelgraph import HighLevelGraph
 

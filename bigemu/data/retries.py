@@ -1,4 +1,4 @@
-"""Tell a passing fault of the storage from a lasting one, and outwait the first."""
+"""Tell transient storage errors from permanent ones, and retry the transient ones."""
 
 import socket
 import time
@@ -11,7 +11,7 @@ from bigemu.errors import BigemuError, RunError
 T = TypeVar("T")
 
 RETRY_PAUSES = (0.1, 0.5, 2.0, 8.0)  # seconds before each further attempt
-_REFUSALS = (400, 401, 403, 405)  # of HTTP's statuses
+_REFUSALS = (400, 401, 403, 405)  # HTTP statuses that a retry would not change
 # The clients of remote stores raise their own classes, which are not OSErrors.
 _CLIENTS = {"aiohttp", "aiobotocore", "azure", "botocore", "fsspec", "gcsfs", "paramiko", "urllib3"}
 
@@ -31,7 +31,11 @@ def is_refusal(error: BaseException) -> bool:
 
 
 def true_error(error: Exception) -> Exception:
-    """Over HTTP, fsspec reports any failure as an absent file, and keeps the truth as its cause."""
+    """Return the real cause of an error that fsspec reported as a missing file.
+
+    Over HTTP, fsspec raises `FileNotFoundError` for any failure, with the real error as its cause.
+    Other errors are returned as they are.
+    """
     cause = error.__cause__
     if type(error) is not FileNotFoundError or getattr(cause, "status", None) in (404, 410):
         return error
@@ -40,7 +44,10 @@ def true_error(error: Exception) -> Exception:
 
 
 def patiently(action: Callable[[], T]) -> T:
-    """Try again after a failure that may pass. An absence or a refusal is raised as it is."""
+    """Call `action`, and retry it with growing pauses after a transient storage error.
+
+    An error that means a missing file or denied access is raised at once, as it is.
+    """
     pauses = iter(RETRY_PAUSES)
     while True:
         try:
@@ -58,7 +65,7 @@ def patiently(action: Callable[[], T]) -> T:
 
 
 def retrying(action: Callable[[], T]) -> T:
-    """As `patiently`, for a job that any lasting failure ends."""
+    """Retry as `patiently` does, but raise `RunError` for a permanent storage error too."""
     try:
         return patiently(action)
     except Exception as error:

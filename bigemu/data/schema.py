@@ -1,4 +1,4 @@
-"""What the columns mean. A model keeps the schema it was fitted with."""
+"""The names, shapes and units of the columns. A model keeps the schema it was fitted with."""
 
 import math
 from bisect import bisect_right
@@ -64,7 +64,7 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Axis:
-    """The coordinate along one dimension of a field."""
+    """The coordinate along one dimension of a field (an output that has many cells)."""
 
     dim: str
     values: tuple[float | str, ...]
@@ -110,11 +110,14 @@ class CellNames(Sequence[str]):
 
 @dataclass(frozen=True)
 class Schema:
+    """The names, shapes, units and categorical labels of the inputs and outputs."""
+
     input_names: tuple[str, ...]  # one per column of X
     output_names: Sequence[str]  # one per column of Y
     named: bool  # the input names came from the source, so they are matched at predict
-    flat: bool  # y was one-dimensional, so results are
-    field: bool  # Y holds the cells of a 2-D array or a field, where a cell may always be NaN
+    flat: bool  # y was one-dimensional, so predictions are too
+    # Y holds the cells of a 2-D array or a field, in which a cell may be NaN in every row.
+    field: bool
     inputs: tuple[Quantity, ...] = ()  # by default, one for each name
     outputs: tuple[Quantity, ...] = ()
     labels: tuple[tuple[int, Labels], ...] = ()  # each categorical input's column, and its labels
@@ -155,7 +158,10 @@ class Schema:
         return dict(self.labels).get(column)
 
     def spelt(self, X: np.ndarray) -> np.ndarray:
-        """Inputs as the user gives them: an array of objects, if any holds text."""
+        """Return X with the codes of text inputs replaced by their labels.
+
+        The result is an array of objects if any input holds text, and otherwise X itself.
+        """
         if not (columns := self.text_columns):
             return X
         found = X.astype(object)
@@ -165,7 +171,10 @@ class Schema:
         return found
 
     def columns(self, names: str | Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
-        """Masks of the input and output columns named; an array's name selects all its cells."""
+        """Return masks of the named input and output columns.
+
+        The name of an array selects all its cells.
+        """
         p = len(self.input_names)
         mask = np.zeros(p + len(self.output_names), bool)
         quantities = self.inputs + self.outputs

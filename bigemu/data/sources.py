@@ -1,4 +1,4 @@
-"""From whatever the user has to a `Dataset`."""
+"""Open any source that the user gives, such as paths, frames or arrays, as a `Dataset`."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -30,7 +30,8 @@ from bigemu.data.selection.unwritten import MODES
 from bigemu.data.spelling import MissingVariableError, unknown_name
 from bigemu.errors import InputError, InputTypeError
 
-_PAUSES = (0.02, 0.03, 0.05) * 20  # seconds between looks at a store that is being appended to
+# These are the seconds between attempts to open a store that is being appended to.
+_PAUSES = (0.02, 0.03, 0.05) * 20
 
 
 def open_data(
@@ -113,10 +114,11 @@ def open_source(
     growing: bool = False,
     with_outputs: bool = True,
 ) -> Dataset:
-    """`open_data`, with a model's schema to follow, or for a source that is being written.
+    """Open data as `open_data` does, with further options for use within the library.
 
-    With `growing`, arrays of unequal length give their common length, and a store under a glob
-    or folder that cannot be opened yet is left out with a note.
+    `like` is a model's schema, whose columns and units the data must take. `growing` says that the
+    source may still be being written: arrays of unequal length then give their common length, and a
+    store under a glob or folder that cannot be opened yet is left out with a note.
     """
     if not isinstance(unwritten, str) or unwritten not in MODES:
         raise InputError(f"unwritten must be 'auto', 'skip' or 'keep', not {unwritten!r}.")
@@ -147,7 +149,10 @@ def open_source(
 def open_everything(
     source: Any, storage_options: dict[str, Any] | None = None, **options: Any
 ) -> Dataset:
-    """For `convert` with no names: X and y, or a grid's fields, or every number of a table."""
+    """Open a source for `convert` when the user names no variables.
+
+    This takes the arrays X and y, or else a grid's fields, or else every numeric column of a table.
+    """
     catalogs, _, given = catalogs_of(source, storage_options)
     request = ReadRequest(run_id=as_run_id(options.get("run_id")))
     catalog = arrange(catalogs, request, len(given) == len(catalogs))[0]
@@ -163,7 +168,7 @@ def open_everything(
 
 
 def recipe_of(data: Dataset) -> dict[str, Any] | None:
-    """The arguments that open all of `data` again, with a list of paths as the source."""
+    """Return the arguments that open all of `data` again, with a list of paths as the source."""
     if data.recipe is None or data.only is not None:
         return None
     source = data.recipe["source"]
@@ -171,7 +176,7 @@ def recipe_of(data: Dataset) -> dict[str, Any] | None:
 
 
 def options_of(data: Any) -> dict[str, Any] | None:
-    """The storage options with which `data` was opened, if it is open and had any."""
+    """Return the storage options with which `data` was opened, if it is open and had any."""
     source = getattr(data.reopen, "args", [None])[0] if isinstance(data, Dataset) else None
     places = source if isinstance(source, list) else []
     found = (place.storage_options for place in places if isinstance(place, Location))
@@ -179,7 +184,7 @@ def options_of(data: Any) -> dict[str, Any] | None:
 
 
 def between_appends(opener: Callable[[], Dataset]) -> Dataset:
-    """`opener()`, tried for two seconds if a store has one array longer than another.
+    """Call `opener`, retrying for two seconds while a store's arrays differ in length.
 
     That is how a store looks in the middle of an append. If it lasts, it is an error in the data.
     """
@@ -193,7 +198,7 @@ def between_appends(opener: Callable[[], Dataset]) -> Dataset:
 def catalogs_of(
     source: Any, storage_options: dict[str, Any] | None, growing: bool = False
 ) -> tuple[list[Catalog], tuple[str, ...], list[Location]]:
-    """The catalogs, notes on what was left out, and the locations given, if paths were."""
+    """Return a source's catalogs, notes on what was left out, and any locations given."""
     if isinstance(source, Dataset | Number | bytes | None):
         kind = "open already" if isinstance(source, Dataset) else f"of type {type(source).__name__}"
         raise InputTypeError(f"The source is {kind}. Pass a path, a frame or an xarray Dataset.")
@@ -208,7 +213,10 @@ def catalogs_of(
 
 
 def _arguments(request: ReadRequest, schema: Schema) -> dict[str, Any]:
-    """Names that were inferred are spelt out, so that a later variable cannot change them."""
+    """Return the arguments of `open_data` that repeat this request.
+
+    Names that were inferred are listed, so that a variable added later cannot change the choice.
+    """
     inferred = request.like or request.inputs or request.outputs
 
     def names(given: Names, quantities: Sequence[Quantity]) -> list[str] | None:
@@ -237,7 +245,7 @@ def _one_name(name: Any, argument: str) -> str | None:
 
 
 def _with_full_paths(names: Names, catalogs: Sequence[Catalog]) -> Names:
-    """A file may be asked for by any path that leads to it."""
+    """Replace each name that is a path to one of the files by that file's absolute path."""
     titles = {catalog.title for catalog in catalogs}
     if names is None or len(titles) < 2:
         return names
@@ -250,7 +258,10 @@ def _with_full_paths(names: Names, catalogs: Sequence[Catalog]) -> Names:
 def rows_of(
     catalogs: list[Catalog], request: ReadRequest, ordered: bool
 ) -> tuple[Dataset, ReadRequest]:
-    """The data, and the request with what was inferred and must hold for later updates."""
+    """Build a data set from catalogs, and return it with the request that was in effect.
+
+    The returned request includes what was inferred here and must also hold for later updates.
+    """
     runs, left_out = _choose_all(arrange(catalogs, request, ordered), request)
     runs, unfinished = as_fields(runs, request.like)
     if request.groups is None and request.like is None and _are_runs_of_many_rows(runs):
@@ -263,6 +274,7 @@ def rows_of(
 def _choose_all(
     catalogs: Sequence[Catalog], request: ReadRequest
 ) -> tuple[list[Chosen], list[str]]:
+    """Choose the variables of each catalog. A growing source's incomplete ones get a note."""
     chosen: list[Chosen] = []
     errors: list[InputError] = []
     for catalog in catalogs:
@@ -285,7 +297,7 @@ def _choose_all(
 
 
 def _are_runs_of_many_rows(runs: Sequence[Chosen]) -> bool:
-    """Whether some inputs are a run's settings, and others its own coordinates."""
+    """Return whether some inputs are constant within a run while others, such as time, vary."""
     roles = runs[0][1]
     settings = [v.per_run or (not v.axes and len(runs) >= FEWEST_RUNS) for v in roles.inputs]
     varying = (v.size > 1 for v, is_set in zip(roles.inputs, settings, strict=True) if not is_set)

@@ -1,4 +1,4 @@
-"""Find the name that a user meant, and say what is near when there is none."""
+"""Find the name that a user meant, and suggest similar names when there is no match."""
 
 import difflib
 import re
@@ -15,18 +15,18 @@ class MissingVariableError(InputError):
 
 
 def is_placeholder(name: str) -> bool:
-    """Whether it is X, y or one of their columns, which say nothing of what they hold."""
+    """Return whether a name is X, y or one of their columns, and so describes nothing."""
     return split_index(name)[0] in ("X", "y", "Y")
 
 
 @lru_cache(maxsize=2**16)
 def fold(name: str) -> str:
-    """What is left of a name when case and spacing are ignored."""
+    """Normalise a name for comparison, ignoring case, spaces and underscores."""
     return re.sub(r"[\s_\ufeff]+", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
 def find(name: str, names: Collection[str]) -> str | None:
-    """`name` itself, or the only one of `names` that differs from it by case or spaces."""
+    """Return `name`, or the only one of `names` that differs from it by case or spaces."""
     if name in names:
         return name
     folded = fold(name)
@@ -40,19 +40,19 @@ def find(name: str, names: Collection[str]) -> str | None:
 
 
 def split_index(name: str) -> tuple[str, tuple[int, ...]]:
-    """``"y[3,4]"`` as ``("y", (3, 4))``; any other name has an empty index."""
+    """Split ``"y[3,4]"`` into ``("y", (3, 4))``. Any other name has an empty index."""
     match = re.fullmatch(r"(.+)\[(\d{1,18}(?:, ?\d{1,18})*)\]", name)
     return (match[1], tuple(map(int, match[2].split(",")))) if match else (name, ())
 
 
 def listing(names: Iterable[str], limit: int = 20) -> str:
-    """Names for a message: quoted, so that control characters show, and not too many."""
+    """List up to `limit` names for a message, quoted so that control characters show."""
     return text.listed(list(names), limit, lambda name: repr(name[:200])) or "nothing"
 
 
 def unknown_name(name: str, names: Collection[str], where: str, remedy: str = "") -> InputError:
     folded = {fold(other)[:200]: other for other in names}
-    # A likeness under 0.6 would catch worse typos, and suggest unrelated names.
+    # A similarity cutoff under 0.6 would catch worse typos, and suggest unrelated names.
     near = [folded[key] for key in difflib.get_close_matches(fold(name)[:200], folded, 3, 0.6)]
     near += [other for other in names if other.endswith(f"/{name}") and other not in near]
     hint = f" Did you mean {listing(near, 5)}?" if near else ""

@@ -1,4 +1,4 @@
-"""Look at, list, copy and remove paths, taking each one literally and no error for an absence.
+"""Inspect, list, copy and remove paths, without globbing and without hiding errors.
 
 fsspec's `rm` and `copy` read [ ] * ? as a pattern, and its `exists`, `isfile` and `isdir` answer
 False to any error. So the rest of bigemu calls none of them: see tests/test_source.py.
@@ -15,11 +15,12 @@ from typing import Any
 from bigemu.data.locations import Location
 from bigemu.data.retries import patiently
 
-_CONNECTIONS = 16  # more hide more of a remote store's delay
+# This many requests to a remote store are made at once. More would hide more of its latency.
+_CONNECTIONS = 16
 
 
 def details(location: Location) -> dict[str, Any] | None:
-    """Its "type", and whatever else the file system tells. None only if it is truly not there."""
+    """Return a path's "type" and other metadata, or None only if it truly does not exist."""
     with suppress(FileNotFoundError, NotADirectoryError):
         if not location.is_local:
             return patiently(lambda: location.fs.info(location.path))
@@ -42,7 +43,7 @@ def is_folder(location: Location) -> bool:
 
 
 def entries_in(folder: Location) -> dict[str, bool]:
-    """Each name in a folder, and whether it is a folder too. None if there is no such folder."""
+    """Map each name in a folder to whether it is a folder. A missing folder has no entries."""
     try:
         if folder.is_local:
             with os.scandir(folder.path) as found:
@@ -60,7 +61,7 @@ def names_in(folder: Location) -> list[str]:
 
 
 def files_under(folder: Location) -> list[str]:
-    """Their paths, from `folder`."""
+    """Return the paths, relative to `folder`, of all the files beneath it."""
     # An object store finds them in one listing. Elsewhere fsspec walks, and would skip errors.
     strictly = {} if folder.fs.async_impl else {"on_error": "raise"}
     try:
@@ -72,7 +73,7 @@ def files_under(folder: Location) -> list[str]:
 
 
 def remove(target: Location) -> None:
-    """A file, or a folder with all that it holds, if it is there."""
+    """Remove a file, or a folder with all that it holds, if it exists."""
     with suppress(FileNotFoundError):
         if target.is_local:
             is_tree = os.path.isdir(target.path) and not os.path.islink(target.path)
@@ -90,7 +91,7 @@ def _remove_file(file: Location) -> None:
 
 
 def _remove_empty_folders(folder: Location) -> None:
-    """An object store has none left. Other file systems do."""
+    """Remove the empty folders that deleting files leaves, except in an object store."""
     if is_folder(folder):
         for name in names_in(folder):
             _remove_empty_folders(folder.child(name))
@@ -99,11 +100,11 @@ def _remove_empty_folders(folder: Location) -> None:
 
 
 def copy_file(source: Location, target: Location) -> None:
-    """Within one file system."""
+    """Copy a file within one file system."""
     patiently(lambda: source.fs.cp_file(source.path, target.path))
 
 
 def side_by_side(action: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """For requests to a remote store, which mostly wait."""
+    """Map `action` over `items` in threads, for remote requests, which mostly wait."""
     with ThreadPoolExecutor(_CONNECTIONS) as pool:
         return list(pool.map(action, items))

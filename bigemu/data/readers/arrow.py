@@ -20,7 +20,9 @@ from bigemu.data.readers.stored import file_stamp, local_copy, reading
 from bigemu.data.readers.tiling import uneven_cuts
 from bigemu.errors import InputError
 
-_PROBED_ROWS = 4096  # for a list's length: more look past more failed runs, and slow the opening
+# This many rows are read to find the length of a column's lists. More would look past more failed
+# runs, and slow the opening.
+_PROBED_ROWS = 4096
 
 
 def open_parquet(location: Location) -> Catalog:
@@ -74,10 +76,11 @@ def _catalog(array: "ArrowArray", schema: Any) -> Catalog:
         if stated and not column.units:
             column = replace(column, units=stated, calendar=times.calendar_of(stated, None))
         is_index = field.name in index_columns or field.name.startswith("__index_level_")
-        # Lists came to be read late, and a default choice of columns must not change with that.
+        # A column of lists is used only if it is named, so that the default choice of columns stays
+        # the same in every release.
         columns.append(replace(column, coordinate=is_index, optional=column.columns is None))
     catalog = table_catalog(array.location.display, columns)
-    for stated in index_columns:  # pandas stores an index in even steps as just its ends
+    for stated in index_columns:  # pandas stores a RangeIndex as just start, stop and step
         if isinstance(stated, dict) and stated.get("name") not in (None, *schema.names):
             steps = _Steps(range(stated["start"], stated["stop"], stated["step"]))
             if steps.shape == array.shape[:1]:
@@ -87,6 +90,8 @@ def _catalog(array: "ArrowArray", schema: Any) -> Catalog:
 
 
 class _Steps(Array):
+    """The values of a pandas `RangeIndex`, computed when they are read."""
+
     def __init__(self, values: range) -> None:
         self.values = values
         self.shape = (len(values),)
@@ -112,7 +117,7 @@ def _is_list(kind: Any) -> bool:
 
 
 class ArrowArray(Array):
-    """A table in groups of rows, each of which is decoded whole."""
+    """A table stored in row groups, each of which is decoded whole."""
 
     def __init__(self, location: Location, names: tuple[str, ...], lengths: list[int]) -> None:
         self.location = location
@@ -122,7 +127,7 @@ class ArrowArray(Array):
 
     @abstractmethod
     def _groups(self, groups: range, names: list[str]) -> Any:
-        """Those columns of those groups, as an Arrow table."""
+        """Read the named columns of some row groups, as an Arrow table."""
 
     def cuts(self, target_rows: int) -> Iterator[tuple[int, int]]:
         return uneven_cuts(self.edges, target_rows)
@@ -141,6 +146,10 @@ class ArrowArray(Array):
         return table.to_pandas(ignore_metadata=True, date_as_object=False, use_threads=False)
 
     def table(self, rows: slice, columns: Columns, cells: int = 1) -> Any:
+        """Read rows as an Arrow table, caching large row groups of which only part is wanted.
+
+        `cells` is the number of values in each entry, which is more than 1 for a column of lists.
+        """
         groups = overlapping(self.edges, rows)
         names = [self.names[column] for column in columns or ()]
         first = self.edges[groups.start]
@@ -164,6 +173,8 @@ class ArrowArray(Array):
 
 
 class ParquetArray(ArrowArray):
+    """A Parquet file, whose page checksums are verified as it is read."""
+
     def _groups(self, groups: range, names: list[str]) -> Any:
         import pyarrow.parquet as pq
 
@@ -173,6 +184,8 @@ class ParquetArray(ArrowArray):
 
 
 class _FeatherArray(ArrowArray):
+    """A Feather (Arrow IPC) file, whose record batches serve as row groups."""
+
     def _groups(self, groups: range, names: list[str]) -> Any:
         import pyarrow as pa
 
@@ -188,12 +201,14 @@ def _feather(location: Location, columns: list[int] | None = None) -> Any:
 
 
 class _JsonArray(ArrowArray):
+    """A JSON Lines file, read as a single row group."""
+
     def _groups(self, groups: range, names: list[str]) -> Any:
         return _json_lines(self.location).slice(0, self.shape[0])  # it may have been appended to
 
 
 def _json_lines(location: Location) -> Any:
-    """Read whole. The members of a nested object become columns such as ``params.mach``."""
+    """Read a whole JSON Lines file. Nested keys become columns such as ``params.mach``."""
     import pyarrow as pa
     from pyarrow import json
 

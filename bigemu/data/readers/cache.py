@@ -1,4 +1,4 @@
-"""Keeps the few chunks that are so large that several blocks are cut from each."""
+"""A cache of decoded chunks that are so large that several blocks are read from each."""
 
 import threading
 import time
@@ -6,13 +6,19 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
-LARGE_CELLS = 2**19  # a smaller chunk is cheaper to decode again than to keep
-BUDGET_BYTES = 192 * 2**20  # more decodes fewer chunks twice, and leaves less memory for the work
-_IDLE_SECONDS = 5.0  # longer carries chunks over to the next pass, and frees them later
+LARGE_CELLS = 2**19  # A chunk with fewer values than this is cheaper to decode again than to cache.
+# This is the size of the cache. A larger one would decode fewer chunks twice, and leave less memory
+# for the work.
+BUDGET_BYTES = 192 * 2**20
+# A chunk that is unused for this long is evicted. A longer time would keep chunks for the next pass
+# over the data, and free their memory later.
+_IDLE_SECONDS = 5.0
 
 
 @dataclass
 class _CachedChunk:
+    """One cache entry, with a lock so that only one thread loads its value."""
+
     nbytes: int
     lock: threading.Lock = field(default_factory=threading.Lock)
     used: float = 0.0
@@ -25,11 +31,15 @@ _sweeping = threading.Event()
 
 
 def cached(key: Hashable, nbytes: int, load: Callable[[], Any]) -> Any:
-    """`load()`, once for all threads. The key must change whenever the stored bytes do."""
+    """Return `load()`, computed once for all threads and cached under `key`.
+
+    The key must change whenever the stored bytes do.
+    """
     with _lock:
         entry = _entries.pop(key, None) or _CachedChunk(nbytes)
         entry.used = time.monotonic()
-        # The latest two always stay, so that one huge chunk of X and one of y can take turns.
+        # The two latest entries always stay, so that reads can alternate between one huge chunk of
+        # X and one of y.
         while (
             len(_entries) > 1 and nbytes + sum(e.nbytes for e in _entries.values()) > BUDGET_BYTES
         ):
@@ -46,7 +56,7 @@ def cached(key: Hashable, nbytes: int, load: Callable[[], Any]) -> Any:
 
 
 def _sweep() -> None:
-    """Give the memory back soon after a pass ends."""
+    """Evict idle entries until none is left, so that memory is freed soon after reading ends."""
     while True:
         time.sleep(_IDLE_SECONDS)
         with _lock:

@@ -1,4 +1,8 @@
-"""What a format must supply: arrays that read a box, and the variables that name them."""
+"""The interface that each format implements: arrays, variables and a catalog of them.
+
+An `Array` reads any box (a rectangular region) of stored values. A `Variable` gives it a name,
+dimensions and units, and a `Catalog` lists the variables of one source.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -18,7 +22,7 @@ ROW = "row"  # the first dimension of an array whose source names none
 
 
 class Marks(NamedTuple):
-    """Evidence that values were never written. Each mask has the shape of the values."""
+    """Masks, in the shape of the values, of the evidence that those were never written."""
 
     missing: np.ndarray  # in a chunk that is not stored
     ragged: np.ndarray  # fill values at the edge of a chunk that looks half written
@@ -27,6 +31,8 @@ class Marks(NamedTuple):
 
 
 class Piece(NamedTuple):
+    """The values read from one box of an array, with any evidence of unwritten values."""
+
     values: np.ndarray
     marks: Marks | None = None
 
@@ -36,31 +42,35 @@ class Piece(NamedTuple):
 
 
 class Array(ABC):
-    """Values somewhere, in a shape frozen at opening. Pickles small unless `fetcher` says how."""
+    """An array in memory or in storage, whose shape is fixed when it is opened.
+
+    It is sent to workers, so a subclass must either be small when pickled or override `fetcher`.
+    """
 
     shape: tuple[int, ...]
-    chunks: tuple[int, ...] | None = None  # what is best read whole; None if any box is as cheap
-    committed_rows: int | None = None  # how much of the first dimension its writer vouches for
+    chunks: tuple[int, ...] | None = None  # best read whole; None if any box is as cheap as another
+    committed_rows: int | None = None  # how many rows the writer has declared complete
     watched = False  # whether reads look for values that were never written
     fill_is_nan = False  # whether such values read as NaN, and so cannot be taken for data
 
     @abstractmethod
     def read(self, box: Box, columns: Columns = None) -> Piece:
-        """Decoded numbers of any real dtype, with NaN for missing values."""
+        """Read a box as decoded numbers of any real dtype, with NaN for missing values."""
 
     def labels(self, box: Box, columns: Columns = None) -> Piece:
-        """The same values as they are stored, be they numbers or text."""
+        """Read a box of values as they are stored, whether they are numbers or text."""
         return Piece(self.read(box, columns).values)
 
     def fetcher(self, box: Box, columns: Columns, labels: bool) -> Any:
-        """A small picklable function that returns the `Piece`, or a `Delayed` of one."""
+        """Return a small picklable function that reads the box, or a `Delayed` of one."""
         return partial(self.labels if labels else self.read, box, columns)
 
     def cuts(self, target_rows: int) -> Iterator[tuple[int, int]] | None:
-        """Ranges along the first axis, for an array whose chunks are uneven."""
+        """Return ranges along the first axis if the chunks are uneven, and otherwise None."""
         return None
 
     def stamp(self, box: Box) -> str | None:
+        """Return a cheap token that changes when the box's stored bytes do; None if unknown."""
         return None
 
     @property
@@ -70,7 +80,7 @@ class Array(ABC):
 
 @dataclass(frozen=True)
 class Variable:
-    """A name for an array, or for some columns of a 2-D one."""
+    """A named array, or some named columns of a 2-D array."""
 
     name: str
     array: Array
@@ -84,7 +94,7 @@ class Variable:
     coordinate: bool = False  # it describes other variables, and is no result itself
     named: bool = True  # False where bigemu made the name up
     optional: bool = False  # it is used only if it is named
-    per_run: bool = False  # it is a setting of a run that has many rows
+    per_run: bool = False  # it is constant within each run, and runs have many rows
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -109,18 +119,23 @@ class Variable:
 
 @dataclass
 class Catalog:
-    """Everything that one store, file or object offers."""
+    """The variables that one store, file or object offers."""
 
     location: str | None
     variables: dict[str, Variable]
     notes: tuple[str, ...] = ()
-    roles: dict[str, Any] = field(default_factory=dict)  # the source's own choice of `inputs`, ...
-    aliases: dict[str, tuple[str, ...]] = field(default_factory=dict)  # names for several at once
-    parameters: dict[str, Variable] = field(default_factory=dict)  # used only if asked for by name
-    files: dict[str, tuple[str, ...]] = field(default_factory=dict)  # if several lie side by side
+    # The source's own choice of "inputs", "outputs", "weights" and "groups", and whether y is
+    # "flat".
+    roles: dict[str, Any] = field(default_factory=dict)
+    # Names that each stand for several variables.
+    aliases: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    # Attributes, indices and other variables that are used only if they are asked for by name.
+    parameters: dict[str, Variable] = field(default_factory=dict)
+    # If the catalog joins the columns of several files, the names of each file's variables.
+    files: dict[str, tuple[str, ...]] = field(default_factory=dict)
     ordered: bool = True  # whether the first of `files` may be taken for the inputs
-    tables: tuple["Catalog", ...] = ()  # the tables that it may stand for: a workbook's sheets
-    group: str | None = None  # its path within a file, if it is one run among others there
+    tables: tuple["Catalog", ...] = ()  # a catalog for each sheet, if this is a workbook
+    group: str | None = None  # its group's path, if it is one of several runs in one file
 
     @property
     def title(self) -> str:
@@ -142,7 +157,7 @@ def kind_of(dtype: Any) -> Kind:
 
 
 def pick(values: np.ndarray, columns: Columns) -> np.ndarray:
-    """Some columns of a 2-D block, as a view where they are adjacent."""
+    """Return some columns of a 2-D array, as a view if they are given as a range."""
     if columns is None:
         return values
     if isinstance(columns, range):
@@ -155,7 +170,7 @@ def extent(box: Box) -> tuple[int, ...]:
 
 
 def within(box: Box, outer: Box) -> Box:
-    """The part of `box` inside `outer`, counted from the corner of `outer`."""
+    """Return the part of `box` inside `outer`, relative to the corner of `outer`."""
     return tuple(
         slice(max(a.start, b.start) - b.start, min(a.stop, b.stop) - b.start)
         for a, b in zip(box, outer, strict=True)
@@ -163,7 +178,7 @@ def within(box: Box, outer: Box) -> Box:
 
 
 def chunk_ranges(box: Box, chunks: Sequence[int]) -> list[range]:
-    """The indices, along each axis, of the chunks that `box` touches."""
+    """Return the indices, along each axis, of the chunks that `box` touches."""
     return [range(s.start // c, -(-s.stop // c)) for s, c in zip(box, chunks, strict=True)]
 
 

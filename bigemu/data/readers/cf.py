@@ -1,4 +1,4 @@
-"""The CF conventions on one array: its missing values, packing, units and calendar."""
+"""The CF (Climate and Forecast) conventions: missing values, packing, units and coordinates."""
 
 import base64
 import struct
@@ -16,13 +16,18 @@ from bigemu.data.readers.memory import MemoryArray
 from bigemu.errors import InputError
 
 MATRICES = {"X": "inputs", "y": "outputs"}
-_MAX_LABELS = 10_000  # more lets a wider matrix have named columns, at a variable for each
+# A matrix's columns are named only up to this width. More would name those of a wider matrix, at
+# the cost of a `Variable` for each.
+_MAX_LABELS = 10_000
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 
 
 @dataclass(frozen=True)
 class Decoder:
-    """Raw values to numbers. It comes after the read, as only raw values show what is unwritten."""
+    """A function that unpacks raw values, and turns the missing ones into NaN.
+
+    It is a separate step after reading, since only raw values show what was never written.
+    """
 
     missing: tuple[Any, ...] = ()
     packing: tuple[tuple[str, Any], ...] = ()
@@ -59,7 +64,7 @@ class Decoder:
 
 
 def _number(value: Any) -> Any:
-    """Zarr attributes are JSON, so xarray writes a float fill value as text, or in base 64."""
+    """Parse a fill value. In Zarr's JSON attributes, xarray writes a float as text or base 64."""
     if not isinstance(value, str):
         return value.item() if isinstance(value, np.generic) else value
     try:
@@ -100,7 +105,10 @@ def mark_coordinates(
 
 
 def with_labelled_columns(catalog: Catalog, roles: Mapping[str, str]) -> Catalog:
-    """A matrix whose columns have a coordinate of text is a table. `roles` says which may be."""
+    """Split each matrix whose columns have a text coordinate into one variable per column.
+
+    `roles` maps the names of the matrices to consider to "inputs" or "outputs".
+    """
     for name, role in roles.items():
         v = catalog.variables.get(name)
         if v is None or not v.dims or len(v.shape) != 2 or v.shape[1] > _MAX_LABELS:
@@ -121,7 +129,7 @@ def with_labelled_columns(catalog: Catalog, roles: Mapping[str, str]) -> Catalog
 
 
 def parameters(attrs: Mapping[str, Any], prefix: str = "") -> dict[str, Variable]:
-    """Attributes that could be the settings of a run, as variables with no dimensions."""
+    """Return the scalar attributes, which may be a run's parameters, as 0-D variables."""
     values = {
         f"{prefix}{name}": np.asarray(value)
         for name, value in attrs.items()
@@ -136,9 +144,10 @@ def parameters(attrs: Mapping[str, Any], prefix: str = "") -> dict[str, Variable
 
 
 def indices(variables: Mapping[str, Variable]) -> dict[str, Variable]:
-    """What the name of a dimension stands for, where no variable at the top has it.
+    """Return a variable for each dimension whose name no top-level variable has.
 
-    Where groups disagree, `dimensions_of` settles it once the outputs are known.
+    If groups disagree on a dimension, its kind is "repeated". `dimensions_of` settles that once the
+    outputs are known.
     """
     meanings: dict[str, dict[Any, Variable]] = {}
     for owner in variables.values():
@@ -153,7 +162,11 @@ def indices(variables: Mapping[str, Variable]) -> dict[str, Variable]:
 
 
 def dimensions_of(owner: Variable, variables: Mapping[str, Variable]) -> dict[str, Variable]:
-    """Each one's coordinate, in the owner's group or the nearest above, or else a count from 0."""
+    """Return the coordinate of each dimension of `owner`.
+
+    It is looked for in the owner's group, and then in the groups above. A dimension without one
+    gets the positions 0, 1, 2, ...
+    """
     found = {}
     for dim, n in owner.sizes.items() if owner.dims else ():
         paths = (str(group / dim) for group in PurePosixPath(owner.name.lstrip("/")).parents)
@@ -165,6 +178,8 @@ def dimensions_of(owner: Variable, variables: Mapping[str, Variable]) -> dict[st
 
 
 class _Positions(Array):
+    """The positions 0, 1, 2, ... along a dimension that has no coordinate."""
+
     def __init__(self, length: int) -> None:
         self.shape = (length,)
 

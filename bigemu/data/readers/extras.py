@@ -17,5 +17,5 @@ def require(module: str) -> Any:
 
 
 def is_from(value: Any, package: str) -> bool:
-    """Whether `value` is an object of `package`, found without importing that."""
+    """Return whether `value` is an object of `package`, without importing that package."""
     return any(f"{cls.__module__}.".startswith(f"{package}.") for cls in type(value).__mro__)

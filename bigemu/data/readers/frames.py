@@ -1,4 +1,4 @@
-"""pandas and Dask data frames."""
+"""Readers of pandas and Dask data frames."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -19,7 +19,7 @@ _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", 
 
 
 def open_frame(frame: Any, role: str) -> Catalog:
-    """A frame or series. Columns that are only numbered are one array called `role`."""
+    """Open a frame or series. Columns that are only numbered become one array called `role`."""
     lazy = hasattr(frame, "__dask_graph__")
     series = frame.ndim == 1
     if series:
@@ -47,7 +47,7 @@ def open_frame(frame: Any, role: str) -> Catalog:
 
 
 def empty_like(frame: Any) -> Any:
-    """A Dask frame's columns and types, as a pandas frame with no rows."""
+    """Return a pandas frame with a Dask frame's columns and types, and no rows."""
     from dask.dataframe.utils import make_meta
 
     return make_meta(frame)
@@ -95,6 +95,8 @@ def frame_values(frame: Any, labels: bool = False) -> np.ndarray:
 
 
 class FrameArray(FetchedArray):
+    """A pandas frame as a 2-D array."""
+
     def __init__(self, frame: Any) -> None:
         self.frame = frame
         self.shape = frame.shape
@@ -104,7 +106,7 @@ class FrameArray(FetchedArray):
 
 
 class DaskFrameArray(FetchedArray):
-    """Counting the rows of each partition takes one pass, when it is opened."""
+    """A Dask frame as a 2-D array. Opening it computes each partition, to count its rows."""
 
     def __init__(self, frame: Any) -> None:
         import dask

@@ -1,8 +1,9 @@
 """Gather evidence, as an array is read, that some of its values were never written.
 
-Zarr and HDF5 return the fill value for them. A chunk that is not stored is found by reading
-it again with another fill value. A chunk that is stored but half written, as in the middle of an
-append, shows only as a run of fill values that ends exactly where the chunk does.
+Zarr and HDF5 return the fill value for such values, which are called holes here. A chunk that is
+not stored is found by reading it again with another fill value. A chunk that is stored but half
+written, as in the middle of an append, shows only as a stretch of fill values that ends exactly
+where the chunk does.
 """
 
 from abc import abstractmethod
@@ -14,26 +15,32 @@ import numpy as np
 from bigemu.data.readers.catalog import Box, Marks, chunk_box, chunk_ranges, within
 from bigemu.data.readers.stored import ChunkedArray
 
-_CHANCE = 1e-4  # a run of fill values less likely than this is not taken for data
+# A stretch of fill values that is less likely than this to arise by chance is not taken for data.
+_CHANCE = 1e-4
 
 
 class WatchedArray(ChunkedArray):
-    """One that gives its fill value, without a word, for what was never written."""
+    """An array whose format silently returns the fill value for what was never written."""
 
     fill: Any
     is_axis = False  # a dimension's coordinate, in which no value comes twice
-    constant: frozenset[tuple[int, ...]] = frozenset()  # see `never_stored`
+    # Columns of chunks whose absence means a constant, not a hole: see `never_stored`.
+    constant: frozenset[tuple[int, ...]] = frozenset()
 
     @abstractmethod
     def raw_twin(self, box: Box) -> np.ndarray:
-        """As `raw`, but with another fill value."""
+        """Read as `raw` does, but with another fill value, so that unstored values differ."""
 
     @abstractmethod
     def is_stored(self, index: tuple[int, ...]) -> bool:
-        """Of the chunk at `index`."""
+        """Return whether the chunk at `index` is stored."""
 
     def never_stored(self) -> tuple[frozenset[tuple[int, ...]], bool]:
-        """The columns of chunks that may be a constant, and whether any chunk is found at all."""
+        """Return the columns of chunks that seem absent, and whether any chunk is stored.
+
+        A column of chunks is all those that share their indices after the first. An absent one may
+        hold a constant that equals the fill value.
+        """
         return frozenset(), True
 
 
@@ -42,7 +49,10 @@ def equals(values: np.ndarray, fill: Any) -> np.ndarray:
 
 
 def inspect(array: WatchedArray, box: Box, raw: np.ndarray) -> Marks | None:
-    """None in the usual case, which costs one comparison a row."""
+    """Return the evidence of unwritten values in `raw`, which was read from `box`.
+
+    Usually there is none. The result is then None, at the cost of one comparison per row.
+    """
     if raw.ndim == 0 and equals(raw, array.fill) and not (array.constant or array.is_stored(())):
         return Marks(np.array(True), np.array(False), np.array(True), np.array(False))
     if raw.ndim == 0 or raw.size == 0:
@@ -63,7 +73,7 @@ def inspect(array: WatchedArray, box: Box, raw: np.ndarray) -> Marks | None:
 
 
 def _suspects(array: WatchedArray, box: Box, raw: np.ndarray) -> Iterator[tuple[int, ...]]:
-    """The chunks whose first or last row inside the box holds only the fill value."""
+    """Yield the chunks whose first or last row inside the box holds only the fill value."""
     chunks = array.decoded or ()
     ranges = chunk_ranges(box, chunks)
     corners = [
@@ -83,6 +93,7 @@ def _suspects(array: WatchedArray, box: Box, raw: np.ndarray) -> Iterator[tuple[
 
 
 def _inspect_chunk(array: WatchedArray, index: tuple[int, ...], box: Box, marks: Marks) -> None:
+    """Record in `marks` which values of one chunk are not stored, or look half written."""
     place = chunk_box(index, array.decoded or (), array.shape)
     here = within(place, box)
     there = within(box, place)
@@ -101,6 +112,7 @@ def _inspect_chunk(array: WatchedArray, index: tuple[int, ...], box: Box, marks:
 def _ragged_rows(
     array: WatchedArray, index: tuple[int, ...], place: Box, blank: np.ndarray
 ) -> np.ndarray:
+    """Return a mask of the fill-value rows at a chunk's ends that look unwritten."""
     ragged = np.zeros(len(blank), bool)
     head = int(blank.argmin())
     tail = int(blank[::-1].argmin())
@@ -112,7 +124,7 @@ def _ragged_rows(
 
 
 def _run_goes_on(array: WatchedArray, place: Box) -> bool:
-    """Whether the next chunk is stored and starts with fill values too."""
+    """Return whether the next chunk is stored and starts with fill values too."""
     end = place[0].stop
     if end == array.shape[0]:
         return False
@@ -120,13 +132,17 @@ def _run_goes_on(array: WatchedArray, place: Box) -> bool:
 
 
 def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The starts and stops of the runs of True."""
+    """Return the starts and stops of each stretch of consecutive True values."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return edges[::2], edges[1::2]
 
 
 def is_usual(length: int, elsewhere: np.ndarray) -> bool:
-    """Whether a run of fill values is no surprise, given where else they are."""
+    """Return whether `length` fill values in a row are plausible as data.
+
+    `elsewhere` is a mask of the fill values in the surrounding data. The stretch is plausible if
+    that has one as long, or has enough fill values to give one by chance.
+    """
     starts, stops = runs(elsewhere)
     if not len(starts):
         return False
@@ -134,7 +150,10 @@ def is_usual(length: int, elsewhere: np.ndarray) -> bool:
 
 
 def _axis_holes(array: WatchedArray, side: slice) -> np.ndarray:
-    """A coordinate may start at the fill value or pass through it, but not stay or jump there."""
+    """Return a mask of where, in a range of a coordinate, a fill value would be a hole.
+
+    A coordinate may start at the fill value or pass through it, but not stay or jump there.
+    """
     low = max(side.start - 2, 0)
     high = min(side.stop + 1, array.shape[0])
     values = array.raw((slice(low, high),))

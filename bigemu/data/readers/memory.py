@@ -16,11 +16,11 @@ from bigemu.errors import InputError, InputTypeError
 
 
 class HoldsTextError(InputError):
-    """Numbers were expected."""
+    """An array holds text where numbers were expected."""
 
 
 def to_ndarray(values: Any, name: str) -> np.ndarray:
-    """Anything array-like as an array, with masked values as NaN."""
+    """Convert anything array-like to a NumPy array, with masked values as NaN."""
     if is_from(values, "scipy.sparse") or is_from(values, "sparse"):
         raise InputTypeError(f"{name} is sparse, which is not supported. Pass {name}.toarray().")
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "biuf":
@@ -32,7 +32,7 @@ def to_ndarray(values: Any, name: str) -> np.ndarray:
 
 
 def to_numbers(values: Any, name: str) -> np.ndarray:
-    """Anything array-like as an array of a real dtype, copied only if it is not one."""
+    """Convert anything array-like to an array of a real dtype, copying only if needed."""
     array = times.to_numbers(to_ndarray(values, name))
     if array.dtype.kind in "biuf":
         return array
@@ -59,11 +59,13 @@ def complex_error(name: str) -> InputError:
 
 
 def carry(values: np.ndarray) -> Any:
-    """A fetcher that holds its values."""
+    """Return a fetcher (see `Array.fetcher`) that holds its values instead of reading them."""
     return partial(Piece, values)
 
 
 class MemoryArray(Array):
+    """A NumPy array or memory map. A task is sent only the values that it reads."""
+
     def __init__(self, values: np.ndarray) -> None:
         self.values = values
         self.shape = values.shape
@@ -73,7 +75,7 @@ class MemoryArray(Array):
 
     def labels(self, box: Box, columns: Columns = None) -> Piece:
         view = pick(self.values[box or ...], columns)
-        view.flags.writeable = False  # the caller's own array must survive a careless pass
+        view.flags.writeable = False  # nothing downstream may modify the caller's own array
         return Piece(view)
 
     def fetcher(self, box: Box, columns: Columns, labels: bool) -> Any:
@@ -91,7 +93,7 @@ class FetchedArray(Array):
 
 
 class DaskArray(FetchedArray):
-    """Its chunks become dependencies of the tasks that read them, so nothing computes twice."""
+    """A Dask array, whose chunks become dependencies of tasks so that none is computed twice."""
 
     def __init__(self, values: Any) -> None:
         if np.isnan(values.shape).any():
@@ -125,7 +127,7 @@ class DaskArray(FetchedArray):
 
 
 def overlapping(edges: list[int], side: slice) -> range:
-    """Which of the chunks between `edges` a range touches."""
+    """Return the indices of the chunks, bounded by `edges`, that the range `side` touches."""
     return range(bisect_right(edges, side.start) - 1, bisect_left(edges, side.stop))
 
 

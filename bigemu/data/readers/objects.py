@@ -1,4 +1,4 @@
-"""Tell what kind of object was passed, without importing a library that it is not from."""
+"""Open an in-memory object by its type, without importing libraries that it is not from."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -23,7 +23,10 @@ from bigemu.data.readers.xarrays import open_xarray
 
 
 def open_object(source: Any, role: str = "X") -> Catalog:
-    """`role` names an array that has no name: "X", "y", "weights" or "groups"."""
+    """Return the catalog of an array, frame, mapping, or xarray or Zarr object.
+
+    `role` is the name for an array that has none: "X", "y", "weights" or "groups".
+    """
     if is_from(source, "xarray"):
         return open_xarray(source, role)
     if is_from(source, "pyarrow") and hasattr(source, "to_pandas"):
@@ -49,7 +52,7 @@ def open_object(source: Any, role: str = "X") -> Catalog:
 
 
 def _column(name: str, values: np.ndarray) -> Variable:
-    """Of a matrix that mixes numbers and labels."""
+    """Return one column of a matrix that mixes numbers and text, as numbers if possible."""
     with suppress(HoldsTextError):
         values = to_numbers(values, name)
     return replace(cf.variable(name, MemoryArray(values), None, values.dtype, {}), named=False)
@@ -64,6 +67,7 @@ def _open_zarr(node: Any, role: str) -> Catalog:
 
 
 def _open_members(source: Any, names: Any) -> Catalog:
+    """Open a mapping, structured array or frame, taking `source[name]` for each variable."""
     variables = {}
     for name in names:
         first, *_ = open_object(source[name], "groups").variables.values()
@@ -85,7 +89,7 @@ def _plain_array(source: Any, role: str) -> Variable:
 
 
 def path_on_disk(source: Any) -> Path | None:
-    """Where an open Zarr array or group lies, if in a local folder."""
+    """Return the path of an open Zarr array or group, if it is in a local folder."""
     store = getattr(source, "store", None) if is_from(source, "zarr") else None
     return Path(store.root, source.path).absolute() if store and hasattr(store, "root") else None
 

@@ -1,4 +1,4 @@
-"""Values that are kept in a path: the keys of a partitioned table, and a source's {fields}."""
+"""Values read from a path: Hive partition keys, and the {fields} of a path template."""
 
 import re
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
 class Repeated(Array):
-    """One value, in any shape. `text` is how it was written."""
+    """An array of any shape that repeats one value. `text` is how the value was written."""
 
     def __init__(self, text: str, shape: tuple[int, ...]) -> None:
         self.text = text
@@ -40,12 +40,12 @@ def constant(name: str, text: str, shape: tuple[int, ...] = ()) -> Variable:
 
 
 def partition_variables(path: str, rows: int) -> dict[str, Variable]:
-    """A partitioned table keeps some columns only in its folders' names, as ``mach=0.8``."""
+    """Return the columns that a partitioned table keeps in folder names, as ``mach=0.8``."""
     return {name: constant(name, text, (rows,)) for name, text in _keys(path).items()}
 
 
 def with_partition_keys(catalog: Catalog, path_below: str) -> Catalog:
-    """Keys in the folders beneath the one that was given are columns, as they are in pandas."""
+    """Make columns of the partition keys beneath the folder that was given, as pandas does."""
     keys = {name: catalog.parameters.get(name) for name in _keys(path_below)}
     columns = {name: v for name, v in keys.items() if v and isinstance(v.array, Repeated)}
     return replace(catalog, variables=catalog.variables | columns | catalog.variables)
@@ -57,7 +57,10 @@ def _keys(path: str) -> dict[str, str]:
 
 
 def as_template(path: str, names: Sequence[str]) -> str | None:
-    """`path` with a field for each of these names that it gives a number, as in ``rho-P2.txt``."""
+    """Turn a path such as ``rho-P2.txt`` into a template such as ``rho-P{P}.txt``.
+
+    Each of `names` that is followed by a number gets a field. Returns None if none is.
+    """
     template = path
     for name in filter(str.isidentifier, names):
         start = rf"(?<![A-Za-z])({re.escape(name)}[=_]?)"
@@ -72,7 +75,10 @@ def as_glob(template: str) -> str:
 
 
 def fields_in(template: str, path: str) -> dict[str, str] | None:
-    """What each field stands for in `path`, or in a folder above it. A number is tried first."""
+    """Return the text that each field of `template` matches, or None if `path` does not fit.
+
+    The template may match `path` or a folder above it. A field matches a number if it can.
+    """
     pattern = ""
     seen = set()
     for part in re.split(r"(\{[^\W\d]\w*\}|\*\*/?|\*|\?|\[[^\]]+\])", template):
@@ -93,7 +99,10 @@ def fields_in(template: str, path: str) -> dict[str, str] | None:
 
 
 def with_fields(catalog: Catalog, fields: dict[str, str]) -> Catalog:
-    """A file whose path holds values is one run. Its own variable of the same name comes first."""
+    """Add the values from a file's path as scalar variables, which makes the file one run.
+
+    A variable of the same name within the file takes precedence.
+    """
     if not fields:
         return catalog
     found = {name: constant(name, text) for name, text in fields.items()}

@@ -1,4 +1,4 @@
-"""From paths, globs, folders and URLs to the catalog of each store or file."""
+"""Expand paths, globs, folders and URLs, and open a catalog for each store or file found."""
 
 import difflib
 import os
@@ -26,24 +26,30 @@ from bigemu.data.retries import is_refusal, retrying
 from bigemu.data.spelling import listing
 from bigemu.errors import InputError, NotFoundError
 
-_FOLDER_DEPTH = 4  # deeper finds more nested data, and lists more folders to do so
-_MANY_FILES = 200  # from which look-alikes are opened quickly, without a search for a footer
+# A folder is searched to this depth. A deeper search would find more nested data, and list more
+# folders to do so.
+_FOLDER_DEPTH = 4
+# From this many files on, a text file that looks like an earlier one reuses its layout. That is
+# quicker, but skips the search for a footer of totals.
+_MANY_FILES = 200
 LEFT_FOR_NOW = "Left out for now, as it may still be being written"
 
 
 class _EmptyFolderError(InputError, NotFoundError):
-    """To an update, this is a source that has gone."""
+    """A folder holds no data. It is a `NotFoundError`, so an update treats the source as gone."""
 
 
 class _Found(NamedTuple):
+    """One store or file that a path, glob or template led to."""
+
     place: Location
     is_store: bool
-    below: str  # its path from what was given
+    below: str  # its path relative to the folder that was given
     fields: dict[str, str]
 
 
 def is_path(source: Any) -> bool:
-    """Whether `source` is one path or URL, or a list of them."""
+    """Return whether `source` is one path or URL, or a list of them."""
     items = source if isinstance(source, list | tuple) and source else [source]
     return all(isinstance(item, str | os.PathLike | Location) for item in items)
 
@@ -54,7 +60,7 @@ def locate(source: Any, storage_options: dict[str, Any] | None) -> list[Location
 
 
 def open_all(given: list[Location], growing: bool = False) -> tuple[list[Catalog], tuple[str, ...]]:
-    """One catalog for each store or file, in the order given, and notes on what was left out."""
+    """Return a catalog for each store or file, in order, and notes on what was left out."""
     notes: list[str] = []
     found: dict[str, _Found] = {}
     for location in given:
@@ -90,6 +96,7 @@ def open_all(given: list[Location], growing: bool = False) -> tuple[list[Catalog
 
 
 def _opener(count: int) -> Callable[[Location], Catalog]:
+    """Return a function that opens each of `count` files, reusing layouts if there are many."""
     if count < _MANY_FILES:
         return registry.open_file
     from bigemu.data.readers.text.siblings import Siblings
@@ -109,7 +116,10 @@ def _opener(count: int) -> Callable[[Location], Catalog]:
 
 
 def _find(location: Location, notes: list[str]) -> list[_Found]:
-    """A path that exists as written has no fields."""
+    """Return the stores and files that one location stands for.
+
+    Braces mark the fields of a template, unless a path with those braces really exists.
+    """
     with reading(location.display):
         is_template = FIELD.search(location.path) and not storage.exists(location)
     pattern = replace(location, url=as_glob(location.url)) if is_template else location
@@ -124,13 +134,13 @@ def _find(location: Location, notes: list[str]) -> list[_Found]:
 
 
 def _path_below(given: Location, place: Location) -> str:
-    """From the folder that was given, or from the one above a glob's first wildcard."""
+    """Return `place` relative to the given folder, or to that above a glob's first wildcard."""
     is_inside = f"{place.path}/".startswith(f"{given.path}/")
     return place.path.removeprefix((given if is_inside else patterns.fixed_part(given)).path)
 
 
 def _expand(location: Location, notes: list[str]) -> list[tuple[Location, bool]]:
-    """Each source under `location`, and whether it is a Zarr store rather than a file."""
+    """Return each source under `location`, and whether it is a Zarr store rather than a file."""
     with reading(location.display):
         if is_store(location):
             if own_kind(location) == "model":
@@ -155,7 +165,7 @@ def _expand(location: Location, notes: list[str]) -> list[tuple[Location, bool]]
 def _near(location: Location) -> str:
     folder, name = os.path.split(location.path)
     names = os.listdir(folder) if location.is_local and os.path.isdir(folder) else []
-    # A likeness under 0.75 would catch worse typos, and suggest unrelated files.
+    # A similarity cutoff under 0.75 would catch worse typos, and suggest unrelated files.
     near = difflib.get_close_matches(name, names, 1, 0.75)
     return f" Did you mean {near[0]!r}?" if near else ""
 
@@ -199,9 +209,11 @@ def _search(folder: Location, levels: int) -> Iterator[tuple[Location, bool]]:
 def _choose(
     found: list[tuple[Location, bool]], folder: Location, notes: list[str]
 ) -> list[tuple[Location, bool]]:
-    """A converted store beside other data is taken for a copy, and text beside binary for logs.
+    """Choose which of the stores and files found in a folder to read.
 
-    A design table is kept in any case, beside the runs that it describes.
+    A store that bigemu converted is taken for a copy if other data is beside it. Files of a
+    fallback format give way to other data, and text files beside binary ones are taken for logs. A
+    table named `design.*` is kept beside the runs that it describes, whatever its format.
     """
     originals = [(path, store) for path, store in found if not store or own_kind(path) is None]
     found = _prefer(originals, found, f"converted store(s) in {folder.display}", notes)
@@ -222,6 +234,7 @@ def _is_design(place: Location, folder: Location) -> bool:
 
 
 def _prefer(some: list[Any], everything: list[Any], others: str, notes: list[str]) -> list[Any]:
+    """Return `some`, with a note on what that leaves out, or `everything` if `some` is empty."""
     if 0 < len(some) < len(everything):
         notes.append(
             f"{len(everything) - len(some):,} {others} are left out, as the folder also holds "
@@ -231,7 +244,11 @@ def _prefer(some: list[Any], everything: list[Any], others: str, notes: list[str
 
 
 def is_store(location: Location) -> bool:
-    """A server that may not be listed also refuses to say that a file is absent."""
+    """Return whether `location` is a Zarr store.
+
+    A server that forbids listing also denies access to absent files. So a denial is raised only if
+    no metadata file is found and `location` is not a file itself.
+    """
     refusal = None
     with reading(location.display):
         for marker in zarr_store.MARKERS:
@@ -248,11 +265,11 @@ def is_store(location: Location) -> bool:
 
 
 def own_kind(location: Location) -> str | None:
-    """Whether bigemu wrote the store as a "model", as "predictions" or as "data"."""
+    """Return "model", "predictions" or "data" if bigemu wrote the store, and otherwise None."""
     try:
         attrs = zarr_store.root_attributes(location) or {}
     except InputError:
-        return None  # opening it names the damage
+        return None  # opening the store will report the damage
     own = attrs.get(zarr_store.OWN)
     if isinstance(own, dict):
         return own.get("kind")

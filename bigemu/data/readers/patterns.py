@@ -1,6 +1,7 @@
-"""The paths that a glob stands for.
+"""Expand a glob into the paths that it matches.
 
-The globs of fsspec and of the standard library skip a folder that may not be read without a word.
+The globs of fsspec and of the standard library are not used, because they silently skip a folder
+that may not be read.
 """
 
 import re
@@ -13,11 +14,13 @@ from bigemu.data import storage
 from bigemu.data.locations import Location
 
 WILDCARDS = re.compile(r"[*?\[]")
-MOST_LEVELS = 32  # that ** stands for: more follows a loop of links for longer
+# The wildcard ** matches at most this many levels of folders. More would follow a loop of symbolic
+# links for longer.
+MOST_LEVELS = 32
 
 
 def fixed_part(pattern: Location) -> Location:
-    """The folder above the first wildcard."""
+    """Return the folder above the first wildcard."""
     prefix = WILDCARDS.split(pattern.path)[0].rpartition("/")[0]
     return replace(
         pattern, url=pattern.url[: pattern.url.rindex(pattern.path[len(prefix) :])] or "/"
@@ -25,7 +28,11 @@ def fixed_part(pattern: Location) -> Location:
 
 
 def matches(pattern: Location) -> Iterator[Location]:
-    """A name that exists as written is taken literally. A last ** gives only its folder."""
+    """Yield the paths that match a glob.
+
+    If an entry's name is exactly a component of the pattern, wildcards and all, only that entry
+    matches. A final ** gives only its folder, not the contents.
+    """
     base = fixed_part(pattern)
     return _beneath(base, pattern.path.removeprefix(base.path).strip("/").split("/"), 0)
 
@@ -53,5 +60,5 @@ def _beneath(folder: Location, parts: Sequence[str], depth: int) -> Iterator[Loc
 
 
 def natural(name: str) -> list[Any]:
-    """Sorts job_2 before job_10."""
+    """Return a key for natural sorting, which puts job_2 before job_10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))]

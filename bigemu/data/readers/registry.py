@@ -1,4 +1,4 @@
-"""The kinds of file that can be read. A new kind is a function to a `Catalog`, and a row here."""
+"""The file formats that can be read. To add one, write an opener and add a `FileKind` here."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,10 +19,12 @@ _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 @dataclass(frozen=True)
 class FileKind:
+    """A file format: how to recognise it, and how to open it as a `Catalog`."""
+
     open: Callable[[Location], Catalog]
-    suffixes: tuple[str, ...]  # by which its files are picked out of a folder
-    starts: tuple[bytes, ...] = ()  # one of which its files begin with; none for text
-    confirm: Callable[[Location], bool] | None = None  # where another kind begins the same way
+    suffixes: tuple[str, ...]  # used to pick its files out of a folder
+    starts: tuple[bytes, ...] = ()  # magic numbers that its files begin with; none for text
+    confirm: Callable[[Location], bool] | None = None  # a further test, for a shared magic number
     fallback: bool = False  # a folder's files of this kind are read only if it holds no others
 
 
@@ -64,7 +66,7 @@ def is_named_as_text(name: str) -> bool:
 
 
 def open_file(location: Location) -> Catalog:
-    """A file is known by how it begins, whatever its name. What is of no binary kind is text."""
+    """Open a file by its magic number, whatever its name. A file with none is read as text."""
     with reading(location.display):
         length = max(len(start) for kind in BINARY for start in kind.starts)
         head = location.fs.cat_file(location.path, start=0, end=length)

@@ -1,4 +1,4 @@
-"""What arrays in files share: stamps, large chunks, and the meaning of a failed read."""
+"""Helpers for arrays in files: change stamps, local copies, large chunks and read errors."""
 
 import hashlib
 import math
@@ -26,15 +26,18 @@ _copying = threading.RLock()
 
 
 class BeingWrittenError(RunError):
-    """A sound file that its writer has locked."""
+    """A file is undamaged, but is locked by the program that is writing it."""
 
 
 class NoRowsError(InputError):
-    """A file with nothing in it, or only a header, as a failed run leaves."""
+    """A file is empty or holds only a header, as a failed run may leave it."""
 
 
 def file_stamp(location: Location, key: str = "") -> str | None:
-    """Size and time on a disk, the ETag elsewhere; "absent" if there is no such file."""
+    """Return a token that changes when a file does: its size, with its ETag or time.
+
+    It is "absent" if there is no such file, and None if the file system gives no ETag or time.
+    """
     with reading(location.display):
         info = storage.details(location.child(key) if key else location)
     if info is None:
@@ -45,7 +48,7 @@ def file_stamp(location: Location, key: str = "") -> str | None:
 
 
 def is_transient(error: BaseException) -> bool:
-    """Whether the storage failed to deliver bytes, as against delivering bad ones."""
+    """Return whether the storage failed to deliver bytes, rather than delivering bad ones."""
     if is_from_client(error):
         return True
     if not isinstance(error, OSError) or type(error).__name__ == "BadGzipFile":
@@ -53,12 +56,16 @@ def is_transient(error: BaseException) -> bool:
     if error.errno is not None:
         return error.errno > 0  # the NetCDF library reports damage with negative numbers
     decoders = ["bz2", "pyarrow", "corrupt", "invalid data", "thrift", "parquet", "decompress"]
-    decoders += ["unable to", "can't synchronously"]  # how h5py begins
+    decoders += ["unable to", "can't synchronously"]  # how h5py's messages begin
     return not any(word in str(error).lower() for word in decoders)
 
 
 def failure(error: Exception, what: str) -> Exception:
-    """An `OSError`, which is worth another try, or else an `InputError` that names the damage."""
+    """Translate an error in reading `what` into the one to raise.
+
+    That is a plain `OSError` if a retry may help, and otherwise a bigemu error that says whether
+    the data is missing, forbidden or damaged.
+    """
     if isinstance(error, BigemuError | MemoryError):
         return error
     error = true_error(error)
@@ -81,6 +88,7 @@ def gone(what: str) -> NotFoundError:
 
 @contextmanager
 def reading(what: str) -> Iterator[None]:
+    """Translate any error in the block with `failure`."""
     try:
         yield
     except Exception as error:
@@ -88,7 +96,7 @@ def reading(what: str) -> Iterator[None]:
 
 
 def local_copy(location: Location, member: str | None = None) -> str:
-    """A path on this machine to the file, or to one `member` of it if it is a zip archive."""
+    """Return a local path to the file, or to one `member` of it if it is a zip archive."""
     if location.is_local and member is None:
         return location.path
 
@@ -103,7 +111,10 @@ def local_copy(location: Location, member: str | None = None) -> str:
 
 
 def made_from(location: Location, what: str, write: Callable[[str], None]) -> str:
-    """The path of a temporary file, which is written once for each state of the file."""
+    """Return the path of a temporary file that `write` derives from the file at `location`.
+
+    It is written once for each `what` and each version of that file.
+    """
     key = f"{location.display} {what} {file_stamp(location)}"
     with _copying:
         path = os.path.join(_scratch().name, hashlib.sha256(key.encode()).hexdigest())
@@ -119,7 +130,7 @@ def _scratch() -> TemporaryDirectory[str]:
 
 
 class ChunkedArray(Array):
-    """Stored in compressed chunks, of which each is decoded whole to read any part."""
+    """An array stored in compressed chunks, each of which is decoded whole to read any part."""
 
     title: str  # names the array in messages, and in the cache
     dtype: Any
@@ -127,18 +138,18 @@ class ChunkedArray(Array):
 
     @abstractmethod
     def load(self, box: Box) -> np.ndarray:
-        """The stored values."""
+        """Read the stored values of a box, without caching or CF decoding."""
 
     def raw(self, box: Box) -> np.ndarray:
-        """As `load`, but chunks far larger than the box are decoded once for all cut from them."""
+        """Read as `load` does, but cache chunks that are far larger than the box."""
         if self.decoded is None or not box or not math.prod(extent(box)):
             return self.load(box)
         rows, *others = chunk_ranges(box, self.decoded)
         low, high = ([r[end] for r in others] for end in (0, -1))
         slabs = [self._spanning((row, *low), (row, *high)) for row in (rows[0], rows[-1])]
         cells = math.prod(extent(slabs[0]))
-        # Keeping a slab costs memory and a copy, which pays only if much of it is left for other
-        # boxes.
+        # A slab is the chunks that the box touches at one chunk index along the first axis. Caching
+        # one costs memory and a copy, which pays only if much of it is left for other boxes.
         worthwhile = cells > max(LARGE_CELLS, 1.5 * math.prod(extent(box)))
         too_large = low != high and cells * self.dtype.itemsize > BUDGET_BYTES
         if not worthwhile or len(rows) > 2 or too_large:

@@ -1,4 +1,4 @@
-"""Tables in text files."""
+"""Present a table in a text file as a `Catalog`. The parsing is in the package `text`."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -53,6 +53,8 @@ def text_catalog(location: Location, table: Any) -> Catalog:
 
 
 class TextArray(Array):
+    """A text table as a 2-D array."""
+
     def __init__(self, location: Location, table: Any) -> None:
         self.location = location
         self.table = table

@@ -11,17 +11,27 @@ from itertools import pairwise, product
 
 from bigemu.data.readers.catalog import Box, chunk_box, chunk_ranges, extent
 
-TILE_CELLS = 2**18  # fixes the order of rows, which the ledgers of saved models rely on
+# Small chunks are merged into tiles of up to this many cells. It must not change: it fixes the
+# order of rows, by which saved models record the rows that they have learned from.
+TILE_CELLS = 2**18
 
 
 @dataclass(frozen=True)
 class Tiling:
+    """The division of a grid of `shape` into tiles of shape `tile`, which numbers its rows.
+
+    A slab is all the cells at one index, or in one layer of tiles, along an axis.
+    """
+
     shape: tuple[int, ...]
     tile: tuple[int, ...]
 
     @classmethod
     def on_chunks(cls, shape: Sequence[int], chunks: Sequence[int]) -> "Tiling":
-        """Tiles of whole chunks, merged from the last axis. The first axis may later grow."""
+        """Make tiles of whole chunks, merging chunks from the last axis backwards.
+
+        The tiles do not depend on the length of the first axis, which may later grow.
+        """
         tile = [max(1, c) for c in chunks]
         tile[1:] = [max(1, min(c, n)) for c, n in zip(tile[1:], shape[1:], strict=True)]
         for axis in range(len(shape) - 1, 0, -1):
@@ -38,7 +48,10 @@ class Tiling:
         return all(t >= n for t, n in list(zip(self.tile, self.shape, strict=True))[thick + 1 :])
 
     def cuts(self, target_rows: int) -> Iterator[tuple[int, int]]:
-        """Whole tiles up to about `target_rows`; a far larger tile is cut between its slabs."""
+        """Yield row ranges of whole tiles, of up to about `target_rows`.
+
+        A far larger tile is cut between its slabs.
+        """
         size = math.prod(self.shape)
         if not self.shape or not size:
             return iter([(0, 1)] if size else [])
@@ -64,7 +77,7 @@ class Tiling:
             start = stop
 
     def regular(self, target_rows: int) -> tuple[tuple[int, ...], Iterator[tuple[Box, int, int]]]:
-        """A chunk shape for results, and each such chunk with the range of rows that fills it."""
+        """Return a chunk shape for results, and each chunk's box with its range of rows."""
         if not self.shape:
             return (), iter([((), 0, 1)])
         tile = list(self.tile)
@@ -98,7 +111,7 @@ class Tiling:
                 yield chunk_box((first, *rest), self.tile, self.shape)
 
     def boxes(self, start: int, stop: int) -> Iterator[Box]:
-        """Boxes whose cells, each box in C order, are rows ``start:stop``."""
+        """Yield the boxes whose cells, each box in C order, are rows ``start:stop``."""
         if start >= stop:
             return iter(())
         whole = tuple(slice(0, n) for n in self.shape)
@@ -120,7 +133,7 @@ class Tiling:
 
 
 def _c_order(box: Box, start: int, stop: int) -> Iterator[Box]:
-    """Cells ``start:stop`` of `box` as a ragged head, whole slabs and a ragged tail."""
+    """Cover cells ``start:stop`` of `box` with a partial slab, whole slabs and a partial slab."""
     if not box:
         yield ()
         return
@@ -137,7 +150,7 @@ def _c_order(box: Box, start: int, stop: int) -> Iterator[Box]:
 
 
 def uneven_cuts(edges: Iterable[int], target_rows: int) -> Iterator[tuple[int, int]]:
-    """Ranges on chunks that end at `edges`: small chunks merged, far larger ones divided."""
+    """Yield row ranges for chunks that end at `edges`, merging small and splitting huge ones."""
     start = last = 0
     for edge in edges:
         if edge - start > target_rows and last > start:

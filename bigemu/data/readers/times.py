@@ -1,4 +1,4 @@
-"""Dates and durations as plain numbers, and the way from one reckoning to another."""
+"""Dates and durations as plain numbers, and conversion between time units and calendars."""
 
 import re
 from dataclasses import dataclass
@@ -26,7 +26,8 @@ _SECONDS = {
     for name in names.split()
 }
 _CALENDARS = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
-_REAL = {"standard", GREGORIAN, "julian"}  # these count the same days, and only name them otherwise
+# These calendars count the same real days, and differ only in the dates that they give them.
+_REAL = {"standard", GREGORIAN, "julian"}
 _SINCE = re.compile(r"\s*(\w+)\s+since\s+(\S.*)", re.IGNORECASE)
 _ORIGIN = re.compile(  # as UDUNITS writes it
     r"""(?: (?P<year>[+-]?\d{1,4}|[+-]?\d{5,}(?=-)) (?:-(?P<month>\d\d?) (?:-(?P<day>\d\d?))?)?
@@ -41,7 +42,7 @@ _ORIGIN = re.compile(  # as UDUNITS writes it
 
 
 def calendar_of(units: str | None, calendar: Any) -> str | None:
-    """The calendar's usual name if `units` are those of a date, else None."""
+    """Return the calendar's usual name if `units` are those of a date, and otherwise None."""
     if not _SINCE.fullmatch(units or ""):
         return None
     name = str(calendar or "standard").strip().lower()
@@ -53,7 +54,10 @@ def same_days(first: str | None, second: str | None) -> bool:
 
 
 def reckoning(values: Any) -> tuple[str | None, str | None]:
-    """The units and calendar in which `to_numbers` gives these values; None for plain numbers."""
+    """Return the units and calendar in which `to_numbers` gives these values.
+
+    Both are None for plain numbers.
+    """
     if values.dtype.kind == "M":
         return EPOCH, GREGORIAN
     if values.dtype.kind == "m":
@@ -68,7 +72,7 @@ def reckoning(values: Any) -> tuple[str | None, str | None]:
 
 
 def to_numbers(values: np.ndarray) -> np.ndarray:
-    """Dates and durations counted as `reckoning` says. Anything else is returned as it is."""
+    """Convert dates to seconds since 1970, and durations to seconds. Leave others as they are."""
     if values.dtype.kind == "M":
         return np.asarray((values - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
     if values.dtype.kind == "m":
@@ -82,6 +86,8 @@ def to_numbers(values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Rescale:
+    """A linear conversion between two units of time."""
+
     scale: float
     offset: float = 0.0
 
@@ -93,7 +99,11 @@ class Rescale:
 
 @dataclass(frozen=True)
 class Redate:
-    """Keeps the date and the time of day. A day that a month lacks becomes its last."""
+    """A conversion between time units and calendars that goes by way of dates.
+
+    Between real-world calendars it keeps the instant. Otherwise it keeps the date and the time of
+    day, and a day that the target's month lacks becomes that month's last.
+    """
 
     source: tuple[str, str]  # units and calendar
     target: tuple[str, str]
@@ -125,7 +135,7 @@ class Redate:
 def converter(
     source: tuple[str | None, str | None], target: tuple[str | None, str | None]
 ) -> Rescale | Redate | None:
-    """From one (units, calendar) of time to another; None if they are not both times."""
+    """Return a function from one (units, calendar) to another; None unless both are times."""
     (units, calendar) = source
     (new_units, new_calendar) = target
     if units is None or new_units is None or (calendar is None) != (new_calendar is None):
@@ -151,9 +161,10 @@ def converter(
 
 
 def _for_cftime(units: str) -> tuple[str, float]:
-    """Units that cftime reads whole, and the factor that leads to them.
+    """Rewrite time units so that cftime parses all of them, and return a factor for values.
 
-    It ignores whatever it does not understand, such as the hour in "2000-01-01 12".
+    cftime ignores whatever it does not understand, such as the hour in "2000-01-01 12". The factor
+    is 1 except for nanoseconds, which become microseconds.
     """
     since = _SINCE.fullmatch(units)
     if since is None or (origin := _ORIGIN.fullmatch(since[2].strip())) is None:

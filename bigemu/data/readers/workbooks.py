@@ -1,4 +1,7 @@
-"""Spreadsheets. Each sheet is rewritten as text, since it has the same titles, units and totals."""
+"""A reader of spreadsheets.
+
+Each sheet is rewritten as text, since the text reader already handles titles, units and totals.
+"""
 
 import csv
 from dataclasses import replace
@@ -20,7 +23,7 @@ def is_workbook(location: Location) -> bool:
 
 
 def open_workbook(location: Location) -> Catalog:
-    """The first sheet that holds a table. If there are more, they are all its members."""
+    """Return the catalog of the first sheet that holds a table, with all such in its `tables`."""
     from bigemu.data.readers.text.source import Rendering, Source
     from bigemu.data.readers.text.table import open_table
 
@@ -50,6 +53,7 @@ def _book(location: Location) -> Any:
 
 
 def _render(sheet: str, source: Any, out: IO[str]) -> None:
+    """Write one sheet as tab-separated text, without its empty columns."""
     with reading(source.location.display):
         rows = _book(source.location).get_sheet_by_name(sheet).to_python(skip_empty_area=False)
     used = [i for i, column in enumerate(zip(*rows, strict=True)) if any(v != "" for v in column)]

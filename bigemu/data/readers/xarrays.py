@@ -1,4 +1,4 @@
-"""xarray objects: in memory, backed by Dask, or still in their files."""
+"""A reader of xarray objects, whether in memory, backed by Dask, or still in their files."""
 
 from dataclasses import replace
 from functools import partial
@@ -13,7 +13,7 @@ from bigemu.data.schema import Quantity
 
 
 def open_xarray(source: Any, role: str) -> Catalog:
-    """A Dataset, or a DataArray, which is called `role` if it has no name of its own."""
+    """Open a Dataset, or a DataArray, which is called `role` if it has no name of its own."""
     if hasattr(source, "data_vars"):
         return cf.with_labelled_columns(_open_dataset(source), cf.MATRICES)
     name = source.name if isinstance(source.name, str) else role
@@ -48,7 +48,7 @@ def _variable(name: str, stored: Any) -> Variable:
     reckoned = times.reckoning(sample)
     if reckoned[0] is None:
         return variable
-    # Count as the file did, so that the file and the decoded object give the same model.
+    # Use the file's own time units, so that the file and the decoded object give the same model.
     units = stored.encoding.get("units")
     stated = (units, times.calendar_of(units, stored.encoding.get("calendar")))
     array.convert = times.converter(reckoned, stated)
@@ -57,6 +57,8 @@ def _variable(name: str, stored: Any) -> Variable:
 
 
 class XarrayArray(FetchedArray):
+    """One xarray variable, which is loaded and decoded a box at a time."""
+
     def __init__(self, stored: Any, decode: cf.Decoder) -> None:
         self.stored = stored.to_base_variable()
         self.decode = decode

@@ -1,1 +1,1 @@
-"""From catalogs to rows: which variables are meant, what a row is, and how files combine."""
+"""Turn catalogs into rows: which variables are meant, what a row is, and how files combine."""

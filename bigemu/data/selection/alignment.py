@@ -1,4 +1,4 @@
-"""Make data mean what a schema says: the same columns, in the same order and units."""
+"""Convert data to match a schema, with the same columns in the same order and units."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -31,11 +31,14 @@ _SAME_UNITS = {
     ]
     for spelling in group
 }
-Step = tuple[int, Callable[[np.ndarray], np.ndarray] | None]  # which quantity, converted how
+# For one wanted quantity: its index in the data, and any conversion of its units.
+Step = tuple[int, Callable[[np.ndarray], np.ndarray] | None]
 
 
 @dataclass(frozen=True)
 class _Then:
+    """The composition of two conversions: `first`, and then `second`."""
+
     first: Any
     second: Any
 
@@ -46,7 +49,10 @@ class _Then:
 def conform(
     data: Dataset, like: Schema, *, outputs: bool = True, other: str = "the model"
 ) -> Dataset:
-    """`data` with the schema `like`, or with only its inputs. `other` names `like` in errors."""
+    """Return `data` converted to the schema `like`, or to only its inputs if not `outputs`.
+
+    `other` is what error messages call `like`.
+    """
     own = data.schema
     target = like if outputs else like.with_outputs((), like.flat)
     if own == target:
@@ -90,7 +96,7 @@ def conform(
 
 
 def with_raw_labels(data: Dataset) -> Dataset:
-    """For the pass that lists them: each input that holds text is in `Rows.carried`."""
+    """Return `data` with each text input in `Rows.carried`, for the pass that lists labels."""
     parts = []
     for part in data.parts:
         assert isinstance(part, ArrayPart)
@@ -111,7 +117,7 @@ def with_raw_labels(data: Dataset) -> Dataset:
 
 
 def _column_by_column(data: Dataset) -> Dataset:
-    """A matrix of inputs as its columns, so that one of them can be read as labels."""
+    """Split a matrix of inputs into its columns, so that one of them can be read as labels."""
     schema = data.schema
     first = data.schema.inputs[0]
     if len(schema.inputs) > 1 or len(first.shape) != 1:
@@ -140,6 +146,7 @@ def _match(
     title: str,
     other: str,
 ) -> list[Step]:
+    """Match the quantities in `have` to those in `want`, by name or else by position."""
     places = {q.name: index for index, q in enumerate(have)}
     found = [find(q.name, places) for q in want]
     if len(set(found)) < len(found):  # the one column "t" cannot stand for both "t" and "T"
@@ -179,7 +186,7 @@ def _match(
 
 
 def _are_cells_of(have: Sequence[Quantity], want: Sequence[Quantity]) -> bool:
-    """Whether these are the columns that a table of `want` is written with."""
+    """Return whether `have` is the cells of `want`, named as in a table that bigemu writes."""
     cells = (q.cell_name(i) for q in want for i in range(q.size))
     return len(have) == sum(q.size for q in want) and [q.name for q in have] == list(cells)
 
@@ -193,7 +200,7 @@ def wrong_width(count: int, want: Sequence[Quantity]) -> InputError:
 
 
 def _check_cells(have: Quantity, want: Quantity, title: str, other: str) -> None:
-    """The cells of a field are matched by position, so they must be laid out alike."""
+    """Check that two fields have one layout and grid, as their cells are matched by position."""
     shapes = [tuple(n for n in q.shape if n > 1) for q in (have, want)]
     reshaped = shapes[0] != shapes[1] and min(map(len, shapes)) > 1
     if reshaped or (have.dims != want.dims and set(have.dims) == set(want.dims)):
@@ -212,7 +219,8 @@ def _check_cells(have: Quantity, want: Quantity, title: str, other: str) -> None
         else:
             convert = times.converter((axis.units, axis.calendar), (wanted.units, wanted.calendar))
             values = convert(values.astype(float)) if convert else values
-            # Allows for single precision; much more would pass a shifted grid.
+            # The tolerance allows for single precision. A much larger one would pass a shifted
+            # grid.
             slack = 1e-4 * np.ptp(expected) / len(expected)
             same = values.shape == expected.shape and np.allclose(values, expected, 2e-7, slack)
         if not same:
@@ -223,6 +231,10 @@ def _check_cells(have: Quantity, want: Quantity, title: str, other: str) -> None
 
 
 def conversion(have: Quantity, want: Quantity, title: str, other: str) -> Any:
+    """Return a function from the units of `have` to those of `want`; None if none is needed.
+
+    Only times are converted. Any other difference in units is an error.
+    """
     if (have.units, have.calendar) == (want.units, want.calendar) or have.units is None:
         return None
     if want.units is None and have.calendar is None:
@@ -240,7 +252,7 @@ def conversion(have: Quantity, want: Quantity, title: str, other: str) -> Any:
 
 
 def _plain(units: str) -> str:
-    """The same for spellings such as "m/s", "m s-1" and "m s**-1"."""
+    """Normalise units, so that spellings such as "m/s", "m s-1" and "m s**-1" compare equal."""
     units = re.sub(r"\*\*|\^", "", units.strip("[] "))
     units = re.sub(r"/\s*([A-Za-z]+)(\d*)", lambda m: f" {m[1]}-{m[2] or 1}", units)
     return " ".join(_SAME_UNITS.get(word, word) for word in units.split())

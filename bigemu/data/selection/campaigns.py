@@ -1,4 +1,8 @@
-"""A design table beside a file, folder or group for each run, joined by the id in its path."""
+"""Join a design table to results that are stored in a file, folder or group for each run.
+
+The design has one row of inputs for each run. A run's id comes from its path, or from a value in
+its file.
+"""
 
 import os
 import re
@@ -30,13 +34,18 @@ from bigemu.data.selection.roles import ReadRequest
 from bigemu.data.spelling import fold
 from bigemu.errors import InputError
 
-_CHECKED = 8  # files whose own ids must agree with their paths: more are surer, and each is read
+# The ids in about this many files must agree with their paths, before the paths are trusted for the
+# rest. More would be surer, but each file must be read.
+_CHECKED = 8
 
 
 def join_to_runs(
     design: Catalog, column: Variable, files: Sequence[Catalog], request: ReadRequest
 ) -> list[Catalog] | None:
-    """A catalog for each run, with its row of the design. None if the files are no such runs."""
+    """Return a catalog for each run, with that run's row of the design added as scalars.
+
+    `column` holds the design's ids. Returns None if the files do not each belong to one run.
+    """
     longest = max(files, key=length)
     own = ids_in(longest, request.run_id)[:1]
     if own and len(np.unique(labels.encode(read_ids(own[0], slice(0, own[0].size))))) > 1:
@@ -77,7 +86,11 @@ def join_to_runs(
 def _note_on_failed_end(
     files: Sequence[Catalog], ids: np.ndarray, attendance: Attendance
 ) -> list[str]:
-    """Paths counted from another start show no stray id if that very run left no result."""
+    """Warn if the paths and the design may number the runs from different starts, as 0 and 1.
+
+    Usually that shows as a result whose id is not in the design. But if that very run failed and
+    left no result, the only sign is its file or folder on disk, which is looked for here.
+    """
     index = attendance.index
     found, planned = ([int(n) for n in last_numbers(v) if n.isdecimal()] for v in (ids, index.ids))
     if len(found) < len(ids) or len(planned) < len(index.ids):
@@ -99,7 +112,10 @@ def _note_on_failed_end(
 
 
 def _renumbered_on_disk(path: str, base: str, number: int, other: int) -> str | None:
-    """The file or folder beneath `base` that has this number, with the other, if that exists."""
+    """Return the file or folder on `path` with `number` changed to `other`, if that exists.
+
+    Only the part of `path` beneath `base` is changed, and it is cut after the renumbered name.
+    """
     for digits in re.finditer(r"[0-9]+", path):
         if digits.start() >= len(base) and int(digits[0]) == number:
             before = path[: digits.start()]
@@ -111,7 +127,10 @@ def _renumbered_on_disk(path: str, base: str, number: int, other: int) -> str | 
 
 
 def _refuse_batches(design: Catalog, column: Variable, files: Sequence[Catalog]) -> None:
-    """A few tables with no axis, that together have a row for every run."""
+    """Refuse files that could each be either one run or a batch of runs.
+
+    They are a few tables without a coordinate column, that together have one row for every run.
+    """
     if not 1 < len(files) <= column.size / 2 or len({signature(file) for file in files}) > 1:
         return
     results = data_variables(files[0])
@@ -128,7 +147,7 @@ def _refuse_batches(design: Catalog, column: Variable, files: Sequence[Catalog])
 def _ids_of(
     files: Sequence[Catalog], own: list[Variable], index: IdIndex, request: ReadRequest
 ) -> np.ndarray | None:
-    """What each file says that its id is, and failing that what its path says."""
+    """Return each file's run id, from its own id variable in `own`, or else from its path."""
 
     def stated(some: Sequence[Catalog]) -> np.ndarray:
         found = (ids_in(file, [own[0].name]) for file in some)
@@ -166,7 +185,11 @@ def _ids_of(
 
 
 def words_in_paths(files: Sequence[Catalog], base: str) -> dict[tuple[int, int], np.ndarray]:
-    """Every name and number in the paths beneath `base`, by its level and its place there."""
+    """Return every name and number in the paths beneath `base`, as candidates for run ids.
+
+    Each key is a folder level, and a place: 0 for the whole name, then 1, 2, ... for the numbers in
+    it. Each value has that text for every file.
+    """
     words: dict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.full(len(files), "", object))
     for i, file in enumerate(files):
         levels = (file.location or file.group or "").removeprefix(base).strip("/").split("/")
@@ -179,13 +202,13 @@ def words_in_paths(files: Sequence[Catalog], base: str) -> dict[tuple[int, int],
 
 
 def common_folder(paths: Sequence[str]) -> str:
-    """URLs keep their two slashes, which `os.path.commonpath` would merge."""
+    """Return the folder that all paths share. Unlike `os.path.commonpath`, it keeps "//"."""
     levels = zip(*(path.split("/")[:-1] for path in paths), strict=False)
     return "/".join(names[0] for names in takewhile(lambda names: len(set(names)) == 1, levels))
 
 
 def _ids_in_paths(files: Sequence[Catalog], index: IdIndex) -> np.ndarray | None:
-    """The part of the paths that names the most runs of the design."""
+    """Return, for each file, the part of its path that best matches the design's ids."""
     base = common_folder([index.title, *(file.title for file in files)])
     found = []
     for words in words_in_paths(files, base).values():
@@ -207,7 +230,10 @@ def _ids_in_paths(files: Sequence[Catalog], index: IdIndex) -> np.ndarray | None
 
 
 def _jobs(files: list[Catalog], kinds: set[frozenset[str]]) -> list[Catalog]:
-    """A run's unlike files lie side by side. It has no result until they are all there."""
+    """Join one run's files of different kinds column-wise, giving a catalog for each full set.
+
+    A kind is a set of variable names. A run has no result until it has a file of every kind.
+    """
     if len(kinds) == 1:
         return files
     by_kind = defaultdict(list)
@@ -219,7 +245,7 @@ def _jobs(files: list[Catalog], kinds: set[frozenset[str]]) -> list[Catalog]:
 
 
 def _readable(design: Catalog, request: ReadRequest) -> Catalog:
-    """Without the columns that mix words with numbers, if the inputs are named and are others."""
+    """Drop the design's unused numeric columns that fail to parse, if the inputs are named."""
     if not (request.inputs or request.like):
         return design
     asked = [*request.names, *filter(None, [request.weights, request.groups])]
@@ -235,7 +261,7 @@ def _readable(design: Catalog, request: ReadRequest) -> Catalog:
 
 
 def rows_as_values(table: Catalog) -> dict[str, tuple[Variable, np.ndarray]]:
-    """Each column of a table, with all its values."""
+    """Read a table into memory, as each column's variable and values."""
     columns = []
     for v in table.variables.values():
         if v.shape[:1] == length(table) and v.kind in ("number", "text"):
@@ -244,6 +270,7 @@ def rows_as_values(table: Catalog) -> dict[str, tuple[Variable, np.ndarray]]:
 
 
 def single_values(rows: dict[str, tuple[Variable, np.ndarray]], row: int) -> dict[str, Variable]:
+    """Return one row of a table from `rows_as_values`, as scalar variables."""
     return {
         name: replace(v, array=MemoryArray(values[row, ...]), dims=(), columns=None, cells=None)
         for name, (v, values) in rows.items()
@@ -253,7 +280,10 @@ def single_values(rows: dict[str, tuple[Variable, np.ndarray]], row: int) -> dic
 def _with_design(
     run: Catalog, rows: dict[str, tuple[Variable, np.ndarray]], row: int, request: ReadRequest
 ) -> Catalog:
-    """Where both have a name, it means the design's value, unless it is an output."""
+    """Add a row of the design to a run's variables.
+
+    Where both have a name, it means the design's value, unless it is an output.
+    """
     outputs = set(map(fold, request.output_names))
     own = {(v.name if v.named else "y"): v for v in run.variables.values()}
     own = {name: v if v.named else replace(v, name=name) for name, v in own.items()}
@@ -270,6 +300,7 @@ def _with_design(
 def _usual_roles(
     run: Catalog, rows: dict[str, tuple[Variable, np.ndarray]], column: Variable
 ) -> dict[str, tuple[str, ...]]:
+    """Return the default choice: the design's numbers as inputs, and the run's as outputs."""
     numbers = [v for v in data_variables(run) if v.name != column.name and id_word(v.name) is None]
     axis = axis_of([v for v in numbers if v.name not in rows])
     return {

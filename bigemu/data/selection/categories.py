@@ -1,4 +1,4 @@
-"""An input that holds text is read as the position of each label among the model's."""
+"""Encode a categorical input that holds text as each label's index among the model's labels."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,12 +12,14 @@ from bigemu.errors import InputError
 
 @dataclass(frozen=True)
 class Spelling:
+    """An encoder of one text input's labels as their indices in `known`."""
+
     name: str
-    known: tuple[str, ...] | None = None  # None until a pass has listed them
-    listing: bool = False  # this is that pass, which reads every label as zero
+    known: tuple[str, ...] | None = None  # None until a pass over the data has listed them
+    listing: bool = False  # True during that pass, in which every label is encoded as zero
 
     def positions(self, values: np.ndarray) -> np.ndarray:
-        """NaN where the label is missing."""
+        """Return the index of each label, or NaN where it is missing."""
         if self.listing:
             return np.zeros(values.shape)
         if self.known is None:

@@ -1,4 +1,4 @@
-"""One file that holds several tables or runs: a workbook's sheets, or a group for each run."""
+"""Split a file that holds several tables or runs, such as workbook sheets or HDF5 groups."""
 
 import re
 from collections import Counter, defaultdict
@@ -14,13 +14,13 @@ from bigemu.data.selection.roles import ReadRequest
 from bigemu.errors import InputError
 from bigemu.text import listed
 
-# Groups without numbers in their names count as runs from this many: fewer would take `train`,
-# `validation` and `test` for runs.
+# Groups without numbers in their names count as runs if at least this many are alike. A lower limit
+# would take `train`, `validation` and `test` for runs.
 _FEWEST_UNNUMBERED = 5
 
 
 def tables_in(catalog: Catalog, request: ReadRequest) -> list[Catalog]:
-    """Its sheets or its runs, each as if it were a file; or else itself."""
+    """Return a catalog for each table or run in a file, or else just the file's own catalog."""
     names = request.names
     if catalog.tables:
         wanted = [sheet for sheet in catalog.tables if any(offers(sheet, n) for n in names)]
@@ -40,7 +40,10 @@ def tables_in(catalog: Catalog, request: ReadRequest) -> list[Catalog]:
 
 
 def _tables_among(catalog: Catalog, request: ReadRequest) -> list[Catalog]:
-    """The groups that are asked of, if each has its own column of ids and these differ."""
+    """Return the groups that hold the requested variables, if they must be joined by id.
+
+    They must if each has its own column of ids, and those columns differ. Otherwise return [].
+    """
     if not any("/" in name for name in catalog.variables):
         return []
     try:
@@ -60,7 +63,7 @@ def _tables_among(catalog: Catalog, request: ReadRequest) -> list[Catalog]:
 
 
 def _runs_among(catalog: Catalog) -> list[str]:
-    """The largest family of sibling groups that hold the same variables."""
+    """Return the largest set of sibling groups that look like runs, by their shared variables."""
     contents: dict[str, set[str]] = defaultdict(set)
     for name in (*catalog.variables, *catalog.parameters):
         for slash in re.finditer("/", name):
@@ -83,7 +86,11 @@ def _runs_among(catalog: Catalog) -> list[str]:
 
 
 def _parted(catalog: Catalog, groups: list[str], request: ReadRequest) -> list[Catalog]:
-    """What lies outside the groups is a design if it has a column of ids, and else is shared."""
+    """Split a catalog into one for each of `groups`, which are runs.
+
+    What lies outside the groups is a design table if it has a column of ids, and is then returned
+    first. Otherwise every run shares it.
+    """
     depth = groups[0].count("/") + 1
     variables, parameters = (
         _by_group(side, set(groups), depth) for side in (catalog.variables, catalog.parameters)
@@ -101,7 +108,7 @@ def _parted(catalog: Catalog, groups: list[str], request: ReadRequest) -> list[C
 
 
 def _with_results(runs: list[Catalog], request: ReadRequest) -> list[Catalog]:
-    """The group of a failed run holds its settings, and nothing else."""
+    """Leave out failed runs, whose groups hold their parameters but no result, with a note."""
 
     def has_result(run: Catalog) -> bool:
         names = request.output_names
@@ -118,6 +125,7 @@ def _with_results(runs: list[Catalog], request: ReadRequest) -> list[Catalog]:
 def _by_group(
     variables: dict[str, Variable], groups: set[str], depth: int
 ) -> dict[str, dict[str, Variable]]:
+    """Sort variables by their run's group, with "" as the key for those outside every group."""
     found: dict[str, dict[str, Variable]] = defaultdict(dict)
     for name, v in variables.items():
         *path, own = name.split("/", depth)

@@ -1,4 +1,4 @@
-"""The inputs and outputs of a source whose user has not named them."""
+"""Choose the inputs and outputs of a source when the user has not named them."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,7 +10,10 @@ _LETTERS = {"inputs": ("X", "x"), "outputs": ("y", "Y")}
 
 
 def conventional(catalog: Catalog, role: str) -> list[Variable]:
-    """The source's own choice, or arrays X and y, at the top or in the only group that has them."""
+    """Return the "inputs" or "outputs" that the source declares, or else its array X or y.
+
+    The array may be at the top level, or in the only group that has one.
+    """
     if role in catalog.roles:
         return resolve(catalog, catalog.roles[role])
     data = [v for v in catalog.variables.values() if not v.coordinate]
@@ -18,7 +21,7 @@ def conventional(catalog: Catalog, role: str) -> list[Variable]:
         leaf(v.name) in _LETTERS["inputs"] and len(v.shape) > 1 for v in data
     )
     if not matrix and len(data_variables(catalog)) > 2:
-        return []  # in a table of x, y, z and more, those letters are no convention
+        return []  # in a table of x, y, z and more, x and y are just ordinary columns
     for letter in _LETTERS[role]:
         found = [v for v in data if v.name == letter] or [v for v in data if leaf(v.name) == letter]
         if len(found) == 1:
@@ -27,7 +30,7 @@ def conventional(catalog: Catalog, role: str) -> list[Variable]:
 
 
 def unnamed_if_bare(chosen: list[Variable]) -> list[Variable]:
-    """A lone array called X or y says nothing of what its columns are."""
+    """Mark a lone array called X or y as unnamed, since that says nothing of its columns."""
     if len(chosen) == 1:
         (v,) = chosen
         plain = len(v.shape) == 2 or (len(v.shape) == 1 and v.dims is None)
@@ -39,7 +42,7 @@ def unnamed_if_bare(chosen: list[Variable]) -> list[Variable]:
 def inputs_for(
     catalog: Catalog, outputs: Sequence[Variable], used: Sequence[Variable]
 ) -> list[Variable]:
-    """For a table, every other numeric column. For a grid, the coordinates that span it."""
+    """Return default inputs: a table's other numeric columns, or a grid's coordinates."""
     if not outputs:
         return []
     first = outputs[0]
@@ -60,13 +63,17 @@ def inputs_for(
 
 
 def named_index(catalog: Catalog) -> list[Variable]:
-    """The numeric columns of a table's index, unless pandas or Dask made them up."""
+    """Return the numeric columns of a table's index, unless pandas or Dask made them up."""
     index = (v for v in catalog.variables.values() if v.coordinate and v.dims is None)
     return [v for v in index if v.kind == "number" and not v.name.startswith("__")]
 
 
 def _spanning(catalog: Catalog, dims: Sequence[str], used: Sequence[Variable]) -> list[Variable]:
-    """Each dimension's coordinate; where that only counts, 2-D coordinates or run parameters."""
+    """Return the inputs that locate a point along `dims`, usually their coordinates.
+
+    If a dimension's coordinate is absent or only an integer index, any multidimensional coordinates
+    along it are preferred, and then any 1-D variables along it, such as the runs' parameters.
+    """
     numeric = [v for v in catalog.variables.values() if v.kind == "number" and v.dims]
     numeric = [v for v in numeric if set(v.axes) <= set(dims) and not overlap([v], used)]
     chosen: dict[str, Variable] = {}
@@ -81,7 +88,7 @@ def _spanning(catalog: Catalog, dims: Sequence[str], used: Sequence[Variable]) -
 
 
 def suggest(catalog: Catalog) -> tuple[list[str], list[str]]:
-    """A likely choice of inputs and outputs, for the user to check."""
+    """Return a likely choice of inputs and outputs, for the user to check."""
     inputs = conventional(catalog, "inputs")
     outputs = conventional(catalog, "outputs")
     candidates = [v for v in data_variables(catalog) if v.kind == "number"]
@@ -101,7 +108,7 @@ def suggest(catalog: Catalog) -> tuple[list[str], list[str]]:
 
 
 def _results(columns: list[Variable]) -> list[Variable]:
-    """The last, and those numbered like it, such as `response_1` and `response_2`."""
+    """Guess a table's outputs: the last column, and any numbered like it (`out_1`, `out_2`)."""
     stems = [v.name.rstrip("0123456789") for v in columns]
     alike = [v for v, stem in zip(columns, stems, strict=True) if stem == stems[-1]]
     return alike if len(alike) < len(columns) else columns[-1:]

@@ -25,8 +25,10 @@ from bigemu.errors import InputError
 # Higher limits admit wider data, and let more transposed arrays through to exhaust memory.
 MAX_INPUTS = 10_000
 MAX_OUTPUTS = 10_000_000
-_MAX_COORDINATE = 10_000  # a field's longer coordinates are not kept in the model
-_CELL = "\0"  # marks a dimension of an input that runs along its columns
+# A field's coordinate is stored with the model only if it has at most this many values.
+_MAX_COORDINATE = 10_000
+# This prefix marks a dimension of an input that becomes columns of X, rather than rows.
+_CELL = "\0"
 
 
 class UnevenLengthsError(InputError):
@@ -34,7 +36,7 @@ class UnevenLengthsError(InputError):
 
 
 def bind(catalog: Catalog, choice: Roles, request: ReadRequest) -> Dataset:
-    """One catalog's chosen variables as a data set of one part."""
+    """Build a data set of one part from the chosen variables of one catalog."""
     title = catalog.title
     choice.check_kinds(title)
     choice = _on_shared_dims(choice, request.like, title)
@@ -75,7 +77,11 @@ def bind(catalog: Catalog, choice: Roles, request: ReadRequest) -> Dataset:
 
 
 def _on_shared_dims(choice: Roles, like: Schema | None, title: str) -> Roles:
-    """Rename dimensions, so that those which rows run along are the ones with shared names."""
+    """Rename dimensions, so that the variables agree on the names of the row dimensions.
+
+    If any array has no dimension names, all are lined up along their first axis. The dimensions of
+    an input that become columns get the prefix `_CELL`.
+    """
     chosen = [v for _, v in choice.roles]
     positional = any(v.dims is None and v.axes for v in chosen)
     first = {v.dims[0] for v in chosen if v.dims}
@@ -108,6 +114,7 @@ def _on_shared_dims(choice: Roles, like: Schema | None, title: str) -> Roles:
 
 
 def _row_dims(catalog: Catalog, choice: Roles, title: str) -> tuple[str, ...]:
+    """Return the dimensions that rows run along: those that the inputs and outputs share."""
     spanned = list(
         dict.fromkeys(
             dim
@@ -227,6 +234,7 @@ def _check_columns(inputs: Sequence[Quantity], outputs: Sequence[Quantity], titl
 def _row_shape(
     variables: Sequence[Variable], dims: Sequence[str], request: ReadRequest, title: str
 ) -> tuple[tuple[int, ...], bool, list[str]]:
+    """Return the row dimensions' lengths, whether `committed_rows` is stated, and notes."""
     stated = [v.array.committed_rows for v in variables if v.array.committed_rows is not None]
     shape = []
     notes = []
@@ -264,6 +272,7 @@ def _row_shape(
 
 
 def _column_source(role: str, v: Variable, dims: Sequence[str]) -> ColumnSource:
+    """Return a `ColumnSource` that maps the axes of `v` to the row dimensions `dims`."""
     axes = [dims.index(dim) if dim in dims else None for dim in v.axes]
     if v.columns is not None:
         axes.append(None)
@@ -273,6 +282,7 @@ def _column_source(role: str, v: Variable, dims: Sequence[str]) -> ColumnSource:
 def _fed(
     role: str, v: Variable, dims: Sequence[str], catalog: Catalog, request: ReadRequest
 ) -> ColumnSource:
+    """Return the `ColumnSource` of `v`, with its missing values, labels and grouping by run."""
     column_source = _column_source(role, v, dims)
     if role != "groups" and (markers := markers_of(v, catalog, request.na_values)):
         column_source = replace(column_source, markers=markers)
@@ -284,7 +294,7 @@ def _fed(
 
 
 def _tiling(variables: Sequence[Variable], dims: Sequence[str], shape: tuple[int, ...]) -> Tiling:
-    """Tiles follow the chunks of the widest variable that spans the rows."""
+    """Return a tiling that follows the chunks of the widest variable that spans the rows."""
     spanning = [v for v in variables if v.array.chunks and set(dims) <= set(v.axes)]
     if not spanning:
         return Tiling.on_chunks(shape, [1] * len(shape))

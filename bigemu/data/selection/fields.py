@@ -1,4 +1,4 @@
-"""Runs whose many rows make one field, which must lie on the same axis in them all."""
+"""Treat each run's column of results as one field, on an axis that all the runs must share."""
 
 import re
 from collections import Counter
@@ -24,7 +24,7 @@ Chosen = tuple[Catalog, Roles]
 
 
 def axis_of(columns: Sequence[Variable]) -> Variable | None:
-    """The first that is named like a coordinate, and only rises or only falls."""
+    """Return the first column that is named like a coordinate and is strictly monotonic."""
     for v in columns:
         if len(v.shape) == 1 and v.size > 1 and v.kind == "number" and _is_named_as_axis(v):
             steps = np.diff(first_block(v).astype(float))
@@ -38,7 +38,10 @@ def _is_named_as_axis(v: Variable) -> bool:
 
 
 def as_fields(runs: list[Chosen], like: Schema | None) -> tuple[list[Chosen], list[str]]:
-    """Where each run is one row: leave out those that stopped early, and note the axis to check."""
+    """Drop runs that stopped early and add a check of their axis, if each run is one row.
+
+    A run is one row if all its inputs are scalars. Returns the runs, and notes on those dropped.
+    """
     if not all(roles.outputs and not any(v.axes for v in roles.inputs) for _, roles in runs):
         return runs, []
     sizes = [sum(v.size for v in roles.outputs) for _, roles in runs]
@@ -63,6 +66,7 @@ def as_fields(runs: list[Chosen], like: Schema | None) -> tuple[list[Chosen], li
 
 
 def _on_one_axis(runs: list[Chosen], like: Schema | None) -> list[Chosen]:
+    """Give each run a check that its axis column equals the model's, or the first run's."""
     catalog, roles = runs[0]
     first = roles.outputs[0]
     used = [v for _, v in roles.roles]
@@ -92,7 +96,10 @@ def _on_one_axis(runs: list[Chosen], like: Schema | None) -> list[Chosen]:
 
 @dataclass(frozen=True, eq=False)
 class _Same:
-    """Checks a run's axis when the run is read, which saves reading every run to open them."""
+    """A check that a run's axis has the expected values.
+
+    It is made when the run is read, so that opening the data need not read every run.
+    """
 
     name: str
     title: str = field(repr=False)
@@ -100,7 +107,8 @@ class _Same:
     values: np.ndarray = field(repr=False)
 
     def __call__(self, found: np.ndarray) -> np.ndarray:
-        # Allows for a few printed digits; much more would pass a shifted axis.
+        # The tolerance allows for values printed to few digits. A much larger one would pass a
+        # shifted axis.
         slack = 1e-2 * np.abs(np.diff(self.values)).min()
         differs = ~np.isclose(found.ravel(), self.values, 2e-7, slack) & np.isfinite(found.ravel())
         if differs.any():

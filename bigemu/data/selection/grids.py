@@ -1,4 +1,4 @@
-"""Label results with the dimensions, coordinates and units of the grid they were asked on."""
+"""Label predictions with their units, and the dimensions and coordinates of the inputs' grid."""
 
 import math
 from typing import Any, NamedTuple
@@ -13,13 +13,15 @@ from bigemu.data.selection.part import ArrayPart
 
 
 class Coordinate(NamedTuple):
+    """A coordinate to attach to results, in the form that xarray takes."""
+
     dims: tuple[str, ...]
     values: Any  # an array, or an `_Unread` one
     attrs: dict[str, str]
 
 
 class Cells(NamedTuple):
-    """How the k outputs of one row are laid out."""
+    """The dimensions, shape and coordinates in which the outputs of one row are laid out."""
 
     dims: tuple[str, ...]
     shape: tuple[int, ...]
@@ -27,7 +29,7 @@ class Cells(NamedTuple):
 
 
 class _Unread:
-    """A coordinate that is read slab by slab, since a table's is as long as the table."""
+    """A coordinate that is read lazily in slices, since it may be as long as the whole table."""
 
     def __init__(self, variable: Variable, shape: tuple[int, ...]) -> None:
         self.variable = variable
@@ -51,7 +53,10 @@ def unit_attributes(units: str | None, calendar: str | None = None) -> dict[str,
 
 
 def output_attributes(like: Schema) -> dict[str, str]:
-    """The units, if every output has the same. Dates stay numbers, as a std is not a date."""
+    """Return the units as attributes, if every output has the same.
+
+    Dates get none and stay plain numbers, since a standard deviation is not a date.
+    """
     units = {None if q.calendar else q.units for q in like.outputs}
     return unit_attributes(units.pop()) if len(units) == 1 else {}
 
@@ -70,7 +75,10 @@ def row_coordinates(part: ArrayPart) -> dict[str, Coordinate]:
 
 
 def output_cells(like: Schema, taken: tuple[str, ...]) -> Cells:
-    """One field keeps its own dimensions; several outputs lie along one called "output"."""
+    """Return the layout of the outputs, avoiding the dimension names in `taken`.
+
+    A single field keeps its own dimensions. Several outputs lie along one called "output".
+    """
     if like.flat:
         return Cells((), (), {})
     first = like.outputs[0]
@@ -92,7 +100,7 @@ def output_cells(like: Schema, taken: tuple[str, ...]) -> Cells:
 
 
 def labelled(values: Any, part: ArrayPart, like: Schema, per: str, source: Any) -> Any:
-    """A DataArray. `source` is the xarray object that was predicted at, if it was one."""
+    """Wrap results in a DataArray. `source` is the xarray object predicted at, or None."""
     xr = require("xarray")
     dims = part.dims
     if source is None:

@@ -1,6 +1,7 @@
-"""Put the rows of tables that share a column of ids into one order.
+"""Join tables on a shared column of run ids.
 
-The results lead, and stream. Each other table is looked up by id, so it is held in memory.
+The table of results, called the lead, sets the order of the rows and is streamed. Each other table
+is looked up by id, so it is held in memory.
 """
 
 import math
@@ -33,16 +34,25 @@ from bigemu.data.selection.ids import (
 from bigemu.data.spelling import fold, listing
 from bigemu.errors import InputError
 
-MOST_CELLS = 2**27  # of a table that is looked up: more admits larger ones, in every worker
-FEWEST_RUNS = 5  # for a run's rows to be held out together: with fewer, too little is left to train
-_SUSPECTS = 16  # first columns of results that may be ids by another name: each is read
+# A table that is looked up by id may have this many values. More would admit larger tables, and use
+# more memory in every worker.
+MOST_CELLS = 2**27
+# The rows of a run are held out together only if there are at least this many runs. With fewer, too
+# little would be left to train on.
+FEWEST_RUNS = 5
+# This many leading columns of the results are checked for being ids under another name. More would
+# catch more, but each must be read.
+_SUSPECTS = 16
 _INDEXES = ("c0", "Unnamed: 0", "__index_level_0__")  # what becomes of pandas' unnamed index
 
 
 def in_one_order(
     tables: Sequence[Catalog], design: int, run_id: RunId
 ) -> tuple[list[Catalog], set[str]]:
-    """The tables with their rows paired, and the names of the ids that pair them."""
+    """Return the tables with their rows aligned, and the names of the id columns used.
+
+    `design` is the index of the table of inputs.
+    """
     ids = shared_ids(tables, run_id)
     found = [v for v in ids if v is not None]
     names = {v.name for v in found}
@@ -72,7 +82,11 @@ def looked_up(
     run_id: RunId,
     lacking: str = "result",
 ) -> list[Catalog]:
-    """For each lead and its column of ids, `table` with a row for each of the lead's."""
+    """Return, for each of `leads`, `table` with its rows in the order of that lead's ids.
+
+    `column` holds the ids of `table`, and each lead is a table with its own column of ids.
+    `lacking` is what a note says that an unmatched run has none of.
+    """
     if (cells := sum(v.size for v in table.variables.values())) > MOST_CELLS:
         raise InputError(
             f"A table that is joined by id is held in memory, so it may have {MOST_CELLS:,} "
@@ -93,9 +107,9 @@ def looked_up(
 
 
 def shared_ids(tables: Sequence[Catalog], run_id: RunId) -> list[Variable | None]:
-    """Each table's column of ids, if two or more have one."""
+    """Return each table's column of ids or None. All are None unless two or more have one."""
     none: list[Variable | None] = [None] * len(tables)
-    if run_id and len(run_id) == len(tables):  # a name for each, though one may have them all
+    if run_id and len(run_id) == len(tables):  # one name per table, but a table may hold any
         own = [ids_in(table, [name, *run_id]) for table, name in zip(tables, run_id, strict=True)]
     else:
         own = [ids_in(table, run_id) for table in tables]
@@ -129,11 +143,13 @@ def shared_ids(tables: Sequence[Catalog], run_id: RunId) -> list[Variable | None
 def _undisputed(
     tables: Sequence[Catalog], rivals: list[list[Variable | None]], own: list[list[Variable]]
 ) -> list[Variable | None]:
+    """Choose among rival sets of id columns, raising an error if the choice could matter."""
+
     def agree(ids: list[Variable | None]) -> bool:
         first, *others = filter(None, ids)
         return all(are_equal(first, other) for other in others)
 
-    if len(rivals) > 1:  # a `case` that every table repeats is a label
+    if len(rivals) > 1:  # a column such as `case` whose values repeat is a label, not an id
         rivals = [ids for ids in rivals if any(map(are_distinct, filter(None, ids)))] or rivals
     if len(rivals) > 1 and not all(map(agree, rivals)):
         names = listing(next(filter(None, ids)).name for ids in rivals)
@@ -145,7 +161,10 @@ def _undisputed(
 def _refuse_doubt(
     tables: Sequence[Catalog], own: list[list[Variable]]
 ) -> list[Variable | None] | None:
-    """Columns under unlike names that hold the same ids. If they are in one order, all is well."""
+    """Refuse differently named columns that look like ids, but differ from row to row.
+
+    If two tables have id columns that are equal, those are returned. Otherwise the result is None.
+    """
 
     def suspects(table: Catalog, found: list[Variable]) -> list[Variable]:
         first = [v for v in list(table.variables.values())[:1] if v.shape and v.named]
@@ -165,7 +184,11 @@ def _refuse_doubt(
 
 
 def _refuse_disorder(tables: Sequence[Catalog], design: Catalog) -> None:
-    """Results that list the design's ids in another order, or its row numbers if it has none."""
+    """Refuse to pair rows by position if the results seem to be in another order.
+
+    The sign is a column that is a permutation of the design's ids, or of its row numbers if it has
+    no ids.
+    """
     planned = [_numbers(v) for v in ids_in(design, None) if v.shape]
     for table in (table for table in tables if table is not design):
         suspects = ids_in(table, None)
@@ -196,12 +219,16 @@ def are_disjoint(first: Variable, second: Variable) -> bool:
 
 
 def _share(first: Variable, second: Variable) -> float:
-    """Of the smaller one's first ids, those that the other has."""
+    """Return the fraction of the smaller column's distinct ids that the other also has.
+
+    Only the first block of each column is compared.
+    """
     few, many = sorted((np.unique(labels.encode(first_block(v))) for v in (first, second)), key=len)
     return float(np.isin(few, many).mean()) if len(few) else 0.0
 
 
 def are_distinct(v: Variable) -> bool:
+    """Return whether the first block of a column has more than three values, and no repeats."""
     codes = labels.encode(first_block(v))
     return len(np.unique(codes)) == len(codes) > 3
 
@@ -211,6 +238,7 @@ def _titles(tables: Sequence[Catalog]) -> str:
 
 
 def _following(table: Catalog, index: IdIndex, ids: Variable, per_run: bool) -> Catalog:
+    """Return `table` with its rows looked up lazily, in the order of `ids`."""
     column = index.column
     arrays = dict[int, Array]()
 
@@ -230,7 +258,7 @@ def _following(table: Catalog, index: IdIndex, ids: Variable, per_run: bool) -> 
 
 
 class _LookedUp(Array):
-    """For each of `ids`, the row of `array` that has it in `column`."""
+    """A view of `array` that has, for each of `ids`, the row with that id in `column`."""
 
     def __init__(self, array: Array, column: Variable, ids: Variable, by_number: bool) -> None:
         self._array = array
@@ -259,7 +287,8 @@ class _LookedUp(Array):
             values = np.array(values, object if as_labels else float)
             if marks is not None:
                 values[marks.missing] = np.nan
-            blank = np.full((1, *values.shape[1:]), np.nan, values.dtype)  # which −1 then picks
+            # A last row of NaN is appended, which the index −1 of an unknown id then picks.
+            blank = np.full((1, *values.shape[1:]), np.nan, values.dtype)
             return IdIndex(self._column, "", self._by_number), np.concatenate([values, blank])
 
         key = (self._token, str(whole), str(columns), as_labels)

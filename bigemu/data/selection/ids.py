@@ -1,4 +1,4 @@
-"""Which column says what run a row belongs to, and where each id stands in a table."""
+"""Find the column that holds run ids, and look up the row of each id in a table."""
 
 import math
 import re
@@ -24,8 +24,10 @@ _ID = re.compile(
     r"(run|case|sim|simulation|sample|member|job|trial|eval|exp|experiment|reali[sz]ation"
     r"|ensemble|design|task)?(id|no|nr|num|number|idx|index|name)?"
 )
-_BLOCK_CELLS = 2**18  # read at once: more makes fewer reads, and holds more in memory
-_LISTED = 8  # ids in a message: more tell more, and bury the rest
+# About this many values are read at once. More would make fewer reads, and hold more in memory.
+_BLOCK_CELLS = 2**18
+# A message lists at most this many ids. More would tell more, and bury the rest of the message.
+_LISTED = 8
 
 
 def as_run_id(given: Any) -> RunId:
@@ -38,7 +40,10 @@ def as_run_id(given: Any) -> RunId:
 
 
 def id_word(name: str) -> str | None:
-    """What a name such as `Run_ID` says that it counts: "run", "" for `id`, or None."""
+    """Return what an id-like name counts, in three letters: "run" for `Run_ID`, "" for `id`.
+
+    Returns None if the name does not look like an id.
+    """
     found = _ID.fullmatch(re.sub(r"\W", "", fold(leaf(name))))
     if found is None or not (found[1] or found[2] in ("id", "idx", "index")):
         return None
@@ -46,7 +51,7 @@ def id_word(name: str) -> str | None:
 
 
 def ids_in(catalog: Catalog, run_id: RunId) -> list[Variable]:
-    """The column or single value that `run_id` names; else all that look like ids."""
+    """Return the column or scalar that `run_id` names or, if that is None, all id-like ones."""
     if run_id is None:
         offered = (catalog.parameters | catalog.variables).values()
         return [v for v in offered if id_word(v.name) is not None and could_be_id(v)]
@@ -73,7 +78,7 @@ def is_whole(v: Variable) -> bool:
 
 
 def blocks(v: Variable) -> Iterator[np.ndarray]:
-    """Its values, a bounded number at a time."""
+    """Yield a variable's values, a bounded number at a time."""
     read = v.array.read if v.kind == "number" else v.array.labels
     if not v.shape:
         yield read(()).values
@@ -100,7 +105,7 @@ def is_reordering(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 def read_ids(v: Variable, rows: slice) -> np.ndarray:
-    """As they are written, since a float cannot hold every long number."""
+    """Read ids as they are stored, since a float cannot hold every long integer."""
     return v.array.labels((rows, *v.array.whole[1:]) if v.shape else (), v.columns).values.ravel()
 
 
@@ -110,13 +115,16 @@ def id_blocks(v: Variable) -> Iterator[np.ndarray]:
 
 
 def last_numbers(ids: np.ndarray) -> np.ndarray:
-    """The 7 of `run_007`. An id without digits stays as it is."""
+    """Return the last digits in each id, as "007" for `run_007`, or the id if it has none."""
     found = ((re.findall(r"[0-9]+", text), text) for text in map(labels.spelt, ids))
     return np.array([digits[-1] if digits else text for digits, text in found], object)
 
 
 class IdIndex:
-    """The ids of a table that has one row for each run. It is held in memory."""
+    """An in-memory index from run id to row, for a table that has one row for each run.
+
+    If `by_number`, ids are compared by the last number in them.
+    """
 
     def __init__(self, column: Variable, title: str, by_number: bool = False) -> None:
         self.column = column
@@ -133,7 +141,7 @@ class IdIndex:
         return self.ids[self._rows[1:][self._sorted[1:] == self._sorted[:-1]]]
 
     def rows_of(self, ids: np.ndarray) -> np.ndarray:
-        """−1 for an id that the table lacks."""
+        """Return the row of each id, or −1 for an id that the table lacks."""
         if not len(self._sorted):
             return np.full(len(ids), -1)
         codes = self._codes(ids)
@@ -141,7 +149,10 @@ class IdIndex:
         return np.where(self._sorted[places] == codes, self._rows[places], -1)
 
     def suited_to(self, ids: np.ndarray) -> "IdIndex":
-        """Ids such as `run_007` and `7` are matched by their numbers, if none matches as it is."""
+        """Return an index in which to look up `ids`, and refuse a table that repeats an id.
+
+        If no id matches as it is, ids such as `run_007` and `7` are matched by their numbers.
+        """
         if len(self.repeated):
             raise InputError(
                 f"A table that is joined by {self.column.name!r} needs one row for each run, but "
@@ -163,7 +174,7 @@ def _are_numbers(ids: np.ndarray) -> bool:
 
 
 class Attendance:
-    """Which runs of a design have results, and which results have no run in it."""
+    """A tally of the results of each run in a design, and of strays: ids that it lacks."""
 
     def __init__(self, index: IdIndex) -> None:
         self.index = index
@@ -172,7 +183,7 @@ class Attendance:
         self._strays = dict[str, None]()
 
     def mark(self, ids: np.ndarray) -> np.ndarray:
-        """Returns their rows in the design."""
+        """Count a result for each of `ids`, and return their rows in the design (−1 if none)."""
         rows = self.index.rows_of(ids)
         self.counts += np.bincount(rows[rows >= 0], minlength=len(self.counts))
         self._n_strays += int(np.sum(rows < 0))
@@ -181,6 +192,7 @@ class Attendance:
         return rows
 
     def check(self, results: str, is_named: bool) -> None:
+        """Refuse results whose ids all miss the design, or seem to be off by one from it."""
         design = self.index.title
         name = self.index.column.name
         if self._n_strays and not self.counts.any():

@@ -1,4 +1,4 @@
-"""Files that hold different columns of the same rows, such as a design and its results."""
+"""Join files that hold different columns of the same rows, such as a design and its results."""
 
 import re
 from collections import Counter
@@ -25,7 +25,7 @@ _INPUT_FILE = re.compile(r"input|design|param|^x$", re.IGNORECASE)
 
 
 def signature(catalog: Catalog, run_id: RunId = None) -> frozenset[str]:
-    """What a file holds, but for its ids."""
+    """Return the names of a file's data variables, without ids, to tell files of one kind."""
     named = set(map(fold, run_id or ()))
     data = data_variables(catalog)
     data = [v for v in data if fold(v.name) not in named and id_word(v.name) is None] or data
@@ -45,7 +45,7 @@ def is_design(catalog: Catalog) -> bool:
 
 
 def handles(catalog: Catalog) -> set[str]:
-    """The names by which a whole file may be asked for."""
+    """Return the names by which a whole file may be asked for."""
     return {catalog.title, leaf(catalog.title), stem(catalog)}
 
 
@@ -55,9 +55,10 @@ def side_by_side(
     ids: Collection[str] = (),
     by_position: bool = False,
 ) -> Catalog:
-    """One catalog of them all. A name that several use is prefixed with its file's: ``a/V1``.
+    """Join catalogs column-wise into one, pairing their rows by position.
 
-    The rows are paired by position. `ids` name the columns by which they have been put in order.
+    A name that several files use for different values is prefixed with its file's, as in ``a/V1``.
+    `ids` names the columns by which the rows have already been aligned.
     """
     hinted = [c for c in catalogs if is_design(c)]
     if not ordered and len(hinted) == 1:
@@ -89,7 +90,7 @@ def side_by_side(
 
 
 def _prefixes(catalogs: Sequence[Catalog]) -> list[str]:
-    """The files' stems, with as many of their folders as it takes to tell them apart."""
+    """Return the files' stems, with as many of their folders as it takes to tell them apart."""
     paths = [[*c.title.split("/")[:-1], stem(c)] for c in catalogs]
     for depth in range(1, max(map(len, paths))):
         if len(set(prefixes := ["/".join(path[-depth:]) for path in paths])) == len(paths):
@@ -98,7 +99,7 @@ def _prefixes(catalogs: Sequence[Catalog]) -> list[str]:
 
 
 def _bare_names(catalogs: Sequence[Catalog]) -> list[str]:
-    """What to call the one unnamed array of each file."""
+    """Return a name for each file's array, to be used if that has no name of its own."""
     stems = _prefixes(catalogs)
     if len(catalogs) > 2:
         return ["X", *stems[1:]]
@@ -108,7 +109,11 @@ def _bare_names(catalogs: Sequence[Catalog]) -> list[str]:
 def _keys(
     catalogs: Sequence[Catalog], title: str, ids: Collection[str], by_position: bool
 ) -> set[str]:
-    """The variables that several files hold alike. Coordinates and labels must be among them."""
+    """Return the names of the variables that are equal in the files that share them.
+
+    A shared coordinate that differs is an error, since the rows cannot then be paired. So is an
+    id-like column that differs, unless the user asked to pair rows `by_position`.
+    """
     first: dict[str, tuple[Catalog, Variable]] = {}
     verdicts: dict[str, bool] = {}
     for catalog in catalogs:
@@ -117,7 +122,7 @@ def _keys(
             if other is v or name in ids or not v.named or v.kind == "repeated":
                 continue
             if not v.coordinate and signature(owner) == signature(catalog):
-                verdicts.setdefault(name, False)  # the same results for another case
+                verdicts.setdefault(name, False)  # the same outputs, for another case
                 continue
             verdicts[name] = same = are_equal(other, v)
             if same or not other.shape or (by_position and not v.coordinate):
@@ -136,7 +141,11 @@ def _is_shuffled(v: Variable, other: Variable) -> bool:
 
 
 def choose_among_files(catalog: Catalog, request: ReadRequest) -> Roles:
-    """What is not named comes from the other files: inputs from the first, then outputs."""
+    """Choose the inputs and outputs of joined files, filling in those that were not named.
+
+    By default the inputs are the first file that holds no named output, and the outputs are all the
+    files that hold no input.
+    """
     labelled = {request.groups, request.weights}
     files = [tuple(n for n in names if n not in labelled) for names in catalog.files.values()]
 

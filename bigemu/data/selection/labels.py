@@ -1,4 +1,4 @@
-"""Labels and ids as 64-bit codes that are the same in every process and from every format."""
+"""Encode labels and ids as 64-bit codes that are the same in every process and format."""
 
 import hashlib
 from typing import Any
@@ -9,7 +9,10 @@ MISSING = 0x7FF8_0000_0000_0000  # rows with no label form one group
 
 
 def encode(labels: np.ndarray) -> np.ndarray:
-    """7, 7.0 and "7" share a code, since a text file cannot tell them apart."""
+    """Return a uint64 code for each label.
+
+    7, 7.0 and "7" share a code, since a text file cannot tell them apart.
+    """
     if labels.dtype.kind in "mM":
         labels = labels.astype(f"{labels.dtype.kind}8[us]").view(np.int64)
     if labels.dtype.kind in "biu":
@@ -24,7 +27,10 @@ def encode(labels: np.ndarray) -> np.ndarray:
 
 
 def encode_rows(values: np.ndarray) -> np.ndarray:
-    """One code for each row of numbers. Models hold hashes of these, so it must never change."""
+    """Return one code for each row of numbers.
+
+    Saved models hold hashes of these codes, so the formula must never change.
+    """
     total = np.zeros(len(values), np.uint64)
     for codes in encode(values).T:
         total = (total ^ codes) * np.uint64(0x9E3779B97F4A7C15)
@@ -33,7 +39,7 @@ def encode_rows(values: np.ndarray) -> np.ndarray:
 
 
 def spelt(label: Any) -> str:
-    """As a user would write it; empty if it is missing."""
+    """Return a label as the text that a user would write, or "" if it is missing."""
     if isinstance(label, float | np.floating):
         return "" if label != label else repr(float(label)).removesuffix(".0")
     if label is None or type(label).__name__ in ("NAType", "NaTType"):

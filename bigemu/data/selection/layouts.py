@@ -1,4 +1,8 @@
-"""How a source's files relate: one after another, side by side, or as a design and its runs."""
+"""Work out how a source's files combine: concatenated, joined, or as a design and its runs.
+
+Files are of one kind if they hold the same variables. Those are usually concatenated row-wise, and
+files of different kinds are joined column-wise ("side by side").
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -28,14 +32,14 @@ FilesByKind = dict[frozenset[str], list[Catalog]]  # the files that hold each se
 
 
 def arrange(catalogs: list[Catalog], request: ReadRequest, ordered: bool = True) -> list[Catalog]:
-    """Join the files that belong side by side. What is returned follows one after another.
+    """Join the files that belong side by side, and return catalogs to concatenate row-wise.
 
     `ordered` says that the user listed the files, so that the first may be taken for the inputs.
     """
     catalogs = [member for catalog in catalogs for member in tables_in(catalog, request)]
     if len(catalogs) == 1:
         return catalogs
-    if empty := [c for c in catalogs if not c.variables]:  # only just begun, and so of no kind
+    if empty := [c for c in catalogs if not c.variables]:  # just created, and so of no kind yet
         others = [c for c in catalogs if c.variables]
         return (arrange(others, request, ordered) if others else []) + empty
     catalogs = _with_blank_columns(catalogs)
@@ -64,14 +68,14 @@ def arrange(catalogs: list[Catalog], request: ReadRequest, ordered: bool = True)
 
 
 def paired(tables: Sequence[Catalog], request: ReadRequest, ordered: bool = True) -> Catalog:
-    """Side by side: by their ids if they share some, and else by position."""
+    """Join tables column-wise: by their ids if they share some, and otherwise by position."""
     design = tables.index(_likeliest_design(tables, request))
     aligned, ids = in_one_order(tables, design, request.run_id)
     return side_by_side(aligned, ordered, ids, by_position=request.run_id is False)
 
 
 def _with_blank_columns(catalogs: list[Catalog]) -> list[Catalog]:
-    """A failed run's column of NaN holds numbers, if that of another run does."""
+    """Treat a failed run's column of missing values as numeric, if it is so in another run."""
     numeric = {n for c in catalogs for n, v in c.variables.items() if v.kind == "number"}
 
     def mended(catalog: Catalog) -> Catalog:
@@ -101,13 +105,14 @@ def _likeliest_design(tables: Sequence[Catalog], request: ReadRequest) -> Catalo
 
 
 def _complement(kinds: list[frozenset[str]], request: ReadRequest) -> bool:
-    """Whether they share no variable, or each lacks some that are asked for."""
+    """Return whether the kinds of file share no variable, or each lacks a requested one."""
     offered = frozenset().union(*kinds)
     asked = set(map(fold, request.names)) & offered
     return sum(map(len, kinds)) == len(offered) or not any(asked <= kind for kind in kinds)
 
 
 def _asks_for_files(catalogs: Sequence[Catalog], request: ReadRequest) -> bool:
+    """Return whether the request names whole files, or the files are bare arrays X and y."""
     bare = not any(v.named for c in catalogs for v in c.variables.values())
     if bare and sorted(stem(c).lower() for c in catalogs) == ["x", "y"]:
         return True
@@ -119,7 +124,10 @@ def _asks_for_files(catalogs: Sequence[Catalog], request: ReadRequest) -> bool:
 
 
 def _around_a_design(kinds: FilesByKind, request: ReadRequest, apart: bool) -> list[Catalog] | None:
-    """One table that describes every run, beside their files or batches of their results."""
+    """Join one design table to the files of its runs, or to batches of their results.
+
+    `apart` is the result of `_complement`. Returns None if the files are not laid out that way.
+    """
     lone = [files[0] for files in kinds.values() if len(files) == 1]
     if not lone or request.run_id is False:
         return None
@@ -155,7 +163,10 @@ def _around_a_design(kinds: FilesByKind, request: ReadRequest, apart: bool) -> l
 def _in_batches(
     design: Catalog, files: list[Catalog], request: ReadRequest
 ) -> list[Catalog] | None:
-    """Files of the same results for different runs, and not for the same runs in other cases."""
+    """Join the design to files that each hold the results of a different batch of runs.
+
+    Returns None if the files lack ids, or hold the same runs, as for different cases.
+    """
     if not ids_in(files[0], request.run_id):
         return None
     column, first = shared_ids([design, files[0]], request.run_id)
@@ -170,7 +181,10 @@ def _in_batches(
 
 
 def _by_run(kinds: FilesByKind, request: ReadRequest, ordered: bool) -> list[Catalog] | None:
-    """Unlike files go together if their paths share a name or a number that no others have."""
+    """Join each run's files of different kinds, matched by a name or number in their paths.
+
+    Returns None if no part of the paths tells the runs apart.
+    """
     files = [(kind, file) for kind, found in kinds.items() for file in found]
     base = campaigns.common_folder([file.title for _, file in files])
     for words in campaigns.words_in_paths([file for _, file in files], base).values():
@@ -189,7 +203,7 @@ def _by_run(kinds: FilesByKind, request: ReadRequest, ordered: bool) -> list[Cat
 
 
 def _with_settings(job: list[Catalog]) -> list[Catalog]:
-    """A table of one row, beside longer ones, holds the settings of their run."""
+    """Turn a run's one-row tables into scalar parameters, if it also has longer tables."""
     if len(set(map(length, job))) == 1:
         return job
     return [

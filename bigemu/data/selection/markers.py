@@ -1,4 +1,4 @@
-"""`na_values`: the numbers that the user says mean missing."""
+"""Apply `na_values`: the sentinel numbers, such as -9999, that the user says mean missing."""
 
 from collections.abc import Iterable, Mapping
 from numbers import Real
@@ -10,7 +10,7 @@ from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.selection.names import overlap, resolve
 from bigemu.errors import InputError, InputTypeError
 
-# As a recipe stores them: for every variable, or by name.
+# This is the form in `Dataset.recipe`: one list for all variables, or a list for each name.
 NaValues = list[float] | dict[str, list[float]] | None
 
 
@@ -55,7 +55,7 @@ def _covers(parts: list[Variable], whole: Variable) -> bool:
 
 
 def masked(values: np.ndarray, markers: tuple[float, ...]) -> np.ndarray:
-    """A marker such as 1e30 also stands for what it becomes in single precision."""
+    """Replace sentinels with NaN. One such as 1e30 also matches its single-precision value."""
     values = values.astype(np.float64)
     with np.errstate(over="ignore", under="ignore"):
         single = [near for near in np.array(markers, np.float32).tolist() if near]

@@ -1,4 +1,4 @@
-"""From the names that a user gives to the variables of a catalog."""
+"""Resolve the names that a user gives to the variables of a catalog."""
 
 import os
 import re
@@ -40,7 +40,7 @@ def offers(catalog: Catalog, name: str) -> bool:
 
 
 def seen_from(catalog: Catalog, outputs: Sequence[str]) -> Catalog:
-    """A dimension's name means what it does in the group of the first output."""
+    """Return the catalog with each dimension's name resolved in the first output's group."""
     try:
         first, *_ = resolve(catalog, outputs[:1])
     except (InputError, ValueError):
@@ -96,7 +96,7 @@ def _column(variable: Variable, index: int) -> Variable:
 
 
 def columns_of(catalog: Catalog, matrix: Variable) -> list[Variable]:
-    """Each column of a 2-D variable. A text file numbers its own, counting those of text too."""
+    """Return each column of a 2-D variable. In a text file, text columns are numbered too."""
     own = [v for n, v in catalog.parameters.items() if split_index(n)[0] == matrix.name != n]
     numbers = [v for v in own if v.kind == "number"]
     return numbers or [_column(matrix, index) for index in range(matrix.shape[1])]
@@ -108,7 +108,7 @@ def data_variables(catalog: Catalog) -> list[Variable]:
 
 
 def overlap(first: Sequence[Variable], second: Sequence[Variable]) -> bool:
-    """Whether any stored value belongs to both."""
+    """Return whether any stored value belongs to both sets of variables."""
     return any(
         a.columns is None or b.columns is None or not set(a.columns).isdisjoint(b.columns)
         for a in first

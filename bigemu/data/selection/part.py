@@ -1,4 +1,4 @@
-"""The one kind of part: arrays on shared dimensions, broadcast to rows block by block."""
+"""The one implementation of `Part`: arrays on shared dimensions, broadcast to rows as read."""
 
 import hashlib
 import math
@@ -17,12 +17,17 @@ from bigemu.data.selection import labels
 from bigemu.data.selection.row_assembly import Assembly, Beside, ColumnSource
 
 FedArray = tuple[ColumnSource, Array]
-# A coordinate up to this size is stamped by its values, which outlast an append but must be read.
+# A coordinate with up to this many values is stamped by a hash of them, not by file metadata. The
+# hash is unchanged by an append, but the values must be read.
 _SMALL_CELLS = 2**16
 
 
 class ArrayPart(Part):
-    """`sources` has one for each quantity of the schema, and then the weights and the groups."""
+    """A part whose rows are the cells of a grid, or the rows of a table.
+
+    `sources` has an entry for each quantity of the schema, and then for any weights, groups or
+    other extra columns. `mode` says how unwritten values are treated: see `unwritten.judge`.
+    """
 
     def __init__(
         self,
@@ -39,7 +44,7 @@ class ArrayPart(Part):
         self.tiling = tiling
         self.sources = tuple(sources)
         self.coordinates = tuple(coordinates)  # of the rows, for results on the same grid
-        self.run_id = run_id  # for results that carry it
+        self.run_id = run_id  # the column of run ids, to copy into results
         self.n_rows = math.prod(tiling.shape)
         self._fetches, self._assembly = _plan(_merged(sources), mode)
 
@@ -85,7 +90,10 @@ class ArrayPart(Part):
         )
 
     def _beside(self, start: int, stop: int) -> Beside | None:
-        """Fetchers of a table's rows next to a range, called only if that ends in a blank row."""
+        """Return fetchers of the rows just before and after a range; None on a grid.
+
+        They are called only if the range starts or ends with a row of fill values.
+        """
         if len(self.dims) != 1:
             return None
         used = [(f, a) for f, a in self._fetches if f.role in ("X", "Y") and f.per_row]
@@ -142,7 +150,7 @@ def _stamp(source: FedArray, rows: Box) -> str | None:
 
 
 def _merged(sources: Sequence[FedArray]) -> list[FedArray]:
-    """Neighbouring columns of one table that are treated alike become one feed."""
+    """Merge neighbouring columns of one table that are treated alike into one source."""
     merged: list[FedArray] = []
     for column_source, array in sources:
         is_plain = column_source.per_row and not column_source.as_labels
@@ -162,7 +170,10 @@ def _merged(sources: Sequence[FedArray]) -> list[FedArray]:
 
 
 def _plan(sources: Sequence[FedArray], mode: str) -> tuple[list[FedArray], Assembly]:
-    """All the numbers of one table are fetched at once, so that its text is parsed once."""
+    """Return the reads to make for each box, and the `Assembly` that makes rows of them.
+
+    All the numeric columns of one table are fetched at once, so that its text is parsed once.
+    """
     shared: dict[Any, list[int]] = {}
     for index, (column_source, array) in enumerate(sources):
         alone = column_source.columns is None or column_source.as_labels

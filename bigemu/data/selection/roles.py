@@ -1,4 +1,4 @@
-"""Which variables of a catalog are the inputs, the outputs, the weights and the groups."""
+"""Choose which variables of a catalog are the inputs, outputs, weights and groups."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -29,11 +29,14 @@ from bigemu.data.selection.names import (
 from bigemu.data.spelling import MissingVariableError, is_placeholder, listing
 from bigemu.errors import InputError
 
-BY_RUN = "(run)"  # as `groups`: the rows that share a run's settings
+# As the value of `groups`, this groups the rows that have the same per-run inputs.
+BY_RUN = "(run)"
 
 
 @dataclass(frozen=True)
 class ReadRequest:
+    """The options for opening a source: the arguments of `open_source`, once checked."""
+
     inputs: Names = None
     outputs: Names = None
     groups: str | None = None
@@ -58,15 +61,17 @@ class ReadRequest:
 
 
 class FieldAxis(NamedTuple):
-    """The column along which a run's rows make a field."""
+    """The coordinate column, such as time, along which a run's rows make a field."""
 
     column: Variable
-    axis: Axis  # as it must be
+    axis: Axis  # the values that the column must have
     check: Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
 class Roles:
+    """The variables chosen as the inputs, outputs, weights and groups."""
+
     inputs: Sequence[Variable]
     outputs: Sequence[Variable]
     weights: Variable | None = None
@@ -105,6 +110,7 @@ class Roles:
 
 
 def choose(catalog: Catalog, request: ReadRequest) -> Roles:
+    """Choose a catalog's variables by the request's names, or the model's, or by default."""
     modelled = [q.name for q in request.like.outputs] if request.like else []
     catalog = seen_from(catalog, request.outputs or modelled)
     own = catalog.roles if request.with_outputs else {}
@@ -143,7 +149,11 @@ def _outputs(catalog: Catalog, request: ReadRequest, inputs: Sequence[Variable])
 
 
 def matching(catalog: Catalog, names: Sequence[str], role: str) -> list[Variable]:
-    """A model's variables by name. If either side has no names, they are matched by position."""
+    """Return the variables that have a model's `names`.
+
+    If those are not found, and either side has no real names, return the conventional X or y, to be
+    matched by position.
+    """
     try:
         return unnamed_if_bare(resolve(catalog, names))
     except InputError:
@@ -154,8 +164,9 @@ def matching(catalog: Catalog, names: Sequence[str], role: str) -> list[Variable
 
 
 def inputs_like(catalog: Catalog, like: Schema) -> list[Variable]:
+    """Return the variables that serve as the inputs of the schema `like`."""
     data = data_variables(catalog)
-    in_files = [v for v in data if v.columns is not None]  # and not in the names of their folders
+    in_files = [v for v in data if v.columns is not None]  # leaves out partition keys
     for columns in (data, in_files, in_files + named_index(catalog)):
         table = len(columns) == len(like.input_names) and all(len(v.shape) == 1 for v in columns)
         is_matrix = any(v.name == "X" and v.columns is None for v in data)

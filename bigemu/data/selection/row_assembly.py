@@ -1,4 +1,4 @@
-"""From the pieces that arrays return to the rows that a pass is given."""
+"""Assemble the pieces that are read from several arrays into the `Rows` of a block."""
 
 import math
 from collections import defaultdict
@@ -16,21 +16,22 @@ from bigemu.data.selection.markers import masked
 from bigemu.data.selection.unwritten import Evidence, judge
 
 Fetcher = Callable[[], Piece]
-Beside = Mapping[int, Sequence[Fetcher]]  # the row before (-1) and after (1), where there is one
+# Fetchers of the row before a range (key -1) and of the row after it (key 1), where those exist.
+Beside = Mapping[int, Sequence[Fetcher]]
 
 
 @dataclass(frozen=True)
 class ColumnSource:
-    """How the values of one array become columns of X or Y, the weights or the groups."""
+    """A description of how one array's values become columns of X or Y, weights or groups."""
 
     role: str  # a field of `Rows`, or "check" for values that `convert` only looks at
-    axes: tuple[int | None, ...]  # for each axis of the array, its dimension of the rows, if any
+    axes: tuple[int | None, ...]  # each array axis's row dimension, or None for columns
     columns: Columns = None
     convert: Callable[[np.ndarray], np.ndarray] | None = None
     harmless: bool = False  # its fill value reads as NaN
-    markers: tuple[float, ...] = ()  # of the user's, that mean missing
+    markers: tuple[float, ...] = ()  # the user's `na_values`, which are read as NaN
     spelling: Spelling | None = None  # for an input that holds text
-    of_run: bool = False  # rows that are equal in all such inputs are a group, if none is given
+    of_run: bool = False  # a per-run input; by default, rows equal in all these are a group
 
     @property
     def as_labels(self) -> bool:
@@ -41,6 +42,7 @@ class ColumnSource:
         return any(axis is not None for axis in self.axes)
 
     def box(self, rows: Box, array: Array) -> Box:
+        """Return the box of `array` that is needed for a box of the row dimensions."""
         sides = zip(self.axes, array.whole, strict=True)
         return tuple(whole if axis is None else rows[axis] for axis, whole in sides)
 
@@ -49,7 +51,7 @@ class ColumnSource:
         return math.prod(n for axis, n in zip(self.axes, shape, strict=True) if axis is None)
 
     def spread(self, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """The values of a box as a view of shape ``(*shape, cells)``."""
+        """Broadcast the values of a box to a view of shape ``(*shape, cells)``."""
         own = sorted((axis, i) for i, axis in enumerate(self.axes) if axis is not None)
         cells = [i for i, axis in enumerate(self.axes) if axis is None]
         values = values.transpose([i for _, i in own] + cells)
@@ -61,16 +63,23 @@ class ColumnSource:
 
 @dataclass(frozen=True)
 class Assembly:
-    """The same for every block of a part. One fetch may serve several feeds of a table."""
+    """The plan for turning fetched pieces into rows, shared by every block of a part.
 
-    fetches: tuple[tuple[ColumnSource, ...], ...]  # whose `columns` count within what was fetched
-    order: tuple[int, ...]  # of all those feeds, as the columns of the rows need them
+    One fetch may serve several column sources of a table.
+    """
+
+    # The sources that each fetch serves. Their `columns` are indices into what was fetched.
+    fetches: tuple[tuple[ColumnSource, ...], ...]
+    order: tuple[int, ...]  # the permutation that puts all those sources in column order
     mode: str
 
     def reader(
         self, shapes: Sequence[tuple[int, ...]], beside: Beside | None, *fetchers: Fetcher
     ) -> Callable[[], Rows]:
-        """`fetchers` has one for each of `fetches`, for each box in turn."""
+        """Return a function that reads boxes of the given `shapes` as rows.
+
+        `fetchers` has one for each of `fetches`, for each box in turn.
+        """
         return partial(self._read, shapes, beside, fetchers)
 
     def _read(
@@ -95,6 +104,7 @@ class Assembly:
         shape: tuple[int, ...],
         beside: Beside | None,
     ) -> Rows:
+        """Return `rows` with the unwritten ones set to NaN, and the doubtful ones flagged."""
         pieces = [
             (column_source, piece)
             for column_source, piece in pieces
@@ -117,12 +127,14 @@ class Assembly:
 def _shares(
     column_sources: Sequence[ColumnSource], piece: Piece
 ) -> list[tuple[ColumnSource, Piece]]:
+    """Split one fetched piece among the sources that it serves."""
     if len(column_sources) == 1:
         return [(column_sources[0], piece)]
     return [(column_source, piece.pick(column_source.columns)) for column_source in column_sources]
 
 
 def _is_blank(beside: Beside, side: int) -> bool:
+    """Return whether the row before (-1) or after (1) exists and holds only fill values."""
     marks = (fetch().marks for fetch in beside.get(side, ()))
     return side in beside and all(m is not None and m.blank.all() for m in marks)
 

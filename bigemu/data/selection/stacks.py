@@ -1,4 +1,4 @@
-"""Stores that hold the same variables, one after another."""
+"""Concatenate the rows of stores that hold the same variables."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,11 +12,12 @@ from bigemu.data.selection.part import ArrayPart
 from bigemu.data.spelling import fold
 from bigemu.errors import InputError
 
-_MAX_NOTES = 12  # more tells of more stores, and buries the first notes
+# At most this many notes are kept. More would tell of more stores, and bury the first notes.
+_MAX_NOTES = 12
 
 
 def stack(pieces: Sequence[Dataset], like: Schema | None, outputs: bool) -> Dataset:
-    """One after another, in the columns and units of `like`, or else of the first."""
+    """Concatenate data sets, in the columns and units of `like`, or else of the first."""
     first = pieces[0]
     reference = like or _with_stated_units(pieces)
     other = "the model"
@@ -35,7 +36,7 @@ def stack(pieces: Sequence[Dataset], like: Schema | None, outputs: bool) -> Data
 
 
 def _distinct_notes(pieces: Sequence[Dataset]) -> list[str]:
-    """What is said of many files in the same words is said once."""
+    """Return the notes, with one that many files share given once, with a count."""
     alike: dict[str, dict[str, None]] = {}
     for piece in pieces:
         for note in piece.notes:
@@ -51,7 +52,7 @@ def _title(piece: Dataset) -> str:
 
 
 def _first_to_state(pieces: Sequence[Dataset], piece: Dataset) -> str:
-    """The store to name in an error: the first, unless that states no units."""
+    """Return the store to compare `piece` with in an error: the first, or the first with units."""
     stating = (
         p for p in pieces[:100] if any(q.units for q in (*p.schema.inputs, *p.schema.outputs))
     )
@@ -60,7 +61,7 @@ def _first_to_state(pieces: Sequence[Dataset], piece: Dataset) -> str:
 
 
 def _with_stated_units(pieces: Sequence[Dataset]) -> Schema:
-    """The first schema, with any units that it leaves unsaid taken from the next to state them."""
+    """Return the first schema, with missing units taken from the next store that states them."""
     stated: dict[str, Quantity] = {}
     for piece in pieces:
         for q in (*piece.schema.inputs, *piece.schema.outputs):

@@ -10,14 +10,14 @@ from bigemu.data.readers.catalog import Variable
 from bigemu.data.readers.holes import WatchedArray, is_usual, runs
 
 MODES = ("auto", "skip", "keep")
-_LONG_RUN = 16  # fewer zeros in a row than this are too common to mention
+_LONG_RUN = 16  # Fewer consecutive fill values than this are too common in real data to report.
 
 
 class Evidence(NamedTuple):
-    """What one array says of each row of a block."""
+    """One array's evidence on whether each row of a block was written."""
 
     role: str
-    per_row: bool  # it is no single value for the whole store
+    per_row: bool  # it varies by row, and is not one value for the whole store
     harmless: bool  # its fill value reads as NaN
     absent: np.ndarray  # no cell of the row is stored
     partly: np.ndarray  # some cell is not stored
@@ -27,10 +27,10 @@ class Evidence(NamedTuple):
 
 
 def watch(roles: Sequence[tuple[str, Variable]], dims: Sequence[str], mode: str) -> list[str]:
-    """Tell each array whether to look for holes, and which absent chunks are a constant.
+    """Tell each array whether to look for unwritten values, and which absent chunks are data.
 
-    Zarr stores no chunk of an array that is all fill values. Such an array is believed if other
-    arrays show that the rows were written. Returns a note for each that is.
+    Zarr stores no chunk of an array that is all fill values. Such an array is accepted as a
+    constant if other arrays show that the rows were written. Returns a note for each that is.
     """
     used = {
         id(v.array): (role, v)
@@ -73,10 +73,12 @@ def judge(
     mode: str,
     blank_beside: Callable[[int], bool] | None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows to skip, and the rows that are kept though they might be holes.
+    """Return masks of the rows to skip, and of those kept though they may be unwritten.
 
-    `roles` has an entry for every array of inputs or outputs that could have given evidence, and
-    `blank_beside(-1 or 1)` tells if the row before or after the block is blank in all of them.
+    `roles` has an entry for every array of inputs or outputs that could have given evidence. `mode`
+    is the user's `unwritten`, or "committed" if that is "auto" and the store states
+    `committed_rows`. `blank_beside(-1 or 1)` tells whether the row before or after the block holds
+    only fill values in all of those arrays.
     """
     nothing = np.zeros(len(evidence[0].blank), bool)
 
@@ -85,13 +87,14 @@ def judge(
         complete = masks and len(masks) == sum(role in wanted for role in roles)
         return reduce(np.logical_and, masks) if complete else nothing
 
-    if mode == "committed":  # the writer vouches for these rows, unless nothing is left of them
+    if mode == "committed":  # the writer declared these rows complete: skip only absent ones
         return (in_all("absent", "X", "Y") if "Y" in roles else nothing), nothing
     skip = in_all("absent", "X") | in_all("absent", "Y")
     doubt = nothing
     for e in evidence:
         if not e.harmless:
-            # Where nothing is trained, a last point at zero deserves its prediction.
+            # When only predicting, one row of fill values at a chunk's edge may be a real point at
+            # zero, so it is kept.
             lone = "Y" not in roles and mode == "auto" and e.ragged.sum() == 1
             skip = skip | e.partly | (nothing if lone else e.ragged)
             doubt = doubt | (e.doubtful if e.role == "Y" else nothing)
@@ -109,7 +112,7 @@ def judge(
 
 
 def _long_runs(blank: np.ndarray) -> np.ndarray:
-    """Runs of the fill value far longer than its scattered appearances explain."""
+    """Return a mask of the stretches of fill values that are too long to be chance."""
     starts, stops = runs(blank)
     long = stops - starts >= _LONG_RUN
     steps = np.zeros(len(blank) + 1, np.int8)
@@ -122,7 +125,7 @@ def _long_runs(blank: np.ndarray) -> np.ndarray:
 
 
 def unwritten_notes(skipped: int, doubtful: int = 0) -> list[str]:
-    """What to tell the user of the totals of `Rows.unwritten` and `Rows.doubtful` over a pass."""
+    """Return notes for the user on the totals of `Rows.unwritten` and `Rows.doubtful`."""
     notes = []
     if skipped:
         notes.append(

@@ -15,12 +15,16 @@ from bigemu.data.selection.part import ArrayPart
 
 
 class Placed(NamedTuple):
-    position: int  # among the blocks of a table
+    """The place in the output to which one block's results are written."""
+
+    position: int  # the block's index in a table; 0 on a grid
     box: Box
 
 
 @dataclass(frozen=True, repr=False)
 class _Recut(Dataset):
+    """A data set whose blocks come from `cut`, rather than from the chunks of its source."""
+
     cut: Callable[[], Iterator[Block]] = field(kw_only=True)
 
     def blocks(self) -> Iterator[Block]:
@@ -28,7 +32,12 @@ class _Recut(Dataset):
 
 
 class Placing:
-    """`data` has those blocks, and the small function `place` says where each one goes."""
+    """A division of data into blocks that each fill one chunk of the output.
+
+    The attribute `data` is the data set with those blocks, and `place` is a small picklable
+    function that says where a block goes. `sizes` and `chunk` give the output's row dimensions and
+    chunk shape.
+    """
 
     def __init__(self, data: Dataset, rows: int, grid: ArrayPart | None) -> None:
         self.place: Callable[[Block], Placed]

@@ -12,11 +12,13 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from bigemu.data.locations import Location
 from bigemu.data.selection.grids import Coordinate
 
-_COORDINATE_CELLS = 2**20  # in one chunk: more makes fewer files, and holds more in memory
+# A chunk of a coordinate holds about this many values. More would make fewer files, and hold more
+# in memory.
+_COORDINATE_CELLS = 2**20
 
 
 class Field(NamedTuple):
-    """One array to be written. Its dimensions are those of the rows, and then `cells`."""
+    """One array to be written, whose dimensions are those of the rows and then `cell_dims`."""
 
     name: str
     cell_dims: tuple[str, ...] = ()
@@ -26,7 +28,7 @@ class Field(NamedTuple):
 
 
 class StoreWriter:
-    """Every write fills whole chunks, so no two tasks ever touch the same one."""
+    """A writer of one Zarr store. Each write fills whole chunks, so no two tasks share one."""
 
     def __init__(
         self,
@@ -84,6 +86,7 @@ class StoreWriter:
     def finish(self, attrs: Mapping[str, Any]) -> None:
         self._group.update_attributes(dict(attrs))
         with warnings.catch_warnings():
-            # xarray warns where there is no such summary, and Zarr that it is not yet standard.
+            # xarray warns if metadata is not consolidated, and Zarr warns that consolidation is not
+            # yet standard.
             warnings.filterwarnings("ignore", "Consolidated metadata")
             zarr.consolidate_metadata(self._group.store)

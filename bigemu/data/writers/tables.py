@@ -15,7 +15,9 @@ from bigemu.data.readers.arrays.zarr_store import OWN
 from bigemu.data.selection.labels import spelt
 from bigemu.errors import InputError
 
-MAX_COLUMNS = 100_000  # more admits wider fields, but each column has its own cost in every block
+# A table may have this many columns. More would admit wider fields, but each column has its own
+# cost in every block.
+MAX_COLUMNS = 100_000
 _INTEGER, _PLAIN = re.compile(r"(0|-?[1-9][0-9]{0,17})?"), re.compile(r"[\w.+-]*")
 
 
@@ -28,7 +30,7 @@ def check_width(count: int) -> None:
 
 
 def csv_line(cells: Sequence[Any]) -> bytes:
-    """A line in which no spreadsheet will find a formula."""
+    """Encode one CSV line, escaped so that no spreadsheet will take a cell for a formula."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerow(
         _inert(cell) if isinstance(cell, str) else cell for cell in cells
@@ -37,6 +39,7 @@ def csv_line(cells: Sequence[Any]) -> bytes:
 
 
 def _inert(name: str) -> str:
+    """Escape text against CSV formula injection."""
     # A spreadsheet may be set to split cells at semicolons or tabs, inside quotes or not.
     name = "".join(c if c.isprintable() else " " for c in name).replace(";", "_")
     is_formula = name.lstrip(" \"'").startswith(tuple("=+-@＝＋－＠"))
@@ -44,12 +47,16 @@ def _inert(name: str) -> str:
 
 
 class TableColumn(NamedTuple):
+    """The name, units and kind of one column of a table to be written."""
+
     name: str
     units: str | None = None
-    kind: Literal["number", "text", "id"] = "number"  # in Parquet, whole ids become integers
+    kind: Literal["number", "text", "id"] = "number"  # in Parquet, integer ids become int64
 
 
 class TableWriter:
+    """A writer of one Parquet or CSV file, by way of a temporary file for each block."""
+
     def __init__(self, folder: Location, kind: str, columns: Sequence[TableColumn]) -> None:
         import pyarrow as pa
 
@@ -66,7 +73,10 @@ class TableWriter:
         )
 
     def write(self, index: int, arrays: Sequence[np.ndarray]) -> int:
-        """The arrays are side by side. Returns the count of ids that are no plain integers."""
+        """Write the columns of `arrays` as the piece numbered `index`.
+
+        Returns the number of id columns that hold anything other than plain integers.
+        """
         import pyarrow as pa
         import pyarrow.csv
 
@@ -96,7 +106,7 @@ class TableWriter:
         return odd_ids
 
     def finish(self, count: int, attrs: Mapping[str, Any], whole_ids: bool) -> Location:
-        """Join the first `count` pieces, holding one at a time."""
+        """Join the first `count` pieces into one file, holding one at a time in memory."""
         whole = self._folder.child("whole")
         with whole.fs.open(whole.path, "wb") as file:
             if self._kind == "csv":

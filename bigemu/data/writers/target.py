@@ -1,4 +1,4 @@
-"""Where an output goes: what may be replaced there, and how the new one takes its place."""
+"""Check that an output path may be overwritten, and move the finished output into place."""
 
 import json
 import os
@@ -32,7 +32,8 @@ def check(
 ) -> None:
     """Refuse to replace anything but an earlier output of this `kind`, or to write into a store.
 
-    A CSV file has no room for a mark, so it counts as one if its first line is in `headers`.
+    A CSV file has no metadata to mark it as bigemu's, so it counts as an earlier output if its
+    first line is in `headers`.
     """
     here = _real(target.display)
     for source in map(_real, inputs):
@@ -72,6 +73,7 @@ def _parents(target: Location) -> Iterator[Location]:
 
 
 def _kind_at(target: Location, kind: str, headers: Sequence[bytes]) -> str | None:
+    """Return the kind of bigemu output that is at `target`, or None if it is something else."""
     if storage.is_folder(target):
         found = own_kind(target) if is_store(target) else None
         return found if format_of(target) == "zarr" or found == "model" else None
@@ -94,7 +96,7 @@ def _beside(target: Location, ending: str) -> Location:
 
 @contextmanager
 def staging(target: Location) -> Iterator[Location]:
-    """A hidden folder beside the target, removed whatever happens."""
+    """Provide a hidden folder beside the target, which is removed whatever happens."""
     folder = _beside(target, "partial")
     try:
         if folder.is_local:
@@ -105,6 +107,7 @@ def staging(target: Location) -> Iterator[Location]:
 
 
 def publish(finished: Location, target: Location) -> None:
+    """Move a finished file or folder to `target`, replacing what is there."""
     if not target.is_local:
         _publish_objects(finished, target)
         return
@@ -123,7 +126,11 @@ def publish(finished: Location, target: Location) -> None:
 
 
 def _publish_objects(finished: Location, target: Location) -> None:
-    """An object store cannot rename a folder. Without its root metadata a store does not open."""
+    """Copy a finished output into place in an object store, which cannot rename a folder.
+
+    A Zarr store does not open without its root metadata. That is removed first and copied last, so
+    that a partial store never opens.
+    """
     if storage.is_file(finished):
         storage.copy_file(finished, target)
         return
@@ -144,6 +151,6 @@ def _publish_objects(finished: Location, target: Location) -> None:
 
 
 def _tidy_away(folder: Location) -> None:
-    """A failure here must not hide the one that led to it, or undo a success."""
+    """Remove a folder, ignoring errors, which must not hide an earlier one or undo a success."""
     with suppress(OSError, RunError):
         storage.remove(folder)

@@ -1,4 +1,4 @@
-"""HDF5 files, MATLAB's among them, opened for each read so that none stays locked."""
+"""A reader of HDF5 and MATLAB 7.3 files, which opens them for each read so none stays locked."""
 
 import math
 import sys
@@ -32,11 +32,12 @@ from bigemu.data.readers.stored import BeingWrittenError, file_stamp, local_copy
 from bigemu.data.spelling import listing
 from bigemu.errors import InputError
 
-lock = threading.RLock()  # the NetCDF and HDF5 libraries are not safe between threads
+lock = threading.RLock()  # the NetCDF and HDF5 libraries are not thread-safe
 MATLAB_NOTE = (
     "In {}, {} cannot be read. Save a table with writetable, and other objects as plain arrays."
 )
-_RUN_CELLS = 2**16  # of an array without chunks, looked at together for holes
+# An array without chunks is checked for unwritten values in pieces of about this many cells.
+_RUN_CELLS = 2**16
 # What the NetCDF library takes for missing where a file names nothing else.
 _NETCDF_FILL = 9.969209968386869e36
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")
@@ -59,7 +60,11 @@ def refuse_if_locked(location: Location, path: str) -> None:
 
 @contextmanager
 def _opened(location: Location, title: str, apart: bool = False) -> Iterator[Any]:
-    """If `apart`, through a Python file, so that HDF5 shares nothing with another handle on it."""
+    """Open an HDF5 file for reading, holding the library's lock.
+
+    If `apart`, it is opened through a Python file object, so that HDF5 shares no state with another
+    handle on the same file.
+    """
     h5py = require("h5py")
     with reading(title), lock, ExitStack() as stack:
         path = local_copy(location)
@@ -77,7 +82,7 @@ def _opened(location: Location, title: str, apart: bool = False) -> Iterator[Any
 
 
 def open_hdf5(location: Location) -> Catalog | None:
-    """None if the file has NetCDF's dimensions, and so is for that library to read."""
+    """Open a plain HDF5 file. Return None if it is NetCDF-4, for that library to read."""
     variables = dict[str, Variable]()
     parameters = dict[str, Variable]()
     attributes = []
@@ -109,7 +114,7 @@ def open_hdf5(location: Location) -> Catalog | None:
 
 
 def _with_bare_fields(catalog: Catalog, table: str) -> Catalog:
-    """The fields of a file's only compound table go by their own names, as a table's columns do."""
+    """Name the fields of a file's only compound dataset without its path, like table columns."""
     own = {n: v for n, v in catalog.variables.items() if n.rpartition("/")[0] == table}
     if any(name.rpartition("/")[2] in catalog.variables for name in own):
         return catalog
@@ -120,7 +125,7 @@ def _with_bare_fields(catalog: Catalog, table: str) -> Catalog:
 
 
 def _walk(group: Any, path: str, above: set[Any]) -> Iterator[tuple[str, Any, dict[str, Any]]]:
-    """A group, then its arrays, then its groups. A link that leads nowhere, or back, is passed."""
+    """Yield a group, then its datasets, then its subgroups, skipping broken or cyclic links."""
     yield path, group, _attributes(group)
     nodes = ((name, group.get(name)) for name in group if not name.startswith("#"))
     groups = []
@@ -138,7 +143,7 @@ def _attributes(node: Any) -> dict[str, Any]:
     for name in node.attrs:
         try:
             value = node.attrs[name]
-        except (OSError, TypeError):  # of a type that h5py cannot read, and so no setting
+        except (OSError, TypeError):  # h5py cannot read its type, so it is no run parameter
             continue
         value = value.flat[0] if isinstance(value, np.ndarray) and value.size == 1 else value
         found[name] = value.decode(errors="replace") if isinstance(value, bytes) else value
@@ -146,7 +151,7 @@ def _attributes(node: Any) -> dict[str, Any]:
 
 
 class ChunksInHdf5(WatchedArray):
-    """An array whose chunks HDF5 can be asked about: which were ever written?"""
+    """An array in an HDF5 file, which can be asked which of its chunks were ever written."""
 
     location: Location
     name: str
@@ -154,6 +159,7 @@ class ChunksInHdf5(WatchedArray):
     field: str | None = None
 
     def look_for_holes(self) -> None:
+        """Turn on the search for unwritten values, if they could be mistaken for data."""
         self.watched = bool(self.shape) and not self.fill_is_nan
         if self.watched and self.decoded is None:
             row_cells = max(1, math.prod(self.shape[1:]))
@@ -168,7 +174,7 @@ class ChunksInHdf5(WatchedArray):
 
     @cached_property
     def _filling(self) -> tuple[Any, bool]:
-        """The fill value, and whether it is used. If not, holes read as whatever was in memory."""
+        """The fill value, and whether HDF5 uses it. If not, unwritten chunks read as garbage."""
         with self._dataset() as dataset:
             when = dataset.id.get_create_plist().get_fill_time()
             if when == require("h5py").h5d.FILL_TIME_NEVER:
@@ -202,6 +208,7 @@ class ChunksInHdf5(WatchedArray):
         return not self._unwritten([index])[0]
 
     def _filled(self, values: np.ndarray, box: Box) -> np.ndarray:
+        """Put the fill value in unwritten chunks, if HDF5 has not done so itself."""
         unfilled = self.watched and not self._filling[1]
         return self._with_holes_as(self.fill, values, box) if unfilled else values
 
@@ -214,7 +221,7 @@ class ChunksInHdf5(WatchedArray):
         return values
 
     def _unwritten(self, indices: list[tuple[int, ...]]) -> list[bool]:
-        """An array without chunks is written all at once."""
+        """Return whether each chunk was never written. A contiguous array counts as one chunk."""
         with self._dataset() as dataset:
             if dataset.chunks is None:
                 is_elsewhere = dataset.is_virtual or dataset.external
@@ -228,7 +235,7 @@ class ChunksInHdf5(WatchedArray):
 
 
 class Hdf5Array(ChunksInHdf5):
-    """A dataset, or one field of a compound one."""
+    """An HDF5 dataset, or one field of a compound dataset."""
 
     def __init__(
         self, location: Location, name: str, node: Any, attrs: Mapping[str, Any], field: str | None
@@ -241,7 +248,7 @@ class Hdf5Array(ChunksInHdf5):
         self.dtype = kind.base
         self.shape = node.shape + kind.shape
         self.chunks = node.chunks and node.chunks + kind.shape
-        # MATLAB stores an array's axes backwards, and has no vectors but matrices of one line.
+        # MATLAB stores an array's axes in reverse, and a vector as a matrix of one row or column.
         self._stored_axes = list(range(len(node.shape)))
         if is_matlab := "MATLAB_class" in attrs:
             self._stored_axes = [i for i in self._stored_axes[::-1] if node.shape[i] != 1]

@@ -1,4 +1,4 @@
-"""MATLAB's files before version 7.3, which are read whole. Later ones are HDF5."""
+"""A reader of MATLAB files before version 7.3, which are read whole. Later ones are HDF5."""
 
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -43,7 +43,10 @@ def _load(location: Location) -> dict[str, np.ndarray | None]:
 
 
 def _arrays(struct: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, np.ndarray | None]]:
-    """A struct is a group. None stands for what is no array of numbers or of text."""
+    """Yield the path and values of each array in a struct, treating nested structs as groups.
+
+    The values are None for anything that is not an array of numbers or of text.
+    """
     for name, value in struct.items():
         if name.startswith("__"):
             continue
@@ -62,7 +65,7 @@ def _arrays(struct: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, np.nd
 
 
 def _filled(cells: list[Any]) -> list[Any]:
-    """A failed run leaves `[]` in an array of structs, which is read as NaN."""
+    """Replace with NaN each `[]` that a failed run leaves in a field of an array of structs."""
     is_empty = [isinstance(cell, np.ndarray) and not cell.size for cell in cells]
     usual = cells[is_empty.index(False)] if not all(is_empty) else None
     if not isinstance(usual, int | float | np.ndarray) or np.asarray(usual).dtype.kind not in "iuf":
@@ -72,6 +75,8 @@ def _filled(cells: list[Any]) -> list[Any]:
 
 
 class _MatlabArray(Array):
+    """One array of a MATLAB file, read from the cached contents of the whole file."""
+
     def __init__(self, location: Location, name: str, shape: tuple[int, ...]) -> None:
         self.location = location
         self.name = name

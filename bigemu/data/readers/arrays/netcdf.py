@@ -1,4 +1,4 @@
-"""NetCDF files, opened for each read so that none stays locked."""
+"""A reader of NetCDF files, which opens them for each read so that none stays locked."""
 
 import mmap
 import os
@@ -23,7 +23,7 @@ from bigemu.data.readers.extras import require
 from bigemu.data.readers.stored import local_copy, reading
 from bigemu.errors import InputError
 
-_LOCKED = -101  # the library's one error number for all that goes wrong in HDF5
+_LOCKED = -101  # NetCDF gives this error number for every failure in HDF5, including a locked file.
 
 
 @contextmanager
@@ -33,7 +33,8 @@ def _opened(location: Location, title: str) -> Iterator[Any]:
         path = local_copy(location)
         image = None
         if _is_open_here(path):
-            # HDF5 shares one state among a file's handles, and closing ours can crash the next.
+            # HDF5 shares state among a file's handles, and closing ours can crash another. So the
+            # file is opened as an image in memory.
             raw = stack.enter_context(open(path, "rb"))
             if raw.read(4) == b"\x89HDF":
                 image = mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ)
@@ -85,7 +86,7 @@ def open_netcdf(location: Location) -> Catalog:
 
 
 def _without_h5py(variables: dict[str, Variable]) -> tuple[str, ...]:
-    """Stop looking for holes if that cannot be done, and say so."""
+    """If h5py is missing, turn off the search for unwritten values and return a note on that."""
     watched = [variable.array for variable in variables.values() if variable.array.watched]
     if not watched or find_spec("h5py"):
         return ()
@@ -110,7 +111,7 @@ def _parameters(group: Any, prefix: str) -> Iterator[tuple[str, Variable]]:
 
 
 def _check_length(location: Location, file: Any) -> None:
-    """The library reads the missing end of a classic file as zeros."""
+    """Refuse a truncated classic file, whose missing end the library would read as zeros."""
     needed = sum(int(v.size) * v.dtype.itemsize for v in file.variables.values())
     needed += _least_header(file)
     size = os.path.getsize(local_copy(location))
@@ -122,7 +123,7 @@ def _check_length(location: Location, file: Any) -> None:
 
 
 def _least_header(file: Any) -> int:
-    """A lower bound on the bytes before the data, from the classic format's specification."""
+    """Return a lower bound on the header's bytes, from the classic format's specification."""
 
     def padded(length: int) -> int:
         return -(-length // 4) * 4
@@ -142,6 +143,8 @@ def _least_header(file: Any) -> int:
 
 
 class NetcdfArray(hdf5.ChunksInHdf5):
+    """One variable of a classic NetCDF or NetCDF-4 file."""
+
     def __init__(self, location: Location, name: str, stored: Any) -> None:
         self.location = location
         self.name = name

@@ -1,4 +1,4 @@
-"""NumPy's own files. Nothing in them is ever unpickled."""
+"""A reader of NumPy's .npy and .npz files. Nothing in them is ever unpickled."""
 
 import io
 from dataclasses import replace
@@ -14,7 +14,9 @@ from bigemu.data.readers.memory import to_numbers
 from bigemu.data.readers.stored import file_stamp, local_copy, reading
 from bigemu.errors import InputError
 
-_UNPACK_BYTES = 8 * 2**20  # a larger member of an archive is unpacked to disk, once
+# A member of a zip archive that is larger than this is unpacked to disk once and memory-mapped. A
+# smaller one is unpacked in memory for each read.
+_UNPACK_BYTES = 8 * 2**20
 
 
 def open_npy(location: Location) -> Catalog:
@@ -32,7 +34,7 @@ def open_npz(location: Location) -> Catalog:
 
 def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     major, _ = np.lib.format.read_magic(file)
-    if major >= 3:  # the second form in UTF-8, for which NumPy has no public reader
+    if major >= 3:  # version 3 is version 2 in UTF-8, and NumPy has no public reader for it
         text = file.read(int.from_bytes(file.read(4), "little")).decode()
         escaped = text.encode("ascii", "backslashreplace")
         file = io.BytesIO(len(escaped).to_bytes(4, "little") + escaped)
@@ -55,6 +57,8 @@ def _variables(location: Location, member: str | None, file: IO[bytes]) -> list[
 
 
 class NpyArray(Array):
+    """The array in a .npy file or in a member of a .npz archive, or one field of that array."""
+
     def __init__(
         self,
         location: Location,

@@ -20,22 +20,27 @@ from bigemu.data.readers.holes import WatchedArray, equals, inspect
 from bigemu.data.readers.memory import carry
 from bigemu.data.readers.tiling import TILE_CELLS
 
-_PROBES = 32  # chunks looked for before an array is taken to have none
+# About this many chunks along the first axis are looked for, before an array is taken to have none
+# stored.
+_PROBES = 32
 
 
-@lru_cache(maxsize=32)  # more archives kept open are reopened less often, at a file handle each
+# A larger cache would reopen archives less often, at the cost of a file handle for each.
+@lru_cache(maxsize=32)
 def open_archive(location: Location, stamp: str | None) -> Any:
-    # On a thread of its own, since this one may already run an event loop, as in a notebook.
+    # Use another thread, since this one may already run an event loop, as in a notebook.
     with stored.reading(location.display), ThreadPoolExecutor(1) as thread:
         opening = zarr.storage.ZipStore.open(stored.local_copy(location), mode="r")
         return thread.submit(asyncio.run, opening).result()
 
 
 class ZarrArray(WatchedArray):
+    """One Zarr array, in a folder, at a URL, in a zip archive or in memory."""
+
     def __init__(
         self, array: Any, title: str, root: Location | None, archive: bool = False
     ) -> None:
-        """`root` is the folder that `array.path` starts from, or the `archive` that holds it."""
+        """Wrap `array`, whose path starts from `root`: a folder, or a zip file if `archive`."""
         self.title = title
         self.root = root
         self.archive = archive
@@ -88,7 +93,7 @@ class ZarrArray(WatchedArray):
         return self._load(self.array, box)
 
     def raw_twin(self, box: Box) -> np.ndarray:
-        """As `load_twin`, kept for a while if it is a chunk that many blocks are cut from."""
+        """Read as `load_twin` does, but cache a chunk so large that many blocks share it."""
         cells = math.prod(extent(box))
         if cells <= LARGE_CELLS or (stamp := self.stamp(box)) is None:
             return self.load_twin(box)
@@ -96,7 +101,7 @@ class ZarrArray(WatchedArray):
         return cached(key, cells * self.dtype.itemsize, partial(self.load_twin, box))
 
     def load_twin(self, box: Box) -> np.ndarray:
-        """Read with another fill value: what differs was not stored, even inside a shard."""
+        """Read with another fill value. What differs was not stored, even inside a shard."""
         metadata = self.metadata.to_dict()
         other = int(self.fill != 1) if self.dtype.kind not in "mM" else 12345
         metadata["fill_value"] = bool(other) if self.dtype.kind == "b" else other
@@ -122,7 +127,7 @@ class ZarrArray(WatchedArray):
         return f"{self.path}/{name}".lstrip("/")
 
     def _exists(self) -> bool:
-        """A deleted store reads as fill values, with no error."""
+        """Return whether the array still exists, since a deleted one reads as fill values."""
         if self.root is None or self.archive:
             return True
         name = "zarr.json" if self.metadata.zarr_format == 3 else ".zarray"
@@ -147,7 +152,7 @@ class ZarrArray(WatchedArray):
         return None if None in stamps else json.dumps([stamps, repr(self.decode), str(self.fill)])
 
     def is_stored(self, index: tuple[int, ...]) -> bool:
-        """Whether the chunk (in a shard, the inner chunk) at `index` is."""
+        """Return whether the chunk (in a shard, the inner chunk) at `index` is stored."""
         assert self.decoded is not None
         corner = [i * c for i, c in zip(index, self.decoded, strict=True)]
         if self.root is not None and not self.archive:
@@ -160,7 +165,7 @@ class ZarrArray(WatchedArray):
         return self.load(box).tobytes() == self.load_twin(box).tobytes()
 
     def never_stored(self) -> tuple[frozenset[tuple[int, ...]], bool]:
-        """The columns of chunks in which none is found, and whether any chunk is found at all.
+        """Return the columns of chunks in which probing finds none, and whether it finds any.
 
         Zarr does not store a chunk of fill values, so this is how a constant zero looks.
         """

@@ -20,10 +20,14 @@ from bigemu.errors import InputError
 
 MARKERS = ("zarr.json", ".zgroup", ".zarray")
 OWN = "bigemu_output"  # the root attribute of converted data and of predictions
-_MAX_DEPTH = 16  # deeper finds more nested groups, and follows a loop of links for longer
+# Groups are searched to this depth. A deeper search would find more nested groups, and follow a
+# loop of symbolic links for longer.
+_MAX_DEPTH = 16
 
 
 class _Node(NamedTuple):
+    """One group or array of a store. `array` is None for a group."""
+
     path: str
     attrs: dict[str, Any]
     array: Any = None
@@ -51,7 +55,10 @@ def open_store(location: Location, archive: bool = False) -> Catalog:
 
 
 def open_object(node: Any) -> Catalog:
-    """An open array or group. One on a disk is opened again, read-only and by its absolute path."""
+    """Return the catalog of an open Zarr array or group.
+
+    One on a disk is opened again, read-only and by its absolute path.
+    """
     store = node.store
     if isinstance(store, zarr.storage.LocalStore):
         return open_store(Location.parse(store.root / node.path))
@@ -64,13 +71,13 @@ def open_object(node: Any) -> Catalog:
 
 
 def root_attributes(location: Location) -> dict[str, Any] | None:
-    """Those of the store at `location`, or None if there is no store."""
+    """Return the root attributes of the store at `location`, or None if there is no store."""
     stored = patiently(lambda: _metadata(location.fs, location.path, location.display))
     return None if stored is None else stored.get("attributes", {})
 
 
 class _Unlisted(Exception):
-    """A store that may not be listed, as over plain HTTP. The argument is its Zarr format."""
+    """A store cannot be listed, as over plain HTTP. The argument is its Zarr format."""
 
 
 def _consolidated(store: Any, zarr_format: Any, title: str) -> list[_Node]:
@@ -91,7 +98,7 @@ def _members(node: Any) -> list[_Node]:
 
 
 def _top_of_archive(fs: Any) -> str:
-    """Zipping a folder often puts the store one level down."""
+    """Return the store's path in a zip archive, where it is often one level down."""
     names = [name for name in fs.find("") if name.rpartition("/")[2] in MARKERS]
     return min(names, key=lambda name: name.count("/"), default="").rpartition("/")[0]
 
@@ -108,7 +115,7 @@ def _metadata(fs: Any, folder: str, title: str) -> dict[str, Any] | None:
             raise InputError(f"{title}/{name} is damaged: it is not a JSON object. Restore it.")
         return stored
 
-    refusal = None  # a server that may not be listed also refuses what is absent
+    refusal = None  # a server that forbids listing also denies access to absent files
     for name in ("zarr.json", ".zarray", ".zgroup"):
         try:
             stored = load(name)
@@ -129,9 +136,10 @@ def _metadata(fs: Any, folder: str, title: str) -> dict[str, Any] | None:
 def _walk(
     fs: Any, base: str, path: str, store: Any, title: str, notes: list[str], depth: int = 0
 ) -> Iterator[_Node]:
-    """Read each node's own metadata: a consolidated copy goes stale after an append.
+    """Yield the nodes under `path` from their own metadata, not from a consolidated copy.
 
-    A group comes before its arrays, so that `committed_rows` is never newer than their shapes.
+    A consolidated copy goes stale after an append. A group is read before its arrays, so that its
+    `committed_rows` is never newer than their shapes.
     """
     folder = f"{base}/{path}" if base and path else base or path
     where = f"{title}/{path}".rstrip("/")
@@ -194,6 +202,7 @@ def _catalog(
 
 
 def _committed_rows(node: _Node, nodes: list[_Node], title: str) -> int | None:
+    """Return the least `committed_rows` attribute of an array and its ancestors, if any."""
     owners = [n for n in nodes if not n.path or f"{node.path}/".startswith(f"{n.path}/")]
     counts = [n.attrs["committed_rows"] for n in owners if "committed_rows" in n.attrs]
     for count in counts:
@@ -206,7 +215,10 @@ def _committed_rows(node: _Node, nodes: list[_Node], title: str) -> int | None:
 
 
 def _with_schema(catalog: Catalog, own: dict[str, Any]) -> Catalog:
-    """A converted store keeps its columns side by side in X and y, and their names beside them."""
+    """Restore the named variables of a store that `convert` wrote.
+
+    Such a store packs its columns into the arrays X and y, and keeps their schema in an attribute.
+    """
     try:
         schema = Schema.from_json(own["schema"])
     except (KeyError, TypeError, ValueError):
@@ -249,7 +261,7 @@ def _with_schema(catalog: Catalog, own: dict[str, Any]) -> Catalog:
 
 
 class _Spelt(Array):
-    """A converted store keeps a column of text as each label's position."""
+    """A text column of a converted store, which holds each label as its index in `labels`."""
 
     def __init__(self, matrix: Array, column: int, labels: tuple[Any, ...]) -> None:
         self.matrix = matrix

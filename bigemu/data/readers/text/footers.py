@@ -1,4 +1,4 @@
-"""Refuse a row near the end of a table that has no label, and is the sum or mean of those above."""
+"""Refuse an unlabelled row near the end of a table that is the sum or mean of those above."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -12,16 +12,28 @@ from bigemu.data.readers.text.records import Records, plain
 from bigemu.data.readers.text.scan import Scan
 from bigemu.data.readers.text.source import Source, shown
 
-_FEWEST_ROWS = 5  # with fewer, a real row is too often the others' sum or mean by chance
-_FOOTER_ROWS = 3  # a row of means may have one of spreads or counts beneath it
-_TAIL_ROWS = 1000  # more judge better whether a row deserves a pass, and each is parsed
-_CHANCE = 1e-4  # of a real row's matching the means so closely: less asks for more digits
+# Shorter tables are not checked, since a real row would too often be the others' sum or mean by
+# chance.
+_FEWEST_ROWS = 5
+# This many final rows are checked, since a row of means may have rows of spreads or counts beneath
+# it.
+_FOOTER_ROWS = 3
+# This many final rows are used to screen for a footer. More would judge better whether to read the
+# whole file again, but each must be parsed.
+_TAIL_ROWS = 1000
+# A row counts as the mean only if a real row would match so closely with less than this
+# probability. A lower value would need more digits to agree.
+_CHANCE = 1e-4
 
 
 def refuse_footer(
     source: Source, layout: TableLayout, scan: Scan, rows_before: Callable[[int], Iterator[Records]]
 ) -> None:
-    """Only a row that looks the part costs a pass."""
+    """Raise an error if one of the last rows is the total or the mean of the rows above it.
+
+    The whole file is read again only for a row that is far larger than those just above it, or
+    close to their mean.
+    """
     columns = np.flatnonzero(scan.numeric)
     n_rows = Mark(*scan.marks[-1]).row
     if n_rows < _FEWEST_ROWS or len(columns) < 2:
@@ -39,7 +51,7 @@ def refuse_footer(
         index = len(tail) - back
         with np.errstate(all="ignore"):
             towers = np.abs(row) / 2 > np.abs(above.filled(0)).max(axis=0, initial=0)
-            # The tail stands for the whole only in a column that is not sorted.
+            # The last rows are typical of the whole file only in a column that is not sorted.
             central = np.ma.filled(
                 np.abs(row - above.mean(axis=0)) < 0.15 * above.std(axis=0), False
             )
@@ -74,12 +86,17 @@ def _is_total(row: np.ndarray, sums: np.ndarray) -> bool:
 def _is_mean(
     row: np.ndarray, means: np.ndarray, steps: np.ndarray, above: np.ma.MaskedArray
 ) -> bool:
-    """Every column but a first one of run numbers must agree, to the digits that are written."""
+    """Return whether a row equals the column means too closely for that to be chance.
+
+    Every column must agree to the digits that are written, except the first, which may number the
+    runs. `steps` is the value of one unit in each cell's last digit.
+    """
     steps = np.maximum(steps, 1e-12 * np.abs(row))
     agrees = np.abs(row - means) <= 0.51 * steps
     if (np.isfinite(row) & ~agrees)[1:].any():
         return False
-    # The centre of a symmetric design is a run, and the mean of its inputs and linear outputs.
+    # The centre of a symmetric design is a real run, though it is the mean of the inputs and of any
+    # linear output. So a column whose mean is its midrange is no evidence.
     low = above.min(axis=0)
     high = above.max(axis=0)
     telling = agrees & np.ma.filled(np.abs(means - (low + high) / 2) > steps, False)
@@ -88,7 +105,7 @@ def _is_mean(
 
 
 def _last_place(cell: str) -> float:
-    """The value of one in a number's last digit."""
+    """Return the value of one unit in a number's last written digit."""
     found = re.fullmatch(r".*?(?:[.,](\d*))?(?:[eEdD]([-+]?\d{1,3}))?", plain(cell), re.DOTALL)
     assert found is not None
     return 10.0 ** min(int(found[2] or 0) - len(found[1] or ""), 300)

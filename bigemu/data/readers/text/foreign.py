@@ -1,4 +1,4 @@
-"""Kinds of file that are not read, known by how they begin, each with the way out."""
+"""Unsupported file formats, recognised by their first bytes, each with advice for the user."""
 
 import re
 
@@ -27,5 +27,6 @@ _KINDS = (
 
 
 def refusal(start: bytes) -> str | None:
+    """Return why a file that begins with `start` is not read, or None if it may be a table."""
     found = (f"it is {what}. {remedy}." for magic, what, remedy in _KINDS if re.match(magic, start))
     return next(found, None)

@@ -1,4 +1,4 @@
-"""Which of the lines above a table's numbers hold its names and its units."""
+"""Find which of the lines above a table's numbers hold its column names and its units."""
 
 import re
 import unicodedata
@@ -27,12 +27,12 @@ _UNIT = re.compile(rf"{_SYMBOL}(?:[-/*·. ]{_SYMBOL})*")
 
 
 class UnclearHeader(Exception):
-    """The top of the file has two readings. The arguments are the problem and its line."""
+    """The top of the file is ambiguous. The arguments are the problem and its line number."""
 
 
 @dataclass(frozen=True)
 class Body:
-    """What the rows of numbers look like under one choice of separator."""
+    """The shape of a table's rows of numbers, under one choice of separator."""
 
     text: Split
     width: int  # Cells in a typical row.
@@ -49,12 +49,15 @@ class Header:
     names: list[str] | None = None
     units: list[str] | None = None
     line: int | None = None
-    notes: list[str] = field(default_factory=list)  # On names that are in doubt.
-    asides: list[str] = field(default_factory=list)  # On the rest.
+    notes: list[str] = field(default_factory=list)  # Notes on names that are in doubt.
+    asides: list[str] = field(default_factory=list)  # Notes on anything else.
 
 
 def find_header(body: Body) -> Header:
-    """The header of a table, or the absence of one. Raises ``UnclearHeader`` sooner than guess."""
+    """Return a table's header, whose `names` are None if it has none.
+
+    Raises ``UnclearHeader`` rather than guess.
+    """
     rows = body.text.rows
     wordy = None
     for index in reversed(range(body.first)):
@@ -74,7 +77,7 @@ def find_header(body: Body) -> Header:
 
 
 def column_names(written: list[str] | None, width: int) -> tuple[tuple[str, ...], list[str]]:
-    """A distinct name for every column, and notes on those that had to be made up."""
+    """Return a distinct name for every column, and notes on those that had to be made up."""
     if written is None:
         return tuple(f"c{i}" for i in range(width)), []
     given = [unicodedata.normalize("NFC", " ".join(name.split())) for name in written[:width]]
@@ -103,12 +106,12 @@ def column_units(written: list[str] | None, width: int) -> tuple[str | None, ...
 
 
 def counts_columns(cells: list[str]) -> bool:
-    """Whether a row reads 0, 1, 2, ... or 1, 2, 3, ..."""
+    """Return whether a row reads 0, 1, 2, ... or 1, 2, 3, ..."""
     return any(cells == [str(i + start) for i in range(len(cells))] for start in (0, 1))
 
 
 def _cells(body: Body, rows: Records, index: int) -> list[str]:
-    """A row's cells, if it can be read as one for each column; otherwise none."""
+    """Return a row's cells if it can be split into one for each column, and otherwise []."""
     cells = rows.row(index)
     written = rows.written(index)
     readings = [cells]
@@ -127,14 +130,14 @@ def _cells(body: Body, rows: Records, index: int) -> list[str]:
 
 
 def _spans(body: Body) -> np.ndarray:
-    """Where each cell starts and ends in the first rows of data, shape (rows, width, 2)."""
+    """Return where each cell starts and ends in the first data rows, shape (rows, width, 2)."""
     texts = body.text.rows.text[body.first : body.first + 20].to_pylist()
     spans = ([word.span() for word in re.finditer(r"\S+", text)] for text in texts)
     return np.array([s for s in spans if len(s) == body.width], int).reshape(-1, body.width, 2)
 
 
 def _by_position(body: Body, text: str) -> list[str]:
-    """Names of a fixed width, if one starts, or one ends, just where every column does."""
+    """Split a fixed-width header, if its names all start, or all end, where the columns do."""
     spans = _spans(body)
     words = np.array([word.span() for word in re.finditer(r"\S+", text)], int).reshape(-1, 2)
     for side in (0, 1) if len(spans) > 1 and body.width > 1 else ():
@@ -147,7 +150,10 @@ def _by_position(body: Body, text: str) -> list[str]:
 
 
 def _has_unnamed_index(body: Body, header: str) -> bool:
-    """R quotes the names of its rows. Others count them, and leave the header blank above."""
+    """Return whether the first column holds row names, for which the header has no cell.
+
+    R quotes its row names. Other programs number the rows, and leave the header blank above them.
+    """
     rows = body.text.rows[body.first : body.first + 20]
     if rows.text[0].as_py().startswith('"') and not body.numeric[0]:
         return header.lstrip().startswith('"')
@@ -159,7 +165,7 @@ def _has_unnamed_index(body: Body, header: str) -> bool:
 
 
 def _over_numbers(body: Body, cells: list[str]) -> list[str]:
-    """The cells that stand over columns of numbers, without the missing ones."""
+    """Return the cells that stand over numeric columns, without the missing ones."""
     pairs = zip(cells, body.numeric, strict=False)
     return [cell for cell, numeric in pairs if numeric and not re.match(MISSING, cell)]
 
@@ -180,13 +186,16 @@ def _holds_units(body: Body, cells: list[str]) -> bool:
 
 
 def _could_be_names(body: Body, cells: list[str]) -> bool:
-    """Whether a row names every column of numbers once, as a title or a group row does not."""
+    """Return whether a row gives each numeric column a distinct name.
+
+    A title does not, and nor does a row of headings for groups of columns.
+    """
     needed = int(body.numeric[1:].sum() + (body.numeric[0] and cells[:1] != [""]))
     return _holds_names(body, cells) and len(set(_over_numbers(body, cells))) >= needed
 
 
 def _from_rows(body: Body, index: int) -> Header:
-    """The header, given a row that holds either the names or the units beneath them."""
+    """Return the header, given a row that holds either the names or the units beneath them."""
     rows = body.text.rows
     cells = _cells(body, rows, index)
     line = int(rows.line[index])
@@ -194,7 +203,7 @@ def _from_rows(body: Body, index: int) -> Header:
     line_above = int(rows.line[index - 1])
     if above and all(_BRACKETED.fullmatch(cell) for cell in _over_numbers(body, cells)):
         return Header(line + 1, above, cells, line_above)
-    is_repeat = above == cells or "".join(above[-1:]).endswith(" etc..")  # as Fluent cuts it short
+    is_repeat = above == cells or "".join(above[-1:]).endswith(" etc..")  # as Fluent truncates it
     if not is_repeat and _could_be_names(body, above):
         if _holds_units(body, cells) and line - 1 not in body.text.empty_lines:
             # Single letters may as well be names, under a title.
@@ -218,7 +227,7 @@ def _from_rows(body: Body, index: int) -> Header:
 
 
 def _from_odd_row(body: Body) -> Header | None:
-    """The header when what is above the data is not plainly names; None if it is a title."""
+    """Return the header when the row above the data is not plainly names; None for a title."""
     rows = body.text.rows
     index = body.first - 1
     cells = _cells(body, rows, index)
@@ -242,7 +251,10 @@ def _from_odd_row(body: Body) -> Header | None:
 
 
 def _first_data_row(body: Body) -> int:
-    """With no row of names, every row of the table's width next to the data is data too."""
+    """Return the first data row of a table that has no row of names.
+
+    Rows of the table's width that directly precede the plain data count as data too.
+    """
     rows = body.text.rows
     index = body.first
     while index > 0 and rows.widths[index - 1] == body.width:
@@ -251,7 +263,7 @@ def _first_data_row(body: Body) -> int:
 
 
 def _from_comments(body: Body) -> Header | None:
-    """Names in the last comment above the data, or in the one before if the last has units."""
+    """Take the names from the last comment above the data, or the one before if that has units."""
     data_line = int(body.text.rows.line[_first_data_row(body)])
     comments = body.text.comments
     comments = comments.where(comments.line < data_line)
@@ -279,7 +291,7 @@ def _from_comments(body: Body) -> Header | None:
 
 
 def _from_legends(body: Body, comments: Records, data_line: int) -> Header | None:
-    """A Grace plot, as GROMACS writes, names its x axis and each further column."""
+    """Take the names from the axis labels and legends of a Grace plot, as GROMACS writes."""
     text = "\n".join(comments.text.to_pylist())
     axes = dict(re.findall(r'^@\s+([xy])axis\s+label\s+"(.*)"', text, re.MULTILINE))
     legends = re.findall(r'^@\s+s\d+\s+legend\s+"(.*)"', text, re.MULTILINE)
@@ -298,6 +310,7 @@ def _comment_cells(body: Body, text: str) -> list[str]:
 
 
 def _without_names(body: Body) -> Header:
+    """Return the header of a table with no row of words: a row of quoted numbers, or none."""
     rows = body.text.rows
     index = _first_data_row(body)
     cells = rows.row(index)
@@ -305,7 +318,8 @@ def _without_names(body: Body) -> Header:
     rest = rows.where((rows.line > line) & (rows.widths == body.width))[:20]
     if _all_quoted(rows[index : index + 1].all_cells) and not _any_quoted(rest, body):
         return Header(line + 1, cells, None, line)
-    # Asking for fewer measured rows would catch more numeric headers, and refuse more real data.
+    # Requiring fewer than 3 rows that look like measurements would catch more numeric headers, and
+    # refuse more real data.
     if _is_an_axis(cells) and sum(_looks_measured(rest.row(i)) for i in range(len(rest))) >= 3:
         raise UnclearHeader(
             f"{shown(rows.written(index))} could be numbers that name the columns, or data. "
@@ -320,7 +334,7 @@ def _without_names(body: Body) -> Header:
 
 
 def _is_an_axis(cells: list[str]) -> bool:
-    """Whether a row's numbers rise in even steps, like column numbers, years or times."""
+    """Return whether a row's numbers rise in even steps, like column numbers, years or times."""
     steps = np.diff([float(cell) for cell in cells if re.fullmatch(r"-?\d{1,20}(\.\d*)?", cell)])
     return len(steps) >= 2 and steps[0] > 0 and np.allclose(steps, steps[0], atol=0)
 
@@ -334,6 +348,6 @@ def _all_quoted(cells: pa.Array) -> bool:
 
 
 def _any_quoted(rows: Records, body: Body) -> bool:
-    """Whether rows quote their numbers, or there are no rows to tell by."""
+    """Return whether the rows quote their numbers, or there are no rows to tell by."""
     cells = rows.cells(np.flatnonzero(body.numeric)).to_pylist()
     return not cells or any('"' in cell for cell in cells)

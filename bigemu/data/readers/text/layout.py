@@ -1,4 +1,4 @@
-"""A table's shape, worked out from the top of its file: separator, header and decimal mark."""
+"""Detect a table's separator, header and decimal mark from the top of its file."""
 
 import re
 from dataclasses import dataclass
@@ -36,12 +36,12 @@ class TableLayout:
     names: tuple[str, ...]
     units: tuple[str | None, ...]
     has_header: bool
-    header_rows: tuple[tuple[str, ...], ...]  # As written, to know them if they come again.
+    header_rows: tuple[tuple[str, ...], ...]  # As written, to recognise any repeats.
 
 
 @dataclass(frozen=True)
 class _Reading:
-    """The top of the file under one separator."""
+    """The top of the file as parsed with one separator, and a score for how well that fits."""
 
     body: Body
     header: Header | UnclearHeader
@@ -49,7 +49,7 @@ class _Reading:
 
 
 def detect_layout(source: Source) -> tuple[TableLayout, list[str]]:
-    """A file's layout, and notes on what was decided."""
+    """Return a file's layout, and notes on what was decided."""
     text = head_of(source)
     readings = [r for separator in _separators(text) if (r := _read(text, separator))]
     if not readings:
@@ -83,7 +83,7 @@ def detect_layout(source: Source) -> tuple[TableLayout, list[str]]:
 
 
 def head_of(source: Source) -> str:
-    """The first lines of the file."""
+    """Return the first lines of the file."""
     raw = b""
     size = HEAD_BYTES
     with source.open() as file:
@@ -137,10 +137,11 @@ def _read(text: str, separator: str) -> _Reading | None:
 def _merit(
     body: Body, header: Header | UnclearHeader, numbers: int, words: int
 ) -> tuple[bool, bool, int, int]:
-    """How well a separator fits: by a row of names, then by even rows, then by the numbers found.
+    """Score a separator: first by a row of names, then by even row widths, then by numbers found.
 
-    Even rows are not ranked by their numbers, or a label like ``run 1 2`` would be split for more.
-    They are ranked by their stray quotes, which show that a quoted cell has been cut.
+    Rows of even width are not ranked by their count of numbers, or a label like ``run 1 2`` would
+    be split to get more. They are ranked by their stray quotes, which show that a quoted cell has
+    been cut.
     """
     named = isinstance(header, Header) and header.line is not None and not header.notes
     data = body.text.rows[body.first :]
@@ -154,7 +155,7 @@ def _merit(
 
 
 def _first_numbers(rows: Records, clean: np.ndarray, counts: np.ndarray) -> int:
-    """The first row of numbers, unless it only numbers the names beneath it."""
+    """Return the first row of numbers, skipping one that only numbers the names beneath it."""
     first = int(clean[0])
     if len(clean) > 1 and counts[first + 1] == 0 and counts_columns(rows.row(first)):
         opens_a_block = first == 0 or rows.line[first - 1] < rows.line[first] - 1
@@ -164,7 +165,7 @@ def _first_numbers(rows: Records, clean: np.ndarray, counts: np.ndarray) -> int:
 
 
 def _decimal_mark(data: Records, width: int) -> tuple[str, list[str]]:
-    """The mark that more columns prove to be decimal."""
+    """Return the decimal mark for which more columns give proof, and notes on the choice."""
     cells = bare(data.cells(range(width)))
     points, commas = (proves(cells, mark).reshape(-1, width).any(axis=0).sum() for mark in ".,")
     if commas > points:

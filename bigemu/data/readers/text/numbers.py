@@ -1,4 +1,4 @@
-"""From cells to floats, correctly rounded: every spelling of a number that has one meaning."""
+"""Parse cells as correctly rounded floats, accepting every unambiguous way to write a number."""
 
 import re
 
@@ -21,7 +21,10 @@ _BARE_EXPONENT = r"^([-+]?\d?\.\d+)([-+][123]\d\d)$"
 
 
 def _number(point: str, group: str) -> str:
-    """Numbers with this decimal mark. One lone ``group`` mark could be a decimal mark too."""
+    """Return a regex for numbers with the decimal mark `point` and thousands mark `group`.
+
+    A number whose only mark is one `group` does not match, since that could be a decimal mark too.
+    """
     fraction = rf"[{point}]\d*"
     forms = [
         rf"(?:\d+(?:{fraction})?|[{point}]\d+){_EXPONENT}",
@@ -35,26 +38,27 @@ def _number(point: str, group: str) -> str:
 
 _NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
 ANY_NUMBER = f"{_NUMBER['.']}|{_NUMBER[',']}"
-# What was meant as a number, readable or not: its column is refused rather than left out.
+# This matches what was meant as a number, readable or not. A column of such cells counts as
+# numeric, so that a bad cell raises an error and the column is not silently left out as text.
 MEANT_AS_NUMBER = (
     rf"{ANY_NUMBER}|^[-+−(<>~$€£ ]*\p{{Nd}}[\p{{Nd}}.,． ]*[-)%]?$|^\*+$|^{SPREADSHEET_ERROR}$"
 )
 
 
 def either_way(mark: str) -> str:
-    """Numbers such as 1,234 in which ``mark`` may set off decimals or thousands."""
+    """Return a regex for numbers such as 1,234, where ``mark`` may mean decimals or thousands."""
     return rf"^{_SIGN}[1-9]\d{{0,2}}[{mark}]\d{{3}}$"
 
 
 def proves(cells: pa.Array, decimal: str) -> np.ndarray:
-    """Which bare cells are numbers only if ``decimal`` is the decimal mark."""
+    """Return a mask of the unquoted cells that are numbers only with this decimal mark."""
     other = "," if decimal == "." else "."
     refuted = matches(cells, f"{_NUMBER[other]}|{either_way(decimal)}")
     return matches(cells, _NUMBER[decimal]) & ~refuted
 
 
 def to_floats(cells: pa.Array, decimal: str) -> tuple[np.ndarray, np.ndarray]:
-    """The cells' values, and the indices of those that are neither numbers nor missing."""
+    """Return the cells' values, and the indices of those that are neither numbers nor missing."""
     # A failed cast is slow, so the first cells decide whether to try one.
     if decimal == "." and not matches(cells[:256], r"[^-+.\deE\s]|^\s*$").any():
         try:
@@ -71,7 +75,7 @@ def to_floats(cells: pa.Array, decimal: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def why_not_a_number(cell: str, decimal: str) -> str:
-    """The cause and the remedy for a cell that was refused."""
+    """Return the cause and the remedy for a cell that was refused."""
     if re.match(either_way(".,"), cell):
         return (
             "could hold a decimal mark or a thousands separator. "
@@ -91,7 +95,7 @@ def why_not_a_number(cell: str, decimal: str) -> str:
 
 
 def _respell(numbers: pa.Array, decimal: str) -> pa.Array:
-    """Valid numbers in the one spelling that Arrow parses."""
+    """Rewrite valid numbers in the one form that Arrow parses."""
     group = "," if decimal == "." else "."
     swaps = dict.fromkeys(group + _GROUP_MARKS, "") | {decimal: ".", "−": "-", "d": "e", "D": "e"}
     present = bytes(numbers.buffers()[2] or b"")

@@ -1,4 +1,4 @@
-"""A file's data rows, a piece at a time. The scan and every later read share this one path."""
+"""Parse a file's data rows a piece at a time, both for the first scan and for later reads."""
 
 import re
 import zlib
@@ -21,7 +21,11 @@ _LINE_END = re.compile(r"\r\n?|\n")
 
 
 class Mark(NamedTuple):
-    """A place between two rows, with what comes before it."""
+    """A place between two rows, at which parsing can resume.
+
+    It holds the byte offset, the number of data rows before it, the next line's number, and the
+    CRC-32 of the bytes before it.
+    """
 
     offset: int = 0
     row: int = 0
@@ -44,7 +48,7 @@ class TextPiece:
 def pieces(
     source: Source, layout: TableLayout, start: Mark, stop: int | None = None
 ) -> Iterator[TextPiece]:
-    """The rows from a mark up to a byte offset, or to the end of the file."""
+    """Yield the rows from a mark up to a byte offset, or to the end of the file."""
     with source.open() as file:
         file.seek(start.offset)
         raw = b""
@@ -74,7 +78,7 @@ def pieces(
 def _whole_rows(
     source: Source, layout: TableLayout, raw: bytes, line: int, final: bool
 ) -> tuple[str, Split]:
-    """As much of the bytes as makes whole rows."""
+    """Decode and split as much of `raw` as makes whole rows."""
     text = source.decode(raw, final=final)
     text = text if final else whole_lines(text)
     parts = split(tidy(text), layout.separator, line, final=final)
@@ -89,7 +93,7 @@ def _whole_rows(
 
 
 def _data_rows(source: Source, layout: TableLayout, rows: Records) -> tuple[Records, np.ndarray]:
-    """The rows that are data, checked for width, and the lines that repeat the header."""
+    """Return the rows that are data, checked for width, and the lines that repeat the header."""
     rows = rows.where(rows.line >= layout.data_line)
     width = len(layout.names)
     ragged = rows.widths < width
@@ -105,7 +109,7 @@ def _data_rows(source: Source, layout: TableLayout, rows: Records) -> tuple[Reco
 
 
 def _equal_to(rows: Records, header: tuple[str, ...]) -> np.ndarray:
-    """Which rows are a copy of a row of the header, as in files joined end to end."""
+    """Return a mask of the rows that repeat a header row, as in concatenated files."""
     same = np.zeros(len(rows), bool)
     telling = next((i for i, cell in enumerate(header) if any(map(str.isalpha, cell))), None)
     if telling is not None:

@@ -1,4 +1,4 @@
-"""From text to rows of cells: separators, quotes, comments and blank lines."""
+"""Split text into rows of cells, handling separators, quotes, comments and blank lines."""
 
 import re
 from collections.abc import Sequence
@@ -13,7 +13,8 @@ WHITESPACE = " "
 # A spreadsheet's error value starts with # too, but it is a cell.
 SPREADSHEET_ERROR = r"#(?:N/A|[A-Z/0]+[!?])"
 COMMENT_MARK = r"(?:[#%!]+|//|```|@(?:\s|TYPE|with|target))"
-# A line of numbers, with some of them bracketed as a vector. One alone may mean its negative.
+# These match a line of numbers in which several are bracketed as a vector. A single number in
+# brackets is left alone, since it may be an accountant's negative.
 _VECTORS = r"(?i)^(?:[-+.\ded\s()\[\]]|nan|inf)*$", r"[(\[]\s*[^\s()\[\]]+\s+[^\s()\[\]]"
 
 # Inside quotes, the characters that would split a cell are swapped for Unicode noncharacters.
@@ -51,7 +52,7 @@ class Records:
         return np.diff(self._lists.offsets.to_numpy())
 
     def cells(self, columns: Sequence[int] | np.ndarray) -> pa.Array:
-        """The cells of some columns, row after row. Every row must reach those columns."""
+        """Return the cells of some columns, row after row. Every row must have those columns."""
         starts = self._lists.offsets.to_numpy()[:-1]
         return self._lists.values.take((starts[:, None] + np.asarray(columns, int)).ravel())
 
@@ -60,18 +61,18 @@ class Records:
         return self._lists.values
 
     def count(self, flags: np.ndarray) -> np.ndarray:
-        """For each row, how many of its cells are flagged. There is a flag for every cell."""
+        """Count the flagged cells in each row. `flags` has an entry for each of `all_cells`."""
         return np.diff(np.append(0, np.cumsum(flags))[self._lists.offsets.to_numpy()])
 
     def filled_widths(self) -> np.ndarray:
-        """Each row's width without the empty cells at its end."""
+        """Return each row's width without the empty cells at its end."""
         starts = self._lists.offsets.to_numpy()[:-1]
         filled = ~matches(bare(self.all_cells), "^$")
         reach = np.maximum.accumulate(filled * np.arange(1, len(filled) + 1))
         return np.maximum(reach[starts + self.widths - 1] - starts, 0)
 
     def row(self, index: int) -> list[str]:
-        """One row's cells as their writer meant them."""
+        """Return one row's cells, trimmed and unquoted."""
         return [plain(cell) for cell in self._lists[index].as_py()]
 
     def written(self, index: int) -> str:
@@ -80,19 +81,19 @@ class Records:
 
 @dataclass(frozen=True)
 class Split:
-    """A piece of text, sorted into rows and the rest."""
+    """A piece of text, sorted into rows, comments and empty lines."""
 
     rows: Records
     comments: Records
     empty_lines: np.ndarray  # Lines that are blank, or hold only separators or a ruled line.
-    bare_lines: np.ndarray  # Those of them not blank, which may be rows of missing values.
+    bare_lines: np.ndarray  # The empty lines that are not blank: maybe rows of missing values.
     joined_lines: np.ndarray  # Lines on which a quoted cell starts that ends on a later one.
-    n_lines: int  # Lines used.
+    n_lines: int  # How many lines were consumed.
     is_open: bool  # Whether a last row was left unused because its quote is still open.
 
 
 def split(text: str, separator: str, first_line: int = 1, *, final: bool = True) -> Split:
-    """Split whole lines of tidy text. Unless ``final``, more text follows."""
+    """Split whole lines of text that `tidy` has normalised. Unless ``final``, more follows."""
     lines = pc.split_pattern(pa.array([text.removesuffix("\n")]), "\n").values
     numbers = first_line + np.arange(len(lines))
     n_given = n_lines = len(lines)
@@ -128,7 +129,7 @@ def matches(texts: pa.Array, pattern: str) -> np.ndarray:
 
 
 def bare(cells: pa.Array) -> pa.Array:
-    """Cells without their padding and enclosing quotes."""
+    """Strip the padding and enclosing quotes from cells."""
     cells = pc.utf8_trim_whitespace(cells)
     quoted = pc.and_(pc.starts_with(cells, '"'), pc.ends_with(cells, '"'))
     if not pc.any(quoted).as_py():
@@ -142,7 +143,7 @@ def bare(cells: pa.Array) -> pa.Array:
 
 
 def plain(cell: str) -> str:
-    """The text that one cell stands for."""
+    """Return one cell's text, trimmed and unquoted."""
     cell = cell.replace("\0", "").strip()
     if len(cell) > 1 and cell[0] == cell[-1] == '"':
         cell = cell[1:-1].replace('""', '"')
@@ -150,7 +151,7 @@ def plain(cell: str) -> str:
 
 
 def _without_brackets(lines: pa.Array) -> pa.Array:
-    """Those around vectors, and around a whole line of quoted names."""
+    """Remove the brackets around vectors, and around a whole line of quoted names."""
     vectors = pa.array(matches(lines, _VECTORS[0]) & matches(lines, _VECTORS[1]))
     lines = pc.if_else(vectors, pc.replace_substring_regex(lines, r"[()\[\]]", " "), lines)
     return pc.replace_substring_regex(lines, r'^\s*\((".*")\)\s*$', r"\1")
@@ -200,7 +201,10 @@ _INSIDE_QUOTES = re.compile(r'(?:[^"]++|"")*+')
 def _hide_row(
     lines: list[str], start: int, opening: re.Pattern[str], ending: re.Pattern[str], final: bool
 ) -> tuple[str, int] | None:
-    """The row that starts on a line, and the line after it; None if its end is yet to come."""
+    """Hide the quoted separators in the row that begins on line `start`.
+
+    Returns the row and the index of the line after it, or None if the row's end is yet to be read.
+    """
     done: list[str] = []
     at = start
     position = 0
@@ -220,7 +224,7 @@ def _hide_row(
 
 
 def _closing_quote(lines: list[str], at: int, position: int) -> tuple[int, int]:
-    """The line and place of the next quote that is not doubled."""
+    """Return the line and position of the next quote that is not doubled."""
     for index in range(at, len(lines)):
         inside = _INSIDE_QUOTES.match(lines[index], position if index == at else 0)
         if inside and inside.end() < len(lines[index]):

@@ -1,4 +1,4 @@
-"""The one pass at opening: count the rows, index them, and notice what is not plain data."""
+"""Scan a text file once when it is opened, to count and index its rows and find irregularities."""
 
 from dataclasses import dataclass
 
@@ -13,9 +13,13 @@ from bigemu.data.readers.text.source import Source, is_legacy, shown
 # Marks are at least this fraction of their offset apart, so their number grows with the
 # logarithm of the file's size: about 27,000 for a terabyte.
 _MARK_SPACING = 1 / 4096
-_CELLS_TO_JUDGE_A_COLUMN = 1000  # more is surer of a mixed column, and slows the scan
+# A column is judged to be numbers or text on at least this many cells. More would be surer of a
+# mixed column, and slow the scan.
+_CELLS_TO_JUDGE_A_COLUMN = 1000
 _SUMMARY = r"(?i:(?:grand |sub)?totals?|sum|mean|average)"
-_MAX_SUMMARY_ROWS = 4  # more catches a longer footer, and refuses more runs with such labels
+# A footer may have up to this many rows labelled as totals or means. More would catch a longer
+# footer, and refuse more real runs with such labels.
+_MAX_SUMMARY_ROWS = 4
 
 _NOTES = {
     "header": "{n} repeat(s) of the header are skipped, the first on line {line}",
@@ -30,7 +34,7 @@ _NOTES = {
 
 @dataclass(frozen=True)
 class Scan:
-    """What a pass over the file found."""
+    """The result of scanning a file: its index, its numeric columns, notes and its last rows."""
 
     marks: np.ndarray  # A row for each ``Mark``, from the start of the file to its end.
     numeric: tuple[bool, ...]
@@ -62,7 +66,7 @@ def scan(source: Source, layout: TableLayout) -> Scan:
 
 
 class _Kinds:
-    """Which columns hold numbers, judged by the first cells in each that are not missing."""
+    """Counts that decide which columns are numeric, from their first cells that are not missing."""
 
     def __init__(self, width: int) -> None:
         self.filled = np.zeros(width, int)
@@ -142,7 +146,11 @@ def _tally(tally: dict[str, tuple[int, int]], kind: str, n: int, line: int) -> N
 
 
 class _Summaries:
-    """Rows labelled as a total or a mean. A few at the very end are not data; others are."""
+    """A tracker of rows labelled as a total or a mean.
+
+    A few at the very end are a footer, which is refused. If there are many, or they come earlier,
+    they are data.
+    """
 
     def __init__(self) -> None:
         self.count = 0
@@ -174,7 +182,10 @@ class _Summaries:
 def _refuse_marked_labels(
     source: Source, layout: TableLayout, piece: TextPiece, numeric: np.ndarray
 ) -> None:
-    """Where rows start with a label, ``#12,0.5`` may be a comment or the run called #12."""
+    """Refuse a comment that could be a data row whose label starts with a comment mark.
+
+    Where rows start with a label, ``#12,0.5`` may be a comment or the run called #12.
+    """
     comments = piece.parts.comments
     width = len(layout.names)
     if numeric[0] or not len(comments):

@@ -1,4 +1,4 @@
-"""Open a campaign's thousands of small files quickly, by the layout of one that is like them."""
+"""Open thousands of small, similar text files quickly, by reusing the layout of an earlier one."""
 
 import re
 import zlib
@@ -13,13 +13,20 @@ from bigemu.data.readers.text.records import WHITESPACE
 from bigemu.data.readers.text.source import Source
 from bigemu.data.readers.text.table import TextTable
 
-_SMALL_BYTES = 2**18  # beyond this, opening a file in full costs little more than matching it
-_MOST_KNOWN = 4  # layouts: more serve runs of more files each, and are each tried on every file
+# Only files smaller than this reuse a layout. For a larger one, opening it in full costs little
+# more than matching it.
+_SMALL_BYTES = 2**18
+# This many layouts are remembered. More would serve runs that write more kinds of file, but each is
+# tried on every file.
+_MOST_KNOWN = 4
 _NUMBER = rb"[-+]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?+\d++)?+"
 
 
 class Siblings:
-    """A file is like an earlier one if its header has the same bytes, and only numbers follow."""
+    """A cache of the layouts of recently opened text files.
+
+    A file reuses a layout if its header has the same bytes, and only rows of plain numbers follow.
+    """
 
     def __init__(self) -> None:
         self._known: dict[bytes, tuple[TextTable, re.Pattern[bytes]]] = {}
@@ -52,7 +59,7 @@ class Siblings:
 
 
 def _small_file(location: Location) -> bytes | None:
-    with suppress(OSError):  # opening it in full will name the fault
+    with suppress(OSError):  # opening it in full will report the error
         raw = location.fs.cat_file(location.path, start=0, end=_SMALL_BYTES)
         return raw if len(raw) < _SMALL_BYTES else None
     return None

@@ -1,4 +1,4 @@
-"""From a file's bytes to its text: compression, encodings and line ends."""
+"""Turn a file's bytes into text, handling compression, encodings and line ends."""
 
 import codecs
 import lzma
@@ -16,17 +16,21 @@ from bigemu.data.readers.stored import NoRowsError, made_from
 from bigemu.data.readers.text.foreign import refusal
 from bigemu.errors import InputError, NotFoundError
 
-MAX_LINE_BYTES = 16 * 2**20  # more admits wider rows, and holds more of a file with no line ends
+# A line may be this long. More would admit wider rows, and hold more of a file with no line ends in
+# memory.
+MAX_LINE_BYTES = 16 * 2**20
 
-_FETCH_BYTES = 4 * 2**20  # more makes fewer remote requests, and fetches more that goes unused
+# Remote files are fetched in blocks of this size. Larger ones would make fewer requests, and fetch
+# more that goes unused.
+_FETCH_BYTES = 4 * 2**20
 _COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh[1-9]1AY&SY", "xz": rb"\xfd7zXZ"}
-# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+# UTF-32 comes first because its little-endian byte-order mark starts with that of UTF-16.
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 _UNDECODED = re.compile("[\ud800-\udfff]")
 
 
 class Rendering(NamedTuple):
-    """How a file of another form is rewritten as a plain table."""
+    """A way to rewrite a file of another format, such as a spreadsheet, as a plain text table."""
 
     name: str
     write: Callable[["Source", IO[str]], None]
@@ -39,7 +43,7 @@ class Source:
     location: Location
     compression: str | None = None
     encoding: str = "utf-8"
-    rendering: Rendering | None = None  # if given, that is what is read
+    rendering: Rendering | None = None  # if given, the rewritten text is read instead of the file
 
     @classmethod
     def detect(cls, location: Location) -> "Source":
@@ -90,7 +94,7 @@ class Source:
             ) from None
 
     def size_of(self, text: str) -> int:
-        """How many bytes of the file some decoded text came from."""
+        """Return how many bytes of the file some decoded text came from."""
         return len(text.encode(self.encoding, self._errors))
 
     @property
@@ -125,17 +129,17 @@ class Source:
 
 
 def whole_lines(text: str) -> str:
-    """The text up to its last line end. A final CR waits, since an LF may follow it."""
+    """Return the text up to its last line end. A final CR is held back, as an LF may follow."""
     return text[: max(text.rfind("\n"), text.rfind("\r", 0, -1)) + 1]
 
 
 def is_legacy(text: str) -> bool:
-    """Whether decoded text held bytes that are not UTF-8."""
+    """Return whether decoded text held bytes that are not UTF-8."""
     return not text.isascii() and _UNDECODED.search(text) is not None
 
 
 def tidy(text: str) -> str:
-    """Text with LF line ends, no byte-order marks, and stray bytes read as Windows-1252."""
+    """Normalise text: LF line ends, no byte-order marks, and stray bytes read as Windows-1252."""
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     if text.isascii():
@@ -144,7 +148,7 @@ def tidy(text: str) -> str:
 
 
 def shown(text: str, limit: int = 60) -> str:
-    """A piece of a file, made short and safe for a message."""
+    """Return an excerpt of a file, shortened and quoted for a message."""
     return repr(text if len(text) <= limit else text[:limit] + "...")
 
 
@@ -158,7 +162,8 @@ def _encoding(start: bytes) -> str:
         if start.startswith("\ufeff".encode(encoding)):
             return encoding
     if b"\0" in start:
-        # With no mark, a wide encoding shows by giving ASCII, which is what numbers are made of.
+        # With no byte-order mark, UTF-16 or UTF-32 is recognised by decoding to mostly ASCII, as a
+        # table of numbers does.
         for encoding in _WIDE_ENCODINGS:
             text = start.decode(encoding, "replace")
             if len(re.findall("[\t-~]", text)) > 0.8 * len(text):

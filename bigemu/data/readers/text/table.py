@@ -1,4 +1,4 @@
-"""A text table that is open: its columns, and any range of its rows."""
+"""Open a text table, and read its columns for any range of rows."""
 
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -17,7 +17,9 @@ from bigemu.data.readers.text.records import Records, plain
 from bigemu.data.readers.text.scan import scan
 from bigemu.data.readers.text.source import Rendering, Source, shown
 
-_LARGE_WHEN_COMPRESSED = 2**28  # bytes unpacked: less warns sooner of slow reads, and more often
+# A compressed file that unpacks to more bytes than this gets a note that reads are slow. A lower
+# limit would warn sooner, and more often.
+_LARGE_WHEN_COMPRESSED = 2**28
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,18 +50,18 @@ class TextTable:
         return self._mark(-1).row
 
     def cuts(self, target_rows: int) -> Iterator[tuple[int, int]]:
-        """Ranges that cover the rows. Appending to the file changes none but a short last one."""
+        """Yield ranges that cover the rows. An append changes none but a short last one."""
         for start in range(0, self.n_rows, target_rows):
             yield start, min(start + target_rows, self.n_rows)
 
     def read(self, columns: Sequence[int], start: int, stop: int) -> np.ndarray:
-        """Some columns of rows ``start`` to ``stop`` as float64, with NaN for missing cells."""
+        """Read some columns of rows ``start:stop`` as float64, with NaN for missing cells."""
         columns = self._checked(columns)
         blocks = [self._floats(rows, columns) for rows in self._rows(start, stop)]
         return np.concatenate([np.empty((0, len(columns))), *blocks])
 
     def read_labels(self, column: int, start: int, stop: int) -> np.ndarray:
-        """One column of rows ``start`` to ``stop`` as strings, trimmed and unquoted."""
+        """Read one column of rows ``start:stop`` as strings, trimmed and unquoted."""
         blocks = [np.empty(0, object)]
         for rows in self._rows(start, stop):
             cells = rows.cells(self._checked([column])).dictionary_encode()
@@ -75,7 +77,10 @@ class TextTable:
         return [valid[column] for column in columns]
 
     def _rows(self, start: int, stop: int) -> Iterator[Records]:
-        """The rows in a range, parsed from the marks on either side of it."""
+        """Yield a range of rows, parsed from the marks on either side of it.
+
+        The checksum at the second mark shows whether those bytes have changed since the scan.
+        """
         stop = min(stop, self.n_rows)
         if start >= stop:
             return

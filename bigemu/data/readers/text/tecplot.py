@@ -23,12 +23,17 @@ _NOT_READ = ("VARSHARELIST", "PASSIVEVARLIST", "D")
 
 
 class _Line(NamedTuple):
+    """One line of the file, with its line number."""
+
     number: int
     text: str
 
 
 def is_tecplot(head: str) -> bool:
-    """Its keywords come before any number. A list of names does not end in an equals sign."""
+    """Return whether a Tecplot VARIABLES or ZONE record comes before the first line of numbers.
+
+    An equals sign is what tells such a record from column names that start with the same word.
+    """
     lines = head.split("\n")
     end = next((i for i, line in enumerate(lines) if _NUMBERS.match(line)), len(lines))
     return bool(_START.search("\n".join(lines[:end])))
@@ -70,7 +75,7 @@ def _lines(source: Source) -> Iterator[_Line]:
 
 
 def _records(lines: Iterable[_Line]) -> list[tuple[str, str]]:
-    """Each keyword, and its text over however many lines."""
+    """Return each keyword with its text, which may span several lines."""
     found = [("", "")]
     for line in lines:
         if keyword := _RECORD.match(line.text):
@@ -108,7 +113,7 @@ def _rows(
     line = first
     for line in (item for part in ([first], lines) for item in part):
         if nodes and size is not None and done * width + len(values) >= size * width:
-            break  # what follows connects the nodes
+            break  # what follows is the elements' connectivity
         values.extend(found := _values(source, line))
         if is_block:
             continue
