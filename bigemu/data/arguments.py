@@ -285,11 +285,9 @@ def _attach(data: Dataset, role: str, values: Any) -> Dataset:
         v = _one_per_row(share, role)
         if role == "weights" and v.kind != "number":
             raise InputError("sample_weight must hold real numbers.")
-        column_source = ColumnSource(role, (0,) if v.columns is None else (0, None), v.columns)
+        source = ColumnSource(role, (0,) if v.columns is None else (0, None), v.columns)
         parts.append(
-            part.with_sources(
-                [*(s for s in part.sources if s[0].role != role), (column_source, v.array)]
-            )
+            part.with_sources([*(s for s in part.sources if s[0].role != role), (source, v.array)])
         )
         start = rows.stop
     return replace(data, parts=tuple(parts), recipe=None, reopen=None)

@@ -27,7 +27,7 @@ class _CachedChunk:
 
 _entries: dict[Hashable, _CachedChunk] = {}
 _lock = threading.Lock()
-_sweeping = threading.Event()
+_evicting = threading.Event()
 
 
 def cached(key: Hashable, nbytes: int, load: Callable[[], Any]) -> Any:
@@ -45,9 +45,9 @@ def cached(key: Hashable, nbytes: int, load: Callable[[], Any]) -> Any:
         ):
             del _entries[next(iter(_entries))]
         _entries[key] = entry
-        if not _sweeping.is_set():
-            _sweeping.set()
-            threading.Thread(target=_sweep, name="bigemu-chunk-cache", daemon=True).start()
+        if not _evicting.is_set():
+            _evicting.set()
+            threading.Thread(target=_evict_idle, name="bigemu-chunk-cache", daemon=True).start()
     with entry.lock:
         if entry.value is None:
             entry.value = load()
@@ -55,7 +55,7 @@ def cached(key: Hashable, nbytes: int, load: Callable[[], Any]) -> Any:
         return entry.value
 
 
-def _sweep() -> None:
+def _evict_idle() -> None:
     """Evict idle entries until none is left, so that memory is freed soon after reading ends."""
     while True:
         time.sleep(_IDLE_SECONDS)
@@ -64,5 +64,5 @@ def _sweep() -> None:
             for key in [k for k, e in _entries.items() if e.used < oldest and not e.lock.locked()]:
                 del _entries[key]
             if not _entries:
-                _sweeping.clear()
+                _evicting.clear()
                 return

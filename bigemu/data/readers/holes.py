@@ -116,14 +116,14 @@ def _ragged_rows(
     ragged = np.zeros(len(blank), bool)
     head = int(blank.argmin())
     tail = int(blank[::-1].argmin())
-    if tail and not is_usual(tail, blank[:-tail]) and not _run_goes_on(array, place):
+    if tail and not is_usual(tail, blank[:-tail]) and not _stretch_goes_on(array, place):
         ragged[-tail:] = True
     if head and index[0] and not is_usual(head, blank[head : len(blank) - tail]):
         ragged[:head] = not array.is_stored((index[0] - 1, *index[1:]))
     return ragged
 
 
-def _run_goes_on(array: WatchedArray, place: Box) -> bool:
+def _stretch_goes_on(array: WatchedArray, place: Box) -> bool:
     """Return whether the next chunk is stored and starts with fill values too."""
     end = place[0].stop
     if end == array.shape[0]:

@@ -38,11 +38,11 @@ def open_object(source: Any, role: str = "X") -> Catalog:
     if is_from(source, "scipy.sparse"):  # one kind of which is also a dict
         to_ndarray(source, role)
     if hasattr(source, "keys") or getattr(getattr(source, "dtype", None), "names", None):
-        return _open_members(
+        return _open_mapping(
             source, source.keys() if hasattr(source, "keys") else source.dtype.names
         )
     if hasattr(source, "columns") and hasattr(source, "__array__"):  # another library's frame
-        return _open_members(source, source.columns)
+        return _open_mapping(source, source.columns)
     try:
         return Catalog(None, {role: _plain_array(source, role)})
     except HoldsTextError:
@@ -66,7 +66,7 @@ def _open_zarr(node: Any, role: str) -> Catalog:
     return replace(catalog, variables={role: replace(catalog.variables["X"], name=role, dims=None)})
 
 
-def _open_members(source: Any, names: Any) -> Catalog:
+def _open_mapping(source: Any, names: Any) -> Catalog:
     """Open a mapping, structured array or frame, taking `source[name]` for each variable."""
     variables = {}
     for name in names:

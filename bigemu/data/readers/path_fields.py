@@ -106,5 +106,5 @@ def with_fields(catalog: Catalog, fields: dict[str, str]) -> Catalog:
     if not fields:
         return catalog
     found = {name: constant(name, text) for name, text in fields.items()}
-    members = tuple(with_fields(member, fields) for member in catalog.tables)
-    return replace(catalog, variables=found | catalog.variables, tables=members)
+    tables = tuple(with_fields(table, fields) for table in catalog.tables)
+    return replace(catalog, variables=found | catalog.variables, tables=tables)

@@ -80,17 +80,14 @@ def conform(
         assert isinstance(part, ArrayPart)
         sources = []
         for place, (index, convert) in enumerate(steps):
-            column_source, array = part.sources[index]
+            source, array = part.sources[index]
             if place in spellings:
-                column_source = replace(column_source, spelling=spellings[place])
+                source = replace(source, spelling=spellings[place])
             elif convert is not None:
-                column_source = replace(
-                    column_source,
-                    convert=_Then(column_source.convert, convert)
-                    if column_source.convert
-                    else convert,
+                source = replace(
+                    source, convert=_Then(source.convert, convert) if source.convert else convert
                 )
-            sources.append((column_source, array))
+            sources.append((source, array))
         parts.append(part.with_sources([*sources, *(part.sources[count:] if outputs else ())]))
     return replace(data, schema=target, parts=tuple(parts))
 
@@ -104,14 +101,9 @@ def with_raw_labels(data: Dataset) -> Dataset:
         carried = []
         for index, q in enumerate(data.schema.inputs):
             if q.text:
-                column_source, array = sources[index]
-                sources[index] = (
-                    replace(column_source, spelling=Spelling(q.name, listing=True)),
-                    array,
-                )
-                carried.append(
-                    (ColumnSource("carried", column_source.axes, column_source.columns), array)
-                )
+                source, array = sources[index]
+                sources[index] = (replace(source, spelling=Spelling(q.name, listing=True)), array)
+                carried.append((ColumnSource("carried", source.axes, source.columns), array))
         parts.append(part.with_sources([*sources, *carried]))
     return replace(data, parts=tuple(parts))
 
@@ -125,10 +117,8 @@ def _column_by_column(data: Dataset) -> Dataset:
     parts = []
     for part in data.parts:
         assert isinstance(part, ArrayPart)
-        (column_source, array), *others = part.sources
-        columns = [
-            replace(column_source, columns=(j,)) for j in column_source.columns or range(first.size)
-        ]
+        (source, array), *others = part.sources
+        columns = [replace(source, columns=(j,)) for j in source.columns or range(first.size)]
         parts.append(part.with_sources([*((column, array) for column in columns), *others]))
     inputs = tuple(map(Quantity, schema.input_names))
     return replace(data, schema=replace(schema, inputs=inputs), parts=tuple(parts))

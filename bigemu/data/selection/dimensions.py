@@ -55,7 +55,7 @@ def bind(catalog: Catalog, choice: Roles, request: ReadRequest) -> Dataset:
     shape, committed, notes = _row_shape(variables, dims, request, title)
     mode = "committed" if committed and request.unwritten == "auto" else request.unwritten
     notes += watch(roles, dims, mode)
-    sources = [(_fed(role, v, dims, catalog, request), v.array) for role, v in roles]
+    sources = [(_full_source(role, v, dims, catalog, request), v.array) for role, v in roles]
     if choice.axis is not None:
         column, _, check = choice.axis
         sources.append(
@@ -279,18 +279,18 @@ def _column_source(role: str, v: Variable, dims: Sequence[str]) -> ColumnSource:
     return ColumnSource(role, tuple(axes), v.columns, harmless=v.array.fill_is_nan)
 
 
-def _fed(
+def _full_source(
     role: str, v: Variable, dims: Sequence[str], catalog: Catalog, request: ReadRequest
 ) -> ColumnSource:
     """Return the `ColumnSource` of `v`, with its missing values, labels and grouping by run."""
-    column_source = _column_source(role, v, dims)
+    source = _column_source(role, v, dims)
     if role != "groups" and (markers := markers_of(v, catalog, request.na_values)):
-        column_source = replace(column_source, markers=markers)
+        source = replace(source, markers=markers)
     if role == "X" and v.kind == "text":
-        column_source = replace(column_source, spelling=Spelling(v.name))
+        source = replace(source, spelling=Spelling(v.name))
     if role == "X" and request.groups == BY_RUN and (v.per_run or not v.axes):
-        column_source = replace(column_source, of_run=True)
-    return column_source
+        source = replace(source, of_run=True)
+    return source
 
 
 def _tiling(variables: Sequence[Variable], dims: Sequence[str], shape: tuple[int, ...]) -> Tiling:

@@ -36,7 +36,7 @@ def arrange(catalogs: list[Catalog], request: ReadRequest, ordered: bool = True)
 
     `ordered` says that the user listed the files, so that the first may be taken for the inputs.
     """
-    catalogs = [member for catalog in catalogs for member in tables_in(catalog, request)]
+    catalogs = [table for catalog in catalogs for table in tables_in(catalog, request)]
     if len(catalogs) == 1:
         return catalogs
     if empty := [c for c in catalogs if not c.variables]:  # just created, and so of no kind yet

@@ -65,7 +65,7 @@ def _lookup(catalog: Catalog, name: str) -> list[Variable]:
     if name in catalog.variables:
         return [catalog.variables[name]]
     if name in catalog.aliases:
-        return [catalog.variables[member] for member in catalog.aliases[name]]
+        return [catalog.variables[target] for target in catalog.aliases[name]]
     if name in catalog.parameters:
         return [catalog.parameters[name]]
     if (found := find(name.lstrip("/"), catalog.variables)) is not None:

@@ -16,7 +16,7 @@ from bigemu.data.readers.tiling import Tiling
 from bigemu.data.selection import labels
 from bigemu.data.selection.row_assembly import Assembly, Beside, ColumnSource
 
-FedArray = tuple[ColumnSource, Array]
+SourceAndArray = tuple[ColumnSource, Array]
 # A coordinate with up to this many values is stamped by a hash of them, not by file metadata. The
 # hash is unchanged by an append, but the values must be read.
 _SMALL_CELLS = 2**16
@@ -34,7 +34,7 @@ class ArrayPart(Part):
         location: str | None,
         dims: tuple[str, ...],
         tiling: Tiling,
-        sources: Sequence[FedArray],
+        sources: Sequence[SourceAndArray],
         mode: str,
         coordinates: Sequence[Variable] = (),
         run_id: tuple[Variable, ColumnSource] | None = None,
@@ -48,15 +48,15 @@ class ArrayPart(Part):
         self.n_rows = math.prod(tiling.shape)
         self._fetches, self._assembly = _plan(_merged(sources), mode)
 
-    def with_sources(self, sources: Sequence[FedArray]) -> "ArrayPart":
+    def with_sources(self, sources: Sequence[SourceAndArray]) -> "ArrayPart":
         mode = self._assembly.mode
         others: dict[str, Any] = {"coordinates": self.coordinates, "run_id": self.run_id}
         return ArrayPart(self.location, self.dims, self.tiling, sources, mode, **others)
 
     def cuts(self, target_rows: int) -> Iterator[tuple[int, int]]:
         if len(self.dims) == 1:
-            for column_source, array in self._fetches:
-                if column_source.axes[:1] == (0,) and (cuts := array.cuts(target_rows)) is not None:
+            for source, array in self._fetches:
+                if source.axes[:1] == (0,) and (cuts := array.cuts(target_rows)) is not None:
                     return ((a, min(b, self.n_rows)) for a, b in cuts if a < self.n_rows)
         return self.tiling.cuts(target_rows)
 
@@ -69,7 +69,7 @@ class ArrayPart(Part):
         boxes = list(self.tiling.boxes(start, stop))
         if not boxes:
             return partial(Rows.concatenate, [self._no_rows()])
-        fetchers = [_fetcher(source, box) for box in boxes for source in self._fetches]
+        fetchers = [_fetcher(fetch, box) for box in boxes for fetch in self._fetches]
         bind = partial(self._assembly.reader, list(map(extent, boxes)), self._beside(start, stop))
         if any(map(is_delayed, fetchers)):
             import dask
@@ -79,9 +79,9 @@ class ArrayPart(Part):
 
     def _no_rows(self) -> Rows:
         widths: Counter[str] = Counter()
-        for column_source, array in self.sources:
-            widths[column_source.role] += column_source.width(array)
-            widths["groups"] += column_source.of_run
+        for source, array in self.sources:
+            widths[source.role] += source.width(array)
+            widths["groups"] += source.of_run
         return Rows(
             np.empty((0, widths["X"])),
             np.empty((0, widths["Y"])),
@@ -96,12 +96,12 @@ class ArrayPart(Part):
         """
         if len(self.dims) != 1:
             return None
-        used = [(f, a) for f, a in self._fetches if f.role in ("X", "Y") and f.per_row]
+        used = [(s, a) for s, a in self._fetches if s.role in ("X", "Y") and s.per_row]
         if not all(array.watched for _, array in used):
             return {}
         rows = {side: row for side, row in ((-1, start - 1), (1, stop)) if 0 <= row < self.n_rows}
         return {
-            side: [_fetcher(source, (slice(row, row + 1),)) for source in used]
+            side: [_fetcher(fetch, (slice(row, row + 1),)) for fetch in used]
             for side, row in rows.items()
         }
 
@@ -109,91 +109,73 @@ class ArrayPart(Part):
         if self.location is None:
             return None
         boxes = list(self.tiling.boxes(start, stop))
-        stamps = [_stamp(source, box) for box in boxes for source in self._fetches]
+        stamps = [_stamp(fetch, box) for box in boxes for fetch in self._fetches]
         if None in stamps:
             return None
         text = repr(
-            (
-                boxes,
-                stamps,
-                [
-                    column_source.convert
-                    for column_source, _ in self.sources
-                    if column_source.convert
-                ],
-            )
+            (boxes, stamps, [source.convert for source, _ in self.sources if source.convert])
         )
-        if any(markers := [column_source.markers for column_source, _ in self.sources]):
+        if any(markers := [source.markers for source, _ in self.sources]):
             text += repr(markers)
         return hashlib.blake2b(text.encode(), digest_size=16).hexdigest()
 
 
-def _fetcher(source: FedArray, rows: Box) -> Any:
-    column_source, array = source
-    return array.fetcher(
-        column_source.box(rows, array), column_source.columns, column_source.as_labels
-    )
+def _fetcher(fetch: SourceAndArray, rows: Box) -> Any:
+    source, array = fetch
+    return array.fetcher(source.box(rows, array), source.columns, source.as_labels)
 
 
-def _stamp(source: FedArray, rows: Box) -> str | None:
-    column_source, array = source
-    box = column_source.box(rows, array)
-    spans_rows = set(range(len(rows))) <= set(column_source.axes) and (
-        rows or column_source.columns is not None
-    )
+def _stamp(fetch: SourceAndArray, rows: Box) -> str | None:
+    source, array = fetch
+    box = source.box(rows, array)
+    spans_rows = set(range(len(rows))) <= set(source.axes) and (rows or source.columns is not None)
     if spans_rows or math.prod(extent(box)) > _SMALL_CELLS:
         return array.stamp(box)
     # An append rewrites a coordinate's one chunk, but not its earlier values.
-    values, marks = _fetcher(source, rows)()
+    values, marks = _fetcher(fetch, rows)()
     holes = b"" if marks is None or not marks.missing.any() else marks.missing.tobytes()
     return hashlib.blake2b(labels.encode(values).tobytes() + holes).hexdigest()
 
 
-def _merged(sources: Sequence[FedArray]) -> list[FedArray]:
+def _merged(sources: Sequence[SourceAndArray]) -> list[SourceAndArray]:
     """Merge neighbouring columns of one table that are treated alike into one source."""
-    merged: list[FedArray] = []
-    for column_source, array in sources:
-        is_plain = column_source.per_row and not column_source.as_labels
-        if merged and merged[-1][1] is array and is_plain and column_source.columns is not None:
+    merged: list[SourceAndArray] = []
+    for source, array in sources:
+        is_plain = source.per_row and not source.as_labels
+        if merged and merged[-1][1] is array and is_plain and source.columns is not None:
             last = merged[-1][0]
-            if (
-                last.columns is not None
-                and replace(last, columns=column_source.columns) == column_source
-            ):
-                merged[-1] = (
-                    replace(last, columns=_joined(last.columns, column_source.columns)),
-                    array,
-                )
+            if last.columns is not None and replace(last, columns=source.columns) == source:
+                merged[-1] = (replace(last, columns=_joined(last.columns, source.columns)), array)
                 continue
-        merged.append((column_source, array))
+        merged.append((source, array))
     return merged
 
 
-def _plan(sources: Sequence[FedArray], mode: str) -> tuple[list[FedArray], Assembly]:
+def _plan(sources: Sequence[SourceAndArray], mode: str) -> tuple[list[SourceAndArray], Assembly]:
     """Return the reads to make for each box, and the `Assembly` that makes rows of them.
 
     All the numeric columns of one table are fetched at once, so that its text is parsed once.
     """
     shared: dict[Any, list[int]] = {}
-    for index, (column_source, array) in enumerate(sources):
-        alone = column_source.columns is None or column_source.as_labels
-        shared.setdefault(index if alone else (array, column_source.axes), []).append(index)
+    for index, (source, array) in enumerate(sources):
+        alone = source.columns is None or source.as_labels
+        shared.setdefault(index if alone else (array, source.axes), []).append(index)
     fetches = []
-    column_sources = []
+    served = []
     for indices in shared.values():
         first, array = sources[indices[0]]
         columns: Sequence[int] = range(0)
         own = []
-        for column_source in (sources[index][0] for index in indices):
-            if column_source.columns is not None:
+        for source in (sources[index][0] for index in indices):
+            if source.columns is not None:
                 start = len(columns)
-                columns = _joined(columns, column_source.columns)
-                column_source = replace(column_source, columns=range(start, len(columns)))
-            own.append(column_source)
+                columns = _joined(columns, source.columns)
+                source = replace(source, columns=range(start, len(columns)))
+            own.append(source)
         fetches.append((replace(first, columns=columns or first.columns), array))
-        column_sources.append(tuple(own))
+        served.append(tuple(own))
     order = np.argsort([index for indices in shared.values() for index in indices]).tolist()
-    return fetches, Assembly(tuple(column_sources), tuple(order), mode)
+    return fetches, Assembly(tuple(served), tuple(order), mode)
 
 
 def _joined(first: Sequence[int], second: Sequence[int]) -> Sequence[int]:

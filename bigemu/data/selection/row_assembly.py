@@ -89,15 +89,13 @@ class Assembly:
         blocks = []
         for shape in shapes:
             shares = [
-                share
-                for column_sources in self.fetches
-                for share in _shares(column_sources, next(remaining)())
+                share for sources in self.fetches for share in _shares(sources, next(remaining)())
             ]
             pieces = [shares[index] for index in self.order]
-            blocks.append(self._judged(_rows(pieces, shape), pieces, shape, beside))
+            blocks.append(self._mark_unwritten(_rows(pieces, shape), pieces, shape, beside))
         return Rows.concatenate(blocks)
 
-    def _judged(
+    def _mark_unwritten(
         self,
         rows: Rows,
         pieces: Sequence[tuple[ColumnSource, Piece]],
@@ -105,17 +103,11 @@ class Assembly:
         beside: Beside | None,
     ) -> Rows:
         """Return `rows` with the unwritten ones set to NaN, and the doubtful ones flagged."""
-        pieces = [
-            (column_source, piece)
-            for column_source, piece in pieces
-            if column_source.role != "check"
-        ]
-        evidence = [_evidence(f, p.marks, shape) for f, p in pieces if p.marks is not None]
+        pieces = [(source, piece) for source, piece in pieces if source.role != "check"]
+        evidence = [_evidence(s, p.marks, shape) for s, p in pieces if p.marks is not None]
         if not evidence:
             return rows
-        roles = [
-            column_source.role for column_source, _ in pieces if column_source.per_row or not shape
-        ]
+        roles = [source.role for source, _ in pieces if source.per_row or not shape]
         blank_beside = None if beside is None else partial(_is_blank, beside)
         skip, doubt = judge(evidence, roles, self.mode, blank_beside)
         if skip.any():
@@ -124,13 +116,11 @@ class Assembly:
         return replace(rows, doubtful=doubt) if doubt.any() else rows
 
 
-def _shares(
-    column_sources: Sequence[ColumnSource], piece: Piece
-) -> list[tuple[ColumnSource, Piece]]:
+def _shares(sources: Sequence[ColumnSource], piece: Piece) -> list[tuple[ColumnSource, Piece]]:
     """Split one fetched piece among the sources that it serves."""
-    if len(column_sources) == 1:
-        return [(column_sources[0], piece)]
-    return [(column_source, piece.pick(column_source.columns)) for column_source in column_sources]
+    if len(sources) == 1:
+        return [(sources[0], piece)]
+    return [(source, piece.pick(source.columns)) for source in sources]
 
 
 def _is_blank(beside: Beside, side: int) -> bool:
@@ -142,18 +132,18 @@ def _is_blank(beside: Beside, side: int) -> bool:
 def _rows(pieces: Sequence[tuple[ColumnSource, Piece]], shape: tuple[int, ...]) -> Rows:
     n = math.prod(shape)
     columns: dict[str, list[np.ndarray]] = defaultdict(list)
-    for column_source, (values, _) in pieces:
-        if column_source.spelling is not None:
-            values = column_source.spelling.positions(values)
-        elif column_source.markers:
-            values = masked(values, column_source.markers)
-        if column_source.role == "groups":
+    for source, (values, _) in pieces:
+        if source.spelling is not None:
+            values = source.spelling.positions(values)
+        elif source.markers:
+            values = masked(values, source.markers)
+        if source.role == "groups":
             values = labels.encode(values)
-        elif column_source.convert is not None:
-            values = np.asarray(column_source.convert(values.astype(np.float64)))
-        columns[column_source.role].append(column_source.spread(values, shape))
-        if column_source.of_run:
-            columns["run"].append(columns[column_source.role][-1])
+        elif source.convert is not None:
+            values = np.asarray(source.convert(values.astype(np.float64)))
+        columns[source.role].append(source.spread(values, shape))
+        if source.of_run:
+            columns["run"].append(columns[source.role][-1])
 
     def matrix(role: str, dtype: type = np.float64) -> np.ndarray:
         views = columns[role]
@@ -172,13 +162,13 @@ def _rows(pieces: Sequence[tuple[ColumnSource, Piece]], shape: tuple[int, ...]) 
     return Rows(matrix("X"), matrix("Y"), weights, groups, carried=carried)
 
 
-def _evidence(column_source: ColumnSource, marks: Marks, shape: tuple[int, ...]) -> Evidence:
-    missing, ragged, blank, doubtful = (column_source.spread(mask, shape) for mask in marks)
-    grows_by_rows = any(axis is not None for axis in column_source.axes[:1])
+def _evidence(source: ColumnSource, marks: Marks, shape: tuple[int, ...]) -> Evidence:
+    missing, ragged, blank, doubtful = (source.spread(mask, shape) for mask in marks)
+    grows_by_rows = any(axis is not None for axis in source.axes[:1])
     return Evidence(
-        column_source.role,
-        per_row=column_source.per_row or not shape,
-        harmless=column_source.harmless,
+        source.role,
+        per_row=source.per_row or not shape,
+        harmless=source.harmless,
         absent=missing.all(axis=-1).ravel(),
         partly=missing.any(axis=-1).ravel(),
         ragged=ragged.any(axis=-1).ravel() & grows_by_rows,

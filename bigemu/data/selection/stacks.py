@@ -97,7 +97,7 @@ def _check_roles(first: Dataset, piece: Dataset) -> None:
     def extras(data: Dataset) -> set[str]:
         part = data.parts[0]
         assert isinstance(part, ArrayPart)
-        return {column_source.role for column_source, _ in part.sources} - {"X", "check"}
+        return {source.role for source, _ in part.sources} - {"X", "check"}
 
     if differ := extras(first) ^ extras(piece):
         what = " and ".join(sorted(differ)).replace("Y", "outputs")

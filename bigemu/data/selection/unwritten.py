@@ -10,7 +10,7 @@ from bigemu.data.readers.catalog import Variable
 from bigemu.data.readers.holes import WatchedArray, is_usual, runs
 
 MODES = ("auto", "skip", "keep")
-_LONG_RUN = 16  # Fewer consecutive fill values than this are too common in real data to report.
+_LONG_STRETCH = 16  # Fewer consecutive fill values than this are too common in real data to report.
 
 
 class Evidence(NamedTuple):
@@ -99,7 +99,7 @@ def judge(
             skip = skip | e.partly | (nothing if lone else e.ragged)
             doubt = doubt | (e.doubtful if e.role == "Y" else nothing)
             if e.role == "Y" and blank_beside is not None:
-                doubt = doubt | _long_runs(e.blank & ~e.partly)
+                doubt = doubt | _long_stretches(e.blank & ~e.partly)
     if "Y" in roles and blank_beside is not None:
         blank = in_all("blank", "X", "Y")
         if blank.any():
@@ -111,10 +111,10 @@ def judge(
     return (skip | doubt, nothing) if mode == "skip" else (skip, doubt & ~skip)
 
 
-def _long_runs(blank: np.ndarray) -> np.ndarray:
+def _long_stretches(blank: np.ndarray) -> np.ndarray:
     """Return a mask of the stretches of fill values that are too long to be chance."""
     starts, stops = runs(blank)
-    long = stops - starts >= _LONG_RUN
+    long = stops - starts >= _LONG_STRETCH
     steps = np.zeros(len(blank) + 1, np.int8)
     steps[starts[long]] = 1
     steps[stops[long]] = -1

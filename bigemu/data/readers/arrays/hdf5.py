@@ -37,7 +37,7 @@ MATLAB_NOTE = (
     "In {}, {} cannot be read. Save a table with writetable, and other objects as plain arrays."
 )
 # An array without chunks is checked for unwritten values in pieces of about this many cells.
-_RUN_CELLS = 2**16
+_INSPECTED_CELLS = 2**16
 # What the NetCDF library takes for missing where a file names nothing else.
 _NETCDF_FILL = 9.969209968386869e36
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")
@@ -163,7 +163,10 @@ class ChunksInHdf5(WatchedArray):
         self.watched = bool(self.shape) and not self.fill_is_nan
         if self.watched and self.decoded is None:
             row_cells = max(1, math.prod(self.shape[1:]))
-            self.decoded = (max(1, _RUN_CELLS // row_cells), *(max(1, n) for n in self.shape[1:]))
+            self.decoded = (
+                max(1, _INSPECTED_CELLS // row_cells),
+                *(max(1, n) for n in self.shape[1:]),
+            )
 
     @contextmanager
     def _dataset(self) -> Iterator[Any]:

@@ -66,8 +66,8 @@ def open_object(node: Any) -> Catalog:
         # Unpickling a ZipStore that was opened for writing would empty it.
         if not store.read_only:
             raise InputError(f"{store.path} is open for writing. Close it, and pass its path.")
-        return _catalog(_members(node), Location.parse(store.path), True, ())
-    return _catalog(_members(node), None, False, ())
+        return _catalog(_nodes_of(node), Location.parse(store.path), True, ())
+    return _catalog(_nodes_of(node), None, False, ())
 
 
 def root_attributes(location: Location) -> dict[str, Any] | None:
@@ -82,7 +82,7 @@ class _Unlisted(Exception):
 
 def _consolidated(store: Any, zarr_format: Any, title: str) -> list[_Node]:
     try:
-        return _members(zarr.open_consolidated(store, mode="r", zarr_format=zarr_format))
+        return _nodes_of(zarr.open_consolidated(store, mode="r", zarr_format=zarr_format))
     except ValueError:
         raise InputError(
             f"{title} cannot be listed and has no consolidated metadata, so its arrays cannot be "
@@ -90,10 +90,10 @@ def _consolidated(store: Any, zarr_format: Any, title: str) -> list[_Node]:
         ) from None
 
 
-def _members(node: Any) -> list[_Node]:
+def _nodes_of(node: Any) -> list[_Node]:
     nodes = [node]
     if isinstance(node, zarr.Group):
-        nodes += [member for _, member in sorted(node.members(max_depth=None))]
+        nodes += [child for _, child in sorted(node.members(max_depth=None))]
     return [_Node(n.path, dict(n.attrs), n if isinstance(n, zarr.Array) else None) for n in nodes]
 
 

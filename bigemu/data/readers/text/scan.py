@@ -45,7 +45,7 @@ class Scan:
 def scan(source: Source, layout: TableLayout) -> Scan:
     marks = [Mark()]
     kinds = _Kinds(len(layout.names))
-    oddities = _Irregularities(layout)
+    irregularities = _Irregularities(layout)
     summaries = _Summaries()
     end = marks[0]
     last_rows = None
@@ -54,14 +54,14 @@ def scan(source: Source, layout: TableLayout) -> Scan:
             marks.append(end)
         end = piece.end
         kinds.add(piece.rows)
-        oddities.add(piece)
+        irregularities.add(piece)
         summaries.add(piece)
         _refuse_marked_labels(source, layout, piece, kinds.numeric)
         last_rows = piece.rows if len(piece.rows) else last_rows
     if last_rows is None:
         raise source.no_rows("it has no rows of data. Check the program that wrote it.")
     summaries.refuse_at_end(source, end.row)
-    notes = [*oddities.notes(), *kinds.notes(layout.names)]
+    notes = [*irregularities.notes(), *kinds.notes(layout.names)]
     return Scan(np.array([*marks, end]), tuple(kinds.numeric.tolist()), notes, last_rows)
 
 
