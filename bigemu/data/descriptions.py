@@ -91,7 +91,7 @@ def _guesses(catalog: Catalog, request: ReadRequest) -> Iterator[Guess]:
     kept = {name: v for name, v in catalog.variables.items() if name not in ids}
     if not any(id_word(name) is None for name in kept):
         kept = catalog.variables
-    # Lists of numbers are left out of a default choice, but not of a guess.
+    # Columns of lists are left out of a default choice, but a guess may include them.
     kept = {name: replace(v, optional=False) if v.optional else v for name, v in kept.items()}
     catalog = replace(catalog, variables=kept)
     numbers = [v for v in data_variables(catalog) if v.kind == "number"]

@@ -11,7 +11,8 @@ import fsspec
 from bigemu.errors import InputError, InputTypeError, MissingExtraError
 
 _URL = re.compile(r"[A-Za-z][\w+.-]+://")
-# A password may hold slashes, unlike a port. In Azure's URLs a lone name is the container.
+# This matches the "user:password@" of a URL. A password may hold slashes, unlike a port. In Azure's
+# URLs a lone name before the @ is the container, and is kept.
 _USERINFO = re.compile(
     r"(?<=://)(?:[^/\s:@]+:(?!\d*/|:)[^\s@]*@(?:[^/\s]*@)?|(?<!abfs://)(?<!abfss://)[^/\s]*@)"
 )

@@ -155,7 +155,8 @@ class _Lazy:
         self.count = count
         self.tail = tail
         self.dtype = dtype
-        self.rows = max(1, min(2**18, 2**22 // int(np.prod(tail))))  # keeps a block's results small
+        # Limit a block's rows, so that its results stay small in memory.
+        self.rows = max(1, min(2**18, 2**22 // int(np.prod(tail))))
 
     def on_chunks(self, X: Any, like: Schema) -> tuple[Any, ...]:
         """Evaluate on the chunks of a Dask X, so that unknown lengths need not be computed."""

@@ -62,7 +62,8 @@ def names_in(folder: Location) -> list[str]:
 
 def files_under(folder: Location) -> list[str]:
     """Return the paths, relative to `folder`, of all the files beneath it."""
-    # An object store finds them in one listing. Elsewhere fsspec walks, and would skip errors.
+    # An object store lists all the files at once. On other file systems fsspec walks the folders,
+    # and by default ignores errors.
     strictly = {} if folder.fs.async_impl else {"on_error": "raise"}
     try:
         paths = patiently(lambda: folder.fs.find(folder.path, **strictly))

@@ -40,7 +40,7 @@ class Decoder:
         values = [_number(v) for given in stated if given is not None for v in np.ravel(given)]
         with np.errstate(over="ignore"):  # 1e20 is stated as a double, and stored as a single
             values = [dtype.type(v) if dtype.kind == "f" else v for v in values if v == v]
-        if "_Unsigned" in attrs and dtype.kind != "f":  # they may be stated with either sign
+        if "_Unsigned" in attrs and dtype.kind != "f":  # missing values may be signed or unsigned
             low = np.iinfo(dtype).min
             span = 2 ** (8 * dtype.itemsize)
             values = [(v - low) % span + low if -span / 2 <= v < span else v for v in values]

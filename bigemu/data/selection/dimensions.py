@@ -178,7 +178,8 @@ def _run_id(
     if not request.run_id:
         found = [v for v in found if not overlap([v], choice.inputs)]
         groups = {v.name.rpartition("/")[0] for v in choice.inputs}
-        found.sort(key=lambda v: v.name.rpartition("/")[0] not in groups)  # the inputs' own first
+        # Prefer an id that is in the same group as the inputs.
+        found.sort(key=lambda v: v.name.rpartition("/")[0] not in groups)
     return (found[0], _column_source("carried", found[0], dims)) if found else None
 
 

@@ -43,7 +43,7 @@ FEWEST_RUNS = 5
 # This many leading columns of the results are checked for being ids under another name. More would
 # catch more, but each must be read.
 _SUSPECTS = 16
-_INDEXES = ("c0", "Unnamed: 0", "__index_level_0__")  # what becomes of pandas' unnamed index
+_INDEXES = ("c0", "Unnamed: 0", "__index_level_0__")  # the names that pandas' unnamed index gets
 
 
 def in_one_order(
@@ -135,7 +135,7 @@ def shared_ids(tables: Sequence[Catalog], run_id: RunId) -> list[Variable | None
         return _undisputed(tables, rivals, own)
     lone = [found[0] if len(found) == 1 else None for found in own]
     words = [id_word(v.name) for v in lone if v is not None]
-    if len(words) > 1 and len(set(words) - {""}) < 2:  # `id` goes with any other
+    if len(words) > 1 and len(set(words) - {""}) < 2:  # a plain `id` matches any other id name
         return lone
     return _refuse_doubt(tables, own) or none
 

@@ -118,7 +118,7 @@ def _asks_for_files(catalogs: Sequence[Catalog], request: ReadRequest) -> bool:
         return True
     own = {part for name in catalogs[0].variables for part in name.split("/")}
     known = {handle for c in catalogs for handle in handles(c)} - own
-    if len({stem(c) for c in catalogs}) < len(catalogs):  # a name that every run's file has
+    if len({stem(c) for c in catalogs}) < len(catalogs):  # such a name may also be a variable
         known -= {part for c in catalogs for part in c.variables}
     return any({name, name.rpartition("/")[0]} & known for name in request.names)
 

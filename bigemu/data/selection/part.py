@@ -43,7 +43,7 @@ class ArrayPart(Part):
         self.dims = dims
         self.tiling = tiling
         self.sources = tuple(sources)
-        self.coordinates = tuple(coordinates)  # of the rows, for results on the same grid
+        self.coordinates = tuple(coordinates)  # the rows' coordinates, for labelling results
         self.run_id = run_id  # the column of run ids, to copy into results
         self.n_rows = math.prod(tiling.shape)
         self._fetches, self._assembly = _plan(_merged(sources), mode)

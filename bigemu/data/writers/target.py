@@ -30,10 +30,10 @@ def format_of(target: Location) -> str:
 def check(
     target: Location, kind: str, inputs: Iterable[str], headers: Sequence[bytes] = ()
 ) -> None:
-    """Refuse to replace anything but an earlier output of this `kind`, or to write into a store.
+    """Refuse to replace anything but an earlier output of this `kind`.
 
-    A CSV file has no metadata to mark it as bigemu's, so it counts as an earlier output if its
-    first line is in `headers`.
+    Also refuse to write over or inside an input, or inside a model. A CSV file has no metadata to
+    mark it as bigemu's, so it counts as an earlier output if its first line is in `headers`.
     """
     here = _real(target.display)
     for source in map(_real, inputs):

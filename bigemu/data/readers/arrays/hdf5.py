@@ -38,7 +38,7 @@ MATLAB_NOTE = (
 )
 # An array without chunks is checked for unwritten values in pieces of about this many cells.
 _INSPECTED_CELLS = 2**16
-# What the NetCDF library takes for missing where a file names nothing else.
+# This is NetCDF's default fill value for floats, which means missing if a file states no other.
 _NETCDF_FILL = 9.969209968386869e36
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")
 
@@ -172,7 +172,8 @@ class ChunksInHdf5(WatchedArray):
     def _dataset(self) -> Iterator[Any]:
         with _opened(self.location, self.title, apart=True) as file:
             group, slash, leaf = self.name.rpartition("/")
-            renamed = f"{group}{slash}_nc4_non_coord_{leaf}"  # if a dimension has taken its name
+            # NetCDF-4 stores a variable under this name if a dimension has the same name as it.
+            renamed = f"{group}{slash}_nc4_non_coord_{leaf}"
             yield file[renamed if renamed in file else self.name]
 
     @cached_property

@@ -150,7 +150,8 @@ class NetcdfArray(hdf5.ChunksInHdf5):
         self.name = name
         self.title = f"{location.display}/{name}"
         self.dtype = np.dtype(object if stored.dtype is str else stored.dtype)
-        self._characters = self.dtype == "S1" and stored.ndim > 0  # the last axis spells a label
+        # A character array holds strings, with their letters along its last axis.
+        self._characters = self.dtype == "S1" and stored.ndim > 0
         self.shape = stored.shape[:-1] if self._characters else stored.shape
         if self._characters:
             self.dtype = np.dtype(f"S{max(1, stored.shape[-1])}")

@@ -22,7 +22,7 @@ _SYMBOL = (
 )
 # A word, then perhaps a unit, then perhaps COMSOL's "@ load=10, t=2".
 _NAME_AND_UNIT = r"\S+(?: \(\S*\)(?!\S)| [(\[][^)\]]*[)\]])?(?: @ \S+=\S+(?:(?<=,) \S+=\S+)*)?"
-_FIELDS = re.compile(r"\s*#! FIELDS (.*)")  # PLUMED's, which other comments may follow
+_FIELDS = re.compile(r"\s*#! FIELDS (.*)")  # PLUMED's header; other comments may follow it
 _UNIT = re.compile(rf"{_SYMBOL}(?:[-/*·. ]{_SYMBOL})*")
 
 

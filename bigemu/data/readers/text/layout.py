@@ -18,11 +18,11 @@ from bigemu.data.readers.text.numbers import ANY_NUMBER, MISSING, either_way, pr
 from bigemu.data.readers.text.records import WHITESPACE, Records, bare, matches, split
 from bigemu.data.readers.text.source import MAX_LINE_BYTES, Source, shown, tidy, whole_lines
 
-# The layout is judged on at least this much. More sees past a longer preamble, but is parsed once
-# for each possible separator.
+# The layout is detected from at least this many bytes. More would see past a longer preamble, but
+# they are parsed once for each possible separator.
 HEAD_BYTES = 2**18
 _HEAD_LINES = 8
-# In order of preference, for a file that two of them read equally well.
+# The earlier separator is preferred, if two of them read a file equally well.
 _SEPARATORS = ("\t", ";", ",", "|", WHITESPACE)
 
 

@@ -85,7 +85,7 @@ class Split:
 
     rows: Records
     comments: Records
-    empty_lines: np.ndarray  # Lines that are blank, or hold only separators or a ruled line.
+    empty_lines: np.ndarray  # Lines that are blank, or hold only separators or a rule (----).
     bare_lines: np.ndarray  # The empty lines that are not blank: maybe rows of missing values.
     joined_lines: np.ndarray  # Lines on which a quoted cell starts that ends on a later one.
     n_lines: int  # How many lines were consumed.
