@@ -1,1 +1,4 @@
-"""The stages of a fit. It enters at `fit`, `stages` gives their order, and `plan` their sizes."""
+"""The stages of a fit.
+
+`fit` is the entry point, `stages` runs the stages in order, and `plan` works out their sizes.
+"""

@@ -1,4 +1,4 @@
-"""From networks that have not seen the held-out rows to a calibrated model."""
+"""Build a calibrated model from networks that have not yet been trained on the held-out rows."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -27,15 +27,23 @@ from bigemu.maths.uncertainty.error_model import ErrorModel
 from bigemu.maths.uncertainty.region import Region
 from bigemu.runtime.threads import map_on_threads
 
-_ENOUGH_HELD = 50  # more asks for firmer quantiles, and more often lets training rows stand in
-_DENSE_ROWS = 1000  # up to here, rows that must stand in for held-out ones are left out exactly
-# Training rows on which local errors are measured: more steady them, and each is a prediction.
+# The fewest held-out rows that are enough to calibrate on. A higher limit gives firmer quantiles,
+# but more often makes training rows stand in for the held-out ones.
+_ENOUGH_HELD = 50
+# When training rows stand in for held-out ones, exact leave-one-out (a dense solve) is used for up
+# to this many rows. Beyond that it is approximated from their leverage.
+_DENSE_ROWS = 1000
+# The number of training rows on which local errors are measured, and the fewest that an update asks
+# for. More rows steady the estimates, and each costs a prediction.
 _LOCAL_ERROR_ROWS, _FEWEST_LOCAL_ERROR_ROWS = 24_576, 8192
 _LOCAL_ERROR_ROWS_WITH_PATCHES = 65_536
-_CHECKED_POINTS = 32  # of a finished model: more would find a fault that is confined to one place
+# The number of centres at which a finished model is checked for finite predictions. More would also
+# find a fault that is confined to one place.
+_CHECKED_POINTS = 32
 
 
 def prior_of(settings: Settings, coding: Coding) -> Prior:
+    """Return the global network's prior, with any given signal variance in standardised units."""
     signal = settings.signal_variance
     if signal is not None:
         if coding.components is not None:
@@ -48,6 +56,7 @@ def prior_of(settings: Settings, coding: Coding) -> Prior:
 
 
 def for_tuning(rows: HashedRows, coding: Coding, settings: Settings) -> Sample:
+    """Return the distinct rows, with outputs divided by σ if tuning is to take σ² as known."""
     signal = prior_of(settings, coding).signal
     if signal is None or not knows_signal(settings):
         return rows.distinct
@@ -55,12 +64,15 @@ def for_tuning(rows: HashedRows, coding: Coding, settings: Settings) -> Sample:
 
 
 def patch_prior(settings: Settings) -> Prior:
-    """Patches choose their own σ²; a nugget that the user gave holds for them too."""
+    """Return the patches' prior: each chooses its own σ², but a user's nugget applies to all."""
     return Prior(settings.prior, settings.nugget)
 
 
 def make_region(mixture: Mixture, X: np.ndarray, tally: Tally, settings: Settings) -> Region:
-    """In a metric that resolves every direction in which any output varies."""
+    """Return the training region: the part of the input space that the rows `X` cover.
+
+    Its metric resolves every direction in which any output varies.
+    """
     basis = mixture.global_network.basis
     finest = np.max([network.basis.metric.matrix for network in mixture.networks], axis=0)
     metric = cluster_metric(Metric(basis.metric.origin, finest), basis.trend, settings)
@@ -81,9 +93,15 @@ def fit_streamed_error_model(
     scale: ErrorScale | None = None,
     recalibrates: bool = False,
 ) -> tuple[ErrorModel, Scores]:
-    """`sample` is of the `n_rows` that `mixture` has learnt since `earlier`, if there was one."""
+    """Calibrate the predictive variance of a streamed model, and score it on unseen rows.
+
+    `sample` is drawn from the `n_rows` rows that `mixture` has been trained on since the error
+    model `earlier` was fitted, or from all its rows if there is no earlier one. If too few rows are
+    held out, leave-one-out errors on `sample` stand in for them. `has_seen_held` says that
+    `mixture` was trained on `held` too, so that those rows also need leave-one-out errors.
+    """
     size = _LOCAL_ERROR_ROWS if mixture.patches is None else _LOCAL_ERROR_ROWS_WITH_PATCHES
-    if earlier is not None:  # the new rows weigh on the levels only by their share
+    if earlier is not None:  # new rows affect the local errors only by their share of all rows
         size = max(_FEWEST_LOCAL_ERROR_ROWS, size * n_rows // region.n_rows)
     enough = len(held) >= _ENOUGH_HELD or len(held) > len(sample)
     if enough or earlier or mixture.patches or len(sample) > _DENSE_ROWS:
@@ -119,6 +137,7 @@ def assemble(
     n_rows: int,
     settings: Settings,
 ) -> Model:
+    """Put the parts together as a `Model`, and check that its predictions are finite."""
     q = int(mixture.global_network.trend_root.any(axis=0).sum())
     dof = max(n_rows - q, 1) if settings.signal_variance is None else None
     model = Model(
@@ -141,7 +160,11 @@ def with_sweeps(
     settings: Settings,
     earlier: Sequence[Sweep] = (),
 ) -> Model:
-    """`rows` are a fair sample. With a given length scale or variance, the mean stays the GP's."""
+    """Return `model` with its sweeps: the inputs that take only a few values, called levels.
+
+    `rows` must be an unbiased sample of the training rows. If the user gave a length scale or chose
+    another variance, the mean stays that of the GP and is never interpolated between levels.
+    """
     missed = np.square(np.nan_to_num(scores.skill))
     found = check_sweeps(
         model.mixture,

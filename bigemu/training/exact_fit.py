@@ -1,4 +1,4 @@
-"""The fit of an exact GP: tune, solve with a centre on every row, calibrate by leave-one-out."""
+"""Fit an exact GP: tune it, solve with a centre on every row, and calibrate by leave-one-out."""
 
 from dataclasses import replace
 from functools import partial
@@ -25,6 +25,7 @@ from bigemu.training.survey import Survey
 
 
 def train_exact(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
+    """Fit an exact GP to the survey's sample, which must hold every usable row."""
     settings = plan.settings
     kept = grouped_across_levels(survey.sample.kept)
     coding = stream.encoder.coding
@@ -54,7 +55,11 @@ def train_exact(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
 def solve_and_leave_out(
     runner: Runner, kept: HashedRows, coding: Coding, plan: Plan
 ) -> tuple[Mixture, assessment.OutOfSample, bool]:
-    """The networks, their predictions without each row, and whether those were tuned again."""
+    """Tune and solve an exact GP, and make its leave-one-out predictions.
+
+    Returns the networks, those predictions, and whether the predictions used length scales that
+    were tuned again without the rows being predicted.
+    """
     settings = plan.settings
     trend = make_trend(kept.X, settings)
     counted = kept.without_copies() if settings.nugget is None else kept
@@ -62,7 +67,8 @@ def solve_and_leave_out(
     tune = partial(_tune, trend=trend, coding=coding, settings=settings)
     solve = partial(_solve, runner, counted, trend=trend, coding=coding, settings=settings)
     mixture, terms = solve(runner.stage("tune", partial(tune, kept)))
-    # Many length scales overfit the rows that tune them, so each row is judged by others'.
+    # Many length scales overfit the rows that tune them. So cross-validate: predict each fold with
+    # length scales that were tuned on the other folds.
     keys = np.unique(split_keys)
     folds = min(plan.tuning_folds, len(keys) // 2)
     for fold in range(folds if folds > 1 else 0):
@@ -70,7 +76,7 @@ def solve_and_leave_out(
         name = f"tune without part {fold + 1} of {folds}"
         own = np.isin(split_keys, keys[fold::folds])
         terms.mean[own] = solve(runner.stage(name, partial(tune, others)))[1].mean[own]
-    if not mixture.global_network.has_cluster_term:  # so between the rows it has no such variance
+    if not mixture.global_network.has_cluster_term:  # then it has no such variance between rows
         terms.posterior[:] = 0
     return (
         mixture,
@@ -82,6 +88,7 @@ def solve_and_leave_out(
 def _tune(
     rows: HashedRows, trend: Trend, coding: Coding, settings: Settings
 ) -> list[exact.OutputGroup]:
+    """Divide the outputs into groups that share length scales, and tune each group's kernel."""
     importance = None if coding.components is None else coding.importance
     sample = assembly.for_tuning(rows, coding, settings)
     return exact.select_output_groups(sample, trend, settings, importance, map_on_threads)
@@ -90,21 +97,27 @@ def _tune(
 def _solve(
     runner: Runner,
     counted: HashedRows,
-    shares: list[exact.OutputGroup],
+    output_groups: list[exact.OutputGroup],
     trend: Trend,
     coding: Coding,
     settings: Settings,
 ) -> tuple[Mixture, Terms]:
-    """The networks, and their predictions at each row had its group been left out."""
+    """Return the networks, and their prediction at each row with that row's group left out."""
     rows = counted.repeated
     split_keys = np.repeat(counted.split_keys, counted.counts)
     prior = assembly.prior_of(settings, coding)
 
-    def solve(share: exact.OutputGroup) -> tuple[Network, Terms]:
-        own = prior if prior.signal is None else replace(prior, signal=prior.signal[share.columns])
-        basis = replace(share.layout, centers=rows.X).basis(settings, trend)
-        return exact.solve_exact(basis, replace(rows, N=rows.N[:, share.columns]), split_keys, own)
+    def solve(output_group: exact.OutputGroup) -> tuple[Network, Terms]:
+        own = (
+            prior
+            if prior.signal is None
+            else replace(prior, signal=prior.signal[output_group.columns])
+        )
+        basis = replace(output_group.layout, centers=rows.X).basis(settings, trend)
+        return exact.solve_exact(
+            basis, replace(rows, N=rows.N[:, output_group.columns]), split_keys, own
+        )
 
-    networks, left_out = zip(*runner.map("solve", solve, shares), strict=True)
-    mixture = Mixture(networks, tuple(share.columns for share in shares))
+    networks, left_out = zip(*runner.map("solve", solve, output_groups), strict=True)
+    mixture = Mixture(networks, tuple(output_group.columns for output_group in output_groups))
     return mixture, Terms(*mixture.gather(list(map(np.array, left_out))))

@@ -1,4 +1,7 @@
-"""`fit` and `partial_fit`, leaving a ledger from which an update can go on."""
+"""The entry points `fit` and `partial_fit`.
+
+Both record the rows that they read in the model's ledger, so that an update can find what is new.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -21,6 +24,7 @@ from bigemu.training.sizing import memory
 def fit(
     data: Dataset, settings: Settings, open_checkpoint: Callable[[Dataset], SavedStages | None]
 ) -> Members:
+    """Fit a model to `data`, with one member for each set of outputs that `mask` separates."""
     memory.check_memory(data, settings)
     checkpoint = open_checkpoint(data)
     stamped = _Stamped.of(data)
@@ -35,6 +39,7 @@ def fit(
 
 
 def partial_fit(members: Members, data: Dataset, settings: Settings) -> Members:
+    """Add the rows of `data` to every member of a fitted model."""
     each = masks.for_outputs(settings, [fitted.model.live for fitted in members])
     grown = [_absorb(fitted, data, own) for fitted, own in zip(members, each, strict=True)]
     if all(new.tally.used == old.tally.used for old, new in zip(members, grown, strict=True)):
@@ -46,7 +51,10 @@ def partial_fit(members: Members, data: Dataset, settings: Settings) -> Members:
 
 
 def _absorb(fitted: Fitted, data: Dataset, settings: Settings) -> Fitted:
-    """Every row is added, so a store that the model has read before is refused."""
+    """Add all the rows of `data` to one member, and list them in its ledger.
+
+    No row is skipped, so a store that the model has read before is refused.
+    """
     known = {entry.location for entry in fitted.ledger.entries} - {None}
     if again := [part.location for part in data.parts if part.location in known]:
         raise InputError(
@@ -62,7 +70,10 @@ def _absorb(fitted: Fitted, data: Dataset, settings: Settings) -> Fitted:
 
 @dataclass(frozen=True)
 class _Stamped:
-    """Data about to be read, with its stamps. They come first, so that no later write is missed."""
+    """Data that is about to be read, with its stamps (digests of file times or ETags).
+
+    The stamps are taken before any row is read, so that no later write goes unnoticed.
+    """
 
     data: Dataset
     recipe: Recipe | None
@@ -78,6 +89,7 @@ class _Stamped:
             return _Stamped(stamps.only(data, ranges), recipe, stamps.take(data, ranges))
 
     def added_to(self, ledger: Ledger, recorder: LedgerRecorder) -> Ledger:
+        """Return `ledger` extended by this source and by the segments that `recorder` saw."""
         entries = tuple(
             LedgerEntry(
                 part.location if self.recipe else None,

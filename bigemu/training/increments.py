@@ -1,4 +1,4 @@
-"""Add rows to a fitted model, at the cost of those rows alone."""
+"""Add rows to a fitted model incrementally, without reading the earlier rows again."""
 
 from dataclasses import replace
 
@@ -23,16 +23,25 @@ from bigemu.training.stream import RowFilter, Stream
 from bigemu.training.summed import SummedNetworks
 from bigemu.training.survey import Survey, as_surveyed, run_survey, survey_pass
 
-_OUTSIDE_ROWS = 4096  # new rows tested against the region: more measure the share finer, and slower
-MUCH_OUTSIDE = 0.05  # of the new rows: less notices drift sooner, and raises more false alarms
-_SLIGHT_SHARE = 0.01  # of the rows: ungrouped held-out rows this few hardly move a model
-# Components are outgrown if they miss this share of the variance, and this multiple of what was
-# expected. Less notices new patterns sooner, and raises more false alarms.
+# The number of new rows that are tested against the training region. More measure the share outside
+# it more finely, and take longer.
+_OUTSIDE_ROWS = 4096
+# The share of the new rows that may lie outside the training region before it counts as drift. A
+# lower share notices drift sooner, and raises more false alarms.
+MUCH_OUTSIDE = 0.05
+# Ungrouped held-out rows that are under this share of all the rows hardly change a model.
+_SLIGHT_SHARE = 0.01
+# The principal components no longer suit the new rows if they miss this share of the variance, and
+# also this multiple of what they were expected to miss. Lower values notice new patterns sooner,
+# and raise more false alarms.
 _NOTABLE_SHARE, _TIMES_EXPECTED = 1e-3, 4
-_TREND_GROWTH = 4  # in the rows, before a warning: less warns of slighter losses
+# Warn once there are this many times the rows that a trend was learned from. A lower factor warns
+# of slighter losses of accuracy.
+_TREND_GROWTH = 4
 
 
 def absorb(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) -> Fitted:
+    """Survey new rows, warn of any that the model is ill suited to, and add them to it."""
     with numerical_work():
         survey = survey_new(runner, fitted, data, settings)
         if settings.outputs is not None and not survey.tally.used:  # another member's rows
@@ -43,8 +52,8 @@ def absorb(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) ->
                 f"{share:.0%} of the new rows lie outside the region that the centres were placed "
                 "in, and will be learnt poorly. Fit on all the rows, or shuffle the batches."
             )
-        # Up to half, wider intervals can own up to what is missed. Beyond, the mean is of little
-        # use.
+        # If the components miss up to half of the variance, wider intervals can account for that.
+        # Beyond half, the predicted mean is of little use.
         if (share := share_left_out(fitted, survey)) > 0.5:
             raise InputError(
                 f"The first batch fixed the principal components, and they miss {share:.0%} of the "
@@ -61,7 +70,7 @@ def absorb(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) ->
 
 
 def _outgrows_trend(fitted: Fitted, n_new: int) -> bool:
-    """True for the one batch that crosses the line."""
+    """Return whether this is the one batch that takes the rows past `_TREND_GROWTH`."""
     then = (fitted.placed or fitted.model.region).n_rows
     now = fitted.tally.used
     crosses = now < _TREND_GROWTH * then <= now + n_new
@@ -69,7 +78,7 @@ def _outgrows_trend(fitted: Fitted, n_new: int) -> bool:
 
 
 def survey_new(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) -> Survey:
-    """One pass over new rows, in the model's units and under its rule for holding out."""
+    """Survey new rows in one pass, in the model's units and under its rule for holding out."""
     if fitted.exact:
         plan = Plan.for_coding(settings, data.n_rows, fitted.model.coding)
         sample, held = plan.reservoirs(trained_on=True)
@@ -82,17 +91,19 @@ def survey_new(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings
 
 
 def share_outside(fitted: Fitted, survey: Survey) -> float:
+    """Estimate the share of the surveyed rows that lie outside the model's training region."""
     return float(np.mean(fitted.model.remoteness(survey.sample.kept.X[:_OUTSIDE_ROWS]) > 0))
 
 
 def share_left_out(fitted: Fitted, survey: Survey) -> float:
-    """Of the variance in the new rows, by the principal components."""
+    """Return the share of the new rows' variance that the principal components miss."""
     components = fitted.model.coding.components
     missed = float(np.sum(survey.left_out)) / survey.tally.used
     return 0.0 if components is None else missed / (missed + float(np.square(components).sum()))
 
 
 def outgrown_components(fitted: Fitted, survey: Survey) -> str | None:
+    """Return a message if the principal components miss too much of the new rows, else None."""
     truncation = fitted.model.coding.truncation
     share = share_left_out(fitted, survey)
     if truncation is None or share < _NOTABLE_SHARE:
@@ -103,6 +114,7 @@ def outgrown_components(fitted: Fitted, survey: Survey) -> str | None:
 
 
 def _with_truncation(fitted: Fitted, survey: Survey) -> Fitted:
+    """Return `fitted` with the components' truncation error pooled over old and new rows."""
     coding = fitted.model.coding
     old = fitted.tally.used
     if coding.truncation is None:
@@ -114,9 +126,10 @@ def _with_truncation(fitted: Fitted, survey: Survey) -> Fitted:
 def add_rows(
     runner: Runner, fitted: Fitted, data: Dataset, survey: Survey, settings: Settings
 ) -> tuple[Fitted, Mixture | None]:
-    """`survey` is what `survey_new` found in `data`. At most one more pass.
+    """Add the rows of `data` to the model, given what `survey_new` found in them.
 
-    Also returns what `without_held` would, if that was made on the way.
+    A streamed model needs one more pass. Returns the new model and, if they were solved on the way,
+    the networks that `without_held` would give for it.
     """
     fitted = _with_truncation(fitted, survey)
     stream = Stream(runner, as_surveyed(data, survey), RowEncoder.of(fitted), survey.fingerprint)
@@ -126,19 +139,25 @@ def add_rows(
 
 
 def without_held(fitted: Fitted, settings: Settings) -> Mixture:
-    """A streamed model's networks as they are before they see its held-out rows."""
+    """Solve a streamed model's networks again, from its sums without the held-out rows."""
     state = fitted.update_state()
     trained = resume_training(fitted, state, replace(settings, precision="float64"))
     return trained.solved(trained.factors)
 
 
 def are_slight(held: HashedRows, n_rows: int) -> bool:
-    """Whether a model that has seen these rows can still be judged on them, one at a time."""
+    """Return whether the held-out rows are too few to matter to the fit, and are ungrouped.
+
+    A model that has been trained on such rows can still be validated on them, by leave-one-out.
+    """
     return len(held) < _SLIGHT_SHARE * n_rows and len(np.unique(held.split_keys)) == len(held)
 
 
 def _retrain_exact(stream: Stream, fitted: Fitted, new: Survey, settings: Settings) -> Fitted:
-    """An exact GP keeps its rows, so it is fitted afresh, and streamed once they are too many."""
+    """Fit afresh on the new rows and the old ones, all of which an exact GP keeps.
+
+    Once the rows are too many for an exact GP, the result is a streamed model.
+    """
     old = fitted.update_state().held.kept
     before = fitted.model.coding
     sample, held = (r + r.offered(old) for r in (new.sample, new.held))
@@ -153,24 +172,28 @@ def _retrain_exact(stream: Stream, fitted: Fitted, new: Survey, settings: Settin
 def _extend_sums(
     stream: Stream, fitted: Fitted, new: Survey, settings: Settings
 ) -> tuple[Fitted, Mixture | None]:
-    """The basis stays. Beneath patches the global weights stay too, and the patches adapt."""
+    """Add the new rows to a streamed model's sums, then solve and calibrate it again.
+
+    The basis does not change. If there are patches, only they adapt, and the global network keeps
+    its weights too. Returns the same pair as `add_rows`.
+    """
     model = fitted.model
     state = fitted.update_state()
     tally = fitted.tally + new.tally
     held = state.held + new.held
     training = RowFilter(held.emptied())
     sample = training(new.sample.kept)
-    trained = resume_training(fitted, state, settings)
+    summed = resume_training(fitted, state, settings)
     released = training(state.held.kept)  # the held-out set is bounded, so some now leave it
     factors = replace(stream, earlier=released).factors(
-        "sum new rows", trained.network_sums, training, trained.factors
+        "sum new rows", summed.network_sums, training, summed.factors
     )
     if are_slight(held.kept, tally.used):  # then one solve will do
-        mixture = replace(trained, factors=factors).including(held.kept)
+        mixture = replace(summed, factors=factors).including(held.kept)
         unseen = None
     else:
-        unseen = trained.solved(factors)
-        mixture = replace(trained, mixture=unseen, factors=factors).as_judged().including(held.kept)
+        unseen = summed.solved(factors)
+        mixture = replace(summed, mixture=unseen, factors=factors).as_judged().including(held.kept)
     bounds = model.transform.bounds(new.tally.inputs.low, new.tally.inputs.high)
     region = model.region.grown(new.sample.kept.X, *bounds, new.tally.used)
     error_model, scores = assembly.fit_streamed_error_model(
@@ -187,11 +210,11 @@ def _extend_sums(
         mixture, region, error_model, model.coding, n_rows=tally.used, settings=settings
     )
     old = state.held.kept
-    fair = old + new.sample.kept[: len(old) * new.tally.used // fitted.tally.used + 1]
+    pooled = old + new.sample.kept[: len(old) * new.tally.used // fitted.tally.used + 1]
     grown = replace(
         fitted,
         model=assembly.with_sweeps(
-            assembled, fair[np.argsort(fair.ids)], scores, settings, model.sweeps
+            assembled, pooled[np.argsort(pooled.ids)], scores, settings, model.sweeps
         ),
         tally=tally,
         scores=scores,
@@ -202,7 +225,11 @@ def _extend_sums(
 
 
 def resume_training(fitted: Fitted, state: UpdateState, settings: Settings) -> SummedNetworks:
-    """New rows are whitened unless told otherwise: a trial on them alone would not be fair."""
+    """Rebuild a model's Gram accumulators, so that more rows can be added to its sums.
+
+    New rows are summed at "exact" precision (whitened) unless the settings name another, because a
+    trial of the cheaper precisions on the new rows alone would not be representative.
+    """
     mixture = fitted.model.mixture
     patches = fitted.model.mixture.patches
     targets = Targets()

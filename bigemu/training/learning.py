@@ -1,7 +1,7 @@
-"""Learn a trend's functions, and give up early where tuned kernels and patches would do better.
+"""Train the neural network that learns the trend, and give up early if kernels would do better.
 
-Training goes in ever longer cycles, each judged on check rows of its own. The held-out rows play no
-part, so they stay fit to calibrate the model.
+Training goes in ever longer cycles. Each is evaluated on the check rows, a validation set that is
+taken from the sample. The held-out rows play no part, so they can still calibrate the model.
 """
 
 import math
@@ -31,41 +31,60 @@ from bigemu.training.row_encoder import RowEncoder
 from bigemu.training.stream import RowFilter, Stream
 from bigemu.training.zones import train_zones
 
-_CHECK_SHARE, _MOST_CHECK_ROWS = 0.04, 12_000  # more judge more surely, and train nothing
-_FEW_INPUTS = 1000  # with fewer distinct points no trend is tried, as kernels can cover them all
-_FIRST_ERROR = 0.05  # supposed until one is measured: more starts with a stronger decay
-_STAGE_STEPS = 5000  # between checkpoints: fewer lose less to a failure, and write more
-_SCALE_ROWS = 2**17  # from which the errors' scale is learned: more steady it, and take memory
-FORECAST_POINTS = 320  # more forecast the patches' error more surely, at a solve each
-_FORECAST_POWER = 0.5  # the error may yet fall as this power of the steps: more gives up later
-# The forecast for patches is on the high side, since each will tune its own metric. So the trend
-# must end below this share of it. Less keeps to the tuned kernels in more of the close cases.
+# The check rows' share of the sample, and the most to aim for. More give a surer validation, and
+# are lost to training.
+_CHECK_SHARE, _MOST_CHECK_ROWS = 0.04, 12_000
+# With fewer distinct points than this no trend is tried, since kernels can cover them all.
+_FEW_INPUTS = 1000
+# The normalised error that is assumed until one has been measured. A higher value starts training
+# with a stronger weight decay.
+_FIRST_ERROR = 0.05
+# The training steps between checkpoints. Fewer lose less work to a failure, and write more often.
+_STAGE_STEPS = 5000
+# The most rows that the error scale is learned from. More steady it, and take more memory.
+_SCALE_ROWS = 2**17
+# The number of check rows at which the patches' error is forecast. More make the forecast surer,
+# and each costs a solve.
+FORECAST_POINTS = 320
+# The trend's error is assumed to go on falling as this power of the steps. A higher power gives up
+# on the trend later.
+_FORECAST_POWER = 0.5
+# The forecast of the patches' error is on the high side, since each patch will tune its own metric.
+# So the trend's error must end below this share of it. A lower share chooses the tuned kernels in
+# more of the close cases.
 _CLEAR_LEAD = 0.85
-_ZONE_POWER = 0.4  # and as this power of the effort that zones add
+# The trend's error is assumed to fall as this power of the effort, where zones will spend it.
+_ZONE_POWER = 0.4
 
 
 @dataclass(frozen=True)
 class Learning:
-    """What came of trying."""
+    """The outcome of trying to learn a trend."""
 
-    trend: LearnedTrend | None = None  # None if it was not tried, or lost
-    trial: tuple[Gain, ...] = ()  # the trend's figures and its rival's, if it had one
-    before_zones: LearnedTrend | None = None  # where zones were kept
+    trend: LearnedTrend | None = None  # None if it was not tried, or lost to the patches' forecast
+    trial: tuple[Gain, ...] = ()  # the trend's errors and that forecast, if one was made
+    before_zones: LearnedTrend | None = None  # the trend without its zones, if zones were kept
+    # What kept the trend's error from being lower: a key of `ADVICE`.
     limit: str | None = None
 
 
 def learn_trend(stream: Stream, sample: HashedRows, held_groups: Reservoir, plan: Plan) -> Learning:
+    """Train the trend and then its zones, for as long as it is likely to beat patches alone.
+
+    `held_groups` is the rule that selects every row of the held-out groups.
+    """
     if not plan.settings.trend.learned and len(distinct(sample.X, _FEW_INPUTS)) < _FEW_INPUTS:
         return Learning()
     training, check = _set_checks_aside(sample, held_groups)
     training_rows = training(sample)
     steps = plan.dense.steps
-    to_come = plan.settings.effort**-_ZONE_POWER if plan.zones else 1
+    zone_factor = plan.settings.effort**-_ZONE_POWER if plan.zones else 1
     found: list[ValidatedTrend] = []  # the best so far, after each cycle
     forecast = None
     scaling = Scaling.of(sample.X, stream.encoder.coding)
 
     def loses(factor: float) -> bool:
+        """Return whether the best error, times `factor`, fails to beat the forecast clearly."""
         return forecast is not None and not best.gain.error * factor < _CLEAR_LEAD * forecast.error
 
     cycles = _cycles(stream, training_rows, check, scaling, training=training, plan=plan)
@@ -74,12 +93,12 @@ def learn_trend(stream: Stream, sample: HashedRows, held_groups: Reservoir, plan
         if forecast is None and plan.puts_trend_on_trial:
             job = partial(_forecast, training_rows.weighted, check, best.trend, plan)
             forecast = stream.runner.stage("forecast the patches", job)
-        if loses(to_come * (done / steps) ** _FORECAST_POWER if progressed else 1):
+        if loses(zone_factor * (done / steps) ** _FORECAST_POWER if progressed else 1):
             break
-    del cycles  # which may still hold its rows
+    del cycles  # the generator may still hold its training rows
     whole = best
     stalled = has_stalled(found, plan)
-    if plan.zones and not stalled and not loses(to_come):
+    if plan.zones and not stalled and not loses(zone_factor):
         usable = RowFilter(held_groups)
         for zoned in train_zones(stream, whole, sample, usable, training=training, plan=plan):
             best = zoned.or_else(whole)
@@ -99,7 +118,10 @@ def _cycles(
     training: RowFilter,
     plan: Plan,
 ) -> Iterator[tuple[int, ValidatedTrend, bool]]:
-    """After each cycle: the steps so far, the best trend, and whether that cycle gained."""
+    """Train in cycles, until one of them makes no progress or the steps are used up.
+
+    After each cycle, yields the steps so far, the best trend so far, and whether it made progress.
+    """
     size = plan.dense
     rows = scaling.examples(training_rows)
     state = TrainingState.start(plan.network_form, plan.settings.seed)
@@ -126,13 +148,18 @@ def _cycles(
 
 
 def _tell(found: ValidatedTrend) -> None:
+    """Report a trend's error on the check rows as a line of progress."""
     error = found.gain.error
     median = found.gain.median_error
     progress.say(f"normalised error on unseen rows so far: {error:.3g}, median {median:.3g}")
 
 
 def learn_error_scale(mixture: Mixture, sample: HashedRows, seed: int) -> ErrorScale:
-    """`mixture` must be the same to the last bit on any chunks, as training magnifies rounding."""
+    """Train the small neural network that predicts the size of `mixture`'s errors.
+
+    `mixture` must be the same to the last bit however the data is chunked, because training
+    magnifies rounding differences.
+    """
     rows = sample.distinct[:_SCALE_ROWS]
     functions = mixture.global_network.basis.trend.functions
     assert functions is not None
@@ -142,9 +169,13 @@ def learn_error_scale(mixture: Mixture, sample: HashedRows, seed: int) -> ErrorS
 
 
 def _set_checks_aside(sample: HashedRows, held_groups: Reservoir) -> tuple[RowFilter, Sample]:
-    """The check rows are those of the next few split keys, so they too are whole groups."""
+    """Return a filter that passes the training rows, and the check rows (validation set).
+
+    The check rows have the lowest split keys after those of the held-out rows, so they too are
+    whole groups.
+    """
     keys = np.unique(sample.split_keys)
-    if len(keys) == 1:  # there is nothing to judge by but the training rows
+    if len(keys) == 1:  # only the training rows are left to validate on
         return RowFilter(held_groups), sample[:_MOST_CHECK_ROWS].weighted
     share = min(_CHECK_SHARE, _MOST_CHECK_ROWS / len(sample))
     bound = int(keys[max(1, int(share * len(keys)))])
@@ -153,9 +184,11 @@ def _set_checks_aside(sample: HashedRows, held_groups: Reservoir) -> tuple[RowFi
 
 
 def _forecast(training_rows: Sample, check: Sample, trend: LearnedTrend, plan: Plan) -> Gain:
-    """What patches would reach on the check rows, from how they compare with the trend on a few.
+    """Estimate the error that patches alone would reach on the check rows.
 
-    Half of those few are drawn where the trend's errors are, since such rows decide an RMSE.
+    Local kriging stands in for the patches, and is compared with the trend on a few of those rows.
+    The few are chosen by importance sampling: half are drawn in proportion to the trend's squared
+    error, since such rows decide an RMSE.
     """
     missed = check.N - trend.mean(check.X)
     importance = trend.scaling.importance
@@ -167,24 +200,28 @@ def _forecast(training_rows: Sample, check: Sample, trend: LearnedTrend, plan: P
     few = check[chosen]
     kriged = krige_from_neighbours(training_rows, few.X, metric, plan.settings, map_on_threads)
     weights = few.weights / chance[chosen]
-    theirs = Gain.of("local kriging", few.N - kriged, weights, importance)
+    kriging = Gain.of("local kriging", few.N - kriged, weights, importance)
     sampling_correction = squares.sum() / (squares[chosen] / chance[chosen]).sum()
     sampling_correction *= weights.sum() / check.weights.sum()
-    return replace(theirs, error=theirs.error * float(np.sqrt(sampling_correction)))
+    return replace(kriging, error=kriging.error * float(np.sqrt(sampling_correction)))
 
 
 def collecting_pass(encoder: RowEncoder, training: RowFilter, plan: Plan) -> Pass[Reservoir]:
-    """The row count is known by now, so each block offers only its share of the rows."""
+    """Return the pass that draws a larger uniform sample for the trend to train on.
+
+    The row count is known by now, so each block contributes only its share of that sample.
+    """
     share = min(1.0, 1.05 * plan.trend_row_limit / plan.rows)
     rule = Reservoir(plan.trend_row_limit, False, id_bound=min(int(share * 2**64), EVERYTHING))
     per_block = partial(_collect_block, encoder, training, rule)
     seconds = 5e-8 + 2e-9 * plan.row_bytes
-    size = int(plan.row_bytes * share * min(plan.rows, 1 / seconds))  # of a second's reading
+    # The result of a one-second task.
+    size = int(plan.row_bytes * share * min(plan.rows, 1 / seconds))
     return Pass("collect rows to learn from", per_block, _joined, seconds, size)
 
 
 def _collect(stream: Stream, training: RowFilter, plan: Plan) -> HashedRows:
-    """One pass, for more rows than the survey's sample holds."""
+    """Collect more training rows than the survey's sample holds, in one pass."""
     found = stream.runner.reduce(stream.data, collecting_pass(stream.encoder, training, plan))
     if stream.earlier is not None:
         found += found.offered(training(stream.earlier))

@@ -1,4 +1,7 @@
-"""`on_missing="mask"`: outputs that have the same gaps are fitted together, apart from the rest."""
+"""Split a fit into members, for `on_missing="mask"`.
+
+Outputs that are missing in the same rows are fitted together, as one member, apart from the rest.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,12 +19,15 @@ from bigemu.runtime.passes import Runner, SavedStages
 from bigemu.runtime.waves import Pass
 from bigemu.training.row_encoder import hashes
 
-MOST_MEMBERS = 64  # each is a whole fit, and a share of every prediction
-_LEAST_BUDGET = 10**6  # bytes of a member: less has no room for the region and the held-out rows
+# The most members allowed. Each costs a whole fit, and adds to the cost of every prediction.
+MOST_MEMBERS = 64
+# The smallest size budget of a member, in bytes. A smaller one has no room for the training region
+# and the held-out rows.
+_LEAST_BUDGET = 10**6
 
 
 def settings_by_member(data: Dataset, settings: Settings) -> list[Settings]:
-    """With `mask` and several outputs, this takes a pass."""
+    """Return the settings of each member. With `mask` and several outputs, this takes a pass."""
     if settings.on_missing != "mask" or len(data.schema.output_names) == 1:
         return [settings]
     marks = Runner().reduce(data, Pass("find the gaps", _marks, add))
@@ -38,7 +44,7 @@ def settings_by_member(data: Dataset, settings: Settings) -> list[Settings]:
 
 
 def for_outputs(settings: Settings, lives: Sequence[np.ndarray]) -> list[Settings]:
-    """The members share the budget equally."""
+    """Return settings for each boolean mask of outputs in `lives`, with equal size budgets."""
     if settings.on_missing != "mask":
         return [settings]
     budget = max(_LEAST_BUDGET, settings.budget // max(1, len(lives)))
@@ -46,7 +52,10 @@ def for_outputs(settings: Settings, lives: Sequence[np.ndarray]) -> list[Setting
 
 
 def _marks(rows: Rows, _: Block) -> np.ndarray:
-    """For each output, the sum of the hashes of the rows that could train it."""
+    """Return, for each output, the sum of the hashes of the rows that could train it.
+
+    Outputs with the same gaps get the same sum, and an output with no value gets zero.
+    """
     usable = np.isfinite(rows.X).all(axis=1)
     if rows.weights is not None:
         usable &= rows.weights > 0
@@ -57,7 +66,7 @@ def _marks(rows: Rows, _: Block) -> np.ndarray:
 
 @dataclass(frozen=True)
 class MemberStages:
-    """One member's stages in a checkpoint that all share."""
+    """One member's view of a checkpoint that all members share, with its own stage names."""
 
     checkpoint: SavedStages
     number: int

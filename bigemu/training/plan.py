@@ -1,4 +1,8 @@
-"""The sizes of a fit. The fit, the dry run, the memory check and updates all read them here."""
+"""Work out the sizes of a fit: its sample, centres, patches and neural network.
+
+The fit, the dry run, the memory check and updates all read their sizes here. "The budget" is
+`max_model_size`, in bytes.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,58 +21,88 @@ from bigemu.maths.rows.reservoir import Reservoir, holdout_rule
 from bigemu.maths.settings import Settings
 from bigemu.maths.tuning.patch_layout import PatchCapacity
 
-AUTO_EXACT_ROWS = 2000  # an exact GP is the most accurate, and its n³ takes seconds up to here
-AUTO_CENTERS = 512  # more fit better, and a row costs their square
-# A larger sample places centres and patches better, and is held whole in memory.
-SAMPLE_ROWS = 2**18  # for patches; it grows with a budget beyond the default
+# The most rows that get an exact GP by default. It is the most accurate method, and its O(n³) solve
+# takes only seconds up to this size.
+AUTO_EXACT_ROWS = 2000
+# The default number of centres in the global network. More fit better, and the cost of a row grows
+# as their square.
+AUTO_CENTERS = 512
+# Limits on the survey's sample. A larger sample places centres and patches better, and is held
+# whole in memory. SAMPLE_ROWS, which applies if there may be patches, and SAMPLE_BYTES grow in
+# proportion to a budget above the default.
+SAMPLE_ROWS = 2**18
 SAMPLE_ROWS_WITHOUT_PATCHES = 2**16
 SAMPLE_BYTES = 64 * 2**20
-HELD_ROWS = 20_000  # more would firm up the far quantiles, and all are stored in the model
+# The most held-out rows. More would firm up the extreme quantiles of the calibration, but all of
+# them are stored in the model.
+HELD_ROWS = 20_000
 
-# With this many length scales, and fewer rows than this for each, leave-one-out flatters the rows
-# that tuned them. Wider limits correct slighter flattery, and triple the time of more small fits.
+# With at least this many length scales, and fewer than this many rows for each, leave-one-out
+# errors are too optimistic on the rows that tuned them, so tuning is cross-validated. Wider limits
+# correct a slighter bias, and triple the time of more small fits.
 _MANY_INPUTS, _ROWS_PER_SCALE = 6, 15
-_FOLDS = 5  # more tune on more of the rows, and so overstate the error less
+# The folds of that cross-validation. With more, each tunes on more of the rows, and so overstates
+# the error less.
+_FOLDS = 5
 
-_ROWS_FOR_COMPONENTS = 4096  # fewer would let a sample miss the rarer shapes of a field
+# The fewest sampled rows from which principal components may be taken with no pass. A smaller
+# sample could miss the rarer shapes of a field.
+_ROWS_FOR_COMPONENTS = 4096
 _DEFAULT_BUDGET = 256e6  # the max_model_size that the sample's sizes above are for
-_HASH_COLUMNS = 4  # a sampled row's weight, two hashes and count
-_REGION_BYTES = 8 * 2048  # for each input and output: the cells, their levels and the quantiles
-_ROWS_PER_CENTER = 4  # with fewer, a centre costs more than its rows can teach it
-# A large patch has less border, and costs its square for each row and in the model's size.
+_HASH_COLUMNS = 4  # beside its values, a sampled row has a weight, two hashes and a count
+# The bytes set aside, for each input and output, for the training region's cells, their local
+# errors and the calibration's quantiles.
+_REGION_BYTES = 8 * 2048
+# The fewest rows for each centre. With fewer, a centre costs more than its rows can determine.
+_ROWS_PER_CENTER = 4
+# The most centres in a patch, and the fewest before the budget cuts the number of patches instead.
+# A larger patch has less border, but the cost of a row and the patch's stored size grow as the
+# square of its centres.
 _MOST_PATCH_CENTERS, _LEAST_PATCH_CENTERS = 512, 160
 # More patches resolve finer detail, and each has fewer rows. Up to some 40,000 rows a patch gets
 # just enough for its centres. Beyond that the count follows a power of the rows, so that further
 # rows also average out noise.
 _ROWS_PER_PATCH = 650
 _PATCH_GROWTH_ROWS, _PATCH_GROWTH_POWER = 40, 0.6
-_SAMPLE_ROWS_PER_PATCH = 64  # fewer cannot place a patch's centres
+# The fewest sampled rows for each patch. Fewer are not enough to place its centres.
+_SAMPLE_ROWS_PER_PATCH = 64
 
-_LEARNED_CENTERS = 64  # beside a learned trend: more slow every prediction, and find little to fit
-# The shares of the budget for patches on such a trend's residual: where a pilot clearly lowers its
-# RMSE, and elsewhere. Larger ones gain more digits, take longer, and fit more by mere chance.
+# The global network's centres when there is a learned trend. More slow every prediction, and find
+# little left to fit.
+_LEARNED_CENTERS = 64
+# The shares of the budget for patches on a learned trend's residual: the first where a pilot fit
+# shows that they clearly lower the RMSE, and the second otherwise. Larger shares gain more digits,
+# take longer, and fit more by mere chance.
 _LEARNED_PATCH_SHARE, _MODEST_PATCH_SHARE = 1 / 4, 1 / 16
-# The rows that a trend learns from, and their share of the budget, which bounds a fit's memory.
-# More show it rarer features.
+# The most rows that a trend learns from, and the share of the budget that they may take in memory,
+# which bounds the fit's memory. More rows show the trend rarer features.
 TREND_ROWS, _TREND_ROW_SHARE = 2**20, 0.5
-_ZONE_ROW_SHARE = 0.5  # of those rows, for each zone: more make each worker hold more
-_ZONE_SHARE = 0.25  # of the budget, for the zones' copies: the rest is for patches and held rows
-# Below this effort, a learned trend gets no trial, no patches and no error scale. Lower
-# would bring those gains to quicker fits, at a fixed cost of half a minute or more.
+# The rows of each zone, as a share of the trend's limit. More take more memory on each worker.
+_ZONE_ROW_SHARE = 0.5
+# The share of the budget for the zones' copies of the trend. The rest is for the patches and the
+# held-out rows.
+_ZONE_SHARE = 0.25
+# Below this effort, a learned trend is not compared with a forecast for patches, and gets no
+# patches and no error scale. A lower limit would bring those gains to quicker fits, at a fixed cost
+# of half a minute or more.
 _QUICK_EFFORT = 0.5
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What follows from the arguments and the shape of the data.
+    """The sizes of a fit, as they follow from the arguments and the shape of the data.
 
     Before a row is read, each size is the most that the fit would choose. The fit plans again with
-    what it has found: the usable rows, the live outputs, and the centres that it could place.
+    what it has found: the usable rows, the live outputs (those that have a value in some row), and
+    the centres that it could place. A `found_` field is None until then.
+
+    A model is either exact, with a centre on every row, or streamed: trained from sums over the
+    rows, with a fixed number of centres.
     """
 
     settings: Settings
     rows: int
-    modelled: int  # the live outputs, or their principal components
+    modelled: int  # the number of live outputs, or of their principal components
     found_live: int | None = None
     found_centers: int | None = None
     found_sample: int | None = None
@@ -77,6 +111,7 @@ class Plan:
 
     @staticmethod
     def before_reading(settings: Settings, rows: int) -> "Plan":
+        """Plan from the arguments and the row count alone."""
         plan = Plan(settings, rows, settings.transforms.outputs.n_outputs)
         plan = replace(plan, assumes_learned_trend=bool(settings.trend.learned) or plan.is_quick)
         if not plan.has_components:
@@ -88,6 +123,7 @@ class Plan:
 
     @staticmethod
     def for_coding(settings: Settings, rows: int, coding: Coding) -> "Plan":
+        """Plan for outputs whose coding, and so whose modelled width, is already known."""
         learned = bool(settings.trend.learned)
         return Plan(
             settings, rows, coding.n_modelled, len(coding.shift), assumes_learned_trend=learned
@@ -95,6 +131,7 @@ class Plan:
 
     @property
     def coordinates(self) -> int:
+        """The number of input columns after the input transform."""
         return self.settings.transforms.inputs.width
 
     @property
@@ -107,10 +144,12 @@ class Plan:
         return self.outputs > components.AUTO_ABOVE if wanted == "auto" else wanted is not None
 
     def component_passes(self, all_sampled: bool = False) -> int:
-        """Subspace iteration starts from the sample's components: exact if it has every row.
+        """Return the number of passes that subspace iteration takes to find the components.
 
-        A trend's training would magnify the rounding of a pass, which depends on the chunks. So
-        it makes do with the sample's, if that is large enough.
+        The iteration starts from the sample's principal components, which are exact if the sample
+        has every row. Training a trend would magnify the rounding of a pass, which depends on the
+        chunks. So a fit that learns one takes no pass, and uses the sample's components if the
+        sample is large enough.
         """
         limit = self.first_survey.sample_limit
         if self.learns and min(self.rows, limit) >= min(self.rows, _ROWS_FOR_COMPONENTS):
@@ -119,16 +158,17 @@ class Plan:
 
     @property
     def first_survey(self) -> "Plan":
-        """The first pass samples the outputs themselves, as their components are not known yet."""
+        """The plan of the first pass, which samples whole outputs as no components exist yet."""
         return replace(self, modelled=self.outputs)
 
     @property
     def row_bytes(self) -> int:
-        """Of a row that is sampled or held out."""
+        """The size in bytes of one row that is sampled or held out."""
         return 8 * (self.coordinates + self.modelled + _HASH_COLUMNS)
 
     @property
     def sample_limit(self) -> int:
+        """The most rows that the survey's sample may hold."""
         room = max(1.0, self.settings.budget / _DEFAULT_BUDGET)
         settings = self.settings
         quick = settings.may_learn_trend and settings.effort < _QUICK_EFFORT
@@ -138,18 +178,19 @@ class Plan:
 
     @property
     def training_sample_limit(self) -> int:
-        """A sample that is trained on must have room for the centres, however wide its rows."""
+        """The limit for a sample that is trained on: enough for the centres, at any row width."""
         least = max(self.exact_rows, _ROWS_PER_CENTER * self.settings.counted_centers)
         return max(self.sample_limit, least)
 
     @property
     def held_limit(self) -> int:
+        """The most rows that may be held out."""
         # Held-out rows are stored, so what they take of the budget is lost to the patches.
         room = min(self.settings.budget // 8, SAMPLE_BYTES // 2)
         return max(2, min(HELD_ROWS, room // self.row_bytes))
 
     def reservoirs(self, trained_on: bool) -> tuple[Reservoir, Reservoir]:
-        """The rules for the sample and for the held-out rows."""
+        """Return the empty reservoirs that select the sample and the held-out rows."""
         limit = self.training_sample_limit if trained_on else self.sample_limit
         return Reservoir(limit, by_split_key=False), holdout_rule(self.held_limit)
 
@@ -181,7 +222,10 @@ class Plan:
 
     @cached_property
     def streamed_centers(self) -> int:
-        """By default the global network takes at most a third of the budget."""
+        """The number of centres in a streamed model's global network.
+
+        By default that network takes at most a third of the budget.
+        """
         if fixed := self.found_centers or self.settings.asked_centers:
             return fixed
         count = max(
@@ -197,7 +241,7 @@ class Plan:
 
     @property
     def functions(self) -> int:
-        """The global network's centres and the trend's terms."""
+        """The number of basis functions in the global network: centres plus trend terms."""
         p = self.coordinates
         terms = (0, 1, p + 1, (p + 1) * (p + 2) // 2)[self.settings.trend.degree + 1]
         return self.centers + terms + (self.dense.widths[-1] if self.assumes_learned_trend else 0)
@@ -209,6 +253,7 @@ class Plan:
 
     @cached_property
     def dense(self) -> DenseSize:
+        """The size of the neural network that learns the trend, and of its training."""
         budget = self.settings.budget
         effort = self.settings.effort
         return DenseSize.of(self.trend_rows, self.coordinates, self.modelled, budget, effort)
@@ -220,7 +265,7 @@ class Plan:
 
     @cached_property
     def zones(self) -> ZoneSize | None:
-        """Where a learned trend's effort beyond one goes, unless it can go nowhere."""
+        """The number and size of the zones that spend effort above 1, or None for no zones."""
         room = _ZONE_SHARE * self.settings.budget
         each = _ZONE_ROW_SHARE * self.trend_row_limit
         found = self.dense.zones(self.settings.effort, self.rows, int(room), int(each))
@@ -235,10 +280,12 @@ class Plan:
 
     @property
     def is_quick(self) -> bool:
+        """Whether a trend is learned at so low an effort that the optional stages are skipped."""
         return self.learns and self.settings.effort < _QUICK_EFFORT
 
     @property
     def puts_trend_on_trial(self) -> bool:
+        """Whether the learned trend is kept only if it beats a forecast for patches alone."""
         return self.learns and not self.settings.trend.learned and not self.is_quick
 
     @property
@@ -259,7 +306,7 @@ class Plan:
 
     @property
     def collects(self) -> bool:
-        """Whether a pass for more rows than the sample holds would find enough to pay."""
+        """Whether a pass to collect more rows than the sample holds would find enough to pay."""
         return self.learns and self.trend_rows > 1.25 * self.training_sample_limit
 
     @property
@@ -268,7 +315,7 @@ class Plan:
 
     @property
     def tuning_folds(self) -> int:
-        """The times that an exact GP is tuned again, each without the rows that it is judged on."""
+        """The number of folds over which an exact GP's tuning is cross-validated, or 0."""
         p = self.coordinates
         flatters = p >= _MANY_INPUTS and self.rows < _ROWS_PER_SCALE * p
         return _FOLDS if self.exact and self.settings.length_scale is None and flatters else 0
@@ -279,12 +326,12 @@ class Plan:
 
     @cached_property
     def streamed_patches(self) -> PatchCapacity | None:
-        """What the budget leaves for patches, or None if there are to be none."""
+        """The patches that the budget leaves room for in a streamed model, or None."""
         return self._patches_within(_LEARNED_PATCH_SHARE if self.assumes_learned_trend else 1)
 
     @property
     def modest_patches(self) -> PatchCapacity | None:
-        """Fewer, for where they promise little beside a learned trend."""
+        """A smaller allowance of patches, for when they promise little beside a learned trend."""
         return self._patches_within(_MODEST_PATCH_SHARE) if self.assumes_learned_trend else None
 
     def _patches_within(self, share: float) -> PatchCapacity | None:
@@ -292,7 +339,7 @@ class Plan:
             return None
         if self.assumes_learned_trend and self.is_quick and not self.settings.refine:
             return None
-        # The rest is a margin for what is not counted, at the price of a few patches.
+        # The other 2% of the budget is a margin for what is not counted. It costs a few patches.
         room = int(0.98 * self.settings.budget) - self.bytes_without_patches
         room = min(room, int(share * self.settings.budget))
         size = capacity(self.rows, self.coordinates, self.modelled, room)
@@ -307,7 +354,7 @@ class Plan:
 
     @property
     def streamed_capacity(self) -> int:
-        """All the centres that a streamed model could have."""
+        """The most centres that a streamed model could have, those of its patches included."""
         size = self.streamed_patches
         return self.streamed_centers + (size.patches * size.centers if size else 0)
 
@@ -318,7 +365,7 @@ class Plan:
 
     @property
     def bytes_without_patches(self) -> int:
-        """What a streamed model sets aside, with room for as many held-out rows as it may keep."""
+        """The size of a streamed model without patches, with the most held-out rows it may keep."""
         region = _REGION_BYTES * (self.coordinates + self.modelled)
         held = (self.found_held_limit or self.held_limit) * self.row_bytes
         return self._global_bytes + held + region + self._coding_bytes
@@ -364,7 +411,11 @@ class Plan:
 
 
 def capacity(n_rows: int, p: int, k: int, budget: int) -> PatchCapacity | None:
-    """Patches multiply more slowly than rows, and shrink to stay within the budget."""
+    """Choose the number and size of patches for p coordinates, k outputs and `budget` bytes.
+
+    Their number grows more slowly than the rows, and they shrink to stay within the budget. Returns
+    None if not even the smallest fit.
+    """
     slowly = (n_rows / _PATCH_GROWTH_ROWS) ** _PATCH_GROWTH_POWER
     wanted = max(2, round(min(n_rows / _ROWS_PER_PATCH, slowly)))
     patches = min(wanted, max(2, budget // network_bytes(_LEAST_PATCH_CENTERS, p, k)))
@@ -378,10 +429,11 @@ def capacity(n_rows: int, p: int, k: int, budget: int) -> PatchCapacity | None:
 
 
 def _overlap(n_rows: int, p: int, centers: int) -> float:
-    """More of a cluster lies near its border in more dimensions.
+    """Return the mean number of patches that a row is to train.
 
     Overlap lends a patch the rows beyond its border, and spreads its centres thinner. So it pays
-    while rows are scarce, and shrinks once each centre has many.
+    while rows are scarce, and shrinks once each centre has many. It grows with p, because in more
+    dimensions more of a cluster lies near its border.
     """
     # A higher floor keeps more overlap when rows abound, and each is then summed more often.
     scarcity = np.clip((_ROWS_PER_CENTER * centers / n_rows) ** 1.5, 0.125, 1)

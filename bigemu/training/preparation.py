@@ -1,4 +1,4 @@
-"""Survey the data, and settle how its outputs are coded: live cells, scales and components."""
+"""Survey the data, and choose how to encode its outputs: scaling and principal components."""
 
 from dataclasses import replace
 from functools import partial
@@ -20,10 +20,13 @@ from bigemu.training.plan import Plan
 from bigemu.training.row_encoder import RowEncoder
 from bigemu.training.survey import Survey, as_surveyed, run_survey, survey_pass
 
-_MOSTLY_LOST = 0.8  # of a cell's variance: less warns sooner, and of more cells that are just noise
+# Warn of an output column if the principal components miss more than this share of its variance. A
+# lower share warns sooner, and of more columns that are just noise.
+_MOSTLY_LOST = 0.8
 
 
 def first_survey(data: Dataset, settings: Settings) -> tuple[RowEncoder, Pass[Survey]]:
+    """Return an encoder that leaves outputs unscaled, and the first pass, which uses it."""
     plan = Plan.before_reading(settings, data.n_rows).first_survey
     k = plan.outputs
     transforms = settings.transforms
@@ -38,7 +41,11 @@ def first_survey(data: Dataset, settings: Settings) -> tuple[RowEncoder, Pass[Su
 def prepare(
     runner: Runner, data: Dataset, settings: Settings
 ) -> tuple[Dataset, RowEncoder, Survey]:
-    """The data as it stood, the cleaner for later passes, and a survey in the modelled units."""
+    """Survey the data, report its faults, and choose the outputs' coding.
+
+    Returns the data as it stood when surveyed, the row encoder for later passes, and the survey in
+    the modelled units.
+    """
     encoder, job = first_survey(data, settings)
     survey = run_survey(runner, data, job)
     report_rows(data, survey.tally, survey.live, settings.on_missing)
@@ -60,7 +67,10 @@ def prepare(
 
 
 def standardised(survey: Survey, coding: Coding, settings: Settings) -> tuple[Coding, Survey]:
-    """Outputs of unit spread. They are centred only where a constant trend would undo it."""
+    """Rescale the outputs to unit spread, and return the new coding and the recoded survey.
+
+    Outputs are centred only if the trend has a constant term, which could absorb the shift.
+    """
     if coding.components is not None:
         return coding, survey
     N = survey.sample.kept.N
@@ -85,7 +95,11 @@ def _recoded(survey: Survey, coding: Coding) -> Survey:
 def _with_components(
     runner: Runner, data: Dataset, raw: Coding, survey: Survey, plan: Plan
 ) -> Coding:
-    """Subspace iteration from the sample's components: one pass if it has every row, else two."""
+    """Return the coding with principal components, found by subspace iteration.
+
+    The iteration starts from the sample's components. `Plan.component_passes` says how many passes
+    over the data refine them.
+    """
     settings = plan.settings
     wanted = plan.settings.n_components
     assert wanted is not None
@@ -124,7 +138,10 @@ def _with_components(
 
 
 def _scales(data: Dataset, centred: np.ndarray, live: np.ndarray) -> np.ndarray:
-    """One scale for all the cells of a quantity, so that its units do not decide its share."""
+    """Return a scale for each live output column, the same for all the cells of one quantity.
+
+    That way a quantity's units do not decide its share of the principal components.
+    """
     sizes = [quantity.size for quantity in data.schema.outputs]
     owner = np.repeat(np.arange(len(sizes)), sizes)[live]
     variances = np.einsum("ij,ij->j", centred, centred) / len(centred)

@@ -1,4 +1,4 @@
-"""Note which rows a job reads, at the cost of no further pass."""
+"""Record which rows a job reads, for the model's ledger, without an extra pass."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -19,16 +19,17 @@ from bigemu.training.row_encoder import hashes
 from bigemu.training.survey import Survey
 
 T = TypeVar("T")
-# Stretches of incomplete rows noted in a span, and in all. More let an update pick up more rows
-# that were finished late, and lengthen the ledger.
+# The most stretches of incomplete rows that are recorded in one span, and in all the data. More let
+# an update pick up more rows that were finished late, and lengthen the ledger.
 _STRETCHES, _ALL_STRETCHES = 8, 2**16
 
 
 class LedgerRecorder(Runner):
-    """A runner whose first pass, which must be a survey, also lists the runs of rows it finds.
+    """A runner that also lists the segments of rows found by its first pass, a survey.
 
-    A row with NaN may be one that a writer has yet to finish. Stretches of them become runs of
-    their own, and stay NaN for the later passes, so that the next update takes them for new.
+    A row with NaN may be one that a writer has yet to finish. Stretches of such rows become
+    segments of their own, and are masked with NaN in the later passes, so that the next update
+    treats them as new once they are filled in.
     """
 
     def __init__(self, checkpoint: SavedStages | None = None) -> None:
@@ -49,7 +50,8 @@ class LedgerRecorder(Runner):
         self._surveyed = True
         self.segments = by_part(table)
         pending = {
-            i: merged(r for r in segments if r.state) for i, segments in self.segments.items()
+            i: merged(segment for segment in segments if segment.state)
+            for i, segments in self.segments.items()
         }
         self._incomplete = {index: ranges for index, ranges in pending.items() if ranges}
         return survey
@@ -60,12 +62,14 @@ class LedgerRecorder(Runner):
         )
 
     def _masking(self, job: Pass[T]) -> Pass[T]:
+        """Return `job`, changed to see NaN in the rows that the survey found incomplete."""
         if not self._incomplete:
             return job
         return replace(job, per_block=partial(_masked, self._incomplete, job.per_block))
 
 
 def by_part(table: np.ndarray) -> dict[int, list[Segment]]:
+    """Turn a table of (part, start, stop, content, state) into segments by part index."""
     segments = defaultdict(list)
     for part, *segment in table.tolist():
         segments[part].append(Segment(*segment))
@@ -75,6 +79,7 @@ def by_part(table: np.ndarray) -> dict[int, list[Segment]]:
 def _listed(
     survey_block: Callable, most: int, rows: Rows, block: Block
 ) -> tuple[Survey, np.ndarray]:
+    """Survey a block, and list its segments with stretches of incomplete rows marked as such."""
     survey: Survey = survey_block(rows, block)
     if survey.live.any() and not survey.tally.dropped:
         return survey, survey.segments
@@ -90,7 +95,11 @@ def _listed(
 
 
 def _stretches(flawed: np.ndarray, unwritten: np.ndarray, most: int) -> np.ndarray:
-    """Those likeliest to be filled in: the ones at which the written rows end, then the longest."""
+    """Return (start, stop) for the stretches of flawed rows that are likeliest to be filled in.
+
+    Those at which the written rows end come first, and then the longest. The limit is `most`,
+    except that one of the first kind is always allowed.
+    """
     found = np.flatnonzero(np.diff(flawed, prepend=False, append=False)).reshape(-1, 2)
     at_an_end = np.r_[unwritten, True][found[:, 1]]
     order = np.lexsort((found[:, 1] - found[:, 0], at_an_end))[::-1]
@@ -98,7 +107,10 @@ def _stretches(flawed: np.ndarray, unwritten: np.ndarray, most: int) -> np.ndarr
 
 
 def _edges(data: Dataset) -> dict[int, np.ndarray]:
-    """Where the ranges that were asked for begin. No run goes across, as each has its own stamp."""
+    """Return the first row of each range that is read, by part.
+
+    No segment may cross one of these edges, because each range has its own stamp.
+    """
     starts = defaultdict(list)
     for span in data.only or data.spans():
         starts[span.part].append(span.start)
@@ -108,6 +120,7 @@ def _edges(data: Dataset) -> dict[int, np.ndarray]:
 def _joined(
     combine: Callable, edges: Mapping[int, np.ndarray], left: tuple, right: tuple
 ) -> tuple[Survey, np.ndarray]:
+    """Combine two results of `_listed`, merging the segments that touch."""
     survey = combine(left[0], right[0])
     table = np.concatenate([left[1], right[1]])
     return replace(survey, segments=joined(survey.segments, edges)), joined(table, edges)
@@ -116,6 +129,7 @@ def _joined(
 def _masked(
     incomplete: Mapping[int, list[Range]], per_block: Callable[..., T], rows: Rows, block: Block
 ) -> T:
+    """Call `per_block` with the inputs of the incomplete rows set to NaN."""
     hidden = np.zeros(len(rows), bool)
     for span, own in spans_of(block):
         for start, stop in clipped(span[1:], incomplete.get(span.part, ())):

@@ -1,4 +1,7 @@
-"""Sum the rows into the global network, and into patches where they earn their place."""
+"""Sum the rows into the global network, and into patches where those lower the error.
+
+A patch is a small local network that serves one cluster of the inputs.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -31,12 +34,14 @@ from bigemu.training.plan import Plan
 from bigemu.training.stream import RowFilter, Stream
 from bigemu.training.summed import SummedNetworks
 
-_SILENCING_NUGGET = 1e12  # so much noise that the kernels get no weight, and the trend is left
+# This nugget stands for so much noise that the kernels get no weight, and only the trend is left.
+_SILENCING_NUGGET = 1e12
 
 
 def sum_and_refine(
     stream: Stream, basis: Basis, sample: HashedRows, held: Reservoir, plan: Plan
 ) -> SummedNetworks:
+    """Train the global network, and any patches that help, on the rows that are not held out."""
     settings = plan.settings
     rows = held.kept
     importance = stream.encoder.coding.importance
@@ -58,8 +63,8 @@ def sum_and_refine(
                 mapper=map_on_threads,
             )
 
-        # Rounding decides the coordinates of the sums, so a job that resumes on another
-        # processor must not work them out again.
+        # The coordinates in which the sums are taken depend on rounding. They are checkpointed, so
+        # that a job that resumes on another processor does not work them out again.
         network_sums = stream.runner.stage(f"set up {name}", create)
         return network_sums, stream.factors(name, network_sums, training)
 
@@ -71,8 +76,8 @@ def sum_and_refine(
     size = _patch_capacity(plan, sample)
     if size is None:
         return learn_global()
-    # Patches are planned on a network fitted to the sample alone. That is the same to the last bit
-    # however the data is chunked, and tuning would magnify any rounding.
+    # Patches are planned on a network fitted to the sample alone, which is the same to the last bit
+    # however the data is chunked. Tuning would magnify any difference in rounding.
     draft = _fit_sample(basis, sample, prior)
     if plan.learns and not is_learned and fits_only_noise(draft, rows.weighted, importance):
         prior = replace(prior, nugget=_SILENCING_NUGGET)
@@ -92,8 +97,9 @@ def sum_and_refine(
     )
     if layout is None:
         return learn_global()
-    # Where patches already win by far, the network's error is misfit that more rows cannot mend.
-    # Nor can they do much for the few weights that combine a learned trend's functions.
+    # Skip the global network's pass if more rows would hardly improve it. Where patches already win
+    # by far, its error is misfit that more rows cannot mend. Nor can they do much for the few
+    # weights that combine a learned trend's functions.
     enough = is_learned or (layout.decisive and plan.rows > 2 * len(sample))
     plain = None if enough else learn_global()
     network = draft if plain is None else plain.mixture.global_network
@@ -104,28 +110,29 @@ def sum_and_refine(
     solver = partial(stream.runner.spread, "solve patches")
     local = network_sums.solve(factors, local_prior, solver)
     patches = Patches(layout.router, local, layout.on_residual, np.ones(plan.modelled))
-    trained = SummedNetworks(
+    summed = SummedNetworks(
         Mixture.of(network, patches), network_sums, factors, local_prior, solver
     )
-    earned = (
-        _with_useful_patches(trained, rows.weighted, plan, importance) if len(rows) else trained
-    )
-    if earned is not None:
-        return earned
+    useful = _with_useful_patches(summed, rows.weighted, plan, importance) if len(rows) else summed
+    if useful is not None:
+        return useful
     if settings.refine:
-        return trained
+        return summed
     return learn_global() if plain is None else plain
 
 
 def _with_useful_patches(
-    trained: SummedNetworks, held: Sample, plan: Plan, importance: np.ndarray
+    summed: SummedNetworks, held: Sample, plan: Plan, importance: np.ndarray
 ) -> SummedNetworks | None:
-    """With the trust that held-out rows give the patches, and as many as they call for, if any."""
-    (network,) = trained.mixture.networks
-    patches = trained.mixture.patches
+    """Set the patches' blend weights from the held-out rows, and prune the needless patches.
+
+    Returns None if the patches do not lower the held-out error enough to be kept.
+    """
+    (network,) = summed.mixture.networks
+    patches = summed.mixture.patches
     assert patches is not None
     before = held.N - network.mean(held.X)
-    after = held.N - trained.mixture.mean(held.X)
+    after = held.N - summed.mixture.mean(held.X)
     blend = patch_shares(before, after, held.weights)
     if network.basis.trend.is_learned:
         blend = np.maximum(blend, shares_for_median(before, after, held.weights))
@@ -135,22 +142,23 @@ def _with_useful_patches(
     if not blend.any():
         return None
     patches = replace(patches, blend=blend)
-    trained = replace(trained, mixture=Mixture.of(network, patches))
+    summed = replace(summed, mixture=Mixture.of(network, patches))
     if not (patches.on_residual and plan.settings.may_learn_trend) or plan.settings.refine:
-        return trained
-    accumulators = list(trained.network_sums.accumulators)
-    factors = list(trained.factors)
+        return summed
+    accumulators = list(summed.network_sums.accumulators)
+    factors = list(summed.factors)
     networks = list(patches.networks)
     for index in needless_patches(patches, factors, replace(held, N=before), importance):
         basis, factors[index] = stripped(networks[index], factors[index])
         accumulators[index] = GramAccumulator.create(basis, "exact")
         networks[index] = solve(basis, factors[index], assembly.patch_prior(plan.settings))
     mixture = Mixture.of(network, replace(patches, networks=tuple(networks)))
-    network_sums = replace(trained.network_sums, accumulators=tuple(accumulators))
-    return replace(trained, mixture=mixture, network_sums=network_sums, factors=factors)
+    network_sums = replace(summed.network_sums, accumulators=tuple(accumulators))
+    return replace(summed, mixture=mixture, network_sums=network_sums, factors=factors)
 
 
 def _fit_sample(basis: Basis, sample: HashedRows, prior: Prior) -> Network:
+    """Solve the global network on the sample alone, with no pass over the data."""
     network_sums = NetworkSums.at_precision(
         Targets(), [basis], "exact", sample.N.shape[1], map_on_threads
     )
@@ -161,10 +169,11 @@ def _fit_sample(basis: Basis, sample: HashedRows, prior: Prior) -> Network:
 
 
 def _patch_capacity(plan: Plan, sample: HashedRows) -> PatchCapacity | None:
+    """Return the number and size of the patches to try, or None to try none."""
     settings = plan.settings
     r = plan.streamed_centers
     if settings.refine is None and len(distinct(sample.X, 2 * r)) < 2 * r:
-        return None  # the global network already has a centre for every other input
+        return None  # the global network has a centre for half the distinct points or more
     if plan.streamed_patches is None and settings.refine:
         raise InputError(
             f"refine=True needs room for patches, and the rest of the model takes "

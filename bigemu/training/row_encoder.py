@@ -1,4 +1,4 @@
-"""From rows as they were read to the usable ones, hashed and in the modelled units."""
+"""Turn rows as they were read into usable rows, hashed and in the modelled units."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,12 +15,16 @@ from bigemu.store.fitted import Fitted
 
 
 class Hashes(NamedTuple):
-    split_keys: np.ndarray
-    content: np.ndarray  # of the whole row, and free of the seed
+    """Two uint64 hashes of each row, neither of which depends on the seed."""
+
+    split_keys: np.ndarray  # of the row's group, or else its inputs; decides what is held out
+    content: np.ndarray  # of the whole row; decides what is sampled
 
 
 @dataclass(frozen=True)
 class RowEncoder:
+    """A callable that drops a block's unusable rows, and transforms and hashes the rest."""
+
     schema: Schema
     transform: InputTransform
     coding: Coding
@@ -36,7 +40,7 @@ class RowEncoder:
         return self.hashed_rows(rows, hashes(rows), self.usable(rows, self.coding.live))
 
     def usable(self, rows: Rows, live: np.ndarray) -> np.ndarray | slice:
-        """The rows that are finite in every input and live output, and have weight."""
+        """Index the rows that are finite in every input and live output, and have weight > 0."""
         tables = [rows.X, rows.Y if live.all() else rows.Y[:, live]]
         if rows.weights is not None:
             if (rows.weights < 0).any():
@@ -49,6 +53,7 @@ class RowEncoder:
         return np.flatnonzero(~np.any(flawed, axis=0)) if flawed else slice(None)
 
     def hashed_rows(self, rows: Rows, hashed: Hashes, usable: np.ndarray | slice) -> HashedRows:
+        """Return the `usable` rows in the modelled units, with hashes salted by the seed."""
         X = rows.X[usable]
         Y = rows.Y[usable]
         coding = self.coding
@@ -64,6 +69,7 @@ class RowEncoder:
 
 
 def hashes(rows: Rows) -> Hashes:
+    """Hash every row as it was read, usable or not."""
     of_inputs = hash_rows(rows.X, 0)
     content = of_inputs + hash_rows(rows.Y, 1)
     if rows.weights is not None:  # a weight of one is the same as none

@@ -1,4 +1,8 @@
-"""A fit by stages: survey, learn a trend, tune, sum, refine, calibrate, solve with every row."""
+"""Run the stages of a fit in order.
+
+They are: survey, learn a trend, tune, sum, refine with patches, calibrate on the held-out rows, and
+solve again with every row.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -38,12 +42,14 @@ from bigemu.training.stream import RowFilter, Stream
 from bigemu.training.summed import SummedNetworks
 from bigemu.training.survey import Survey
 
-# A warning needs fewer held-out groups than the first, and more sampled rows for each than the
-# second. Widening either catches more shaky intervals, and nags about more small data sets.
+# Warn if fewer groups than the first number are held out, and there are more sampled rows for each
+# of them than the second. Widening either limit catches more unreliable intervals, and warns about
+# more small data sets.
 _FEW_GROUPS, _ROWS_PER_HELD_GROUP = 3, 500
 
 
 def fit(runner: Runner, data: Dataset, settings: Settings) -> Fitted:
+    """Fit one model to `data`, from the survey to the final solve."""
     # NumPy and SciPy each bring a BLAS, and two pools of spinning threads slow each other. With one
     # thread each, Dask supplies the parallelism, and the result does not depend on the core count.
     with numerical_work():
@@ -52,6 +58,7 @@ def fit(runner: Runner, data: Dataset, settings: Settings) -> Fitted:
 
 
 def train(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
+    """Run the stages after the survey, for an exact GP or a streamed model as the plan says."""
     plan = Plan.for_coding(settings, survey.tally.used, stream.encoder.coding)
     plan.check_rows()
     check_trend(make_trend(survey.sample.kept.X, settings)(survey.sample.kept.X[:4096]))
@@ -69,6 +76,7 @@ def train(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
 
 
 def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
+    """Fit a model with a fixed number of centres, from sums over the rows."""
     settings = plan.settings
     runner = stream.runner
     coding = stream.encoder.coding
@@ -88,29 +96,29 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
         found_sample=len(sample),
         found_held_limit=held.limit,
     )
-    trained = sum_and_refine(stream, basis, sample, held, plan)
+    summed = sum_and_refine(stream, basis, sample, held, plan)
 
-    region = assembly.make_region(trained.mixture, survey.sample.kept.X, tally, settings)
+    region = assembly.make_region(summed.mixture, survey.sample.kept.X, tally, settings)
     scale = None
     if learned is not None and not plan.is_quick:
-        job = partial(_learn_error_scale, trained, sample, settings.seed)
+        job = partial(_learn_error_scale, summed, sample, settings.seed)
         scale = runner.stage("learn the errors' scale", job)
         del job
     if held.id_bound != EVERYTHING:  # the held-out groups have more rows than were kept
         rest = RowFilter(held.emptied(), within=held_groups)
-        factors = stream.factors("sum held-out groups", trained.network_sums, rest, trained.factors)
-        trained = replace(trained, factors=factors)
-    precision = trained.network_sums.precision
-    trained = trained.after_passes()
+        factors = stream.factors("sum held-out groups", summed.network_sums, rest, summed.factors)
+        summed = replace(summed, factors=factors)
+    precision = summed.network_sums.precision
+    summed = summed.after_passes()
     calibrate = partial(
         assembly.fit_streamed_error_model, n_rows=tally.used, scale=scale, recalibrates=plan.learns
     )
     error_model, scores = runner.stage(
-        "calibrate", partial(calibrate, trained.mixture, region, coding, sample, held=held.kept)
+        "calibrate", partial(calibrate, summed.mixture, region, coding, sample, held=held.kept)
     )
-    gains = _gains(learning, trained.mixture, held.kept.weighted, coding)
-    judged = trained.as_judged()
-    del trained  # so that the patches which the last solve replaces can be freed
+    gains = _gains(learning, summed.mixture, held.kept.weighted, coding)
+    judged = summed.as_judged()
+    del summed  # so that the patches which the last solve replaces can be freed
     mixture = judged.including(held.kept)
     model = assembly.assemble(
         mixture, region, error_model, coding, n_rows=tally.used, settings=settings
@@ -138,7 +146,7 @@ def _learn_error_scale(summed: SummedNetworks, sample: HashedRows, seed: int) ->
 
 
 def _gains(learning: Learning, mixture: Mixture, held: Sample, coding: Coding) -> list[Gain]:
-    """On the held-out rows, as each part joins those before it."""
+    """Return the held-out errors as each part of the model is added to those before it."""
     if not len(held):
         return []
     means = {"mean": np.average(held.N, axis=0, weights=held.weights)}
@@ -166,6 +174,7 @@ def _warn_of_few_groups(held: Reservoir, sample: HashedRows) -> None:
 def _select_basis(
     stream: Stream, survey: Survey, sample: Sample, learned: LearnedTrend | None, plan: Plan
 ) -> Basis:
+    """Choose the global network's kernel, length scales and centres."""
     settings = plan.settings
     count = plan.streamed_centers
     X = survey.sample.kept.X
@@ -177,7 +186,8 @@ def _select_basis(
     def place_centers(metric: Metric) -> np.ndarray:
         if settings.centers is not None:
             return settings.centers
-        from bigemu.training.centers import kmeans_centers  # a second, which most updates can save
+        # Imported here because it takes a second, which most updates can save.
+        from bigemu.training.centers import kmeans_centers
 
         return kmeans_centers(X, metric, count, settings.seed)
 

@@ -1,4 +1,4 @@
-"""The passes that sum rows into networks."""
+"""The passes that accumulate the networks' Gram matrices and other sums over the rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +20,10 @@ from bigemu.training.row_encoder import RowEncoder
 
 @dataclass(frozen=True)
 class RowFilter:
-    """The rows outside one reservoir's rule and, if another is given, within that."""
+    """A filter that passes the rows that `outside` does not select and `within` does.
+
+    Only the reservoirs' bounds on the hashes are used, not their rows. `within` is optional.
+    """
 
     outside: Reservoir
     within: Reservoir | None = None
@@ -34,7 +37,7 @@ class RowFilter:
 
 @dataclass(frozen=True)
 class Stream:
-    """The rows to learn from: a data set as it was surveyed, and perhaps some from before."""
+    """The training rows: a data set as it was surveyed, and any `earlier` rows held in memory."""
 
     runner: Runner
     data: Dataset
@@ -49,7 +52,11 @@ class Stream:
         choice: RowFilter,
         onto: Sequence[Factor] | None = None,
     ) -> list[Factor]:
-        """One pass."""
+        """Sum the rows that `choice` passes, in one pass, and return each network's factor.
+
+        A factor is the square-root form of a network's sums. The results are added to `onto`, if it
+        is given. Raises RunError if the rows are no longer those that were surveyed.
+        """
         job = summing_pass(name, self.encoder, network_sums, choice)
         fingerprint, totals = self.runner.reduce(self.data, job)
         if fingerprint != self.fingerprint:
@@ -69,6 +76,7 @@ class Stream:
 def summing_pass(
     name: str, encoder: RowEncoder, network_sums: NetworkSums, choice: RowFilter
 ) -> Pass[tuple[int, SumsByNetwork]]:
+    """Return the pass that gives the rows' fingerprint and each network's sums."""
     per_block = partial(_sum_block, encoder, network_sums, choice)
     return Pass(name, per_block, _combine, network_sums.seconds_per_row, network_sums.total_bytes)
 

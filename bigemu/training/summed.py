@@ -1,4 +1,4 @@
-"""A streamed model during training: first summed, and then judged on its held-out rows."""
+"""A streamed model's networks in training, before and after validation on the held-out rows."""
 
 from dataclasses import dataclass, replace
 
@@ -18,16 +18,18 @@ class _NetworksWithSums:
     mixture: Mixture
     network_sums: NetworkSums
     factors: list[Factor]
-    prior: Prior | list[Prior]  # of all the networks, or of each
-    solver: Mapper = map_on_threads  # where patches are solved
+    prior: Prior | list[Prior]  # one for all the networks, or one for each
+    solver: Mapper = map_on_threads  # the map that solves patches, on threads or workers
 
     def solved(self, factors: list[Factor]) -> Mixture:
+        """Return the mixture with the global network, or else the patches, solved afresh."""
         networks = self.network_sums.solve(factors, self.prior, self.solver)
         if self.mixture.patches is None:
             return Mixture.of(networks[0])
         return replace(self.mixture, patches=replace(self.mixture.patches, networks=networks))
 
     def including(self, rows: HashedRows) -> Mixture:
+        """Return the mixture solved with `rows` added to the sums."""
         return self.solved(self.network_sums.extended(self.factors, rows, map_on_threads))
 
 
@@ -39,7 +41,7 @@ class SummedNetworks(_NetworksWithSums):
     """Networks that have not seen the held-out rows. Each solve chooses their priors afresh."""
 
     def on_sample(self, sample: HashedRows) -> Mixture:
-        """From these rows alone, so free of the rounding that depends on a pass's chunks."""
+        """Solve on `sample` alone, so that no rounding depends on how the data is chunked."""
         sums = self.network_sums.sum_in_shards(sample, map_on_threads)
         mixture = self.solved(self.network_sums.factors(sums, map_on_threads))
         if (patches := mixture.patches) is None:
@@ -47,18 +49,23 @@ class SummedNetworks(_NetworksWithSums):
         return replace(mixture, patches=replace(patches, blend=patches.blend.round(2)))
 
     def after_passes(self) -> "SummedNetworks":
-        """Without the patches' whiteners, which are a third of the model's size."""
+        """Drop the patches' whitening matrices, which only passes need.
+
+        They take a third as much memory as the model.
+        """
         if (patches := self.mixture.patches) is None:
             return self
         unwhitened = tuple(GramAccumulator.create(n.basis, "float64") for n in patches.networks)
         return replace(self, network_sums=replace(self.network_sums, accumulators=unwhitened))
 
     def as_judged(self) -> JudgedNetworks:
-        """Ready to include the held-out rows, and rid of the patches that would then be replaced.
+        """Fix the priors, ready for a last solve that includes the held-out rows.
 
-        Each patch keeps the λ that those rows were judged under: on so few rows the evidence can
-        have a second peak, and nothing would be left to check a jump to it. Beside a learned trend
-        σ² is kept too: rows that it never saw would raise that, and with it the calibrated std.
+        The solved patches are dropped, since that solve replaces them. Each patch keeps the nugget
+        λ that it was validated with: on so few rows the evidence (marginal likelihood) can have a
+        second peak, and no held-out rows would be left to check a jump to it. Beside a learned
+        trend σ² is kept too, because rows that the trend never saw would raise it, and with it the
+        calibrated std.
         """
         (network,) = self.mixture.networks
         patches = self.mixture.patches

@@ -1,4 +1,7 @@
-"""The first pass: counts, moments, bad rows, a bounded sample and a bounded held-out set."""
+"""The survey: a first pass that counts the rows, takes their moments and samples them.
+
+It also finds the bad rows, and chooses the held-out set. Both sets of rows are bounded in size.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,13 +21,16 @@ from bigemu.training.row_encoder import RowEncoder, hashes
 
 @dataclass(frozen=True)
 class Survey:
+    """What the survey found in some rows. Adding two surveys gives the survey of both."""
+
     live: np.ndarray  # (k,) the outputs that a usable row must have
     tally: Tally
     sample: Reservoir
     held: Reservoir
     segments: np.ndarray  # of the written rows, as `segments_in` gives them
     fingerprint: int  # the sum of the usable rows' ids, by which later passes know them
-    left_out: np.ndarray | float = 0.0  # the squares that components miss, for each live cell
+    # The squared error that the principal components leave, summed over rows, for each live output.
+    left_out: np.ndarray | float = 0.0
 
     def __add__(self, other: "Survey") -> "Survey":
         live = self.live | other.live
@@ -41,7 +47,11 @@ class Survey:
         )
 
     def _needing(self, live: np.ndarray) -> "Survey":
-        """A cell that is NaN in all these rows has a value elsewhere, so none of them is usable."""
+        """Return this survey as it would be if a usable row needed all the outputs in `live`.
+
+        If that adds an output, it is NaN in all these rows and has a value elsewhere, so none of
+        these rows is usable.
+        """
         if np.array_equal(live, self.live):
             return self
         assert self.sample.rows is not None
@@ -56,7 +66,11 @@ class Survey:
 def survey_pass(
     name: str, encoder: RowEncoder, sample: Reservoir, held: Reservoir, live: np.ndarray | None
 ) -> Pass[Survey]:
-    """`sample` and `held` are empty, and give the rules. Without `live`, it is looked for."""
+    """Return the pass that surveys the data.
+
+    `sample` and `held` are empty reservoirs, whose rules select the rows. If `live` is None, the
+    pass finds out which outputs have a value in some row.
+    """
     columns = encoder.transform.width + encoder.coding.n_modelled
     per_block = partial(_survey_block, encoder, sample, held, live)
     size = 8 * (columns + 4) * (sample.limit + held.limit)
@@ -69,7 +83,10 @@ def run_survey(runner: Runner, data: Dataset, job: Pass[Survey]) -> Survey:
 
 
 def as_surveyed(data: Dataset, survey: Survey) -> Dataset:
-    """`data` less its holes, so that a later pass ignores any that a writer has filled since."""
+    """Return `data` without the rows that were unwritten when it was surveyed.
+
+    A later pass then ignores any that a writer has filled in since.
+    """
     if not survey.tally.unwritten:
         return data
     return replace(data, only=tuple(Span(*segment[:3]) for segment in survey.segments.tolist()))
@@ -98,6 +115,7 @@ def _survey_block(
 
 
 def tally_of(rows: Rows, usable: np.ndarray | slice) -> Tally:
+    """Count a block's rows and missing values, and take the moments of its usable rows."""
     inputs = Moments.of(rows.X[usable])
     outputs = Moments.of(rows.Y[usable])
     p = rows.X.shape[1]

@@ -1,7 +1,9 @@
-"""Spend further effort on the workers: copies of a learned trend, each trained on its own zone.
+"""Spend extra effort on the workers, by training a copy of the learned trend for each zone.
 
-Zones are smaller where the errors are larger. A pass draws each zone's rows from all the data, the
-worse ones more often, and deals them to the workers, so that they never reach the client.
+A zone is a part of the input space, and zones are smaller where the errors are larger. A
+partitioned pass draws each zone's rows from all the data by importance sampling, so that rows with
+large errors are drawn more often. Each zone's rows go straight to the worker that trains its copy,
+and not through the client, unless the data is in the client's memory.
 """
 
 from collections.abc import Iterator
@@ -25,21 +27,28 @@ from bigemu.training.plan import Plan
 from bigemu.training.row_encoder import RowEncoder
 from bigemu.training.stream import RowFilter, Stream
 
-# A row is up to 2 to this power times as likely to be drawn as one of typical error. More finds
-# rarer faults, and has the trend evaluated on more of the rows.
+# A row is up to 2 to this power times as likely to be drawn as a row of typical error. A higher
+# power finds rarer faults, and has the trend evaluated on more of the rows.
 _MOST_DOUBLINGS = 5
-_PLACING_ROWS = 2**16  # more place the zones more evenly, and take longer
-_OVERLAP = 1.3  # the zones that a row is in: more blends more smoothly, and slows a prediction
-ZONES_PER_THREAD = 2  # in one pass: more save passes, and hold more rows at once
-# To train a copy on, and to check it by. With fewer of those, only the whole is judged.
+# The number of points from which the zones are placed. More place them more evenly, and take
+# longer.
+_PLACING_ROWS = 2**16
+# The mean number of zones that a row is in. More overlap blends the copies more smoothly, and slows
+# predictions.
+_OVERLAP = 1.3
+# The zones that one pass draws for each thread. More save passes, and hold more rows at once.
+ZONES_PER_THREAD = 2
+# The fewest rows to train a zone's copy on, and to validate it on. With fewer check rows, the copy
+# is validated only as part of the whole zoned trend.
 _FEWEST_ROWS = 20
 
 
 @dataclass(frozen=True)
 class _SamplingBoost:
-    """How many times as likely a row is to be drawn, for the trend's error there.
+    """The importance-sampling factor of each row: how many times as likely it is to be drawn.
 
-    It is a power of two, so rounding in that error all but never changes which rows are drawn.
+    It is the trend's error at the row over the `typical` error, rounded to a power of two. So a
+    rounding difference in that error almost never changes which rows are drawn.
     """
 
     trend: LearnedTrend
@@ -60,16 +69,17 @@ class _Zoning:
     """All that a worker needs to draw the zones' rows and to train their copies."""
 
     encoder: RowEncoder
-    usable: RowFilter  # not held out
-    training: RowFilter  # nor set aside to check
+    usable: RowFilter  # passes the rows that are not held out
+    training: RowFilter  # passes those that are not check rows either
     boost: _SamplingBoost
     router: Router
-    rules: tuple[Reservoir, ...]  # for each zone, on the ids divided by the need
+    rules: tuple[Reservoir, ...]  # selects each zone's rows, by their ids over their boosts
     size: ZoneSize
     dense: DenseSize
     seed: int
 
     def draw(self, zones: range, rows: HashedRows) -> list[Reservoir]:
+        """Draw from `rows` for each of `zones`, and return one partition for each."""
         reach = max(self.rules[zone].id_bound for zone in zones) << _MOST_DOUBLINGS
         rows = self.usable(rows[rows.ids < min(reach, EVERYTHING)])
         zone_rows = {zone: own for zone, own, _ in self.router.route(rows.X)}
@@ -87,7 +97,11 @@ class _Zoning:
     def train(
         self, zones: range, earlier: list[Reservoir] | None, index: int, drawn: Reservoir
     ) -> DenseFunctions:
-        """The zone's copy, or the trend as it was if the zone's own check rows prefer that."""
+        """Train the copy for `zones[index]`, and return its functions.
+
+        The trend's own functions are returned instead if the zone has too few rows, or if they do
+        better on its check rows.
+        """
         drawn = drawn.settle() if earlier is None else drawn + earlier[index]
         trend = self.boost.trend
         rows = self._weighted(zones[index], drawn)
@@ -105,7 +119,10 @@ class _Zoning:
         return trend.functions
 
     def _weighted(self, zone: int, drawn: Reservoir) -> HashedRows:
-        """Weights undo the bias of the draw, and fall towards the border as the blend does."""
+        """Return the drawn rows, with weights that undo the bias of the importance sampling.
+
+        The weights also fall towards the zone's border, as its share of the blend does.
+        """
         rows = drawn.kept
         share = np.zeros(len(drawn.kept))
         for index, own, weights in self.router.route(rows.X):
@@ -133,7 +150,10 @@ def train_zones(
     training: RowFilter,
     plan: Plan,
 ) -> Iterator[ValidatedTrend]:
-    """The trend after each batch of zones. Those that are yet to come keep their first copy."""
+    """Train the zones in batches, and yield the validated trend after each batch.
+
+    A zone that has not been trained yet uses the functions of `start`.
+    """
     runner = stream.runner
     trend = start.trend
     size = plan.zones
@@ -171,10 +191,12 @@ def train_zones(
 
 
 def drawing_pass(name: str, per_block: partial, count: int, plan: Plan) -> Pass[list[Reservoir]]:
+    """Return the pass that draws the rows of `count` zones, one reservoir for each."""
     assert plan.zones is not None
     seconds = 1e-6
     share = min(_OVERLAP, count * plan.zones.rows / plan.rows)
-    size = int(plan.row_bytes * share * min(plan.rows, 1 / seconds))  # of a second's reading
+    # The result of a one-second task.
+    size = int(plan.row_bytes * share * min(plan.rows, 1 / seconds))
     return Pass(name, per_block, _joined, seconds, size)
 
 
@@ -185,7 +207,11 @@ def _joined(left: list[Reservoir], right: list[Reservoir]) -> list[Reservoir]:
 def _place(
     boost: _SamplingBoost, sample: HashedRows, size: ZoneSize, plan: Plan
 ) -> tuple[Router, tuple[Reservoir, ...]]:
-    """Zones of about equal need, and for each a rule that should draw a little over its limit."""
+    """Place the zones, and return their router and a sampling rule for each.
+
+    The zones hold about equal totals of the sampling boost. Each rule is set to draw a little more
+    than its limit of rows.
+    """
     boosts = boost(sample).astype(float)
     chance = boosts * sample.weights * sample.counts
     rng = np.random.default_rng(plan.settings.seed)
@@ -197,7 +223,7 @@ def _place(
     for zone in range(len(router.anchors)):
         own = boosts[zone_rows.get(zone, np.arange(0))]
         share = 1e-12
-        for _ in range(20):  # rises to the share at which the chances add up to what is wanted
+        for _ in range(20):  # iterate until the rows' chances add up to the count that is wanted
             share = min(1.0, share * wanted / (np.minimum(share * own, 1).sum() + 1e-300))
         rules.append(Reservoir(size.rows, False, id_bound=min(int(share * 2**64), EVERYTHING)))
     return router, tuple(rules)

@@ -1,4 +1,4 @@
-"""What keeps a fit's error from being lower."""
+"""Diagnose what keeps a fit's error from being lower: rows, noise, effort or model size."""
 
 from dataclasses import replace
 
@@ -11,22 +11,28 @@ from bigemu.maths.tuning.patch_layout import NEGLIGIBLE_ERROR
 from bigemu.store.fitted import Fitted
 from bigemu.training.plan import Plan
 
-_MORE_CAPACITY = 1.25  # times the present capacity: less counts a smaller gain as worth having
-_MOSTLY_NOISE = 0.9  # of the squared error
-# The noise estimate is trusted with this many rows a centre, counting no more than _NOISE_ROWS.
-# Asking for more mistakes less misfit for noise, and tries more refits that cannot help.
+# A plan has usefully more capacity if it allows this many times the centres. A lower factor counts
+# a smaller gain as worth having.
+_MORE_CAPACITY = 1.25
+# An output's error counts as noise if noise makes up this share of its square.
+_MOSTLY_NOISE = 0.9
+# The noise estimate is relied on if there are _ROWS_PER_CENTER rows for each centre, counting no
+# more than _NOISE_ROWS. Asking for more rows mistakes less misfit for noise, and tries more refits
+# that cannot help.
 _NOISE_ROWS, _ROWS_PER_CENTER = 65_536, 10
-# Training has stalled if a cycle, this many times as long as the last, leaves this share of every
-# output's errors. A lower share calls more slow progress noise.
+# Training has stalled if a cycle that is this many times as long as the one before leaves this
+# share of every output's errors. A lower share puts more slow progress down to noise.
 _LONGER, _STALLED = 3, 0.93
-# The rows limit a trend if unseen rows' errors are this many times those of its own. Less says so
-# sooner.
+# A trend is overfitted, and so limited by its rows, if its errors on unseen rows are this many
+# times those on its training rows. A lower factor says so sooner.
 _OVERFITTED = 1.3
-_SEEN_ROWS = 20_000  # on which the latter are measured: more are surer, and each is a prediction
+# The number of rows on which the training error is measured. More measure it more surely, and each
+# costs a prediction.
+_SEEN_ROWS = 20_000
 
 
 def has_stalled(found: list[ValidatedTrend], plan: Plan) -> bool:
-    """From the best trend after each cycle so far."""
+    """Return whether training has stopped gaining, given the best trend after each cycle."""
     steps = plan.dense.cycles[: len(found)]
     gave_up = len(steps) < len(plan.dense.cycles)
     if len(steps) < 2 or not (gave_up or steps[-1] >= _LONGER * steps[-2]):
@@ -40,6 +46,7 @@ def has_stalled(found: list[ValidatedTrend], plan: Plan) -> bool:
 def limit_of_trend(
     best: ValidatedTrend, stalled: bool, training_rows: HashedRows, plan: Plan
 ) -> str:
+    """Return what limits the error of a model with a learned trend, as a key of `ADVICE`."""
     seen = ValidatedTrend.of(best.trend, training_rows[:_SEEN_ROWS].weighted).gain
     unseen = best.gain
     overfitted = unseen.error > _OVERFITTED * seen.error
@@ -56,7 +63,10 @@ def limit_of_trend(
 
 
 def limit_of_kernels(fitted: Fitted, plan: Plan) -> str | None:
-    """For a model with no learned trend. None if it is all but exact, or arguments fix its size."""
+    """Return what limits the error of a model with no learned trend, as a key of `ADVICE`.
+
+    Returns None if the error is negligible, or if the arguments fix the model's size.
+    """
     if fitted.scores.skill.max() <= NEGLIGIBLE_ERROR:
         return None
     if fitted.exact:
@@ -77,9 +87,11 @@ def has_more_capacity(after: Plan, before: Plan) -> bool:
 
 
 def has_misfit(fitted: Fitted, n_rows: int) -> bool:
-    """Misfit looks like noise unless the rows that measured it lay much closer than the centres.
+    """Return whether some output's error is more than noise, so that a better fit could cut it.
 
-    A learned trend's misfit is finer than any rows, so there its training must have stalled too.
+    Misfit looks like noise unless the rows that measured it lie much closer together than the
+    centres. A learned trend's misfit is finer than the spacing of any rows, so its error counts as
+    noise only if its training has stalled too.
     """
     summary = fitted.summary()
     misfit = fitted.scores.skill > NEGLIGIBLE_ERROR

@@ -1,4 +1,4 @@
-"""What the user should hear about the rows that were read and the model that came of them."""
+"""Warnings and errors about the rows that were read, and about the model fitted to them."""
 
 from collections.abc import Sequence
 
@@ -11,13 +11,18 @@ from bigemu.errors import InputError, warn
 from bigemu.maths.rows.tally import Tally
 from bigemu.store.fitted import Fitted
 
-_LISTED = 6  # columns named in a message: more tell more, and bury the remedy
-_LARGEST = 1e140  # and the least, for an input; an output that small is as good as constant
-_MANY = 0.1  # of the rows, lost to one output: less advises a separate fit more often
+# The most columns that a message names. More are more informative, and bury the remedy.
+_LISTED = 6
+# The largest magnitude that a column may have, so that its variance fits in float64. Its reciprocal
+# is the smallest for an input. An output that small is as good as constant.
+_LARGEST = 1e140
+# Suggest on_missing="mask" if one output's gaps cost the others more than this share of the rows. A
+# lower share suggests it more often.
+_MANY = 0.1
 
 
 def report_rows(data: Dataset, tally: Tally, live: np.ndarray, on_missing: str) -> None:
-    """Warn of the rows left out, or raise if they must not be or if nothing is left."""
+    """Warn of the rows that were dropped. Raise if that is forbidden, or if none is left."""
     schema = data.schema
     p = len(data.schema.input_names)
     missing = np.r_[
@@ -60,7 +65,10 @@ def report_rows(data: Dataset, tally: Tally, live: np.ndarray, on_missing: str) 
 
 
 def _report_masked(schema: Schema, tally: Tally, live: np.ndarray) -> None:
-    """Of one member. The gaps in its outputs are expected, as long as they are all the same."""
+    """Warn of the rows that one member of a masked fit has dropped unexpectedly.
+
+    Gaps in its outputs are expected, as long as all of them have the same gaps.
+    """
     p = len(schema.input_names)
     unusable = np.r_[tally.missing[:p], tally.missing[-1]]
     gaps = tally.missing[p:-1][live]
@@ -91,7 +99,10 @@ def _check_magnitudes(tally: Tally, inputs: Sequence[str], outputs: Sequence[str
 
 
 def check_trend(H: np.ndarray) -> None:
-    """A trend that passes through every row leaves no error to see, and so gives no intervals."""
+    """Raise or warn if the trend's design matrix `H` has too many terms for its rows.
+
+    A trend that passes through every row leaves no residual from which to estimate intervals.
+    """
     n, q = H.shape
     if q > max(n, 1):
         raise InputError(
@@ -106,6 +117,7 @@ def check_trend(H: np.ndarray) -> None:
 
 
 def report_skill(fitted: Fitted) -> None:
+    """Warn of outputs that the model predicts no better than their mean does."""
     scores = fitted.scores
     coding = fitted.model.coding
     # A wider margin catches more useless models, and doubts more weak but real ones.
@@ -125,10 +137,12 @@ def report_skill(fitted: Fitted) -> None:
 
 
 def _counts(counts: np.ndarray, names: Sequence[str]) -> str:
+    """Format the names with the largest non-zero counts, for a message."""
     worst = [i for i in np.argsort(-counts, kind="stable")[:_LISTED] if counts[i]]
     return listing([f"{names[i]!r} ({counts[i]:,})" for i in worst], int(np.count_nonzero(counts)))
 
 
 def listing(items: list[str], total: int) -> str:
+    """Join the first few `items` for a message, and say how many more of `total` there are."""
     listed = ", ".join(items[:_LISTED])
     return f"{listed} and {total - _LISTED:,} more" if total > _LISTED else listed

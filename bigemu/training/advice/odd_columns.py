@@ -1,4 +1,4 @@
-"""Warn of values that look like the marks of failed runs, and of columns that span decades."""
+"""Warn of sentinel values, such as −9999 for a failed run, and of columns that span decades."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -13,21 +13,27 @@ from bigemu.training.advice.notices import listing
 from bigemu.training.row_encoder import RowEncoder
 from bigemu.training.survey import Survey
 
-# More rows or columns show rarer faults, and each column is sorted. Its extremes always count.
+# The sampled rows, and the input or output columns, that are inspected. More show rarer faults, and
+# each column costs a sort. A column's minimum and maximum over all the rows are always included.
 _ROWS, _COLUMNS = 2**14, 128
 _MOST_WARNINGS = 3
 
 
 class _Column(NamedTuple):
+    """One input or output column, as it is inspected."""
+
     name: str
     values: np.ndarray  # of the sampled rows, in the user's units
-    ends: tuple[float, float]  # of all the rows
+    ends: tuple[float, float]  # the minimum and maximum over all the rows
     is_output: bool
     may_be_logged: bool
 
 
 def report_odd_columns(encoder: RowEncoder, survey: Survey) -> None:
-    """`survey` must be of the outputs themselves, and not of their components."""
+    """Warn of likely sentinel values, and of columns that might need a log transform.
+
+    `survey` must hold the outputs themselves, and not their principal components.
+    """
     counts = survey.sample.kept.counts[:_ROWS]
     n_rows = survey.tally.used
     holders: dict[str, list[tuple[str, int]]] = defaultdict(list)
@@ -74,13 +80,13 @@ def _columns(encoder: RowEncoder, survey: Survey) -> Iterator[_Column]:
 
 
 def _some(moments: Moments, columns: np.ndarray) -> np.ndarray:
-    """Evenly spread, with those that hold the extremes."""
+    """Choose evenly spaced `columns`, and those that hold the lowest and the highest value."""
     extremes = columns[[moments.low[columns].argmin(), moments.high[columns].argmax()]]
     return np.union1d(columns[:: -(-len(columns) // _COLUMNS)], extremes)
 
 
 def _spelt(value: float) -> str:
-    """As briefly as `na_values` would still match it."""
+    """Format `value` as briefly as `na_values` would still match it."""
     with np.errstate(over="ignore"):
         for text in (f"{value:.{digits}g}" for digits in range(6, 17)):
             if np.isclose(float(text), value, 1e-13, 0) or float(np.float32(text)) == value:
@@ -89,6 +95,7 @@ def _spelt(value: float) -> str:
 
 
 def _rows(count: int, sampled: int, n_rows: int) -> str:
+    """Describe how many rows hold a value, given its `count` among the `sampled` rows."""
     if sampled == n_rows:
         return f"{count:,} of {n_rows:,} rows"
     if count == 0:

@@ -1,1 +1,1 @@
-"""The row ranges, content hashes and file stamps from which a model's ledger is made."""
+"""Build a model's ledger, its record of the rows it has read, from ranges, hashes and stamps."""

@@ -1,6 +1,6 @@
-"""Cut a block into runs of consecutive rows, each with a hash of its content.
+"""Cut a block into segments of consecutive rows, each with a hash of its content.
 
-A run's hash is the sum of its rows', so runs can be split, joined and found again.
+A segment's hash is the sum of its rows' hashes, so segments can be split, joined and found again.
 """
 
 from collections.abc import Iterator, Mapping
@@ -12,14 +12,14 @@ from bigemu.store.ledger import ABSORBED
 
 
 def spans_of(block: Block) -> Iterator[tuple[Span, slice]]:
-    """Each span, and where its rows are among the block's."""
+    """Yield each span of a block, with the slice of the block's rows that it occupies."""
     offset = 0
     for span in block:
         yield span, slice(offset, offset := offset + span.stop - span.start)
 
 
 def states_of(rows: Rows) -> np.ndarray:
-    """A negative state marks an unwritten row."""
+    """Return a ledger state for each row: `ABSORBED`, or −1 if the row is unwritten."""
     states = np.full(len(rows), ABSORBED, np.int8)
     if rows.unwritten is not None:
         states[rows.unwritten] = -1
@@ -32,7 +32,11 @@ def segments_in(
     states: np.ndarray,
     edges: Mapping[int, np.ndarray] | None = None,
 ) -> np.ndarray:
-    """Rows of (part, start, stop, content, state), cut where the state changes and at `edges`."""
+    """Return a block's segments, as a uint64 table of (part, start, stop, content, state).
+
+    `content` and `states` give each row's hash and state. A segment ends where the state changes,
+    and at the `edges` of its part. Unwritten rows are left out.
+    """
     tables = []
     for span, own in spans_of(block):
         given = () if edges is None else edges[span.part] - span.start
@@ -50,7 +54,7 @@ def segments_in(
 
 
 def joined(table: np.ndarray, edges: Mapping[int, np.ndarray]) -> np.ndarray:
-    """With runs of one state that touch made one, except across the `edges` of their part."""
+    """Merge the segments that touch and have one state, except across their part's `edges`."""
     part, start, stop, content, state = table.T
     touching = (part[1:] == part[:-1]) & (start[1:] == stop[:-1]) & (state[1:] == state[:-1])
     for index in np.unique(part[1:][touching]).tolist():

@@ -1,4 +1,7 @@
-"""The shortcut: rows whose files have kept their times or ETags need not be read again."""
+"""Take stamps: digests of the modification times or ETags of the files behind some rows.
+
+They are a shortcut. An update need not read rows again if their stamp has not changed.
+"""
 
 import hashlib
 import math
@@ -14,14 +17,19 @@ from bigemu.data.selection.part import ArrayPart
 from bigemu.store.ledger import Stamp
 from bigemu.training.ledger.ranges import Range
 
-MOST_STAMPS = 2**14  # more narrow what a change has read again, and lengthen the ledger
-_FEWEST_STAMPS = 32  # so that a change to a small store does not have all of it read again
+# About the most stamps that the data is divided into. With more, fewer rows are read again after a
+# change, and the ledger is longer.
+MOST_STAMPS = 2**14
+# Aim for at least this many stamps, so that a change to a small store does not have all of it read
+# again.
+_FEWEST_STAMPS = 32
 
 
 def cuts(data: Dataset, part: Part, total_rows: int) -> list[Range]:
-    """Ranges on the part's chunks. The last chunk stands alone, since an append rewrites it.
+    """Divide a part into the ranges of rows that get a stamp each, along its chunks.
 
-    They are blocks, or in very large data several blocks each, so that their number is bounded.
+    A range is one block, or in very large data several, so that their number is bounded. An
+    unfilled last chunk gets a range of its own, since an append rewrites it.
     """
     slab = 1
     if isinstance(part, ArrayPart) and part.location and part.tiling.shape:
@@ -39,7 +47,7 @@ def cuts(data: Dataset, part: Part, total_rows: int) -> list[Range]:
 
 
 def take(data: Dataset, ranges: Mapping[int, Sequence[Sequence[int]]]) -> dict[int, list[Stamp]]:
-    """The stamps of some ranges of each part, as they are now."""
+    """Return the present stamps of the given ranges of rows, by part index."""
 
     def stamp(span: Span) -> Stamp:
         part = data.parts[span.part]
@@ -58,5 +66,6 @@ def take(data: Dataset, ranges: Mapping[int, Sequence[Sequence[int]]]) -> dict[i
 
 
 def only(data: Dataset, ranges: Mapping[int, Sequence[Sequence[int]]]) -> Dataset:
+    """Return `data` restricted to the given ranges of rows, which are listed by part index."""
     spans = (Span(index, r[0], r[1]) for index in sorted(ranges) for r in ranges[index])
     return replace(data, only=tuple(spans))

@@ -1,6 +1,6 @@
-"""How much memory a planned fit needs.
+"""Estimate how much memory a planned fit needs.
 
-The multiples below count the copies that the code makes; a test holds them to measured peaks.
+The multiples below count the copies that the code makes. A test compares them with measured peaks.
 """
 
 from dataclasses import dataclass
@@ -17,20 +17,22 @@ from bigemu.training.plan import Plan
 from bigemu.training.zones import ZONES_PER_THREAD
 
 LIBRARY_BYTES = 250e6  # a process that has imported NumPy, SciPy, pandas, Zarr and Dask
-_DASK_ML_BYTES = 160e6  # on top of those, Numba's import included
-_NUMBA_BYTES, _COMPILER_BYTES = 110e6, 40e6  # where kernels are compiled
-_CLUSTER_BYTES = 200e6  # and on top of those, for a client with its scheduler and dashboard
+_DASK_ML_BYTES = 160e6  # what importing dask-ml adds, Numba's import included
+_NUMBA_BYTES, _COMPILER_BYTES = 110e6, 40e6  # Numba's import, and its compiler once it is used
+_CLUSTER_BYTES = 200e6  # what a client adds, with its scheduler and dashboard
 _WORKER_BYTES = 180e6 + 90e6  # a worker imports less, but in a long pass keeps freed memory
-_TILE_BYTES = 16e6  # of Φ, with the kernel's temporaries
-_LEARNING_BYTES = (
-    150e6  # a trend's compiled steps, its draws, and its functions for the error scale
-)
+_TILE_BYTES = 16e6  # one tile of the design matrix Φ, with the kernel's temporaries
+# Training a trend holds its compiled steps, the rows that it draws, and the values of its
+# functions from which the error scale is learned.
+_LEARNING_BYTES = 150e6
 
 
 @dataclass(frozen=True)
 class Footprint:
+    """The estimated peak memory of a planned fit, on a worker and on the client."""
+
     plan: Plan
-    block_bytes: int  # of a block that is being read and cleaned
+    block_bytes: int  # the memory for one block while it is read and encoded
 
     @staticmethod
     def of(data: Dataset, settings: Settings) -> "Footprint":
@@ -39,14 +41,21 @@ class Footprint:
         return Footprint(plan, 8 * rows * (4 * (plan.coordinates + plan.outputs) + 12))
 
     def worker_bytes(self, threads: int) -> int:
-        """Each worker also holds a pass's constants, of which only the whiteners are large."""
+        """Return the peak memory of a worker with `threads` threads.
+
+        Each worker also holds a pass's constants, of which only the whitening matrices are large.
+        """
         whitens = self.plan.settings.precision in (None, "exact") and not self.plan.exact
         constants = 1.5 * max(self._global_sums, self._patch_sums) if whitens else 0
         libraries = _WORKER_BYTES + (_NUMBA_BYTES + _COMPILER_BYTES if self._compiles else 0)
         return int(libraries + constants + threads * self._thread_bytes)
 
     def client_bytes(self, threads: int, runs_passes: bool) -> int:
-        """Tuning and solving may always be here, on `threads` threads; the passes may be too."""
+        """Return the peak memory of the client, with `threads` threads.
+
+        Tuning and solving are always counted, since they may run here even with a cluster. The
+        passes are counted if `runs_passes`.
+        """
         plan = self.plan
         m = self.plan.functions
         tuned = min(self.plan.rows, EXACT_ROWS)
@@ -64,13 +73,13 @@ class Footprint:
             libraries += _NUMBA_BYTES
         libraries += _COMPILER_BYTES if self._compiles else 0
         working = max(tuning, solving) + max(patching, passes + plan.patch_bytes)
-        if plan.learns:  # its rows are let go before the rest
+        if plan.learns:  # the trend's rows are freed before the later stages
             working = max(working, passes + _LEARNING_BYTES + 4 * self._trend_row_bytes)
         return int(libraries + 2 * self._survey_bytes + working)
 
     @property
     def _thread_bytes(self) -> float:
-        """What one thread holds in the hungriest pass."""
+        """The memory that one thread holds in the pass that needs the most."""
         plan = self.plan
         needs = [_in_flight(self._survey_bytes)]
         if plan.has_components:
@@ -78,16 +87,16 @@ class Footprint:
         if not plan.exact:
             needs.append(_in_flight(self._global_sums) + 4 * 8 * plan.functions**2 + _TILE_BYTES)
             needs.append(_in_flight(self._patch_sums))
-        if plan.collects:  # the tasks share out those rows, and a join copies them
+        if plan.collects:  # the tasks divide the trend's rows, and combining copies them
             needs.append(2 * self._trend_row_bytes)
-        if plan.zones:  # the rows of its zones, and the copies that one of them is trained from
+        if plan.zones:  # its zones' rows, plus working copies for the zone in training
             rows = min(plan.zones.rows, 2 * plan.rows // plan.zones.count)
             needs.append((ZONES_PER_THREAD + 3) * rows * plan.row_bytes + _LEARNING_BYTES)
         return self.block_bytes + max(needs)
 
     @property
     def _survey_bytes(self) -> int:
-        """Of the sample and the held-out rows together, in the larger of the surveys."""
+        """The size of the sample and the held-out rows together, in the larger survey."""
         first = self.plan.first_survey
         plan = self.plan
         wide = (min(first.rows, first.sample_limit) + first.held_rows) * first.row_bytes
@@ -108,11 +117,16 @@ class Footprint:
 
     @property
     def _compiles(self) -> bool:
+        """Whether the fit will compile code with Numba."""
         kernels = self.plan.settings.kernels
         more = self.plan.learns or any(isinstance(one, Matern) for one in kernels)
         return uses_numba(only_gaussian=not more)
 
 
 def _in_flight(result_bytes: float) -> float:
-    """A task's total, its next part and their sum, beside results that wait to be combined."""
+    """Return the memory that one thread needs for partial results of this size.
+
+    A task holds its running total, the next partial result and their sum. Finished results also
+    wait to be combined.
+    """
     return 3 * result_bytes + min(2 * result_bytes, max(PARTIAL_BYTES_PER_THREAD, result_bytes))

@@ -1,4 +1,4 @@
-"""Refuse a fit that cannot fit in memory, before it reads a row, and name one that can."""
+"""Refuse a fit that needs too much memory before it reads a row, and suggest a smaller one."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,14 +14,19 @@ from bigemu.runtime.workers import Roster, active_client
 from bigemu.training.plan import Plan
 from bigemu.training.sizing.footprint import Footprint
 
-_DOUBT = 1.5  # an estimate may be this much above the truth, so only a larger excess is refused
-_PAUSE = 0.8  # of its memory limit: where a Dask worker stops taking tasks, by default
+# An estimate may be this many times the true need. So a fit is refused only if it exceeds the
+# available memory by more than this factor, and otherwise gets a warning.
+_DOUBT = 1.5
+# By default, a Dask worker stops taking tasks at this share of its memory limit.
+_PAUSE = 0.8
 
 
 class Machines(NamedTuple):
-    workers: int  # none when the passes run on this process's threads
+    """The workers, threads and memory (in bytes) that are available to a fit."""
+
+    workers: int  # 0 when the passes run on this process's threads
     threads: int  # in all
-    worker_threads: int  # of the worker with the least memory for each
+    worker_threads: int  # of the worker with the least memory per thread
     worker_memory: int
     client_memory: int
 
@@ -73,19 +78,20 @@ def find_machines() -> Machines:
 
 
 def memory_needs(footprint: Footprint, machines: Machines) -> tuple[int, int]:
+    """Return the bytes that the fit needs on a worker and on the client."""
     client = footprint.client_bytes(local_threads(), runs_passes=not machines.workers)
     return footprint.worker_bytes(machines.worker_threads), client
 
 
 def _shares(footprint: Footprint, machines: Machines) -> tuple[float, float]:
-    """Of a worker's memory and of the client's."""
+    """Return the shares of a worker's memory and of the client's that the fit needs."""
     worker, client = memory_needs(footprint, machines)
     on_worker = worker / machines.worker_memory if machines.workers else 0.0
     return on_worker, client / machines.client_memory
 
 
 def _smaller(plan: Plan) -> Iterator[tuple[str, Settings]]:
-    """Ever smaller models, each with the words that ask for it."""
+    """Yield settings for ever smaller models, each after the words that would ask for it."""
     settings = plan.settings
     if settings.every_row:
         settings = replace(settings, n_centers=None)

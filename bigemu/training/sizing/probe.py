@@ -21,24 +21,30 @@ from bigemu.runtime.threads import numerical_work
 from bigemu.training.plan import Plan
 from bigemu.training.preparation import first_survey
 
-SIZE = 256  # centres, and rows of an exact GP, that are timed: more are truer, and slower
+# The size of the timed problems: the centres of a network, and the rows of an exact GP. A larger
+# size gives truer timings, and takes longer.
+SIZE = 256
 
 
 class Speed(NamedTuple):
-    """Seconds on one core."""
+    """The seconds that each unit of work takes on one core."""
 
-    survey: float  # for a row
-    kernel: float  # for one of its values
-    products: dict[str, float]  # for a row, over the square of the centres, by precision
-    step: float  # of tuning an exact GP on SIZE rows
-    solve: float  # of a network of SIZE centres, from its sums
+    survey: float  # to survey one row
+    kernel: float  # to evaluate the kernel once
+    products: dict[str, float]  # one row's Gram update, divided by centres², by precision
+    step: float  # one step of tuning an exact GP on SIZE rows
+    solve: float  # to solve a network of SIZE centres from its sums
 
     def sum_row(self, m: int, precision: str) -> float:
+        """Return the seconds to add one row to the sums of `m` basis functions."""
         return m * self.kernel + m * m * self.products[precision]
 
 
 def stand_in_basis(centers: int, p: int, settings: Settings) -> Basis:
-    """A user's own code is not run on made-up rows."""
+    """Return a basis with random centres, to time or to size a pass with.
+
+    A built-in kernel replaces a user's own, whose code is never run on made-up rows.
+    """
     kernel = settings.kernels[0]
     if not isinstance(kernel, BuiltIn):
         kernel = KERNELS["matern52"]
@@ -58,7 +64,7 @@ def measure(data: Dataset, plan: Plan) -> Speed:
     basis = stand_in_basis(SIZE, p, settings)
     X = rng.random((4096, p))
     N = rng.random((4096, 1))
-    shape = KernelParameters(KERNELS["matern52"], basis.metric)
+    parameters = KernelParameters(KERNELS["matern52"], basis.metric)
     block = Sample(X[:SIZE], N[:SIZE], np.ones(SIZE))
     with numerical_work():
         surveying = _seconds(lambda: survey.per_block(rows, (Span(0, 0, n),)).sample.settle()) / n
@@ -76,13 +82,13 @@ def measure(data: Dataset, plan: Plan) -> Speed:
             surveying,
             kernel,
             products,
-            _seconds(tune_exact, shape, [block], MetricFreedom("diagonal"), 1),
+            _seconds(tune_exact, parameters, [block], MetricFreedom("diagonal"), 1),
             _seconds(lambda: solve(basis, exact.factor(sums), Prior())),
         )
 
 
 def _seconds(function: Callable[..., Any], *arguments: Any) -> float:
-    """The lesser of two runs, in this thread's own time, so that other jobs do not count."""
+    """Time the quicker of two calls, in this thread's CPU time so that other jobs do not count."""
 
     def once() -> float:
         started = time.thread_time()

@@ -1,4 +1,4 @@
-"""What a fit will take, worked out from its plan without reading a row."""
+"""Estimate the time, passes and tasks of a fit from its plan, without reading a row."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -27,18 +27,21 @@ from bigemu.training.sizing.footprint import Footprint
 from bigemu.training.stream import RowFilter, summing_pass
 from bigemu.training.zones import ZONES_PER_THREAD, drawing_pass
 
-_TASK_SECONDS = 0.002  # of the scheduler's time
-_PATCH_TUNING_STEPS = 10_000  # about the most blocks that laying out the patches evaluates
-_STEP_SECONDS = 0.001  # of a trend's training, beside its products: the optimiser, and waiting
-_COMPILING_SECONDS = 5.0  # those steps
+_TASK_SECONDS = 0.002  # the scheduler's time for each task
+_PATCH_TUNING_STEPS = 10_000  # about the most blocks that tuning the patches' layout evaluates
+# The time of one training step of a trend beyond its matrix products: the optimiser, and waiting.
+_STEP_SECONDS = 0.001
+_COMPILING_SECONDS = 5.0  # the time to compile the training step
 
 
 @dataclass(frozen=True)
 class Stage:
+    """The estimated cost of one stage of a fit. An `optional` stage may not be needed."""
+
     name: str
     seconds: float
     least_seconds: float
-    tasks: int = 0  # none unless it passes over the data
+    tasks: int = 0  # 0 unless it passes over the data
     waves: int = 0
     optional: bool = False
     passes: int = 0
@@ -46,6 +49,8 @@ class Stage:
 
 @dataclass(frozen=True)
 class Estimate:
+    """The forecast that a dry run reports: a fit's stages, and its peak memory."""
+
     plan: Plan
     machines: memory.Machines
     stages: tuple[Stage, ...]
@@ -70,7 +75,10 @@ class Estimate:
 
 
 def estimate(data: Dataset, settings: Settings) -> Estimate:
-    """Times suppose idle cores like this machine's, and data that reads as fast as local Zarr."""
+    """Forecast the time and the memory that fitting `data` would take.
+
+    The times assume idle cores like this machine's, and data that reads as fast as local Zarr.
+    """
     footprint = Footprint.of(data, settings)
     machines = memory.find_machines()
     plan = footprint.plan
@@ -80,7 +88,7 @@ def estimate(data: Dataset, settings: Settings) -> Estimate:
 
 @dataclass(frozen=True)
 class _Timing:
-    """The stages of `stages.fit`, each with its work in units that the probe has timed."""
+    """A cost model of `stages.fit`, which counts work in the units that `probe` has timed."""
 
     data: Dataset
     plan: Plan
@@ -115,7 +123,7 @@ class _Timing:
         yield Stage("solve and calibrate", seconds, seconds)
 
     def _learning(self) -> Iterator[Stage]:
-        """A trend that is only tried may be given up after its first cycle."""
+        """Yield the stages of learning a trend, which may be given up after its first cycle."""
         plan = self.plan
         size = self.plan.dense
         products = 6 * size.weights * size.batch * self.speed.products["float32"]
@@ -132,7 +140,10 @@ class _Timing:
             yield self._zones(products + SHARDS * _STEP_SECONDS)
 
     def _zones(self, step: float) -> Stage:
-        """Each batch of zones is a pass, after which a thread trains a few in turn."""
+        """Estimate the zones' stage, given the seconds of one training `step`.
+
+        Each batch of zones takes a pass, after which each thread trains a few zones in turn.
+        """
         zones = self.plan.zones
         size = self.plan.dense
         plan = self.plan
@@ -205,6 +216,9 @@ class _Timing:
         return Stage(job.name, most, least, shape.tasks, shape.waves, passes=1)
 
     def _local(self, name: str, core_seconds: float) -> Stage:
-        """Work here is in a few unequal jobs, so it gains less than a pass does from more cores."""
+        """Estimate a stage that runs on the client.
+
+        Its work comes in a few unequal jobs, so it gains less from more cores than a pass does.
+        """
         seconds = core_seconds / local_threads() ** 0.7
         return Stage(name, seconds, seconds / 2)
