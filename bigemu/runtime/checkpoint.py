@@ -1,4 +1,4 @@
-"""What a job has finished, kept in a folder so that the same job can resume."""
+"""Checkpoints: a job's finished stages, kept in a folder so that the same job can resume."""
 
 import re
 import time
@@ -18,9 +18,10 @@ from bigemu.runtime.tasks import key_prefix
 from bigemu.store import files
 
 MARKER = "bigemu-checkpoint.json"
-_ENTRY = re.compile(r".*-[0-9a-f]{16}\.stage")  # not .npz, which a folder of data would take in
-# A job that is refused within this time leaves no checkpoint. Longer leaves less litter, and throws
-# away more work.
+# The files are not named .npz, or they would be read as data if they lay in a folder of data.
+_ENTRY = re.compile(r".*-[0-9a-f]{16}\.stage")
+# A job that fails with an InputError within this time leaves no checkpoint. A longer time leaves
+# fewer useless checkpoints behind, and throws away more work.
 _BRIEF_SECONDS = 30.0
 _REASONS = {"version": "another version of bigemu", "arguments": "other arguments"}
 
@@ -28,8 +29,9 @@ _REASONS = {"version": "another version of bigemu", "arguments": "other argument
 class Checkpoint:
     """The saved stages of the job that `data` and `arguments` define.
 
-    A stage rests on those before it. So once anything has been computed afresh, whatever else the
-    folder holds is discarded. As a context manager, it is removed when the job succeeds.
+    A stage depends on those before it. So once anything has been computed afresh, the saved stages
+    that have not been loaded are discarded. Used as a context manager, the checkpoint is removed
+    when the job succeeds.
     """
 
     def __init__(
@@ -61,7 +63,10 @@ class Checkpoint:
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
-        """A mistake that shows at once leaves nothing behind. No error throws away more work."""
+        """Remove the checkpoint after a success, or after an InputError that came at once.
+
+        After any other error it is kept, so that an error never throws away much work.
+        """
         refused = isinstance(error, InputError)
         little_done = not self._in_use and time.monotonic() - self._opened < _BRIEF_SECONDS
         if error is None or (refused and self._started and little_done):
@@ -70,7 +75,7 @@ class Checkpoint:
             error.add_note(f"The same job resumes from the checkpoint {self.location}.")
 
     def load(self, name: str) -> tuple[Any] | None:
-        """``(value,)`` if the stage `name` was saved, else None."""
+        """Return ``(value,)`` if the stage `name` was saved, else None."""
         if name in self._asked:
             raise ValueError(f"Two stages of one job are both named {name!r}.")
         self._asked.add(name)
@@ -92,7 +97,7 @@ class Checkpoint:
         return (value,)
 
     def save(self, name: str, value: Any) -> None:
-        """A failure is a warning: it is no reason to give up the job itself."""
+        """Save the result of a stage. A failure only warns, since the job itself can go on."""
         self._resuming = False
         try:
             if not self._started:
@@ -130,6 +135,7 @@ class Checkpoint:
                 storage.remove(self.location.child(name))
 
     def _refuse_other_things(self) -> None:
+        """Raise OverwriteError if the path holds anything but a checkpoint."""
         names = [name for name in storage.names_in(self.location) if not files.is_partial(name)]
         if MARKER not in names and (names or storage.is_file(self.location)):
             raise OverwriteError(
@@ -156,7 +162,7 @@ class CheckpointFolder(ExitStack):
     """Where a job keeps its checkpoint, should it need one, until the ``with`` block ends."""
 
     def __init__(self, path: Any, optional: bool = False) -> None:
-        """Nobody asked for an `optional` one, so a path that cannot be used stops nothing."""
+        """`optional` marks a checkpoint that nobody asked for, whose bad path only warns."""
         super().__init__()
         self._path = path
         self._optional = optional
@@ -175,7 +181,10 @@ class CheckpointFolder(ExitStack):
 
 @contextmanager
 def checkpoint_folder(given: Any) -> Iterator[CheckpointFolder]:
-    """A caller that gives a folder, not a path, closes it itself once it has stored the result."""
+    """Yield a `CheckpointFolder` for `given`, which is a path, None or such a folder already.
+
+    A folder that was given is left open. Its caller closes it once the result has been stored.
+    """
     with ExitStack() as stack:
         own = isinstance(given, CheckpointFolder)
         yield given if own else stack.enter_context(CheckpointFolder(given))

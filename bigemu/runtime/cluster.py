@@ -20,19 +20,23 @@ from bigemu.runtime.threads import local_threads
 
 LOOPBACK = "127.0.0.1"
 SMALLEST_WORKER = 300e6  # bytes: about what the libraries take before any work
-_CLOSE_SECONDS = 3  # longer lets a slow scheduler say goodbye, and delays the exit if it is dead
-# Dask has glibc hand back every freed array at once, and faulting the next one in can cost more
-# than the arithmetic on it. With these a worker keeps up to 128 MB for reuse.
+# How long to wait for a client to close. A longer wait lets a slow scheduler finish, and delays the
+# exit if the scheduler is dead.
+_CLOSE_SECONDS = 3
+# Dask sets glibc to return every freed array to the system at once, and the page faults of the next
+# array can cost more than the arithmetic on it. With these settings a worker keeps up to 128 MB for
+# reuse.
 _ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 _MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
-# The scheduler shares its cores with the workers here, so Dask's watch on itself is made sparser.
+# A local scheduler shares its cores with the workers, so Dask monitors and profiles itself less
+# often than by default.
 _WATCHES = {
     "distributed.admin.tick.interval": "250ms",
     "distributed.admin.system-monitor.interval": "2s",
     "distributed.worker.profile.interval": "100ms",
 }
-# A terminal sends Ctrl-C to the workers too, but it is for this process to stop them.
-# And a heartbeat that is cut off as the cluster closes is no error.
+# Local workers ignore Ctrl-C: a terminal sends it to them too, but it is for this process to stop
+# them. They also do not log a heartbeat that is cut off as the cluster closes, which is no error.
 _PRELOAD = """
 import logging, signal
 signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -48,7 +52,7 @@ def connect(
     workers: int | None = None,
     memory_limit: str | int | None = None,
 ) -> Iterator[Any]:
-    """Yields the active `Client`, or None for threads.
+    """Start or join a cluster and yield its `Client`, or yield None to compute on threads.
 
     `scheduler` is an address or a scheduler file. `workers` and `memory_limit`, which is for each
     worker, ask for a local cluster. With none of them, DASK_SCHEDULER_ADDRESS is used if set.
@@ -121,8 +125,9 @@ def _remote_client(scheduler: str) -> Iterator[Any]:
     timeout = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
     is_file = ":" not in scheduler or os.path.exists(scheduler)
     address = _address_in(scheduler, timeout) if is_file else scheduler
-    # Held from before it connects, so that it is closed if that fails. Left to the garbage
-    # collector, it would stay Dask's default, and could deadlock with the next client's start.
+    # The client is created before it connects, so that it can be closed if connecting fails. Left
+    # to the garbage collector, it would stay Dask's default, and could deadlock with the next
+    # client's start.
     client = Client.__new__(Client)
     try:
         _join(client, address, timeout)
@@ -134,6 +139,7 @@ def _remote_client(scheduler: str) -> Iterator[Any]:
 
 
 def _join(client: Any, address: str, timeout: float) -> None:
+    """Connect an uninitialised `client` to the scheduler, and explain any failure."""
     from distributed.comm import get_address_host
 
     try:
@@ -152,7 +158,10 @@ def _join(client: Any, address: str, timeout: float) -> None:
 
 
 def _address_in(path: str, timeout: float) -> str:
-    """A scheduler that was started together with this job may not have written its file yet."""
+    """Read the address from a scheduler file, waiting up to `timeout` seconds for it.
+
+    A scheduler that was started together with this job may not have written its file yet.
+    """
     deadline = time.monotonic() + timeout
     while True:
         try:

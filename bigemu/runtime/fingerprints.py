@@ -1,4 +1,7 @@
-"""Digests that are equal in two processes only if they were given the same data or arguments."""
+"""Fingerprint a job's data and arguments, so that a checkpoint is used only by the same job.
+
+Two processes get equal digests only if they were given the same data or arguments.
+"""
 
 import hashlib
 import operator
@@ -20,7 +23,7 @@ from bigemu.runtime import progress
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass
 
-_NOISE = ("__firstlineno__", "__slotnames__")  # they change while the class does not
+_NOISE = ("__firstlineno__", "__slotnames__")  # these change even when the class does not
 
 
 def digest(*values: Any) -> str:
@@ -28,7 +31,10 @@ def digest(*values: Any) -> str:
 
 
 def of_data(data: Dataset) -> str:
-    """The stamps of the stored chunks; where there are none, a pass over the rows themselves."""
+    """Return a digest of the data, from its chunks' stamps (file times or ETags).
+
+    Rows that have no stamp, such as those in memory, are hashed in a pass instead.
+    """
 
     def stamp(span: Span) -> str | None:
         return retrying(lambda: data.parts[span.part].stamp(span.start, span.stop))
@@ -53,6 +59,7 @@ def of_data(data: Dataset) -> str:
 
 
 def of_arguments(arguments: Mapping[str, Any]) -> str:
+    """Return a digest of the arguments, which may include the user's functions and objects."""
     try:
         return digest(_describe(arguments))
     except Exception:
@@ -69,6 +76,7 @@ def _hash_rows(rows: Rows, block: Block) -> int:
 
 
 def _describe(value: Any) -> Any:
+    """Reduce `value` to plain data whose repr is the same in every process."""
     if value is None or isinstance(value, bool | int | float | str | np.generic):
         return value
     if isinstance(value, list | tuple):
@@ -86,15 +94,15 @@ def _describe(value: Any) -> Any:
     if isinstance(value, FunctionType):
         return _describe(value.__code__), _sha(cloudpickle.dumps(value))  # hashed, never loaded
     if type(value).__reduce__ is object.__reduce__ and getattr(value, "__dict__", None) is not None:
-        # A pickle of a class that a script defines differs from run to run.
+        # A pickle of a class that a script defines differs from one process to the next.
         return [_describe_class(kind) for kind in type(value).__mro__], _describe(vars(value))
     return _sha(cloudpickle.dumps(value))
 
 
 def _describe_class(kind: type) -> Any:
-    members = {name: getattr(item, "__code__", item) for name, item in vars(kind).items()}
+    attributes = {name: getattr(item, "__code__", item) for name, item in vars(kind).items()}
     plain = CodeType | int | float | str | tuple | list | np.ndarray
-    own = {n: item for n, item in members.items() if isinstance(item, plain) and n not in _NOISE}
+    own = {n: item for n, item in attributes.items() if isinstance(item, plain) and n not in _NOISE}
     return kind.__qualname__, _describe(own)
 
 

@@ -1,4 +1,4 @@
-"""The pass that lists the labels of categorical inputs, before any other."""
+"""List the labels of the categorical inputs, in a pass that comes before any other."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,13 +16,15 @@ from bigemu.errors import InputError
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass
 
-MOST_LABELS = 256  # of one input: each is a coordinate of the model, with its own length scale
+# The most labels that one input may have. Each label is a coordinate of the model, with its own
+# length scale.
+MOST_LABELS = 256
 
 LabelsByCode = list[dict[int, Any]]  # for each column, its labels by their codes
 
 
 def with_labels(data: Dataset, columns: Sequence[int]) -> Dataset:
-    """`data`, with the labels of these inputs in its schema."""
+    """Return `data` with the labels of the input `columns` in its schema. This takes a pass."""
     schema = data.schema
     if not columns:
         return data
@@ -53,7 +55,10 @@ def _list(schema: Schema, columns: Sequence[int], rows: Rows, _: Block) -> Label
 def _joined(
     schema: Schema, columns: Sequence[int], left: LabelsByCode, right: LabelsByCode
 ) -> LabelsByCode:
-    """Of two spellings of one label, such as 7 and 7.0, the first in order stands."""
+    """Merge two sets of labels, and raise if an input has too many.
+
+    Of two spellings of one label, such as 7 and 7.0, the one that sorts first is kept.
+    """
     both = [
         {code: min(own[code] for own in pair if code in own) for code in pair[0] | pair[1]}
         for pair in zip(left, right, strict=True)

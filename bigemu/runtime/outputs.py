@@ -31,12 +31,13 @@ from bigemu.runtime.waves import Pass
 from bigemu.store.files import explained
 
 Predictor = Callable[[np.ndarray], tuple[np.ndarray, ...]]
-_BLOCK_VALUES = 2**21  # in one written chunk: more makes fewer files, and takes more memory
+# The most values in one written chunk. More make fewer files, and take more memory.
+_BLOCK_VALUES = 2**21
 
 
 @dataclass(frozen=True)
 class _Output:
-    """What to write: `make` turns rows into one array for each of `fields`."""
+    """A description of what to write. `make` turns rows into one array for each of `fields`."""
 
     kind: str
     make: Callable[[Rows], Sequence[np.ndarray]]
@@ -44,7 +45,7 @@ class _Output:
     columns: Sequence[TableColumn]  # if it is written as a table
     attrs: Mapping[str, Any]
     seconds_per_row: float
-    headers: Sequence[bytes] = ()  # of the CSV files that it may replace
+    headers: Sequence[bytes] = ()  # the header lines of CSV files that it may overwrite
     grid: ArrayPart | None = None
     coordinates: Mapping[str, grids.Coordinate] = field(default_factory=dict)
 
@@ -64,8 +65,9 @@ def write_predictions(
 ) -> dict[str, Any]:
     """Write the (n, k) results of `function`, one for each of `names`, for every row of `source`.
 
-    A grid is written to Zarr as that grid. Where it has to become rows, their inputs come first.
-    Otherwise a table ends with the run id, and then the inputs if they are asked for.
+    Gridded inputs are written to Zarr on the same grid. Where a grid has to be flattened into rows,
+    the inputs are written too, and are a table's first columns. Otherwise a table has the results,
+    then the run id, and then the inputs if they are asked for.
     """
     target = Location.parse(path, storage_options)
     table = targets.format_of(target) != "zarr"
@@ -125,7 +127,8 @@ def convert(
     if table and not any(
         column_source.role == "groups" for column_source, _ in getattr(data.parts[0], "sources", ())
     ):
-        empty = replace(empty, groups=None)  # a run's settings, which made them, are in the table
+        # The groups came from run settings, which the table has.
+        empty = replace(empty, groups=None)
     fields = [Field("X", ("input",), (len(schema.input_names),))]
     if schema.outputs:
         k = len(schema.output_names)
@@ -164,7 +167,7 @@ def _columns(quantities: Sequence[Quantity]) -> list[TableColumn]:
 
 
 def _with_ids(data: Dataset) -> tuple[Dataset, TableColumn | None]:
-    """If every part has a run id, it is carried along."""
+    """Return `data` with its run ids carried along, and their column, if every part has ids."""
     parts = [part for part in data.parts if isinstance(part, ArrayPart)]
     ids = [part.run_id for part in parts if part.run_id]
     if len(ids) < len(data.parts):
@@ -183,6 +186,7 @@ def _with_ids(data: Dataset) -> tuple[Dataset, TableColumn | None]:
 def _prediction_columns(
     like: Schema, names: Sequence[str], run_id: TableColumn | None
 ) -> dict[str, list[TableColumn]]:
+    """Return a table's columns of results, inputs and id, prefixing any names that clash."""
     check_width(len(names) * len(like.output_names))
     outputs = _columns(like.outputs)
     results = [o._replace(name=n if like.flat else f"{o.name}_{n}") for n in names for o in outputs]
@@ -206,13 +210,17 @@ def _predict(
 
 
 def _copy(spelling: Schema | None, rows: Rows) -> list[np.ndarray]:
-    """A table has labels as text, and no groups."""
+    """Return the arrays to write for some rows.
+
+    `spelling` is given for a table, which has its labels as text, and no groups.
+    """
     X, groups = (spelling.spelt(rows.X), None) if spelling else (rows.X, rows.groups)
     arrays = (X, rows.Y if rows.Y.shape[1] else None, rows.weights, groups)
     return [values for values in arrays if values is not None]
 
 
 def _write(data: Dataset, output: _Output, target: Location, runner: Runner) -> dict[str, Any]:
+    """Write `output` to a staging folder in one pass, move it into place, and return a report."""
     kind = targets.format_of(target)
     width = sum(int(np.prod(f.cells)) for f in output.fields)
     placing = Placing(data, max(1, min(data.block_rows, _BLOCK_VALUES // width)), output.grid)
@@ -263,6 +271,7 @@ def _write_block(
     rows: Rows,
     block: Block,
 ) -> np.ndarray:
+    """Write one block, and return the counts that `_write` adds up."""
     if folder.is_local and not os.path.isdir(folder.path):
         raise RunError(
             f"A worker cannot see {os.path.dirname(folder.path)}. Write the output to a shared "

@@ -1,4 +1,8 @@
-"""Run the stages of a job. A pass goes per block, then combines, in waves of tree-reduced tasks."""
+"""Run the stages of a job: passes over the data, parallel maps and local steps.
+
+A pass applies a function to each block of rows and combines the results. It runs in waves: batches
+of tasks that are tree-reduced, with a checkpoint after each.
+"""
 
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -19,20 +23,23 @@ from bigemu.runtime.waves import PartitionedPass, Pass, WavePlanner, count_rows
 from bigemu.runtime.workers import active_client, lost_scheduler
 
 T = TypeVar("T")
-# A map's items go out in waves of this many, or this many for each thread if that is more. Larger
-# waves idle less at their ends, and hold more on the scheduler.
+# A map's items are submitted in waves of _MAP_WAVE, or of _MAP_ROUNDS for each thread if that is
+# more. With larger waves, threads idle less at the ends of waves, and the scheduler holds more.
 _MAP_WAVE, _MAP_ROUNDS = 64, 4
 
 
 class SavedStages(Protocol):
-    """What a runner needs of a `Checkpoint`, which itself needs a runner to identify the data."""
+    """The part of `Checkpoint`'s interface that a runner uses.
+
+    It avoids a circular import, as a checkpoint needs a runner to fingerprint the data.
+    """
 
     def load(self, name: str) -> tuple[Any] | None: ...
     def save(self, name: str, value: Any) -> None: ...
 
 
 class _Done(NamedTuple, Generic[T]):
-    """The first `blocks` blocks of a pass, combined."""
+    """The progress of a pass: the combined result of its first `blocks` blocks."""
 
     blocks: int
     rows: int
@@ -40,14 +47,17 @@ class _Done(NamedTuple, Generic[T]):
 
 
 class Runner:
-    """Runs the stages of one job on the active Dask scheduler. Their names must differ."""
+    """An executor of one job's stages on the active Dask scheduler, with checkpoints.
+
+    Checkpointed stages are saved by name, so their names must differ.
+    """
 
     def __init__(self, checkpoint: SavedStages | None = None) -> None:
         self._checkpoint = checkpoint
         self._on_cluster = active_client() is not None
 
     def reduce(self, data: Dataset, job: Pass[T]) -> T:
-        """One pass over `data`, which must have at least one row."""
+        """Run one pass over `data`, which must have a row, and return the combined result."""
         n_rows = data.n_rows
         if n_rows == 0:
             raise InputError("The data has no rows. Check that it has been written.")
@@ -65,12 +75,16 @@ class Runner:
         return done.total
 
     def run_partitioned(self, data: Dataset, partitioned: PartitionedPass) -> list[Any]:
-        """One pass over `data`, and then what each hand gives. Nothing is saved."""
+        """Collect partitions from `data` in one pass, and return what processing each gives.
+
+        Nothing is checkpointed.
+        """
         name = partitioned.collect.name
         client = self._client()
         with progress.counting(name, partitioned.partitions, "jobs") as report:
             if client is None or any(part.location is None for part in data.parts):
-                # Rows from this process's memory must go a wave at a time, so the hands come here.
+                # Rows in this process's memory must be sent a wave at a time, so the partitions are
+                # gathered here before they are processed.
                 waves = _waves(data, partitioned.collect, _Done(0, 0, None), client, lambda _: None)
                 with closing(waves):
                     (done,) = deque(waves, maxlen=1)
@@ -84,7 +98,7 @@ class Runner:
                 return cluster.run(partial(build_partitioned, data, partitioned, tasks), report)
 
     def threads(self) -> int:
-        """On which a pass would run now."""
+        """Return the number of threads that a pass would run on now."""
         return _scheduler("", None, self._client()).threads()
 
     def spread(
@@ -94,9 +108,10 @@ class Runner:
         items: Iterable[Any],
         report: Callable[[int], Any] = lambda _: None,
     ) -> list[T]:
-        """Independent jobs on the workers, if those have as many threads as this machine.
+        """Map `function` over `items`, on the workers, and return the results in order.
 
-        `function` travels once, with all that it holds.
+        It runs on local threads instead if the workers have fewer threads than this machine.
+        `function` is sent to the cluster once, with everything that it refers to.
         """
         client = self._client()
         items = list(items)
@@ -113,12 +128,12 @@ class Runner:
         return results
 
     def map(self, name: str, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
-        """Independent jobs on this machine's threads, each with one BLAS thread."""
+        """Map `function` over `items` on this machine's threads, each with one BLAS thread."""
         with progress.counting(name, length_hint(items) or None, "jobs") as report:
             return map_on_threads(function, items, report)
 
     def stage(self, name: str, compute: Callable[[], T]) -> T:
-        """A local step of the job: announced in progress, and checkpointed."""
+        """Run a local step of the job and checkpoint its result, or load the saved result."""
         if saved := self._saved(name):
             progress.say(f"{name}: found in the checkpoint")
             return saved[0]
@@ -131,9 +146,9 @@ class Runner:
     def in_batches(
         self, name: str, count: int, size: Callable[[], int], compute: Callable[[range], list[T]]
     ) -> Iterator[list[T]]:
-        """The results for `count` items so far, after each batch. The batches are checkpointed.
+        """Compute `count` items in checkpointed batches, and yield all results so far after each.
 
-        Each has the `size` that suits the cluster when it starts.
+        `size` is called as each batch starts, so that the batch can suit the cluster as it is then.
         """
         done: list[T] = []
         while len(done) < count:
@@ -172,7 +187,7 @@ def _scheduler(name: str, job: Any, client: Any) -> InProcess | OnCluster:
 def _waves(
     data: Dataset, job: Pass, done: _Done, client: Any, report: Callable[[int], Any]
 ) -> Generator[_Done, None, None]:
-    """What is done after each further wave."""
+    """Run the rest of a pass from `done`, and yield the progress after each wave."""
     n_rows = data.n_rows
     blocks = islice(data.blocks(), done.blocks, None)
     first = next(blocks)

@@ -1,4 +1,4 @@
-"""Progress: a bar on a terminal or in a notebook, and plain lines in a log."""
+"""Report progress: a bar on a terminal or in a notebook, and plain lines in a log."""
 
 import logging
 import sys
@@ -12,8 +12,8 @@ from tqdm import tqdm
 from bigemu.data.locations import redact
 
 logger = logging.getLogger("bigemu")
-LINE_SECONDS = 10.0  # between the lines of one step in a log
-_NOTEBOOK_DELAY = 1.0  # a quicker step leaves nothing in the notebook
+LINE_SECONDS = 10.0  # the time between the lines of one step in a log
+_NOTEBOOK_DELAY = 1.0  # a step that takes fewer seconds leaves no bar in a notebook
 _shown = False
 
 
@@ -30,7 +30,7 @@ def shown() -> Iterator[None]:
 
 
 def say(text: str) -> None:
-    """One line of progress."""
+    """Print or log one line of progress, with any credentials removed."""
     if not _shown and logger.hasHandlers():
         logger.info("%s", redact(text))
     elif _shown or logger.isEnabledFor(logging.INFO):
@@ -55,7 +55,7 @@ def step(name: str, brief: bool = False) -> Iterator[None]:
 def counting(
     name: str, total: int | None, unit: str, done: int = 0
 ) -> Iterator[Callable[[int], Any]]:
-    """Yields a function to call with the count so far."""
+    """Show the progress of countable work, and yield a function to call with the count so far."""
     if _wants_bar():
         with tqdm(
             desc=name,
@@ -91,10 +91,12 @@ class _CellOutput:
             self._handle.update(bundle, raw=True)
 
     def flush(self) -> None:
-        """Every write is shown at once."""
+        """Do nothing, as every write is shown at once."""
 
 
 class _Lines:
+    """A progress reporter for logs, which writes a line at most every `LINE_SECONDS`."""
+
     def __init__(self, name: str, total: int | None, unit: str, done: int) -> None:
         self._name = name
         self._total = total

@@ -1,4 +1,4 @@
-"""This process's memory: how much it may have, and giving back what it has freed."""
+"""Find this process's memory limit, and return freed memory to the operating system."""
 
 import ctypes
 import os
@@ -12,7 +12,7 @@ import psutil
 
 
 def memory_limit(root: Path = Path("/")) -> int:
-    """In bytes: the machine's, or less in a container or a batch job."""
+    """Return the bytes of memory available: the machine's, or a container's or job's limit."""
     limits = [psutil.virtual_memory().total]
     for file in _limit_files(root):
         with suppress(OSError, ValueError):  # there is no such file, or it says "max"
@@ -25,21 +25,27 @@ def memory_limit(root: Path = Path("/")) -> int:
 
 
 def _limit_files(root: Path) -> Iterator[Path]:
-    """Of this process's control groups and all above them: Slurm limits the job, not its task."""
+    """Yield the memory limit files of this process's cgroups and of all their ancestors.
+
+    The ancestors matter because Slurm limits the whole job, and not its task.
+    """
     listed = "0::/\n1:memory:/\n"  # a container may show no more than its own
     with suppress(OSError):
         listed += os.fsdecode((root / "proc/self/cgroup").read_bytes())
     for controllers, path in re.findall(r"^\d+:([^:]*):(.*)$", listed, re.MULTILINE):
         group = PurePosixPath(path.lstrip("/"))
-        for level in (group, *group.parents):
-            if not controllers:  # version 2
-                yield root / "sys/fs/cgroup" / level / "memory.max"
-                yield root / "sys/fs/cgroup" / level / "memory.high"
+        for folder in (group, *group.parents):
+            if not controllers:  # cgroup version 2
+                yield root / "sys/fs/cgroup" / folder / "memory.max"
+                yield root / "sys/fs/cgroup" / folder / "memory.high"
             elif "memory" in controllers.split(","):
-                yield root / "sys/fs/cgroup/memory" / level / "memory.limit_in_bytes"
+                yield root / "sys/fs/cgroup/memory" / folder / "memory.limit_in_bytes"
 
 
 def release_freed_memory() -> None:
-    """glibc keeps what each thread frees for that thread, so the stages' peaks would add up."""
+    """Ask glibc to return freed memory to the operating system.
+
+    It otherwise keeps what each thread frees for that thread, so the stages' peaks would add up.
+    """
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

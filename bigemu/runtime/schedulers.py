@@ -1,4 +1,4 @@
-"""The two places where a wave's graph can run: in this process, or on a `Client`."""
+"""Run a wave's Dask graph, either in this process or on a distributed `Client`."""
 
 import threading
 import time
@@ -21,15 +21,21 @@ from bigemu.runtime.threads import local_threads, own_threads
 from bigemu.runtime.workers import Roster, lost_scheduler
 
 ReportCount = Callable[[int], Any]  # called with the count so far in the wave
-Build = Callable[[Delayed, Places], Wave]  # given the constants. Each attempt builds afresh.
+# Builds a wave's graph from the task that holds the constants. Each attempt builds afresh.
+Build = Callable[[Delayed, Places], Wave]
 
-_WAVE_ATTEMPTS = 3  # more outlasts more lost workers, and reports a hopeless pass later
-_POLL_SECONDS = 0.2  # shorter moves the progress bar more smoothly, and wakes this process more
-_ROSTER_SECONDS = 1.0  # shorter notices an unfit worker sooner, and asks the scheduler more
+# The attempts at one wave. More survive more lost workers, and report a hopeless pass later.
+_WAVE_ATTEMPTS = 3
+# How often running tasks are polled. A shorter time moves the progress bar more smoothly, and wakes
+# this process more.
+_POLL_SECONDS = 0.2
+# How often the workers are listed. A shorter time notices an unusable worker sooner, and queries
+# the scheduler more.
+_ROSTER_SECONDS = 1.0
 
 
 class InProcess:
-    """Dask's threads, or whichever local scheduler the user has configured."""
+    """An executor of waves on Dask's threads, or on the local scheduler that the user set."""
 
     def __init__(self, name: str, job: Any) -> None:
         self._name = name
@@ -43,7 +49,7 @@ class InProcess:
         return retrying(lambda: self._run_once(build, report))
 
     def close(self) -> None:
-        """Nothing outlives a wave."""
+        """Do nothing, as no resource outlives a wave."""
 
     def _run_once(self, build: Build, report: ReportCount) -> list[Any]:
         constants = Constants(self._name, self._job)
@@ -62,7 +68,10 @@ class InProcess:
 
 
 class OnCluster:
-    """The scheduler keeps the constants as a task, so they outlive any worker."""
+    """An executor of waves on a distributed cluster, which repeats a wave that is lost.
+
+    The scheduler keeps the stage's constants as a task, so they survive the loss of any worker.
+    """
 
     def __init__(self, name: str, job: Any, client: Any) -> None:
         self._name = name
@@ -73,6 +82,7 @@ class OnCluster:
         self._constants: Delayed | None = None
 
     def threads(self) -> int:
+        """Wait for a worker, note where the threads are, and return their number."""
         self._places = [w.address for w in self._roster.wait() for _ in range(w.threads)]
         return len(self._places)
 
@@ -119,7 +129,7 @@ class OnCluster:
         except RunError:
             raise
         except Exception:
-            self._roster.look()  # an unfit worker that has just joined explains it better
+            self._roster.look()  # a new worker with the wrong bigemu is the better explanation
             raise
         finally:
             # A traceback would keep the futures, and so their tasks, alive.
@@ -127,7 +137,7 @@ class OnCluster:
                 future.release()
 
     def _watch(self, results: list[Any], pending: dict[Any, int], report: ReportCount) -> None:
-        """Until all the results are there, or one has failed."""
+        """Report progress until all the results are ready, or one has failed."""
         changed = threading.Event()
         keys = {future.key for future in results}
         for future in results:
@@ -164,6 +174,7 @@ def _as_task(constants: Constants) -> Delayed:
 
 
 def _local_scheduler(pool: Executor) -> dict[str, Any]:
+    """Return the `dask.compute` options for `pool`, or for the user's own local scheduler."""
     chosen = dask.base.get_scheduler() if dask.config.get("scheduler", None) else None
     is_client = hasattr(chosen, "__self__")  # we are inside one of its tasks
     if chosen is None or chosen is dask.threaded.get or is_client:

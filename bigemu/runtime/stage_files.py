@@ -12,9 +12,10 @@ _CONTAINERS = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}
 
 
 def dump(value: Any, file: IO[bytes], given: Mapping[str, Any]) -> None:
-    """Objects in `given`, such as a user's kernel, are stored as their names.
+    """Write `value` to `file`, as an .npz archive of its arrays and a JSON tree.
 
-    Raises TypeError for anything else that is not plain.
+    Objects in `given`, such as a user's kernel, are stored as their names. Raises TypeError for
+    anything else that is not plain data or one of bigemu's records.
     """
     arrays: list[np.ndarray] = []
     tree = json.dumps(_encode(value, arrays, {id(v): name for name, v in given.items()}))
@@ -22,7 +23,8 @@ def dump(value: Any, file: IO[bytes], given: Mapping[str, Any]) -> None:
 
 
 def load(file: IO[bytes], given: Mapping[str, Any]) -> Any:
-    with np.load(file, allow_pickle=False) as arrays:  # a zip file, with a checksum on each member
+    """Read what `dump` wrote, looking up the objects that were stored by name in `given`."""
+    with np.load(file, allow_pickle=False) as arrays:  # a zip file, with a checksum on each array
         return _decode(json.loads(arrays["tree"].tobytes()), arrays, given)
 
 
@@ -52,7 +54,7 @@ def _encode(value: Any, arrays: list[np.ndarray], given: dict[int, str]) -> Any:
 
 
 def _fields(value: Any) -> dict[str, Any] | None:
-    """The state of one of bigemu's dataclasses, named tuples or stateless objects."""
+    """Return the fields of a bigemu dataclass, named tuple or stateless object, else None."""
     if not _is_ours(type(value).__module__):
         return None
     if dataclasses.is_dataclass(value):
@@ -87,6 +89,7 @@ def _decode(node: Any, arrays: Mapping[str, np.ndarray], given: Mapping[str, Any
 
 
 def _rebuild(module: str, name: str, fields: dict[str, Any]) -> Any:
+    """Recreate a record from its fields, refusing any class that is not bigemu's own."""
     kind = getattr(import_module(module), name) if _is_ours(module) else None
     if not isinstance(kind, type) or not _is_ours(kind.__module__):
         raise ValueError(f"{module}.{name} is not a class of bigemu's")

@@ -1,9 +1,10 @@
-"""Ctrl-C and SIGTERM as exceptions, raised only where that is safe.
+"""Raise Ctrl-C and SIGTERM as exceptions, but only where that is safe.
 
-Python raises wherever the main thread happens to be. Inside an import or Numba's compiler the
-exception can turn into another, leave a lock held or crash the process, and inside a finaliser or a
-callback from C it is dropped. In each case the signal is sent again until it is raised safely. A
-stop that other code catches and hides is raised again when the work ends.
+Python raises such an exception, called a stop here, wherever the main thread happens to be. Inside
+an import or Numba's compiler it can turn into another exception, leave a lock held or crash the
+process, and inside a finaliser or a callback from C it is dropped. In each case the signal is sent
+again until it is raised safely. A stop that other code catches and hides is raised again when the
+work ends.
 """
 
 import signal
@@ -22,11 +23,11 @@ _RESEND_SECONDS = 0.02
 
 
 class Terminated(KeyboardInterrupt):
-    """SIGTERM, which unwinds as Ctrl-C does."""
+    """The exception for SIGTERM, which unwinds the stack as Ctrl-C does."""
 
 
 def loading_depth(frame: FrameType | None) -> int:
-    """How many calls, from this one outwards, are importing or compiling code."""
+    """Count the stack frames, from `frame` outwards, that are importing or compiling code."""
     modules = (str(call.f_globals.get("__name__")) for call in _calls(frame))
     return sum(module.partition(".")[0] in _LOADERS for module in modules)
 
@@ -38,16 +39,17 @@ def _calls(frame: FrameType | None) -> Iterator[FrameType]:
 
 
 def undisturbed(function: Callable[[], T]) -> T:
-    """Call `function`. Under `safe_stops`, a first stop waits for it as for an import."""
+    """Call `function`. Under `safe_stops`, a first Ctrl-C or SIGTERM waits until it returns."""
     return function()
 
 
 @contextmanager
 def safe_stops(sigterm: bool = False) -> Iterator[None]:
-    """Guard Ctrl-C, unless it is ignored or already has a handler. A second one does not wait.
+    """Defer Ctrl-C until it is safe to raise, unless it is ignored or already has a handler.
 
-    With `sigterm`, that signal unwinds too, so that locks are released and local workers stopped
-    when a batch system ends the job. One that comes during the unwinding ends the process at once.
+    A second Ctrl-C does not wait. With `sigterm`, that signal unwinds the stack too, so that locks
+    are released and local workers stopped when a batch system ends the job. A SIGTERM that comes
+    during the unwinding ends the process at once.
     """
     numbers = [signal.SIGTERM] if sigterm else []
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
@@ -80,6 +82,8 @@ def safe_stops(sigterm: bool = False) -> Iterator[None]:
 
 
 class _Guard:
+    """The signal handler of one `safe_stops` block, and the state of any deferred signal."""
+
     def __init__(self) -> None:
         self.stop: KeyboardInterrupt | None = None  # once a signal has come
         self.closed = False  # from then on a signal is only noted
@@ -107,6 +111,7 @@ class _Guard:
         raise self.stop
 
     def on_dropped(self, dropped: Any) -> None:
+        """Defer the stop again if Python has dropped it. This is the `sys.unraisablehook`."""
         if self.stop is None or dropped.exc_value is not self.stop:
             self.earlier_hook(dropped)
             return
@@ -114,7 +119,10 @@ class _Guard:
         self._put_off()
 
     def finish_sending(self) -> None:
-        """Joining the sender could deadlock: the code that was interrupted may hold its locks."""
+        """Wait until the sender thread is not in the middle of sending a signal.
+
+        Joining that thread could deadlock, since the code that was interrupted may hold its locks.
+        """
         with self._sending:
             pass
 
@@ -133,7 +141,10 @@ class _Guard:
             self._sender.start()
 
     def _resend(self) -> None:
-        """Once is not enough: a signal that comes just before a wait does not cut it short."""
+        """Send the signal to the main thread whenever that looks safe, until it has been raised.
+
+        Once is not enough: a signal that comes just before a blocking wait does not cut it short.
+        """
         while not self.closed:
             time.sleep(_RESEND_SECONDS)
             if self._is_unsafe(sys._current_frames().get(self._main_thread)):

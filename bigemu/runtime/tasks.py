@@ -1,4 +1,4 @@
-"""The Dask graph of one wave, and what its tasks do on a worker."""
+"""Build the Dask graph of one wave of a pass, and define what its tasks do on a worker."""
 
 import os
 import re
@@ -22,7 +22,10 @@ from bigemu.runtime.waves import PartitionedPass, Pass, count_rows, fan_in
 
 
 class Constants:
-    """What all tasks of a stage share. On threads it is one object, so `stopped` reaches them."""
+    """The job that all the tasks of a stage share, which is sent to each worker once.
+
+    On local threads the tasks share this very object, so `stop` reaches them.
+    """
 
     def __init__(self, name: str, job: Any) -> None:
         self.name = name
@@ -31,6 +34,7 @@ class Constants:
 
     @property
     def reading(self) -> Pass:
+        """The pass that reads the rows."""
         return self.job.collect if isinstance(self.job, PartitionedPass) else self.job
 
     def stop(self) -> None:
@@ -38,17 +42,23 @@ class Constants:
 
 
 class Wave(NamedTuple):
+    """The graph of one batch of tasks, as the delayed results to compute."""
+
     results: list[Delayed]
     counted: list[Delayed]  # the tasks that progress is measured by
-    counts: list[int]  # what each adds to it
+    counts: list[int]  # how much each of those adds to the progress
 
 
-Places = Sequence[str]  # a worker for each of a cluster's threads; none on this process's threads
+# The worker's address for each thread of a cluster. It is empty on this process's threads.
+Places = Sequence[str]
 Tasks = Sequence[Sequence[Block]]
 
 
 class Assignment:
-    """One task's blocks. It is no dataclass, so that Dask does not search it for collections."""
+    """The blocks that one task reads, with their readers.
+
+    It is not a dataclass, so that Dask does not search it for collections.
+    """
 
     def __init__(self, data: Dataset, blocks: Sequence[Block]) -> None:
         self.blocks = blocks
@@ -67,6 +77,7 @@ class Assignment:
 
 
 def build_wave(data: Dataset, job: Pass, tasks: Tasks, constants: Delayed, places: Places) -> Wave:
+    """Build one reading task for each list of blocks, and a tree reduction of their results."""
     leaves = _read_tasks(data, job, tasks, constants, places)
     total = _combined(leaves, job, constants, most=1)
     return Wave(total, leaves, [count_rows(blocks) for blocks in tasks])
@@ -75,8 +86,10 @@ def build_wave(data: Dataset, job: Pass, tasks: Tasks, constants: Delayed, place
 def build_partitioned(
     data: Dataset, partitioned: PartitionedPass, tasks: Tasks, constants: Delayed, places: Places
 ) -> Wave:
+    """Build a graph that reads rows, shuffles them into partitions and processes each one."""
     leaves = _read_tasks(data, partitioned.collect, tasks, constants, places)
-    # More piles would each hold less, and there is a task for each hand of each.
+    # The tree reduction stops at no more merged partial results than there are partitions. More of
+    # them would each be smaller, but it takes a task to pick each partition out of each.
     merged = _combined(leaves, partitioned.collect, constants, most=partitioned.partitions)
     prefix = key_prefix(partitioned.collect.name)
     token = uuid.uuid4().hex
@@ -88,7 +101,7 @@ def build_partitioned(
             )
             for i, partial_result in enumerate(merged)
         ]
-        # Dask cannot know that these are long, and would put them wherever their pieces are.
+        # Dask cannot know that these tasks are long, and would put them wherever their pieces are.
         with _preferring(places, index, partitioned.partitions):
             key = (f"{prefix}-train-{token}", index)
             results.append(dask.delayed(_process)(constants, index, *pieces, dask_key_name=key))
@@ -96,6 +109,7 @@ def build_partitioned(
 
 
 def build_map(name: str, items: Sequence[Any], constants: Delayed, places: Places) -> Wave:
+    """Build one task for each item, which calls the function that `constants` holds."""
     prefix = key_prefix(name)
     token = uuid.uuid4().hex
     done = []
@@ -109,7 +123,7 @@ def build_map(name: str, items: Sequence[Any], constants: Delayed, places: Place
 def _read_tasks(
     data: Dataset, job: Pass, tasks: Tasks, constants: Delayed, places: Places
 ) -> list[Delayed]:
-    token = uuid.uuid4().hex  # keys ignore what is in the store, so none may be used twice
+    token = uuid.uuid4().hex  # keys do not depend on the stored data, so none may be reused
     # Dask spreads a large group of tasks evenly. A small one it would send to the one worker that
     # holds the constants, so each is given a preferred place.
     spread = len(tasks) <= 2 * len(places)
@@ -124,32 +138,35 @@ def _read_tasks(
 
 
 def _preferring(places: Places, index: int, count: int) -> AbstractContextManager:
+    """Return a context that suggests a worker for task `index` of `count`, to spread them."""
     if not places:
         return nullcontext()
     return dask.annotate(workers=[places[index * len(places) // count]], allow_other_workers=True)
 
 
-def _combined(level: list[Delayed], job: Pass, constants: Delayed, most: int) -> list[Delayed]:
+def _combined(results: list[Delayed], job: Pass, constants: Delayed, most: int) -> list[Delayed]:
+    """Add a tree reduction of `results` to the graph, until no more than `most` are left."""
     name = f"{key_prefix(job.name)}-combine-{uuid.uuid4().hex}"
     width = fan_in(job)
     depth = 0
-    while len(level) > most:
-        groups = [level[i : i + width] for i in range(0, len(level), width)]
+    while len(results) > most:
+        groups = [results[i : i + width] for i in range(0, len(results), width)]
         keys = [(name, depth, i) for i in range(len(groups))]
-        level = [
+        results = [
             dask.delayed(_combine)(constants, *group, dask_key_name=key) if group[1:] else group[0]
             for group, key in zip(groups, keys, strict=True)
         ]
         depth += 1
-    return level
+    return results
 
 
 def key_prefix(name: str) -> str:
+    """Turn a stage's name into a prefix for Dask keys and file names."""
     return re.sub(r"[^A-Za-z0-9]+", "-", name).strip("-")
 
 
 def run_here(data: Dataset, job: Pass, block: Block) -> Any:
-    """One block with no scheduler, unless its source is itself a Dask graph."""
+    """Run `job` on one block directly, using a scheduler only if the source is a Dask graph."""
     (readers,) = Assignment(data, [block]).readers
     if any(isinstance(reader, Delayed) for reader in readers):
         lazy = [dask.delayed(reader, traverse=False) for reader in readers]
@@ -166,6 +183,7 @@ def version_error(where: str, version: str | None, wanted: str) -> RunError:
 
 
 def _fold(constants: Constants, assignment: Assignment, *lazy: Reader) -> Any:
+    """Read each block of an assignment in turn, and combine their partial results."""
     _check_worker(assignment)
     with one_blas_thread():
         partials = _partials(constants, assignment, iter(lazy))
@@ -180,7 +198,7 @@ def _partials(constants: Constants, assignment: Assignment, lazy: Iterator[Reade
 
 
 def _total(job: Pass, partials: Iterator) -> Any:
-    """Unlike `reduce`, lets go of each partial result before the next is made."""
+    """Combine partial results, freeing each before the next is made, as `reduce` would not."""
     total = next(partials)
     for partial in partials:
         total = job.combine(total, partial)
@@ -194,17 +212,19 @@ def _combine(constants: Constants, *partials: Any) -> Any:
 
 
 def _pick(partitions: list[Any], index: int) -> list[Any]:
+    """Return one partition, in a list so that the pass's `combine` still applies to it."""
     return [partitions[index]]
 
 
 def _process(constants: Constants, index: int, *pieces: list[Any]) -> Any:
+    """Merge the pieces of one partition, and process it."""
     (partition,) = _combine(constants, *pieces)
     with one_blas_thread():
         return constants.job.process(index, partition)
 
 
 class _Opaque:
-    """So that Dask does not search an item for collections."""
+    """A wrapper that keeps Dask from searching an item for collections."""
 
     def __init__(self, item: Any) -> None:
         self.item = item
@@ -220,6 +240,7 @@ def _read(readers: Sequence[Reader]) -> Rows:
 
 
 def _check_worker(assignment: Assignment) -> None:
+    """Raise if this worker has another version of bigemu, or cannot see the data's paths."""
     if assignment.version != bigemu.__version__:
         where = f"A worker on {socket.gethostname()}"
         raise version_error(where, bigemu.__version__, assignment.version)

@@ -1,4 +1,4 @@
-"""This process's cores: one BLAS thread for each of Dask's, and a map over them."""
+"""Run work on this process's threads, with BLAS limited to one thread in each."""
 
 import contextvars
 import ctypes
@@ -32,9 +32,10 @@ def local_threads() -> int:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """For OpenBLAS the limit is process-wide: the first thread in sets it, the last out lifts it.
+    """Limit BLAS to one thread inside the block. Many threads may use this at once.
 
-    For MKL it may be each thread's own, so every thread sets it again inside.
+    OpenBLAS's limit is process-wide, so the first thread to enter sets it and the last to leave
+    lifts it. MKL's may be per thread, so every thread also sets it again for itself.
     """
     global _users
     libraries = _libraries(len(sys.modules))
@@ -54,19 +55,23 @@ def one_blas_thread() -> Iterator[None]:
 
 @contextmanager
 def numerical_work() -> Iterator[None]:
-    """For the thread that called bigemu: one BLAS thread, and Ctrl-C only where it is safe."""
+    """Limit BLAS to one thread and defer unsafe Ctrl-C, in the thread that called bigemu."""
     with safe_stops(), one_blas_thread():
         yield
 
 
 @lru_cache(maxsize=1)
 def _libraries(n_modules: int) -> ThreadpoolController:
-    """The search takes milliseconds, and only an import can change what it finds."""
+    """Return a controller of the loaded BLAS libraries.
+
+    The search takes milliseconds, and only an import can change what it finds. So the result is
+    cached, with the number of imported modules as the key.
+    """
     return ThreadpoolController().select(user_api="blas")
 
 
 class _PoolWithContext(ThreadPoolExecutor):
-    """Its tasks see the caller's context variables, such as NumPy's error state."""
+    """A thread pool whose tasks see the caller's context variables, like NumPy's error state."""
 
     def submit(self, function: Callable[..., T], /, *arguments: Any, **keywords: Any) -> Future[T]:
         return super().submit(contextvars.copy_context().run, function, *arguments, **keywords)
@@ -74,9 +79,10 @@ class _PoolWithContext(ThreadPoolExecutor):
 
 @contextmanager
 def own_threads(stop: Callable[[], Any]) -> Iterator[Executor]:
-    """A pool for Dask. No task outlives it, to write or compute after its job has failed.
+    """Yield a private thread pool for Dask, and wait for its tasks on the way out.
 
-    `stop` tells the tasks to end early.
+    So no task goes on writing or computing after its job has failed. On an error, `stop` is called
+    to tell the tasks to end early.
     """
     with one_blas_thread(), _PoolWithContext(local_threads()) as pool:
         try:
@@ -91,7 +97,7 @@ def own_threads(stop: Callable[[], Any]) -> Iterator[Executor]:
 
 
 def interruptibly(function: Callable[..., T], *arguments: Any) -> T:
-    """Call `function` on a pool's thread, so that Ctrl-C need not wait for it to return."""
+    """Call `function` on this pool thread, and let Ctrl-C interrupt it before it returns."""
     _at_work.add(threading.get_ident())
     try:
         return function(*arguments)
@@ -100,11 +106,15 @@ def interruptibly(function: Callable[..., T], *arguments: Any) -> T:
 
 
 class _PassedOn(KeyboardInterrupt):
-    """The plain class, if it passes through an `exec`, makes Python exit as if killed by SIGINT."""
+    """The KeyboardInterrupt that is raised in a pool's threads.
+
+    It is a subclass because KeyboardInterrupt itself, if it passes through an `exec`, makes Python
+    exit as if killed by SIGINT.
+    """
 
 
 def _interrupt() -> None:
-    """Python raises KeyboardInterrupt in the main thread only, so pass it on."""
+    """Pass a KeyboardInterrupt on to the busy threads: Python raises it only in the main one."""
     if threading.current_thread() is not threading.main_thread():
         return
     told = {threading.get_ident()}
@@ -132,10 +142,12 @@ def map_on_threads(
     report: Callable[[int], Any] | None = None,
     stop: Callable[[], Any] | None = None,
 ) -> list[T]:
-    """One Dask task for each thread, which draws an item whenever it is free.
+    """Map `function` over `items` on local threads, and return the results in order.
 
-    So no item enters a graph, no more are alive than there are threads, and there is no barrier.
-    `stop` is called on a failure, to free any item that waits for another.
+    There is one Dask task for each thread, which takes the next item whenever it is free. So no
+    item enters a graph, no more items are alive than there are threads, and there is no barrier.
+    `report` is called with the count of finished items. `stop` is called on a failure, to free any
+    item that waits for another.
     """
     numbered = enumerate(items)
     results: dict[int, T] = {}
@@ -170,10 +182,10 @@ def map_on_threads(
 
 
 def in_lockstep(phases: Sequence[Sequence[Callable[[int], None]]], steps: int) -> None:
-    """Call every job with each step's number. A phase's jobs all end before the next's begin.
+    """Run each phase's jobs in parallel, with a barrier after each phase, for `steps` steps.
 
-    A job may take under a millisecond, far too little for a task of its own. So there is one Dask
-    task for each thread, and they wait for each other.
+    Every job is called with the step's number. A job may take under a millisecond, far too little
+    for a task of its own. So there is one Dask task for each thread, and they wait for each other.
     """
     count = min(local_threads(), *map(len, phases))
     barrier = threading.Barrier(count)

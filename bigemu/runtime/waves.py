@@ -1,7 +1,8 @@
-"""How a pass is cut into tasks, and tasks into waves. Arithmetic only: nothing is read.
+"""Divide a pass over the data into tasks, and the tasks into batches called waves.
 
-A wave ends in a barrier, where the running total is saved and the cluster is measured again.
-No timing enters, so the same data on the same number of threads is always summed in the same order.
+This is arithmetic only: nothing is read. A wave ends in a barrier, where the running total is saved
+and the cluster is measured again. No timing enters, so the same data on the same number of threads
+is always summed in the same order.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -15,24 +16,41 @@ from bigemu.data.dataset import Dataset
 
 T = TypeVar("T")
 
-TASK_SECONDS = 1.0  # against about 2 ms to schedule a task
-SHORTEST_TASK_SECONDS = 0.1  # when small data is spread over the threads
-SECONDS_PER_THREAD = 0.02  # tasks lengthen with the cluster, so that one scheduler keeps up
-PARTIAL_BYTES_PER_SECOND = 4e6  # and with their result, so that moving it costs a few percent
-READ_BYTES_PER_SECOND = 4e8  # a guess to size tasks by: higher puts more blocks in each
-MAX_TASK_BLOCKS = 256  # more makes fewer tasks, each larger to send and to repeat
-MAX_CARRIED_BLOCKS = 4  # for rows that a task is handed all at once, and does not read in turn
+# The target length of a task, which must dwarf the 2 ms or so that it takes to schedule one.
+TASK_SECONDS = 1.0
+# Tasks may be this short when small data is spread over the threads.
+SHORTEST_TASK_SECONDS = 0.1
+# A task should last at least this long for each thread in the cluster, so that one scheduler keeps
+# up.
+SECONDS_PER_THREAD = 0.02
+# A task should last a second for this many bytes of its result, so that moving the result costs
+# only a few percent.
+PARTIAL_BYTES_PER_SECOND = 4e6
+# The assumed speed of reading, by which tasks are sized. A higher speed puts more blocks in each.
+READ_BYTES_PER_SECOND = 4e8
+# The most blocks in a task. More make fewer tasks, but each is larger to send and to repeat.
+MAX_TASK_BLOCKS = 256
+# The limit for data in memory, whose blocks a task is sent all at once instead of reading them in
+# turn.
+MAX_CARRIED_BLOCKS = 4
 
-# A thread idles for about half a task at the barrier, so it is given many tasks in a wave.
+# The most rounds in a wave, where a round is one task for each thread. A thread idles for about
+# half a task at the barrier, so it is given many tasks in a wave.
 ROUNDS = 24
-FEWEST_ROUNDS = 4  # more idles less where tasks are long, and saves less often
-WAVE_SECONDS = 120.0  # fewer rounds where tasks are long, so that a resume repeats little
-PARTIAL_BYTES_PER_THREAD = 96 * 2**20  # and fewer still if a thread's results would exceed this
+# The fewest rounds where tasks are long. With more, threads idle less and checkpoints are rarer.
+FEWEST_ROUNDS = 4
+# The target length of a wave. Long tasks get fewer rounds, so that a resumed job repeats little.
+WAVE_SECONDS = 120.0
+# A wave gets fewer rounds still if one thread's partial results would exceed this size.
+PARTIAL_BYTES_PER_THREAD = 96 * 2**20
 
 
 @dataclass(frozen=True)
 class Pass(Generic[T]):
-    """`per_block` and `combine` must pickle, and must not change their arguments."""
+    """A map-reduce over every row: `per_block` maps a block, and `combine` joins two results.
+
+    Both functions must pickle, and must not change their arguments.
+    """
 
     name: str  # shown in progress, on the dashboard and in checkpoints
     per_block: Callable[[Rows, Block], T]  # carries the constants; sent to each worker once
@@ -43,32 +61,34 @@ class Pass(Generic[T]):
 
 @dataclass(frozen=True)
 class PartitionedPass:
-    """A pass whose result is a list of hands. Each is then worked on by one task.
+    """A pass whose result is a list of partitions, each of which one task then processes.
 
-    Where workers read the rows themselves, the hands never reach the client. The pass then has no
-    running total to save, and is a single wave.
+    Where workers read the rows themselves, the partitions never reach the client. The pass then has
+    no running total to save, and is a single wave.
     """
 
     collect: Pass[list[Any]]
     partitions: int
-    process: Callable[[int, Any], Any]  # given a hand's index, and the hand
+    process: Callable[[int, Any], Any]  # called with a partition's index and the partition
 
 
 class PassShape(NamedTuple):
-    tasks: int  # that read rows; those that combine their results come on top
+    """The number of tasks and waves that a pass will take."""
+
+    tasks: int  # those that read rows, not counting the tasks that combine results
     waves: int
     blocks_per_task: int
 
 
 def plan(data: Dataset, job: Pass, threads: int) -> PassShape:
-    """The shape of a pass on `threads` threads, supposing that all blocks are like the first."""
+    """Estimate the shape of a pass on `threads` threads, assuming blocks like the first few."""
     planner = WavePlanner(data, job)
     waves, blocks, tasks = planner.divide(data.n_rows, threads)
     return PassShape(waves * tasks, waves, ceil(blocks / tasks))
 
 
 def fan_in(job: Pass) -> int:
-    """How many partial results one task combines, and so holds at once."""
+    """Return how many partial results one task combines, and so holds at once."""
     # Four makes fewer combining tasks; two holds less, where results are large.
     return 2 if job.partial_bytes * 8 > PARTIAL_BYTES_PER_THREAD else 4
 
@@ -78,6 +98,8 @@ def count_rows(blocks: Iterable[Block]) -> int:
 
 
 class WavePlanner:
+    """A planner that sizes a pass's tasks and waves from its estimated cost per block."""
+
     def __init__(self, data: Dataset, job: Pass) -> None:
         # More blocks give a better mean size, and take longer to plan.
         first = list(islice(data.blocks(), 64))
@@ -91,7 +113,7 @@ class WavePlanner:
         self._partial_bytes = max(1, job.partial_bytes)
 
     def divide(self, rows: int, threads: int) -> tuple[int, int, int]:
-        """For `rows` still to do: the number of waves, and the blocks and tasks in each."""
+        """Return the number of waves for the remaining `rows`, and the blocks and tasks in each."""
         moving_seconds = self._partial_bytes / PARTIAL_BYTES_PER_SECOND
         seconds = max(TASK_SECONDS, threads * SECONDS_PER_THREAD, moving_seconds)
         task_blocks = min(ceil(seconds / self._block_seconds), self._most_blocks)
@@ -108,7 +130,7 @@ class WavePlanner:
         return ceil(remaining / blocks), blocks, min(blocks, rounds * threads)
 
     def all_tasks(self, blocks: Iterator[Block], rows: int, threads: int) -> list[list[Block]]:
-        """Those of every wave together."""
+        """Return the tasks of every wave in one list, each as the blocks that it reads."""
         tasks: list[list[Block]] = []
         while rows:
             wave = self.next_wave(blocks, rows, threads)

@@ -1,4 +1,4 @@
-"""Who is in the cluster: waiting for workers, and checking that they can run bigemu."""
+"""List a cluster's workers, wait for them, and check that they can run bigemu."""
 
 import sys
 import time
@@ -15,21 +15,30 @@ from bigemu.errors import InputError, RunError, warn
 from bigemu.runtime.tasks import version_error
 
 PATIENCE_SETTING = "bigemu.worker-timeout"
-FIRST_PATIENCE = "60s"  # nothing suggests that a worker will ever come
-QUEUE_PATIENCE = "30 minutes"  # some were here or were asked for, and may be in a batch queue
-_QUIET_SECONDS = 5.0  # longer warns less of an ordinary start, and explains a real wait later
-_PROBE_SECONDS = 15.0  # longer hears from a busier worker, and waits longer on a dying one
+# How long to wait for a worker when nothing suggests that one will ever come.
+FIRST_PATIENCE = "60s"
+# How long to wait if there were workers before or some were requested, as they may be in a batch
+# queue.
+QUEUE_PATIENCE = "30 minutes"
+# The wait before a warning that there are no workers. A longer one warns less often of an ordinary
+# start, and explains a real wait later.
+_QUIET_SECONDS = 5.0
+# How long workers have to report their version. A longer time hears from a busier worker, and waits
+# longer on a dying one.
+_PROBE_SECONDS = 15.0
 _had_workers: WeakSet = WeakSet()
 
 
 class Worker(NamedTuple):
+    """The address and the resources of one running Dask worker."""
+
     address: str
     threads: int
     memory: int  # bytes; 0 if it has no limit
 
 
 def active_client() -> Any:
-    """The `Client` that Dask would compute on, or None."""
+    """Return the `Client` that Dask would compute on, or None."""
     if "distributed" not in sys.modules and not dask.config.get("scheduler", None):
         return None
     from distributed import Client, get_worker
@@ -54,7 +63,7 @@ class Roster:
         self._warned = False
 
     def wait(self) -> list[Worker]:
-        """The workers, once there is one."""
+        """Wait until at least one worker is running, and return the workers."""
         demand = None
         while not (workers := self.look()):
             if demand is None:  # an adaptive cluster starts workers only when it has tasks
@@ -63,7 +72,10 @@ class Roster:
         return workers
 
     def look(self) -> list[Worker]:
-        """The workers now. Raises if one is unfit, or if there has been none for too long."""
+        """Return the workers that are running now.
+
+        Raises if one lacks this version of bigemu, or if there has been none for too long.
+        """
         if self._client.status == "closed":
             raise lost_scheduler()
         try:
@@ -110,13 +122,14 @@ class Roster:
             ) from None
 
     def _check(self, addresses: list[str]) -> None:
+        """Raise if these workers, or the scheduler, lack this version of bigemu."""
         client = self._client
         first = not self._checked
 
         async def ask() -> dict[str, Any]:
             replies = await client.run(_version_probe(), workers=addresses, on_error="ignore")
             found = {f"The worker at {address}": reply for address, reply in replies.items()}
-            if first:  # it unpickles every graph
+            if first:  # the scheduler needs bigemu too, as it unpickles every graph
                 found["The scheduler"] = await client.run_on_scheduler(_version_probe())
             return found
 
@@ -137,7 +150,7 @@ def lost_scheduler() -> RunError:
 
 
 def _version_probe() -> Callable[[], str | None]:
-    def bigemu_version() -> str | None:  # nested, so that it travels by value
+    def bigemu_version() -> str | None:  # nested, so that it is pickled by value
         try:
             import bigemu
         except ImportError:
