@@ -1,4 +1,4 @@
-"""Name rows to the user as PATH or PATH:START-STOP, and read such names back."""
+"""Format and parse the names by which users refer to batches of rows: PATH or PATH:START-STOP."""
 
 import os
 import re
@@ -16,10 +16,12 @@ from bigemu.updates.sources import covers
 
 _IN_MEMORY = "data"
 _ROWS = re.compile(r"(.+):(\d+)-(\d+)", re.DOTALL)
-_SHOWN = 4  # batches named in a message: more tells more, and is harder to read
+# The most batches that a message names. More are more informative, and harder to read.
+_SHOWN = 4
 
 
 def names(data: Dataset, ranges: Mapping[int, Sequence[Sequence[int]]]) -> list[str]:
+    """Return the batch names of ranges of rows, which are listed by part index."""
     found = []
     for index in sorted(ranges):
         part = data.parts[index]
@@ -38,6 +40,7 @@ def path_of(batch: str) -> str:
 
 
 def reaches(batch: str, data: Dataset) -> bool:
+    """Return whether the path of `batch` leads to any part of `data`."""
     try:
         return bool(_parts_at(path_of(batch), data))
     except InputError:
@@ -49,6 +52,7 @@ def as_flags(batches: Sequence[str]) -> str:
 
 
 def given(exclude: Any) -> list[str]:
+    """Check the `exclude` argument, and return it as a list of batch names."""
     items = [exclude] if isinstance(exclude, str | os.PathLike) else list(exclude or ())
     for item in items:
         if not isinstance(item, str | os.PathLike):
@@ -57,6 +61,7 @@ def given(exclude: Any) -> list[str]:
 
 
 def parse(exclude: Any, data: Dataset) -> dict[int, list[Range]]:
+    """Return the ranges of rows that `exclude` names, by part index."""
     ranges: dict[int, list[Range]] = defaultdict(list)
     for batch in given(exclude):
         match = _ROWS.fullmatch(batch)

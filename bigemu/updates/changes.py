@@ -1,4 +1,4 @@
-"""Compare the sources with the ledger: which rows are new, and which are no longer as they were."""
+"""Compare the sources with the ledger, to find the rows that are new, rewritten or removed."""
 
 import math
 import os
@@ -33,11 +33,11 @@ from bigemu.updates.sources import Opened, covers
 
 @dataclass(frozen=True)
 class PartChanges:
-    """How one part stands."""
+    """How one part (a store, file or table) differs from its entry in the ledger."""
 
-    stamps: list[Stamp]  # over all its rows, from before any was read
-    segments: list[Segment]  # those that still stand
-    new: list[Range]  # may include holes
+    stamps: list[Stamp]  # covering all its rows, and taken before any was read
+    segments: list[Segment]  # those that are unchanged, and those newly excluded
+    new: list[Range]  # the rows to survey, which may include unwritten ones
     rewritten: list[Segment]  # absorbed, and not there any more
     withdrawn: list[Segment]  # absorbed, and now to be excluded
     reopened: int  # rows that were counted as dropped, and are to be read again
@@ -46,11 +46,13 @@ class PartChanges:
 
 @dataclass(frozen=True)
 class Changes:
+    """How all the opened sources differ from the ledger."""
+
     opened: Opened
     findings: list[PartChanges]  # one for each part
     absent: list[LedgerEntry]  # absorbed from somewhere that is not open now
-    moved: list[str]  # the new places of known rows
-    strangers: bool  # whether some part is in a new place, though it may start with known rows
+    moved: list[str]  # the new locations of known rows
+    strangers: bool  # whether some part's location is not in the ledger, even if its rows are
 
     @cached_property
     def new_ranges(self) -> dict[int, list[Range]]:
@@ -62,11 +64,11 @@ class Changes:
 
     @property
     def n_unsourced(self) -> int:
-        """Rows that a refit could not read again."""
+        """The number of absorbed rows that have no source for a refit to read them from."""
         return sum(entry.n_absorbed for entry in self.absent if entry.location is None)
 
     def standing(self, state: int, places: Collection[str | None]) -> dict[int, list[Segment]]:
-        """The runs in this state that are as they were, in the parts at these places."""
+        """Return the valid segments in `state`, by part index, for the parts at `places`."""
         return {
             index: [segment for segment in found.segments if segment.state == state]
             for index, found in enumerate(self.findings)
@@ -75,7 +77,7 @@ class Changes:
 
     @cached_property
     def losses(self) -> list[str]:
-        """Why the model's sums no longer describe its sources."""
+        """Messages that say which absorbed rows are in the model's sums but not its sources."""
         data = self.opened.data
         reasons = []
         for field, verb in (("rewritten", "rewritten or removed"), ("withdrawn", "excluded")):
@@ -92,12 +94,16 @@ class Changes:
         return reasons
 
     def all_data(self) -> Dataset:
-        """What a refit reads."""
+        """Return the rows that a refit reads: all but the excluded rows and the copies."""
         ranges = {i: without(f.stamps, self._set_aside(f)) for i, f in enumerate(self.findings)}
         return stamps.only(self.opened.data, ranges)
 
     def ledger_after_adding(self, read: Mapping[int, list[Segment]]) -> Ledger:
-        """Lost rows are still in the sums, so they stay listed, with no stamp to vouch for them."""
+        """Return the ledger for a model to which the segments in `read` have been added.
+
+        Rewritten or removed rows are still in the model's sums, so they stay listed. Their stamps
+        are voided, so that the next update checks them again.
+        """
         entries = []
         for index, found in enumerate(self.findings):
             lost = merged(found.rewritten)
@@ -107,6 +113,7 @@ class Changes:
         return _ledger(self.opened, [*entries, *self.absent])
 
     def ledger_after_refit(self, read: Mapping[int, list[Segment]]) -> Ledger:
+        """Return the ledger for a model that was fitted afresh on the segments in `read`."""
         entries = [
             LedgerEntry(
                 place, tuple(sorted([*self._set_aside(f), *read.get(i, ())])), tuple(f.stamps)
@@ -117,7 +124,10 @@ class Changes:
         return _ledger(opened, entries)
 
     def _set_aside(self, found: PartChanges) -> list[Segment]:
-        """A copy counts once its original has gone."""
+        """Return the segments that a refit skips: exclusions, and copies of intact segments.
+
+        A copy whose original has gone is read like any other rows.
+        """
         return [
             segment
             for segment in found.segments
@@ -127,46 +137,60 @@ class Changes:
 
     @cached_property
     def _intact(self) -> set[int]:
+        """The content hashes of the absorbed segments that are still in the sources."""
         segments = (segment for f in self.findings for segment in (*f.segments, *f.withdrawn))
         return {segment.content for segment in segments if segment.state == ABSORBED}
 
 
 def find_changes(opened: Opened, ledger: Ledger, exclude: Any) -> Changes:
-    """Reads only the rows whose stamps have changed, and the first rows of unknown parts."""
+    """Compare the opened sources with the ledger, and apply the user's exclusions.
+
+    This reads only the known rows whose stamps have changed, the rows to exclude, and the first
+    rows of unknown parts.
+    """
     opened, known, absent, moved = _match(opened, ledger)
     data = opened.data
-    wanted = batches.parse(exclude, opened.data)
+    to_exclude = batches.parse(exclude, opened.data)
     _check_readable(absent, opened)
-    held = [_renumbered(known.get(i, LedgerEntry(None)), part) for i, part in enumerate(data.parts)]
-    clean, fresh = _stamp(data, held)
+    entries = [
+        _renumbered(known.get(i, LedgerEntry(None)), part) for i, part in enumerate(data.parts)
+    ]
+    clean, fresh = _stamp(data, entries)
     doubted = []
     ranges = {}
     edges = {}
-    for index, entry in enumerate(held):
+    for index, entry in enumerate(entries):
         unsure = without([(0, 2**63)], clean[index])
         doubted.append([segment for segment in entry.segments if clipped(segment, unsure)])
-        to_read = [*doubted[index], *wanted.get(index, ())]
+        to_read = [*doubted[index], *to_exclude.get(index, ())]
         ranges[index] = within(sorted(clean[index] + fresh[index]), to_read)
         marked = [*entry.segments, *to_read] if to_read else []
         edges[index] = np.unique([edge for r in marked for edge in r[:2]]).astype(np.int64)
     contents = read_contents("check absorbed rows", data, ranges, edges)
-    unwanted = [merged(wanted.get(i, ())) for i in range(len(held))]
+    unwanted = [merged(to_exclude.get(i, ())) for i in range(len(entries))]
     findings = [
-        _judge(held[i], doubted[i], contents[i], clean[i], fresh[i], unwanted=unwanted[i])
-        for i in range(len(held))
+        _judge(entries[i], doubted[i], contents[i], clean[i], fresh[i], unwanted=unwanted[i])
+        for i in range(len(entries))
     ]
-    strangers = not set(opened.places) <= {h.location for h in ledger.entries if h.location}
-    return Changes(opened, findings, absent, moved, strangers)
+    has_new_places = not set(opened.places) <= {
+        old.location for old in ledger.entries if old.location
+    }
+    return Changes(opened, findings, absent, moved, has_new_places)
 
 
 def _match(
     opened: Opened, ledger: Ledger
 ) -> tuple[Opened, dict[int, LedgerEntry], list[LedgerEntry], list[str]]:
-    """Pair parts with holdings: by place, and failing that by content."""
+    """Pair each part with a ledger entry, by location or, failing that, by content.
+
+    Returns the sources without any that are superseded, the entry of each known part, the entries
+    whose absorbed rows are in no part, and the new locations of parts that have moved. A part whose
+    entry belongs to another part is a copy, and its segments are marked as such.
+    """
     entries = ledger.entries
-    number_at = {h.location: number for number, h in enumerate(entries) if h.location}
-    strangers = [i for i, place in enumerate(opened.places) if place not in number_at]
-    twins = recognise(opened.data, strangers, entries)
+    number_at = {entry.location: number for number, entry in enumerate(entries) if entry.location}
+    unplaced = [i for i, place in enumerate(opened.places) if place not in number_at]
+    twins = recognise(opened.data, unplaced, entries)
     pointed_to = {n for i in opened.given if opened.places[i] for n in twins.get(i, ())}
     _check_not_older(opened, twins, entries)
     by_part = {id(opened.data.parts[index]): numbers for index, numbers in twins.items()}
@@ -187,21 +211,24 @@ def _match(
                     moved.append(place)
             else:
                 segments = tuple(
-                    r._replace(state=COPY) if r.state == ABSORBED else r for r in segments
+                    segment._replace(state=COPY) if segment.state == ABSORBED else segment
+                    for segment in segments
                 )
             known[index] = replace(twin, segments=segments)
-    absent = [h for number, h in enumerate(entries) if number not in claimed and h.absorbed]
+    absent = [
+        entry for number, entry in enumerate(entries) if number not in claimed and entry.absorbed
+    ]
     return opened, known, absent, moved
 
 
 def _check_not_older(
     opened: Opened, twins: Mapping[int, list[int]], entries: tuple[LedgerEntry, ...]
 ) -> None:
-    """A snapshot must not take the place of the store that it was copied from."""
+    """Refuse an older snapshot, which must not replace the store that it was copied from."""
     for index in opened.given & twins.keys():
         part = opened.data.parts[index]
         originals = [entries[n] for n in twins[index]]
-        longer = [h.location for h in originals if h.absorbed[-1].stop > part.n_rows]
+        longer = [entry.location for entry in originals if entry.absorbed[-1].stop > part.n_rows]
         if len(longer) == len(originals) and longer[0] and longer[0] in opened.places:
             raise InputError(
                 f"{part.location or 'This data'} is an older copy of {longer[0]}, with fewer rows "
@@ -210,10 +237,12 @@ def _check_not_older(
 
 
 def _superseded(opened: Opened, entries: tuple[LedgerEntry, ...], pointed_to: set[int]) -> set[str]:
-    """The remembered paths of which everything absorbed has been given again, elsewhere."""
+    """Return the remembered paths whose absorbed rows have all been given again elsewhere."""
     if not pointed_to:
         return set()
-    places = {n: h.location for n, h in enumerate(entries) if h.location and h.absorbed}
+    places = {
+        n: entry.location for n, entry in enumerate(entries) if entry.location and entry.absorbed
+    }
     found = [place for number, place in places.items() if number in pointed_to]
     others = [place for number, place in places.items() if number not in pointed_to]
     exact = set(found)
@@ -227,7 +256,10 @@ def _superseded(opened: Opened, entries: tuple[LedgerEntry, ...], pointed_to: se
 
 
 def _check_readable(absent: list[LedgerEntry], opened: Opened) -> None:
-    """What is still there, but was not opened, has not been removed."""
+    """Raise if a file with absorbed rows still exists but could not be opened.
+
+    Its rows must not be taken for removed.
+    """
     notes = opened.data.notes
     paths = [p for recipe in opened.sources for p in recipe["source"]]
     for place in filter(None, (entry.location for entry in absent)):
@@ -240,7 +272,11 @@ def _check_readable(absent: list[LedgerEntry], opened: Opened) -> None:
 
 
 def _renumbered(entry: LedgerEntry, part: Part) -> LedgerEntry:
-    """A grid is numbered tile by tile, so an append to its last tiles moves all but the first."""
+    """Return `entry` with its row numbers adjusted for an append to a tiled grid.
+
+    A grid's rows are numbered tile by tile. An append lengthens the tiles at its end, and so shifts
+    the rows of all those tiles but the first.
+    """
     if not isinstance(part, ArrayPart) or part.tiling.in_c_order or not entry.stamps:
         return entry
     tiling = part.tiling
@@ -264,12 +300,12 @@ def _renumbered(entry: LedgerEntry, part: Part) -> LedgerEntry:
 
 
 def _stamp(
-    data: Dataset, held: list[LedgerEntry]
+    data: Dataset, entries: list[LedgerEntry]
 ) -> tuple[dict[int, list[Stamp]], dict[int, list[Stamp]]]:
-    """The stamps that have not changed, and fresh ones for all the other rows."""
+    """Return, by part, the stamps that have not changed and fresh ones for all the other rows."""
     old = {
         index: [s for s in entry.stamps if s.token and s.stop <= data.parts[index].n_rows]
-        for index, entry in enumerate(held)
+        for index, entry in enumerate(entries)
     }
     now = stamps.take(data, old)
     total = data.n_rows
@@ -286,6 +322,11 @@ def _judge(
     fresh: list[Stamp],
     unwanted: list[Range],
 ) -> PartChanges:
+    """Work out the changes to one part.
+
+    `doubted` are the segments whose stamps have changed, and `contents` has their rows' present
+    hashes. `clean` and `fresh` are as `_stamp` returns them, and `unwanted` is what to exclude.
+    """
     failed = [
         segment for segment, there in zip(doubted, contents.hold(doubted), strict=True) if not there
     ]
@@ -312,5 +353,10 @@ def _judge(
 
 
 def _ledger(opened: Opened, entries: list[LedgerEntry]) -> Ledger:
-    kept = (h if h.location else replace(h, stamps=()) for h in entries if h.location or h.absorbed)
+    """Build a ledger. An entry with no location is kept only for its absorbed rows, unstamped."""
+    kept = (
+        entry if entry.location else replace(entry, stamps=())
+        for entry in entries
+        if entry.location or entry.absorbed
+    )
     return Ledger(opened.sources, tuple(kept))

@@ -16,8 +16,11 @@ from bigemu.training.ledger.ranges import Range, within
 from bigemu.training.ledger.segments import segments_in, states_of
 from bigemu.training.row_encoder import hashes
 
-_MOST_PIECES = 2**20  # hashed in one pass, which bounds its result
-_PROBES = 256  # runs of one part: more notices a smaller gap, and reads more rows
+# The most ranges of rows that are hashed in one pass, which bounds the size of its result.
+_MOST_PIECES = 2**20
+# The most segments of one part that `not_among` tests. More notice a smaller gap, and read more
+# rows.
+_PROBES = 256
 
 
 class Contents:
@@ -32,7 +35,7 @@ class Contents:
         self._sums = np.concatenate([zero, np.cumsum(table[:, 3])])
 
     def hold(self, segments: Sequence[Segment] | np.ndarray) -> np.ndarray:
-        """Whether each run is there, with every row written and as it was."""
+        """Return, for each segment, whether all its rows are written and have the same hash."""
         start, stop, content, _ = np.array(segments, np.uint64).reshape(-1, 4).T
         low = np.searchsorted(self._starts, start)
         high = np.searchsorted(self._starts, stop)
@@ -40,6 +43,7 @@ class Contents:
         return whole & (self._sums[high] - self._sums[low] == content)
 
     def segments(self, ranges: Iterable[Range], state: int) -> list[Segment]:
+        """Return the written rows within `ranges` as segments in `state`."""
         found = [self._table[(self._starts >= a) & (self._stops <= b)] for a, b in ranges]
         return [
             Segment(a, b, content, state) for rows in found for _, a, b, content, _ in rows.tolist()
@@ -49,7 +53,7 @@ class Contents:
 def read_contents(
     name: str, data: Dataset, ranges: Mapping[int, list[Range]], edges: Mapping[int, np.ndarray]
 ) -> dict[int, Contents]:
-    """One pass over some ranges of each part, if there are any."""
+    """Hash the given ranges of each part, cut at `edges`. This takes a pass, if there are any."""
     chosen = stamps.only(data, ranges)
     table = np.zeros((0, 5), np.uint64)
     if chosen.n_rows:
@@ -60,17 +64,21 @@ def read_contents(
 
 
 def recognise(
-    data: Dataset, strangers: Collection[int], entries: Sequence[LedgerEntry]
+    data: Dataset, unplaced: Collection[int], entries: Sequence[LedgerEntry]
 ) -> dict[int, list[int]]:
-    """For parts in a new place, the holdings that they start as. Only their first rows are read."""
-    marks = {number: _mark(h) for number, h in enumerate(entries) if h.absorbed}
-    if not (marks and strangers):
+    """Match parts in unknown locations to ledger entries by content, to find moves and copies.
+
+    `unplaced` holds the indices of those parts. Returns, for each one that matches, the indices of
+    the entries that start with the same rows. Only the parts' first rows are read.
+    """
+    marks = {number: _mark(entry) for number, entry in enumerate(entries) if entry.absorbed}
+    if not (marks and unplaced):
         return {}
     numbers = np.array(list(marks))
     segments = np.array(list(marks.values()), np.uint64)
     edges = np.unique(segments[:, :2]).astype(np.int64)
     found: dict[int, list[int]] = {}
-    waiting = sorted(strangers)
+    waiting = sorted(unplaced)
     step = max(1, _MOST_PIECES // len(edges))
     for batch in (waiting[i : i + step] for i in range(0, len(waiting), step)):
         ranges = {}
@@ -86,7 +94,10 @@ def recognise(
 def not_among(
     data: Dataset, segments: Mapping[int, Sequence[Segment]], other: Dataset
 ) -> list[int]:
-    """The parts of `data` with rows that `other` lacks, judged by the last of each recent run."""
+    """Return the indices of the parts of `data` that have absorbed rows which `other` lacks.
+
+    This is a spot check, of the last row of each of a part's last `_PROBES` absorbed segments.
+    """
     last = {
         i: [r.stop for r in own if r.state == ABSORBED][-_PROBES:] for i, own in segments.items()
     }
@@ -110,7 +121,10 @@ def _among(wanted: np.ndarray, rows: Rows, _: Block) -> np.ndarray:
 
 
 def _mark(entry: LedgerEntry) -> Segment:
-    """A run near the start, and not a short one: many stores begin with the same baseline row."""
+    """Return the segment by which an entry is recognised: one near its start.
+
+    A short segment is avoided, because many stores begin with the same baseline row.
+    """
     first = entry.absorbed[:16]
     return next((segment for segment in first if segment.stop - segment.start >= 16), first[0])
 

@@ -1,4 +1,7 @@
-"""One update: find what is new, judge it, make a candidate, and pass that through the gate."""
+"""Run one update: find the new rows, check them, build a candidate model, and validate it.
+
+The validation is called the gate. It turns down a candidate that is worse than the current model.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -32,10 +35,13 @@ from bigemu.updates.report import Report, UpdateRejectedError
 from bigemu.updates.sources import Options, open_sources
 
 _REFITS = ("auto", "always", "never")
-_STATUSES = ("unchanged", "recorded", "updated", "refitted")  # the last that any member has is told
+# The statuses in rising order. An update reports the highest that any member has.
+_STATUSES = ("unchanged", "recorded", "updated", "refitted")
 
 
 class UpdateRequest(NamedTuple):
+    """The arguments of one update."""
+
     data: Any
     refit: str
     force: bool
@@ -47,7 +53,10 @@ class UpdateRequest(NamedTuple):
 def update(
     members: Members, settings: Settings, request: UpdateRequest
 ) -> tuple[Members, dict[str, Any]]:
-    """The model to keep, and a report. If any member is bad, `UpdateRejectedError` is raised."""
+    """Update every member, and return the model to keep and a report.
+
+    Raises `UpdateRejectedError` if the update of any member is turned down.
+    """
     if not isinstance(request.refit, str) or request.refit not in _REFITS:
         raise InputError(f"refit must be 'auto', 'always' or 'never', not {request.refit!r}.")
     opened: list[SavedStages | None] = []
@@ -75,6 +84,8 @@ def update(
 
 
 class _Cycle:
+    """The state and the decisions of one member's update."""
+
     def __init__(self, fitted: Fitted, settings: Settings, request: UpdateRequest) -> None:
         self.original = fitted
         self.settings = settings
@@ -84,8 +95,11 @@ class _Cycle:
         self.survey: Survey | None = None  # of the new rows, if any is usable
         self.unusable: Tally | None = None  # of the new rows, if none is
         self.drift: Drift | None = None
-        self.rearranged = False  # so only the held-out rows can be told apart as old and new
-        self.has_repeats = False  # so the batches that look new hold old rows too
+        # Whether the old rows came back in another layout, mixed with new ones. Only the held-out
+        # rows can then be told apart as old or new.
+        self.rearranged = False
+        # Whether the batches that look new hold old rows too.
+        self.has_repeats = False
         self._current: GatedModel | None = None
         with progress.step("look for changes"):
             ledger = fitted.ledger
@@ -95,6 +109,7 @@ class _Cycle:
         self.fitted, self.losses = fitted, self.changes.losses
 
     def run(self) -> Fitted:
+        """Return the model to keep: unchanged, with a new ledger, extended or refitted."""
         try:
             self._survey()
         except InputError as error:  # such as a value that `log` cannot take
@@ -125,6 +140,7 @@ class _Cycle:
         return self._record() if self.survey is None else self._absorb(self.survey)
 
     def _survey(self) -> None:
+        """Survey the new rows, if there are any, and note what was found in the report."""
         changes = self.changes
         report = self.report
         data = self.changes.new_data
@@ -154,7 +170,11 @@ class _Cycle:
             )
 
     def _check_repeats(self, survey: Survey) -> Fitted | None:
-        """Known rows in a new layout. Returns the model if they are exactly those that it has."""
+        """Deal with rows that look new but have been absorbed already, perhaps in another layout.
+
+        Returns the model, with a new ledger, if the data is exactly the rows that it has. Otherwise
+        returns None, and the update goes on.
+        """
         before = self.changes
         refitting_anyway = bool(self.losses) and self.request.refit != "never"
         if not (repeats := find_repeats(self.fitted, survey)).share:
@@ -178,7 +198,11 @@ class _Cycle:
         return None
 
     def _start_over(self, repeats: Repeats) -> bool:
-        """Survey the given data as if it were unknown. Keep to it if it has every row, once."""
+        """Survey the data again with an empty ledger, to see if it can replace the old sources.
+
+        If it has every absorbed row, once, keep that survey and return True. Otherwise restore the
+        earlier state and return False.
+        """
         earlier = self.changes, self.recorder, self.survey, replace(self.report)
         before = self.changes
         opened = self.changes.opened
@@ -210,7 +234,11 @@ class _Cycle:
         return False
 
     def _take_new_layout(self, before: Changes) -> Fitted | None:
-        """The data holds every absorbed row, so it replaces the other sources."""
+        """Replace the old sources by data that holds every absorbed row.
+
+        Returns the model, with a new ledger, if the data has no other rows. Otherwise prepares for
+        a refit and returns None.
+        """
         opened = self.changes.opened
         ledger = self.fitted.ledger
         report = self.report
@@ -258,6 +286,11 @@ class _Cycle:
             self._object(self.drift.gross)
 
     def _may_refit(self, needed: bool) -> bool:
+        """Return whether to refit, and warn or object if something stands in the way.
+
+        A refit is `needed` if it was asked for or absorbed rows were lost, and is otherwise only
+        advisable.
+        """
         reasons = " ".join(self.report.refit_reasons)
         unsourced = self.changes.n_unsourced
         if self.request.refit == "never":
@@ -275,6 +308,7 @@ class _Cycle:
         return needed and self._has_memory(reasons, needed)
 
     def _has_memory(self, reasons: str, needed: bool) -> bool:
+        """Return whether a refit fits in memory. If not, raise if it is `needed`, or else warn."""
         try:
             check_memory(self.changes.all_data(), self.settings)
         except InputError as error:
@@ -285,6 +319,7 @@ class _Cycle:
         return True
 
     def _refit(self) -> tuple[Fitted, str | None]:
+        """Fit afresh on all the rows, and return the candidate and any objection from the gate."""
         data = replace(self.changes.all_data(), notes=())
         recorder = LedgerRecorder(self.request.open_checkpoint(data))
         candidate = stages.fit(recorder, data, self.settings)
@@ -292,6 +327,7 @@ class _Cycle:
         return candidate, self._gate(GatedModel.of(candidate, self.settings))
 
     def _absorb(self, survey: Survey) -> Fitted:
+        """Add the new rows to the model, and return the result if it passes the gate."""
         before = replace(self.fitted, tally=self._tally())
         candidate, unseen = add_rows(
             self.recorder, before, self.changes.new_data, survey, self.settings
@@ -303,7 +339,7 @@ class _Cycle:
         return self._decide(candidate, objection, "update")
 
     def _record(self) -> Fitted:
-        """No rows to learn, but perhaps a new place or an exclusion to remember."""
+        """Record any new location or exclusion in the ledger, when there are no rows to learn."""
         report = self.report
         same = self.changes.opened.sources == self.fitted.ledger.sources
         if same and not (report.moved or report.n_excluded_rows):
@@ -316,12 +352,13 @@ class _Cycle:
         return replace(self.original, ledger=ledger, tally=tally, change=Change("sources"))
 
     def _tally(self) -> Tally:
-        """Less the dropped rows that have been read again."""
+        """Return the model's tally, less the dropped rows that have been read again."""
         tally = self.fitted.tally
         reopened = sum(f.reopened for f in self.changes.findings)
         return replace(tally, written=tally.written - reopened)
 
     def _gate(self, candidate: GatedModel) -> str | None:
+        """Compare `candidate` with the current model, and return the objection, if any."""
         with progress.step("gate"):
             self._current = self._current or GatedModel.of(self.fitted, self.settings)
             verdict = compare(self._current, candidate, self.survey)
@@ -329,6 +366,7 @@ class _Cycle:
         return verdict.objection
 
     def _decide(self, candidate: Fitted, objection: str | None, kind: str) -> Fitted:
+        """Return `candidate` with its change noted, unless an objection rejects the update."""
         report = self.report
         if objection is not None:
             if kind == "refit":
@@ -346,6 +384,10 @@ class _Cycle:
     def _object(
         self, objection: str, suspect: list[str] | None = None, or_all: bool = True
     ) -> None:
+        """Record an objection, and reject the update unless it is forced.
+
+        `suspect` names the batches to blame. If it is None, they are looked for.
+        """
         earlier = self.report.objection
         self.report.objection = f"{earlier} {objection}" if earlier else objection
         if self.request.force:
@@ -354,7 +396,7 @@ class _Cycle:
             self._reject(objection, self._suspects(or_all) if suspect is None else suspect)
 
     def _suspects(self, or_all: bool) -> list[str]:
-        """`or_all` blames all the new rows if none stands out."""
+        """Name the batches to blame. With `or_all`, that is all new rows if none stands out."""
         rewritten = {i: f.rewritten for i, f in enumerate(self.changes.findings) if f.rewritten}
         if rewritten and self.report.gate is not None and self.request.refit != "never":
             parts = self.changes.opened.data.parts
@@ -386,12 +428,17 @@ class _Cycle:
 
 
 def _total(ledger: Ledger) -> tuple[int, int]:
-    """The count and hash of the rows that were read, in whatever order."""
-    segments = [r for h in ledger.entries for r in h.segments if r.state in (ABSORBED, INCOMPLETE)]
+    """Return the count and the hash of the rows that were read, whatever their order."""
+    segments = [
+        r for entry in ledger.entries for r in entry.segments if r.state in (ABSORBED, INCOMPLETE)
+    ]
     return size(segments), sum(segment.content for segment in segments) % 2**64
 
 
 def _excluded(ledger: Ledger) -> int:
     return size(
-        segment for h in ledger.entries for segment in h.segments if segment.state == EXCLUDED
+        segment
+        for entry in ledger.entries
+        for segment in entry.segments
+        if segment.state == EXCLUDED
     )

@@ -1,4 +1,4 @@
-"""Score a model on new rows before it learns them, and tell news from nonsense.
+"""Detect drift: score a model on new rows before it learns them, and spot implausible data.
 
 Errors are measured in standard deviations of the outputs, after any logarithm.
 """
@@ -14,40 +14,57 @@ from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.store.fitted import Fitted
 from bigemu.training.survey import Survey
 
-_SCORED_ROWS = 8192  # more sees a rarer fault, at a prediction for each
-# An error contradicts the model only if it is large in itself, and also many times what the model
-# expects both there and on average. Outside its region a model knows much less.
+# The most new rows that are scored. More reveal a rarer fault, and each costs a prediction.
+_SCORED_ROWS = 8192
+# An error contradicts the model only if it exceeds _LARGE_ERROR, and is also many times what the
+# model expects, both at that point and on average. The factor is higher outside the training
+# region, where a model knows much less.
 _LARGE_ERROR, _TIMES_EXPECTED, _TIMES_EXPECTED_OUTSIDE = 0.1, 5, 50
-_FAR, _FAR_SHARE, _VERY_FAR = 3, 0.01, 30  # in widths of an input's range, beyond that range
-_SMALLER = 10  # times, than the smallest magnitude seen
-_ENOUGH_ROWS = 20  # fewer would judge the spread of smaller batches, and object more by chance
+# Distances beyond a column's old range, in widths of that range. An input is on another scale if
+# more than _FAR_SHARE of its values are _FAR beyond it, and any column is if one is _VERY_FAR.
+_FAR, _FAR_SHARE, _VERY_FAR = 3, 0.01, 30
+# Values have shrunk implausibly if they are this many times smaller: an input than the smallest
+# magnitude seen before, or an output's spread than the predicted spread.
+_SMALLER = 10
+# The fewest rows whose spread is tested. A lower limit would test smaller batches, and object more
+# often by chance.
+_ENOUGH_ROWS = 20
 
 
 @dataclass(frozen=True)
 class Drift:
+    """The result of scoring the current model on the new rows."""
+
     figures: dict[str, Any]
-    n_outside: float  # estimated over all the new rows
-    gross: str | None  # why they cannot be believed
+    n_outside: float  # the estimated number of new rows outside the centres' region
+    gross: str | None  # why the new rows are implausible, if they are
     inputs_at_fault: bool = False
 
 
 @dataclass(frozen=True)
 class RowErrors:
-    """One row for each scored row, and one column for each judged output."""
+    """A model's errors on some rows, beside the errors that it expected.
 
-    squared: np.ndarray  # errors
-    variance: np.ndarray  # as predicted
-    excess: np.ndarray  # the squared error over the most that could be believed
-    outside: np.ndarray  # (n,)
-    errors: np.ndarray  # of each modelled output
+    The first three arrays have a row for each scored row, and the columns that `pooled` gives.
+    """
+
+    squared: np.ndarray  # the squared errors
+    variance: np.ndarray  # the predicted variances
+    excess: np.ndarray  # the squared error over the largest that is plausible
+    outside: np.ndarray  # (n,) whether the row is outside the training region
+    errors: np.ndarray  # the signed errors of each modelled output
 
 
 def pooled(squares: np.ndarray, coding: Coding) -> np.ndarray:
-    """Outputs are judged one by one, and principal components together, each by its variance."""
+    """Pool squared errors over principal components, each weighted by its share of variance.
+
+    Without components they are returned as they are, so that outputs are tested one by one.
+    """
     return squares if coding.components is None else squares @ coding.importance[:, None]
 
 
 def output_name(fitted: Fitted, column: int) -> str:
+    """Return the name, for a message, of a column of what `pooled` gives."""
     coding = fitted.model.coding
     if coding.components is not None:
         return "the field"
@@ -55,6 +72,7 @@ def output_name(fitted: Fitted, column: int) -> str:
 
 
 def measure(fitted: Fitted, survey: Survey) -> Drift:
+    """Score the model on a sample of the new rows, and test whether they are plausible."""
     model = calibrated(fitted)
     rows = survey.sample.kept[:_SCORED_ROWS]
     usual = usual_error(fitted)
@@ -80,12 +98,14 @@ def calibrated(fitted: Fitted) -> Model:
 
 
 def usual_error(fitted: Fitted) -> np.ndarray:
+    """Return the model's normalised held-out error, for each column that `pooled` gives."""
     return np.sqrt(
         pooled(np.square(np.nan_to_num(fitted.scores.skill))[None], fitted.model.coding)
     )[0]
 
 
 def score(model: Model, usual: np.ndarray, rows: HashedRows) -> RowErrors:
+    """Compare the model's errors on `rows` with its predicted variance and its `usual` error."""
     terms = model.surface.terms(rows.X)
     coding = model.coding
     errors = rows.N - terms.mean
@@ -99,6 +119,7 @@ def score(model: Model, usual: np.ndarray, rows: HashedRows) -> RowErrors:
 
 
 def _contradiction(fitted: Fitted, scored: RowErrors, usual: np.ndarray) -> str | None:
+    """Return an objection if some output's errors are implausibly large on average."""
     excess = scored.excess.mean(axis=0)
     if excess[worst := int(excess.argmax())] <= 1:
         return None
@@ -110,7 +131,10 @@ def _contradiction(fitted: Fitted, scored: RowErrors, usual: np.ndarray) -> str 
 
 
 def _shrunk_outputs(fitted: Fitted, rows: HashedRows, scored: RowErrors) -> str | None:
-    """A rough model's wide intervals would cover outputs that are a thousand times too small."""
+    """Return an objection if an output varies far less than the model predicts.
+
+    A rough model's wide intervals would cover outputs that are a thousand times too small.
+    """
     if len(rows) < _ENOUGH_ROWS:
         return None
     coding = fitted.model.coding
@@ -127,7 +151,11 @@ def _shrunk_outputs(fitted: Fitted, rows: HashedRows, scored: RowErrors) -> str 
 
 
 def _far_outputs(fitted: Fitted, survey: Survey) -> str | None:
-    """Only a sample is scored, and one failed run's −9999 outside it would spoil the model."""
+    """Return an objection if any new output lies very far beyond its old range.
+
+    This tests the extremes of all the new rows. Only a sample is scored, and one failed run's −9999
+    outside that sample would spoil the model.
+    """
     coding = fitted.model.coding
     old = fitted.tally.outputs
     new = survey.tally.outputs
@@ -146,7 +174,10 @@ def _far_outputs(fitted: Fitted, survey: Survey) -> str | None:
 
 
 def _widths_beyond(model: Model, Z: np.ndarray) -> np.ndarray:
-    """How far each value is beyond its input's range, in widths. Far smaller counts as far."""
+    """Return how far each value lies beyond its input's range, in widths of that range.
+
+    A value of far smaller magnitude than any in the range counts as far beyond it.
+    """
     low = model.region.low
     high = model.region.high
     width = np.where(high > low, high - low, np.where(high == 0, np.inf, np.abs(high)))
@@ -159,6 +190,7 @@ def _widths_beyond(model: Model, Z: np.ndarray) -> np.ndarray:
 
 
 def _far_inputs(fitted: Fitted, survey: Survey, rows: HashedRows) -> str | None:
+    """Return an objection if an input's new values lie far beyond its old range."""
     model = fitted.model
     new = survey.tally.inputs
     extremes = np.array(model.transform.bounds(new.low, new.high))
@@ -179,7 +211,10 @@ def _far_inputs(fitted: Fitted, survey: Survey, rows: HashedRows) -> str | None:
 def _rescaled_inputs(
     fitted: Fitted, rows: HashedRows, scored: RowErrors, usual: np.ndarray
 ) -> str | None:
-    """Feet for metres is too small a factor to be far. But undone, it makes the rows fit."""
+    """Return an objection if the new rows fit the model once their inputs are rescaled.
+
+    This catches a change of units, such as feet for metres, that is too small for `_far_inputs`.
+    """
     model = fitted.model
     old = fitted.tally.inputs
     # Lower limits, here and on the factor, would try subtler changes of units, and suspect more
@@ -196,8 +231,8 @@ def _rescaled_inputs(
         return None
     Z = model.transform(X / np.where(suspect, factors, 1))
     undone = pooled(np.square(rows.N[:1024] - model.surface.mean(Z)), model.coding).mean()
-    # Undone, the rows must fit about as well as usual, and with at most half the error. Looser
-    # limits would blame the units for more batches that are only different.
+    # With the scaling undone, the rows must fit about as well as usual, and with at most half the
+    # error. Looser limits would blame the units for more batches that are only different.
     if undone > 0.1 + 2 * np.square(usual).mean() or 4 * undone > scored.squared.mean():
         return None
     j = int(np.abs(np.log(factors)).argmax())

@@ -1,8 +1,8 @@
-"""Compare a candidate with the current model, on old and on new rows that neither has seen.
+"""The gate: compare a candidate with the current model, on old and new rows unseen by both.
 
-Both are judged as they are without their held-out rows. Where too few new rows are held out, where
-they are a slight share of all, and for an exact GP, which holds out none, each row is predicted as
-if it alone had been left out.
+Each model is evaluated as it would be without its held-out rows. Leave-one-out predictions are used
+instead in three cases: where too few new rows are held out, where the held-out rows are a slight
+share of all the rows, and for an exact GP, which holds out none.
 """
 
 from dataclasses import dataclass, replace
@@ -24,24 +24,38 @@ from bigemu.training.increments import are_slight, without_held
 from bigemu.training.survey import Survey
 from bigemu.updates.drift import output_name, pooled
 
-_WORSE = 1.25  # times the current error, if chance cannot explain it
-_STANDARD_ERRORS = 3  # more turns down fewer sound updates by chance, and passes more bad ones
-_MUCH_WORSE = 3  # whatever chance says: a few wild errors leave any such test in doubt
-_OTHER_SCALE = 3  # times a column's standard deviation
-_NEGLIGIBLE = 1e-5  # of an output's standard deviation
-_ENOUGH_HELD = 30  # more gives a surer test, but sends more updates the slower leave-one-out way
-_MOST_LEFT_OUT = 2048  # more gives a surer test, at a leave-one-out prediction for each
+# A candidate fails if its error is this many times the current one, and chance cannot explain it.
+_WORSE = 1.25
+# The standard errors by which a rise must exceed zero not to be put down to chance. More turn down
+# fewer sound updates by chance, and pass more bad ones.
+_STANDARD_ERRORS = 3
+# A candidate fails at this many times the current error even if the rise is not significant,
+# because a few wild errors leave any significance test in doubt.
+_MUCH_WORSE = 3
+# Rows that replace all the old ones are on another scale if a column's standard deviation changes
+# by this factor, or its mean moves by this many standard deviations.
+_OTHER_SCALE = 3
+# Errors below this share of an output's standard deviation are too small to compare.
+_NEGLIGIBLE = 1e-5
+# The fewest new held-out rows that the test uses. A higher limit gives a surer test, but sends more
+# updates the slower leave-one-out way.
+_ENOUGH_HELD = 30
+# The most new rows that are tested by leave-one-out. More give a surer test, and each costs a
+# prediction.
+_MOST_LEFT_OUT = 2048
 
 
 @dataclass(frozen=True)
 class Verdict:
+    """The gate's result: the two models' errors, and why the candidate fails, if it does."""
+
     figures: dict[str, Any]
     objection: str | None
 
 
 @dataclass(frozen=True)
 class GatedModel:
-    """A model that predicts rows without leaning on them."""
+    """A model that makes out-of-sample predictions, even at rows that it was trained on."""
 
     fitted: Fitted
     held: HashedRows
@@ -50,7 +64,11 @@ class GatedModel:
 
     @staticmethod
     def of(fitted: Fitted, settings: Settings, mixture: Mixture | None = None) -> "GatedModel":
-        """`mixture` saves a solve, if the one without the held-out rows is at hand."""
+        """Prepare `fitted` for the gate.
+
+        If its networks without the held-out rows are at hand, pass them as `mixture` to save a
+        solve.
+        """
         held = fitted.update_state().held.kept
         if fitted.exact:
             return GatedModel(fitted, held, fitted.model.mixture, _left_out(fitted, held, settings))
@@ -61,10 +79,15 @@ class GatedModel:
         return GatedModel(fitted, held, mixture or without_held(fitted, settings), None)
 
     def holds(self, rows: HashedRows) -> np.ndarray:
+        """Return, for each of `rows`, whether it is among the model's held-out rows."""
         return np.isin(rows.ids, self.held.ids)
 
     def predict(self, rows: HashedRows, coding: Coding, absorbed: bool) -> np.ndarray:
-        """`rows` and the result are in `coding`. They are all among the model's, or none is."""
+        """Return the out-of-sample mean at `rows`. It and their outputs are in `coding`.
+
+        `absorbed` says that the model has absorbed all of these rows. Otherwise it has none of
+        them.
+        """
         own = self.fitted.model.coding
         held = self.holds(rows) & absorbed
         mean = self.mixture.mean(rows.X)
@@ -78,7 +101,10 @@ class GatedModel:
 
 
 def compare(current: GatedModel, candidate: GatedModel, new: Survey | None) -> Verdict:
-    """Rows that have been rewritten or removed are in neither set."""
+    """Test whether the candidate is worse than the current model, on old or on new rows.
+
+    Rows that have been rewritten or removed are in neither set.
+    """
     sets = {"old": current.held[candidate.holds(current.held)]}
     if new is not None:
         rows = new.held.kept[candidate.holds(new.held.kept)]
@@ -108,7 +134,10 @@ def compare(current: GatedModel, candidate: GatedModel, new: Survey | None) -> V
 
 
 def _worse_column(before: np.ndarray, after: np.ndarray) -> int | None:
-    """Of squared errors on the same rows, the output that has suffered most, if any has."""
+    """Return the output that has worsened most, or None if none has worsened enough to fail.
+
+    `before` and `after` are the two models' squared errors on the same rows.
+    """
     n = len(before)
     change = after - before
     ratio = np.sqrt((after.mean(axis=0) + _NEGLIGIBLE**2) / (before.mean(axis=0) + _NEGLIGIBLE**2))
@@ -120,7 +149,10 @@ def _worse_column(before: np.ndarray, after: np.ndarray) -> int | None:
 
 
 def _unlike(current: Fitted, candidate: Fitted) -> str | None:
-    """With no old row left to share, each is measured on its own rows."""
+    """Return an objection if the models differ too much in scale or error, each on its own rows.
+
+    This is the test for when they have no old held-out row in common.
+    """
     for side in ("inputs", "outputs"):
         old, new = (getattr(fitted.tally, side) for fitted in (current, candidate))
         spreads = np.array([old.std, new.std, np.abs(new.mean - old.mean)])
@@ -143,6 +175,7 @@ def _unlike(current: Fitted, candidate: Fitted) -> str | None:
 
 
 def _left_out(fitted: Fitted, held: HashedRows, settings: Settings) -> np.ndarray:
+    """Return an exact GP's leave-one-out prediction at each of its distinct rows."""
     mixture = fitted.model.mixture
     prior = assembly.prior_of(settings, fitted.model.coding)
     rows = held.repeated
@@ -162,7 +195,10 @@ def _left_out(fitted: Fitted, held: HashedRows, settings: Settings) -> np.ndarra
 
 
 def _recoded(N: np.ndarray, source: Coding, target: Coding) -> np.ndarray:
-    """A cell that `source` lacks is given the target's mean."""
+    """Convert modelled outputs from the coding `source` to the coding `target`.
+
+    An output column that `source` lacks is given the target's mean.
+    """
     if source is target:
         return N
     usual = target.fill(target.shift)

@@ -1,4 +1,4 @@
-"""When adding rows to the sums is no longer enough."""
+"""Decide when adding rows to the sums is no longer enough, and a full refit is due."""
 
 from bigemu.maths.settings import Settings
 from bigemu.store.fitted import Fitted
@@ -7,12 +7,19 @@ from bigemu.training.increments import MUCH_OUTSIDE
 from bigemu.training.plan import Plan
 from bigemu.updates.drift import Drift
 
-_FEWEST_OUTSIDE = 10  # rows: a stray or two does not earn a pass over everything
-_GROWTH = 2  # times the rows of the last full fit
+# The fewest new rows outside the centres' region that call for a refit. A stray or two does not
+# justify reading everything again.
+_FEWEST_OUTSIDE = 10
+# A refit for growth is considered once there are this many times the rows of the last full fit.
+_GROWTH = 2
 
 
 def for_region(fitted: Fitted, drift: Drift, settings: Settings) -> str | None:
-    """An exact GP is fitted afresh on every update, and centres that were given cannot move."""
+    """Return a reason to refit if many new rows lie outside the centres' region, else None.
+
+    There is never one for an exact GP, which is fitted afresh on every update, nor for centres that
+    the user gave, which cannot move.
+    """
     share = drift.figures["share_outside"]
     if fitted.exact or settings.centers is not None:
         return None
@@ -22,7 +29,11 @@ def for_region(fitted: Fitted, drift: Drift, settings: Settings) -> str | None:
 
 
 def for_growth(fitted: Fitted, n_new: int, settings: Settings) -> str | None:
-    """The rows have doubled, a fit would now take more centres, and the error is not just noise."""
+    """Return a reason to refit if the rows have grown enough for a better model, else None.
+
+    The rows must have doubled, the error must be more than noise, and a fit must now be able to
+    take more centres or to learn its trend from more rows.
+    """
     model = fitted.model
     now = fitted.tally.used + n_new
     then = (fitted.placed or model.region).n_rows

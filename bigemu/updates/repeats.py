@@ -1,6 +1,7 @@
-"""Notice absorbed rows in any order or layout, by the held-out ones among them.
+"""Detect rows that the model has absorbed already, in any order or layout.
 
-Rows are held out by a hash of their content, so the same rows are, wherever they turn up.
+Rows are held out by a hash of their content, so the same rows are chosen wherever they turn up.
+Comparing the model's held-out rows with those of the new data therefore samples the overlap.
 """
 
 from dataclasses import replace
@@ -14,13 +15,17 @@ from bigemu.updates.changes import Changes
 from bigemu.updates.contents import not_among
 from bigemu.updates.sources import Opened
 
-_MANY = 0.05  # a share of rows: less notices a smaller overlap, and objects more to chance repeats
+# The share of rows that must repeat for an overlap to count. A lower share notices a smaller
+# overlap, and objects more often to chance repeats.
+_MANY = 0.05
 
 
 class Repeats(NamedTuple):
-    share: float  # of the new rows that the model has already, if that is more than a few
-    everything: bool  # the new rows include all the old ones
-    shared: int = 0  # of the old held-out rows that are among the new
+    """An estimate of how far the new rows repeat the rows that the model has."""
+
+    share: float  # the share of new rows that the model has already, or 0 if only a few
+    everything: bool  # whether the new rows include all the old ones
+    shared: int = 0  # the number of old held-out rows that are among the new rows
     surplus: int = 0  # how many more copies of those there are than the model has
 
 
@@ -40,7 +45,7 @@ def find_repeats(fitted: Fitted, survey: Survey) -> Repeats:
 
 
 def without_known(fitted: Fitted, survey: Survey) -> Survey | None:
-    """From a survey of old and new rows together, those that are sure to be new, if any is."""
+    """Reduce a survey of old and new rows to those that are certainly new, or to None."""
     old = fitted.update_state().held
     both = survey.sample if fitted.exact else survey.held
     rows = both.kept[
@@ -52,9 +57,9 @@ def without_known(fitted: Fitted, survey: Survey) -> Survey | None:
 
 
 def left_behind(before: Changes, given: Opened) -> list[str]:
-    """The sources that `given` would replace, and some of whose rows it lacks.
+    """Return the sources that `given` would replace, and some of whose rows it lacks.
 
-    It has every held-out row, but a small batch may have none.
+    `given` is known to have every held-out row, but a small batch may have had none held out.
     """
     places = before.opened.places
     kept = set(given.places)

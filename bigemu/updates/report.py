@@ -1,16 +1,20 @@
-"""What an update tells its caller."""
+"""The report of an update, and the error that is raised when one is turned down."""
 
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from bigemu.errors import InputError
 
-_MOST_NAMED = 100  # batches in a report: more is more complete, and makes a larger report
+# The most new or moved batches that a report names. More make it more complete, and larger.
+_MOST_NAMED = 100
 
 
 @dataclass
 class Report:
-    """Monitoring relies on these names, which docs/updates.md describes."""
+    """What an update found and did.
+
+    Users' monitoring relies on these field names, which docs/updates.md describes.
+    """
 
     status: str = "unchanged"  # or "recorded", "updated", "refitted", "rejected"
     n_rows: int = 0

@@ -1,4 +1,7 @@
-"""After a rollback: what the next update would take for new, and should perhaps leave out."""
+"""Find the batches that a rollback has undone, which the next update would take for new.
+
+The user may want to exclude them.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -15,7 +18,7 @@ from bigemu.updates.sources import covers
 def batches_since(
     store: ModelStore, history: Mapping[int, Any], latest: int, earlier: int
 ) -> list[str]:
-    """Those of the kept versions that lead from `earlier` to `latest`."""
+    """Return the batches added by the kept versions that lead from `earlier` to `latest`."""
     batches: list[str] = []
     while latest in history and latest > earlier:
         try:
@@ -28,7 +31,11 @@ def batches_since(
 
 
 def to_exclude(store: ModelStore, undone: list[str], latest: int, earlier: int) -> list[str]:
-    """`undone`, and what was excluded meanwhile, as far as the earlier sources lead to them."""
+    """Return the batches to exclude so that the next update does not undo a rollback.
+
+    They are `undone` and whatever was excluded after version `earlier`, as far as that version's
+    sources lead to them.
+    """
     restored = _ledger(store, earlier)
     later = _ledger(store, latest)
     batches = [*undone, *_excluded_since(restored, later)]

@@ -23,20 +23,25 @@ Options = Mapping[str, Any] | None
 
 @dataclass(frozen=True)
 class Opened:
+    """The data that an update has opened, and the sources that it came from.
+
+    `remembered` are the sources from the model's ledger, and `added` those that this update adds.
+    """
+
     data: Dataset  # every part once
-    places: tuple[str | None, ...]  # of each part; None if it cannot be opened again
-    given: frozenset[int]  # the parts that this update was pointed to
+    places: tuple[str | None, ...]  # each part's location; None if it cannot be opened again
+    given: frozenset[int]  # the indices of the parts that this update was given
     remembered: tuple[Recipe, ...]
     added: tuple[Recipe, ...]
     missing: tuple[str, ...] = ()  # remembered paths that hold nothing now
-    given_paths: frozenset[str] = frozenset()  # never forgotten
+    given_paths: frozenset[str] = frozenset()  # paths given now, which are never forgotten
 
     @property
     def sources(self) -> tuple[Recipe, ...]:
         return self.remembered + self.added
 
     def forgetting(self, paths: Collection[str]) -> "Opened":
-        """Without these remembered paths, and the parts that only they lead to."""
+        """Return a copy without these remembered paths, and the parts that only they lead to."""
         if not (paths := set(paths) - self.given_paths):
             return self
         remembered = _less(self.remembered, paths)
@@ -68,6 +73,7 @@ def covers(path: str, place: str) -> bool:
 
 
 def open_sources(ledger: Ledger, schema: Schema, data: Any, options: Options) -> Opened:
+    """Open the sources that the ledger remembers, and `data` if given, with each part once."""
     given = None if data is None else _open_given(data, ledger, schema, options)
     recipe = recipe_of(given) if given else None
     again = recipe["source"] if recipe else []
@@ -80,7 +86,7 @@ def open_sources(ledger: Ledger, schema: Schema, data: Any, options: Options) ->
     if given is None and not pieces:
         raise _nothing_to_read(ledger)
 
-    # Parts keep the place that they had, so that rows are read in the same order every time.
+    # Parts keep their position in the list, so that rows are read in the same order every time.
     parts: dict[Any, tuple[Part, str | None, bool]] = {}
     for piece in pieces:
         for part in piece.parts:
@@ -108,7 +114,10 @@ def open_sources(ledger: Ledger, schema: Schema, data: Any, options: Options) ->
 
 
 def _open_given(data: Any, ledger: Ledger, schema: Schema, options: Options) -> Dataset:
-    """Paths are read as the model's own source was: the same names, groups and weights."""
+    """Open the data given to an update as the model's own source was opened.
+
+    It is read with the same names, groups and weights.
+    """
     if isinstance(data, Dataset):
         return as_dataset(data, like=schema) if data.n_rows else conform(data, schema)
     if isinstance(data, tuple) and len(data) == 2 and not paths.is_path(data):
@@ -132,7 +141,7 @@ def _open_given(data: Any, ledger: Ledger, schema: Schema, options: Options) -> 
 def _open_remembered(
     recipe: Recipe, schema: Schema, options: Options
 ) -> tuple[list[Dataset], list[str]]:
-    """What it holds, and those of its paths that have gone."""
+    """Open a remembered source, and return its data and those of its paths that have gone."""
     try:
         return [_open(recipe, schema, options)], []
     except NotFoundError:
@@ -167,6 +176,7 @@ def _nothing_to_read(ledger: Ledger) -> BigemuError:
 
 
 def _less(recipes: Sequence[Recipe], paths: Iterable[str | None]) -> tuple[Recipe, ...]:
+    """Return `recipes` without `paths`, dropping any recipe that has no path left."""
     gone = set(paths)
     rest = ({**r, "source": [p for p in r["source"] if p not in gone]} for r in recipes)
     return tuple(recipe for recipe in rest if recipe["source"])

@@ -1,4 +1,4 @@
-"""When an update is turned down, find the batch that is to blame. One pass over the new rows."""
+"""Find the batch to blame when an update is turned down, in one pass over the new rows."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -18,14 +18,19 @@ from bigemu.training.ledger.segments import spans_of, states_of
 from bigemu.training.row_encoder import RowEncoder, hashes
 from bigemu.updates import drift
 
-_GAP = 64  # sound rows between two suspect ones that still make one batch
-_MOST_BATCHES = 100  # more excludes fewer sound rows, and makes a longer list to exclude
-_SURPRISING = 3  # a mean squared error, in predicted variances
-_MINOR = 0.01  # of the largest batch: a smaller one waits for the next update
+# Suspect rows belong to one batch if no more than this many sound rows lie between them.
+_GAP = 64
+# Suspect rows are joined into at most this many batches, or one for each part. More exclude fewer
+# sound rows, and make a longer list to exclude.
+_MOST_BATCHES = 100
+# A span of rows is suspect if its squared errors average this many times the predicted variance.
+_SURPRISING = 3
+# A batch under this share of the largest is not named, and is left for the next update to find.
+_MINOR = 0.01
 
 
 def locate(fitted: Fitted, data: Dataset, found: drift.Drift) -> dict[int, list[Range]]:
-    """The stretches of `data` in which the suspect rows lie, if any stands out."""
+    """Return the ranges of `data` that hold the suspect rows, by part, if any stands out."""
     encoder = RowEncoder.of(fitted)
     judge = _SuspectFinder(drift.calibrated(fitted), drift.usual_error(fitted), encoder, found)
     suspects = _batches(Runner().reduce(data, Pass("find the batch", judge, add, 2e-5)))
@@ -39,7 +44,10 @@ def locate(fitted: Fitted, data: Dataset, found: drift.Drift) -> dict[int, list[
 
 
 def unusable(fitted: Fitted, data: Dataset, drop_missing: bool) -> dict[int, list[Range]]:
-    """The stretches with rows that no fit would take; none if the data cannot even be read."""
+    """Return the ranges that hold rows which no fit would accept, by part.
+
+    The result is empty if the data cannot even be read.
+    """
     job = Pass("find the batch", partial(_unusable, RowEncoder.of(fitted), drop_missing), add)
     try:
         return _batches(Runner().reduce(data, job))
@@ -63,7 +71,10 @@ def _unusable(encoder: RowEncoder, drop_missing: bool, rows: Rows, block: Block)
 
 @dataclass(frozen=True)
 class _SuspectFinder:
-    """Gross drift shows row by row. Anything subtler shows only in the average over a span."""
+    """The per-block function that lists the spans of rows which disagree with the model.
+
+    Gross drift shows row by row. Anything subtler shows only in the average over a span.
+    """
 
     model: Model
     usual: np.ndarray
@@ -92,7 +103,7 @@ def _stretches(span: Span, suspect: np.ndarray) -> list[Span]:
 
 
 def _batches(spans: list[Span]) -> dict[int, list[Range]]:
-    """Scattered rows are joined, with the sound ones between them, until they can be listed."""
+    """Join scattered spans, with the sound rows between them, until they are few enough to list."""
     gap = _GAP
     found = _by_part(spans, _GAP)
     while sum(map(len, found.values())) > max(_MOST_BATCHES, len(found)):
@@ -109,7 +120,10 @@ def _by_part(spans: list[Span], gap: int) -> dict[int, list[Range]]:
 
 
 def _snapped(one: Range, read: list[Range]) -> Range:
-    """A few rows at either end of a bad batch will look sound by chance."""
+    """Extend a suspect range to the ends of the range that was read, where those are near.
+
+    A few rows at either end of a bad batch will look sound by chance.
+    """
     slack = min(_GAP, (one[1] - one[0]) // 10)
     start = next((a for a, _ in read if 0 <= one[0] - a <= slack), one[0])
     return start, next((b for _, b in read if 0 <= b - one[1] <= slack), one[1])
