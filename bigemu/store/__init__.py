@@ -1,1 +1,1 @@
-"""The model format, its versions and its lock."""
+"""Store models: the format, the versions kept at one path, and the lock for writing them."""

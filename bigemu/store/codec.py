@@ -1,4 +1,7 @@
-"""A fitted emulator as plain arrays and JSON, and back, as docs/model-format.md describes."""
+"""Convert a fitted emulator to plain arrays and JSON, and back.
+
+docs/model-format.md describes the format.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -53,7 +56,10 @@ FITTED_KINDS: dict[str, type[FittedFunctions]] = {
 def encode_all(
     members: Members, arguments: Mapping[str, Any], with_update_state: bool = True
 ) -> Record:
-    """The first member is stored as a model by itself is, and the others beneath it."""
+    """Encode all of an emulator's members as one record.
+
+    The first is stored as a model by itself would be, and the others under `members/`.
+    """
     first, *others = (encode(fitted, arguments, with_update_state) for fitted in members)
     attrs = {**first.attrs, "summary": members.summary()}
     arrays = dict(first.arrays)
@@ -68,6 +74,7 @@ def decode_all(record: Record, **code: Any) -> Members:
 
 
 def member_records(record: Record) -> list[Record]:
+    """Split a record into one for each member, without reading any array."""
     return [record] + [
         Record({**record.attrs, "values": values}, ArraysUnder(record.arrays, f"members/{number}/"))
         for number, values in enumerate(record.attrs.get("members", ()), 1)
@@ -75,7 +82,10 @@ def member_records(record: Record) -> list[Record]:
 
 
 def encode(fitted: Fitted, arguments: Mapping[str, Any], with_update_state: bool = True) -> Record:
-    """`arguments` are in their stored form. Without its memory, a model can only predict."""
+    """Encode one fit as a record. `arguments` must be in their stored form already.
+
+    Without its update state (the sums and the held-out rows), the stored model can only predict.
+    """
     out = KeyWriter({}, {})
     _put_model(out, fitted.model)
     out.put("fit", fitted.decisions)
@@ -112,7 +122,11 @@ def encode(fitted: Fitted, arguments: Mapping[str, Any], with_update_state: bool
 def decode(
     record: Record, kernel: Kernel | None = None, trend: Callable | None = None
 ) -> tuple[Fitted, dict[str, Any]]:
-    """The fit and the stored arguments. `kernel` and `trend` stand in for the user's code."""
+    """Return the fit that a record holds, and its stored arguments.
+
+    A user's own code is not stored, so it is passed in as `kernel` and `trend`. The update state is
+    not read until it is needed.
+    """
     source = _reader(record)
     model = _get_model(source, kernel, None if trend is None else UserFunctions(trend))
     moments = {side: source.get(Moments, f"tally/{side}") for side in ("inputs", "outputs")}
@@ -166,6 +180,7 @@ def _reader(record: Record) -> KeyReader:
 
 
 def _probe(model: Model) -> np.ndarray:
+    """Evaluate the basis at a few centres, as a fingerprint of the kernel's and trend's code."""
     basis = model.mixture.global_network.basis
     return basis.design(basis.centers[:3])
 

@@ -1,4 +1,4 @@
-"""The stored form of the maps of a model's inputs and outputs."""
+"""Store and load a model's column maps, such as log, periodic and categorical transforms."""
 
 import numpy as np
 

@@ -21,13 +21,16 @@ _PARTIAL = re.compile(r"\..*\.[0-9a-f]{32}\.partial")
 
 
 def is_partial(name: str) -> bool:
-    """Whether this is a file that `replacing` has not finished, perhaps because it was killed."""
+    """Return whether `name` is a temporary file of `replacing`, perhaps left by a killed job."""
     return bool(_PARTIAL.fullmatch(name))
 
 
 @contextmanager
 def replacing(target: Location, *, durable: bool = False) -> Iterator[IO[bytes]]:
-    """Write a file that appears whole or not at all; if `durable`, through a power cut too."""
+    """Yield a file that replaces `target` atomically: it appears whole or not at all.
+
+    If `durable`, that holds through a power cut too.
+    """
     if not target.is_local:
         buffer = io.BytesIO()  # so that a failure uploads nothing
         yield buffer
@@ -84,7 +87,7 @@ def remove_if_empty(folder: Location) -> None:
 
 @contextmanager
 def tidying(folder: Location) -> Iterator[None]:
-    """Afterwards, leave no empty folder where there was none."""
+    """On exit, remove `folder` and its parents if they are empty and did not exist before."""
     chain = [Path(folder.path), *Path(folder.path).parents] if folder.is_local else []
     absent = [path for path in chain if not path.exists()]
     try:
@@ -96,7 +99,7 @@ def tidying(folder: Location) -> Iterator[None]:
 
 
 def probe(folder: Location) -> None:
-    """Raise what a write in `folder` would raise."""
+    """Test that `folder` can be written to, raising what a real write would raise."""
     with tidying(folder):
         trial = folder.child(f".probe.{uuid.uuid4().hex}.partial")
         write_json(trial, None)
@@ -104,7 +107,7 @@ def probe(folder: Location) -> None:
 
 
 def flush_tree(folder: Location) -> None:
-    """Push a folder's files to the disk. An object store has done so by the time it answers."""
+    """Flush a folder's files to the disk. An object store has done so by the time it answers."""
     if folder.is_local:
         for parent, _, names in os.walk(folder.path):
             for name in names:
@@ -115,7 +118,7 @@ def flush_tree(folder: Location) -> None:
 
 @contextmanager
 def explained(action: str, remedy: str, kind: type[BigemuError] = RunError) -> Iterator[None]:
-    """Turn a failure of the storage into an error of ours, free of credentials."""
+    """Turn a storage failure into a bigemu error that gives a remedy and hides credentials."""
     try:
         yield
     except Exception as error:

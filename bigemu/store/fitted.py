@@ -1,4 +1,4 @@
-"""Everything that a fit leaves: what predicts, and what lets it learn more."""
+"""The result of a fit: the model that predicts, and the state that lets it learn more rows."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -23,12 +23,17 @@ ADVICE = {  # for each `Decisions.limit`
     "effort": "Effort limits the error. A higher effort should lower it.",
     "max_model_size": "The model's size limits the error. A larger max_model_size should lower it.",
 }
-_MOST_LISTED = 20  # the summaries of all versions share the one small file that points to them
+# The most paths or batches that a summary lists. The summaries of all versions share the model's
+# one index file, which should stay small.
+_MOST_LISTED = 20
 
 
 @dataclass(frozen=True)
 class UpdateState:
-    """The rows absorbed so far. Only further training reads this."""
+    """The sums and the held-out rows, which stand for all the rows absorbed so far.
+
+    Only further training reads this. Prediction does not need it.
+    """
 
     factors: tuple[Factor, ...]  # of each patch, or of the global network; none for an exact GP
     held: Reservoir  # the rows that `factors` leave out: for an exact GP, all of them
@@ -58,15 +63,19 @@ class Decisions:
 
 @dataclass(frozen=True)
 class Fitted:
+    """One fitted model, with its statistics, its ledger and the state that updates need."""
+
     schema: Schema
     model: Model
     tally: Tally
     scores: Scores
     decisions: Decisions
+    # The update state or, in a model that was loaded, a function that reads it from storage.
     stored_state: UpdateState | Callable[[], UpdateState]
     ledger: Ledger = field(default_factory=Ledger)
     change: Change = field(default_factory=Change)
-    placed: Region | None = None  # as it was when the centres were placed, if it has grown since
+    # The training region as it was when the centres were placed, if it has grown since.
+    placed: Region | None = None
 
     @property
     def exact(self) -> bool:
@@ -77,6 +86,7 @@ class Fitted:
         return self.model.mixture.global_network.basis.trend.is_learned
 
     def update_state(self) -> UpdateState:
+        """Return the update state. A loaded model reads it from storage on every call."""
         if isinstance(self.stored_state, UpdateState):
             return self.stored_state
         return self.stored_state()
@@ -88,7 +98,7 @@ class Fitted:
         return self.scores.rmse / np.where(std > 0, std, np.inf)
 
     def summary(self) -> dict[str, Any]:
-        """The headline facts, as JSON. Over many outputs, the figures are pooled."""
+        """Return the headline facts as JSON data, with the figures pooled over the outputs."""
         mixture = self.model.mixture
         live = self.model.coding.live
         patches = () if mixture.patches is None else mixture.patches.networks
@@ -112,9 +122,10 @@ class Fitted:
         }
 
     def _between_levels(self) -> dict[str, Any]:
+        """Return the summary's entries on swept inputs, which take only a few values (levels)."""
         model = self.model
         names = self.schema.input_names
-        sweeps = [s for s in model.sweeps if s.levels.tolist() != [0, 1]]  # a flag has no between
+        sweeps = [s for s in model.sweeps if s.levels.tolist() != [0, 1]]  # skip 0/1 flags
         if not sweeps:
             return {}
         inputs = {names[model.transform.sources[s.coordinate]]: s for s in sweeps}
@@ -127,7 +138,7 @@ class Fitted:
 
 
 def note_on_levels(summary: Mapping[str, Any]) -> str | None:
-    """What the held-out figures leave out, where inputs were swept."""
+    """Return a note that the held-out figures hold only on the levels of any swept inputs."""
     if "swept_inputs" not in summary:
         return None
     swept = listed(summary["swept_inputs"], 8)

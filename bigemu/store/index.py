@@ -1,4 +1,7 @@
-"""The attributes of a model's root group: which versions exist, and which is current."""
+"""Read and write a model's index, which says what versions exist and which is current.
+
+The index is stored as the attributes of the model's root Zarr group.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,6 +26,8 @@ _KEYS = {  # each stored key of an entry, and its attribute
 
 @dataclass(frozen=True)
 class Entry:
+    """The index's description of one saved version."""
+
     version: int
     folder: str  # random, so that nothing else is ever found under a name that a reader holds
     checksum: int
@@ -33,6 +38,8 @@ class Entry:
 
 @dataclass(frozen=True)
 class Index:
+    """The versions of a model that are kept, and which of them is current."""
+
     current: int | None = None  # None until the first save has finished
     entries: tuple[Entry, ...] = ()  # oldest first
 
@@ -41,7 +48,10 @@ class Index:
         return [entry.version for entry in self.entries]
 
     def adding(self, entry: Entry, keep: int) -> "Index":
-        """Make `entry` current. Its parent, where a rollback leads, is the last to be pruned."""
+        """Return the index with `entry` added and current, pruned to `keep` versions.
+
+        The entry's parent, where a rollback leads, is the last to be pruned.
+        """
         older = sorted(self.entries, key=lambda e: (e.version == entry.parent, e.version))
         kept = sorted([*older, entry][-keep:], key=lambda e: e.version)
         return replace(self, current=entry.version, entries=tuple(kept))
@@ -58,7 +68,10 @@ def write_index(model: Location, index: Index) -> None:
 
 
 def read_index(model: Location) -> Index | None:
-    """None if there is no model here; an InputError if there is one that cannot be read."""
+    """Return the index, or None if there is no model here.
+
+    Raises InputError if there is a model whose index cannot be read.
+    """
     try:
         attributes = files.read_json(model.child(METADATA)).get("attributes", {})
         return _parse(model, attributes) if attributes.get("format") == FORMAT else None

@@ -1,6 +1,7 @@
 """The key under which each attribute is stored, and the reading and writing of those keys.
 
-The keys, on the left, are the format and never change. The attributes, on the right, are free to.
+In `ATTRIBUTES`, the keys on the left are part of the format and never change. The attributes on the
+right may be renamed.
 """
 
 import math
@@ -114,12 +115,13 @@ ATTRIBUTES: dict[type, dict[str, str]] = {
 
 @dataclass(frozen=True)
 class KeyWriter:
-    """An attribute goes to `arrays` if it is one, and else to `values`."""
+    """A collector of objects' attributes by key: arrays in `arrays`, and the rest in `values`."""
 
     values: dict[str, Any]
     arrays: dict[str, np.ndarray | EndToEnd]
 
     def put(self, path: str, record: Any) -> None:
+        """Store, under `path`, each attribute that `ATTRIBUTES` lists for the object's class."""
         for key, attribute in ATTRIBUTES[type(record)].items():
             value = getattr(record, attribute)
             if isinstance(value, np.ndarray):
@@ -130,33 +132,41 @@ class KeyWriter:
                 )
 
     def put_list(self, path: str, items: Sequence[Any]) -> None:
-        """Arrays of any shapes, end to end in one: a thousand patches make a dozen arrays."""
+        """Store arrays of different shapes end to end in one flat array, with their shapes.
+
+        That way even a thousand patches need only two arrays for each attribute.
+        """
         self.arrays[f"{path}/data"] = EndToEnd(items)
         self.arrays[f"{path}/shapes"] = np.array([np.shape(item) for item in items], np.int64)
 
     def put_all(self, path: str, records: Sequence[Any]) -> None:
+        """Store several objects of one class, with one `put_list` for each attribute."""
         for key, attribute in ATTRIBUTES[type(records[0])].items() if records else ():
             self.put_list(f"{path}/{key}", [getattr(record, attribute) for record in records])
 
 
 @dataclass(frozen=True)
 class KeyReader:
+    """A reader that rebuilds objects from what a `KeyWriter` collected."""
+
     values: Mapping[str, Any]
     arrays: Mapping[str, np.ndarray]
 
     def get(self, kind: type, path: str, **others: Any) -> Any:
+        """Build a `kind` from the keys under `path`, with `others` as further arguments."""
         keys = {attribute: f"{path}/{key}" for key, attribute in ATTRIBUTES[kind].items()}
         found = {a: self.values[k] if k in self.values else self.arrays[k] for a, k in keys.items()}
         return kind(**found, **others)
 
     def get_list(self, path: str) -> list[Any]:
+        """Return the items that `put_list` was given."""
         shapes = self.arrays[f"{path}/shapes"].tolist()
         data = np.asarray(self.arrays[f"{path}/data"])
         pieces = np.split(data, np.cumsum([math.prod(s) for s in shapes]))
         return [a.reshape(s) if s else a.item() for a, s in zip(pieces, shapes, strict=False)]
 
     def get_all(self, kind: type, path: str) -> list[dict[str, Any]]:
-        """The attributes of each record that `put_all` was given."""
+        """Return the attributes of each object that `put_all` was given."""
         columns = {
             attribute: self.get_list(f"{path}/{key}")
             for key, attribute in ATTRIBUTES[kind].items()

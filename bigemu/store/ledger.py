@@ -1,4 +1,4 @@
-"""Where a model's rows came from, and exactly which of them it has absorbed."""
+"""The ledger: where a model's rows came from, and exactly which it has absorbed (trained on)."""
 
 import json
 from collections.abc import Mapping
@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# What became of a run. Rows in any state but the first are passed over until they change.
+# The states of a segment: trained on, dropped for NaN that may yet be filled in, excluded by the
+# user, or a copy of absorbed rows. Rows in any state but the first are skipped until they change.
 ABSORBED, INCOMPLETE, EXCLUDED, COPY = range(4)
 
 Recipe = dict[str, Any]  # the arguments of `open_data`; its "source" is a list of paths
 
 
 class Segment(NamedTuple):
-    """Consecutive written rows. `content` is the sum of their hashes, modulo 2⁶⁴."""
+    """A range of consecutive written rows. `content` is the sum of their hashes, modulo 2⁶⁴."""
 
     start: int
     stop: int
@@ -23,7 +24,7 @@ class Segment(NamedTuple):
 
 
 class Stamp(NamedTuple):
-    """A digest of the times or ETags of the files behind some rows, from before they were read."""
+    """A digest of the times or ETags of the files behind some rows, taken before reading them."""
 
     start: int
     stop: int
@@ -32,7 +33,7 @@ class Stamp(NamedTuple):
 
 @dataclass(frozen=True)
 class LedgerEntry:
-    """What is known of one store, file or table."""
+    """The ledger's record of one store, file or table."""
 
     location: str | None  # None if it cannot be opened again
     segments: tuple[Segment, ...] = ()  # in order
@@ -49,6 +50,8 @@ class LedgerEntry:
 
 @dataclass(frozen=True)
 class Ledger:
+    """How to open a model's sources again, and which rows were read from each of their parts."""
+
     sources: tuple[Recipe, ...] = ()
     entries: tuple[LedgerEntry, ...] = ()
 
@@ -58,9 +61,12 @@ class Ledger:
 
 
 def ledger_arrays(ledger: Ledger) -> dict[str, np.ndarray]:
-    names = {"sources": ledger.sources, "locations": [h.location for h in ledger.entries]}
-    segments = [(i, *segment) for i, h in enumerate(ledger.entries) for segment in h.segments]
-    stamps = [(i, *stamp) for i, h in enumerate(ledger.entries) for stamp in h.stamps]
+    """Encode a ledger as the arrays that a model stores."""
+    names = {"sources": ledger.sources, "locations": [entry.location for entry in ledger.entries]}
+    segments = [
+        (i, *segment) for i, entry in enumerate(ledger.entries) for segment in entry.segments
+    ]
+    stamps = [(i, *stamp) for i, entry in enumerate(ledger.entries) for stamp in entry.stamps]
     return {
         "ledger/names": np.frombuffer(json.dumps(names).encode(), np.uint8),
         "ledger/runs": np.array(segments, np.uint64).reshape(-1, 5),

@@ -1,8 +1,9 @@
-"""One writer at a time, on a disk or an object store.
+"""A lock with a lease, which admits one writer at a time on a disk or an object store.
 
-A writer leaves a claim under a name of its own, then lists the folder, and goes on only if it sees
-no other live claim. Of two rivals at least one sees the other. No name is ever used twice, so
-anyone may delete a dead claim without a race, and the store needs no conditional writes.
+A writer leaves a claim, a small file with a name of its own, then lists the folder, and goes on
+only if it sees no other live claim. Of two rival writers at least one sees the other. No name is
+ever used twice, so anyone may delete a dead claim without a race, and the store needs no
+conditional writes.
 """
 
 import logging
@@ -27,8 +28,12 @@ from bigemu.errors import RunError
 from bigemu.store import files
 
 LEASE_SECONDS = 300.0  # a claim that is not renewed for this long is dead
-_RENEWALS_PER_LEASE = 10  # more outlasts more failed renewals, at a write each
-_ATTEMPTS = 5  # more settles more ties between rivals, and reports a held lock later
+# How often a claim is renewed in one lease. More renewals survive more failed ones, and each costs
+# a write.
+_RENEWALS_PER_LEASE = 10
+# The attempts to take or confirm the lock. More settle more ties between rivals, and report a held
+# lock later.
+_ATTEMPTS = 5
 _CLAIM = re.compile(r"lock-[0-9a-f]{32}\.json")
 
 
@@ -37,7 +42,9 @@ def is_claim(name: str) -> bool:
 
 
 class _Rival(NamedTuple):
-    name: str  # of its claim
+    """Another writer's claim on the lock."""
+
+    name: str  # the name of the claim's file
     holder: dict[str, Any]
     modified: datetime
 
@@ -46,7 +53,11 @@ class Lock:
     """The right to write in `folder`, held for the length of one ``with`` block."""
 
     def __init__(self, folder: Location, patient: bool = False) -> None:
-        """Any writer outwaits a dead rival. A `patient` one gives a live rival as long."""
+        """Prepare a claim on `folder`, without taking the lock yet.
+
+        Any writer waits for a dead rival's lease to run out. A `patient` one waits as long for a
+        live rival to finish.
+        """
         self._folder = folder
         self._patience = 1.1 * LEASE_SECONDS if patient else 0.0
         self._name = f"lock-{uuid.uuid4().hex}.json"
@@ -84,6 +95,7 @@ class Lock:
         )
 
     def _blame(self, rival: _Rival) -> str:
+        """Return a sentence that says who holds the lock."""
         pid, host, since = map(rival.holder.get, ("pid", "host", "since"))
         return (
             f"Another job is writing {self._folder} (process {pid} on {host}, since {since}), and "
@@ -97,7 +109,7 @@ class Lock:
             storage.remove(self._claim)
 
     def is_held(self) -> bool:
-        """Whoever takes over a lock first deletes the claim."""
+        """Return whether our claim still exists. Whoever takes over a lock first deletes it."""
         return storage.exists(self._claim)
 
     def confirm(self) -> None:
@@ -114,7 +126,7 @@ class Lock:
         )
 
     def _try(self) -> _Rival | None:
-        """Take the lock, or say who has it."""
+        """Take the lock and return None, or return the rival that has it."""
         taken = False
         try:
             files.write_json(self._claim, self._holder)
@@ -126,6 +138,7 @@ class Lock:
                 storage.remove(self._claim)
 
     def _live_rival(self) -> _Rival | None:
+        """Return another writer's live claim, if there is one, deleting dead claims on the way."""
         for name in storage.names_in(self._folder):
             if is_claim(name) and name != self._name:
                 claim = self._folder.child(name)
@@ -137,10 +150,11 @@ class Lock:
         return None
 
     def _age(self, rival: _Rival) -> float:
-        # Against our own fresh claim, so that only the store's clock matters.
+        # The age is measured against our own fresh claim, so that only the store's clock matters.
         return (self._claim.fs.modified(self._claim.path) - rival.modified).total_seconds()
 
     def _extend(self) -> bool:
+        """Renew our claim, and return whether it was still there to renew."""
         if not self.is_held():
             return False
         files.write_json(self._claim, self._holder)
@@ -160,6 +174,7 @@ def _read_holder(claim: Location) -> dict[str, Any]:
 
 
 def _has_exited(holder: dict[str, Any]) -> bool:
+    """Return whether the claim's process is known to have ended, which only its host can tell."""
     if holder.get("pid_space") != _pid_space():
         return False
     try:
@@ -169,7 +184,7 @@ def _has_exited(holder: dict[str, Any]) -> bool:
 
 
 def _pid_space() -> str:
-    """Equal for two processes only if a process id means the same to both."""
+    """Return a string that is equal for two processes only if they share their process ids."""
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         return f"{boot} {os.readlink('/proc/self/ns/pid')} {os.getuid()}"

@@ -1,4 +1,7 @@
-"""The fits behind one emulator. There are several if `mask` met outputs with different gaps."""
+"""The members of one emulator: the separate fits that `on_missing="mask"` makes.
+
+There are several only if outputs have different gaps. Any other emulator has one member.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -18,7 +21,7 @@ _SUMMED = ("n_centers", "n_patches", "n_patch_centers")
 
 @dataclass(frozen=True)
 class Members:
-    """Each has the whole schema, and is live in its own outputs."""
+    """An emulator's fits. Each has the whole schema, and models only its own outputs."""
 
     fits: tuple[Fitted, ...]
 
@@ -39,12 +42,12 @@ class Members:
 
     @property
     def inputs(self) -> Moments:
-        """Their ranges are those of all the rows."""
+        """The inputs' moments added over the members, whose ranges are those of all the rows."""
         return reduce(add, (fitted.tally.inputs for fitted in self))
 
     @property
     def n_rows(self) -> int:
-        """That train any output."""
+        """The number of rows that train any output."""
         if len(self) == 1:
             return self.fits[0].tally.used
         with_others = ((f.tally, int(f.tally.costs[f.model.live].min())) for f in self)
@@ -55,11 +58,11 @@ class Members:
         return max(fitted.tally.used + fitted.tally.dropped for fitted in self) - self.n_rows
 
     def owner(self, column: int) -> Fitted:
-        """The member that models an output; the first, if none does."""
+        """Return the member that models an output, or the first member if none does."""
         return next((fitted for fitted in self if fitted.model.live[column]), self.fits[0])
 
     def merged(self, value: Callable[[Fitted], np.ndarray], axis: int = -1) -> np.ndarray:
-        """From each member's array over all the outputs, the entries of its own."""
+        """Merge each member's `value`, an array over all outputs, taking each from its owner."""
         return merged([value(fitted) for fitted in self], [f.model.live for f in self], axis)
 
     def summary(self) -> dict[str, Any]:

@@ -13,14 +13,14 @@ from bigemu.store.records import Record
 
 
 def _from_1(record: Record) -> Record:
-    """Format 2 added learned trends, the bend of the variance, gains, and the limit."""
+    """Migrate to format 2, which added learned trends, recalibration, gains and the limit."""
     added: dict[str, object]
     added = {"calibration/bend": None, "fit/limit": None, "fit/gains": [], "fit/trial": []}
     return _with_values(record, added)
 
 
 def _from_2(record: Record) -> Record:
-    """Format 3 added periodic and categorical inputs, and parts that a model may lack."""
+    """Migrate to format 3, which added periodic and categorical inputs, and optional parts."""
     return _with_values(record, {"inputs/periodic": [], "inputs/categorical": []})
 
 
@@ -28,8 +28,8 @@ def _with_values(record: Record, added: dict[str, object]) -> Record:
     return replace(record, attrs={**record.attrs, "values": {**record.attrs["values"], **added}})
 
 
-# From each earlier format to the next. Arrays are read on demand, so a step should overlay those
-# that it changes, as with a ChainMap, and leave the rest unread.
+# The step from each earlier format to the next. Arrays are read on demand, so a step should overlay
+# those that it changes, as with a ChainMap, and leave the rest unread.
 STEPS: dict[int, Callable[[Record], Record]] = {1: _from_1, 2: _from_2}
 
 

@@ -1,7 +1,8 @@
-"""Read what release 0.2.0 pickled: its objects themselves, under their names of that time.
+"""Read the pickles of release 0.2.0, which name that release's classes and attributes.
 
-Unpickling fills whichever class has such a name with the old attributes. Those objects are never
-called. They are only read here, into a record of format 1, whose keys are those attributes' names.
+Unpickling fills whichever class now has such a name with the old attributes. No method of those
+objects is ever called. They are only read here, into a record of format 1, whose keys are those
+attributes' names.
 """
 
 import sys
@@ -20,7 +21,8 @@ from bigemu.store.keys import KeyWriter
 from bigemu.store.ledger import Ledger, LedgerEntry, ledger_arrays
 from bigemu.store.records import Record
 
-# Names in those pickles that the code no longer has, by module. tests/released finds any other.
+# The names in those pickles that the code no longer has, by module. The tests in tests/released
+# fail if one is missing here.
 _RETIRED = {
     "bigemu.emulator": ["_Access"],
     "bigemu.maths.assessment": ["Scores"],
@@ -38,7 +40,7 @@ _RETIRED = {
 
 
 class _Retired:
-    """Stands in for any retired class, and takes any attributes."""
+    """A stand-in for any retired class, which accepts any attributes."""
 
     def __new__(cls, *fields: Any) -> "_Retired":
         return super().__new__(cls)  # the only retired named tuple was a cache, and is not read
@@ -55,7 +57,7 @@ def provide_retired_names() -> None:
 
 
 def record_of(fitted: Any, arguments: Mapping[str, Any]) -> Record:
-    """`fitted` is an unpickled `Fitted` of 0.2.0."""
+    """Convert an unpickled `Fitted` of release 0.2.0 to a record of format 1."""
     out = KeyWriter({}, {})
     model = fitted.model
     mixture = fitted.model.mixture
@@ -71,15 +73,15 @@ def record_of(fitted: Any, arguments: Mapping[str, Any]) -> Record:
         parts["router/metric"] = patches.router.metric
         _put_networks(out, "patches", patches.networks)
     unread: Any = {}
-    if isinstance(memory := fitted.stored_memory, partial):  # a loaded model left it in its store
-        source = memory.args[0]
+    if isinstance(state := fitted.stored_memory, partial):  # a loaded model left it in its store
+        source = state.args[0]
         unread = source.arrays
         out.values.update({key: source.values[key] for key in ("held/limit", "held/by_side")})
     else:
-        held = memory.held
+        held = state.held
         parts |= {"held": held, "held/rows": held.rows}
         out.arrays["held/bounds"] = np.array([held.side_bound, held.id_bound], np.uint64)
-        _put_all(out, "sums", memory.factors)
+        _put_all(out, "sums", state.factors)
     for path, part in parts.items():
         if part is not None:
             _put(out, path, part)
@@ -92,7 +94,10 @@ def record_of(fitted: Any, arguments: Mapping[str, Any]) -> Record:
 
 
 def _put(out: KeyWriter, path: str, part: Any) -> None:
-    """Attributes that format 1 has no key for, such as caches, are never asked for."""
+    """Store every attribute of `part` under `path`.
+
+    Those that format 1 has no key for, such as caches, do no harm: they are never read.
+    """
     for name, value in vars(part).items():
         (out.arrays if isinstance(value, np.ndarray) else out.values)[f"{path}/{name}"] = value
 

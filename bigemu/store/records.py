@@ -1,4 +1,4 @@
-"""One version of a model: a Zarr group of checksummed arrays, written once."""
+"""Write and read one version of a model: a Zarr group of checksummed arrays, written once."""
 
 import json
 import zlib
@@ -18,11 +18,16 @@ from bigemu.store import files
 FORMAT_VERSION = 3
 METADATA = "zarr.json"
 CHUNK_BYTES = 16 * 2**20
-_CHUNKS_AT_ONCE = 2  # more hide an object store's latency, and each is copied to be written
+# The number of chunks that are written together. More hide an object store's latency, and each is
+# copied in memory to be written.
+_CHUNKS_AT_ONCE = 2
 
 
 class EndToEnd:
-    """Pieces that are stored as one flat array. To join them would double a model's memory."""
+    """A lazy concatenation of arrays, which is stored as one flat array.
+
+    Concatenating them at once would double a model's memory.
+    """
 
     ndim = 1
 
@@ -47,10 +52,13 @@ class EndToEnd:
 
 @dataclass(frozen=True)
 class Record:
-    """What a version holds. ``attrs["summary"]`` is a small dict that the history shows."""
+    """The contents of one version of a model: JSON attributes and named arrays.
+
+    ``attrs["summary"]`` is a small dict that the history shows.
+    """
 
     attrs: dict[str, Any]
-    arrays: Mapping[str, Any]  # NumPy's, or in a record that is yet to be written, `EndToEnd`
+    arrays: Mapping[str, Any]  # NumPy arrays; before it is written, some are `EndToEnd`
     format_version: int = FORMAT_VERSION
 
 
@@ -60,7 +68,7 @@ def write_group(group: Location, attributes: dict[str, Any], *, durable: bool = 
 
 
 def write_record(folder: Location, record: Record) -> int:
-    """Returns the checksum of the attributes, which hold the checksum of every array."""
+    """Write a record, and return the checksum of its attributes, which hold each array's."""
     checksums = {
         name: _write_array(folder.child(name), v if isinstance(v, EndToEnd) else np.asarray(v))
         for name, v in record.arrays.items()
@@ -91,7 +99,7 @@ def read_array(location: Location, checksum: int) -> np.ndarray:
 
 
 class LazyArrays(Mapping[str, np.ndarray]):
-    """Reads an array each time it is asked for, and keeps none."""
+    """A mapping that reads an array each time it is asked for, and caches none."""
 
     def __init__(self, checksums: dict[str, int], read: Callable[[str, int], np.ndarray]) -> None:
         self._checksums = checksums
@@ -111,7 +119,7 @@ class LazyArrays(Mapping[str, np.ndarray]):
 
 
 class ArraysUnder(Mapping[str, np.ndarray]):
-    """Those whose names begin with `prefix`, without it."""
+    """A view of the arrays whose names begin with `prefix`, with that prefix removed."""
 
     def __init__(self, arrays: Mapping[str, np.ndarray], prefix: str) -> None:
         self._arrays = arrays
@@ -131,7 +139,7 @@ class ArraysUnder(Mapping[str, np.ndarray]):
 
 
 def _write_array(location: Location, array: np.ndarray | EndToEnd) -> int:
-    """Returns its checksum."""
+    """Write one array a few chunks at a time, and return its checksum."""
     if array.dtype.kind not in "biuf":
         raise TypeError(f"A model holds only arrays of numbers, not {array.dtype} ({location}).")
     chunks = _chunk_shape(array)
@@ -152,7 +160,7 @@ def _write_array(location: Location, array: np.ndarray | EndToEnd) -> int:
 
 
 def _chunk_shape(array: np.ndarray | EndToEnd) -> tuple[int, ...]:
-    """Equal slabs along the first axis, since Zarr pads the last chunk to full size."""
+    """Return chunks of equal length along the first axis, since Zarr pads the last to full size."""
     if array.ndim == 0:
         return ()
     n_chunks = max(1, -(-array.nbytes // CHUNK_BYTES))
@@ -171,6 +179,7 @@ def _header_checksum(array: np.ndarray | EndToEnd) -> int:
 
 
 def _continued(checksum: int, values: np.ndarray) -> int:
+    """Extend a running CRC-32 with the little-endian bytes of `values`."""
     little = np.asarray(values, values.dtype.newbyteorder("<"), order="C")
     return zlib.crc32(little.reshape(-1).view(np.uint8).data, checksum)
 

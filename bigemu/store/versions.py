@@ -1,4 +1,7 @@
-"""A model on a disk or an object store: immutable versions, and a pointer written last."""
+"""Keep a model's versions on a disk or an object store.
+
+A version never changes. The index that points to it is written last, so a save is atomic.
+"""
 
 import re
 import uuid
@@ -24,7 +27,9 @@ from bigemu.store.records import LazyArrays, Record
 
 T = TypeVar("T")
 _FOLDER = re.compile(r"\d+-[0-9a-f]{12}")
-_LOAD_ATTEMPTS = 20  # more outlasts a busier writer, at up to a whole load each
+# The attempts to load a model whose versions are being pruned. More outlast a busier writer, and
+# each may cost a whole load.
+_LOAD_ATTEMPTS = 20
 _CHECK_ACCESS = "Check the path, and your permissions or credentials."
 
 
@@ -50,14 +55,17 @@ class ModelStore:
         self._lock: Lock | None = None
 
     def load(self, decode: Callable[[int, Record], T], version: int | None = None) -> T:
-        """``decode(number, record)``, begun again if a writer prunes the version meanwhile."""
+        """Return ``decode(number, record)`` for a version, by default the current one.
+
+        It starts again if a writer prunes the version meanwhile.
+        """
         for _ in range(_LOAD_ATTEMPTS - 1):
             with suppress(_VersionGone):
                 return decode(*self._open(version))
         return decode(*self._open(version))
 
     def history(self) -> list[dict[str, Any]]:
-        """The versions that are kept, oldest first."""
+        """Describe the versions that are kept, oldest first."""
         index = self._published_index()
         return [
             {
@@ -78,7 +86,7 @@ class ModelStore:
 
     @contextmanager
     def lock(self, patient: bool = False) -> Iterator[None]:
-        """Keep other writers out; a RunError if one is at work. This object may re-enter."""
+        """Hold the write lock, or raise RunError if another writer has it. It is re-entrant."""
         if self._lock is not None:
             yield
             return
@@ -122,9 +130,8 @@ class ModelStore:
             attributes = records.read_attributes(self._folder_of(entry.folder), entry.checksum)
         read = partial(ModelStore(self.location)._read_array, entry)
         arrays = LazyArrays(attributes["checksums"], read)
-        written_in = attributes.get(
-            "format_version", 1
-        )  # a version that states none is in format 1
+        # A version that states no format is in format 1.
+        written_in = attributes.get("format_version", 1)
         return entry.version, migrated(Record(attributes["model"], arrays, written_in))
 
     def _read_array(self, entry: Entry, name: str, checksum: int) -> np.ndarray:
@@ -134,7 +141,7 @@ class ModelStore:
 
     @contextmanager
     def _reading(self, entry: Entry, what: str) -> Iterator[None]:
-        """Tell damage from a version that has gone, and both from a store out of reach."""
+        """Explain a failed read: as damage, a version that has gone, or an unreachable store."""
         with files.explained(f"read {self.location}", _CHECK_ACCESS):
             try:
                 yield
@@ -156,6 +163,7 @@ class ModelStore:
                 ) from None
 
     def _published_index(self) -> Index:
+        """Return the index, or raise if no finished model is here."""
         with files.explained(f"read {self.location}", _CHECK_ACCESS, InputError):
             index = read_index(self.location)
             if index is None and self._holds_something_else():
@@ -173,6 +181,7 @@ class ModelStore:
         return index
 
     def _index_to_extend(self) -> Index:
+        """Return the index that a save adds to, or raise if the path holds something else."""
         # In this order, because a first save by another job writes its index before all else.
         occupied = self._holds_something_else()
         index = read_index(self.location)
@@ -228,7 +237,7 @@ class ModelStore:
     def _sweep(self) -> None:
         """Delete what the index does not list: pruned versions and the remains of failed saves."""
         assert self._lock is not None
-        with suppress(Exception):  # the next save sweeps again
+        with suppress(Exception):  # the next save tries again
             folders = storage.names_in(self.location.child(VERSIONS))
             index = read_index(self.location)
             if index is None or not self._lock.is_held():
