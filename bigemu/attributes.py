@@ -1,4 +1,8 @@
-"""The fitted attributes of an `Emulator`, in the user's units."""
+"""The fitted attributes of an `Emulator`, in the user's units.
+
+They describe the global RBF network. An emulator has one member (a complete fit), unless
+`on_missing="mask"` made one for each set of outputs that are missing in the same rows.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +15,7 @@ from bigemu.store.members import Members
 
 
 def centers(members: Members) -> np.ndarray:
-    """Each member's, one after another."""
+    """Return the centres of each member's global network, stacked in the members' order."""
     transform = members.model.transform
     seen = members.inputs
     X = transform.inverse(
@@ -22,7 +26,7 @@ def centers(members: Members) -> np.ndarray:
 
 
 def weights(members: Members) -> np.ndarray:
-    """A centre has no weight in the outputs of another member."""
+    """Return the weight of each centre in each output. It is zero in another member's outputs."""
 
     def of(model: Model) -> np.ndarray:
         r = len(model.mixture.global_network.modes)
@@ -34,7 +38,7 @@ def weights(members: Members) -> np.ndarray:
 
 
 def length_scales(members: Members) -> Any:
-    """For an input with several coordinates, the shortest."""
+    """Return each input's length scale, or the shortest if the input has several coordinates."""
     by_input = members.model.transform.by_input
     return _by_output(members, lambda n: by_input(1 / n.basis.metric.matrix[:, None], np.minimum))
 
@@ -48,7 +52,7 @@ def _gather(model: Model, value: Callable[[Network], np.ndarray]) -> np.ndarray:
 
 
 def _by_output(members: Members, value: Callable[[Network], np.ndarray]) -> Any:
-    """One entry for each output, or for each principal component."""
+    """Return `value` for each output, or for each principal component if the model has those."""
     if any(fitted.model.coding.components is not None for fitted in members):
         values = np.concatenate([_gather(fitted.model, value) for fitted in members], axis=-1)
     else:

@@ -1,4 +1,4 @@
-"""The checks on arguments. `bigemu.parameters` says which argument gets which."""
+"""Validation of the user's arguments. `bigemu.parameters` says which argument gets which check."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
@@ -29,9 +29,13 @@ from bigemu.maths.settings import ColumnTransforms, Settings, TrendForm
 from bigemu.maths.sums import PRECISIONS
 from bigemu.maths.trends import DEGREES, UserFunctions
 
-MOST_CENTERS = 20_000  # whose solve takes 40 GB and hours
-_MOST_TREND_TERMS = 2_000  # each costs a row as much as a centre does
-_LEAST_BUDGET = 10**6  # bytes: less has no room for the region and the held-out rows
+# The most centres that may be asked for. A solve with this many takes 40 GB and hours.
+MOST_CENTERS = 20_000
+# The most terms in a polynomial trend. Each adds as much work per row as a centre does.
+_MOST_TREND_TERMS = 2_000
+# The smallest `max_model_size`, in bytes. Less has no room for the description of the training
+# region and for the held-out rows, which every model stores.
+_LEAST_BUDGET = 10**6
 
 
 def one_of(name: str, value: Any, allowed: Sequence[Any]) -> Any:
@@ -47,7 +51,10 @@ def whole_number(name: str, value: Any, other: str = "") -> int:
 
 
 def numbers(name: str, value: Any, count: int, zero: bool = False) -> np.ndarray | None:
-    """None for "auto"; else one positive number, or `count` of them."""
+    """Return None for "auto", or else an array of one positive number or of `count` of them.
+
+    With `zero`, the numbers may also be zero.
+    """
     if _is(value, "auto"):
         return None
     try:
@@ -104,7 +111,10 @@ def _is(value: Any, word: str) -> bool:
 
 
 class Checker:
-    """Checks that need the data's columns, or another argument. Each returns a setting."""
+    """The checks that depend on the data's columns or on another argument.
+
+    A check returns its argument in the form that `Settings` holds.
+    """
 
     def __init__(self, given: Mapping[str, Any], schema: Schema) -> None:
         self._given = given
@@ -175,7 +185,7 @@ class Checker:
         return np.flatnonzero(inputs).tolist()
 
     def _categorical(self, column: int) -> Categorical:
-        """Until the labels have been listed, there are taken to be two."""
+        """Return the one-hot map of an input. Until a pass has listed its labels, assume two."""
         labels: Sequence[str | float] = self._schema.labels_of(column) or ("", "")
         codes = (float(i if isinstance(own, str) else own) for i, own in enumerate(labels))
         return Categorical(tuple(codes), self._schema.input_names[column])
@@ -249,7 +259,8 @@ class Checker:
     def refine(self, value: Any) -> bool | None:
         if one_of("refine", value, ("auto", True, False)) != "auto":
             return bool(value)
-        # Another variance, or a given σ², describes one network, which patches would make untrue.
+        # A variance other than "calibrated", or a given σ², describes a single RBF network. Patches
+        # would make it untrue, so "auto" then adds none.
         calibrated = _is(self._given["variance"], "calibrated")
         return None if calibrated and _is(self._given["signal_variance"], "auto") else False
 
@@ -292,6 +303,7 @@ class Checker:
 
 
 def _in_order(name: str, value: Any, columns: Sequence[str]) -> Any:
+    """Turn a mapping by column name into a list in column order. Return other values unchanged."""
     if not (hasattr(value, "keys") and all(isinstance(key, str) for key in dict(value))):
         return value
     if sorted(value.keys()) != sorted(columns):

@@ -1,4 +1,4 @@
-"""The estimator: it checks its arguments and delegates."""
+"""The scikit-learn estimator `Emulator`, which checks its arguments and delegates the work."""
 
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
@@ -38,7 +38,7 @@ old_pickles.provide_retired_names()
 
 
 class NotFittedError(InputError, exceptions.NotFittedError):
-    """The emulator was asked something before it was fitted."""
+    """A method that needs a fitted emulator was called before `fit`."""
 
 
 def _apply(function: Callable, X: Any, schema: Schema, per: Any = "output") -> Any:
@@ -46,7 +46,11 @@ def _apply(function: Callable, X: Any, schema: Schema, per: Any = "output") -> A
 
 
 def _apply_with_variance(function: Callable, X: Any, schema: Schema) -> Any:
-    """A variance calls NumPy's BLAS and SciPy's by turns, whose threads then fight for cores."""
+    """Apply a function that computes variances, on one BLAS thread for all but a single row.
+
+    A variance calls NumPy's BLAS and SciPy's by turns, and their two thread pools would compete for
+    the cores.
+    """
     return apply(partial(_on_one_core, function, few=1), X, schema, 2)
 
 
@@ -60,7 +64,11 @@ def _interval(model: AnyModel, level: float, X: np.ndarray) -> tuple[np.ndarray,
 
 
 def _on_one_core(function: Callable, X: np.ndarray, few: int) -> Any:
-    """Products this thin only lose by BLAS threads. For `few` rows the limit would cost more."""
+    """Call `function` with BLAS limited to one thread, unless X has at most `few` rows.
+
+    Threads only slow down matrix products as thin as these. For few rows, setting the limit would
+    cost more than it saves.
+    """
     with numerical_work() if len(X) > few else nullcontext():
         return function(X)
 
@@ -74,30 +82,31 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Parameters
     ----------
     n_centers : "auto", int or "all", default "auto"
-        The centres of the global network. "all" puts one on every row, which is the exact GP or
-        interpolant; "auto" does so up to 2,000 rows.
+        The number of centres in the global RBF network. "all" puts one on every row, which is the
+        exact GP or interpolant; "auto" does so up to 2,000 rows.
     centers : array of shape (r, p), default None
         Centres in the inputs' units, used as given.
     kernel : "auto", str or Kernel, default "auto"
         "gaussian", "matern12", "matern32", "matern52", "inverse_multiquadric", "multiquadric",
         "linear_spline", "cubic" or "thin_plate". "auto" chooses among the first four.
     length_scale : "auto", float or array of shape (p,), default "auto"
-        In the inputs' units. While it is learned, the centres are moved with it.
+        The kernel's length scale, in the inputs' units. "auto" tunes it, and moves the centres too.
     trend : "auto", "learned", None, "constant", "linear", "quadratic" or callable, default "auto"
-        The regression mean. "learned" takes its functions from a small neural network. "auto"
-        tries that above 2,000 rows, unless other arguments describe the method, and keeps it if
-        it wins. Otherwise it is a constant, or the least that the kernel needs.
+        The regression mean. "learned" takes its basis functions from a small neural network.
+        "auto" tries that above 2,000 rows, unless other arguments describe the method, and keeps
+        it if it is more accurate. Otherwise the trend is a constant, or the polynomial of lowest
+        degree that the kernel needs.
     nugget : "auto" or float, default "auto"
         Noise variance over signal variance. 0 is plain least squares.
     signal_variance : "auto", float or array of shape (k,), default "auto"
-        In the outputs' units, squared.
+        The GP's prior variance, in the outputs' units squared.
     prior : "kernel" or "weights", default "kernel"
-        The penalty: WᵀAW or WᵀW.
+        The penalty on the weights W: WᵀAW, where A is the centres' kernel matrix, or WᵀW (ridge).
     variance : "calibrated", "cluster" or "posterior", default "calibrated"
         What std and intervals report. Only "calibrated" is fitted to errors on unseen rows.
     refine : "auto" or bool, default "auto"
-        Whether to add patches. "auto" keeps them if they lower the held-out error, and adds none
-        if `signal_variance` or another `variance` is given.
+        Whether to add patches, which are small local RBF networks. "auto" keeps them if they lower
+        the held-out error, and adds none if `signal_variance` or another `variance` is given.
     max_model_size : str or int, default "256MB"
         The model's budget in bytes, which bounds its capacity.
     n_components : "auto", None, int or float, default "auto"
@@ -106,24 +115,26 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     log : sequence of str, default None
         The inputs and outputs to model on a log scale.
     precision : "auto", "float32", "float64" or "exact", default "auto"
-        The arithmetic of the sums. "auto" takes the cheapest that loses under 1% of accuracy.
+        The arithmetic in which the normal equations are summed over the rows. "auto" takes the
+        cheapest that loses under 1% of accuracy.
     on_missing : "drop", "mask" or "raise", default "drop"
         What to do about rows with NaN or infinity. With "mask", a row trains the outputs that it
-        has: each set of outputs with the same gaps gets a fit of its own.
+        has: each set of outputs that are missing in the same rows gets a fit of its own.
     random_state : int, default 0
         Seeds the sample, the held-out rows and the centres.
     effort : float, default 1.0
         A multiple of the default training of a learned trend: 0.1 for a quick look, 100 for a
-        cluster. What is beyond 1 runs on the Dask workers.
+        cluster. The training beyond 1 is done on the Dask workers.
     periodic : dict, default None
-        The period of each input that goes round, by its name: ``{"lon": 360}``.
+        The period of each periodic input, by its name: ``{"lon": 360}``.
     categorical : sequence of str, default None
         The inputs whose values, numbers or text, are unordered labels.
 
     Attributes
     ----------
     centers_, weights_, kernel_, length_scale_, nugget_
-        Of the global network, in the user's units. Beside a learned trend it is small and untuned.
+        The parameters of the global RBF network, in the user's units. In a model with a learned
+        trend, that network is small and untuned.
     n_rows_, n_dropped_ : int
         Rows used, and rows dropped for NaN or infinity.
     update_report_ : dict
@@ -141,7 +152,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     array([1.41])
     """
 
-    _storage_options: Mapping[str, Any] | None = None  # for the sources
+    _storage_options: Mapping[str, Any] | None = None  # fsspec options for the data sources
 
     def __init__(
         self,
@@ -188,7 +199,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     @classmethod
     def cluster_gp(cls, n_centers: int = 50, gamma: float = 0.15, **others: Any) -> Self:
-        """The zero-mean GP in cluster space of De Mulder, Molenberghs and Verbeke.
+        """Create the zero-mean GP in cluster space of De Mulder, Molenberghs and Verbeke.
 
         Its kernel is exp(−gamma·d²), its weights are least squares, and its centres are left where
         k-means put them.
@@ -316,8 +327,9 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ) -> Self:
         """Learn the rows that are new in the model's sources and in `data`, each exactly once.
 
-        `update_report_` then says what was found. A bad batch or a worse candidate raises
-        `UpdateRejectedError`, and leaves the emulator as it was. Nothing is saved.
+        `update_report_` then says what was found. A bad batch of rows, or an updated model that
+        is worse than this one, raises `UpdateRejectedError` and leaves the emulator as it was.
+        Nothing is saved.
 
         Parameters
         ----------
@@ -330,7 +342,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         exclude : str or list of str, optional
             Rows to leave out from now on, as "PATH" or "PATH:START-STOP".
         force : bool
-            Keep the candidate whatever the gate says.
+            Keep the updated model even if the new rows look bad or it tests worse than this one.
         checkpoint : path, optional
             A folder in which a refit keeps its progress, as `fit` does.
         storage_options : dict, optional
@@ -382,7 +394,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         *,
         include_noise: bool = True,
     ) -> Any:
-        """The mean at X, with its std or its covariance if asked.
+        """Predict the mean at X, with its standard deviation or its covariance if asked.
 
         Lazy inputs give lazy results, and a row with NaN or infinity gives NaN. For an output in
         `log`, the "mean" is the median.
@@ -396,7 +408,8 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return_cov : bool
             Also return the covariance between the rows, in memory. Not with `return_std`.
         include_noise : bool
-            Whether the spread is that of a new run. If not, it is that of the function.
+            Whether the std or covariance is that of a new simulator run, noise included. If not,
+            it is that of the underlying function.
 
         Returns
         -------
@@ -430,7 +443,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return _apply(model.mean, X, schema)
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Any, Any]:
-        """The lower and upper bounds that hold a new run with probability `level`.
+        """Return the bounds of the interval that holds a new run with probability `level`.
 
         Parameters
         ----------
@@ -455,7 +468,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return lower, upper
 
     def is_outside(self, X: Any) -> Any:
-        """Whether each row lies outside the region that the training rows reach.
+        """Return whether each row lies outside the region that the training rows cover.
 
         Parameters
         ----------
@@ -475,7 +488,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return _apply(self._members.model.is_outside, X, self._fit.schema, per="row")
 
     def gradient(self, X: Any) -> Any:
-        """The gradient of the mean.
+        """Return the gradient of the predicted mean with respect to the inputs.
 
         Parameters
         ----------
@@ -497,7 +510,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def sample_y(
         self, X: Any, n_samples: int = 1, random_state: Any = 0, *, from_prior: bool = False
     ) -> np.ndarray:
-        """Draws of the function, without noise.
+        """Draw random functions from the model, without noise, and evaluate them at X.
 
         One seed gives the same value at a point whichever other points are asked for.
 
@@ -604,7 +617,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     @property
     def _repr_html_(self) -> Callable[[], str]:
-        """scikit-learn's diagram of the arguments until there is a fit to summarise."""
+        """The HTML repr: a summary of the fit, or scikit-learn's diagram before there is one."""
         from bigemu.summary import model_html
 
         fitted = self.__sklearn_is_fitted__()
@@ -615,13 +628,16 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return {"text/plain": repr(self), **html}
 
     def __copy__(self) -> Self:
-        """A fit never changes, so a copy shares it."""
+        """Return a shallow copy. The fitted model is immutable, so the copy shares it."""
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__)
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        """A fit is pickled in its stored form. Storage options may be credentials, and stay out."""
+        """Return the state to pickle, with the fitted model in the form in which it is saved.
+
+        The storage options are left out, since they may hold credentials.
+        """
         private = ("_fitted", "_arguments", "_storage_options")
         state = {name: value for name, value in vars(self).items() if name not in private}
         if self.__sklearn_is_fitted__():
@@ -662,33 +678,36 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     @property
     def _fit(self) -> Fitted:
-        """The first member, which but for `mask` is the only one."""
+        """The first member, which is the only one unless `on_missing="mask"` made several."""
         return self._members.fits[0]
 
     def _given(self) -> dict[str, Any]:
         return self.get_params(deep=False)
 
     def _with_labels(self, data: Dataset) -> Dataset:
+        """Return `data` with the labels of its categorical inputs, which take a pass to list."""
         from bigemu.runtime.labels import with_labels
 
-        parameters.check(
-            {**self._given(), "random_state": 0}, data.schema
-        )  # a mistake is told before any pass
+        # Report a bad argument before any pass over the data.
+        parameters.check({**self._given(), "random_state": 0}, data.schema)
         return with_labels(data, checks.Checker(self._given(), data.schema).categorical_columns())
 
     def _settings_for(self, data: Dataset) -> Settings:
         settings = parameters.check(self._given(), data.schema)
         plan = Plan.before_reading(settings, data.n_rows)
         if settings.every_row and data.n_rows > 20 * plan.exact_rows:
-            plan.check_rows()  # at once, unless masked rows might make room
+            # Fail at once. A smaller excess is checked later, since rows that are dropped for
+            # missing values might bring the count within the limit.
+            plan.check_rows()
         return settings
 
     def _fitted_settings(self) -> Settings:
-        """Those that the model was fitted with, whatever `set_params` has done since."""
+        """Return the settings that the model was fitted with, ignoring any later `set_params`."""
         settings = parameters.check(self._arguments, self._fit.schema)
         return replace(settings, seed=self._fit.decisions.seed)
 
     def _adopt(self, members: Members, given: Mapping[str, Any]) -> None:
+        """Make `members` this emulator's fitted model, and record the arguments that gave it."""
         self._fitted = members
         self._arguments = parameters.in_column_order(given, members.schema)
         self._arguments["random_state"] = self._fit.decisions.seed

@@ -12,11 +12,11 @@ class InputError(BigemuError, ValueError):
 
 
 class InputTypeError(InputError, TypeError):
-    """Something was given that is not of a usable kind."""
+    """An argument, or a part of a model, has a type that cannot be used."""
 
 
 class NotFoundError(BigemuError, FileNotFoundError):
-    """A path holds nothing."""
+    """Nothing exists at a path that was given."""
 
 
 class OverwriteError(BigemuError, FileExistsError):
@@ -28,15 +28,15 @@ class MissingExtraError(BigemuError, ImportError):
 
 
 class RunError(BigemuError, RuntimeError):
-    """The request was sound but the run failed: a lost cluster, a full disk, a held lock."""
+    """The request was valid but the work failed: a lost cluster, a full disk, a held lock."""
 
 
 class BigemuWarning(UserWarning):
-    """Something about the data or the model that its user should know."""
+    """A warning about the data or the model that its user should see."""
 
 
 def unsupported(role: str, part: object, target: str) -> InputTypeError:
-    """Return the error for a part of a model that a file format has no form for."""
+    """Return the error for a part of a model that a file format cannot represent."""
     return InputTypeError(
         f"{target} has no form for the {role} {type(part).__name__}, so the model was not written. "
         f"Fit it with a built-in {role}."

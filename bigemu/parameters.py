@@ -15,10 +15,12 @@ if TYPE_CHECKING:
     from bigemu.data.schema import Schema
     from bigemu.maths.settings import Settings
 
-Check = Callable[["Checker", str, Any], Any]  # given the argument's name and its value
+Check = Callable[["Checker", str, Any], Any]  # called with the argument's name and its value
 
 
 class Flag(NamedTuple):
+    """How an argument appears on the command line, and what kind of text it takes there."""
+
     metavar: str
     help: str
     takes: Literal["value", "names", "numbers by name", "file", "switch"] = "value"
@@ -26,12 +28,14 @@ class Flag(NamedTuple):
 
 @dataclass(frozen=True)
 class Parameter:
+    """One argument of `Emulator`: its default, its check, its flag and how it is stored."""
+
     name: str
-    default: Any  # also of a model that was stored before the argument existed
-    check: Check  # gives the setting
+    default: Any  # also used for a model that was stored before the argument existed
+    check: Check  # validates the value, and returns it as `Settings` holds it
     flag: Flag
     setting: str | None = None  # the field of `Settings`, where that has another name
-    ordered: Check | None = None  # puts a value that names its columns in the model's order
+    ordered: Check | None = None  # reorders a value given by column name to the model's order
     stored_as: Literal["json", "array", "name or code"] = "json"
 
 
@@ -193,6 +197,7 @@ def check(given: Mapping[str, Any], schema: "Schema") -> "Settings":
 
 
 def in_column_order(given: Mapping[str, Any], schema: "Schema") -> dict[str, Any]:
+    """Return the arguments, with values that are given by column name put in the model's order."""
     from bigemu.checks import Checker
 
     checker = Checker(given, schema)
@@ -201,7 +206,7 @@ def in_column_order(given: Mapping[str, Any], schema: "Schema") -> dict[str, Any
 
 
 def to_stored(given: Mapping[str, Any]) -> dict[str, Any]:
-    """JSON and arrays. The user's own code leaves only its name."""
+    """Convert the arguments to JSON values and arrays. Of the user's code, store only the name."""
     import numpy as np
 
     from bigemu.maths.kernels import BuiltIn
@@ -221,7 +226,7 @@ def to_stored(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def from_stored(stored: Mapping[str, Any], code: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments, with `code` in the place of the names that `to_stored` left."""
+    """Rebuild the arguments, putting the user's `code` where `to_stored` left only its name."""
     needed = code_needed(stored)
     for name, title in needed.items():
         if name not in code:
@@ -235,7 +240,7 @@ def from_stored(stored: Mapping[str, Any], code: Mapping[str, Any]) -> dict[str,
 
 
 def code_in(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments that are the user's own code."""
+    """Return the arguments that are the user's own code: a kernel object or a trend function."""
     from bigemu.maths.kernels import BuiltIn
 
     values = {p.name: given.get(p.name) for p in PARAMETERS if p.stored_as == "name or code"}
@@ -243,7 +248,7 @@ def code_in(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def code_needed(stored: Mapping[str, Any]) -> dict[str, str]:
-    """What the user's code was called, for each stored argument that was some."""
+    """Return the name of the user's kernel or function, for each stored argument that was one."""
     values = {p.name: stored.get(p.name) for p in PARAMETERS if p.stored_as == "name or code"}
     return {name: value["code"] for name, value in values.items() if isinstance(value, dict)}
 

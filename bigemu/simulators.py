@@ -9,13 +9,15 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Simulator:
+    """A test function, with the distribution of its inputs and the size of its noise."""
+
     function: Callable[[np.ndarray], np.ndarray]
-    bounds: dict[str, tuple[float, float]]  # the inputs are uniform on these
-    noise: Callable[[np.ndarray], np.ndarray | float] = lambda X: 0.0
-    normal_inputs: bool = False  # standard normal instead
+    bounds: dict[str, tuple[float, float]]  # each input is drawn uniformly from its range
+    noise: Callable[[np.ndarray], np.ndarray | float] = lambda X: 0.0  # the std of the noise at X
+    normal_inputs: bool = False  # draw standard normal inputs instead
 
     def run(self, n: int, seed: int | tuple[int, ...] = 0) -> tuple[np.ndarray, np.ndarray]:
-        """n runs at random inputs."""
+        """Return the inputs and the output of n runs at random inputs."""
         rng = np.random.default_rng(seed)
         low, high = np.array(list(self.bounds.values())).T
         shape = (n, len(low))
@@ -44,7 +46,7 @@ def _waves() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _multiscale(X: np.ndarray) -> np.ndarray:
     omega, phases, amplitudes = (values.astype(X.dtype) for values in _waves())
-    # Larger pieces mean fewer calls, and a larger (rows, waves) array in each.
+    # Larger pieces than 256 rows would mean fewer calls, but a larger (rows, waves) array in each.
     pieces = np.array_split(X, len(X) // 256 + 1)
     return np.concatenate([np.cos(piece @ omega + phases) @ amplitudes for piece in pieces])
 

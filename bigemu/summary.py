@@ -1,4 +1,4 @@
-"""A fitted model as a few lines of HTML, and the small tables that every result is shown in."""
+"""The HTML summary of a fitted model, and the small tables in which every result is shown."""
 
 from collections.abc import Sequence
 from html import escape
@@ -12,13 +12,15 @@ from bigemu.store.fitted import note_on_levels
 from bigemu.store.members import Members
 from bigemu.text import count, figure, percent, printable
 
-MOST_ROWS = 12  # of a table: more show more, and take more of a notebook
-_LONGEST_NAME = 60  # longer tells more names apart, and widens tables and plots
+# The most rows shown in a table. More would show more, but take more room in a notebook.
+MOST_ROWS = 12
+# The most characters shown of a name. More tell more names apart, but widen tables and plots.
+_LONGEST_NAME = 60
 TableRows = Sequence[Sequence[str]]
 
 
 def label(name: str, units: str | None = None) -> str:
-    """A name from the user's data, made short and printable."""
+    """Return a name from the user's data, with its units, shortened and made printable."""
     text = f"{name} [{units}]" if units else name
     text = text if len(text) <= _LONGEST_NAME else f"{text[: _LONGEST_NAME - 1]}…"
     return printable(text)
@@ -29,7 +31,7 @@ def value(of_input: float | str, digits: int = 4) -> str:
 
 
 def span(low: Any, high: Any) -> tuple[str, str]:
-    """The ends of a range, with enough digits to tell them apart."""
+    """Format the two ends of a range, with enough digits to tell them apart."""
     if isinstance(low, str):
         return label(low), label(high)
     digits = 3 + int(np.log10(max(1, abs(low) / (high - low)))) if high > low else 6
@@ -39,7 +41,7 @@ def span(low: Any, high: Any) -> tuple[str, str]:
 def html_table(
     header: Sequence[str], rows: TableRows, left: Sequence[int] = (0,), most: int = MOST_ROWS
 ) -> str:
-    """The columns in `left` hold words; the rest are set to the right."""
+    """Return an HTML table. The columns in `left` align left, and the others right."""
 
     def line(tag: str, cells: Sequence[str]) -> str:
         return "".join(
@@ -55,7 +57,10 @@ def html_table(
 
 
 def html_card(title: str, text: str, *tables: str) -> str:
-    """The classes keep Jupyter from reading dollar signs in names as TeX."""
+    """Return a title, a line of text and some tables as one block of HTML.
+
+    Its CSS classes keep Jupyter from reading dollar signs in names as TeX.
+    """
     return (
         '<div class="tex2jax_ignore mathjax_ignore">'
         f'<p style="margin-bottom:.4em"><strong>{escape(title)}</strong> {escape(text)}</p>'
@@ -65,9 +70,9 @@ def html_card(title: str, text: str, *tables: str) -> str:
 
 
 def model_html(members: Members) -> str:
-    judged = "leave-one-out RMSE" if all(f.exact for f in members) else "held-out RMSE"
-    header = ["output", judged, "normalised error", "95% coverage"]
-    # The coverage that is kept is that of the calibrated intervals.
+    rmse_title = "leave-one-out RMSE" if all(f.exact for f in members) else "held-out RMSE"
+    header = ["output", rmse_title, "normalised error", "95% coverage"]
+    # A fit records only the coverage of the calibrated intervals, so omit it for other variances.
     width = len(header) if members.fits[0].model.variance == "calibrated" else -1
     return html_card(
         "bigemu emulator.",
@@ -116,7 +121,7 @@ def input_rows(members: Members) -> TableRows:
 
 
 def _output_rows(members: Members) -> TableRows:
-    """The cells of a large field are pooled."""
+    """Return a row of held-out figures for each output. The cells of a large field share one."""
     model = members.model
     outputs = members.schema.outputs
     rows = []

@@ -1,4 +1,4 @@
-"""Numbers and tables as plain text, for commands and reprs alike."""
+"""Format numbers and tables as plain text, for the commands and for reprs."""
 
 import math
 import unicodedata
@@ -7,13 +7,14 @@ from typing import Any
 
 
 def printable(text: str) -> str:
-    """`text` with control characters spelt out, so that a name cannot act on a terminal."""
+    """Return `text` with control characters escaped, so that a name cannot act on a terminal."""
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def figure(value: float | None, digits: int = 3) -> str:
+    """Format a number to `digits` significant digits. A large one below 10⁷ is written in full."""
     if value is None or math.isnan(value):
         return "-"
     return f"{value:,.0f}" if 10**digits <= abs(value) + 0.5 < 1e7 else f"{value:.{digits}g}"
@@ -28,7 +29,7 @@ def count(number: int, noun: str, plural: str = "") -> str:
 
 
 def listed(items: Sequence[Any], most: int, show: Callable[[Any], str] = str) -> str:
-    """The first few, and a count of the others."""
+    """Join the first `most` items with commas, and add a count of the others."""
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(map(show, items[:most])) + more
 
@@ -49,7 +50,7 @@ def duration(seconds: float) -> str:
 def table(
     header: Sequence[str], rows: Iterable[Sequence[Any]], left: Sequence[int] = (0,)
 ) -> list[str]:
-    """Aligned lines. The columns in `left` hold words; the rest are set to the right."""
+    """Return a table as aligned lines. The columns in `left` align left, and the others right."""
     cells = [[printable(_cell(value)) for value in row] for row in (header, *rows)]
     widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
 
@@ -67,5 +68,6 @@ def _cell(value: Any) -> str:
 
 
 def _width(text: str) -> int:
+    """Return the number of terminal columns that `text` fills."""
     wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
     return len(text) + wide - sum(map(bool, map(unicodedata.combining, text)))
