@@ -1,1 +1,1 @@
-"""Questions to ask of a fitted emulator."""
+"""Analyses of a fitted emulator: validation, sensitivity, inverse problems, design and plots."""

@@ -1,4 +1,4 @@
-"""The box of inputs that a question is asked about, and even samples of it."""
+"""The box of input ranges that an analysis covers, and quasi-random (Sobol') samples of it."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -16,31 +16,42 @@ from bigemu.errors import InputError, warn
 from bigemu.maths.columns.input_maps import Categorical, InputTransform, Periodic
 from bigemu.store.members import Members
 
-_MUCH = 0.1  # of the box without data: higher warns less, and lets more extrapolation pass
-_SAMPLED_SPANS = 64  # of many candidates: more sample them more evenly, and each is read
-_PROBES = 2048  # points that measure that share: more are steadier and slower
-_SEAM = 1 / 8  # of a period: more closes the circle for coarser runs, and over gaps that were meant
+# Warn if more than this share of the box has no training data. A higher share warns less often, but
+# lets more extrapolation pass unremarked.
+_MOST_EMPTY_SHARE = 0.1
+# About how many spans (row ranges) are read to sample a large data set. More sample
+# it more evenly, but each must be read.
+_SAMPLED_SPANS = 64
+# The number of points that measure the empty share of the box. More are steadier, but slower.
+_PROBES = 2048
+# A periodic input gets its whole period as its range if the training data leave at most this share
+# of it uncovered. A larger share does so for coarser designs too, but also fills gaps that were
+# left on purpose.
+_MOST_UNCOVERED_ARC = 1 / 8
 
 
 @dataclass(frozen=True)
 class InputBox:
-    """Inputs are independent in it, and uniform on the scale on which they are modelled."""
+    """A range for each input. An input whose two ends are equal is fixed.
+
+    The inputs are taken as independent, and uniform on the scale on which they are modelled.
+    """
 
     low: np.ndarray
     high: np.ndarray
     transform: InputTransform
-    stated: np.ndarray | bool = False  # the inputs that `bounds` named
+    stated: np.ndarray | bool = False  # for each input, whether the user's `bounds` named it
 
     @staticmethod
     def of(members: Members, bounds: Any) -> "InputBox":
-        """The training ranges, with whatever `bounds` gives in their place."""
+        """Return the box of the training ranges, overridden by any that `bounds` gives."""
         schema = members.schema
         seen = members.inputs
         transform = members.model.transform
         ends = np.column_stack([seen.low, seen.high])
         for column, scale in transform.maps.items():
             if isinstance(scale, Periodic):
-                ends[column] = _round_the_circle(seen.low[column], seen.high[column], scale.period)
+                ends[column] = _periodic_range(seen.low[column], seen.high[column], scale.period)
         given = np.zeros(len(ends), bool)
         for columns, name, value in _entries(bounds, schema):
             if given[columns].any():
@@ -49,7 +60,7 @@ class InputBox:
             ends[columns] = _ends(name, _position(schema, columns, value))
             for column in np.flatnonzero(transform.refused(ends.T).any(axis=0)).tolist():
                 if isinstance(scale := transform.maps[column], Categorical):
-                    transform(ends.T)  # which names the label that it does not know
+                    transform(ends.T)  # raises an error that names the unknown label
                 raise InputError(
                     f"{name!r} is modelled on a {scale.name} scale, so its bounds must be "
                     f"{scale.domain}, not {value!r}."
@@ -60,21 +71,22 @@ class InputBox:
 
     @property
     def free(self) -> np.ndarray:
+        """A mask of the inputs that are not fixed."""
         return self.low < self.high
 
     def doubled(self) -> "InputBox":
-        """For two points side by side."""
+        """Return a box with every input twice: one of its points holds two points of this box."""
         p = len(self.low)
         maps = self.transform.maps
         both = InputTransform(2 * p, {**maps, **{p + column: m for column, m in maps.items()}})
         return InputBox(np.tile(self.low, 2), np.tile(self.high, 2), both)
 
     def at(self, unit: np.ndarray) -> np.ndarray:
-        """The inputs at points of the unit cube."""
+        """Map points of the unit cube to inputs in the box."""
         return self.transform.between(self.low, self.high, unit)
 
     def rates(self, x: np.ndarray) -> np.ndarray:
-        """The derivative of `at`, where it gives x."""
+        """Return the derivative of `at` along each input, at the point that it maps to x."""
         rates = self.high - self.low
         for j in self.transform.maps:
             if self.transform.scale_of(j) == "log":
@@ -82,14 +94,14 @@ class InputBox:
         return rates
 
     def sample(self, n: int, seed: int = 0) -> np.ndarray:
-        """The first n points of a scrambled Sobol' sequence."""
+        """Return the first n points of a scrambled Sobol' sequence in the box."""
         sequence = qmc.Sobol(len(self.low), rng=np.random.default_rng(seed))
         return self.at(sequence.random_base2(max(n - 1, 0).bit_length())[:n])
 
 
 def warn_if_empty(members: Members, box: InputBox, consequence: str) -> None:
     share = members.model.is_outside(box.sample(_PROBES))[0].mean()
-    if share > _MUCH:
+    if share > _MOST_EMPTY_SHARE:
         warn(
             f"About {share:.0%} of the box of inputs holds no training data, so {consequence}. "
             "The box may be wider than the runs, or the inputs may depend on one another. "
@@ -97,15 +109,20 @@ def warn_if_empty(members: Members, box: InputBox, consequence: str) -> None:
         )
 
 
-def _round_the_circle(low: float, high: float, period: float) -> tuple[float, float]:
-    """Runs at 0°, 30°, ... 330° speak for 345° too. The period starts where theirs seems to."""
-    if not (1 - _SEAM) * period <= high - low < period:
+def _periodic_range(low: float, high: float, period: float) -> tuple[float, float]:
+    """Widen the training range of a periodic input to a whole period, if it nearly fills one.
+
+    Runs at 0°, 30°, ... 330° cover 345° too. The period starts at 0 or at −period/2 if the data
+    follow one of those conventions, and otherwise at `low`.
+    """
+    if not (1 - _MOST_UNCOVERED_ARC) * period <= high - low < period:
         return low, high
     start = next((s for s in (0, -period / 2) if s <= low and high <= s + period), low)
     return start, start + period
 
 
 def _entries(bounds: Any, schema: Schema) -> Iterator[tuple[Any, str, Any]]:
+    """Yield the columns, the name and the value of each entry in `bounds`."""
     p = len(schema.input_names)
     if isinstance(bounds, Mapping):
         for name, value in bounds.items():
@@ -124,7 +141,10 @@ def _entries(bounds: Any, schema: Schema) -> Iterator[tuple[Any, str, Any]]:
 
 
 def _position(schema: Schema, columns: Any, value: Any) -> Any:
-    """Of the label that fixes an input of text. For any other input, `value` as it is."""
+    """Return the index of the label at which `value` fixes a text input.
+
+    For any other input, return `value` unchanged.
+    """
     column = int(np.ravel(columns)[0])
     if column not in schema.text_columns:
         return value
@@ -154,7 +174,7 @@ def _ends(name: str, value: Any) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Points(Part):
-    """Points that are made where they are used. Each block has its own scrambling."""
+    """Points of a box, generated by the task that reads them. Each block has its own scrambling."""
 
     box: InputBox
     n_rows: int
@@ -174,6 +194,8 @@ class _Points(Part):
 
 @dataclass(frozen=True, repr=False)
 class _BoxData(Dataset):
+    """A data set of generated points whose blocks have a fixed number of rows."""
+
     size: int = field(kw_only=True)
 
     @property
@@ -182,13 +204,13 @@ class _BoxData(Dataset):
 
 
 def sample_as_data(box: InputBox, n: int, block_rows: int) -> Dataset:
-    """n points of the box for a pass to read, in blocks that are independent even samples."""
+    """Return n points of the box as a data set, each block an independent Sobol' sample."""
     schema = Schema(tuple(map(str, range(len(box.low)))), (), named=False, flat=False, field=False)
     return _BoxData(schema, (_Points(box, n, block_rows),), size=block_rows)
 
 
 def spread_sample(data: Dataset, most: int) -> np.ndarray:
-    """The inputs of all the rows or, if they are too many, of some from every part of the data."""
+    """Return the inputs of all the rows, or of about `most` rows drawn from all over the data."""
     rng = np.random.default_rng(0)
     share = most / max(data.n_rows, 1)
     spans = list(data.spans())

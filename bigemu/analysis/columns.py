@@ -1,4 +1,8 @@
-"""What the analyses ask of an emulator: its fit, its columns by name, and a few of its outputs."""
+"""Helpers that the analyses share: look up columns by name, and predict only some outputs.
+
+An output is "live" if it had a value in some training row, so that the model predicts it. A "field"
+is an output that is an array, and its "cells" are the elements, one column each.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -17,6 +21,7 @@ from bigemu.store.members import Members
 
 
 def fit_of(emu: Any) -> Members:
+    """Return the fits behind an emulator, after checking that it is a fitted `Emulator`."""
     if not isinstance(emu, Emulator):
         raise InputTypeError(
             f"The first argument must be a fitted Emulator, not a {type(emu).__name__}. "
@@ -26,7 +31,7 @@ def fit_of(emu: Any) -> Members:
 
 
 def input_columns(schema: Schema, name: str | int) -> np.ndarray:
-    """The columns that a name or a position stands for; an array's name stands for all of its."""
+    """Return the input columns that a name or a position selects. An array's name selects all."""
     return _columns(schema, name, 0)
 
 
@@ -63,14 +68,15 @@ def _columns(schema: Schema, name: str | int, side: int) -> np.ndarray:
     except InputError:
         columns = np.arange(0)
     if not len(columns):
-        # Searching more names for a near miss gives better hints, and a slower error.
+        # Searching more than 1,000 names for a near miss would give better hints, but a slower
+        # error.
         shown = names if len(names) <= 1000 else [q.name for q in schema.outputs]
         raise unknown_name(str(name), shown, f"the model's {role}")
     return columns
 
 
 def quantities(schema: Schema) -> Iterator[tuple[Quantity, slice]]:
-    """Each named output, and the columns that it fills."""
+    """Yield each named output, with the slice of the columns that it fills."""
     start = 0
     for quantity in schema.outputs:
         yield quantity, slice(start, start + quantity.size)
@@ -78,7 +84,10 @@ def quantities(schema: Schema) -> Iterator[tuple[Quantity, slice]]:
 
 
 def quantity_at(schema: Schema, columns: np.ndarray) -> Quantity:
-    """The output that fills these columns, or a stand-in for a part of one, or for several."""
+    """Return the named output that fills these columns.
+
+    If they are only part of one output, or span several, return a flat stand-in of their size.
+    """
     for quantity, cells in quantities(schema):
         if cells.start <= columns[0] and columns[-1] < cells.stop:
             if len(columns) == quantity.size:
@@ -88,7 +97,10 @@ def quantity_at(schema: Schema, columns: np.ndarray) -> Quantity:
 
 
 def narrowed(coding: Coding, columns: np.ndarray) -> tuple[Coding, Any]:
-    """The coding of these live outputs alone, and the modelled columns that it reads."""
+    """Restrict an output coding to these live outputs.
+
+    Returns the new coding, and an index of the modelled (standardised) columns that it decodes.
+    """
     kept = (np.cumsum(coding.live) - 1)[columns]
     narrow = replace(
         coding,
@@ -105,7 +117,10 @@ def narrowed(coding: Coding, columns: np.ndarray) -> tuple[Coding, Any]:
 
 
 def predictor_of(model: AnyModel, columns: np.ndarray) -> tuple[AnyModel, Any]:
-    """A model, and which of its outputs are these: a few cells need not cost the whole field."""
+    """Return a model that predicts these outputs, and their index among that model's outputs.
+
+    The model is cut down where possible, so that a few cells do not cost as much as a whole field.
+    """
     if isinstance(model, JoinedModel):
         needed = tuple(member for member in model.models if member.live[columns].any())
         return (JoinedModel(needed), columns) if needed[1:] else predictor_of(needed[0], columns)
@@ -115,6 +130,6 @@ def predictor_of(model: AnyModel, columns: np.ndarray) -> tuple[AnyModel, Any]:
 
 
 def seconds_per_point(members: Members, with_std: bool) -> float:
-    """A rough cost of a prediction, to size tasks: a higher one makes more and smaller ones."""
+    """Estimate the time of one prediction. A higher estimate makes more and smaller tasks."""
     sizes = [len(network.basis.centers) for f in members for network in f.model.mixture.networks]
     return 1e-6 + sum(4e-9 * r + (1e-10 * r * r if with_std else 0) for r in sizes)

@@ -1,4 +1,4 @@
-"""The next runs: where the emulator is least sure, and apart from one another."""
+"""Sequential design: choose the next runs where the emulator is least certain, and far apart."""
 
 from typing import Any
 
@@ -23,16 +23,19 @@ from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import numerical_work
 from bigemu.store.members import Members
 
-MOST_RUNS = 20_000  # more allows larger batches, whose time grows as the square of their size
-# More candidates place the runs more finely; each costs a variance, and a distance for every run.
+# The largest batch that may be asked for. The time to choose one grows as the square of its size.
+MOST_RUNS = 20_000
+# The number of candidate points: the minimum, and the number for each run that is asked for. More
+# place the runs more finely, but each costs a variance, and a distance to every run chosen.
 _FEWEST_CANDIDATES, _CANDIDATES_PER_RUN = 8192, 8
-# Of an input in distances. More explores one that seems idle, and may yet hide a feature, at the
-# cost of resolution along those that matter.
+# The least weight of an input in the distance between points, relative to the most influential
+# input. A higher one explores an input that seems to have no effect and may yet hide a feature, but
+# costs resolution along the inputs that matter.
 _LEAST_WEIGHT = 0.25
 
 
 def suggest(emu: Emulator, n: int, bounds: Any = None, *, candidates: Any = None) -> np.ndarray:
-    """A batch of inputs to simulate next, shape (n, p), the most useful first.
+    """Suggest a batch of inputs to simulate next, shape (n, p), the most useful first.
 
     Parameters
     ----------
@@ -72,7 +75,7 @@ def suggest(emu: Emulator, n: int, bounds: Any = None, *, candidates: Any = None
     if candidates is None:
         if bounds is None:
             warn_if_empty(members, box, "suggestions will gather there")
-        # Each round of runs changes the row count, and so meets fresh candidates.
+        # Each round of runs changes the row count, so this seed gives it fresh candidates.
         X = box.sample(count, seed=members.n_rows)
     elif bounds is None:
         X = _given(candidates, members, n, 2 * count)
@@ -83,22 +86,23 @@ def suggest(emu: Emulator, n: int, bounds: Any = None, *, candidates: Any = None
 
 
 def _most_useful(members: Members, box: InputBox, X: np.ndarray, n: int) -> list[int]:
+    """Return the indices of the n candidates in X to simulate, the most useful first."""
     Z = box.transform(X)
     scale = np.max([_scale(f.model, box) for f in members], axis=0)
     origin = Z.mean(axis=0)
     points = (Z - origin) * scale
-    doubts = []
+    stds = []
     for fitted in members:
-        doubts.append(_gap_variance(fitted.model, Z))
+        stds.append(_pooled_std(fitted.model, Z))
         if fitted.exact:
             runs = (fitted.model.mixture.global_network.basis.centers - origin) * scale
             squared = nearest(points, runs)[1]
-            doubts[-1] *= _apart(squared, squared.max() + 1e-300)
-    return _choose(points, np.linalg.norm(doubts, axis=0), n)
+            stds[-1] *= _apart(squared, squared.max() + 1e-300)
+    return _choose(points, np.linalg.norm(stds, axis=0), n)
 
 
 def _given(candidates: Any, members: Members, n: int, most: int) -> np.ndarray:
-    """Distinct and usable, in a random order."""
+    """Return a sample of the user's candidates: distinct, usable and in a random order."""
     if isinstance(candidates, HistoryMatch):
         candidates = candidates._survivors.data
         if candidates.schema.input_names != members.schema.input_names:
@@ -123,7 +127,10 @@ def write_runs(
 
 
 def check_new(path: Any, storage_options: dict[str, Any] | None) -> None:
-    """Nothing is replaced: an earlier batch looks like any design, and may be running now."""
+    """Raise unless a table of points can be written at `path` without replacing anything.
+
+    An earlier batch looks like any design of the user's, and its runs may still be in progress.
+    """
     target = Location.parse(path, storage_options)
     format_of(target)
     check_outside_models(target)
@@ -134,19 +141,19 @@ def check_new(path: Any, storage_options: dict[str, Any] | None) -> None:
         )
 
 
-def _gap_variance(model: Model, Z: np.ndarray) -> np.ndarray:
-    """The std without noise, over all outputs, each in units of its own spread."""
+def _pooled_std(model: Model, Z: np.ndarray) -> np.ndarray:
+    """Return the predictive std without noise, pooled over the standardised outputs."""
     components = model.coding.components
     weights = np.ones(model.mixture.width) if components is None else np.square(components).sum(1)
-    # Larger tiles mean fewer calls, and more memory.
+    # Larger tiles would mean fewer calls, but more memory.
     parts = (Z[rows] for rows in tiles(len(Z), 2**18 // len(weights)))
     variance = [model.modelled_variance(z, model.surface.terms(z), False) @ weights for z in parts]
-    doubt = np.sqrt(np.maximum(np.concatenate(variance), 0))
-    return doubt + 1e-9 * doubt.max() if doubt.any() else doubt + 1e-100
+    std = np.sqrt(np.maximum(np.concatenate(variance), 0))
+    return std + 1e-9 * std.max() if std.any() else std + 1e-100
 
 
 def _scale(model: Model, box: InputBox) -> np.ndarray:
-    """Distances count an input for more the faster the outputs change along it."""
+    """Return each coordinate's factor in distances: larger where the outputs change faster."""
     low, high = model.transform.bounds(box.low, box.high)
     width = high - low
     spans = width * np.linalg.norm(model.region.metric.full, axis=1)
@@ -155,14 +162,18 @@ def _scale(model: Model, box: InputBox) -> np.ndarray:
 
 
 def _apart(squared: np.ndarray, reach: float) -> np.ndarray:
-    """The share of the doubt that a run leaves at these squared distances from it."""
+    """Return the share of the std that is taken to remain at these squared distances from a run."""
     return np.sqrt(np.clip(squared / reach, 1e-12, 1))
 
 
 def _choose(points: np.ndarray, worth: np.ndarray, n: int) -> list[int]:
-    """Greedily. A pick lowers the worth of points as far off as one of n even runs reaches."""
-    # More probes steady the reach, and cost distances. A higher quantile spreads the runs wider,
-    # and follows the doubt less closely.
+    """Pick n points greedily by their `worth`, and return their indices.
+
+    Each pick lowers the worth of the points near it. "Near" is the radius that each of n evenly
+    spread points would have to cover.
+    """
+    # `reach` is that radius, squared. More than 1,024 probe points would steady it, but cost more
+    # distances. A quantile above 0.9 would spread the runs wider, but follow the std less closely.
     reach = float(np.quantile(nearest(points[-1024:], points[:n])[1], 0.9)) + 1e-300
     norms = np.vecdot(points, points)
     left = worth.copy()

@@ -1,4 +1,4 @@
-"""The inputs at which an output is least or greatest."""
+"""Find the inputs at which an output is least or greatest, by multi-start L-BFGS-B."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,9 +15,12 @@ from bigemu.errors import InputError, warn
 from bigemu.maths.kernels import has_own_distance
 from bigemu.runtime.threads import numerical_work
 
-# More points find narrower basins. More starts try more of them, at a local search each.
+# The number of points scanned first, and the most that then start a local search. More points find
+# narrower basins. More starts try more basins, but each costs a search.
 _SCANNED, _STARTS = 2**13, 24
-_APART = 0.1  # of the box, between starts: less spends more of them on the best basin
+# The least distance between two starts, as a share of the box's side. A smaller one spends more of
+# the starts on the best basin.
+_APART = 0.1
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -27,11 +30,11 @@ class Optimum:
     Attributes
     ----------
     x : array of shape (p,)
-        In the model's order and your units.
+        The best inputs, in the model's order and your units.
     mean, std : float
-        Of the output, as `Emulator.predict` gives them.
+        The output's mean and std at `x`, as `Emulator.predict` gives them.
     interval : (float, float)
-        Holds a run there with probability 95%.
+        The interval that holds a run at `x` with probability 95%.
     is_outside : bool
         Whether `x` is outside the training region.
     """
@@ -113,7 +116,8 @@ def optimize(
     with numerical_work():
         shares = qmc.Sobol(len(box.low), rng=np.random.default_rng(0)).random(_SCANNED)
         values = value(shares)
-        # The spread near the best, which an output that spans decades would otherwise hide.
+        # Scale the objective by the spread of the lower half of the values. For an output that
+        # spans decades, the overall spread would hide the differences near the optimum.
         scale = (np.median(values) - values.min()) or 1.0
         has_slope = not has_own_distance(owner.mixture.global_network.basis.kernel)
         found = [
@@ -148,7 +152,7 @@ def optimize(
 
 
 def _starts(ranked: np.ndarray, free: np.ndarray) -> list[np.ndarray]:
-    """The best points that are apart from one another."""
+    """Return the best of the `ranked` points, skipping any that is close to a better start."""
     starts: list[np.ndarray] = []
     while len(ranked) and len(starts) < _STARTS:
         starts.append(ranked[0])

@@ -1,4 +1,7 @@
-"""Four plots. Each draws on the Matplotlib axes it is given, or on new ones, and returns them."""
+"""Plots of validations and of slices through a model, and helpers that other plots share.
+
+Each plot draws on the Matplotlib axes that it is given, or on new ones, and returns them.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -25,16 +28,19 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Name = str | int
-_MOST_DOTS = 2000  # beyond it, a density: dots show single rows, but many hide one another
+# Above this many points, draw a density. Dots show single rows, but many hide one another.
+_MOST_DOTS = 2000
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9600f", "#555555"
-_MOST_CURVES = 8  # named in a legend: a longer one covers the plot
-_SLICE_POINTS = 256  # more draw finer detail, at a prediction each
+# The most curves that a legend names. A longer legend would cover the plot.
+_MOST_CURVES = 8
+# The number of points along a slice. More draw finer detail, but each costs a prediction.
+_SLICE_POINTS = 256
 
 
 def plot_predictions(
     validation: Validation, output: Name | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """Predicted against true, for a sample of the validated rows; as a density if they are many.
+    """Plot predicted against true values for a sample of the rows, as a density if they are many.
 
     Parameters
     ----------
@@ -64,7 +70,8 @@ def plot_predictions(
     ax = axes_or_new(ax)
     low = min(true.min(), mean.min())
     high = max(true.max(), mean.max())
-    log = bool(low > 0 and high > 10 * np.median(true))  # else most rows would share a corner
+    # Use log axes for skewed values, since most rows would otherwise crowd into one corner.
+    log = bool(low > 0 and high > 10 * np.median(true))
     _cloud(ax, true.ravel(), mean.ravel(), log, log)
     ax.plot([low, high], [low, high], color=ORANGE, linewidth=0.8)
     return labelled(ax, f"true {name}", f"predicted {name}")
@@ -73,7 +80,9 @@ def plot_predictions(
 def plot_coverage(
     validation: Validation, output: Name | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """The share of rows inside the interval, against its level. Below the line is too narrow.
+    """Plot the share of rows inside the interval against the interval's level.
+
+    A curve below the diagonal means that the intervals are too narrow.
 
     Parameters
     ----------
@@ -130,7 +139,7 @@ def plot_residuals(
     *,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """True less predicted along one input, with their local mean and the expected ±2 std.
+    """Plot the residuals (true − predicted) along one input, with their local mean and ±2 std.
 
     Parameters
     ----------
@@ -190,7 +199,7 @@ def plot_slice(
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The mean and its interval along one input, dashed outside the training region.
+    """Plot the mean and its interval along one input, dashed outside the training region.
 
     Parameters
     ----------
@@ -262,7 +271,10 @@ def plot_slice(
 
 
 def typical_point(model: Model, box: InputBox) -> np.ndarray:
-    """The middle of the training rows, or of the nearest group of them if none are there."""
+    """Return a point in the box that is typical of the training inputs.
+
+    It is the middle of the training rows or, if no rows lie there, of the nearest cluster of them.
+    """
     region = model.region
     transform = model.transform
     X = transform.inverse(region.metric.origin[None])
@@ -275,6 +287,7 @@ def typical_point(model: Model, box: InputBox) -> np.ndarray:
 
 
 def mark_labels(ax: "Axes", schema: Schema, column: int, axis: str = "x") -> None:
+    """If the input is categorical, put its labels on the ticks of the axis."""
     if labels := schema.labels_of(column):
         places = range(len(labels)) if column in schema.text_columns else labels
         names = list(map(value, labels))
@@ -304,6 +317,7 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
 
 
 def _cloud(ax: "Axes", x: np.ndarray, y: np.ndarray, log_x: bool, log_y: bool) -> None:
+    """Draw a scatter plot, or a hexagonal density plot if the points are many."""
     scales: Any = {"xscale": "log" if log_x else "linear", "yscale": "log" if log_y else "linear"}
     if len(x) <= _MOST_DOTS:
         ax.scatter(x, y, s=9, color=BLUE, alpha=0.5, linewidths=0, rasterized=True)
@@ -316,7 +330,7 @@ def _cloud(ax: "Axes", x: np.ndarray, y: np.ndarray, log_x: bool, log_y: bool) -
 
 
 def labelled(ax: "Axes", x: str, y: str) -> "Axes":
-    """Names stay text: a dollar sign in one starts no formula."""
+    """Label the axes with plain text, so that a dollar sign in a name starts no formula."""
     ax.set_xlabel(x, parse_math=False, usetex=False)
     ax.set_ylabel(y, parse_math=False, usetex=False)
     return ax
@@ -337,6 +351,7 @@ def _checked(validation: Any) -> Validation:
 
 
 def _pool(validation: Validation, output: Name | None) -> int:
+    """Return the index in `validation.outputs` that a name or a position selects."""
     names = [figures.name for figures in _checked(validation).outputs]
     if output is None and len(names) > 1:
         raise InputError(f"Choose one output to plot, from {listing(names)}.")
@@ -348,7 +363,10 @@ def _pool(validation: Validation, output: Name | None) -> int:
 
 
 def _sampled(validation: Validation, output: Name | None) -> tuple[Any, ...]:
-    """The output's label, X, and its true values, means and stds, each (n, sampled cells)."""
+    """Return an output's label, the sampled inputs, and its true values, means and stds there.
+
+    The last three have shape (n, sampled cells). They are standardised if the cells' scales differ.
+    """
     index = _pool(validation, output)
     pool = validation._pools[index]
     sample = validation._samples[index]
@@ -363,6 +381,7 @@ def _sampled(validation: Validation, output: Name | None) -> tuple[Any, ...]:
 
 
 def named(quantities: tuple[Quantity, ...], column: int) -> str:
+    """Return the axis label of a column: its name and its units."""
     ends = np.cumsum([q.size for q in quantities])
     owner = int(np.searchsorted(ends, column, side="right"))
     quantity = quantities[owner]

@@ -1,4 +1,4 @@
-"""A validation as one self-contained page, with no script, that opens with its verdict."""
+"""Write a validation as one self-contained HTML page, with no script and its verdict first."""
 
 import base64
 import io
@@ -27,7 +27,8 @@ from bigemu.store.fitted import Fitted
 from bigemu.store.members import Members
 
 _MARK = '<!doctype html>\n<html lang="en" data-generator="bigemu-report">\n'
-_MOST_OUTPUTS, _MOST_INPUTS = 6, 9  # that get plots: more make a longer, slower page
+# The most outputs and inputs that get plots. More would make a longer and slower page.
+_MOST_OUTPUTS, _MOST_INPUTS = 6, 9
 _GRADES = ("good", "fair", "poor")
 _HEAD = """<head>
 <meta charset="utf-8">
@@ -62,7 +63,7 @@ def write_report(
     path: Any,
     storage_options: dict[str, Any] | None = None,
 ) -> None:
-    """Write the page whole or not at all. Only an earlier report is replaced."""
+    """Write the report atomically. An existing file is replaced only if it is an earlier report."""
     target = check_report(path, storage_options)
     page = _page(validation, emu).encode(errors="replace")
     with (
@@ -139,7 +140,7 @@ def _section(validation: Validation, emu: Emulator, index: int) -> str:
     sample = validation._samples[index]
     fitted = members.owner(pool.columns[0])
     seen = members.inputs
-    inputs = _telling_inputs(fitted)
+    inputs = _influential_inputs(fitted)
     names = fitted.schema.input_names
     cell = int(pool.columns[fitted.tally.outputs.std[pool.columns].argmax()])
     point = fitted.schema.spelt(
@@ -173,8 +174,8 @@ def _section(validation: Validation, emu: Emulator, index: int) -> str:
     return f"<h2>{_safe(pool.label)}</h2>{''.join(figures)}"
 
 
-def _telling_inputs(fitted: Fitted) -> list[int]:
-    """Of those that vary, the ones along which the outputs change fastest, in their own order."""
+def _influential_inputs(fitted: Fitted) -> list[int]:
+    """Return the varying inputs along which the outputs change fastest, in column order."""
     region = fitted.model.region
     spans = (region.high - region.low) * np.linalg.norm(region.metric.full, axis=1)
     spans = fitted.model.transform.by_input(spans, np.maximum)
@@ -182,7 +183,10 @@ def _telling_inputs(fitted: Fitted) -> list[int]:
 
 
 def _figure(panels: Sequence[Callable[..., Any]], caption: str, along_inputs: bool = False) -> str:
-    """As SVG, so that the browser's fonts draw the names, whatever their script."""
+    """Draw the panels, and return them as an HTML figure with a caption.
+
+    The image is SVG, so that the browser's fonts draw the names, whatever their writing system.
+    """
     if not panels:
         return ""
     width, height = (3.3, 2.5) if along_inputs else (4.9, 3.7)

@@ -1,4 +1,8 @@
-"""Sobol' indices of the emulator's mean, with intervals for sampling and for its own error."""
+"""Sobol' indices of the emulator's mean, with intervals for sampling error and emulator error.
+
+The indices are estimated in several independent replicates. Each uses Saltelli's scheme: the mean
+is evaluated on two samples A and B, and on A with each input in turn taken from B.
+"""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -26,27 +30,33 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_REPLICATES = 8  # more narrow the intervals, and take time in proportion
-# The fewest and the most rows in a replicate: more lessen its sampling error, and take longer.
+# The number of independent estimates. More narrow the intervals, but take time in proportion.
+_REPLICATES = 8
+# The fewest and the most rows in each of A and B. More lessen the sampling error, but take longer.
 _BASE_ROWS = (128, 4096)
-# What a replicate may evaluate, above the fewest rows: more buy accuracy for many inputs or
-# outputs, with time and memory.
+# The most points, and the most output values, that one replicate evaluates, unless the fewest rows
+# need more. Higher limits gain accuracy with many inputs or outputs, but cost time and memory.
 _MOST_POINTS, _MOST_VALUES = 2**18, 2**24
-_ROUGH_POINTS, _MOST_ROUGH_INPUTS = 2**11, 200  # the same trade, for a glance
-_TILE_VALUES = 2**21  # decoded at a time: more mean fewer calls, and more memory
-# Of each replicate, at which the emulator is asked for its own error: more are steadier and slower.
+# The limits of the quick estimate in `bigemu info`: the points in a replicate, and the inputs above
+# which it is skipped. Higher limits are more accurate and serve more models, but take longer.
+_ROUGH_POINTS, _MOST_ROUGH_INPUTS = 2**11, 200
+# The number of output values that are decoded at a time. More mean fewer calls, but more memory.
+_TILE_VALUES = 2**21
+# The rows of each replicate at which the emulator's predictive variance is computed. More give a
+# steadier average, but take longer.
 _ERROR_ROWS = 256
-_BARS = 20  # inputs in a plot: more show fainter ones, in thinner bars
+# The most inputs in a plot. More would show weaker inputs too, but in thinner bars.
+_BARS = 20
 _HEADER = ("output", "input", "first order", "95% interval", "total", "95% interval")
 
 
 class _Replicates(NamedTuple):
-    """Over the replicates. The last axis holds each output, and then each field pooled."""
+    """Sums over the replicates. The last axis holds each output, and then each field pooled."""
 
     indices: np.ndarray  # (2, p, outputs): first order and total
-    squares: np.ndarray
-    variance: np.ndarray  # (outputs,) of the mean over the box
-    error: np.ndarray  # (outputs,) the emulator's own variance, averaged over the box
+    squares: np.ndarray  # the squares of `indices`
+    variance: np.ndarray  # (outputs,) the variance of the emulator's mean over the box
+    error: np.ndarray  # (outputs,) the emulator's predictive variance, averaged over the box
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -73,7 +83,7 @@ class SobolIndices:
     _values: np.ndarray = field(kw_only=True)  # (2, 3, p, outputs and pooled): index, low, high
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row for each output and input.
+        """Return the indices as a table, with one row for each output and input.
 
         Returns
         -------
@@ -96,7 +106,7 @@ class SobolIndices:
         return pd.DataFrame(values.reshape(len(index), -1), index, columns)
 
     def plot(self, output: str | int | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """Bars of each input's share, the greatest first, with their 95% intervals.
+        """Plot each input's indices as bars, the greatest first, with their 95% intervals.
 
         Parameters
         ----------
@@ -133,7 +143,10 @@ class SobolIndices:
         return plots.labelled(ax, f"share of the variance of {title}", "")
 
     def _of(self, output: str | int | None) -> tuple[np.ndarray, str]:
-        """Shape (2, 3, p), and what they are of."""
+        """Return one output's indices and bounds, shape (2, 3, p), and a title for them.
+
+        With no output, return their mean over the outputs.
+        """
         schema = self._schema
         k = len(self._schema.output_names)
         if output is None:
@@ -162,7 +175,7 @@ class SobolIndices:
         return f"Shares of the variance, for independent uniform inputs{spread}."
 
     def _rows(self) -> list[list[str]]:
-        """The most influential input first. A large field is shown pooled."""
+        """Return the table's rows, the most influential input first. A large field is pooled."""
         rows = []
         schema = self._schema
         k = len(self._schema.output_names)
@@ -183,7 +196,7 @@ class SobolIndices:
 
 
 def sobol(emu: Emulator, bounds: Any = None) -> SobolIndices:
-    """Variance-based sensitivity of each output to each input.
+    """Estimate the variance-based sensitivity (Sobol' indices) of each output to each input.
 
     Parameters
     ----------
@@ -217,7 +230,10 @@ def sobol(emu: Emulator, bounds: Any = None) -> SobolIndices:
 
 
 def rough_shares(members: Members) -> np.ndarray | None:
-    """Each input's total index, as the mean over the outputs; None if that would take long."""
+    """Quickly estimate each input's total index, averaged over the outputs.
+
+    Returns None if fewer than two inputs vary, or so many that it would take long.
+    """
     seen = members.inputs
     if not 1 < np.sum(seen.low < seen.high) <= _MOST_ROUGH_INPUTS:
         return None
@@ -227,12 +243,12 @@ def rough_shares(members: Members) -> np.ndarray | None:
 def _estimate(members: Members, box: InputBox, most_points: int) -> SobolIndices:
     models = [fitted.model for fitted in members]
     schema = members.schema
-    pages = int(box.free.sum()) + 2
+    designs = int(box.free.sum()) + 2
     k = len(schema.output_names)
-    affordable = min(most_points, _MOST_VALUES // k) // pages
+    affordable = min(most_points, _MOST_VALUES // k) // designs
     n = 2 ** int(np.log2(np.clip(affordable, *_BASE_ROWS)))
-    twice = box.doubled()  # A beside B
-    cost = pages * (seconds_per_point(members, with_std=False) + 2e-8 * k)
+    twice = box.doubled()  # each of its points is a row of A beside a row of B
+    cost = designs * (seconds_per_point(members, with_std=False) + 2e-8 * k)
     starts = np.array([cells.start for _, cells in quantities(schema)])
     job = Pass("sobol", partial(_replicate, models, box.free, starts), _add, cost)
     values = _with_intervals(Runner().reduce(sample_as_data(twice, _REPLICATES * n, n), job))
@@ -257,6 +273,7 @@ def _estimate(members: Members, box: InputBox, most_points: int) -> SobolIndices
 def _replicate(
     models: list[Model], free: np.ndarray, starts: np.ndarray, rows: Rows, _: Block
 ) -> _Replicates:
+    """Estimate the indices from one block of points, whose columns are A and then B."""
     A, B = np.hsplit(rows.X, 2)
     each = zip(*(_indices(model, free, A, B) for model in models), strict=True)
     indices, variance = (np.sum(parts, axis=0) for parts in each)
@@ -273,21 +290,25 @@ def _replicate(
 def _indices(
     model: Model, free: np.ndarray, A: np.ndarray, B: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Both orders (2, p, k) and the variances (k,), with zero for an output that is not live."""
+    """Return the first-order and total indices (2, p, k), and the outputs' variances (k,).
+
+    An output that this model does not predict gets zeros.
+    """
     coding = model.coding
     n = len(A)
     swapped = [np.arange(len(free)) == i for i in np.flatnonzero(free)]
-    pages = (np.where(from_B, B, A) for from_B in (False, True, *swapped))
-    N = np.array([model.surface.mean(model.transform(X)) for X in pages])
+    designs = (np.where(from_B, B, A) for from_B in (False, True, *swapped))
+    N = np.array([model.surface.mean(model.transform(X)) for X in designs])
     live = np.flatnonzero(coding.live)
     k = len(coding.live)
     indices = np.zeros((2, len(free), k))
     variance = np.zeros(k)
     for tile in tiles(len(live), _TILE_VALUES // (n * len(N))):
         narrow, read = narrowed(coding, live[tile])
-        f = narrow.decode(N[..., read]).transpose(0, 2, 1)  # (pages, outputs, n)
-        f = f - f[0, :, :1]  # so that a constant output has no variance, not a rounded one
-        # SciPy fails on one input with one output, so it is always given an idle input too.
+        f = narrow.decode(N[..., read]).transpose(0, 2, 1)  # (designs, outputs, n)
+        # Subtract one value, so that a constant output has a variance of exactly zero.
+        f = f - f[0, :, :1]
+        # SciPy fails on one input with one output, so always add a dummy input that has no effect.
         found = sobol_indices(func={"f_A": f[0], "f_B": f[1], "f_AB": np.r_[f[2:], f[:1]]}, n=n)
         for order, result in zip(indices, (found.first_order, found.total_order), strict=True):
             order[np.ix_(free, live[tile])] = np.atleast_2d(result).T[:-1]
@@ -296,6 +317,7 @@ def _indices(
 
 
 def _own_variance(model: Model, X: np.ndarray) -> np.ndarray:
+    """Return each output's predictive variance without noise, averaged over the rows of X."""
     parts = tiles(len(X), _TILE_VALUES // len(model.coding.live))
     total = sum(np.square(model.predictive(X[rows], noise=False).std).sum(axis=0) for rows in parts)
     return np.nan_to_num(total) / len(X)
@@ -306,11 +328,14 @@ def _add(left: _Replicates, right: _Replicates) -> _Replicates:
 
 
 def _with_intervals(sums: _Replicates) -> np.ndarray:
-    """Shape (2, 3, p, outputs): each index, its lower bound and its upper.
+    """Return each index with its lower and upper bounds, shape (2, 3, p, outputs).
 
-    Independent replicates give a Student interval; a bootstrap would treat these even samples as
-    random ones. An index is sin² of the angle between the function and a subspace. An error that is
-    a share ε of the function's std turns it by at most arcsin ε, which widens that interval.
+    The independent replicates give a Student-t interval for the sampling error. A bootstrap would
+    wrongly treat these quasi-random samples as random ones.
+
+    The interval is then widened for the emulator's error. An index is sin² of the angle between the
+    function and a subspace, and an error that is a share ε of the function's std changes that angle
+    by at most arcsin ε.
     """
     mean = sums.indices / _REPLICATES
     spread = np.sqrt(np.maximum(sums.squares / _REPLICATES - mean**2, 0) / (_REPLICATES - 1))

@@ -1,4 +1,4 @@
-"""A cloud of inputs, drawn along each input and each pair of them."""
+"""Corner plots: a histogram of each input, and a scatter plot of each pair of inputs."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +11,17 @@ from bigemu.data.schema import Schema
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_INPUTS = 8  # more show more, in smaller panels
-_BINS, _DOTS = 30, 3000  # more resolve finer, and look rougher
+# The most inputs that are drawn. More would make the panels smaller.
+_MOST_INPUTS = 8
+# The bins in a histogram, and the most dots in a panel. More resolve finer, but look rougher.
+_BINS, _DOTS = 30, 3000
 
 
 def corner(X: np.ndarray, schema: Schema, box: InputBox, fills_box: bool = True) -> "Figure":
-    """Of many inputs, those are drawn whose spread is the least share of the box."""
+    """Draw a corner plot of the points X. With `fills_box`, the axes span the whole box.
+
+    If there are many inputs, it shows those whose spread is the smallest share of their range.
+    """
     varied = np.flatnonzero(box.free | (np.ptp(X, axis=0) > 0))
     shares = X.std(axis=0)[varied] / np.maximum(box.high - box.low, np.ptp(X, axis=0))[varied]
     shown = np.sort(varied[np.argsort(shares, kind="stable")[:_MOST_INPUTS]]).tolist()

@@ -1,4 +1,4 @@
-"""How probable the observations are at some inputs, given every error: the emulator's too."""
+"""The Gaussian likelihood of the observations, allowing for the emulator's own error too."""
 
 from dataclasses import dataclass, replace
 
@@ -10,13 +10,22 @@ from bigemu.maths.basis import tiles
 from bigemu.maths.model import Model
 from bigemu.store.members import Members
 
-_LEAST_VARIANCE = 1e-14  # of a cell, in its own scale: an exact observation needs some
-# A cell on a log scale must stand this many of its errors above zero, for them to count as normal
-# in its logarithm. Fewer bias the posterior; more lose the link between the emulator's errors.
-_CLEAR = 10
+# A floor on the variance of a standardised cell, since an observation with no error would otherwise
+# cause a division by zero.
+_LEAST_VARIANCE = 1e-14
+# An observed cell on a log scale must lie this many of its stds above zero for its error to count
+# as normal in the logarithm. Any other cell is treated as independent of the rest. A lower limit
+# biases the posterior. A higher one ignores the correlation of the emulator's errors in more cells.
+_LEAST_STDS_ABOVE_ZERO = 10
 
 
 class Likelihood:
+    """The likelihood of the observations as a function of the inputs.
+
+    It is a product of independent parts. Outputs that are modelled by principal components have
+    correlated emulator errors (`_ByComponent`), and the others independent ones (`_ByOutput`).
+    """
+
     def __init__(self, members: Members, observations: Observations) -> None:
         self.count = len(observations.values)
         self._parts = list[_ByOutput | _ByComponent]()
@@ -30,7 +39,7 @@ class Likelihood:
         for model in (fitted.model for fitted in members):
             own = model.live[observations.outputs]
             transform = model.output_transform.take(observations.outputs)
-            is_faint = transform.refused(values - _CLEAR * variance**0.5)
+            is_faint = transform.refused(values - _LEAST_STDS_ABOVE_ZERO * variance**0.5)
             together = own & ~is_faint & (model.coding.components is not None)
             if together.any():
                 self._parts.append(_ByComponent.of(model, part(model, together)))
@@ -38,18 +47,21 @@ class Likelihood:
                 self._parts.append(_ByOutput(part(model, alone)))
 
     def misfit(self, X: np.ndarray) -> np.ndarray:
-        """χ², which has `count` degrees of freedom at the true inputs."""
+        """Return χ² at each row. At the true inputs it has `count` degrees of freedom."""
         return np.sum([part(X)[0] for part in self._parts], axis=0)
 
     def log_density(self, X: np.ndarray) -> np.ndarray:
-        """Up to a constant. It is −∞ where the emulator gives no value."""
+        """Return the log likelihood, up to a constant. It is −∞ where the emulator gives NaN."""
         total = np.sum([part(X) for part in self._parts], axis=(0, 1))
         return np.where(np.isnan(total), -np.inf, -total / 2)
 
 
 @dataclass(frozen=True)
 class _ByOutput:
-    """Errors that are independent. A call gives χ², and the log of the covariance's determinant."""
+    """The part of the likelihood for outputs whose errors are independent.
+
+    A call returns χ² and the log determinant of the covariance, as an array of shape (2, n).
+    """
 
     observations: Observations
 
@@ -63,16 +75,19 @@ class _ByOutput:
 
 @dataclass(frozen=True)
 class _ByComponent:
-    """A field, in which the emulator errs in every cell together, by its components.
+    """The part of the likelihood for a field that is modelled by principal components.
 
-    With the cells' own errors scaled to one, only the span of the components tells of the inputs.
-    There the observation is `target`, with the mean R·m and the covariance I + R·diag(v)·Rᵀ.
+    An error in one component moves every cell, so the emulator's errors are correlated. Once each
+    cell is divided by the std of its independent error, only the projection onto the components'
+    span depends on the inputs. That projection of the observation is `target`. It has the mean R·m
+    and the covariance I + R·diag(v)·Rᵀ, where m and v are the components' predicted means and
+    variances. A call returns the same as one of `_ByOutput`.
     """
 
     model: Model
     R: np.ndarray
     target: np.ndarray
-    beyond: float  # the χ² that no inputs can change
+    beyond: float  # the χ² outside the components' span, which no inputs can change
 
     @staticmethod
     def of(model: Model, observations: Observations) -> "_ByComponent":
@@ -95,7 +110,7 @@ class _ByComponent:
         for rows in (usable[tile] for tile in tiles(len(usable), 2**20 // self.R.size)):
             terms = model.surface.terms(Z[rows])
             spread = self.R * np.sqrt(model.modelled_variance(Z[rows], terms, True))[:, None]
-            # By singular values, since the covariance itself may be too uneven to factor.
+            # Use an SVD, since the covariance itself may be too ill-conditioned to factorise.
             U, singular, _ = np.linalg.svd(spread, full_matrices=False)
             residuals = np.einsum("ni,nij->nj", self.target - terms.mean @ self.R.T, U)
             found[0, rows] = (np.square(residuals) / (1 + singular**2)).sum(axis=1) + self.beyond

@@ -28,12 +28,20 @@ from bigemu.store.members import Members
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-DEFAULT_CANDIDATES = 100_000  # more find smaller regions, at a prediction each
-_BLOCK_ROWS, _BLOCK_VALUES = 2**14, 2**21  # larger blocks are fewer and more even, and take memory
-# Values of kept points that the pass brings back. More take memory, and spare a second pass.
+# The default number of candidate points. More find smaller regions, but each costs a prediction.
+DEFAULT_CANDIDATES = 100_000
+# The most rows and the most input values in a block of generated candidates. Larger blocks are
+# fewer and cover the box more evenly, but take more memory.
+_BLOCK_ROWS, _BLOCK_VALUES = 2**14, 2**21
+# The most values of surviving points that the pass returns to the client. Beyond that, a second
+# pass finds the points again when they are needed. A higher limit spares that pass more often, but
+# takes more memory.
 _MOST_CARRIED = 2**21
-_MANY_OUTSIDE = 0.1  # of the points kept: higher warns less, and lets more extrapolation pass
-_PLOTTED = 10_000  # points: more draw a finer picture, and may have to be found again
+# Warn if more than this share of the surviving points lie outside the training region. A higher
+# share warns less often, but lets more extrapolation pass unremarked.
+_MANY_OUTSIDE = 0.1
+# The most points in a plot. More draw a finer picture, but may have to be found by a second pass.
+_PLOTTED = 10_000
 _HEADER = ("input", "lowest kept", "highest kept", "least implausible")
 
 
@@ -48,7 +56,7 @@ class HistoryMatch:
     points : array of shape (n_kept, p)
         Those candidates, in their order. If they are very many, reading this makes a second pass.
     implausibility : array of shape (n_kept,)
-        Of each of them.
+        The implausibility of each of those points.
     ruled_out_by : dict
         For each observed output, the share of the candidates that it rules out by itself.
     """
@@ -73,12 +81,12 @@ class HistoryMatch:
         return dict(zip(self._survivors.judge.names, shares, strict=True))
 
     def plot(self) -> "Figure":
-        """What is left, along each input and each pair of them, within the box.
+        """Draw a corner plot of the points that are not ruled out, within the box.
 
         Returns
         -------
         matplotlib Figure
-            Of up to 10,000 points, and the eight inputs that are narrowed most.
+            It shows up to 10,000 points, and the eight inputs that are narrowed most.
 
         Examples
         --------
@@ -268,8 +276,8 @@ def _report_result(sifted: Screened, threshold: float, count: int) -> None:
             "training region, where the emulator knows too little to rule much out. "
             "Add runs there, or leave that region out."
         )
-    # Warn when it is the number of observations that puts the truth at more than 5% risk. A higher
-    # limit warns less, and loses the true inputs more often in silence.
+    # Each observation may rule out the true inputs by chance. Warn when their number raises that
+    # risk above 5%. A higher limit would warn less, but lose the true inputs in silence more often.
     alone = 2 * ndtr(threshold) - 1
     if alone**count < 0.95 * alone and 1 - alone**count > 0.05:
         enough = np.ceil(10 * ndtri((1 + 0.95 ** (1 / count)) / 2)) / 10

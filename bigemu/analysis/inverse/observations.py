@@ -19,16 +19,19 @@ from bigemu.maths.basis import tiles
 from bigemu.maths.joined import AnyModel
 from bigemu.store.members import Members
 
-_TILE_VALUES = 2**19  # predicted at a time: more mean fewer calls, and more memory
+# The number of output values that are predicted at a time. More mean fewer calls, but more memory.
+_TILE_VALUES = 2**19
 
 
 @dataclass(frozen=True)
 class Observations:
+    """The observed values of some outputs, their variances, and a model that predicts them."""
+
     model: AnyModel
-    columns: Any  # of that model's outputs
-    outputs: np.ndarray  # the same, among the emulator's
+    columns: Any  # where the observed outputs are among the outputs of `model`
+    outputs: np.ndarray  # where they are among all the emulator's outputs
     values: np.ndarray
-    variance: np.ndarray  # their error's, plus the discrepancy's
+    variance: np.ndarray  # the variance of the observation error plus that of the discrepancy
 
     @staticmethod
     def of(
@@ -59,7 +62,10 @@ class Observations:
         )
 
     def groups(self, schema: Schema) -> tuple[list[str], np.ndarray]:
-        """Their names, and where each starts. A group is one output, or of many a whole field."""
+        """Return the name of each group of observations, and the index at which it starts.
+
+        A group is one output or, if many outputs were observed, a whole field.
+        """
         if len(self.outputs) <= MOST_LINES:
             return [schema.output_names[j] for j in self.outputs], np.arange(len(self.outputs))
         stops = np.cumsum([q.size for q in schema.outputs])
@@ -67,7 +73,7 @@ class Observations:
         return [schema.outputs[i].name for i in owners], starts
 
     def misfits(self, X: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For some rows at a time: |observed − mean| over the total std, and that std."""
+        """Yield |observed − mean| over the total std, and that std, a tile of rows at a time."""
         for rows in tiles(len(X), _TILE_VALUES // len(self.model.live)):
             predictive = self.model.predictive(X[rows]).of_outputs(self.columns)
             mean = predictive.mean
@@ -76,13 +82,17 @@ class Observations:
             yield np.abs(self.values - mean) / total, total
 
     def implausibility(self, X: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        """The largest misfit in each group, shape (n, groups); NaN for an unusable row."""
+        """Return the largest misfit in each group, shape (n, groups); NaN for an unusable row."""
         found = [np.maximum.reduceat(misfit, starts, axis=1) for misfit, _ in self.misfits(X)]
         return np.concatenate([np.empty((0, len(starts))), *found])
 
 
 def _per_output(argument: str, given: Any, schema: Schema, default: float | None) -> np.ndarray:
-    """With a `default`, for names left out, one number may also stand for many outputs."""
+    """Convert an argument to an array with one value for each output.
+
+    An output that is not named gets `default`, or NaN if that is None. If there is a default, a
+    single number may also stand for many outputs.
+    """
     k = len(schema.output_names)
     shared = default is not None
     if is_from(given, "xarray") and getattr(given, "ndim", 0) == 1:
@@ -107,7 +117,7 @@ def _is_table(given: Any) -> bool:
 
 
 def _has_names(given: Any) -> bool:
-    """A dict, an xarray Dataset, or a pandas row or one-row table with text for its labels."""
+    """Return whether this is a dict, an xarray Dataset, or a pandas object with text labels."""
     labels = getattr(given, "columns", getattr(given, "index", None))
     return isinstance(given, Mapping) or getattr(labels, "inferred_type", None) == "string"
 

@@ -1,4 +1,4 @@
-"""An observed field, put in the model's order by its own coordinates, and in the model's units."""
+"""Align an observed field with the model's grid by its coordinates, and convert its units."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -23,7 +23,10 @@ def values_of(v: Variable) -> np.ndarray:
 
 
 def unlabelled(value: Any, wanted: Quantity) -> Any:
-    """Of a DataArray or a Series. Anything else is returned as it is."""
+    """Convert a DataArray or a Series to a plain array in the order of the output `wanted`.
+
+    Anything else, or a Series whose index is not of that output's dimensions, is returned as it is.
+    """
     if is_from(value, "xarray") and wanted.name:
         source = value.copy(deep=False).to_dataset(name="observed")
     elif is_from(value, "pandas") and getattr(value, "ndim", 0) == 1 and hasattr(value, "index"):
@@ -39,7 +42,10 @@ def unlabelled(value: Any, wanted: Quantity) -> Any:
 
 
 def in_cells(v: Variable, wanted: Quantity, others: Mapping[str, Variable]) -> np.ndarray:
-    """`others` may hold its coordinates. A cell that they do not list is NaN."""
+    """Return the values of `v` in the cell order and the units of the output `wanted`.
+
+    `others` may hold the coordinates of `v`. A cell that they do not list gets NaN.
+    """
     values = in_units(values_of(v), v.units, v.calendar, wanted)
     if v.kind != "number" or not (wanted.dims and values.ndim) or v.cells:
         return values
@@ -81,13 +87,14 @@ def in_cells(v: Variable, wanted: Quantity, others: Mapping[str, Variable]) -> n
 
 
 def in_units(values: Any, units: str | None, calendar: str | None, wanted: Quantity) -> Any:
-    """Times are converted. Other units must agree, where both sides state them."""
+    """Convert times to the model's units. Other units must agree, where both sides state them."""
     own = Quantity(wanted.name, units=units, calendar=calendar)
     convert = conversion(own, wanted, "the observations", "the model")
     return values if convert is None else convert(np.asarray(values, float))
 
 
 def _positions(own: Variable, axis: Axis, field: str) -> np.ndarray:
+    """Return the index on the model's axis of each observed coordinate. Raise if one is off it."""
     written = values_of(own)
     grid = np.array(axis.values)
     given = written
@@ -105,7 +112,7 @@ def _positions(own: Variable, axis: Axis, field: str) -> np.ndarray:
     else:
         wanted = Quantity(axis.dim, units=axis.units, calendar=axis.calendar)
         given = in_units(given, reckoning[0], reckoning[1], wanted).astype(float)
-    if np.array_equal(given, grid):  # which may list a value twice
+    if np.array_equal(given, grid):  # tested first, since a grid may list a value twice
         return np.arange(len(grid))
     order = np.argsort(grid)
     edges = grid[order][:-1] if is_text else np.diff(grid[order]) / 2 + grid[order][:-1]

@@ -1,4 +1,4 @@
-"""Observations in a table: a column for each output, or a row for each."""
+"""Read observations from a table that has a column for each output, or a row for each."""
 
 from collections.abc import Collection
 from typing import Any, NamedTuple
@@ -15,15 +15,18 @@ from bigemu.errors import InputError, warn
 
 _STD = ("std", "observedstd", "sd", "sigma", "error", "uncertainty")
 _VALUE = ("value", "observed", "observation", "mean")
-_SEARCHED = 100  # rows of a column of text, for the name of an output
+# The number of rows of a text column that are searched for the name of an output.
+_SEARCHED = 100
 
 
 class ObservedTable(NamedTuple):
-    values: dict[str, Any]  # by output
-    std: dict[str, Any]  # of those for which it has one
+    """The observed values in a table, and their stds, each by output name."""
+
+    values: dict[str, Any]
+    std: dict[str, Any]  # only for the outputs whose std the table gives
 
     def errors(self, argument: str) -> dict[str, Any]:
-        """When the table is given for an error, and not for the observations."""
+        """Return the stds of a table that was passed as `observed_std` or `discrepancy_std`."""
         if self.values and self.std and argument != "observed_std":
             raise InputError(
                 f"A table for {argument} holds one number for each output, and this has both "

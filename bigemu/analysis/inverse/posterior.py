@@ -25,20 +25,26 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_UNLIKELY = 1e-3  # the chance of the best misfit: higher warns of slighter conflicts, and by chance
-_MANY_OUTSIDE = 0.1  # of the samples: higher warns less, and lets more extrapolation pass
-_NARROWER = 0.8  # a periodic input is unwrapped if its spread shrinks so: an even one stays
+# Warn that no input explains the observations if the p-value of the best χ² is below this. A higher
+# limit warns of slighter conflicts, but also more often by chance.
+_UNLIKELY = 1e-3
+# Warn if more than this share of the samples lie outside the training region. A higher share warns
+# less often, but lets more extrapolation pass unremarked.
+_MANY_OUTSIDE = 0.1
+# A periodic input's samples are unwrapped only if that shrinks their std below this share of what
+# it was. Samples that are spread evenly round the circle therefore stay as they are.
+_NARROWER = 0.8
 _HEADER = ("input", "mean", "std", "5%", "median", "95%", "R̂", "effective size")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Posterior:
-    """What the observations say of the inputs.
+    """Samples from the posterior of the inputs, with convergence diagnostics.
 
     Attributes
     ----------
     samples : array of shape (n_samples, p)
-        In the model's order and your units.
+        The sampled inputs, in the model's order and your units.
     r_hat, effective_size : dict
         For each input that is not fixed: the split R̂ over the walkers, and the number of
         independent draws that they are worth.
@@ -50,20 +56,21 @@ class Posterior:
     r_hat: dict[str, float]
     effective_size: dict[str, float]
     converged: bool
-    _X: np.ndarray = field(kw_only=True)  # the samples, unwrapped, with labels by positions
-    _chains: np.ndarray = field(kw_only=True)  # (walkers, draws, p), likewise
+    # The samples, with periodic inputs unwrapped and text labels replaced by their indices.
+    _X: np.ndarray = field(kw_only=True)
+    _chains: np.ndarray = field(kw_only=True)  # (walkers, draws, p), also with labels as indices
     _schema: Schema = field(kw_only=True)
     _prior: InputPrior = field(kw_only=True)
 
     def summary(self) -> "pd.DataFrame":
-        """The figures that are printed.
+        """Return the summary statistics that are printed, as a table.
 
         Returns
         -------
         pandas.DataFrame
             For each input that is not fixed: ``mean``, ``std``, ``5%``, ``50%``, ``95%``,
             ``r_hat`` and ``effective_size``. A categorical input has only the last two. A periodic
-            one whose samples straddle the ends of its range is counted on, as from 350 to 370.
+            one whose samples straddle the ends of its range is unwrapped, as from 350 to 370.
 
         Examples
         --------
@@ -82,12 +89,12 @@ class Posterior:
         return table.assign(r_hat=self.r_hat, effective_size=self.effective_size)
 
     def plot(self) -> "Figure":
-        """A corner plot: the samples along each input, and each pair of them.
+        """Draw a corner plot: the samples along each input, and along each pair of inputs.
 
         Returns
         -------
         matplotlib Figure
-            Of the eight inputs that are narrowed most.
+            It shows the eight inputs that are narrowed most.
 
         Examples
         --------
@@ -96,7 +103,7 @@ class Posterior:
         return corner(self._X, self._schema, self._prior.box, fills_box=False)
 
     def to_arviz(self) -> Any:
-        """The walkers' paths, for ArviZ's diagnostics and plots. It must be installed.
+        """Return the walkers' chains for ArviZ's diagnostics and plots. ArviZ must be installed.
 
         Returns
         -------
@@ -241,7 +248,7 @@ def calibrate(
         dict(zip(names, chains.r_hat.tolist(), strict=True)),
         dict(zip(names, chains.effective_size.tolist(), strict=True)),
         converged,
-        _X=_in_one_piece(X, prior.box.transform),
+        _X=_unwrapped(X, prior.box.transform),
         _chains=prior.inputs(paths.reshape(-1, width))
         .reshape(len(paths), walkers, -1)
         .swapaxes(0, 1),
@@ -250,8 +257,11 @@ def calibrate(
     )
 
 
-def _in_one_piece(X: np.ndarray, transform: InputTransform) -> np.ndarray:
-    """Samples at 359° and 1° have the mean 360°, and not 180°."""
+def _unwrapped(X: np.ndarray, transform: InputTransform) -> np.ndarray:
+    """Shift periodic inputs by whole periods, so that samples across the range's ends stay close.
+
+    Samples at 359° and 1° then have the mean 360°, and not 180°.
+    """
     X = X.copy()
     for column, scale in transform.maps.items():
         if isinstance(scale, Periodic):
@@ -266,6 +276,7 @@ def _in_one_piece(X: np.ndarray, transform: InputTransform) -> np.ndarray:
 
 
 def _check_explains(members: Members, likelihood: Likelihood, X: np.ndarray) -> None:
+    """Warn if no sample fits the observations, or if many lie outside the training region."""
     if chdtrc(likelihood.count, best := likelihood.misfit(X).min()) < _UNLIKELY:
         warn(
             f"No input explains the observations: the best misfit is χ² = {best:.3g}, for "

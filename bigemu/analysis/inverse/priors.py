@@ -14,13 +14,17 @@ from bigemu.store.members import Members
 
 @dataclass(frozen=True)
 class InputPrior:
-    """A free input's parameter is its share of the way through the box, or with a distribution
-    of the user's, its own value."""
+    """The prior of the inputs, in terms of the parameters that the sampler moves.
+
+    Each input that is not fixed has one parameter. If the user gave the input a distribution, the
+    parameter is the input's own value. Otherwise it is uniform from 0 to 1, and says how far
+    through its range the input lies.
+    """
 
     box: InputBox
     free: np.ndarray  # the columns that are sampled
-    given: dict[int, Any]  # distributions, by their places in `free`
-    low: np.ndarray  # of each parameter
+    given: dict[int, Any]  # the user's distributions, by their indices in `free`
+    low: np.ndarray  # the bounds of each parameter
     high: np.ndarray
 
     @staticmethod
@@ -42,7 +46,7 @@ class InputPrior:
         return InputPrior(box, free, given, low, high)
 
     def at(self, shares: np.ndarray) -> np.ndarray:
-        """The parameters at points of the unit cube, so that even points are a draw."""
+        """Map points of the unit cube to parameters, so that uniform points sample the prior."""
         parameters = shares.copy()
         for place, own in self.given.items():
             least = own.cdf(self.low[place])

@@ -1,7 +1,8 @@
-"""Draws from a posterior by emcee, whose walkers are first led to it by tempering.
+"""Sample a posterior with emcee, starting its walkers from a tempered particle population.
 
-A cloud that is drawn from the prior and narrowed step by step keeps every peak, in about its true
-share. Walkers started at one best point would find one.
+Particles are drawn from the prior, then resampled and moved while the likelihood's power rises from
+0 to 1 (sequential Monte Carlo). That keeps every mode of the posterior, in about its true
+proportion. Walkers that all started at the best point would find only one.
 """
 
 from collections.abc import Callable
@@ -17,19 +18,27 @@ from scipy.stats import qmc
 from bigemu.analysis.inverse.priors import InputPrior
 from bigemu.errors import InputError
 
-LogDensity = Callable[[np.ndarray], np.ndarray]  # of many points at once
+LogDensity = Callable[[np.ndarray], np.ndarray]  # evaluates many points at once
 
-# More find narrower peaks and weigh them better, at a prediction each in every move.
+# The sizes of the tempering: the points drawn from the prior, the particles kept, the MCMC moves in
+# a stage (plus one for each parameter), and the most stages. More find narrower modes and weigh
+# them better, but every particle costs a prediction in every move.
 _FIRST_POINTS, _PARTICLES, _MOVES_A_STAGE, _MOST_STAGES = 2**13, 512, 6, 80
-_WALKERS = 64  # at least: more make larger batches, and each must still run for long
-# More steps settle harder posteriors, and keep the user waiting for one that never will.
+# The fewest walkers. More make larger batches of predictions, but each still needs a long chain.
+_WALKERS = 64
+# The steps before convergence is first checked, and the most steps. More let harder posteriors
+# converge, but keep the user waiting longer for one that never will.
 _FIRST_STEPS, _MOST_STEPS = 400, 12_800
 _SETTLED, _ENOUGH = 1.05, 1000  # the R̂ and the effective size at which sampling stops
-MOST_R_HAT, LEAST_SIZE = 1.1, 200  # stricter limits doubt more posteriors that are sound
+# The R̂ and the effective size that count as converged. Stricter limits would warn of more
+# posteriors that are in fact sound.
+MOST_R_HAT, LEAST_SIZE = 1.1, 200
 
 
 @dataclass(frozen=True)
 class Chains:
+    """The walkers' draws after the warm-up, with each parameter's split R̂ and effective size."""
+
     draws: np.ndarray  # (steps, walkers, parameters), after the warm-up
     r_hat: np.ndarray
     effective_size: np.ndarray
@@ -40,7 +49,8 @@ class Chains:
         halves = np.hstack(np.split(draws[len(draws) % 2 :], 2))
         within = halves.var(axis=0).mean(axis=0)
         between = halves.mean(axis=0).var(axis=0)
-        moved = draws[:, (np.ptp(draws, axis=0) > 0).all(axis=1)]  # a stuck walker has no time
+        # Leave out any walker that is stuck, since it has no autocorrelation time.
+        moved = draws[:, (np.ptp(draws, axis=0) > 0).all(axis=1)]
         times = emcee.autocorr.integrated_time(moved, tol=0) if moved.size else np.inf + within
         size = moved.shape[0] * moved.shape[1] / np.maximum(times, 1)
         return Chains(draws, np.sqrt(1 + between / (within + 1e-300)), size)
@@ -58,7 +68,8 @@ def sample(prior: InputPrior, log_likelihood: LogDensity, n_samples: int, seed: 
                 total[allowed] += power * log_likelihood(parameters[allowed])
             return total
 
-        # A step by a whole difference between two walkers leads from one peak to another.
+        # Differential evolution moves, as {step size: share of the moves}. A step of the whole
+        # difference between two walkers (size 1) can jump from one mode to another.
         sizes = {None: 0.7, 1.0: 0.1, 0.3 / np.sqrt(dimensions): 0.2}
         moves = [(emcee.moves.DEMove(gamma0=size), share) for size, share in sizes.items()]
         found = emcee.EnsembleSampler(count, dimensions, log_density, moves=moves, vectorize=True)
@@ -94,7 +105,10 @@ def sample(prior: InputPrior, log_likelihood: LogDensity, n_samples: int, seed: 
 
 
 def _next_rise(values: np.ndarray, most: float, particles: int) -> float:
-    """In the likelihood's power: as far as leaves half the particles effective."""
+    """Return the next rise in the likelihood's power, which is at most `most`.
+
+    It is the largest that leaves an effective sample size of half the particles.
+    """
     if not np.isfinite(values).any():
         raise InputError(
             "The emulator gives no value anywhere in the prior. An input on a log scale needs a "
@@ -112,5 +126,6 @@ def _next_rise(values: np.ndarray, most: float, particles: int) -> float:
 
 
 def _resampled(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return `count` indices, drawn in proportion to the weights by systematic resampling."""
     places = (np.arange(count) + rng.random()) / count
     return np.searchsorted(np.cumsum(weights) / weights.sum(), places * (1 - 1e-12), "right")

@@ -1,4 +1,8 @@
-"""The candidates that are not ruled out: carried by the pass if few, found again if many."""
+"""The candidates that history matching does not rule out.
+
+If they are few, the screening pass returns them. If they are many, it returns only their counts,
+and they are computed again from the candidates when they are needed.
+"""
 
 import uuid
 from collections.abc import Iterator, Sequence
@@ -29,7 +33,10 @@ _COLUMN = "implausibility"
 
 
 class Screener:
-    """It is no dataclass, so that Dask does not search the model for collections."""
+    """Computes the implausibility of candidates, and keeps those within the threshold.
+
+    It is not a dataclass, because Dask would search a dataclass, model and all, for collections.
+    """
 
     def __init__(self, observations: Observations, threshold: float, schema: Schema) -> None:
         self.observations = observations
@@ -37,7 +44,10 @@ class Screener:
         self.names, self._starts = observations.groups(schema)
 
     def score(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        """The usable rows, each with its implausibility, and how many each output rules out."""
+        """Return the usable rows, and how many rows each group of observations rules out.
+
+        Each row is "scored": its implausibility is appended as a last column.
+        """
         each = self.observations.implausibility(rows.X, self._starts)
         scored = np.column_stack([rows.X, each.max(axis=1)])
         return scored[~np.isnan(scored[:, -1])], (each > self.threshold).sum(axis=0)
@@ -48,15 +58,17 @@ class Screener:
 
 @dataclass(frozen=True)
 class Screened:
-    judged: int
-    unwritten: int
-    doubtful: int
-    outside: int  # of those kept
-    kept: Moments
-    counts: np.ndarray  # kept in each block
-    ruled_out: np.ndarray  # by each of the judge's outputs
-    best: np.ndarray  # the least implausible of all, as a scored row
-    rows: np.ndarray | None  # those kept, scored; None if they are too many to carry
+    """The result of screening some blocks of candidates. `joined` combines two such results."""
+
+    judged: int  # the number of candidates that could be scored
+    unwritten: int  # the number of rows that were skipped as never written to their store
+    doubtful: int  # the number of rows whose fill values were taken for data
+    outside: int  # the number of kept rows that lie outside the training region
+    kept: Moments  # the count and the ranges of the kept rows
+    counts: np.ndarray  # the number of rows kept in each block
+    ruled_out: np.ndarray  # the number of rows that each group of observations rules out
+    best: np.ndarray  # the least implausible candidate, as a scored row
+    rows: np.ndarray | None  # the kept rows, scored; None if they are too many to return
 
     @staticmethod
     def of(judge: Screener, rows: Rows, _: Block) -> "Screened":
@@ -93,6 +105,8 @@ class Screened:
 
 @dataclass(frozen=True)
 class Survivors:
+    """The kept candidates, with what is needed to compute them again, read them or save them."""
+
     schema: Schema  # the model's
     candidates: Dataset
     judge: Screener
@@ -124,7 +138,7 @@ class Survivors:
 
 
 def check_target(path: Any, schema: Schema, storage_options: dict[str, Any] | None) -> None:
-    """Only the points of an earlier match are replaced."""
+    """Raise unless `path` is free or holds an earlier match's points, which may be replaced."""
     target = Location.parse(path, storage_options)
     if targets.format_of(target) != "csv" and storage.exists(target):
         with suppress(BigemuError):
@@ -135,7 +149,7 @@ def check_target(path: Any, schema: Schema, storage_options: dict[str, Any] | No
 
 
 class _Kept(Part):
-    """The survivors as rows, with the implausibility as their output."""
+    """The kept candidates as a data source, with the implausibility as its one output."""
 
     location = None
 

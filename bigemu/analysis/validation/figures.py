@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Figures:
-    """Of one output, or pooled over the cells of a field."""
+    """The error and interval statistics of one output, or pooled over the cells of a field."""
 
     name: str
     units: str | None
@@ -20,7 +20,8 @@ class Figures:
     nlpd: float
     coverage: dict[float, float]
     width: dict[float, float]
-    # Worst first. Each has n_rows, normalised_error, share_of_error, ranges and, in words, where.
+    # The regions of the inputs with the largest errors, the worst first. Each has the keys n_rows,
+    # normalised_error, share_of_error, ranges, and where (the ranges in words).
     worst_regions: tuple[dict[str, Any], ...]
 
 
@@ -32,4 +33,4 @@ class PlottedRows(NamedTuple):
     mean: np.ndarray
     std: np.ndarray
     columns: np.ndarray  # (m,) which outputs these are: all, or some cells of each field
-    n_rows: int  # that it was drawn from
+    n_rows: int  # the number of rows that the sample was drawn from

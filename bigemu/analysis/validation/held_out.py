@@ -1,4 +1,7 @@
-"""A model's own held-out or left-out rows, predicted as they were before it learnt them."""
+"""Validation without new data, on a model's own held-out rows or by leave-one-out.
+
+The final model has learned those rows, so each is predicted by a model solved without it.
+"""
 
 from dataclasses import replace
 
@@ -23,7 +26,11 @@ from bigemu.training.plan import Plan
 
 
 class HeldOut:
-    """A field's rows are kept only as components, so it is judged without its truncation."""
+    """The rows that a fit held out, with out-of-sample predictions of them.
+
+    For a field, the model stores only those rows' principal components. The figures therefore leave
+    out the truncation error, which is the part of the field that the components miss.
+    """
 
     def __init__(self, fitted: Fitted, settings: Settings) -> None:
         model = fitted.model
@@ -63,10 +70,15 @@ class HeldOut:
 
 
 def _variance(model: Model, unseen: assessment.OutOfSample, is_exact: bool) -> np.ndarray:
-    """An exact GP's local errors are these rows' own, so each is first taken out of them."""
+    """Return the predictive variance of the standardised outputs at the held-out rows.
+
+    In an exact GP, the error model's local errors were computed from these same rows. So each row's
+    own error is first taken out of them.
+    """
     Z = unseen.rows.X
     terms = unseen.terms
-    if model.variance == "cluster" and is_exact:  # which is zero at a row that it has seen
+    # An exact GP's cluster variance is zero at its own rows, so use the leave-one-out posterior's.
+    if model.variance == "cluster" and is_exact:
         terms = terms._replace(cluster_gp=terms.posterior)
     if model.variance != "calibrated" or not is_exact:
         return model.modelled_variance(Z, terms, noise=True)

@@ -1,4 +1,4 @@
-"""Tell whether rows that are meant to test a model are among those that trained it."""
+"""Detect leakage: rows that are meant to test a model, but are among those that trained it."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,7 +10,9 @@ from bigemu.errors import BigemuError
 from bigemu.maths.rows.reservoir import HashedRows, hash_rows
 from bigemu.store.fitted import Fitted
 
-_SURE_MATCHES = 5  # if training rows would have given this many, none found means they are new
+# If a data set of training rows would be expected to match more than this many hashes, then finding
+# no match shows that its rows are new.
+_SURE_MATCHES = 5
 
 
 @dataclass(frozen=True)
@@ -18,11 +20,12 @@ class TrainingRowHashes:
     """Hashes of the training rows that a model keeps: all of an exact GP's, or else a sample."""
 
     hashes: np.ndarray
-    share: float  # of the training rows
+    share: float  # the share of the training rows that the hashes cover
 
     @staticmethod
     def of(fitted: Fitted) -> "TrainingRowHashes":
-        with suppress(BigemuError):  # a model can outlive its store, and then only predicts
+        # If the model's store can no longer be read, it still predicts, but its rows are lost.
+        with suppress(BigemuError):
             rows = fitted.update_state().held.kept
             return TrainingRowHashes(_hashes(rows), float(rows.counts.sum()) / fitted.tally.used)
         return TrainingRowHashes(np.empty(0, np.uint64), 0.0)
@@ -31,7 +34,11 @@ class TrainingRowHashes:
         return int(np.isin(_hashes(rows), self.hashes).sum())
 
     def remark(self, found: int, n_rows: int, data: Dataset, fitted: Fitted) -> str | None:
-        """`found` is the total of `count_in` over the `n_rows` of `data`."""
+        """Return a clause that says how much of `data` trained the model, or None if none did.
+
+        `found` is the total of `count_in` over the `n_rows` of `data`. If the hashes are too few to
+        tell, the paths of `data` are compared with those that the model has read.
+        """
         if found and self.share >= 1:
             return f"{found:,} of these {n_rows:,} rows trained the model"
         if found:
@@ -46,5 +53,8 @@ class TrainingRowHashes:
 
 
 def _hashes(rows: HashedRows) -> np.ndarray:
-    """Free of weights and groups. The first output is rounded, as recoding it may have been."""
+    """Hash each row's inputs and first output, ignoring its weight and its group.
+
+    The output is rounded first, since standardising it again may have changed its last digits.
+    """
     return hash_rows(np.column_stack([rows.X, rows.N[:, :1].round(6)]), salt=0)

@@ -1,4 +1,4 @@
-"""Which outputs are reported together: each alone if they are few, else the cells of each field."""
+"""Group the outputs for a report: one line each if they are few, or else one for each field."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,17 +8,20 @@ import numpy as np
 
 from bigemu.data.schema import Quantity
 
-MOST_LINES = 32  # more show more outputs singly, in longer reports and larger sums
+# The most lines of outputs in a report. More would show more outputs singly, but make longer
+# reports and larger sums in the validation pass.
+MOST_LINES = 32
 
 
 @dataclass(frozen=True)
 class Pool:
-    """One line of a report."""
+    """The output columns whose figures are pooled into one line of a report."""
 
     name: str
     units: str | None
-    columns: np.ndarray  # of the outputs; a cell that never has a value is in no pool
-    # Those that varied in training. An interval around a constant says nothing of calibration.
+    columns: np.ndarray  # indices of outputs; a cell that never has a value is in no pool
+    # Those of `columns` that varied in training, or all if none did. An interval around a constant
+    # says nothing of whether the intervals have the right coverage.
     varying: np.ndarray
     scale: np.ndarray  # for each of `columns`, the training std of its output or whole field
 
@@ -35,7 +38,10 @@ class Pool:
         return float(np.sqrt(np.square(values[self.columns]).mean()))
 
     def relative(self, squares: np.ndarray) -> np.ndarray:
-        """The mean of squares (..., k) over the training variance; NaN if there is none."""
+        """Divide squares (..., k) by the training variance, and average over this pool's columns.
+
+        The result is NaN if the pool did not vary in training.
+        """
         if not (known := self.scale > 0).any():
             return np.full(squares.shape[:-1], np.nan)
         return (squares[..., self.columns[known]] / np.square(self.scale[known])).mean(axis=-1)
@@ -47,7 +53,10 @@ class Pool:
 def make_pools(
     quantities: Sequence[Quantity], live: np.ndarray, std: np.ndarray
 ) -> tuple[Pool, ...]:
-    """`live` marks the columns that ever have a value, and `std` is theirs in training."""
+    """Return a pool for each column, for each named output, or for all: the finest that fits.
+
+    `live` marks the columns that ever have a value, and `std` is each column's std in training.
+    """
 
     def pool(name: str, units: str | None, columns: np.ndarray, scale: np.ndarray) -> Pool:
         varying = columns[std[columns] > 0]

@@ -1,4 +1,4 @@
-"""The pass behind `validate`: sums over rows of how the predictions fared."""
+"""The pass over the data behind `validate`, which sums errors and interval coverage by block."""
 
 import math
 from collections.abc import Callable
@@ -23,23 +23,27 @@ from bigemu.training.survey import tally_of
 
 LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
 CURVE_LEVELS = np.arange(1, 100) / 100
-_TILE_CELLS = 2**17  # scored at a time: more mean fewer calls, and more memory
-# The sample that is plotted. More gives fuller plots, and a larger result from every task.
+# The number of values that are scored at a time. More mean fewer calls, but more memory.
+_TILE_CELLS = 2**17
+# Limits on the sample that is kept for plots: its rows, its values in all, and its output columns.
+# Higher limits give fuller plots, but a larger result from every task.
 _SAMPLE_ROWS, _SAMPLE_VALUES, _SAMPLED_CELLS = 20_000, 2**20, 64
-# More rows steady a region's error. More regions place it more finely, at a distance each per row.
+# The inputs are divided into regions, to report where the errors are worst. These are the rows that
+# a region should expect, and the most regions. More rows steady a region's error. More regions
+# locate it more finely, but each costs a distance for every row.
 _ROWS_PER_REGION, _MOST_REGIONS = 50, 256
 
 
 @dataclass(frozen=True)
 class Totals:
-    """Weighted sums. The last axis is the outputs', unless another is named."""
+    """Weighted sums over the scored rows. The last axis is the outputs', unless noted otherwise."""
 
     weight: float
-    mean: np.ndarray  # of the true values
-    spread: np.ndarray  # their squares about that mean
-    largest: np.ndarray  # absolute error
-    sums: dict[str, np.ndarray]  # everything that simply adds
-    low: np.ndarray  # (regions, p) the inputs of each region's rows
+    mean: np.ndarray  # the mean of the true values
+    spread: np.ndarray  # the sum of their squared deviations from that mean
+    largest: np.ndarray  # the largest absolute error
+    sums: dict[str, np.ndarray]  # the statistics that are combined by plain addition
+    low: np.ndarray  # (regions, p) the range of the inputs in each region's rows
     high: np.ndarray
 
     def __add__(self, other: "Totals") -> "Totals":
@@ -58,10 +62,12 @@ class Totals:
 
 @dataclass(frozen=True)
 class Scored:
+    """The result of scoring some blocks of rows. Two results are combined by adding them."""
+
     tally: Tally
     totals: Totals | None  # None while no row was usable
     sample: Reservoir  # its N holds the true values, means and stds of the sampled columns
-    n_leaked: int  # rows that the model keeps from its training
+    n_leaked: int  # the number of these rows that match a training row that the model stores
 
     def __add__(self, other: "Scored") -> "Scored":
         a = self.totals
@@ -73,7 +79,10 @@ class Scored:
 
 
 class Scorer:
-    """Scores one block. It carries the model, and only hashes of the rows that it keeps."""
+    """Scores one block of rows at a time.
+
+    It is sent to the workers, so it holds the model but only hashes of the stored training rows.
+    """
 
     def __init__(self, fitted: Fitted, n_rows: int) -> None:
         self.model = fitted.model
@@ -85,20 +94,21 @@ class Scorer:
         self.sampled = _sampled_columns(self.pools)
         self.width = len(fitted.schema.input_names) + 3 * len(self.sampled)
         self.rule = Reservoir(min(_SAMPLE_ROWS, max(200, _SAMPLE_VALUES // self.width)), False)
-        # One column for each output, or one for them all.
+        # The intervals' half-widths in stds, with a row for each of CURVE_LEVELS. There is one
+        # column for each output, or one for them all.
         self.steps = np.array([np.atleast_1d(self.model.multiplier(v)) for v in CURVE_LEVELS])
 
     def as_pass(self, name: str) -> Pass[Scored]:
         k = len(self.model.coding.live)
         size = 8 * (self.rule.limit * (self.width + 4) + 24 * k)
-        # A rough cost of a row in seconds: a higher one makes more and smaller tasks.
+        # The cost is a rough time per row, in seconds. A higher one makes more and smaller tasks.
         return Pass(name, self, Scored.__add__, 1e-5 + 1.5e-7 * k, size)
 
     def __call__(self, rows: Rows, block: Block) -> Scored:
         return self.score(rows, lambda places: self.model.predictive(rows.X[places]))
 
     def score(self, rows: Rows, predict: Callable[[np.ndarray], Predictive]) -> Scored:
-        """`predict` gives the predictive distribution of the rows in some places."""
+        """Score the rows. `predict` maps row indices to those rows' predictive distribution."""
         usable = self.encoder.usable(rows, self.model.coding.live)
         hashed_rows = self.encoder.hashed_rows(rows, hashes(rows), usable)
         X = rows.X[usable]
@@ -147,7 +157,7 @@ class Scorer:
         return Totals(w.sum(), centre, spread, largest, sums, low=low, high=high)
 
     def _curve(self, pool: Pool, z: np.ndarray, w: np.ndarray) -> np.ndarray:
-        """The weight that the interval at each of CURVE_LEVELS covers."""
+        """Return the total weight of the rows inside the interval, at each of CURVE_LEVELS."""
         z = z[:, pool.varying]
         steps = self.steps
         steps = steps[:, pool.varying] if steps.shape[1] > 1 else steps
@@ -170,9 +180,13 @@ def _ranges(X: np.ndarray, labels: np.ndarray, count: int) -> tuple[np.ndarray, 
 
 
 def _regions(cells: np.ndarray, n_rows: int) -> np.ndarray:
-    """The model's cells, merged until each can expect enough rows for its error to mean much."""
+    """Return the centres of the regions in which errors are reported.
+
+    They are the cells (clusters) of the training region, merged by k-means until each can expect
+    enough rows for its error to be meaningful.
+    """
     count = int(np.clip(n_rows // _ROWS_PER_REGION, 1, _MOST_REGIONS))
-    # More iterations make rounder regions, and delay the pass.
+    # More iterations would make rounder regions, but delay the pass.
     return cells if len(cells) <= count else cluster_means(cells, lloyd(cells, count, iterations=8))
 
 

@@ -1,4 +1,4 @@
-"""How a fitted emulator fares on rows that it has not seen."""
+"""Measure a fitted emulator's errors and interval coverage on rows that it has not seen."""
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
@@ -29,11 +29,18 @@ from bigemu.store.members import Members
 from bigemu.training.advice.notices import report_rows
 from bigemu.training.masks import for_outputs
 
-_WORST = 3  # regions for each output: more show more trouble, in longer tables
-_FEWEST_REGION_ROWS = 5  # more keep chance out of the worst regions, and hide small ones
-_TELLING_INPUTS = 4  # named in a region's line: more place it better, in a longer line
-_HELD_VALUES = 2**21  # decoded at a time: more mean fewer calls, and more memory
-_MANY_OUTSIDE = 0.05  # of the rows: higher warns less, and lets more extrapolation pass
+# The most regions listed for each output. More show more trouble, but in longer tables.
+_WORST = 3
+# A region needs this many rows to be listed among the worst. A higher limit keeps out regions that
+# are bad by chance, but hides small ones.
+_FEWEST_REGION_ROWS = 5
+# The number of inputs named to describe a region. More locate it better, but in a longer line.
+_NAMED_INPUTS = 4
+# The number of held-out values that are decoded at a time. More mean fewer calls, but more memory.
+_HELD_VALUES = 2**21
+# Warn if more than this share of the rows lie outside the training region. A higher share warns
+# less often, but lets more extrapolation pass unremarked.
+_MANY_OUTSIDE = 0.05
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,7 +64,7 @@ class Validation:
     n_rows, n_dropped, n_outside : int
         Rows scored, rows dropped for NaN or infinity, and scored rows outside the training region.
     verdict : str
-        One sentence on the errors and the intervals, which goes by the worst output.
+        One sentence on the errors and the intervals. The worst output decides it.
     """
 
     n_rows: int
@@ -73,15 +80,15 @@ class Validation:
     outputs: tuple[Figures, ...]
     _pools: tuple[Pool, ...]  # one for each of `outputs`
     _samples: tuple[PlottedRows, ...]  # likewise
-    _curve: tuple[np.ndarray, np.ndarray]  # levels (l,), and the coverage at them (outputs, l)
-    _remark: str | None = None  # that the rows trained the model, or are its own
+    _curve: tuple[np.ndarray, np.ndarray]  # interval levels (l,), and their coverage (outputs, l)
+    _remark: str | None = None  # says that the rows trained the model, or are its held-out ones
 
     @property
     def verdict(self) -> str:
         return verdict.headline(self.outputs, self._samples)[1]
 
     def to_dict(self) -> dict[str, Any]:
-        """The counts and `outputs` as plain JSON values, with None for what is undefined.
+        """Return the counts and `outputs` as plain JSON values, with None for what is undefined.
 
         Returns
         -------
@@ -217,7 +224,10 @@ def _on_held_out(emu: Emulator, members: Members) -> Validation:
 
 
 def _joined(parts: list[Validation], members: Members) -> Validation:
-    """The members' tallies are of the validated rows."""
+    """Merge the validations of the members, each of which covers its own outputs.
+
+    The row counts are taken from `members`, so its tallies should be those of the validated rows.
+    """
     if len(parts) == 1:
         return parts[0]
     lives = [fitted.model.live for fitted in members]
@@ -247,6 +257,7 @@ def _joined(parts: list[Validation], members: Members) -> Validation:
 
 
 def _finish(fitted: Fitted, scorer: Scorer, scored: Scored) -> Validation:
+    """Turn the sums of one member's pass into a `Validation`."""
     totals = scored.totals
     live = fitted.model.coding.live
     assert totals is not None
@@ -302,7 +313,7 @@ def _worst_regions(totals: Totals, pool: int, schema: Schema) -> tuple[dict[str,
     rows, weights, squares = totals.sums["regions"][[0, 1, 2 + pool]]
     errors = np.sqrt(squares / weights)
     candidates = np.flatnonzero((rows >= _FEWEST_REGION_ROWS) & (errors > 0))
-    # One region is no worse than another if it stands alone.
+    # List at most half of the regions, since "worst" means nothing without others to compare.
     worst = candidates[np.argsort(-errors[candidates])][: min(_WORST, len(candidates) // 2)]
     extent = totals.high.max(axis=0) - totals.low.min(axis=0)
     units = [q.units for q in schema.inputs for _ in range(q.size)]
@@ -312,7 +323,7 @@ def _worst_regions(totals: Totals, pool: int, schema: Schema) -> tuple[dict[str,
         names = schema.input_names
         shares = _ratio(np.ptp(ends, axis=0), extent)
         (low, high) = schema.spelt(ends).tolist()
-        narrow = np.sort(np.argsort(shares, kind="stable")[:_TELLING_INPUTS])
+        narrow = np.sort(np.argsort(shares, kind="stable")[:_NAMED_INPUTS])
         return {
             "n_rows": int(rows[region]),
             "normalised_error": float(errors[region]),
@@ -325,7 +336,7 @@ def _worst_regions(totals: Totals, pool: int, schema: Schema) -> tuple[dict[str,
 
 
 def _range(name: str, low: Any, high: Any, units: str | None) -> str:
-    """With enough digits to tell the ends apart."""
+    """Describe an input's range in words, with enough digits to tell the ends apart."""
     if isinstance(low, str):
         return f"{name} {low if low == high else 'of several labels'}"
     if low == high:

@@ -1,4 +1,4 @@
-"""A validation in plain words."""
+"""Grade a validation's accuracy and coverage, and put the result in plain words."""
 
 from collections.abc import Sequence
 from math import isnan, sqrt
@@ -14,22 +14,27 @@ from bigemu.maths.joined import AnyModel
 from bigemu.summary import label
 
 GOOD, FAIR, POOR = range(3)
-# Below each normalised error: its grade and its words. Higher limits praise rougher models.
+# Each entry is a limit on the normalised error, with the grade and the words for errors below it.
+# Higher limits would praise rougher models.
 _ACCURACY = (
     (0.1, GOOD, "accurate"),
     (0.3, FAIR, "fairly accurate"),
     (0.95, POOR, "only a rough guide"),
     (float("inf"), POOR, "no better than the mean"),
 )
-# More leeway raises fewer false alarms, and passes worse intervals. Asking for more rows makes
-# "hold" surer, and leaves more validations unjudged.
+# The level of the intervals that are judged, how far their coverage may be from it, and the fewest
+# rows on which they are said to hold. More leeway raises fewer false alarms, but passes worse
+# intervals. Asking for more rows makes "hold" surer, but leaves more validations unjudged.
 _LEVEL, _LEEWAY, _FEWEST_ROWS = 0.95, 0.02, 40
-# More rows steady the estimate of the noise, at a prediction each. A higher share of the squared
-# error makes the remark surer and rarer.
+# The rows on which the noise is estimated, and the share of the squared error above which it is
+# remarked on. More rows steady the estimate, but each costs a prediction. A higher share makes the
+# remark surer, but rarer.
 _NOISE_ROWS, _MOSTLY = 1024, 0.6
 
 
 class Finding(NamedTuple):
+    """A grade, the words for it in the headline, and a sentence with the figure behind it."""
+
     grade: int
     words: str
     evidence: str
@@ -46,7 +51,10 @@ def accuracy(f: Figures) -> Finding:
 
 
 def noise(f: Figures, pool: Pool, sample: PlottedRows, model: AnyModel) -> str:
-    """A remark if the error is large enough to matter, and more runs would do little for it."""
+    """Return a remark if the error is large enough to matter but is mostly noise, or else "".
+
+    More runs would do little for such an error.
+    """
     own = np.isin(sample.columns, pool.columns)
     narrow, columns = predictor_of(model, sample.columns[own])
     without = narrow.predictive(sample.X[:_NOISE_ROWS], noise=False).std[:, columns]
@@ -57,7 +65,10 @@ def noise(f: Figures, pool: Pool, sample: PlottedRows, model: AnyModel) -> str:
 
 
 def coverage(f: Figures, n_rows: int) -> Finding:
-    """Intervals hold if they are within two points of their level, or within what chance allows."""
+    """Grade the 95% intervals by their coverage.
+
+    They hold if it is within two percentage points of 95%, or within what chance allows.
+    """
     held = f.coverage[_LEVEL]
     evidence = f"The 95% intervals hold {text.percent(held)} of the rows."
     # More standard errors than 2.5 would blame chance less often, and miss more real faults.
@@ -72,7 +83,7 @@ def coverage(f: Figures, n_rows: int) -> Finding:
 
 
 def headline(outputs: Sequence[Figures], samples: Sequence[PlottedRows]) -> tuple[int, str]:
-    """The grade and one sentence, which go by the worst output."""
+    """Return the overall grade and a one-sentence verdict. The worst output decides both."""
 
     def worst(findings: list[tuple[Figures, Finding]]) -> tuple[int, str]:
         top = max((finding for _, finding in findings), key=lambda finding: finding.grade)
