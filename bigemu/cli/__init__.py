@@ -1,4 +1,4 @@
-"""The commands: parse, call, print.
+"""The ``bigemu`` command line. Each command parses its flags, calls the library and reports.
 
 A command is a module with ``add_parser(subparsers)``, which returns its parser, and ``run(args)``,
 which returns an `Outcome`. It imports NumPy, Dask and the lower layers only inside ``run``, so that

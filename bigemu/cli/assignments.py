@@ -18,6 +18,7 @@ def add_bounds(parser: argparse.ArgumentParser) -> None:
 
 
 def by_name(text: str, parse: Callable[[str], Any], form: str) -> list[tuple[str, Any]]:
+    """Parse NAME=VALUE,... into pairs. `form` describes the syntax in the error message."""
     found = []
     for item in options.names(text):
         name, _, value = item.rpartition("=")
@@ -44,7 +45,10 @@ def _range_or_label(text: str) -> Any:
 
 
 class Gather(argparse.Action):
-    """Named values go into one dict, over repeats of the flag; anything else stands alone."""
+    """An argparse action that merges NAME=VALUE pairs into one dict, over repeats of the flag.
+
+    A value without a name is stored as it is, and the flag cannot then be repeated.
+    """
 
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
         before = getattr(namespace, self.dest, None)

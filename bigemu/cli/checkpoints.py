@@ -1,4 +1,4 @@
-"""Where a command keeps the progress of a fit."""
+"""The flags that choose the folder in which a fit keeps its checkpoint."""
 
 import argparse
 from dataclasses import replace
@@ -23,7 +23,7 @@ def add_flags(parser: argparse.ArgumentParser, whose: str, suffix: str) -> None:
 
 
 def folder(args: argparse.Namespace, model: "Location") -> "CheckpointFolder":
-    """The flags are checked now. Nothing is written until a job opens it."""
+    """Check the flags and return the checkpoint folder. Nothing is written until it is opened."""
     from bigemu.data.locations import Location
     from bigemu.runtime.checkpoint import CheckpointFolder
 

@@ -1,4 +1,4 @@
-"""The demo's picture: what was learned, where it stops, and whether the error bars hold."""
+"""The demo's picture: the fitted surface, a slice that extends past the data, and the coverage."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from bigemu.simulators import ISHIGAMI
 from bigemu.text import figure
 
 _BLUE, _INK, _GREY = "#2a6fb0", "#222222", "#888888"
-_X2, _X3 = 0.8, 2.0  # where the slices are taken
+_X2, _X3 = 0.8, 2.0  # the values of the second and third inputs at which the slices are taken
 
 
 def draw(emulator: Emulator, validation: Validation) -> Figure:

@@ -1,4 +1,4 @@
-"""What `bigemu fit --dry-run` prints."""
+"""The estimates of passes, memory and time that `bigemu fit --dry-run` prints."""
 
 from dataclasses import asdict
 
@@ -13,7 +13,8 @@ from bigemu.training.sizing.timing import estimate
 
 
 def dry_run(data: Dataset, settings: Settings) -> Outcome:
-    if not settings.every_row:  # rows that are dropped later may yet make room for that
+    # With n_centers="all", rows that are dropped later may yet bring the count within its limit.
+    if not settings.every_row:
         Plan.before_reading(settings, data.n_rows).check_rows()
     found = estimate(data, settings)
     status = 0

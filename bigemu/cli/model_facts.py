@@ -1,4 +1,7 @@
-"""What is printed about a model. It comes from the stored record, so it needs no user's code."""
+"""The facts that the commands print about a model.
+
+They are read from the stored record, so they need no kernel or trend function of the user's.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
@@ -22,11 +25,12 @@ from bigemu.text import count, figure, listed, percent, size, table
 _MATTERS = (
     "An input matters by its share of the variance, interactions included: see `bigemu sobol`."
 )
-_MOST_ROWS = 64  # of a table: more leave less to --json, and fill more of the screen
+# The most rows printed in a table. More leave fewer to --json, but fill more of the screen.
+_MOST_ROWS = 64
 
 
 def of(record: Record) -> dict[str, Any]:
-    """This reads every array, and so finds any damage."""
+    """Return the facts about a stored model. This reads every array, and so finds any damage."""
     values = record.attrs["values"]
     arguments = record.attrs["arguments"]
     arrays = record.arrays
@@ -82,7 +86,10 @@ def method(facts: Mapping[str, Any]) -> list[str]:
 
 
 def gains(facts: Mapping[str, Any]) -> list[str]:
-    """What each part of a streamed model gained, and why it has a learned trend or none."""
+    """Return lines on what each part of a model gained, and why it has a learned trend or none.
+
+    There are none for an exact GP.
+    """
     if not facts["gains"]:
         return []
     rows = [[gain["part"], gain["error"], gain["median_error"]] for gain in facts["gains"]]
@@ -104,7 +111,7 @@ def held_out(facts: Mapping[str, Any]) -> list[str]:
         [o["label"], figure(o["rmse"]), figure(o["normalised_error"]), percent(o["coverage_95"])]
         for o in facts["outputs"]
     ]
-    # The coverage that a fit measures is that of the calibrated variance.
+    # A fit measures only the coverage of the calibrated intervals, so omit it for other variances.
     shown = len(header) if facts["variance"] == "calibrated" else len(header) - 1
     lines = [title, *table(header[:shown], [row[:shown] for row in cells])]
     notes = note_on_levels(facts), ADVICE.get(facts["limit"])
@@ -128,7 +135,7 @@ def ranges(facts: Mapping[str, Any]) -> list[str]:
 
 
 def shortened(header: list[str], rows: list[list[str]], left: Sequence[int]) -> list[str]:
-    """A table without its empty columns, cut short if it is long."""
+    """Return the lines of a table without its empty columns, cut short if it is long."""
     used = [i for i in range(len(header)) if any(row[i] for row in rows)]
     lines = table(
         [header[i] for i in used],

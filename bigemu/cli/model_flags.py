@@ -37,6 +37,7 @@ def add(parser: argparse.ArgumentParser) -> None:
 
 
 def given(args: argparse.Namespace, schema: "Schema") -> dict[str, Any]:
+    """Return the arguments of `Emulator` that were given as flags."""
     found = {p.name: getattr(args, p.name) for p in PARAMETERS if hasattr(args, p.name)}
     if "centers" in found:
         found["centers"] = _read_centers(found["centers"], schema, args.storage_options)
@@ -48,7 +49,7 @@ def _numbers_by_name(text: str) -> list[tuple[str, float]]:
 
 
 def _value(text: str) -> Any:
-    """What the same words would mean in Python: None, a truth value, numbers, or text."""
+    """Parse a flag as None, a truth value, a number or a list of numbers, or else as text."""
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
     with suppress(ValueError):
@@ -65,7 +66,7 @@ def _read_centers(path: str, schema: "Schema", storage_options: Any) -> "np.ndar
     from bigemu.checks import MOST_CENTERS
     from bigemu.data.arguments import open_inputs
 
-    # A centre may well lie at the origin, where a Zarr store looks unwritten.
+    # Keep rows of fill values: a centre may lie at the origin, and zeros look unwritten in Zarr.
     found = open_inputs(path, schema, "keep", storage_options)
     if not 0 < found.n_rows <= MOST_CENTERS:
         raise InputError(

@@ -41,14 +41,15 @@ def arguments(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _values(text: str) -> Any:
-    """Text stands for the path of a table."""
+    """Parse observations as numbers or NAME=VALUE pairs. A string result is the path of a table."""
     is_there = os.path.exists(text) or "://" in text
     if "=" in text and not is_there:
         return assignments.by_name(text, _numbers, "NAME=VALUE or NAME=FILE.npy")
     try:
         return _numbers(text)
     except ValueError:
-        if is_there or re.search(r"\.[a-z]\w+$", text, re.IGNORECASE):  # to be reported missing
+        # Text that looks like a file name is passed on, so that it is reported as a missing file.
+        if is_there or re.search(r"\.[a-z]\w+$", text, re.IGNORECASE):
             return text
         raise argparse.ArgumentTypeError(f"expected {FORM}, not {text!r}") from None
 

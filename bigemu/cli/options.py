@@ -1,4 +1,4 @@
-"""Options that several commands share, and what they lead to."""
+"""The options that several commands share, and the functions that act on them."""
 
 import argparse
 import json
@@ -19,7 +19,10 @@ class UsageError(Exception):
 
 
 class Parser(argparse.ArgumentParser):
-    """Takes no abbreviations, which a later flag would break, and reports a mistake in one line."""
+    """An argument parser that raises a one-line `UsageError` for a mistake.
+
+    It accepts no abbreviated flags, since a flag added later could make them ambiguous.
+    """
 
     def __init__(self, **options: Any) -> None:
         super().__init__(
@@ -29,14 +32,14 @@ class Parser(argparse.ArgumentParser):
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         found, unknown = super().parse_known_args(args, namespace)
         if unknown and getattr(found, "data", None) == []:
-            # Older Pythons take an optional DATA for left out if a flag follows MODEL.
+            # Older Pythons treat an optional DATA as absent if a flag comes between MODEL and it.
             late = argparse.ArgumentParser(add_help=False)
             late.add_argument("data", nargs="*")
             found, unknown = late.parse_known_args(unknown, found)
         if unknown:
-            # Only the first is named, and not its value, which may be a credential.
+            # Name only the first unknown word, and not its value, which may be a credential.
             word = unknown[0].partition("=")[0]
-            # A cutoff below 0.7 would catch wilder slips, and suggest more unrelated flags.
+            # A cutoff below 0.7 would catch worse typos, but suggest more unrelated flags.
             near = get_close_matches(word, re.findall(r"--[\w-]+", self.format_help()), 1, 0.7)
             self.error(f"{word} is not expected" + (f". Did you mean {near[0]}?" if near else ""))
         return found, unknown
@@ -49,7 +52,7 @@ class Parser(argparse.ArgumentParser):
 def add_command(
     subparsers: Any, name: str, summary: str, description: str, examples: str, usage: str = ""
 ) -> argparse.ArgumentParser:
-    """A command's parser, with --json and --quiet. The texts are shown with their line breaks."""
+    """Add a command's parser, with --json and --quiet. The texts keep their line breaks."""
     indented = "\n".join(f"  {line}" for line in examples.strip("\n").split("\n"))
     parser = subparsers.add_parser(
         name,
@@ -64,7 +67,7 @@ def add_command(
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
-    """MODEL and --version, for `load_model`."""
+    """Add MODEL and --version, which `load_model` reads."""
     parser.add_argument("model", metavar="MODEL", help="a model saved by `bigemu fit`")
     parser.add_argument(
         "--version", type=int, metavar="N", help="use this version of it, not the current one"
@@ -72,7 +75,7 @@ def add_model(parser: argparse.ArgumentParser) -> None:
 
 
 def add_cluster(parser: argparse.ArgumentParser) -> None:
-    """For `computing`."""
+    """Add the flags that choose a Dask cluster, which `computing` reads."""
     group = parser.add_argument_group("where to compute (by default, on this machine's cores)")
     group.add_argument("--scheduler", metavar="ADDRESS|FILE", help="join a running Dask cluster")
     group.add_argument("--workers", type=int, metavar="N", help="start N local worker processes")
@@ -80,7 +83,7 @@ def add_cluster(parser: argparse.ArgumentParser) -> None:
 
 
 def add_storage(parser: Any) -> None:
-    """Sets ``args.storage_options``: a dict, or None."""
+    """Add --storage-options, which sets ``args.storage_options`` to a dict or None."""
     parser.add_argument(
         "--storage-options",
         type=_storage_options,
@@ -91,7 +94,7 @@ def add_storage(parser: Any) -> None:
 
 
 def add_data(parser: argparse.ArgumentParser, only: tuple[str, ...] = ()) -> None:
-    """The arguments of `open_data`, or `only` some of them, and always the storage options."""
+    """Add flags for the arguments of `open_data`, or `only` some, and always --storage-options."""
     flags: dict[str, dict[str, Any]] = {
         "inputs": {"help": "variables, coordinates or columns, as a,b,c (default: the array X)"},
         "outputs": {"help": "likewise (default: the array y)"},
@@ -127,7 +130,7 @@ def add_data(parser: argparse.ArgumentParser, only: tuple[str, ...] = ()) -> Non
 
 
 def data_arguments(args: argparse.Namespace) -> dict[str, Any]:
-    """The keywords of `open_data` that were given."""
+    """Return the keyword arguments of `open_data` that were given as flags."""
     keys = ["inputs", "outputs", "groups", "weights", "unwritten", "na_values", "run_id"]
     keys.append("storage_options")
     return {key: value for key in keys if (value := getattr(args, key, None)) is not None}
@@ -146,12 +149,12 @@ def names(text: str) -> list[str]:
 
 
 def joined(given: list[str]) -> str:
-    """The text that `names` splits into these."""
+    """Join names with commas, escaping where needed so that `names` splits them again."""
     return ",".join(re.sub(r",(?![^\[]*\])", r"\\,", name) for name in given)
 
 
 def whole(text: str) -> int:
-    """1 or more; 2e6 and 2,000,000 will do."""
+    """Parse a whole number of 1 or more. Forms such as 2e6 and 2,000,000 are accepted."""
     with suppress(ValueError):
         if (number := float(text.replace(",", ""))) >= 1 and number.is_integer():
             return int(number)
@@ -166,7 +169,10 @@ def showing_progress(args: argparse.Namespace) -> Any:
 
 @contextmanager
 def computing(args: argparse.Namespace) -> Iterator[Any]:
-    """Show progress, on the cluster that the flags ask for. Yields its `Client`, or None."""
+    """Show progress, connect to any cluster that the flags ask for, and yield its `Client`.
+
+    It yields None if there is no cluster.
+    """
     from bigemu.runtime.cluster import connect
 
     where = (getattr(args, name, None) for name in ("scheduler", "workers", "memory_limit"))
@@ -181,7 +187,7 @@ def load_model(args: argparse.Namespace) -> "Emulator":
 
 
 def _storage_options(text: str) -> dict[str, Any]:
-    """The text is never repeated in a message, as it may hold a credential."""
+    """Parse KEY=VALUE or a JSON object. Errors never quote the text: it may be a credential."""
     if text.lstrip().startswith("{"):
         try:
             return json.loads(text)
@@ -208,7 +214,7 @@ def _na_values(text: str) -> tuple[str, list[float]]:
 
 
 class _AddMarkers(argparse.Action):
-    """Builds a list, or a dict by name."""
+    """An argparse action that collects repeated --na-values into a list, or a dict by name."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
         (name, numbers) = values
@@ -223,5 +229,7 @@ class _AddMarkers(argparse.Action):
 
 
 class _Merge(argparse.Action):
+    """An argparse action that merges the dicts from repeats of a flag."""
+
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
         setattr(namespace, self.dest, {**(getattr(namespace, self.dest) or {}), **values})

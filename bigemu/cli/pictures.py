@@ -1,4 +1,4 @@
-"""--plot, which the analyses share."""
+"""The --plot flag, which the analysis commands share."""
 
 import argparse
 from collections.abc import Callable
@@ -14,7 +14,10 @@ def add_flag(parser: argparse.ArgumentParser, what: str) -> None:
 
 
 def check(args: argparse.Namespace) -> None:
-    """Before the work. Only an earlier plot is replaced."""
+    """Raise before the work starts if the plot cannot be written. It may only replace a plot.
+
+    An earlier plot of bigemu's is recognised by a mark in its PNG metadata.
+    """
     from bigemu.analysis.plots import matplotlib
     from bigemu.data import storage
     from bigemu.data.locations import Location
@@ -37,7 +40,7 @@ def check(args: argparse.Namespace) -> None:
 
 
 def write(args: argparse.Namespace, draw: Callable[[], Any]) -> list[str]:
-    """`draw` gives a figure or its axes. Returns the lines to print."""
+    """Save the figure or axes that `draw` returns, if --plot was given. Return lines to print."""
     from bigemu.analysis.plots import matplotlib
     from bigemu.data.locations import Location
     from bigemu.store.files import explained, replacing

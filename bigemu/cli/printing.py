@@ -1,4 +1,4 @@
-"""What a command hands back, and how it is made safe to print."""
+"""The result of a command, and the functions that make it safe to print."""
 
 import json
 import math
@@ -10,13 +10,15 @@ from bigemu.text import printable
 
 
 class Outcome(NamedTuple):
-    facts: Mapping[str, Any]  # for --json, with NumPy values and NaN; "error" also goes to stderr
-    lines: Sequence[str] = ()  # printed without it, one line each
+    """What a command returns: its facts for --json, its lines of text, and its exit status."""
+
+    facts: Mapping[str, Any]  # may hold NumPy values and NaN; "error" also goes to stderr
+    lines: Sequence[str] = ()  # printed when --json is not given, one line each
     status: int = 0
 
 
 def clean(text: str) -> str:
-    """One line, free of credentials and of anything that a terminal would act on."""
+    """Return `text` as one line, free of credentials and of terminal control characters."""
     return printable(_redacted(text))
 
 
@@ -25,13 +27,13 @@ def as_json(facts: Any) -> str:
 
 
 def pairs(items: Mapping[str, Any]) -> list[str]:
-    """Labels with their values, aligned. A value that is None or empty is left out."""
+    """Return aligned lines of labels and values. A value that is None or empty is left out."""
     width = max(map(len, items), default=0)
     return [f"{key:<{width}}  {value}" for key, value in items.items() if value not in (None, "")]
 
 
 def command(*words: Any) -> str:
-    """A command line that can be pasted into a shell."""
+    """Return a ``bigemu`` command line, quoted so that it can be pasted into a shell."""
     return shlex.join(["bigemu", *map(str, words)])
 
 

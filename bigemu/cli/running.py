@@ -1,4 +1,4 @@
-"""Run a command, and turn whatever comes of it into output and an exit status."""
+"""Run a command, and turn its result or its exception into output and an exit status."""
 
 import argparse
 import os
@@ -16,7 +16,7 @@ from bigemu.errors import BigemuError, BigemuWarning, RunError
 from bigemu.runtime.stops import Terminated, safe_stops
 
 FAILED, BAD_INPUT, TURNED_DOWN = 1, 2, 3
-_BROKEN_PIPE = 141  # as a shell reports SIGPIPE
+_BROKEN_PIPE = 141  # the status that a shell reports for SIGPIPE
 
 
 def execute(parser: argparse.ArgumentParser, words: list[str]) -> int:
@@ -24,7 +24,7 @@ def execute(parser: argparse.ArgumentParser, words: list[str]) -> int:
         status = _execute(parser, words)
         sys.stdout.flush()
     except BrokenPipeError:
-        # Python flushes once more on leaving, and would complain then.
+        # Python flushes stdout once more on exit, and would report the broken pipe then.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _BROKEN_PIPE
     return status
@@ -90,7 +90,7 @@ def _tell(text: str) -> None:
 
 @contextmanager
 def _plain_warnings(heard: list[str]) -> Iterator[None]:
-    """Each warning once, as a line on stderr and in `heard`."""
+    """Print each distinct warning once, as a line on stderr, and append it to `heard`."""
 
     def show(message: Any, category: type, *where: Any, **more: Any) -> None:
         own = issubclass(category, BigemuWarning)

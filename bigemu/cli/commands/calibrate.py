@@ -1,4 +1,4 @@
-"""bigemu calibrate"""
+"""The `bigemu calibrate` command: sample the inputs that explain some observations."""
 
 import argparse
 from typing import Any

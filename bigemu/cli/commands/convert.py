@@ -1,4 +1,4 @@
-"""bigemu convert"""
+"""The `bigemu convert` command: copy any data to a well-chunked Zarr store."""
 
 import argparse
 from typing import Any

@@ -1,4 +1,4 @@
-"""bigemu demo"""
+"""The `bigemu demo` command: simulate, fit and validate on a built-in test function."""
 
 import argparse
 import os
@@ -15,8 +15,9 @@ from bigemu.text import duration, figure, percent, size
 
 _MARKER = ".bigemu-demo"
 _FILES = {"runs": "runs.zarr", "fresh": "fresh.zarr", "model": "model.zarr", "picture": "demo.png"}
-# A lower floor allows fits too poor to show anything. More fresh rows steady the figures and take
-# longer. Larger chunks mean fewer tasks, and more memory in each.
+# The least --rows, the most fresh rows to validate on, and the rows in a chunk. A lower minimum
+# allows fits too poor to show anything. More fresh rows steady the figures, but take longer. Larger
+# chunks mean fewer tasks, but more memory in each.
 _FEWEST_ROWS, _FRESH_ROWS, _CHUNK_ROWS = 50, 50_000, 2**18
 
 
@@ -80,7 +81,10 @@ def run(args: argparse.Namespace) -> Outcome:
 
 
 def _claim(output: str) -> dict[str, str]:
-    """Files of these names are replaced only in a folder that an earlier demo marked."""
+    """Create and mark the demo's folder, and return the paths of its files.
+
+    Existing files of these names may be replaced only in a folder that an earlier demo marked.
+    """
     if "://" in output:
         raise InputError(f"The demo writes to a local folder, not to {output}. Change -o.")
     folder = Path(output).expanduser()
@@ -101,7 +105,7 @@ def _claim(output: str) -> dict[str, str]:
 
 
 def _simulate(path: str, rows: int, seed: int) -> None:
-    """Each Dask task runs the simulator for one chunk, so no more than that is ever in memory."""
+    """Write simulated runs to a Zarr store. Each Dask task holds only one chunk in memory."""
     import dask.array as da
     import numpy as np
 

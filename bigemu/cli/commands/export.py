@@ -1,4 +1,4 @@
-"""bigemu export"""
+"""The `bigemu export` command: write a model as C and Fortran, or as ONNX."""
 
 import argparse
 from typing import Any

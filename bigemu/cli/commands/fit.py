@@ -1,4 +1,4 @@
-"""bigemu fit"""
+"""The `bigemu fit` command: fit an emulator to simulator runs, and save it."""
 
 import argparse
 import time
@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> Outcome:
     reading = options.data_arguments(args)
     data = between_appends(lambda: as_dataset(open_data(source, **reading)))
     emulator = Emulator(**model_flags.given(args, data.schema))
-    emulator._settings_for(data)  # a mistake is told before any cluster is started
+    emulator._settings_for(data)  # report a bad argument before any cluster is started
     if args.dry_run or store is None:
         from bigemu.cli.dry_run import dry_run
 
@@ -73,7 +73,7 @@ def run(args: argparse.Namespace) -> Outcome:
             data = emulator._with_labels(data)
             return dry_run(data, emulator._settings_for(data))
     checkpoint = checkpoints.folder(args, store.location)
-    with options.computing(args), checkpoint:  # which is kept until the model is safely stored
+    with options.computing(args), checkpoint:  # the checkpoint stays until the model is saved
         facts = save(emulator.fit(data, checkpoint=checkpoint), store, args.keep)
     facts["seconds"] = time.monotonic() - started
     saved = f"Saved {args.output} (version {facts['version']}) in {duration(facts['seconds'])}"
@@ -81,10 +81,14 @@ def run(args: argparse.Namespace) -> Outcome:
 
 
 def publish(emulator: "Emulator", store: "ModelStore", keep: int = 5) -> tuple[int, "Record"]:
-    """`Emulator.save` for a job: it shows progress, and outwaits a dead job's lock."""
+    """Save a model as `Emulator.save` does, and return its version number and its record.
+
+    This also shows progress. If the store is locked, it waits long enough for the lock of a killed
+    job to expire.
+    """
     from bigemu.runtime import progress
 
-    # The lock may be this same job's, if that was killed on another machine while it saved.
+    # The lock may be left from this same job, if it was killed on another machine while saving.
     with progress.step("save"), store.lock(patient=True):
         record = emulator._record()
         return store.publish(record, keep=keep), record

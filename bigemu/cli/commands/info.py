@@ -1,4 +1,4 @@
-"""bigemu info"""
+"""The `bigemu info` command: describe a model, or list what a data source holds."""
 
 import argparse
 from collections.abc import Mapping
@@ -10,8 +10,10 @@ from bigemu.errors import InputError
 from bigemu.text import count, figure, listed, percent, table
 
 _COLUMNS = ("n_rows", "n_centers", "n_patches", "normalised_error")
+# The entries of a version's summary that are not listed beneath its row in the history table.
 _NOT_BENEATH = {*_COLUMNS, "coverage_95", "n_dropped", "n_patch_centers", "n_held_out"}
-_LISTED = 6  # items of a list: more tell more, in longer lines
+# The most items shown of a list. More tell more, but in longer lines.
+_LISTED = 6
 
 
 def add_parser(subparsers: Any) -> argparse.ArgumentParser:
@@ -68,7 +70,7 @@ def _shares(args: argparse.Namespace, version: int) -> Any:
 
 
 def _history(history: list[dict[str, Any]]) -> list[str]:
-    """A line for each version, and beneath it whatever else its summary holds."""
+    """Return a table row for each version, with the rest of its summary in lines beneath it."""
     rows = [
         [
             f"{entry['version']} (current)" if entry["current"] else str(entry["version"]),
@@ -142,7 +144,7 @@ def _fit_command(args: argparse.Namespace, found: Mapping[str, Any]) -> str | No
     outputs = found["outputs"]
     if not (inputs and outputs):
         return None
-    # Redacted before it is quoted, so that the quotes still pair up.
+    # Redact each path before it is quoted, so that the quotes still pair up.
     words = [f"./{p}" if p.startswith("-") else redact(p) for p in args.paths]
     if (inputs, outputs) != (["X"], ["y"]):
         for flag, names in (("--inputs", inputs), ("--outputs", outputs)):

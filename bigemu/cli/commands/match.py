@@ -1,4 +1,4 @@
-"""bigemu match"""
+"""The `bigemu match` command: rule out inputs by history matching."""
 
 import argparse
 from typing import Any

@@ -1,4 +1,4 @@
-"""bigemu optimize"""
+"""The `bigemu optimize` command: find the inputs at which an output is least or greatest."""
 
 import argparse
 from typing import Any

@@ -1,4 +1,4 @@
-"""bigemu predict"""
+"""The `bigemu predict` command: write the mean, the std and an interval at new inputs."""
 
 import argparse
 from collections.abc import Mapping
@@ -77,7 +77,7 @@ def _columns(model: "AnyModel", level: float, X: Any) -> tuple[Any, ...]:
 
 
 def told(written: Mapping[str, Any]) -> dict[str, Any]:
-    """The facts of an export, once its notes have been given as warnings."""
+    """Issue the notes from writing an output as warnings, and return the remaining facts."""
     for note in written["notes"]:
         warn(note)
     return {key: value for key, value in written.items() if key != "notes"}

@@ -1,4 +1,4 @@
-"""bigemu rollback"""
+"""The `bigemu rollback` command: make an earlier version of a model the current one."""
 
 import argparse
 from typing import Any
@@ -29,7 +29,7 @@ def run(args: argparse.Namespace) -> Outcome:
     from bigemu.updates import rollbacks
 
     store = ModelStore(args.model, args.storage_options)
-    store.history()  # a wrong path is told before anything is written there
+    store.history()  # report a wrong path before the lock writes anything there
     with store.lock():
         history = {entry["version"]: entry for entry in store.history()}
         previous = next(number for number, entry in history.items() if entry["current"])

@@ -1,4 +1,4 @@
-"""bigemu sobol"""
+"""The `bigemu sobol` command: estimate how much each input matters, by Sobol' indices."""
 
 import argparse
 from typing import Any

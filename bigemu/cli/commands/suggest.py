@@ -1,4 +1,4 @@
-"""bigemu suggest"""
+"""The `bigemu suggest` command: choose the next runs to simulate."""
 
 import argparse
 from typing import Any

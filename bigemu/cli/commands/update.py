@@ -1,4 +1,4 @@
-"""bigemu update"""
+"""The `bigemu update` command: teach a saved model the runs that are new in its sources."""
 
 import argparse
 import time
@@ -66,8 +66,8 @@ def run(args: argparse.Namespace) -> Outcome:
 
     started = time.monotonic()
     store = ModelStore(args.model, args.storage_options)
-    store.history()  # a wrong path is told before anything is written there
-    with store.lock():  # from before the model is read, so that no other job's rows are lost
+    store.history()  # report a wrong path before the lock writes anything there
+    with store.lock():  # lock before reading the model, so that no other job's rows are lost
         version = previous = next(v["version"] for v in store.history() if v["current"])
         emulator = load(args.model, storage_options=args.storage_options)
         data = options.source(args.data) if args.data else None

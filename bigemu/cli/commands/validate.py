@@ -1,4 +1,4 @@
-"""bigemu validate"""
+"""The `bigemu validate` command: measure a model's errors and intervals on other runs."""
 
 import argparse
 from typing import Any
