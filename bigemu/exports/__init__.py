@@ -1,1 +1,1 @@
-"""A model for another program to run: as C and Fortran, or as ONNX."""
+"""Export a model for another program to run: as C and Fortran, or as ONNX."""

@@ -1,4 +1,4 @@
-"""The file that host/bigemu.c loads. docs/export-format.md describes it."""
+"""Write model.bin, the file that host/bigemu.c loads. docs/export-format.md describes it."""
 
 import struct
 import zlib
@@ -20,7 +20,7 @@ from bigemu.maths.router import Router
 from bigemu.store.members import Members
 
 MARK, VERSION = b"BIGEMU\r\n", 1
-# Their places are part of the format.
+# The file stores indices into these two tuples, so their order is part of the format.
 _SCALES = (None, "log", "periodic", "categorical")
 _KERNELS = (
     *("gaussian", "matern52", "matern32", "matern12", "inverse_multiquadric"),
@@ -37,6 +37,7 @@ class _Words:
         self.checksum = 0
 
     def whole(self, *values: Any) -> None:
+        """Write integers, or arrays of them, as unsigned words."""
         for value in values:
             self._write(np.asarray(value, "<u8").tobytes())
 
@@ -45,6 +46,7 @@ class _Words:
             self._write(np.asarray(value, "<f8").tobytes())
 
     def optional(self, values: np.ndarray | None) -> None:
+        """Write a flag that says whether there is an array, and then the array."""
         self.whole(values is not None)
         self.real(() if values is None else values)
 
@@ -77,7 +79,7 @@ def write_binary(file: IO[bytes], members: Members, std: bool, note: str) -> Non
 
 
 def stack_bytes(model: Model) -> int:
-    """The most that a call may need, as the loader reckons it."""
+    """Return the most stack that a call to the C runtime may need, by its loader's formula."""
     networks = parts.global_networks(model, False) + parts.patch_networks(model, False)
     longest = max(len(networks), len(model.region.cells), *(len(n.weights) for n in networks))
     widest = max([64, *(zone.layers[0].shape[1] for zone in parts.zones_of(model)[0])])
@@ -132,7 +134,7 @@ def _member(out: _Words, model: Model, std: bool) -> None:
     if std:
         out.whole(model.variance == "calibrated")
         if model.variance == "calibrated":
-            _calibration(out, model)
+            _error_model(out, model)
 
 
 def _points(out: _Words, metric: Metric, places: np.ndarray) -> None:
@@ -162,22 +164,22 @@ def _dense(out: _Words, dense: DenseFunctions) -> None:
 
 def _network(out: _Words, network: FlatNetwork) -> None:
     basis = network.basis
-    spread = network.spread
+    factors = network.spread
     out.whole(_KERNELS.index(kernel_name(basis.kernel)))
     _points(out, basis.metric, basis.metric(basis.centers))
     _polynomial(out, network.polynomial)
     out.whole(len(network.columns), network.columns)
     out.real(network.weights.T)
-    out.whole(spread is not None)
-    if spread is not None:
-        out.whole(spread.modes.shape[1])
-        out.real(spread.modes.T, spread.trend_modes.T, spread.trend_root.T)
-        out.real(spread.mode_variances.T, spread.signal, spread.noise)
-        lower = spread.cholesky
+    out.whole(factors is not None)
+    if factors is not None:
+        out.whole(factors.modes.shape[1])
+        out.real(factors.modes.T, factors.trend_modes.T, factors.trend_root.T)
+        out.real(factors.mode_variances.T, factors.signal, factors.noise)
+        lower = factors.cholesky
         out.optional(None if lower is None else lower[np.tri(len(lower), dtype=bool)])
 
 
-def _calibration(out: _Words, model: Model) -> None:
+def _error_model(out: _Words, model: Model) -> None:
     region = model.region
     error_model = model.error_model
     _points(out, region.metric, region.cells)
@@ -186,9 +188,9 @@ def _calibration(out: _Words, model: Model) -> None:
     _polynomial(out, terms)
     out.whole(len(reach))
     out.real(coefficients.T, reach)
-    levels = error_model.local_errors
+    local = error_model.local_errors
     recalibration = error_model.recalibration
-    out.real(levels.softness, levels.totals.T, levels.weights, parts.mix_of(model).T)
+    out.real(local.softness, local.totals.T, local.weights, parts.mix_of(model).T)
     out.whole(0 if recalibration is None else recalibration.shape[1])
     out.real(() if recalibration is None else recalibration.transpose(2, 0, 1))
     out.whole(error_model.scale is not None)

@@ -1,4 +1,4 @@
-"""`export`: check the model and the place, then write the one where the other is."""
+"""The `export` function: check the model and the destination, then write the files."""
 
 import os
 import re
@@ -18,10 +18,11 @@ from bigemu.store.members import Members
 from bigemu.text import size
 
 MODEL = "model.bin"
-# Each begins with a comment that holds a checksum of the rest, by which an edit is known.
+# The source files, each with its comment syntax. An exported file begins with a comment that holds
+# a checksum of the rest, so that a later export can tell if the user has edited it.
 _SOURCES = {"bigemu.h": "/* {} */", "bigemu.c": "/* {} */", "bigemu.f90": "! {}"}
 _STAMP = "Written by bigemu export, with the checksum {:08x}."
-_MOST_STACK = 4 * 2**20  # as in bigemu.c
+_MOST_STACK = 4 * 2**20  # bytes; the same as MOST_STACK in bigemu.c
 _OWN_ROWS = "This is an exact GP, so the centres in its export are your rows' inputs."
 _NO_PATCH_STD = "ONNX gets no std from a model with patches, only the mean. The C export has both."
 
@@ -56,7 +57,7 @@ def export(emu: Emulator, path: Any, *, format: str | None = None, std: bool = T
 
 
 def write_export(emu: Any, path: Any, format: str | None, std: Any) -> dict[str, Any]:
-    """Returns what was written."""
+    """Export a model, and return the path, the format, whether it has a std, and its size."""
     if not isinstance(emu, Emulator):
         raise InputTypeError(
             f"emu must be a fitted Emulator, not {type(emu).__name__}. "
@@ -104,7 +105,8 @@ def _write_onnx(members: Members, target: Location, std: bool, note: str) -> int
             "An ONNX export needs the onnx package. Install it, or bigemu's `onnx` extra."
         ) from error
     path = Path(target.path)
-    if os.path.lexists(path) and b"\x12\x06bigemu" not in _start_of(path):  # its producer's name
+    # These bytes are the ONNX field producer_name, set to "bigemu".
+    if os.path.lexists(path) and b"\x12\x06bigemu" not in _start_of(path):
         raise _not_ours(path)
     content = onnx_bytes(members, std, note)
     with replacing(Location.parse(path.resolve())) as file:
@@ -119,7 +121,8 @@ def _write_c(members: Members, target: Location, std: bool, note: str) -> int:
             "Fit it with fewer components (n_components), or export to ONNX."
         )
     folder = Path(target.path)
-    # A folder that exists is kept: a shell may stand in it, or it may be a disk of its own.
+    # An existing folder is filled and not replaced, since it may be a shell's working directory or
+    # a mount point.
     is_new = not folder.is_dir()
     if os.path.lexists(folder) and (is_new or not all(map(is_partial, os.listdir(folder)))):
         _check_earlier_export(folder)
@@ -133,13 +136,17 @@ def _write_c(members: Members, target: Location, std: bool, note: str) -> int:
             (whole / name).write_bytes(f"{stamp}\n".encode() + text)
         if is_new:
             os.replace(whole, folder.resolve())
-        for name in () if is_new else (*_SOURCES, MODEL):  # new sources read an older model
+        # Replace the model last: new sources can read an older model, but not the reverse.
+        for name in () if is_new else (*_SOURCES, MODEL):
             os.replace(whole / name, folder / name)
     return (folder / MODEL).stat().st_size
 
 
 def _check_earlier_export(folder: Path) -> None:
-    """What else has been put in its folder, such as compiled code, stays."""
+    """Raise unless the folder holds an earlier export whose sources have not been edited.
+
+    Other files in it, such as compiled code, are ignored and left in place.
+    """
     if not _start_of(folder / MODEL).startswith(binary.MARK):
         raise _not_ours(folder)
     for path in (folder / name for name in _SOURCES):

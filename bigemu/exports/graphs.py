@@ -1,4 +1,4 @@
-"""ONNX graphs written as arithmetic. Only operators that onnxruntime has in float64 are used."""
+"""Build ONNX graphs with Python arithmetic, from operators that onnxruntime has in float64."""
 
 from collections.abc import Callable, Iterator
 from itertools import count
@@ -12,9 +12,9 @@ REAL, WHOLE, TRUTH = TensorProto.DOUBLE, TensorProto.INT64, TensorProto.BOOL
 
 
 class Tensor:
-    """A value in a graph. Arithmetic on it adds nodes to the part that is being built."""
+    """A value in a graph. Arithmetic on it adds nodes to the graph or loop body being built."""
 
-    __array_ufunc__ = None  # so that an array on the left leaves the operation to this class
+    __array_ufunc__ = None  # makes NumPy defer to this class when an array is on the left
 
     def __init__(self, graph: "Graph", name: str) -> None:
         self.graph = graph
@@ -97,7 +97,7 @@ class Tensor:
         return self.op("ReduceMax", axes=[1])
 
     def nonzero(self) -> "Tensor":
-        """The places in a vector that are above zero."""
+        """Return the indices at which a vector is above zero."""
         return self.op("Greater", np.zeros(1)).op("NonZero").take(0, axis=0)
 
 
@@ -106,6 +106,8 @@ def whole(values: Any) -> np.ndarray:
 
 
 class Graph:
+    """The nodes and the constants of an ONNX graph that is being built."""
+
     def __init__(self) -> None:
         self.nodes: list[Any] = []
         self.constants: list[Any] = []
@@ -115,14 +117,15 @@ class Graph:
         return Tensor(self, f"{kind.lower()}_{next(self._numbers)}")
 
     def constant(self, value: Any) -> Tensor:
-        # A lone number is a 1 × 1 matrix: onnxruntime would fuse a scalar, in single precision.
+        # A lone number becomes a 1 × 1 matrix, since onnxruntime would fuse a scalar into a
+        # neighbouring operator in single precision.
         array = value if isinstance(value, np.ndarray) else np.full((1, 1), float(value))
         array = array if array.dtype.kind in "ib" else array.astype(np.float64)
         self.constants.append(numpy_helper.from_array(array, (found := self.named("value")).name))
         return found
 
     def op(self, kind: str, *inputs: Any, outputs: int = 1, **attributes: Any) -> Tensor:
-        """The first output of a new node."""
+        """Add a node, and return its first output. Inputs that are not tensors become constants."""
         names = [(v if isinstance(v, Tensor) else self.constant(v)).name for v in inputs]
         results = [self.named(kind) for _ in range(outputs)]
         self.nodes.append(helper.make_node(kind, names, [r.name for r in results], **attributes))
@@ -134,7 +137,10 @@ class Graph:
     def fold(
         self, items: Tensor, start: Tensor, step: Callable[[Tensor, Tensor], Tensor]
     ) -> Tensor:
-        """`step(item, total)` for each of a vector of whole numbers. The total is a matrix."""
+        """Add a loop that sets `total = step(item, total)` for each item, and return the total.
+
+        `items` is a vector of integers. The total is a matrix, and begins as `start`.
+        """
         outer = self.nodes
         self.nodes = []
         turn, going, total = map(self.named, ("turn", "going", "total"))

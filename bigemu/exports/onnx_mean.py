@@ -1,4 +1,8 @@
-"""The ONNX graph of a model's networks. Every tensor has a row for each point."""
+"""The part of the ONNX graph that evaluates a model's RBF networks and its trend.
+
+Every tensor has a row for each point. Z holds the points in the model's w coordinates, and c counts
+the standardised outputs or principal components.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -18,9 +22,10 @@ from bigemu.maths.neural.dense import DenseFunctions
 from bigemu.maths.router import Router
 from bigemu.maths.sweeps import Sweep
 
-# Up to this many get nodes of their own, which is quicker than a loop and makes a larger graph.
+# Up to this many coordinates, a squared distance is unrolled into nodes for each coordinate. That
+# is quicker than a loop, but makes a larger graph.
 _SUBTRACTED_COORDINATES = 16
-_PROFILES: dict[str, Callable[[Tensor], Tensor]] = {  # of the squared distance
+_PROFILES: dict[str, Callable[[Tensor], Tensor]] = {  # each kernel, of the squared distance
     "gaussian": lambda u: (u * -0.5).exp(),
     "matern12": lambda u: (-u.sqrt()).exp(),
     "matern32": lambda u: (1 + (a := (3 * u).sqrt())) * (-a).exp(),
@@ -38,6 +43,7 @@ def zeros_like_rows(Z: Tensor, width: int) -> Tensor:
 
 
 def lengths(metric: Metric, Z: Tensor) -> Tensor:
+    """Return Z in the metric's coordinates, in which one unit is one length scale."""
     centred = Z - metric.origin
     if metric.warp is not None:
         bent = (centred * metric.warp).op("Min", 30.0)
@@ -47,7 +53,11 @@ def lengths(metric: Metric, Z: Tensor) -> Tensor:
 
 
 def squared_distances(L: Tensor, places: Any, width: int) -> Tensor:
-    """`places` has a column for each point. Differences keep a cusp at a centre exact."""
+    """Return the squared distance from each row of L to each column of `places`.
+
+    It sums squared differences instead of expanding the square, so that the distance at a centre is
+    exactly zero. A kernel with a cusp there needs that.
+    """
     places = places if isinstance(places, Tensor) else L.graph.constant(places)
     if width <= _SUBTRACTED_COORDINATES:
         return reduce(add, ((L.take([d]) - places.take([d], 0)).squared() for d in range(width)))
@@ -69,7 +79,10 @@ def monomials(terms: Monomials, Z: Tensor) -> list[Tensor]:
 
 
 def hidden(dense: DenseFunctions, Z: Tensor, layers: Sequence[Any] | None = None) -> Tensor:
-    """`layers` may stand in for its own, each as its weights and then its bias."""
+    """Return the last hidden layer of a neural network at Z.
+
+    `layers`, as pairs of weights and bias, may replace the layers of `dense`.
+    """
     below = (Z - dense.origin) / dense.spread
     total = None
     for weights, bias in layers or [(layer[:-1], layer[-1]) for layer in dense.layers]:
@@ -99,7 +112,10 @@ def _entry(stack: np.ndarray, index: Tensor) -> Tensor:
 def _blended(
     router: Router, Z: Tensor, width: int, of_cluster: Callable[[Tensor, Tensor], Tensor]
 ) -> Tensor:
-    """The weighted sum over the clusters, each of which is asked only at the rows it serves."""
+    """Return the router's weighted sum of `of_cluster` over its clusters (patches or zones).
+
+    Each cluster is evaluated only at the rows where its weight is above zero.
+    """
     count, w = router.anchors.shape
     squared = squared_distances(lengths(router.metric, Z), router.anchors.T, w)
     excess = squared - squared.least()
@@ -118,7 +134,7 @@ def _blended(
 
 
 def _patches(networks: list[FlatNetwork], router: Router, Z: Tensor) -> Tensor:
-    """The mean. The patches are padded to one size with centres of no weight."""
+    """Return the patches' blended mean. They are padded to one size with centres of zero weight."""
     bases = [network.basis for network in networks]
     first = networks[0]
     most = max(len(basis.centers) for basis in bases)
@@ -144,22 +160,23 @@ def _patches(networks: list[FlatNetwork], router: Router, Z: Tensor) -> Tensor:
     return _blended(router, Z, len(first.columns), of_patch)
 
 
-def _variances(spread: VarianceFactors, radial: Tensor, trend: Tensor | None) -> list[Tensor]:
-    """The cluster term, the posterior and the noise."""
-    t = represented = radial @ spread.modes
-    free = [t] if trend is None else [t - trend @ spread.trend_modes, trend @ spread.trend_root]
-    if (lower := spread.cholesky) is not None:
-        # ONNX has no triangular solve. One correction makes the inverse as accurate.
+def _variances(factors: VarianceFactors, radial: Tensor, trend: Tensor | None) -> list[Tensor]:
+    """Return a network's three variance terms: the cluster term, the posterior and the noise."""
+    t = represented = radial @ factors.modes
+    free = [t] if trend is None else [t - trend @ factors.trend_modes, trend @ factors.trend_root]
+    if (lower := factors.cholesky) is not None:
+        # ONNX has no triangular solve. The inverse with one step of iterative refinement is as
+        # accurate.
         inverse = t.graph.constant(invert_lower(lower).T)
         represented = radial @ inverse
         represented = represented + (radial - represented @ lower.T) @ inverse
     gap = (1 - represented.squared().sum()).op("Max", 0.0)
-    posterior = t.graph.side_by_side(free).squared() @ spread.mode_variances
-    return [gap * spread.signal, posterior, gap * 0 + spread.noise]
+    posterior = t.graph.side_by_side(free).squared() @ factors.mode_variances
+    return [gap * factors.signal, posterior, gap * 0 + factors.noise]
 
 
 def mixture(model: Model, Z: Tensor, std: bool) -> Tensor:
-    """The c means, and with `std` each of the three variances beside them."""
+    """Return the c means, followed with `std` by c columns for each of the three variance terms."""
     c = model.mixture.width
     graph = Z.graph
     functions = learned_functions(model, Z)
@@ -184,7 +201,7 @@ def mixture(model: Model, Z: Tensor, std: bool) -> Tensor:
 
 
 def located(sweep: Sweep, Z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each row's gap (n,), and the level below and the one above (n, 1)."""
+    """Return the gap between levels that each row is in (n,), and its two ends, each (n, 1)."""
     inner = np.r_[sweep.levels[1:-1], np.inf]
     gap = Z.take([sweep.coordinate]).op("GreaterOrEqual", inner).real().sum(keep=False)
     gap = gap.op("Cast", to=WHOLE)
@@ -192,7 +209,11 @@ def located(sweep: Sweep, Z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def surface(model: Model, Z: Tensor, std: bool, sweeps: Sequence[Sweep] | None = None) -> Tensor:
-    """As `mixture`, but along the interpolated inputs it is asked only on the levels."""
+    """Return the same columns as `mixture`, interpolating between the levels of swept inputs.
+
+    Along an input that is marked as interpolated, the networks are evaluated only on its levels.
+    The means are then interpolated by cubics, and the variances linearly.
+    """
     sweeps = [s for s in model.sweeps if s.interpolated] if sweeps is None else sweeps
     if not sweeps:
         return mixture(model, Z, std)

@@ -1,4 +1,4 @@
-"""A whole ONNX model: from the user's inputs, by way of the networks, to the mean and the std."""
+"""Build a whole ONNX model, from the user's inputs through the networks to the mean and std."""
 
 import json
 from typing import Any
@@ -22,7 +22,7 @@ from bigemu.maths.columns.input_maps import (
 from bigemu.maths.model import Model
 from bigemu.store.members import Members
 
-_MOST_BYTES = 2**31 - 2**20  # of a Protocol Buffers message
+_MOST_BYTES = 2**31 - 2**20  # a Protocol Buffers message holds at most 2 GB
 
 
 def onnx_bytes(members: Members, std: bool, note: str) -> bytes:
@@ -33,7 +33,7 @@ def onnx_bytes(members: Members, std: bool, note: str) -> bytes:
     plain = is_usable.choose(X, 0.0)
     each = zip(*(_outputs(fitted.model, plain, Z, std) for fitted in members), strict=True)
     live = np.concatenate([np.flatnonzero(fitted.model.live) for fitted in members])
-    order = np.full(len(schema.output_names), len(live))  # of a last column, which is NaN
+    order = np.full(len(schema.output_names), len(live))  # by default, an extra last column of NaN
     order[live] = np.arange(len(live))
     results = []
     for name, pieces in zip(("mean", "std"), each, strict=False):
@@ -71,7 +71,10 @@ def _metadata(schema: Schema) -> dict[str, Any]:
 
 
 def _coordinates(transform: InputTransform, X: Tensor) -> tuple[Tensor, Tensor]:
-    """Z, with zeros in a row that has none, and which rows do (n, 1)."""
+    """Return the model's coordinates Z, and a mask (n, 1) of the rows that are usable.
+
+    An unusable row, such as one with NaN or an unknown label, gets zeros in Z.
+    """
     plain = [j for j in range(transform.n_inputs) if j not in transform.maps]
     pieces = [X.take(plain)] if plain else []
     sources = list(plain)
@@ -98,7 +101,7 @@ def _mapped(column_map: InputMap, x: Tensor) -> Tensor:
 
 
 def _outputs(model: Model, X: Tensor, Z: Tensor, std: bool) -> list[Tensor]:
-    """The mean of the live outputs, and perhaps their std."""
+    """Return the mean of the outputs that this model predicts, and their std if it is asked for."""
     coding = model.coding
     c = model.mixture.width
     sums = onnx_mean.surface(model, Z, std)
@@ -129,17 +132,18 @@ def _outputs(model: Model, X: Tensor, Z: Tensor, std: bool) -> list[Tensor]:
 
 
 def _calibrated(model: Model, X: Tensor, Z: Tensor, terms: list[Tensor]) -> Tensor:
+    """Return the calibrated variance, by the same formula as `Model.modelled_variance`."""
     region = model.region
     error_model = model.error_model
     mix = parts.mix_of(model)
     (cluster, posterior, noise) = terms
-    levels = error_model.local_errors
+    local = error_model.local_errors
     L = onnx_mean.lengths(region.metric, Z)
     squared = onnx_mean.squared_distances(L, region.cells.T, model.transform.width)
-    closeness = ((squared.least() + levels.softness) / (squared + levels.softness)).op("Max", 1e-9)
+    closeness = ((squared.least() + local.softness) / (squared + local.softness)).op("Max", 1e-9)
     broad = closeness.squared().squared()
     near, nearer = (
-        (weights @ levels.totals) / (weights @ levels.weights[:, None] + 1e-300)
+        (weights @ local.totals) / (weights @ local.weights[:, None] + 1e-300)
         for weights in (broad, broad.squared().squared())
     )
     latent = cluster + posterior
@@ -163,13 +167,14 @@ def _calibrated(model: Model, X: Tensor, Z: Tensor, terms: list[Tensor]) -> Tens
 
 
 def _interpolated(at: Tensor, knots: np.ndarray, values: np.ndarray) -> Tensor:
-    """In each column, by a sum of ramps."""
+    """Interpolate linearly in each column, as `np.interp` does, by a sum of clipped ramps."""
     widths = np.maximum(np.diff(knots, axis=0), 1e-200)
     ramps = ((at.unsqueezed(1) - knots[:-1]) / widths).clipped(0.0, 1.0)
     return (ramps * np.diff(values, axis=0)).sum(keep=False) + values[0]
 
 
 def _remoteness(model: Model, X: Tensor, Z: Tensor, squared: Tensor) -> Tensor:
+    """Return zero within the training region, rising to one far from it, as `Region.outside`."""
     middle, half, ramp = model.region.box
     beyond = (((Z - middle).op("Abs") - half) / ramp).most()
     beyond = beyond.op("Max", (squared / model.region.radii).least().sqrt() - 1.5)

@@ -1,6 +1,6 @@
-"""A model's parts as plain arrays, with all that can be worked out beforehand folded in.
+"""A model's parts as plain arrays, with everything that does not depend on x precomputed.
 
-Both formats are written from these.
+Both the C and the ONNX export are written from these.
 """
 
 from dataclasses import dataclass
@@ -30,25 +30,29 @@ class Monomials(NamedTuple):
 
 
 class VarianceFactors(NamedTuple):
-    """What gives a network's variances. It has r kernels, q trend functions and j modes."""
+    """The arrays from which an RBF network's variance terms are computed.
+
+    The network has r kernels, q trend functions and j modes (the directions in which its posterior
+    is diagonal). `bigemu.maths.network.Network` defines the arrays.
+    """
 
     modes: np.ndarray  # (r, j)
     trend_modes: np.ndarray  # (q, j)
     trend_root: np.ndarray  # (q, q)
     mode_variances: np.ndarray  # (j + q, columns)
-    signal: np.ndarray  # (columns,) times what the centres cannot represent
+    signal: np.ndarray  # (columns,) multiplies 1 − UᵀA⁻¹U, which the centres cannot represent
     noise: np.ndarray
     cholesky: np.ndarray | None
 
 
 @dataclass(frozen=True)
 class FlatNetwork:
-    """Its weights and variances are already scaled by its share of each output."""
+    """An RBF network whose weights and variances are already scaled by its share of each output."""
 
     basis: Basis
     columns: np.ndarray
     weights: np.ndarray
-    spread: VarianceFactors | None
+    spread: VarianceFactors | None  # None if it adds no variance
 
     @property
     def polynomial(self) -> Monomials:
@@ -102,7 +106,8 @@ def _flat(
     of_trend = np.tile(net.signal * net.nugget, (len(net.trend_root), 1))
     signal = net.signal
     others = of_variance
-    if kind == "cluster":  # which has that one term, at another scale
+    # The cluster variance (eq 22) has only the term in 1 − UᵀA⁻¹U, with another factor.
+    if kind == "cluster":
         signal = net.penalty / max(len(net.modes) - 2, 1)
         others = 0 * of_variance
     spread = VarianceFactors(
@@ -118,7 +123,10 @@ def _flat(
 
 
 def zones_of(model: Model) -> tuple[tuple[DenseFunctions, ...], Router | None]:
-    """The copies of a learned trend's layers, and what chooses among several."""
+    """Return a learned trend's hidden layers, one copy for each zone, and the zones' router.
+
+    There are no copies without a learned trend, and no router unless there are several.
+    """
     functions = model.mixture.global_network.basis.trend.functions
     if isinstance(functions, ZonedFunctions):
         return functions.copies, functions.router if functions.copies[1:] else None
@@ -126,14 +134,20 @@ def zones_of(model: Model) -> tuple[tuple[DenseFunctions, ...], Router | None]:
 
 
 def scale_layers(scale: ErrorScale) -> tuple[DenseFunctions, np.ndarray]:
-    """Its hidden layers, which take the trend's functions as they are, and its last."""
+    """Split the neural network that predicts the errors' size into hidden layers and last layer.
+
+    The hidden layers take the trend's functions as their inputs, with no further scaling.
+    """
     *body, head = scale.layers
     width = len(body[0]) - 1
     return DenseFunctions(np.zeros(width), np.ones(width), tuple(body)), head
 
 
 def equations_of(model: Model) -> tuple[Monomials, np.ndarray, np.ndarray]:
-    """The constraints, in the user's own inputs: their terms, coefficients and reach."""
+    """Return the polynomial constraints that the training inputs obey, in the user's units.
+
+    The result holds their terms, their coefficients, and how far from zero each may be.
+    """
     if (found := model.region.constraints) is None:
         return Monomials(-1, np.empty(0), np.empty(0)), np.empty((0, 0)), np.empty(0)
     terms = Monomials(found.degree, found.origin, model.transform.ordered / found.spread)
@@ -141,13 +155,20 @@ def equations_of(model: Model) -> tuple[Monomials, np.ndarray, np.ndarray]:
 
 
 def mix_of(model: Model) -> np.ndarray:
-    """Shape (8, c), with zeros for a learned scale that the model lacks."""
+    """Return the error model's coefficients of its variance terms, shape (8, c).
+
+    The last row is for the learned size of the errors, and is zero if the model has none.
+    """
     mix = model.error_model.mix
     return np.pad(mix, ((0, 8 - len(mix)), (0, 0)))
 
 
 def stencils_of(sweep: Sweep) -> tuple[np.ndarray, np.ndarray]:
-    """For each gap, the levels that are interpolated (gaps, width), and their cubics (…, 4)."""
+    """Return the interpolation stencil of each gap between the levels of a swept input.
+
+    The result holds the levels that the stencil uses (gaps, width), and the cubic that gives each
+    level's weight (gaps, width, 4), with the highest power first.
+    """
     gaps = np.arange(len(sweep.levels) - 1)
     near = sweep.near(gaps)
     return sweep.levels[near], sweep.cardinals.c.transpose(1, 2, 0)[gaps[:, None], near]

@@ -1,11 +1,17 @@
 /* The runtime of an exported bigemu emulator: C99, with nothing but libm. See bigemu.h.
  *
- * A row of p inputs, x, becomes w coordinates, z. A model has one or more members, which share
- * out the outputs. Each predicts c standardised outputs or principal components, as a sum of
- * networks of kernels, and then decodes them.
+ * A row of p inputs, x, is mapped to w coordinates, z. A model has one or more members: separate
+ * fits, each of which predicts its own set of the outputs. A member predicts c standardised outputs
+ * or principal components, and then decodes them to the user's units.
+ *
+ * That prediction is a sum of RBF networks: global ones, and local ones called patches. A global
+ * network may have a learned trend, whose functions are the last hidden layer of a neural network.
+ * There may be a copy of that neural network for each of several zones of the inputs.
+ *
+ * A name such as by_z is a gradient with respect to z. by_weight is the gradient of a weight.
  *
  * The parts of this file: the model; loading; arithmetic; networks; the variance; the interface.
- * Working arrays are on the stack. They are one longer than needed, since none may be empty.
+ * Working arrays are on the stack. They are one longer than needed, since C forbids empty ones.
  */
 #include "bigemu.h"
 
@@ -32,7 +38,7 @@ enum {
 };
 enum { CLUSTER, POSTERIOR, NOISE, N_TERMS }; /* the sources of variance */
 
-typedef struct {
+typedef struct { /* an input or an output */
     const char *name, *units;
     size_t scale, width; /* width counts its coordinates */
     double period;
@@ -40,67 +46,67 @@ typedef struct {
     const char **label_names;
 } Column;
 
-typedef struct { /* from z to lengths in which one unit is one length scale */
+typedef struct { /* maps z to "lengths": coordinates in which one unit is one length scale */
     const double *origin, *warp, *matrix;
     size_t is_full;
 } Metric;
 
-typedef struct { /* points in a metric */
+typedef struct { /* a set of points, stored in a metric's coordinates */
     Metric metric;
     size_t count;
     const double *places; /* w × count */
 } Points;
 
-typedef struct { /* no terms; or 1, then each variable, then each product of two */
+typedef struct { /* order is the degree + 1; terms are 1, each variable, then each product of two */
     size_t order, n_variables, n_terms;
     const double *origin, *scale;
 } Polynomial;
 
-typedef struct {
+typedef struct { /* the hidden layers of a neural network */
     size_t width, depth, n_inputs;
     const double *origin, *scale;
     const double *layers; /* each has a row for each unit below it, and then the bias */
 } Dense;
 
-typedef struct { /* chooses among overlapping clusters */
+typedef struct { /* weighs the overlapping clusters (patches or zones) at a point */
     Points anchors;
     double floor, reach;
 } Router;
 
-typedef struct { /* its basis: r kernels, then any learned functions, then a polynomial */
+typedef struct { /* an RBF network: r kernels, then any learned functions, then a polynomial */
     size_t kernel, n_functions, size, n_columns, n_modes;
     Points centers;
     Polynomial polynomial;
     const uint64_t *columns;
     const double *weights; /* n_columns × size */
-    /* With q = size − r; all NULL if it adds no variance. */
+    /* The factors of its variance, with q = size − r. All are NULL if it adds no variance. */
     const double *modes, *trend_modes, *trend_root; /* n_modes × r, n_modes × q, q × q */
     const double *mode_variances;                   /* n_columns × (n_modes + q) */
     const double *signal, *noise, *cholesky;        /* the last is packed by rows, or NULL */
 } Network;
 
-typedef struct { /* an input that took a few levels */
-    size_t coordinate, n_levels, width; /* width is 0 unless it is interpolated */
-    const double *levels, *gap_variance;       /* gap_variance is gaps × c */
-    const double *nodes, *cubics;       /* gaps × width, and × 4 with the highest power first */
+typedef struct { /* an input that the training runs swept over a few levels */
+    size_t coordinate, n_levels, width;  /* width is 0 unless it is interpolated */
+    const double *levels, *gap_variance; /* gap_variance is gaps × c */
+    const double *nodes, *cubics;        /* gaps × width, and × 4 with the highest power first */
 } Sweep;
 
-typedef struct {
-    Points cells;
-    const double *radii, *middle, *half, *ramp;
-    Polynomial equations;
+typedef struct { /* the training region, and the variance that was fitted to held-out errors */
+    Points cells;                               /* clusters of the training rows */
+    const double *radii, *middle, *half, *ramp; /* the cells' squared radii, and the bounding box */
+    Polynomial equations;                       /* the terms of constraints that the inputs obey */
     size_t n_constraints;
     const double *coefficients, *reach;
-    double softness;
-    const double *squares, *weights; /* c × cells, and cells */
-    const double *mix;               /* c × 8 */
+    double softness;                 /* a squared distance within which cells count alike */
+    const double *squares, *weights; /* sums of squared errors (c × cells) and of weights (cells) */
+    const double *mix;               /* c × 8: the coefficient of each term of the variance */
     size_t n_knots;
-    const double *bend; /* c × 2 × n_knots */
-    Dense scale;        /* of the errors; its depth is 0 if there is none */
+    const double *recalibration; /* c × 2 × n_knots: log variances, and the log factors on them */
+    Dense scale;                 /* predicts the errors' size; its depth is 0 if there is none */
     const double *scale_head, *typical;
-} Calibration;
+} ErrorModel;
 
-typedef struct {
+typedef struct { /* one fit, which predicts the n_live outputs whose indices are in `live` */
     size_t w, c, n_live, n_zones, n_networks, n_patches, n_sweeps;
     const uint64_t *live, *is_log;
     const double *shift, *scale, *truncation, *components; /* n_live × c, or NULL */
@@ -109,10 +115,10 @@ typedef struct {
     Network *networks, *patches;
     Sweep *sweeps;
     int interpolates;
-    Calibration *calibration; /* NULL if the variance is the plain sum of its terms */
+    ErrorModel *error_model; /* NULL if the variance is the plain sum of its terms */
 } Member;
 
-typedef union Allocation {
+typedef union Allocation { /* the header of a heap block, in a list that bigemu_free walks */
     union Allocation *next;
     long double alignment;
 } Allocation;
@@ -126,10 +132,10 @@ struct bigemu_model {
 
 /* ---- Loading. After a fault every read gives zero or NULL, so loops end by themselves. ---- */
 
-typedef struct {
+typedef struct { /* a position in the file's 8-byte words */
     bigemu_model *model;
     const uint64_t *at;
-    size_t left; /* words */
+    size_t left; /* the number of words not yet read */
     const char *fault;
     double longest, widest; /* the most basis functions or points, and the widest dense layer */
 } Reader;
@@ -152,6 +158,7 @@ static void *allocate(Reader *in, size_t count, size_t size)
     return block + 1;
 }
 
+/* Returns a pointer to the next rows × columns words, and moves past them. */
 static const void *take(Reader *in, size_t rows, size_t columns)
 {
     const uint64_t *start = in->at;
@@ -170,7 +177,8 @@ static size_t read_below(Reader *in, size_t limit)
     return in->fault ? 0 : (size_t)*word;
 }
 
-/* Of things that take at least `words` each, so a false count cannot ask for much memory. */
+/* Reads a count of items that take at least `words` words each. They must fit in the rest of the
+ * file, so a damaged count cannot ask for much memory. */
 static size_t read_count(Reader *in, size_t words) { return read_below(in, in->left / words + 1); }
 
 static size_t read_flag(Reader *in) { return read_below(in, 2); }
@@ -296,28 +304,28 @@ static void read_sweep(Reader *in, const Member *member, Sweep *sweep)
     sweep->cubics = take(in, sweep->n_levels - 1, 4 * sweep->width);
 }
 
-static void read_calibration(Reader *in, const Member *member, Calibration *cal)
+static void read_error_model(Reader *in, const Member *member, ErrorModel *errors)
 {
-    read_points(in, &cal->cells);
-    cal->radii = take(in, cal->cells.count, 1);
-    cal->middle = take(in, member->w, 1);
-    cal->half = take(in, member->w, 1);
-    cal->ramp = take(in, member->w, 1);
-    read_polynomial(in, &cal->equations, in->model->p);
-    cal->n_constraints = read_count(in, 1);
-    cal->coefficients = take(in, cal->n_constraints, cal->equations.n_terms);
-    cal->reach = take(in, cal->n_constraints, 1);
-    cal->softness = read_real(in);
-    cal->squares = take(in, member->c, cal->cells.count);
-    cal->weights = take(in, cal->cells.count, 1);
-    cal->mix = take(in, member->c, 8);
-    cal->n_knots = read_count(in, 2);
-    cal->bend = take(in, member->c, 2 * cal->n_knots);
+    read_points(in, &errors->cells);
+    errors->radii = take(in, errors->cells.count, 1);
+    errors->middle = take(in, member->w, 1);
+    errors->half = take(in, member->w, 1);
+    errors->ramp = take(in, member->w, 1);
+    read_polynomial(in, &errors->equations, in->model->p);
+    errors->n_constraints = read_count(in, 1);
+    errors->coefficients = take(in, errors->n_constraints, errors->equations.n_terms);
+    errors->reach = take(in, errors->n_constraints, 1);
+    errors->softness = read_real(in);
+    errors->squares = take(in, member->c, errors->cells.count);
+    errors->weights = take(in, errors->cells.count, 1);
+    errors->mix = take(in, member->c, 8);
+    errors->n_knots = read_count(in, 2);
+    errors->recalibration = take(in, member->c, 2 * errors->n_knots);
     if (read_flag(in)) {
         require(in, member->n_zones > 0);
-        read_dense(in, &cal->scale, in->fault ? 0 : member->zones[0].width);
-        cal->scale_head = take(in, member->c, cal->scale.width + 1);
-        cal->typical = take(in, member->c, 1);
+        read_dense(in, &errors->scale, in->fault ? 0 : member->zones[0].width);
+        errors->scale_head = take(in, member->c, errors->scale.width + 1);
+        errors->typical = take(in, member->c, 1);
     }
 }
 
@@ -365,9 +373,9 @@ static void read_member(Reader *in, Member *member)
     require(in, member->interpolates <= MOST_INTERPOLATED && corners <= 1 << MOST_INTERPOLATED);
 
     if (in->model->has_std && read_flag(in)) {
-        member->calibration = allocate(in, 1, sizeof(Calibration));
-        if (member->calibration)
-            read_calibration(in, member, member->calibration);
+        member->error_model = allocate(in, 1, sizeof(ErrorModel));
+        if (member->error_model)
+            read_error_model(in, member, member->error_model);
     }
     double w = (double)member->w, c = (double)member->c;
     double words = 8 * in->longest + 200 * in->widest + 100 * w + 16 * c + 3 * c * w;
@@ -412,7 +420,8 @@ static uint32_t crc32_of(const unsigned char *bytes, size_t size)
     return ~crc;
 }
 
-/* Points the reader at the words after the header, once they are known to be whole. */
+/* Reads the file, checks its length and checksum, and points the reader at the words after the
+ * header. Returns NULL, or the reason for a failure. */
 static const char *read_file(Reader *in, FILE *file)
 {
     const uint64_t one = 1;
@@ -484,7 +493,7 @@ static double larger(double a, double b) { return a > b ? a : b; }
 static double smaller(double a, double b) { return a < b ? a : b; }
 static double clipped(double a, double low, double high) { return smaller(larger(a, low), high); }
 
-/* By its bits, since options such as -ffast-math remove the usual test. */
+/* Tests the exponent's bits, since options such as -ffast-math optimise isfinite away. */
 static int is_finite(double a)
 {
     uint64_t bits;
@@ -518,11 +527,11 @@ static double dot(const double *a, const double *b, size_t n)
     return rest + ((sums[0] + sums[2]) + (sums[1] + sums[3]));
 }
 
-/* exp(−a) for a ≥ 0, to about one unit in the last place, as 2^−n exp(r). Unlike libm's, it has
- * no branch, so a loop of them is several times quicker. */
+/* Returns exp(−a) for a ≥ 0, to about one unit in the last place, as 2^−n exp(r). Unlike libm's
+ * exp it has no branch, so a loop of calls vectorises and is several times quicker. */
 static inline double decay(double a)
 {
-    const int64_t most = 0x4086200000000000; /* 708: bits compare as their numbers do */
+    const int64_t most = 0x4086200000000000; /* 708.0; positive doubles order as their bits do */
     int64_t given;
     memcpy(&given, &a, 8);
     given = given < most ? given : most;
@@ -538,8 +547,8 @@ static inline double decay(double a)
     return (1 + (r + s * (even + r * odd))) * power;
 }
 
-/* Six rows and eight columns of a layer's sums, which just fit in a processor's registers. Left to
- * choose its own vectors, gcc makes this ten times slower. */
+/* Computes six rows and eight columns of `multiply`, which just fit in a processor's registers.
+ * The vector type is explicit because gcc's own vectorisation makes this ten times slower. */
 #ifdef __GNUC__
 typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
 
@@ -576,7 +585,7 @@ static void multiply_row(const double *restrict in, size_t below, const double *
         add_scaled(out, in[i], layer, width);
 }
 
-/* out (n × width) = in (n × below) · layer + its last row. */
+/* Sets out (n × width) to in (n × below) · layer, plus the bias in the layer's last row. */
 static void multiply(size_t n, const double *in, size_t below, const double *layer, size_t width,
                      double *out)
 {
@@ -593,18 +602,20 @@ static void multiply(size_t n, const double *in, size_t below, const double *lay
 
 /* ---- Coordinates, distances and bases. ---- */
 
+/* Returns the index of the label x, or the number of labels if x is none of them. */
 static size_t find_label(const Column *input, double x)
 {
     for (size_t i = 0; i < input->width; i++)
         if (input->labels[i] == x)
             return i;
-    for (size_t i = 0; i < input->width; i++) /* 0.1 is also known in single precision */
+    for (size_t i = 0; i < input->width; i++) /* also accept a label such as 0.1 in float32 */
         if (fabs(input->labels[i] - x) <= 6e-8 * fabs(x) && fmod(input->labels[i], 1) != 0)
             return i;
     return input->width;
 }
 
-/* Returns whether the row has coordinates. `slopes`, if given, gets their derivatives. */
+/* Maps the inputs x to the coordinates z, and returns whether the row is usable. `slopes`, if
+ * given, gets the derivative of each coordinate with respect to its input. */
 static int to_coordinates(const bigemu_model *model, const double *x, double *z, double *slopes,
                           int *status)
 {
@@ -636,15 +647,16 @@ static int to_coordinates(const bigemu_model *model, const double *x, double *z,
     return is_usable;
 }
 
-/* `lengths` (w) gets z in the points' metric, and `squared` its squared distance to each. */
+/* Sets `lengths` (w) to z in the points' metric, and `squared` to its squared distance to each. */
 static void measure(const Points *points, size_t w, const double *z, double *restrict lengths,
                     double *restrict squared)
 {
     const Metric *metric = &points->metric;
     double centred[w + 1];
     for (size_t d = 0; d < w; d++) {
-        double bent = metric->warp ? smaller(metric->warp[d] * (z[d] - metric->origin[d]), 30) : 0;
-        centred[d] = (z[d] - metric->origin[d]) * (bent != 0 ? expm1(bent) / bent : 1);
+        double warped =
+            metric->warp ? smaller(metric->warp[d] * (z[d] - metric->origin[d]), 30) : 0;
+        centred[d] = (z[d] - metric->origin[d]) * (warped != 0 ? expm1(warped) / warped : 1);
     }
     fill(squared, points->count, 0);
     for (size_t d = 0; d < w; d++) {
@@ -657,7 +669,8 @@ static void measure(const Points *points, size_t w, const double *z, double *res
     }
 }
 
-/* Adds factor × a gradient by the lengths to a gradient by z. */
+/* Converts a gradient with respect to the lengths into one with respect to z, by the chain rule,
+ * and adds factor × that to by_z. */
 static void pull_back(const Metric *metric, size_t w, const double *z, const double *by_length,
                       double factor, double *by_z)
 {
@@ -697,7 +710,7 @@ static void kernel_values(size_t kernel, size_t n, const double *restrict square
     }
 }
 
-/* By the squared distance u. At a cusp it is taken as zero. */
+/* Returns the kernel's derivative with respect to the squared distance u; zero at a cusp. */
 static double kernel_slope(size_t kernel, double u, double value)
 {
     switch (kernel) {
@@ -737,9 +750,10 @@ static void add_polynomial_gradient(const Polynomial *polynomial, const double *
         }
 }
 
-/* ---- Dense layers. Each adds its activations to those of the one below. ---- */
+/* ---- Neural networks. Layers are residual: each adds its activations to those below. ---- */
 
-/* The last layer's values (n × width). For one row, `slopes` may ask for every activation's. */
+/* Sets `hidden` (n × width) to the last layer's values. If n is 1 and `slopes` is given, it gets
+ * the derivative of every activation (depth × width), for add_dense_gradient. */
 static void run_dense(const Dense *dense, size_t n, const double *in, double *hidden,
                       double *slopes)
 {
@@ -763,7 +777,7 @@ static void run_dense(const Dense *dense, size_t n, const double *in, double *hi
     }
 }
 
-/* Adds factor × the gradient of weights · the last layer. */
+/* Adds factor × the gradient of (weights · the last layer) to by_z, by backpropagation. */
 static void add_dense_gradient(const Dense *dense, const double *slopes, const double *weights,
                                double factor, double *by_z)
 {
@@ -782,17 +796,20 @@ static void add_dense_gradient(const Dense *dense, const double *slopes, const d
     }
 }
 
-/* ---- Routing. A cluster's gap is its squared distance beyond the nearest one's, as a share of
- * the same for the eighth nearest. Its weight falls smoothly to zero as the gap reaches one. ---- */
+/* ---- Routing: the weight of each cluster (a patch or a zone) at a point. ----
+ *
+ * A cluster's gap is how far its squared distance exceeds the nearest cluster's. The gap is divided
+ * by that of the eighth nearest (plus the router's floor) and by the router's reach. The cluster's
+ * weight then falls smoothly to zero as the gap rises to one. */
 
-typedef struct {
+typedef struct { /* the clusters' gaps at one point */
     const Router *router;
-    double *gaps; /* one for each anchor */
-    size_t first, last;
-    double unit, total;
+    double *gaps;       /* one for each anchor */
+    size_t first, last; /* the nearest anchor and the eighth nearest */
+    double unit, total; /* the eighth's gap before division, plus the floor; the sum of weights */
 } Routing;
 
-static double blend(double gap) { return gap < 1 ? square(1 - gap) * (1 + 2 * gap) : 0; }
+static double falloff(double gap) { return gap < 1 ? square(1 - gap) * (1 + 2 * gap) : 0; }
 
 static Routing route(const Router *router, size_t w, const double *z, double *gaps)
 {
@@ -813,16 +830,16 @@ static Routing route(const Router *router, size_t w, const double *z, double *ga
     for (size_t i = 0; i < count; i++)
         gaps[i] = (gaps[i] - least) * (1 / (router->reach * routing.unit));
     for (size_t i = 0; i < count; i++)
-        routing.total += blend(gaps[i]);
+        routing.total += falloff(gaps[i]);
     return routing;
 }
 
-/* The gradient by z of one cluster's weight. */
+/* Sets by_z to the gradient of one cluster's normalised weight. */
 static void weight_gradient(const Routing *routing, size_t index, size_t w, const double *z,
                             double *by_z)
 {
     const Points *anchors = &routing->router->anchors;
-    double by_length[w + 1], weight = blend(routing->gaps[index]) / routing->total;
+    double by_length[w + 1], weight = falloff(routing->gaps[index]) / routing->total;
     fill(by_length, w, 0);
     fill(by_z, w, 0);
     for (size_t i = 0; i < anchors->count; i++) {
@@ -837,9 +854,9 @@ static void weight_gradient(const Routing *routing, size_t index, size_t w, cons
     pull_back(&anchors->metric, w, z, by_length, 1 / (routing->unit * routing->total), by_z);
 }
 
-/* ---- Networks. ---- */
+/* ---- RBF networks. ---- */
 
-typedef struct { /* what is added up at a point; only the mean is never NULL */
+typedef struct { /* the totals at one point; variances and gradient are NULL unless wanted */
     double *mean;      /* c */
     double *variances; /* N_TERMS × c */
     double *gradient;  /* c × w */
@@ -850,7 +867,8 @@ static size_t n_functions(const Member *member)
     return member->n_zones ? member->zones[0].width : 0;
 }
 
-/* Adds one zone's functions, and their share of the gradient. `by_weight` is that of `weight`. */
+/* Adds weight × one zone's trend functions to `functions`, and their part of the mean's gradient
+ * to `gradient`, if that is given. `by_weight`, if given, is the gradient of `weight`. */
 static void add_zone(const Member *member, const Dense *zone, const double *z, double weight,
                      const double *by_weight, double *functions, double *gradient)
 {
@@ -869,7 +887,8 @@ static void add_zone(const Member *member, const Dense *zone, const double *z, d
     }
 }
 
-/* The learned trend's functions at z. If `gradient` is given, their share of it is added. */
+/* Sets `functions` to the learned trend's functions at z, blended over the zones. If `gradient` is
+ * given, their part of the mean's gradient is added to it. */
 static void learned_functions(const Member *member, const double *z, double *functions,
                               double *gradient)
 {
@@ -885,11 +904,12 @@ static void learned_functions(const Member *member, const double *z, double *fun
             continue;
         if (gradient)
             weight_gradient(&routing, i, member->w, z, by_weight);
-        double weight = blend(gaps[i]) / routing.total;
+        double weight = falloff(gaps[i]) / routing.total;
         add_zone(member, &member->zones[i], z, weight, by_weight, functions, gradient);
     }
 }
 
+/* Adds weight × a network's three variance terms, given its basis functions at the point. */
 static void add_variances(const Network *net, size_t c, const double *basis, double weight,
                           double *variances)
 {
@@ -902,7 +922,7 @@ static void add_variances(const Network *net, size_t c, const double *basis, dou
     }
     for (size_t j = 0; j < q; j++)
         squares[m + j] = square(dot(net->trend_root + j * q, basis + r, q));
-    if (net->cholesky) { /* the modes are too large to give that sum accurately */
+    if (net->cholesky) { /* the modes are too large to give `represented` accurately */
         double solved[r + 1];
         const double *row = net->cholesky;
         for (size_t i = 0; i < r; row += ++i)
@@ -917,7 +937,7 @@ static void add_variances(const Network *net, size_t c, const double *basis, dou
     }
 }
 
-/* `by_weight`, if given, is the gradient of `weight`. */
+/* Adds weight × a network's prediction at z. `by_weight`, if given, is the gradient of `weight`. */
 static void add_network(const Member *member, const Network *net, const double *z,
                         const double *functions, double weight, const double *by_weight, Sums sums)
 {
@@ -954,7 +974,8 @@ static void add_network(const Member *member, const Network *net, const double *
     }
 }
 
-/* Every network. `known` may hold the learned functions at z, unless a gradient is asked for. */
+/* Adds the predictions of the global networks and of the patches at z. `known` may hold the learned
+ * functions at z, to save computing them, unless a gradient is asked for. */
 static void add_mixture(const Member *member, const double *z, const double *known, Sums sums)
 {
     double functions[n_functions(member) + 1];
@@ -971,12 +992,13 @@ static void add_mixture(const Member *member, const double *z, const double *kno
             continue;
         if (sums.gradient)
             weight_gradient(&routing, i, member->w, z, by_weight);
-        double weight = blend(gaps[i]) / routing.total;
+        double weight = falloff(gaps[i]) / routing.total;
         add_network(member, &member->patches[i], z, functions, weight, by_weight, sums);
     }
 }
 
-/* ---- Swept inputs. Along some, the networks are asked only on the levels. ---- */
+/* ---- Swept inputs. Along an interpolated one, the networks are evaluated only on its levels. The
+ * mean is then interpolated by cubics, and the variances linearly. ---- */
 
 typedef struct { /* the levels around a point, with their weights in a cubic and in a line */
     size_t coordinate, width;
@@ -984,7 +1006,7 @@ typedef struct { /* the levels around a point, with their weights in a cubic and
     double curves[4], slopes[4], lines[4];
 } Stencil;
 
-/* The gap between levels that a value is in, and its share of the way across. */
+/* Returns the gap between levels that holds a value. `along` gets how far across it is, 0 to 1. */
 static size_t locate(const Sweep *sweep, double value, double *along)
 {
     size_t gap = 0;
@@ -1007,13 +1029,13 @@ static Stencil stencil_at(const Sweep *sweep, double value)
         const double *a = sweep->cubics + 4 * (gap * sweep->width + i);
         found.slopes[i] = (3 * a[0] * t + 2 * a[1]) * t + a[2];
         found.curves[i] = ((a[0] * t + a[1]) * t + a[2]) * t + a[3];
-        found.curves[i] += (value - within) * found.slopes[i]; /* straight on beyond the ends */
+        found.curves[i] += (value - within) * found.slopes[i]; /* extrapolate linearly */
         found.lines[i] = nodes[i] == ends[0] ? 1 - along : nodes[i] == ends[1] ? along : 0;
     }
     return found;
 }
 
-/* Adds one corner of the stencils: the level `picks[s]` of each. */
+/* Adds the weighted prediction at one corner: the point at level picks[s] of each stencil s. */
 static void add_corner(const Member *member, const Stencil *stencils, const size_t *picks,
                        const double *z, Sums sums)
 {
@@ -1050,7 +1072,7 @@ static void add_corner(const Member *member, const Stencil *stencils, const size
         add_scaled(sums.gradient, curve, gradient, c * w);
 }
 
-/* Sets the sums at z. */
+/* Sets `sums` to a member's prediction at z, interpolating along any inputs that need it. */
 static void evaluate(const Member *member, const double *z, const double *functions, Sums sums)
 {
     fill(sums.mean, member->c, 0);
@@ -1074,20 +1096,21 @@ static void evaluate(const Member *member, const double *z, const double *functi
 
 /* ---- The calibrated variance. ---- */
 
-/* Zero within the training region, rising to one far from it. */
-static double remoteness(const Calibration *cal, size_t w, const double *x, const double *z,
+/* Returns zero within the training region, rising to one far from it. */
+static double remoteness(const ErrorModel *errors, size_t w, const double *x, const double *z,
                          const double *squared)
 {
-    double nearest = HUGE_VAL, terms[cal->equations.n_terms + 1];
-    for (size_t i = 0; i < cal->cells.count; i++)
-        nearest = smaller(squared[i] / cal->radii[i], nearest);
+    double nearest = HUGE_VAL, terms[errors->equations.n_terms + 1];
+    for (size_t i = 0; i < errors->cells.count; i++)
+        nearest = smaller(squared[i] / errors->radii[i], nearest);
     double beyond = sqrt(nearest) - 1.5;
     for (size_t d = 0; d < w; d++)
-        beyond = larger(beyond, (fabs(z[d] - cal->middle[d]) - cal->half[d]) / cal->ramp[d]);
-    polynomial_terms(&cal->equations, x, terms);
-    for (size_t i = 0, n = cal->equations.n_terms; i < cal->n_constraints; i++)
         beyond =
-            larger(beyond, 2 * (fabs(dot(cal->coefficients + i * n, terms, n)) - cal->reach[i]));
+            larger(beyond, (fabs(z[d] - errors->middle[d]) - errors->half[d]) / errors->ramp[d]);
+    polynomial_terms(&errors->equations, x, terms);
+    for (size_t i = 0, n = errors->equations.n_terms; i < errors->n_constraints; i++)
+        beyond = larger(beyond,
+                        2 * (fabs(dot(errors->coefficients + i * n, terms, n)) - errors->reach[i]));
     return clipped(beyond, 0, 1);
 }
 
@@ -1102,43 +1125,44 @@ static double interpolate(const double *knots, const double *values, size_t n, d
     return values[i - 1] + along * (values[i] - values[i - 1]);
 }
 
-/* From the terms of each standardised output to its variance, as that of a new run. */
-static void calibrate(const Member *member, const double *x, const double *z,
-                      const double *functions, const double *terms, double *variance)
+/* Applies the error model to each standardised output's variance terms. `variance` gets the
+ * predictive variance of a new simulator run, noise included. */
+static void calibrated_variance(const Member *member, const double *x, const double *z,
+                                const double *functions, const double *terms, double *variance)
 {
-    const Calibration *cal = member->calibration;
-    size_t c = member->c, n = cal->cells.count, width = cal->scale.width;
+    const ErrorModel *errors = member->error_model;
+    size_t c = member->c, n = errors->cells.count, width = errors->scale.width;
     double lengths[member->w + 1], broad[n + 1], sharp[n + 1], hidden[width + 1], least = HUGE_VAL;
-    measure(&cal->cells, member->w, z, lengths, broad);
-    double outside = remoteness(cal, member->w, x, z, broad);
+    measure(&errors->cells, member->w, z, lengths, broad);
+    double outside = remoteness(errors, member->w, x, z, broad);
     for (size_t i = 0; i < n; i++)
         least = smaller(broad[i], least);
-    for (size_t i = 0; i < n; i++) { /* two averages of the errors in the cells nearby */
-        double closeness = (least + cal->softness) / (broad[i] + cal->softness);
+    for (size_t i = 0; i < n; i++) { /* weights for a broad and a sharp average of nearby cells */
+        double closeness = (least + errors->softness) / (broad[i] + errors->softness);
         broad[i] = square(square(larger(closeness, 1e-9)));
         sharp[i] = square(square(broad[i]));
     }
-    double broad_total = dot(broad, cal->weights, n) + 1e-300;
-    double sharp_total = dot(sharp, cal->weights, n) + 1e-300;
-    if (cal->scale.depth)
-        run_dense(&cal->scale, 1, functions, hidden, NULL);
+    double broad_total = dot(broad, errors->weights, n) + 1e-300;
+    double sharp_total = dot(sharp, errors->weights, n) + 1e-300;
+    if (errors->scale.depth)
+        run_dense(&errors->scale, 1, functions, hidden, NULL);
     hidden[width] = 1;
 
     for (size_t j = 0; j < c; j++) {
         double latent = terms[CLUSTER * c + j] + terms[POSTERIOR * c + j], learned = 0;
-        double level = dot(broad, cal->squares + j * n, n) / broad_total;
-        if (cal->scale.depth) {
-            double size = dot(cal->scale_head + j * (width + 1), hidden, width + 1);
-            learned = square(cal->typical[j] * exp(clipped(size, -12, 12)));
+        double local = dot(broad, errors->squares + j * n, n) / broad_total;
+        if (errors->scale.depth) {
+            double size = dot(errors->scale_head + j * (width + 1), hidden, width + 1);
+            learned = square(errors->typical[j] * exp(clipped(size, -12, 12)));
         }
         double features[8] = {
-            terms[CLUSTER * c + j], terms[POSTERIOR * c + j], level * latent, terms[NOISE * c + j],
-            level, dot(sharp, cal->squares + j * n, n) / sharp_total, 1, learned};
-        variance[j] = dot(features, cal->mix + 8 * j, 8) + 1e-40;
-        if (cal->n_knots) {
-            const double *knots = cal->bend + 2 * j * cal->n_knots;
-            const double *factors = knots + cal->n_knots;
-            variance[j] *= exp(interpolate(knots, factors, cal->n_knots, log(variance[j])));
+            terms[CLUSTER * c + j], terms[POSTERIOR * c + j], local * latent, terms[NOISE * c + j],
+            local, dot(sharp, errors->squares + j * n, n) / sharp_total, 1, learned};
+        variance[j] = dot(features, errors->mix + 8 * j, 8) + 1e-40;
+        if (errors->n_knots) {
+            const double *knots = errors->recalibration + 2 * j * errors->n_knots;
+            const double *factors = knots + errors->n_knots;
+            variance[j] *= exp(interpolate(knots, factors, errors->n_knots, log(variance[j])));
         }
         variance[j] += square(outside) * larger(latent, 1);
     }
@@ -1151,7 +1175,7 @@ static void calibrate(const Member *member, const double *x, const double *z,
 
 /* ---- From standardised outputs to the user's. ---- */
 
-/* Of the member's i-th output, before any logarithm is undone. */
+/* Returns the mean of the member's i-th output, still as a logarithm if it is modelled as one. */
 static double decode(const Member *member, size_t i, const double *modelled)
 {
     const double *row = member->components ? member->components + i * member->c : NULL;
@@ -1177,15 +1201,15 @@ static void predict_row(const Member *member, const double *x, const double *z,
     evaluate(member, z, functions, (Sums){modelled, std ? terms : NULL, NULL});
     for (size_t j = 0; std && j < c; j++)
         variance[j] = terms[CLUSTER * c + j] + terms[POSTERIOR * c + j] + terms[NOISE * c + j];
-    if (std && member->calibration)
-        calibrate(member, x, z, functions, terms, variance);
+    if (std && member->error_model)
+        calibrated_variance(member, x, z, functions, terms, variance);
     for (size_t i = 0; i < member->n_live; i++) {
         double value = decode(member, i, modelled);
         mean[member->live[i]] = member->is_log[i] ? bounded_exp(value) : value;
         if (!std)
             continue;
         double spread = decode_variance(member, i, variance);
-        if (member->is_log[i]) /* that of the log-normal */
+        if (member->is_log[i]) /* the variance of a log-normal distribution */
             spread = bounded_exp(2 * value + spread) * expm1(smaller(spread, LARGEST_EXPONENT));
         std[member->live[i]] = sqrt(spread);
     }

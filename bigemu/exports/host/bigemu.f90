@@ -4,7 +4,7 @@
 !
 ! A model has p inputs and k outputs, and indices count from 1. For n points, x is (p, n), mean and
 ! std are (k, n), and the gradient is (p, k, n). For one point, leave out the last dimension.
-! Without `status`, any fault stops the program with a message. Threads may share a model.
+! Without `status`, any error stops the program with a message. Threads may share a model.
 module bigemu
   use, intrinsic :: iso_c_binding
   use, intrinsic :: iso_fortran_env, only: error_unit
@@ -200,7 +200,7 @@ contains
     call copy_text(c_output_units(model%handle, int(output - 1, c_size_t)), text)
   end function
 
-  ! What to put in x for a label of a categorical input; NaN if it has no such label.
+  ! Returns the number to put in x for a label of a categorical input, or NaN for an unknown label.
   real(c_double) function bigemu_label(model, input, label)
     type(bigemu_model), intent(in) :: model
     integer, intent(in) :: input
@@ -235,7 +235,7 @@ contains
     end if
   end subroutine
 
-  ! Empty for a null pointer.
+  ! Copies a C string. A null pointer gives an empty text.
   subroutine copy_text(pointer, text)
     type(c_ptr), intent(in) :: pointer
     character(:), allocatable, intent(out) :: text

@@ -25,8 +25,8 @@ enum bigemu_status {
     BIGEMU_UNKNOWN_LABEL = 3  /* those rows are NaN, and the others are written */
 };
 
-/* NULL if the file cannot be loaded. The first prints the reason on stderr. The second writes it
- * to `message`, which has room for `size` characters. */
+/* Both loaders return NULL if the file cannot be loaded. bigemu_load prints the reason on stderr.
+ * bigemu_load_quietly writes it to `message`, which has room for `size` characters. */
 bigemu_model *bigemu_load(const char *path);
 bigemu_model *bigemu_load_quietly(const char *path, char *message, size_t size);
 void bigemu_free(bigemu_model *model);
@@ -39,14 +39,15 @@ int bigemu_gradient(const bigemu_model *model, size_t n, const double *x, double
 size_t bigemu_n_inputs(const bigemu_model *model);
 size_t bigemu_n_outputs(const bigemu_model *model);
 
-/* UTF-8, valid until the model is freed. Unknown units are "", and a wrong index gives NULL. */
+/* Names and units are UTF-8 strings, valid until the model is freed. Unknown units are "", and an
+ * index that is out of range gives NULL. */
 const char *bigemu_input_name(const bigemu_model *model, size_t input);
 const char *bigemu_input_units(const bigemu_model *model, size_t input);
 const char *bigemu_output_name(const bigemu_model *model, size_t output);
 const char *bigemu_output_units(const bigemu_model *model, size_t output);
 
-/* What to put in x for a label of a categorical input; NaN if it has no such label. A label that
- * is a number stands for itself. */
+/* Returns the number to put in x for a label of a categorical input, or NaN for an unknown label.
+ * A label that is a number stands for itself. */
 double bigemu_label(const bigemu_model *model, size_t input, const char *label);
 
 #ifdef __cplusplus
