@@ -1,1 +1,1 @@
-"""A small dense network that learns a trend's functions, and its optimiser."""
+"""A small neural network whose last hidden layer gives a trend's functions, and its training."""

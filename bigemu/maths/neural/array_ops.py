@@ -1,17 +1,19 @@
-"""The sweeps over arrays that a network is made of, in NumPy. Each writes into its last arrays.
+"""The array operations of a neural network, in NumPy. Each writes into its last arguments.
 
-`loops` has a compiled twin of each, and these are the reference for those. In training, an array
+`compiled_ops` has a Numba version of each, for which these are the reference. In training, an array
 has one column for each row of the batch.
 
-The activation is a(z) = z·(1 + z/√(z² + 2))/2. That has the shape of GELU and every derivative, and
-needs no exponential.
+The activation is a(z) = z·(1 + z/√(z² + 2))/2. It is shaped like GELU and is infinitely
+differentiable, but needs no exponential.
 """
 
 import numpy as np
 
-# How much of the past Adam's averages keep. More is steadier, and follows changes later.
+# Adam's β₁ and β₂: how much of the past its averages keep. More is steadier, and follows changes
+# later.
 MOMENTUM, VARIANCE = 0.95, 0.99
-WILDEST = 30.0  # bounds an error, in scales, so that one wild row cannot throw a step
+# The cap on an error, in Laplace scales, so that one outlier cannot throw a step off course.
+WILDEST = 30.0
 
 
 def multiply(A: np.ndarray, B: np.ndarray, factor: float, keep: float, C: np.ndarray) -> None:
@@ -20,6 +22,7 @@ def multiply(A: np.ndarray, B: np.ndarray, factor: float, keep: float, C: np.nda
 
 
 def gather(table: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
+    """Copy these rows of `table` into the columns of `columns`."""
     columns[:] = table[rows].T
 
 
@@ -46,10 +49,10 @@ def activate(below: np.ndarray, keep: float, Z: np.ndarray, H: np.ndarray) -> No
 
 
 def compare(targets: np.ndarray, are_sizes: bool, found: np.ndarray) -> None:
-    """Overwrite outputs with the slopes of half their squared errors.
+    """Overwrite the outputs in `found` with the derivatives of half their squared errors.
 
     If the targets `are_sizes` of errors, the outputs are logarithms of Laplace scales, and the
-    slopes are those of the negative log density.
+    derivatives are those of the negative log density.
     """
     if are_sizes:
         found[:] = 1 - np.minimum(targets * np.exp(-np.maximum(found, -WILDEST)), WILDEST)
@@ -64,7 +67,11 @@ def weigh(
     squares: np.ndarray,
     row_errors: np.ndarray,
 ) -> None:
-    """Weigh the slopes both ways, and note their squares for each output and for each row."""
+    """Multiply the loss's derivatives `slopes` (k, n) by the weights of the rows and outputs.
+
+    `squares` (k,) is filled with each output's sum of squares under the row weights, and
+    `row_errors` (n,) with each row's sum of squares after the output weights.
+    """
     squares[:] = np.square(slopes) @ by_row
     slopes *= by_output[:, None]
     row_errors[:] = np.square(slopes).sum(axis=0)
@@ -72,7 +79,7 @@ def weigh(
 
 
 def adam(momentum: np.ndarray, variance: np.ndarray, gradient: np.ndarray) -> None:
-    """Update both averages, and overwrite the gradient with Adam's direction."""
+    """Update Adam's two moments, and overwrite the gradient with the direction of its step."""
     momentum += (1 - MOMENTUM) * (gradient - momentum)
     variance += (1 - VARIANCE) * (gradient * gradient + 1e-30 - variance)  # never subnormal
     gradient[:] = momentum / (np.sqrt(variance) + 1e-12)

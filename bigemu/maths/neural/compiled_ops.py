@@ -1,6 +1,7 @@
-"""`sweeps` as loops that Numba turns into vector instructions, and `steps` compiled with them.
+"""Numba versions of `array_ops` as vectorisable loops, and the functions of `steps` built on them.
 
-All arrays are contiguous, and in float32 except for `add_activation`.
+`array_ops` documents each operation. All arrays are contiguous, and in float32 except for those of
+`add_activation`.
 """
 
 from collections.abc import Callable
@@ -26,7 +27,7 @@ _PLAIN, _TRANSPOSED = ord("N"), ord("T")
 
 
 def _twin(loop: Callable[..., None]) -> Callable[..., None]:
-    """Compiled code that calls the sweep of this name runs this loop."""
+    """Register `loop` as the compiled overload of the function in `array_ops` that has its name."""
     reference = getattr(array_ops, loop.__name__)
     overload(reference, jit_options=_OPTIONS, strict=False)(lambda *types: loop)
     return loop
@@ -39,7 +40,11 @@ def _gemm(
     turned: tuple[bool, bool],
     factors: Any,
 ) -> None:
-    """From addresses, so that it is compiled once. Fortran sees each array transposed."""
+    """Set C to factors[0] · A B + factors[1] · C, by BLAS's sgemm.
+
+    It takes addresses, so that it is compiled once for all array layouts. `turned` says which of A
+    and B are in Fortran order. Fortran sees each C-ordered array transposed.
+    """
     (A, B, C) = addresses
     (m, k, n) = shape
     sizes = np.empty(5, np.intc)

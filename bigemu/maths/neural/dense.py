@@ -1,4 +1,4 @@
-"""A dense residual network: each hidden layer adds its activations to those of the one below.
+"""A dense residual neural network: each hidden layer adds its activations to the layer below.
 
 A layer is one matrix, whose last row is its bias.
 """
@@ -17,14 +17,19 @@ from bigemu.maths.neural import array_ops
 from bigemu.maths.neural.forms import NetworkForm, NeuralFunctions, ShardJob, step_functions
 from bigemu.maths.neural.steps import Arrays, Batch, Shard
 
-TILE_ROWS = 512  # more spend less on Python, and leave the core's own cache
-_LEAST_CELLS = 2**13  # fewer would compile for small jobs, which never repay the second it takes
+# The rows that are evaluated at once. More spend less time in Python, but overflow a core's own
+# cache.
+TILE_ROWS = 512
+# The compiled activation is used from this many hidden values. Fewer would compile it for small
+# jobs, which never repay the second that takes.
+_LEAST_CELLS = 2**13
 
 
 def random_layers(sizes: Sequence[int], rng: np.random.Generator) -> list[np.ndarray]:
-    """For inputs of unit spread. The first layer's bends are spread over their range.
+    """Return initial float32 layers of these sizes, for inputs of unit spread.
 
-    Later layers start small, and the last smaller still, so that depth does not magnify anything.
+    The first layer's biases spread the activations' kinks over the inputs' range. Later layers
+    start small, and the last smaller still, so that depth does not magnify anything.
     """
     layers = []
     for index, (below, width) in enumerate(pairwise(sizes)):
@@ -36,7 +41,7 @@ def random_layers(sizes: Sequence[int], rng: np.random.Generator) -> list[np.nda
 
 
 def hidden(layers: Sequence[np.ndarray], X: np.ndarray) -> np.ndarray:
-    """The values that these hidden layers give, in the precision of X."""
+    """Return the values of the last of these hidden layers, in the precision of X."""
     result = np.zeros((len(X), layers[0].shape[1]), X.dtype)
     add_activation = array_ops.add_activation
     if result.size >= _LEAST_CELLS and uses_numba(only_gaussian=False):
@@ -51,7 +56,7 @@ def hidden(layers: Sequence[np.ndarray], X: np.ndarray) -> np.ndarray:
 
 
 def _of_one_row(layers: Sequence[tuple[np.ndarray, np.ndarray]], x: np.ndarray) -> np.ndarray:
-    """As `hidden`, from weights and biases, in as few of NumPy's calls as will do."""
+    """Return `hidden` for one row, from (weights, bias) pairs, in the fewest NumPy calls."""
     below = x
     H = np.zeros(len(layers[0][1]))
     for weights, bias in layers:
@@ -61,7 +66,7 @@ def _of_one_row(layers: Sequence[tuple[np.ndarray, np.ndarray]], x: np.ndarray) 
 
 
 def outputs(layers: Sequence[np.ndarray], X: np.ndarray) -> np.ndarray:
-    """Of hidden layers and a last, linear one."""
+    """Return the outputs of a neural network made of hidden layers and a last, linear layer."""
     *body, head = layers
     if len(X) <= 8 * TILE_ROWS:
         return hidden(body, X) @ head[:-1] + head[-1]
@@ -69,7 +74,7 @@ def outputs(layers: Sequence[np.ndarray], X: np.ndarray) -> np.ndarray:
 
 
 def _slopes(layers: Sequence[np.ndarray], X: np.ndarray) -> list[np.ndarray]:
-    """Of each hidden layer's activations."""
+    """Return the derivatives of each hidden layer's activations at X."""
     below = X
     H = np.zeros((len(X), layers[0].shape[1]))
     slopes = []
@@ -82,7 +87,10 @@ def _slopes(layers: Sequence[np.ndarray], X: np.ndarray) -> list[np.ndarray]:
 
 @dataclass(frozen=True)
 class DenseFunctions(NeuralFunctions):
-    """The last hidden layer of a network. It is trained in float32 and evaluated in float64."""
+    """Trend functions that are the last hidden layer of a dense residual neural network.
+
+    It is trained in float32 and evaluated in float64.
+    """
 
     kind = "dense"
     origin: np.ndarray  # (p,)
@@ -100,7 +108,7 @@ class DenseFunctions(NeuralFunctions):
 
     @cached_property
     def _latest(self) -> list[tuple[bytes, np.ndarray]]:
-        """The last single row and its values, since a std asks for them twice."""
+        """A cache of the last single row and its values, since a std asks for them twice."""
         return [(b"", np.empty(0))]
 
     @cached_property
@@ -139,7 +147,7 @@ class DenseFunctions(NeuralFunctions):
 
 @dataclass(frozen=True)
 class DenseForm(NetworkForm):
-    """The architecture of a dense residual network."""
+    """The architecture of a dense residual neural network."""
 
     sizes: tuple[int, ...]  # of the inputs, each hidden layer, and the outputs
 

@@ -53,7 +53,7 @@ class NetworkForm(ABC):
 
 
 class NeuralFunctions(FittedFunctions):
-    """The hidden layers of one network, from which training can go on."""
+    """Trend functions that are the hidden layers of one neural network, which can train further."""
 
     layers: tuple[np.ndarray, ...]
 

@@ -1,4 +1,4 @@
-"""A trend while it is learned: the network's own units, and how one trend is judged by another."""
+"""A neural trend during a fit: the scaling of its data, and its validation between cycles."""
 
 from dataclasses import dataclass
 
@@ -13,38 +13,48 @@ from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.rows.sample import Sample
 from bigemu.maths.trends import FittedFunctions
 
-# A longer cycle follows one that cuts the RMSE, or else the median error or one output's RMSE, to
-# these shares. Higher ones spend ten times the work on slighter hopes.
+# A longer training cycle follows only if the last one cut the RMSE to the first of these shares, or
+# cut the median error or one output's RMSE to the second. Higher shares spend ten times the work on
+# slighter hopes.
 _PROGRESS, _SHARPER = 0.97, 0.8
 
 
 @dataclass(frozen=True)
 class LearnedTrend:
+    """A trained neural network: the hidden layers that give a trend's functions, and its head."""
+
     functions: FittedFunctions
-    head: np.ndarray  # (q + 1, k) the network's own last layer, to the modelled outputs
+    head: np.ndarray  # (q + 1, k) the linear output layer, which gives the modelled outputs
     scaling: "Scaling"
 
     def mean(self, X: np.ndarray) -> np.ndarray:
         return self.functions(X) @ self.head[:-1] + self.head[-1]
 
     def metric(self, X: np.ndarray) -> Metric:
-        """A unit along each coordinate changes the outputs by about their spread."""
+        """Return a metric in which a unit step changes the outputs by about their spread.
+
+        Each coordinate's length scale comes from the trend's typical slope along it, on the first
+        rows of X.
+        """
         origin = self.scaling.origin
         spread = self.scaling.spread
         slopes = self.functions.gradient(X[:1024], self.head[:-1], spread)
         typical = np.sqrt(np.einsum("nkp,k->np", slopes**2, self.scaling.importance)).mean(axis=0)
-        least = 0.01 / spread  # so that even an idle input has a length scale
+        least = 0.01 / spread  # so that even an irrelevant input has a finite length scale
         return Metric(origin, np.maximum(typical, least))
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """To the network's float32. Each principal component counts as much as its spread."""
+    """The conversion between the model's units and the neural network's standardised float32.
+
+    Each principal component is scaled by its spread, so that it counts that much in the loss.
+    """
 
     origin: np.ndarray
     spread: np.ndarray
-    factors: np.ndarray  # (k,)
-    importance: np.ndarray  # (k,) of each output, when errors are pooled
+    factors: np.ndarray  # (k,) these multiply the modelled outputs to give the targets
+    importance: np.ndarray  # (k,) each output's weight when errors are pooled
     loss: Loss
 
     @staticmethod
@@ -57,21 +67,26 @@ class Scaling:
         return Scaling(origin, spread_of(X), factors, importance, "pooled")
 
     def examples(self, rows: HashedRows) -> Examples:
+        """Return the rows as training examples."""
         weights = rows.weights * rows.counts
-        # Training magnifies any change, and components carry rounding that depends on the chunks.
+        # Round the targets, because training magnifies any change, and principal components carry
+        # rounding error that depends on how the data was chunked.
         targets = np.round(rows.N * (self.factors * 2**22)) / 2**22
         columns = (rows.X - self.origin) / self.spread, targets, weights / weights.mean()
         return Examples(*(values.astype(np.float32) for values in columns))
 
     def trend(self, state: TrainingState, varying: np.ndarray) -> LearnedTrend:
-        """The weights of a coordinate that is not `varying` have stayed random, and are zeroed."""
+        """Return the trend that a training state holds, in the model's units.
+
+        The weights of a coordinate that is not `varying` have stayed random, and are set to zero.
+        """
         *body, head = (layer.astype(float) for layer in state.layers)
         body[0][:-1] *= varying[:, None]
         functions = state.form.functions(self.origin, self.spread, body)
         return LearnedTrend(functions, head / self.factors, self)
 
     def resumed(self, trend: LearnedTrend, seed: int) -> TrainingState:
-        """From this trend's layers, with a fresh optimiser."""
+        """Return a training state that starts from this trend's layers, with fresh optimisers."""
         assert isinstance(trend.functions, NeuralFunctions)
         layers = (*trend.functions.layers, trend.head * self.factors)
         form = trend.functions.form(len(self.factors))
@@ -80,7 +95,7 @@ class Scaling:
 
 @dataclass(frozen=True)
 class ValidatedTrend:
-    """A trend, and its errors on the check rows."""
+    """A trend with its errors on the check rows, a validation set apart from the held-out rows."""
 
     trend: LearnedTrend
     check: Sample
@@ -94,7 +109,11 @@ class ValidatedTrend:
         return ValidatedTrend(trend, check, errors, gain)
 
     def has_progressed(self, before: "ValidatedTrend") -> bool:
-        """One row at a jump, or one noisy output, can hide that all the others improve."""
+        """Return whether this trend is enough of an improvement on `before` to go on training.
+
+        The median error and each output's RMSE count too. In the pooled RMSE, one row at a
+        discontinuity, or one noisy output, can hide that all the others improve.
+        """
         if self.gain.error < _PROGRESS * before.gain.error:
             return True
         importance = self.trend.scaling.importance
@@ -106,10 +125,10 @@ class ValidatedTrend:
 
     @property
     def by_output(self) -> np.ndarray:
-        """The RMSE of each."""
+        """The RMSE of each output on the check rows."""
         return np.sqrt(np.average(np.square(self.errors), axis=0, weights=self.check.weights))
 
     def or_else(self, before: "ValidatedTrend") -> "ValidatedTrend":
-        """The better of the two."""
+        """Return this trend if it is better than `before`, or else `before`."""
         better = self.gain.error < before.gain.error or self.has_progressed(before)
         return self if better else before

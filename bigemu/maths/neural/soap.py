@@ -1,4 +1,4 @@
-"""SOAP (Vyas et al. 2024): Adam, in the eigenvectors of a layer's gradient covariances."""
+"""The SOAP optimiser (Vyas et al. 2024): Adam in the eigenbasis of the gradient's covariances."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,16 +8,19 @@ import numpy as np
 from bigemu.maths.neural.array_ops import MOMENTUM, VARIANCE
 from bigemu.maths.neural.steps import Arrays, Averages
 
-_FRESH = 0.1  # a look's share of the covariances: less is steadier, and follows changes later
-# Steps between looks at the covariances, and between turns of the axes. Fewer follow the curvature
-# more closely and cost more. The first steps move fastest, so they do both more often.
+# A new gradient's weight in the covariances' moving averages. Less is steadier, and follows changes
+# later.
+_FRESH = 0.1
+# The steps between updates of the covariances, and between updates of their eigenvectors. Fewer
+# follow the curvature more closely, and cost more. The weights change fastest in the first
+# _EARLY_STEPS, so both are updated more often then.
 _LOOK_STEPS, _TURN_STEPS = 4, 25
 _EARLY_STEPS, _EARLY_TURN_STEPS = 100, 10
 
 
 @dataclass
 class Soap:
-    """The optimiser of one layer."""
+    """The SOAP optimiser of one layer."""
 
     averages: Averages
     steps: int = 0
@@ -31,7 +34,7 @@ class Soap:
     def step(
         self, layer: np.ndarray, gradients: Arrays, rate: float, decay: float, move: Callable
     ) -> None:
-        """Move the layer against the sum of the gradients, by `steps.move` or its compiled twin."""
+        """Update `layer` from the sum of `gradients`, using `steps.move` or its compiled form."""
         self.steps += 1
         early = self.steps < _EARLY_STEPS
         fresh = _FRESH if early or self.steps % _LOOK_STEPS == 0 else 0.0
@@ -41,7 +44,11 @@ class Soap:
             self._turn()
 
     def _turn(self) -> None:
-        """One power iteration, from the present axes, strongest first."""
+        """Update the eigenvectors by one power iteration, and re-express Adam's moments in them.
+
+        They are sorted by descending eigenvalue. The first call does a full eigendecomposition
+        instead.
+        """
         momentum, variance, covariances, (left, right) = self.averages
         unturned = left @ momentum @ right.T
         for side, (covariance, axes) in enumerate(zip(covariances, (left, right), strict=True)):
@@ -53,5 +60,5 @@ class Soap:
             variance[:] = variance.take(order, axis=side)
             axes[:] = np.linalg.qr(pulled[:, order])[0]
         momentum[:] = left.T @ unturned @ right
-        if self.steps == 1:  # the first gradient was seen along other axes
+        if self.steps == 1:  # the first second moment was measured in another basis
             variance[:] = np.square(momentum) * ((1 - VARIANCE) / (1 - MOMENTUM) ** 2)

@@ -1,7 +1,8 @@
-"""The two halves of a training step: a shard's gradient, and a layer's move.
+"""The two halves of a training step: backpropagation on one shard, and one layer's update.
 
-They call only `sweeps`, so they run as NumPy or, through `loops`, compiled whole. Compiled, two
-threads do not queue for the GIL between a hundred small operations.
+A shard is a fixed part of a batch, which one thread works on. These functions call only
+`array_ops`, so they work as plain NumPy or, through `compiled_ops`, compiled whole. Once compiled,
+two threads do not queue for the GIL between a hundred small operations.
 """
 
 from typing import NamedTuple
@@ -14,16 +15,19 @@ Arrays = tuple[np.ndarray, ...]
 
 
 class Shard(NamedTuple):
-    """Room for the work on n rows. Inputs and values end in a row of ones, for the biases."""
+    """Preallocated work arrays for the forward and backward passes over n rows.
+
+    `inputs` and `values` end in a row of ones, for the biases.
+    """
 
     inputs: np.ndarray  # (p + 1, n)
-    values: np.ndarray  # (depth, width + 1, n)
-    slopes: np.ndarray  # (depth, width, n)
+    values: np.ndarray  # (depth, width + 1, n) each hidden layer's values
+    slopes: np.ndarray  # (depth, width, n) the derivatives of the activations
     by_hidden: np.ndarray  # (width, n) the loss's gradient by one layer's values
     targets: np.ndarray  # (k, n)
-    by_output: np.ndarray  # (k, n)
+    by_output: np.ndarray  # (k, n) the outputs, and then the loss's gradient by them
     squares: np.ndarray  # (k,) the weighted sum of squared errors
-    gradients: Arrays  # by each layer
+    gradients: Arrays  # the loss's gradient by each layer's weights
 
     @staticmethod
     def for_layers(layers: Arrays, n: int) -> "Shard":
@@ -38,7 +42,7 @@ class Shard(NamedTuple):
 def forward(
     layers: Arrays, X: np.ndarray, targets: np.ndarray, rows: np.ndarray, to: Shard
 ) -> None:
-    """Leaves the outputs in `by_output`."""
+    """Do the forward pass on these rows of X, and leave the outputs in `to.by_output`."""
     array_ops.gather(X, rows, to.inputs[:-1])
     array_ops.gather(targets, rows, to.targets)
     below = to.inputs
@@ -48,14 +52,14 @@ def forward(
         array_ops.multiply(layers[index].T, below, 1.0, 0.0, Z)
         if index:
             array_ops.activate(below[:-1], 1.0, Z, H)
-        else:  # the inputs are not carried up
+        else:  # the first layer has no skip connection
             array_ops.activate(to.by_hidden, 0.0, Z, H)
         below = to.values[index]
     array_ops.multiply(layers[-1].T, below, 1.0, 0.0, to.by_output)
 
 
 def backward(layers: Arrays, to: Shard) -> None:
-    """From the loss's gradient in `by_output`."""
+    """Backpropagate the loss's gradient from `to.by_output` into `to.gradients`."""
     by_sum = to.by_output
     keep = 0.0
     for index in range(len(to.values), 0, -1):
@@ -68,20 +72,20 @@ def backward(layers: Arrays, to: Shard) -> None:
 
 
 class Batch(NamedTuple):
-    """One shard's rows, for each step of a round."""
+    """The training data, and the rows that one shard takes from it in each step of a round."""
 
     X: np.ndarray
     targets: np.ndarray
     are_sizes: bool  # see `array_ops.compare`
-    drawn: np.ndarray  # (steps, n) indices into those two
-    row_weights: np.ndarray  # (steps, n) their weights
-    row_errors: np.ndarray  # (steps, n) is given their squared errors
+    drawn: np.ndarray  # (steps, n) indices into `X` and `targets`
+    row_weights: np.ndarray  # (steps, n) those rows' weights in the loss
+    row_errors: np.ndarray  # (steps, n) filled in with those rows' squared errors
 
 
 def differentiate(
     layers: Arrays, by_output: np.ndarray, batch: Batch, to: Shard, step: int
 ) -> None:
-    """`by_output` is each output's weight in the loss."""
+    """Compute one shard's gradients at this step. `by_output` weights the outputs in the loss."""
     forward(layers, batch.X, batch.targets, batch.drawn[step], to)
     array_ops.compare(to.targets, batch.are_sizes, to.by_output)
     array_ops.weigh(
@@ -91,12 +95,14 @@ def differentiate(
 
 
 class Averages(NamedTuple):
-    """What the optimiser keeps for a layer, all changed in place."""
+    """The SOAP optimiser's state for one layer. All its arrays are changed in place."""
 
-    momentum: np.ndarray  # along the axes
-    variance: np.ndarray  # likewise
-    covariances: Arrays  # of the gradient's rows, and of its columns
-    axes: Arrays  # about their eigenvectors
+    # Adam's first moment, in the basis of `axes`
+    momentum: np.ndarray
+    # Adam's second moment, in the same basis
+    variance: np.ndarray
+    covariances: Arrays  # moving averages of G Gᵀ and Gᵀ G, for the gradient G
+    axes: Arrays  # the approximate eigenvectors of each covariance
 
 
 def move(
@@ -106,9 +112,10 @@ def move(
     rate: float,
     shares: tuple[float, float],
 ) -> None:
-    """Adam's step along the axes, against the sum of the gradients, which is left in the first.
+    """Update `layer` in place by one Adam step in the basis of `averages.axes`.
 
-    `shares` are what the layer and the covariances lose of their past.
+    The shards' gradients are first added into `gradients[0]`. `shares` holds the weight decay, and
+    the weight of this gradient in the covariances' moving averages.
     """
     (left, right) = averages.axes
     gradient = gradients[0]

@@ -1,7 +1,8 @@
-"""Train a neural network on rows in memory, for a counted number of steps.
+"""Train a neural network on rows in memory, for a fixed number of steps.
 
-A batch is always cut into the same shards and added in the same order, and every draw is seeded by
-the step. So the result is the same to the last bit on any number of threads.
+A batch is always cut into the same shards, whose gradients are added in the same order, and every
+random draw is seeded by the step. So the result is the same to the last bit on any number of
+threads.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,28 +17,39 @@ from bigemu.maths.neural.forms import NetworkForm, step_functions
 from bigemu.maths.neural.soap import Soap
 from bigemu.maths.neural.steps import Arrays, Batch
 
-Job = Callable[[int], None]  # of the step's number
-# Takes phases and a count of steps. In each step, a phase's jobs all end before the next's begin.
+Job = Callable[[int], None]  # takes the step's number
+# An executor that takes phases of jobs and a count of steps. In each step, all the jobs of one
+# phase end before those of the next begin.
 Lockstep = Callable[[Sequence[Sequence[Job]], int], None]
 # "each": the sum of the outputs' RMSEs. "pooled": their one RMSE. "scale": the outputs are the
 # logarithms of Laplace scales, and the targets are the sizes of errors.
 Loss = Literal["each", "pooled", "scale"]
 
-SHARDS = 2  # more would use more cores, in products too small to run at full speed
-_ROUND_STEPS = 250  # between draws: fewer follow the errors more closely, and each reads every row
-_EVEN_SHARE = 0.15  # of draws that ignore errors: less dwells on the worst rows, and is noisier
-_WARM_UP_STEPS = 100  # while the optimiser's averages settle
-_COOLING_POWER = 1.2  # more spends longer at low rates, polishing, and less exploring
+# The parts into which a batch is cut, one for each thread. More would use more cores, in matrix
+# products too small to reach full speed.
+SHARDS = 2
+# The steps in a round, for which the batches are all drawn at once. Fewer follow the errors more
+# closely, and each round reads every row's error.
+_ROUND_STEPS = 250
+# The share of the sampling probability that ignores the errors. Less dwells on the worst rows, and
+# makes the gradients noisier.
+_EVEN_SHARE = 0.15
+# The learning rate rises linearly over this many steps, while the optimiser's averages settle.
+_WARM_UP_STEPS = 100
+# The power of the learning rate's polynomial decay. More spends longer refining at low rates, and
+# less time exploring.
+_COOLING_POWER = 1.2
 
 
 def one_by_one(phases: Sequence[Sequence[Job]], steps: int) -> None:
+    """Call every job in turn on this thread. This is the `Lockstep` with no parallelism."""
     for step in range(steps):
         for job in (job for phase in phases for job in phase):
             job(step)
 
 
 class Examples(NamedTuple):
-    """In float32, with columns of about unit spread and weights of mean one."""
+    """Training rows in float32, with columns of about unit spread and weights of mean one."""
 
     X: np.ndarray
     targets: np.ndarray
@@ -46,36 +58,39 @@ class Examples(NamedTuple):
 
 @dataclass(frozen=True)
 class Schedule:
-    """Of one cycle: a run of steps in which the rate rises quickly, and then falls to nothing."""
+    """The settings of one training cycle, whose learning rate warms up and then decays to zero."""
 
     steps: int
     batch: int
     rate: float
     decay: float  # the share of each weight that is lost in a step at the full rate
     loss: Loss
-    moves_head: bool = True  # the last layer
+    moves_head: bool = True  # whether the last layer is trained, rather than frozen
 
     def rate_factor(self, step: int) -> float:
+        """Return the factor on the learning rate and the weight decay at this step."""
         return min((step + 1) / _WARM_UP_STEPS, 1) * (1 - step / self.steps) ** _COOLING_POWER
 
 
 @dataclass
 class TrainingState:
-    """All that training needs to go on from where it is."""
+    """The weights, the optimisers and the error statistics from which training can go on."""
 
     form: NetworkForm
     layers: Arrays
     optimisers: list[Soap]
     squares: np.ndarray  # (k,) each output's recent mean squared error
-    row_errors: np.ndarray  # for each row, the size of its error when it was last drawn
+    row_errors: np.ndarray  # for each row, a moving average of the size of its error when drawn
     seed: int
 
     @staticmethod
     def start(form: NetworkForm, seed: int) -> "TrainingState":
+        """Return a state with random initial weights."""
         return TrainingState.of(form, form.random_layers(np.random.default_rng(seed)), seed)
 
     @staticmethod
     def of(form: NetworkForm, layers: Sequence[np.ndarray], seed: int) -> "TrainingState":
+        """Return a state with these weights and fresh optimisers."""
         return TrainingState(
             form,
             tuple(layers),
@@ -88,11 +103,10 @@ class TrainingState:
     def after(
         self, rows: Examples, cycle: Schedule, steps: range, lockstep: Lockstep
     ) -> "TrainingState":
-        """A copy that has taken these steps of the cycle."""
+        """Return a copy of this state that has taken these steps of the cycle."""
         state = deepcopy(self)
-        if len(state.row_errors) != len(
-            rows.X
-        ):  # other rows, which all start as worse than average
+        if len(state.row_errors) != len(rows.X):
+            # These are new rows, which all start with an error that is worse than average.
             state = replace(state, row_errors=np.full(len(rows.X), 2, np.float32))
         for start in steps[::_ROUND_STEPS]:
             round_ = _Round(state, rows, cycle, range(start, min(start + _ROUND_STEPS, steps.stop)))
@@ -102,9 +116,10 @@ class TrainingState:
 
 
 class _Round:
-    """Steps on one draw of rows.
+    """Consecutive training steps whose batches are drawn together, by importance sampling.
 
-    Errors are concentrated in a few rows, so those are drawn more often, and weighed down to match.
+    Errors are concentrated in a few rows, so those are drawn more often, and their weights are
+    lowered to keep the gradient unbiased.
     """
 
     def __init__(self, state: TrainingState, rows: Examples, cycle: Schedule, steps: range) -> None:
@@ -129,6 +144,7 @@ class _Round:
         self.shards = [state.form.shard_job(state.layers, self.by_output, b) for b in batches]
 
     def phases(self) -> list[list[Job]]:
+        """Return the jobs of one step: first the shards' gradients, then the layers' updates."""
         move = step_functions().move
         layers = self.state.layers
         shards: list[Job] = [shard.run for shard in self.shards]
@@ -141,6 +157,7 @@ class _Round:
         return [shards, moves if self.cycle.loss == "scale" else [*moves, self._reweigh]]
 
     def record_row_errors(self) -> None:
+        """Average the errors seen in this round into the state's `row_errors`."""
         row_errors = self.state.row_errors
         drawn = self.drawn.ravel()
         latest = np.sqrt(self.row_errors.ravel() / len(self.by_output))
@@ -151,7 +168,10 @@ class _Round:
         move(rate_factor * self.cycle.rate, rate_factor * self.cycle.decay)
 
     def _reweigh(self, step: int) -> None:
-        """The slope of an RMSE is that of the squared error, over the RMSE."""
+        """Set each output's weight in the loss to one over its recent RMSE.
+
+        The gradient of an RMSE is that of half the mean squared error, divided by the RMSE.
+        """
         squares = sum(shard.squares for shard in self.shards)
         latest = np.mean(squares) if self.cycle.loss == "pooled" else squares
         self.state.squares += 0.1 * (latest + 1e-14 - self.state.squares)
@@ -159,7 +179,10 @@ class _Round:
 
 
 def _draw(chance: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Rows in random order, each as often as its chance says, to within one."""
+    """Return `count` row indices in random order, by systematic resampling.
+
+    Each row occurs in proportion to its `chance`, to within one.
+    """
     edges = np.cumsum(chance, dtype=float)
     reached = np.minimum((edges * (count / edges[-1]) + rng.random()).astype(np.intp), count)
     reached[-1] = count

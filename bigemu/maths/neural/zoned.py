@@ -1,4 +1,4 @@
-"""Copies of a dense network's hidden layers, each trained further on one zone of the inputs."""
+"""Copies of a neural trend's hidden layers, each fine-tuned on one zone of the input space."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,14 +14,15 @@ from bigemu.maths.trends import FittedFunctions
 
 @dataclass(frozen=True)
 class ZonedFunctions(FittedFunctions):
-    """The copies were all trained beneath one last layer, which stayed as it was.
+    """Trend functions that blend the zones' copies of the hidden layers, with a router's weights.
 
-    So a blend of their functions serves that layer as each copy does, and is one trend.
+    The copies were all trained beneath the same frozen output layer. So a blend of their functions
+    suits that layer as each copy does, and is again one set of trend functions.
     """
 
     kind = "zoned"
     router: Router
-    copies: tuple[DenseFunctions, ...]  # which share their origin and spread
+    copies: tuple[DenseFunctions, ...]  # one for each zone; they share their origin and spread
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         H = np.zeros((len(X), self.copies[0].layers[0].shape[1]))

@@ -1,4 +1,4 @@
-"""The two marginal likelihoods that tuning climbs, and their gradients.
+"""The exact and the low-rank GP marginal likelihoods that tuning maximises, with gradients.
 
 Both return −log p per row, up to a constant, so values compare across kernels. σ² is profiled out,
 unless `unit_signal` says that it is known and that the outputs have been divided by σ.
@@ -17,12 +17,15 @@ from bigemu.maths.kernels import Kernel
 from bigemu.maths.rows.sample import Mapper, Sample, serial
 from bigemu.maths.solve import best_nugget
 
-# The likelihood often creeps up for ever as ℓ and σ² grow together, into huge weights that cancel.
-# A mild penalty on σ² beyond this multiple of the outputs' variance stops that unless it pays.
+# The likelihood often creeps up for ever as ℓ and σ² grow together, giving huge weights that
+# cancel. So σ² beyond the first constant times the outputs' variance is penalised, with the second
+# as the weight. The penalty is mild, and still allows a large σ² that clearly fits better.
 _PLAUSIBLE_SIGNAL, _SIGNAL_PENALTY = 100.0, 0.005
 
 
 class Exact(NamedTuple):
+    """The cost that `exact` computes, and its gradients."""
+
     cost: float
     by_squared: list[np.ndarray]  # for each block, the gradient by its squared distances
     by_log_nugget: float
@@ -35,7 +38,10 @@ def exact(
     nugget: float,
     unit_signal: bool = False,
 ) -> Exact:
-    """Exact GPs on blocks of rows that are taken as independent but share their parameters."""
+    """Return the cost of exact GPs on independent blocks of rows that share their parameters.
+
+    `squared` holds each block's matrix of squared distances, measured in length scales.
+    """
     n = sum(map(len, blocks))
     k = blocks[0].N.shape[1]
     size = sum(block.weights @ np.square(block.N) for block in blocks) / n
@@ -69,19 +75,22 @@ def exact(
 
 
 def _over_outputs(costs: np.ndarray) -> tuple[float, np.ndarray]:
-    """One cost, and each output's share of its gradient.
+    """Combine the outputs' costs into one, and return it with each one's share of its gradient.
 
     A cost is about the logarithm of an error, so a plain mean would give up one output altogether
-    for more digits in the rest. This is the mean of the errors' square roots instead.
+    for more digits in the rest. This averages the errors' square roots instead.
     """
     return 2 * float(logsumexp(costs / 2) - np.log(len(costs))), softmax(costs / 2)
 
 
 def _excess(signal: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
+    """Return how far log σ² lies above its plausible limit, or zero if it does not."""
     return np.maximum(np.log(signal / (_PLAUSIBLE_SIGNAL * (variance + 1e-200))), 0)
 
 
 class LowRank(NamedTuple):
+    """The cost that `low_rank` computes, and its gradients."""
+
     cost: float
     by_rows: np.ndarray  # (n, p) the gradient by the rows' coordinates
     by_centers: np.ndarray  # (r, p)
@@ -97,9 +106,11 @@ def low_rank(
     with_gradient: bool = True,
     unit_signal: bool = False,
 ) -> LowRank:
-    """The network's own evidence, N ~ Normal(0, σ²(ΦA⁻¹Φᵀ + λI)), at each output's best λ.
+    """Return the cost of the network's own model, N ~ Normal(0, σ²(ΦA⁻¹Φᵀ + λI)).
 
-    Without a gradient it is a score for choosing among widths, and bears the penalty on σ².
+    This is the subset-of-regressors marginal likelihood, at each output's best λ unless `nugget`
+    gives it. Z and C are the rows and the centres, measured in length scales. Without a gradient,
+    the cost is a score for choosing among kernel widths, and includes the penalty on σ².
 
     docs/likelihood.md derives each step, and the equation numbers here are that page's.
     """
@@ -113,7 +124,7 @@ def low_rank(
     whitener = blas.invert_lower(stable_cholesky(A, 1e-14))  # L⁻¹, with LLᵀ = A
 
     def forward(shard: slice) -> tuple[np.ndarray, np.ndarray, list[Any]]:
-        """ΨΨᵀ (r, r) and ΨN (r, k) over some rows, and the tiles that `backward` needs."""
+        """Return ΨΨᵀ (r, r) and ΨN (r, k) over some rows, and the tiles that `backward` needs."""
         G = np.zeros((r, r))
         cross = np.zeros((r, k))
         kept = []
@@ -158,7 +169,7 @@ def low_rank(
     pull = W * (shares / (n * lam if unit_signal else misfit))  # (r, k) P of eq L6
 
     def backward(shard: tuple[np.ndarray, np.ndarray, list[Any]]) -> tuple[Any, np.ndarray]:
-        """The gradient through Φ: by these rows (rows, p), and by the centres (r, p)."""
+        """Return the gradient through Φ, by these rows (rows, p) and by the centres (r, p)."""
         by_rows = []
         by_centers = np.zeros_like(C)
         for rows, Psi, slope in shard[2]:

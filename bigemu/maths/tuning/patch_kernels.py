@@ -1,4 +1,4 @@
-"""What all patches share: a kernel, a metric to start from, and one that divides the space."""
+"""Tune what all patches share: a kernel, a starting metric, and the metric that clusters them."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,15 +11,27 @@ from bigemu.maths.rows.sample import Mapper, Sample
 from bigemu.maths.settings import Settings
 from bigemu.maths.tuning.search import KernelParameters, MetricFreedom, tune_exact
 
-_STEPS = 35  # more find a better metric for all patches to start from, and each reads every block
-_TRIAL_BLOCKS, _TRIAL_STEPS = 8, 10  # for each kernel: more choose more surely, and take longer
-_FULL_METRIC_INPUTS = 40  # beyond this a metric has too many entries for a patch's rows
-_MOST_STRETCH = 5.0  # of the patches in one direction: more follows a flat direction further
-_DOUBT = 2.0  # times the variance due to chance: more leaves the patches' shape alone more often
+# The steps that tune the patches' starting metric. More find a better one, and each reads every
+# block of rows.
+_STEPS = 35
+# The blocks and the steps in each candidate kernel's trial. More choose more surely, and take
+# longer.
+_TRIAL_BLOCKS, _TRIAL_STEPS = 8, 10
+# With more inputs than this, a full metric has too many entries for a patch's rows, and is
+# diagonal.
+_FULL_METRIC_INPUTS = 40
+# The most that patches are stretched in one direction. More follows a flat direction further.
+_MOST_STRETCH = 5.0
+# The patches' shape changes only if the squared change is this many times the variance due to
+# chance. More leaves their shape alone more often.
+_CHANCE_MARGIN = 2.0
 
 
 def patch_freedom(X: np.ndarray) -> MetricFreedom:
-    """A stiffer metric overfits a patch's few rows less, and adapts to them less."""
+    """Return how a patch's metric may change in tuning.
+
+    A higher stiffness overfits a patch's few rows less, and adapts to them less.
+    """
     return MetricFreedom("full" if X.shape[1] <= _FULL_METRIC_INPUTS else "diagonal", stiffness=3.0)
 
 
@@ -31,10 +43,11 @@ def shared_shapes(
     mapper: Mapper,
     trials: int = 1,
 ) -> list[tuple[int, KernelParameters]]:
-    """For each target, the best kernel's index, and a metric for all patches to start from.
+    """Return for each target the best kernel's index, and parameters for patches to start from.
 
-    A metric of the wrong shape makes a function look rougher than it is. So a second trial, in the
-    metric that the first winner tuned, can find a smoother kernel.
+    `blocks` holds the indices of sets of neighbouring rows, on which exact GPs are tuned. A metric
+    of the wrong shape makes a function look rougher than it is. So a second trial, in the metric
+    that the first winner tuned, can find a smoother kernel.
     """
     kernels = [stand_in(kernel) for kernel in settings.kernels]
     varying = targets[0].N.any(axis=0)
@@ -56,23 +69,26 @@ def shared_shapes(
     for _ in range(trials if len(kernels) > 1 else 1):
         jobs = [(i, replace(start, kernel=k)) for i, start in enumerate(starts) for k in kernels]
         quick = mapper(tried, jobs)
-        best = np.reshape([shape.cost for shape in quick], (len(sets), -1)).argmin(axis=1).tolist()
+        best = (
+            np.reshape([params.cost for params in quick], (len(sets), -1)).argmin(axis=1).tolist()
+        )
         changed = [i for i, index in enumerate(best) if i not in found or found[i][0] != index]
         winners = mapper(tuned, [(i, quick[i * len(kernels) + best[i]]) for i in changed])
-        for i, shape in zip(changed, winners, strict=True):
-            if i not in found or shape.cost < found[i][1].cost:
-                found[i] = (best[i], shape)
-                starts[i] = shape
+        for i, params in zip(changed, winners, strict=True):
+            if i not in found or params.cost < found[i][1].cost:
+                found[i] = (best[i], params)
+                starts[i] = params
     return [found[i] for i in range(len(targets))]
 
 
 def stretched_to_suit(
     shared: Metric, own: Sequence[Metric], shares: np.ndarray, varying: np.ndarray
 ) -> Metric:
-    """`shared`, changed so that its round patches suit the `own` metrics, given their `shares`.
+    """Return `shared`, stretched so that patches which are round in it suit their `own` metrics.
 
-    It is one step of Tyler's (1987) estimate of a shape. The step is shortened by as much as chance
-    in so few metrics could explain. Only the `varying` inputs count, since no others were tuned.
+    This is one step of Tyler's (1987) M-estimator of shape, with the metrics weighted by `shares`.
+    The step is shortened by as much as chance in so few metrics could explain. Only the `varying`
+    inputs count, since no others were tuned.
     """
     concentration = float(shares @ shares)
     p = int(varying.sum())
@@ -85,9 +101,9 @@ def stretched_to_suit(
     mean = np.tensordot(shares, forms, 1)
     chance = shares**2 @ np.square(forms - mean).sum(axis=(1, 2)) / (1 - concentration)
     change = np.square(mean - np.eye(p)).sum()
-    if change <= _DOUBT * chance + 1e-12:
+    if change <= _CHANCE_MARGIN * chance + 1e-12:
         return shared
     values, directions = np.linalg.eigh(mean)
-    stretch = np.maximum(values, _MOST_STRETCH**-2) ** ((1 - _DOUBT * chance / change) / 2)
+    stretch = np.maximum(values, _MOST_STRETCH**-2) ** ((1 - _CHANCE_MARGIN * chance / change) / 2)
     axes = span @ directions
     return replace(shared, matrix=shared.full + shared.full @ axes * (stretch - 1) @ axes.T)

@@ -1,4 +1,4 @@
-"""Choose the cheapest arithmetic for a pass that loses under 1% of accuracy."""
+"""Choose the cheapest arithmetic for summing the rows that loses under 1% of accuracy."""
 
 from dataclasses import replace
 
@@ -9,12 +9,21 @@ from bigemu.maths.rows.sample import Sample
 from bigemu.maths.solve import Prior, solve
 from bigemu.maths.sums import PRECISIONS, GramAccumulator
 
-_ROWS_PER_FUNCTION = 12  # in a trial: more make it more like the pass, and slower
-_WORTH_A_TRIAL = 40  # a pass shorter than this many trials is simply done exactly
-_TOLERANCE = 0.07  # an independent error of this relative size adds 0.25% to the RMSE
+# The rows in a trial, for each basis function. More make the trial more like the whole pass over
+# the data, and slower.
+_ROWS_PER_FUNCTION = 12
+# A pass with fewer rows than this many trials is simply done at the "exact" precision.
+_WORTH_A_TRIAL = 40
+# The rounding error that is allowed, relative to the model's own error. An independent error of
+# this size adds 0.25% to the RMSE.
+_TOLERANCE = 0.07
 
 
 def choose_precision(basis: Basis, sample: Sample, n_rows: float, prior: Prior) -> str:
+    """Return the cheapest precision whose predictions match the exact ones, in a trial on `sample`.
+
+    `n_rows` is the number of rows that will be summed at that precision.
+    """
     size = min(_ROWS_PER_FUNCTION * basis.size, 3 * len(sample) // 4)
     if n_rows < _WORTH_A_TRIAL * size or size < 2 * basis.size:
         return "exact"
@@ -22,7 +31,7 @@ def choose_precision(basis: Basis, sample: Sample, n_rows: float, prior: Prior) 
     check = sample[size : size + 4096]
     factor = GramAccumulator.create(basis, "exact").reduce(trial.X, trial.N, trial.weights)
     reference = solve(basis, factor, prior)
-    # Beside the sums of all rows, λ is as small as this is beside the trial's.
+    # Shrink λ, so that it is as small against the trial's sums as it will be against all rows'.
     weak = replace(prior, nugget=float(reference.nugget.min()) * size / n_rows)
     expected = solve(basis, factor, weak).mean(check.X)
     error = np.minimum(

@@ -1,4 +1,4 @@
-"""Keep only those parts of a model that earn their size."""
+"""Decide which parts of a model lower its error enough to be worth their size."""
 
 from dataclasses import replace
 
@@ -14,13 +14,17 @@ from bigemu.maths.sums import Factor
 # Patches are clearly worth their size if they leave under this share of the RMSE, or of the median
 # error. Higher shares buy slighter gains with models that are ten times larger and slower.
 CLEAR_RMSE, CLEAR_MEDIAN = 0.75, 0.5
-_HARMLESS = 1.03  # the rise in RMSE that a clearly lower median is worth
+# The RMSE may rise by this factor in return for a clearly lower median error.
+_HARMLESS = 1.03
 # Patches are dropped until the RMSE or the median error has risen by this factor.
 _RMSE_SLACK, _MEDIAN_SLACK = 1.01, 1.15
 
 
 def fits_only_noise(network: Network, held: Sample, importance: np.ndarray) -> bool:
-    """Whether it is worse than the outputs' mean, zero: on each, and beyond chance on all."""
+    """Return whether the network predicts the held-out rows worse than the outputs' mean, zero.
+
+    It must be no better on any output, and worse beyond chance when they are pooled.
+    """
     if not len(held):
         return False
     errors = held.N - network.mean(held.X)
@@ -29,6 +33,7 @@ def fits_only_noise(network: Network, held: Sample, importance: np.ndarray) -> b
 
 
 def is_clear_gain(before: Gain, after: Gain) -> bool:
+    """Return whether `after` has a clearly lower RMSE, or a clearly lower median at little cost."""
     sharper = after.median_error < CLEAR_MEDIAN * before.median_error
     return after.error < CLEAR_RMSE * before.error or (
         sharper and after.error < _HARMLESS * before.error
@@ -36,13 +41,21 @@ def is_clear_gain(before: Gain, after: Gain) -> bool:
 
 
 def is_promising(before: Gain, after: Gain) -> bool:
-    """Of a pilot, whose few rows say little about an RMSE that rare errors decide."""
+    """Return whether a pilot of the patches shows a clearly lower RMSE or median error.
+
+    Unlike `is_clear_gain`, it accepts a higher RMSE: a pilot's few rows say little about an RMSE
+    that rare errors decide.
+    """
     sharper = after.median_error < CLEAR_MEDIAN * before.median_error
     return sharper or after.error < CLEAR_RMSE * before.error
 
 
 def shares_for_median(before: np.ndarray, after: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """One for each output whose typical error patches clearly lower, at next to no cost in RMSE."""
+    """Return a blend of 1 for each output whose median error patches clearly lower, and else 0.
+
+    Its RMSE must also hardly rise. `before` and `after` are held-out errors without and with
+    patches.
+    """
     sharper = np.median(np.abs(after), axis=0) < CLEAR_MEDIAN * np.median(np.abs(before), axis=0)
     harmless = weights @ np.square(after) < _HARMLESS**2 * (weights @ np.square(before))
     return (sharper & harmless).astype(float)
@@ -51,9 +64,11 @@ def shares_for_median(before: np.ndarray, after: np.ndarray, weights: np.ndarray
 def needless_patches(
     patches: Patches, factors: list[Factor], residual: Sample, importance: np.ndarray
 ) -> list[int]:
-    """Ranked by what they gain on their own rows, and cut off by the held-out `residual`.
+    """Return the indices of the patches that can be dropped with almost no rise in the error.
 
-    A patch has too few held-out rows to be ranked by them: chance would decide.
+    Patches are ranked by what they gain on their own training rows, since each has too few held-out
+    rows to rank it by. The least useful are dropped until the error on `residual`, the global
+    network's held-out residual, has risen too far.
     """
     pairs = zip(factors, patches.networks, strict=True)
     before, after = np.transpose([_squares(f, network) @ importance for f, network in pairs])
@@ -86,14 +101,17 @@ def needless_patches(
 
 
 def _squares(factor: Factor, network: Network) -> np.ndarray:
-    """A patch's summed squared errors without it, and with it, shape (2, k)."""
+    """Return the sums of squared errors on a patch's rows without it and with it, shape (2, k)."""
     return np.array(
         [np.square(factor.z).sum(axis=0) + factor.remainder, network.noise * factor.weight]
     )
 
 
 def stripped(network: Network, factor: Factor) -> tuple[Basis, Factor]:
-    """A patch with one centre and its trend. It takes no room, and still knows its local error."""
+    """Return the basis and the factor of a patch cut down to one centre and its trend.
+
+    Such a patch takes next to no room, and still gives an estimate of its local error.
+    """
     basis = network.basis
     kept = [0, *range(len(basis.centers), basis.size)]
     small = Factor.of(factor.R[:, kept], factor.z, factor.remainder, factor.count, factor.weight)
