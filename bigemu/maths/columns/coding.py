@@ -1,4 +1,4 @@
-"""From the user's outputs to the standardised ones that are modelled, and back."""
+"""Convert the user's outputs Y to the standardised outputs N that are modelled, and back."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +9,7 @@ from bigemu.maths.columns.output_maps import OutputTransform
 
 
 def spread_of(values: np.ndarray) -> np.ndarray:
-    """Each column's standard deviation; for a constant column, a stand-in of its own size."""
+    """Return each column's standard deviation, or for a constant one its magnitude (1 if zero)."""
     centred = values - values[0]
     fallback = np.where(values[0] == 0, 1, np.abs(values[0]))
     return np.where(centred.any(axis=0), centred.std(axis=0), fallback)
@@ -17,13 +17,19 @@ def spread_of(values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Coding:
-    """transform.forward(Y) = shift + scale · (N @ components), on the live columns."""
+    """The encoding of the outputs: their maps, standardisation and any principal components.
+
+    On the live columns, transform.forward(Y) = shift + scale · (N @ components). The left side is
+    called the "mapped" outputs. Without components, N has one column for each live output.
+    """
 
     transform: OutputTransform
-    live: np.ndarray  # (k,) bool: False for a cell that is NaN in every run
+    # (k,) bool: False for an output that is NaN in every run, or that another member models
+    live: np.ndarray
     shift: np.ndarray  # (live,)
     scale: np.ndarray  # (live,)
-    components: np.ndarray | None = None  # (c, live) orthogonal rows, each as long as its spread
+    # (c, live) orthogonal rows, each with its component's standard deviation as its norm
+    components: np.ndarray | None = None
     truncation: np.ndarray | None = None  # (live,) the variance that the components leave out
 
     @property
@@ -44,14 +50,14 @@ class Coding:
         return np.square(self.components)
 
     def encode(self, mapped: np.ndarray) -> np.ndarray:
-        """N, from outputs that have been through `transform`."""
+        """Return N, given outputs that have already been through `transform`."""
         N = self._standardised(mapped)
         if self.components is None:
             return N
         return N @ self.components.T / self._squared_components.sum(axis=1)
 
     def left_out(self, mapped: np.ndarray, N: np.ndarray) -> np.ndarray | float:
-        """For each live cell, the sum of squares that the components miss in these rows."""
+        """Return each live output's sum of squared truncation errors over these rows."""
         if self.components is None:
             return 0.0
         return np.square(self._standardised(mapped) - N @ self.components).sum(axis=0)
@@ -61,23 +67,28 @@ class Coding:
             return ((mapped if self.live.all() else mapped[:, self.live]) - self.shift) / self.scale
 
     def change(self, N: np.ndarray) -> np.ndarray:
-        """The change in the mapped outputs for a change N; the last axis is the outputs'."""
+        """Return the change in the mapped outputs for a change N, with outputs on the last axis."""
         return self.fill((N if self.components is None else N @ self.components) * self.scale)
 
     def mapped(self, N: np.ndarray) -> np.ndarray:
+        """Return the mapped outputs that N stands for."""
         return self.change(N) + self.fill(self.shift)
 
     def decode(self, N: np.ndarray) -> np.ndarray:
+        """Return the outputs that N stands for, in the user's units."""
         return self.transform.inverse(self.mapped(N))
 
     def variance(self, of_modelled: np.ndarray, truncated: np.ndarray | float = 1.0) -> np.ndarray:
-        """(Co)variances of the mapped outputs. `truncated` says where truncation error is added."""
+        """Convert variances or covariances of the modelled outputs to those of the mapped ones.
+
+        `truncated` multiplies the truncation variance, and so says where that is added.
+        """
         if self.truncation is not None:
             of_modelled = of_modelled @ self._squared_components + truncated * self.truncation
         return self.fill(of_modelled * self.scale**2)
 
     def fill(self, values: np.ndarray) -> np.ndarray:
-        """Values for the live columns, spread out with NaN in the others."""
+        """Expand values for the live columns to all the columns, with NaN in the others."""
         if len(self.shift) == len(self.live):
             return values
         full = np.full((*values.shape[:-1], len(self.live)), np.nan)

@@ -1,18 +1,28 @@
-"""Principal components of wide outputs, from products with their covariance C."""
+"""Principal components (PCA) of many outputs, from products with their covariance matrix C."""
 
 import numpy as np
 
-AUTO_ABOVE = 64  # outputs; fewer are modelled one by one
-# The least share of the variance that is kept, and the most, if its components are this far above
-# the noise. More lowers the truncation error, and adds components.
+# Components are used by default above this many outputs. Up to it, outputs are modelled one by one.
+AUTO_ABOVE = 64
+# By default the components keep at least the first share of the variance. They keep up to the
+# second, as long as their variances are _ABOVE_NOISE times the noise. Keeping more lowers the
+# truncation error, and adds components.
 _AUTO_FRACTIONS, _ABOVE_NOISE = (0.9999, 1 - 1e-8), 10
-AUTO_MOST = 64  # more keep finer detail, and each is one more output to fit and to store
+# The most components by default. More keep finer detail, and each is one more output to fit and to
+# store.
+AUTO_MOST = 64
 MOST = 512  # the same bound, when the user gives the count or the fraction
-_SPARE = 16  # further directions: more make the last components truer, and widen each pass
+# The oversampling: extra directions in the subspace. More make the last components more accurate,
+# and widen the products of each pass over the data.
+_SPARE = 16
 
 
 def starting_subspace(sample: np.ndarray, wanted: int | float | str, seed: int) -> np.ndarray:
-    """Orthonormal columns: the sample's leading directions, and random ones if it has too few."""
+    """Return orthonormal columns from which to start subspace iteration.
+
+    They are the sample's leading principal directions, and random ones if it has too few. `wanted`
+    is `n_components`: a count, a fraction of the variance, or "auto".
+    """
     n, k = sample.shape
     wide = n < k
     variances, vectors = np.linalg.eigh(sample @ sample.T if wide else sample.T @ sample)
@@ -29,9 +39,11 @@ def starting_subspace(sample: np.ndarray, wanted: int | float | str, seed: int) 
 def principal(
     Q: np.ndarray, CQ: np.ndarray, diagonal: np.ndarray, n: int, wanted: int | float | str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The components, each as long as its spread, and the variance they leave in each cell.
+    """Return the components, scaled by their stds, and the variance they leave in each output.
 
-    The Nyström form CQ (QᵀCQ)⁻¹ QᵀC never exceeds C, so the truncation error is not understated.
+    `Q` is an orthonormal subspace, `CQ` its product with C, `diagonal` the diagonal of C, and `n`
+    the number of runs. The Nyström approximation CQ (QᵀCQ)⁻¹ QᵀC never exceeds C, so the truncation
+    error is not understated.
     """
     values, vectors = np.linalg.eigh(Q.T @ CQ)
     if values[-1] <= 0:  # every run gave the same field
@@ -49,6 +61,7 @@ def principal(
 
 
 def _count(variances: np.ndarray, total: float, wanted: int | float | str, noise: float) -> int:
+    """Return how many components to keep, given their `variances` in descending order."""
     if isinstance(wanted, int):
         return min(wanted, len(variances))
 

@@ -1,7 +1,8 @@
-"""From the user's input columns X to the coordinates Z in which a model works, and back.
+"""Map the user's input columns X to the coordinates Z in which a model works, and back.
 
-A new kind of input is a `InputMap`. Nothing else knows how a column is mapped, or to how many
-coordinates.
+A new kind of input is an `InputMap`. It also needs to be built from the arguments in `checks.py`, a
+stored form in `store/column_maps.py`, and a formula in each of the two exports. Some analyses treat
+periodic and categorical inputs specially too.
 """
 
 from abc import ABC, abstractmethod
@@ -14,14 +15,16 @@ import numpy as np
 from bigemu.errors import InputError
 from bigemu.text import listed
 
-LARGEST_EXPONENT = 300.0  # keeps a wild extrapolation of a logarithm, and its square, finite
+# Exponents are capped here, so that a wild extrapolation on a log scale, and its square, stay
+# finite.
+LARGEST_EXPONENT = 300.0
 
 
 class InputMap(ABC):
-    """How one input becomes `width` coordinates. Each method takes a column, shape (n,)."""
+    """A map from one input to `width` coordinates. An argument `x` is one column, shape (n,)."""
 
-    name: str  # of the scale, as users read it
-    domain = "finite"  # the values that it takes, in words
+    name: str  # the name of the scale, as users read it
+    domain = "finite"  # the values that it accepts, in words for an error message
     is_ordered = True  # whether its values lie along a line
 
     @property
@@ -30,29 +33,30 @@ class InputMap(ABC):
 
     @abstractmethod
     def coordinates(self, x: np.ndarray) -> np.ndarray:
-        """Shape (n, width), with NaN for a value that it refuses."""
+        """Return the coordinates, shape (n, width), with NaN for a value outside the domain."""
 
     @abstractmethod
     def values(self, Z: np.ndarray) -> np.ndarray:
-        """The inverse of `coordinates`."""
+        """Return the input's values at these coordinates: the inverse of `coordinates`."""
 
     @abstractmethod
     def slopes(self, x: np.ndarray) -> np.ndarray:
-        """The derivative of `coordinates`, shape (n, width)."""
+        """Return the derivative of `coordinates`, shape (n, width)."""
 
     def bounds(self, low: float, high: float) -> np.ndarray:
-        """The least and the greatest of each coordinate over a range, shape (2, width)."""
+        """Return each coordinate's minimum and maximum over a range, shape (2, width)."""
         return self.coordinates(np.array([low, high]))
 
     def between(self, low: float, high: float, share: np.ndarray) -> np.ndarray:
-        """The values at these shares of the way through a range, evenly spaced on this scale."""
+        """Return the values at these shares of the way through a range, measured on this scale."""
         return low + share * (high - low)
 
     def nearest(self, x: np.ndarray, low: float, high: float) -> np.ndarray:
-        """The values within a range that are most like these."""
+        """Return the values within a range that are closest to `x`."""
         return np.clip(x, low, high)
 
     def refusal(self, name: str, value: float) -> InputError:
+        """Return the error for a value outside the domain, in the input of this name."""
         return InputError(
             f"`{self.name}` needs {self.domain} values, and {name!r} has {value:g}. "
             f"Leave it out of `{self.name}`, or mend the data."
@@ -61,6 +65,8 @@ class InputMap(ABC):
 
 @dataclass(frozen=True)
 class Log(InputMap):
+    """The natural logarithm of a positive input."""
+
     name = "log"
     domain = "above zero"
 
@@ -85,7 +91,10 @@ class Log(InputMap):
 
 @dataclass(frozen=True)
 class Periodic(InputMap):
-    """A point on a circle as long as the period, so that short distances keep their units."""
+    """A periodic input, mapped to a point on a circle.
+
+    The circumference equals the period, so that short distances keep their units.
+    """
 
     period: float
     name = "periodic"
@@ -125,9 +134,9 @@ class Periodic(InputMap):
 
 @dataclass(frozen=True)
 class Categorical(InputMap):
-    """A coordinate for each label, which is one for that label and zero for the others."""
+    """A one-hot encoding: one coordinate for each label, which is one for it and else zero."""
 
-    labels: tuple[float, ...]  # ascending; of text, each label's position
+    labels: tuple[float, ...]  # ascending; a text label is represented by its index
     input_name: str
     name = "categorical"
     domain = "among its labels"
@@ -167,7 +176,10 @@ class Categorical(InputMap):
         )
 
     def _matches(self, x: np.ndarray) -> np.ndarray:
-        """A label such as 0.1 is also known by what it becomes in single precision."""
+        """Return which label each value equals, shape (n, labels).
+
+        A label such as 0.1 also matches what it becomes in single precision.
+        """
         labels = np.array(self.labels)
         found = x[:, None] == labels
         if (unknown := ~found.any(axis=1)).any():
@@ -183,14 +195,20 @@ class Categorical(InputMap):
 
 @dataclass(frozen=True)
 class InputTransform:
-    """An input with no map is its own coordinate. Coordinates are in the order of their inputs."""
+    """The maps of all the inputs, from X to Z.
+
+    An input with no map is its own coordinate. Coordinates are in the order of their inputs.
+    """
 
     n_inputs: int
     maps: Mapping[int, InputMap] = field(default_factory=dict)  # by column
 
     @staticmethod
-    def of_logs(mapped: np.ndarray) -> "InputTransform":
-        return InputTransform(len(mapped), dict.fromkeys(np.flatnonzero(mapped).tolist(), Log()))
+    def of_logs(is_logged: np.ndarray) -> "InputTransform":
+        """Return the transform that takes the logarithm of the inputs in this mask."""
+        return InputTransform(
+            len(is_logged), dict.fromkeys(np.flatnonzero(is_logged).tolist(), Log())
+        )
 
     @cached_property
     def sources(self) -> np.ndarray:
@@ -216,14 +234,15 @@ class InputTransform:
         )
 
     def by_input(self, values: np.ndarray, combine: np.ufunc) -> np.ndarray:
-        """From a value for each coordinate, on the first axis, to one for each input."""
+        """Reduce a value for each coordinate, on the first axis, to one for each input."""
         return combine.reduceat(values, self._starts)
 
     def scale_of(self, column: int) -> str | None:
+        """Return the name of an input's map, or None if it has none."""
         return self.maps[column].name if column in self.maps else None
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
-        """Z, with NaN in the coordinates of a value that its map refuses. A new label raises."""
+        """Return Z, with NaN for a value outside its map's domain. An unknown label raises."""
         if not self.maps:
             return X
         Z = X.take(self.sources, axis=1).astype(float, copy=False)
@@ -241,7 +260,7 @@ class InputTransform:
         return X
 
     def pull_back(self, X: np.ndarray, by_coordinate: np.ndarray) -> np.ndarray:
-        """Gradients at X, from (n, k, width) by the coordinates to (n, k, p) by the inputs."""
+        """Convert gradients at X by the coordinates (n, k, width) to ones by inputs (n, k, p)."""
         by_input = by_coordinate.take(self._starts, axis=2)
         for column, own, column_map in self._mapped():
             slopes = column_map.slopes(X[:, column])
@@ -249,14 +268,14 @@ class InputTransform:
         return by_input
 
     def bounds(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The box of coordinates that holds a box of inputs."""
+        """Return the lower and upper corners of the box of coordinates around a box of inputs."""
         corners = np.array([low, high], float).take(self.sources, axis=1)
         for column, own, column_map in self._mapped():
             corners[:, own] = column_map.bounds(low[column], high[column])
         return corners[0], corners[1]
 
     def between(self, low: np.ndarray, high: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """Inputs from points of the unit cube: even in a box, on each input's own scale."""
+        """Map points of the unit cube into a box of inputs, uniformly on each input's own scale."""
         shares = np.broadcast_to(shares, (len(shares), self.n_inputs))
         X = low + shares * (high - low)
         for column, column_map in self.maps.items():
@@ -264,21 +283,21 @@ class InputTransform:
         return np.clip(X, low, high)
 
     def nearest(self, X: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """The points of a box that are most like these."""
+        """Return the points of a box that are closest to the rows of X, input by input."""
         found = np.clip(X, low, high)
         for column, column_map in self.maps.items():
             found[:, column] = column_map.nearest(X[:, column], low[column], high[column])
         return found
 
     def refused(self, X: np.ndarray) -> np.ndarray:
-        """Which values are finite and yet have no coordinates, shape (n, p)."""
+        """Return which values are finite and yet outside their map's domain, shape (n, p)."""
         found = np.zeros(X.shape, bool)
         for column, column_map in self.maps.items():
             found[:, column] = np.isnan(column_map.coordinates(X[:, column])).any(axis=1)
         return found & np.isfinite(X)
 
     def checked(self, X: np.ndarray, names: Sequence[str]) -> np.ndarray:
-        """Z for finite rows, or an error that names the first value refused."""
+        """Return Z for finite rows, or raise an error that names the first value refused."""
         Z = self(X)
         if self.maps and np.isnan(Z).any():
             row, column = np.argwhere(self.refused(X))[0]
@@ -287,10 +306,11 @@ class InputTransform:
 
     @cached_property
     def _starts(self) -> np.ndarray:
+        """For each input, the index of its first coordinate."""
         return np.searchsorted(self.sources, np.arange(self.n_inputs))
 
     def _mapped(self) -> Iterator[tuple[int, slice, InputMap]]:
-        """Each mapped input, where its coordinates are, and its map."""
+        """Yield each mapped input's column, the slice of its coordinates, and its map."""
         for column, column_map in self.maps.items():
             start = self._starts[column]
             yield column, slice(start, start + column_map.width), column_map

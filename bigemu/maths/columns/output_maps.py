@@ -25,7 +25,7 @@ class Normal(NamedTuple):
 class OutputMap(ABC):
     """An increasing function from an output y to its mapped value t, applied elementwise."""
 
-    name: str  # of the scale, as users read it
+    name: str  # the name of the scale, as users read it
 
     @abstractmethod
     def forward(self, y: np.ndarray) -> np.ndarray:
@@ -33,7 +33,7 @@ class OutputMap(ABC):
 
     @abstractmethod
     def inverse(self, t: np.ndarray) -> np.ndarray:
-        """Return y."""
+        """Return the output y whose mapped value is t."""
 
     @abstractmethod
     def slope(self, t: np.ndarray) -> np.ndarray:
@@ -90,6 +90,7 @@ class OutputTransform:
 
     @staticmethod
     def of_logs(is_logged: np.ndarray) -> "OutputTransform":
+        """Return the transform that takes the logarithm of the outputs in this mask."""
         maps = ((LogOutput(), is_logged),) if is_logged.any() else ()
         return OutputTransform(len(is_logged), maps)
 

@@ -1,6 +1,7 @@
-"""Values that look like the mark of a failed run, and columns that would suit a logarithm.
+"""Detect sentinel values that mark failed runs, and columns that would suit a logarithm.
 
-Real zeros, plateaus, levels and heavy tails must pass, so each rule asks for more than size.
+Real zeros, plateaus, levels and heavy tails must not be flagged, so each rule asks for more than a
+large magnitude.
 """
 
 import re
@@ -9,17 +10,24 @@ import numpy as np
 
 # What people write for "no value": all nines, the ends of the integers, and huge round numbers.
 _CUSTOMARY = re.compile(r"-9+(\.9+)?|9{3,}(\.9+)?|-?3276[78]|65535|-?[\d.]+e\+([2-9]\d|\d{3})")
-# Gaps from the other values, as multiples of their range. Less notices more, and cries wolf more.
+# The gap from the other values, as a multiple of their range, that makes a sentinel of any value,
+# of a customary one, and of a repeated customary one. Smaller gaps notice more, with more false
+# alarms.
 _WILD_GAP, _CUSTOMARY_GAP, _REPEATED_GAP = 100, 2, 0.05
-_LIGHT_TAIL = 4  # a range within this many times that of the middle 80% has no heavy tail
-_MOST_WILD = 3  # different values on one side: more are taken for a second mode of the data
-_LEAST_DISTINCT = 8  # with fewer values a column is a set of levels, which may lie anywhere
+# A column has no heavy tail if its range is within this many times that of its middle 80%.
+_LIGHT_TAIL = 4
+# The most distinct sentinels at one end of a column. More are taken for a second mode of the data.
+_MOST_WILD = 3
+# With fewer distinct values than this, a column is a set of levels, which may lie anywhere.
+_LEAST_DISTINCT = 8
+# A value must occur this often to count as repeated.
 _LEAST_REPEATS = 3
-_DECADES = 500  # the ratio of the ninth decile to the first, beyond which a logarithm is hinted
+# A logarithm is suggested if the ninth decile is more than this many times the first.
+_DECADES = 500
 
 
 def sentinel_values(values: np.ndarray, is_output: bool) -> list[float]:
-    """Of one column."""
+    """Return the values in one column that look like sentinels, such as −999 or 1e30."""
     distinct, counts = np.unique(values, return_counts=True)
     found = [
         *_beyond_a_gap(distinct, counts),
@@ -32,11 +40,14 @@ def sentinel_values(values: np.ndarray, is_output: bool) -> list[float]:
 
 
 def _beyond_a_gap(distinct: np.ndarray, counts: np.ndarray, sign: int = 1) -> list[float]:
-    """The highest few of these sorted values, if far apart. `sign` undoes a mirroring."""
+    """Return the highest few of these sorted values, if they lie far above the rest.
+
+    To search the low end, pass the values negated and reversed, with `sign` −1.
+    """
     for count in range(min(_MOST_WILD, len(distinct) - 2), 0, -1):
         rest = distinct[:-count]
         high = distinct[-count:]
-        # The lowest few may be wild too, so they do not count in the range.
+        # The lowest few may be sentinels too, so they do not count in the range.
         core = rest[_MOST_WILD:] if len(rest) >= _LEAST_DISTINCT + _MOST_WILD else rest
         span = core[-1] - core[0]
         gap = high[0] - rest[-1]
@@ -53,11 +64,16 @@ def _beyond_a_gap(distinct: np.ndarray, counts: np.ndarray, sign: int = 1) -> li
 
 
 def is_customary(value: float) -> bool:
+    """Return whether a value is one that people commonly write for "no value"."""
     return bool(_CUSTOMARY.fullmatch(f"{value:.6g}"))
 
 
 def _is_a_spike(value: float, values: np.ndarray, distinct: np.ndarray) -> bool:
-    """A repeated −1 or the like, in an output that varies freely and does not lead up to it."""
+    """Return whether a repeated value, such as −1, is a sentinel in a continuous output.
+
+    It must be −1 or customary. It must also lie inside the other values' range, or so far outside
+    that they do not lead up to it, as they would to a real plateau.
+    """
     others = distinct[distinct != value]
     varies_freely = len(others) >= max(_LEAST_DISTINCT, 0.8 * np.count_nonzero(values != value))
     if not (varies_freely and (value == -1 or is_customary(value))):
@@ -69,6 +85,7 @@ def _is_a_spike(value: float, values: np.ndarray, distinct: np.ndarray) -> bool:
 
 
 def spans_decades(values: np.ndarray) -> bool:
+    """Return whether the values are positive and spread over several orders of magnitude."""
     if len(values) < _LEAST_DISTINCT or values.min() <= 0:
         return False
     low, high = np.quantile(values, [0.1, 0.9])

@@ -1,4 +1,4 @@
-"""BLAS and LAPACK routines that NumPy lacks, or runs under the GIL, called so as to release it.
+"""BLAS and LAPACK routines that NumPy lacks or calls under the GIL, wrapped to release it.
 
 SciPy's Python wrappers hold the GIL, which serialises Dask's threads. Its Cython interface exports
 the same routines as C pointers, and ctypes releases the GIL around them. Arrays here are C-ordered,
@@ -21,6 +21,7 @@ _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c
 
 @cache
 def routine(name: str, n_arguments: int) -> Callable[..., None]:
+    """Return SciPy's BLAS or LAPACK routine of this name, as a ctypes function of pointers."""
     module = cython_lapack if name in ("dtrtri", "dlauum", "dgeqrf", "dgeqp3") else cython_blas
     exported = LowLevelCallable.from_cython(module, name)
     address = _capsule_pointer(exported.function, exported.signature.encode())
@@ -28,7 +29,11 @@ def routine(name: str, n_arguments: int) -> Callable[..., None]:
 
 
 def _call(name: str, dtype: np.dtype, **arguments: Any) -> None:
-    """The keywords are the reference BLAS's names for the arguments, and must be in its order."""
+    """Call a routine in the precision of `dtype`, passing every argument by reference.
+
+    `name` lacks the "s" or "d" prefix. The keywords are the reference BLAS's names for the
+    arguments, and must be in its order.
+    """
     single = dtype == np.float32
 
     def by_reference(value: Any) -> Any:
@@ -44,13 +49,14 @@ def _call(name: str, dtype: np.dtype, **arguments: Any) -> None:
 
 
 def _with_triangle(name: str, L: np.ndarray, D: np.ndarray, transposed: bool) -> None:
+    """Overwrite D by a triangular product ("trmm") or solve ("trsm") with L on the left."""
     form = {"side": b"R", "uplo": b"U", "transa": b"T" if transposed else b"N", "diag": b"N"}
     m, n = D.shape
     _call(name, D.dtype, **form, m=n, n=m, alpha=1.0, a=L, lda=m, b=D, ldb=n)
 
 
 def add_gram(G: np.ndarray, D: np.ndarray) -> None:
-    """Add D Dᵀ to the upper triangle of G, which OpenBLAS does sooner than the lower."""
+    """Add D Dᵀ to the upper triangle of G, which OpenBLAS updates faster than the lower."""
     m, n = D.shape
     _call(
         "syrk",
@@ -75,7 +81,7 @@ def multiply_lower(L: np.ndarray, D: np.ndarray) -> np.ndarray:
 
 
 def solve_lower(L: np.ndarray, D: np.ndarray, transposed: bool = False) -> np.ndarray:
-    """L⁻¹ D, or L⁻ᵀ D, for lower triangular L."""
+    """Return L⁻¹ D, or L⁻ᵀ D if `transposed`, for lower triangular L."""
     (m, n) = D.shape
     form = b"N" if transposed else b"T"
     L = np.ascontiguousarray(L)
@@ -88,14 +94,14 @@ def solve_lower(L: np.ndarray, D: np.ndarray, transposed: bool = False) -> np.nd
 
 
 def invert_lower(L: np.ndarray) -> np.ndarray:
-    """L⁻¹, for lower triangular L with no zero on its diagonal."""
+    """Return L⁻¹, for lower triangular L with no zero on its diagonal."""
     inverse = np.array(L, order="C")
     _call("trtri", L.dtype, uplo=b"U", diag=b"N", n=len(L), a=inverse, lda=len(L), info=0)
     return inverse
 
 
 def invert_from_cholesky(L: np.ndarray) -> np.ndarray:
-    """(L Lᵀ)⁻¹."""
+    """Return (L Lᵀ)⁻¹, given the lower Cholesky factor L."""
     lower = invert_lower(L)
     _call("lauum", L.dtype, uplo=b"U", n=len(L), a=lower, lda=len(L), info=0)
     full = lower + lower.T
@@ -104,7 +110,7 @@ def invert_from_cholesky(L: np.ndarray) -> np.ndarray:
 
 
 def triangle(D: np.ndarray) -> np.ndarray:
-    """R of the QR factorisation."""
+    """Return the upper triangular R of the QR factorisation of D."""
     (n, m) = D.shape
     A = np.array(D.T, float, order="C")
     if A.size:
@@ -113,7 +119,7 @@ def triangle(D: np.ndarray) -> np.ndarray:
 
 
 def pivot_order(D: np.ndarray) -> np.ndarray:
-    """The order in which a pivoted QR takes the columns."""
+    """Return the order in which a column-pivoted QR factorisation takes the columns of D."""
     (n, m) = D.shape
     A = np.array(D.T, float, order="C")
     order = np.zeros(m, np.intc)
@@ -122,7 +128,7 @@ def pivot_order(D: np.ndarray) -> np.ndarray:
 
 
 def _workspace(m: int) -> dict[str, Any]:
-    """The last arguments of a QR factorisation of m columns."""
+    """Return the last arguments of LAPACK's QR factorisations, for m columns."""
     return {"tau": np.empty(m), "work": np.empty(64 * (m + 1)), "lwork": 64 * (m + 1), "info": 0}
 
 
@@ -132,11 +138,12 @@ def _lower(m: int) -> np.ndarray:
 
 
 def pack(L: np.ndarray) -> np.ndarray:
-    """The lower triangle, row by row."""
+    """Return the lower triangle of L as a vector, row by row."""
     return L[_lower(len(L))]
 
 
 def unpack(packed: np.ndarray) -> np.ndarray:
+    """Return the lower triangular matrix that `pack` made this vector from."""
     m = int(np.sqrt(2 * len(packed)))
     L = np.zeros((m, m))
     L[_lower(m)] = packed

@@ -1,7 +1,7 @@
-"""The exponential kernels as loops that Numba turns into vector instructions.
+"""The Gaussian and Matérn profiles as loops that Numba turns into vector instructions.
 
-They are right to about one unit in the last place, except that what would be subnormal is zero.
-Importing this costs time and memory: see `bigemu.maths.fast.exponentials`.
+They are accurate to about one unit in the last place, except that what would be subnormal is zero.
+Importing this module costs time and memory: see `bigemu.maths.fast.exponentials`.
 """
 
 import math
@@ -14,12 +14,16 @@ import numpy as np
 
 # "contract" allows fused multiply-adds and nothing else, so NaN and the order of sums are kept.
 _compile = numba.njit(nogil=True, fastmath={"contract"}, error_model="numpy")
-_LN2_HIGH, _LN2_LOW = 0.693359375, -2.121944400546905827679e-4  # multiples of the first are exact
+# The two parts of ln 2 for range reduction. Whole multiples of the first are exact.
+_LN2_HIGH, _LN2_LOW = 0.693359375, -2.121944400546905827679e-4
 
 
 @cache
 def _scalar_exp(dtype: np.dtype) -> Callable:
-    """exp(x) = 2ᵏ·exp(r), where |r| ≤ ln(2)/2. Unlike libm's, it has no branch and no table."""
+    """Return a compiled exp(x) = 2ᵏ·exp(r), with a Taylor polynomial for |r| ≤ ln(2)/2.
+
+    Unlike libm's, it has no branch and no table, so a loop over it can be vectorised.
+    """
     real = dtype.type
     info = np.finfo(dtype)
     whole: Any = np.int64 if real is np.float64 else np.int32
@@ -41,7 +45,7 @@ def _scalar_exp(dtype: np.dtype) -> Callable:
         square = r * r
         odd = taylor[degree]
         even = taylor[degree - 1]
-        for i in range(degree - 2, 1, -2):  # two short chains run side by side
+        for i in range(degree - 2, 1, -2):  # two independent Horner chains, which overlap in time
             odd = odd * square + taylor[i]
             even = even * square + taylor[i - 1]
         total = taylor[0] + (r + square * (even + r * odd))
@@ -53,6 +57,7 @@ def _scalar_exp(dtype: np.dtype) -> Callable:
 
 @cache
 def gaussian(dtype: np.dtype) -> Callable[[np.ndarray], None]:
+    """Return a compiled function that overwrites a flat array u with exp(u)."""
     exp = _scalar_exp(dtype)
 
     @_compile
@@ -65,6 +70,7 @@ def gaussian(dtype: np.dtype) -> Callable[[np.ndarray], None]:
 
 @cache
 def matern(dtype: np.dtype) -> Callable[[np.ndarray, np.floating, np.floating], None]:
+    """Return a compiled form of `exponentials.matern`, for flat arrays of this dtype."""
     exp = _scalar_exp(dtype)
     one = dtype.type(1)
 

@@ -1,4 +1,4 @@
-"""The search of `Router._active` as one loop over each row's distances, with the same result."""
+"""A compiled form of `Router._active`, the search for each row's patches, with the same result."""
 
 import numba
 import numpy as np
@@ -8,7 +8,11 @@ import numpy as np
 def active(
     squared: np.ndarray, first: np.ndarray, neighbours: np.ndarray, floor: float, reach: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`squared` (n, P) is least at `first`. `neighbours` (8, P) are each anchor's nearest."""
+    """Return the row, the patch and gap / `reach` of each pair for which that is under one.
+
+    `squared` (n, P) holds the squared distances to the anchors, and `first` (n,) the nearest anchor
+    to each row. `neighbours` (8, P) holds the anchors nearest to each anchor.
+    """
     (n, anchors) = squared.shape
     few = len(neighbours)
     rows = np.empty(squared.size, np.intp)

@@ -1,8 +1,9 @@
-"""The Gaussian and Matérn profiles, in place, by whichever of NumPy and Numba is quicker.
+"""Evaluate the Gaussian and Matérn profiles in place, by NumPy or Numba, whichever is quicker.
 
 With AVX-512, NumPy's exp is as quick as a compiled loop. Without it, it is four times slower, and
-would take a quarter of a pass. A Matérn profile is several sweeps in NumPy, so its one loop wins on
-either. Small arrays never repay the second and 150 MB that Numba costs.
+would take a quarter of a pass over the data. A Matérn profile takes several array operations in
+NumPy, so its single compiled loop wins on either processor. Small arrays never repay the one second
+and 150 MB that loading Numba costs.
 """
 
 import os
@@ -11,7 +12,9 @@ from functools import cache
 import numpy as np
 from numpy.lib.introspect import opt_func_info
 
-_LEAST_CELLS = 2**15  # fewer would speed up smaller arrays, and make small jobs load Numba
+# Arrays with at least this many elements may use Numba. Fewer would speed up smaller arrays, and
+# make small jobs load Numba.
+_LEAST_CELLS = 2**15
 
 
 def gaussian(u: np.ndarray) -> np.ndarray:
@@ -44,7 +47,10 @@ def matern(u: np.ndarray, linear: float, square: float) -> np.ndarray:
 
 @cache
 def uses_numba(only_gaussian: bool) -> bool:
-    """Whether large arrays go through Numba on this processor."""
+    """Return whether large arrays go through Numba on this processor.
+
+    `only_gaussian` asks about a plain exp, for which NumPy with AVX-512 is as quick.
+    """
     if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
         return False
     if not only_gaussian:

@@ -7,9 +7,14 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Moments:
+    """The count, mean, sum of squared deviations and range of each column of some rows.
+
+    Adding two merges them, by a pairwise update of the mean and the squares.
+    """
+
     count: int
     mean: np.ndarray
-    squares: np.ndarray  # about the mean
+    squares: np.ndarray  # the sum of squared deviations from the mean
     low: np.ndarray
     high: np.ndarray
 
@@ -21,7 +26,7 @@ class Moments:
         columns = np.array(values.T, order="C")
         low = columns.min(axis=1)
         high = columns.max(axis=1)
-        with np.errstate(invalid="ignore"):  # a cell that is never finite has no moments
+        with np.errstate(invalid="ignore"):  # a column that is never finite has no moments
             mean = np.where(low == high, low, columns.mean(axis=1))
             columns -= mean[:, None]
             return Moments(n, mean, np.vecdot(columns, columns), low, high)

@@ -1,6 +1,6 @@
-"""Bounded sets of rows, chosen by a hash of their content.
+"""Bounded samples of rows, chosen by a hash of their content (bottom-k sampling).
 
-Content decides, so the same rows are kept whatever the order, chunking or number of workers.
+Since content decides, the same rows are kept whatever the order, chunking or number of workers.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -11,7 +11,7 @@ import numpy as np
 from bigemu.maths.basis import CACHE_CELLS, tiles
 from bigemu.maths.rows.sample import Sample
 
-EVERYTHING = 2**64 - 1
+EVERYTHING = 2**64 - 1  # the largest hash: as a bound, it admits all rows
 
 
 def mix(h: np.ndarray) -> np.ndarray:
@@ -25,7 +25,7 @@ def mix(h: np.ndarray) -> np.ndarray:
 
 
 def hash_rows(values: np.ndarray, salt: int) -> np.ndarray:
-    """One uint64 for each row of float64 values. Models store these, so it must never change."""
+    """Return a uint64 hash of each float64 row. Models store these, so they must never change."""
     n, p = values.shape
     multipliers = mix(np.arange(1, p + 1, dtype=np.uint64) + (salt << 32)) | 1
     result = np.empty(n, np.uint64)
@@ -40,19 +40,22 @@ def hash_rows(values: np.ndarray, salt: int) -> np.ndarray:
 
 
 def salted(hashes: np.ndarray, seed: int) -> np.ndarray:
+    """Return the hashes scrambled by a seed, so that each seed selects different rows."""
     return mix(hashes + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64))
 
 
 @dataclass(frozen=True)
 class HashedRows:
-    """Rows with their hashes. Identical rows may stand once, with a count."""
+    """Rows in the model's units, with their hashes. Identical rows may be stored once, counted."""
 
     X: np.ndarray
     N: np.ndarray
     weights: np.ndarray
-    split_keys: np.ndarray  # uint64, of the group or else the inputs: decides what is held out
-    ids: np.ndarray  # uint64, of the whole row: decides what is sampled
-    counts: np.ndarray
+    # A uint64 hash of the row's group, or else of its inputs. It decides what is held out.
+    split_keys: np.ndarray
+    # A uint64 hash of the whole row. It decides what is sampled.
+    ids: np.ndarray
+    counts: np.ndarray  # how many identical rows each one stands for
 
     def __len__(self) -> int:
         return len(self.X)
@@ -71,62 +74,72 @@ class HashedRows:
 
     @property
     def distinct(self) -> Sample:
-        """Each row once: a repeated row says nothing new about a length scale or the noise."""
+        """A sample with each row once, since a copy says nothing of length scales or noise."""
         return Sample(self.X, self.N, self.weights)
 
     @property
     def weighted(self) -> Sample:
-        """Each row once, with the weight of all its copies."""
+        """A sample with each row once, carrying the weight of all its copies."""
         return Sample(self.X, self.N, self.weights * self.counts)
 
     def without_copies(self) -> "HashedRows":
-        """A row that is listed twice counts once, or it would pass for proof of no noise.
+        """Return the rows with duplicates counted once, lest they pass for proof of no noise.
 
-        Where the same inputs have also given other outputs, equal rows are true replicates.
+        Where the same inputs have also given other outputs, equal rows are true replicates, and
+        keep their counts.
         """
         _, labels, sizes = np.unique(self.X, axis=0, return_inverse=True, return_counts=True)
         return replace(self, counts=np.where(sizes[labels] > 1, self.counts, 1))
 
     @property
     def repeated(self) -> Sample:
-        """Each row as often as it occurred; only for sets known to be small."""
+        """A sample with each row as often as it occurred. Use it only for small sets."""
         return self.distinct[np.repeat(np.arange(len(self)), self.counts)]
 
 
 @dataclass(frozen=True)
 class Reservoir:
-    """Every row whose split key and id are under the bounds. One falls to respect the limit."""
+    """A mergeable sample that holds every row whose split key and id are under two bounds.
+
+    One of the bounds is lowered as needed to keep at most `limit` distinct rows.
+    """
 
     limit: int
-    by_split_key: bool  # which bound falls: rows with one split key then stay or go together
+    # Whether the split bound is the one lowered, so that rows with one split key stay or go
+    # together.
+    by_split_key: bool
     split_bound: int = EVERYTHING
     id_bound: int = EVERYTHING
     rows: HashedRows | None = None
-    settled: bool = False  # within the limit, distinct, and in order of id
+    settled: bool = False  # whether the rows are within the limit, distinct, and sorted by id
 
     @property
     def complete(self) -> bool:
+        """Whether neither bound excludes anything, so that every row offered has been kept."""
         return self.split_bound == self.id_bound == EVERYTHING
 
     @property
     def kept(self) -> HashedRows:
+        """The rows of a settled reservoir."""
         assert self.rows is not None and self.settled
         return self.rows
 
     def holds(self, split_keys: np.ndarray, ids: np.ndarray) -> np.ndarray:
+        """Return which rows with these hashes are under both bounds."""
         return (split_keys < self.split_bound) & (ids < self.id_bound)
 
     def emptied(self) -> "Reservoir":
+        """Return a reservoir with the same bounds and no rows."""
         return replace(self, rows=None, settled=False)
 
     def unbounded(self) -> "Reservoir":
-        """Empty, and as it was before any row came."""
+        """Return an empty reservoir with its bounds as they were before any row came."""
         if self.by_split_key:
             return holdout_rule(self.limit)
         return Reservoir(self.limit, by_split_key=False)
 
     def offered(self, rows: HashedRows) -> "Reservoir":
-        """This rule, applied to other rows."""
+        """Return a reservoir with these bounds that holds only those of `rows` that they admit."""
         taken = self.holds(rows.split_keys, rows.ids)
         return replace(self, rows=rows if taken.all() else rows[taken], settled=False)
 
@@ -140,6 +153,7 @@ class Reservoir:
         return replace(rule, rows=left + right, settled=False).settle()
 
     def settle(self) -> "Reservoir":
+        """Merge identical rows, sort by id, and lower a bound if the rows exceed the limit."""
         assert self.rows is not None
         if self.settled:
             return self
@@ -161,16 +175,24 @@ class Reservoir:
         return replace(rule, rows=replace(self.rows[index], counts=counts), settled=True)
 
 
-HELD_SHARE = 0.1  # more firms up the calibration, and leaves fewer rows to tune on
-_ENOUGH_SPLIT_KEYS = 200  # more asks for more varied held-out rows, and more often costs a pass
+# The share of the rows that is held out. More makes the error model more certain, and leaves fewer
+# rows to tune on.
+HELD_SHARE = 0.1
+# The held-out rows should have this many distinct split keys. More makes them more varied, and more
+# often costs another pass over the data.
+_ENOUGH_SPLIT_KEYS = 200
 
 
 def holdout_rule(limit: int) -> Reservoir:
+    """Return an empty reservoir that holds out `HELD_SHARE` of the split keys, to `limit` rows."""
     return Reservoir(limit, by_split_key=True, split_bound=int(HELD_SHARE * EVERYTHING))
 
 
 def choose_holdout(held: Reservoir, sample: Reservoir) -> Reservoir:
-    """`held`, unless groups are so large that it has too few: then part of each of more groups."""
+    """Return `held`, unless it has too few split keys, as happens when groups are very large.
+
+    In that case, return a reservoir that takes part of each of more groups, filled from `sample`.
+    """
     if len(np.unique(held.kept.split_keys)) >= _ENOUGH_SPLIT_KEYS:
         return held
     split_keys = np.unique(sample.kept.split_keys)

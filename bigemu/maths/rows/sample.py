@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
+# A function like `map` that returns a list, and may do its jobs in parallel.
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 
 
 def serial(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """Apply `function` to each item in turn. This is the `Mapper` with no parallelism."""
     return [function(item) for item in items]
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Rows in memory, in an order that is random but does not depend on the source's."""
+    """Weighted rows in memory, in a random order that does not depend on the source's order."""
 
     X: np.ndarray  # (n, p)
     N: np.ndarray  # (n, k)

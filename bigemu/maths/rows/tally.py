@@ -1,4 +1,4 @@
-"""What became of the rows that were read, and the moments of those that were used."""
+"""Counts of the rows that were used, skipped or dropped, and the moments of those used."""
 
 from dataclasses import dataclass, fields
 
@@ -9,14 +9,16 @@ from bigemu.maths.rows.moments import Moments
 
 @dataclass(frozen=True)
 class Tally:
-    inputs: Moments  # in the user's units
+    """The counts and moments of some rows that were read. Tallies of disjoint rows can be added."""
+
+    inputs: Moments  # of the rows that were used, in the user's units
     outputs: Moments
     written: int  # rows read, less the unwritten
-    unwritten: int
-    doubtful: int  # fill values that were taken for data
+    unwritten: int  # rows that the source has room for, but that were never written
+    doubtful: int  # rows of fill values that were taken for data, perhaps wrongly
     weightless: int  # rows of weight zero
     missing: np.ndarray  # (p + k + 1,) NaN or infinite values in each input, output and the weights
-    costs: np.ndarray  # (k,) rows that lack this output and have another
+    costs: np.ndarray  # (k,) rows that lack this output, but have all inputs and another output
 
     @property
     def used(self) -> int:
@@ -24,6 +26,7 @@ class Tally:
 
     @property
     def dropped(self) -> int:
+        """The number of rows that were dropped for missing values."""
         return self.written - self.weightless - self.used
 
     def __add__(self, other: "Tally") -> "Tally":

@@ -1,1 +1,1 @@
-"""How large a model's errors are, where that is known, and the distribution of a prediction."""
+"""Predictive uncertainty: the error model, the training region and the predictive distribution."""

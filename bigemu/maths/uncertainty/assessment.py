@@ -1,4 +1,4 @@
-"""Calibrate a mixture on rows it has not seen, and measure how well it does there."""
+"""Fit a mixture's error model to out-of-sample errors, and score its accuracy and coverage."""
 
 from dataclasses import dataclass
 
@@ -17,20 +17,24 @@ from bigemu.maths.uncertainty import error_model
 from bigemu.maths.uncertainty.error_model import ErrorModel, LocalErrors
 from bigemu.maths.uncertainty.region import Region
 
-_FIELD_CELLS = 64  # of a field, for its quantiles: more firm them up, and take longer to sort
-# More probes find closer pairs, at a distance to every other row each. More pairs steady the
-# estimate of the noise, but lie further apart, where misfit passes for noise.
+# The number of a field's outputs that are sampled for its quantiles. More make the quantiles more
+# certain, and take longer to sort.
+_FIELD_CELLS = 64
+# The noise is estimated by finding a neighbour for each of _PROBES rows, and keeping the closest
+# _CLOSE_PAIRS pairs. More probes find closer pairs, and each costs a distance to every other row.
+# More pairs steady the estimate, but lie further apart, where misfit passes for noise.
 _PROBES, _CLOSE_PAIRS = 4096, 400
 
 
 @dataclass(frozen=True)
 class OutOfSample:
-    """Rows, and predictions of them that did not rest on them."""
+    """Rows with out-of-sample predictions of them, whether held-out or leave-one-out."""
 
     rows: Sample
     terms: Terms
     split_keys: np.ndarray | None = None
-    joint: bool = False  # leave-one-out gives the cluster and posterior terms only as one sum
+    # True for exact leave-one-out, which gives the cluster and posterior terms only as one sum.
+    joint: bool = False
 
     @property
     def errors(self) -> np.ndarray:
@@ -39,60 +43,74 @@ class OutOfSample:
 
 @dataclass(frozen=True)
 class Scores:
-    """For each output, in the user's units, on the unseen rows."""
+    """Each output's out-of-sample accuracy and interval coverage, on `count` rows."""
 
     count: int
-    rmse: np.ndarray
-    coverage: np.ndarray  # of calibrated 95% intervals, each half of the rows judged by the other
-    skill: np.ndarray  # for each modelled output, the RMSE as a share of the mean's
+    rmse: np.ndarray  # in the user's units
+    # The coverage of calibrated 95% intervals. Each half of the rows uses the other half's
+    # quantiles.
+    coverage: np.ndarray
+    skill: np.ndarray  # for each modelled output, the RMSE over that of predicting the mean
 
 
 def predict_terms(mixture: Mixture, X: np.ndarray, mapper: Mapper) -> Terms:
+    """Return `mixture.terms(X)`, computed in parallel over tiles of rows."""
     parts = mapper(lambda rows: np.array(mixture.terms(X[rows])), tiles(len(X), 8192))
     return Terms(*np.concatenate(parts, axis=1)) if parts else mixture.terms(X)
 
 
 def as_if_left_out(mixture: Mixture, rows: Sample, mapper: Mapper) -> OutOfSample:
-    """Training rows with their errors divided by 1 − leverage, as if each had been left out."""
+    """Approximate leave-one-out on training rows by PRESS residuals, error / (1 − leverage)."""
     terms = predict_terms(mixture, rows.X, mapper)
     relative = rows.weights[:, None] / rows.weights.mean()
     leverage = np.divide(
         terms.posterior * relative, terms.noise, np.zeros_like(terms.mean), where=terms.noise > 0
     )
-    # A lower floor is truer, and lets one row's error swamp the rest.
+    # A lower floor on 1 − leverage is more accurate, but lets one row's error swamp the rest.
     kept = np.maximum(1 - leverage, 0.02)
     mean = rows.N - (rows.N - terms.mean) / kept
     return OutOfSample(rows, terms._replace(mean=mean, posterior=terms.posterior / kept))
 
 
 def left_out(network: Network, rows: Sample, split_keys: np.ndarray) -> OutOfSample:
-    """Exact leave-one-out on all of a network's rows, which holds as their leverage nears one."""
+    """Return exact leave-one-out predictions, given all of a network's training rows.
+
+    Unlike `as_if_left_out`, this stays accurate as the leverage nears one.
+    """
     prior = Prior(network.prior, network.nugget, network.signal)
     exact, alone = solve_exact(network.basis, rows, split_keys, prior)
     own = Terms(*network.terms(rows.X))
-    # A solve from sums resolves less than one from the rows, and its errors hold that too.
+    # A solve from sums is less precise than one from the rows, so add the difference to the errors.
     mean = alone.mean + (own.mean - exact.mean(rows.X))
     terms = alone._replace(mean=mean, posterior=alone.posterior + own.cluster)
     return OutOfSample(rows, terms, split_keys, joint=True)
 
 
 def measure_local_errors(region: Region, unseen: OutOfSample, stands_for: float) -> LocalErrors:
-    """`stands_for` is the number of training rows that these represent."""
+    """Sum the squared errors in each cell, weighted to represent `stands_for` training rows."""
     cells, _ = nearest(region.metric(unseen.rows.X), region.cells)
     weights = unseen.rows.weights * (stands_for / max(len(cells), 1))
-    softness = 0.1 * float(np.median(region.radii))  # more smooths the levels, and blurs local ones
+    # A larger softness smooths the error estimates, and blurs local differences.
+    softness = 0.1 * float(np.median(region.radii))
     return LocalErrors.of(cells, unseen.errors, weights, len(region.cells), softness)
 
 
 def own_shares(unseen: OutOfSample, local_errors: LocalErrors) -> np.ndarray:
-    """What each row gave its cell, if these rows gave the levels: its squares, then its weight."""
+    """Return what each row added to its cell's sums: k squared errors, then its weight.
+
+    These must be the rows from which `local_errors` was measured.
+    """
     weights = unseen.rows.weights
     own = np.column_stack([np.square(unseen.errors), np.ones(len(weights))]) * weights[:, None]
     return own * (local_errors.weights.sum() / weights.sum())
 
 
 def noise_between_neighbours(region: Region, unseen: OutOfSample) -> np.ndarray:
-    """The mean noise variance: misfit is shared by the closest pairs of rows, and noise is not."""
+    """Estimate each output's mean noise variance from the errors of the closest pairs of rows.
+
+    Close rows share their misfit but not their noise, as in the nugget of a variogram. The result
+    is infinite if the errors cannot be told from pure noise.
+    """
     Z = region.metric(unseen.rows.X)
     errors = unseen.errors
     probes = min(_PROBES, len(Z) // 2)
@@ -103,7 +121,7 @@ def noise_between_neighbours(region: Region, unseen: OutOfSample) -> np.ndarray:
     a = errors[close]
     b = errors[probes + partners[close]]
     share = np.square(a - b).sum(axis=0) / ((a * a + b * b).sum(axis=0) + 1e-300)
-    # A share that these few pairs cannot tell from one is one.
+    # If these few pairs cannot tell the noise's share from one, take all the error to be noise.
     share = np.where(share > 1 - 2 / np.sqrt(len(close)), np.inf, share)
     return share * (np.square(errors).mean(axis=0) + 1e-300)
 
@@ -120,9 +138,11 @@ def fit_error_model(
     recalibrates: bool = False,
     tuned: int | None = None,
 ) -> tuple[ErrorModel, Scores]:
-    """`shared` says that these same rows gave `levels`, so each must be taken out of its own.
+    """Fit the calibrated variance and its quantiles to out-of-sample errors, and score them.
 
-    `tuned` counts the kernel's parameters that these rows chose, if not one for each input.
+    `shared` says that these same rows gave `local_errors`, so each must be left out of its own
+    cell. `tuned` is the number of kernel parameters that were tuned on these rows; by default, one
+    for each input. `recalibrates` adds the step of `error_model.fit_recalibration`.
     """
     rows = unseen.rows
     errors = unseen.errors
@@ -137,7 +157,8 @@ def fit_error_model(
     if unseen.joint:
         mix[0] = mix[1]
     if recalibrates and coding.components is not None:
-        # A cell adds up components, so each must be right as it is: it gets no quantiles.
+        # A field's output sums over components, which get no quantiles of their own. So each
+        # component's variance must have the right scale as it is.
         mix *= error_model.normal_factors(error_model.mixed(F, mix), errors, weights)
     variance = error_model.mixed(F, mix)
     recalibration = (
@@ -149,8 +170,8 @@ def fit_error_model(
     else:
         ratios = _cell_ratios(errors, variance, coding)
 
-    # Rows that were only left out one at a time also chose the length scales and the mix, which
-    # flatters them. This is Akaike's final prediction error for that many parameters.
+    # Leave-one-out rows also chose the length scales and the mix, so their errors are optimistic.
+    # The correction is Akaike's final prediction error for that many parameters.
     parameters = (rows.X.shape[1] if tuned is None else tuned) + len(F)
     chosen = min(parameters, len(rows) / 3) if unseen.joint else 0
     optimism = (len(rows) + chosen) / (len(rows) - chosen)
@@ -191,7 +212,7 @@ def fit_error_model(
 
 
 def _cell_ratios(errors: np.ndarray, variance: np.ndarray, coding: Coding) -> np.ndarray:
-    """|error| / std in some cells of a field, with normal draws for the truncation error."""
+    """Return |error| / std for some outputs of a field, with normal draws as truncation error."""
     assert coding.components is not None and coding.truncation is not None
     rng = np.random.default_rng(0)
     varying = np.flatnonzero(coding.components.any(axis=0))
@@ -203,6 +224,7 @@ def _cell_ratios(errors: np.ndarray, variance: np.ndarray, coding: Coding) -> np
 
 
 def _rmse(unseen: OutOfSample, coding: Coding) -> np.ndarray:
+    """Return each output's RMSE in the user's units, including any truncation error."""
     rows = unseen.rows
     total = np.zeros(len(coding.live))
     for tile in tiles(len(rows), 2**20 // len(total)):

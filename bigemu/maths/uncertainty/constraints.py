@@ -1,6 +1,7 @@
-"""Equations that the training inputs obey, such as fractions that sum to one.
+"""Detect equations that the training inputs obey, such as fractions that sum to one.
 
-They are polynomials of degree one or two, in the user's own units, that hardly vary over the rows.
+They are polynomials of degree one or two, in the user's inputs before any map, that hardly vary
+over the rows. Distances from them are in standard deviations of the inputs.
 """
 
 from dataclasses import dataclass, replace
@@ -13,28 +14,42 @@ from bigemu.maths.columns.coding import spread_of
 from bigemu.maths.columns.input_maps import InputTransform
 from bigemu.maths.trends import polynomial
 
-_ROWS = 4096  # searched: more find a constraint among more inputs, and take longer
-_QUADRATIC_INPUTS = 16  # the most for which products are tried: their count grows as its square
-# Distances are in standard deviations of the inputs.
-_THIN = 0.02  # a polynomial that varies less is a constraint: more takes correlations for them
-_LEAST_REACH = 0.01  # so that fractions rounded to three places still sum to one
-_CONTRAST = 4  # of a typical shuffled row to the furthest real one: less finds more by chance
-_MARGIN = 2.0  # times the furthest row: less flags more points that are like the rows
-_RAMP = 0.5  # the distance over which std rises to the prior's
-_ROWS_PER_TERM = 1.5  # fewer distinct rows than terms obey some equation by chance
+# The distinct rows that are searched. More find a constraint among more inputs, and take longer.
+_ROWS = 4096
+# The most inputs for which quadratic terms are tried. Their count grows as the square of this.
+_QUADRATIC_INPUTS = 16
+# A polynomial whose standard deviation is below this may be a constraint. More would mistake
+# correlations for constraints.
+_THIN = 0.02
+# The least tolerance of a constraint, so that fractions rounded to three places still sum to one.
+_LEAST_REACH = 0.01
+# With the columns shuffled, a typical row must break a constraint by this many times as much as the
+# worst real row does. Less finds more constraints by chance.
+_CONTRAST = 4
+# The tolerance is this many times the worst row's distance. Less flags more points that are like
+# the training rows.
+_MARGIN = 2.0
+# The distance beyond the tolerance over which the std rises to the prior's.
+_RAMP = 0.5
+# The distinct rows needed for each term of a polynomial. Fewer rows than terms always obey some
+# equation by chance.
+_ROWS_PER_TERM = 1.5
 
 
 @dataclass(frozen=True)
 class Constraints:
+    """A set of c polynomials in the standardised inputs that are near zero on the training rows."""
+
     transform: InputTransform
     origin: np.ndarray  # (inputs,)
     spread: np.ndarray
     degree: int
-    coefficients: np.ndarray  # (terms, c), of `polynomial`
-    reach: np.ndarray  # (c,) how far from zero each may be
+    coefficients: np.ndarray  # (terms, c), for the terms that `polynomial` returns
+    reach: np.ndarray  # (c,) the tolerance: how far from zero each may be
 
     @staticmethod
     def find(transform: InputTransform, Z: np.ndarray) -> "Constraints | None":
+        """Return the constraints that the rows of Z obey, or None if there are none."""
         X = _measured(transform, distinct(Z, _ROWS))
         origin = X.mean(axis=0)
         spread = spread_of(X)
@@ -43,7 +58,7 @@ class Constraints:
         degree = 1
         found = _equations(U, 1, varying)
         if 1 < len(origin) <= _QUADRATIC_INPUTS:
-            # One input is left out for each equation so far, or its multiples would be found too.
+            # One input is left out for each linear equation, or its multiples would be found too.
             varying[qr(found[1:].T, pivoting=True)[2][: found.shape[1]]] = False
             if (curved := _equations(U, 2, varying)).size:
                 flat = np.pad(found, ((0, len(curved) - len(found)), (0, 0)))
@@ -55,13 +70,13 @@ class Constraints:
         return Constraints(transform, origin, spread, degree, found, reach=reach).grown(Z)
 
     def grown(self, Z: np.ndarray) -> "Constraints":
-        """Loosened to admit these rows too."""
+        """Return the constraints with their tolerances widened to admit these rows too."""
         parts = np.array_split(Z, len(Z) // _ROWS + 1)
         furthest = np.max([self._distances(z).max(axis=0, initial=0) for z in parts], axis=0)
         return replace(self, reach=np.maximum(self.reach, _MARGIN * furthest))
 
     def beyond(self, Z: np.ndarray) -> np.ndarray:
-        """Above zero for a point that breaks one, and one or more far from it."""
+        """Return each point's worst violation: above 0 past a tolerance, and 1 or more far out."""
         return (self._distances(Z) - self.reach).max(axis=1) / _RAMP
 
     def _distances(self, Z: np.ndarray) -> np.ndarray:
@@ -70,7 +85,7 @@ class Constraints:
 
 
 def _measured(transform: InputTransform, Z: np.ndarray) -> np.ndarray:
-    """The inputs, with zero for angles and labels, which make no equations."""
+    """Return the user's inputs, with zero for periodic and categorical ones, which are ignored."""
     return np.where(transform.ordered, transform.inverse(Z), 0)
 
 
@@ -79,10 +94,10 @@ def _terms(U: np.ndarray, degree: int) -> np.ndarray:
 
 
 def _equations(U: np.ndarray, degree: int, allowed: np.ndarray) -> np.ndarray:
-    """The coefficients (terms, c) of the polynomials in the `allowed` inputs that are near zero."""
+    """Return the coefficients (terms, c) of the near-zero polynomials in the `allowed` inputs."""
     F = _terms(U, degree)
     p = U.shape[1]
-    # Which inputs each term holds, and how often.
+    # The power of each input in each term.
     powers = np.log2(_terms(1 + np.eye(p), degree)).T
     two_valued = np.array([len(np.unique(column)) < 3 for column in U.T])
     used = ~powers[:, ~allowed].any(axis=1) & ~(powers[:, two_valued] > 1).any(axis=1)
@@ -93,7 +108,8 @@ def _equations(U: np.ndarray, degree: int, allowed: np.ndarray) -> np.ndarray:
     middle = F[:, used].mean(axis=0)
     _, singular, right = np.linalg.svd(F[:, used] - middle, full_matrices=False)
     thin = right[singular < _THIN * np.sqrt(len(U))].T
-    # Skewed inputs make many a polynomial small. Only a constraint grows once they are shuffled.
+    # Skewed inputs make many polynomials small. Only a true constraint grows once the columns are
+    # shuffled independently.
     shuffled = _terms(np.random.default_rng(0).permuted(U, axis=0), degree)
     own, chance = (np.abs((terms[:, used] - middle) @ thin) for terms in (F, shuffled))
     furthest = np.maximum(own.max(axis=0), _LEAST_REACH)
@@ -101,7 +117,7 @@ def _equations(U: np.ndarray, degree: int, allowed: np.ndarray) -> np.ndarray:
     found = np.zeros((F.shape[1], thin.shape[1]))
     found[used] = thin
     found[0] = -middle @ thin
-    # A few runs, each of many rows, are still few rows to the inputs that define a run.
+    # A run may give many rows, so count only those that differ in the inputs involved.
     involved = powers[used][np.linalg.norm(thin, axis=1) > 0.05].any(axis=0)
     terms = np.sum(used & ~powers[:, ~involved].any(axis=1))
     enough = len(np.unique(U[:, involved], axis=0)) >= _ROWS_PER_TERM * terms + 2

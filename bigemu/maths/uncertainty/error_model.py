@@ -1,6 +1,8 @@
-"""The calibrated variance: a non-negative mix of terms, fitted to errors on unseen rows.
+"""The calibrated variance: a non-negative mix of variance terms, fitted to out-of-sample errors.
 
-Intervals scale it by quantiles of |error| / std on those rows (split conformal prediction).
+Intervals multiply the std by empirical quantiles of |error| / std on the same rows. This resembles
+split conformal prediction, but lacks its coverage guarantee, because the same held-out rows choose
+the patches, fit the variance and give the quantiles.
 """
 
 from dataclasses import dataclass
@@ -12,30 +14,39 @@ from scipy.special import stdtrit
 from bigemu.maths.network import Terms
 from bigemu.maths.neural.error_scale import ErrorScale
 
-_KNOTS = 512  # levels at which quantiles are stored: more interpolate better, and take room
-_TINY = 1e-40  # in standardised units: keeps a variance positive where every error is zero
-# The rows in each class of a bend, and the most classes. More classes follow the tails closer,
-# and each has a less certain quantile.
+# The number of interval levels at which quantiles are stored. More interpolate better, and make the
+# model larger.
+_KNOTS = 512
+# Added to squared errors and variances, in standardised units, to keep a variance positive where
+# every error is zero.
+_TINY = 1e-40
+# Recalibration sorts the rows into classes by their variance. These are the least rows in a class,
+# and the most classes. More classes follow the tails more closely, and each has a less certain
+# quantile.
 _CLASS_ROWS, _MOST_CLASSES = 200, 10
-_END_SHARE = 0.005  # of the rows lie beyond each end of a bend: fewer extrapolate it further
-# The power of the variance that a bend may reach. Classes of nearly one variance differ by chance,
-# and a higher power would make the std jagged there.
+# The share of the rows that lies beyond each end knot of a recalibration. Less extrapolates it
+# further.
+_END_SHARE = 0.005
+# The recalibrated variance grows at most as this power of the original. Classes of nearly equal
+# variance differ by chance, and a higher power would make the std jagged there.
 _STEEPEST = 3.0
-_OF_THE_ROWS = slice(2, None)  # the terms of the mix that hold the noise
+# The terms of `features` that can hold noise: all but the GP's cluster and posterior terms.
+_NOISE_BEARING = slice(2, None)
 
 
 @dataclass(frozen=True)
 class LocalErrors:
-    """The mean squared error in each cell of the region, kept as sums so that rows can be added."""
+    """The mean squared error in each cell of the `Region`, as sums so that rows can be added."""
 
-    totals: np.ndarray  # (c, k)
-    weights: np.ndarray  # (c,)
-    softness: float  # a squared distance within which cells count alike
+    totals: np.ndarray  # (c, k) the weighted sum of squared errors in each cell
+    weights: np.ndarray  # (c,) the total weight of each cell's rows
+    softness: float  # a squared distance within which cells get about equal weight
 
     @staticmethod
     def of(
         cells: np.ndarray, errors: np.ndarray, weights: np.ndarray, size: int, softness: float
     ) -> "LocalErrors":
+        """Sum the squared errors into `size` cells, given the index of each row's cell."""
         totals = np.zeros((size, errors.shape[1]))
         np.add.at(totals, cells, weights[:, None] * np.square(errors))
         return LocalErrors(totals, np.bincount(cells, weights, size), softness)
@@ -48,9 +59,10 @@ class LocalErrors:
         return np.column_stack([self.totals, self.weights])
 
     def near(self, squared: np.ndarray, own: np.ndarray | float = 0.0) -> list[np.ndarray]:
-        """A broad and a sharp average of the cells, for rows at these squared distances from them.
+        """Return a broad and a sharp inverse-distance average of the cells' errors, each (n, k).
 
-        `own` is what a row itself gave its cell, as (totals, weight), to leave it out.
+        `squared` holds the rows' squared distances from the cells. `own` is what each row itself
+        added to its cell, as k totals and then a weight. It is subtracted, to leave that row out.
         """
         closeness = squared + self.softness
         np.divide(closeness.min(axis=1, keepdims=True), closeness, out=closeness)
@@ -66,9 +78,10 @@ class LocalErrors:
 def features(
     X: np.ndarray, terms: Terms, local_errors: list[np.ndarray], scale: ErrorScale | None
 ) -> np.ndarray:
-    """What the variance is a mix of, shape (7, n, k), or 8 with a learned scale.
+    """Return the terms that the variance is a mix of: shape (7, n, k), or 8 with a learned scale.
 
-    The third is for a function that is rougher in some places: it scales the GP's own doubt there.
+    The third is the GP's own variance times the local error. It serves a function that is rougher
+    in some places than in others.
     """
     local = local_errors[0] * (terms.cluster + terms.posterior)
     constant = np.ones_like(terms.mean)
@@ -79,12 +92,15 @@ def features(
 
 
 def fit_mix(F: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The mix (terms, k) of greatest normal likelihood, by counted multiplicative updates."""
+    """Return the non-negative coefficients (terms, k) of F that best give the errors' variance.
+
+    They maximise a normal likelihood, by a fixed number of multiplicative updates.
+    """
     squares = np.square(errors) + _TINY
     w = weights[:, None] / weights.sum()
     sizes = (w * F).sum(axis=1) * len(F)
     mix = np.divide((w * squares).sum(axis=0), sizes, np.zeros_like(sizes), where=sizes > 1e-200)
-    for _ in range(60):  # more come closer to the best mix, and each sweeps all of F
+    for _ in range(60):  # more updates come closer to the optimum, and each reads all of F
         variance = np.einsum("tnk,tk->nk", F, mix) + _TINY
         pull = w / variance
         wanted = np.einsum("tnk,nk->tk", F, pull * (squares / variance))
@@ -94,15 +110,21 @@ def fit_mix(F: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarra
 
 
 def mixed(F: np.ndarray, mix: np.ndarray, without: np.ndarray | None = None) -> np.ndarray:
-    """The variance. `without` is the share of the rows' own terms to take away as noise."""
+    """Return the variance (n, k) that `mix` makes of the terms F.
+
+    `without` is the share of the noise-bearing terms to remove, for a noise-free variance.
+    """
     if without is not None:
         mix = mix.copy()
-        mix[_OF_THE_ROWS] *= 1 - without
+        mix[_NOISE_BEARING] *= 1 - without
     return (F * mix[:, None]).sum(axis=0) + _TINY
 
 
 def normal_factors(variance: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Factors (k,) that leave 95% of the errors within 1.96 stds. A wild one cannot sway them."""
+    """Return factors (k,) on the variance that leave 95% of the errors within 1.96 stds.
+
+    They come from a quantile, so one outlier cannot sway them.
+    """
     ratios = (np.square(errors) + _TINY) / variance
     return np.quantile(ratios, 0.95, axis=0, weights=weights, method="inverted_cdf") / 1.96**2
 
@@ -110,10 +132,11 @@ def normal_factors(variance: np.ndarray, errors: np.ndarray, weights: np.ndarray
 def fit_recalibration(
     variance: np.ndarray, errors: np.ndarray, weights: np.ndarray
 ) -> np.ndarray | None:
-    """Factors on the variance that give its small and its large values the same 95% quantile.
+    """Fit factors on the variance, so that |error| / std has one 95% quantile at all variances.
 
-    The likeliest variance does not, since errors have heavier tails where they are large. Returns
-    the logarithms of some variances and of their factors, shape (2, knots, k).
+    The maximum-likelihood variance does not achieve that, since errors have heavier tails where
+    they are large. The result holds the logarithms of some variances (the knots) and of their
+    factors, shape (2, knots, k). It is None if there are too few rows.
     """
     classes = min(len(errors) // _CLASS_ROWS, _MOST_CLASSES)
     if classes < 2:
@@ -127,10 +150,11 @@ def fit_recalibration(
 def _recalibrate_one(
     logs: np.ndarray, ratios: np.ndarray, weights: np.ndarray, classes: int
 ) -> np.ndarray:
-    """From the logarithms of one output's variances, and of its squared errors over them.
+    """Return one output's recalibration, shape (2, knots).
 
-    The bend is a power law, which reaches past the outer classes, and as much of each class's
-    departure from it as its rows can vouch for.
+    `logs` holds the logarithms of its variances, and `ratios` those of squared error over variance.
+    The factor is a power law, which extends past the outer classes, plus each class's departure
+    from that law, shrunk according to how few rows the class has.
     """
 
     def quantile(values: np.ndarray, rows: np.ndarray) -> float:
@@ -143,13 +167,13 @@ def _recalibrate_one(
     knots = np.r_[np.quantile(logs, _END_SHARE), middles, np.quantile(logs, 1 - _END_SHARE)]
     offsets = knots - middles.mean()
     factors = np.zeros(len(knots))
-    blend = len(class_rows[0]) / (len(class_rows[0]) + _CLASS_ROWS)
+    shrinkage = len(class_rows[0]) / (len(class_rows[0]) + _CLASS_ROWS)
     for _ in range(2):  # the first round moves the rows within a class, and so its quantile
-        bent = ratios - np.interp(logs, knots, factors)
-        left = np.array([quantile(bent, rows) for rows in class_rows]) - overall
+        corrected = ratios - np.interp(logs, knots, factors)
+        left = np.array([quantile(corrected, rows) for rows in class_rows]) - overall
         slope = offsets[1:-1] @ left / (np.square(offsets[1:-1]).sum() + 1e-12)
         line = left.mean() + np.clip(slope, -1, _STEEPEST - 1) * offsets
-        factors += line + blend * np.pad(left - line[1:-1], 1, mode="edge")
+        factors += line + shrinkage * np.pad(left - line[1:-1], 1, mode="edge")
     increasing = np.maximum.accumulate(knots + factors)
     rises = np.minimum(np.diff(increasing), _STEEPEST * np.diff(knots))
     tamed = np.cumsum(np.r_[0, rises]) - knots
@@ -159,6 +183,7 @@ def _recalibrate_one(
 def recalibration_factors(
     variance: np.ndarray, recalibration: np.ndarray | None
 ) -> np.ndarray | float:
+    """Return the factors on these variances, by log-log interpolation between the knots."""
     if recalibration is None:
         return 1.0
     logs = np.log(variance)
@@ -168,17 +193,21 @@ def recalibration_factors(
 
 
 def noise_share(F: np.ndarray, mix: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """The share of the rows' own terms that a mean noise variance accounts for."""
-    own = (F[_OF_THE_ROWS].mean(axis=1) * mix[_OF_THE_ROWS]).sum(axis=0)
+    """Return the share (k,) of the noise-bearing terms that the mean noise variance explains."""
+    own = (F[_NOISE_BEARING].mean(axis=1) * mix[_NOISE_BEARING]).sum(axis=0)
     return np.minimum(noise / (own + _TINY), 1)
 
 
 def _knot_levels(count: int) -> np.ndarray:
+    """Return the interval levels at which the quantiles of `count` ratios are stored."""
     return 1 - np.geomspace(1, 1 / (count + 1), _KNOTS)
 
 
 def fit_quantiles(ratios: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Quantiles (knots, k) of ratios (n, k), the i-th smallest standing at level i / (n + 1)."""
+    """Return the weighted quantiles (knots, k) of `ratios` (n, k) at the stored levels.
+
+    With equal weights, the i-th smallest ratio stands at level i / (n + 1).
+    """
     n = len(ratios)
     columns = []
     for column in ratios.T:
@@ -190,11 +219,15 @@ def fit_quantiles(ratios: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class ErrorModel:
+    """The calibrated variance of the modelled outputs, and the quantiles that give intervals."""
+
     local_errors: LocalErrors
-    mix: np.ndarray  # (terms, k)
-    noise_share: np.ndarray  # (k,)
-    quantiles: np.ndarray  # (knots, k), or (knots, 1) for all the cells of a field
-    count: int  # of the ratios behind them
+    mix: np.ndarray  # (terms, k) the coefficients of `features`
+    noise_share: np.ndarray  # (k,) see the function `noise_share`
+    # Quantiles of |error| / std, shape (knots, k), or (knots, 1) pooled over the outputs of a
+    # field.
+    quantiles: np.ndarray
+    count: int  # the number of ratios behind the quantiles
     recalibration: np.ndarray | None = None  # see `fit_recalibration`
     scale: ErrorScale | None = None
 
@@ -206,14 +239,20 @@ class ErrorModel:
         noise: bool,
         own: np.ndarray | float = 0.0,
     ) -> np.ndarray:
-        """At points with these terms, and these squared distances from the region's cells."""
+        """Return the variance (n, k) at X: of a new run, or without `noise` of the function.
+
+        `terms` are the networks' terms at X. For `squared` and `own`, see `LocalErrors.near`.
+        """
         F = features(X, terms, self.local_errors.near(squared, own), self.scale)
         whole = mixed(F, self.mix)
         wanted = whole if noise else mixed(F, self.mix, self.noise_share)
         return wanted * recalibration_factors(whole, self.recalibration)
 
     def multiplier(self, level: float) -> np.ndarray:
-        """Half the interval's width, in stds. Past the rows' reach it grows like Student's t₄."""
+        """Return the half-width of an interval at this level, in stds.
+
+        Above the highest level that the rows can resolve, it grows like a quantile of Student's t₄.
+        """
         knots = _knot_levels(self.count)
         if level >= knots[-1]:
             growth = stdtrit(4, (1 + level) / 2) / stdtrit(4, (1 + knots[-1]) / 2)

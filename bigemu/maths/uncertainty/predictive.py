@@ -13,6 +13,8 @@ _LEAST_STD = 1e-150  # keeps a division by the std, and its square, finite
 
 
 class Interval(NamedTuple):
+    """The ends of a prediction interval, in the user's units."""
+
     lower: np.ndarray
     upper: np.ndarray
 
@@ -21,8 +23,8 @@ class Interval(NamedTuple):
 class Predictive:
     """A distribution that is symmetric on each output's mapped scale. Arrays have shape (n, k).
 
-    Its quantiles are calibrated on held-out errors. Its density and its std are those of a normal
-    distribution on the mapped scale.
+    Its quantiles come from `multiplier`, which by default is calibrated on held-out errors. Its
+    density and its std are those of a normal distribution on the mapped scale.
     """
 
     location: np.ndarray  # the mean on the mapped scale
@@ -45,7 +47,7 @@ class Predictive:
 
     @cached_property
     def mean(self) -> np.ndarray:
-        """What `predict` returns. For a mapped output it is the median."""
+        """The point prediction that `predict` returns. For a mapped output it is the median."""
         return self.transform.inverse(self.location)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The region that the training rows reach: a box, balls around many cells, and any constraints."""
+"""The region that the training rows cover, outside which a prediction is an extrapolation."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,18 +9,29 @@ from bigemu.maths.basis import Distances, Metric
 from bigemu.maths.clusters import cluster_means, lloyd, nearest
 from bigemu.maths.uncertainty.constraints import Constraints
 
-_ROWS_PER_CELL = 24  # fewer follow the rows' outline closer, and make each cell's level noisier
-_MOST_CELLS = 1024  # more resolve finer, and every std costs a distance to each
-_BALL_MARGIN = 1.5  # a cell reaches this much further than its farthest sampled row
-_RAMP = 0.25  # of an input's range: the distance beyond the box over which std rises to the prior's
+# The sampled rows in each cell. Fewer follow the rows' outline more closely, and make each cell's
+# local error noisier.
+_ROWS_PER_CELL = 24
+# The most cells. More resolve finer detail, and every std costs a distance to each.
+_MOST_CELLS = 1024
+# A cell's ball reaches this many times as far as its farthest sampled row.
+_BALL_MARGIN = 1.5
+# The distance beyond the box over which the std rises to the prior's, as a share of an input's
+# range.
+_RAMP = 0.25
 
 
 @dataclass(frozen=True)
 class Region:
+    """The intersection of a bounding box, a union of balls, and any constraints on the inputs.
+
+    Each ball surrounds a "cell", which is a k-means cluster of the sampled training rows.
+    """
+
     metric: Metric
-    cells: np.ndarray  # (c, p), in the metric's coordinates
-    radii: np.ndarray  # (c,) squared
-    low: np.ndarray  # (p,) of all training rows
+    cells: np.ndarray  # (c, p) the cells' centres, in the metric's coordinates
+    radii: np.ndarray  # (c,) the squared radius of each cell
+    low: np.ndarray  # (p,) with `high`, the bounding box of all training rows
     high: np.ndarray
     n_rows: int
     constraints: Constraints | None = None
@@ -29,20 +40,21 @@ class Region:
     def create(
         metric: Metric, X: np.ndarray, low: np.ndarray, high: np.ndarray, n_rows: int
     ) -> "Region":
+        """Return the region of `n_rows` rows with these ranges, of which X is a sample."""
         count = int(np.clip(len(X) // _ROWS_PER_CELL, min(len(X), 8), _MOST_CELLS))
         Z = metric(X[: _ROWS_PER_CELL * _MOST_CELLS])
         cells = cluster_means(Z, lloyd(Z, count, iterations=4))
         region = Region(metric, cells, radii=np.zeros(len(cells)), low=low, high=high, n_rows=0)
         region = region.grown(X, low, high, n_rows)
-        # A cell of few rows understates its reach: it gets at least that of a typical cell, and
-        # most of the way to its neighbour unless that lies across a void.
+        # A cell of few rows understates its radius. So it gets at least that of a typical cell, and
+        # reaches most of the way to its nearest neighbour unless that lies across a void.
         apart = Distances(cells)(cells) + np.diag(np.full(len(cells), np.inf))
         spacing = apart.min(axis=1) if len(cells) > 1 else np.zeros(1)
         least = np.maximum(np.median(region.radii), np.minimum(spacing, 4 * np.median(spacing)) / 2)
         return replace(region, radii=np.maximum(region.radii, least) + 1e-12)
 
     def grown(self, X: np.ndarray, low: np.ndarray, high: np.ndarray, n_rows: int) -> "Region":
-        """The region after n_rows more rows with these ranges, of which X is a sample."""
+        """Return the region extended by `n_rows` rows with these ranges, of which X is a sample."""
         labels, squared = nearest(self.metric(X), self.cells)
         radii = self.radii.copy()
         np.maximum.at(radii, labels, squared)
@@ -59,19 +71,25 @@ class Region:
 
     @cached_property
     def box(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Its middle, half its width with a margin for what a sample misses, and the ramp."""
+        """The box's middle, its half-width, and the width of the ramp outside it, each (p,).
+
+        The half-width includes a margin for the extremes that a finite number of rows misses.
+        """
         middle = (self.low + self.high) / 2
         width = self.high - self.low
         width = np.where(width > 0, width, 1e-4 * np.abs(middle) + 1e-30)
         return middle, width * (0.505 + min(0.25, 4 / self.n_rows)), _RAMP * width
 
     def squared_distances(self, X: np.ndarray) -> np.ndarray:
-        """To each cell, shape (n, c)."""
+        """Return the squared distance from each row to each cell's centre, shape (n, c)."""
         squared = self._distances.by_row(self.metric(X))
         return np.maximum(squared, 0, out=squared)
 
     def outside(self, X: np.ndarray, squared: np.ndarray) -> np.ndarray:
-        """Zero within the region, rising continuously to one far from it."""
+        """Return zero for a row within the region, rising continuously to one far from it.
+
+        `squared` is `squared_distances(X)`.
+        """
         middle, half, ramp = self.box
         beyond_box = ((np.abs(X - middle) - half) / ramp).max(axis=1)
         beyond_balls = np.sqrt((squared / self.radii).min(axis=1)) - _BALL_MARGIN
