@@ -1,4 +1,4 @@
-"""A basis: r radial functions in a metric, and a trend. It gives Φ, A and their gradients."""
+"""Basis functions: r radial kernels in a metric plus a trend, giving Φ, A and their gradients."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -11,13 +11,17 @@ from bigemu.maths.columns import warps
 from bigemu.maths.kernels import Kernel, has_own_distance, kernel_name
 from bigemu.maths.trends import Trend
 
-CACHE_CELLS = 2**16  # elementwise work on this many numbers stays in a core's own cache
-TILE_CELLS = 2**19  # work on this many is long enough that threads seldom wait for the GIL
-_STRIP_CELLS = 2**18  # between the two
+# Sizes of work arrays, in elements. Elementwise work on this many stays in a core's own cache.
+CACHE_CELLS = 2**16
+# Work on this many elements lasts long enough that threads seldom wait for the GIL.
+TILE_CELLS = 2**19
+# A strip of a distance matrix has this many elements, as a compromise between those two.
+_STRIP_CELLS = 2**18
 Overwrite = Callable[[np.ndarray], np.ndarray]
 
 
 def tiles(n: int, size: int) -> Iterator[slice]:
+    """Yield consecutive slices of at most `size` items that cover `range(n)`."""
     if 0 < n <= size:
         return iter((slice(0, n),))
     size = max(1, size)
@@ -26,11 +30,11 @@ def tiles(n: int, size: int) -> Iterator[slice]:
 
 @dataclass(frozen=True)
 class Metric:
-    """Coordinates z = (x − origin) · matrix, in which one unit is one length scale."""
+    """A map to coordinates z = (x − origin) · matrix, in which one unit is one length scale."""
 
     origin: np.ndarray  # (p,); centring first keeps ‖z‖² − 2z·c + ‖c‖² from cancelling
-    matrix: np.ndarray  # (p,) for a length scale per input, or (p, p)
-    warp: np.ndarray | None = None  # (p,) bends x − origin first: see `warps`
+    matrix: np.ndarray  # (p,) inverse length scales, or (p, p) for a full linear map
+    warp: np.ndarray | None = None  # (p,) input warping of x − origin, applied first: see `warps`
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         centred = X - self.origin
@@ -39,10 +43,11 @@ class Metric:
         return centred * self.matrix if self.matrix.ndim == 1 else centred @ self.matrix
 
     def scaled(self, factor: float) -> "Metric":
+        """Return this metric with its distances multiplied by `factor`."""
         return replace(self, matrix=self.matrix * factor)
 
     def pull_back(self, X: np.ndarray, by_z: np.ndarray) -> np.ndarray:
-        """Gradients (n, k, p) at X, from those by z."""
+        """Convert gradients with respect to z into gradients with respect to x, shape (n, k, p)."""
         by_x = by_z @ self.full.T
         if self.warp is None:
             return by_x
@@ -50,11 +55,16 @@ class Metric:
 
     @property
     def full(self) -> np.ndarray:
+        """The matrix in (p, p) form, even if it is stored as a diagonal."""
         return np.diag(self.matrix) if self.matrix.ndim == 1 else self.matrix
 
 
 class Distances:
-    """stretch · ‖z − c‖² to fixed points c, as one product of augmented rows."""
+    """Scaled squared distances, stretch · ‖z − c‖², to fixed points c, by one matrix product.
+
+    The product expands the square as ‖z‖² − 2z·c + ‖c‖², which cancels for close pairs. With
+    `exact_near_zero`, calling the object recomputes those pairs from their differences.
+    """
 
     def __init__(self, C: np.ndarray, stretch: float = 1.0, exact_near_zero: bool = False) -> None:
         norms = np.einsum("ij,ij->i", C, C)
@@ -66,7 +76,10 @@ class Distances:
     def __call__(
         self, Z: np.ndarray, out: np.ndarray | None = None, then: Overwrite | None = None
     ) -> np.ndarray:
-        """Shape (r, n), in the precision of `out`. `then` gets each strip while it is in cache."""
+        """Return the distances to the rows of Z, shape (r, n), in the precision of `out`.
+
+        `then` may overwrite each strip of the result while that strip is still in cache.
+        """
         out = np.empty((len(self._C), len(Z))) if out is None else out
         points = self._augmented.astype(out.dtype, copy=False)
         columns = _augment(Z, out.dtype)
@@ -82,11 +95,15 @@ class Distances:
         return out
 
     def by_row(self, Z: np.ndarray) -> np.ndarray:
-        """Shape (n, r), for comparing each row's distances. Rounding may leave one below zero."""
+        """Return the distances with shape (n, r), for comparing those of each row.
+
+        Rounding may leave one below zero.
+        """
         return _augment(Z, np.dtype(float)).T @ self._augmented.T
 
 
 def _augment(Z: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Return the columns [z, 1, ‖z‖²], shape (p + 2, n)."""
     columns = np.empty((Z.shape[1] + 2, len(Z)), dtype)
     columns[:-2] = Z.T
     columns[-2] = 1
@@ -96,21 +113,25 @@ def _augment(Z: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Basis:
-    """Matrices here have one row per function and one column per point, so Φᵀ is what is built."""
+    """The r radial functions and q trend functions whose weighted sum is a network's mean.
+
+    Matrices here have one row for each function and one column for each point, so it is Φᵀ that is
+    built.
+    """
 
     kernel: Kernel
     metric: Metric
-    centers: np.ndarray  # (r, p), in the inputs' units
+    centers: np.ndarray  # (r, p), in the model's coordinates: after the input maps, before `metric`
     trend: Trend
 
     @cached_property
     def size(self) -> int:
-        """r + q."""
+        """The number of functions, r + q."""
         return len(self.centers) + self.trend(self.centers[:1]).shape[1]
 
     @cached_property
     def peak(self) -> float:
-        """Γ(0)."""
+        """The kernel's value at zero distance, Γ(0)."""
         return float(self.kernel._evaluate(np.zeros(1))[0])
 
     @cached_property
@@ -118,18 +139,18 @@ class Basis:
         return Distances(self.metric(self.centers), self.kernel._stretch, self.kernel._takes_root)
 
     def radial(self, X: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """Φᵀ, shape (r, n)."""
+        """Return Φᵀ, the kernel between the centres and the rows of X, shape (r, n)."""
         if not has_own_distance(self.kernel):
             return self._distances(self.metric(X), out, self.kernel._evaluate)
         d = own_distance(self.kernel, self.centers, X) * self.metric.matrix[0]
         return self.kernel._evaluate(np.multiply(self.kernel._stretch, d * d, out=out))
 
     def correlation(self, X: np.ndarray) -> np.ndarray:
-        """Γ between every pair of rows."""
+        """Return the kernel Γ between every pair of rows of X, shape (n, n)."""
         return replace(self, centers=X).radial(X)
 
     def design(self, X: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """[Φ H]ᵀ, shape (r + q, n)."""
+        """Return the transposed design matrix [Φ H]ᵀ, shape (r + q, n)."""
         r = len(self.centers)
         D = np.empty((self.size, len(X))) if out is None else out
         self.radial(X, D[:r])
@@ -137,14 +158,14 @@ class Basis:
         return D
 
     def evaluate(self, X: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """[Φ H] · weights, shape (n, k)."""
+        """Return [Φ H] · weights, shape (n, k)."""
         result = np.empty((len(X), weights.shape[1]))
         for rows in tiles(len(X), max(64, TILE_CELLS // self.size)):
             result[rows] = self.design(X[rows]).T @ weights
         return result
 
     def gradient(self, X: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The gradient of `evaluate`, shape (n, k, p)."""
+        """Return the gradient of `evaluate` with respect to X, shape (n, k, p)."""
         r = len(self.centers)
         if has_own_distance(self.kernel):
             raise InputError(
@@ -165,6 +186,7 @@ class Basis:
 
 
 def own_distance(kernel: Kernel, A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """Call a user-defined `kernel.distance`, and check its result's shape and sign."""
     d = np.asarray(kernel.distance(A, B), dtype=float)
     if d.shape != (len(A), len(B)) or not np.all(d >= 0):
         raise InputError(

@@ -1,4 +1,4 @@
-"""Factors of correlation matrices that rounding may have left short of positive definite."""
+"""Cholesky factors of correlation matrices that rounding may have left slightly indefinite."""
 
 import numpy as np
 
@@ -10,19 +10,23 @@ EPS = float(np.finfo(float).eps)
 
 
 def stable_cholesky(A: np.ndarray, jitter: float = 4 * EPS) -> np.ndarray:
-    """The factor of A plus the least multiple of its size that makes rounding harmless."""
+    """Return the lower Cholesky factor of A, with just enough jitter added to its diagonal.
+
+    `jitter` is relative to the infinity norm of A, and is raised until the factorisation succeeds.
+    """
     size = np.abs(A).sum(axis=1).max(initial=0) or 1.0
     while True:
         try:
             return np.linalg.cholesky(A + np.diag(np.full(len(A), jitter * size)))
         except np.linalg.LinAlgError:
-            if jitter > 1e-8:  # more would rescue more matrices, and hide one that is no covariance
+            # A higher limit would rescue more matrices, but hide one that is not a covariance.
+            if jitter > 1e-8:
                 raise
             jitter *= 16
 
 
 def require_covariance(basis: Basis) -> np.ndarray:
-    """The Cholesky factor of A."""
+    """Return the Cholesky factor of A, or raise `InputError` if the kernel is not a covariance."""
     A = basis.radial(basis.centers)
     name = kernel_name(basis.kernel)
     if not np.isfinite(A).all():

@@ -1,4 +1,4 @@
-"""Small, deterministic clustering of rows in memory."""
+"""Deterministic k-means and spatial partitioning, for small sets of rows in memory."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from bigemu.maths.basis import CACHE_CELLS, Distances, tiles
 
 
 def nearest(Z: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each row of Z, the index of the nearest row of C and the squared distance to it."""
+    """Return the index of the nearest row of C to each row of Z, and the squared distance to it."""
     index = np.empty(len(Z), np.intp)
     distances = Distances(C)
     for rows in tiles(len(Z), max(16, 2 * CACHE_CELLS // len(C))):
@@ -15,16 +15,17 @@ def nearest(Z: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def cluster_means(X: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """The mean of each cluster that is not empty, in order of label."""
+    """Return the mean of each cluster that is not empty, in order of label."""
     counts = np.bincount(labels)
     totals = np.column_stack([np.bincount(labels, column) for column in (X - X[0]).T])
     return X[0] + totals[counts > 0] / counts[counts > 0, None]
 
 
 def lloyd(Z: np.ndarray, k: int, iterations: int = 6) -> np.ndarray:
-    """Labels of at most k clusters. The rows are in random order, so the first ones seed them.
+    """Return the labels of at most k clusters, by Lloyd's k-means algorithm.
 
-    More iterations make tighter clusters, and each costs every row's distance to every cluster.
+    The rows must be in random order, since the first distinct ones seed the clusters. More
+    iterations make tighter clusters, and each costs every row's distance to every cluster.
     """
     labels, _ = nearest(Z, distinct(Z, k))
     for _ in range(iterations):
@@ -33,7 +34,7 @@ def lloyd(Z: np.ndarray, k: int, iterations: int = 6) -> np.ndarray:
 
 
 def distinct(X: np.ndarray, limit: int) -> np.ndarray:
-    """The first `limit` different rows."""
+    """Return the first `limit` distinct rows of X, in their original order."""
     for head in (X[: 2 * limit], X):
         _, first = np.unique(head, axis=0, return_index=True)
         if len(first) >= limit:
@@ -42,7 +43,10 @@ def distinct(X: np.ndarray, limit: int) -> np.ndarray:
 
 
 def compact_blocks(Z: np.ndarray, size: int) -> list[np.ndarray]:
-    """Indices of blocks of at most `size` neighbouring rows, by halving along the widest axis."""
+    """Partition the rows into blocks of at most `size` neighbours, and return their indices.
+
+    The rows are bisected recursively along their first principal axis.
+    """
     pending = [np.arange(len(Z))]
     blocks = []
     while pending:

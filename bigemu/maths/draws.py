@@ -1,7 +1,8 @@
-"""Joint behaviour at many points: covariance matrices, and draws of whole functions.
+"""Joint predictions at many points: covariance matrices, and random draws of whole functions.
 
-A draw is a prior function, made of random Fourier features, corrected at the centres (Matheron's
-rule). Its random numbers depend on the seed alone, never on the points asked for.
+A posterior draw is a prior function, made of random Fourier features, that is corrected at the
+centres (Matheron's rule, or pathwise conditioning). Its random numbers depend on the seed alone,
+never on the points asked for.
 """
 
 from collections.abc import Callable
@@ -18,19 +19,25 @@ from bigemu.maths.model import Model
 from bigemu.maths.network import Network, Terms
 from bigemu.maths.rows.reservoir import hash_rows
 
-MOST_COVARIANCE_CELLS = 2**26  # more allows more points, at 8 bytes a cell in each copy
-_FEATURES = 512  # more bring a draw closer to Gaussian, and each costs a cosine at every point
-# The i-th of n features stands for the spectrum's tail beyond (i/n)⁵, and is weighted to match:
-# what dense data leaves uncertain lies far out in that tail.
+# The most elements in a returned covariance. More allow more points, at 8 bytes an element in each
+# copy of the array.
+MOST_COVARIANCE_CELLS = 2**26
+# The number of random Fourier features. More bring a draw closer to Gaussian, and each costs a
+# cosine at every point.
+_FEATURES = 512
+# Frequencies are chosen by importance sampling: the i-th of n features takes the frequency that a
+# share (i/n)⁵ of the spectrum exceeds, and is weighted to match. What dense data leaves uncertain
+# lies far out in that tail.
 _TAIL_POWER = 5
-_TAIL_TABLE = np.linspace(0.002, 1 - 1e-9, 2048)  # the i/n at which radii are tabulated
-# A very accurate network's posterior variance is lost in rounding, and so cannot be rescaled.
-# A shorter-ranged term of this share of σ² keeps the correlation defined there.
+_TAIL_TABLE = np.linspace(0.002, 1 - 1e-9, 2048)  # the values of i/n at which |ω| is tabulated
+# A very accurate network's posterior variance is lost in rounding, and so cannot be rescaled to the
+# reported one. An added term keeps the correlation defined there. Its variance is _FLOOR · σ², and
+# its length scales are _FLOOR_STRETCH times shorter than the kernel's.
 _FLOOR, _FLOOR_STRETCH = 1e-12, 4.0
 
 
 class PriorDraws:
-    """Functions with covariance Γ, for a kernel whose spectrum is known."""
+    """A sampler of prior functions with covariance Γ, for a kernel whose spectrum is known."""
 
     def __init__(self, kernel: Kernel, metric: Metric) -> None:
         if not isinstance(kernel, Spectral):
@@ -44,7 +51,7 @@ class PriorDraws:
         self._log_radii = np.log(kernel.frequency(_TAIL_TABLE**_TAIL_POWER, len(metric.origin)))
 
     def __call__(self, k: int, rng: np.random.Generator) -> Callable[[np.ndarray], np.ndarray]:
-        """One function with k uncorrelated outputs."""
+        """Draw one function with k uncorrelated outputs."""
         t = (np.arange(_FEATURES) + rng.random(_FEATURES)) / _FEATURES
         radii = np.exp(np.interp(t, _TAIL_TABLE, self._log_radii))
         omega = rng.standard_normal((len(self._metric.origin), _FEATURES))
@@ -65,7 +72,7 @@ class PriorDraws:
 
 
 def draw(model: Model, X: np.ndarray, n_samples: int, seed: int, from_prior: bool) -> np.ndarray:
-    """Noise-free functions at the rows of X, shape (n, k, n_samples)."""
+    """Return noise-free random functions evaluated at the rows of X, shape (n, k, n_samples)."""
     Z = model.transform(X)
     usable = np.isfinite(Z).all(axis=1)
     modelled = np.full((n_samples, len(Z), model.mixture.width), np.nan)
@@ -77,7 +84,10 @@ def draw(model: Model, X: np.ndarray, n_samples: int, seed: int, from_prior: boo
 
 
 def _add_truncation(mapped: np.ndarray, coding: Coding, Z: np.ndarray, seed: int) -> None:
-    """What the components leave out is independent between points, so each seeds its own."""
+    """Add random truncation error, the part that the principal components omit, to `mapped`.
+
+    That error is independent between points, so each point's hash seeds its own random numbers.
+    """
     std = np.sqrt(coding.variance(np.zeros(coding.n_modelled)))
     for index, key in enumerate(hash_rows(Z, 0).tolist()):
         rng = np.random.default_rng([seed, key])
@@ -85,6 +95,8 @@ def _add_truncation(mapped: np.ndarray, coding: Coding, Z: np.ndarray, seed: int
 
 
 def _prior(model: Model, Z: np.ndarray, n_samples: int, seed: int) -> np.ndarray:
+    """Return prior draws of the modelled outputs about the fitted trend, shape (draws, n, k)."""
+
     def of(index: int, network: Network) -> np.ndarray:
         basis = network.basis
         (r, k) = (len(network.modes), len(network.signal))
@@ -101,13 +113,14 @@ def _prior(model: Model, Z: np.ndarray, n_samples: int, seed: int) -> np.ndarray
 
 
 def _posterior(model: Model, Z: np.ndarray, n_samples: int, seed: int) -> np.ndarray:
+    """Return posterior draws of the modelled outputs with the reported std, shape (draws, n, k)."""
     total = np.zeros((n_samples, len(Z), model.mixture.width))
     floor = _floor(model)
-    for m in model.mixture.contributions(Z):
-        if m.of_variance.any():
-            rngs = [np.random.default_rng([seed, s, m.number]) for s in range(n_samples)]
-            deviations = _deviations(m.network, Z[m.rows], rngs, floor)
-            total[:, m.rows, m.columns] += np.sqrt(m.of_variance) * deviations
+    for part in model.mixture.contributions(Z):
+        if part.of_variance.any():
+            rngs = [np.random.default_rng([seed, s, part.number]) for s in range(n_samples)]
+            deviations = _deviations(part.network, Z[part.rows], rngs, floor)
+            total[:, part.rows, part.columns] += np.sqrt(part.of_variance) * deviations
     terms = model.surface.terms(Z)
     return terms.mean + total * _rescaling(model, Z, terms)
 
@@ -115,7 +128,7 @@ def _posterior(model: Model, Z: np.ndarray, n_samples: int, seed: int) -> np.nda
 def _deviations(
     network: Network, X: np.ndarray, rngs: list[np.random.Generator], floor: float
 ) -> np.ndarray:
-    """Draws about the mean with the network's posterior covariance, shape (draws, n, k)."""
+    """Return zero-mean draws with the network's posterior covariance, shape (draws, n, k)."""
     basis = network.basis
     (r, j) = network.modes.shape
     k = len(network.signal)
@@ -143,7 +156,7 @@ def _deviations(
 
 
 def covariance(model: Model, X: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The mean (n, k) and each output's covariance (n, n, k), in the user's units."""
+    """Return the mean (n, k) and each output's covariance (n, n, k), in the user's units."""
     coding = model.coding
     n = len(X)
     _check_covariance(model.mixture.global_network.basis, n, len(coding.live))
@@ -152,16 +165,16 @@ def covariance(model: Model, X: np.ndarray, noise: bool) -> tuple[np.ndarray, np
     Z = np.where(usable[:, None], Z, model.region.metric.origin)
     total = np.zeros((model.mixture.width, n, n))
     everywhere = np.arange(n)
-    for m in model.mixture.contributions(Z):
-        part = m.network.covariance(Z[m.rows])
-        basis = m.network.basis
-        if m.network.has_cluster_term and _floor(model):
+    for part in model.mixture.contributions(Z):
+        block = part.network.covariance(Z[part.rows])
+        basis = part.network.basis
+        if part.network.has_cluster_term and _floor(model):
             rough = replace(basis, metric=basis.metric.scaled(_FLOOR_STRETCH))
-            part += _FLOOR * m.network.signal[:, None, None] * rough.correlation(Z[m.rows])
-        root = np.sqrt(m.of_variance).T
-        rows = everywhere[m.rows]
-        where = np.ix_(np.arange(len(total))[m.columns], rows, rows)
-        total[where] += part * root[:, :, None] * root[:, None, :]
+            block += _FLOOR * part.network.signal[:, None, None] * rough.correlation(Z[part.rows])
+        root = np.sqrt(part.of_variance).T
+        rows = everywhere[part.rows]
+        where = np.ix_(np.arange(len(total))[part.columns], rows, rows)
+        total[where] += block * root[:, :, None] * root[:, None, :]
     terms = model.surface.terms(Z)
     factor = _rescaling(model, Z, terms)
     total = total.transpose(1, 2, 0) * factor[:, None] * factor
@@ -194,14 +207,14 @@ def _floor(model: Model) -> float:
 
 
 def _rescaling(model: Model, Z: np.ndarray, terms: Terms) -> np.ndarray:
-    """What turns the posterior's std into the reported one, without noise."""
+    """Return the factors (n, k) from the GP posterior's std to the reported noise-free std."""
     if model.variance == "posterior":
         return np.ones_like(terms.mean)
     drawn = terms if model.surface is model.mixture else model.mixture.terms(Z)
     own = drawn.cluster + drawn.posterior
-    for m in model.mixture.contributions(Z):
-        if m.network.has_cluster_term:
-            floor = _FLOOR * m.network.signal * m.network.basis.peak
-            own[m.rows, m.columns] += floor * m.of_variance
+    for part in model.mixture.contributions(Z):
+        if part.network.has_cluster_term:
+            floor = _FLOOR * part.network.signal * part.network.basis.peak
+            own[part.rows, part.columns] += floor * part.of_variance
     reported = model.modelled_variance(Z, terms, noise=False)
     return np.sqrt(np.divide(reported, own, np.zeros_like(own), where=own > 0))

@@ -1,4 +1,4 @@
-"""The exact GP or interpolant: a centre on every row, solved directly, checked by leave-one-out."""
+"""The exact GP or interpolant: a centre on every row, a direct solve, and leave-one-out errors."""
 
 from dataclasses import dataclass, replace
 
@@ -22,21 +22,24 @@ from bigemu.maths.tuning.selection import (
     starting_shapes,
 )
 
-_MOST_NETWORKS = 64  # more let more outputs have their own length scales, at an n × n matrix each
-# The last steps of tuning see more rows than the first. More rows or steps bring the length scales
-# closer to the best, and a step costs the cube of its rows.
+# The most networks in an exact GP. More let more outputs have their own length scales, at the cost
+# of an n × n matrix each.
+_MOST_NETWORKS = 64
+# The rows and the steps of the last stage of tuning, which sees more rows than the first. More of
+# either bring the length scales closer to the best, and a step costs the cube of its rows.
 _POLISH_ROWS = 2500
 _POLISH_STEPS = 12
-# Of a field's components, only those that hold this share of its variance are tuned on, and only
-# the first few try a second kernel. More of either take longer, for ever fainter patterns.
-_TUNED_SHARE, _JUDGES = 0.9999, 4
-# A warp needs this many rows. On fewer it would still lower the error, and flatter the intervals.
+# Tuning uses only the leading principal components that hold this share of a field's variance, and
+# only this many of them try a second kernel. More of either take longer, for ever fainter patterns.
+_TUNED_SHARE, _DECIDING_COMPONENTS = 0.9999, 4
+# Input warping needs the first number of rows, plus the second for each input. On fewer it would
+# still lower the error, but the intervals would be too narrow.
 _WARP_ROWS, _WARP_ROWS_PER_INPUT = 60, 10
 
 
 @dataclass(frozen=True)
 class OutputGroup:
-    """The outputs that one network serves."""
+    """A set of outputs that share one network, and so its kernel and length scales."""
 
     layout: BasisOutline
     columns: np.ndarray
@@ -45,11 +48,11 @@ class OutputGroup:
 def select_output_groups(
     sample: Sample, trend: Trend, settings: Settings, importance: np.ndarray | None, mapper: Mapper
 ) -> list[OutputGroup]:
-    """Length scales for all outputs together, and its own for each output that gains from them.
+    """Tune shared length scales, and separate ones for each output that gains enough from them.
 
-    If not all fit the budget, those that gain most go first, unless they are principal components,
-    which come in order of their `importance`. Those may also warp their inputs: with so many
-    outputs to judge by, a warp is seldom chance.
+    If the size budget cannot hold a network for each, the outputs that gain most go first.
+    Principal components, for which `importance` is given, are instead taken in that order. They may
+    also warp their inputs: with so many outputs as evidence, a warp is seldom due to chance.
     """
     nugget = None if settings.nugget is None else settings.nugget / sample.weights.mean()
     rows = detrended(sample, trend)
@@ -59,64 +62,69 @@ def select_output_groups(
         rows = replace(rows, N=rows.N[:, :leading])
     plenty = len(sample) >= _WARP_ROWS + _WARP_ROWS_PER_INPUT * sample.X.shape[1]
     warps = is_field and plenty and settings.method_is_open
-    shapes = starting_shapes(informative(rows), trend, settings, mapper, nugget=nugget, warps=warps)
-    ranked = np.argsort([shape.cost for shape in shapes], kind="stable")
+    candidates = starting_shapes(
+        informative(rows), trend, settings, mapper, nugget=nugget, warps=warps
+    )
+    ranked = np.argsort([params.cost for params in candidates], kind="stable")
     n, k = sample.N.shape
     room = min(_MOST_NETWORKS, int(0.9 * settings.budget) // (8 * n * (n + sample.X.shape[1] + 4)))
     varying = np.flatnonzero(rows.N.any(axis=0))
     tunable = not is_fixed(settings) and n >= 3 and len(varying) > 0
 
-    def climb(
+    def tune(
         job: tuple[KernelParameters, np.ndarray], steps: int, size: int = EXACT_ROWS
     ) -> KernelParameters:
-        shape, columns = job
+        params, columns = job
         block = informative(
             replace(rows[:size], N=rows.N[:size, columns[columns < rows.N.shape[1]]])
         )
         if not block.N.shape[1]:
-            return shape
+            return params
         return tune_exact(
-            shape, [block], length_freedom(settings, warps), steps, nugget is not None
+            params, [block], length_freedom(settings, warps), steps, nugget is not None
         )
 
-    def climb_alone(job: tuple[int, int]) -> KernelParameters:
+    def tune_alone(job: tuple[int, int]) -> KernelParameters:
         kernel, output = job
-        return climb((shapes[kernel], np.array([output])), EXACT_STEPS)
+        return tune((candidates[kernel], np.array([output])), EXACT_STEPS)
 
     index = int(ranked[0])
     own = {}
     if tunable and len(varying) > 1 and room > 1:
         most = k if k <= room else room - 1
         tried = varying[: most if is_field else _MOST_NETWORKS].tolist()
-        judges = tried[:_JUDGES] if is_field else tried
-        tuned = mapper(climb_alone, [(i, j) for i in ranked[:2] for j in judges])
-        costs = np.reshape([shape.cost for shape in tuned], (-1, len(judges)))
+        deciding = tried[:_DECIDING_COMPONENTS] if is_field else tried
+        tuned = mapper(tune_alone, [(i, j) for i in ranked[:2] for j in deciding])
+        costs = np.reshape([params.cost for params in tuned], (-1, len(deciding)))
         best = int(costs.sum(axis=1).argmin())
         index = int(ranked[best])
-        tuned = tuned[best * len(judges) :][: len(judges)]
-        tuned += mapper(climb_alone, [(index, j) for j in tried[len(judges) :]])
-        shared = mapper(lambda j: climb((shapes[index], np.array([j])), 1).cost, tried)
-        gains = (np.array(shared) - [shape.cost for shape in tuned]) * min(n, EXACT_ROWS)
-        price = sample.X.shape[1] + 1  # Akaike's, for the parameters added
+        tuned = tuned[best * len(deciding) :][: len(deciding)]
+        tuned += mapper(tune_alone, [(index, j) for j in tried[len(deciding) :]])
+        shared = mapper(lambda j: tune((candidates[index], np.array([j])), 1).cost, tried)
+        gains = (np.array(shared) - [params.cost for params in tuned]) * min(n, EXACT_ROWS)
+        price = sample.X.shape[1] + 1  # the AIC penalty for the parameters added
         chosen = np.sort(np.argsort(-gains, kind="stable")[:most])
         own = {tried[i]: tuned[i] for i in chosen if gains[i] > price}
-    groups = [(shape, np.array([j])) for j, shape in own.items()]
+    groups = [(params, np.array([j])) for j, params in own.items()]
     if len(own) < k:
-        groups.append((shapes[index], np.setdiff1d(np.arange(k), list(own)).astype(int)))
-    final = [shape for shape, _ in groups]
+        groups.append((candidates[index], np.setdiff1d(np.arange(k), list(own)).astype(int)))
+    final = [params for params, _ in groups]
     if tunable and n > EXACT_ROWS:
         steps = max(4, 2 * _POLISH_STEPS // max(2, len(groups)))
-        final = mapper(lambda group: climb(group, steps, _POLISH_ROWS), groups)
+        final = mapper(lambda group: tune(group, steps, _POLISH_ROWS), groups)
     return [
-        OutputGroup(BasisOutline(index, shape.metric, sample.X), columns)
-        for shape, (_, columns) in zip(final, groups, strict=True)
+        OutputGroup(BasisOutline(index, params.metric, sample.X), columns)
+        for params, (_, columns) in zip(final, groups, strict=True)
     ]
 
 
 def solve_exact(
     basis: Basis, rows: Sample, split_keys: np.ndarray, prior: Prior
 ) -> tuple[Network, Terms]:
-    """The network, and its predictions at each row had that row's whole group been left out."""
+    """Return the solved network and its leave-one-out predictions at the rows.
+
+    Rows that share a split key are left out together.
+    """
     root = np.sqrt(rows.weights)[:, None]
     parts = decompose(basis, basis.design(rows.X).T * root, prior.kind)
     z = rows.N * root
@@ -134,13 +142,18 @@ def solve_exact(
 def _leave_out(
     parts: Decomposition, z: np.ndarray, nugget: np.ndarray, split_keys: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """With P the precision of the data, a group g has errors P_gg⁻¹(Pz)_g and covariance P_gg⁻¹."""
+    """Return leave-one-group-out errors and variances (in units of σ²), in closed form.
+
+    With P the precision matrix of the data, a group g has errors P_gg⁻¹(Pz)_g and covariance
+    P_gg⁻¹.
+    """
     n = len(z)
     seen = parts.strengths > 0
     Q = parts.left[:, seen]
     s = parts.strengths[seen]
     known = np.hstack([parts.trend_left[:, : parts.trend_rank], Q])
-    if known.shape[1] < n:  # directions in which only noise speaks, such as between replicates
+    # Complete the basis with directions that hold only noise, such as differences of replicates.
+    if known.shape[1] < n:
         rest = np.linalg.qr(known, mode="complete")[0][:, known.shape[1] :]
         Q = np.hstack([Q, rest])
         s = np.r_[s, np.zeros(rest.shape[1])]

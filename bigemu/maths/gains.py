@@ -1,4 +1,4 @@
-"""What each part of a model gains."""
+"""Measure how much each part of a model, such as its learned trend or patches, lowers the error."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,10 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Gain:
-    """The errors that are left once a part is added, pooled, in spreads of the modelled outputs."""
+    """The errors that remain once a part has been added to a model.
+
+    They are pooled over the modelled outputs, in units of those outputs' standard deviations.
+    """
 
     part: str
     error: float  # the RMSE
@@ -15,6 +18,7 @@ class Gain:
 
     @staticmethod
     def of(part: str, errors: np.ndarray, weights: np.ndarray, importance: np.ndarray) -> "Gain":
+        """Summarise `errors` (n, k), weighting rows by `weights` and outputs by `importance`."""
         squares = np.square(errors) @ importance
         median = np.quantile(squares, 0.5, weights=weights, method="inverted_cdf")
         return Gain(part, float(np.average(squares, weights=weights) ** 0.5), float(median**0.5))
@@ -23,9 +27,10 @@ class Gain:
 def is_beyond_chance(
     larger: np.ndarray, smaller: np.ndarray, weights: np.ndarray, importance: np.ndarray
 ) -> bool:
-    """Whether one set of errors has the larger RMSE by two standard errors, on the same rows.
+    """Test whether `larger` has a higher mean square than `smaller` by two standard errors.
 
-    No one row can make that so, however far off it is.
+    The test is paired: both are errors on the same rows. No single row can make it pass, however
+    large its error is.
     """
     shares = weights / weights.sum()
     excess = (np.square(larger) - np.square(smaller)) @ importance

@@ -1,4 +1,7 @@
-"""Models that share out the outputs, as one. Each gives NaN for the outputs of the others."""
+"""Present the members of an `on_missing="mask"` fit as one model.
+
+Each member models some of the outputs, its "live" ones, and gives NaN for the others.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,7 +17,7 @@ from bigemu.maths.uncertainty.predictive import Predictive
 
 
 def merged(parts: Sequence[np.ndarray], lives: Sequence[np.ndarray], axis: int) -> np.ndarray:
-    """Each output, along `axis`, from the part in which it is live."""
+    """Combine the members' arrays, taking each output along `axis` from the one that models it."""
     total = np.array(parts[0])
     for part, live in zip(parts[1:], lives[1:], strict=True):
         np.moveaxis(total, axis, 0)[live] = np.moveaxis(part, axis, 0)[live]
@@ -23,7 +26,7 @@ def merged(parts: Sequence[np.ndarray], lives: Sequence[np.ndarray], axis: int) 
 
 @dataclass(frozen=True)
 class JoinedModel:
-    """It predicts as a `Model` does."""
+    """Several models of disjoint outputs, with the prediction methods of a single `Model`."""
 
     models: tuple[Model, ...]
 
@@ -33,6 +36,7 @@ class JoinedModel:
 
     @cached_property
     def live(self) -> np.ndarray:
+        """A mask of the outputs that some member models."""
         return np.any([model.live for model in self.models], axis=0)
 
     @property
@@ -56,7 +60,7 @@ class JoinedModel:
         return self._merged(lambda model: model.gradient(X))
 
     def is_outside(self, X: np.ndarray) -> tuple[np.ndarray]:
-        """For any of the outputs."""
+        """Return whether each row lies outside the training region of any member."""
         return (np.any([model.is_outside(X)[0] for model in self.models], axis=0),)
 
     def _merged(self, ask: Callable[[Model], tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:

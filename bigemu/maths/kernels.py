@@ -1,4 +1,4 @@
-"""Kernels: a profile Γ of a distance d that is measured in length scales."""
+"""Radial kernels, each a profile Γ of a distance d that is measured in length scales."""
 
 from abc import ABC, abstractmethod
 
@@ -24,7 +24,7 @@ class Kernel(ABC):
 
     @abstractmethod
     def profile(self, d: np.ndarray) -> np.ndarray:
-        """Γ, elementwise.
+        """Return the correlation Γ at each scaled distance.
 
         Parameters
         ----------
@@ -43,7 +43,7 @@ class Kernel(ABC):
         """
 
     def distance(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
-        """The distances between rows.
+        """Return the distance between every row of `A` and every row of `B`.
 
         Left as it is, the distance is Euclidean with a length scale per input. An override is
         given rows in the inputs' own units, and has one length scale, in the units of its result.
@@ -70,16 +70,18 @@ class Kernel(ABC):
 
     # The solvers work on u = _stretch · d², which one matrix product gives.
     _stretch = 1.0
-    _takes_root = True  # so rounding in a u near zero is magnified
-    _tail_degree = -1  # of the polynomial that a kernel which is no covariance needs
+    _takes_root = True  # whether Γ needs √u, which magnifies rounding in a u near zero
+    # The degree of the polynomial trend that a conditionally positive definite kernel needs. It is
+    # −1 for a covariance, which needs none.
+    _tail_degree = -1
 
     def _evaluate(self, u: np.ndarray) -> np.ndarray:
-        """Overwrite u with Γ."""
+        """Overwrite u with Γ, and return it."""
         u[...] = self.profile(np.sqrt(u))
         return u
 
     def _slope(self, u: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-        """dΓ/d(d²), given u and Γ. At a cusp it is taken as zero."""
+        """Return dΓ/d(d²), given u and Γ. At a cusp it is taken as zero."""
         d = np.sqrt(u)
         step = np.minimum(1e-5 * (1 + d), d)
         return _ratio(self.profile(d + step) - self.profile(d - step), 4 * step * d)
@@ -89,6 +91,8 @@ class Kernel(ABC):
 
 
 class BuiltIn(Kernel):
+    """A kernel that users choose by name. It defines `_evaluate`, from which `profile` follows."""
+
     name: str
 
     def profile(self, d: np.ndarray) -> np.ndarray:
@@ -101,14 +105,16 @@ class Spectral(BuiltIn):
 
     @abstractmethod
     def frequency(self, tail: np.ndarray, p: int) -> np.ndarray:
-        """The |ω| that a share `tail` of the spectrum exceeds, in p dimensions."""
+        """Return the |ω| that a share `tail` of the spectral density exceeds, in p dimensions."""
 
     def frequency_factors(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        """Random factors on `frequency`, for a kernel that is a mixture over scales."""
+        """Return n random factors on `frequency`, which are one unless Γ is a scale mixture."""
         return np.ones(n)
 
 
 class Gaussian(Spectral):
+    """The Gaussian, or squared exponential, kernel exp(−d²/2)."""
+
     name = "gaussian"
     _stretch = -0.5
     _takes_root = False
@@ -124,13 +130,15 @@ class Gaussian(Spectral):
 
 
 class Matern(Spectral):
-    """With a = √(2ν)·d, a polynomial in a times exp(−a). `_stretch` is 2ν."""
+    """A Matérn kernel: a polynomial in a = √(2ν)·d, times exp(−a). `_stretch` is 2ν."""
 
     def frequency(self, tail: np.ndarray, p: int) -> np.ndarray:
         return np.sqrt(p / fdtri(self._stretch, p, tail))  # |ω|²/p follows F(p, 2ν)
 
 
 class Matern12(Matern):
+    """The Matérn kernel with ν = 1/2, exp(−d)."""
+
     name = "matern12"
 
     def _evaluate(self, u: np.ndarray) -> np.ndarray:
@@ -141,6 +149,8 @@ class Matern12(Matern):
 
 
 class Matern32(Matern):
+    """The Matérn kernel with ν = 3/2, (1 + a)·exp(−a) for a = √3·d."""
+
     name = "matern32"
     _stretch = 3.0
 
@@ -152,6 +162,8 @@ class Matern32(Matern):
 
 
 class Matern52(Matern):
+    """The Matérn kernel with ν = 5/2, (1 + a + a²/3)·exp(−a) for a = √5·d."""
+
     name = "matern52"
     _stretch = 5.0
 
@@ -164,6 +176,8 @@ class Matern52(Matern):
 
 
 class InverseMultiquadric(Spectral):
+    """The inverse multiquadric kernel 1/√(1 + d²), which is a scale mixture of Gaussians."""
+
     name = "inverse_multiquadric"
 
     def _evaluate(self, u: np.ndarray) -> np.ndarray:
@@ -180,10 +194,13 @@ class InverseMultiquadric(Spectral):
         return rng.standard_normal(n)  # E exp(−s²d²/2) = (1 + d²)^(−1/2)
 
 
-# The signs below are SciPy's: with them WᵀAW is positive under the side conditions.
+# The kernels below are only conditionally positive definite. Their signs are SciPy's, which make
+# WᵀAW positive under the side conditions (W is orthogonal to the required polynomials).
 
 
 class Multiquadric(BuiltIn):
+    """The multiquadric kernel −√(1 + d²), which needs a constant trend."""
+
     name = "multiquadric"
     _tail_degree = 0
 
@@ -196,6 +213,8 @@ class Multiquadric(BuiltIn):
 
 
 class LinearSpline(BuiltIn):
+    """The linear spline kernel −d, which needs a constant trend."""
+
     name = "linear_spline"
     _tail_degree = 0
 
@@ -207,6 +226,8 @@ class LinearSpline(BuiltIn):
 
 
 class Cubic(BuiltIn):
+    """The cubic spline kernel d³, which needs a linear trend."""
+
     name = "cubic"
     _tail_degree = 1
 
@@ -219,6 +240,8 @@ class Cubic(BuiltIn):
 
 
 class ThinPlate(BuiltIn):
+    """The thin-plate spline kernel d²·log d, which needs a linear trend."""
+
     name = "thin_plate"
     _tail_degree = 1
 
@@ -237,11 +260,12 @@ KERNELS: dict[str, Kernel] = {k.name: k for k in (*SMOOTH_TO_ROUGH, *_OTHERS)}  
 
 
 def is_covariance(kernel: Kernel) -> bool:
+    """Return whether the kernel is positive definite, and not just conditionally so."""
     return kernel._tail_degree < 0
 
 
 def stand_in(kernel: Kernel) -> Kernel:
-    """A covariance of like smoothness, to learn length scales for a kernel that is none."""
+    """Return the kernel if it is a covariance, or else one of similar smoothness to tune with."""
     if is_covariance(kernel):
         return kernel
     like = {"multiquadric": "inverse_multiquadric", "linear_spline": "matern12"}
@@ -249,6 +273,7 @@ def stand_in(kernel: Kernel) -> Kernel:
 
 
 def has_own_distance(kernel: Kernel) -> bool:
+    """Return whether the kernel overrides the Euclidean `distance`."""
     return type(kernel).distance is not Kernel.distance
 
 
@@ -257,4 +282,5 @@ def kernel_name(kernel: Kernel) -> str:
 
 
 def _ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return a / b, with zero where b is zero."""
     return np.divide(a, b, out=np.zeros_like(a), where=b != 0)

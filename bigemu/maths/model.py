@@ -1,4 +1,4 @@
-"""A fitted model: predictions in the user's units, for rows in memory."""
+"""A fitted model, which predicts in the user's units for rows in memory."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,29 +20,41 @@ from bigemu.maths.uncertainty.error_model import ErrorModel
 from bigemu.maths.uncertainty.predictive import Predictive
 from bigemu.maths.uncertainty.region import Region
 
-_BATCH_CELLS = 2**21  # larger batches spread the cost of a call, and hold more in memory
-_LARGE_WEIGHT = 1e4  # beyond it, rounding shows in the fourth digit of a difference over 1e-8
-_LATTICE = 2.0**-15  # of an input's range: finer is more exact, and more often splits a difference
+# The input and output values in one batch of predictions. Larger batches spread the cost of a call,
+# and take more memory.
+_BATCH_CELLS = 2**21
+# With weights above this size, rounding shows in the fourth digit of a finite difference over 1e-8.
+_LARGE_WEIGHT = 1e4
+# The spacing of the lattice in `_steady_mean`, as a share of an input's range. A finer one is more
+# exact, but more often gives the two points of a finite difference different nodes.
+_LATTICE = 2.0**-15
 
 
 @dataclass(frozen=True)
 class Model:
+    """All that a prediction needs: the column maps, the networks and the error model.
+
+    X is in the user's units, and Z is in the model's coordinates. `mean`, `gradient` and
+    `is_outside` each return a tuple of one array.
+    """
+
     transform: InputTransform
     coding: Coding
     mixture: Mixture
     region: Region
     error_model: ErrorModel
     variance: str  # "calibrated", "cluster" or "posterior"
-    dof: int | None  # of the posterior's Student-t; None when σ² was given
+    dof: int | None  # the degrees of freedom of the posterior's Student-t; None if σ² was given
     sweeps: tuple[Sweep, ...] = ()
 
     @cached_property
     def surface(self) -> Mixture | Interpolated:
-        """What predicts the modelled outputs."""
+        """The predictor of the modelled outputs: the mixture, perhaps interpolated along sweeps."""
         return between_levels(self.mixture, self.sweeps)
 
     @property
     def live(self) -> np.ndarray:
+        """A mask of the user's outputs that are modelled. The others are predicted as NaN."""
         return self.coding.live
 
     @property
@@ -59,17 +71,17 @@ class Model:
         return Predictive(mean, variance, self.coding.transform, self.multiplier)
 
     def is_outside(self, X: np.ndarray) -> tuple[np.ndarray]:
-        """A row with a missing input lies in no region."""
+        """Return whether each row is outside the training region, or has a missing input."""
         return (self._rowwise(X, lambda Z: (self.remoteness(Z),))[0] != 0,)
 
     def remoteness(self, Z: np.ndarray) -> np.ndarray:
-        """`Region.outside`, in bounded memory."""
+        """Return `Region.outside` at Z, computed in tiles to bound the memory."""
         parts = [Z[rows] for rows in self._cell_tiles(Z)] or [Z]
         squared = self.region.squared_distances
         return np.concatenate([self.region.outside(z, squared(z)) for z in parts])
 
     def gradient(self, X: np.ndarray) -> tuple[np.ndarray]:
-        """Shape (n, k, p)."""
+        """Return the gradient of the mean with respect to the user's inputs, shape (n, k, p)."""
         coding = self.coding
 
         def differentiate(Z: np.ndarray) -> tuple[np.ndarray]:
@@ -82,18 +94,18 @@ class Model:
         return self._rowwise(X, differentiate)
 
     def multiplier(self, level: float) -> np.ndarray:
-        """Half the width of an interval, in stds of the mapped outputs."""
+        """Return the half-width of an interval at this level, in stds of the mapped outputs."""
         if self.variance == "calibrated":
             found = self.error_model.multiplier(level)
             return found if self.coding.components is not None else self.coding.fill(found)
         if self.variance == "cluster" or self.dof is None:
             return np.array(ndtri((1 + level) / 2))
-        # The std is the t distribution's own, so its scale is smaller.
+        # The reported std is that of the t distribution, whose scale parameter is smaller.
         scale = np.sqrt(max(self.dof - 2, 1) / self.dof)
         return np.array(stdtrit(self.dof, (1 + level) / 2) * scale)
 
     def modelled_variance(self, Z: np.ndarray, terms: Terms, noise: bool) -> np.ndarray:
-        """Of the standardised outputs, at points in the model's coordinates."""
+        """Return the variance of the standardised outputs at Z, given the `terms` there."""
         if self.variance == "cluster":
             return terms.cluster_gp
         latent = terms.cluster + terms.posterior
@@ -113,10 +125,11 @@ class Model:
         return variance
 
     def _steady_mean(self, Z: np.ndarray) -> np.ndarray:
-        """For an optimiser's finite differences, which the rounding of large weights would drown.
+        """Return the mean in a way that keeps rounding noise out of finite differences.
 
-        Close points share the value at the nearest node of a fine lattice, rounding and all. Each
-        adds the change from there, by the midpoint rule.
+        Large weights cancel, and the resulting noise would drown an optimiser's differences. So
+        close points share the value at the nearest node of a fine lattice, with the same rounding
+        error. Each adds the change from that node, integrating the gradient by the midpoint rule.
         """
         step = _LATTICE * (self.region.high - self.region.low)
         node = np.where(step > 0, np.round(Z / np.where(step > 0, step, 1)) * step, Z)
@@ -125,15 +138,17 @@ class Model:
 
     @cached_property
     def _is_jittery(self) -> bool:
+        """Whether the weights are large enough to need `_steady_mean`, and the model allows it."""
         networks = self.mixture.networks
         patches = self.mixture.patches
         basis = networks[0].basis
         if has_own_distance(basis.kernel) or isinstance(basis.trend.functions, UserFunctions):
-            return False  # their gradients are unknown, or differences themselves
+            return False  # their gradients are unknown, or are finite differences themselves
         networks += () if patches is None else patches.networks
         return any(np.abs(network.weights).max() > _LARGE_WEIGHT for network in networks)
 
     def _cell_tiles(self, Z: np.ndarray) -> list[slice]:
+        """Return slices of rows whose distances to all the region's cells fit in cache."""
         return list(tiles(len(Z), 2 * CACHE_CELLS // len(self.region.cells)))
 
     def _mapped_moments(self, Z: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -142,7 +157,7 @@ class Model:
         return self.coding.mapped(terms.mean), self.coding.variance(variance)
 
     def _rowwise(self, X: np.ndarray, function: Callable[[np.ndarray], tuple]) -> tuple:
-        """Apply `function` to the usable rows in bounded batches; the others get NaN in place."""
+        """Apply `function` to the coordinates of X in bounded batches. Unusable rows get NaN."""
         Z = self.transform(X)
         size = max(1, _BATCH_CELLS // (len(self.coding.live) + Z.shape[1]))
         if len(Z) <= size and np.isfinite(Z).all():

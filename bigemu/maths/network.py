@@ -1,4 +1,4 @@
-"""A solved network: weights for the mean and a few small factors for the variance."""
+"""A solved RBF network: weights for the mean, and a few small factors for the variance."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,8 +11,12 @@ from bigemu.maths.cholesky import require_covariance
 from bigemu.maths.fast import blas
 from bigemu.maths.kernels import is_covariance
 
-_TILE_ROWS = 512  # more make the products efficient, and spill out of the cache
-_LARGE_MODE = 1e3  # 1 − UᵀA⁻¹U from the modes is wrong by their size times the machine's epsilon
+# The rows whose variances are computed at once. More make the matrix products efficient, but spill
+# out of the cache.
+_TILE_ROWS = 512
+# Computed from the modes, 1 − UᵀA⁻¹U is wrong by their size times the machine epsilon. Above this
+# size, a Cholesky factor of A is used instead.
+_LARGE_MODE = 1e3
 
 
 class Terms(NamedTuple):
@@ -20,26 +24,31 @@ class Terms(NamedTuple):
 
     mean: np.ndarray
     cluster: np.ndarray  # σ²(1 − UᵀA⁻¹U): what the centres cannot represent
-    posterior: np.ndarray  # what the rows leave unknown about the weights and the trend
+    posterior: np.ndarray  # the posterior variance of the weights and the trend's coefficients
     noise: np.ndarray  # σ²λ
     cluster_gp: np.ndarray  # WᵀAW(1 − UᵀA⁻¹U)/(r − 2), eq 22
 
 
 @dataclass(frozen=True)
 class Network:
-    """In the coordinates t = U·modes the prior is white and the sums are diagonal."""
+    """An RBF network with its weights and their Gaussian posterior.
+
+    The posterior is stored in an eigenbasis of j "modes". With U the kernel between a point and the
+    centres, the features t = U·modes have a white prior on their weights, and their Gram matrix
+    over the training rows is diagonal once the trend is projected out.
+    """
 
     basis: Basis
     weights: np.ndarray  # (r + q, k): W, then β
     modes: np.ndarray  # (r, j); for the kernel prior, modes modesᵀ = A⁻¹
-    strengths: np.ndarray  # (j,) the eigenvalues of the sums in those coordinates
-    trend_modes: np.ndarray  # (q, j) the part of t that the trend explains
-    trend_root: np.ndarray  # (q, q) a root of (HᵀH)⁻¹
-    nugget: np.ndarray  # (k,) λ
-    signal: np.ndarray  # (k,) σ²
+    strengths: np.ndarray  # (j,) the diagonal of that Gram matrix: its eigenvalues s
+    trend_modes: np.ndarray  # (q, j) the coefficients of the regression of t on the trend
+    trend_root: np.ndarray  # (q, q) a square root of (HᵀH)⁻¹
+    nugget: np.ndarray  # (k,) λ, the noise variance over σ²
+    signal: np.ndarray  # (k,) σ², the signal variance
     penalty: np.ndarray  # (k,) WᵀAW, or WᵀW
-    mean_weight: float
-    prior: str
+    mean_weight: float  # the mean weight of a training row
+    prior: str  # the penalty on W: "kernel" for WᵀAW, "weights" for WᵀW
 
     @property
     def noise(self) -> np.ndarray:
@@ -48,11 +57,15 @@ class Network:
 
     @property
     def has_cluster_term(self) -> bool:
+        """Whether the variance includes σ²(1 − UᵀA⁻¹U), the Nyström approximation's residual."""
         return self.prior == "kernel" and is_covariance(self.basis.kernel)
 
     @cached_property
     def mode_variance(self) -> np.ndarray:
-        """σ²λ/(s + λ), shape (j, k). A mode that no row sees keeps its prior variance."""
+        """The posterior variance σ²λ/(s + λ) of each mode's weight, shape (j, k).
+
+        A mode that no row constrains keeps its prior variance.
+        """
         total = self.strengths[:, None] + self.nugget
         return self.signal * np.divide(self.nugget, total, np.ones_like(total), where=total > 0)
 
@@ -63,7 +76,11 @@ class Network:
         return self.basis.gradient(X, self.weights)
 
     def coordinates(self, D: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """From a design (r + q, n): t, t less its trend, and the trend's own coordinates."""
+        """Return the features of a transposed design matrix D, of shape (r + q, n).
+
+        They are t, then t less its regression on the trend, then the orthonormalised trend
+        functions.
+        """
         r = len(self.modes)
         t = D[:r].T @ self.modes
         H = D[r:].T
@@ -71,17 +88,17 @@ class Network:
 
     @cached_property
     def cholesky(self) -> np.ndarray | None:
-        """Of A, where the modes are too large to stand in for it."""
+        """The Cholesky factor of A if the modes are too large to stand in for it, or else None."""
         return require_covariance(self.basis) if np.abs(self.modes).max() > _LARGE_MODE else None
 
     def _represented(self, D: np.ndarray, t: np.ndarray) -> np.ndarray:
-        """Rows whose products are UᵀA⁻¹U. Those of t will do, unless A is nearly singular."""
+        """Return rows whose inner products are UᵀA⁻¹U. Those of t do, unless A is near singular."""
         if self.cholesky is None:
             return t
         return blas.solve_lower(self.cholesky, D[: len(self.modes)]).T
 
     def terms(self, X: np.ndarray) -> np.ndarray:
-        """The fields of `Terms`, stacked: shape (5, n, k)."""
+        """Return the fields of `Terms` at X, stacked into shape (5, n, k)."""
         stack = np.zeros((len(Terms._fields), len(X), len(self.signal)))
         mean, cluster, posterior, noise, cluster_gp = stack
         noise += self.noise
@@ -99,7 +116,7 @@ class Network:
         return stack
 
     def covariance(self, X: np.ndarray) -> np.ndarray:
-        """The posterior covariance without noise, shape (k, n, n)."""
+        """Return the posterior covariance between the rows of X without noise, shape (k, n, n)."""
         D = self.basis.design(X)
         shared = 0
         t, free, h = self.coordinates(D)
@@ -117,5 +134,5 @@ class Network:
 
 
 def network_bytes(r: int, p: int, k: int) -> int:
-    """What a streamed network stores: a square of modes, a triangle of sums and a few columns."""
+    """Return the stored size of a streamed network: its modes, its factor and a few columns."""
     return 8 * (r * r + r * (r + 1) // 2 + r * (p + 2 * k + 4) + p * p)

@@ -1,4 +1,7 @@
-"""Which of some overlapping clusters serve a point, and how their predictions blend."""
+"""Assign points to overlapping clusters, with smooth weights that sum to one.
+
+The clusters are called patches here. The zones of a learned trend are routed in the same way.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -11,33 +14,45 @@ from bigemu.maths.basis import TILE_CELLS, Distances, Metric, tiles
 from bigemu.maths.clusters import cluster_means, compact_blocks, nearest
 from bigemu.maths.fast.exponentials import uses_numba
 
-# Of a cluster's index and some points: its mean there (n, k), and that mean's gradient (n, k, p).
+# A function of a patch's index and some points. It returns that patch's mean there (n, k), and the
+# mean's gradient (n, k, p).
 Slopes = Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-_NEIGHBOURS = 8  # anchors that set a gap's unit: more steady it, and each is a search
-_COMPILED_CELLS = 2**26  # rows × anchors: fewer would make smaller jobs wait a second for Numba
-_MOST_UNEVEN = 1.5  # the largest patch over the mean: more allows rounder, less even patches
+# The number of nearest anchors that set the unit of a gap. More make the unit steadier, and each
+# costs a search.
+_NEIGHBOURS = 8
+# Routing uses Numba from this many rows × anchors. Fewer would make smaller jobs wait a second for
+# the compiler.
+_COMPILED_CELLS = 2**26
+# The k-means rounds stop once the largest patch is this many times the mean size. More allows
+# rounder patches of less even size.
+_MOST_UNEVEN = 1.5
 
 
 @dataclass(frozen=True)
 class Router:
-    """Which patches serve a point, and with what weights.
+    """A partition of unity that says which patches serve a point, and with what weights.
 
-    A patch's gap is its squared distance beyond the nearest anchor's, relative to the same for the
-    eighth nearest. That follows the local density, is continuous in x, and leaves only a few
-    patches active however far away x is. Weights fall smoothly to zero as the gap reaches `reach`.
+    Each patch has a centre, its anchor. A patch's "gap" at a point is the squared distance to its
+    anchor less that to the nearest anchor, relative to the same difference for the eighth nearest.
+    That follows the local density, is continuous in x, and leaves only a few patches active however
+    far away x is. Weights fall smoothly to zero as the gap reaches `reach`.
     """
 
     metric: Metric
     anchors: np.ndarray  # (P, p), in the metric's coordinates
-    floor: float  # keeps the gap continuous where many anchors are equally near
+    # Added to a gap's denominator, to keep it continuous where many anchors are equally near.
+    floor: float
     reach: float
 
     @staticmethod
     def create(
         metric: Metric, X: np.ndarray, count: int, overlap: float, rounds: int = 8
     ) -> "Router":
-        """About `count` patches of like size, with a row in `overlap` of them on average."""
+        """Cluster X into about `count` patches of similar size, by at most `rounds` of k-means.
+
+        The reach is set so that a row is in `overlap` patches on average.
+        """
         Z = metric(X)
         anchors = np.array([Z[b].mean(axis=0) for b in compact_blocks(Z, -(-len(Z) // count))])
         labels, squared = nearest(Z, anchors)
@@ -60,23 +75,24 @@ class Router:
         return Distances(self.anchors)
 
     def _gaps(self, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gaps' numerators (n, P) and denominators (n, 1)."""
+        """Return the gaps' numerators (n, P) and denominators (n, 1)."""
         squared = self._distances.by_row(Z)
         squared -= squared.min(axis=1, keepdims=True)
         return squared, _nearest_few(squared.copy())[1][:, None] + self.floor
 
     @cached_property
     def _neighbours(self) -> np.ndarray:
+        """The indices of the anchors nearest to each anchor, itself included, shape (8, P)."""
         return _nearest_few(self._distances.by_row(self.anchors))[0]
 
     def _active(self, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The row, the patch and the gap as a share of `reach`, wherever that is under one."""
+        """Return the row, the patch and gap / `reach` of each pair for which that is under one."""
         squared = self._distances.by_row(Z)
         every = np.arange(len(Z))
         first = squared.argmin(axis=1)
         least = squared[every, first]
-        # Any eight anchors bound the eighth nearest. Under that bound most rows are left with one
-        # patch, and need no search for the eighth itself.
+        # The furthest of any eight anchors bounds the distance to the eighth nearest. Under that
+        # bound most rows are left with one patch, and need no search for the eighth itself.
         unit = squared[every, self._neighbours[:, first]].max(axis=0) - least + self.floor
         within = squared <= (least + self.reach * unit)[:, None]
         row, patch = np.divmod(np.flatnonzero(within), len(self.anchors))
@@ -93,7 +109,7 @@ class Router:
         return active(squared, squared.argmin(axis=1), self._neighbours, self.floor, self.reach)
 
     def route(self, X: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """For each patch that serves any row: its index, those rows, and its weights on them."""
+        """Yield each patch that serves any row, as its index, those rows and its weights there."""
         if not len(X):
             return
         Z = self.metric(X)
@@ -115,7 +131,7 @@ class Router:
             yield int(patches[start]), rows[start:stop], weights[start:stop]
 
     def blended_gradient(self, X: np.ndarray, k: int, own: Slopes) -> np.ndarray:
-        """Of the weighted sum of the clusters' means, shape (n, k, p)."""
+        """Return the gradient of the weighted sum of the patches' means, shape (n, k, p)."""
         total = np.zeros((len(X), k, X.shape[1]))
         for tile in tiles(len(X), 2**20 // (len(self.anchors) * X.shape[1])):
             by_weight = self.weight_gradients(X[tile])
@@ -126,7 +142,7 @@ class Router:
         return total
 
     def weight_gradients(self, X: np.ndarray) -> np.ndarray:
-        """The gradient of every patch's weight, shape (n, P, p)."""
+        """Return the gradient of every patch's weight, shape (n, P, p)."""
         excess, unit = self._gaps(self.metric(X))
         order = np.argsort(excess, axis=1)
         first = self.anchors[order[:, :1]]  # (n, 1, p)
@@ -143,9 +159,10 @@ class Router:
 
 
 def _nearest_few(squared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's nearest anchors (8, n), and its distance to the last. Overwrites `squared`.
+    """Return each row's nearest anchors (8, n), and its squared distance to the last of them.
 
-    For so few, repeated argmin is several times quicker than `np.partition`.
+    This overwrites `squared`. For so few, repeated argmin is several times quicker than
+    `np.partition`.
     """
     every = np.arange(len(squared))
     found = [squared.argmin(axis=1)]
@@ -156,4 +173,5 @@ def _nearest_few(squared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _blend(gaps: np.ndarray) -> np.ndarray:
+    """Return unnormalised weights: a smoothstep from one at a gap of zero to zero at one."""
     return np.square(1 - gaps) * (1 + 2 * gaps)

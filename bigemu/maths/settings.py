@@ -1,4 +1,4 @@
-"""An emulator's arguments after checking: None wherever the fit is to choose."""
+"""An emulator's arguments after checking, with None wherever the fit is to choose."""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -12,19 +12,23 @@ from bigemu.maths.trends import TrendFunctions
 
 
 class TrendForm(NamedTuple):
+    """The `trend` argument: a polynomial, any functions of the user's, and whether to learn one."""
+
     degree: int  # of the polynomial; −1 for none
     functions: TrendFunctions | None = None
     learned: bool | None = False  # None for "auto"
 
 
 class ColumnTransforms(NamedTuple):
+    """The maps that are applied to the user's input and output columns, such as logarithms."""
+
     inputs: InputTransform
     outputs: OutputTransform
 
 
 @dataclass(frozen=True)
 class Settings:
-    """One field for each argument, as `bigemu.parameters` lists them."""
+    """The checked arguments of an emulator, as `bigemu.parameters` lists them."""
 
     n_centers: int | Literal["all"] | None
     centers: np.ndarray | None  # in the model's coordinates
@@ -36,38 +40,41 @@ class Settings:
     prior: str
     variance: str
     refine: bool | None
-    budget: int  # bytes
+    budget: int  # the largest size of the model, in bytes
     n_components: int | float | str | None
     transforms: ColumnTransforms
     precision: str | None
     on_missing: str
     seed: int
     effort: float
-    outputs: np.ndarray | None = None  # (k,) bool: with `mask`, those that this member models
+    # (k,) bool: with on_missing="mask", the outputs that this member models.
+    outputs: np.ndarray | None = None
 
     @property
     def every_row(self) -> bool:
+        """Whether every row is to be a centre, which makes an exact GP or interpolant."""
         return self.n_centers == "all"
 
     @property
     def method_is_open(self) -> bool:
-        """Whether no argument describes the network of kernels."""
+        """Whether the fit may choose the method, because no argument describes the RBF network."""
         given = (self.n_centers, self.centers, self.length_scale, self.nugget, self.signal_variance)
         usual = (self.prior, self.variance) == ("kernel", "calibrated") and len(self.kernels) > 1
         return usual and all(value is None for value in given)
 
     @property
     def may_learn_trend(self) -> bool:
+        """Whether the fit may train a neural network as its trend."""
         if self.trend.learned is None:
             return self.method_is_open and self.refine is not False
         return self.trend.learned
 
     @property
     def counted_centers(self) -> int:
-        """`n_centers` if it is a count, else 0."""
+        """The value of `n_centers` if it is a count, or else 0."""
         return self.n_centers if isinstance(self.n_centers, int) else 0
 
     @property
     def asked_centers(self) -> int:
-        """The centres that the arguments fix, by their count or their places; else 0."""
+        """The number of centres that `n_centers` or `centers` fixes, or else 0."""
         return self.counted_centers or (0 if self.centers is None else len(self.centers))

@@ -1,4 +1,7 @@
-"""Minimise ‖ΦW + Hβ − N‖² + λ·penalty(W). One SVD gives the answer and the evidence for every λ."""
+"""Solve the regularised least-squares problem: minimise ‖ΦW + Hβ − N‖² + λ·penalty(W).
+
+One SVD gives the solution and the marginal likelihood (the evidence) for every λ.
+"""
 
 from dataclasses import dataclass
 
@@ -13,27 +16,33 @@ from bigemu.maths.network import Network
 from bigemu.maths.sums import Factor
 from bigemu.maths.trends import polynomial
 
-# A ridge on W of this size, relative to Φ's columns, keeps a streamed solve from resting on digits
-# that depend on the order of the sums.
+# A ridge on W of this size, relative to Φ's columns, keeps a streamed solve from depending on
+# digits that change with the order of summation.
 _DAMPING = 1e-11
 
 
 @dataclass(frozen=True)
 class Prior:
+    """The Gaussian prior on the weights, and any of its hyperparameters that are fixed."""
+
     kind: str = "kernel"  # the penalty: "kernel" for WᵀAW, "weights" for WᵀW
-    nugget: float | np.ndarray | None = None  # λ; None to take the one of greatest evidence
+    nugget: float | np.ndarray | None = None  # λ; None to maximise the marginal likelihood
     signal: np.ndarray | None = None  # (k,) σ²; None to estimate it
 
 
 @dataclass(frozen=True)
 class Decomposition:
-    """The equations, with the trend projected out, as left · diag(√strengths) in mode space."""
+    """The SVD of the whitened design with the trend projected out. It does not depend on N.
+
+    With Φ so projected, Φ · modes = left · diag(√strengths), apart from the damping. See `Network`
+    for the fields that it shares.
+    """
 
     basis: Basis
     modes: np.ndarray  # (r, j)
     strengths: np.ndarray  # (j,)
-    undamped: np.ndarray  # (j,) the share of each strength that comes from the rows
-    left: np.ndarray  # (equations, j), zero in the columns of modes that no row sees
+    undamped: np.ndarray  # (j,) the share of each strength that is from the rows, not the damping
+    left: np.ndarray  # (equations, j), with zero columns for modes that no row constrains
     trend_left: np.ndarray  # (equations, q) an orthonormal basis of H, padded with zeros
     trend_root: np.ndarray  # (q, q)
     trend_modes: np.ndarray  # (q, j)
@@ -44,6 +53,7 @@ class Decomposition:
 
 
 def solve(basis: Basis, factor: Factor, prior: Prior) -> Network:
+    """Return the network that solves the least-squares problem held in `factor`."""
     parts = decompose(basis, factor.R, prior.kind, _DAMPING)
     return finish(
         parts,
@@ -56,7 +66,7 @@ def solve(basis: Basis, factor: Factor, prior: Prior) -> Network:
 
 
 def decompose(basis: Basis, D: np.ndarray, kind: str, damping: float = 0.0) -> Decomposition:
-    """`D` is the design [Φ H], or any matrix with the same DᵀD."""
+    """Decompose `D`, which is the design matrix [Φ H] or any matrix with the same DᵀD."""
     r = len(basis.centers)
     Phi = D[:, :r]
     H = D[:, r:]
@@ -64,10 +74,12 @@ def decompose(basis: Basis, D: np.ndarray, kind: str, damping: float = 0.0) -> D
     explained = trend_left.T @ Phi
     root = _PriorRoot.of(basis, kind)
     B = root.after(Phi - trend_left @ explained)
-    B -= trend_left @ (trend_left.T @ B)  # again, as `root` magnifies what rounding left of it
+    # Project the trend out again, since `root` magnifies what rounding left of it.
+    B -= trend_left @ (trend_left.T @ B)
     left, singular, right = np.linalg.svd(B, full_matrices=False)
     modes = root.before(right.T)
-    # A mode is seen if it stands clear of the rounding in Φ, which its own size magnifies.
+    # A mode counts as seen by the rows if its singular value stands clear of the rounding in Φ,
+    # which the mode's own norm magnifies.
     size = np.linalg.norm(Phi) * np.linalg.norm(modes, axis=0)
     seen = singular > 2 * EPS * size
     strengths = np.where(seen, singular**2 + (damping * size) ** 2 / r, 0)
@@ -88,7 +100,11 @@ def decompose(basis: Basis, D: np.ndarray, kind: str, damping: float = 0.0) -> D
 def finish(
     parts: Decomposition, z: np.ndarray, rest: np.ndarray, count: int, weight: float, prior: Prior
 ) -> Network:
-    """The network for right-hand sides z, where `rest` is the squared error outside them."""
+    """Return the network for the right-hand sides z, estimating λ and σ² unless they are given.
+
+    `rest` is each output's sum of squares outside z, which no weights can fit. `count` and `weight`
+    are the number of rows and their total weight.
+    """
     s = parts.strengths[:, None]
     on_trend = parts.trend_left.T @ z
     detrended = z - parts.trend_left @ on_trend
@@ -109,7 +125,7 @@ def finish(
     signal = prior.signal
     if signal is None:
         signal = (np.square(on_modes) * inverse).sum(axis=0)
-        if not nugget.any():  # only the seen modes speak of σ² then
+        if not nugget.any():  # without noise, only the seen modes inform σ²
             signal = signal / max(np.count_nonzero(s) - 2, 1)
         else:  # eq 6, with its n − q − 2
             signal = (signal + rest / nugget) / max(dof - 2, 1)
@@ -132,10 +148,15 @@ def finish(
 def best_nugget(
     s: np.ndarray, squares: np.ndarray, rest: np.ndarray, dof: int, signal: np.ndarray | None = None
 ) -> np.ndarray:
-    """For each output, the λ of greatest evidence, from a fixed ladder of 20 steps a decade."""
+    """Return each output's λ of greatest marginal likelihood, from a grid of 20 steps a decade.
+
+    `s` (j,) holds the eigenvalues, `squares` (j, k) the squared projections of the outputs on the
+    modes, and `rest` (k,) the sum of squares outside them. σ² is profiled out unless `signal` gives
+    it.
+    """
     top = int(np.ceil(20 * np.log10(s.max(initial=0) or 1.0)))
-    # From 22 decades under the largest s to 4 over it. A finer ladder comes closer to the best λ,
-    # and each rung costs a sum over the modes.
+    # The grid reaches from 22 decades under the largest s to 4 over it. A finer one comes closer to
+    # the best λ, and each value costs a sum over the modes.
     ladder = 10 ** (np.arange(top - 20 * 22, top + 20 * 4) / 20)[:, None]
     misfit = rest + (ladder / (s + ladder)) @ squares  # (g, k)
     complexity = np.log1p(s / ladder).sum(axis=1, keepdims=True)
@@ -143,17 +164,17 @@ def best_nugget(
         cost = dof * np.log(misfit) + complexity
     else:
         cost = misfit / (ladder * signal) + dof * np.log(ladder) + complexity
-    # Among levels that the evidence cannot tell apart, the largest is the most stable.
+    # Among values of λ that the likelihood cannot tell apart, the largest is the most stable.
     good = cost <= cost.min(axis=0) + 1e-3
     return ladder[len(ladder) - 1 - good[::-1].argmax(axis=0), 0]
 
 
 @dataclass(frozen=True)
 class _PriorRoot:
-    """Z L⁻ᵀ, which takes white noise to weights.
+    """The square root Z L⁻ᵀ of the weights' prior covariance, which maps white noise to weights.
 
-    It is applied by substitution, which leaves far less rounding in the strong modes than a product
-    with the inverse does.
+    It is applied by triangular substitution, which leaves far less rounding in the strong modes
+    than a product with the inverse does.
     """
 
     L: np.ndarray
@@ -171,15 +192,17 @@ class _PriorRoot:
         return _PriorRoot(stable_cholesky(Z.T @ basis.radial(centers) @ Z), Z)
 
     def after(self, Phi: np.ndarray) -> np.ndarray:
+        """Return Φ Z L⁻ᵀ."""
         return blas.solve_lower(self.L, (Phi if self.Z is None else Phi @ self.Z).T).T
 
     def before(self, V: np.ndarray) -> np.ndarray:
+        """Return Z L⁻ᵀ V."""
         W = blas.solve_lower(self.L, V, transposed=True)
         return W if self.Z is None else self.Z @ W
 
 
 def _orthonormalise(H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Q and G with Q = H G, their columns zero where H's depend on each other."""
+    """Return an orthonormal basis Q = H G of H's columns, and G. Past H's rank, both are zero."""
     q = H.shape[1]
     norms = np.linalg.norm(H, axis=0)
     norms[norms == 0] = 1

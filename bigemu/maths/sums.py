@@ -1,8 +1,9 @@
-"""The sums over rows that a network needs, and their square-root form.
+"""The sufficient statistics of a network's least-squares problem, and their square-root form.
 
-`Sums` is what a pass adds up, in whatever coordinates its `GramAccumulator` chose. `Factor` is the same
-information as a triangle R with RᵀR = DᵀD for D = [Φ H]. It does not square the condition number
-and does not depend on those coordinates, so it is what gets solved, merged and stored.
+`Sums` holds the normal equations that a pass over the data adds up, in whatever coordinates its
+`GramAccumulator` chose. `Factor` is the same information as a triangular R with RᵀR = DᵀD, for the
+design matrix D = [Φ H] of m = r + q columns. A factor does not square the condition number and does
+not depend on those coordinates, so it is what gets solved, merged and stored.
 """
 
 from dataclasses import dataclass, replace
@@ -15,16 +16,19 @@ from bigemu.maths.basis import TILE_CELLS, Basis, tiles
 from bigemu.maths.fast import blas
 
 PRECISIONS = ("float32", "float64", "exact")  # cheapest first
-_FLOAT32_TILES = 4  # are added in single precision before they join the double-precision total
+# This many tiles are added in single precision before they join the double-precision total.
+_FLOAT32_TILES = 4
 
 
 @dataclass(frozen=True)
 class Sums:
-    gram: np.ndarray  # the packed triangle of DᵀD
+    """The weighted normal equations of some rows. Those of disjoint sets of rows can be added."""
+
+    gram: np.ndarray  # the packed lower triangle of the Gram matrix DᵀD
     cross: np.ndarray  # (m, k) DᵀN
     squares: np.ndarray  # (k,) the diagonal of NᵀN
-    count: int
-    weight: float
+    count: int  # the number of rows
+    weight: float  # their total weight
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(
@@ -38,7 +42,7 @@ class Sums:
 
 @dataclass(frozen=True)
 class Factor:
-    """‖D w − N‖² = ‖R w − z‖² + remainder, for every w."""
+    """A least-squares problem in QR form: ‖D w − N‖² = ‖R w − z‖² + remainder, for every w."""
 
     triangle: np.ndarray  # the packed Rᵀ
     z: np.ndarray  # (m, k)
@@ -56,7 +60,7 @@ class Factor:
 
     @staticmethod
     def of(D: np.ndarray, N: np.ndarray, rest: np.ndarray, count: int, weight: float) -> "Factor":
-        """Reduce any number of equations D w ≈ N to m of them."""
+        """Reduce any number of equations D w ≈ N to m, by QR. `rest` is added to the remainder."""
         m = D.shape[1]
         R = blas.triangle(np.hstack([D, N]))
         top = np.zeros((m, R.shape[1]))
@@ -65,7 +69,7 @@ class Factor:
         return Factor(blas.pack(top[:, :m].T), top[:, m:].copy(), remainder, count, weight)
 
     def with_rows(self, D: np.ndarray, N: np.ndarray, weights: np.ndarray, count: int) -> "Factor":
-        """Quicker than summing them, when they are few."""
+        """Return this factor with more rows, by a QR update. For a few, that beats summing them."""
         root = np.sqrt(weights)[:, None]
         weight = self.weight + float(weights.sum())
         D = np.vstack([self.R, root * D])
@@ -86,12 +90,16 @@ class Factor:
 
 @dataclass(frozen=True)
 class GramAccumulator:
-    """Sums rows for one basis at one precision."""
+    """A function that sums rows into the normal equations of one basis, at one precision.
+
+    At the "exact" precision the design is whitened first, so that forming its Gram matrix does not
+    square a large condition number.
+    """
 
     basis: Basis
     precision: str
-    order: np.ndarray  # of the centres while summing
-    whitener: np.ndarray | None  # a packed triangle, applied to each row of D
+    order: np.ndarray  # the permutation of the centres that is used while summing
+    whitener: np.ndarray | None  # a packed triangular matrix, applied to each row of D
 
     @staticmethod
     def create(basis: Basis, precision: str) -> "GramAccumulator":
@@ -104,7 +112,7 @@ class GramAccumulator:
         return replace(self.basis, centers=self.basis.centers[self.order])
 
     def __call__(self, X: np.ndarray, N: np.ndarray, weights: np.ndarray | None = None) -> Sums:
-        """Φ exists only one tile at a time."""
+        """Return the sums over these rows, building Φ only one tile at a time."""
         m = self.basis.size
         dtype = np.float32 if self.precision == "float32" else np.float64
         whitener = None if self.whitener is None else blas.unpack(self.whitener)
@@ -133,7 +141,7 @@ class GramAccumulator:
         return Sums(packed, cross, np.einsum("ij,ij->j", N, N), len(X), weight)
 
     def factor(self, sums: Sums) -> Factor:
-        """A pivoted Cholesky root of the sums, less the directions that rounding has drowned."""
+        """Convert sums to a factor by pivoted Cholesky, dropping directions lost in rounding."""
         G = blas.unpack(sums.gram)
         scale = np.sqrt(G.diagonal())
         scale[scale == 0] = 1
@@ -150,19 +158,22 @@ class GramAccumulator:
         return Factor.of(root.T, z, remainder, sums.count, sums.weight)
 
     def reduce(self, X: np.ndarray, N: np.ndarray, weights: np.ndarray | None = None) -> Factor:
+        """Sum these rows and return their factor."""
         return self.factor(self(X, N, weights))
 
 
 def sums_bytes(m: int, k: int) -> int:
-    """Of the `Sums` for m functions and k outputs."""
+    """Return the size in bytes of the `Sums` for m functions and k outputs."""
     return m * (4 * m + 8 * k)
 
 
 def _whitener(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
-    """The triangle that makes the functions orthonormal over the centres, and so nearly over rows.
+    """Return an order for the centres, and a packed triangular matrix that whitens the design.
 
-    It serves kernels that are not positive definite too, and whitens the trend along with them.
-    Pivoting orders the centres; without it, multiplying by the inverse loses several digits.
+    The matrix makes the functions orthonormal over the centres, and so nearly orthonormal over the
+    rows. It also serves kernels that are not positive definite, and whitens the trend along with
+    them. The order comes from a pivoted QR; without it, multiplying by the inverse loses several
+    digits.
     """
     D = basis.design(basis.centers).T
     r = len(basis.centers)

@@ -1,7 +1,7 @@
 """Inputs that were swept over a few levels, and predictions between those levels.
 
-Held-out rows share the levels, so they say nothing of what lies between. `sweep_checks` judges
-that, and leaves a `Sweep` for each such input.
+Held-out rows share the levels, so they say nothing of the error between them. `sweep_checks`
+estimates that error, and returns a `Sweep` for each such input.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,11 +18,13 @@ from bigemu.maths.basis import tiles
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.network import Terms
 
-_BATCH_CELLS = 2**20  # larger batches spread the cost of a call, and hold more in memory
+# The array elements in one batch of interpolation. Larger batches spread the cost of a call, and
+# take more memory.
+_BATCH_CELLS = 2**20
 
 
 class Stencil(NamedTuple):
-    """For each of n points, a few levels of one coordinate and their weights."""
+    """The levels of one coordinate, and their weights, that interpolate at each of n points."""
 
     coordinate: int
     levels: np.ndarray  # (n, width)
@@ -31,33 +33,37 @@ class Stencil(NamedTuple):
 
 @dataclass(frozen=True)
 class Sweep:
+    """One swept input: its levels, its interpolant, and the variance in the gaps between levels."""
+
     coordinate: int
     levels: np.ndarray  # (L,) ascending
-    curving: np.ndarray  # (L − 1,) of the interpolant in each gap: 0 for a line, 1 for a cubic
+    curving: np.ndarray  # (L − 1,) the interpolant's form in each gap: 0 for a line, 1 for a cubic
     gap_variance: np.ndarray  # (L − 1, k) the variance to add in the middle of each gap
-    interpolated: bool  # the networks are asked only on the levels
+    interpolated: bool  # whether the networks are evaluated only on the levels
 
     @property
     def width(self) -> int:
+        """The number of levels in a stencil of the cubic interpolant."""
         return min(4, len(self.levels))
 
     @property
     def mean_gap_variance(self) -> np.ndarray:
-        """Over the whole range, shape (k,)."""
+        """The added variance averaged over the input's whole range, shape (k,)."""
         return 8 / 15 * np.average(self.gap_variance, axis=0, weights=np.diff(self.levels))
 
     def variance(self, Z: np.ndarray) -> np.ndarray:
+        """Return the variance (n, k) to add at Z: zero on a level, and greatest mid-gap."""
         gap, along = self._locate(Z)
         return np.square(4 * along * (1 - along))[:, None] * self.gap_variance[gap]
 
     def lines(self, Z: np.ndarray) -> Stencil:
-        """Weights that are never negative, as variances need."""
+        """Return the linear stencil, whose weights are never negative, as variances require."""
         gap, along = self._locate(Z)
         ends = self.levels[gap[:, None] + [0, 1]]
         return Stencil(self.coordinate, ends, np.column_stack([1 - along, along]))
 
     def curves(self, Z: np.ndarray, slope: bool = False) -> Stencil:
-        """The interpolant's weights, or their derivative. Beyond the ends it goes on straight."""
+        """Return the cubic stencil, or with `slope` its derivative. It extrapolates linearly."""
         z = Z[:, self.coordinate]
         gap = self._locate(Z)[0]
         within = np.clip(z, self.levels[0], self.levels[-1])
@@ -68,12 +74,12 @@ class Sweep:
         return Stencil(self.coordinate, self.levels[near], np.take_along_axis(weights, near, 1))
 
     def near(self, gaps: np.ndarray) -> np.ndarray:
-        """The levels that have any weight in each of these gaps, shape (n, width)."""
+        """Return the indices of the levels in the stencil of each gap, shape (n, width)."""
         return np.clip(gaps - 1, 0, len(self.levels) - self.width)[:, None] + np.arange(self.width)
 
     @cached_property
     def cardinals(self) -> PPoly:
-        """For each level, the interpolant of a function that is one there and zero at the rest."""
+        """The cardinal splines: for each level, the interpolant of one there and zero elsewhere."""
         units = np.eye(len(self.levels))
         slopes = np.gradient(units, self.levels, axis=0, edge_order=1 if len(units) < 3 else 2)
         cubics = CubicHermiteSpline(self.levels, units, slopes).c
@@ -83,7 +89,7 @@ class Sweep:
         return PPoly(lines + self.curving[:, None] * (cubics - lines), self.levels)
 
     def _locate(self, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gap that each point is in, and its share of the way across."""
+        """Return the gap that each point is in, and the share of the way across that it lies."""
         place = np.interp(Z[:, self.coordinate], self.levels, np.arange(len(self.levels)))
         gap = np.minimum(place.astype(int), len(self.levels) - 2)
         return gap, place - gap
@@ -91,7 +97,7 @@ class Sweep:
 
 @dataclass(frozen=True)
 class Interpolated:
-    """A mixture that is asked only on the levels of some inputs."""
+    """A mixture that is evaluated only on the levels of some inputs, and interpolated between."""
 
     mixture: Mixture
     sweeps: tuple[Sweep, ...]
@@ -122,6 +128,7 @@ class Interpolated:
         Z: np.ndarray,
         stencils: Callable[[np.ndarray], list[Stencil]],
     ) -> np.ndarray:
+        """Interpolate `function` at Z with the tensor product of the stencils, in batches."""
         corners = prod(sweep.width for sweep in self.sweeps)
         levels = max(len(sweep.levels) for sweep in self.sweeps)
         cells = corners * (Z.shape[1] + self.mixture.width) + levels
@@ -135,12 +142,13 @@ class Interpolated:
 
 
 def between_levels(mixture: Mixture, sweeps: Sequence[Sweep]) -> Mixture | Interpolated:
+    """Return the mixture, wrapped in `Interpolated` if any of the sweeps asks for that."""
     interpolated = tuple(sweep for sweep in sweeps if sweep.interpolated)
     return Interpolated(mixture, interpolated) if interpolated else mixture
 
 
 def _corners(Z: np.ndarray, stencils: list[Stencil]) -> tuple[np.ndarray, csr_array]:
-    """The points on the levels that have any weight, and the matrix that blends their values."""
+    """Return the points on the levels that have weight, and the matrix that blends their values."""
     points = Z
     owners = np.arange(len(Z))
     weights = np.ones(len(Z))

@@ -1,4 +1,4 @@
-"""A trend H(x): a polynomial in standardised coordinates, and perhaps further functions."""
+"""The trend functions H(x) of universal kriging: a polynomial, and perhaps further functions."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -10,7 +10,9 @@ import numpy as np
 from bigemu.errors import InputError
 
 DEGREES = {None: -1, "constant": 0, "linear": 1, "quadratic": 2}
-_STEP = 1e-6  # of a spread, in differences: shorter loses more to rounding, longer to curvature
+# The step of central differences, as a share of a coordinate's spread. A shorter one loses more to
+# rounding, and a longer one to curvature.
+_STEP = 1e-6
 
 
 class TrendFunctions(ABC):
@@ -18,21 +20,28 @@ class TrendFunctions(ABC):
 
     @abstractmethod
     def __call__(self, X: np.ndarray) -> np.ndarray:
-        """Their values, shape (n, q)."""
+        """Return the functions' values at X, shape (n, q)."""
 
     def gradient(self, X: np.ndarray, beta: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        """Of their product with `beta`, shape (n, k, p). `spread` is that of each coordinate."""
+        """Return the gradient of `self(X) @ beta`, shape (n, k, p).
+
+        By default it is found by central differences, with steps in proportion to each coordinate's
+        `spread`.
+        """
         return _differences(self, X, beta, _STEP * spread)
 
 
 class FittedFunctions(TrendFunctions):
-    """Functions that some arrays define, and so a model can store. The codec lists them."""
+    """Trend functions that are defined by arrays, so that a model can store them.
 
-    kind: ClassVar[str]  # its stored name
+    Each subclass must be listed in `store/codec.py`.
+    """
+
+    kind: ClassVar[str]  # the name under which the subclass is stored
 
     @abstractmethod
     def parameters(self) -> dict[str, np.ndarray]:
-        """The arrays, by their stored names."""
+        """Return the defining arrays, keyed by the names under which they are stored."""
 
     @classmethod
     @abstractmethod
@@ -41,6 +50,8 @@ class FittedFunctions(TrendFunctions):
 
 @dataclass(frozen=True)
 class UserFunctions(TrendFunctions):
+    """Trend functions that the user gave as a callable. Its results are checked."""
+
     function: Callable[[np.ndarray], np.ndarray]
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
@@ -56,18 +67,20 @@ class UserFunctions(TrendFunctions):
 
 @dataclass(frozen=True)
 class Trend:
+    """A polynomial in the standardised coordinates (x − origin) / spread, and any `functions`."""
+
     degree: int  # −1 for no polynomial
     origin: np.ndarray  # (p,)
     spread: np.ndarray  # (p,)
     functions: TrendFunctions | None = None
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
-        """H, shape (n, q): the functions, then the polynomial's terms."""
+        """Return H, shape (n, q): the further functions first, then the polynomial's terms."""
         H = self._polynomial(X)
         return H if self.functions is None else np.concatenate([self.functions(X), H], axis=1)
 
     def gradient(self, X: np.ndarray, beta: np.ndarray) -> np.ndarray:
-        """d(Hβ)/dx, shape (n, k, p). Central differences are exact for the polynomial."""
+        """Return d(Hβ)/dx, shape (n, k, p). Central differences are exact for the polynomial."""
         count = len(beta) - self._polynomial(X[:0]).shape[1]
         total = _differences(self._polynomial, X, beta[count:], self.spread)
         if self.functions is not None:
@@ -86,6 +99,7 @@ class Trend:
 def _differences(
     function: Callable[[np.ndarray], np.ndarray], X: np.ndarray, beta: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
+    """Return the gradient of `function(X) @ beta` by central differences, shape (n, k, p)."""
     columns = [
         (function(X + shift) - function(X - shift)) @ beta / (2 * step)
         for step, shift in zip(steps, np.diag(steps), strict=True)
@@ -94,6 +108,7 @@ def _differences(
 
 
 def polynomial(X: np.ndarray, degree: int, origin: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Return the monomials of (X − origin) / spread up to `degree`, which is −1 (none) to 2."""
     if degree < 1:
         return np.ones((len(X), degree + 1))
     Z = (X - origin) / spread
