@@ -19,7 +19,7 @@ from bigemu.maths.tuning.selection import (
     informative,
     is_fixed,
     length_freedom,
-    starting_shapes,
+    starting_parameters,
 )
 
 # The most networks in an exact GP. More let more outputs have their own length scales, at the cost
@@ -62,7 +62,7 @@ def select_output_groups(
         rows = replace(rows, N=rows.N[:, :leading])
     plenty = len(sample) >= _WARP_ROWS + _WARP_ROWS_PER_INPUT * sample.X.shape[1]
     warps = is_field and plenty and settings.method_is_open
-    candidates = starting_shapes(
+    candidates = starting_parameters(
         informative(rows), trend, settings, mapper, nugget=nugget, warps=warps
     )
     ranked = np.argsort([params.cost for params in candidates], kind="stable")

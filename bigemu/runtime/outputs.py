@@ -125,7 +125,7 @@ def convert(
     schema = data.schema
     empty = data.parts[0].read(0, 0)
     if table and not any(
-        column_source.role == "groups" for column_source, _ in getattr(data.parts[0], "sources", ())
+        source.role == "groups" for source, _ in getattr(data.parts[0], "sources", ())
     ):
         # The groups came from run settings, which the table has.
         empty = replace(empty, groups=None)
@@ -174,8 +174,7 @@ def _with_ids(data: Dataset) -> tuple[Dataset, TableColumn | None]:
         return data, None
     pairs = zip(parts, ids, strict=True)
     carrying = tuple(
-        part.with_sources([*part.sources, (column_source, v.array)])
-        for part, (v, column_source) in pairs
+        part.with_sources([*part.sources, (source, v.array)]) for part, (v, source) in pairs
     )
     is_text = any(v.kind == "text" for v, _ in ids)
     return replace(data, parts=carrying), TableColumn(

@@ -97,7 +97,7 @@ def build_partitioned(
     for index in range(partitioned.partitions):
         pieces = [
             dask.delayed(_pick)(
-                partial_result, index, dask_key_name=(f"{prefix}-deal-{token}", index, i)
+                partial_result, index, dask_key_name=(f"{prefix}-partition-{token}", index, i)
             )
             for i, partial_result in enumerate(merged)
         ]

@@ -105,12 +105,12 @@ class ModelStore:
         remedy = "Any earlier model there is whole. Free some space or mend access, and try again."
         with self.lock(), files.explained(f"save the model to {self.location}", remedy):
             index = self._index_to_extend()
-            self._sweep()
+            self._remove_unlisted()
             try:
                 entry = self._write_version(index, record)
                 self._commit(index.adding(entry, keep))
             finally:
-                self._sweep()
+                self._remove_unlisted()
         return entry.version
 
     def rollback(self, version: int | None = None) -> int:
@@ -234,7 +234,7 @@ class ModelStore:
         self._lock.confirm()
         write_index(self.location, index)
 
-    def _sweep(self) -> None:
+    def _remove_unlisted(self) -> None:
         """Delete what the index does not list: pruned versions and the remains of failed saves."""
         assert self._lock is not None
         with suppress(Exception):  # the next save tries again

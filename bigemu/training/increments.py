@@ -193,7 +193,9 @@ def _extend_sums(
         unseen = None
     else:
         unseen = summed.solved(factors)
-        mixture = replace(summed, mixture=unseen, factors=factors).as_judged().including(held.kept)
+        mixture = (
+            replace(summed, mixture=unseen, factors=factors).as_validated().including(held.kept)
+        )
     bounds = model.transform.bounds(new.tally.inputs.low, new.tally.inputs.high)
     region = model.region.grown(new.sample.kept.X, *bounds, new.tally.used)
     error_model, scores = assembly.fit_streamed_error_model(

@@ -117,7 +117,7 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
         "calibrate", partial(calibrate, summed.mixture, region, coding, sample, held=held.kept)
     )
     gains = _gains(learning, summed.mixture, held.kept.weighted, coding)
-    judged = summed.as_judged()
+    judged = summed.as_validated()
     del summed  # so that the patches which the last solve replaces can be freed
     mixture = judged.including(held.kept)
     model = assembly.assemble(

@@ -33,7 +33,7 @@ class _NetworksWithSums:
         return self.solved(self.network_sums.extended(self.factors, rows, map_on_threads))
 
 
-class JudgedNetworks(_NetworksWithSums):
+class ValidatedNetworks(_NetworksWithSums):
     """Networks whose held-out errors have been measured, and whose priors are therefore fixed."""
 
 
@@ -58,7 +58,7 @@ class SummedNetworks(_NetworksWithSums):
         unwhitened = tuple(GramAccumulator.create(n.basis, "float64") for n in patches.networks)
         return replace(self, network_sums=replace(self.network_sums, accumulators=unwhitened))
 
-    def as_judged(self) -> JudgedNetworks:
+    def as_validated(self) -> ValidatedNetworks:
         """Fix the priors, ready for a last solve that includes the held-out rows.
 
         The solved patches are dropped, since that solve replaces them. Each patch keeps the nugget
@@ -78,4 +78,4 @@ class SummedNetworks(_NetworksWithSums):
         elif patches is not None:
             priors = [replace(shared, nugget=n.nugget) for n in judged]
         unsolved = Mixture.of(network, patches and replace(patches, networks=()))
-        return JudgedNetworks(unsolved, self.network_sums, self.factors, priors, self.solver)
+        return ValidatedNetworks(unsolved, self.network_sums, self.factors, priors, self.solver)

@@ -52,7 +52,7 @@ class Changes:
     findings: list[PartChanges]  # one for each part
     absent: list[LedgerEntry]  # absorbed from somewhere that is not open now
     moved: list[str]  # the new locations of known rows
-    strangers: bool  # whether some part's location is not in the ledger, even if its rows are
+    has_unplaced_parts: bool  # whether some part's location is not in the ledger
 
     @cached_property
     def new_ranges(self) -> dict[int, list[Range]]:

@@ -179,7 +179,7 @@ class _Cycle:
         refitting_anyway = bool(self.losses) and self.request.refit != "never"
         if not (repeats := find_repeats(self.fitted, survey)).share:
             return None
-        if not (before.strangers or self.losses):
+        if not (before.has_unplaced_parts or self.losses):
             warn(
                 f"About {repeats.share:.0%} of the rows that were added to the sources repeat "
                 "earlier rows exactly. They count as new runs; if they are not, exclude them."

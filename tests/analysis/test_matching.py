@@ -128,7 +128,7 @@ def test_too_many_points_to_carry_are_found_again(kind, on_cluster, tmp_path, mo
     with Client(request.getfixturevalue("cluster_address")) if on_cluster else nullcontext():
         found = match(candidates=source)
         found.save(tmp_path / "kept.parquet")
-    assert found._survivors.sifted.rows is None
+    assert found._survivors.screened.rows is None
     np.testing.assert_array_equal(found.points, expected)
     np.testing.assert_array_equal(pd.read_parquet(tmp_path / "kept.parquet")[list("abc")], expected)
 

@@ -6,7 +6,7 @@ from bigemu.data.arguments import as_dataset
 from bigemu.maths.basis import Metric
 from bigemu.maths.kernels import Gaussian
 from bigemu.maths.rows.sample import Sample, serial
-from bigemu.maths.tuning.patch_kernels import shared_shapes, stretched_to_suit
+from bigemu.maths.tuning.patch_kernels import shared_parameters, stretched_to_suit
 
 SHARED = Metric(np.zeros(3), np.array([1.0, 2.0, 8.0]))
 ALL = np.ones(3, bool)
@@ -54,7 +54,7 @@ def test_a_second_trial_finds_that_a_slanted_ridge_is_smooth():
     sample, blocks = Sample(X, y, np.ones(400)), np.split(np.arange(400), 4)
     askew = Metric(np.zeros(4), np.array([1.0, 1.0, 3.0, 3.0]))
     (once,), (twice,) = (
-        shared_shapes([sample], blocks, askew, settings, serial, trials=n) for n in (1, 2)
+        shared_parameters([sample], blocks, askew, settings, serial, trials=n) for n in (1, 2)
     )
     assert not isinstance(once[1].kernel, Gaussian)
     assert isinstance(twice[1].kernel, Gaussian) and twice[1].cost < once[1].cost - 1

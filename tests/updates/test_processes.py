@@ -89,7 +89,7 @@ def test_rows_that_are_finished_between_the_passes_of_a_fit_wait(tmp_path, first
         pytest.param("store.records:_write_array", 1, marks=slow),
         ("store.records:_write_array", 30),
         pytest.param("store.versions:write_index", 1, marks=slow),
-        pytest.param("store.versions:ModelStore:_sweep", 2, marks=slow),
+        pytest.param("store.versions:ModelStore:_remove_unlisted", 2, marks=slow),
         pytest.param("store.lock:Lock:__exit__", 1, marks=slow),
     ],
 )

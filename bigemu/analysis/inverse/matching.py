@@ -77,7 +77,7 @@ class HistoryMatch:
 
     @property
     def ruled_out_by(self) -> dict[str, float]:
-        shares = (self._survivors.sifted.ruled_out / self.n_candidates).tolist()
+        shares = (self._survivors.screened.ruled_out / self.n_candidates).tolist()
         return dict(zip(self._survivors.judge.names, shares, strict=True))
 
     def plot(self) -> "Figure":
@@ -120,19 +120,19 @@ class HistoryMatch:
         return self._survivors.gather()
 
     def _facts(self) -> dict[str, Any]:
-        sifted = self._survivors.sifted
+        screened = self._survivors.screened
         schema = self._survivors.schema
         names = schema.input_names
-        ends = np.array([sifted.kept.low, sifted.kept.high])[:, :-1]
+        ends = np.array([screened.kept.low, screened.kept.high])[:, :-1]
         ranges = schema.spelt(ends).T if self.n_kept else ()
         return {
             "fraction": self.fraction,
             "n_kept": self.n_kept,
             "n_candidates": self.n_candidates,
             "ranges": dict(zip(names, ranges, strict=True)) if self.n_kept else None,
-            "least_implausible": dict(zip(names, schema.spelt(sifted.best[:-1]), strict=True)),
+            "least_implausible": dict(zip(names, schema.spelt(screened.best[:-1]), strict=True)),
             "ruled_out_by": self.ruled_out_by,
-            "lowest_implausibility": sifted.best[-1],
+            "lowest_implausibility": screened.best[-1],
         }
 
     def __repr__(self) -> str:
@@ -225,15 +225,15 @@ def history_match(
     cost = seconds_per_point(members, with_std=True) + 3e-8 * count
     join = partial(Screened.joined, most_carried=_MOST_CARRIED)
     job = Pass("match", partial(Screened.of, judge), join, cost)
-    sifted = Runner().reduce(data, job)
-    _report_rows(data, sifted)
-    _report_result(sifted, judge.threshold, count)
-    survivors = Survivors(members.schema, data, judge, sifted)
-    n_kept = sifted.kept.count
+    screened = Runner().reduce(data, job)
+    _report_rows(data, screened)
+    _report_result(screened, judge.threshold, count)
+    survivors = Survivors(members.schema, data, judge, screened)
+    n_kept = screened.kept.count
     return HistoryMatch(
-        n_kept / sifted.judged,
+        n_kept / screened.judged,
         n_kept,
-        sifted.judged,
+        screened.judged,
         _survivors=survivors,
         _box=InputBox.of(members, bounds),
     )
@@ -253,27 +253,27 @@ def _candidates(members: Members, candidates: Any, bounds: Any) -> Dataset:
     return open_inputs(candidates, members.schema)
 
 
-def _report_rows(data: Dataset, sifted: Screened) -> None:
+def _report_rows(data: Dataset, screened: Screened) -> None:
     fault = "an input is NaN or infinite, or not above zero on a log scale"
-    if not sifted.judged:
+    if not screened.judged:
         raise InputError(f"None of the {data.n_rows:,} candidates can be judged: {fault}.")
-    for note in (*data.notes, *unwritten_notes(sifted.unwritten, sifted.doubtful)):
+    for note in (*data.notes, *unwritten_notes(screened.unwritten, screened.doubtful)):
         warn(note)
-    if unusable := data.n_rows - sifted.judged - sifted.unwritten:
+    if unusable := data.n_rows - screened.judged - screened.unwritten:
         warn(f"Left out {unusable:,} of {data.n_rows:,} candidates, in which {fault}.")
 
 
-def _report_result(sifted: Screened, threshold: float, count: int) -> None:
-    if not sifted.kept.count:
+def _report_result(screened: Screened, threshold: float, count: int) -> None:
+    if not screened.kept.count:
         warn(
-            f"Every candidate is ruled out; the lowest implausibility is {sifted.best[-1]:.3g}. "
+            f"Every candidate is ruled out; the lowest implausibility is {screened.best[-1]:.3g}. "
             "Check the observations' units and errors, allow for discrepancy_std, or try more "
             "candidates or other bounds."
         )
-    elif sifted.outside > _MANY_OUTSIDE * sifted.kept.count:
+    elif screened.outside > _MANY_OUTSIDE * screened.kept.count:
         warn(
-            f"{sifted.outside / sifted.kept.count:.0%} of the points not ruled out lie outside the "
-            "training region, where the emulator knows too little to rule much out. "
+            f"{screened.outside / screened.kept.count:.0%} of the points not ruled out lie "
+            "outside the training region, where the emulator knows too little to rule much out. "
             "Add runs there, or leave that region out."
         )
     # Each observation may rule out the true inputs by chance. Warn when their number raises that

@@ -110,12 +110,12 @@ class Survivors:
     schema: Schema  # the model's
     candidates: Dataset
     judge: Screener
-    sifted: Screened
+    screened: Screened
 
     def gather(self) -> np.ndarray:
-        if self.sifted.rows is not None:
-            return self.sifted.rows
-        rows = _Kept(self).read(0, self.sifted.kept.count)
+        if self.screened.rows is not None:
+            return self.screened.rows
+        rows = _Kept(self).read(0, self.screened.kept.count)
         return np.column_stack([rows.X, rows.Y])
 
     @property
@@ -154,9 +154,9 @@ class _Kept(Part):
     location = None
 
     def __init__(self, survivors: Survivors) -> None:
-        self.n_rows = survivors.sifted.kept.count
+        self.n_rows = survivors.screened.kept.count
         self._of = survivors
-        self._starts = np.r_[0, np.cumsum(survivors.sifted.counts)]
+        self._starts = np.r_[0, np.cumsum(survivors.screened.counts)]
         self._blocks = list(survivors.candidates.blocks())
         self._token = uuid.uuid4().hex
         self._judge = dask.delayed(survivors.judge, name=f"model-{self._token}", traverse=False)
@@ -169,10 +169,10 @@ class _Kept(Part):
         return reader()
 
     def reader(self, start: int, stop: int) -> Any:
-        rows = self._of.sifted.rows
+        rows = self._of.screened.rows
         starts = self._starts
         if rows is not None or start == stop:
-            none = np.empty((0, len(self._of.sifted.best)))
+            none = np.empty((0, len(self._of.screened.best)))
             return partial(_as_rows, none if rows is None else rows[start:stop])
         blocks = np.flatnonzero((starts[:-1] < stop) & (starts[1:] > start) & (np.diff(starts) > 0))
         wanted = slice(start - starts[blocks[0]], stop - starts[blocks[0]])
@@ -180,7 +180,7 @@ class _Kept(Part):
 
     def _again(self, index: int) -> Any:
         parts = self._of.candidates.parts
-        count = int(self._of.sifted.counts[index])
+        count = int(self._of.screened.counts[index])
         readers = [parts[s.part].reader(s.start, s.stop) for s in self._blocks[index]]
         key = (f"match-again-{self._token}", index)
         return dask.delayed(_sift_again)(self._judge, count, *readers, dask_key_name=key)

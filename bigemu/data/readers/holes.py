@@ -131,7 +131,7 @@ def _stretch_goes_on(array: WatchedArray, place: Box) -> bool:
     return bool(equals(array.raw_twin((slice(end, end + 1), *place[1:])), array.fill).all())
 
 
-def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def stretches(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the starts and stops of each stretch of consecutive True values."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return edges[::2], edges[1::2]
@@ -143,7 +143,7 @@ def is_usual(length: int, elsewhere: np.ndarray) -> bool:
     `elsewhere` is a mask of the fill values in the surrounding data. The stretch is plausible if
     that has one as long, or has enough fill values to give one by chance.
     """
-    starts, stops = runs(elsewhere)
+    starts, stops = stretches(elsewhere)
     if not len(starts):
         return False
     return bool((stops - starts).max() >= length or elsewhere.mean() ** length >= _CHANCE)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigemu.data.readers.catalog import Variable
-from bigemu.data.readers.holes import WatchedArray, is_usual, runs
+from bigemu.data.readers.holes import WatchedArray, is_usual, stretches
 
 MODES = ("auto", "skip", "keep")
 _LONG_STRETCH = 16  # Fewer consecutive fill values than this are too common in real data to report.
@@ -113,7 +113,7 @@ def judge(
 
 def _long_stretches(blank: np.ndarray) -> np.ndarray:
     """Return a mask of the stretches of fill values that are too long to be chance."""
-    starts, stops = runs(blank)
+    starts, stops = stretches(blank)
     long = stops - starts >= _LONG_STRETCH
     steps = np.zeros(len(blank) + 1, np.int8)
     steps[starts[long]] = 1

@@ -9,7 +9,7 @@ from bigemu.maths.cholesky import stable_cholesky
 from bigemu.maths.fast import blas
 from bigemu.maths.rows.sample import Mapper, Sample
 from bigemu.maths.settings import Settings
-from bigemu.maths.tuning.patch_kernels import shared_shapes
+from bigemu.maths.tuning.patch_kernels import shared_parameters
 from bigemu.maths.tuning.search import KernelParameters
 
 # The rows that each point is kriged from, which is about a patch's number of centres. Fewer
@@ -30,7 +30,7 @@ def krige_from_neighbours(
     sample = replace(sample, weights=sample.weights / sample.weights.mean())
     blocks = _nearest_rows(metric, sample.X, points[:_TUNED_POINTS], _TUNED_ROWS, mapper)
     leading = replace(sample, N=sample.N[:, :_TUNED_OUTPUTS])
-    params = shared_shapes([leading], blocks, metric, settings, mapper)[0][1]
+    params = shared_parameters([leading], blocks, metric, settings, mapper)[0][1]
     nearby = _nearest_rows(params.metric, sample.X, points, NEIGHBOURS, mapper)
     jobs = zip(points, nearby, strict=True)
     return np.array(mapper(lambda job: _krige(params, job[0], sample[job[1]]), jobs))

@@ -35,7 +35,7 @@ def patch_freedom(X: np.ndarray) -> MetricFreedom:
     return MetricFreedom("full" if X.shape[1] <= _FULL_METRIC_INPUTS else "diagonal", stiffness=3.0)
 
 
-def shared_shapes(
+def shared_parameters(
     targets: list[Sample],
     blocks: list[np.ndarray],
     metric: Metric,

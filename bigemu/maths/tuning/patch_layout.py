@@ -21,7 +21,7 @@ from bigemu.maths.settings import Settings
 from bigemu.maths.solve import Prior, solve
 from bigemu.maths.sums import GramAccumulator
 from bigemu.maths.trends import Trend
-from bigemu.maths.tuning.patch_kernels import patch_freedom, shared_shapes, stretched_to_suit
+from bigemu.maths.tuning.patch_kernels import patch_freedom, shared_parameters, stretched_to_suit
 from bigemu.maths.tuning.pruning import CLEAR_RMSE, is_promising
 from bigemu.maths.tuning.search import KernelParameters, MetricFreedom, tune_exact, tune_low_rank
 from bigemu.maths.tuning.selection import BasisOutline, cluster_metric, informative
@@ -152,7 +152,7 @@ def plan_patches(
         targets.append(sample)  # a richer trend is carried by the global network alone
     # Beside a learned trend, which does most of the work, a quick plan is enough.
     polishing = importance is not None
-    starts = shared_shapes(
+    starts = shared_parameters(
         targets, blocks, network.basis.metric, settings, mapper, trials=1 if polishing else 2
     )
     per_patch = max(1, _OWN_WORK // (_OWN_STEPS * size.patches))

@@ -86,7 +86,7 @@ def length_freedom(settings: Settings, warps: bool = False) -> MetricFreedom:
     )
 
 
-def starting_shapes(
+def starting_parameters(
     sample: Sample,
     trend: Trend,
     settings: Settings,
@@ -157,7 +157,7 @@ def cluster_metric(metric: Metric, trend: Trend, settings: Settings) -> Metric:
 
 
 def starting_steps(n_kernels: int) -> int:
-    """Return the most likelihood evaluations that `starting_shapes` makes."""
+    """Return the most likelihood evaluations that `starting_parameters` makes."""
     return EXACT_STEPS // 2 * (n_kernels + min(_LEADERS, n_kernels))
 
 
@@ -185,7 +185,7 @@ def select_layout(
         return BasisOutline(0, metric, place_centers(cluster_metric(metric, trend, settings)))
     # More rows would serve only a network of very many centres, and all are copied here.
     sample = informative(detrended(sample[: 2**16], trend))
-    candidates = starting_shapes(sample, trend, settings, mapper)
+    candidates = starting_parameters(sample, trend, settings, mapper)
     index = int(np.argmin([params.cost for params in candidates]))
     centers = place_centers(cluster_metric(candidates[index].metric, trend, settings))
     r = len(centers)
