@@ -135,7 +135,7 @@ def test_zones_draw_bounded_unbiased_rows_from_all_but_those_that_judge(small, m
 
 def test_zones_that_do_harm_are_not_kept(small, monkeypatch):
     def spoilt(zoning, *_):
-        own = zoning.need.trend.functions
+        own = zoning.boost.trend.functions
         return type(own)(own.origin + 0.1, own.spread, own.layers)
 
     monkeypatch.setattr(zones._Zoning, "train", spoilt)
