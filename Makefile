@@ -17,11 +17,12 @@ test-long: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 -rfEs -m "long and not slow"
 
 # The oldest versions that pyproject.toml allows have wheels only for the oldest Python, which uv
-# finds on the PATH or downloads.
+# finds on the PATH or downloads. The ONNX exports run here in an old onnxruntime, as hosts have.
 test-lowest: $(VENV)/.dev
 	$(BIN)/uv venv -q --allow-existing --python 3.11 $(VENV)/lowest
-	$(BIN)/uv pip install -q --python $(VENV)/lowest --resolution lowest-direct -e ".[all]" "pytest>=8"
-	$(VENV)/lowest/bin/pytest -q tests/test_whole_path.py
+	$(BIN)/uv pip install -q --python $(VENV)/lowest --resolution lowest-direct -e ".[all]" \
+		"pytest>=8" "onnxruntime==1.20.1"
+	$(VENV)/lowest/bin/pytest -q -m "not long" tests/test_whole_path.py tests/exports/test_agreement.py
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -m slow

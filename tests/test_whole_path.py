@@ -1,4 +1,4 @@
-"""Fit, predict and update once through each library. `make test-lowest` runs this alone."""
+"""Fit, predict and update once through each library. `make test-lowest` runs this too."""
 
 import numpy as np
 import pandas as pd

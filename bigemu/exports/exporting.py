@@ -20,7 +20,12 @@ from bigemu.text import size
 MODEL = "model.bin"
 # The source files, each with its comment syntax. An exported file begins with a comment that holds
 # a checksum of the rest, so that a later export can tell if the user has edited it.
-_SOURCES = {"bigemu.h": "/* {} */", "bigemu.c": "/* {} */", "bigemu.f90": "! {}"}
+_SOURCES = {
+    "bigemu.h": "/* {} */",
+    "bigemu.c": "/* {} */",
+    "bigemu_runtime.c": "/* {} */",
+    "bigemu.f90": "! {}",
+}
 _STAMP = "Written by bigemu export, with the checksum {:08x}."
 _MOST_STACK = 4 * 2**20  # bytes; the same as MOST_STACK in bigemu.c
 _OWN_ROWS = "This is an exact GP, so the centres in its export are your rows' inputs."
@@ -51,7 +56,7 @@ def export(emu: Emulator, path: Any, *, format: str | None = None, std: bool = T
     >>> emu = bigemu.Emulator(20, kernel="gaussian", refine=False).fit(X, np.sin(4 * X[:, 0]))
     >>> bigemu.export(emu, "emulator")
     >>> sorted(os.listdir("emulator"))
-    ['bigemu.c', 'bigemu.f90', 'bigemu.h', 'model.bin']
+    ['bigemu.c', 'bigemu.f90', 'bigemu.h', 'bigemu_runtime.c', 'model.bin']
     """
     write_export(emu, path, format, std)
 

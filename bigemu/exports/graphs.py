@@ -96,6 +96,10 @@ class Tensor:
     def most(self) -> "Tensor":
         return self.op("ReduceMax", axes=[1])
 
+    def is_finite_row(self) -> "Tensor":
+        """Return a mask (n, 1) of the rows that hold no NaN and no infinity."""
+        return (self * 0).sum().op("Equal", 0.0)
+
     def nonzero(self) -> "Tensor":
         """Return the indices at which a vector is above zero."""
         return self.op("Greater", np.zeros(1)).op("NonZero").take(0, axis=0)
@@ -128,8 +132,21 @@ class Graph:
         """Add a node, and return its first output. Inputs that are not tensors become constants."""
         names = [(v if isinstance(v, Tensor) else self.constant(v)).name for v in inputs]
         results = [self.named(kind) for _ in range(outputs)]
-        self.nodes.append(helper.make_node(kind, names, [r.name for r in results], **attributes))
+        self._add_node(kind, names, [result.name for result in results], attributes)
         return results[0]
+
+    def output(self, name: str, value: Tensor) -> Tensor:
+        """Return `value` under a name that the host will ask for."""
+        self._add_node("Identity", [value.name], [name], {})
+        return Tensor(self, name)
+
+    def _add_node(
+        self, kind: str, inputs: list[str], outputs: list[str], attributes: dict[str, Any]
+    ) -> None:
+        # The standard lets a node have no name. But onnxruntime before 1.22 derives the names of
+        # the nodes that it fuses from them, and refuses the graph when two of those are the same.
+        node = helper.make_node(kind, inputs, outputs, name=f"node_{outputs[0]}", **attributes)
+        self.nodes.append(node)
 
     def side_by_side(self, pieces: list[Tensor]) -> Tensor:
         return pieces[0] if len(pieces) == 1 else self.op("Concat", *pieces, axis=1)

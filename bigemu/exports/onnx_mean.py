@@ -114,15 +114,18 @@ def _blended(
 ) -> Tensor:
     """Return the router's weighted sum of `of_cluster` over its clusters (patches or zones).
 
-    Each cluster is evaluated only at the rows where its weight is above zero.
+    Each cluster is evaluated only at the rows where its weight is above zero. A row so far out that
+    its distances overflow is in no cluster, as in `Router.route`. Its weights must be zero and not
+    NaN, since the weights of all the rows are summed to find the clusters that are in use.
     """
     count, w = router.anchors.shape
     squared = squared_distances(lengths(router.metric, Z), router.anchors.T, w)
-    excess = squared - squared.least()
+    is_routed = squared.is_finite_row()
+    excess = is_routed.choose(squared - squared.least(), 0.0)
     unit = excess.op("TopK", whole([min(8, count)]), outputs=2, axis=1, largest=0).most()
     gaps = (excess / ((unit + router.floor) * router.reach)).op("Min", 1.0)
     weights = (1 - gaps).squared() * (1 + 2 * gaps)
-    weights = weights / weights.sum()
+    weights = is_routed.choose(weights / weights.sum(), 0.0)
 
     def step(index: Tensor, total: Tensor) -> Tensor:
         own = weights.take(index)

@@ -38,10 +38,8 @@ def onnx_bytes(members: Members, std: bool, note: str) -> bytes:
     results = []
     for name, pieces in zip(("mean", "std"), each, strict=False):
         values = graph.side_by_side([*pieces, Z.take([0]) * np.nan]).take(order)
-        graph.nodes.append(
-            helper.make_node("Identity", [is_usable.choose(values, np.nan).name], [name])
-        )
-        results.append(declared(Tensor(graph, name), REAL, ["n", len(order)]))
+        result = graph.output(name, is_usable.choose(values, np.nan))
+        results.append(declared(result, REAL, ["n", len(order)]))
     if (size := sum(len(constant.raw_data) for constant in graph.constants)) > _MOST_BYTES:
         raise InputError(
             f"An ONNX file holds 2 GB, and this would be {size / 1e9:.1f} GB. Leave out the std "
@@ -82,7 +80,7 @@ def _coordinates(transform: InputTransform, X: Tensor) -> tuple[Tensor, Tensor]:
         pieces.append(_mapped(column_map, X.take([j])))
         sources += [j] * column_map.width
     Z = X.graph.side_by_side(pieces).take(np.argsort(sources, kind="stable"))
-    is_usable = (Z * 0).sum().op("Equal", 0.0)
+    is_usable = Z.is_finite_row()
     return is_usable.choose(Z, 0.0), is_usable
 
 

@@ -87,7 +87,7 @@ class Distances:
             u = np.matmul(points[rows], columns, out=out[rows])
             if self._near is not None:
                 limit = self._near * (1e-9 if out.dtype == np.float64 else 1e-5)
-                if u.min(initial=np.inf) < limit:
+                if not u.min(initial=np.inf) >= limit:  # a huge row makes the minimum NaN
                     j, i = np.divmod(np.flatnonzero(u < limit), len(Z))
                     u[j, i] = self._stretch * np.square(Z[i] - self._C[rows][j]).sum(axis=1)
             if then is not None:

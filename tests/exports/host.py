@@ -11,19 +11,21 @@ import pytest
 HOST = files("bigemu.exports") / "host"
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
 FAST = ["-O3", "-march=native", "-fno-math-errno"]
+# The newest clang that is installed. Older ones, such as 14, make less use of -ffast-math.
+CLANG = next(filter(shutil.which, (f"clang-{number}" for number in range(40, 10, -1))), "clang")
 
 
-def build(compiler, *words):
+def build(compiler, *words, cwd=None):
     if shutil.which(compiler) is None:
         pytest.skip(f"{compiler} is not installed, so the exported code is not compiled")
-    done = subprocess.run([compiler, *map(str, words)], capture_output=True, text=True)
+    done = subprocess.run([compiler, *map(str, words)], cwd=cwd, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
 
 
-def library(folder, flags=FAST):
-    build(
-        "gcc", *STRICT, *flags, "-shared", "-fPIC", HOST / "bigemu.c", "-lm", "-o", folder / "b.so"
-    )
+def library(folder, compiler="gcc", flags=FAST):
+    build(compiler, *STRICT, *flags, "-fPIC", "-c", HOST / "bigemu.c", "-o", folder / "b.o")
+    # Linked with -ffast-math, a library would make this whole process flush tiny numbers to zero.
+    build("gcc", "-shared", folder / "b.o", "-lm", "-o", folder / "b.so")
     found = ctypes.CDLL(str(folder / "b.so"))
     found.bigemu_load_quietly.restype = ctypes.c_void_p
     found.bigemu_label.restype = ctypes.c_double
@@ -55,7 +57,7 @@ class Loaded:
         assert self.call("predict", len(X), X, mean, std if with_std else None) == status
         return (mean, std) if with_std else (mean,)
 
-    def gradient(self, X):
+    def gradient(self, X, status=0):
         X, gradient = np.ascontiguousarray(X, float), np.empty((len(X), self.k, self.p))
-        assert self.call("gradient", len(X), X, gradient) == 0
+        assert self.call("gradient", len(X), X, gradient) == status
         return gradient

@@ -133,6 +133,29 @@ def fitted(kind):
     )
 
 
+def assert_rows_are_independent(kind, predict):
+    """Check that rows with a NaN, an infinite or a huge input change no other row of their batch.
+
+    `predict` takes points as a host gives them, and returns the mean and any further results.
+    """
+    emu, _, points, _ = fitted(kind)
+    schema = emu._fit.schema
+    values = [np.nan, -np.nan, np.inf, -np.inf, 1e39, 1e155, 1e200, -1e200, 1.7e308, -1.7e308]
+    free = [j for j in range(points.shape[1]) if not schema.labels_of(j)][:2]
+    wild = np.repeat(points[:1], 2 * len(values), axis=0)
+    wild[np.arange(len(wild)), np.repeat(free, len(values))] = values * 2
+    with np.errstate(all="ignore"):
+        together = predict(np.r_[wild, points])
+        expected = emu.predict(schema.spelt(wild)).reshape(len(wild), -1)
+    for found, alone in zip(together, predict(points), strict=True):
+        np.testing.assert_allclose(found[len(wild) :], alone, 1e-4, 1e-5)
+        assert np.isnan(found[: len(wild)][~np.isfinite(wild).all(axis=1)]).all()
+    # A mean that overflows in Python is no number here either. At the very largest inputs Python
+    # overflows where the exports need not.
+    overflows = ~np.isfinite(expected) & (np.abs(wild) < 1e300).all(axis=1)[:, None]
+    assert not np.isfinite(together[0][: len(wild)].reshape(expected.shape)[overflows]).any()
+
+
 def assert_agrees(kind, mean, std=None):
     """The mean to 1e-6 of the outputs' spread, and the std to that or 1e-4 of itself."""
     emu, points, _, spread = fitted(kind)

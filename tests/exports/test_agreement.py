@@ -1,4 +1,7 @@
-"""Every kind of model gives the same answers from C and from ONNX as from Python."""
+"""Every kind of model gives the same answers from C and from ONNX as from Python.
+
+`make test-lowest` runs this file with an old onnxruntime too.
+"""
 
 import numpy as np
 import onnx
@@ -9,7 +12,7 @@ import bigemu
 from bigemu.exports import onnx_mean
 from bigemu.maths.kernels import KERNELS
 from tests.exports import host
-from tests.exports.models import KINDS, assert_agrees, fitted
+from tests.exports.models import KINDS, assert_agrees, assert_rows_are_independent, fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigemu.BigemuWarning")
 
@@ -76,8 +79,43 @@ PARTS = {  # that each kind is there to try
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_exports_agree_with_python(kind, tmp_path, request):
     assert PARTS[kind] <= parts_of(fitted(kind)[0])
+    check_python(kind)
     check_onnx(kind, tmp_path)
     check_c(kind, request.getfixturevalue("library"), tmp_path)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("compiler", ["gcc", host.CLANG])
+def test_fast_maths_changes_nothing_that_matters(compiler, tmp_path):
+    library = host.library(tmp_path, compiler, ["-O3", "-ffast-math"])
+    for kind in ("gaussian", "log", "constrained", "labelled", "patched, labelled", "zoned"):
+        check_c(kind, library, tmp_path)
+    emu, _, points, _ = fitted("labelled")
+    bigemu.export(emu, tmp_path / "c")
+    model = host.Loaded(library, tmp_path / "c" / "model.bin")
+    X = points[:3].copy()
+    X[:, 1] = model.call("label", 1, b"peat"), np.inf, 5
+    assert np.isnan(X[0, 1])
+    assert np.isnan(model.predict(X, status=3)).all() and np.isnan(model.gradient(X, 3)).all()
+
+
+def test_a_huge_input_never_gets_a_small_std(library, tmp_path):
+    emu, _, points, _ = fitted("constrained")
+    bigemu.export(emu, tmp_path)
+    X = np.repeat(points[:1], 16, axis=0)
+    X[:, 0] = 10.0 ** np.r_[6, 150:165]
+    model = host.Loaded(library, tmp_path / "model.bin")
+    for row in (X, X[:, [1, 0, 2, 3]], X[:, [2, 1, 0, 3]], X[:, [3, 1, 2, 0]]):
+        std = model.predict(row)[1]
+        assert not (std < 0.99 * std[0]).any()
+
+
+def check_python(kind):
+    emu = fitted(kind)[0]
+    spelt = emu._fit.schema.spelt
+    assert_rows_are_independent(
+        kind, lambda X: (*emu.predict(spelt(X), True), emu.gradient(spelt(X)))
+    )
 
 
 def check_c(kind, library, tmp_path):
@@ -86,6 +124,7 @@ def check_c(kind, library, tmp_path):
     model = host.Loaded(library, tmp_path / "c" / "model.bin")
     assert_agrees(kind, *model.predict(points))
     assert_agrees(kind, np.vstack([model.predict(row[None], False)[0] for row in points]))
+    assert_rows_are_independent(kind, lambda X: (*model.predict(X), model.gradient(X)))
     found = model.gradient(points) / spread.max()
     np.testing.assert_allclose(
         found, emu.gradient(spelt).reshape(found.shape) / spread.max(), 1e-6, 1e-5
@@ -104,5 +143,6 @@ def check_onnx(kind, tmp_path):
     results = session.run(None, {"X": points})
     assert len(results) == (1 if "patched" in kind else 2)
     assert_agrees(kind, *results)
+    assert_rows_are_independent(kind, lambda X: session.run(None, {"X": X}))
     for n in (0, 1):
         assert session.run(["mean"], {"X": points[:n]})[0].shape == (n, len(spread))

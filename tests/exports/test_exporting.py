@@ -14,6 +14,8 @@ from bigemu.errors import InputError, OverwriteError
 from bigemu.exports import binary
 from tests.exports.models import fitted, scattered
 
+FILES = ["bigemu.c", "bigemu.f90", "bigemu.h", "bigemu_runtime.c", "model.bin"]
+
 
 @pytest.fixture
 def emu():
@@ -74,7 +76,14 @@ def test_only_an_earlier_export_is_replaced(emu, tmp_path):
 def test_an_empty_folder_is_filled_and_not_replaced(emu, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     bigemu.export(emu, ".")
-    assert sorted(os.listdir(".")) == ["bigemu.c", "bigemu.f90", "bigemu.h", "model.bin"]
+    assert sorted(os.listdir(".")) == FILES
+
+
+def test_an_export_of_four_files_is_replaced(emu, tmp_path):
+    bigemu.export(emu, tmp_path)
+    (tmp_path / "bigemu_runtime.c").unlink()
+    bigemu.export(emu, tmp_path)
+    assert sorted(os.listdir(tmp_path)) == FILES
 
 
 def test_a_failure_leaves_nothing(emu, tmp_path, monkeypatch):

@@ -43,6 +43,41 @@ program check
   call bigemu_free(model)
 end program
 """
+FORWARDING = """
+program check
+  use bigemu
+  implicit none
+  type(bigemu_model) :: model
+  double precision :: x(2, 4) = 1.5d0, mean(3, 4), std(3, 4), wide(6, 4) = -1
+  double precision, allocatable :: unallocated(:, :)
+  double precision, pointer :: nowhere(:) => null()
+  call bigemu_load(model, "model.bin")
+  call many(mean, std)
+  call many(wide(1::2, :), wide(2::2, :))
+  if (any(wide(1::2, :) /= mean) .or. any(wide(2::2, :) /= std)) error stop 2
+  wide = -1
+  call many(wide(1::2, :))
+  if (any(wide(1::2, :) /= mean) .or. any(wide(2::2, :) /= -1)) error stop 3
+  call one(wide(1, :3), wide(2, :3))
+  call one(wide(3, :3))
+  call bigemu_predict(model, x, mean, unallocated)
+  call bigemu_predict(model, x(:, 1), mean(:, 1), nowhere)
+  print *, mean(:, 1), std(:, 1), wide(1, :3), wide(2, :3), wide(3, :3)
+contains
+  subroutine many(mean, std, status)
+    double precision, intent(out) :: mean(:, :)
+    double precision, intent(out), optional :: std(:, :)
+    integer, intent(out), optional :: status
+    call bigemu_predict(model, x, mean, std, status)
+  end subroutine
+  subroutine one(mean, std, status)
+    double precision, intent(out) :: mean(:)
+    double precision, intent(out), optional :: std(:)
+    integer, intent(out), optional :: status
+    call bigemu_predict(model, x(:, 1), mean, std, status)
+  end subroutine
+end program
+"""
 
 
 def exported(kind, folder):
@@ -106,23 +141,13 @@ def test_names_and_labels(library, tmp_path):
     assert_array_equal(mean, [mean[0], mean[0], [np.nan] * 3])
 
 
-def test_fast_maths_changes_nothing_that_matters(tmp_path):
-    library = host.library(
-        tmp_path,
-        [
-            "-O1",
-            "-ffinite-math-only",
-            "-fassociative-math",
-            "-fno-signed-zeros",
-            "-fno-trapping-math",
-        ],
-    )
-    assert_agrees("log", *host.Loaded(library, exported("log", tmp_path)).predict(fitted("log")[2]))
-
-
 def fortran(folder, source, given=""):
     sources = [folder / "bigemu.c", folder / "bigemu.f90", source]
     host.build("gfortran", "-O1", "-Wall", "-Werror", "-J", folder, *sources, "-o", folder / "main")
+    return run_main(folder, given)
+
+
+def run_main(folder, given=""):
     done = subprocess.run(["./main"], input=given, cwd=folder, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -135,6 +160,27 @@ def test_fortran(tmp_path):
     mean, std, gradient = np.split(np.array(printed.split(), float), [600, 1200])
     assert_agrees("labelled", mean.reshape(200, 3), std.reshape(200, 3))
     assert_allclose(gradient.reshape(200, 3, 4), emu.gradient(spelt), atol=1e-6)
+
+
+@pytest.mark.parametrize("flags", ["-O0", "-O0 -fcheck=all", "-O2"])
+def test_fortran_passes_on_an_absent_std_when_compiled_file_by_file(tmp_path, flags):
+    folder = exported("cubic", tmp_path).parent
+    (folder / "main.f90").write_text(FORWARDING)
+    host.build("gcc", "-c", "bigemu_runtime.c", cwd=folder)
+    host.build("gfortran", *flags.split(), "-c", "bigemu.f90", "main.f90", cwd=folder)
+    host.build("gfortran", *folder.glob("*.o"), "-o", folder / "main")
+    mean, std = fitted("cubic")[0].predict([[1.5, 1.5]], return_std=True)
+    printed = np.array(run_main(folder).split(), float).reshape(5, 3)
+    assert_allclose(printed, np.vstack([mean, std, mean, std, mean]), 1e-4)
+
+
+@pytest.mark.parametrize("compiler", ["gcc", host.CLANG])
+def test_a_build_may_take_every_c_file(tmp_path, compiler):
+    folder = exported("cubic", tmp_path).parent
+    main = 'int main(void) { return bigemu_n_outputs(bigemu_load("model.bin")) != 3; }'
+    (folder / "main.c").write_text(f'#include "bigemu.h"\n{main}\n')
+    host.build(compiler, *host.STRICT, *folder.glob("*.c"), "-lm", "-o", folder / "main")
+    run_main(folder)
 
 
 def test_the_fortran_example_follows_the_true_system(tmp_path, monkeypatch):

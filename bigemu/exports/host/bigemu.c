@@ -16,6 +16,7 @@
 #include "bigemu.h"
 
 #include <errno.h>
+#include <float.h>
 #include <math.h>
 #include <stdint.h>
 #include <stdio.h>
@@ -27,6 +28,8 @@
 #define MOST_INTERPOLATED 16 /* inputs: each multiplies the work */
 #define TILE 24              /* rows that go through a learned trend together */
 #define LARGEST_EXPONENT 300.0
+#define INFINITE_BITS UINT64_C(0x7FF0000000000000)
+#define QUIET_NAN_BITS UINT64_C(0x7FF8000000000000)
 #define PI 3.14159265358979323846
 
 /* ---- The model. Its arrays point into the bytes of the file. ---- */
@@ -493,12 +496,33 @@ static double larger(double a, double b) { return a > b ? a : b; }
 static double smaller(double a, double b) { return a < b ? a : b; }
 static double clipped(double a, double low, double high) { return smaller(larger(a, low), high); }
 
-/* Tests the exponent's bits, since options such as -ffast-math optimise isfinite away. */
-static int is_finite(double a)
+/* Under options such as -ffast-math a compiler assumes that no number is NaN or infinite. It then
+ * removes tests for them, even tests of the bits, and may drop code that stores the constant NAN.
+ * So this file tests and makes such numbers only through a volatile integer, of whose value the
+ * compiler can assume nothing. */
+static uint64_t hidden_from_compiler(uint64_t bits)
+{
+    volatile uint64_t copy = bits;
+    return copy;
+}
+
+/* Returns the bits of |a|. They are INFINITE_BITS for an infinity, and more than that for NaN. */
+static uint64_t magnitude_bits(double a)
 {
     uint64_t bits;
     memcpy(&bits, &a, 8);
-    return (bits >> 52 & 0x7FF) != 0x7FF;
+    return hidden_from_compiler(bits) << 1 >> 1;
+}
+
+static int is_finite(double a) { return magnitude_bits(a) < INFINITE_BITS; }
+static int is_nan(double a) { return magnitude_bits(a) > INFINITE_BITS; }
+
+static double not_a_number(void)
+{
+    uint64_t bits = hidden_from_compiler(QUIET_NAN_BITS);
+    double value;
+    memcpy(&value, &bits, 8);
+    return value;
 }
 
 static void fill(double *values, size_t n, double value)
@@ -528,10 +552,11 @@ static double dot(const double *a, const double *b, size_t n)
 }
 
 /* Returns exp(−a) for a ≥ 0, to about one unit in the last place, as 2^−n exp(r). Unlike libm's
- * exp it has no branch, so a loop of calls vectorises and is several times quicker. */
+ * exp it has no branch, so a loop of calls vectorises and is several times quicker. From a = 709
+ * the power of two is exactly zero, so that a Matérn kernel's huge polynomial cannot undo it. */
 static inline double decay(double a)
 {
-    const int64_t most = 0x4086200000000000; /* 708.0; positive doubles order as their bits do */
+    const int64_t most = 0x4086280000000000; /* 709.0; positive doubles order as their bits do */
     int64_t given;
     memcpy(&given, &a, 8);
     given = given < most ? given : most;
@@ -1100,13 +1125,15 @@ static void evaluate(const Member *member, const double *z, const double *functi
 static double remoteness(const ErrorModel *errors, size_t w, const double *x, const double *z,
                          const double *squared)
 {
-    double nearest = HUGE_VAL, terms[errors->equations.n_terms + 1];
+    double nearest = DBL_MAX, terms[errors->equations.n_terms + 1];
     for (size_t i = 0; i < errors->cells.count; i++)
         nearest = smaller(squared[i] / errors->radii[i], nearest);
     double beyond = sqrt(nearest) - 1.5;
     for (size_t d = 0; d < w; d++)
         beyond =
             larger(beyond, (fabs(z[d] - errors->middle[d]) - errors->half[d]) / errors->ramp[d]);
+    if (beyond >= 1) /* so far out, the terms of the constraints might overflow */
+        return 1;
     polynomial_terms(&errors->equations, x, terms);
     for (size_t i = 0, n = errors->equations.n_terms; i < errors->n_constraints; i++)
         beyond = larger(beyond,
@@ -1132,8 +1159,12 @@ static void calibrated_variance(const Member *member, const double *x, const dou
 {
     const ErrorModel *errors = member->error_model;
     size_t c = member->c, n = errors->cells.count, width = errors->scale.width;
-    double lengths[member->w + 1], broad[n + 1], sharp[n + 1], hidden[width + 1], least = HUGE_VAL;
+    double lengths[member->w + 1], broad[n + 1], sharp[n + 1], hidden[width + 1], least = DBL_MAX;
     measure(&errors->cells, member->w, z, lengths, broad);
+    if (!is_finite(broad[0])) { /* the input is so large that its distances overflow */
+        fill(variance, c, not_a_number());
+        return;
+    }
     double outside = remoteness(errors, member->w, x, z, broad);
     for (size_t i = 0; i < n; i++)
         least = smaller(broad[i], least);
@@ -1191,7 +1222,8 @@ static double decode_variance(const Member *member, size_t i, const double *vari
     return total * square(member->scale[i]);
 }
 
-static double bounded_exp(double a) { return exp(smaller(a, LARGEST_EXPONENT)); }
+/* Limits an exponent. A NaN, which a huge input can cause, must not turn into that limit. */
+static double bounded(double a) { return is_nan(a) ? a : smaller(a, LARGEST_EXPONENT); }
 
 static void predict_row(const Member *member, const double *x, const double *z,
                         const double *functions, double *mean, double *std)
@@ -1205,12 +1237,12 @@ static void predict_row(const Member *member, const double *x, const double *z,
         calibrated_variance(member, x, z, functions, terms, variance);
     for (size_t i = 0; i < member->n_live; i++) {
         double value = decode(member, i, modelled);
-        mean[member->live[i]] = member->is_log[i] ? bounded_exp(value) : value;
+        mean[member->live[i]] = member->is_log[i] ? exp(bounded(value)) : value;
         if (!std)
             continue;
         double spread = decode_variance(member, i, variance);
         if (member->is_log[i]) /* the variance of a log-normal distribution */
-            spread = bounded_exp(2 * value + spread) * expm1(smaller(spread, LARGEST_EXPONENT));
+            spread = exp(bounded(2 * value + spread)) * expm1(bounded(spread));
         std[member->live[i]] = sqrt(spread);
     }
 }
@@ -1250,7 +1282,7 @@ static void gradient_row(const bigemu_model *model, const Member *member, const 
     for (size_t i = 0; i < member->n_live; i++) {
         double factor = member->scale[i], *by_x = gradient + member->live[i] * model->p;
         if (member->is_log[i])
-            factor *= bounded_exp(decode(member, i, modelled));
+            factor *= exp(bounded(decode(member, i, modelled)));
         fill(own, w, 0);
         for (size_t j = 0; member->components && j < c; j++)
             add_scaled(own, member->components[i * c + j], by_z + j * w, w);
@@ -1270,8 +1302,8 @@ int bigemu_predict(const bigemu_model *model, size_t n, const double *x, double 
     for (size_t start = 0, k = model->k; start < n; start += TILE) {
         size_t rows = n - start < TILE ? n - start : TILE;
         double *own_std = std ? std + start * k : NULL;
-        fill(mean + start * k, rows * k, NAN);
-        fill(own_std, std ? rows * k : 0, NAN);
+        fill(mean + start * k, rows * k, not_a_number());
+        fill(own_std, std ? rows * k : 0, not_a_number());
         int found = predict_tile(model, rows, x + start * model->p, mean + start * k,
                                  model->has_std ? own_std : NULL);
         status = status ? status : found;
@@ -1286,7 +1318,7 @@ int bigemu_gradient(const bigemu_model *model, size_t n, const double *x, double
     int status = BIGEMU_OK;
     double z[model->w + 1], slopes[model->w + 1];
     for (size_t row = 0, size = model->k * model->p; row < n; row++) {
-        fill(gradient + row * size, size, NAN);
+        fill(gradient + row * size, size, not_a_number());
         if (to_coordinates(model, x + row * model->p, z, slopes, &status))
             for (size_t m = 0; m < model->n_members; m++)
                 gradient_row(model, &model->members[m], z, slopes, gradient + row * size);
@@ -1323,5 +1355,5 @@ double bigemu_label(const bigemu_model *model, size_t input, const char *label)
     for (size_t i = 0; label && column && column->scale == CATEGORICAL && i < column->width; i++)
         if (!strcmp(column->label_names[i], label))
             return column->labels[i];
-    return NAN;
+    return not_a_number();
 }

@@ -2,6 +2,9 @@
 !
 !     gfortran -O3 -march=native -fno-math-errno bigemu.c bigemu.f90 your_program.f90
 !
+! If you compile the sources one by one, take bigemu_runtime.c in place of bigemu.c. It is the same
+! code, but its object file is not also called bigemu.o.
+!
 ! A model has p inputs and k outputs, and indices count from 1. For n points, x is (p, n), mean and
 ! std are (k, n), and the gradient is (p, k, n). For one point, leave out the last dimension.
 ! Without `status`, any error stops the program with a message. Threads may share a model.
@@ -110,11 +113,13 @@ contains
     model%handle = c_null_ptr
   end subroutine
 
+  ! Here and in predict_many, `std` is not declared contiguous. With that attribute gfortran copies
+  ! it even when it is absent, and crashes in a caller that passes on an optional `std` of its own.
   subroutine predict_one(model, x, mean, std, status)
     type(bigemu_model), intent(in) :: model
     real(c_double), intent(in), contiguous :: x(:)
     real(c_double), intent(out), contiguous :: mean(:)
-    real(c_double), intent(out), contiguous, optional :: std(:)
+    real(c_double), intent(out), optional :: std(:)
     integer, intent(out), optional :: status
     integer :: found
     found = checked(model, size(x), size(mean), .true.)
@@ -127,7 +132,7 @@ contains
     type(bigemu_model), intent(in) :: model
     real(c_double), intent(in), contiguous :: x(:, :)
     real(c_double), intent(out), contiguous :: mean(:, :)
-    real(c_double), intent(out), contiguous, optional :: std(:, :)
+    real(c_double), intent(out), optional :: std(:, :)
     integer, intent(out), optional :: status
     integer :: found
     logical :: agree
