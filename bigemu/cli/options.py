@@ -217,7 +217,7 @@ class _AddMarkers(argparse.Action):
     """An argparse action that collects repeated --na-values into a list, or a dict by name."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
-        (name, numbers) = values
+        name, numbers = values
         earlier = getattr(namespace, self.dest)
         if earlier is not None and isinstance(earlier, dict) != bool(name):
             raise argparse.ArgumentError(self, "give a NAME= every time, or never")

@@ -51,7 +51,7 @@ def describe(
         try:
             named = replace(request, inputs=tuple(guess[0]), outputs=tuple(guess[1]))
             data = rows_of(catalogs, named, ordered)[0]
-            (inputs, outputs) = guess
+            inputs, outputs = guess
             break
         except InputError as error:
             refusals.append(f"It cannot be fitted as it is. {error}")

@@ -218,9 +218,9 @@ def surface(model: Model, Z: Tensor, std: bool, sweeps: Sequence[Sweep] | None =
     if not sweeps:
         return mixture(model, Z, std)
     sweep = sweeps[0]
-    (w, c) = (model.transform.width, model.mixture.width)
-    (gap, low, high) = located(sweep, Z)
-    (nodes, cubics) = parts.stencils_of(sweep)
+    w, c = (model.transform.width, model.mixture.width)
+    gap, low, high = located(sweep, Z)
+    nodes, cubics = parts.stencils_of(sweep)
     z = Z.take([sweep.coordinate])
     levels = _entry(nodes, gap)
     t = z.clipped(low, high) - low

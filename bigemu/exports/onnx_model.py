@@ -136,7 +136,7 @@ def _calibrated(model: Model, X: Tensor, Z: Tensor, terms: list[Tensor]) -> Tens
     region = model.region
     error_model = model.error_model
     mix = parts.mix_of(model)
-    (cluster, posterior, noise) = terms
+    cluster, posterior, noise = terms
     local = error_model.local_errors
     L = onnx_mean.lengths(region.metric, Z)
     squared = onnx_mean.squared_distances(L, region.cells.T, model.transform.width)
@@ -150,7 +150,7 @@ def _calibrated(model: Model, X: Tensor, Z: Tensor, terms: list[Tensor]) -> Tens
     variance = cluster * mix[0] + posterior * mix[1] + near * latent * mix[2] + noise * mix[3]
     variance = variance + near * mix[4] + nearer * mix[5] + (mix[6] + 1e-40)
     if (scale := error_model.scale) is not None:
-        (body, head) = parts.scale_layers(scale)
+        body, head = parts.scale_layers(scale)
         functions = onnx_mean.learned_functions(model, Z)
         assert functions is not None
         size = (onnx_mean.hidden(body, functions) @ head[:-1] + head[-1]).clipped(-12.0, 12.0)

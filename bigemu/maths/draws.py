@@ -99,7 +99,7 @@ def _prior(model: Model, Z: np.ndarray, n_samples: int, seed: int) -> np.ndarray
 
     def of(index: int, network: Network) -> np.ndarray:
         basis = network.basis
-        (r, k) = (len(network.modes), len(network.signal))
+        r, k = (len(network.modes), len(network.signal))
         rngs = [np.random.default_rng([seed, s, index]) for s in range(n_samples)]
         if network.prior == "weights":
             padding = np.zeros((basis.size - r, k))
@@ -130,7 +130,7 @@ def _deviations(
 ) -> np.ndarray:
     """Return zero-mean draws with the network's posterior covariance, shape (draws, n, k)."""
     basis = network.basis
-    (r, j) = network.modes.shape
+    r, j = network.modes.shape
     k = len(network.signal)
     sigma = np.sqrt(network.signal)
     q = basis.size - r

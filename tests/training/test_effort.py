@@ -96,7 +96,7 @@ def test_one_model_whatever_the_chunks_order_and_workers(
 
 
 def test_a_stopped_fit_trains_only_the_zones_that_are_left(zoned, small, monkeypatch, tmp_path):
-    (X, y), batches, partitioned = front(20_000), [], Runner.partitioned
+    (X, y), batches, partitioned = front(20_000), [], Runner.run_partitioned
 
     def failing_once(runner, data, job):
         batches.append(job.partitions)
@@ -104,7 +104,7 @@ def test_a_stopped_fit_trains_only_the_zones_that_are_left(zoned, small, monkeyp
             raise OSError("the node was lost")
         return partitioned(runner, data, job)
 
-    monkeypatch.setattr(Runner, "deal", failing_once)
+    monkeypatch.setattr(Runner, "run_partitioned", failing_once)
     with pytest.raises(OSError, match="lost"):
         small.fit(X, y, checkpoint=tmp_path / "c")
     small.fit(X, y, checkpoint=tmp_path / "c")

@@ -322,7 +322,7 @@ def _worst_regions(totals: Totals, pool: int, schema: Schema) -> tuple[dict[str,
         ends = np.array([totals.low[region], totals.high[region]])
         names = schema.input_names
         shares = _ratio(np.ptp(ends, axis=0), extent)
-        (low, high) = schema.spelt(ends).tolist()
+        low, high = schema.spelt(ends).tolist()
         narrow = np.sort(np.argsort(shares, kind="stable")[:_NAMED_INPUTS])
         return {
             "n_rows": int(rows[region]),

@@ -243,7 +243,7 @@ class _ListArray(Array):
         return self.table.stamp(box)
 
     def read(self, box: Box, columns: Columns = None) -> Piece:
-        (lists, lengths) = self._lists(box[0])
+        lists, lengths = self._lists(box[0])
         width = self.shape[1]
         if len(odd := np.flatnonzero((lengths != 0) & (lengths != width))):
             raise InputError(

@@ -136,8 +136,8 @@ def converter(
     source: tuple[str | None, str | None], target: tuple[str | None, str | None]
 ) -> Rescale | Redate | None:
     """Return a function from one (units, calendar) to another; None unless both are times."""
-    (units, calendar) = source
-    (new_units, new_calendar) = target
+    units, calendar = source
+    new_units, new_calendar = target
     if units is None or new_units is None or (calendar is None) != (new_calendar is None):
         return None
     if calendar is None or new_calendar is None:

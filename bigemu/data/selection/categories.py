@@ -25,7 +25,7 @@ class Spelling:
         if self.known is None:
             raise holds_text(self.name)
         codes = labels.encode(values)
-        (order, known) = self._sorted
+        order, known = self._sorted
         places = np.minimum(np.searchsorted(known, codes), len(known) - 1)
         is_missing = codes == labels.MISSING
         if (unseen := (known[places] != codes) & ~is_missing).any():

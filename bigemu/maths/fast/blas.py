@@ -82,7 +82,7 @@ def multiply_lower(L: np.ndarray, D: np.ndarray) -> np.ndarray:
 
 def solve_lower(L: np.ndarray, D: np.ndarray, transposed: bool = False) -> np.ndarray:
     """Return L⁻¹ D, or L⁻ᵀ D if `transposed`, for lower triangular L."""
-    (m, n) = D.shape
+    m, n = D.shape
     form = b"N" if transposed else b"T"
     L = np.ascontiguousarray(L)
     result = np.array(D, order="C")
@@ -111,7 +111,7 @@ def invert_from_cholesky(L: np.ndarray) -> np.ndarray:
 
 def triangle(D: np.ndarray) -> np.ndarray:
     """Return the upper triangular R of the QR factorisation of D."""
-    (n, m) = D.shape
+    n, m = D.shape
     A = np.array(D.T, float, order="C")
     if A.size:
         _call("geqrf", A.dtype, m=n, n=m, a=A, lda=n, **_workspace(m))
@@ -120,7 +120,7 @@ def triangle(D: np.ndarray) -> np.ndarray:
 
 def pivot_order(D: np.ndarray) -> np.ndarray:
     """Return the order in which a column-pivoted QR factorisation takes the columns of D."""
-    (n, m) = D.shape
+    n, m = D.shape
     A = np.array(D.T, float, order="C")
     order = np.zeros(m, np.intc)
     _call("geqp3", A.dtype, m=n, n=m, a=A, lda=n, jpvt=order, **_workspace(m))

@@ -13,7 +13,7 @@ def active(
     `squared` (n, P) holds the squared distances to the anchors, and `first` (n,) the nearest anchor
     to each row. `neighbours` (8, P) holds the anchors nearest to each anchor.
     """
-    (n, anchors) = squared.shape
+    n, anchors = squared.shape
     few = len(neighbours)
     rows = np.empty(squared.size, np.intp)
     patches = np.empty(squared.size, np.intp)

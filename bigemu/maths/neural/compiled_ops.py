@@ -45,8 +45,8 @@ def _gemm(
     It takes addresses, so that it is compiled once for all array layouts. `turned` says which of A
     and B are in Fortran order. Fortran sees each C-ordered array transposed.
     """
-    (A, B, C) = addresses
-    (m, k, n) = shape
+    A, B, C = addresses
+    m, k, n = shape
     sizes = np.empty(5, np.intc)
     sizes[0] = n
     sizes[1] = m

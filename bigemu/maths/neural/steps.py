@@ -31,7 +31,7 @@ class Shard(NamedTuple):
 
     @staticmethod
     def for_layers(layers: Arrays, n: int) -> "Shard":
-        (inputs, width) = layers[0].shape
+        inputs, width = layers[0].shape
         k = layers[-1].shape[1]
         depth = len(layers) - 1
         shapes = [(inputs, n), (depth, width + 1, n), (depth, width, n), (width, n), (k, n), (k, n)]
@@ -117,9 +117,9 @@ def move(
     The shards' gradients are first added into `gradients[0]`. `shares` holds the weight decay, and
     the weight of this gradient in the covariances' moving averages.
     """
-    (left, right) = averages.axes
+    left, right = averages.axes
     gradient = gradients[0]
-    (decay, fresh) = shares
+    decay, fresh = shares
     half = np.empty_like(layer)
     turned = np.empty_like(layer)
     for other in gradients[1:]:

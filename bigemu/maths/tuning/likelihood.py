@@ -114,7 +114,7 @@ def low_rank(
 
     docs/likelihood.md derives each step, and the equation numbers here are that page's.
     """
-    (n, k) = sample.N.shape
+    n, k = sample.N.shape
     r = len(C)
     distances = Distances(C, kernel._stretch, kernel._takes_root)
     root = np.sqrt(sample.weights)

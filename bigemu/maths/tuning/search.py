@@ -54,7 +54,7 @@ class MetricFreedom:
     def bounds(self, params: KernelParameters) -> list[tuple[float, float]]:
         """Return the optimiser's bounds on each element of θ."""
         p = len(params.metric.origin)
-        (least, most) = _LOG_STRETCHES
+        least, most = _LOG_STRETCHES
         room = np.full(p, most)
         if params.finest is not None and self.form == "diagonal":
             room = np.clip(np.log(params.finest / params.metric.matrix), 0, most)
@@ -136,7 +136,7 @@ def _tune_warped(
     params: KernelParameters, block: Sample, freedom: MetricFreedom, steps: int
 ) -> KernelParameters:
     """Tune as `tune_exact` does on one block, with a warp of each input as well."""
-    (n, p) = block.X.shape
+    n, p = block.X.shape
     metric = params.metric
     centred = block.X - metric.origin
     span = np.ptp(block.X, axis=0)
@@ -176,7 +176,7 @@ def tune_low_rank(
 
     The centres are optimised too if `move` is set. With `steps=1` it only evaluates the cost.
     """
-    (r, p) = centers.shape
+    r, p = centers.shape
     n = len(sample)
     Z = params.metric(sample.X)
     C = params.metric(centers)
