@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from bigemu.data.schema import Quantity
 from bigemu.maths.kernels import kernel_name
-from bigemu.store.fitted import note_on_levels
+from bigemu.store.fitted import notes_on_figures
 from bigemu.store.members import Members
+from bigemu.store.pooling import make_pools
 from bigemu.text import count, figure, percent, printable
 
 # The most rows shown in a table. More would show more, but take more room in a notebook.
@@ -76,7 +76,7 @@ def model_html(members: Members) -> str:
     width = len(header) if members.fits[0].model.variance == "calibrated" else -1
     return html_card(
         "bigemu emulator.",
-        " ".join(filter(None, [describe_model(members), note_on_levels(members.summary())])),
+        " ".join([describe_model(members), *notes_on_figures(members.summary())]),
         html_table(["input", "from", "to"], input_rows(members)),
         html_table(header[:width], [row[:width] for row in _output_rows(members)]),
     )
@@ -121,30 +121,19 @@ def input_rows(members: Members) -> TableRows:
 
 
 def _output_rows(members: Members) -> TableRows:
-    """Return a row of held-out figures for each output. The cells of a large field share one."""
+    """Return a row of held-out figures for each output. Many outputs share a row."""
     model = members.model
-    outputs = members.schema.outputs
-    rows = []
-    start = 0
     rmse = members.merged(lambda f: f.scores.rmse)
     std = members.merged(lambda f: f.tally.outputs.std)
     coverage = members.merged(lambda f: f.scores.coverage)
-    if len(model.live) <= MOST_ROWS:
-        outputs = tuple(
-            Quantity(q.cell_name(cell), units=q.units) for q in outputs for cell in range(q.size)
-        )
-    for q in outputs:
-        cells = start + np.flatnonzero(model.live[start : start + q.size])
-        start += q.size
-        name = label(q.name, q.units) + (f" {q.shape}" if q.shape else "")
-        if not len(cells):
-            rows.append([name, "-", "-", "-"])
-            continue
-        error = np.sqrt(np.square(rmse[cells]).mean())
-        spread = np.sqrt(np.square(std[cells]).mean())
-        share = figure(error / spread if spread else np.nan)
-        scale, *others = set(map(model.output_transform.scale_of, cells.tolist()))
+    rows = []
+    for pool in make_pools(members.schema.outputs, model.live, std):
+        name = label(pool.name, pool.units) + (f" ({len(pool.columns):,} pooled)" * pool.pooled)
+        scale, *others = set(map(model.output_transform.scale_of, pool.columns.tolist()))
         if scale and not others:
             name += f" ({scale})"
-        rows.append([name, figure(error), share, percent(coverage[cells].mean())])
+        error = float(np.sqrt(pool.relative(np.square(rmse))))
+        rows.append(
+            [name, figure(pool.rms(rmse)), figure(error), percent(float(pool.mean(coverage)))]
+        )
     return rows

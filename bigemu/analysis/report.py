@@ -119,7 +119,9 @@ def _page(validation: Validation, emu: Emulator) -> str:
 
 
 def _opening(validation: Validation, fitted: Members, shown: list[int]) -> str:
-    grade, sentence = verdict.headline(validation.outputs, validation._samples)
+    grade, sentence = verdict.headline(
+        validation.outputs, validation._samples, validation._cautions
+    )
     lines = []
     for index in shown:
         f = validation.outputs[index]

@@ -16,7 +16,6 @@ from bigemu import summary, text
 from bigemu.analysis import plots
 from bigemu.analysis.box import InputBox, sample_as_data, warn_if_empty
 from bigemu.analysis.columns import fit_of, narrowed, one_output, quantities, seconds_per_point
-from bigemu.analysis.validation.pooling import MOST_LINES
 from bigemu.data.blocks import Block, Rows
 from bigemu.data.schema import Schema
 from bigemu.emulator import Emulator
@@ -25,6 +24,7 @@ from bigemu.maths.model import Model
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass
 from bigemu.store.members import Members
+from bigemu.store.pooling import MOST_LINES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -225,6 +225,11 @@ def sobol(emu: Emulator, bounds: Any = None) -> SobolIndices:
     """
     members = fit_of(emu)
     box = InputBox.of(members, bounds)
+    if any(fitted.decisions.one_at_a_time for fitted in members):
+        warn(
+            "The runs vary one input at a time, so the model knows no interaction, and these "
+            "indices may be far from the simulator's. Add runs that vary the inputs together."
+        )
     warn_if_empty(members, box, "these indices rest on extrapolation")
     return _estimate(members, box, _MOST_POINTS)
 

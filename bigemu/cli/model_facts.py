@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from bigemu.analysis.validation.pooling import make_pools
 from bigemu.cli.printing import pairs
 from bigemu.data.schema import Schema
 from bigemu.maths.columns.input_maps import Log
@@ -17,7 +16,8 @@ from bigemu.maths.joined import merged
 from bigemu.maths.trends import DEGREES
 from bigemu.parameters import code_needed
 from bigemu.store.codec import member_records, read_gains, read_transform
-from bigemu.store.fitted import ADVICE, note_on_levels
+from bigemu.store.fitted import ADVICE, notes_on_figures
+from bigemu.store.pooling import make_pools
 from bigemu.store.records import Record
 from bigemu.summary import value
 from bigemu.text import count, figure, listed, percent, size, table
@@ -114,7 +114,7 @@ def held_out(facts: Mapping[str, Any]) -> list[str]:
     # A fit measures only the coverage of the calibrated intervals, so omit it for other variances.
     shown = len(header) if facts["variance"] == "calibrated" else len(header) - 1
     lines = [title, *table(header[:shown], [row[:shown] for row in cells])]
-    notes = note_on_levels(facts), ADVICE.get(facts["limit"])
+    notes = *notes_on_figures(facts), ADVICE.get(facts["limit"])
     return [*lines, *filter(None, notes)]
 
 

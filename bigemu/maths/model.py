@@ -116,7 +116,9 @@ class Model:
         for rows in self._cell_tiles(Z):
             squared = self.region.squared_distances(Z[rows])
             own = Terms(*(term[rows] for term in terms))
-            variance[rows] = error_model.variance(Z[rows], own, squared, noise)
+            variance[rows] = error_model.variance(
+                Z[rows], own, error_model.local_errors.near(squared), noise
+            )
             # Held-out rows say nothing of what lies beyond them, so there the prior takes over.
             outside = self.region.outside(Z[rows], squared)[:, None]
             variance[rows] += outside**2 * np.maximum(latent[rows], 1)

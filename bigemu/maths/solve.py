@@ -19,6 +19,8 @@ from bigemu.maths.trends import polynomial
 # A ridge on W of this size, relative to Φ's columns, keeps a streamed solve from depending on
 # digits that change with the order of summation.
 _DAMPING = 1e-11
+# This nugget stands for so much noise that the kernels get no weight, and only the trend is left.
+SILENCING_NUGGET = 1e12
 
 
 @dataclass(frozen=True)

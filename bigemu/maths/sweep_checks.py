@@ -58,23 +58,6 @@ def finest_metric(X: np.ndarray) -> np.ndarray:
     return np.array(gaps) / _SHORTEST_SCALE
 
 
-def grouped_across_levels(rows: HashedRows) -> HashedRows:
-    """Give one split key to rows that differ only in swept inputs, unless they have groups.
-
-    They are then left out together. Where the same runs were made at each level, one left out alone
-    is too easy to predict.
-    """
-    counts = np.array([len(np.unique(column)) for column in rows.X.T])
-    many = counts > _FEW_LEVELS
-    grouped = len(np.unique(rows.split_keys)) < len(np.unique(rows.X, axis=0))
-    if grouped or many.all() or many.sum() < 2:
-        return rows
-    _, first, labels = np.unique(rows.X[:, many], axis=0, return_index=True, return_inverse=True)
-    if len(first) >= 2 * counts.max():  # those inputs are a grid themselves
-        return rows
-    return replace(rows, split_keys=rows.split_keys[first][labels])
-
-
 def check_sweeps(
     mixture: Mixture,
     rows: HashedRows,

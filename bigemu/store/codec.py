@@ -26,6 +26,7 @@ from bigemu.maths.neural.error_scale import ErrorScale
 from bigemu.maths.neural.zoned import ZonedFunctions
 from bigemu.maths.patches import Patches
 from bigemu.maths.router import Router
+from bigemu.maths.rows.grouping import Grouping
 from bigemu.maths.rows.moments import Moments
 from bigemu.maths.rows.reservoir import HashedRows, Reservoir
 from bigemu.maths.rows.tally import Tally
@@ -89,6 +90,7 @@ def encode(fitted: Fitted, arguments: Mapping[str, Any], with_update_state: bool
     out = KeyWriter({}, {})
     _put_model(out, fitted.model)
     out.put("fit", fitted.decisions)
+    out.put("fit/grouping", fitted.decisions.grouping)
     out.put("change", fitted.change)
     out.put("scores", fitted.scores)
     out.put("tally", fitted.tally)
@@ -135,7 +137,9 @@ def decode(
         placed = _get_region(source, "placed")
     gains = {name: read_gains(record, name) for name in ("gains", "trial")}
     fitted = Fitted(
-        decisions=source.get(Decisions, "fit", **gains),
+        decisions=source.get(
+            Decisions, "fit", grouping=source.get(Grouping, "fit/grouping"), **gains
+        ),
         schema=Schema.from_json(record.attrs["schema"]),
         model=model,
         tally=source.get(Tally, "tally", **moments),
@@ -304,6 +308,7 @@ def _put_update_state(out: KeyWriter, state: UpdateState) -> None:
     out.put("held/rows", held.kept)
     out.arrays["held/bounds"] = np.array([held.split_bound, held.id_bound], np.uint64)
     out.put_all("sums", state.factors)
+    out.put_all("held/sums", state.held_factors)
 
 
 def _get_update_state(source: KeyReader) -> UpdateState:
@@ -317,4 +322,8 @@ def _get_update_state(source: KeyReader) -> UpdateState:
     held = source.get(
         Reservoir, "held", split_bound=split_bound, id_bound=id_bound, rows=rows, settled=True
     )
-    return UpdateState(tuple(Factor(**f) for f in source.get_all(Factor, "sums")), held)
+    factors, held_factors = (
+        tuple(Factor(**fields) for fields in source.get_all(Factor, path))
+        for path in ("sums", "held/sums")
+    )
+    return UpdateState(factors, held, held_factors)

@@ -9,13 +9,16 @@ import numpy as np
 from bigemu.data.schema import Schema
 from bigemu.maths.gains import Gain
 from bigemu.maths.model import Model
+from bigemu.maths.rows.grouping import Grouping
 from bigemu.maths.rows.reservoir import Reservoir
 from bigemu.maths.rows.tally import Tally
 from bigemu.maths.sums import Factor
 from bigemu.maths.uncertainty.assessment import Scores
 from bigemu.maths.uncertainty.region import Region
+from bigemu.store.cautions import cautions, note_on_grouping
 from bigemu.store.ledger import Ledger
-from bigemu.text import figure, listed
+from bigemu.store.pooling import Pool, headline, make_pools, pooled_error
+from bigemu.text import figure, listed, printable
 
 ADVICE = {  # for each `Decisions.limit`
     "noise": "Noise limits the error, or a missing input. More rows or effort would gain little.",
@@ -26,6 +29,10 @@ ADVICE = {  # for each `Decisions.limit`
 # The most paths or batches that a summary lists. The summaries of all versions share the model's
 # one index file, which should stay small.
 _MOST_LISTED = 20
+# What became of the held-out rows once the model had been measured on them.
+ADDED = "added"  # they were then trained on, which was shown to leave the figures true
+LEFT_OUT = "left out"  # they would have changed the model, so they are not trained on
+CROSS_VALIDATED = "cross-validated"  # they are trained on, and each group was left out in turn
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,8 @@ class UpdateState:
 
     factors: tuple[Factor, ...]  # of each patch, or of the global network; none for an exact GP
     held: Reservoir  # the rows that `factors` leave out: for an exact GP, all of them
+    # The sums of the further rows of held-out groups that were too large to keep whole.
+    held_factors: tuple[Factor, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -59,6 +68,10 @@ class Decisions:
     gains: tuple[Gain, ...] = ()  # the held-out errors as each part of the model was added
     trial: tuple[Gain, ...] = ()  # the errors of a learned trend and its rival, if it was tried
     limit: str | None = None  # what kept the error from being lower: a key of ADVICE
+    grouping: Grouping = field(default_factory=Grouping)  # which rows are held out together
+    one_at_a_time: bool = False  # whether the runs vary one input at a time
+    silenced: bool = False  # whether the global kernels fitted only noise, and so get no weight
+    held_out: str = ADDED  # what the latest fit or update did with the held-out rows
 
 
 @dataclass(frozen=True)
@@ -92,15 +105,29 @@ class Fitted:
         return self.stored_state()
 
     @property
-    def normalised_error(self) -> np.ndarray:
-        """Held-out RMSE over the outputs' standard deviation; zero for a constant output."""
-        std = self.tally.outputs.std
-        return self.scores.rmse / np.where(std > 0, std, np.inf)
+    def pools(self) -> tuple[Pool, ...]:
+        return make_pools(self.schema.outputs, self.model.live, self.tally.outputs.std)
+
+    @property
+    def normalised_error(self) -> float:
+        """The held-out RMSE over the standard deviation, pooled over the outputs."""
+        return float(pooled_error(self.pools, np.square(self.scores.rmse)))
+
+    def cautions(self) -> list[str]:
+        """Return each reason why the held-out figures may not hold for new runs."""
+        decisions = self.decisions
+        return cautions(
+            decisions.grouping, decisions.one_at_a_time, self.scores, self.normalised_error
+        )
+
+    def notes(self) -> list[str]:
+        """Return all that must be read with the held-out figures."""
+        found = note_on_grouping(self.decisions.grouping, self.schema, self.model)
+        return [*filter(None, [found]), *self.cautions()]
 
     def summary(self) -> dict[str, Any]:
         """Return the headline facts as JSON data, with the figures pooled over the outputs."""
         mixture = self.model.mixture
-        live = self.model.coding.live
         patches = () if mixture.patches is None else mixture.patches.networks
         patches = tuple(network for network in patches if len(network.basis.centers) > 1)
         change = self.change
@@ -111,8 +138,8 @@ class Fitted:
             "n_patches": len(patches),
             "n_patch_centers": sum(len(network.basis.centers) for network in patches),
             "n_held_out": self.scores.count,
-            "normalised_error": _number(np.sqrt(np.square(self.normalised_error[live]).mean())),
-            "coverage_95": _number(self.scores.coverage[live].mean()),
+            **headline(self.schema, self.pools, self.scores.rmse, self.scores.coverage),
+            **({"notes": notes} if (notes := self.notes()) else {}),
             **self._between_levels(),
             "change": change.kind,
             "sources": _shortened(self.ledger.paths),
@@ -129,12 +156,25 @@ class Fitted:
         if not sweeps:
             return {}
         inputs = {names[model.transform.sources[s.coordinate]]: s for s in sweeps}
-        squares = np.square(self.scores.skill) + sum(sweep.mean_gap_variance for sweep in sweeps)
+        added = sum(sweep.mean_gap_variance for sweep in sweeps) @ model.coding.importance
         return {
             "swept_inputs": list(inputs),
             "interpolated_inputs": [name for name, sweep in inputs.items() if sweep.interpolated],
-            "error_between_levels": _number(np.sqrt(squares @ model.coding.importance)),
+            "error_between_levels": _number(np.sqrt(self.normalised_error**2 + added)),
         }
+
+
+def notes_on_figures(summary: Mapping[str, Any]) -> list[str]:
+    """Return the sentences that go with the held-out figures wherever they are shown."""
+    found = [note_on_levels(summary), *summary.get("notes", ())]
+    if "worst_output" in summary:
+        found.insert(
+            0,
+            f"The normalised error is {figure(summary['typical_error'], 2)} for the typical "
+            f"output, and {figure(summary['worst_error'], 2)} for the worst, "
+            f"{printable(summary['worst_output'])}.",
+        )
+    return list(filter(None, found))
 
 
 def note_on_levels(summary: Mapping[str, Any]) -> str | None:

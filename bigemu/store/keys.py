@@ -17,6 +17,7 @@ from bigemu.maths.model import Model
 from bigemu.maths.network import Network
 from bigemu.maths.patches import Patches
 from bigemu.maths.router import Router
+from bigemu.maths.rows.grouping import Grouping
 from bigemu.maths.rows.moments import Moments
 from bigemu.maths.rows.reservoir import HashedRows, Reservoir
 from bigemu.maths.rows.tally import Tally
@@ -92,7 +93,14 @@ ATTRIBUTES: dict[type, dict[str, str]] = {
     Region: {"cells": "cells", "radii": "radii", "low": "low", "high": "high", "n_rows": "n_rows"},
     Reservoir: {"limit": "limit", "by_side": "by_split_key"},
     Router: {"anchors": "anchors", "floor": "floor", "reach": "reach"},
-    Scores: {"count": "count", "rmse": "rmse", "coverage": "coverage", "skill": "skill"},
+    Scores: {
+        "count": "count",
+        "rmse": "rmse",
+        "coverage": "coverage",
+        "skill": "skill",
+        "n_groups": "n_groups",
+        "n_deciding": "n_deciding",
+    },
     Sweep: {
         "coordinate": "coordinate",
         "levels": "levels",
@@ -109,7 +117,16 @@ ATTRIBUTES: dict[type, dict[str, str]] = {
         "costs": "costs",
     },
     Trend: {"degree": "degree", "origin": "origin", "spread": "spread"},
-    Decisions: {"precision": "precision", "seed": "seed", "exact": "exact", "limit": "limit"},
+    Decisions: {
+        "precision": "precision",
+        "seed": "seed",
+        "exact": "exact",
+        "limit": "limit",
+        "one_at_a_time": "one_at_a_time",
+        "silenced": "silenced",
+        "held_out": "held_out",
+    },
+    Grouping: {"kind": "kind", "columns": "columns", "units": "units", "length": "length"},
 }
 
 

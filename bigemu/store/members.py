@@ -15,6 +15,7 @@ from bigemu.data.schema import Schema
 from bigemu.maths.joined import AnyModel, JoinedModel, merged
 from bigemu.maths.rows.moments import Moments
 from bigemu.store.fitted import Fitted
+from bigemu.store.pooling import headline, make_pools
 
 _SUMMED = ("n_centers", "n_patches", "n_patch_centers")
 
@@ -69,13 +70,10 @@ class Members:
         first, *_ = each = [fitted.summary() for fitted in self]
         if len(each) == 1:
             return first
-        widths = [fitted.model.live.sum() for fitted in self]
-
-        def pooled(key: str, power: int) -> float | None:
-            values = np.array([facts[key] for facts in each], float) ** power
-            found = np.average(values, weights=widths) ** (1 / power)
-            return float(found) if np.isfinite(found) else None
-
+        std = self.merged(lambda fitted: fitted.tally.outputs.std)
+        pools = make_pools(self.schema.outputs, self.model.live, std)
+        rmse = self.merged(lambda fitted: fitted.scores.rmse)
+        notes = list(dict.fromkeys(note for facts in each for note in facts.get("notes", ())))
         return {
             **{key: value for facts in each[::-1] for key, value in facts.items()},
             **{key: sum(facts[key] for facts in each) for key in _SUMMED},
@@ -83,6 +81,6 @@ class Members:
             "n_dropped": self.n_dropped,
             "n_members": len(each),
             "n_held_out": min(facts["n_held_out"] for facts in each),
-            "normalised_error": pooled("normalised_error", 2),
-            "coverage_95": pooled("coverage_95", 1),
+            **headline(self.schema, pools, rmse, self.merged(lambda f: f.scores.coverage)),
+            **({"notes": notes} if notes else {}),
         }

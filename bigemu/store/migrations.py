@@ -4,8 +4,12 @@ A model can hold versions of several formats, so each record carries its own num
 that reads a record sees only the present format.
 """
 
+from collections import ChainMap
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from bigemu.errors import InputError
 from bigemu.store import records
@@ -24,13 +28,36 @@ def _from_2(record: Record) -> Record:
     return _with_values(record, {"inputs/periodic": [], "inputs/categorical": []})
 
 
+def _from_3(record: Record) -> Record:
+    """Migrate to format 4, which added decisions. They belong to each member of the model."""
+
+    def with_decisions(values: dict[str, Any], prefix: str) -> dict[str, Any]:
+        return values | {
+            "fit/silenced": bool(np.all(record.arrays[f"{prefix}global/nugget/data"] == 1e12)),
+            "fit/held_out": "cross-validated" if values["fit/exact"] else "added",
+            "fit/one_at_a_time": False,
+            "fit/grouping/kind": "unknown",
+            "fit/grouping/length": 0,
+            "scores/n_groups": 0,
+            "scores/n_deciding": 0.0,
+        }
+
+    members = record.attrs.get("members", [])
+    prefixes = ["", *(f"members/{number + 1}/" for number in range(len(members)))]
+    first, *others = map(with_decisions, [record.attrs["values"], *members], prefixes)
+    empty = {"columns": np.empty(0, np.int64), "units": np.empty(0)}
+    added = {f"{p}fit/grouping/{name}": array for p in prefixes for name, array in empty.items()}
+    attrs = record.attrs | {"values": first} | ({"members": others} if others else {})
+    return replace(record, attrs=attrs, arrays=ChainMap(added, record.arrays))  # type: ignore[arg-type]
+
+
 def _with_values(record: Record, added: dict[str, object]) -> Record:
     return replace(record, attrs={**record.attrs, "values": {**record.attrs["values"], **added}})
 
 
 # The step from each earlier format to the next. Arrays are read on demand, so a step should overlay
 # those that it changes, as with a ChainMap, and leave the rest unread.
-STEPS: dict[int, Callable[[Record], Record]] = {1: _from_1, 2: _from_2}
+STEPS: dict[int, Callable[[Record], Record]] = {1: _from_1, 2: _from_2, 3: _from_3}
 
 
 def migrated(record: Record) -> Record:

@@ -1,8 +1,7 @@
 """Build a calibrated model from networks that have not yet been trained on the held-out rows."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,9 +29,10 @@ from bigemu.runtime.threads import map_on_threads
 # The fewest held-out rows that are enough to calibrate on. A higher limit gives firmer quantiles,
 # but more often makes training rows stand in for the held-out ones.
 _ENOUGH_HELD = 50
-# When training rows stand in for held-out ones, exact leave-one-out (a dense solve) is used for up
-# to this many rows. Beyond that it is approximated from their leverage.
+# Training rows are left out exactly (a dense solve) if there are at most this many.
 _DENSE_ROWS = 1000
+# Approximate leave-one-out flatters, so it stands in only if fewer rows than this are held out.
+_FEWEST_HELD = 5
 # The number of training rows on which local errors are measured, and the fewest that an update asks
 # for. More rows steady the estimates, and each costs a prediction.
 _LOCAL_ERROR_ROWS, _FEWEST_LOCAL_ERROR_ROWS = 24_576, 8192
@@ -78,55 +78,64 @@ def make_region(mixture: Mixture, X: np.ndarray, tally: Tally, settings: Setting
     metric = cluster_metric(Metric(basis.metric.origin, finest), basis.trend, settings)
     low, high = settings.transforms.inputs.bounds(tally.inputs.low, tally.inputs.high)
     region = Region.create(metric, X, low, high, tally.used)
-    return replace(region, constraints=Constraints.find(settings.transforms.inputs, X))
+    transform = settings.transforms.inputs
+    constraints = Constraints.of_one_at_a_time(transform, X) or Constraints.find(transform, X)
+    return replace(region, constraints=constraints)
 
 
-def fit_streamed_error_model(
-    mixture: Mixture,
-    region: Region,
-    coding: Coding,
-    sample: HashedRows,
-    held: HashedRows,
-    n_rows: int,
-    earlier: ErrorModel | None = None,
-    has_seen_held: bool = False,
-    scale: ErrorScale | None = None,
-    recalibrates: bool = False,
-) -> tuple[ErrorModel, Scores]:
-    """Calibrate the predictive variance of a streamed model, and score it on unseen rows.
+@dataclass(frozen=True)
+class Assessor:
+    """Fits the error model of a streamed model's networks, and scores them on unseen rows.
 
-    `sample` is drawn from the `n_rows` rows that `mixture` has been trained on since the error
-    model `earlier` was fitted, or from all its rows if there is no earlier one. If too few rows are
-    held out, leave-one-out errors on `sample` stand in for them. `has_seen_held` says that
-    `mixture` was trained on `held` too, so that those rows also need leave-one-out errors.
+    `sample` is drawn from the `n_new_rows` rows that they have been trained on since the error
+    model `earlier` was fitted, or from all their rows if there is no earlier one.
     """
-    size = _LOCAL_ERROR_ROWS if mixture.patches is None else _LOCAL_ERROR_ROWS_WITH_PATCHES
-    if earlier is not None:  # new rows affect the local errors only by their share of all rows
-        size = max(_FEWEST_LOCAL_ERROR_ROWS, size * n_rows // region.n_rows)
-    enough = len(held) >= _ENOUGH_HELD or len(held) > len(sample)
-    if enough or earlier or mixture.patches or len(sample) > _DENSE_ROWS:
-        seen = assessment.as_if_left_out(mixture, sample.distinct[:size], map_on_threads)
-    else:
-        seen = assessment.left_out(mixture.global_network, sample.distinct, sample.split_keys)
-    local_errors = assessment.measure_local_errors(region, seen, n_rows)
-    unseen = seen
-    if enough and has_seen_held:
-        unseen = assessment.as_if_left_out(mixture, held.weighted, map_on_threads)
-    elif enough:
-        terms = assessment.predict_terms(mixture, held.X, map_on_threads)
-        unseen = OutOfSample(held.weighted, terms, held.split_keys)
-    noise = assessment.noise_between_neighbours(region, seen)
-    calibrate = partial(assessment.fit_error_model, unseen, region, noise=noise, coding=coding)
-    if earlier is None:
-        return calibrate(
-            local_errors=local_errors, shared=not enough, scale=scale, recalibrates=recalibrates
+
+    settings: Settings
+    coding: Coding
+    region: Region
+    sample: HashedRows
+    n_new_rows: int
+    earlier: ErrorModel | None = None
+    scale: ErrorScale | None = None
+    recalibrates: bool = False
+
+    def __call__(self, mixture: Mixture, held: OutOfSample) -> tuple[ErrorModel, Scores]:
+        """`held` has out-of-sample predictions of the held-out rows."""
+        region = self.region
+        sample = self.sample
+        earlier = self.earlier
+        size = _LOCAL_ERROR_ROWS if mixture.patches is None else _LOCAL_ERROR_ROWS_WITH_PATCHES
+        if earlier is not None:  # new rows affect the local errors only by their share of all rows
+            size = max(_FEWEST_LOCAL_ERROR_ROWS, size * self.n_new_rows // region.n_rows)
+        # Training rows can stand in for too few held-out ones only if they can be left out exactly.
+        is_plain = not (earlier or mixture.patches or mixture.global_network.basis.trend.is_learned)
+        can_stand_in = is_plain and len(sample) <= _DENSE_ROWS
+        stands_in = len(held.rows) < (_ENOUGH_HELD if can_stand_in else _FEWEST_HELD)
+        stands_in &= len(held.rows) <= len(sample)
+        if stands_in and can_stand_in:
+            seen = assessment.left_out(mixture.global_network, sample.distinct, sample.split_keys)
+        else:
+            seen = assessment.as_if_left_out(mixture, sample.distinct[:size], map_on_threads)
+        local_errors = assessment.measure_local_errors(region, seen, self.n_new_rows)
+        found, scores = assessment.fit_error_model(
+            seen if stands_in else held,
+            region,
+            local_errors if earlier is None else earlier.local_errors + local_errors,
+            assessment.noise_between_neighbours(region, seen),
+            self.coding,
+            shared=stands_in and earlier is None,
+            scale=self.scale,
+            recalibrates=self.recalibrates,
+            spread=sample.N.var(axis=0) if earlier is None else np.ones(mixture.width),
         )
-    local_errors = earlier.local_errors + local_errors
-    recalibrates = earlier.recalibration is not None
-    found, scores = calibrate(
-        local_errors=local_errors, shared=False, scale=earlier.scale, recalibrates=recalibrates
-    )
-    return replace(found, noise_share=earlier.noise_share), scores
+        return found if earlier is None else replace(found, noise_share=earlier.noise_share), scores
+
+    def model(self, mixture: Mixture, error_model: ErrorModel) -> Model:
+        n_rows = self.region.n_rows
+        return assemble(
+            mixture, self.region, error_model, self.coding, n_rows=n_rows, settings=self.settings
+        )
 
 
 def assemble(

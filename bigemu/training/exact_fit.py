@@ -11,13 +11,12 @@ from bigemu.maths.mixture import Mixture
 from bigemu.maths.network import Network, Terms
 from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.settings import Settings
-from bigemu.maths.sweep_checks import grouped_across_levels
 from bigemu.maths.trends import Trend
 from bigemu.maths.tuning.selection import make_trend
 from bigemu.maths.uncertainty import assessment
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import map_on_threads
-from bigemu.store.fitted import Decisions, Fitted, UpdateState
+from bigemu.store.fitted import CROSS_VALIDATED, Decisions, Fitted, UpdateState
 from bigemu.training import assembly
 from bigemu.training.plan import Plan
 from bigemu.training.stream import Stream
@@ -27,17 +26,15 @@ from bigemu.training.survey import Survey
 def train_exact(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
     """Fit an exact GP to the survey's sample, which must hold every usable row."""
     settings = plan.settings
-    kept = grouped_across_levels(survey.sample.kept)
+    kept = survey.sample.kept
     coding = stream.encoder.coding
     tally = survey.tally
-    mixture, unseen, retuned = solve_and_leave_out(stream.runner, kept, coding, plan)
+    mixture, unseen = solve_and_leave_out(stream.runner, kept, coding, plan)
     region = assembly.make_region(mixture, kept.X, tally, settings)
     local_errors = assessment.measure_local_errors(region, unseen, tally.used)
     noise = mixture.gather([network.noise for network in mixture.networks])
-    warped = any(network.basis.metric.warp is not None for network in mixture.networks)
-    tuned = 0 if retuned else (2 if warped else 1) * plan.coordinates
     error_model, scores = assessment.fit_error_model(
-        unseen, region, local_errors, noise, coding, shared=True, tuned=tuned
+        unseen, region, local_errors, noise, coding, shared=True, spread=kept.N.var(axis=0)
     )
     model = assembly.assemble(
         mixture, region, error_model, coding, n_rows=tally.used, settings=settings
@@ -47,18 +44,17 @@ def train_exact(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
         assembly.with_sweeps(model, kept, scores, settings),
         tally,
         scores,
-        Decisions(settings.seed, exact=True, precision="exact"),
+        Decisions(settings.seed, exact=True, precision="exact", held_out=CROSS_VALIDATED),
         stored_state=UpdateState((), survey.sample),
     )
 
 
 def solve_and_leave_out(
     runner: Runner, kept: HashedRows, coding: Coding, plan: Plan
-) -> tuple[Mixture, assessment.OutOfSample, bool]:
+) -> tuple[Mixture, assessment.OutOfSample]:
     """Tune and solve an exact GP, and make its leave-one-out predictions.
 
-    Returns the networks, those predictions, and whether the predictions used length scales that
-    were tuned again without the rows being predicted.
+    Each group is left out whole, and the errors allow for the tuning of the length scales.
     """
     settings = plan.settings
     trend = make_trend(kept.X, settings)
@@ -70,7 +66,7 @@ def solve_and_leave_out(
     # Many length scales overfit the rows that tune them. So cross-validate: predict each fold with
     # length scales that were tuned on the other folds.
     keys = np.unique(split_keys)
-    folds = min(plan.tuning_folds, len(keys) // 2)
+    folds = min(replace(plan, rows=len(keys)).tuning_folds, len(keys) // 2)
     for fold in range(folds if folds > 1 else 0):
         others = kept[~np.isin(kept.split_keys, keys[fold::folds])]
         name = f"tune without part {fold + 1} of {folds}"
@@ -78,11 +74,10 @@ def solve_and_leave_out(
         terms.mean[own] = solve(runner.stage(name, partial(tune, others)))[1].mean[own]
     if not mixture.global_network.has_cluster_term:  # then it has no such variance between rows
         terms.posterior[:] = 0
-    return (
-        mixture,
-        assessment.OutOfSample(counted.repeated, terms, split_keys, joint=True),
-        folds > 1,
-    )
+    warped = any(network.basis.metric.warp is not None for network in mixture.networks)
+    tuned = 0 if folds > 1 else (2 if warped else 1) * plan.coordinates
+    unseen = assessment.OutOfSample(counted.repeated, terms, split_keys, joint=True)
+    return mixture, unseen.allowing_for(tuned)
 
 
 def _tune(

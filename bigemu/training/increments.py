@@ -10,16 +10,19 @@ from bigemu.maths.accumulators import NetworkSums, Targets
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.settings import Settings
+from bigemu.maths.solve import SILENCING_NUGGET
+from bigemu.maths.uncertainty.assessment import OutOfSample
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import map_on_threads, numerical_work
-from bigemu.store.fitted import Fitted, UpdateState
+from bigemu.store.fitted import CROSS_VALIDATED, LEFT_OUT, Fitted, UpdateState
 from bigemu.training import assembly
 from bigemu.training.advice.notices import report_rows
+from bigemu.training.final_solve import Measured, cross_validate, cross_validated, predict_held_out
 from bigemu.training.plan import TREND_ROWS, Plan
 from bigemu.training.preparation import standardised
 from bigemu.training.row_encoder import RowEncoder
 from bigemu.training.stages import train
-from bigemu.training.stream import RowFilter, Stream
+from bigemu.training.stream import RowFilter, Stream, sum_held_out_groups
 from bigemu.training.summed import SummedNetworks
 from bigemu.training.survey import Survey, as_surveyed, run_survey, survey_pass
 
@@ -140,9 +143,24 @@ def add_rows(
 
 def without_held(fitted: Fitted, settings: Settings) -> Mixture:
     """Solve a streamed model's networks again, from its sums without the held-out rows."""
+    if fitted.decisions.held_out == LEFT_OUT:
+        return fitted.model.mixture
     state = fitted.update_state()
     trained = resume_training(fitted, state, replace(settings, precision="float64"))
     return trained.solved(trained.factors)
+
+
+def held_out_predictions(fitted: Fitted, settings: Settings) -> OutOfSample:
+    """Predict a streamed model's held-out rows again, in the way that gave its figures."""
+    state = fitted.update_state()
+    if fitted.decisions.held_out != CROSS_VALIDATED:
+        return predict_held_out(without_held(fitted, settings), state.held.kept)
+
+    def including(rows: HashedRows) -> Mixture:
+        summed = resume_training(fitted, state, replace(settings, precision="float64"))
+        return summed.including(rows)
+
+    return cross_validate(fitted.model.mixture, state.held.kept, including)
 
 
 def are_slight(held: HashedRows, n_rows: int) -> bool:
@@ -181,36 +199,34 @@ def _extend_sums(
     state = fitted.update_state()
     tally = fitted.tally + new.tally
     held = state.held + new.held
-    training = RowFilter(held.emptied())
+    training = RowFilter(held.whole_groups())
     sample = training(new.sample.kept)
     summed = resume_training(fitted, state, settings)
-    released = training(state.held.kept)  # the held-out set is bounded, so some now leave it
-    factors = replace(stream, earlier=released).factors(
-        "sum new rows", summed.network_sums, training, summed.factors
+    # The held-out set is bounded, so some rows now leave it.
+    stream = replace(stream, earlier=RowFilter(held.emptied())(state.held.kept))
+    factors = stream.factors("sum new rows", summed.network_sums, training, summed.factors)
+    held_factors = sum_held_out_groups(stream, summed, held, state.held_factors)
+    summed = replace(summed, factors=factors)
+    bounds = model.transform.bounds(new.tally.inputs.low, new.tally.inputs.high)
+    assess = assembly.Assessor(
+        settings,
+        model.coding,
+        model.region.grown(new.sample.kept.X, *bounds, new.tally.used),
+        sample=sample if len(sample) else held.kept[:1],  # every new row may have been held out
+        n_new_rows=new.tally.used if len(sample) else 0,
+        earlier=model.error_model,
+        scale=model.error_model.scale,
+        recalibrates=model.error_model.recalibration is not None,
     )
-    if are_slight(held.kept, tally.used):  # then one solve will do
-        mixture = replace(summed, factors=factors).including(held.kept)
-        unseen = None
+    unseen = None
+    if are_slight(held.kept, tally.used) and fitted.decisions.held_out != LEFT_OUT:
+        mixture = summed.including(held.kept, held_factors)  # one solve will do
+        errors = cross_validate(mixture, held.kept, summed.including)
+        assembled, scores, held_out = cross_validated(mixture, errors, assess)
     else:
         unseen = summed.solved(factors)
-        mixture = (
-            replace(summed, mixture=unseen, factors=factors).as_validated().including(held.kept)
-        )
-    bounds = model.transform.bounds(new.tally.inputs.low, new.tally.inputs.high)
-    region = model.region.grown(new.sample.kept.X, *bounds, new.tally.used)
-    error_model, scores = assembly.fit_streamed_error_model(
-        mixture=mixture if unseen is None else unseen,
-        region=region,
-        coding=model.coding,
-        sample=sample if len(sample) else held.kept[:1],  # every new row may have been held out
-        held=held.kept,
-        n_rows=new.tally.used if len(sample) else 0,
-        earlier=model.error_model,
-        has_seen_held=unseen is None,
-    )
-    assembled = assembly.assemble(
-        mixture, region, error_model, model.coding, n_rows=tally.used, settings=settings
-    )
+        measured = Measured.of(replace(summed, mixture=unseen), held.kept, assess, stream.runner)
+        assembled, scores, held_out = measured.finish(held.kept, held_factors, assess)
     old = state.held.kept
     pooled = old + new.sample.kept[: len(old) * new.tally.used // fitted.tally.used + 1]
     grown = replace(
@@ -220,7 +236,8 @@ def _extend_sums(
         ),
         tally=tally,
         scores=scores,
-        stored_state=UpdateState(tuple(factors), held),
+        decisions=replace(fitted.decisions, held_out=held_out),
+        stored_state=UpdateState(tuple(factors), held, held_factors),
         placed=fitted.placed or model.region,
     )
     return grown, unseen
@@ -237,6 +254,8 @@ def resume_training(fitted: Fitted, state: UpdateState, settings: Settings) -> S
     targets = Targets()
     networks = mixture.networks
     prior = assembly.prior_of(settings, fitted.model.coding)
+    if fitted.decisions.silenced:
+        prior = replace(prior, nugget=SILENCING_NUGGET)
     if patches is not None:
         targets = Targets(patches.router, networks[0] if patches.on_residual else None)
         networks = patches.networks

@@ -106,7 +106,7 @@ def _with_components(
     rows = survey.sample.kept.N[:, raw.live]
     coding = replace(raw, shift=rows[0] + (rows - rows[0]).mean(axis=0))
     rows -= coding.shift
-    coding = replace(coding, scale=_scales(data, rows, raw.live))
+    coding = replace(coding, scale=_scales(data, rows, raw.live, wanted))
     rows /= coding.scale
     start = partial(components.starting_subspace, rows, wanted, settings.seed)
     CQ = runner.stage("first components", start)
@@ -129,20 +129,26 @@ def _with_components(
     lost = np.count_nonzero(truncation > _MOSTLY_LOST * variances + 1e-300)
     if wanted == "auto" and lost and not any(quantity.dims for quantity in data.schema.outputs):
         warn(
-            f"The {len(variances):,} outputs are modelled as one field, by {len(V)} principal "
-            f"components, which miss nearly all the variation in {lost:,} small ones. If they are "
-            "different quantities, scale them alike, name them, or pass n_components=None."
+            f"The {len(variances):,} outputs are modelled by {len(V)} principal components, which "
+            f"miss nearly all the variation in {lost:,} of them. If those are more than noise, "
+            "pass n_components=None."
         )
     shift = coding.shift + moments.mean * coding.scale
     return replace(coding, shift=shift, components=V, truncation=truncation)
 
 
-def _scales(data: Dataset, centred: np.ndarray, live: np.ndarray) -> np.ndarray:
+def _scales(
+    data: Dataset, centred: np.ndarray, live: np.ndarray, wanted: int | float | str
+) -> np.ndarray:
     """Return a scale for each live output column, the same for all the cells of one quantity.
 
-    That way a quantity's units do not decide its share of the principal components.
+    That way a quantity's units do not decide its share of the principal components. The columns of
+    an array with no named dimensions may be unlike quantities, so each has its own scale, unless
+    the user asks for components of them.
     """
-    sizes = [quantity.size for quantity in data.schema.outputs]
+    is_one = [bool(quantity.dims) or wanted != "auto" for quantity in data.schema.outputs]
+    pairs = zip(data.schema.outputs, is_one, strict=True)
+    sizes = [size for q, one in pairs for size in ([q.size] if one else [1] * q.size)]
     owner = np.repeat(np.arange(len(sizes)), sizes)[live]
     variances = np.einsum("ij,ij->j", centred, centred) / len(centred)
     scale = np.sqrt(np.bincount(owner, variances)[owner] / np.bincount(owner)[owner])

@@ -16,9 +16,9 @@ from bigemu.maths.gains import Gain
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.network import Network
 from bigemu.maths.patches import Patches, patch_shares
-from bigemu.maths.rows.reservoir import EVERYTHING, HashedRows, Reservoir
+from bigemu.maths.rows.reservoir import HashedRows, Reservoir
 from bigemu.maths.rows.sample import Sample
-from bigemu.maths.solve import Prior, solve
+from bigemu.maths.solve import SILENCING_NUGGET, Prior, solve
 from bigemu.maths.sums import Factor, GramAccumulator
 from bigemu.maths.tuning.patch_layout import PatchCapacity, plan_patches
 from bigemu.maths.tuning.pruning import (
@@ -34,9 +34,6 @@ from bigemu.training.plan import Plan
 from bigemu.training.stream import RowFilter, Stream
 from bigemu.training.summed import SummedNetworks
 
-# This nugget stands for so much noise that the kernels get no weight, and only the trend is left.
-_SILENCING_NUGGET = 1e12
-
 
 def sum_and_refine(
     stream: Stream, basis: Basis, sample: HashedRows, held: Reservoir, plan: Plan
@@ -47,7 +44,7 @@ def sum_and_refine(
     importance = stream.encoder.coding.importance
     is_learned = basis.trend.is_learned
     prior = assembly.prior_of(settings, stream.encoder.coding)
-    training = RowFilter(replace(held.emptied(), id_bound=EVERYTHING))
+    training = RowFilter(held.whole_groups())
 
     def sum_rows(
         name: str, targets: Targets, bases: list[Basis], prior: Prior
@@ -80,7 +77,7 @@ def sum_and_refine(
     # however the data is chunked. Tuning would magnify any difference in rounding.
     draft = _fit_sample(basis, sample, prior)
     if plan.learns and not is_learned and fits_only_noise(draft, rows.weighted, importance):
-        prior = replace(prior, nugget=_SILENCING_NUGGET)
+        prior = replace(prior, nugget=SILENCING_NUGGET)
         draft = _fit_sample(basis, sample, prior)
     layout = stream.runner.stage(
         "plan patches",

@@ -1,6 +1,6 @@
 """Turn rows as they were read into usable rows, hashed and in the modelled units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from bigemu.data.schema import Schema
 from bigemu.errors import InputError
 from bigemu.maths.columns.coding import Coding
 from bigemu.maths.columns.input_maps import InputTransform
+from bigemu.maths.rows.grouping import Grouping
 from bigemu.maths.rows.reservoir import HashedRows, hash_rows, salted
 from bigemu.store.fitted import Fitted
 
@@ -29,11 +30,16 @@ class RowEncoder:
     transform: InputTransform
     coding: Coding
     seed: int
+    grouping: Grouping = field(default_factory=Grouping)
 
     @staticmethod
     def of(fitted: Fitted) -> "RowEncoder":
         return RowEncoder(
-            fitted.schema, fitted.model.transform, fitted.model.coding, fitted.decisions.seed
+            fitted.schema,
+            fitted.model.transform,
+            fitted.model.coding,
+            fitted.decisions.seed,
+            fitted.decisions.grouping,
         )
 
     def __call__(self, rows: Rows) -> HashedRows:
@@ -58,7 +64,7 @@ class RowEncoder:
         Y = rows.Y[usable]
         coding = self.coding
         Z = self.transform.checked(X, self.schema.input_names)
-        return HashedRows(
+        encoded = HashedRows(
             X=Z,
             N=coding.encode(coding.transform.checked(Y, self.schema.output_names)),
             weights=np.ones(len(X)) if rows.weights is None else rows.weights[usable],
@@ -66,6 +72,7 @@ class RowEncoder:
             ids=salted(hashed.content[usable], self.seed),
             counts=np.ones(len(X), np.int64),
         )
+        return self.grouping.applied(encoded, self.seed)
 
 
 def hashes(rows: Rows) -> Hashes:

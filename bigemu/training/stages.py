@@ -1,7 +1,7 @@
 """Run the stages of a fit in order.
 
-They are: survey, learn a trend, tune, sum, refine with patches, calibrate on the held-out rows, and
-solve again with every row.
+They are: survey, find runs, learn a trend, tune, sum, refine with patches, calibrate on the
+held-out rows, and solve again with those rows if that changes nothing.
 """
 
 from dataclasses import replace
@@ -12,13 +12,13 @@ import numpy as np
 from bigemu.data.dataset import Dataset
 from bigemu.errors import InputError, warn
 from bigemu.maths.basis import Basis, Metric
-from bigemu.maths.columns.coding import Coding
 from bigemu.maths.gains import Gain
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.neural.error_scale import ErrorScale
 from bigemu.maths.neural.learned import LearnedTrend
-from bigemu.maths.rows.reservoir import EVERYTHING, HashedRows, Reservoir, choose_holdout
+from bigemu.maths.rows.reservoir import HashedRows, choose_holdout
 from bigemu.maths.rows.sample import Sample
+from bigemu.maths.rows.tally import Tally
 from bigemu.maths.settings import Settings
 from bigemu.maths.tuning.selection import (
     BasisOutline,
@@ -26,26 +26,26 @@ from bigemu.maths.tuning.selection import (
     outline_beside_trend,
     select_layout,
 )
+from bigemu.maths.uncertainty import assessment
+from bigemu.maths.uncertainty.constraints import Constraints
 from bigemu.runtime import progress
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import map_on_threads, numerical_work
 from bigemu.store.fitted import ADVICE, Decisions, Fitted, UpdateState
+from bigemu.store.pooling import make_pools, pooled_error
 from bigemu.training import assembly
 from bigemu.training.advice.limits import limit_of_kernels
 from bigemu.training.advice.notices import check_trend, report_skill
 from bigemu.training.exact_fit import train_exact
+from bigemu.training.final_solve import Measured
+from bigemu.training.grouping import with_groups
 from bigemu.training.learning import Learning, learn_error_scale, learn_trend
 from bigemu.training.plan import Plan
 from bigemu.training.preparation import prepare
 from bigemu.training.refinement import sum_and_refine
-from bigemu.training.stream import RowFilter, Stream
+from bigemu.training.stream import RowFilter, Stream, sum_held_out_groups
 from bigemu.training.summed import SummedNetworks
 from bigemu.training.survey import Survey
-
-# Warn if fewer groups than the first number are held out, and there are more sampled rows for each
-# of them than the second. Widening either limit catches more unreliable intervals, and warns about
-# more small data sets.
-_FEW_GROUPS, _ROWS_PER_HELD_GROUP = 3, 500
 
 
 def fit(runner: Runner, data: Dataset, settings: Settings) -> Fitted:
@@ -62,16 +62,26 @@ def train(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
     plan = Plan.for_coding(settings, survey.tally.used, stream.encoder.coding)
     plan.check_rows()
     check_trend(make_trend(survey.sample.kept.X, settings)(survey.sample.kept.X[:4096]))
+    stream, survey = with_groups(stream, survey, plan)
     if plan.exact and survey.sample.complete:
         fitted = train_exact(stream, survey, plan)
     else:
         fitted = _train_streamed(stream, survey, plan)
-    if not fitted.has_learned_trend:
-        decisions = replace(fitted.decisions, limit=limit_of_kernels(fitted, plan))
-        fitted = replace(fitted, decisions=decisions)
+    design = Constraints.of_one_at_a_time(settings.transforms.inputs, survey.sample.kept.X)
+    decisions = replace(
+        fitted.decisions,
+        limit=fitted.decisions.limit
+        if fitted.has_learned_trend
+        else limit_of_kernels(fitted, plan),
+        grouping=stream.encoder.grouping,
+        one_at_a_time=design is not None,
+    )
+    fitted = replace(fitted, decisions=decisions)
     if fitted.decisions.limit is not None:
         progress.say(ADVICE[fitted.decisions.limit])
     report_skill(fitted)
+    for note in fitted.notes():
+        warn(note)
     return fitted
 
 
@@ -82,8 +92,7 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
     coding = stream.encoder.coding
     tally = survey.tally
     held = choose_holdout(survey.held, survey.sample)
-    _warn_of_few_groups(held, survey.sample.kept)
-    held_groups = replace(held.emptied(), id_bound=EVERYTHING)
+    held_groups = held.whole_groups()
     sample = RowFilter(held_groups)(survey.sample.kept)
     learning = learn_trend(stream, sample, held_groups, plan) if plan.learns else Learning()
     learned = learning.trend
@@ -104,40 +113,30 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
         job = partial(_learn_error_scale, summed, sample, settings.seed)
         scale = runner.stage("learn the errors' scale", job)
         del job
-    if held.id_bound != EVERYTHING:  # the held-out groups have more rows than were kept
-        rest = RowFilter(held.emptied(), within=held_groups)
-        factors = stream.factors("sum held-out groups", summed.network_sums, rest, summed.factors)
-        summed = replace(summed, factors=factors)
-    precision = summed.network_sums.precision
-    summed = summed.after_passes()
-    calibrate = partial(
-        assembly.fit_streamed_error_model, n_rows=tally.used, scale=scale, recalibrates=plan.learns
-    )
-    error_model, scores = runner.stage(
-        "calibrate", partial(calibrate, summed.mixture, region, coding, sample, held=held.kept)
-    )
-    gains = _gains(learning, summed.mixture, held.kept.weighted, coding)
-    judged = summed.as_validated()
-    del summed  # so that the patches which the last solve replaces can be freed
-    mixture = judged.including(held.kept)
-    model = assembly.assemble(
-        mixture, region, error_model, coding, n_rows=tally.used, settings=settings
-    )
+    held_factors = sum_held_out_groups(stream, summed, held)
     decisions = Decisions(
         settings.seed,
         exact=False,
-        precision=precision,
-        gains=tuple(gains),
+        precision=summed.network_sums.precision,
+        gains=tuple(_gains(learning, summed.mixture, held.kept.weighted, stream, tally)),
         trial=learning.trial,
         limit=learning.limit,
+        silenced=summed.has_silenced_kernels,
     )
+    assess = assembly.Assessor(
+        settings, coding, region, sample, tally.used, scale=scale, recalibrates=plan.learns
+    )
+    summed = summed.after_passes()
+    measured = Measured.of(summed, held.kept, assess, runner)
+    del summed  # so that the patches which the last solve replaces can be freed
+    model, scores, held_out = measured.finish(held.kept, held_factors, assess)
     return Fitted(
         stream.data.schema,
         assembly.with_sweeps(model, survey.sample.kept, scores, settings),
         tally,
         scores,
-        decisions,
-        stored_state=UpdateState(tuple(judged.factors), held),
+        replace(decisions, held_out=held_out),
+        stored_state=UpdateState(tuple(measured.networks.factors), held, held_factors),
     )
 
 
@@ -145,8 +144,10 @@ def _learn_error_scale(summed: SummedNetworks, sample: HashedRows, seed: int) ->
     return learn_error_scale(summed.on_sample(sample), sample, seed)
 
 
-def _gains(learning: Learning, mixture: Mixture, held: Sample, coding: Coding) -> list[Gain]:
-    """Return the held-out errors as each part of the model is added to those before it."""
+def _gains(
+    learning: Learning, mixture: Mixture, held: Sample, stream: Stream, tally: Tally
+) -> list[Gain]:
+    """Return the held-out errors as each part of the model is added, normalised as in a report."""
     if not len(held):
         return []
     means = {"mean": np.average(held.N, axis=0, weights=held.weights)}
@@ -156,19 +157,17 @@ def _gains(learning: Learning, mixture: Mixture, held: Sample, coding: Coding) -
     means["global network"] = mixture.global_network.mean(held.X)
     if mixture.patches is not None:
         means["patches"] = mixture.mean(held.X)
-    return [
-        Gain.of(part, held.N - mean, held.weights, coding.importance)
-        for part, mean in means.items()
-    ]
+    coding = stream.encoder.coding
+    pools = make_pools(stream.data.schema.outputs, coding.live, tally.outputs.std)
 
+    def gain(part: str, mean: np.ndarray) -> Gain:
+        mean = np.broadcast_to(mean, held.N.shape)
+        error = pooled_error(pools, np.square(assessment.rmse_of(held, mean, coding)))
+        few = slice(0, max(64, 2**22 // len(coding.live)))
+        squares = np.square(coding.decode(held.N[few]) - coding.decode(mean[few]))
+        return Gain(part, float(error), float(np.median(pooled_error(pools, squares))))
 
-def _warn_of_few_groups(held: Reservoir, sample: HashedRows) -> None:
-    count = len(np.unique(held.kept.split_keys))
-    if count < _FEW_GROUPS and len(sample) > _ROWS_PER_HELD_GROUP * max(count, 1):
-        warn(
-            f"Only {count} group(s), or distinct inputs, could be held out, so the held-out "
-            "figures and the intervals rest on very little. More groups would firm them up."
-        )
+    return [gain(part, mean) for part, mean in means.items()]
 
 
 def _select_basis(

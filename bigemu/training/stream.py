@@ -10,12 +10,13 @@ from bigemu.data.blocks import Block, Rows
 from bigemu.data.dataset import Dataset
 from bigemu.errors import RunError
 from bigemu.maths.accumulators import NetworkSums, SumsByNetwork, add_totals
-from bigemu.maths.rows.reservoir import HashedRows, Reservoir
+from bigemu.maths.rows.reservoir import EVERYTHING, HashedRows, Reservoir
 from bigemu.maths.sums import Factor
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import map_on_threads
 from bigemu.runtime.waves import Pass
 from bigemu.training.row_encoder import RowEncoder
+from bigemu.training.summed import SummedNetworks
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,20 @@ class Stream:
         if self.earlier is not None:
             factors = network_sums.extended(factors, choice(self.earlier), map_on_threads)
         return factors
+
+
+def sum_held_out_groups(
+    stream: Stream, summed: SummedNetworks, held: Reservoir, onto: Sequence[Factor] = ()
+) -> tuple[Factor, ...]:
+    """Sum the rows of the held-out groups that were too many to keep, apart from all the others.
+
+    That takes a pass. Patches go without these rows, since a second set of sums would take a third
+    of the model's size.
+    """
+    if held.id_bound == EVERYTHING or summed.mixture.patches is not None:
+        return ()
+    rest = RowFilter(held.emptied(), within=held.whole_groups())
+    return tuple(stream.factors("sum held-out groups", summed.network_sums, rest, onto or None))
 
 
 def summing_pass(

@@ -1,12 +1,16 @@
 """A streamed model's networks in training, before and after validation on the held-out rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import add
+
+import numpy as np
 
 from bigemu.maths.accumulators import NetworkSums
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.rows.sample import Mapper
-from bigemu.maths.solve import Prior
+from bigemu.maths.solve import SILENCING_NUGGET, Prior
 from bigemu.maths.sums import Factor, GramAccumulator
 from bigemu.runtime.threads import map_on_threads
 
@@ -28,9 +32,10 @@ class _NetworksWithSums:
             return Mixture.of(networks[0])
         return replace(self.mixture, patches=replace(self.mixture.patches, networks=networks))
 
-    def including(self, rows: HashedRows) -> Mixture:
-        """Return the mixture solved with `rows` added to the sums."""
-        return self.solved(self.network_sums.extended(self.factors, rows, map_on_threads))
+    def including(self, rows: HashedRows, more: Sequence[Factor] = ()) -> Mixture:
+        """Return the mixture solved with `rows`, and the sums of any `more`, added to its own."""
+        factors = list(map(add, self.factors, more)) if more else self.factors
+        return self.solved(self.network_sums.extended(factors, rows, map_on_threads))
 
 
 class ValidatedNetworks(_NetworksWithSums):
@@ -47,6 +52,11 @@ class SummedNetworks(_NetworksWithSums):
         if (patches := mixture.patches) is None:
             return mixture
         return replace(mixture, patches=replace(patches, blend=patches.blend.round(2)))
+
+    @property
+    def has_silenced_kernels(self) -> bool:
+        """Whether the global network's kernels fitted only noise, and so were given no weight."""
+        return bool(np.all(self.mixture.global_network.nugget == SILENCING_NUGGET))
 
     def after_passes(self) -> "SummedNetworks":
         """Drop the patches' whitening matrices, which only passes need.

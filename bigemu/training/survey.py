@@ -18,6 +18,9 @@ from bigemu.runtime.waves import Pass
 from bigemu.training.ledger.segments import segments_in, states_of
 from bigemu.training.row_encoder import RowEncoder, hashes
 
+# The most rows and values that are kept in stored order. More show the starts of longer runs.
+_HEAD_ROWS, _HEAD_VALUES = 2**13, 2**18
+
 
 @dataclass(frozen=True)
 class Survey:
@@ -29,6 +32,8 @@ class Survey:
     held: Reservoir
     segments: np.ndarray  # of the written rows, as `segments_in` gives them
     fingerprint: int  # the sum of the usable rows' ids, by which later passes know them
+    head: np.ndarray  # the coordinates of the first usable rows, in their stored order
+    has_groups: bool  # whether the rows were read with labels of their groups
     # The squared error that the principal components leave, summed over rows, for each live output.
     left_out: np.ndarray | float = 0.0
 
@@ -43,6 +48,8 @@ class Survey:
             held=left.held + right.held,
             segments=np.concatenate([left.segments, right.segments]),
             fingerprint=(left.fingerprint + right.fingerprint) % 2**64,
+            head=np.concatenate([left.head, right.head])[: _head_rows(left.head)],
+            has_groups=left.has_groups or right.has_groups,
             left_out=left.left_out + right.left_out,
         )
 
@@ -60,7 +67,9 @@ class Survey:
         outputs = Moments.of(none.N)
         sample, held = (replace(r.unbounded(), rows=none) for r in (self.sample, self.held))
         tally = replace(self.tally, inputs=inputs, outputs=outputs)
-        return Survey(live, tally, sample, held, self.segments, fingerprint=0)
+        return Survey(
+            live, tally, sample, held, self.segments, fingerprint=0, head=none.X, has_groups=False
+        )
 
 
 def survey_pass(
@@ -111,7 +120,21 @@ def _survey_block(
     left_out = encoder.coding.left_out(mapped, hashed_rows.N)
     sample = sample.offered(hashed_rows)
     held = held.offered(hashed_rows)
-    return Survey(live, tally, sample, held, segments, fingerprint=fingerprint, left_out=left_out)
+    return Survey(
+        live,
+        tally,
+        sample,
+        held,
+        segments,
+        fingerprint=fingerprint,
+        head=hashed_rows.X[: _head_rows(hashed_rows.X)].copy(),
+        has_groups=rows.groups is not None,
+        left_out=left_out,
+    )
+
+
+def _head_rows(Z: np.ndarray) -> int:
+    return min(_HEAD_ROWS, _HEAD_VALUES // Z.shape[1])
 
 
 def tally_of(rows: Rows, usable: np.ndarray | slice) -> Tally:

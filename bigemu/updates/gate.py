@@ -18,9 +18,9 @@ from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.settings import Settings
 from bigemu.maths.uncertainty import assessment
 from bigemu.runtime.threads import map_on_threads
-from bigemu.store.fitted import Fitted
+from bigemu.store.fitted import ADDED, CROSS_VALIDATED, Fitted
 from bigemu.training import assembly
-from bigemu.training.increments import are_slight, without_held
+from bigemu.training.increments import are_slight, held_out_predictions, without_held
 from bigemu.training.survey import Survey
 from bigemu.updates.drift import output_name, pooled
 
@@ -72,7 +72,11 @@ class GatedModel:
         held = fitted.update_state().held.kept
         if fitted.exact:
             return GatedModel(fitted, held, fitted.model.mixture, _left_out(fitted, held, settings))
-        if mixture is None and are_slight(held, fitted.tally.used):
+        if fitted.decisions.held_out == CROSS_VALIDATED:
+            left_out = held_out_predictions(fitted, settings).terms.mean
+            return GatedModel(fitted, held, fitted.model.mixture, left_out)
+        is_added = fitted.decisions.held_out == ADDED
+        if mixture is None and is_added and are_slight(held, fitted.tally.used):
             mixture = fitted.model.mixture  # which saves solving every patch again
             seen = assessment.as_if_left_out(mixture, held.distinct, map_on_threads)
             return GatedModel(fitted, held, mixture, seen.terms.mean)

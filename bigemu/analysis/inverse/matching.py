@@ -15,7 +15,6 @@ from bigemu.analysis.columns import fit_of, seconds_per_point
 from bigemu.analysis.inverse.corners import corner
 from bigemu.analysis.inverse.observations import Observations
 from bigemu.analysis.inverse.survivors import Screened, Screener, Survivors
-from bigemu.analysis.validation.pooling import MOST_LINES
 from bigemu.data.arguments import open_inputs
 from bigemu.data.dataset import Dataset
 from bigemu.data.selection.unwritten import unwritten_notes
@@ -24,6 +23,7 @@ from bigemu.errors import InputError, warn
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass
 from bigemu.store.members import Members
+from bigemu.store.pooling import MOST_LINES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

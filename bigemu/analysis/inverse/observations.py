@@ -9,7 +9,6 @@ import numpy as np
 from bigemu.analysis.columns import output_columns, predictor_of, quantity_at
 from bigemu.analysis.inverse.observed_cells import unlabelled
 from bigemu.analysis.inverse.observed_tables import is_output, read_table
-from bigemu.analysis.validation.pooling import MOST_LINES
 from bigemu.data.readers.extras import is_from
 from bigemu.data.readers.paths import is_path
 from bigemu.data.schema import Quantity, Schema
@@ -18,6 +17,7 @@ from bigemu.errors import InputError
 from bigemu.maths.basis import tiles
 from bigemu.maths.joined import AnyModel
 from bigemu.store.members import Members
+from bigemu.store.pooling import MOST_LINES
 
 # The number of output values that are predicted at a time. More mean fewer calls, but more memory.
 _TILE_VALUES = 2**19

@@ -23,6 +23,11 @@ class Figures:
     # The regions of the inputs with the largest errors, the worst first. Each has the keys n_rows,
     # normalised_error, share_of_error, ranges, and where (the ranges in words).
     worst_regions: tuple[dict[str, Any], ...]
+    is_field: bool  # whether the columns are the cells of one quantity, and so share a scale
+    # The median and the greatest of the columns' RMSEs, each over its own standard deviation.
+    median_column_error: float
+    worst_column_error: float
+    worst_column: str
 
 
 class PlottedRows(NamedTuple):

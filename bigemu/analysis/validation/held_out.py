@@ -1,6 +1,6 @@
 """Validation without new data, on a model's own held-out rows or by leave-one-out.
 
-The final model has learned those rows, so each is predicted by a model solved without it.
+Each is predicted as it was for the figures that the fit printed: by a model solved without it.
 """
 
 from dataclasses import replace
@@ -10,26 +10,24 @@ import numpy as np
 from bigemu.analysis.validation.scoring import Scored, Scorer
 from bigemu.data.blocks import Rows
 from bigemu.errors import InputError
-from bigemu.maths.basis import tiles
 from bigemu.maths.model import Model
-from bigemu.maths.network import Terms
+from bigemu.maths.rows.grouping import UNKNOWN
 from bigemu.maths.settings import Settings
-from bigemu.maths.sweep_checks import grouped_across_levels
 from bigemu.maths.uncertainty import assessment
 from bigemu.maths.uncertainty.predictive import Predictive
 from bigemu.runtime.passes import Runner
-from bigemu.runtime.threads import map_on_threads
 from bigemu.store.fitted import Fitted
 from bigemu.training.exact_fit import solve_and_leave_out
-from bigemu.training.increments import without_held
+from bigemu.training.grouping import look_for_runs
+from bigemu.training.increments import held_out_predictions
 from bigemu.training.plan import Plan
 
 
 class HeldOut:
     """The rows that a fit held out, with out-of-sample predictions of them.
 
-    For a field, the model stores only those rows' principal components. The figures therefore leave
-    out the truncation error, which is the part of the field that the components miss.
+    For a field, the model stores only those rows' principal components. The truncation error, which
+    is the part of the field that they miss, is added as normal noise of its measured variance.
     """
 
     def __init__(self, fitted: Fitted, settings: Settings) -> None:
@@ -37,22 +35,25 @@ class HeldOut:
         held = fitted.update_state().held.kept
         if fitted.exact:
             plan = Plan.for_coding(settings, fitted.tally.used, model.coding)
-            unseen = solve_and_leave_out(Runner(), grouped_across_levels(held), model.coding, plan)[
-                1
-            ]
+            if (rule := fitted.decisions.grouping).kind == UNKNOWN:
+                held = look_for_runs(held, held.X[:0], rule, plan).applied(held, settings.seed)
+            unseen = solve_and_leave_out(Runner(), held, model.coding, plan)[1]
         elif len(held):
-            terms = assessment.predict_terms(without_held(fitted, settings), held.X, map_on_threads)
-            unseen = assessment.OutOfSample(held.weighted, terms)
+            unseen = held_out_predictions(fitted, settings)
         else:
             raise InputError("This model had too few rows or groups to hold any out. Give it runs.")
         self._unseen = unseen
         self._inputs = fitted.tally.inputs
         self._variance = _variance(model, unseen, fitted.exact)
-        if model.coding.truncation is not None:
-            model = replace(
-                model, coding=replace(model.coding, truncation=0 * model.coding.truncation)
-            )
         self._model = model
+
+    def with_exact_squares(self, scored: Scored) -> Scored:
+        """Return the totals with the truncation error's variance in place of its random draws."""
+        totals = scored.totals
+        assert totals is not None
+        rmse = assessment.rmse_of(self._unseen.rows, self._unseen.terms.mean, self._model.coding)
+        sums = totals.sums | {"squares": np.square(rmse) * totals.weight}
+        return replace(scored, totals=replace(totals, sums=sums))
 
     def __len__(self) -> int:
         return len(self._unseen.rows)
@@ -64,7 +65,10 @@ class HeldOut:
         X = model.transform.nearest(model.transform.inverse(rows.X[some]), seen.low, seen.high)
         mean = model.coding.mapped(self._unseen.terms.mean[some])
         variance = model.coding.variance(self._variance[some])
-        given = Rows(X, model.coding.decode(rows.N[some]), rows.weights[some])
+        truncation = np.sqrt(model.coding.variance(np.zeros(model.coding.n_modelled)))
+        missed = truncation * np.random.default_rng(some.start).standard_normal(mean.shape)
+        Y = model.output_transform.inverse(model.coding.mapped(rows.N[some]) + missed)
+        given = Rows(X, Y, rows.weights[some])
         predictive = Predictive(mean, variance, model.output_transform, model.multiplier)
         return scorer.score(given, predictive.__getitem__)
 
@@ -72,8 +76,8 @@ class HeldOut:
 def _variance(model: Model, unseen: assessment.OutOfSample, is_exact: bool) -> np.ndarray:
     """Return the predictive variance of the standardised outputs at the held-out rows.
 
-    In an exact GP, the error model's local errors were computed from these same rows. So each row's
-    own error is first taken out of them.
+    In an exact GP, the error model's local errors were computed from these same rows. So the errors
+    of each row's own group are first taken out of them.
     """
     Z = unseen.rows.X
     terms = unseen.terms
@@ -82,10 +86,5 @@ def _variance(model: Model, unseen: assessment.OutOfSample, is_exact: bool) -> n
         terms = terms._replace(cluster_gp=terms.posterior)
     if model.variance != "calibrated" or not is_exact:
         return model.modelled_variance(Z, terms, noise=True)
-    own = assessment.own_shares(unseen, model.error_model.local_errors)
-    found = []
-    for rows in tiles(len(Z), 256):
-        squared = model.region.squared_distances(Z[rows])
-        some = Terms(*(t[rows] for t in terms))
-        found.append(model.error_model.variance(Z[rows], some, squared, noise=True, own=own[rows]))
-    return np.concatenate(found)
+    near = assessment.local_errors_near(unseen, model.region, model.error_model.local_errors, True)
+    return model.error_model.variance(Z, terms, near, noise=True)

@@ -9,7 +9,6 @@ from operator import add
 import numpy as np
 
 from bigemu.analysis.validation.leakage import TrainingRowHashes
-from bigemu.analysis.validation.pooling import Pool, make_pools
 from bigemu.data.blocks import Block, Rows
 from bigemu.maths.basis import tiles
 from bigemu.maths.clusters import cluster_means, lloyd, nearest
@@ -18,6 +17,7 @@ from bigemu.maths.rows.tally import Tally
 from bigemu.maths.uncertainty.predictive import Predictive
 from bigemu.runtime.waves import Pass
 from bigemu.store.fitted import Fitted
+from bigemu.store.pooling import Pool, make_pools
 from bigemu.training.row_encoder import RowEncoder, hashes
 from bigemu.training.survey import tally_of
 

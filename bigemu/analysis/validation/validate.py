@@ -14,7 +14,6 @@ from bigemu.analysis.columns import fit_of
 from bigemu.analysis.validation import verdict
 from bigemu.analysis.validation.figures import Figures, PlottedRows
 from bigemu.analysis.validation.held_out import HeldOut
-from bigemu.analysis.validation.pooling import MOST_LINES, Pool
 from bigemu.analysis.validation.scoring import CURVE_LEVELS, LEVELS, Scored, Scorer, Totals
 from bigemu.data.arguments import as_dataset
 from bigemu.data.schema import Schema
@@ -26,6 +25,7 @@ from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import numerical_work
 from bigemu.store.fitted import Fitted
 from bigemu.store.members import Members
+from bigemu.store.pooling import MOST_LINES, Pool
 from bigemu.training.advice.notices import report_rows
 from bigemu.training.masks import for_outputs
 
@@ -82,10 +82,11 @@ class Validation:
     _samples: tuple[PlottedRows, ...]  # likewise
     _curve: tuple[np.ndarray, np.ndarray]  # interval levels (l,), and their coverage (outputs, l)
     _remark: str | None = None  # says that the rows trained the model, or are its held-out ones
+    _cautions: tuple[str, ...] = ()  # why a model's own rows may not stand for new runs
 
     @property
     def verdict(self) -> str:
-        return verdict.headline(self.outputs, self._samples)[1]
+        return verdict.headline(self.outputs, self._samples, self._cautions)[1]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the counts and `outputs` as plain JSON values, with None for what is undefined.
@@ -137,8 +138,19 @@ class Validation:
                 error = text.figure(region["normalised_error"])
                 rows = f"{region['n_rows']:,}"
                 regions.append([f.name, error, rows, region["where"]])
+        columns = [
+            [
+                f.name,
+                text.figure(f.median_column_error),
+                text.figure(f.worst_column_error),
+                f.worst_column,
+            ]
+            for f in self.outputs
+            if f.n_columns > 1
+        ]
         tables: list[tuple[list[str], list[list[str]], tuple[int, ...]]] = [
             (["output", "RMSE", "normalised error", "R²", "largest error", "NLPD"], errors, (0,)),
+            (["output", "median column's error", "worst column's", "which is"], columns, (0, 3)),
             (["output", "interval", *(f"{level:.0%}" for level in LEVELS)], intervals, (0, 1)),
             (["output", "normalised error", "rows", "worst regions"], regions, (0, 3)),
         ]
@@ -212,15 +224,23 @@ def _on_held_out(emu: Emulator, members: Members) -> Validation:
             pieces = tiles(len(held), _HELD_VALUES // len(fitted.model.live))
             scored = reduce(add, (held.scored(scorer, some) for some in pieces))
         with np.errstate(divide="ignore", invalid="ignore"):
-            parts.append(_finish(fitted, scorer, scored))
+            parts.append(_finish(fitted, scorer, held.with_exact_squares(scored)))
     how = "each left out in turn" if all(f.exact for f in members) else "held out of the fit"
     remark = f"they are the model's own, {how}"
     if any(fitted.model.coding.components is not None for fitted in members):
-        remark += ", and lack what the principal components leave out"
+        remark += ", with what the principal components leave out added as noise"
+    if any(fitted.decisions.grouping.was_found for fitted in members):
+        remark += ", a whole run at a time"
     if "swept_inputs" in members.summary():
         remark += ", and lie on the levels of swept inputs"
     joined = _joined(parts, members)
-    return replace(joined, n_rows=max(part.n_rows for part in parts), n_dropped=0, _remark=remark)
+    return replace(
+        joined,
+        n_rows=max(part.n_rows for part in parts),
+        n_dropped=0,
+        _remark=remark,
+        _cautions=tuple(dict.fromkeys(c for fitted in members for c in fitted.cautions())),
+    )
 
 
 def _joined(parts: list[Validation], members: Members) -> Validation:
@@ -283,7 +303,9 @@ def _finish(fitted: Fitted, scorer: Scorer, scored: Scored) -> Validation:
         coverage=dict(zip(LEVELS, map(per_output, means["covered"]), strict=True)),
         width=dict(zip(LEVELS, map(per_output, means["width"]), strict=True)),
         outputs=tuple(
-            _figures(pool, totals, means, _worst_regions(totals, index, fitted.schema))
+            _figures(
+                pool, totals, means, _worst_regions(totals, index, fitted.schema), fitted.schema
+            )
             for index, pool in enumerate(scorer.pools)
         ),
         _pools=scorer.pools,
@@ -292,7 +314,10 @@ def _finish(fitted: Fitted, scorer: Scorer, scored: Scored) -> Validation:
     )
 
 
-def _figures(pool: Pool, totals: Totals, means: dict[str, np.ndarray], worst: tuple) -> Figures:
+def _figures(
+    pool: Pool, totals: Totals, means: dict[str, np.ndarray], worst: tuple, schema: Schema
+) -> Figures:
+    median, greatest, column = pool.median_and_worst(means["squares"])
     error = pool.relative(means["squares"])
     return Figures(
         pool.name,
@@ -306,6 +331,10 @@ def _figures(pool: Pool, totals: Totals, means: dict[str, np.ndarray], worst: tu
         coverage=dict(zip(LEVELS, pool.mean(means["covered"]).tolist(), strict=True)),
         width=dict(zip(LEVELS, pool.mean(means["width"]).tolist(), strict=True)),
         worst_regions=worst,
+        is_field=pool.is_field,
+        median_column_error=median,
+        worst_column_error=greatest,
+        worst_column=schema.output_names[column],
     )
 
 

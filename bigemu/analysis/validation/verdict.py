@@ -9,8 +9,8 @@ import numpy as np
 from bigemu import text
 from bigemu.analysis.columns import predictor_of
 from bigemu.analysis.validation.figures import Figures, PlottedRows
-from bigemu.analysis.validation.pooling import Pool
 from bigemu.maths.joined import AnyModel
+from bigemu.store.pooling import Pool
 from bigemu.summary import label
 
 GOOD, FAIR, POOR = range(3)
@@ -41,13 +41,32 @@ class Finding(NamedTuple):
 
 
 def accuracy(f: Figures) -> Finding:
+    """Grade an output's error. A line that pools unlike outputs goes by the worst of them."""
     rmse = f"The typical error (RMSE) is {text.figure(f.rmse)} {f.units or ''}".rstrip()
     if isnan(f.normalised_error):
-        grade, words = (POOR, "no better than the mean") if f.rmse else (GOOD, "exact")
+        is_exact = f.max_error <= f.width[_LEVEL]  # which for a constant is only rounding
+        grade, words = (GOOD, "exact") if is_exact else (POOR, "no better than the mean")
         return Finding(grade, words, f"{rmse}; this output never varied in training.")
-    _, grade, words = next((a for a in _ACCURACY if f.normalised_error < a[0]), _ACCURACY[-1])
+    if _pools_outputs(f):
+        median, worst = (
+            text.figure(100 * e, 2) for e in (f.median_column_error, f.worst_column_error)
+        )
+        evidence = (
+            f"The error (RMSE) is {median}% of the standard deviation for the typical output, and "
+            f"{worst}% for the worst, {label(f.worst_column)}."
+        )
+        return Finding(*_graded(f.worst_column_error), evidence)
     share = text.figure(100 * f.normalised_error, 2)
-    return Finding(grade, words, f"{rmse}, or {share}% of the output’s standard deviation.")
+    evidence = f"{rmse}, or {share}% of the output’s standard deviation."
+    return Finding(*_graded(f.normalised_error), evidence)
+
+
+def _pools_outputs(f: Figures) -> bool:
+    return f.n_columns > 1 and not f.is_field and not isnan(f.normalised_error)
+
+
+def _graded(error: float) -> tuple[int, str]:
+    return next((entry for entry in _ACCURACY if error < entry[0]), _ACCURACY[-1])[1:]
 
 
 def noise(f: Figures, pool: Pool, sample: PlottedRows, model: AnyModel) -> str:
@@ -82,8 +101,13 @@ def coverage(f: Figures, n_rows: int) -> Finding:
     return Finding(GOOD, "hold", evidence)
 
 
-def headline(outputs: Sequence[Figures], samples: Sequence[PlottedRows]) -> tuple[int, str]:
-    """Return the overall grade and a one-sentence verdict. The worst output decides both."""
+def headline(
+    outputs: Sequence[Figures], samples: Sequence[PlottedRows], cautions: Sequence[str] = ()
+) -> tuple[int, str]:
+    """Return the overall grade and the verdict. The worst output decides both.
+
+    `cautions` are reasons why these rows may not stand for new runs. They follow the verdict.
+    """
 
     def worst(findings: list[tuple[Figures, Finding]]) -> tuple[int, str]:
         top = max((finding for _, finding in findings), key=lambda finding: finding.grade)
@@ -91,11 +115,24 @@ def headline(outputs: Sequence[Figures], samples: Sequence[PlottedRows]) -> tupl
         some = ", ".join(names) if len(names) <= 2 else f"{len(names)} of {len(outputs)} outputs"
         return top.grade, f"{top.words} for {some}" if len(names) < len(findings) else top.words
 
-    telling = [f for f in outputs if not isnan(f.normalised_error) or f.rmse] or list(outputs)
-    error_grade, errors = worst([(f, accuracy(f)) for f in telling])
+    findings = [(f, accuracy(f)) for f in outputs]
+    telling = [(f, found) for f, found in findings if found.words != "exact"] or findings
+    error_grade, errors = worst(telling)
+    decisive = max(telling, key=lambda pair: pair[1].grade)
+    if (
+        _pools_outputs(f := decisive[0])
+        and (typical := _graded(f.median_column_error)[1]) != decisive[1].words
+    ):
+        errors = (
+            f"{typical} for the typical output of {label(f.name)} and {decisive[1].words} for the "
+            f"worst, {label(f.worst_column)}"
+        )
     interval_grade, intervals = worst(
         [(f, coverage(f, rows.n_rows)) for f, rows in zip(outputs, samples, strict=True)]
     )
     joint = "and" if (error_grade == GOOD) == (interval_grade == GOOD) else "but"
-    sentence = f"The emulator is {errors}, {joint} its intervals {intervals}."
-    return max(error_grade, interval_grade), sentence
+    grade = max(error_grade, interval_grade)
+    if cautions:
+        sentence = f"On its own rows the emulator is {errors}, but they may not stand for new runs."
+        return max(grade, FAIR), " ".join([sentence, *cautions])
+    return grade, f"The emulator is {errors}, {joint} its intervals {intervals}."

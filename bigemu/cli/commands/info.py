@@ -11,7 +11,7 @@ from bigemu.text import count, figure, listed, percent, table
 
 _COLUMNS = ("n_rows", "n_centers", "n_patches", "normalised_error")
 # The entries of a version's summary that are not listed beneath its row in the history table.
-_NOT_BENEATH = {*_COLUMNS, "coverage_95", "n_dropped", "n_patch_centers", "n_held_out"}
+_NOT_BENEATH = {*_COLUMNS, "coverage_95", "n_dropped", "n_patch_centers", "n_held_out", "notes"}
 # The most items shown of a list. More tell more, but in longer lines.
 _LISTED = 6
 

@@ -132,6 +132,10 @@ class Reservoir:
         """Return a reservoir with the same bounds and no rows."""
         return replace(self, rows=None, settled=False)
 
+    def whole_groups(self) -> "Reservoir":
+        """Return the rule for every row of the groups that this one draws from."""
+        return replace(self.emptied(), id_bound=EVERYTHING)
+
     def unbounded(self) -> "Reservoir":
         """Return an empty reservoir with its bounds as they were before any row came."""
         if self.by_split_key:

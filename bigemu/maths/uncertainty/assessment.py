@@ -1,12 +1,14 @@
 """Fit a mixture's error model to out-of-sample errors, and score its accuracy and coverage."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from bigemu.maths.basis import tiles
-from bigemu.maths.clusters import nearest
-from bigemu.maths.columns.coding import Coding
+from bigemu.maths.clusters import cluster_means, nearest
+from bigemu.maths.columns.coding import Coding, spread_of
 from bigemu.maths.exact import solve_exact
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.network import Network, Terms
@@ -24,6 +26,9 @@ _FIELD_CELLS = 64
 # _CLOSE_PAIRS pairs. More probes find closer pairs, and each costs a distance to every other row.
 # More pairs steady the estimate, but lie further apart, where misfit passes for noise.
 _PROBES, _CLOSE_PAIRS = 4096, 400
+# The skill is measured against the held-out rows' variance, but at least this share of the training
+# rows'. A higher share calls fewer good models useless, and misses more that are.
+_LEAST_SPREAD = 0.8
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,24 @@ class OutOfSample:
     def errors(self) -> np.ndarray:
         return self.rows.N - self.terms.mean
 
+    @cached_property
+    def groups(self) -> np.ndarray:
+        """The number of each row's group, counting from zero."""
+        if self.split_keys is None:
+            return np.arange(len(self.rows))
+        return np.unique(self.split_keys, return_inverse=True)[1]
+
+    def allowing_for(self, parameters: int) -> "OutOfSample":
+        """Enlarge leave-one-out errors, whose rows also chose this many kernel parameters.
+
+        They choose the error model's coefficients too. The factor is that of Akaike's final
+        prediction error, with a group counted as one observation.
+        """
+        count = self.groups.max() + 1
+        chosen = min(parameters + error_model.N_FEATURES, count / 3)
+        errors = self.errors * np.sqrt((count + chosen) / (count - chosen))
+        return replace(self, terms=self.terms._replace(mean=self.rows.N - errors))
+
 
 @dataclass(frozen=True)
 class Scores:
@@ -51,6 +74,10 @@ class Scores:
     # quantiles.
     coverage: np.ndarray
     skill: np.ndarray  # for each modelled output, the RMSE over that of predicting the mean
+    # The number of independent groups among the rows, and the effective number of them on which the
+    # RMSE rests. Both are zero in a model that was stored before they were measured.
+    n_groups: int = 0
+    n_deciding: float = 0.0
 
 
 def predict_terms(mixture: Mixture, X: np.ndarray, mapper: Mapper) -> Terms:
@@ -83,7 +110,7 @@ def left_out(network: Network, rows: Sample, split_keys: np.ndarray) -> OutOfSam
     # A solve from sums is less precise than one from the rows, so add the difference to the errors.
     mean = alone.mean + (own.mean - exact.mean(rows.X))
     terms = alone._replace(mean=mean, posterior=alone.posterior + own.cluster)
-    return OutOfSample(rows, terms, split_keys, joint=True)
+    return OutOfSample(rows, terms, split_keys, joint=True).allowing_for(rows.X.shape[1])
 
 
 def measure_local_errors(region: Region, unseen: OutOfSample, stands_for: float) -> LocalErrors:
@@ -95,14 +122,30 @@ def measure_local_errors(region: Region, unseen: OutOfSample, stands_for: float)
     return LocalErrors.of(cells, unseen.errors, weights, len(region.cells), softness)
 
 
-def own_shares(unseen: OutOfSample, local_errors: LocalErrors) -> np.ndarray:
-    """Return what each row added to its cell's sums: k squared errors, then its weight.
+def local_errors_near(
+    unseen: OutOfSample, region: Region, local_errors: LocalErrors, shared: bool
+) -> list[np.ndarray]:
+    """Return `local_errors.near` at the rows.
 
-    These must be the rows from which `local_errors` was measured.
+    `shared` says that these same rows gave `local_errors`. Each row's whole group is then left out.
     """
-    weights = unseen.rows.weights
-    own = np.column_stack([np.square(unseen.errors), np.ones(len(weights))]) * weights[:, None]
-    return own * (local_errors.weights.sum() / weights.sum())
+    rows = unseen.rows
+    cells, _ = nearest(region.metric(rows.X), region.cells)
+    added = np.column_stack([np.square(unseen.errors), np.ones(len(rows))]) * rows.weights[:, None]
+    added *= local_errors.weights.sum() / rows.weights.sum()
+
+    def of_own_group(tile: slice) -> Callable[[np.ndarray], np.ndarray] | None:
+        if not shared:
+            return None
+        others = np.flatnonzero(np.isin(unseen.groups, unseen.groups[tile]))
+        is_same = unseen.groups[tile, None] == unseen.groups[others]
+        return lambda closeness: (closeness[:, cells[others]] * is_same) @ added[others]
+
+    near = [
+        local_errors.near(region.squared_distances(rows.X[tile]), of_own_group(tile))
+        for tile in tiles(len(rows), 256)
+    ]
+    return list(np.concatenate(near, axis=1))
 
 
 def noise_between_neighbours(region: Region, unseen: OutOfSample) -> np.ndarray:
@@ -136,23 +179,19 @@ def fit_error_model(
     shared: bool,
     scale: ErrorScale | None = None,
     recalibrates: bool = False,
-    tuned: int | None = None,
+    spread: np.ndarray,
 ) -> tuple[ErrorModel, Scores]:
     """Fit the calibrated variance and its quantiles to out-of-sample errors, and score them.
 
     `shared` says that these same rows gave `local_errors`, so each must be left out of its own
-    cell. `tuned` is the number of kernel parameters that were tuned on these rows; by default, one
-    for each input. `recalibrates` adds the step of `error_model.fit_recalibration`.
+    cell. `spread` is the variance of the modelled outputs over the training rows.
+    `recalibrates` adds the step of `error_model.fit_recalibration`.
     """
     rows = unseen.rows
     errors = unseen.errors
     weights = unseen.rows.weights
-    own = own_shares(unseen, local_errors) * shared
-    near = [
-        local_errors.near(region.squared_distances(rows.X[tile]), own[tile])
-        for tile in tiles(len(rows), 256)
-    ]
-    F = error_model.features(rows.X, unseen.terms, list(np.concatenate(near, axis=1)), scale)
+    near = local_errors_near(unseen, region, local_errors, shared)
+    F = error_model.features(rows.X, unseen.terms, near, scale)
     mix = error_model.fit_mix(F, errors, weights)
     if unseen.joint:
         mix[0] = mix[1]
@@ -170,12 +209,6 @@ def fit_error_model(
     else:
         ratios = _cell_ratios(errors, variance, coding)
 
-    # Leave-one-out rows also chose the length scales and the mix, so their errors are optimistic.
-    # The correction is Akaike's final prediction error for that many parameters.
-    parameters = (rows.X.shape[1] if tuned is None else tuned) + len(F)
-    chosen = min(parameters, len(rows) / 3) if unseen.joint else 0
-    optimism = (len(rows) + chosen) / (len(rows) - chosen)
-
     def fitted(used: np.ndarray) -> ErrorModel:
         pooled = ratios[used]
         w = weights[used]
@@ -187,7 +220,7 @@ def fit_error_model(
         count = len(pooled)
         return ErrorModel(
             local_errors,
-            mix * optimism,
+            mix,
             share,
             quantiles,
             count,
@@ -195,8 +228,7 @@ def fit_error_model(
             scale=scale,
         )
 
-    split_keys = np.arange(len(rows)) if unseen.split_keys is None else unseen.split_keys
-    odd = np.unique(split_keys, return_inverse=True)[1] % 2 == 1
+    odd = unseen.groups % 2 == 1
     covered = np.full(ratios.shape, np.nan)
     if odd.any():
         for half in (odd, ~odd):
@@ -204,10 +236,18 @@ def fit_error_model(
     coverage = np.average(covered, axis=0, weights=weights)
     if coding.components is not None:
         coverage = np.full(len(coding.shift), coverage.mean())
-    spread = weights @ np.square(rows.N - np.average(rows.N, axis=0, weights=weights))
-    skill = np.sqrt(weights @ np.square(errors) / np.where(spread > 1e-20, spread, np.inf))
-    skill *= np.sqrt(optimism) if tuned else 1
-    scores = Scores(len(rows), _rmse(unseen, coding), coding.fill(coverage), skill)
+    # A few held-out groups may all have much the same outputs, so their own variance will not do.
+    own = np.average(np.square(rows.N - np.average(rows.N, 0, weights)), 0, weights)
+    spread = np.maximum(own, _LEAST_SPREAD * spread)
+    squares = np.average(np.square(errors), axis=0, weights=weights)
+    scores = Scores(
+        len(rows),
+        rmse_of(rows, unseen.terms.mean, coding),
+        coding.fill(coverage),
+        skill=np.sqrt(squares / np.where(spread > 1e-20, spread, np.inf)),
+        n_groups=_count_groups(unseen, coding),
+        n_deciding=_count_deciding(unseen, coding),
+    )
     return fitted(np.ones(len(rows), bool)), scores
 
 
@@ -223,16 +263,42 @@ def _cell_ratios(errors: np.ndarray, variance: np.ndarray, coding: Coding) -> np
     return np.abs(total) / np.sqrt(variance @ np.square(V) + left_out + 1e-300)
 
 
-def _rmse(unseen: OutOfSample, coding: Coding) -> np.ndarray:
+def rmse_of(rows: Sample, mean: np.ndarray, coding: Coding) -> np.ndarray:
     """Return each output's RMSE in the user's units, including any truncation error."""
-    rows = unseen.rows
     total = np.zeros(len(coding.live))
     for tile in tiles(len(rows), 2**20 // len(total)):
-        errors = coding.decode(rows.N[tile]) - coding.decode(unseen.terms.mean[tile])
+        errors = coding.decode(rows.N[tile]) - coding.decode(mean[tile])
         total += rows.weights[tile] @ np.square(errors)
-    total /= rows.weights.sum()
-    if coding.components is not None:
-        typical = coding.transform.slope(coding.fill(coding.shift))
-        truncation = coding.variance(np.zeros(coding.n_modelled))
-        total += truncation * typical**2
-    return np.sqrt(total)
+        if coding.components is not None:
+            slopes = coding.transform.slope(coding.mapped(rows.N[tile]))
+            truncation = coding.variance(np.zeros(coding.n_modelled))
+            total += truncation * (rows.weights[tile] @ np.square(slopes))
+    return np.sqrt(total / rows.weights.sum())
+
+
+def _count_groups(unseen: OutOfSample, coding: Coding) -> int:
+    """Count the groups, or the rows if they are replicates whose own noise is most of the error."""
+    groups = unseen.groups
+    first = np.unique(groups, return_index=True)[1]
+    if len(first) < len(groups) and np.array_equal(unseen.rows.X, unseen.rows.X[first[groups]]):
+        noise = np.square(unseen.errors - cluster_means(unseen.errors, groups)[groups])
+        if (
+            noise.sum(axis=0) @ coding.importance
+            > (np.square(unseen.errors) @ coding.importance).sum() / 2
+        ):
+            return len(groups)
+    return len(first)
+
+
+def _count_deciding(unseen: OutOfSample, coding: Coding) -> float:
+    """Return Kish's effective sample size for the groups' shares of the squared error."""
+    squares = np.square(unseen.errors)
+    if coding.components is None and coding.transform.maps:
+        truth = coding.decode(unseen.rows.N)[:, coding.live]
+        errors = truth - coding.decode(unseen.terms.mean)[:, coding.live]
+        squares = np.square(errors / spread_of(truth))
+    shares = unseen.rows.weights * (squares @ coding.importance)
+    if _count_groups(unseen, coding) < len(shares):
+        shares = np.bincount(unseen.groups, shares)
+    shares /= shares.sum() + 1e-300
+    return float(1 / np.square(shares).sum()) if shares.any() else float(len(shares))

@@ -34,6 +34,11 @@ _RAMP = 0.5
 # The distinct rows needed for each term of a polynomial. Fewer rows than terms always obey some
 # equation by chance.
 _ROWS_PER_TERM = 1.5
+# In a one-at-a-time design, an input leaves its baseline in under this share of the rows.
+_MOST_MOVED = 0.7
+# Such a design has no row that moves two inputs, where chance would give at least this many. A
+# lower limit recognises smaller designs, and takes more sparse inputs for one.
+_FEWEST_CHANCE_PAIRS = 0.6
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,34 @@ class Constraints:
             return None
         reach = np.full(found.shape[1], _LEAST_REACH)
         return Constraints(transform, origin, spread, degree, found, reach=reach).grown(Z)
+
+    @staticmethod
+    def of_one_at_a_time(transform: InputTransform, Z: np.ndarray) -> "Constraints | None":
+        """Return the constraints of a design that moves one input at a time from a baseline.
+
+        With the baseline as the origin, the product of any two such inputs is zero. The result is
+        None for any other design.
+        """
+        X = _measured(transform, distinct(Z, _ROWS))
+        tallies = [np.unique(column, return_counts=True) for column in X.T]
+        baseline = np.array([values[counts.argmax()] for values, counts in tallies])
+        is_flag = np.array([np.isin(values, (0, 1)).all() for values, _ in tallies])
+        moved = baseline != X
+        shares = moved.mean(axis=0)
+        inputs = np.flatnonzero((shares > 0) & (shares < _MOST_MOVED) & ~is_flag)
+        moves = moved[:, inputs].sum(axis=1)
+        by_chance = len(X) * (shares[inputs].sum() ** 2 - np.square(shares[inputs]).sum()) / 2
+        if by_chance < _FEWEST_CHANCE_PAIRS or (moves > 1).any() or (moves == 1).mean() < 0.5:
+            return None
+        # The terms are 1, each input and then each product, so a few inputs must stand for many.
+        left, right = np.triu_indices(X.shape[1])
+        is_watched = np.isin(np.arange(X.shape[1]), inputs[:_QUADRATIC_INPUTS])
+        pairs = np.flatnonzero((left < right) & is_watched[left] & is_watched[right])
+        coefficients = np.zeros((1 + X.shape[1] + len(left), len(pairs)))
+        coefficients[1 + X.shape[1] + pairs, np.arange(len(pairs))] = 1
+        spread = np.where(shares > 0, np.ptp(X, axis=0) / np.sqrt(12), 1)
+        reach = np.full(len(pairs), _LEAST_REACH)
+        return Constraints(transform, baseline, spread, 2, coefficients, reach=reach).grown(Z)
 
     def grown(self, Z: np.ndarray) -> "Constraints":
         """Return the constraints with their tolerances widened to admit these rows too."""

@@ -5,6 +5,7 @@ split conformal prediction, but lacks its coverage guarantee, because the same h
 the patches, fit the variance and give the quantiles.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -32,6 +33,7 @@ _END_SHARE = 0.005
 _STEEPEST = 3.0
 # The terms of `features` that can hold noise: all but the GP's cluster and posterior terms.
 _NOISE_BEARING = slice(2, None)
+N_FEATURES = 7  # the terms that `features` returns without a learned scale
 
 
 @dataclass(frozen=True)
@@ -58,11 +60,13 @@ class LocalErrors:
     def _table(self) -> np.ndarray:
         return np.column_stack([self.totals, self.weights])
 
-    def near(self, squared: np.ndarray, own: np.ndarray | float = 0.0) -> list[np.ndarray]:
+    def near(
+        self, squared: np.ndarray, own: Callable[[np.ndarray], np.ndarray] | None = None
+    ) -> list[np.ndarray]:
         """Return a broad and a sharp inverse-distance average of the cells' errors, each (n, k).
 
-        `squared` holds the rows' squared distances from the cells. `own` is what each row itself
-        added to its cell, as k totals and then a weight. It is subtracted, to leave that row out.
+        `squared` holds the rows' squared distances from the cells. Given the rows' weights on the
+        cells, `own` returns what is to be left out of their sums, as k totals and then a weight.
         """
         closeness = squared + self.softness
         np.divide(closeness.min(axis=1, keepdims=True), closeness, out=closeness)
@@ -70,7 +74,7 @@ class LocalErrors:
         averages = []
         for _ in range(2):  # powers 4 and 16
             np.square(np.square(closeness, out=closeness), out=closeness)
-            sums = np.maximum(closeness @ self._table - own, 0)
+            sums = np.maximum(closeness @ self._table - (own(closeness) if own else 0), 0)
             averages.append(sums[:, :-1] / (sums[:, -1:] + 1e-300))
         return averages
 
@@ -235,15 +239,14 @@ class ErrorModel:
         self,
         X: np.ndarray,
         terms: Terms,
-        squared: np.ndarray,
+        near: list[np.ndarray],
         noise: bool,
-        own: np.ndarray | float = 0.0,
     ) -> np.ndarray:
         """Return the variance (n, k) at X: of a new run, or without `noise` of the function.
 
-        `terms` are the networks' terms at X. For `squared` and `own`, see `LocalErrors.near`.
+        `terms` are the networks' terms at X. `near` is the result of `LocalErrors.near` there.
         """
-        F = features(X, terms, self.local_errors.near(squared, own), self.scale)
+        F = features(X, terms, near, self.scale)
         whole = mixed(F, self.mix)
         wanted = whole if noise else mixed(F, self.mix, self.noise_share)
         return wanted * recalibration_factors(whole, self.recalibration)

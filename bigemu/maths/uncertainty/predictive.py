@@ -58,7 +58,8 @@ class Predictive:
     def quantile(self, probability: float) -> np.ndarray:
         signed_level = 2 * probability - 1
         stds = np.sign(signed_level) * self.multiplier(abs(signed_level))
-        return self.transform.inverse(self.location + stds * self._mapped_std)
+        reach = stds * self._mapped_std + np.sign(signed_level) * self._rounding
+        return self.transform.inverse(self.location + reach)
 
     def interval(self, level: float) -> Interval:
         """Return the central interval that holds a new run with this probability."""
@@ -67,10 +68,10 @@ class Predictive:
     def z_scores(self, Y: np.ndarray) -> np.ndarray:
         """Return how many stds each value lies above the location, on the mapped scale."""
         errors = self.transform.forward(Y) - self.location
-        return errors / np.maximum(self._mapped_std, _LEAST_STD)
+        return errors / self._floored_std
 
     def log_density(self, Y: np.ndarray) -> np.ndarray:
-        std = np.maximum(self._mapped_std, _LEAST_STD)
+        std = self._floored_std
         slope = self.transform.slope(self.transform.forward(Y))
         return -np.square(self.z_scores(Y)) / 2 - np.log(std * np.sqrt(2 * np.pi)) - np.log(slope)
 
@@ -83,6 +84,16 @@ class Predictive:
         tangent = self.transform.slope(self.location)
         slope = np.divide(y - self.mean, step, out=tangent, where=np.abs(step) > 1e-7)
         return self._mapped_std * slope
+
+    @cached_property
+    def _rounding(self) -> np.ndarray:
+        """How far rounding may move a value, on the mapped scale. No interval is narrower."""
+        slope = np.maximum(self.transform.slope(self.location), 1e-300)
+        return 4 * np.finfo(float).eps * (np.abs(self.location) + np.abs(self.mean) / slope)
+
+    @cached_property
+    def _floored_std(self) -> np.ndarray:
+        return np.maximum(self._mapped_std, self._rounding + _LEAST_STD)
 
     @cached_property
     def _mapped_std(self) -> np.ndarray:
