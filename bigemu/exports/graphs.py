@@ -96,6 +96,13 @@ class Tensor:
     def most(self) -> "Tensor":
         return self.op("ReduceMax", axes=[1])
 
+    def smallest(self, count: int, width: int) -> "Tensor":
+        """Return the `count` smallest of the `width` values in each row."""
+        # An old onnxruntime crashes the process if TopK is given no rows, so it gets a spare one.
+        padded = self.op("Concat", np.zeros((1, width)), axis=0)
+        found = padded.op("TopK", whole([count]), outputs=2, axis=1, largest=0)
+        return found.op("Slice", whole([0]), whole([-1]), whole([0]))
+
     def is_finite_row(self) -> "Tensor":
         """Return a mask (n, 1) of the rows that hold no NaN and no infinity."""
         return (self * 0).sum().op("Equal", 0.0)

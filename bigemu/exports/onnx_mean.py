@@ -122,7 +122,7 @@ def _blended(
     squared = squared_distances(lengths(router.metric, Z), router.anchors.T, w)
     is_routed = squared.is_finite_row()
     excess = is_routed.choose(squared - squared.least(), 0.0)
-    unit = excess.op("TopK", whole([min(8, count)]), outputs=2, axis=1, largest=0).most()
+    unit = excess.smallest(min(8, count), count).most()
     gaps = (excess / ((unit + router.floor) * router.reach)).op("Min", 1.0)
     weights = (1 - gaps).squared() * (1 + 2 * gaps)
     weights = is_routed.choose(weights / weights.sum(), 0.0)
