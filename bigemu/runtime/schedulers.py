@@ -52,8 +52,7 @@ class InProcess:
         """Do nothing, as no resource outlives a wave."""
 
     def _run_once(self, build: Build, report: ReportCount) -> list[Any]:
-        constants = Constants(self._name, self._job)
-        wave = build(_as_task(constants), ())
+        wave = build(_as_task(Constants(self._name, self._job)), ())
         pending = {task.key: n for task, n in zip(wave.counted, wave.counts, strict=True)}
         done = 0
 
@@ -63,7 +62,7 @@ class InProcess:
             report(done)
 
         callbacks = [(None, None, None, after_task, None)]
-        with own_threads(constants.stop) as pool:
+        with own_threads() as pool:
             return list(dask.compute(*wave.results, callbacks=callbacks, **_local_scheduler(pool)))
 
 

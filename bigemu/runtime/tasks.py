@@ -17,28 +17,21 @@ from bigemu.data.blocks import Block, Reader, Rows
 from bigemu.data.dataset import Dataset
 from bigemu.data.retries import retrying
 from bigemu.errors import RunError
-from bigemu.runtime.threads import interruptibly, one_blas_thread
+from bigemu.runtime.threads import check_stopped, interruptibly, one_blas_thread
 from bigemu.runtime.waves import PartitionedPass, Pass, count_rows, fan_in
 
 
 class Constants:
-    """The job that all the tasks of a stage share, which is sent to each worker once.
-
-    On local threads the tasks share this very object, so `stop` reaches them.
-    """
+    """The job that all the tasks of a stage share, which is sent to each worker once."""
 
     def __init__(self, name: str, job: Any) -> None:
         self.name = name
         self.job = job  # a `Pass`, a `PartitionedPass`, or the function of a map
-        self.stopped = False
 
     @property
     def reading(self) -> Pass:
         """The pass that reads the rows."""
         return self.job.collect if isinstance(self.job, PartitionedPass) else self.job
-
-    def stop(self) -> None:
-        self.stopped = True
 
 
 class Wave(NamedTuple):
@@ -192,8 +185,7 @@ def _fold(constants: Constants, assignment: Assignment, *lazy: Reader) -> Any:
 
 def _partials(constants: Constants, assignment: Assignment, lazy: Iterator[Reader]) -> Iterator:
     for block, readers in zip(assignment.blocks, assignment.readers, strict=True):
-        if constants.stopped:
-            raise RunError("The pass was stopped.")
+        check_stopped()
         yield constants.reading.per_block(_read([r or next(lazy) for r in readers]), block)
 
 

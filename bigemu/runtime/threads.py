@@ -16,6 +16,7 @@ import dask.threaded
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
+from bigemu.errors import RunError
 from bigemu.runtime.stops import loading_depth, safe_stops
 
 T = TypeVar("T")
@@ -23,7 +24,6 @@ T = TypeVar("T")
 _guard = threading.Lock()
 _limit = ExitStack()
 _users = 0
-_at_work: set[int] = set()  # the threads that Ctrl-C should reach
 
 
 def local_threads() -> int:
@@ -70,39 +70,65 @@ def _libraries(n_modules: int) -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _PoolWithContext(ThreadPoolExecutor):
-    """A thread pool whose tasks see the caller's context variables, like NumPy's error state."""
+class _JobPool(ThreadPoolExecutor):
+    """The threads of one job, with the flag that stops it.
+
+    A pool that one of its tasks opens is a part of the same job. Any other pool in the process
+    belongs to another job, and is not disturbed when this one stops.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(local_threads())
+        self.outer: _JobPool | None = _pool.get()
+        self.stopped = False
+        self.at_work: set[int] = self.outer.at_work if self.outer else set()  # for the whole job
 
     def submit(self, function: Callable[..., T], /, *arguments: Any, **keywords: Any) -> Future[T]:
-        return super().submit(contextvars.copy_context().run, function, *arguments, **keywords)
+        """Run a task that sees this pool, and the caller's context such as NumPy's error state."""
+        context = contextvars.copy_context()
+        context.run(_pool.set, self)
+        return super().submit(context.run, function, *arguments, **keywords)
+
+
+_pool: contextvars.ContextVar[_JobPool | None] = contextvars.ContextVar("pool", default=None)
 
 
 @contextmanager
-def own_threads(stop: Callable[[], Any]) -> Iterator[Executor]:
+def own_threads(release: Callable[[], Any] = lambda: None) -> Iterator[Executor]:
     """Yield a private thread pool for Dask, and wait for its tasks on the way out.
 
-    So no task goes on writing or computing after its job has failed. On an error, `stop` is called
-    to tell the tasks to end early.
+    So no task goes on writing or computing after its job has failed. On an error, the tasks end at
+    their next `check_stopped`, and `release` is called to free any that wait for another.
     """
-    with one_blas_thread(), _PoolWithContext(local_threads()) as pool:
+    with one_blas_thread(), _JobPool() as pool:
         try:
             yield pool
-        except (KeyboardInterrupt, SystemExit):
-            stop()
-            _interrupt()
+        except BaseException as error:
+            pool.stopped = True
+            release()
+            if pool.outer is None and isinstance(error, KeyboardInterrupt | SystemExit):
+                _interrupt(pool.at_work)
             raise
-        except BaseException:
-            stop()
-            raise
+
+
+def check_stopped() -> None:
+    """Raise if the pool that runs this task has been stopped, or any pool around it has."""
+    pool = _pool.get()
+    while pool is not None:
+        if pool.stopped:
+            raise RunError("The job was stopped.")
+        pool = pool.outer
 
 
 def interruptibly(function: Callable[..., T], *arguments: Any) -> T:
-    """Call `function` on this pool thread, and let Ctrl-C interrupt it before it returns."""
-    _at_work.add(threading.get_ident())
+    """Call `function` in a task, and let a Ctrl-C in the task's job interrupt it."""
+    at_work = pool.at_work if (pool := _pool.get()) else set()
+    at_work.add(threading.get_ident())
     try:
+        check_stopped()  # after the thread is listed, so that no stop can come between the two
         return function(*arguments)
     finally:
-        _at_work.discard(threading.get_ident())
+        at_work.discard(threading.get_ident())
 
 
 class _PassedOn(KeyboardInterrupt):
@@ -113,26 +139,24 @@ class _PassedOn(KeyboardInterrupt):
     """
 
 
-def _interrupt() -> None:
-    """Pass a KeyboardInterrupt on to the busy threads: Python raises it only in the main one."""
-    if threading.current_thread() is not threading.main_thread():
-        return
-    told = {threading.get_ident()}
+def _interrupt(at_work: set[int]) -> None:
+    """Pass a KeyboardInterrupt on to a job's busy threads: Python raises it in one thread only."""
+    told: set[int] = set()
 
     def tell(thread: int) -> None:
         told.add(thread)
         error = ctypes.py_object(_PassedOn)
-        if thread in _at_work:
+        if thread in at_work:
             ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), error)
 
     try:
-        while untold := _at_work - told:
+        while untold := at_work - told:
             for thread in untold:
                 if not loading_depth(sys._current_frames().get(thread)):
                     tell(thread)
             time.sleep(0.01)
     finally:  # a second Ctrl-C does not wait for an import or a compilation
-        for thread in _at_work - told:
+        for thread in at_work - told:
             tell(thread)
 
 
@@ -140,20 +164,19 @@ def map_on_threads(
     function: Callable[[Any], T],
     items: Iterable[Any],
     report: Callable[[int], Any] | None = None,
-    stop: Callable[[], Any] | None = None,
+    release: Callable[[], Any] = lambda: None,
 ) -> list[T]:
     """Map `function` over `items` on local threads, and return the results in order.
 
     There is one Dask task for each thread, which takes the next item whenever it is free. So no
     item enters a graph, no more items are alive than there are threads, and there is no barrier.
-    `report` is called with the count of finished items. `stop` is called on a failure, to free any
-    item that waits for another.
+    `report` is called with the count of finished items. `release` is called on a failure, to free
+    any item that waits for another.
     """
     numbered = enumerate(items)
     results: dict[int, T] = {}
     drawing = threading.Lock()
     reporting = threading.Lock()
-    stopped = threading.Event()
 
     def do_one() -> bool:
         with drawing:
@@ -167,17 +190,13 @@ def map_on_threads(
 
     def lane() -> None:
         with one_blas_thread():
-            while not stopped.is_set() and do_one():
+            while do_one():
                 pass
 
-    def stop_all() -> None:
-        stopped.set()
-        if stop is not None:
-            stop()
-
     graph = {f"lane-{i}": (lane,) for i in range(local_threads())}
-    with own_threads(stop_all) as pool:
-        dask.threaded.get(graph, list(graph), pool=pool)
+    with own_threads(release) as pool:
+        # Given no callbacks, Dask would take the user's from every other thread until this ends.
+        dask.threaded.get(graph, list(graph), pool=pool, callbacks=())
     return [results[index] for index in range(len(results))]
 
 
@@ -200,4 +219,4 @@ def in_lockstep(phases: Sequence[Sequence[Callable[[int], None]]], steps: int) -
         except threading.BrokenBarrierError:
             pass  # another lane has failed, and raises its own error
 
-    map_on_threads(lane, range(count), stop=barrier.abort)
+    map_on_threads(lane, range(count), release=barrier.abort)

@@ -7,6 +7,7 @@ import time
 import types
 import weakref
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import replace
 
@@ -14,6 +15,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+from dask.callbacks import Callback
 from distributed import Client
 from threadpoolctl import threadpool_limits
 
@@ -254,6 +256,14 @@ def test_map_stops_at_a_failure():
     assert next(items) < 500
 
 
+def run_as(kind, work):
+    """Run `work` on this process's threads, in a map, a map within a map, or a pass."""
+    if kind == "reduce":
+        return Runner().reduce(numbers(2), Pass("work", work, max))
+    inner = work if kind == "map" else lambda _: max(Runner().map("inner", work, range(2)))
+    return max(Runner().map("outer", inner, range(2)))
+
+
 @pytest.mark.parametrize("kind", ["map", "nested map", "reduce"])
 def test_ctrl_c_reaches_work_on_other_threads(kind):
     all_begun, ended = threading.Barrier(4 if kind == "nested map" else 2, timeout=30), []
@@ -266,18 +276,66 @@ def test_ctrl_c_reaches_work_on_other_threads(kind):
             time.sleep(0.01)
         ended.append(None)
 
-    def nested(_):
-        return Runner().map("inner", endless, range(2))
-
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with threadpool_limits(2, "blas"):
         with pytest.raises(KeyboardInterrupt):
-            if kind == "reduce":
-                Runner().reduce(numbers(2), Pass("endless", endless, max))
-            Runner().map("outer", endless if kind == "map" else nested, range(2))
+            run_as(kind, endless)
         assert blas_threads() == {2}
     signal.signal(signal.SIGINT, before)
     assert not ended
+
+
+@pytest.mark.parametrize("kind", ["map", "nested map", "reduce"])
+def test_ctrl_c_spares_the_other_jobs_in_the_process(kind):
+    begun, stopped = threading.Event(), threading.Event()
+
+    def background(*_):
+        begun.set()
+        return stopped.wait(30)
+
+    def foreground(_):
+        time.sleep(0.05)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        for _ in range(1000):
+            time.sleep(0.01)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with ThreadPoolExecutor(1) as pool:
+        other = pool.submit(run_as, kind, background)
+        assert begun.wait(30)
+        with pytest.raises(KeyboardInterrupt):
+            Runner().map("stopped", foreground, [0])
+        stopped.set()
+        assert other.exception() is None and other.result() is True
+    signal.signal(signal.SIGINT, before)
+
+
+def test_a_failure_stops_the_maps_within_its_job():
+    items, begun = iter(range(2000)), threading.Event()
+
+    def work(index):
+        if index:
+            return Runner().map("inner", lambda _: begun.set() or time.sleep(0.005), items)
+        begun.wait(30)
+        raise ZeroDivisionError
+
+    with pytest.raises(ZeroDivisionError):
+        Runner().map("outer", work, range(2))
+    assert next(items) < 1000
+
+
+def test_a_failure_that_a_task_handles_stops_nothing_else():
+    def work(index):
+        with pytest.raises(ZeroDivisionError):
+            Runner().map("inner", lambda i: 1 / i, range(2))
+        return Runner().map("again", abs, [-index])
+
+    assert Runner().map("outer", work, range(4)) == [[0], [1], [2], [3]]
+
+
+def test_a_map_leaves_the_users_callbacks_registered():
+    with Callback():
+        assert Runner().map("look", lambda _: len(Callback.active), [0]) == [1]
 
 
 def run_all_kinds():
