@@ -41,16 +41,26 @@ def active_client() -> Any:
     """Return the `Client` that Dask would compute on, or None."""
     if "distributed" not in sys.modules and not dask.config.get("scheduler", None):
         return None
-    from distributed import Client, get_worker
+    from distributed import Client
 
-    with suppress(ValueError):
-        get_worker()
+    if is_in_a_task():
         return None  # a task that waited for other tasks could block the whole cluster
     try:
         client = getattr(dask.base.get_scheduler(), "__self__", None)
     except RuntimeError:  # Dask is still set to use a client, which has gone
         raise lost_scheduler() from None
     return client if isinstance(client, Client) else None
+
+
+def is_in_a_task() -> bool:
+    """Return whether this thread is running a task on a cluster's worker."""
+    if "distributed" in sys.modules:
+        from distributed import get_worker
+
+        with suppress(ValueError):
+            get_worker()
+            return True
+    return False
 
 
 class Roster:

@@ -2,13 +2,13 @@
 
 import warnings
 
-import dask
 import dask.array as da
 import numpy as np
 from sklearn.cluster import kmeans_plusplus
 
 from bigemu.maths.basis import Metric
 from bigemu.maths.clusters import distinct, nearest
+from bigemu.runtime.local_graphs import computing_here
 
 # The rows given to k-means for each centre. More place the centres more evenly, and slow each
 # iteration.
@@ -32,7 +32,7 @@ def kmeans_centers(X: np.ndarray, metric: Metric, count: int, seed: int) -> np.n
     seeds = np.vstack([Z[: 16 * count], Z[-len(rows) :]])
     start, _ = kmeans_plusplus(seeds, count, random_state=seed % 2**32, n_local_trials=2)
     tolerance = 1e-6 * count * float(Z.var(axis=0).sum())  # dask-ml's tolerance is absolute
-    with dask.config.set(scheduler="threads"), warnings.catch_warnings():
+    with computing_here(), warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         kmeans = KMeans(count, init=start, max_iter=_ITERATIONS, tol=tolerance)
         found = kmeans.fit(da.from_array(Z, chunks=(_CHUNK_ROWS, -1))).cluster_centers_
