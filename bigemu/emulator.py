@@ -274,11 +274,12 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         from bigemu.training.fit import fit
 
         opener = partial(as_dataset, X, y, sample_weight=sample_weight, groups=groups)
-        data = self._with_labels(between_appends(opener))
+        data = between_appends(opener)
         given = self._given()
-        settings = self._settings_for(data)
         with checkpoint_folder(checkpoint) as folder:
-            self._adopt(fit(data, settings, partial(folder.open, arguments=given)), given)
+            open_checkpoint = folder.opener(given)
+            data = self._with_labels(data, open_checkpoint)
+            self._adopt(fit(data, self._settings_for(data), open_checkpoint), given)
         self._storage_options = options_of(data)
         return self
 
@@ -375,7 +376,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 force=force,
                 exclude=exclude,
                 storage_options=storage_options or options_of(data) or self._storage_options,
-                open_checkpoint=partial(folder.open, arguments=self._arguments),
+                open_checkpoint=folder.opener(self._arguments),
             )
             try:
                 members, report = cycle.update(members, settings, request)
@@ -547,7 +548,8 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 "Prior draws vary about the trend, and this one was learned, so they will be close "
                 "to the predictions. Fit with trend='constant' for draws that ignore the rows."
             )
-        seeds = counter(seed)  # so that the members' draws are independent
+        # Each member has its own seed. A user's seed is below 2**63, so none is another call's.
+        seeds = counter(seed, 2**64)
         with numerical_work():
             values = members.merged(
                 lambda fitted: draws.draw(fitted.model, X, count, next(seeds), from_prior), 1
@@ -684,13 +686,16 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _given(self) -> dict[str, Any]:
         return self.get_params(deep=False)
 
-    def _with_labels(self, data: Dataset) -> Dataset:
+    def _with_labels(
+        self, data: Dataset, open_checkpoint: Callable[[Dataset], Any] | None = None
+    ) -> Dataset:
         """Return `data` with the labels of its categorical inputs, which take a pass to list."""
         from bigemu.runtime.labels import with_labels
 
         # Report a bad argument before any pass over the data.
         parameters.check({**self._given(), "random_state": 0}, data.schema)
-        return with_labels(data, checks.Checker(self._given(), data.schema).categorical_columns())
+        columns = checks.Checker(self._given(), data.schema).categorical_columns()
+        return with_labels(data, columns, open_checkpoint)
 
     def _settings_for(self, data: Dataset) -> Settings:
         settings = parameters.check(self._given(), data.schema)

@@ -3,7 +3,7 @@
 import re
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, Self
 
@@ -167,7 +167,21 @@ class CheckpointFolder(ExitStack):
         self._path = path
         self._optional = optional
 
-    def open(self, data: Dataset, arguments: Mapping[str, Any]) -> Checkpoint | None:
+    def opener(self, arguments: Mapping[str, Any]) -> Callable[[Dataset], Checkpoint | None]:
+        """Return a function that gives one job's checkpoint to each step that needs it.
+
+        The first call opens the checkpoint, and its data identifies the job.
+        """
+        opened: list[Checkpoint | None] = []
+
+        def open_once(data: Dataset) -> Checkpoint | None:
+            if not opened:
+                opened.append(self._open(data, arguments))
+            return opened[0]
+
+        return open_once
+
+    def _open(self, data: Dataset, arguments: Mapping[str, Any]) -> Checkpoint | None:
         if self._path is None:
             return None
         try:

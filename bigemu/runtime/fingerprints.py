@@ -19,6 +19,7 @@ import numpy as np
 from bigemu.data.blocks import Block, Rows, Span
 from bigemu.data.dataset import Dataset
 from bigemu.data.retries import retrying
+from bigemu.data.selection import labels
 from bigemu.runtime import progress
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass
@@ -72,6 +73,8 @@ def _hash_rows(rows: Rows, block: Block) -> int:
         if isinstance(values := getattr(rows, field.name), np.ndarray):
             hashed.update(field.name.encode())
             hashed.update(np.ascontiguousarray(values).data)
+    for column in rows.carried:  # such as text labels that have yet to be listed
+        hashed.update(labels.encode(column).tobytes())
     return int(hashed.hexdigest(), 16)
 
 

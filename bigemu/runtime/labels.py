@@ -1,6 +1,6 @@
 """List the labels of the categorical inputs, in a pass that comes before any other."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from bigemu.data.schema import Schema
 from bigemu.data.selection import labels
 from bigemu.data.selection.alignment import conform, with_raw_labels
 from bigemu.errors import InputError
-from bigemu.runtime.passes import Runner
+from bigemu.runtime.passes import Runner, SavedStages
 from bigemu.runtime.waves import Pass
 
 # The most labels that one input may have. Each label is a coordinate of the model, with its own
@@ -23,13 +23,18 @@ MOST_LABELS = 256
 LabelsByCode = list[dict[int, Any]]  # for each column, its labels by their codes
 
 
-def with_labels(data: Dataset, columns: Sequence[int]) -> Dataset:
+def with_labels(
+    data: Dataset,
+    columns: Sequence[int],
+    open_checkpoint: Callable[[Dataset], SavedStages | None] | None = None,
+) -> Dataset:
     """Return `data` with the labels of the input `columns` in its schema. This takes a pass."""
     schema = data.schema
     if not columns:
         return data
     job = Pass("list labels", partial(_list, schema, columns), partial(_joined, schema, columns))
-    found = Runner().reduce(with_raw_labels(data), job)
+    raw = with_raw_labels(data)
+    found = Runner(open_checkpoint(raw) if open_checkpoint else None).reduce(raw, job)
     for column, own in zip(columns, found, strict=True):
         if not own:
             name = schema.input_names[column]

@@ -11,7 +11,7 @@ from bigemu.data.sources import recipe_of
 from bigemu.errors import InputError
 from bigemu.maths.settings import Settings
 from bigemu.runtime import progress
-from bigemu.runtime.passes import SavedStages
+from bigemu.runtime.passes import Runner, SavedStages
 from bigemu.store.fitted import Change, Fitted
 from bigemu.store.ledger import Ledger, LedgerEntry, Recipe, Stamp
 from bigemu.store.members import Members
@@ -29,7 +29,8 @@ def fit(
     checkpoint = open_checkpoint(data)
     stamped = _Stamped.of(data)
     fits = []
-    for number, own in enumerate(masks.settings_by_member(stamped.data, settings)):
+    each = masks.settings_by_member(Runner(checkpoint), stamped.data, settings)
+    for number, own in enumerate(each):
         recorder = LedgerRecorder(masks.MemberStages.of(checkpoint, number))
         fitted = stages.fit(
             recorder, replace(stamped.data, notes=() if number else data.notes), own

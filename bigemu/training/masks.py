@@ -26,11 +26,11 @@ MOST_MEMBERS = 64
 _LEAST_BUDGET = 10**6
 
 
-def settings_by_member(data: Dataset, settings: Settings) -> list[Settings]:
+def settings_by_member(runner: Runner, data: Dataset, settings: Settings) -> list[Settings]:
     """Return the settings of each member. With `mask` and several outputs, this takes a pass."""
     if settings.on_missing != "mask" or len(data.schema.output_names) == 1:
         return [settings]
-    marks = Runner().reduce(data, Pass("find the gaps", _marks, add))
+    marks = runner.reduce(data, Pass("find the gaps", _marks, add))
     patterns = list(dict.fromkeys(marks[marks != 0].tolist()))
     if len(patterns) > MOST_MEMBERS:
         raise InputError(
