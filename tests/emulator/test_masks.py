@@ -1,6 +1,7 @@
 """With on_missing="mask", a row trains the outputs that it has."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -53,10 +54,10 @@ def test_everything_that_a_model_says_covers_every_output(emu, tmp_path):
     assert "2 sets of outputs" in emu._repr_html_()
 
 
-@pytest.mark.filterwarnings("ignore::bigemu.BigemuWarning")
 @pytest.mark.parametrize("from_prior", [False, True])
 def test_no_two_outputs_or_seeds_share_their_random_numbers(from_prior):
-    emu = Emulator(kernel="gaussian", length_scale=0.3, on_missing="mask").fit(*simulate(60))
+    with warnings.catch_warnings(action="ignore"):
+        emu = Emulator(kernel="gaussian", length_scale=0.3, on_missing="mask").fit(*simulate(60))
     draws = [emu.sample_y([[2.0, 2.0]], 200, seed, from_prior=from_prior)[0] for seed in (0, 1)]
     assert_allclose(np.corrcoef(np.vstack(draws)), np.eye(4), atol=0.3)
 
