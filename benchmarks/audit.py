@@ -1,4 +1,4 @@
-"""Are the printed figures true? Fit many awkward problems, and judge each saved model on fresh runs.
+"""Are the printed figures true? Fit awkward problems, and judge each saved model on fresh runs.
 
 A problem passes if its printed 95% and 50% coverages are within five and ten points of the truth
 (or within chance, for few rows) and its printed error within a factor of two, or else if a warning

@@ -19,6 +19,7 @@ from bigemu.analysis.columns import fit_of, narrowed, one_output, quantities, se
 from bigemu.data.blocks import Block, Rows
 from bigemu.data.schema import Schema
 from bigemu.emulator import Emulator
+from bigemu.errors import warn
 from bigemu.maths.basis import tiles
 from bigemu.maths.model import Model
 from bigemu.runtime.passes import Runner

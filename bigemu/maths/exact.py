@@ -135,8 +135,29 @@ def solve_exact(
     nugget = np.where(network.nugget > 0, network.nugget, 1e-15 * parts.strengths.max(initial=1e-3))
     errors, variances = _leave_out(parts, z, nugget, split_keys)
     latent = np.maximum(variances - nugget, 0) * network.signal / root**2
+    if network.has_cluster_term:
+        latent = np.maximum(
+            latent, _cluster_left_out(network, split_keys)[:, None] * network.signal
+        )
     zero = np.zeros_like(z)
     return network, Terms(rows.N - errors / root, zero, latent, zero + network.noise, zero)
+
+
+def _cluster_left_out(network: Network, split_keys: np.ndarray) -> np.ndarray:
+    """Return 1 − UᵀA⁻¹U at each row as it would be without its group's centres.
+
+    The leave-one-out variance includes this, except where it comes from the jitter on A. That
+    dominates for a very smooth function, and new points have it, so the calibration must see it.
+    """
+    modes = network.modes
+    if modes.shape != (len(split_keys),) * 2 or network.cholesky is None:
+        return np.zeros(len(split_keys))
+    gaps = 1 / np.vecdot(modes, modes)
+    _, labels, sizes = np.unique(split_keys, return_inverse=True, return_counts=True)
+    for label in np.flatnonzero((sizes > 1) & (sizes < len(labels))):
+        own = modes[labels == label]
+        gaps[labels == label] = np.linalg.pinv(own @ own.T, 1e-15, hermitian=True).diagonal()
+    return gaps - (network.cholesky[0, 0] ** 2 - network.basis.peak)
 
 
 def _leave_out(

@@ -8,10 +8,13 @@ from bigemu.maths.uncertainty.assessment import Scores
 from bigemu.text import count, listed
 
 # With fewer held-out groups than this, the figures depend much on which groups they are.
-_FEW_GROUPS = 10
+_FEW_GROUPS = 25
 # An RMSE is uncertain if it rests, in effect, on fewer rows or groups than this. A higher limit
 # catches more figures that are out by a factor of two, and warns of more that are not.
 _FEW_ERRORS = 3.0
+# Isolated rows are warned of if they should add this multiple of the printed error. A lower one
+# catches more figures that are out by a factor of two, and warns of more that are not.
+_ISOLATED_SHARE = 1.5
 _NEGLIGIBLE = 1e-7  # a normalised error that is only rounding, whatever its exact size
 _GIVE_GROUPS = "`groups` (--groups)"
 
@@ -33,10 +36,12 @@ def note_on_grouping(rule: Grouping, schema: Schema, model: Model) -> str | None
     )
 
 
-def cautions(rule: Grouping, is_one_at_a_time: bool, scores: Scores, error: float) -> list[str]:
+def cautions(
+    rule: Grouping, is_one_at_a_time: bool, scores: Scores, error: float, isolated_error: float
+) -> list[str]:
     """Return each reason why the held-out figures may not hold for new runs.
 
-    `error` is the pooled normalised error.
+    `error` is the pooled normalised error, and `isolated_error` is `Decisions.isolated_error`.
     """
     found = []
     if is_one_at_a_time:
@@ -56,6 +61,12 @@ def cautions(rule: Grouping, is_one_at_a_time: bool, scores: Scores, error: floa
         found.append(
             f"Only {count(scores.n_groups, 'group')} of rows could be held out, so the held-out "
             "figures and the intervals rest on very little. More runs would firm them up."
+        )
+    elif isolated_error > _ISOLATED_SHARE * max(error, _NEGLIGIBLE):
+        found.append(
+            "A few rows lie far from all the others. New runs like them will have large errors, "
+            "so the RMSE on new runs may be several times the one shown. Add runs there, or put "
+            "long-tailed inputs in `log`. `is_outside` marks the furthest."
         )
     elif 0 < scores.n_deciding < _FEW_ERRORS and error > _NEGLIGIBLE:
         found.append(

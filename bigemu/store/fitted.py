@@ -72,6 +72,7 @@ class Decisions:
     one_at_a_time: bool = False  # whether the runs vary one input at a time
     silenced: bool = False  # whether the global kernels fitted only noise, and so get no weight
     held_out: str = ADDED  # what the latest fit or update did with the held-out rows
+    isolated_error: float = 0.0  # the RMSE that runs in the inputs' sparse tails should add
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,11 @@ class Fitted:
         """Return each reason why the held-out figures may not hold for new runs."""
         decisions = self.decisions
         return cautions(
-            decisions.grouping, decisions.one_at_a_time, self.scores, self.normalised_error
+            decisions.grouping,
+            decisions.one_at_a_time,
+            self.scores,
+            self.normalised_error,
+            decisions.isolated_error,
         )
 
     def notes(self) -> list[str]:

@@ -125,8 +125,15 @@ ATTRIBUTES: dict[type, dict[str, str]] = {
         "one_at_a_time": "one_at_a_time",
         "silenced": "silenced",
         "held_out": "held_out",
+        "isolated_error": "isolated_error",
     },
-    Grouping: {"kind": "kind", "columns": "columns", "units": "units", "length": "length"},
+    Grouping: {
+        "kind": "kind",
+        "columns": "columns",
+        "units": "units",
+        "length": "length",
+        "ratio": "ratio",
+    },
 }
 
 

@@ -38,6 +38,8 @@ def _from_3(record: Record) -> Record:
             "fit/one_at_a_time": False,
             "fit/grouping/kind": "unknown",
             "fit/grouping/length": 0,
+            "fit/grouping/ratio": 0.0,
+            "fit/isolated_error": 0.0,
             "scores/n_groups": 0,
             "scores/n_deciding": 0.0,
         }

@@ -28,6 +28,7 @@ from bigemu.maths.tuning.selection import (
 )
 from bigemu.maths.uncertainty import assessment
 from bigemu.maths.uncertainty.constraints import Constraints
+from bigemu.maths.uncertainty.sparse_rows import error_at_isolated_rows
 from bigemu.runtime import progress
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import map_on_threads, numerical_work
@@ -76,6 +77,10 @@ def train(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
         grouping=stream.encoder.grouping,
         one_at_a_time=design is not None,
     )
+    if survey.sample.complete:  # or else the rows that look isolated may not be
+        model = replace(fitted.model, variance="calibrated")
+        isolated = error_at_isolated_rows(model, survey.sample.kept.X)
+        decisions = replace(decisions, isolated_error=isolated)
     fitted = replace(fitted, decisions=decisions)
     if fitted.decisions.limit is not None:
         progress.say(ADVICE[fitted.decisions.limit])

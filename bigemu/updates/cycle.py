@@ -29,7 +29,7 @@ from bigemu.training.survey import Survey
 from bigemu.updates import batches, drift, refits, suspects
 from bigemu.updates.changes import Changes, find_changes
 from bigemu.updates.drift import Drift
-from bigemu.updates.gate import GatedModel, compare
+from bigemu.updates.gate import GatedModel, Verdict, compare
 from bigemu.updates.repeats import Repeats, find_repeats, left_behind, without_known
 from bigemu.updates.report import Report, UpdateRejectedError
 from bigemu.updates.sources import Options, open_sources
@@ -128,16 +128,43 @@ class _Cycle:
             region = refits.for_region(self.fitted, self.drift, self.settings)
             region = region or outgrown_components(self.fitted, self.survey)
             growth = refits.for_growth(self.fitted, self.survey.tally.used, self.settings)
-        self.report.refit_reasons = needed + [reason for reason in (region, growth) if reason]
-        if self.report.refit_reasons and self._may_refit(bool(needed)):
-            candidate, objection = self._refit()
-            if objection is None or needed or region:
-                return self._decide(candidate, objection, "refit")
+        learning = None
+        if self.drift is not None and self.drift.surprise and self._could_learn_more():
+            learning = (
+                "The model is far off on the new rows, which may show a feature that it lacks."
+            )
+        reasons = needed + [reason for reason in (region, learning, growth) if reason]
+        self.report.refit_reasons = reasons
+        has_refitted = bool(reasons) and self._may_refit(bool(needed))
+        if has_refitted:
+            candidate, verdict = self._refit()
+            if verdict.objection is None or needed or region or learning:
+                return self._decide(candidate, verdict, "refit")
             # More capacity did not pay. It is not tried again until the rows have doubled again.
-            warn(f"A refit with more centres was tried and set aside. {objection}")
+            warn(f"A refit with more centres was tried and set aside. {verdict.objection}")
             placed = self.fitted.placed or self.fitted.model.region
             self.fitted = replace(self.fitted, placed=replace(placed, n_rows=candidate.tally.used))
-        return self._record() if self.survey is None else self._absorb(self.survey)
+        if self.survey is None:
+            return self._record()
+        candidate, verdict = self._absorb(self.survey)
+        if verdict.objection and not has_refitted and self._could_learn_more():
+            del candidate
+            reasons.append("The present centres cannot take the new rows without a loss elsewhere.")
+            return self._decide(*self._refit(), "refit")
+        return self._decide(candidate, verdict, "update")
+
+    def _could_learn_more(self) -> bool:
+        """Return whether a refit should try to learn the new rows, before they are blamed."""
+        request = self.request
+        if self.fitted.exact or request.refit == "never" or request.force:
+            return False
+        if self.changes.n_unsourced or self.drift is None or self.drift.is_offset:
+            return False
+        try:
+            check_memory(self.changes.all_data(), self.settings)
+        except InputError:
+            return False
+        return True
 
     def _survey(self) -> None:
         """Survey the new rows, if there are any, and note what was found in the report."""
@@ -318,16 +345,16 @@ class _Cycle:
             return False
         return True
 
-    def _refit(self) -> tuple[Fitted, str | None]:
-        """Fit afresh on all the rows, and return the candidate and any objection from the gate."""
+    def _refit(self) -> tuple[Fitted, Verdict]:
+        """Fit afresh on all the rows, and return the candidate and the gate's verdict."""
         data = replace(self.changes.all_data(), notes=())
         recorder = LedgerRecorder(self.request.open_checkpoint(data))
         candidate = stages.fit(recorder, data, self.settings)
         candidate = replace(candidate, ledger=self.changes.ledger_after_refit(recorder.segments))
         return candidate, self._gate(GatedModel.of(candidate, self.settings))
 
-    def _absorb(self, survey: Survey) -> Fitted:
-        """Add the new rows to the model, and return the result if it passes the gate."""
+    def _absorb(self, survey: Survey) -> tuple[Fitted, Verdict]:
+        """Add the new rows to the model, and return the candidate and the gate's verdict."""
         before = replace(self.fitted, tally=self._tally())
         candidate, unseen = add_rows(
             self.recorder, before, self.changes.new_data, survey, self.settings
@@ -335,8 +362,7 @@ class _Cycle:
         candidate = replace(
             candidate, ledger=self.changes.ledger_after_adding(self.recorder.segments)
         )
-        objection = self._gate(GatedModel.of(candidate, self.settings, unseen))
-        return self._decide(candidate, objection, "update")
+        return candidate, self._gate(GatedModel.of(candidate, self.settings, unseen))
 
     def _record(self) -> Fitted:
         """Record any new location or exclusion in the ledger, when there are no rows to learn."""
@@ -357,23 +383,35 @@ class _Cycle:
         reopened = sum(f.reopened for f in self.changes.findings)
         return replace(tally, written=tally.written - reopened)
 
-    def _gate(self, candidate: GatedModel) -> str | None:
-        """Compare `candidate` with the current model, and return the objection, if any."""
+    def _gate(self, candidate: GatedModel) -> Verdict:
+        """Compare `candidate` with the current model."""
         with progress.step("gate"):
             self._current = self._current or GatedModel.of(self.fitted, self.settings)
             verdict = compare(self._current, candidate, self.survey)
         self.report.gate = verdict.figures
-        return verdict.objection
+        return verdict
 
-    def _decide(self, candidate: Fitted, objection: str | None, kind: str) -> Fitted:
+    def _decide(self, candidate: Fitted, verdict: Verdict, kind: str) -> Fitted:
         """Return `candidate` with its change noted, unless an objection rejects the update."""
         report = self.report
-        if objection is not None:
+        objection = verdict.objection
+        surprise = self.drift.surprise if self.drift else None
+        is_ordinary = self.drift is not None and self.drift.is_ordinary and not self.losses
+        is_whole_fit = kind == "refit" or candidate.exact
+        if surprise and (objection or not verdict.has_learned[surprise.column]):
+            objection = objection or "Trained on some of them, a model still misses the others."
+            self._object(f"{surprise.message} {objection} Check the values and their units.")
+        elif objection and is_ordinary and is_whole_fit and verdict.is_worthwhile:
+            warn(f"{objection} It is kept, as it has learned sound rows that this model misses.")
+        elif objection:
             if kind == "refit":
                 objection += f" It is a refit. {' '.join(report.refit_reasons)}"
                 if not (self.rearranged or any(f.withdrawn for f in self.changes.findings)):
                     objection += " To keep the present centres and rows, add --refit never."
-            self._object(objection, or_all=kind != "refit")
+            if is_ordinary:
+                objection += " Nothing suggests that the new rows are at fault."
+                objection += "" if is_whole_fit else " A fit on all the rows may learn them."
+            self._object(objection, [] if is_ordinary else None, or_all=kind != "refit")
         report.status = "refitted" if kind == "refit" else "updated"
         reasons = report.refit_reasons if kind == "refit" else []
         forced = [f"Forced. {report.objection}"] if report.objection else []

@@ -4,7 +4,7 @@ Errors are measured in standard deviations of the outputs, after any logarithm.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from bigemu.maths.columns.coding import Coding
 from bigemu.maths.model import Model
 from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.store.fitted import Fitted
+from bigemu.text import count
 from bigemu.training.survey import Survey
 
 # The most new rows that are scored. More reveal a rarer fault, and each costs a prediction.
@@ -29,6 +30,21 @@ _SMALLER = 10
 # The fewest rows whose spread is tested. A lower limit would test smaller batches, and object more
 # often by chance.
 _ENOUGH_ROWS = 20
+# A feature of the function can be told from faulty rows only if this many rows show it.
+_FEWEST_ON_FEATURE = 5
+# Outside the region no old row can dispute a new one, so a contradiction by this many standard
+# deviations is not put down to a feature. A higher limit learns more batches in the wrong units.
+_WILD_OUTSIDE = 3
+# A batch is ordinary if 95% intervals miss no more than two of its rows inside the region, or this
+# share of them. A higher share lets more bias pass.
+_ORDINARY_MISSES = 0.2
+
+
+class Surprise(NamedTuple):
+    """An output whose errors on the new rows are far larger than the model expects."""
+
+    column: int  # of what `pooled` gives
+    message: str
 
 
 @dataclass(frozen=True)
@@ -39,6 +55,10 @@ class Drift:
     n_outside: float  # the estimated number of new rows outside the centres' region
     gross: str | None  # why the new rows are implausible, if they are
     inputs_at_fault: bool = False
+    # A contradiction that is not gross. It may be a feature that the old rows missed.
+    surprise: Surprise | None = None
+    is_ordinary: bool = False  # whether nothing in the new rows speaks against them
+    is_offset: bool = False  # whether they fit the model once an output is shifted or scaled
 
 
 @dataclass(frozen=True)
@@ -87,10 +107,25 @@ def measure(fitted: Fitted, survey: Survey) -> Drift:
         "coverage_95": float(np.mean(scored.squared <= limit)),
         "share_outside": beyond,
     }
-    inputs = _far_inputs(fitted, survey, rows) or _rescaled_inputs(fitted, rows, scored, usual)
-    gross = inputs or _contradiction(fitted, scored, usual) or _shrunk_outputs(fitted, rows, scored)
-    gross = gross or _far_outputs(fitted, survey)
-    return Drift(figures, beyond * survey.tally.used, gross, inputs is not None)
+    surprise = _contradiction(fitted, scored, usual)
+    inputs = _far_inputs(fitted, survey, rows)
+    # A lower share would try subtler changes of units, and suspect more batches that only explore.
+    if not inputs and (surprise or scored.outside.mean() >= 0.25):
+        inputs = _rescaled_inputs(fitted, rows, scored, usual)
+    offset = _offset_columns(model.coding, rows, scored, usual)
+    gross = inputs or _unlearnable(surprise, scored, offset)
+    gross = gross or _shrunk_outputs(fitted, rows, scored) or _far_outputs(fitted, survey)
+    misses = (scored.squared > limit)[~scored.outside]
+    is_covered = misses.sum(axis=0).mean() <= max(2, _ORDINARY_MISSES * len(misses))
+    return Drift(
+        figures,
+        beyond * survey.tally.used,
+        gross,
+        inputs_at_fault=inputs is not None,
+        surprise=None if gross else surprise,
+        is_ordinary=bool(is_covered and not (gross or surprise or offset.any())),
+        is_offset=bool(offset.any()),
+    )
 
 
 def calibrated(fitted: Fitted) -> Model:
@@ -118,16 +153,58 @@ def score(model: Model, usual: np.ndarray, rows: HashedRows) -> RowErrors:
     return RowErrors(squared, variance, light * squared / most, outside, errors)
 
 
-def _contradiction(fitted: Fitted, scored: RowErrors, usual: np.ndarray) -> str | None:
-    """Return an objection if some output's errors are implausibly large on average."""
+def _contradiction(fitted: Fitted, scored: RowErrors, usual: np.ndarray) -> Surprise | None:
+    """Return the output whose errors are implausibly large on average, if there is one."""
     excess = scored.excess.mean(axis=0)
     if excess[worst := int(excess.argmax())] <= 1:
         return None
-    return (
+    return Surprise(
+        worst,
         f"The new rows contradict the old ones: for {output_name(fitted, worst)} the model's error "
         f"on them is {np.sqrt(scored.squared[:, worst].mean()):.3g} standard deviations, against "
-        f"{usual[worst]:.3g} on its held-out rows. Check their units."
+        f"{usual[worst]:.3g} on its held-out rows.",
     )
+
+
+def _offset_columns(
+    coding: Coding, rows: HashedRows, scored: RowErrors, usual: np.ndarray
+) -> np.ndarray:
+    """Return which outputs fit the model about as well as usual, once shifted or scaled.
+
+    That is the mark of other units or of a bias, and not of a feature of the function.
+    """
+    inside = ~scored.outside
+    if inside.sum() < _ENOUGH_ROWS:
+        return np.zeros(len(usual), bool)
+    found, predicted = (
+        N[inside] - N[inside].mean(axis=0) for N in (rows.N, rows.N - scored.errors)
+    )
+    spread = np.square(predicted).mean(axis=0)
+    # Over a narrow range of predictions, the flank of a peak would pass for a change of scale.
+    slope = np.divide(
+        (found * predicted).mean(axis=0), spread, np.ones_like(spread), where=spread > 0.25
+    )
+    left = np.square(found - slope * predicted) / np.maximum(np.square(slope), 1)
+    undone = pooled(left, coding).mean(axis=0)
+    squared = scored.squared[inside].mean(axis=0)
+    return (undone <= 4 * np.square(usual)) & (squared > 4 * np.maximum(undone, np.square(usual)))
+
+
+def _unlearnable(surprise: Surprise | None, scored: RowErrors, offset: np.ndarray) -> str | None:
+    """Return an objection if a contradiction is of a kind that no refit could confirm."""
+    if surprise is None:
+        return None
+    surprising = scored.excess[:, surprise.column] > 1
+    typical = np.median(scored.squared[surprising, surprise.column])
+    is_wild = scored.outside[surprising].mean() > 0.5 and typical > _WILD_OUTSIDE**2
+    if offset[surprise.column] or is_wild:
+        return f"{surprise.message} Check their units."
+    if (n := int(surprising.sum())) < _FEWEST_ON_FEATURE:
+        return (
+            f"{surprise.message} With only {count(n, 'such row')}, a fault cannot be told from a "
+            "feature that the old rows missed. Check their values and units, or add runs nearby."
+        )
+    return None
 
 
 def _shrunk_outputs(fitted: Fitted, rows: HashedRows, scored: RowErrors) -> str | None:
@@ -217,20 +294,29 @@ def _rescaled_inputs(
     """
     model = fitted.model
     old = fitted.tally.inputs
-    # Lower limits, here and on the factor, would try subtler changes of units, and suspect more
-    # batches that only explore.
-    if len(rows) < _ENOUGH_ROWS or scored.outside.mean() < 0.25:
+    if len(rows) < _ENOUGH_ROWS:
         return None
     X = model.transform.inverse(rows.X[:1024])
     ranges = np.array([old.high - old.low, np.ptp(X, axis=0)])
-    sizes = np.array([np.hypot(old.mean, old.std), np.sqrt(np.square(X).mean(axis=0))])
     usable = (ranges > 0).all(axis=0) & model.transform.ordered
-    factors = np.divide(sizes[1], sizes[0], np.ones(X.shape[1]), where=usable)
-    suspect = np.abs(np.log(factors)) > np.log(1.5)
+    # The ratio of the typical sizes suits inputs with tails, and that of the largest suits a box.
+    sizes = np.array(
+        [
+            [np.hypot(old.mean, old.std), np.maximum(np.abs(old.low), np.abs(old.high))],
+            [np.sqrt(np.square(X).mean(axis=0)), np.abs(X).max(axis=0)],
+        ]
+    )
+    guesses = np.divide(sizes[1], sizes[0], np.ones(sizes.shape[1:]), where=usable)
+    suspect = np.abs(np.log(guesses[0])) > np.log(1.5)
     if not suspect.any():
         return None
-    Z = model.transform(X / np.where(suspect, factors, 1))
-    undone = pooled(np.square(rows.N[:1024] - model.surface.mean(Z)), model.coding).mean()
+
+    def error_with(factors: np.ndarray) -> float:
+        Z = model.transform(X / np.where(suspect, factors, 1))
+        return pooled(np.square(rows.N[:1024] - model.surface.mean(Z)), model.coding).mean()
+
+    factors = min(guesses, key=error_with)
+    undone = error_with(factors)
     # With the scaling undone, the rows must fit about as well as usual, and with at most half the
     # error. Looser limits would blame the units for more batches that are only different.
     if undone > 0.1 + 2 * np.square(usual).mean() or 4 * undone > scored.squared.mean():

@@ -32,6 +32,8 @@ _STANDARD_ERRORS = 3
 # A candidate fails at this many times the current error even if the rise is not significant,
 # because a few wild errors leave any significance test in doubt.
 _MUCH_WORSE = 3
+# A streamed refit that is this many times worse on the old rows is never worth its new ones.
+_NEVER_WORTHWHILE = 2
 # Rows that replace all the old ones are on another scale if a column's standard deviation changes
 # by this factor, or its mean moves by this many standard deviations.
 _OTHER_SCALE = 3
@@ -51,6 +53,10 @@ class Verdict:
 
     figures: dict[str, Any]
     objection: str | None
+    # For each output, whether the candidate halves the error on new rows that it never saw.
+    has_learned: np.ndarray
+    # Whether the candidate loses less on the old rows than the current model errs on the new ones.
+    is_worthwhile: bool
 
 
 @dataclass(frozen=True)
@@ -109,32 +115,47 @@ def compare(current: GatedModel, candidate: GatedModel, new: Survey | None) -> V
 
     Rows that have been rewritten or removed are in neither set.
     """
-    sets = {"old": current.held[candidate.holds(current.held)]}
+    # Rows that were held out singly have smaller errors than the same rows held out as whole runs.
+    is_regrouped = candidate.fitted.decisions.grouping.joins_more_than(
+        current.fitted.decisions.grouping
+    )
+    sets = {"old": current.held[candidate.holds(current.held) & (not is_regrouped)]}
     if new is not None:
         rows = new.held.kept[candidate.holds(new.held.kept)]
         few = len(rows) < _ENOUGH_HELD or candidate.fitted.exact
         sets["new"] = new.sample.kept[:_MOST_LEFT_OUT] if few else rows
     coding = current.fitted.model.coding
     figures = {}
-    objections = []
+    objections = {}
+    squares = {}
     for name, rows in sets.items():
         if not len(rows):
             continue
         means = current.predict(rows, coding, name == "old"), candidate.predict(rows, coding, True)
         weights = (rows.weights / rows.weights.mean())[:, None]
         before, after = (weights * pooled(np.square(rows.N - mean), coding) for mean in means)
+        squares[name] = np.array([before, after])
         figures[name] = {"n_rows": len(rows), "current": _rms(before), "candidate": _rms(after)}
         if (column := _worse_column(before, after)) is not None:
-            objections.append(
+            objections[name] = (
                 f"The candidate is worse on {len(rows):,} {name} held-out rows: for "
                 f"{output_name(current.fitted, column)} its error is {_rms(after[:, column]):.3g} "
                 f"standard deviations, against {_rms(before[:, column]):.3g} now."
             )
-    if not objections and "old" not in figures:
+    objection = " ".join(objections.values()) or None
+    if not (objection or is_regrouped or "old" in figures):
         objection = _unlike(current.fitted, candidate.fitted)
-    else:
-        objection = " ".join(objections) or None
-    return Verdict({"old": None, "new": None} | figures, objection)
+    has_learned = np.zeros(0, bool)
+    is_worthwhile = False
+    if new is not None and "new" in squares:
+        before, after = squares["new"][:, candidate.holds(sets["new"])].sum(axis=1)
+        has_learned = 4 * after < before
+        if list(objections) == ["old"]:
+            before, after = squares["old"].mean(axis=1) + _NEGLIGIBLE**2
+            at_stake = squares["new"][0].mean(axis=0) * new.tally.used / current.fitted.tally.used
+            is_bounded = candidate.fitted.exact or (after <= _NEVER_WORTHWHILE**2 * before).all()
+            is_worthwhile = bool(is_bounded and (after <= _WORSE**2 * before + at_stake).all())
+    return Verdict({"old": None, "new": None} | figures, objection, has_learned, is_worthwhile)
 
 
 def _worse_column(before: np.ndarray, after: np.ndarray) -> int | None:

@@ -87,7 +87,7 @@ class _SuspectFinder:
         if not len(hashed_rows):
             return []
         scored = drift.score(self.model, self.usual, hashed_rows)
-        if not self.found.gross:
+        if not (self.found.gross or self.found.surprise):
             surprise = np.zeros((len(rows), scored.squared.shape[1]))
             surprise[usable] = scored.squared / scored.variance - _SURPRISING
             return [span for span, own in spans_of(block) if surprise[own].sum(axis=0).max() > 0]

@@ -15,9 +15,6 @@ SAME_INPUTS = "inputs"  # the rows of a run are equal in some inputs
 NEAR_COPIES = "copies"  # rows that fall in one cell of a fine grid are copies of each other
 CONSECUTIVE = "order"  # a run is a stretch of consecutive rows, each close to the one before
 
-# A step begins a new run if it is this many times as long as the steps on both sides. A lower
-# ratio finds more of the starts, and cuts more runs at a sudden event.
-_JUMP = 4.0
 # The grid is shifted by an irrational share of a cell, so that round numbers lie on no border.
 _OFFSET = 0.3819660112501051
 
@@ -31,11 +28,19 @@ class Grouping:
     # For each of those coordinates, the size of a grid cell, or the unit in which steps are taken.
     units: np.ndarray = field(default_factory=lambda: np.empty(0))
     length: int = 0  # the mean number of rows after which a long stretch is cut, even with no jump
+    ratio: float = 0.0  # a step begins a run if it is this many times those on both sides
 
     @property
     def was_found(self) -> bool:
         """Whether the rule was found from the rows, and so replaces their split keys."""
         return self.kind in (SAME_INPUTS, NEAR_COPIES, CONSECUTIVE)
+
+    def joins_more_than(self, other: "Grouping") -> bool:
+        """Return whether this rule finds runs of a kind that `other` holds out row by row."""
+        is_same = self.kind == other.kind and (
+            self.kind != SAME_INPUTS or np.array_equal(self.columns, other.columns)
+        )
+        return self.was_found and not is_same
 
     def applied(self, rows: HashedRows, seed: int) -> HashedRows:
         """Return the rows with their split keys. A CONSECUTIVE rule needs them in stored order."""
@@ -44,13 +49,13 @@ class Grouping:
         Z = rows.X[:, self.columns]
         keys = hash_rows(np.floor(Z / self.units + _OFFSET) if self.kind == NEAR_COPIES else Z, 3)
         if self.kind == CONSECUTIVE:
-            starts = jumps(Z / self.units) | (keys % np.uint64(self.length) == 0)
+            starts = jumps(Z / self.units, self.ratio) | (keys % np.uint64(self.length) == 0)
             keys = keys[np.maximum.accumulate(np.arange(len(Z)) * starts)]
         return replace(rows, split_keys=salted(keys, seed))
 
 
-def jumps(Z: np.ndarray) -> np.ndarray:
+def jumps(Z: np.ndarray, ratio: float) -> np.ndarray:
     """Return which consecutive rows begin a run. One unit of Z is a long way for a single step."""
     steps = np.r_[np.inf, np.sqrt(np.square(np.diff(Z, axis=0)).mean(axis=1))]
     beside = np.maximum(np.r_[0, 0, steps[1:-1]][: len(Z)], np.r_[steps[1:], 0])
-    return (steps > 1) & (steps > _JUMP * beside)
+    return (steps > 1) & (steps > ratio * beside)

@@ -7,7 +7,7 @@ grid has its neighbours among the training rows too.
 
 import numpy as np
 
-from bigemu.maths.basis import tiles
+from bigemu.maths.basis import Distances, tiles
 from bigemu.maths.rows import grouping
 from bigemu.maths.rows.grouping import Grouping
 from bigemu.maths.rows.reservoir import hash_rows
@@ -34,7 +34,10 @@ _PROBES, _NEIGHBOURS = 256, 64
 _COPY_RATIO, _COPIED_SHARE = 30.0, 0.05
 # A coordinate changes smoothly in row order if its typical step is under this share of the typical
 # distance between two rows. More finds runs with coarser steps, and more that are only sorted rows.
-_SMOOTH_STEP = 0.25
+# The second share applies if most rows are nearer to the next or the last row than to any other.
+_SMOOTH_STEP, _COARSE_STEP = 0.25, 0.6
+# The limits on `Grouping.ratio`. Lower finds more starts, and cuts more runs at a sudden event.
+_JUMP_RATIOS = (2.0, 4.0)
 _STRAIGHT = 0.98  # the cosine above which three points count as lying on a line
 _STRETCHES = 200  # a run that is too long is cut so that the data has about this many stretches
 
@@ -196,12 +199,22 @@ def _consecutive(
     if len(steps) < _FEWEST_ROWS or np.median(np.count_nonzero(steps, axis=1)) < 2:
         return None
     usual = np.median(apart, axis=0)
-    is_smooth = np.median(steps, axis=0) < _SMOOTH_STEP * usual
+    typical = np.median(steps, axis=0)
+    is_chain = _is_chain(head[: 2 * _PROBES, varying] / apart.mean(axis=0))
+    is_smooth = typical < (_COARSE_STEP if is_chain else _SMOOTH_STEP) * usual
     if is_smooth.sum() < max(2, 0.75 * np.count_nonzero(usual)):
         return None
     columns = varying[is_smooth]
     units = _SMOOTH_STEP * apart.mean(axis=0)[is_smooth]
-    starts = np.flatnonzero(grouping.jumps(head[:, columns] / units))
+    relative_step = np.mean(typical[is_smooth] / usual[is_smooth]) + 1e-9
+    ratio = float(np.clip(relative_step**-0.5, *_JUMP_RATIOS))
+    starts = np.flatnonzero(grouping.jumps(head[:, columns] / units, ratio))
     run_rows = len(head) // len(starts) if len(starts) > 1 else 1
     length = max(n_rows // _STRETCHES, 16 * run_rows if run_rows > 1 else 64)
-    return Grouping(grouping.CONSECUTIVE, columns, units, length)
+    return Grouping(grouping.CONSECUTIVE, columns, units, length, ratio)
+
+
+def _is_chain(U: np.ndarray) -> bool:
+    """Return whether most rows' nearest neighbour is the row before or the row after."""
+    squared = Distances(U)(U) + np.diag(np.full(len(U), np.inf))
+    return bool(np.mean(np.abs(squared.argmin(axis=1) - np.arange(len(U))) == 1) > 0.6)
