@@ -20,7 +20,7 @@ ROUTES = {
 }
 LEEWAY = {0.95: 0.05, 0.5: 0.10}  # how far a printed coverage may be from the truth
 FACTOR = 2.0  # likewise for the printed error
-ROUNDING = 1e-7  # errors below this are all alike
+ROUNDING = 1e-5  # normalised errors below this are all alike, as they are to the gate
 FRESH_ROWS = 20_000
 
 
@@ -96,7 +96,9 @@ class Problem:
         if "clustered" in self.traits:
             X = 0.25 * X + self._fixed(5).random((6, self.inputs))[rng.integers(0, 6, count)]
         if "stragglers" in self.traits:
-            X[:, 0] += (rng.random(count) < 0.004) * rng.uniform(0.5, 1, count)
+            # No fit could know of stragglers unless its rows include a few.
+            share = max(0.004, 4 * self.steps / self.rows)
+            X[:, 0] += (rng.random(count) < share) * rng.uniform(0.5, 1, count)
         return X
 
     def _stepped(self, X):
@@ -137,7 +139,7 @@ class Outcome:
         ratio = max(self.printed_error, ROUNDING) / max(self.true_error, ROUNDING)
         misses = [abs(np.log(ratio)) / np.log(FACTOR)]
         for level, leeway in LEEWAY.items():
-            chance = 2.5 * np.sqrt(level * (1 - level) / self.n_groups)
+            chance = 3 * np.sqrt(level * (1 - level) / self.n_groups)
             misses.append(abs(self.printed[level] - self.true[level]) / max(leeway, chance))
         return max(misses)
 

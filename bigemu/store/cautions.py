@@ -11,11 +11,11 @@ from bigemu.text import count, listed
 _FEW_GROUPS = 25
 # An RMSE is uncertain if it rests, in effect, on fewer rows or groups than this. A higher limit
 # catches more figures that are out by a factor of two, and warns of more that are not.
-_FEW_ERRORS = 3.0
+_FEW_ERRORS = 2.5
 # Isolated rows are warned of if they should add this multiple of the printed error. A lower one
 # catches more figures that are out by a factor of two, and warns of more that are not.
 _ISOLATED_SHARE = 1.5
-_NEGLIGIBLE = 1e-7  # a normalised error that is only rounding, whatever its exact size
+_NEGLIGIBLE = 1e-5  # a normalised error that is too small for its exact size to matter
 _GIVE_GROUPS = "`groups` (--groups)"
 
 

@@ -75,9 +75,9 @@ def solve_and_leave_out(
     if not mixture.global_network.has_cluster_term:  # then it has no such variance between rows
         terms.posterior[:] = 0
     warped = any(network.basis.metric.warp is not None for network in mixture.networks)
-    tuned = 0 if folds > 1 else (2 if warped else 1) * plan.coordinates
     unseen = assessment.OutOfSample(counted.repeated, terms, split_keys, joint=True)
-    return mixture, unseen.allowing_for(tuned)
+    tuned = (2 if warped else 1) * plan.coordinates
+    return mixture, unseen if folds > 1 else unseen.allowing_for(tuned)
 
 
 def _tune(

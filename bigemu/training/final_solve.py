@@ -43,16 +43,20 @@ class FinalModel(NamedTuple):
 
 
 class _Snapshot(NamedTuple):
-    """The mean and the calibrated std of the modelled outputs at some points."""
+    """Values at some points and their calibrated std, as `assessment.on_outputs` gives them."""
 
-    mean: np.ndarray
+    values: np.ndarray
     std: np.ndarray
 
     @staticmethod
-    def of(model: Model, Z: np.ndarray, terms: Terms | None = None) -> "_Snapshot":
-        terms = terms or assessment.predict_terms(model.mixture, Z, map_on_threads)
+    def of(model: Model, Z: np.ndarray, terms: Terms, values: np.ndarray) -> "_Snapshot":
         variance = replace(model, variance="calibrated").modelled_variance(Z, terms, noise=True)
-        return _Snapshot(terms.mean, np.sqrt(variance))
+        return _Snapshot(*assessment.on_outputs(values, variance, model.coding))
+
+    @staticmethod
+    def of_mean(model: Model, Z: np.ndarray) -> "_Snapshot":
+        terms = assessment.predict_terms(model.mixture, Z, map_on_threads)
+        return _Snapshot.of(model, Z, terms, terms.mean)
 
 
 @dataclass(frozen=True)
@@ -62,8 +66,7 @@ class Measured:
     networks: ValidatedNetworks
     model: Model  # without its solved patches, so that two sets are never held at once
     scores: Scores
-    errors: np.ndarray  # (n, c) on the held-out rows
-    z_scores: np.ndarray  # those errors over their stds
+    errors: _Snapshot  # on the held-out rows
     probes: np.ndarray  # coordinates of training rows
     at_probes: _Snapshot
 
@@ -75,18 +78,16 @@ class Measured:
         error_model, scores = runner.stage("calibrate", partial(assess, summed.mixture, unseen))
         model = assess.model(summed.mixture, error_model)
         probes = assess.sample.X[:_PROBES]
-        errors = unseen.errors[:_PROBES]
         terms = Terms(*(term[:_PROBES] for term in unseen.terms))
-        std = _Snapshot.of(model, held.X[:_PROBES], terms).std
+        errors = _Snapshot.of(model, held.X[:_PROBES], terms, unseen.errors[:_PROBES])
         networks = summed.as_validated()
         return Measured(
             networks,
             replace(model, mixture=networks.mixture),
             scores,
             errors=errors,
-            z_scores=errors / std,
             probes=probes,
-            at_probes=_Snapshot.of(model, probes),
+            at_probes=_Snapshot.of_mean(model, probes),
         )
 
     def finish(
@@ -117,19 +118,18 @@ class Measured:
         independent. That is cautious, since more rows usually move the mean towards the truth.
         """
         before = self.at_probes
-        after = _Snapshot.of(model, self.probes)
-        shift = after.mean - before.mean
-        z = np.resize(self.z_scores, shift.shape)
+        after = _Snapshot.of_mean(model, self.probes)
+        shift = after.values - before.values
+        z = np.resize(np.divide(*self.errors), shift.shape)
         moved = np.abs([(sign * z * before.std - shift) / after.std for sign in (-1, 1)])
-        squared_error = np.square(self.errors).mean(axis=0) + 1e-28
+        squared_error = np.square(self.errors.values).mean(axis=0) + 1e-28
         changes = [np.square(shift).mean(axis=0) / squared_error / _MOST_SQUARED_SHIFT]
         for level, most in _COVERAGE_SHIFTS.items():
             limit = np.quantile(np.abs(z), level, axis=0)
             change = np.mean(moved <= limit, axis=(0, 1)) - np.mean(np.abs(z) <= limit, axis=0)
             changes.append(np.abs(change) / most * (squared_error > 2e-28))
         is_field = model.coding.components is not None
-        importance = model.coding.importance * (squared_error if is_field else 1)
-        average = np.average(changes, axis=1, weights=importance)
+        average = np.average(changes, axis=1, weights=squared_error if is_field else None)
         return bool(average.max() <= 1 and (is_field or np.max(changes) <= 2))
 
 

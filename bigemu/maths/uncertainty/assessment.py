@@ -29,6 +29,9 @@ _PROBES, _CLOSE_PAIRS = 4096, 400
 # The skill is measured against the held-out rows' variance, but at least this share of the training
 # rows'. A higher share calls fewer good models useless, and misses more that are.
 _LEAST_SPREAD = 0.8
+# What the choice of the kernel, the nugget and the error model counts for, in parameters. More
+# widen the intervals of small fits.
+_OTHER_CHOICES = 4
 
 
 @dataclass(frozen=True)
@@ -55,11 +58,11 @@ class OutOfSample:
     def allowing_for(self, parameters: int) -> "OutOfSample":
         """Enlarge leave-one-out errors, whose rows also chose this many kernel parameters.
 
-        They choose the error model's coefficients too. The factor is that of Akaike's final
-        prediction error, with a group counted as one observation.
+        The factor is that of Akaike's final prediction error, with a group counted as one
+        observation.
         """
         count = self.groups.max() + 1
-        chosen = min(parameters + error_model.N_FEATURES, count / 3)
+        chosen = min(parameters + _OTHER_CHOICES, count / 3)
         errors = self.errors * np.sqrt((count + chosen) / (count - chosen))
         return replace(self, terms=self.terms._replace(mean=self.rows.N - errors))
 
@@ -204,10 +207,7 @@ def fit_error_model(
         error_model.fit_recalibration(variance, errors, weights) if recalibrates else None
     )
     variance *= error_model.recalibration_factors(variance, recalibration)
-    if coding.components is None:
-        ratios = np.abs(errors) / np.sqrt(variance)
-    else:
-        ratios = _cell_ratios(errors, variance, coding)
+    ratios = np.abs(np.divide(*on_outputs(errors, variance, coding)))
 
     def fitted(used: np.ndarray) -> ErrorModel:
         pooled = ratios[used]
@@ -251,16 +251,23 @@ def fit_error_model(
     return fitted(np.ones(len(rows), bool)), scores
 
 
-def _cell_ratios(errors: np.ndarray, variance: np.ndarray, coding: Coding) -> np.ndarray:
-    """Return |error| / std for some outputs of a field, with normal draws as truncation error."""
-    assert coding.components is not None and coding.truncation is not None
+def on_outputs(
+    values: np.ndarray, variance: np.ndarray, coding: Coding
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return modelled values and their stds as they bear on the outputs.
+
+    With principal components, those are a fixed sample of the outputs. The truncation error is
+    added as normal draws, which are the same in every call with as many rows.
+    """
+    if coding.components is None or coding.truncation is None:
+        return values, np.sqrt(variance)
     rng = np.random.default_rng(0)
     varying = np.flatnonzero(coding.components.any(axis=0))
     cells = rng.permutation(varying)[:_FIELD_CELLS]
     V = coding.components[:, cells]
     left_out = coding.truncation[cells]
-    total = errors @ V + np.sqrt(left_out) * rng.standard_normal((len(errors), len(cells)))
-    return np.abs(total) / np.sqrt(variance @ np.square(V) + left_out + 1e-300)
+    total = values @ V + np.sqrt(left_out) * rng.standard_normal((len(values), len(cells)))
+    return total, np.sqrt(variance @ np.square(V) + left_out + 1e-300)
 
 
 def rmse_of(rows: Sample, mean: np.ndarray, coding: Coding) -> np.ndarray:

@@ -33,7 +33,6 @@ _END_SHARE = 0.005
 _STEEPEST = 3.0
 # The terms of `features` that can hold noise: all but the GP's cluster and posterior terms.
 _NOISE_BEARING = slice(2, None)
-N_FEATURES = 7  # the terms that `features` returns without a learned scale
 
 
 @dataclass(frozen=True)
