@@ -10,6 +10,7 @@ import zarr
 
 import bigemu
 from bigemu import UpdateRejectedError
+from bigemu.maths.rows.grouping import Grouping
 from bigemu.store import codec
 from bigemu.training import stages
 from bigemu.updates.refits import for_growth
@@ -313,3 +314,63 @@ def test_held_out_rows_that_are_a_slight_share_need_no_solve_of_their_own(
     errors = [e._fit.summary()["normalised_error"] for e in (once, twice)]
     assert errors[0] != errors[1]
     assert errors[0] == pytest.approx(errors[1], rel=0.01)
+
+
+def bump(X):
+    return truth(X) + 3 * np.exp(-np.square((X - [0.7, 0.3]) / 0.006).sum(axis=1))
+
+
+def around_the_bump(n, seed):
+    return np.random.default_rng(seed).uniform([0.688, 0.288], [0.712, 0.312], (n, 2))
+
+
+@pytest.fixture
+def blind(tmp_path):
+    """A model whose rows missed a narrow feature."""
+    X, y = runs(2500, 0, noise=0.02)
+    keep = np.abs(X - [0.7, 0.3]).max(axis=1) > 0.02
+    emulator = bigemu.Emulator(30, refine=True, kernel="matern52", max_model_size="4MB")
+    return emulator.fit(write(tmp_path / "runs.zarr", X[keep], y[keep]))
+
+
+def test_rows_around_a_narrow_feature_are_learned(blind, tmp_path):
+    X, points = around_the_bump(1000, 1), around_the_bump(200, 2)
+    y = bump(X) + 0.02 * np.random.default_rng(3).standard_normal(1000)
+    report = blind.update(write(tmp_path / "more.zarr", X, y)).update_report_
+    assert report["status"] == "refitted"
+    assert np.abs(blind.predict(points) - bump(points)).mean() < 0.1
+
+
+def test_rows_that_nothing_can_learn_are_blamed_after_the_attempt(blind, tmp_path):
+    X = around_the_bump(300, 1)
+    batch = write(tmp_path / "more.zarr", X, np.random.default_rng(2).normal(3, 2, 300))
+    message, report = refusal(blind, batch)
+    assert "contradict" in message
+    assert "may show a feature" in report["refit_reasons"][0]
+    assert report["suspect"] == [str(batch)]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("n", [1, 8])
+def test_a_few_sound_runs_outside_the_region_are_not_blamed(tmp_path, n):
+    X, y = runs(3000, 0, high=0.5, noise=0)
+    emulator = bigemu.Emulator(effort=0.05).fit(write(tmp_path / "runs.zarr", X, y))
+    points, expected = runs(1000, 2, high=0.5, noise=0)
+    before = np.std(emulator.predict(points) - expected)
+    batch = write(tmp_path / "more.zarr", *runs(n, 1, 0.85, 1, noise=0))
+    message, report = refusal(emulator, batch, refit="never")
+    assert "Nothing suggests that the new rows are at fault" in message
+    assert not report["suspect"]
+    assert emulator.update(batch).update_report_["status"] == "refitted"
+    assert np.std(emulator.predict(points) - expected) < 2 * before
+
+
+def test_a_refit_that_finds_runs_is_not_held_to_the_flattering_figures(tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = np.c_[np.repeat(rng.random((150, 4)), 10, axis=0), np.tile(np.linspace(0, 1, 10), 150)]
+    store = write(tmp_path / "runs.zarr", X, np.sin(9 * X[:, :4]).prod(axis=1) + X[:, 4])
+    with monkeypatch.context() as patch:
+        patch.setattr("bigemu.training.grouping.find_grouping", lambda *_: Grouping())
+        emulator = bigemu.Emulator(400, refine=False).fit(store)
+    flattering = emulator._fit.normalised_error
+    assert emulator.update(refit="always")._fit.normalised_error > 3 * flattering
