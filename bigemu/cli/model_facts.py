@@ -98,14 +98,16 @@ def gains(facts: Mapping[str, Any]) -> list[str]:
     if facts["trial"]:
         own, rival = (figure(gain["error"]) for gain in facts["trial"])
         verdict = "kept" if facts["trend"] == "learned" else "given up"
-        lines += [f"A learned trend was {verdict}: error {own}, against {rival} for local kriging."]
+        lines += [f"A learned trend was {verdict}: loss {own}, against {rival} for local kriging."]
     return lines
 
 
 def held_out(facts: Mapping[str, Any]) -> list[str]:
     rows = count(facts["n_held_out"], "row")
     rows += " or more" if "n_members" in facts else ""
-    title = f"Leaving out each of {rows} in turn:" if facts["exact"] else f"On {rows} held out:"
+    # A small streamed fit leaves out its training rows in turn, as an exact GP does.
+    is_in_turn = facts["exact"] or 2 * facts["n_held_out"] > facts["n_rows"]
+    title = f"Leaving out each of {rows} in turn:" if is_in_turn else f"On {rows} held out:"
     header = ["output", "RMSE", "normalised error", "95% intervals cover"]
     cells = [
         [o["label"], figure(o["rmse"]), figure(o["normalised_error"]), percent(o["coverage_95"])]

@@ -133,7 +133,9 @@ def solve_exact(
         parts, z, rest=np.zeros(k), count=len(rows), weight=float(rows.weights.sum()), prior=prior
     )
     nugget = np.where(network.nugget > 0, network.nugget, 1e-15 * parts.strengths.max(initial=1e-3))
-    errors, variances = _leave_out(parts, z, nugget, split_keys)
+    residuals, errors, variances = _leave_out(parts, z, nugget, split_keys)
+    # Large weights cancel, and the closed form knows nothing of the rounding that this leaves.
+    errors += (rows.N - network.mean(rows.X)) * root - residuals
     latent = np.maximum(variances - nugget, 0) * network.signal / root**2
     if network.has_cluster_term:
         latent = np.maximum(
@@ -162,8 +164,8 @@ def _cluster_left_out(network: Network, split_keys: np.ndarray) -> np.ndarray:
 
 def _leave_out(
     parts: Decomposition, z: np.ndarray, nugget: np.ndarray, split_keys: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return leave-one-group-out errors and variances (in units of σ²), in closed form.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the residuals, and the leave-one-group-out errors and variances (in units of σ²).
 
     With P the precision matrix of the data, a group g has errors P_gg⁻¹(Pz)_g and covariance
     P_gg⁻¹.
@@ -189,4 +191,4 @@ def _leave_out(
             covariance = np.linalg.pinv((Q[g] * gains[:, j]) @ Q[g].T, 1e-15, hermitian=True)
             errors[g, j] = covariance @ pulled[g, j]
             variances[g, j] = covariance.diagonal()
-    return errors, variances
+    return nugget * pulled, errors, variances

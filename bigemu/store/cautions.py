@@ -10,7 +10,8 @@ from bigemu.text import count, listed
 # With fewer held-out groups than this, the figures depend much on which groups they are.
 _FEW_GROUPS = 25
 # An RMSE is uncertain if it rests, in effect, on fewer rows or groups than this. A higher limit
-# catches more figures that are out by a factor of two, and warns of more that are not.
+# catches more figures that are out by a factor of two, and warns of more that are not. It applies
+# only where there are ten times as many, since a handful is always uncertain.
 _FEW_ERRORS = 2.5
 # Isolated rows are warned of if they should add this multiple of the printed error. A lower one
 # catches more figures that are out by a factor of two, and warns of more that are not.
@@ -54,8 +55,8 @@ def cautions(
     if rule.kind == grouping.IN_DOUBT:
         found.append(
             "The rows look like steps of runs, but the runs could not be held out whole. The "
-            "held-out figures may then be far better than those of a new run. Name the column "
-            f"that identifies each run in {_GIVE_GROUPS}."
+            "held-out figures may then be far better than those of a new run. Fit again, and "
+            f"name the column that identifies each run in {_GIVE_GROUPS}."
         )
     if 0 < scores.n_groups < min(_FEW_GROUPS, scores.count):
         found.append(
@@ -68,7 +69,7 @@ def cautions(
             "so the RMSE on new runs may be several times the one shown. Add runs there, or put "
             "long-tailed inputs in `log`. `is_outside` marks the furthest."
         )
-    elif 0 < scores.n_deciding < _FEW_ERRORS and error > _NEGLIGIBLE:
+    elif scores.n_deciding < _FEW_ERRORS < scores.n_groups / 10 and error > _NEGLIGIBLE:
         found.append(
             "A few held-out rows have most of the squared error, so the RMSE on new runs may be "
             "several times larger or smaller than the one shown. Such rows usually lie at a jump "

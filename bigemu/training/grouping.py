@@ -4,9 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bigemu.data.dataset import Dataset
-from bigemu.data.selection.part import ArrayPart
-from bigemu.maths.columns.input_maps import Categorical
 from bigemu.maths.rows import grouping
 from bigemu.maths.rows.grouping import Grouping
 from bigemu.maths.rows.reservoir import HashedRows
@@ -52,7 +49,7 @@ def with_groups(stream: Stream, survey: Survey, plan: Plan) -> tuple[Stream, Sur
 def _choose_rule(stream: Stream, survey: Survey, plan: Plan) -> Grouping:
     """Look for runs, unless the rows have groups. An exact GP looks again at every update."""
     rule = stream.encoder.grouping
-    if survey.has_groups or rule.kind == grouping.GIVEN or _is_grid(stream.data):
+    if survey.has_groups or rule.kind == grouping.GIVEN:
         return Grouping(grouping.GIVEN)
     if rule.kind == grouping.CONSECUTIVE:
         return rule
@@ -68,12 +65,17 @@ def look_for_runs(sample: HashedRows, head: np.ndarray, earlier: Grouping, plan:
         distinct = np.unique(sample.X, axis=0)
         if len(np.unique(sample.split_keys)) < len(distinct):
             return Grouping(grouping.GIVEN)
-    transform = plan.settings.transforms.inputs
-    is_label = [isinstance(transform.maps.get(j), Categorical) for j in transform.sources.tolist()]
     fewest = _FEWEST_EXACT_RUNS if plan.exact else _FEWEST_STREAMED_RUNS
-    return find_grouping(sample.X, head, plan.rows, np.array(is_label), fewest)
+    return find_grouping(sample.X, head, plan.rows, plan.settings.transforms.inputs, fewest)
 
 
-def _is_grid(data: Dataset) -> bool:
-    """Return whether the rows are the cells of arrays with several dimensions."""
-    return any(isinstance(part, ArrayPart) and len(part.tiling.shape) > 1 for part in data.parts)
+def with_doubts(rule: Grouping, sample: HashedRows, head: np.ndarray, plan: Plan) -> Grouping:
+    """Return IN_DOUBT if these rows are runs that a streamed model's `rule` does not keep whole.
+
+    Its sums already hold some steps of each, so only a refit could change the rule.
+    """
+    if rule.kind not in (grouping.ROWS, grouping.UNKNOWN):
+        return rule
+    found = look_for_runs(sample, head, rule, plan)
+    is_in_doubt = found.was_found or found.kind == grouping.IN_DOUBT
+    return Grouping(grouping.IN_DOUBT) if is_in_doubt else rule

@@ -14,10 +14,11 @@ from bigemu.maths.solve import SILENCING_NUGGET
 from bigemu.maths.uncertainty.assessment import OutOfSample
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import map_on_threads, numerical_work
-from bigemu.store.fitted import CROSS_VALIDATED, LEFT_OUT, Fitted, UpdateState
+from bigemu.store.fitted import CROSS_VALIDATED, LEFT_OUT, Decisions, Fitted, UpdateState
 from bigemu.training import assembly
 from bigemu.training.advice.notices import report_rows
 from bigemu.training.final_solve import Measured, cross_validate, cross_validated, predict_held_out
+from bigemu.training.grouping import with_doubts
 from bigemu.training.plan import TREND_ROWS, Plan
 from bigemu.training.preparation import standardised
 from bigemu.training.row_encoder import RowEncoder
@@ -41,6 +42,8 @@ _NOTABLE_SHARE, _TIMES_EXPECTED = 1e-3, 4
 # Warn once there are this many times the rows that a trend was learned from. A lower factor warns
 # of slighter losses of accuracy.
 _TREND_GROWTH = 4
+# New rows are searched for runs if they are this share of the old. Fewer hardly move the figures.
+_NOTABLE_BATCH = 0.1
 
 
 def absorb(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) -> Fitted:
@@ -157,8 +160,7 @@ def held_out_predictions(fitted: Fitted, settings: Settings) -> OutOfSample:
         return predict_held_out(without_held(fitted, settings), state.held.kept)
 
     def including(rows: HashedRows) -> Mixture:
-        summed = resume_training(fitted, state, replace(settings, precision="float64"))
-        return summed.including(rows)
+        return resume_training(fitted, state, settings).including(rows)
 
     return cross_validate(fitted.model.mixture, state.held.kept, including)
 
@@ -236,11 +238,27 @@ def _extend_sums(
         ),
         tally=tally,
         scores=scores,
-        decisions=replace(fitted.decisions, held_out=held_out),
+        decisions=replace(_reviewed(fitted, new, settings), held_out=held_out),
         stored_state=UpdateState(tuple(factors), held, held_factors),
         placed=fitted.placed or model.region,
     )
+    for caution in grown.cautions():
+        if caution not in fitted.cautions():
+            warn(caution)
     return grown, unseen
+
+
+def _reviewed(fitted: Fitted, new: Survey, settings: Settings) -> Decisions:
+    """Return the model's decisions, with any finding on its design that the new rows outdate."""
+    decisions = fitted.decisions
+    if new.tally.used > _NOTABLE_BATCH * fitted.tally.used and not new.has_groups:
+        plan = Plan.for_coding(settings, new.tally.used, fitted.model.coding)
+        rule = with_doubts(decisions.grouping, new.sample.kept, new.head, plan)
+        decisions = replace(decisions, grouping=rule)
+    if decisions.one_at_a_time:
+        n_joint = share_outside(fitted, new) * new.tally.used
+        decisions = replace(decisions, one_at_a_time=n_joint < MUCH_OUTSIDE * fitted.tally.used)
+    return decisions
 
 
 def resume_training(fitted: Fitted, state: UpdateState, settings: Settings) -> SummedNetworks:

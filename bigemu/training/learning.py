@@ -151,7 +151,7 @@ def _tell(found: ValidatedTrend) -> None:
     """Report a trend's error on the check rows as a line of progress."""
     error = found.gain.error
     median = found.gain.median_error
-    progress.say(f"normalised error on unseen rows so far: {error:.3g}, median {median:.3g}")
+    progress.say(f"loss on unseen rows so far: {error:.3g}, median {median:.3g}")
 
 
 def learn_error_scale(mixture: Mixture, sample: HashedRows, seed: int) -> ErrorScale:

@@ -59,12 +59,9 @@ def update(
     """
     if not isinstance(request.refit, str) or request.refit not in _REFITS:
         raise InputError(f"refit must be 'auto', 'always' or 'never', not {request.refit!r}.")
-    opened: list[SavedStages | None] = []
 
     def stages_of(number: int, data: Dataset) -> SavedStages | None:
-        if not opened:
-            opened.append(request.open_checkpoint(data))
-        return masks.MemberStages.of(opened[0], number)
+        return masks.MemberStages.of(request.open_checkpoint(data), number)
 
     fits = []
     reports = []
@@ -399,7 +396,9 @@ class _Cycle:
         is_ordinary = self.drift is not None and self.drift.is_ordinary and not self.losses
         is_whole_fit = kind == "refit" or candidate.exact
         if surprise and (objection or not verdict.has_learned[surprise.column]):
-            objection = objection or "Trained on some of them, a model still misses the others."
+            objection = (
+                objection or "A model that is trained on them cannot fit both the old and the new."
+            )
             self._object(f"{surprise.message} {objection} Check the values and their units.")
         elif objection and is_ordinary and is_whole_fit and verdict.is_worthwhile:
             warn(f"{objection} It is kept, as it has learned sound rows that this model misses.")

@@ -14,6 +14,7 @@ from bigemu.maths import exact
 from bigemu.maths.basis import tiles
 from bigemu.maths.columns.coding import Coding
 from bigemu.maths.mixture import Mixture
+from bigemu.maths.rows.grouping import NEAR_COPIES
 from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.settings import Settings
 from bigemu.maths.uncertainty import assessment
@@ -32,8 +33,9 @@ _STANDARD_ERRORS = 3
 # A candidate fails at this many times the current error even if the rise is not significant,
 # because a few wild errors leave any significance test in doubt.
 _MUCH_WORSE = 3
-# A streamed refit that is this many times worse on the old rows is never worth its new ones.
-_NEVER_WORTHWHILE = 2
+# A streamed refit that is this many times worse on the old rows is worth its new ones only if the
+# loss is under this share of the current model's squared error on them.
+_DOUBLE, _SLIGHT_LOSS = 2, 0.01
 # Rows that replace all the old ones are on another scale if a column's standard deviation changes
 # by this factor, or its mean moves by this many standard deviations.
 _OTHER_SCALE = 3
@@ -42,6 +44,7 @@ _NEGLIGIBLE = 1e-5
 # The fewest new held-out rows that the test uses. A higher limit gives a surer test, but sends more
 # updates the slower leave-one-out way.
 _ENOUGH_HELD = 30
+_FEWEST_UNSEEN = 5  # likewise, for the test of whether surprising rows have been learned
 # The most new rows that are tested by leave-one-out. More give a surer test, and each costs a
 # prediction.
 _MOST_LEFT_OUT = 2048
@@ -53,7 +56,8 @@ class Verdict:
 
     figures: dict[str, Any]
     objection: str | None
-    # For each output, whether the candidate halves the error on new rows that it never saw.
+    # For each output, whether the candidate halves the error on unseen new rows, and is not twice
+    # as bad on the old ones.
     has_learned: np.ndarray
     # Whether the candidate loses less on the old rows than the current model errs on the new ones.
     is_worthwhile: bool
@@ -115,10 +119,7 @@ def compare(current: GatedModel, candidate: GatedModel, new: Survey | None) -> V
 
     Rows that have been rewritten or removed are in neither set.
     """
-    # Rows that were held out singly have smaller errors than the same rows held out as whole runs.
-    is_regrouped = candidate.fitted.decisions.grouping.joins_more_than(
-        current.fitted.decisions.grouping
-    )
+    is_regrouped = _is_regrouped(current, candidate)
     sets = {"old": current.held[candidate.holds(current.held) & (not is_regrouped)]}
     if new is not None:
         rows = new.held.kept[candidate.holds(new.held.kept)]
@@ -148,14 +149,37 @@ def compare(current: GatedModel, candidate: GatedModel, new: Survey | None) -> V
     has_learned = np.zeros(0, bool)
     is_worthwhile = False
     if new is not None and "new" in squares:
-        before, after = squares["new"][:, candidate.holds(sets["new"])].sum(axis=1)
+        is_held = candidate.holds(sets["new"])
+        # Leave-one-out errors flatter a learned trend, so they count only if few rows are held out.
+        unseen = is_held if is_held.sum() >= _FEWEST_UNSEEN else slice(None)
+        before, after = squares["new"][:, unseen].sum(axis=1)
         has_learned = 4 * after < before
-        if list(objections) == ["old"]:
-            before, after = squares["old"].mean(axis=1) + _NEGLIGIBLE**2
-            at_stake = squares["new"][0].mean(axis=0) * new.tally.used / current.fitted.tally.used
-            is_bounded = candidate.fitted.exact or (after <= _NEVER_WORTHWHILE**2 * before).all()
-            is_worthwhile = bool(is_bounded and (after <= _WORSE**2 * before + at_stake).all())
-    return Verdict({"old": None, "new": None} | figures, objection, has_learned, is_worthwhile)
+    if new is not None and len(squares) == 2:
+        before, after = squares["old"].mean(axis=1) + _NEGLIGIBLE**2
+        is_bounded = bool((after <= _DOUBLE**2 * before).all())
+        has_learned &= is_bounded
+        at_stake = squares["new"][0].mean(axis=0) * new.tally.used / current.fitted.tally.used
+        allowed = at_stake * (1 if is_bounded or candidate.fitted.exact else _SLIGHT_LOSS)
+        is_worthwhile = "new" not in objections and (after <= _WORSE**2 * before + allowed).all()
+    return Verdict(
+        {"old": None, "new": None} | figures, objection, has_learned, bool(is_worthwhile)
+    )
+
+
+def _is_regrouped(current: GatedModel, candidate: GatedModel) -> bool:
+    """Return whether the candidate finds runs among old rows that were held out singly.
+
+    Their errors are then larger through no fault of its own, and cannot be compared.
+    """
+    if not candidate.fitted.decisions.grouping.joins_more_than(current.fitted.decisions.grouping):
+        return False
+    if not candidate.fitted.exact:  # it stores too few of the old rows to tell by their keys
+        return candidate.fitted.decisions.grouping.kind != NEAR_COPIES
+    before, after = (
+        len(np.unique(one.held.split_keys[other.holds(one.held)]))
+        for one, other in ((current, candidate), (candidate, current))
+    )
+    return after < 0.9 * before
 
 
 def _worse_column(before: np.ndarray, after: np.ndarray) -> int | None:

@@ -141,7 +141,8 @@ def test_a_field_is_pooled():
     assert found.rmse.shape == (2000,)
     assert np.isnan(found.rmse[:5]).all()
     assert pooled.n_columns == 1995
-    assert_allclose(pooled.normalised_error, np.sqrt(np.mean(errors**2) / Y[:, 5:].var(0).mean()))
+    own = np.mean(errors[:, 495:] ** 2, axis=0) / Y[:, 500:].var(axis=0)
+    assert_allclose(pooled.normalised_error, np.sqrt(own.mean()))
     assert_allclose(
         pooled.coverage[0.5], found.coverage[0.5][500:].mean()
     )  # not the constant cells

@@ -69,9 +69,7 @@ def test_fit_gives_the_model_that_python_does(cli, runs, flags, arguments):
     expected, saved = bigemu.Emulator(**arguments).fit(data), bigemu.load("m.zarr")
     assert saved.get_params() == expected.get_params()
     assert_allclose(saved.predict(table, True), expected.predict(table, True), rtol=1e-9)
-    assert facts["outputs"][0]["normalised_error"] == pytest.approx(
-        expected._fit.normalised_error[0]
-    )
+    assert facts["outputs"][0]["normalised_error"] == pytest.approx(expected._fit.normalised_error)
     assert sorted(os.listdir()) == ["d.parquet", "m.zarr"]
 
 

@@ -193,7 +193,9 @@ def test_leave_one_out_holds_replicates_out_together():
     for point, value in zip(points, values, strict=True):
         others = (points != point).any(axis=1)
         errors.append(emu.fit(points[others], values[others]).predict([point])[0] - value)
-    close(emu.fit(points, values)._fit.scores.rmse, np.sqrt(np.mean(np.square(errors))))
+    akaike = np.sqrt((20 + 20 / 3) / (20 - 20 / 3))  # at its cap, for 20 distinct points
+    rmse = emu.fit(points, values)._fit.scores.rmse
+    close(rmse, akaike * np.sqrt(np.mean(np.square(errors))))
 
 
 def on_sphere(degrees):

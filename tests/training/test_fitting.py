@@ -167,7 +167,9 @@ def test_groups_are_held_out_together_and_no_row_is_wasted(held_rows, monkeypatc
     emu = Emulator(
         centers=points[::20], kernel="gaussian", length_scale=[0.02, 0.02, 2], nugget=1e-4
     )
-    leaky = emu.set_params(refine=False).fit(points, values)._fit.scores.rmse
+    leaky = (
+        emu.set_params(refine=False).fit(points, values, groups=np.arange(6000))._fit.scores.rmse
+    )
     expected = emu.predict(points)
     del passes[:]
     assert emu.fit(points, values, groups=runs)._fit.scores.rmse > 10 * leaky

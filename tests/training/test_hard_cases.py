@@ -77,10 +77,12 @@ def test_an_update_refits_a_field_that_has_outgrown_its_components(tmp_path):
     assert np.std(emu.predict(NEW) - field(NEW)) < 0.02
 
 
-def test_small_outputs_that_components_lose_are_reported():
-    values = np.c_[1e5 * np.outer(X[:60, 0], np.linspace(1, 2, 69)), np.sin(6 * X[:60, 1])]
-    with pytest.warns(bigemu.BigemuWarning, match="in 1 small ones.*n_components=None"):
-        Emulator(**FIXED).fit(X[:60], values)
+def test_large_outputs_do_not_crowd_a_small_one_out_of_the_components():
+    def simulate(X):
+        return np.c_[1e5 * np.outer(X[:, 0], np.linspace(1, 2, 69)), np.sin(6 * X[:, 1])]
+
+    emu = Emulator(**FIXED).fit(X[:60], simulate(X[:60]))
+    assert np.std((emu.predict(NEW) - simulate(NEW))[:, -1]) < 0.05
 
 
 def test_a_model_described_in_closed_form_gets_no_patches():

@@ -251,7 +251,7 @@ def test_a_field(quick):
 def test_components_are_kept_down_to_the_noise_and_no_further():
     rng = np.random.default_rng(0)
     X = rng.random((100, 3))
-    Y = (np.sin(3 * X) * [1, 1e-3, 3e-4]) @ rng.standard_normal((3, 200))
+    Y = (np.sin(3 * X) * [1, 1e-3, 3e-4]) @ rng.choice([-1, 1], (3, 200))
     for noise, count in ((0, 3), (1e-4, 3)):
         emu = Emulator(kernel="gaussian", length_scale=1.0)
         assert len(emu.fit(X, Y + noise * rng.standard_normal(Y.shape)).length_scale_) == count

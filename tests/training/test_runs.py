@@ -4,10 +4,13 @@ import itertools
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import bigemu
 from bigemu import BigemuWarning, Emulator
+from bigemu.maths.columns.input_maps import InputTransform
 from bigemu.maths.rows import grouping
+from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.rows.runs import find_grouping
 from tests.training.problems import covered, error
 
@@ -38,6 +41,19 @@ def copied(rng, kind):
     return np.vstack([X, X[:100].round(6) if kind == "rounded" else X[:100].astype("f4")])
 
 
+def with_height(X):
+    return np.c_[X, np.sin(5 * X[:, 0]) * np.cos(4 * X[:, 1])]
+
+
+def with_clock(X):
+    return np.c_[X[:, :3], np.sin(6 * X[:, 3]), np.cos(6 * X[:, 3])]
+
+
+def leveled(rng):
+    return np.c_[np.repeat(rng.integers(0, 4, (30, 6)), 10, 0), np.tile(np.linspace(0, 1, 10), 30)]
+
+
+QUICK = {"refine": False, "kernel": "matern52", "length_scale": 0.5}
 DESIGNS = {
     "random": (lambda rng: rng.random((2000, 3)), grouping.ROWS),
     "random, in one input": (lambda rng: rng.random((2000, 1)), grouping.ROWS),
@@ -52,6 +68,46 @@ DESIGNS = {
     "coarse moving runs": (lambda rng: moving(rng, 20, 6), grouping.CONSECUTIVE),
     "shuffled moving runs": (lambda rng: rng.permutation(moving(rng, 40, 80)), grouping.IN_DOUBT),
     "too few runs": (lambda rng: timed(rng, 7, 200), grouping.IN_DOUBT),
+    "two boxes": (
+        lambda rng: np.vstack([rng.random((150, 3)), 2 + 0.3 * rng.random((150, 3))]),
+        grouping.ROWS,
+    ),
+    "sorted and correlated": (
+        lambda rng: np.sort(rng.random((400, 1)), 0) + [0, 0.05] * rng.normal(size=(400, 2)),
+        grouping.ROWS,
+    ),
+    "grid with a height": (
+        lambda rng: with_height(grid(*[np.linspace(0, 1, 20)] * 2)),
+        grouping.ROWS,
+    ),
+    "curvilinear grid": (
+        lambda rng: (
+            with_height(grid(*[np.linspace(0, 1, 20)] * 2)) @ [[1, 0.3], [0.2, 1], [0.05, 0]]
+        ),
+        grouping.ROWS,
+    ),
+    "a label as flags, by time": (
+        lambda rng: np.c_[np.repeat(np.eye(12), 24, 0), np.tile(range(24), 12)],
+        grouping.ROWS,
+    ),
+    "runs of few levels": (leveled, grouping.SAME_INPUTS),
+    "runs with a sine and a cosine": (
+        lambda rng: with_clock(timed(rng, 30, 40)),
+        grouping.SAME_INPUTS,
+    ),
+    "four runs": (lambda rng: timed(rng, 4, 60), grouping.IN_DOUBT),
+    "moving runs with noisy forcing": (
+        lambda rng: np.c_[moving(rng, 20, 30), rng.random((600, 2))],
+        grouping.CONSECUTIVE,
+    ),
+    "moving runs, time by time": (
+        lambda rng: moving(rng, 40, 16).reshape(40, 16, 3).swapaxes(0, 1).reshape(-1, 3),
+        grouping.IN_DOUBT,
+    ),
+    "many copies": (
+        lambda rng: np.repeat(rng.random((20, 3)), 80, 0) + rng.normal(0, 1e-6, (1600, 3)),
+        grouping.NEAR_COPIES,
+    ),
     "rounded copies": (lambda rng: copied(rng, "rounded"), grouping.NEAR_COPIES),
     "float32 copies": (lambda rng: copied(rng, "float32"), grouping.NEAR_COPIES),
 }
@@ -62,8 +118,59 @@ def test_each_design_gets_its_rule(name):
     make, kind = DESIGNS[name]
     for rng in map(np.random.default_rng, range(3)):
         X = make(rng)
-        found = find_grouping(rng.permutation(X), X, len(X), np.zeros(X.shape[1], bool), 10)
+        found = find_grouping(rng.permutation(X), X, len(X), InputTransform(X.shape[1]), 10)
         assert found.kind == kind
+
+
+def test_periodic_and_categorical_inputs_count_as_one_input_each():
+    rng = np.random.default_rng(0)
+
+    def rule(X, **arguments):
+        emu = Emulator(8, **QUICK, **arguments).fit(X, X.sum(axis=1))
+        found = emu._fit.decisions.grouping
+        return found.kind, set(emu._fit.model.transform.sources[found.columns])
+
+    assert rule(timed(rng, 15, 24), periodic={3: 24 / 23}) == (grouping.SAME_INPUTS, {0, 1, 2})
+    months = np.c_[rng.integers(0, 12, 300), rng.random((300, 2))]
+    assert rule(months, periodic={0: 12})[0] == grouping.ROWS
+    assert rule(months, categorical=[0])[0] == grouping.ROWS
+    assert rule(rng.random((200, 1)), periodic={0: 1})[0] == grouping.ROWS
+    assert rule(grid(range(12), range(24)) * 1.0, periodic={1: 24})[0] == grouping.ROWS
+    assert rule(leveled(rng), categorical=[*range(6)]) == (grouping.SAME_INPUTS, set(range(6)))
+
+
+def test_a_store_on_run_and_time_has_runs_and_one_on_coordinates_has_none():
+    a, b = np.random.default_rng(0).random((2, 30))
+    time = np.linspace(0, 1, 12)
+    y = np.sin(a[:, None] + b[:, None] * time)
+    variables = {"a": ("run", a), "b": ("run", b), "y": (("run", "time"), y)}
+    store = xr.Dataset(variables, {"time": time})
+    for inputs, kind in (
+        (["a", "b", "time"], grouping.SAME_INPUTS),
+        (["run", "time"], grouping.ROWS),
+    ):
+        emu = Emulator(8, **QUICK).fit(bigemu.open_data(store, inputs, ["y"]))
+        assert emu._fit.decisions.grouping.kind == kind
+
+
+@pytest.mark.parametrize("design", [timed, moving])
+def test_a_rounded_copy_of_a_run_is_held_out_with_it(design):
+    X = design(np.random.default_rng(0), 30, 20)
+    X = np.vstack([X, X.round(6)])
+    rule = find_grouping(
+        np.random.default_rng(1).permutation(X), X, 1200, InputTransform(X.shape[1]), 10
+    )
+    rows = HashedRows(X, X, np.ones(1200), split_keys=None, ids=np.arange(1200), counts=None)
+    keys = rule.applied(rows, 0).split_keys
+    assert np.mean(keys[:600] == keys[600:]) > 0.9
+
+
+def test_runs_that_reach_a_model_of_single_rows_raise_a_doubt():
+    rng = np.random.default_rng(0)
+    X, later = rng.random((500, 4)), timed(rng, 30, 50)
+    emu = Emulator(20, **QUICK).fit(X, simulate(X))
+    with pytest.warns(BigemuWarning, match="could not be held out whole"):
+        emu.partial_fit(later, simulate(later))
 
 
 def simulate(X):
@@ -71,10 +178,10 @@ def simulate(X):
 
 
 @pytest.mark.parametrize("design", [timed, moving])
-@pytest.mark.parametrize("arguments", [{}, {"n_centers": 300, "refine": False}])
+@pytest.mark.parametrize("arguments", [{}, {"n_centers": 150, **QUICK}])
 def test_the_figures_are_those_of_new_runs(design, arguments, tmp_path):
     rng = np.random.default_rng(0)
-    X, fresh = design(rng, 400 if arguments else 40, 10), design(rng, 500, 10)
+    X, fresh = design(rng, 400 if arguments else 30, 10), design(rng, 500, 10)
     with pytest.warns(BigemuWarning, match="held out together.*`groups`"):
         Emulator(**arguments).fit(X, simulate(X)).save(tmp_path / "model.zarr")
     emu = bigemu.load(tmp_path / "model.zarr")
@@ -87,7 +194,7 @@ def test_the_figures_are_those_of_new_runs(design, arguments, tmp_path):
 def test_later_rows_are_held_out_by_the_same_rule():
     rng = np.random.default_rng(0)
     first, second = timed(rng, 200, 10), timed(rng, 200, 10)
-    emu = Emulator(40, refine=False).fit(first, simulate(first))
+    emu = Emulator(40, **QUICK).fit(first, simulate(first))
     held = emu.partial_fit(second, simulate(second))._fit.update_state().held.kept
     assert np.isin(held.X[:, 0], second[:, 0]).any()
     assert set(np.unique(held.X[:, 0], return_counts=True)[1]) == {10}
@@ -95,7 +202,7 @@ def test_later_rows_are_held_out_by_the_same_rule():
 
 def test_groups_of_the_user_take_the_place_of_any_rule():
     X = timed(np.random.default_rng(0), 200, 10)
-    emu = Emulator(40, refine=False).fit(X, simulate(X), groups=np.arange(len(X)))
+    emu = Emulator(40, **QUICK).fit(X, simulate(X), groups=np.arange(len(X)))
     assert emu._fit.scores.n_groups == emu._fit.scores.count
     assert not emu._fit.notes()
 
@@ -103,5 +210,5 @@ def test_groups_of_the_user_take_the_place_of_any_rule():
 def test_runs_that_cannot_be_told_apart_get_a_warning_and_no_clean_verdict():
     X = np.random.default_rng(0).permutation(moving(np.random.default_rng(1), 20, 80))
     with pytest.warns(BigemuWarning, match="could not be held out whole.*`groups`"):
-        emu = Emulator(100, refine=False).fit(X, simulate(X))
+        emu = Emulator(100, **QUICK).fit(X, simulate(X))
     assert "may not stand for new runs" in bigemu.validate(emu).verdict

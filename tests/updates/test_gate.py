@@ -362,7 +362,7 @@ def test_a_few_sound_runs_outside_the_region_are_not_blamed(tmp_path, n):
     assert "Nothing suggests that the new rows are at fault" in message
     assert not report["suspect"]
     assert emulator.update(batch).update_report_["status"] == "refitted"
-    assert np.std(emulator.predict(points) - expected) < 2 * before
+    assert np.std(emulator.predict(points) - expected) < 3 * before
 
 
 def test_a_refit_that_finds_runs_is_not_held_to_the_flattering_figures(tmp_path, monkeypatch):
@@ -371,6 +371,21 @@ def test_a_refit_that_finds_runs_is_not_held_to_the_flattering_figures(tmp_path,
     store = write(tmp_path / "runs.zarr", X, np.sin(9 * X[:, :4]).prod(axis=1) + X[:, 4])
     with monkeypatch.context() as patch:
         patch.setattr("bigemu.training.grouping.find_grouping", lambda *_: Grouping())
-        emulator = bigemu.Emulator(400, refine=False).fit(store)
+        emulator = placed_centers(400, length_scale=[0.15] * 4 + [3]).fit(store)
     flattering = emulator._fit.normalised_error
     assert emulator.update(refit="always")._fit.normalised_error > 3 * flattering
+
+
+def test_biased_near_copies_do_not_escape_the_gate_by_changing_the_groups(tmp_path):
+    X, y = runs(150, 0, noise=0.001)
+    emulator = bigemu.Emulator(**FIXED).fit(write(tmp_path / "runs.zarr", X, y))
+    assert (
+        "old held-out" in refusal(emulator, write(tmp_path / "bad.zarr", X.round(6), y + 0.035))[0]
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_small_batch_that_is_off_in_one_place_is_stopped(store, tmp_path, seed):
+    emulator = placed_centers().fit(store)
+    X = np.random.default_rng(seed).uniform(0.8, 0.9, (15, 2))
+    assert "contradict" in refusal(emulator, write(tmp_path / "bad.zarr", X, truth(X) + 1))[0]

@@ -18,7 +18,7 @@ from bigemu.maths.uncertainty.predictive import Predictive
 from bigemu.runtime.passes import Runner
 from bigemu.store.fitted import Fitted
 from bigemu.training.exact_fit import solve_and_leave_out
-from bigemu.training.grouping import look_for_runs
+from bigemu.training.grouping import look_for_runs, with_doubts
 from bigemu.training.increments import held_out_predictions
 from bigemu.training.plan import Plan
 
@@ -33,15 +33,19 @@ class HeldOut:
     def __init__(self, fitted: Fitted, settings: Settings) -> None:
         model = fitted.model
         held = fitted.update_state().held.kept
+        plan = Plan.for_coding(settings, fitted.tally.used, model.coding)
+        rule = fitted.decisions.grouping
         if fitted.exact:
-            plan = Plan.for_coding(settings, fitted.tally.used, model.coding)
-            if (rule := fitted.decisions.grouping).kind == UNKNOWN:
+            if rule.kind == UNKNOWN:
                 held = look_for_runs(held, held.X[:0], rule, plan).applied(held, settings.seed)
             unseen = solve_and_leave_out(Runner(), held, model.coding, plan)[1]
         elif len(held):
             unseen = held_out_predictions(fitted, settings)
+            rule = with_doubts(rule, held, held.X[:0], plan) if rule.kind == UNKNOWN else rule
         else:
             raise InputError("This model had too few rows or groups to hold any out. Give it runs.")
+        decisions = replace(fitted.decisions, grouping=rule)
+        self.cautions = replace(fitted, decisions=decisions).cautions()
         self._unseen = unseen
         self._inputs = fitted.tally.inputs
         self._variance = _variance(model, unseen, fitted.exact)

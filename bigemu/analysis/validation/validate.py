@@ -217,9 +217,11 @@ def validate(emu: Emulator, X: Any = None, y: Any = None) -> Validation:
 def _on_held_out(emu: Emulator, members: Members) -> Validation:
     each = for_outputs(emu._fitted_settings(), [fitted.model.live for fitted in members])
     parts = []
+    cautions = []
     for fitted, settings in zip(members, each, strict=True):
         with numerical_work():
             held = HeldOut(fitted, settings)
+            cautions += held.cautions
             scorer = Scorer(fitted, len(held))
             pieces = tiles(len(held), _HELD_VALUES // len(fitted.model.live))
             scored = reduce(add, (held.scored(scorer, some) for some in pieces))
@@ -239,7 +241,7 @@ def _on_held_out(emu: Emulator, members: Members) -> Validation:
         n_rows=max(part.n_rows for part in parts),
         n_dropped=0,
         _remark=remark,
-        _cautions=tuple(dict.fromkeys(c for fitted in members for c in fitted.cautions())),
+        _cautions=tuple(dict.fromkeys(cautions)),
     )
 
 

@@ -8,13 +8,15 @@ from bigemu.maths.rows.reservoir import HashedRows, hash_rows, salted
 
 # The kinds of rule. Under the first four a row keeps the split key that it was read with.
 ROWS = "rows"  # no sign of runs: only rows with the same inputs belong together
-GIVEN = "given"  # the user gave `groups`, or the source has them or is a grid
+GIVEN = "given"  # the user gave `groups`, or the source has them
 UNKNOWN = "unknown"  # the model is of a format from before runs were looked for
 IN_DOUBT = "in doubt"  # the rows look like steps of runs, which could not be told apart
 SAME_INPUTS = "inputs"  # the rows of a run are equal in some inputs
 NEAR_COPIES = "copies"  # rows that fall in one cell of a fine grid are copies of each other
 CONSECUTIVE = "order"  # a run is a stretch of consecutive rows, each close to the one before
 
+# Runs that start within a cell of this many units are copies of each other, and share a key.
+_START_CELL = 2.0**-8
 # The grid is shifted by an irrational share of a cell, so that round numbers lie on no border.
 _OFFSET = 0.3819660112501051
 
@@ -26,6 +28,7 @@ class Grouping:
     kind: str = ROWS
     columns: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # that it reads
     # For each of those coordinates, the size of a grid cell, or the unit in which steps are taken.
+    # It is empty if rows must be exactly equal.
     units: np.ndarray = field(default_factory=lambda: np.empty(0))
     length: int = 0  # the mean number of rows after which a long stretch is cut, even with no jump
     ratio: float = 0.0  # a step begins a run if it is this many times those on both sides
@@ -47,7 +50,8 @@ class Grouping:
         if not (self.was_found and len(rows)):
             return rows
         Z = rows.X[:, self.columns]
-        keys = hash_rows(np.floor(Z / self.units + _OFFSET) if self.kind == NEAR_COPIES else Z, 3)
+        cells = self.units * (_START_CELL if self.kind == CONSECUTIVE else 1)
+        keys = hash_rows(np.floor(Z / cells + _OFFSET) if len(cells) else Z, 3)
         if self.kind == CONSECUTIVE:
             starts = jumps(Z / self.units, self.ratio) | (keys % np.uint64(self.length) == 0)
             keys = keys[np.maximum.accumulate(np.arange(len(Z)) * starts)]

@@ -8,6 +8,7 @@ grid has its neighbours among the training rows too.
 import numpy as np
 
 from bigemu.maths.basis import Distances, tiles
+from bigemu.maths.columns.input_maps import Categorical, InputTransform
 from bigemu.maths.rows import grouping
 from bigemu.maths.rows.grouping import Grouping
 from bigemu.maths.rows.reservoir import hash_rows
@@ -20,7 +21,7 @@ _FEWEST_ROWS = 16
 _REPEATED_SHARE = 0.6
 # An input varies within the runs if there are this many times fewer settings without it.
 _FEWER_SETTINGS = 1.5
-_FEWEST_SETTINGS = 5  # fewer distinct values are flags or labels, and cannot describe runs
+_FEWEST_SETTINGS = 4  # an input with fewer values is a flag, which says little of runs by itself
 # A single input must have more values than this to define runs. Fewer are the levels of a sweep.
 _MOST_LEVELS = 16
 # Among values drawn at random, the lesser of two adjacent gaps is a third of the greater in the
@@ -33,45 +34,75 @@ _PROBES, _NEIGHBOURS = 256, 64
 # share of the rows. Less of either finds looser or rarer copies, and more that are only chance.
 _COPY_RATIO, _COPIED_SHARE = 30.0, 0.05
 # A coordinate changes smoothly in row order if its typical step is under this share of the typical
-# distance between two rows. More finds runs with coarser steps, and more that are only sorted rows.
-# The second share applies if most rows are nearer to the next or the last row than to any other.
-_SMOOTH_STEP, _COARSE_STEP = 0.25, 0.6
+# distance between two rows. More finds runs with coarser steps, and takes in more noisy inputs.
+_SMOOTH_STEP = 0.6
+_STEP_UNIT = 0.25  # a step under this share of that distance never begins a run
+# Rows form chains if this share are nearest to the row a fixed number of places away, and if the
+# eighth nearest row is this many times as far as the second. On a line it is 4, and on a plane 2.
+_CHAINED_SHARE, _THINNESS = 0.6, 2.5
 # The limits on `Grouping.ratio`. Lower finds more starts, and cuts more runs at a sudden event.
 _JUMP_RATIOS = (2.0, 4.0)
 _STRAIGHT = 0.98  # the cosine above which three points count as lying on a line
+_ONWARD = 0.8  # likewise, for a step to count as going on from the one before
 _STRETCHES = 200  # a run that is too long is cut so that the data has about this many stretches
 
 
 def find_grouping(
-    sample: np.ndarray, head: np.ndarray, n_rows: int, is_label: np.ndarray, fewest_runs: int
+    sample: np.ndarray, head: np.ndarray, n_rows: int, transform: InputTransform, fewest_runs: int
 ) -> Grouping:
     """Return the rule that keeps the rows of a run together.
 
     `sample` holds coordinates in random order, and `head` those of the first rows in stored order.
-    `is_label` marks the coordinates of categorical inputs. If there are under `fewest_runs` runs,
-    too much would be held out, and the result is IN_DOUBT.
+    If there are under `fewest_runs` runs, too much would be held out, and the result is IN_DOUBT.
     """
     Z = sample[: min(_MOST_ROWS, _MOST_VALUES // sample.shape[1])]
     Z = Z[np.sort(np.unique(hash_rows(Z, 0), return_index=True)[1])]
-    varying = np.flatnonzero((np.ptp(Z, axis=0) > 0) & ~is_label)
-    if len(Z) < _FEWEST_ROWS or not len(varying):
+    if len(Z) < _FEWEST_ROWS:
         return Grouping()
-    repeated = [j for j in varying.tolist() if _is_repeated(Z[:, [j]])]
-    if columns := _scattered_settings(Z, repeated) or _scattered_input(Z, repeated):
-        if _count(Z[:, columns]) < fewest_runs:
-            return Grouping(grouping.IN_DOUBT)
-        return Grouping(grouping.SAME_INPUTS, np.array(columns))
+    V = _one_column_each(Z, transform)
+    varying = np.flatnonzero(np.ptp(V, axis=0) > 0).tolist()
+    numbers = [j for j in varying if not isinstance(transform.maps.get(j), Categorical)]
+    if not numbers:
+        return Grouping()
 
-    spread = Z[:, varying].std(axis=0)
-    U = (Z[:, varying] - Z[:, varying].mean(axis=0)) / spread
-    offsets = _nearest_offsets(U)
-    free = np.setdiff1d(varying, repeated)
-    may_be_runs = len(varying) > 1 and len(free) > 0 and not _is_one_curve(U)
-    if may_be_runs and (found := _consecutive(Z, head, varying, n_rows)):
+    def coordinates(inputs: list[int]) -> np.ndarray:
+        return np.flatnonzero(np.isin(transform.sources, inputs) & (np.ptp(Z, axis=0) > 0))
+
+    repeated = [j for j in varying if _is_repeated(V[:, [j]])]
+    if fixed := (
+        _scattered_settings(V, repeated, numbers)
+        or _scattered_input(V, [j for j in repeated if j in numbers])
+    ):
+        columns = coordinates(fixed)
+        settings = np.random.default_rng(0).permutation(np.unique(Z[:, columns], axis=0))
+        if len(settings) < fewest_runs:
+            return Grouping(grouping.IN_DOUBT)
+        return Grouping(grouping.SAME_INPUTS, columns, _cells_of_copies(settings, len(fixed)))
+
+    n_free = len(set(numbers) - set(repeated))
+    U = _standardised(V[:, numbers])
+    head = head[np.r_[True, np.diff(head, axis=0).any(axis=1)][: len(head)]]  # drop replicates
+    may_be_runs = len(numbers) > 1 and n_free > 0 and not _is_one_curve(U)
+    may_be_runs = may_be_runs and not _is_scanned_grid(head[:, coordinates(numbers)])
+    if may_be_runs and (found := _consecutive(Z, head, coordinates(numbers), n_rows, fewest_runs)):
         return found
-    if cell := _cell_of_copies(offsets):
-        return Grouping(grouping.NEAR_COPIES, varying, cell * spread)
-    return Grouping(grouping.IN_DOUBT if may_be_runs and _are_on_curves(offsets) else grouping.ROWS)
+    columns = coordinates(varying)
+    if len(cells := _cells_of_copies(Z[:, columns], n_free)):
+        return Grouping(grouping.NEAR_COPIES, columns, cells)
+    in_doubt = may_be_runs and _are_on_curves(_nearest_offsets(U))
+    return Grouping(grouping.IN_DOUBT if in_doubt else grouping.ROWS)
+
+
+def _one_column_each(Z: np.ndarray, transform: InputTransform) -> np.ndarray:
+    """Return a column for each input: its coordinate, or its own value if it has several."""
+    V = np.array(transform.inverse(Z))
+    is_single = np.bincount(transform.sources)[transform.sources] == 1
+    V[:, transform.sources[is_single]] = Z[:, is_single]
+    return V
+
+
+def _standardised(Z: np.ndarray) -> np.ndarray:
+    return (Z - Z.mean(axis=0)) / (Z.std(axis=0) + 1e-300)
 
 
 def _count(Z: np.ndarray) -> int:
@@ -88,9 +119,38 @@ def _is_repeated(Z: np.ndarray) -> bool:
     return bool(shared >= _REPEATED_SHARE * len(Z))
 
 
-def _scattered_settings(Z: np.ndarray, repeated: list[int]) -> list[int]:
-    """Return two or more coordinates whose values recur together, and form no grid."""
-    hashes = {j: hash_rows(Z[:, [j]], j) for j in repeated}
+def _scattered_settings(V: np.ndarray, repeated: list[int], numbers: list[int]) -> list[int]:
+    """Return two or more inputs whose values recur together, and form no grid.
+
+    `numbers` lists the inputs that are not labels.
+    """
+    counts = {j: _count(V[:, [j]]) for j in repeated}
+    rich = [j for j in repeated if j in numbers and counts[j] >= _FEWEST_SETTINGS]
+    # Parameters that were drawn at random all divide the rows into the same sets.
+    alike: dict[bytes, list[int]] = {}
+    for j in rich:
+        _, first, labels = np.unique(V[:, j], return_index=True, return_inverse=True)
+        alike.setdefault(hash_rows(first[labels][None].astype(float), 0).tobytes(), []).append(j)
+    for columns in sorted(alike.values(), key=len, reverse=True):
+        if len(columns) > 1 and not _is_regular(V[:, columns]):
+            return columns
+
+    columns = _without_crossed(V, repeated)
+    if len(columns) < 2 or not _is_repeated(V[:, columns]):
+        return []
+    if len(own := [j for j in columns if j in rich]) > 1:
+        return [] if _is_regular(V[:, own]) else columns
+    # Labels and flags describe runs only if few of their combinations occur, each with the same
+    # steps. Flags that encode one label have no more combinations than columns.
+    settings = np.unique(V[:, columns], axis=0)
+    has_steps = len(columns) < len(repeated) and set(numbers) <= set(repeated)
+    is_sparse = len(settings) > len(columns) + 1 and not _is_factorial(settings)
+    return columns if has_steps and is_sparse else []
+
+
+def _without_crossed(V: np.ndarray, repeated: list[int]) -> list[int]:
+    """Drop each input that varies while the others stay the same, as time does within a run."""
+    hashes = {j: hash_rows(V[:, [j]], j) for j in repeated}
     while len(hashes) > 1:
         total = np.sum(list(hashes.values()), axis=0)
         without = {j: len(np.unique(total - own)) for j, own in hashes.items()}
@@ -98,14 +158,28 @@ def _scattered_settings(Z: np.ndarray, repeated: list[int]) -> list[int]:
         if _FEWER_SETTINGS * without[crossed] > len(np.unique(total)):
             break
         del hashes[crossed]
-    columns = list(hashes)
-    rich = [j for j in columns if _count(Z[:, [j]]) >= _FEWEST_SETTINGS]
-    if len(rich) < 2 or not _is_repeated(Z[:, columns]):
-        return []
-    settings = np.unique(Z[:, rich], axis=0)
-    U = (settings - settings.mean(axis=0)) / settings.std(axis=0)
-    is_grid = _is_factorial(settings) or _is_one_curve(U) or _is_lattice(_nearest_offsets(U))
-    return [] if is_grid else columns
+    return list(hashes)
+
+
+def _is_regular(V: np.ndarray) -> bool:
+    """Return whether the distinct rows form a grid, or lie along one curve."""
+    settings = np.unique(V, axis=0)
+    if _is_factorial(settings):
+        return True
+    U = np.random.default_rng(0).permutation(_standardised(settings))
+    if len(U) < 8:  # so few points lie on some curve by chance, unless they all keep one order
+        steps = np.diff(settings, axis=0)
+        return bool(((steps > 0).all(axis=0) | (steps < 0).all(axis=0)).all())
+    return _is_one_curve(U) or _is_lattice(_nearest_offsets(U)) or _is_ring(U)
+
+
+def _is_ring(U: np.ndarray) -> bool:
+    """Return whether two coordinates obey a quadratic equation, as a sine and a cosine do."""
+    if U.shape[1] != 2:
+        return False
+    terms = np.column_stack([np.ones(len(U)), U, U**2, U.prod(axis=1)])
+    singular = np.linalg.svd(terms, compute_uv=False)
+    return bool(singular[-1] < 1e-3 * singular[0])
 
 
 def _scattered_input(Z: np.ndarray, repeated: list[int]) -> list[int]:
@@ -177,44 +251,83 @@ def _are_on_curves(offsets: np.ndarray) -> bool:
     return bool(np.mean(in_line & (np.count_nonzero(first, axis=1) > 1)) > 0.5)
 
 
-def _cell_of_copies(offsets: np.ndarray) -> float | None:
-    """Return a cell size that holds a row's near-copies and little else, if rows have any."""
-    distances = np.sqrt(np.vecdot(offsets, offsets)) + 1e-300
-    is_gap = distances[:, 1:] > _COPY_RATIO * distances[:, :-1]
-    by_chance = _COPY_RATIO ** -offsets.shape[2]
-    if is_gap.any(axis=1).mean() < max(_COPIED_SHARE, 5 * by_chance):
-        return None
-    return float(np.quantile(distances[:, 1:][is_gap], 0.25)) / 3
+def _cells_of_copies(Z: np.ndarray, dimensions: int) -> np.ndarray:
+    """Return the sides of a cell that holds a row's near-copies, or nothing if rows have none.
+
+    The rows are distinct and in random order, and vary continuously in this many dimensions.
+    """
+    U = _standardised(Z)
+    least_share = max(_COPIED_SHARE, 5 * _COPY_RATIO ** -max(dimensions, 1))
+    while len(U) >= _FEWEST_ROWS:
+        offsets = _nearest_offsets(U)
+        distances = np.sqrt(np.vecdot(offsets, offsets)) + 1e-300
+        is_gap = distances[:, 1:] > _COPY_RATIO * distances[:, :-1]
+        if is_gap.any(axis=1).mean() >= least_share:
+            return np.quantile(distances[:, 1:][is_gap], 0.25) / 3 * Z.std(axis=0)
+        # A row may have more copies than neighbours were examined, and has fewer in a subsample.
+        U = U[: len(U) // (_NEIGHBOURS // 2)]
+        least_share = 0.8
+    return np.empty(0)
 
 
 def _consecutive(
-    Z: np.ndarray, head: np.ndarray, varying: np.ndarray, n_rows: int
+    Z: np.ndarray, head: np.ndarray, varying: np.ndarray, n_rows: int, fewest_runs: int
 ) -> Grouping | None:
-    """Return the rule for runs that are stored step by step, if the first rows are such steps."""
+    """Return the rule for runs whose every input moves, if the first rows are steps of them."""
     if len(head) < _FEWEST_ROWS:
         return None
     apart = np.abs(Z - np.roll(Z, 1, axis=0))[:, varying]
-    steps = np.abs(np.diff(head[:, varying], axis=0))
-    steps = steps[steps.any(axis=1)]  # replicates say nothing about order
-    if len(steps) < _FEWEST_ROWS or np.median(np.count_nonzero(steps, axis=1)) < 2:
-        return None
     usual = np.median(apart, axis=0)
-    typical = np.median(steps, axis=0)
-    is_chain = _is_chain(head[: 2 * _PROBES, varying] / apart.mean(axis=0))
-    is_smooth = typical < (_COARSE_STEP if is_chain else _SMOOTH_STEP) * usual
-    if is_smooth.sum() < max(2, 0.75 * np.count_nonzero(usual)):
-        return None
+    scale = apart.mean(axis=0)
+    typical = np.median(np.abs(np.diff(head[:, varying], axis=0)), axis=0)
+    is_smooth = typical < _SMOOTH_STEP * usual
     columns = varying[is_smooth]
-    units = _SMOOTH_STEP * apart.mean(axis=0)[is_smooth]
+    path = head[:, columns] / scale[is_smooth]
+    is_moving = np.count_nonzero(typical[is_smooth]) > 1
+    if not (is_moving and (_keeps_direction(path) or _lag_of_chains(path) == 1)):
+        # Runs that are stored time by time cannot be told apart within a block.
+        return Grouping(grouping.IN_DOUBT) if _lag_of_chains(head[:, varying] / scale) > 1 else None
+    units = _STEP_UNIT * scale[is_smooth]
     relative_step = np.mean(typical[is_smooth] / usual[is_smooth]) + 1e-9
     ratio = float(np.clip(relative_step**-0.5, *_JUMP_RATIOS))
     starts = np.flatnonzero(grouping.jumps(head[:, columns] / units, ratio))
-    run_rows = len(head) // len(starts) if len(starts) > 1 else 1
-    length = max(n_rows // _STRETCHES, 16 * run_rows if run_rows > 1 else 64)
+    run_rows = len(head) // len(starts) if len(starts) > 1 else 0
+    length = max(n_rows // _STRETCHES, 16 * run_rows or 64)
+    if n_rows < fewest_runs * (run_rows or length):
+        return Grouping(grouping.IN_DOUBT)
     return Grouping(grouping.CONSECUTIVE, columns, units, length, ratio)
 
 
-def _is_chain(U: np.ndarray) -> bool:
-    """Return whether most rows' nearest neighbour is the row before or the row after."""
-    squared = Distances(U)(U) + np.diag(np.full(len(U), np.inf))
-    return bool(np.mean(np.abs(squared.argmin(axis=1) - np.arange(len(U))) == 1) > 0.6)
+def _keeps_direction(U: np.ndarray) -> bool:
+    """Return whether most steps between consecutive rows go much the same way as the last."""
+    steps = np.diff(U, axis=0)
+    lengths = np.linalg.norm(steps, axis=1)
+    return bool(
+        np.mean(np.vecdot(steps[1:], steps[:-1]) > _ONWARD * lengths[1:] * lengths[:-1]) > 0.5
+    )
+
+
+def _nearest_lags(U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lags from some rows to their eight nearest, and the squared distances."""
+    probes = np.random.default_rng(0).permutation(len(U))[:_PROBES]
+    squared = Distances(U).by_row(U[probes])
+    squared[np.arange(len(probes)), probes] = np.inf
+    nearest = np.argsort(squared, axis=1, kind="stable")[:, :8]
+    return np.abs(nearest - probes[:, None]), np.take_along_axis(squared, nearest, axis=1)
+
+
+def _lag_of_chains(U: np.ndarray) -> int:
+    """Return how many rows apart the steps of a chain are stored, or 0 if there are no chains."""
+    lags, squared = _nearest_lags(U)
+    lag = int(np.bincount(lags[:, 0]).argmax())
+    is_thin = np.median(squared[:, 7] - _THINNESS**2 * squared[:, 1]) > 0
+    return lag if np.mean(lags[:, 0] == lag) > _CHAINED_SHARE and is_thin else 0
+
+
+def _is_scanned_grid(head: np.ndarray) -> bool:
+    """Return whether rows lie next to the following row, and also to the one a line further on."""
+    if len(head) < _FEWEST_ROWS:
+        return False
+    lags = _nearest_lags(_standardised(head))[0]
+    line = np.bincount(lags[lags > 8], minlength=10)[9:].argmax() + 9
+    return all((lags == lag).any(axis=1).mean() > _CHAINED_SHARE for lag in (1, line))

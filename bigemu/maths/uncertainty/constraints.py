@@ -35,10 +35,10 @@ _RAMP = 0.5
 # equation by chance.
 _ROWS_PER_TERM = 1.5
 # In a one-at-a-time design, an input leaves its baseline in under this share of the rows.
-_MOST_MOVED = 0.7
-# Such a design has no row that moves two inputs, where chance would give at least this many. A
-# lower limit recognises smaller designs, and takes more sparse inputs for one.
-_FEWEST_CHANCE_PAIRS = 0.6
+_MOST_MOVED = 0.92
+# Chance would make at least the first number of its rows move two inputs, and the second share of
+# those do. Looser limits recognise smaller designs, and take more sparse inputs for one.
+_FEWEST_CHANCE_PAIRS, _JOINT_SHARE = 0.6, 0.15
 
 
 @dataclass(frozen=True)
@@ -87,10 +87,16 @@ class Constraints:
         is_flag = np.array([np.isin(values, (0, 1)).all() for values, _ in tallies])
         moved = baseline != X
         shares = moved.mean(axis=0)
-        inputs = np.flatnonzero((shares > 0) & (shares < _MOST_MOVED) & ~is_flag)
+        has_baseline = np.array([counts.max() > 2 for _, counts in tallies])
+        is_swept = (shares > 0) & (shares < _MOST_MOVED) & has_baseline & ~is_flag
+        # Another input may be a time that is crossed with the design, but may not vary at random.
+        if any(2 * len(tallies[j][0]) > len(X) for j in np.flatnonzero(~is_swept)):
+            return None
+        inputs = np.flatnonzero(is_swept)
         moves = moved[:, inputs].sum(axis=1)
         by_chance = len(X) * (shares[inputs].sum() ** 2 - np.square(shares[inputs]).sum()) / 2
-        if by_chance < _FEWEST_CHANCE_PAIRS or (moves > 1).any() or (moves == 1).mean() < 0.5:
+        is_joint = (moves > 1).sum() > _JOINT_SHARE * min(by_chance, len(X) / 3)
+        if by_chance < _FEWEST_CHANCE_PAIRS or is_joint or (moves == 1).mean() < 0.5:
             return None
         # The terms are 1, each input and then each product, so a few inputs must stand for many.
         left, right = np.triu_indices(X.shape[1])
