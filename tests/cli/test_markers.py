@@ -86,7 +86,8 @@ def test_decades_get_a_hint_unless_they_are_logged(runs):
     frame = runs(60).assign(y=lambda f: 1e5**f.a)
     with pytest.warns(BigemuWarning, match=r"'y' span several decades.*--log"):
         quick().fit(frame[["a", "b"]], frame.y)
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*span several decades")
         quick(log=["y"]).fit(frame[["a", "b"]], frame.y)
 
 

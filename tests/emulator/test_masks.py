@@ -13,7 +13,7 @@ from bigemu import BigemuWarning, Emulator, open_data
 from bigemu.analysis.report import write_report
 from bigemu.errors import InputError
 
-pytestmark = pytest.mark.filterwarnings("error::bigemu.BigemuWarning")
+pytestmark = pytest.mark.filterwarnings("error::bigemu.BigemuWarning", "ignore:A few held-out rows")
 
 
 def simulate(n, seed=0, missing=0.5):

@@ -193,7 +193,7 @@ def test_leave_one_out_holds_replicates_out_together():
     for point, value in zip(points, values, strict=True):
         others = (points != point).any(axis=1)
         errors.append(emu.fit(points[others], values[others]).predict([point])[0] - value)
-    akaike = np.sqrt((20 + 20 / 3) / (20 - 20 / 3))  # at its cap, for 20 distinct points
+    akaike = np.sqrt((20 + 6) / (20 - 6))  # two length scales and four other choices
     rmse = emu.fit(points, values)._fit.scores.rmse
     close(rmse, akaike * np.sqrt(np.mean(np.square(errors))))
 

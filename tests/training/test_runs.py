@@ -58,6 +58,7 @@ DESIGNS = {
     "random": (lambda rng: rng.random((2000, 3)), grouping.ROWS),
     "random, in one input": (lambda rng: rng.random((2000, 1)), grouping.ROWS),
     "sorted by an input": (lambda rng: np.unique(rng.random((2000, 2)), axis=0), grouping.ROWS),
+    "listed twice": (lambda rng: np.tile(rng.random((150, 2)), (2, 1)), grouping.ROWS),
     "rounded": (lambda rng: rng.random((2000, 4)).round(2), grouping.ROWS),
     "mostly zero": (lambda rng: np.maximum(rng.normal(size=(2000, 4)), 0), grouping.ROWS),
     "grid": (lambda rng: grid(*np.sort(rng.random((3, 9)))), grouping.ROWS),
@@ -181,7 +182,7 @@ def simulate(X):
 @pytest.mark.parametrize("arguments", [{}, {"n_centers": 150, **QUICK}])
 def test_the_figures_are_those_of_new_runs(design, arguments, tmp_path):
     rng = np.random.default_rng(0)
-    X, fresh = design(rng, 400 if arguments else 30, 10), design(rng, 500, 10)
+    X, fresh = design(rng, 400 if arguments else 40, 10), design(rng, 500, 10)
     with pytest.warns(BigemuWarning, match="held out together.*`groups`"):
         Emulator(**arguments).fit(X, simulate(X)).save(tmp_path / "model.zarr")
     emu = bigemu.load(tmp_path / "model.zarr")

@@ -55,8 +55,7 @@ def find_grouping(
     `sample` holds coordinates in random order, and `head` those of the first rows in stored order.
     If there are under `fewest_runs` runs, too much would be held out, and the result is IN_DOUBT.
     """
-    Z = sample[: min(_MOST_ROWS, _MOST_VALUES // sample.shape[1])]
-    Z = Z[np.sort(np.unique(hash_rows(Z, 0), return_index=True)[1])]
+    Z = _distinct(sample[: min(_MOST_ROWS, _MOST_VALUES // sample.shape[1])])
     if len(Z) < _FEWEST_ROWS:
         return Grouping()
     V = _one_column_each(Z, transform)
@@ -81,7 +80,7 @@ def find_grouping(
 
     n_free = len(set(numbers) - set(repeated))
     U = _standardised(V[:, numbers])
-    head = head[np.r_[True, np.diff(head, axis=0).any(axis=1)][: len(head)]]  # drop replicates
+    head = _distinct(head)
     may_be_runs = len(numbers) > 1 and n_free > 0 and not _is_one_curve(U)
     may_be_runs = may_be_runs and not _is_scanned_grid(head[:, coordinates(numbers)])
     if may_be_runs and (found := _consecutive(Z, head, coordinates(numbers), n_rows, fewest_runs)):
@@ -89,7 +88,10 @@ def find_grouping(
     columns = coordinates(varying)
     if len(cells := _cells_of_copies(Z[:, columns], n_free)):
         return Grouping(grouping.NEAR_COPIES, columns, cells)
-    in_doubt = may_be_runs and _are_on_curves(_nearest_offsets(U))
+    # Runs that are shuffled, or stored time by time, cannot be told apart within a block.
+    in_doubt = may_be_runs and (
+        _are_on_curves(_nearest_offsets(U)) or _lag_of_chains(head[:, coordinates(numbers)]) > 1
+    )
     return Grouping(grouping.IN_DOUBT if in_doubt else grouping.ROWS)
 
 
@@ -99,6 +101,11 @@ def _one_column_each(Z: np.ndarray, transform: InputTransform) -> np.ndarray:
     is_single = np.bincount(transform.sources)[transform.sources] == 1
     V[:, transform.sources[is_single]] = Z[:, is_single]
     return V
+
+
+def _distinct(Z: np.ndarray) -> np.ndarray:
+    """Return the first of each set of equal rows, in their order."""
+    return Z[np.sort(np.unique(hash_rows(Z, 0), return_index=True)[1])] if len(Z) else Z
 
 
 def _standardised(Z: np.ndarray) -> np.ndarray:
@@ -285,8 +292,7 @@ def _consecutive(
     path = head[:, columns] / scale[is_smooth]
     is_moving = np.count_nonzero(typical[is_smooth]) > 1
     if not (is_moving and (_keeps_direction(path) or _lag_of_chains(path) == 1)):
-        # Runs that are stored time by time cannot be told apart within a block.
-        return Grouping(grouping.IN_DOUBT) if _lag_of_chains(head[:, varying] / scale) > 1 else None
+        return None
     units = _STEP_UNIT * scale[is_smooth]
     relative_step = np.mean(typical[is_smooth] / usual[is_smooth]) + 1e-9
     ratio = float(np.clip(relative_step**-0.5, *_JUMP_RATIOS))
@@ -318,7 +324,9 @@ def _nearest_lags(U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _lag_of_chains(U: np.ndarray) -> int:
     """Return how many rows apart the steps of a chain are stored, or 0 if there are no chains."""
-    lags, squared = _nearest_lags(U)
+    if len(U) < _FEWEST_ROWS:
+        return 0
+    lags, squared = _nearest_lags(_standardised(U))
     lag = int(np.bincount(lags[:, 0]).argmax())
     is_thin = np.median(squared[:, 7] - _THINNESS**2 * squared[:, 1]) > 0
     return lag if np.mean(lags[:, 0] == lag) > _CHAINED_SHARE and is_thin else 0
