@@ -3,14 +3,24 @@
 import re
 import unicodedata
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 
 from bigemu.data.readers.text.numbers import ANY_NUMBER, MISSING
-from bigemu.data.readers.text.records import COMMENT_MARK, WHITESPACE, Records, Split, plain, split
+from bigemu.data.readers.text.records import (
+    COMMENT_MARK,
+    SEPARATORS,
+    WHITESPACE,
+    Records,
+    Split,
+    matches,
+    plain,
+    split,
+    split_names,
+)
 from bigemu.data.readers.text.source import shown
 
 _BRACKETED = re.compile(r"\((.*)\)|\[(.*)\]|\{(.*)\}")
@@ -22,8 +32,13 @@ _SYMBOL = (
 )
 # A word, then perhaps a unit, then perhaps COMSOL's "@ load=10, t=2".
 _NAME_AND_UNIT = r"\S+(?: \(\S*\)(?!\S)| [(\[][^)\]]*[)\]])?(?: @ \S+=\S+(?:(?<=,) \S+=\S+)*)?"
+_ONE_WORD = re.compile(r"\S+(?: ?[(\[{].*[)\]}])?")
 _FIELDS = re.compile(r"\s*#! FIELDS (.*)")  # PLUMED's header; other comments may follow it
 _UNIT = re.compile(rf"{_SYMBOL}(?:[-/*·. ]{_SYMBOL})*")
+_FAILURE = re.compile(
+    r"(?i)fail(ed|ure)?|err(or)?|crash(ed)?|diverged|abort(ed)?|killed|cancell?ed|time[d_ ]*out"
+    r"|(un|no[tn]?[-_ ]?)converged|invalid|skipped|pending|running"
+)
 
 
 class UnclearHeader(Exception):
@@ -39,6 +54,7 @@ class Body:
     filled_width: int  # The same, without columns at the end that are always empty.
     numeric: np.ndarray  # Which columns mostly hold numbers.
     first: int  # The first row that is plainly data.
+    names_separator: str | None = None  # Set if the names are not separated as the numbers are.
 
 
 @dataclass(frozen=True)
@@ -64,9 +80,9 @@ def find_header(body: Body) -> Header:
         if wordy is not None and rows.line[index] + 1 < rows.line[index + 1]:
             break
         cells = _cells(body, rows, index)
-        if _could_be_names(body, cells):
+        if _could_be_names(body, cells) and not _could_be_a_run(body, cells):
             return _from_rows(body, index)
-        # Words that repeat may be units or failed runs, with the names further up.
+        # These words may be units or a failed run, with the names further up.
         if wordy is None and _holds_names(body, cells):
             wordy = index
     if wordy is not None:
@@ -112,16 +128,25 @@ def counts_columns(cells: list[str]) -> bool:
 
 def _cells(body: Body, rows: Records, index: int) -> list[str]:
     """Return a row's cells if it can be split into one for each column, and otherwise []."""
-    cells = rows.row(index)
+    text = rows.text[index].as_py()
     written = rows.written(index)
+    separator = body.names_separator or rows.separator
+    cells = split_names(text, separator) if body.names_separator else rows.row(index)
     readings = [cells]
-    if rows.separator == WHITESPACE:
+    if separator != WHITESPACE and re.search(r"[(\[{]", text):
+        readings.insert(0, split_names(text, separator))
+    # Single words with another separator between them are names, where longer phrases are prose.
+    for mark in ",;|" if separator in (WHITESPACE, "\t") else "":
+        if mark in text and all(map(_ONE_WORD.fullmatch, names := split_names(text, mark))):
+            readings.insert(0, names)
+    if separator == WHITESPACE:
         # Names with spaces in them: set apart by wider gaps, or followed by a unit.
         readings.append([plain(cell) for cell in re.split(r"\s{2,}|\t", written)])
         readings.append(re.findall(_NAME_AND_UNIT, written))
         readings.append(re.sub(r"[()]", " ", written).split() if "(" in written else [])
-        readings.append(_by_position(body, rows.text[index].as_py()))
-    if _has_unnamed_index(body, rows.text[index].as_py()):
+        readings.append(_by_position(body, text))
+        readings.append(split_names(text, separator))
+    if _has_unnamed_index(body, text):
         readings.append(["", *cells])
     for reading in readings:
         if len(reading) >= body.filled_width and not any(reading[body.width :]):
@@ -194,6 +219,19 @@ def _could_be_names(body: Body, cells: list[str]) -> bool:
     return _holds_names(body, cells) and len(set(_over_numbers(body, cells))) >= needed
 
 
+def _could_be_a_run(body: Body, cells: list[str]) -> bool:
+    """Return whether a row of words has a word for failure, or a label like the data rows'."""
+    if any(map(_FAILURE.fullmatch, _over_numbers(body, cells))):
+        return True
+    rows = body.text.rows[body.first : body.first + 20]
+    below = (row for row in map(rows.row, range(len(rows))) if row[: len(cells)] != cells)
+    return any(
+        cell and not numeric and re.sub(r"\d+", "0", cell) == re.sub(r"\d+", "0", label)
+        for row in below
+        for cell, label, numeric in zip(cells, row, body.numeric, strict=False)
+    )
+
+
 def _from_rows(body: Body, index: int) -> Header:
     """Return the header, given a row that holds either the names or the units beneath them."""
     rows = body.text.rows
@@ -242,6 +280,16 @@ def _from_odd_row(body: Body) -> Header | None:
     line = int(rows.line[index])
     if rows.line[index + 1] > line + 1 and re.search(r"[^\W\d]{2}", rows.written(index)):
         return None
+    # Rows such as 0,5 may be one column, whose name has a space in it.
+    is_one_column = matches(rows.text[body.first :], ANY_NUMBER).all()
+    for separator in () if is_one_column else SEPARATORS:
+        other = replace(body, names_separator=separator)
+        if _could_be_names(other, cells := _cells(other, rows, index)) or _holds_units(
+            other, cells
+        ):
+            header = _from_rows(other, index)
+            note = f"line {header.line} is read as the column names, though the rows have another separator"
+            return replace(header, notes=[note])
     raise UnclearHeader(
         f"{shown(rows.written(index))} has {rows.widths[index]} cell(s), but the rows below have "
         f"{body.width}. Give each column one name and each row one value for it; quote cells "

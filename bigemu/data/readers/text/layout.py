@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,15 +16,13 @@ from bigemu.data.readers.text.header import (
     find_header,
 )
 from bigemu.data.readers.text.numbers import ANY_NUMBER, MISSING, either_way, proves
-from bigemu.data.readers.text.records import WHITESPACE, Records, bare, matches, split
+from bigemu.data.readers.text.records import SEPARATORS, WHITESPACE, Records, bare, matches, split
 from bigemu.data.readers.text.source import MAX_LINE_BYTES, Source, shown, tidy, whole_lines
 
 # The layout is detected from at least this many bytes. More would see past a longer preamble, but
 # they are parsed once for each possible separator.
 HEAD_BYTES = 2**18
 _HEAD_LINES = 8
-# The earlier separator is preferred, if two of them read a file equally well.
-_SEPARATORS = ("\t", ";", ",", "|", WHITESPACE)
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,7 @@ class TableLayout:
     units: tuple[str | None, ...]
     has_header: bool
     header_rows: tuple[tuple[str, ...], ...]  # As written, to recognise any repeats.
+    heading: str  # The line of names or, failing that, the last comment above the rows.
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,16 @@ class _Reading:
 
     body: Body
     header: Header | UnclearHeader
-    merit: tuple[bool, bool, int, int]
+    merit: "_Merit"
+
+
+class _Merit(NamedTuple):
+    """The measures by which readings are ranked, the most important first."""
+
+    is_named: bool
+    is_even: bool  # Every row has the same width, and no cell holds several numbers.
+    numbers: int
+    tidiness: int
 
 
 def detect_layout(source: Source) -> tuple[TableLayout, list[str]]:
@@ -55,6 +64,10 @@ def detect_layout(source: Source) -> tuple[TableLayout, list[str]]:
     if not readings:
         is_brief = text.strip().count("\n") < _HEAD_LINES
         raise (source.no_rows if is_brief else source.error)(_no_numbers(text))
+    # The rows overrule the header: spaces in the names do not make "1.5, 2" a table without commas.
+    whole = [reading for reading in readings if not _leaves_separators(reading.body)]
+    if any(reading.merit.is_even for reading in whole):
+        readings = whole
     best = max(readings, key=lambda reading: reading.merit)
     body = best.body
     header = best.header
@@ -74,6 +87,7 @@ def detect_layout(source: Source) -> tuple[TableLayout, list[str]]:
         units=column_units(header.units, width),
         has_header=header.names is not None,
         header_rows=tuple(tuple(row[:width]) for row in (header.names, header.units) if row),
+        heading=_heading(body, header),
     )
     notes = [*_title_notes(rows, header), *header.notes, *header.asides, *name_notes]
     split_numbers = rows.separator == "," and width > 1 and matches(data.text, ANY_NUMBER).all()
@@ -103,7 +117,7 @@ def head_of(source: Source) -> str:
 def _separators(text: str) -> list[str]:
     if declared := re.match(r'"?sep=([\t;,|])"?[\t;,|]*\n', text):
         return [declared[1]]
-    present = [separator for separator in _SEPARATORS[:-1] if separator in text]
+    present = [separator for separator in SEPARATORS[:-1] if separator in text]
     return [*present, WHITESPACE]
 
 
@@ -134,9 +148,15 @@ def _read(text: str, separator: str) -> _Reading | None:
     return _Reading(body, header, _merit(body, header, int(numbers.sum()), int(words.sum())))
 
 
-def _merit(
-    body: Body, header: Header | UnclearHeader, numbers: int, words: int
-) -> tuple[bool, bool, int, int]:
+def _leaves_separators(body: Body) -> bool:
+    """Return whether most rows were split at spaces or tabs that only pad another separator."""
+    rows = body.text.rows[body.first :]
+    # After a tab, a comma may start a number such as ,5.
+    padded = {WHITESPACE: r"[,;|]\s+\S|\s[,;|]", "\t": r"[,;|] *\t|\t *[;|]"}.get(rows.separator)
+    return padded is not None and bool(matches(rows.text, padded).mean() > 0.5)
+
+
+def _merit(body: Body, header: Header | UnclearHeader, numbers: int, words: int) -> _Merit:
     """Score a separator: first by a row of names, then by even row widths, then by numbers found.
 
     Rows of even width are not ranked by their count of numbers, or a label like ``run 1 2`` would
@@ -150,8 +170,8 @@ def _merit(
     unsplit = matches(cells, r"^[-+.\deEdD(\[]*[,;|\s][-+.\deEdD,;|\s()\[\]]*$")
     unsplit &= ~matches(cells, ANY_NUMBER) & ~quoted
     if body.width > 1 and (data.widths == body.width).all() and not unsplit.any():
-        return named, True, 0, -int((matches(data.all_cells, '"') & ~quoted).sum())
-    return named and body.width > 1, False, numbers, -words
+        return _Merit(named, True, 0, -int((matches(data.all_cells, '"') & ~quoted).sum()))
+    return _Merit(named and body.width > 1, False, numbers, -words)
 
 
 def _first_numbers(rows: Records, clean: np.ndarray, counts: np.ndarray) -> int:
@@ -176,6 +196,15 @@ def _decimal_mark(data: Records, width: int) -> tuple[str, list[str]]:
             example = shown(cells[int(unproved[0])].as_py())
             return ".", [f"the point in {example} is read as a decimal mark, not as thousands"]
     return ".", []
+
+
+def _heading(body: Body, header: Header) -> str:
+    comments = body.text.comments
+    if header.line is None:
+        found = comments.where((comments.line < header.data_line) & matches(comments.text, r"\w"))
+    else:
+        found = comments.where(comments.line == header.line)
+    return found.written(len(found) - 1) if len(found) else " ".join(header.names or ())
 
 
 def _title_notes(rows: Records, header: Header) -> list[str]:

@@ -24,12 +24,13 @@ def _number(point: str, group: str) -> str:
     """Return a regex for numbers with the decimal mark `point` and thousands mark `group`.
 
     A number whose only mark is one `group` does not match, since that could be a decimal mark too.
+    Nor does ``10.500,``, whose last mark is more likely a separator.
     """
     fraction = rf"[{point}]\d*"
     forms = [
         rf"(?:\d+(?:{fraction})?|[{point}]\d+){_EXPONENT}",
         rf"[1-9]\d{{0,2}}(?:[{_GROUP_MARKS}]\d{{3}})+(?:{fraction})?",
-        rf"[1-9]\d{{0,2}}[{group}]\d{{3}}(?:(?:[{group}]\d{{3}})+(?:{fraction})?|{fraction})",
+        rf"[1-9]\d{{0,2}}[{group}]\d{{3}}(?:(?:[{group}]\d{{3}})+(?:{fraction})?|[{point}]\d+)",
         rf"\d?[{point}]\d+[-+][123]\d\d",
         "(?i:inf|infinity)",
     ]

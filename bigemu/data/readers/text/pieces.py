@@ -8,16 +8,19 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from bigemu.data.readers.text.layout import TableLayout
-from bigemu.data.readers.text.records import Records, Split, bare, split
+from bigemu.data.readers.text.records import Records, Split, matches, split
 from bigemu.data.readers.text.source import MAX_LINE_BYTES, Source, shown, tidy, whole_lines
 
 # Larger pieces parse with less overhead, but take more memory, and a read parses more rows that it
 # does not need.
 PIECE_BYTES = 2**20
 _LINE_END = re.compile(r"\r\n?|\n")
+# Separators, quotes, and the characters that stand for separators inside quotes.
+_PUNCTUATION = r'[\s\x{a0},;|"\x{fdd0}-\x{fdd7}]'
 
 
 class Mark(NamedTuple):
@@ -95,6 +98,11 @@ def _whole_rows(
 def _data_rows(source: Source, layout: TableLayout, rows: Records) -> tuple[Records, np.ndarray]:
     """Return the rows that are data, checked for width, and the lines that repeat the header."""
     rows = rows.where(rows.line >= layout.data_line)
+    repeated = np.zeros(len(rows), bool)
+    for header in layout.header_rows:
+        repeated |= _equal_to(rows, "\t".join(header))
+    repeats = rows.line[repeated]
+    rows = rows.where(~repeated)
     width = len(layout.names)
     ragged = rows.widths < width
     if (rows.widths > width).any():
@@ -102,20 +110,19 @@ def _data_rows(source: Source, layout: TableLayout, rows: Records) -> tuple[Reco
     if ragged.any():
         index = int(ragged.argmax())
         raise source.error(_ragged(rows, index, width), int(rows.line[index]))
-    repeated = np.zeros(len(rows), bool)
-    for header in layout.header_rows:
-        repeated |= _equal_to(rows, header)
-    return rows.where(~repeated), rows.line[repeated]
+    return rows, repeats
 
 
-def _equal_to(rows: Records, header: tuple[str, ...]) -> np.ndarray:
+def _equal_to(rows: Records, header: str) -> np.ndarray:
     """Return a mask of the rows that repeat a header row, as in concatenated files."""
-    same = np.zeros(len(rows), bool)
-    telling = next((i for i, cell in enumerate(header) if any(map(str.isalpha, cell))), None)
-    if telling is not None:
-        alike = pc.equal(bare(rows.cells([telling])), header[telling])
-        for index in np.flatnonzero(alike.to_numpy(zero_copy_only=False)).tolist():
-            same[index] = tuple(rows.row(index)[: len(header)]) == header
+    word = max(re.findall(r"[^\W\d]+", header), key=len, default=None)
+    if word is None:
+        return np.zeros(len(rows), bool)
+    same = matches(rows.text, word)
+    if same.any():
+        texts = pa.concat_arrays([pa.array([header]), rows.where(same).text])
+        letters = pc.replace_substring_regex(texts, _PUNCTUATION, "")
+        same[same] = pc.equal(letters[1:], letters[0]).to_numpy(zero_copy_only=False)
     return same
 
 

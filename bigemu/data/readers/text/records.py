@@ -10,6 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 WHITESPACE = " "
+# The earlier separator is preferred, if two of them read a file equally well.
+SEPARATORS = ("\t", ";", ",", "|", WHITESPACE)
 # A spreadsheet's error value starts with # too, but it is a cell.
 SPREADSHEET_ERROR = r"#(?:N/A|[A-Z/0]+[!?])"
 COMMENT_MARK = r"(?:[#%!]+|//|```|@(?:\s|TYPE|with|target))"
@@ -122,6 +124,17 @@ def split(text: str, separator: str, first_line: int = 1, *, final: bool = True)
         n_lines=n_lines,
         is_open=n_lines < n_given,
     )
+
+
+def split_names(text: str, separator: str) -> list[str]:
+    """Split a line of names at the separators that are outside brackets and quotes."""
+    depth = 0
+    characters = []
+    for character in text.strip(" "):
+        depth = max(0, depth + (character in "([{") - (character in ")]}"))
+        characters.append(character.translate(_HIDE) if depth else character)
+    rows = split("".join(characters), separator).rows
+    return rows.row(0) if len(rows) and not depth else []
 
 
 def matches(texts: pa.Array, pattern: str) -> np.ndarray:

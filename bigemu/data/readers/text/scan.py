@@ -1,5 +1,6 @@
 """Scan a text file once when it is opened, to count and index its rows and find irregularities."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,6 +50,7 @@ def scan(source: Source, layout: TableLayout) -> Scan:
     summaries = _Summaries()
     end = marks[0]
     last_rows = None
+    rival = None
     for piece in pieces(source, layout, end):
         if end.offset - marks[-1].offset > end.offset * _MARK_SPACING:
             marks.append(end)
@@ -58,6 +60,9 @@ def scan(source: Source, layout: TableLayout) -> Scan:
         summaries.add(piece)
         _refuse_marked_labels(source, layout, piece, kinds.numeric)
         last_rows = piece.rows if len(piece.rows) else last_rows
+        rival = rival or _second_header(layout, piece.parts.comments)
+        if rival and len(piece.rows) and piece.rows.line[-1] > rival[1]:
+            raise source.error(*rival)
     if last_rows is None:
         raise source.no_rows("it has no rows of data. Check the program that wrote it.")
     summaries.refuse_at_end(source, end.row)
@@ -177,6 +182,37 @@ class _Summaries:
                 "Delete it or, if it is a run, give it another label.",
                 line,
             )
+
+
+def _second_header(layout: TableLayout, comments: Records) -> tuple[str, int] | None:
+    """Return a message and a line number, if a comment among the rows names other columns.
+
+    Such a comment has as many words as the first header, of which it keeps at least half. If the
+    table has no names, it has just the words of the comment above the table, in another order. The
+    words are compared as written, and then without units or a leading label such as "columns:".
+    """
+    comments = comments.where(comments.line >= layout.data_line)
+    for ignored in ("^$", r"^\W*\w+:|\([^()]*\)|\[[^][]*\]") if len(comments) else ():
+        first = _words(layout.heading, ignored)
+        for index, text in enumerate(comments.text.to_pylist()):
+            words = _words(text, ignored)
+            if len(words) != len(first) or words == first:
+                continue
+            new = set(words) - set(first)
+            most = len(first) / 2 if layout.has_header else 0
+            is_moved = [w for w in words if w[0].isalpha()] != [w for w in first if w[0].isalpha()]
+            if is_moved and len(new) <= most and not any(word[0].isdigit() for word in new):
+                return (
+                    f"{shown(comments.written(index))} looks like a second header, and differs "
+                    f"from the first, {shown(layout.heading)}. Split the file there and give both "
+                    "parts or, if the columns do not change, delete the line.",
+                    int(comments.line[index]),
+                )
+    return None
+
+
+def _words(text: str, ignored: str) -> list[str]:
+    return re.findall(r"\w+", re.sub(ignored, " ", text).casefold())
 
 
 def _refuse_marked_labels(
