@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils import check_array
 
 from bigemu import attributes, checks, parameters
-from bigemu.data.arguments import as_dataset
+from bigemu.data.arguments import as_dataset, as_scored
 from bigemu.data.dataset import Dataset
 from bigemu.data.results import apply, as_matrix
 from bigemu.data.schema import Schema
@@ -441,6 +441,30 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if return_std:
             return _apply_with_variance(partial(_mean_and_std, model, include_noise), X, schema)
         return _apply(model.mean, X, schema)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the coefficient of determination, R², averaged over the outputs.
+
+        Parameters
+        ----------
+        X
+            The inputs, in any form that `predict` takes.
+        y : array or frame
+            The true outputs. A frame's rows and columns are matched by their labels, as in `fit`.
+        sample_weight : array, optional
+            A weight for each row.
+
+        Returns
+        -------
+        float
+            1 for a perfect prediction, and 0 for one that is no better than the mean of `y`.
+
+        Examples
+        --------
+        >>> emu.score(X, y) > 0.99
+        True
+        """
+        return super().score(X, *as_scored(X, y, sample_weight, self._fit.schema))
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Any, Any]:
         """Return the bounds of the interval that holds a new run with probability `level`.

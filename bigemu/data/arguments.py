@@ -8,6 +8,7 @@ from bigemu.data.dataset import Dataset
 from bigemu.data.readers import paths
 from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.readers.extras import is_from, require
+from bigemu.data.readers.labelled import aligned, as_frame, is_pandas
 from bigemu.data.readers.objects import open_object, path_on_disk
 from bigemu.data.schema import Schema
 from bigemu.data.selection.alignment import conform
@@ -21,7 +22,7 @@ from bigemu.data.selection.roles import ReadRequest, Roles, inputs_like, matchin
 from bigemu.data.selection.row_assembly import ColumnSource
 from bigemu.data.selection.stacks import stack
 from bigemu.data.sources import catalogs_of, open_source
-from bigemu.data.spelling import listing
+from bigemu.data.spelling import find, listing, unknown_name
 from bigemu.errors import InputError
 
 _ARGUMENT = {"weights": "sample_weight", "groups": "groups"}
@@ -40,8 +41,14 @@ def as_dataset(
 
     If `like` is given, the data is converted to the columns and units of that schema.
     """
-    extras = {"weights": sample_weight, "groups": groups}
     X, y = _their_group(X, y)
+    X = as_frame(X, like.input_names if like else None)
+    y = aligned(as_frame(y, like.output_names if like else None), X, ("y", "X"))
+    lead = X if is_pandas(X) else y
+    extras = {
+        role: aligned(values, lead, (_ARGUMENT[role], "the rows"))
+        for role, values in (("weights", sample_weight), ("groups", groups))
+    }
     names: dict[str, Any] = {
         role: value for role, value in extras.items() if isinstance(value, str)
     }
@@ -90,9 +97,27 @@ def open_inputs(
         return open_source(
             X, like=like, with_outputs=False, unwritten=unwritten, storage_options=storage_options
         )
+    X = as_frame(X, like.input_names)
     catalog = open_object(X)
     piece = bind(catalog, Roles(_inputs(X, catalog, like, ()), ()), request)
     return stack([piece], like, outputs=False)
+
+
+def as_scored(X: Any, y: Any, sample_weight: Any, like: Schema) -> tuple[Any, Any]:
+    """Return `y` and `sample_weight` in the order of the rows of `X` and of the model's outputs."""
+    names = like.output_names
+    y = aligned(as_frame(y, names), X, ("y", "X"))
+    weights = aligned(sample_weight, X if is_pandas(X) else y, ("sample_weight", "the rows"))
+    columns = {str(column): column for column in getattr(y, "columns", ())}
+    found = [find(name, columns) for name in names] if columns else []
+    if not any(found):
+        return y, weights
+    if all(found):
+        return y[[columns[name or ""] for name in found]], weights
+    if any(name not in (None, own) for name, own in zip(found, columns, strict=False)):
+        remedy = f"The outputs of the model are {listing(names)}."
+        raise unknown_name(names[found.index(None)], columns, "y", remedy)
+    return y, weights
 
 
 def check_matrix(shape: tuple[Any, ...]) -> None:

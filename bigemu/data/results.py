@@ -14,6 +14,7 @@ from bigemu.data.dataset import Dataset
 from bigemu.data.readers.catalog import extent
 from bigemu.data.readers.extras import is_from
 from bigemu.data.readers.frames import empty_like
+from bigemu.data.readers.labelled import as_frame
 from bigemu.data.readers.memory import to_numbers
 from bigemu.data.readers.objects import is_dask_frame
 from bigemu.data.readers.paths import is_path
@@ -72,6 +73,8 @@ def as_matrix(X: Any, like: Schema) -> np.ndarray:
 
 def _eager(X: Any, like: Schema) -> np.ndarray | None:
     """Return X as a matrix, or None if it is lazy or an xarray object."""
+    if isinstance(X, list | tuple):
+        X = as_frame(X, like.input_names)
     if like.labels and like.text_columns:
         is_lazy = isinstance(X, Dataset) or is_path(X) or _is_lazy(X)
         return None if is_lazy else _read_all(open_inputs(X, like))

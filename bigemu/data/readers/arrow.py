@@ -139,11 +139,16 @@ class ArrowArray(Array):
         return Piece(frame_values(self._frame(box[0], columns)))
 
     def labels(self, box: Box, columns: Columns = None) -> Piece:
-        return Piece(frame_values(self._frame(box[0], columns), labels=True))
+        return Piece(frame_values(self._frame(box[0], columns, labels=True), labels=True))
 
-    def _frame(self, rows: slice, columns: Columns) -> Any:
+    def _frame(self, rows: slice, columns: Columns, labels: bool = False) -> Any:
         table = self.table(rows, columns)
-        return table.to_pandas(ignore_metadata=True, date_as_object=False, use_threads=False)
+        return table.to_pandas(
+            ignore_metadata=True,
+            date_as_object=False,
+            integer_object_nulls=labels,
+            use_threads=False,
+        )
 
     def table(self, rows: slice, columns: Columns, cells: int = 1) -> Any:
         """Read rows as an Arrow table, caching large row groups of which only part is wanted.

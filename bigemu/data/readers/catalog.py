@@ -136,6 +136,7 @@ class Catalog:
     ordered: bool = True  # whether the first of `files` may be taken for the inputs
     tables: tuple["Catalog", ...] = ()  # a catalog for each sheet, if this is a workbook
     group: str | None = None  # its group's path, if it is one of several runs in one file
+    index: Any = None  # the labels of the rows, if this is a pandas frame
 
     @property
     def title(self) -> str:

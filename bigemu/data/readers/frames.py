@@ -38,7 +38,7 @@ def open_frame(frame: Any, role: str) -> Catalog:
             numbered = (replace(c, name=f"X[{i}]", named=False) for i, c in enumerate(columns))
             return Catalog(None, {column.name: column for column in numbered})
         return Catalog(None, {role: replace(whole, kind=kinds[0] if kinds else "number")})
-    catalog = table_catalog(None, columns)
+    catalog = replace(table_catalog(None, columns), index=None if lazy else frame.index)
     if not lazy and isinstance(name := frame.index.name, str) and name not in catalog.variables:
         index = frame.index.to_frame(index=False)
         catalog.parameters[name] = describe_column(name, FrameArray(index), 0, index[name])
@@ -79,7 +79,13 @@ def describe_column(name: str, array: Array, index: int, column: Any) -> Variabl
 def _values(column: Any) -> np.ndarray:
     if column.dtype.kind == "M":
         return column.to_numpy("datetime64[us]")  # in UTC, if the column has a time zone
-    return column.to_numpy()
+    # With a missing value among them, pandas would turn long integers into floats.
+    has_gaps = column.dtype.kind not in "fc" and column.dtype != object and column.hasnans
+    return (
+        column.astype(object).to_numpy()
+        if has_gaps and column.dtype.kind != "m"
+        else column.to_numpy()
+    )
 
 
 def frame_values(frame: Any, labels: bool = False) -> np.ndarray:

@@ -12,6 +12,7 @@ from bigemu.data.readers.arrays import zarr_store
 from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.readers.extras import is_from
 from bigemu.data.readers.frames import open_frame
+from bigemu.data.readers.labelled import aligned, is_pandas
 from bigemu.data.readers.memory import (
     DaskArray,
     HoldsTextError,
@@ -31,7 +32,7 @@ def open_object(source: Any, role: str = "X") -> Catalog:
         return open_xarray(source, role)
     if is_from(source, "pyarrow") and hasattr(source, "to_pandas"):
         source = source.to_pandas()
-    if (is_from(source, "pandas") and hasattr(source, "iloc")) or is_dask_frame(source):
+    if is_pandas(source) or is_dask_frame(source):
         return open_frame(source, role)
     if is_from(source, "zarr"):
         return _open_zarr(source, role)
@@ -69,8 +70,14 @@ def _open_zarr(node: Any, role: str) -> Catalog:
 def _open_mapping(source: Any, names: Any) -> Catalog:
     """Open a mapping, structured array or frame, taking `source[name]` for each variable."""
     variables = {}
+    lead = None
     for name in names:
-        first, *_ = open_object(source[name], "groups").variables.values()
+        values = source[name]
+        if lead is None and is_pandas(values):
+            lead = name
+        elif lead is not None:
+            values = aligned(values, source[lead], (repr(name), repr(lead)))
+        first, *_ = open_object(values, "groups").variables.values()
         variables[str(name)] = replace(first, name=str(name), named=True)
     return Catalog(None, variables)
 
@@ -79,6 +86,10 @@ def _plain_array(source: Any, role: str) -> Variable:
     if is_from(source, "dask.array"):
         return replace(cf.variable(role, DaskArray(source), None, source.dtype, {}), named=False)
     values = to_ndarray(source, role)
+    if role == "groups" and isinstance(source, list | tuple) and values.dtype.kind == "f":
+        # NumPy rounds a list of long integers to floats, if no one integer type holds them all.
+        is_long = all(type(value) is int for value in source) and len(source) > 0
+        values = np.array(source, object) if is_long else values
     units, calendar = times.reckoning(values)
     if values.dtype.kind == "O" and calendar:
         values = times.to_numbers(values)

@@ -28,6 +28,10 @@ class Repeated(Array):
     def read(self, box: Box, columns: Columns = None) -> Piece:
         return Piece(np.full(extent(box), self.value))
 
+    def labels(self, box: Box, columns: Columns = None) -> Piece:
+        is_long = self.text.isdecimal() and self.value >= 2**53  # a float would round it
+        return Piece(np.full(extent(box), self.text, object)) if is_long else self.read(box)
+
     def stamp(self, box: Box) -> str:
         return repr(self.value)
 

@@ -8,6 +8,7 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from itertools import takewhile
 
@@ -64,7 +65,7 @@ def join_to_runs(
     for row, file in zip(attendance.mark(ids).tolist(), files, strict=True):
         by_run[row].append(file)
     attendance.check(files[0].title, is_named=request.run_id is not None)
-    rows = rows_as_values(_readable(design, request))
+    rows = rows_as_values(_readable(design, column, request))
     kinds = {signature(file) for file in files}
     runs = []
     for row, found in by_run.items():
@@ -188,9 +189,10 @@ def words_in_paths(files: Sequence[Catalog], base: str) -> dict[tuple[int, int],
     """Return every name and number in the paths beneath `base`, as candidates for run ids.
 
     Each key is a folder level, and a place: 0 for the whole name, then 1, 2, ... for the numbers in
-    it. Each value has that text for every file.
+    it, and −1 for its last word. Each value has that text for every file.
     """
     words: dict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.full(len(files), "", object))
+    last = copy(words)
     for i, file in enumerate(files):
         levels = (file.location or file.group or "").removeprefix(base).strip("/").split("/")
         if file.group is None:
@@ -198,7 +200,8 @@ def words_in_paths(files: Sequence[Catalog], base: str) -> dict[tuple[int, int],
         for level, name in enumerate(levels):
             for place, word in enumerate([name, *re.findall(r"[0-9]+", name)]):
                 words[level, place][i] = word
-    return words
+            last[level, -1][i] = re.split(r"[-_.]", name)[-1]
+    return words | last
 
 
 def common_folder(paths: Sequence[str]) -> str:
@@ -244,8 +247,16 @@ def _jobs(files: list[Catalog], kinds: set[frozenset[str]]) -> list[Catalog]:
     return [replace(side_by_side(job), files={}) for job in zip(*by_kind.values(), strict=False)]
 
 
-def _readable(design: Catalog, request: ReadRequest) -> Catalog:
-    """Drop the design's unused numeric columns that fail to parse, if the inputs are named."""
+def _readable(design: Catalog, column: Variable, request: ReadRequest) -> Catalog:
+    """Drop the design's unused numeric columns that fail to parse, if the inputs are named.
+
+    The `column` of ids becomes text if floats cannot hold it.
+    """
+    is_exact = all(block.dtype.kind == "f" for block in blocks(column, as_labels=True))
+    if column.name in design.variables and not is_exact and column.name not in request.names:
+        design = replace(
+            design, variables=design.variables | {column.name: replace(column, kind="text")}
+        )
     if not (request.inputs or request.like):
         return design
     asked = [*request.names, *filter(None, [request.weights, request.groups])]

@@ -5,9 +5,9 @@ is looked up by id, so it is held in memory.
 """
 
 import math
+import re
 import uuid
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 
@@ -15,6 +15,7 @@ import numpy as np
 
 from bigemu.data.readers.cache import cached
 from bigemu.data.readers.catalog import Array, Box, Catalog, Columns, Piece, Variable
+from bigemu.data.readers.labelled import is_reordered
 from bigemu.data.selection import labels
 from bigemu.data.selection.ids import (
     NAME_IT,
@@ -23,7 +24,7 @@ from bigemu.data.selection.ids import (
     RunId,
     are_equal,
     could_be_id,
-    first_block,
+    first_labels,
     id_blocks,
     id_word,
     ids_in,
@@ -58,6 +59,9 @@ def in_one_order(
     names = {v.name for v in found}
     if not found and run_id is None:
         _refuse_disorder(tables, tables[design])
+    for table, v in zip(tables, ids, strict=True):
+        if v is not None:
+            _refuse_rounded(table, v)
     if all(are_equal(found[0], other) for other in found[1:]):
         return list(tables), names
     if len(found) < len(tables):
@@ -133,11 +137,44 @@ def shared_ids(tables: Sequence[Catalog], run_id: RunId) -> list[Variable | None
         rivals += [ids for ids in alike if len(ids) - ids.count(None) > 1]
     if rivals:
         return _undisputed(tables, rivals, own)
+    if not any(own) and (leading := leading_ids(tables)):
+        return list(leading)
     lone = [found[0] if len(found) == 1 else None for found in own]
     words = [id_word(v.name) for v in lone if v is not None]
     if len(words) > 1 and len(set(words) - {""}) < 2:  # a plain `id` matches any other id name
         return lone
     return _refuse_doubt(tables, own) or none
+
+
+def leading_ids(tables: Sequence[Catalog]) -> list[Variable]:
+    """Return the tables' first columns if they are ids under an unusual name, and otherwise [].
+
+    They are if they share that name and one set of distinct labels, and no other name is shared.
+    """
+    names = [name for table in tables for name in map(fold, table.variables)]
+    first = [next(iter(table.variables.values())) for table in tables if table.variables]
+    if len({fold(v.name) for v in first}) != 1 or len(names) - len(set(names)) != len(tables) - 1:
+        return []
+    if not all(v.named and v.columns and could_be_id(v) and are_distinct(v) for v in first):
+        return []
+    codes = [labels.encode(first_labels(v)) for v in first]
+    if first[0].name not in _INDEXES:  # an index that was reset may be in any order by chance
+        codes = list(map(np.sort, codes))
+    return first if all(np.array_equal(codes[0], other) for other in codes[1:]) else []
+
+
+def _refuse_rounded(table: Catalog, column: Variable) -> None:
+    """Refuse ids that coincide because they were saved as floats with too few digits."""
+    ids = next(id_blocks(column), np.empty(0))
+    _, first, counts = np.unique(labels.encode(ids), return_index=True, return_counts=True)
+    for one in ids[first[counts > 1]]:
+        is_coarse = isinstance(one, float | np.floating) and abs(np.spacing(one)) > 1
+        if is_coarse or re.fullmatch(r"\d[.,]\d+[eE]\+(1[6-9]|[2-9]\d)", str(one)):
+            raise InputError(
+                f"The ids in {column.name!r} of {table.title} are too long for the floating-point "
+                f"numbers that hold them, so several have become {labels.spelt(one)}. Save them as "
+                "integers or text, or pair the rows by position with run_id=False (--run-id none)."
+            )
 
 
 def _undisputed(
@@ -189,13 +226,18 @@ def _refuse_disorder(tables: Sequence[Catalog], design: Catalog) -> None:
     The sign is a column that is a permutation of the design's ids, or of its row numbers if it has
     no ids.
     """
+    for table in tables:
+        if is_reordered(design.index, table.index):
+            raise InputError(
+                "The frames' indexes hold the same labels in different orders. Sort both with "
+                f"sort_index(), or give both indexes a name such as 'run'. {NAME_IT}"
+            )
     planned = [_numbers(v) for v in ids_in(design, None) if v.shape]
     for table in (table for table in tables if table is not design):
         suspects = ids_in(table, None)
         for v in list(table.variables.values())[:_SUSPECTS]:
-            with suppress(InputError):  # a column that nobody uses may be unreadable
-                if (planned or v.name in _INDEXES) and v.named and could_be_id(v):
-                    suspects.append(v)
+            if (planned or v.name in _INDEXES) and v.named and could_be_id(v):
+                suspects.append(v)
         for v in (v for v in suspects if v.shape and are_distinct(v)):
             found = _numbers(v)
             twin = design.variables.get(v.name)
@@ -210,7 +252,7 @@ def _refuse_disorder(tables: Sequence[Catalog], design: Catalog) -> None:
 
 
 def _numbers(v: Variable) -> np.ndarray:
-    ids = first_block(v)
+    ids = first_labels(v)
     return labels.encode(last_numbers(ids) if v.kind == "text" else ids)
 
 
@@ -223,13 +265,15 @@ def _share(first: Variable, second: Variable) -> float:
 
     Only the first block of each column is compared.
     """
-    few, many = sorted((np.unique(labels.encode(first_block(v))) for v in (first, second)), key=len)
+    few, many = sorted(
+        (np.unique(labels.encode(first_labels(v))) for v in (first, second)), key=len
+    )
     return float(np.isin(few, many).mean()) if len(few) else 0.0
 
 
 def are_distinct(v: Variable) -> bool:
     """Return whether the first block of a column has more than three values, and no repeats."""
-    codes = labels.encode(first_block(v))
+    codes = labels.encode(first_labels(v))
     return len(np.unique(codes)) == len(codes) > 3
 
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bigemu.data.readers.catalog import Catalog, Variable
+from bigemu.data.readers.catalog import Box, Catalog, Variable
 from bigemu.data.selection import labels
 from bigemu.data.selection.names import leaf, resolve
 from bigemu.data.spelling import MissingVariableError, fold
@@ -22,7 +22,7 @@ NAME_IT = (
 )
 _ID = re.compile(
     r"(run|case|sim|simulation|sample|member|job|trial|eval|exp|experiment|reali[sz]ation"
-    r"|ensemble|design|task)?(id|no|nr|num|number|idx|index|name)?"
+    r"|real|ens|ensemble|design|task)?(id|no|nr|num|number|idx|index|name)?"
 )
 # About this many values are read at once. More would make fewer reads, and hold more in memory.
 _BLOCK_CELLS = 2**18
@@ -73,30 +73,56 @@ def could_be_id(v: Variable) -> bool:
 
 
 def is_whole(v: Variable) -> bool:
-    values = first_block(v).astype(float)
+    """Return whether the numbers in a column's first block are integers, ignoring any words."""
+    import pandas as pd
+
+    values = np.asarray(pd.to_numeric(first_labels(v), errors="coerce"), float)
     return bool(np.array_equal(values, np.round(values), equal_nan=True))
 
 
-def blocks(v: Variable) -> Iterator[np.ndarray]:
-    """Yield a variable's values, a bounded number at a time."""
-    read = v.array.read if v.kind == "number" else v.array.labels
+def blocks(v: Variable, as_labels: bool = False) -> Iterator[np.ndarray]:
+    """Yield a variable's values, a bounded number at a time.
+
+    If `as_labels`, a block of a column is given as it is stored wherever floats cannot hold it:
+    where it has a word among its numbers, or integers of more than 53 bits.
+    """
+
+    def read(box: Box) -> np.ndarray:
+        is_lenient = as_labels and len(v.shape) < 2
+        with suppress(*[InputError] * is_lenient):
+            if v.kind == "number":
+                values = v.array.read(box, v.columns).values
+                if not (is_lenient and _are_too_long(values)):
+                    return values
+        return v.array.labels(box, v.columns).values
+
     if not v.shape:
-        yield read(()).values
+        yield read(())
         return
     step = max(1, _BLOCK_CELLS // max(1, math.prod(v.shape[1:])))
     for start in range(0, v.shape[0], step):
         rows = slice(start, min(start + step, v.shape[0]))
-        yield read((rows, *v.array.whole[1:]), v.columns).values
+        yield read((rows, *v.array.whole[1:]))
+
+
+def _are_too_long(values: np.ndarray) -> bool:
+    """Return whether floats may be rounded integers, as they are whole and some are very large."""
+    known = values[np.isfinite(values)]
+    return bool(known.dtype.kind == "f" and (abs(known) >= 2**53).any() and not (known % 1).any())
 
 
 def first_block(v: Variable) -> np.ndarray:
     return next(blocks(v), np.empty(0)).ravel()
 
 
+def first_labels(v: Variable) -> np.ndarray:
+    return next(blocks(v, as_labels=True), np.empty(0)).ravel()
+
+
 def are_equal(first: Variable, second: Variable) -> bool:
     if (first.shape, first.units, first.calendar) != (second.shape, second.units, second.calendar):
         return False
-    pairs = zip(blocks(first), blocks(second), strict=True)
+    pairs = zip(blocks(first, as_labels=True), blocks(second, as_labels=True), strict=True)
     return all(np.array_equal(labels.encode(a).ravel(), labels.encode(b).ravel()) for a, b in pairs)
 
 
@@ -151,7 +177,8 @@ class IdIndex:
     def suited_to(self, ids: np.ndarray) -> "IdIndex":
         """Return an index in which to look up `ids`, and refuse a table that repeats an id.
 
-        If no id matches as it is, ids such as `run_007` and `7` are matched by their numbers.
+        If no id with a digit in it matches as it is, ids such as `run_007` and `7` are matched by
+        their numbers.
         """
         if len(self.repeated):
             raise InputError(
@@ -159,7 +186,10 @@ class IdIndex:
                 f"{self.title} has several for {show(self.repeated)}. Keep one of each, or name "
                 "another column with run_id (--run-id)."
             )
-        if (self.rows_of(ids) >= 0).any() or not any(map(_are_numbers, (ids, self.ids))):
+        matched = map(labels.spelt, ids[self.rows_of(ids) >= 0])
+        if any(re.search(r"\d", text) for text in matched) or not any(
+            map(_are_numbers, (ids, self.ids))
+        ):
             return self
         by_number = IdIndex(self.column, self.title, by_number=True)
         n_ids, n_numbers = (len(np.unique(index._codes(ids))) for index in (self, by_number))
@@ -170,7 +200,9 @@ class IdIndex:
 
 
 def _are_numbers(ids: np.ndarray) -> bool:
-    return all(labels.spelt(one).isdigit() for one in ids[:_LISTED])
+    """Return whether the first ids are integers, apart from any such as `base` with no digit."""
+    numbered = [text for text in map(labels.spelt, ids[:_LISTED]) if re.search(r"\d", text)]
+    return bool(numbered) and all(map(str.isdigit, numbered))
 
 
 class Attendance:
@@ -227,14 +259,16 @@ class Attendance:
         if len(strays) != 1 or not strays[0].isdigit():
             return False
         texts = last_numbers(self.index.ids)
-        if not all(text.isdigit() for text in texts):
+        rows = np.flatnonzero([text.isdecimal() for text in texts])
+        if not len(rows):
             return False
-        numbers = np.array(list(map(int, texts)), object)
+        numbers = np.array(list(map(int, texts[rows])), object)
+        counts = self.counts[rows]
         stray = int(strays[0])
         low = numbers.argmin()
         high = numbers.argmax()
-        below = stray == numbers[low] - 1 and not self.counts[high]
-        return bool(below or (stray == numbers[high] + 1 and not self.counts[low]))
+        below = stray == numbers[low] - 1 and not counts[high]
+        return bool(below or (stray == numbers[high] + 1 and not counts[low]))
 
 
 def show(ids: Sequence[Any] | np.ndarray | dict[str, None]) -> str:

@@ -11,7 +11,7 @@ from bigemu.data.selection.ids import (
     NAME_IT,
     RunId,
     are_equal,
-    first_block,
+    first_labels,
     id_word,
     is_reordering,
     is_whole,
@@ -21,7 +21,8 @@ from bigemu.data.selection.roles import ReadRequest, Roles, choose
 from bigemu.data.spelling import fold, is_placeholder, listing, split_index
 from bigemu.errors import InputError
 
-_INPUT_FILE = re.compile(r"input|design|param|^x$", re.IGNORECASE)
+_INPUT_FILE = re.compile(r"input|design|param|^x$|(?<![a-z])pars?(?![a-z])", re.IGNORECASE)
+_OUTPUT_FILE = re.compile(r"output|result|response|(?<![a-z])(obs|out)(?![a-z])", re.IGNORECASE)
 
 
 def signature(catalog: Catalog, run_id: RunId = None) -> frozenset[str]:
@@ -61,6 +62,7 @@ def side_by_side(
     `ids` names the columns by which the rows have already been aligned.
     """
     hinted = [c for c in catalogs if is_design(c)]
+    hinted = hinted or [c for c in catalogs if not _OUTPUT_FILE.search(stem(c))]
     if not ordered and len(hinted) == 1:
         catalogs = [*hinted, *(c for c in catalogs if c is not hinted[0])]
         ordered = True
@@ -137,7 +139,7 @@ def _keys(
 
 
 def _is_shuffled(v: Variable, other: Variable) -> bool:
-    return is_reordering(*(labels.encode(first_block(one)) for one in (v, other)))
+    return is_reordering(*(labels.encode(first_labels(one)) for one in (v, other)))
 
 
 def choose_among_files(catalog: Catalog, request: ReadRequest) -> Roles:

@@ -1,17 +1,21 @@
 """Encode labels and ids as 64-bit codes that are the same in every process and format."""
 
 import hashlib
+import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 MISSING = 0x7FF8_0000_0000_0000  # rows with no label form one group
+_TRUTH = {"false": 0, "true": 1}
+_INTEGER = re.compile(r"([-+]?\d+)(?:\.0*)?")
 
 
 def encode(labels: np.ndarray) -> np.ndarray:
     """Return a uint64 code for each label.
 
-    7, 7.0 and "7" share a code, since a text file cannot tell them apart.
+    7, 7.0 and "7" share a code, since a text file cannot tell them apart. So do 1, True and "true".
     """
     if labels.dtype.kind in "mM":
         labels = labels.astype(f"{labels.dtype.kind}8[us]").view(np.int64)
@@ -54,18 +58,22 @@ def _encode_floats(values: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(values), np.uint64(MISSING), codes)
 
 
+def _is_out_of_range(text: str) -> bool:
+    """Return whether text such as the hash 12e4567 would overflow if it were read as a float."""
+    return re.fullmatch(r"\d+[eE]\d+", text) is not None and float(text) in (0, np.inf)
+
+
 def _encode_one(label: Any) -> int:
-    if isinstance(label, bool | np.bool_):
-        return int(label)
     text = (label.decode(errors="replace") if isinstance(label, bytes) else str(label)).strip()
+    if text.lower() in _TRUTH:
+        return _TRUTH[text.lower()]
     if text.isascii() and "_" not in text:  # Python would read the run "1_2" as twelve
-        try:
-            if text.lstrip("+-").isdigit():
-                if -(2**63) <= int(text) < 2**64:
-                    return int(text) % 2**64
-            else:
+        with suppress(ValueError):
+            if integer := _INTEGER.fullmatch(text):
+                text = str(number := int(integer[1]))
+                if -(2**63) <= number < 2**64:
+                    return number % 2**64
+            elif not _is_out_of_range(text):
                 return int(_encode_floats(np.array([float(text or "nan")]))[0])
-        except ValueError:
-            pass
     digest = hashlib.blake2b(text.encode(errors="replace"), digest_size=8).digest()
     return int.from_bytes(digest, "little")

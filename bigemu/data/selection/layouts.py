@@ -17,6 +17,7 @@ from bigemu.data.selection.id_joins import (
     are_disjoint,
     are_distinct,
     in_one_order,
+    leading_ids,
     looked_up,
     shared_ids,
 )
@@ -52,6 +53,7 @@ def arrange(catalogs: list[Catalog], request: ReadRequest, ordered: bool = True)
         return catalogs
     counts = {len(files) for files in kinds.values()}
     apart = _complement(list(kinds), request)
+    apart = apart or (not request.names and request.run_id is None and bool(leading_ids(catalogs)))
     if found := _around_a_design(kinds, request, apart):
         return found
     if not apart:

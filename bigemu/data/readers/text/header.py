@@ -288,7 +288,7 @@ def _from_odd_row(body: Body) -> Header | None:
             other, cells
         ):
             header = _from_rows(other, index)
-            note = f"line {header.line} is read as the column names, though the rows have another separator"
+            note = f"line {header.line} is read as the names, though it has another separator"
             return replace(header, notes=[note])
     raise UnclearHeader(
         f"{shown(rows.written(index))} has {rows.widths[index]} cell(s), but the rows below have "
