@@ -12,8 +12,9 @@ from bigemu.data.dataset import Dataset
 from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.readers.path_fields import Repeated, as_template
 from bigemu.data.selection.defaults import suggest
-from bigemu.data.selection.fields import axis_of
-from bigemu.data.selection.ids import are_equal, as_run_id, first_block, id_word, ids_in
+from bigemu.data.selection.fields import axis_of, is_monotonic
+from bigemu.data.selection.ids import are_equal, as_run_id, first_labels, id_word, ids_in
+from bigemu.data.selection.joins import length
 from bigemu.data.selection.layouts import arrange
 from bigemu.data.selection.names import data_variables, leaf
 from bigemu.data.selection.roles import ReadRequest
@@ -32,6 +33,9 @@ _SAMPLED_VALUES = 2**16
 # A longitude still counts as circling the globe if it has a gap of this many degrees where it wraps
 # around.
 _SEAM = 10.0
+# Shorter runs are taken to be unfinished only if this share of the runs has the full length. A lower
+# share would suggest a field more often, and leave out more runs.
+_FINISHED = 0.8
 
 
 def describe(
@@ -47,7 +51,7 @@ def describe(
     refusals = []
     inputs: list[str] = []
     outputs: list[str] = []
-    for guess in _guesses(first, request):
+    for guess in _guesses(first, request, _are_uneven(runs)):
         try:
             named = replace(request, inputs=tuple(guess[0]), outputs=tuple(guess[1]))
             data = rows_of(catalogs, named, ordered)[0]
@@ -84,7 +88,13 @@ def _with_settings(runs: Sequence[Catalog]) -> Catalog:
     return replace(first, variables=settings | first.variables) if is_used else first
 
 
-def _guesses(catalog: Catalog, request: ReadRequest) -> Iterator[Guess]:
+def _are_uneven(runs: Sequence[Catalog]) -> bool:
+    """Return whether too few runs have the full length for each to be one row of a field."""
+    lengths = list(map(length, runs))
+    return lengths.count(max(lengths)) < max(2, _FINISHED * len(runs))
+
+
+def _guesses(catalog: Catalog, request: ReadRequest, is_uneven: bool) -> Iterator[Guess]:
     """Yield guesses at the names of the inputs and outputs, the likeliest first."""
     ids = {v.name for v in ids_in(catalog, request.run_id) if not v.coordinate}
     ids |= {v.name for v in list(catalog.variables.values())[:1] if _is_row_number(v)}
@@ -104,14 +114,29 @@ def _guesses(catalog: Catalog, request: ReadRequest) -> Iterator[Guess]:
     else:
         guess = suggest(catalog)
     if all(guess):
+        scalars = {v.name for v in numbers if not v.shape}
+        if is_uneven and scalars >= set(guess[0]) and (along := _coordinate(numbers)):
+            yield [*guess[0], along], [name for name in guess[1] if name != along]
         yield guess
         if axis := axis_of([v for v in numbers if v.name not in (*guess[0], *guess[1])]):
             yield [*guess[0], axis.name], guess[1]
 
 
+def _coordinate(numbers: Sequence[Variable]) -> str | None:
+    """Return the name of the column or dimension that most likely orders a run's rows."""
+    columns = [v for v in numbers if len(v.shape) == 1 and v.size > 1]
+    if columns and columns[0].dims:
+        return columns[0].dims[0]
+    if len(columns) < 2:
+        return None
+    return (axis_of(columns) or next(filter(is_monotonic, columns), columns[0])).name
+
+
 def _is_row_number(v: Variable) -> bool:
-    is_unnamed = v.name in ("c0", "Unnamed: 0") and len(v.shape) == 1 and v.kind == "number"
-    return is_unnamed and bool((np.diff(first_block(v)) == 1).all())
+    if v.name not in ("c0", "Unnamed: 0") or len(v.shape) != 1 or v.kind != "number":
+        return False
+    values = first_labels(v)
+    return values.dtype == object or bool((np.diff(values) == 1).all())
 
 
 def _settings(catalog: Catalog, numbers: Sequence[Variable]) -> list[str]:

@@ -9,6 +9,8 @@ from functools import lru_cache
 from bigemu import text
 from bigemu.errors import InputError
 
+_FORMULA = re.compile(r"""[ "']*[-=+@＝＋－＠]""")
+
 
 class MissingVariableError(InputError):
     """A source lacks a variable, which a writer may yet add."""
@@ -21,8 +23,20 @@ def is_placeholder(name: str) -> bool:
 
 @lru_cache(maxsize=2**16)
 def fold(name: str) -> str:
-    """Normalise a name for comparison, ignoring case, spaces and underscores."""
-    return re.sub(r"[\s_\ufeff]+", "", unicodedata.normalize("NFKC", name)).casefold()
+    """Normalise a name for comparison, ignoring case, spaces, underscores and CSV escapes."""
+    return re.sub(r"[\s_;\ufeff]+", "", unicodedata.normalize("NFKC", unescaped(name))).casefold()
+
+
+def escaped(cell: str) -> str:
+    """Return text in a form that no spreadsheet will take for a formula."""
+    # A spreadsheet may be set to split cells at semicolons or tabs, inside quotes or not.
+    cell = "".join(c if c.isprintable() else " " for c in cell).replace(";", "_")
+    return f"'{cell}" if _FORMULA.match(cell) and not re.fullmatch(r"-[0-9.]+", cell) else cell
+
+
+def unescaped(cell: str) -> str:
+    """Remove the apostrophe with which `escaped` marks text that starts like a formula."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
 def find(name: str, names: Collection[str]) -> str | None:

@@ -68,13 +68,20 @@ def conform(
         found = match(own.outputs, like.outputs, named, role="output")
         steps += [(len(own.inputs) + index, convert) for index, convert in found]
     count = len(own.inputs) + len(own.outputs)
-    if steps == [(index, None) for index in range(count)] and not like.text_columns:
-        return replace(data, schema=target)
     starts = [0, *accumulate(q.size for q in like.inputs)]
     spellings = {
         starts.index(j): Spelling(like.input_names[j], cast(Any, like.labels_of(j)))
         for j in like.text_columns
     }
+    # Text can stand for a number only if it is true or false, as in the CSV of a boolean column.
+    truths = {
+        place: _truth(own.inputs[index].name, title, other)
+        for place, (index, _) in enumerate(steps)
+        if index < len(own.inputs) and own.inputs[index].text and place not in spellings
+    }
+    spellings |= truths
+    if steps == [(index, None) for index in range(count)] and not spellings:
+        return replace(data, schema=target)
     parts = []
     for part in data.parts:
         assert isinstance(part, ArrayPart)
@@ -89,7 +96,14 @@ def conform(
                 )
             sources.append((source, array))
         parts.append(part.with_sources([*sources, *(part.sources[count:] if outputs else ())]))
+    if truths and parts:
+        parts[0].read(0, min(1, parts[0].n_rows))  # refuse other text now, not part way through
     return replace(data, schema=target, parts=tuple(parts))
+
+
+def _truth(name: str, title: str, other: str) -> Spelling:
+    refusal = f"{name!r} holds text in {title}, and numbers in {other}. Make them agree."
+    return Spelling(name, ("false", "true"), refusal=refusal)
 
 
 def with_raw_labels(data: Dataset) -> Dataset:
@@ -165,10 +179,6 @@ def _match(
         return [(index, None) for index in order]
     for q, wanted in zip(picked, want, strict=True):
         _check_cells(q, wanted, title, other)
-        if q.text and not wanted.text:
-            raise InputError(
-                f"{q.name!r} holds text in {title}, and numbers in {other}. Make them agree."
-            )
     return [
         (i, conversion(have[i], wanted, title, other))
         for i, wanted in zip(order, want, strict=True)

@@ -1,12 +1,13 @@
 """Encode a categorical input that holds text as each label's index among the model's labels."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from bigemu.data.selection import labels
-from bigemu.data.spelling import listing
+from bigemu.data.spelling import escaped, listing, unescaped
 from bigemu.errors import InputError
 
 
@@ -17,6 +18,7 @@ class Spelling:
     name: str
     known: tuple[str, ...] | None = None  # None until a pass over the data has listed them
     listing: bool = False  # True during that pass, in which every label is encoded as zero
+    refusal: str | None = None  # the message for an unknown label, if not the usual one
 
     def positions(self, values: np.ndarray) -> np.ndarray:
         """Return the index of each label, or NaN where it is missing."""
@@ -30,7 +32,8 @@ class Spelling:
         is_missing = codes == labels.MISSING
         if (unseen := (known[places] != codes) & ~is_missing).any():
             raise InputError(
-                f"{self.name!r} has the label {labels.spelt(values[unseen][0])[:200]!r}, and the "
+                self.refusal
+                or f"{self.name!r} has the label {labels.spelt(values[unseen][0])[:200]!r}, and the "
                 f"model knows only {listing(self.known)}. Correct it, or fit again on runs that "
                 "have it."
             )
@@ -38,8 +41,20 @@ class Spelling:
 
     @cached_property
     def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
-        codes = labels.encode(np.array(self.known, object))
-        return np.argsort(codes), np.sort(codes)
+        """The index of each accepted label, and its code, in ascending order of the codes.
+
+        A label is also accepted as it reads back from a CSV file, unless that could be another.
+        """
+        known = self.known or ()
+        forms = [*known, *(unescaped(escaped(label)) for label in known), *map(unescaped, known)]
+        codes = labels.encode(np.array(forms, object)).tolist()
+        owners = defaultdict(set)
+        for place, code in enumerate(codes):
+            owners[code].add(place % len(known))
+        places = {code: min(found) for code, found in owners.items() if len(found) == 1}
+        places |= dict(zip(codes, range(len(known)), strict=False))
+        ordered = sorted(places)
+        return np.array([places[code] for code in ordered]), np.array(ordered, np.uint64)
 
 
 def holds_text(name: str) -> InputError:

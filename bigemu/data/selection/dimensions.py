@@ -12,7 +12,7 @@ from bigemu.data.readers.catalog import ROW, Catalog, Variable
 from bigemu.data.readers.tiling import Tiling
 from bigemu.data.schema import Axis, Quantity, Schema
 from bigemu.data.selection.categories import Spelling
-from bigemu.data.selection.ids import ids_in
+from bigemu.data.selection.ids import ids_in, is_transposed
 from bigemu.data.selection.markers import markers_of
 from bigemu.data.selection.names import overlap
 from bigemu.data.selection.part import ArrayPart
@@ -258,10 +258,11 @@ def _row_shape(
             length = min(stated)
         elif length < lengths[long] and not (request.growing and dim == dims[0]):
             unit = "rows" if len(dims) == 1 else f"values along {dim!r}"
+            pair = [v for name in (long, short) for v in variables if v.name == name]
             raise UnevenLengthsError(
                 f"Variables must have the same length, but in {title} {long!r} has "
-                f"{lengths[long]:,} {unit} and {short!r} has {length:,}. If a writer is at work, "
-                "wait for it, or have it set the attribute committed_rows."
+                f"{lengths[long]:,} {unit} and {short!r} has {length:,}. "
+                + _why_uneven(pair[0], pair[-1])
             )
         elif length < lengths[long]:
             notes.append(
@@ -270,6 +271,23 @@ def _row_shape(
             )
         shape.append(length)
     return tuple(shape), bool(stated), notes
+
+
+def _why_uneven(long: Variable, short: Variable) -> str:
+    """Return the likely cause of two variables' different lengths, and its remedy."""
+    remedy = (
+        "a run in each column, where each run must be a row. Transpose it, as with .T in NumPy or "
+        "pandas, and give that array or save it as a new file."
+    )
+    for v, other in ((short, long), (long, short)):
+        if other.shape[0] > 2 and is_transposed(v, other):
+            return f"The table of {v.name!r} seems to be transposed: it has {remedy} If it is not, some runs are missing."
+    widths = {v.array.shape[1:] if v.dims is None else () for v in (long, short)}
+    if len(widths) == 1 and min(widths) > long.shape[:1]:
+        return f"Both tables seem to be transposed: each has {remedy}"
+    if long.columns is not None and short.columns is not None:
+        return "Write a row of NaN for each run that failed, or give both tables a column of ids."
+    return "If a writer is at work, wait for it, or have it set the attribute committed_rows."
 
 
 def _column_source(role: str, v: Variable, dims: Sequence[str]) -> ColumnSource:

@@ -9,6 +9,7 @@ import numpy as np
 
 from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.schema import Axis, Schema
+from bigemu.data.selection.id_joins import FEWEST_RUNS
 from bigemu.data.selection.ids import blocks, first_block
 from bigemu.data.selection.names import leaf, overlap
 from bigemu.data.selection.roles import FieldAxis, Roles
@@ -26,11 +27,15 @@ Chosen = tuple[Catalog, Roles]
 def axis_of(columns: Sequence[Variable]) -> Variable | None:
     """Return the first column that is named like a coordinate and is strictly monotonic."""
     for v in columns:
-        if len(v.shape) == 1 and v.size > 1 and v.kind == "number" and _is_named_as_axis(v):
-            steps = np.diff(first_block(v).astype(float))
-            if (steps > 0).all() or (steps < 0).all():
-                return v
+        is_column = len(v.shape) == 1 and v.size > 1 and v.kind == "number"
+        if is_column and _is_named_as_axis(v) and is_monotonic(v):
+            return v
     return None
+
+
+def is_monotonic(v: Variable) -> bool:
+    steps = np.diff(first_block(v).astype(float))
+    return bool((steps > 0).all() or (steps < 0).all())
 
 
 def _is_named_as_axis(v: Variable) -> bool:
@@ -45,14 +50,16 @@ def as_fields(runs: list[Chosen], like: Schema | None) -> tuple[list[Chosen], li
     if not all(roles.outputs and not any(v.axes for v in roles.inputs) for _, roles in runs):
         return runs, []
     sizes = [sum(v.size for v in roles.outputs) for _, roles in runs]
-    usual = max(Counter(sizes).items(), key=lambda item: item[::-1])[0]
+    usual, n_usual = max(Counter(sizes).items(), key=lambda item: item[::-1])
     usual = len(like.output_names) if like else usual
-    if max(sizes) > usual and not like:
-        odd, even = (runs[sizes.index(size)][0].title for size in (max(sizes), usual))
+    # A few runs of one length, among many others, do not show that the others are unfinished.
+    is_chance = n_usual < min(len(runs), FEWEST_RUNS) and 2 * n_usual <= len(runs)
+    if not like and (max(sizes) > usual or is_chance):
+        long, brief = (runs[sizes.index(size)][0].title for size in (max(sizes), min(sizes)))
         raise InputError(
-            f"Runs whose rows make a field must be of one length, but {odd} has {max(sizes):,} "
-            f"values and {even} has {usual:,}. Name their own coordinate, such as the time, as "
-            "an input too."
+            f"Runs whose rows make a field must be of one length, but {long} has {max(sizes):,} "
+            f"values and {brief} has {min(sizes):,}. Name their own coordinate, such as the time, "
+            "as an input too."
         )
     short = [run[0].title for run, size in zip(runs, sizes, strict=True) if size < usual]
     notes = []
@@ -60,7 +67,8 @@ def as_fields(runs: list[Chosen], like: Schema | None) -> tuple[list[Chosen], li
         runs = [run for run, size in zip(runs, sizes, strict=True) if size >= usual]
         notes.append(
             f"{len(short):,} run(s) with fewer than the usual {usual:,} values are left out, as "
-            f"unfinished: {listed(short, 3)}."
+            f"unfinished: {listed(short, 3)}. If they are complete, name their own coordinate, "
+            "such as the time, as an input too."
         )
     return _on_one_axis(runs, like), notes
 

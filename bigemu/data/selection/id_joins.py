@@ -29,6 +29,7 @@ from bigemu.data.selection.ids import (
     id_word,
     ids_in,
     is_reordering,
+    is_transposed,
     last_numbers,
     read_ids,
 )
@@ -212,7 +213,7 @@ def _refuse_doubt(
             if are_equal(a, b):
                 if own[0] and own[i] and len(tables) == 2:
                     return [a, b]
-            elif (own[0] and own[i]) or _share(a, b) > 0.5:
+            elif (own[0] and own[i]) or (_share(a, b) > 0.5 and not is_transposed(b, a)):
                 raise InputError(
                     f"{a.name!r} in {tables[0].title} and {b.name!r} in {tables[i].title} look "
                     f"like ids, and they differ from row to row. {NAME_IT}"

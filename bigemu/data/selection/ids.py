@@ -126,6 +126,16 @@ def are_equal(first: Variable, second: Variable) -> bool:
     return all(np.array_equal(labels.encode(a).ravel(), labels.encode(b).ravel()) for a, b in pairs)
 
 
+def is_transposed(v: Variable, other: Variable) -> bool:
+    """Return whether the array of `v` has a column, rather than a row, for each row of `other`.
+
+    A table may have one more column, for a coordinate or for names.
+    """
+    n = other.shape[0]
+    widths = {n} if v.columns is None else {n, n + 1}
+    return v.dims is None and v.shape[0] != n and not widths.isdisjoint(v.array.shape[1:])
+
+
 def is_reordering(first: np.ndarray, second: np.ndarray) -> bool:
     return not np.array_equal(first, second) and np.array_equal(np.sort(first), np.sort(second))
 

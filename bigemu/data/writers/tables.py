@@ -1,7 +1,5 @@
 """Parquet and CSV output: each block is written as a piece, and the pieces are then joined."""
 
-import csv
-import io
 import json
 import re
 import shutil
@@ -13,6 +11,7 @@ import numpy as np
 from bigemu.data.locations import Location
 from bigemu.data.readers.arrays.zarr_store import OWN
 from bigemu.data.selection.labels import spelt
+from bigemu.data.spelling import escaped
 from bigemu.errors import InputError
 
 # A table may have this many columns. More would admit wider fields, but each column has its own
@@ -31,19 +30,15 @@ def check_width(count: int) -> None:
 
 def csv_line(cells: Sequence[Any]) -> bytes:
     """Encode one CSV line, escaped so that no spreadsheet will take a cell for a formula."""
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerow(
-        _inert(cell) if isinstance(cell, str) else cell for cell in cells
+    return (",".join(map(_csv_cell, cells)) + "\n").encode(errors="replace")
+
+
+def _csv_cell(cell: Any) -> str:
+    """Escape a cell, and quote it if it could be taken for several cells or for a comment."""
+    text = escaped(cell) if isinstance(cell, str) else str(cell)
+    return (
+        '"{}"'.format(text.replace('"', '""')) if re.search(r'[,"]|^(?:[#%!]|//)', text) else text
     )
-    return text.getvalue().encode(errors="replace")
-
-
-def _inert(name: str) -> str:
-    """Escape text against CSV formula injection."""
-    # A spreadsheet may be set to split cells at semicolons or tabs, inside quotes or not.
-    name = "".join(c if c.isprintable() else " " for c in name).replace(";", "_")
-    is_formula = name.lstrip(" \"'").startswith(tuple("=+-@＝＋－＠"))
-    return f"'{name}" if is_formula and not re.fullmatch(r"-[0-9.]+", name) else name
 
 
 class TableColumn(NamedTuple):
@@ -92,7 +87,7 @@ class TableWriter:
             texts = list(map(spelt, columns[i]))
             odd_ids += own.kind == "id" and not all(map(_INTEGER.fullmatch, texts))
             needs_quotes |= not all(map(_PLAIN.fullmatch, texts))
-            columns[i] = [(_inert(t) if self._kind == "csv" else t) or None for t in texts]
+            columns[i] = [(escaped(t) if self._kind == "csv" else t) or None for t in texts]
         table = pa.table(columns, schema=self._schema)
         piece = self._folder.child(str(index))
         with piece.fs.open(piece.path, "wb") as file:

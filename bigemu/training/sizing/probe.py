@@ -60,6 +60,9 @@ def measure(data: Dataset, plan: Plan) -> Speed:
     p = min(plan.coordinates, 200)
     n = max(2, min(2**14, 2**19 // (inputs + plan.outputs)))
     rows = Rows(1 + rng.random((n, inputs)), 1 + rng.random((n, plan.outputs)))
+    for column, labels in data.schema.labels:
+        is_text = column in data.schema.text_columns
+        rows.X[:, column] = rng.choice(np.arange(len(labels)) if is_text else labels, n)
     survey = first_survey(data, settings)[1]
     basis = stand_in_basis(SIZE, p, settings)
     X = rng.random((4096, p))

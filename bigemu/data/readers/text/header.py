@@ -22,6 +22,7 @@ from bigemu.data.readers.text.records import (
     split_names,
 )
 from bigemu.data.readers.text.source import shown
+from bigemu.data.spelling import unescaped
 
 _BRACKETED = re.compile(r"\((.*)\)|\[(.*)\]|\{(.*)\}")
 _SYMBOL = (
@@ -96,7 +97,8 @@ def column_names(written: list[str] | None, width: int) -> tuple[tuple[str, ...]
     """Return a distinct name for every column, and notes on those that had to be made up."""
     if written is None:
         return tuple(f"c{i}" for i in range(width)), []
-    given = [unicodedata.normalize("NFC", " ".join(name.split())) for name in written[:width]]
+    spaced = (" ".join(unescaped(name).split()) for name in written[:width])
+    given = [unicodedata.normalize("NFC", name) for name in spaced]
     counts = Counter(given)
     taken = set(given)
     seen: Counter[str] = Counter()

@@ -16,6 +16,7 @@ from bigemu.data.readers.text.pieces import Mark, pieces
 from bigemu.data.readers.text.records import Records, plain
 from bigemu.data.readers.text.scan import scan
 from bigemu.data.readers.text.source import Rendering, Source, shown
+from bigemu.data.spelling import unescaped
 
 # A compressed file that unpacks to more bytes than this gets a note that reads are slow. A lower
 # limit would warn sooner, and more often.
@@ -65,7 +66,8 @@ class TextTable:
         blocks = [np.empty(0, object)]
         for rows in self._rows(start, stop):
             cells = rows.cells(self._checked([column])).dictionary_encode()
-            labels = [unicodedata.normalize("NFC", plain(c)) for c in cells.dictionary.to_pylist()]
+            texts = (unescaped(plain(cell)) for cell in cells.dictionary.to_pylist())
+            labels = [unicodedata.normalize("NFC", text) for text in texts]
             blocks.append(np.array(labels, object)[cells.indices.to_numpy()])
         return np.concatenate(blocks)
 
