@@ -33,8 +33,8 @@ _SAMPLED_VALUES = 2**16
 # A longitude still counts as circling the globe if it has a gap of this many degrees where it wraps
 # around.
 _SEAM = 10.0
-# Shorter runs are taken to be unfinished only if this share of the runs has the full length. A lower
-# share would suggest a field more often, and leave out more runs.
+# Shorter runs are taken to be unfinished only if this share of the runs has the full length. A
+# lower share would suggest a field more often, and leave out more runs.
 _FINISHED = 0.8
 
 

@@ -8,6 +8,7 @@ where the chunk does.
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ class WatchedArray(ChunkedArray):
 
     fill: Any
     is_axis = False  # a dimension's coordinate, in which no value comes twice
+    is_virtual = False  # it is pieced together from other arrays, so its holes can have any shape
     # Columns of chunks whose absence means a constant, not a hole: see `never_stored`.
     constant: frozenset[tuple[int, ...]] = frozenset()
 
@@ -73,9 +75,17 @@ def inspect(array: WatchedArray, box: Box, raw: np.ndarray) -> Marks | None:
 
 
 def _suspects(array: WatchedArray, box: Box, raw: np.ndarray) -> Iterator[tuple[int, ...]]:
-    """Yield the chunks whose first or last row inside the box holds only the fill value."""
+    """Yield the chunks whose first or last row inside the box holds only the fill value.
+
+    In a virtual array, any fill value is suspect.
+    """
     chunks = array.decoded or ()
     ranges = chunk_ranges(box, chunks)
+    if array.is_virtual:
+        for index in product(*ranges):
+            if equals(raw[within(chunk_box(index, chunks, array.shape), box)], array.fill).any():
+                yield index
+        return
     corners = [
         np.maximum(np.arange(r.start, r.stop) * c - side.start, 0)
         for r, c, side in zip(ranges, chunks, box, strict=True)

@@ -7,7 +7,7 @@ from zipfile import ZipFile
 
 from bigemu.data.locations import Location
 from bigemu.data.readers import arrow, tables, workbooks
-from bigemu.data.readers.arrays import matlab, netcdf, npy, zarr_store
+from bigemu.data.readers.arrays import hdf5_files, matlab, netcdf, npy, zarr_store
 from bigemu.data.readers.catalog import Catalog
 from bigemu.data.readers.stored import local_copy, reading
 from bigemu.errors import InputError
@@ -34,6 +34,7 @@ def _holds_only_arrays(location: Location) -> bool:
 
 
 TEXT = FileKind(tables.open_text_file, (".csv", ".tsv", ".txt", ".dat"))
+_HDF5_FILE = FileKind(netcdf.open_hdf5_or_netcdf, (".h5", ".hdf5"), _HDF5, fallback=True)
 BINARY = [  # tried in this order
     FileKind(npy.open_npz, (".npz",), _ZIP, _holds_only_arrays),
     FileKind(
@@ -43,7 +44,7 @@ BINARY = [  # tried in this order
     FileKind(netcdf.open_netcdf, (".nc", ".nc4", ".cdf"), _NETCDF),
     FileKind(arrow.open_parquet, (".parquet", ".pq"), (b"PAR1",)),
     FileKind(npy.open_npy, (".npy",), (b"\x93NUMPY",)),
-    FileKind(netcdf.open_hdf5_or_netcdf, (".h5", ".hdf5"), _HDF5, fallback=True),
+    _HDF5_FILE,
     FileKind(matlab.open_matlab, (".mat",), (b"MATLAB 5.0 MAT",), fallback=True),
     FileKind(workbooks.open_workbook, (".xls",), (b"\xd0\xcf\x11\xe0",), fallback=True),
     FileKind(arrow.open_feather, (".feather", ".arrow"), (b"ARROW1",), fallback=True),
@@ -72,6 +73,12 @@ def open_file(location: Location) -> Catalog:
         head = location.fs.cat_file(location.path, start=0, end=length)
         alike = (kind for kind in BINARY if head.startswith(kind.starts))
         kind = next((kind for kind in alike if not kind.confirm or kind.confirm(location)), TEXT)
+        if (
+            kind is TEXT
+            and not is_named_as_text(location.path)
+            and hdf5_files.has_user_block(location)
+        ):
+            kind = _HDF5_FILE
     name = location.path.lower()
     if (
         kind is TEXT

@@ -74,9 +74,18 @@ def failure(error: Exception, what: str) -> Exception:
         return gone(what)
     if is_refusal(error):
         return InputError(f"{what} may not be read ({cause}). Check permissions and credentials.")
+    if "undefined filter" in cause:
+        return missing_filter(what, "a filter")
     if is_transient(error):
         return OSError(f"Could not read {what} ({cause}).")
     return InputError(f"{what} is damaged ({cause}). Restore it, or write it again.")
+
+
+def missing_filter(what: str, which: str) -> InputError:
+    return InputError(
+        f"{what} is compressed with {which} that is not installed here. Install the package "
+        "hdf5plugin, set HDF5_PLUGIN_PATH, or write the file again with gzip compression."
+    )
 
 
 def gone(what: str) -> NotFoundError:

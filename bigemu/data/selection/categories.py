@@ -31,12 +31,12 @@ class Spelling:
         places = np.minimum(np.searchsorted(known, codes), len(known) - 1)
         is_missing = codes == labels.MISSING
         if (unseen := (known[places] != codes) & ~is_missing).any():
-            raise InputError(
-                self.refusal
-                or f"{self.name!r} has the label {labels.spelt(values[unseen][0])[:200]!r}, and the "
+            usual = (
+                f"{self.name!r} has the label {labels.spelt(values[unseen][0])[:200]!r}, and the "
                 f"model knows only {listing(self.known)}. Correct it, or fit again on runs that "
                 "have it."
             )
+            raise InputError(self.refusal or usual)
         return np.where(is_missing, np.nan, order[places])
 
     @cached_property

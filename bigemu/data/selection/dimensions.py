@@ -277,11 +277,11 @@ def _why_uneven(long: Variable, short: Variable) -> str:
     """Return the likely cause of two variables' different lengths, and its remedy."""
     remedy = (
         "a run in each column, where each run must be a row. Transpose it, as with .T in NumPy or "
-        "pandas, and give that array or save it as a new file."
+        "pandas, and give that array or save it as a new file. Otherwise, some runs are missing."
     )
     for v, other in ((short, long), (long, short)):
         if other.shape[0] > 2 and is_transposed(v, other):
-            return f"The table of {v.name!r} seems to be transposed: it has {remedy} If it is not, some runs are missing."
+            return f"The table of {v.name!r} seems to be transposed: it has {remedy}"
     widths = {v.array.shape[1:] if v.dims is None else () for v in (long, short)}
     if len(widths) == 1 and min(widths) > long.shape[:1]:
         return f"Both tables seem to be transposed: each has {remedy}"

@@ -210,10 +210,11 @@ def _refuse_doubt(
 
     for i in range(1, len(tables)):
         for a, b in product(suspects(tables[0], own[0]), suspects(tables[i], own[i])):
+            is_crossed = is_transposed(a, b) or is_transposed(b, a)  # which is reported later
             if are_equal(a, b):
                 if own[0] and own[i] and len(tables) == 2:
                     return [a, b]
-            elif (own[0] and own[i]) or (_share(a, b) > 0.5 and not is_transposed(b, a)):
+            elif (own[0] and own[i]) or (_share(a, b) > 0.5 and not is_crossed):
                 raise InputError(
                     f"{a.name!r} in {tables[0].title} and {b.name!r} in {tables[i].title} look "
                     f"like ids, and they differ from row to row. {NAME_IT}"

@@ -1,12 +1,12 @@
 """A reader of HDF5 and MATLAB 7.3 files, which opens them for each read so none stays locked."""
 
 import math
-import sys
-import threading
+import os
+import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from operator import mul
 from typing import Any
@@ -15,6 +15,14 @@ import numpy as np
 
 from bigemu.data.locations import Location
 from bigemu.data.readers import cf
+from bigemu.data.readers.arrays import hdf5_files, matlab
+from bigemu.data.readers.arrays.hdf5_axes import (
+    is_netcdf_dimension,
+    scales_of,
+    with_axes,
+    with_other_names,
+)
+from bigemu.data.readers.arrays.hdf5_files import attributes_of, opened, paths_in
 from bigemu.data.readers.catalog import (
     Box,
     Catalog,
@@ -28,89 +36,81 @@ from bigemu.data.readers.catalog import (
 )
 from bigemu.data.readers.extras import require
 from bigemu.data.readers.holes import WatchedArray, inspect
-from bigemu.data.readers.stored import BeingWrittenError, file_stamp, local_copy, reading
+from bigemu.data.readers.stored import file_stamp, local_copy, missing_filter
 from bigemu.data.spelling import listing
 from bigemu.errors import InputError
 
-lock = threading.RLock()  # the NetCDF and HDF5 libraries are not thread-safe
-MATLAB_NOTE = (
-    "In {}, {} cannot be read. Save a table with writetable, and other objects as plain arrays."
-)
 # An array without chunks is checked for unwritten values in pieces of about this many cells.
 _INSPECTED_CELLS = 2**16
 # This is NetCDF's default fill value for floats, which means missing if a file states no other.
 _NETCDF_FILL = 9.969209968386869e36
-_MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")
-
-
-def refuse_if_locked(location: Location, path: str) -> None:
-    if sys.platform == "win32":
-        return
-    import fcntl
-
-    with open(path, "rb") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise BeingWrittenError(
-                f"{location.display} is locked by a program that is writing it. Run this again "
-                "when that has closed it."
-            ) from None
-
-
-@contextmanager
-def _opened(location: Location, title: str, apart: bool = False) -> Iterator[Any]:
-    """Open an HDF5 file for reading, holding the library's lock.
-
-    If `apart`, it is opened through a Python file object, so that HDF5 shares no state with another
-    handle on the same file.
-    """
-    h5py = require("h5py")
-    with reading(title), lock, ExitStack() as stack:
-        path = local_copy(location)
-        file = None
-        try:
-            file = None if apart else h5py.File(path, "r")
-        except BlockingIOError:
-            refuse_if_locked(location, path)
-        except OSError:  # it may be open in this process, with other settings
-            pass
-        if file is None:
-            file = h5py.File(stack.enter_context(open(path, "rb")), "r")
-        with file:
-            yield file
+_NETCDF_FILTERS = {307, 32001, 32015}  # bzip2, Blosc and Zstandard
 
 
 def open_hdf5(location: Location) -> Catalog | None:
     """Open a plain HDF5 file. Return None if it is NetCDF-4, for that library to read."""
     variables = dict[str, Variable]()
     parameters = dict[str, Variable]()
-    attributes = []
+    attributes = dict[str, dict[str, Any]]()
+    scales = dict[str, list[str | None]]()
     records = list[str]()
     unread = list[str]()
-    with _opened(location, location.display, apart=True) as probe:
+    broken = list[str]()
+    with opened(location, location.display, apart=True) as probe:
         if {"_NCProperties", "_nc3_strict"} & probe.attrs.keys():
+            paths_in(probe, location.display)  # the NetCDF library has no limit on repeated links
             return None
-    with _opened(location, location.display) as file:
-        for name, node, attrs in _walk(file, "", set()):
-            if "DIMENSION_LIST" in attrs or attrs.get("CLASS") == "DIMENSION_SCALE":
-                return None
-            kind = attrs.get("MATLAB_class")
-            if not hasattr(node, "dtype"):
-                parameters |= cf.parameters(attrs, name and f"{name}/")
-            elif kind and (not kind.startswith(_MATLAB_NUMBERS) or attrs.get("MATLAB_empty")):
+    with opened(location, location.display) as file:
+        for name in paths_in(file, location.display):
+            if unread and name.startswith(f"{unread[-1]}/"):
+                continue
+            if (node := file.get(name or "/")) is None:
+                broken.append(name)
+                continue
+            attrs = attributes[name] = attributes_of(node)
+            if found := matlab.referenced_variables(location, name, node, attrs):
+                variables |= found
+            elif matlab.is_unread(node, attrs):
                 unread.append(name)
+            elif not hasattr(node, "dtype"):
+                parameters |= cf.parameters(attrs, name and f"{name}/")
             elif node.shape is not None:
-                records += [name] if node.dtype.names else []
-                for field in node.dtype.names or [None]:
+                scales[name] = scales_of(node, name, attrs)
+                fields = None if "MATLAB_class" in attrs else node.dtype.names
+                records += [name] if fields else []
+                for field in fields or [None]:
                     array = Hdf5Array(location, name, node, attrs, field)
                     own = name if field is None else f"{name}/{field}"
                     variables[own] = cf.variable(own, array, None, array.dtype, attrs)
-                    attributes.append(attrs)
-    notes = (MATLAB_NOTE.format(location.display, listing(unread)),) if unread else ()
-    variables = cf.mark_coordinates(variables, attributes)
+    arrays = [v.array for v in variables.values() if isinstance(v.array, Hdf5Array)]
+    # Early NetCDF-4 is known only by its attributes. Each library has filters that the other lacks.
+    filters = {number for array in arrays for number in array.filters}
+    is_netcdf = any(map(is_netcdf_dimension, attributes.values()))
+    needs_netcdf = any(map(any, scales.values())) and filters & _NETCDF_FILTERS
+    if (
+        (is_netcdf or needs_netcdf)
+        and filters <= _NETCDF_FILTERS
+        and not any(a.links for a in arrays)
+    ):
+        return None
+    notes = (*matlab.notes_on(location, unread), *_absent(location, broken, arrays))
+    variables = with_axes(variables, scales, attributes)
+    variables = cf.mark_coordinates(variables, list(attributes.values()))
+    parameters = with_other_names(cf.indices(variables), variables, attributes) | parameters
     catalog = Catalog(location.display, variables, notes, parameters=parameters)
+    catalog = cf.with_labelled_columns(catalog, cf.MATRICES)
     return _with_bare_fields(catalog, records[0]) if len(records) == 1 else catalog
+
+
+def _absent(location: Location, broken: list[str], arrays: list["Hdf5Array"]) -> list[str]:
+    """Return notes on the links that lead nowhere, and on the linked files that do not exist."""
+    paths = {link.path: None for array in arrays for link in array.links}
+    found = {"links": broken, "files": [path for path in paths if not os.path.exists(path)]}
+    return [
+        f"{location.display} has {what} whose data cannot be found: {listing(names, 5)}."
+        for what, names in found.items()
+        if names
+    ]
 
 
 def _with_bare_fields(catalog: Catalog, table: str) -> Catalog:
@@ -122,32 +122,6 @@ def _with_bare_fields(catalog: Catalog, table: str) -> Catalog:
     variables = {bare[n]: replace(v, name=bare[n]) for n, v in catalog.variables.items()}
     aliases = {name: (bare[name],) for name in own} | {table: tuple(bare[name] for name in own)}
     return replace(catalog, variables=variables, aliases=aliases)
-
-
-def _walk(group: Any, path: str, above: set[Any]) -> Iterator[tuple[str, Any, dict[str, Any]]]:
-    """Yield a group, then its datasets, then its subgroups, skipping broken or cyclic links."""
-    yield path, group, _attributes(group)
-    nodes = ((name, group.get(name)) for name in group if not name.startswith("#"))
-    groups = []
-    for name, node in nodes:
-        if hasattr(node, "shape"):
-            yield f"{path}/{name}".lstrip("/"), node, _attributes(node)
-        elif hasattr(node, "keys") and node.id not in above:
-            groups.append(name)
-    for name in groups:
-        yield from _walk(group[name], f"{path}/{name}".lstrip("/"), above | {group.id})
-
-
-def _attributes(node: Any) -> dict[str, Any]:
-    found = {}
-    for name in node.attrs:
-        try:
-            value = node.attrs[name]
-        except (OSError, TypeError):  # h5py cannot read its type, so it is no run parameter
-            continue
-        value = value.flat[0] if isinstance(value, np.ndarray) and value.size == 1 else value
-        found[name] = value.decode(errors="replace") if isinstance(value, bytes) else value
-    return found
 
 
 class ChunksInHdf5(WatchedArray):
@@ -170,7 +144,7 @@ class ChunksInHdf5(WatchedArray):
 
     @contextmanager
     def _dataset(self) -> Iterator[Any]:
-        with _opened(self.location, self.title, apart=True) as file:
+        with opened(self.location, self.title, apart=True) as file:
             group, slash, leaf = self.name.rpartition("/")
             # NetCDF-4 stores a variable under this name if a dimension has the same name as it.
             renamed = f"{group}{slash}_nc4_non_coord_{leaf}"
@@ -184,7 +158,7 @@ class ChunksInHdf5(WatchedArray):
             if when == require("h5py").h5d.FILL_TIME_NEVER:
                 return self.dtype.type(0), False
             fill = dataset.fillvalue
-            return fill if self.field is None else np.ravel(fill[self.field])[0], True
+            return np.ravel(fill if self.field is None else fill[self.field])[0], True
 
     @cached_property
     def fill(self) -> Any:
@@ -249,7 +223,12 @@ class Hdf5Array(ChunksInHdf5):
         self.title = f"{location.display}/{name}"
         self.field = field
         kind = node.dtype if field is None else node.dtype[field]
-        self.dtype = kind.base
+        is_complex = kind.names == ("real", "imag") and "MATLAB_class" in attrs
+        self.dtype = np.dtype(complex) if is_complex else kind.base
+        self.links = hdf5_files.linked_files(node, os.path.abspath(local_copy(location)))
+        self.filters = hdf5_files.filters_of(node)
+        self.is_axis = attrs.get("CLASS") == "DIMENSION_SCALE" and node.ndim == 1
+        self.is_virtual = node.is_virtual and field is None and self.dtype.kind in "iuf"
         self.shape = node.shape + kind.shape
         self.chunks = node.chunks and node.chunks + kind.shape
         # MATLAB stores an array's axes in reverse, and a vector as a matrix of one row or column.
@@ -268,21 +247,45 @@ class Hdf5Array(ChunksInHdf5):
 
     @contextmanager
     def _dataset(self) -> Iterator[Any]:
-        with _opened(self.location, self.title) as file:
+        with opened(self.location, self.title) as file:
             yield file[self.name]
+
+    def stamp(self, box: Box) -> str | None:
+        rows = box[0] if box else slice(0, 1)
+        paths = {one.path for one in self.links if one.start < rows.stop and one.stop > rows.start}
+        stamps = [
+            file_stamp(place) for place in (self.location, *map(Location.parse, sorted(paths)))
+        ]
+        return None if None in stamps else " ".join(map(str, stamps))
+
+    def raw_twin(self, box: Box) -> np.ndarray:
+        if not self.is_virtual:
+            return super().raw_twin(box)
+        in_memory = partial(
+            require("h5py").File, uuid.uuid4().hex, "w", "core", backing_store=False
+        )
+        with self._dataset() as dataset, in_memory() as scratch:
+            twin = hdf5_files.with_other_fill(dataset, int(self.fill != 1), scratch, box[0])
+            return self._values(twin, box)
 
     def load(self, box: Box) -> np.ndarray:
         where = ", ".join(f"{side.start}:{side.stop}" for side in box)
-        axes = self._stored_axes
-        with _opened(self.location, f"{self.title}[{where}]") as file:
+        with opened(self.location, f"{self.title}[{where}]") as file:
             stored = file[self.name]
-            sides = dict(zip(axes, box, strict=False))
-            if any(side.stop > stored.shape[axis] for axis, side in sides.items()):
-                raise InputError(f"{self.title} changed while it was read. Start again.")
-            index = tuple(sides.get(axis, 0) for axis in range(stored.ndim))
-            values = np.asarray(
-                (stored if self.field is None else stored.fields(self.field))[index]
-            )
-        cells: Any = (..., *box[len(axes) :])
-        values = values.T if axes != sorted(axes) else values[cells]
+            try:
+                values = self._values(stored, box)
+            except OSError:
+                if missing := hdf5_files.missing_filters(stored):
+                    raise missing_filter(self.title, f"the HDF5 filter {missing[0]}") from None
+                values = self._values(stored, box)
         return self._filled(values, box)
+
+    def _values(self, stored: Any, box: Box) -> np.ndarray:
+        axes = self._stored_axes
+        sides = dict(zip(axes, box, strict=False))
+        if any(side.stop > stored.shape[axis] for axis, side in sides.items()):
+            raise InputError(f"{self.title} changed while it was read. Start again.")
+        index = tuple(sides.get(axis, 0) for axis in range(stored.ndim))
+        values = np.asarray((stored if self.field is None else stored.fields(self.field))[index])
+        cells: Any = (..., *box[len(axes) :])
+        return values.T if axes != sorted(axes) else values[cells]

@@ -1,6 +1,10 @@
-"""A reader of MATLAB files before version 7.3, which are read whole. Later ones are HDF5."""
+"""MATLAB files: those before version 7.3, which are read whole, and the structs of later ones.
+
+A file of version 7.3 is HDF5, and its plain arrays are read as such.
+"""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,12 +12,15 @@ import numpy as np
 
 from bigemu.data.locations import Location
 from bigemu.data.readers import cf
-from bigemu.data.readers.arrays.hdf5 import MATLAB_NOTE
+from bigemu.data.readers.arrays.hdf5_files import attributes_of, opened, paths_in
+from bigemu.data.readers.arrays.matlab_sizes import check_sizes
 from bigemu.data.readers.cache import cached
-from bigemu.data.readers.catalog import Array, Box, Catalog, Columns, Piece, pick
+from bigemu.data.readers.catalog import Array, Box, Catalog, Columns, Piece, Variable, extent, pick
 from bigemu.data.readers.stored import file_stamp, local_copy, reading
 from bigemu.data.spelling import listing
 from bigemu.errors import InputError
+
+_NUMBERS = ("double", "single", "int", "uint", "logical")
 
 
 def open_matlab(location: Location) -> Catalog:
@@ -25,8 +32,15 @@ def open_matlab(location: Location) -> Catalog:
         else:
             array = _MatlabArray(location, name, values.shape)
             variables[name] = cf.variable(name, array, None, values.dtype, {})
-    notes = (MATLAB_NOTE.format(location.display, listing(others)),) if others else ()
-    return Catalog(location.display, variables, notes)
+    return Catalog(location.display, variables, notes_on(location, others))
+
+
+def notes_on(location: Location, unread: list[str]) -> tuple[str, ...]:
+    note = (
+        f"In {location.display}, {listing(unread)} cannot be read. Save a table with writetable, "
+        "and other objects as plain arrays."
+    )
+    return (note,) if unread else ()
 
 
 def _contents(location: Location) -> dict[str, np.ndarray | None]:
@@ -39,7 +53,8 @@ def _contents(location: Location) -> dict[str, np.ndarray | None]:
 def _load(location: Location) -> dict[str, np.ndarray | None]:
     from scipy.io import loadmat
 
-    return dict(_arrays(loadmat(local_copy(location), appendmat=False, simplify_cells=True), ""))
+    check_sizes(path := local_copy(location), location.display)
+    return dict(_arrays(loadmat(path, appendmat=False, simplify_cells=True), ""))
 
 
 def _arrays(struct: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, np.ndarray | None]]:
@@ -90,3 +105,89 @@ class _MatlabArray(Array):
         if values is None or values.shape != self.shape:
             raise InputError(f"{self.location.display} changed while it was read. Start again.")
         return Piece(np.array(pick(values[box or ...], columns)))
+
+
+def is_unread(node: Any, attrs: Mapping[str, Any]) -> bool:
+    """Return whether an HDF5 object is a MATLAB value other than a struct or a full array."""
+    kind = attrs.get("MATLAB_class")
+    if not hasattr(node, "dtype"):
+        return "MATLAB_sparse" in attrs
+    return bool(kind and (not kind.startswith(_NUMBERS) or attrs.get("MATLAB_empty")))
+
+
+def referenced_variables(
+    location: Location, name: str, node: Any, attrs: Mapping[str, Any]
+) -> dict[str, Variable]:
+    """Return the variables in a cell array or a struct array's field; {} for other HDF5 objects.
+
+    Those are stored as references to their elements. The first that is not empty gives the shape,
+    or the fields if it is a struct itself.
+    """
+    if not getattr(node, "size", 0) or "ref" not in (node.dtype.metadata or {}):
+        return {}
+    elements = (node.file[ref] for ref in node[...].flat if ref)
+    first = next((one for one in elements if "MATLAB_empty" not in one.attrs), None)
+    if first is None or "MATLAB_class" not in first.attrs:
+        return {}
+    variables = {}
+    for field in paths_in(first, location.display) if hasattr(first, "keys") else [""]:
+        if (sample := _element(first.get(field) if field else first)) is not None:
+            own = f"{name}/{field}".rstrip("/")
+            array = _ReferencedArray(location, name, field, node.size, sample)
+            variable = cf.variable(own, array, None, sample.dtype, {})
+            # A cell array is used only if it is named, so that the default choice of variables
+            # stays the same in every release.
+            variables[own] = replace(variable, optional="MATLAB_class" in attrs)
+    return variables
+
+
+def _element(node: Any) -> np.ndarray | None:
+    """Return an HDF5 object as MATLAB's array of numbers or its string; None if it is neither."""
+    attrs = attributes_of(node) if hasattr(node, "dtype") else {}
+    if attrs.get("MATLAB_class") == "char" and not attrs.get("MATLAB_empty"):
+        return np.array(node[...].astype("<u2").tobytes().decode("utf-16-le", "replace"), object)
+    if "MATLAB_class" not in attrs or is_unread(node, attrs):
+        return None
+    values = node[...].T.squeeze()
+    return values["real"] + 1j * values["imag"] if values.dtype.names else values
+
+
+class _ReferencedArray(Array):
+    """One field of the elements of a MATLAB 7.3 array, as rows. An empty element is missing."""
+
+    def __init__(self, location: Location, name: str, field: str, size: int, sample: Any) -> None:
+        self.location = location
+        self.name = name
+        self.field = field
+        self.shape = (size, *sample.shape)
+        self.is_text = sample.dtype == object
+
+    def stamp(self, box: Box) -> str | None:
+        return file_stamp(self.location)
+
+    def read(self, box: Box, columns: Columns = None) -> Piece:
+        return Piece(self.labels(box, columns).values.astype(float))
+
+    def labels(self, box: Box, columns: Columns = None) -> Piece:
+        rows = []
+        blank = np.full(self.shape[1:], np.nan)
+        with opened(self.location, self.location.display) as file:
+            for row, ref in enumerate(file[self.name][...].ravel()[box[0]], box[0].start + 1):
+                node = file[ref]
+                if self.field and hasattr(node, "keys"):
+                    node = node.get(self.field)
+                values = blank if node is None or "MATLAB_empty" in node.attrs else _element(node)
+                kinds = "biufO" if self.is_text else "biuf"
+                if values is None or values.shape != blank.shape or values.dtype.kind not in kinds:
+                    raise InputError(
+                        f"Every element of {self.name!r} in {self.location.display} must have the "
+                        f"type and the shape, {blank.shape}, of the first, and element {row:,} "
+                        "does not. Pad it with NaN, or make it []."
+                    )
+                rows.append(values[box[1:] or ...])
+        # Long integer ids are kept as objects, so that a NaN among them does not round them.
+        is_mixed = self.is_text or len({values.dtype for values in rows}) > 1
+        found = (
+            np.array([values.tolist() for values in rows], object) if is_mixed else np.array(rows)
+        )
+        return Piece(pick(found.reshape(extent(box)), columns))

@@ -13,7 +13,7 @@ import psutil
 
 from bigemu.data.locations import Location
 from bigemu.data.readers import cf
-from bigemu.data.readers.arrays import hdf5
+from bigemu.data.readers.arrays import hdf5, hdf5_files
 from bigemu.data.readers.catalog import (
     Box,
     Catalog,
@@ -29,7 +29,7 @@ _LOCKED = -101  # NetCDF gives this error number for every failure in HDF5, incl
 @contextmanager
 def _opened(location: Location, title: str) -> Iterator[Any]:
     netcdf = require("netCDF4")
-    with reading(title), hdf5.lock, ExitStack() as stack:
+    with reading(title), hdf5_files.lock, ExitStack() as stack:
         path = local_copy(location)
         image = None
         if _is_open_here(path):
@@ -42,7 +42,7 @@ def _opened(location: Location, title: str) -> Iterator[Any]:
             file = netcdf.Dataset(path if image is None else "image", memory=image)
         except OSError as error:
             if error.errno == _LOCKED:
-                hdf5.refuse_if_locked(location, path)
+                hdf5_files.refuse_if_locked(location, path)
             raise
         with file:
             yield file
