@@ -1,7 +1,7 @@
 """Tables that Arrow reads: Parquet, Feather and JSON Lines."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
@@ -16,13 +16,14 @@ from bigemu.data.readers.catalog import Array, Box, Catalog, Columns, Piece, Var
 from bigemu.data.readers.frames import describe_column, frame_values, table_catalog
 from bigemu.data.readers.memory import overlapping
 from bigemu.data.readers.path_fields import partition_variables
-from bigemu.data.readers.stored import file_stamp, local_copy, reading
+from bigemu.data.readers.stored import file_stamp, local_copy, made_from, reading
 from bigemu.data.readers.tiling import uneven_cuts
 from bigemu.errors import InputError
 
 # This many rows are read to find the length of a column's lists. More would look past more failed
 # runs, and slow the opening.
 _PROBED_ROWS = 4096
+NOTE = b"bigemu note"  # the key of a note for the user, in the metadata of a converted file
 
 
 def open_parquet(location: Location) -> Catalog:
@@ -38,23 +39,16 @@ def open_parquet(location: Location) -> Catalog:
     return catalog
 
 
-def open_feather(location: Location) -> Catalog:
+def open_feather(location: Location, convert: Callable[[str], None] | None = None) -> Catalog:
+    """Open a Feather file, or the one that `convert` writes to a given path from `location`."""
     with reading(location.display):
-        schema = _feather(location).schema
-        first = _feather(location, [0])
+        schema = _feather(location, convert).schema
+        first = _feather(location, convert, [0])
         lengths = [len(first.get_batch(i)) for i in range(first.num_record_batches)]
-    return _catalog(_FeatherArray(location, tuple(schema.names), lengths), schema)
-
-
-def is_json_lines(location: Location) -> bool:
-    lines = location.fs.cat_file(location.path, start=0, end=2**24).splitlines()
-    several = any(line.strip() for line in lines[1:2]) or not location.path.endswith(".json")
-    return lines[0].rstrip().endswith(b"}") and several
-
-
-def open_json_lines(location: Location) -> Catalog:
-    table = _json_lines(location)
-    return _catalog(_JsonArray(location, tuple(table.column_names), [len(table)]), table.schema)
+    array = _FeatherArray(location, tuple(schema.names), lengths)
+    array.convert = convert
+    note = (schema.metadata or {}).get(NOTE, b"").decode()
+    return replace(_catalog(array, schema), notes=(note,) if convert and note else ())
 
 
 def _catalog(array: "ArrowArray", schema: Any) -> Catalog:
@@ -191,42 +185,26 @@ class ParquetArray(ArrowArray):
 class _FeatherArray(ArrowArray):
     """A Feather (Arrow IPC) file, whose record batches serve as row groups."""
 
+    convert: Callable[[str], None] | None = None
+
     def _groups(self, groups: range, names: list[str]) -> Any:
         import pyarrow as pa
 
-        reader = _feather(self.location, sorted({self.names.index(name) for name in names}))
-        return pa.Table.from_batches(map(reader.get_batch, groups), reader.schema)
+        schema = _feather(self.location, self.convert).schema
+        reader = _feather(self.location, self.convert, sorted(set(map(schema.names.index, names))))
+        table = pa.Table.from_batches(map(reader.get_batch, groups), reader.schema)
+        # A converted file may have been appended to since it was opened.
+        return (
+            table[: self.edges[groups.stop] - self.edges[groups.start]] if self.convert else table
+        )
 
 
-def _feather(location: Location, columns: list[int] | None = None) -> Any:
+def _feather(location: Location, convert: Any, columns: list[int] | None = None) -> Any:
     import pyarrow as pa
 
     options = pa.ipc.IpcReadOptions(included_fields=columns, use_threads=False)
-    return pa.ipc.open_file(pa.OSFile(local_copy(location)), options=options)
-
-
-class _JsonArray(ArrowArray):
-    """A JSON Lines file, read as a single row group."""
-
-    def _groups(self, groups: range, names: list[str]) -> Any:
-        return _json_lines(self.location).slice(0, self.shape[0])  # it may have been appended to
-
-
-def _json_lines(location: Location) -> Any:
-    """Read a whole JSON Lines file. Nested keys become columns such as ``params.mach``."""
-    import pyarrow as pa
-    from pyarrow import json
-
-    def load() -> Any:
-        with location.fs.open(location.path, "rb") as file:
-            table = json.read_json(file, json.ReadOptions(use_threads=False, block_size=2**24))
-        while any(pa.types.is_struct(kind) for kind in table.schema.types):
-            table = table.flatten()
-        return table
-
-    with reading(location.display):
-        size = location.fs.size(location.path) or 0
-        return cached((location.display, file_stamp(location)), size, load)
+    path = made_from(location, "as Feather", convert) if convert else local_copy(location)
+    return pa.ipc.open_file(pa.OSFile(path), options=options)
 
 
 class _ListArray(Array):

@@ -135,6 +135,7 @@ class Catalog:
     files: dict[str, tuple[str, ...]] = field(default_factory=dict)
     ordered: bool = True  # whether the first of `files` may be taken for the inputs
     tables: tuple["Catalog", ...] = ()  # a catalog for each sheet, if this is a workbook
+    hidden: bool = False  # whether it is a sheet that the workbook does not show
     group: str | None = None  # its group's path, if it is one of several runs in one file
     index: Any = None  # the labels of the rows, if this is a pandas frame
 

@@ -48,9 +48,7 @@ BINARY = [  # tried in this order
     FileKind(matlab.open_matlab, (".mat",), (b"MATLAB 5.0 MAT",), fallback=True),
     FileKind(workbooks.open_workbook, (".xls",), (b"\xd0\xcf\x11\xe0",), fallback=True),
     FileKind(arrow.open_feather, (".feather", ".arrow"), (b"ARROW1",), fallback=True),
-    FileKind(
-        arrow.open_json_lines, (".jsonl", ".ndjson"), (b'{"',), arrow.is_json_lines, fallback=True
-    ),
+    FileKind(tables.open_text_file, (".jsonl", ".ndjson"), fallback=True),
 ]
 
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bigemu.data.locations import Location
 from bigemu.data.readers import times
+from bigemu.data.readers.arrow import open_feather
 from bigemu.data.readers.catalog import Array, Box, Catalog, Columns, Piece, Variable
 from bigemu.data.readers.frames import table_catalog
 from bigemu.data.readers.stored import file_stamp
@@ -15,9 +17,14 @@ from bigemu.data.schema import Quantity
 
 
 def open_text_file(location: Location) -> Catalog:
+    from bigemu.data.readers.text import json_lines
+    from bigemu.data.readers.text.source import Source
     from bigemu.data.readers.text.table import open_text
 
-    return text_catalog(location, open_text(location))
+    source = Source.detect(location)
+    if json_lines.is_json_lines(source):
+        return open_feather(location, partial(json_lines.to_feather, source))
+    return text_catalog(location, open_text(location, source))
 
 
 def text_catalog(location: Location, table: Any) -> Catalog:

@@ -3,18 +3,41 @@
 Each sheet is rewritten as text, since the text reader already handles titles, units and totals.
 """
 
-import csv
+import re
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from datetime import date, time, timedelta
 from functools import partial
-from typing import IO, Any
-from zipfile import ZipFile
+from typing import IO, Any, NamedTuple
+from xml.etree import ElementTree
+from zipfile import BadZipFile, ZipFile
+
+import numpy as np
 
 from bigemu.data.locations import Location
+from bigemu.data.readers import times
+from bigemu.data.readers.cache import cached
 from bigemu.data.readers.catalog import Catalog
 from bigemu.data.readers.extras import require
-from bigemu.data.readers.stored import local_copy, reading
+from bigemu.data.readers.stored import file_stamp, local_copy, reading
 from bigemu.data.readers.tables import text_catalog
+from bigemu.data.spelling import listing
 from bigemu.errors import InputError
+
+# The rectangle from A1 to a sheet's last cell is held in memory. It may have this many cells,
+# beyond an allowance for each byte of the file. More would admit a stray cell further away.
+MOST_CELLS, CELLS_PER_BYTE = 2**22, 4
+_CELL = re.compile(rb'<(?:\w+:)?c(?=\s)(?=[^>]*?\sr="([A-Z]+)(\d+)")([^>]*)(?<!/)>')
+_VALUE = re.compile(rb"<(?:\w+:)?v>([^<]*)|</(?:\w+:)?c>")
+Place = tuple[int, int]  # a row and a column, counted from 0
+
+
+class _Sheet(NamedTuple):
+    """The cells of a sheet's used columns, and the units and calendar of those that hold times."""
+
+    rows: list[list[Any]]
+    clocks: dict[int, tuple[str | None, str | None]]
 
 
 def is_workbook(location: Location) -> bool:
@@ -24,27 +47,42 @@ def is_workbook(location: Location) -> bool:
 
 def open_workbook(location: Location) -> Catalog:
     """Return the catalog of the first sheet that holds a table, with all such in its `tables`."""
-    from bigemu.data.readers.text.source import Rendering, Source
-    from bigemu.data.readers.text.table import open_table
-
     sheets = []
     errors = []
     with reading(location.display):
-        names = _book(location).sheet_names
-    for name in names:
-        rendering = Rendering(f"sheet {name!r}", partial(_render, name))
+        listed = _book(location).sheets_metadata
+    hidden = [one.name for one in listed if not str(one.visible).endswith(".Visible")]
+    for name in sorted((one.name for one in listed), key=hidden.__contains__):
         try:
-            table = open_table(Source(location, rendering=rendering))
+            sheets.append(replace(_open_sheet(location, name), hidden=name in hidden))
         except InputError as error:
             errors.append(error)
-            continue
-        catalog = text_catalog(location, table)
-        sheets.append(replace(catalog, location=f"{location.display}/{name}"))
     if not sheets:
         raise errors[0]
-    left_out = tuple(f"Left out: {error}" for error in errors if "empty" not in str(error))
-    first = replace(sheets[0], notes=sheets[0].notes + left_out)
-    return replace(first, tables=(first, *sheets[1:]))
+    notes = [f"Left out: {error}" for error in errors if "is empty" not in str(error)]
+    if any(sheet.hidden for sheet in sheets) and not sheets[0].hidden:
+        notes.append(
+            f"In {location.display}, the hidden sheet(s) {listing(hidden)} are left out, unless "
+            "you name a column that no visible sheet has."
+        )
+    sheets = [replace(sheet, notes=(*sheet.notes, *notes)) for sheet in sheets]
+    return replace(sheets[0], tables=tuple(sheets))
+
+
+def _open_sheet(location: Location, name: str) -> Catalog:
+    from bigemu.data.readers.text.source import Rendering, Source
+    from bigemu.data.readers.text.table import open_table
+
+    rendering = Rendering(f"sheet {name!r}", partial(_render, name))
+    catalog = text_catalog(location, open_table(Source(location, rendering=rendering)))
+    clocks = _sheet(location, name).clocks
+    for key, v in catalog.variables.items():
+        if v.named and v.columns and v.columns[0] in clocks:
+            # It is used only if it is named, so that the default choice of columns stays the same
+            # in every release.
+            units, calendar = clocks[v.columns[0]]
+            catalog.variables[key] = replace(v, units=units, calendar=calendar, optional=True)
+    return replace(catalog, location=f"{location.display}/{name}")
 
 
 def _book(location: Location) -> Any:
@@ -52,15 +90,122 @@ def _book(location: Location) -> Any:
         return require("python_calamine").CalamineWorkbook.from_filelike(file)
 
 
-def _render(sheet: str, source: Any, out: IO[str]) -> None:
-    """Write one sheet as tab-separated text, without its empty columns."""
-    with reading(source.location.display):
-        rows = _book(source.location).get_sheet_by_name(sheet).to_python(skip_empty_area=False)
+def _sheet(location: Location, name: str) -> _Sheet:
+    with reading(location.display):
+        size = location.fs.size(location.path) or 0
+        key = (location.display, name, file_stamp(location))
+        return cached(key, 20 * size, partial(_load, location, name, size))
+
+
+def _load(location: Location, name: str, size: int) -> _Sheet:
+    errors, (height, width) = _errors_and_extent(local_copy(location), name)
+    if height * width > (limit := MOST_CELLS + CELLS_PER_BYTE * size):
+        raise InputError(
+            f"A sheet in a file of {size:,} bytes may span {limit:,} cells, and {name!r} in "
+            f"{location.display} spans {height:,} rows by {width:,} columns. Delete any stray "
+            "cell far from the table."
+        )
+    sheet = _book(location).get_sheet_by_name(name)
+    rows = sheet.to_python(skip_empty_area=False)
+    for (row, column), error in errors.items():
+        rows[row][column] = error
     used = [i for i, column in enumerate(zip(*rows, strict=True)) if any(v != "" for v in column)]
-    writer = csv.writer(out, "excel-tab", lineterminator="\n")
-    writer.writerows([_spelt(row[i]) for i in used] for row in rows)
+    _fill_merged(rows, sheet.merged_cell_ranges or list(_spans(local_copy(location), name)))
+    rows = [[row[i] for i in used] for row in rows]
+    clocks = {}
+    for i, cells in enumerate(zip(*rows, strict=True)):
+        values = [cell for cell in cells if not isinstance(cell, str)]
+        for kind in (date, time | timedelta):
+            if 2 * sum(isinstance(cell, kind) for cell in values) > len(values):
+                clocks[i] = times.reckoning(np.empty(0, "M8[s]" if kind is date else "m8[s]"))
+    return _Sheet(rows, clocks)
 
 
-def _spelt(cell: Any) -> Any:
+def _errors_and_extent(path: str, name: str) -> tuple[dict[Place, str], Place]:
+    """Return the error values in an .xlsx sheet, which the library reads as empty, and its size."""
+    errors: dict[Place, str] = {}
+    height = width = 0
+    text = _sheet_xml(path, name)
+    for cell in _CELL.finditer(text):
+        row = int(cell[2])
+        column = sum((letter - ord("@")) * 26**i for i, letter in enumerate(cell[1][::-1]))
+        height = max(height, row)
+        width = max(width, column)
+        if b't="e"' in cell[3] and (value := _VALUE.search(text, cell.end())) and value[1]:
+            errors[row - 1, column - 1] = value[1].decode()
+    return errors, (height, width)
+
+
+def _sheet_xml(path: str, name: str) -> bytes:
+    """Return the XML of a sheet in an .xlsx file, or b"" for any other format."""
+    if not (book := _part(path, "xl/workbook.xml")):
+        return b""
+    sheets = ElementTree.fromstring(book).findall(".//{*}sheet")
+    (link,) = (_attribute(sheet, "id") for sheet in sheets if sheet.get("name") == name)
+    links = ElementTree.fromstring(_part(path, "xl/_rels/workbook.xml.rels"))
+    (target,) = (one.attrib["Target"] for one in links if one.get("Id") == link)
+    return _part(path, f"xl/{target.lstrip('/').removeprefix('xl/')}")
+
+
+def _spans(path: str, name: str) -> Iterator[tuple[Place, Place]]:
+    """Yield the merged ranges of an OpenDocument sheet, which the library does not list."""
+    content = _part(path, "content.xml")
+    tables = (
+        ElementTree.fromstring(content).findall(".//{*}table") if b"-spanned" in content else []
+    )
+    top = 0
+    for row in (
+        r for t in tables if _attribute(t, "name") == name for r in t.findall(".//{*}table-row")
+    ):
+        left = 0
+        for cell in row:
+            down, across = (
+                int(_attribute(cell, f"number-{n}-spanned")) for n in ("rows", "columns")
+            )
+            if down * across > 1:
+                yield (top, left), (top + down - 1, left + across - 1)
+            left += int(_attribute(cell, "number-columns-repeated"))
+        top += int(_attribute(row, "number-rows-repeated"))
+
+
+def _part(path: str, member: str) -> bytes:
+    with suppress(KeyError, BadZipFile), ZipFile(path) as zipped:
+        return zipped.read(member)
+    return b""
+
+
+def _attribute(element: ElementTree.Element, name: str) -> str:
+    """Return an XML attribute in any namespace, or "1", which is the default of every count."""
+    return next((value for key, value in element.items() if key.endswith(f"}}{name}")), "1")
+
+
+def _fill_merged(rows: list[list[Any]], ranges: list[tuple[Place, Place]]) -> None:
+    """Give the cells of each merged range its value, except in titles and rows of units."""
+    headings = {top for (top, left), (_, right) in ranges if right > left}
+    for (top, left), (bottom, right) in ranges:
+        for row in rows[top : bottom + 1] if rows and left < len(rows[0]) else ():
+            others = [cell for cell in row[:left] + row[right + 1 :] if cell != ""]
+            if not all(isinstance(cell, str) for cell in others) or (others and top in headings):
+                row[left : right + 1] = [rows[top][left]] * len(row[left : right + 1])
+
+
+def _render(name: str, source: Any, out: IO[str]) -> None:
+    """Write one sheet as tab-separated text."""
+    rows, clocks = _sheet(source.location, name)
+    for row in rows:
+        cells = [_spelt(cell, i in clocks) for i, cell in enumerate(row)]
+        if cells and re.match(r"[#%!]\w", cells[0]) and not all(isinstance(v, str) for v in row):
+            cells[0] = f'"{cells[0]}"'  # a label such as #1, which is no comment
+        out.write("\t".join(cells) + "\n")
+
+
+def _spelt(cell: Any, is_clock: bool) -> str:
+    if is_clock and isinstance(cell, time):
+        cell = timedelta(0, 3600 * cell.hour + 60 * cell.minute + cell.second, cell.microsecond)
+    if is_clock and isinstance(cell, date | timedelta):
+        cell = times.to_numbers(
+            np.array(cell, "M8[us]" if isinstance(cell, date) else "m8[us]")
+        ).item()
     is_whole = isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53
-    return int(cell) if is_whole or isinstance(cell, bool) else cell
+    text = str(int(cell) if is_whole or isinstance(cell, bool) else cell)
+    return '"{}"'.format(text.replace('"', '""')) if re.search(r'["\t\r\n]', text) else text

@@ -23,9 +23,18 @@ def tables_in(catalog: Catalog, request: ReadRequest) -> list[Catalog]:
     """Return a catalog for each table or run in a file, or else just the file's own catalog."""
     names = request.names
     if catalog.tables:
-        wanted = [sheet for sheet in catalog.tables if any(offers(sheet, n) for n in names)]
-        with_ids = [sheet for sheet in catalog.tables if ids_in(sheet, request.run_id)]
-        tables = [sheet for sheet in catalog.tables if len(data_variables(sheet)) > 1]
+        visible = [sheet for sheet in catalog.tables if not sheet.hidden] or catalog.tables
+        lacking = [name for name in names if not any(offers(sheet, name) for sheet in visible)]
+        wanted = [
+            sheet
+            for sheet in catalog.tables
+            if any(
+                offers(sheet, n)
+                for n in (lacking if sheet.hidden and not catalog.hidden else names)
+            )
+        ]
+        with_ids = [sheet for sheet in visible if ids_in(sheet, request.run_id)]
+        tables = [sheet for sheet in visible if len(data_variables(sheet)) > 1]
         return wanted or (with_ids if with_ids[1:] else tables) or [catalog]
     if tables := _tables_among(catalog, request):
         return tables

@@ -12,7 +12,6 @@ _KINDS = (
     (rb"#!TDV|#!SZPLT", "binary Tecplot", "Write it as Tecplot's ASCII .dat"),
     (rb"# vtk DataFile|(?s:.{0,200})<VTKFile", "a VTK file", "Save its point data as CSV"),
     (rb"\s*<\?xml", "XML", _AS_TABLE),
-    (rb'\s*(?:\[\s*[\[{]|\{\s*")', "JSON", "Write one run on each line, as JSON Lines"),
     (rb"SIMPLE  =", "a FITS file", "Save its table as Parquet or HDF5"),
     (rb"root\x00", "a ROOT file", "Save its tree as Parquet"),
     (rb"GRIB[\x00-\x08]", "a GRIB file", "Convert it to NetCDF"),

@@ -49,11 +49,11 @@ class Source:
     def detect(cls, location: Location) -> "Source":
         """Learn how a file is stored from its first bytes, and refuse it if it is not text."""
         source = cls(location)
-        start = source._start()
+        start = source.start()
         for name, magic in _COMPRESSIONS.items():
             if re.match(magic, start):
                 source = cls(location, name)
-                start = source._start()
+                start = source.start()
                 break
         if problem := refusal(start):
             raise source.error(problem)
@@ -123,7 +123,7 @@ class Source:
         with open(path, "w", encoding="utf-8", newline="") as out:
             self.rendering.write(replace(self, rendering=None), out)
 
-    def _start(self) -> bytes:
+    def start(self) -> bytes:
         with self.open() as file:
             return file.read(4096)
 

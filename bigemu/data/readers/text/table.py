@@ -122,9 +122,9 @@ class TextTable:
         return values.reshape(len(rows), len(columns))
 
 
-def open_text(location: Location) -> TextTable:
+def open_text(location: Location, source: Source | None = None) -> TextTable:
     """Open a CSV or whitespace table, in one streaming pass over the file."""
-    source = Source.detect(location)
+    source = source or Source.detect(location)
     if source.encoding != "utf-8" or not tecplot.is_tecplot(head_of(source)):
         return open_table(source)
     table = open_table(replace(source, rendering=Rendering("as a table", tecplot.render)))
