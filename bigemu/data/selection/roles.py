@@ -104,8 +104,8 @@ class Roles:
             if v.kind == "text" and role != "groups" and (role != "X" or v.shape[1:]):
                 raise InputError(
                     f"Outputs, weights and arrays of inputs must be numbers, but {v.name!r} in "
-                    f"{title} holds text. Leave it out, encode it as numbers, or use it for "
-                    "`groups`."
+                    f"{title} holds text, or no values. Leave it out, encode it as numbers, or "
+                    "use it for `groups`."
                 )
 
 

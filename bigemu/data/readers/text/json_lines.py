@@ -22,7 +22,7 @@ MOST_KEYS = 100_000
 # A key is rare if under this share of the rows have it. If there are more than so many rare keys,
 # they are left out, since their empty cells would outweigh the data.
 _RARE_SHARE, _MOST_RARE = 0.01, 100
-_COMMENTS = r"\A(?:\s*+(?:#|//).*\n)*+\s*"
+_COMMENTS = r"\A(?:\s*+(?:#|//|```).*\n)*+\s*"
 
 
 def is_json_lines(source: Source) -> bool:
@@ -80,7 +80,7 @@ def _records(source: Source) -> Iterator[tuple[int, dict[str, Any]]]:
             if len(line) > MAX_LINE_BYTES:
                 raise source.too_long(number)
             line = tidy(line).strip(" \t\n\x1a")
-            if not line or line.startswith(("#", "//")):
+            if not line or line.startswith(("#", "//", "```")):
                 continue
             try:
                 if not isinstance(record := decode(line), dict):

@@ -199,7 +199,7 @@ def _rows(
 
 
 def _least_corners(zone: dict[str, str]) -> int:
-    """Return a lower bound on the count of node numbers that follow a finite-element zone's values."""
+    """Return how many node numbers, at least, must follow a finite-element zone's values."""
     elements = zone.get("ELEMENTS", zone.get("E", ""))
     shape = zone.get("ZONETYPE", zone.get("ET", "")).upper().removeprefix("FE")
     is_listed = elements.isdecimal() and "CONNECTIVITYSHAREZONE" not in zone
