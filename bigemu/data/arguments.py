@@ -8,7 +8,7 @@ from bigemu.data.dataset import Dataset
 from bigemu.data.readers import paths
 from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.readers.extras import is_from, require
-from bigemu.data.readers.labelled import aligned, as_frame, is_pandas
+from bigemu.data.readers.labelled import aligned, as_frame, leading
 from bigemu.data.readers.objects import open_object, path_on_disk
 from bigemu.data.schema import Schema
 from bigemu.data.selection.alignment import conform
@@ -44,9 +44,8 @@ def as_dataset(
     X, y = _their_group(X, y)
     X = as_frame(X, like.input_names if like else None)
     y = aligned(as_frame(y, like.output_names if like else None), X, ("y", "X"))
-    lead = X if is_pandas(X) else y
     extras = {
-        role: aligned(values, lead, (_ARGUMENT[role], "the rows"))
+        role: aligned(values, leading(X, y), (_ARGUMENT[role], "the rows"))
         for role, values in (("weights", sample_weight), ("groups", groups))
     }
     names: dict[str, Any] = {
@@ -107,7 +106,7 @@ def as_scored(X: Any, y: Any, sample_weight: Any, like: Schema) -> tuple[Any, An
     """Return `y` and `sample_weight` in the order of the rows of `X` and of the model's outputs."""
     names = like.output_names
     y = aligned(as_frame(y, names), X, ("y", "X"))
-    weights = aligned(sample_weight, X if is_pandas(X) else y, ("sample_weight", "the rows"))
+    weights = aligned(sample_weight, leading(X, y), ("sample_weight", "the rows"))
     columns = {str(column): column for column in getattr(y, "columns", ())}
     found = [find(name, columns) for name in names] if columns else []
     if not any(found):

@@ -32,6 +32,7 @@ def test_rows_follow_their_labels(index):
     late = pd.Series(y, index).iloc[ORDER]
     rows = read(as_dataset(frame(index), late, sample_weight=late))
     assert_array_equal(np.c_[rows.X, rows.Y, rows.weights], np.c_[X, y, y])
+    assert_array_equal(read(as_dataset(dict(frame(index).items()), {"w": late})).Y[:, 0], y)
     assert_array_equal(read(open_data({"u": frame(index).u, "w": late}, "u", "w")).Y[:, 0], y)
 
 

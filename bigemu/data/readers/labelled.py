@@ -1,6 +1,7 @@
 """Pair pandas objects and named rows by their labels, where those say more than their positions."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,12 @@ def is_pandas(value: Any) -> bool:
     return is_from(value, "pandas") and hasattr(value, "iloc")
 
 
+def leading(*objects: Any) -> Any:
+    """Return the first pandas object among `objects`, or in those that are dicts; else None."""
+    members = (one.values() if isinstance(one, dict) else [one] for one in objects)
+    return next(filter(is_pandas, chain.from_iterable(members)), None)
+
+
 def is_reordered(first: Any, second: Any) -> bool:
     """Return whether two pandas indexes hold the same labels in different orders."""
     if first is None or second is None or len(first) != len(second) or first.equals(second):
@@ -25,10 +32,14 @@ def is_reordered(first: Any, second: Any) -> bool:
 def aligned(values: Any, lead: Any, names: tuple[str, str]) -> Any:
     """Return `values` with its rows in the order of `lead`, if both have the same pandas labels.
 
-    Other objects are returned as they are, to be paired by position. Labels that contradict the
-    positions, and cannot replace them, are an error. `names` is what that calls the two objects.
+    A dict has each of its values aligned. Other objects are returned as they are, to be paired by
+    position. Labels that contradict the positions, and cannot replace them, are an error. `names`
+    is what that calls the two objects.
     """
-    if not (is_pandas(values) and is_pandas(lead)) or len(values) != len(lead):
+    lead = leading(lead)
+    if isinstance(values, dict) and lead is not None:
+        return {key: aligned(one, lead, (repr(key), names[1])) for key, one in values.items()}
+    if not is_pandas(values) or lead is None or len(values) != len(lead):
         return values
     own, wanted = values.index, lead.index
     is_unique = own.is_unique and wanted.is_unique

@@ -70,14 +70,10 @@ def _open_zarr(node: Any, role: str) -> Catalog:
 def _open_mapping(source: Any, names: Any) -> Catalog:
     """Open a mapping, structured array or frame, taking `source[name]` for each variable."""
     variables = {}
-    lead = None
+    if isinstance(source, dict):
+        source = aligned(source, source, ("", "the first series"))
     for name in names:
-        values = source[name]
-        if lead is None and is_pandas(values):
-            lead = name
-        elif lead is not None:
-            values = aligned(values, source[lead], (repr(name), repr(lead)))
-        first, *_ = open_object(values, "groups").variables.values()
+        first, *_ = open_object(source[name], "groups").variables.values()
         variables[str(name)] = replace(first, name=str(name), named=True)
     return Catalog(None, variables)
 

@@ -88,12 +88,13 @@ def blocks(v: Variable, as_labels: bool = False) -> Iterator[np.ndarray]:
     """
 
     def read(box: Box) -> np.ndarray:
-        is_lenient = as_labels and len(v.shape) < 2
-        with suppress(*[InputError] * is_lenient):
-            if v.kind == "number":
-                values = v.array.read(box, v.columns).values
-                if not (is_lenient and _are_too_long(values)):
-                    return values
+        if v.kind == "number" and not (as_labels and len(v.shape) < 2):
+            return v.array.read(box, v.columns).values
+        with suppress(InputError):
+            if v.kind == "number" and not _are_too_long(
+                values := v.array.read(box, v.columns).values
+            ):
+                return values
         return v.array.labels(box, v.columns).values
 
     if not v.shape:

@@ -48,25 +48,42 @@ def whole(name):
     return layout
 
 
-@pytest.mark.parametrize("form", ["plain", "scales", "nested", "linked", "empty source"])
+@pytest.mark.parametrize(
+    "form", ["plain", "scales", "nested", "linked", "empty source", "unwritten"]
+)
 def test_the_missing_source_of_a_virtual_dataset_is_a_hole(tmp_path, form):
     values = Y * (np.arange(12) != 1)[:, None]  # a row of real zeros is data
     for i in (0, 2):
         write(tmp_path / f"node{i}.h5", y=values[4 * i : 4 * i + 4])
     if form == "empty source":
         write(tmp_path / "node1.h5")
+    if form == "unwritten":
+        with h5py.File(tmp_path / "node1.h5", "w") as file:
+            file.create_dataset("y", (4, 2), float)
     write(tmp_path / "inner.h5", y=thirds())
     y = {"nested": whole("inner.h5"), "linked": h5py.ExternalLink("inner.h5", "y")}.get(form)
     path = write(tmp_path / "all.h5", form == "scales", x=X, y=y or thirds())
     data = open_data(path, "x", "y")
     assert flagged(read(data)) == [4, 5, 6, 7]
-    assert form == "empty source" or "node1.h5" in data.notes[0]
+    assert form in ("empty source", "unwritten") or "node1.h5" in data.notes[0]
     before = [data.parts[0].stamp(0, 4), data.parts[0].stamp(4, 8)]
     write(tmp_path / "node1.h5", y=values[4:8])
     data = open_data(path, "x", "y")
     assert_array_equal(read(data).Y, values)
     assert data.parts[0].stamp(4, 8) != before[1]
     assert form == "nested" or data.parts[0].stamp(0, 4) == before[0]
+
+
+def test_sources_that_are_short_or_in_the_same_file_are_only_read(tmp_path):
+    with h5py.File(source := tmp_path / "growing.h5", "w") as file:
+        file.create_dataset("y", data=X[:3], maxshape=(None,))
+    layout = h5py.VirtualLayout((12,), float)
+    layout[:6] = h5py.VirtualSource("growing.h5", "y", (9,))[:6]
+    layout[6:] = h5py.VirtualSource(".", "own", (6,))
+    changed = source.stat().st_mtime_ns
+    path = write(tmp_path / "all.h5", x=X, own=[1.0, 0, 1, 2, 0, 3], y=layout)
+    assert flagged(read(open_data(path, "x", "y"))) == [3, 4, 5]
+    assert source.stat().st_mtime_ns == changed
 
 
 def test_a_missing_column_and_numbered_sources(tmp_path):
@@ -227,6 +244,6 @@ def test_links_that_multiply_are_refused_and_a_few_are_followed(tmp_path):
         for i in range(40):
             file[f"g{i + 1}/p"] = file[f"g{i + 1}/q"] = file[f"g{i}"]
     started = time.process_time()
-    with pytest.raises(InputError, match="at most 100,000 names"):
+    with pytest.raises(InputError, match="may list 5,000 names"):
         describe(path)
     assert time.process_time() - started < 2

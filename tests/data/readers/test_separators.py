@@ -72,6 +72,7 @@ def test_a_comma_that_may_be_either_is_refused(tmp_path, text):
         ("# t u v", "# columns: t (s) v (m) u (m)"),
         ("#! FIELDS t u v", "#! FIELDS v u t"),
         ("# the columns are t u v", "# the columns are t v u"),
+        ("# t u v", "# from here on v t u are logged"),
         ("# 1:t 2:u 3:v", "# 1:t 2:v 3:u"),
     ],
 )
@@ -95,6 +96,12 @@ def test_other_comments_among_the_rows_are_skipped(tmp_path, remark):
 def test_a_first_run_that_failed_is_not_a_header(tmp_path, rows):
     with pytest.raises(InputError, match=r"line 2: .* in column 'lift' is not a number"):
         opened(tmp_path, f"case,lift\n{rows}")
+
+
+def test_a_header_of_several_comments_may_not_change(tmp_path):
+    for first, second in [("# (s) (m)", "# t u\n# (s) (mm)"), ("# batch 1", "# b\n# u t")]:
+        with pytest.raises(InputError, match=r"line 5: .*second header"):
+            opened(tmp_path, f"# t u\n{first}\n1 5\n{second}\n2 8\n")
 
 
 def test_a_column_may_be_called_error(tmp_path):

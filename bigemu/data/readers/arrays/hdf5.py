@@ -2,11 +2,11 @@
 
 import math
 import os
-import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import product
 from operator import mul
 from typing import Any
@@ -24,6 +24,7 @@ from bigemu.data.readers.arrays.hdf5_axes import (
 )
 from bigemu.data.readers.arrays.hdf5_files import attributes_of, opened, paths_in
 from bigemu.data.readers.catalog import (
+    Array,
     Box,
     Catalog,
     Columns,
@@ -258,14 +259,16 @@ class Hdf5Array(ChunksInHdf5):
         ]
         return None if None in stamps else " ".join(map(str, stamps))
 
+    def fetcher(self, box: Box, columns: Columns, labels: bool) -> Any:
+        light = copy(self) if self.links else self
+        light.links = []  # there may be thousands, and only stamps need them
+        return Array.fetcher(light, box, columns, labels)
+
     def raw_twin(self, box: Box) -> np.ndarray:
         if not self.is_virtual:
             return super().raw_twin(box)
-        in_memory = partial(
-            require("h5py").File, uuid.uuid4().hex, "w", "core", backing_store=False
-        )
-        with self._dataset() as dataset, in_memory() as scratch:
-            twin = hdf5_files.with_other_fill(dataset, int(self.fill != 1), scratch, box[0])
+        fill = int(self.fill != 1)
+        with self._dataset() as dataset, hdf5_files.with_other_fill(dataset, fill, box[0]) as twin:
             return self._values(twin, box)
 
     def load(self, box: Box) -> np.ndarray:

@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,9 +19,10 @@ from bigemu.data.readers.stored import BeingWrittenError, local_copy, reading
 from bigemu.errors import InputError
 
 lock = threading.RLock()  # the NetCDF and HDF5 libraries are not thread-safe
-# A group with several links has its contents listed under each. At most this many names may be such
-# repeats. More would admit more sharing, and let a few links multiply into millions of names.
-MOST_REPEATED_NAMES = 100_000
+# A group with several links has its contents listed under each. This many names may be such
+# repeats, beyond an allowance for each link. More would admit more sharing, and let a few links
+# multiply into more names than can be listed.
+MOST_REPEATED_NAMES, NAMES_PER_LINK = 5000, 50
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -103,10 +105,11 @@ def paths_in(root: Any, title: str) -> list[str]:
         found = ["", *(f"/{name}" for name in names if name not in groups)]
         for name, child in groups.items():
             found += [f"/{name}{path}" for path in beneath(child)]
-            if len(found) > n_links + MOST_REPEATED_NAMES:
+            if len(found) > MOST_REPEATED_NAMES + NAMES_PER_LINK * n_links:
                 raise InputError(
-                    f"Links to groups may repeat at most {MOST_REPEATED_NAMES:,} names, and those "
-                    f"in {title} repeat more. Copy the arrays that you need to a new file."
+                    f"An HDF5 file may list {MOST_REPEATED_NAMES:,} names and {NAMES_PER_LINK} for "
+                    f"each link, and the repeated links to groups in {title} make more. Copy the "
+                    "arrays that you need to a new file."
                 )
         known[group.id] = found
         return found
@@ -164,11 +167,22 @@ def linked_files(
     return [link for link in found if link.path != home]
 
 
-def with_other_fill(dataset: Any, fill: Any, scratch: Any, rows: slice | None = None) -> Any:
-    """Return a copy of a virtual dataset, in the file `scratch`, that has another fill value.
+@contextmanager
+def with_other_fill(dataset: Any, fill: Any, rows: slice) -> Iterator[Any]:
+    """Give a copy of some rows of a virtual dataset, with another fill value.
 
-    The two differ just where no source supplies a value. Only the given `rows` need be mapped.
+    The two differ just where no source supplies a value.
     """
+    h5py = require("h5py")
+    with TemporaryDirectory(prefix="bigemu-") as folder:
+        with h5py.File(path := os.path.join(folder, "copy.h5"), "w") as scratch:
+            name = _copy_mappings(dataset, fill, scratch, rows).name
+        # HDF5 opens the sources in the mode of the file that maps them, which must not be "w".
+        with h5py.File(path, "r") as file:
+            yield file[name]
+
+
+def _copy_mappings(dataset: Any, fill: Any, scratch: Any, rows: slice | None = None) -> Any:
     h5py = require("h5py")
     plist = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     plist.set_layout(h5py.h5d.VIRTUAL)
@@ -178,11 +192,20 @@ def with_other_fill(dataset: Any, fill: Any, scratch: Any, rows: slice | None = 
         if rows is None or (start < rows.stop and stop > rows.start):
             with _source(path, name) as source:
                 if source is not None and source.is_virtual:
-                    path, name = ".", with_other_fill(source, fill, scratch).name
+                    path, name = ".", _copy_mappings(source, fill, scratch).name
+                elif source is not None and _is_unfinished(source, source_space):
+                    continue
             plist.set_virtual(space, os.fsencode(path), name.encode(), source_space)
     label = uuid.uuid4().hex.encode()
     kind = dataset.id.get_type().copy()
     return h5py.Dataset(h5py.h5d.create(scratch.id, label, kind, dataset.id.get_space(), plist))
+
+
+def _is_unfinished(source: Any, region: Any) -> bool:
+    """Return whether a source was never written, or lacks rows of the `region` that is mapped."""
+    is_part = region.get_select_type() == require("h5py").h5s.SEL_HYPERSLABS
+    is_short = is_part and source.shape[0] < _rows_of(region)[1] < sys.maxsize
+    return is_short or not (source.external or source.id.get_storage_size())
 
 
 def _mappings(dataset: Any, own: str) -> Iterator[tuple[Any, str, str, Any]]:

@@ -21,6 +21,10 @@ from bigemu.data.spelling import listing
 from bigemu.errors import InputError
 
 _NUMBERS = ("double", "single", "int", "uint", "logical")
+# This many elements of an array of structs are tried, to find one that is not empty. More would
+# look past more failed runs, and slow the opening.
+_PROBED_ELEMENTS = 4096
+_MOST_ELEMENT_VALUES = 10**7  # A larger element could not be one row's outputs.
 
 
 def open_matlab(location: Location) -> Catalog:
@@ -125,7 +129,8 @@ def referenced_variables(
     """
     if not getattr(node, "size", 0) or "ref" not in (node.dtype.metadata or {}):
         return {}
-    elements = (node.file[ref] for ref in node[...].flat if ref)
+    refs = (node[np.unravel_index(i, node.shape)] for i in range(min(node.size, _PROBED_ELEMENTS)))
+    elements = (node.file[ref] for ref in refs if ref)
     first = next((one for one in elements if "MATLAB_empty" not in one.attrs), None)
     if first is None or "MATLAB_class" not in first.attrs:
         return {}
@@ -144,9 +149,11 @@ def referenced_variables(
 def _element(node: Any) -> np.ndarray | None:
     """Return an HDF5 object as MATLAB's array of numbers or its string; None if it is neither."""
     attrs = attributes_of(node) if hasattr(node, "dtype") else {}
-    if attrs.get("MATLAB_class") == "char" and not attrs.get("MATLAB_empty"):
+    if "MATLAB_class" not in attrs or node.size > _MOST_ELEMENT_VALUES:
+        return None
+    if attrs["MATLAB_class"] == "char" and not attrs.get("MATLAB_empty"):
         return np.array(node[...].astype("<u2").tobytes().decode("utf-16-le", "replace"), object)
-    if "MATLAB_class" not in attrs or is_unread(node, attrs):
+    if is_unread(node, attrs):
         return None
     values = node[...].T.squeeze()
     return values["real"] + 1j * values["imag"] if values.dtype.names else values

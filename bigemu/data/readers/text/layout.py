@@ -36,7 +36,7 @@ class TableLayout:
     units: tuple[str | None, ...]
     has_header: bool
     header_rows: tuple[tuple[str, ...], ...]  # As written, to recognise any repeats.
-    heading: str  # The line of names or, failing that, the last comment above the rows.
+    headings: tuple[str, ...]  # The lines of names and units, or else the last comments on top.
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def detect_layout(source: Source) -> tuple[TableLayout, list[str]]:
         units=column_units(header.units, width),
         has_header=header.names is not None,
         header_rows=tuple(tuple(row[:width]) for row in (header.names, header.units) if row),
-        heading=_heading(body, header),
+        headings=_headings(body, header),
     )
     notes = [*_title_notes(rows, header), *header.notes, *header.asides, *name_notes]
     split_numbers = rows.separator == "," and width > 1 and matches(data.text, ANY_NUMBER).all()
@@ -198,13 +198,15 @@ def _decimal_mark(data: Records, width: int) -> tuple[str, list[str]]:
     return ".", []
 
 
-def _heading(body: Body, header: Header) -> str:
+def _headings(body: Body, header: Header) -> tuple[str, ...]:
     comments = body.text.comments
     if header.line is None:
         found = comments.where((comments.line < header.data_line) & matches(comments.text, r"\w"))
     else:
         found = comments.where(comments.line == header.line)
-    return found.written(len(found) - 1) if len(found) else " ".join(header.names or ())
+    written = [found.written(index) for index in range(len(found))[-_HEAD_LINES:]]
+    names, units = (" ".join(row or ()) for row in (header.names, header.units))
+    return tuple(filter(None, [*(written or [names]), units]))
 
 
 def _title_notes(rows: Records, header: Header) -> list[str]:

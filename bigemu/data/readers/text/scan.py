@@ -2,8 +2,10 @@
 
 import re
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
+import pyarrow.compute as pc
 
 from bigemu.data.readers.text.layout import TableLayout
 from bigemu.data.readers.text.numbers import ANY_NUMBER, MEANT_AS_NUMBER, MISSING
@@ -21,6 +23,9 @@ _SUMMARY = r"(?i:(?:grand |sub)?totals?|sum|mean|average)"
 # A footer may have up to this many rows labelled as totals or means. More would catch a longer
 # footer, and refuse more real runs with such labels.
 _MAX_SUMMARY_ROWS = 4
+# A second header may follow this many other words in its comment. More would find it in a longer
+# remark, and slow the scan of a file with many comments.
+_MOST_LEADING_WORDS = 12
 
 _NOTES = {
     "header": "{n} repeat(s) of the header are skipped, the first on line {line}",
@@ -185,30 +190,39 @@ class _Summaries:
 
 
 def _second_header(layout: TableLayout, comments: Records) -> tuple[str, int] | None:
-    """Return a message and a line number, if a comment among the rows names other columns.
-
-    Such a comment has as many words as the first header, of which it keeps at least half. If the
-    table has no names, it has just the words of the comment above the table, in another order. The
-    words are compared as written, and then without units or a leading label such as "columns:".
-    """
+    """Return a message and a line number, if a comment among the rows renames the columns."""
     comments = comments.where(comments.line >= layout.data_line)
-    for ignored in ("^$", r"^\W*\w+:|\([^()]*\)|\[[^][]*\]") if len(comments) else ():
-        first = _words(layout.heading, ignored)
-        for index, text in enumerate(comments.text.to_pylist()):
-            words = _words(text, ignored)
-            if len(words) != len(first) or words == first:
-                continue
-            new = set(words) - set(first)
-            most = len(first) / 2 if layout.has_header else 0
-            is_moved = [w for w in words if w[0].isalpha()] != [w for w in first if w[0].isalpha()]
-            if is_moved and len(new) <= most and not any(word[0].isdigit() for word in new):
+    # Comments that differ only in their numbers, such as one for each step, are checked once.
+    forms = pc.replace_substring_regex(comments.text, r"\b\d[\d.]*", "0").to_pylist()
+    indices = sorted({form: index for index, form in reversed(list(enumerate(forms)))}.values())
+    for index, heading in product(indices, layout.headings):
+        # The words are compared as written, and then without anything in brackets.
+        for ignored in ("^$", r"\([^()]*\)|\[[^][]*\]"):
+            words, first = (_words(text, ignored) for text in (comments.written(index), heading))
+            if _renames(words, first, layout.has_header):
                 return (
                     f"{shown(comments.written(index))} looks like a second header, and differs "
-                    f"from the first, {shown(layout.heading)}. Split the file there and give both "
-                    "parts or, if the columns do not change, delete the line.",
+                    f"from the first, {shown(heading)}. Split the file there and give both parts "
+                    "or, if the columns do not change, delete the line.",
                     int(comments.line[index]),
                 )
     return None
+
+
+def _renames(words: list[str], first: list[str], are_names: bool) -> bool:
+    """Return whether `words` has the words of `first` side by side, in another order.
+
+    If those `are_names`, it also counts if `words` is as long and has replaced up to half of them.
+    """
+    most = len(first) / 2 if are_names and len(words) == len(first) else 0
+    for start in range(min(len(words) - len(first), _MOST_LEADING_WORDS) + 1):
+        own = words[start : start + len(first)]
+        new = set(own) - set(first)
+        is_moved = [w for w in own if w[0].isalpha()] != [w for w in first if w[0].isalpha()]
+        is_alike = len(new) <= most and len(set(first) - set(own)) <= most
+        if is_moved and is_alike and not any(word[0].isdigit() for word in new):
+            return True
+    return False
 
 
 def _words(text: str, ignored: str) -> list[str]:
