@@ -50,6 +50,10 @@ def test_a_repeat_of_bracketed_names_is_skipped(tmp_path):
     assert opened(tmp_path, part * 2)[1].tolist() == [[2.5, 7.125]] * 2
 
 
+def test_a_label_with_a_space_does_not_make_a_header_of_the_first_row(tmp_path):
+    assert opened(tmp_path, "-1.5,2b\n4.5,job 7\n")[1].tolist() == [[-1.5], [4.5]]
+
+
 def test_units_are_split_as_their_names_are(tmp_path):
     table, values = opened(tmp_path, "rpm egt\n(Hz) (K)\n2.500, 7.125\n3.000, 8.250\n")
     assert (table.names, table.units) == (("rpm", "egt"), ("Hz", "K"))

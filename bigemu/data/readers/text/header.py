@@ -139,7 +139,8 @@ def _cells(body: Body, rows: Records, index: int) -> list[str]:
         readings.insert(0, split_names(text, separator))
     # Single words with another separator between them are names, where longer phrases are prose.
     for mark in ",;|" if separator in (WHITESPACE, "\t") else "":
-        if mark in text and all(map(_ONE_WORD.fullmatch, names := split_names(text, mark))):
+        names = split_names(text, mark) if mark in text and _is_fully_split(body) else []
+        if names and all(map(_ONE_WORD.fullmatch, names)):
             readings.insert(0, names)
     if separator == WHITESPACE:
         # Names with spaces in them: set apart by wider gaps, or followed by a unit.
@@ -154,6 +155,12 @@ def _cells(body: Body, rows: Records, index: int) -> list[str]:
         if len(reading) >= body.filled_width and not any(reading[body.width :]):
             return reading[: body.width]
     return []
+
+
+def _is_fully_split(body: Body) -> bool:
+    """Return whether the first data row's cells hold no separator, other than a number's comma."""
+    cells = body.text.rows.row(body.first)
+    return not any(re.search("[,;|]", cell) and not re.match(ANY_NUMBER, cell) for cell in cells)
 
 
 def _spans(body: Body) -> np.ndarray:
@@ -286,9 +293,8 @@ def _from_odd_row(body: Body) -> Header | None:
     is_one_column = matches(rows.text[body.first :], ANY_NUMBER).all()
     for separator in () if is_one_column else SEPARATORS:
         other = replace(body, names_separator=separator)
-        if _could_be_names(other, cells := _cells(other, rows, index)) or _holds_units(
-            other, cells
-        ):
+        cells = _cells(other, rows, index) if separator.isspace() or _is_fully_split(body) else []
+        if _could_be_names(other, cells) or _holds_units(other, cells):
             header = _from_rows(other, index)
             note = f"line {header.line} is read as the names, though it has another separator"
             return replace(header, notes=[note])
