@@ -1,8 +1,11 @@
 """Scan a text file once when it is opened, to count and index its rows and find irregularities."""
 
+import re
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
+import pyarrow.compute as pc
 
 from bigemu.data.readers.text.layout import TableLayout
 from bigemu.data.readers.text.numbers import ANY_NUMBER, MEANT_AS_NUMBER, MISSING
@@ -20,6 +23,9 @@ _SUMMARY = r"(?i:(?:grand |sub)?totals?|sum|mean|average)"
 # A footer may have up to this many rows labelled as totals or means. More would catch a longer
 # footer, and refuse more real runs with such labels.
 _MAX_SUMMARY_ROWS = 4
+# A second header may follow this many other words in its comment. More would find it in a longer
+# remark, and slow the scan of a file with many comments.
+_MOST_LEADING_WORDS = 12
 
 _NOTES = {
     "header": "{n} repeat(s) of the header are skipped, the first on line {line}",
@@ -49,6 +55,7 @@ def scan(source: Source, layout: TableLayout) -> Scan:
     summaries = _Summaries()
     end = marks[0]
     last_rows = None
+    rival = None
     for piece in pieces(source, layout, end):
         if end.offset - marks[-1].offset > end.offset * _MARK_SPACING:
             marks.append(end)
@@ -58,6 +65,9 @@ def scan(source: Source, layout: TableLayout) -> Scan:
         summaries.add(piece)
         _refuse_marked_labels(source, layout, piece, kinds.numeric)
         last_rows = piece.rows if len(piece.rows) else last_rows
+        rival = rival or _second_header(layout, piece.parts.comments)
+        if rival and len(piece.rows) and piece.rows.line[-1] > rival[1]:
+            raise source.error(*rival)
     if last_rows is None:
         raise source.no_rows("it has no rows of data. Check the program that wrote it.")
     summaries.refuse_at_end(source, end.row)
@@ -177,6 +187,46 @@ class _Summaries:
                 "Delete it or, if it is a run, give it another label.",
                 line,
             )
+
+
+def _second_header(layout: TableLayout, comments: Records) -> tuple[str, int] | None:
+    """Return a message and a line number, if a comment among the rows renames the columns."""
+    comments = comments.where(comments.line >= layout.data_line)
+    # Comments that differ only in their numbers, such as one for each step, are checked once.
+    forms = pc.replace_substring_regex(comments.text, r"\b\d[\d.]*", "0").to_pylist()
+    indices = sorted({form: index for index, form in reversed(list(enumerate(forms)))}.values())
+    for index, heading in product(indices, layout.headings):
+        # The words are compared as written, and then without anything in brackets.
+        for ignored in ("^$", r"\([^()]*\)|\[[^][]*\]"):
+            words, first = (_words(text, ignored) for text in (comments.written(index), heading))
+            if _renames(words, first, layout.has_header):
+                return (
+                    f"{shown(comments.written(index))} looks like a second header, and differs "
+                    f"from the first, {shown(heading)}. Split the file there and give both parts "
+                    "or, if the columns do not change, delete the line.",
+                    int(comments.line[index]),
+                )
+    return None
+
+
+def _renames(words: list[str], first: list[str], are_names: bool) -> bool:
+    """Return whether `words` has the words of `first` side by side, in another order.
+
+    If those `are_names`, it also counts if `words` is as long and has replaced up to half of them.
+    """
+    most = len(first) / 2 if are_names and len(words) == len(first) else 0
+    for start in range(min(len(words) - len(first), _MOST_LEADING_WORDS) + 1):
+        own = words[start : start + len(first)]
+        new = set(own) - set(first)
+        is_moved = [w for w in own if w[0].isalpha()] != [w for w in first if w[0].isalpha()]
+        is_alike = len(new) <= most and len(set(first) - set(own)) <= most
+        if is_moved and is_alike and not any(word[0].isdigit() for word in new):
+            return True
+    return False
+
+
+def _words(text: str, ignored: str) -> list[str]:
+    return re.findall(r"\w+", re.sub(ignored, " ", text).casefold())
 
 
 def _refuse_marked_labels(
