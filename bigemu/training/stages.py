@@ -28,7 +28,6 @@ from bigemu.maths.tuning.selection import (
 )
 from bigemu.maths.uncertainty import assessment
 from bigemu.maths.uncertainty.constraints import Constraints
-from bigemu.maths.uncertainty.sparse_rows import error_at_isolated_rows
 from bigemu.runtime import progress
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import map_on_threads, numerical_work
@@ -37,6 +36,7 @@ from bigemu.store.pooling import make_pools, pooled_error
 from bigemu.training import assembly
 from bigemu.training.advice.limits import limit_of_kernels
 from bigemu.training.advice.notices import check_trend, report_skill
+from bigemu.training.advice.sparse_rows import error_at_isolated_rows
 from bigemu.training.exact_fit import train_exact
 from bigemu.training.final_solve import Measured
 from bigemu.training.grouping import with_groups
