@@ -123,6 +123,13 @@ def test_each_design_gets_its_rule(name):
         assert found.kind == kind
 
 
+def test_runs_are_found_where_the_sample_has_one_step_of_each():
+    X = timed(np.random.default_rng(0), 20_000, 10)
+    sample = np.random.default_rng(1).permutation(X)[:1000]
+    rule = find_grouping(sample, X[:2000], len(X), InputTransform(4), 10)
+    assert (rule.kind, rule.columns.tolist()) == (grouping.SAME_INPUTS, [0, 1, 2])
+
+
 def test_periodic_and_categorical_inputs_count_as_one_input_each():
     rng = np.random.default_rng(0)
 
