@@ -53,6 +53,13 @@ def leveled(rng):
     return np.c_[np.repeat(rng.integers(0, 4, (30, 6)), 10, 0), np.tile(np.linspace(0, 1, 10), 30)]
 
 
+def tripolar(rng):
+    """A grid that is regular in the south and bent in the north, at three times."""
+    time, lat, lon = grid(range(3), np.linspace(0, 1, 30), np.linspace(0, 1, 40)).T
+    bend = np.maximum(lat - 0.7, 0) ** 2
+    return np.c_[time, lat + bend * np.sin(5 * lon) / 2, lon + bend * np.cos(3 * lon)]
+
+
 QUICK = {"refine": False, "kernel": "matern52", "length_scale": 0.5}
 DESIGNS = {
     "random": (lambda rng: rng.random((2000, 3)), grouping.ROWS),
@@ -62,6 +69,7 @@ DESIGNS = {
     "rounded": (lambda rng: rng.random((2000, 4)).round(2), grouping.ROWS),
     "mostly zero": (lambda rng: np.maximum(rng.normal(size=(2000, 4)), 0), grouping.ROWS),
     "grid": (lambda rng: grid(*np.sort(rng.random((3, 9)))), grouping.ROWS),
+    "tripolar grid": (tripolar, grouping.ROWS),
     "masked grid": (masked_grid, grouping.ROWS),
     "runs": (lambda rng: timed(rng, 60, 20), grouping.SAME_INPUTS),
     "shuffled runs": (lambda rng: rng.permutation(timed(rng, 60, 20)), grouping.SAME_INPUTS),

@@ -21,6 +21,9 @@ _MOST_LEVELS = 16
 # Among values drawn at random, the lesser of two adjacent gaps is a third of the greater in the
 # median. On a lattice, even a stretched one, it is nearly all of it. This lies between.
 _EVEN_GAPS = 0.48
+# If the typical row shares its value with this many times the rows that the typical value has, the
+# input is no parameter. The coordinates of a grid that is regular only in part are like that.
+_UNEVEN_SIZES = 5
 
 
 def is_repeated(Z: np.ndarray) -> bool:
@@ -111,7 +114,9 @@ def _scattered_input(Z: np.ndarray, repeated: list[int]) -> list[int]:
     """Return one coordinate whose values were drawn at random, each for many rows."""
     scattered = {}
     for j in repeated:
-        values = np.unique(Z[:, j])
+        values, sizes = np.unique(Z[:, j], return_counts=True)
+        if np.median(np.repeat(sizes, sizes)) > _UNEVEN_SIZES * np.median(sizes):
+            continue
         gaps = np.diff(values)
         ratios = np.minimum(gaps[1:], gaps[:-1]) / np.maximum(gaps[1:], gaps[:-1])
         if len(values) > _MOST_LEVELS and np.median(ratios) < _EVEN_GAPS:

@@ -64,17 +64,16 @@ def find_grouping(
     n_free = len(set(numbers) - set(repeated))
     U = standardised(V[:, numbers])
     may_be_runs = len(numbers) > 1 and n_free > 0 and not is_one_curve(U)
-    may_be_runs = may_be_runs and not is_scanned_grid(head[:, coordinates(numbers)])
-    if may_be_runs and (
-        found := rule_for_paths(Z, head, coordinates(numbers), n_rows, fewest_runs)
-    ):
+    numeric = coordinates(numbers)
+    may_be_runs = may_be_runs and not is_scanned_grid(head[:, numeric])
+    if may_be_runs and (found := rule_for_paths(Z, head, numeric, n_rows, fewest_runs)):
         return found
     columns = coordinates(varying)
     if len(cells := cells_of_copies(Z[:, columns], n_free)):
         return Grouping(grouping.NEAR_COPIES, columns, cells)
     # Runs that are shuffled, or stored time by time, cannot be told apart within a block.
     in_doubt = may_be_runs and (
-        are_on_curves(nearest_offsets(U)) or lag_of_chains(head[:, coordinates(numbers)]) > 1
+        are_on_curves(nearest_offsets(U)) or lag_of_chains(head[:, numeric]) > 1
     )
     return Grouping(grouping.IN_DOUBT if in_doubt else grouping.ROWS)
 
