@@ -38,14 +38,14 @@ def main():
             errors = f"{one.printed_error:.2g}, {one.true_error:.2g}"
             result = "warned" if one.cautions else "passed"
             result = result if one.passes else f"FAILED {one.rejection or ''}"
-            row(one.problem.seed, one.problem, errors, *coverages, float(one.miss), result)
-    unwarned = [one for one in outcomes if not one.cautions]
+            row(one.problem.seed, one.problem, errors, *coverages, float(max(one.misses)), result)
+    misses = [one.unwarned_miss for one in outcomes]
     plain = [one for one in outcomes if not one.problem.traits]
     print(f"\nPassed: {sum(one.passes for one in outcomes)} of {len(outcomes)}")
-    print(f"True as printed, warned or not: {sum(one.miss <= 1 for one in outcomes)}")
-    print(f"Warned: {len(outcomes) - len(unwarned)}")
-    print(f"Missed widely, with no warning: {sum(one.miss > _WIDE_MARGIN for one in unwarned)}")
-    print(f"Largest miss with no warning: {max(one.miss for one in unwarned):.2f}")
+    print(f"True as printed, warned or not: {sum(max(one.misses) <= 1 for one in outcomes)}")
+    print(f"Warned: {sum(bool(one.cautions) for one in outcomes)}")
+    print(f"Missed widely, with no warning: {sum(miss > _WIDE_MARGIN for miss in misses)}")
+    print(f"Largest miss with no warning: {max(misses):.2f}")
     print(f"Well-behaved and warned: {sum(bool(one.cautions) for one in plain)} of {len(plain)}")
 
 

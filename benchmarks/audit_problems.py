@@ -134,18 +134,25 @@ class Outcome:
     rejection: str | None  # why an update of these sound rows was turned down
 
     @property
-    def miss(self):
-        """The largest discrepancy, as a multiple of what is allowed."""
+    def misses(self):
+        """The discrepancies in the error and in the coverages, as multiples of what is allowed."""
         ratio = max(self.printed_error, ROUNDING) / max(self.true_error, ROUNDING)
-        misses = [abs(np.log(ratio)) / np.log(FACTOR)]
+        coverages = []
         for level, leeway in LEEWAY.items():
             chance = 3 * np.sqrt(level * (1 - level) / self.n_groups)
-            misses.append(abs(self.printed[level] - self.true[level]) / max(leeway, chance))
-        return max(misses)
+            coverages.append(abs(self.printed[level] - self.true[level]) / max(leeway, chance))
+        return abs(np.log(ratio)) / np.log(FACTOR), max(coverages)
+
+    @property
+    def unwarned_miss(self):
+        """The largest that no warning covers. A warning of the RMSE does not excuse a coverage."""
+        if any("RMSE" not in caution for caution in self.cautions):
+            return 0.0
+        return self.misses[1] if self.cautions else max(self.misses)
 
     @property
     def passes(self):
-        return self.rejection is None and (self.miss <= 1 or bool(self.cautions))
+        return self.rejection is None and self.unwarned_miss <= 1
 
 
 def audit(problem):

@@ -25,6 +25,7 @@ KINDS = {
     "constrained": {"kernel": "matern52"},
     "labelled": {"kernel": "matern52", "categorical": ["a"], "periodic": {"b": 3.0}},
     "masked": {"kernel": "matern12", "on_missing": "mask"},
+    "runs": {"n_centers": 20, "refine": False, "kernel": "matern52"},
 }
 # The first format of each later kind.
 SINCE = {
@@ -35,6 +36,7 @@ SINCE = {
     "constrained": 3,
     "labelled": 3,
     "masked": 3,
+    "runs": 4,
 }
 
 
@@ -49,6 +51,8 @@ def write_source(runs, kind=None):
         runs = runs.assign(a=np.resize([*map(str, POINTS[:, 0]), *"pqrstu"], len(runs)))
     if kind == "masked":
         runs = runs.assign(u=runs.u.where(runs.index % 3 > 0), v=runs.v.where(runs.index % 4 > 0))
+    if kind == "runs":
+        runs = runs.assign(a=np.repeat(runs.a.to_numpy()[::5], 5)[: len(runs)])
     fsspec.filesystem("memory").pipe(SOURCE, runs.to_csv(index=False).encode())
 
 
@@ -72,6 +76,7 @@ def main():
             write_source(runs[: 40 if "n_components" in arguments else 150], kind)
             emu = bigemu.Emulator(**arguments).fit(bigemu.open_data(SOURCE, ["a", "b"], [*outputs]))
             assert kind != "swept" or emu._fit.summary()["interpolated_inputs"]
+            assert kind != "runs" or emu._fit.decisions.grouping.was_found
             emu.save(f"{folder}/{kind}.zarr")
             np.save(f"{folder}/{kind}.npy", answers(emu))
         target = Path(__file__).with_name(f"format-{FORMAT_VERSION}.tar.xz")

@@ -26,7 +26,7 @@ def printed(emu):
 def test_a_slice_of_the_audit(seeds):
     outcomes = [audit(Problem.draw(seed, most_rows=400)) for seed in seeds]
     assert sum(not one.passes for one in outcomes) <= len(outcomes) // 9, outcomes
-    assert all(one.miss < 2 or one.cautions for one in outcomes), outcomes
+    assert all(one.unwarned_miss < 2 for one in outcomes), outcomes
 
 
 def test_held_out_stragglers_do_not_spoil_the_saved_model():
