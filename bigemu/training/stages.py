@@ -79,7 +79,7 @@ def train(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
     )
     if survey.sample.complete:  # or else the rows that look isolated may not be
         model = replace(fitted.model, variance="calibrated")
-        isolated = error_at_isolated_rows(model, survey.sample.kept.X)
+        isolated = error_at_isolated_rows(model, survey.sample.kept)
         decisions = replace(decisions, isolated_error=isolated)
     fitted = replace(fitted, decisions=decisions)
     if fitted.decisions.limit is not None:

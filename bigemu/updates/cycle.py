@@ -135,12 +135,14 @@ class _Cycle:
         has_refitted = bool(reasons) and self._may_refit(bool(needed))
         if has_refitted:
             candidate, verdict = self._refit()
-            if verdict.objection is None or needed or region or learning:
+            is_good = verdict.objection is None or (region and self._is_allowed(verdict))
+            if is_good or needed or learning:
                 return self._decide(candidate, verdict, "refit")
-            # More capacity did not pay. It is not tried again until the rows have doubled again.
-            warn(f"A refit with more centres was tried and set aside. {verdict.objection}")
-            placed = self.fitted.placed or self.fitted.model.region
-            self.fitted = replace(self.fitted, placed=replace(placed, n_rows=candidate.tally.used))
+            warn(f"A refit was tried and set aside. {verdict.objection}")
+            if growth:  # more capacity is not tried again until the rows have doubled again
+                placed = self.fitted.placed or self.fitted.model.region
+                placed = replace(placed, n_rows=candidate.tally.used)
+                self.fitted = replace(self.fitted, placed=placed)
         if self.survey is None:
             return self._record()
         candidate, verdict = self._absorb(self.survey)
@@ -388,29 +390,38 @@ class _Cycle:
         self.report.gate = verdict.figures
         return verdict
 
+    @property
+    def _is_ordinary(self) -> bool:
+        """Whether rows have only been added, and nothing speaks against them."""
+        return self.drift is not None and self.drift.is_ordinary and not self.losses
+
+    def _is_allowed(self, verdict: Verdict) -> bool:
+        """Return whether a fit on all the rows may be kept, though it is worse on the old ones."""
+        return self._is_ordinary and verdict.is_worthwhile
+
     def _decide(self, candidate: Fitted, verdict: Verdict, kind: str) -> Fitted:
         """Return `candidate` with its change noted, unless an objection rejects the update."""
         report = self.report
         objection = verdict.objection
         surprise = self.drift.surprise if self.drift else None
-        is_ordinary = self.drift is not None and self.drift.is_ordinary and not self.losses
         is_whole_fit = kind == "refit" or candidate.exact
         if surprise and (objection or not verdict.has_learned[surprise.column]):
             objection = (
                 objection or "A model that is trained on them cannot fit both the old and the new."
             )
             self._object(f"{surprise.message} {objection} Check the values and their units.")
-        elif objection and is_ordinary and is_whole_fit and verdict.is_worthwhile:
+        elif objection and is_whole_fit and self._is_allowed(verdict):
             warn(f"{objection} It is kept, as it has learned sound rows that this model misses.")
         elif objection:
             if kind == "refit":
                 objection += f" It is a refit. {' '.join(report.refit_reasons)}"
                 if not (self.rearranged or any(f.withdrawn for f in self.changes.findings)):
                     objection += " To keep the present centres and rows, add --refit never."
-            if is_ordinary:
+            if self._is_ordinary:
                 objection += " Nothing suggests that the new rows are at fault."
-                objection += "" if is_whole_fit else " A fit on all the rows may learn them."
-            self._object(objection, [] if is_ordinary else None, or_all=kind != "refit")
+                if not (is_whole_fit or report.refit_reasons):
+                    objection += " A fit on all the rows may learn them."
+            self._object(objection, [] if self._is_ordinary else None, or_all=kind != "refit")
         report.status = "refitted" if kind == "refit" else "updated"
         reasons = report.refit_reasons if kind == "refit" else []
         forced = [f"Forced. {report.objection}"] if report.objection else []

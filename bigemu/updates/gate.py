@@ -9,9 +9,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from bigemu.maths import exact
 from bigemu.maths.basis import tiles
+from bigemu.maths.clusters import cluster_means
 from bigemu.maths.columns.coding import Coding
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.rows.grouping import NEAR_COPIES
@@ -137,7 +139,7 @@ def compare(current: GatedModel, candidate: GatedModel, new: Survey | None) -> V
         before, after = (weights * pooled(np.square(rows.N - mean), coding) for mean in means)
         squares[name] = np.array([before, after])
         figures[name] = {"n_rows": len(rows), "current": _rms(before), "candidate": _rms(after)}
-        if (column := _worse_column(before, after)) is not None:
+        if (column := _worse_column(before, after, rows.split_keys)) is not None:
             objections[name] = (
                 f"The candidate is worse on {len(rows):,} {name} held-out rows: for "
                 f"{output_name(current.fitted, column)} its error is {_rms(after[:, column]):.3g} "
@@ -182,15 +184,19 @@ def _is_regrouped(current: GatedModel, candidate: GatedModel) -> bool:
     return after < 0.9 * before
 
 
-def _worse_column(before: np.ndarray, after: np.ndarray) -> int | None:
+def _worse_column(before: np.ndarray, after: np.ndarray, split_keys: np.ndarray) -> int | None:
     """Return the output that has worsened most, or None if none has worsened enough to fail.
 
-    `before` and `after` are the two models' squared errors on the same rows.
+    `before` and `after` are the two models' squared errors on the same rows. The rows of one
+    run share their fate, so they count once as evidence.
     """
     n = len(before)
-    change = after - before
+    change = cluster_means(after - before, np.unique(split_keys, return_inverse=True)[1])
     ratio = np.sqrt((after.mean(axis=0) + _NEGLIGIBLE**2) / (before.mean(axis=0) + _NEGLIGIBLE**2))
-    certain = change.mean(axis=0) * np.sqrt(n) > _STANDARD_ERRORS * change.std(axis=0)
+    runs = len(change)
+    # With few runs their scatter is itself uncertain, which Student's t allows for.
+    limit = stdtrit(max(runs - 1, 1), ndtr(_STANDARD_ERRORS))
+    certain = (runs > 1) & (change.mean(axis=0) * np.sqrt(runs) > limit * change.std(axis=0))
     # On fewer rows, a ratio is too often chance.
     worse = (n >= 10) & (((ratio > _WORSE) & certain) | (ratio > _MUCH_WORSE))
     worse |= ~np.isfinite(ratio)

@@ -32,6 +32,9 @@ _LEAST_SPREAD = 0.8
 # What the choice of the kernel, the nugget and the error model counts for, in parameters. More
 # widen the intervals of small fits.
 _OTHER_CHOICES = 4
+# The folds over which the coverage is measured. More steady it, and each sorts the errors again, so
+# there are only two from this many groups.
+_FOLDS, _MANY_GROUPS = 10, 2000
 
 
 @dataclass(frozen=True)
@@ -73,8 +76,7 @@ class Scores:
 
     count: int
     rmse: np.ndarray  # in the user's units
-    # The coverage of calibrated 95% intervals. Each half of the rows uses the other half's
-    # quantiles.
+    # The coverage of calibrated 95% intervals. Each fold of the rows uses the others' quantiles.
     coverage: np.ndarray
     skill: np.ndarray  # for each modelled output, the RMSE over that of predicting the mean
     # The number of independent groups among the rows, and the effective number of them on which the
@@ -227,11 +229,10 @@ def fit_error_model(
             scale=scale,
         )
 
-    odd = unseen.groups % 2 == 1
+    folds = unseen.groups % (_FOLDS if unseen.groups.max() < _MANY_GROUPS else 2)
     covered = np.full(ratios.shape, np.nan)
-    if odd.any():
-        for half in (odd, ~odd):
-            covered[half] = ratios[half] <= fitted(~half).multiplier(0.95)
+    for own in (folds == fold for fold in range(folds.max() + 1) if folds.any()):
+        covered[own] = ratios[own] <= fitted(~own).multiplier(0.95)
     coverage = np.average(covered, axis=0, weights=weights)
     if coding.components is not None:
         coverage = np.full(len(coding.shift), coverage.mean())

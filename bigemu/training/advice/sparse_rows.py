@@ -8,6 +8,7 @@ import numpy as np
 
 from bigemu.maths.basis import Distances, tiles
 from bigemu.maths.model import Model
+from bigemu.maths.rows.reservoir import HashedRows
 
 # A row is isolated if its _NEIGHBOURS-th nearest row is _ISOLATED times as far as is typical. The
 # corners of an evenly filled box reach two or three times.
@@ -16,13 +17,14 @@ _NEIGHBOURS, _ISOLATED = 8, 4.0
 _EXAMINED = 64
 
 
-def error_at_isolated_rows(model: Model, Z: np.ndarray) -> float:
+def error_at_isolated_rows(model: Model, sample: HashedRows) -> float:
     """Return the RMSE that new runs like the isolated ones add, in standard deviations.
 
-    Z holds the coordinates of all the training rows, in random order. A new run is taken to lie as
-    far beyond an isolated row as that row lies from its nearest neighbour, and to err as the model
+    `sample` holds all the training rows, and one stands for each run. A new run is taken to lie as
+    far beyond an isolated one as that lies from its nearest neighbour, and to err as the model
     expects.
     """
+    Z = sample.X[np.sort(np.unique(sample.split_keys, return_index=True)[1])]
     spread = Z.std(axis=0)
     is_ordered = model.transform.ordered[model.transform.sources]
     U = ((Z - Z.mean(axis=0)) / np.where(spread > 0, spread, np.inf))[:, is_ordered]
