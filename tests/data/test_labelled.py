@@ -85,3 +85,11 @@ def test_score_matches_rows_and_outputs():
         assert_allclose(emulator.score(points, true), 1, atol=1e-4)
     with pytest.raises(InputError, match="no 'sum'"):
         emulator.score(points, Y[["gap", "sum"]].set_axis(["gap", "total"], axis=1))
+
+
+def test_a_list_of_named_rows_pairs_with_a_shuffled_frame_by_position():
+    points, results = frame().iloc[ORDER], pd.Series(y).iloc[ORDER]
+    curves = [pd.Series([value], [0.5]) for value in results]
+    for pair in ((list(points.itertuples(index=False)), results), (points, curves)):
+        rows = read(as_dataset(*pair, sample_weight=results))
+        assert_array_equal(np.c_[rows.X, rows.Y, rows.weights], np.c_[X, y, y][ORDER])

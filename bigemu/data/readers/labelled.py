@@ -99,7 +99,8 @@ def as_frame(rows: Any, known: Sequence[str] | None = None) -> Any:
                 f"Every row must have the same labels, but one has {listing(map(str, first))} and "
                 f"another has {listing(map(str, record))}. Correct them."
             )
-    frame = pd.DataFrame(records, columns=list(first))
+    # The rows have no labels, and a default index could be taken for another object's, reordered.
+    frame = pd.DataFrame(records, range(-len(rows), 0), list(first))
     is_related = known is None or any(find(str(key), known) for key in first)
     return frame if is_related else frame.set_axis(range(len(first)), axis=1)
 
