@@ -19,6 +19,7 @@ from hypothesis import strategies as st
 from bigemu import open_data
 from bigemu.data.arguments import as_dataset
 from bigemu.data.results import apply, as_matrix
+from bigemu.data.selection.categories import Spelling
 from bigemu.data.selection.labels import encode
 from bigemu.errors import InputError
 from tests.data.reading import read, sample, store
@@ -133,6 +134,12 @@ def test_group_codes_depend_on_nothing_but_the_label():
     code = "import numpy, bigemu.data.selection.labels as m;"
     code += "print(m.encode(numpy.array(['run a']))[0])"
     assert int(subprocess.check_output([sys.executable, "-c", code])) == encode(np.array(["run a"]))
+
+
+def test_a_saved_model_keeps_apart_labels_that_now_share_a_code():
+    spelling = Spelling("mode", ("1", "TRUE", "auto", "true"))
+    given = np.array(["true", "1", "auto", "TRUE", ""], object)
+    np.testing.assert_array_equal(spelling.positions(given), [3, 0, 2, 1, np.nan])
 
 
 def test_eager_inputs_give_numpy_with_no_scheduler():

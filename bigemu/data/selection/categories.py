@@ -37,7 +37,11 @@ class Spelling:
                 "have it."
             )
             raise InputError(self.refusal or usual)
-        return np.where(is_missing, np.nan, order[places])
+        found = np.where(is_missing, np.nan, order[places])
+        # A saved model may tell apart labels that share a code, such as "1" and "true".
+        for index in set(range(len(self.known))).difference(order.tolist()):
+            found[values.astype(str) == self.known[index]] = index
+        return found
 
     @cached_property
     def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
