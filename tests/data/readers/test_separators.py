@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from bigemu import open_data
 from bigemu.data.locations import Location
 from bigemu.data.readers.text.table import open_text
 from bigemu.errors import InputError
@@ -110,3 +111,9 @@ def test_a_header_of_several_comments_may_not_change(tmp_path):
 
 def test_a_column_may_be_called_error(tmp_path):
     assert opened(tmp_path, "Study\ncase,error\njob7,2\n")[0].names == ("case", "error")
+
+
+def test_a_column_called_error_is_no_failed_run(tmp_path):
+    (path := tmp_path / "runs.csv").write_text("grid,time,result\nh,dt,error\n1.5,2,3\n4,5,6.5\n")
+    with pytest.raises(InputError, match="could hold the column names"):
+        open_data(path, "grid", "result")

@@ -229,8 +229,8 @@ def _could_be_names(body: Body, cells: list[str]) -> bool:
 
 
 def _could_be_a_run(body: Body, cells: list[str]) -> bool:
-    """Return whether a row of words has a word for failure, or a label like the data rows'."""
-    if any(map(_FAILURE.fullmatch, _over_numbers(body, cells))):
+    """Return whether a row's words all tell of failure, or it has a label like the data rows'."""
+    if all(_FAILURE.fullmatch(c) or re.match(MISSING, c) for c in _over_numbers(body, cells)):
         return True
     rows = body.text.rows[body.first : body.first + 20]
     below = (row for row in map(rows.row, range(len(rows))) if row[: len(cells)] != cells)
