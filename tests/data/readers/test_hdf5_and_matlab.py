@@ -159,6 +159,15 @@ def test_axes_in_attributes(tmp_path, shape):
     assert describe(path)["n_rows"] == values.size
 
 
+def test_remarks_on_the_rows_of_a_table_are_not_axes(tmp_path):
+    with h5py.File(path := write(tmp_path / "runs.h5", x=X, y=X**2), "a") as file:
+        file["x"].attrs["seed"], file["y"].attrs["finished"] = np.arange(12), X + 9
+        file["rates/loss"] = X**3
+        file["rates/loss"].attrs["heat"] = X
+    assert_array_equal(read(open_data(path, "x", "y")).Y[:, 0], X**2)
+    assert_array_equal(read(open_data(path, "heat", "rates/loss")).X[:, 0], X)
+
+
 def test_axes_of_equal_length_are_not_guessed(tmp_path):
     with h5py.File(path := write(tmp_path / "table.h5", f=np.eye(3)), "a") as file:
         file["f"].attrs.update(p=[1, 2, 3], T=[5, 6, 7])

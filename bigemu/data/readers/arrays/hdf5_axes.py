@@ -42,6 +42,7 @@ def with_axes(
         group, _, leaf = name.rpartition("/")
         if scales.get(name) == [leaf]:
             in_group[group].append((leaf, v.shape[0]))
+    axes = _stated_axes(variables, attributes)
     arrays = dict[bytes, MemoryArray]()  # groups agree on a dimension only if they share its array
     for name, v in variables.items():
         attrs = attributes.get(name, {})
@@ -49,7 +50,7 @@ def with_axes(
         dims: list[str] = []
         if any(own := scales.get(name, [])):
             dims = [dim or f"{leaf}_{i}" for i, (dim, _) in enumerate(zip_longest(own, v.shape))]
-        for key in () if dims else _axes(v.shape, attrs):
+        for key in () if dims else axes[name]:
             values = attrs[key].astype(float)
             array = arrays.setdefault(values.tobytes(), MemoryArray(values))
             dim = _stated_name(attrs, key)
@@ -84,6 +85,22 @@ def _stated_name(attrs: Mapping[str, Any], key: str) -> str:
     """Return what an attribute such as `Parameter1_Name` calls the axis in `Parameter1`."""
     stated = attrs.get(f"{key}_Name", attrs.get(f"{key}_name"))
     return stated.strip() if isinstance(stated, str) and stated.strip() else key
+
+
+def _stated_axes(variables: dict[str, Variable], attributes: Attributes) -> dict[str, list[str]]:
+    """Return the attributes that are the axes of each array.
+
+    A vector's is only a remark on its rows, unless its group's arrays of that length all have it.
+    """
+    axes = {name: _axes(v.shape, attributes.get(name, {})) for name, v in variables.items()}
+    places = {name: (name.rpartition("/")[0], v.shape[:1]) for name, v in variables.items()}
+    firsts = defaultdict(set)
+    for name, keys in axes.items():
+        firsts[places[name]].add(tuple(keys[:1]))
+    return {
+        name: keys if len(keys) > 1 or len(firsts[places[name]]) == 1 else []
+        for name, keys in axes.items()
+    }
 
 
 def _axes(shape: tuple[int, ...], attrs: Mapping[str, Any]) -> list[str]:
