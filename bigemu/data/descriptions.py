@@ -11,6 +11,7 @@ import numpy as np
 from bigemu.data.dataset import Dataset
 from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.readers.path_fields import Repeated, as_template
+from bigemu.data.readers.tables import TextArray
 from bigemu.data.selection.defaults import suggest
 from bigemu.data.selection.fields import axis_of, is_monotonic
 from bigemu.data.selection.ids import are_equal, as_run_id, first_labels, id_word, ids_in
@@ -54,7 +55,7 @@ def describe(
     for guess in _guesses(first, request, _are_uneven(runs)):
         try:
             named = replace(request, inputs=tuple(guess[0]), outputs=tuple(guess[1]))
-            data = rows_of(catalogs, named, ordered)[0]
+            data = _with_text_checked(rows_of(catalogs, named, ordered)[0], catalogs)
             inputs, outputs = guess
             break
         except InputError as error:
@@ -70,6 +71,16 @@ def describe(
         "periodic": _longitudes(data) if data else {},
         "notes": [*notes, *told, *_values_in_paths(runs)],
     }
+
+
+def _with_text_checked(data: Dataset, catalogs: Sequence[Catalog]) -> Dataset:
+    """Return `data` after reading its first rows, if they come from text that may be no numbers."""
+    variables = (v for catalog in catalogs[:_COMPARED] for v in catalog.variables.values())
+    if any(isinstance(v.array, TextArray) for v in variables) and not data.schema.text_columns:
+        width = len(data.schema.input_names) + len(data.schema.output_names)
+        for part, start, stop in islice(data.spans(), _COMPARED):
+            data.parts[part].read(start, min(stop, start + 1 + _SAMPLED_VALUES // width))
+    return data
 
 
 def _with_settings(runs: Sequence[Catalog]) -> Catalog:

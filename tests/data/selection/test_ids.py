@@ -103,3 +103,11 @@ def test_info_finds_an_id_of_any_name(tmp_path, name, order, stems):
     found = describe(tmp_path)
     assert (found["inputs"], found["outputs"], found["n_rows"]) == (["gain"], ["power"], 6)
     assert_paired(open_data(tmp_path))
+
+
+def test_info_suggests_no_fit_that_a_word_among_the_numbers_would_stop(tmp_path):
+    results = campaign(tmp_path, list("abcdef"))[1]
+    results.write_text(results.read_text().replace("a,1.5", "a,crashed"))
+    found = describe(tmp_path)
+    assert not found["outputs"]
+    assert "line 2: 'crashed' in column 'power' is not a number" in found["notes"][-1]
