@@ -9,7 +9,6 @@ import numpy as np
 
 from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.schema import Axis, Schema
-from bigemu.data.selection.id_joins import FEWEST_RUNS
 from bigemu.data.selection.ids import blocks, first_block
 from bigemu.data.selection.names import leaf, overlap
 from bigemu.data.selection.roles import FieldAxis, Roles
@@ -52,8 +51,8 @@ def as_fields(runs: list[Chosen], like: Schema | None) -> tuple[list[Chosen], li
     sizes = [sum(v.size for v in roles.outputs) for _, roles in runs]
     usual, n_usual = max(Counter(sizes).items(), key=lambda item: item[::-1])
     usual = len(like.output_names) if like else usual
-    # A few runs of one length, among many others, do not show that the others are unfinished.
-    is_chance = n_usual < min(len(runs), FEWEST_RUNS) and 2 * n_usual <= len(runs)
+    # One or two runs of a length, among as many others, do not show that those are unfinished.
+    is_chance = n_usual <= min(2, len(runs) / 2)
     if not like and (max(sizes) > usual or is_chance):
         long, brief = (runs[sizes.index(size)][0].title for size in (max(sizes), min(sizes)))
         raise InputError(

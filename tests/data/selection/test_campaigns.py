@@ -146,6 +146,13 @@ def test_a_run_that_stopped_early_is_left_out_and_one_on_another_axis_is_refused
     assert describe(tmp_path)["inputs"] == [*INPUTS, "t"]
 
 
+def test_three_finished_runs_among_many_unfinished_ones_make_a_field(tmp_path):
+    for speed, n in enumerate([6, 1, 6, 2, 3, 6, 4, 5]):
+        (tmp_path / f"v{speed}.csv").write_text("wear\n" + f"{speed}.5\n" * n)
+    rows = read(open_data(tmp_path / "v{speed}.csv", "speed", "wear"))
+    assert rows.Y.tolist() == [[0.5] * 6, [2.5] * 6, [5.5] * 6]
+
+
 @pytest.mark.filterwarnings("ignore::bigemu.BigemuWarning")
 @pytest.mark.parametrize("layout", ["table", "folders", "series"])
 def test_an_update_takes_new_runs_and_a_longer_design_once(tmp_path, layout):
