@@ -1,4 +1,4 @@
-"""JSON Lines, parsed by Python's own lenient reader and rewritten as a Feather file."""
+"""JSON Lines, rewritten as a Feather file. Arrow parses tidy files, and Python the others."""
 
 import io
 import json
@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.json
 
 from bigemu.data.readers.arrow import NOTE
 from bigemu.data.readers.text.layout import head_of
@@ -22,6 +23,9 @@ MOST_KEYS = 100_000
 # A key is rare if under this share of the rows have it. If there are more than so many rare keys,
 # they are left out, since their empty cells would outweigh the data.
 _RARE_SHARE, _MOST_RARE = 0.01, 100
+# The keys and types of a tidy file all show in this many bytes. More would admit more files to the
+# fast parser, and take longer to turn the others away.
+_SAMPLED_BYTES = 2**14
 _COMMENTS = r"\A(?:\s*+(?:#|//|```).*\n)*+\s*"
 
 
@@ -41,6 +45,38 @@ def is_json_lines(source: Source) -> bool:
 
 def to_feather(source: Source, path: str) -> None:
     """Write the file as a table. Nested keys become columns such as ``params.mach``."""
+    table = _parsed_by_arrow(source) or _parsed_by_python(source)
+    with pa.ipc.new_file(path, table.schema) as file:
+        file.write_table(table, 2**16)
+
+
+def _parsed_by_arrow(source: Source) -> pa.Table | None:
+    """Return the table if it is dense and its first rows show every key and type; else None."""
+    options = pa.json.ReadOptions(use_threads=False, block_size=MAX_LINE_BYTES)
+    with source.open() as file, suppress(pa.ArrowException):
+        head = file.read(_SAMPLED_BYTES) + file.readline(MAX_LINE_BYTES)
+        # Arrow would round an integer of over 64 bits, and gives every row a cell for every key.
+        if re.search(rb"[:\s]-?\d{19}", head) or head.count(b"{") * head.count(b":") > 2**23:
+            return None
+        first = pa.json.read_json(io.BytesIO(head), options)
+        content = head + file.read()
+        if not 0 < _flat(first).num_columns * content.count(b"{") < 4 * len(content):
+            return None
+        strict = pa.json.ParseOptions(first.schema, unexpected_field_behavior="error")
+        table = _flat(pa.json.read_json(pa.BufferReader(content), options, strict))
+        table.validate(full=True)
+        names = set(table.column_names)
+        return table if table.num_columns == len(names) <= MOST_KEYS else None
+    return None
+
+
+def _flat(table: pa.Table) -> pa.Table:
+    while any(map(pa.types.is_struct, table.schema.types)):
+        table = table.flatten()
+    return table
+
+
+def _parsed_by_python(source: Source) -> pa.Table:
     places = defaultdict[str, list[int]](list)
     values = defaultdict[str, list[Any]](list)
     n_rows = 0
@@ -66,9 +102,7 @@ def to_feather(source: Source, path: str) -> None:
             cells = list(map(dict(zip(rows, cells, strict=True)).get, range(n_rows)))
         columns[key] = _column(cells)
     note = f"{source.title}: keys that few rows have are left out: {listing(rare, 5)}."
-    table = pa.table(columns, metadata={NOTE: note} if rare else None)
-    with pa.ipc.new_file(path, table.schema) as file:
-        file.write_table(table, 2**16)
+    return pa.table(columns, metadata={NOTE: note} if rare else None)
 
 
 def _records(source: Source) -> Iterator[tuple[int, dict[str, Any]]]:
