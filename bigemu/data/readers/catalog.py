@@ -95,6 +95,7 @@ class Variable:
     named: bool = True  # False where bigemu made the name up
     optional: bool = False  # it is used only if it is named
     per_run: bool = False  # it is constant within each run, and runs have many rows
+    clock: str | None = None  # if its text spells times, their NumPy type: "M8" or "m8"
 
     @property
     def axes(self) -> tuple[str, ...]:

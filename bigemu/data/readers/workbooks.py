@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from datetime import date, time, timedelta
+from datetime import date, datetime, time, timedelta
 from functools import partial
 from typing import IO, Any, NamedTuple
 from xml.etree import ElementTree
@@ -18,7 +18,7 @@ import numpy as np
 from bigemu.data.locations import Location
 from bigemu.data.readers import times
 from bigemu.data.readers.cache import cached
-from bigemu.data.readers.catalog import Catalog
+from bigemu.data.readers.catalog import Array, Box, Catalog, Columns, Piece, Variable
 from bigemu.data.readers.extras import require
 from bigemu.data.readers.stored import file_stamp, local_copy, reading
 from bigemu.data.readers.tables import text_catalog
@@ -30,14 +30,15 @@ from bigemu.errors import InputError
 MOST_CELLS, CELLS_PER_BYTE = 2**22, 4
 _CELL = re.compile(rb'<(?:\w+:)?c(?=\s)(?=[^>]*?\sr="([A-Z]+)(\d+)")([^>]*)(?<!/)>')
 _VALUE = re.compile(rb"<(?:\w+:)?v>([^<]*)|</(?:\w+:)?c>")
+_DURATION = re.compile(r"(?:(-?\d+) days?, )?(\d+):(\d\d):(\d\d(?:\.\d+)?)")
 Place = tuple[int, int]  # a row and a column, counted from 0
 
 
 class _Sheet(NamedTuple):
-    """The cells of a sheet's used columns, and the units and calendar of those that hold times."""
+    """The cells of a sheet's used columns, and the NumPy type of those that hold times."""
 
     rows: list[list[Any]]
-    clocks: dict[int, tuple[str | None, str | None]]
+    clocks: dict[int, str]
 
 
 def is_workbook(location: Location) -> bool:
@@ -77,11 +78,8 @@ def _open_sheet(location: Location, name: str) -> Catalog:
     catalog = text_catalog(location, open_table(Source(location, rendering=rendering)))
     clocks = _sheet(location, name).clocks
     for key, v in catalog.variables.items():
-        if v.named and v.columns and v.columns[0] in clocks:
-            # It is used only if it is named, so that the default choice of columns stays the same
-            # in every release.
-            units, calendar = clocks[v.columns[0]]
-            catalog.variables[key] = replace(v, units=units, calendar=calendar, optional=True)
+        if v.named and v.kind == "text" and v.columns:
+            catalog.variables[key] = replace(v, clock=clocks.get(v.columns[0]))
     return replace(catalog, location=f"{location.display}/{name}")
 
 
@@ -115,9 +113,9 @@ def _load(location: Location, name: str, size: int) -> _Sheet:
     clocks = {}
     for i, cells in enumerate(zip(*rows, strict=True)):
         values = [cell for cell in cells if not isinstance(cell, str)]
-        for kind in (date, time | timedelta):
+        for clock, kind in (("M8", date), ("m8", time | timedelta)):
             if 2 * sum(isinstance(cell, kind) for cell in values) > len(values):
-                clocks[i] = times.reckoning(np.empty(0, "M8[s]" if kind is date else "m8[s]"))
+                clocks[i] = clock
     return _Sheet(rows, clocks)
 
 
@@ -191,21 +189,54 @@ def _fill_merged(rows: list[list[Any]], ranges: list[tuple[Place, Place]]) -> No
 
 def _render(name: str, source: Any, out: IO[str]) -> None:
     """Write one sheet as tab-separated text."""
-    rows, clocks = _sheet(source.location, name)
-    for row in rows:
-        cells = [_spelt(cell, i in clocks) for i, cell in enumerate(row)]
+    for row in _sheet(source.location, name).rows:
+        cells = list(map(_spelt, row))
         if cells and re.match(r"[#%!]\w", cells[0]) and not all(isinstance(v, str) for v in row):
             cells[0] = f'"{cells[0]}"'  # a label such as #1, which is no comment
         out.write("\t".join(cells) + "\n")
 
 
-def _spelt(cell: Any, is_clock: bool) -> str:
-    if is_clock and isinstance(cell, time):
-        cell = timedelta(0, 3600 * cell.hour + 60 * cell.minute + cell.second, cell.microsecond)
-    if is_clock and isinstance(cell, date | timedelta):
-        cell = times.to_numbers(
-            np.array(cell, "M8[us]" if isinstance(cell, date) else "m8[us]")
-        ).item()
+def _spelt(cell: Any) -> str:
     is_whole = isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53
     text = str(int(cell) if is_whole or isinstance(cell, bool) else cell)
     return '"{}"'.format(text.replace('"', '""')) if re.search(r'["\t\r\n]', text) else text
+
+
+def as_times(v: Variable) -> Variable:
+    """Return a sheet's column of dates or durations as seconds, and any other variable as it is.
+
+    Until then the column is text, so that as ids, groups or labels it matches a CSV file's.
+    """
+    if v.clock is None:
+        return v
+    units, calendar = times.reckoning(np.empty(0, v.clock))
+    return replace(v, array=_Seconds(v), kind="number", units=units, calendar=calendar, clock=None)
+
+
+class _Seconds(Array):
+    """The times that a column of text spells, in seconds."""
+
+    def __init__(self, column: Variable) -> None:
+        self.column = column
+        self.shape = column.array.shape
+
+    def stamp(self, box: Box) -> str | None:
+        return self.column.array.stamp(box)
+
+    def read(self, box: Box, columns: Columns = None) -> Piece:
+        from bigemu.data.readers.text.numbers import MISSING
+
+        texts = self.column.array.labels(box, columns).values
+        values = np.full(texts.shape, np.nan)
+        for place, text in np.ndenumerate(texts):
+            if found := _DURATION.fullmatch(str(text)):
+                values[place] = np.dot(np.array(found.groups("0"), float), (86400, 3600, 60, 1))
+            elif isinstance(text, str) and not re.match(MISSING, text):
+                try:
+                    values[place] = times.to_numbers(np.array(datetime.fromisoformat(text)))
+                except ValueError:
+                    raise InputError(
+                        f"{text[:60]!r} in the column {self.column.name!r} is not a date or a "
+                        "duration. Write one, or empty the cell."
+                    ) from None
+        return Piece(values)

@@ -8,6 +8,7 @@ import numpy as np
 
 from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.readers.memory import complex_error
+from bigemu.data.readers.workbooks import as_times
 from bigemu.data.schema import Axis, Schema
 from bigemu.data.selection.defaults import (
     conventional,
@@ -26,7 +27,7 @@ from bigemu.data.selection.names import (
     resolve_one,
     seen_from,
 )
-from bigemu.data.spelling import MissingVariableError, is_placeholder, listing
+from bigemu.data.spelling import MissingVariableError, find, is_placeholder, listing
 from bigemu.errors import InputError
 
 # As the value of `groups`, this groups the rows that have the same per-run inputs.
@@ -132,6 +133,9 @@ def choose(catalog: Catalog, request: ReadRequest) -> Roles:
             if request.outputs is None or not (inputs := inputs_for(catalog, outputs, used)):
                 raise _unchosen(catalog)
             notes = (f"No inputs were named, so they are {listing(v.name for v in inputs)}.",)
+    labelled = [q.name for q in request.like.inputs if q.text] if request.like else []
+    inputs = [v if find(v.name, labelled) else as_times(v) for v in inputs]
+    outputs = list(map(as_times, outputs))
     as_stored = [v.name for v in outputs] == list(own.get("outputs", ()))
     return Roles(
         inputs, outputs, weights, groups, flat=own.get("flat") if as_stored else None, notes=notes

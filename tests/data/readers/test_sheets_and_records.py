@@ -13,9 +13,12 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from bigemu import open_data
+from bigemu.data.arguments import as_dataset, open_inputs
 from bigemu.data.descriptions import describe
 from bigemu.data.results import as_matrix
+from bigemu.data.selection.labels import encode
 from bigemu.errors import InputError
+from bigemu.runtime.labels import with_labels
 from tests.data.reading import read
 
 
@@ -89,6 +92,29 @@ def test_dates_and_durations_in_a_sheet_are_times(tmp_path):
     assert as_matrix(pd.DataFrame({"when": when}), like).tolist() == [[86400], [194400]]
 
 
+def test_dates_in_a_sheet_still_serve_as_ids_groups_and_labels(tmp_path):
+    days = ["1970-01-02", "1970-01-03", "1970-01-04"]
+    rows = [[day, day, i] for i, day in enumerate(map(dt.date.fromisoformat, days))]
+    path = workbook(tmp_path, [["day", "end", "p"], *rows])
+    results = pd.DataFrame({"day": days, "q": [5, 6, 7]})
+    results.to_csv(text := tmp_path / "results.csv", index=False)
+    assert values([path, text], "p", "q").tolist() == [[0, 5], [1, 6], [2, 7]]
+    groups = read(open_data(path, "p", [], groups="day")).groups
+    assert_array_equal(groups, encode(np.array(days)))
+    like = with_labels(as_dataset(results[["day"]], results.q), [0]).schema
+    assert read(open_inputs(path, like)).X.tolist() == [[0], [1], [2]]
+    results[::-1].to_csv(text, index=False)
+    joined = values([path, text], ["end", "p"], "q", run_id="day")
+    assert joined.tolist() == [[259200, 2, 7], [172800, 1, 6], [86400, 0, 5]]
+
+
+def test_a_gap_among_dates_is_missing_and_a_word_is_refused(tmp_path):
+    rows = [["day", "q"], [dt.date(1970, 1, 2), 5], [None, 6]]
+    assert_array_equal(values(workbook(tmp_path, rows), "day", "q"), [[86400, 5], [np.nan, 6]])
+    with pytest.raises(InputError, match="'soon' in the column 'day' is not a date"):
+        values(workbook(tmp_path, [*rows, ["soon", 7]]), "day", "q")
+
+
 def test_errors_and_marked_labels_in_a_sheet(tmp_path):
     rows = [["case", "p", "q", "r"], ["#1", 1, 5, "#N/A"], ["#2", 2, "#REF!", 3], ["#3", 3, 6, 4]]
     path = workbook(tmp_path, rows)
@@ -140,6 +166,20 @@ def test_dates_lists_and_appended_rows_in_json_lines(tmp_path):
     data = open_data(path, ["on", "at"], "curve")
     path.write_text(line + '{"new": 1, ' + line[1:])
     assert np.c_[read(data).X, read(data).Y].tolist() == [[86400, 3600, 1, 2.5]]
+
+
+@pytest.mark.parametrize(
+    ("last", "expected"),
+    [
+        ('{"p": 1, "q": 2}{"p": 3, "q": 4}', [3, 4]),
+        ('{"p": 0.5, "q": NaN}', [0.5, np.nan]),
+        ('{"new": "key", "q": 4, "p": 3}', [3, 4]),
+        (f'{{"p": {2**70}, "q": 4}}', [2.0**70, 4]),
+    ],
+)
+def test_json_lines_that_change_after_a_tidy_start(tmp_path, last, expected):
+    (path := tmp_path / "runs.jsonl").write_text('{"p": 1, "q": 2}\n' * 3000 + last)
+    assert_array_equal(values(path, "p", "q")[-2:], [[1, 2], expected])
 
 
 @pytest.mark.parametrize("line", ['{"p": 4, "out": {"q"', '{"p": 4, "p": 5}', "[4]"])
