@@ -19,6 +19,7 @@ from bigemu.data.readers.memory import MemoryArray
 from bigemu.data.readers.path_fields import Repeated
 from bigemu.data.selection import labels
 from bigemu.data.selection.fields import axis_of
+from bigemu.data.selection.id_joins import refuse_rounded
 from bigemu.data.selection.ids import (
     Attendance,
     IdIndex,
@@ -51,6 +52,8 @@ def join_to_runs(
     own = ids_in(longest, request.run_id)[:1]
     if own and len(np.unique(labels.encode(read_ids(own[0], slice(0, own[0].size))))) > 1:
         return None
+    if own:
+        refuse_rounded(longest, own[0])
     as_long = all(length(file) == column.shape for file in files)
     if as_long and not own and request.run_id is None and 2 * len(files) < column.size:
         return None  # such as results_1.csv and results_2.csv, each with a row for every run

@@ -62,7 +62,7 @@ def in_one_order(
         _refuse_disorder(tables, tables[design])
     for table, v in zip(tables, ids, strict=True):
         if v is not None:
-            _refuse_rounded(table, v)
+            refuse_rounded(table, v)
     if all(are_equal(found[0], other) for other in found[1:]):
         return list(tables), names
     if len(found) < len(tables):
@@ -99,7 +99,8 @@ def looked_up(
         )
     sample = next(id_blocks(leads[0][1]), np.empty(0))
     attendance = Attendance(IdIndex(column, table.title).suited_to(sample))
-    for _, ids in leads:
+    for lead, ids in leads:
+        refuse_rounded(lead, ids)
         for block in id_blocks(ids):
             attendance.mark(block)
     attendance.check(leads[0][0].title, is_named=run_id is not None)
@@ -164,7 +165,7 @@ def leading_ids(tables: Sequence[Catalog]) -> list[Variable]:
     return first if all(np.array_equal(codes[0], other) for other in codes[1:]) else []
 
 
-def _refuse_rounded(table: Catalog, column: Variable) -> None:
+def refuse_rounded(table: Catalog, column: Variable) -> None:
     """Refuse ids that coincide because they were saved as floats with too few digits."""
     ids = next(id_blocks(column), np.empty(0))
     _, first, counts = np.unique(labels.encode(ids), return_index=True, return_counts=True)
@@ -267,9 +268,8 @@ def _share(first: Variable, second: Variable) -> float:
 
     Only the first block of each column is compared.
     """
-    few, many = sorted(
-        (np.unique(labels.encode(first_labels(v))) for v in (first, second)), key=len
-    )
+    codes = (np.unique(labels.encode(first_labels(v))) for v in (first, second))
+    few, many = sorted(codes, key=len)
     return float(np.isin(few, many).mean()) if len(few) else 0.0
 
 

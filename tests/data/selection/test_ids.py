@@ -90,6 +90,16 @@ def test_ids_that_were_rounded_when_saved_are_refused(tmp_path, form):
         open_data(source, "gain", "power")
 
 
+@pytest.mark.parametrize(("step", "batches"), [(1, 1), (1, 2), (100, 1)])
+def test_ids_that_were_rounded_only_in_the_results_are_refused(tmp_path, step, batches):
+    design, results = campaign(tmp_path, [2**60 + step * i for i in range(6)])
+    rounded = pd.read_csv(results, dtype=float)
+    for i in range(batches):
+        rounded[i::batches].to_csv(tmp_path / f"part{'AB'[i]}.csv", index=False)
+    with pytest.raises(InputError, match="too long for the floating-point"):
+        open_data([design, tmp_path / "part*.csv"], "gain", "power")
+
+
 def test_hashes_that_look_like_numbers_stay_distinct(tmp_path):
     ids = ["12e4567", "98e7654", "0e11111", "0e22222", "abc1234", "fed4321"]
     assert_paired(open_data(campaign(tmp_path, ids), "gain", "power"))
