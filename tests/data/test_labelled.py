@@ -93,3 +93,11 @@ def test_a_list_of_named_rows_pairs_with_a_shuffled_frame_by_position():
     for pair in ((list(points.itertuples(index=False)), results), (points, curves)):
         rows = read(as_dataset(*pair, sample_weight=results))
         assert_array_equal(np.c_[rows.X, rows.Y, rows.weights], np.c_[X, y, y][ORDER])
+
+
+def test_the_names_of_series_and_of_index_levels_are_labels_too():
+    index = INDEXES[3].set_names(["rig", "shot"])
+    late = pd.Series(y, index).iloc[ORDER]
+    by_row = [row for _, row in frame(index).iterrows()]
+    for pair in ((by_row, late), (frame(index), late.swaplevel())):
+        assert_array_equal(read(as_dataset(*pair)).Y[:, 0], y)

@@ -42,6 +42,8 @@ def aligned(values: Any, lead: Any, names: tuple[str, str]) -> Any:
     if not is_pandas(values) or lead is None or len(values) != len(lead):
         return values
     own, wanted = values.index, lead.index
+    if own.nlevels > 1 and None not in own.names and set(own.names) == set(wanted.names):
+        own = own.reorder_levels(wanted.names)
     is_unique = own.is_unique and wanted.is_unique
     if is_reordered(own, wanted):
         # An index of 0, 1, 2, ... may be the true labels, or a default that means nothing.
@@ -99,8 +101,10 @@ def as_frame(rows: Any, known: Sequence[str] | None = None) -> Any:
                 f"Every row must have the same labels, but one has {listing(map(str, first))} and "
                 f"another has {listing(map(str, record))}. Correct them."
             )
-    # The rows have no labels, and a default index could be taken for another object's, reordered.
-    frame = pd.DataFrame(records, range(-len(rows), 0), list(first))
+    # A series's name labels its row. Otherwise, a default index could be taken for real labels.
+    names = [row.name for row in rows if is_pandas(row) and row.name is not None]
+    index = pd.Index(names if len(set(names)) == len(rows) else range(-len(rows), 0))
+    frame = pd.DataFrame(records, index, list(first))
     is_related = known is None or any(find(str(key), known) for key in first)
     return frame if is_related else frame.set_axis(range(len(first)), axis=1)
 
