@@ -194,9 +194,7 @@ class _FeatherArray(ArrowArray):
         reader = _feather(self.location, self.convert, sorted(set(map(schema.names.index, names))))
         table = pa.Table.from_batches(map(reader.get_batch, groups), reader.schema)
         # A converted file may have been appended to since it was opened.
-        return (
-            table[: self.edges[groups.stop] - self.edges[groups.start]] if self.convert else table
-        )
+        return table[: self.edges[groups.stop] - self.edges[groups.start]]
 
 
 def _feather(location: Location, convert: Any, columns: list[int] | None = None) -> Any:

@@ -80,12 +80,8 @@ def _values(column: Any) -> np.ndarray:
     if column.dtype.kind == "M":
         return column.to_numpy("datetime64[us]")  # in UTC, if the column has a time zone
     # With a missing value among them, pandas would turn long integers into floats.
-    has_gaps = column.dtype.kind not in "fc" and column.dtype != object and column.hasnans
-    return (
-        column.astype(object).to_numpy()
-        if has_gaps and column.dtype.kind != "m"
-        else column.to_numpy()
-    )
+    has_gaps = column.dtype.kind not in "fcm" and column.dtype != object and column.hasnans
+    return (column.astype(object) if has_gaps else column).to_numpy()
 
 
 def frame_values(frame: Any, labels: bool = False) -> np.ndarray:

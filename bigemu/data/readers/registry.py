@@ -71,12 +71,8 @@ def open_file(location: Location) -> Catalog:
         head = location.fs.cat_file(location.path, start=0, end=length)
         alike = (kind for kind in BINARY if head.startswith(kind.starts))
         kind = next((kind for kind in alike if not kind.confirm or kind.confirm(location)), TEXT)
-        if (
-            kind is TEXT
-            and not is_named_as_text(location.path)
-            and hdf5_files.has_user_block(location)
-        ):
-            kind = _HDF5_FILE
+        if kind is TEXT and not is_named_as_text(location.path):
+            kind = _HDF5_FILE if hdf5_files.has_user_block(location) else TEXT
     name = location.path.lower()
     if (
         kind is TEXT

@@ -61,7 +61,9 @@ def open_workbook(location: Location) -> Catalog:
     if not sheets:
         raise errors[0]
     notes = [f"Left out: {error}" for error in errors if "is empty" not in str(error)]
-    if any(sheet.hidden for sheet in sheets) and not sheets[0].hidden:
+    if sheets[0].hidden:  # no visible sheet holds a table
+        sheets = [replace(sheet, hidden=False) for sheet in sheets]
+    elif sheets[-1].hidden:
         notes.append(
             f"In {location.display}, the hidden sheet(s) {listing(hidden)} are left out, unless "
             "you name a column that no visible sheet has."
@@ -148,13 +150,10 @@ def _sheet_xml(path: str, name: str) -> bytes:
 def _spans(path: str, name: str) -> Iterator[tuple[Place, Place]]:
     """Yield the merged ranges of an OpenDocument sheet, which the library does not list."""
     content = _part(path, "content.xml")
-    tables = (
-        ElementTree.fromstring(content).findall(".//{*}table") if b"-spanned" in content else []
-    )
+    tables = ElementTree.fromstring(content if b"-spanned" in content else b"<none/>")
+    own = (one for one in tables.findall(".//{*}table") if _attribute(one, "name") == name)
     top = 0
-    for row in (
-        r for t in tables if _attribute(t, "name") == name for r in t.findall(".//{*}table-row")
-    ):
+    for row in (row for table in own for row in table.findall(".//{*}table-row")):
         left = 0
         for cell in row:
             down, across = (

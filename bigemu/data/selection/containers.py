@@ -23,15 +23,12 @@ def tables_in(catalog: Catalog, request: ReadRequest) -> list[Catalog]:
     """Return a catalog for each table or run in a file, or else just the file's own catalog."""
     names = request.names
     if catalog.tables:
-        visible = [sheet for sheet in catalog.tables if not sheet.hidden] or catalog.tables
+        visible = [sheet for sheet in catalog.tables if not sheet.hidden]
         lacking = [name for name in names if not any(offers(sheet, name) for sheet in visible)]
         wanted = [
             sheet
             for sheet in catalog.tables
-            if any(
-                offers(sheet, n)
-                for n in (lacking if sheet.hidden and not catalog.hidden else names)
-            )
+            if any(offers(sheet, n) for n in (lacking if sheet.hidden else names))
         ]
         with_ids = [sheet for sheet in visible if ids_in(sheet, request.run_id)]
         tables = [sheet for sheet in visible if len(data_variables(sheet)) > 1]

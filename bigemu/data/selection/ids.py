@@ -90,11 +90,10 @@ def blocks(v: Variable, as_labels: bool = False) -> Iterator[np.ndarray]:
     def read(box: Box) -> np.ndarray:
         if v.kind == "number" and not (as_labels and len(v.shape) < 2):
             return v.array.read(box, v.columns).values
-        with suppress(InputError):
-            if v.kind == "number" and not _are_too_long(
-                values := v.array.read(box, v.columns).values
-            ):
-                return values
+        if v.kind == "number":
+            with suppress(InputError):
+                if not _are_too_long(values := v.array.read(box, v.columns).values):
+                    return values
         return v.array.labels(box, v.columns).values
 
     if not v.shape:
@@ -198,9 +197,8 @@ class IdIndex:
                 "another column with run_id (--run-id)."
             )
         matched = map(labels.spelt, ids[self.rows_of(ids) >= 0])
-        if any(re.search(r"\d", text) for text in matched) or not any(
-            map(_are_numbers, (ids, self.ids))
-        ):
+        is_matched = any(re.search(r"\d", text) for text in matched)
+        if is_matched or not any(map(_are_numbers, (ids, self.ids))):
             return self
         by_number = IdIndex(self.column, self.title, by_number=True)
         n_ids, n_numbers = (len(np.unique(index._codes(ids))) for index in (self, by_number))

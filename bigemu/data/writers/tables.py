@@ -36,9 +36,8 @@ def csv_line(cells: Sequence[Any]) -> bytes:
 def _csv_cell(cell: Any) -> str:
     """Escape a cell, and quote it if it could be taken for several cells or for a comment."""
     text = escaped(cell) if isinstance(cell, str) else str(cell)
-    return (
-        '"{}"'.format(text.replace('"', '""')) if re.search(r'[,"]|^(?:[#%!]|//)', text) else text
-    )
+    needs_quotes = re.search(r'[,"]|^(?:[#%!]|//)', text)
+    return '"{}"'.format(text.replace('"', '""')) if needs_quotes else text
 
 
 class TableColumn(NamedTuple):

@@ -88,11 +88,8 @@ def open_hdf5(location: Location) -> Catalog | None:
     filters = {number for array in arrays for number in array.filters}
     is_netcdf = any(map(is_netcdf_dimension, attributes.values()))
     needs_netcdf = any(map(any, scales.values())) and filters & _NETCDF_FILTERS
-    if (
-        (is_netcdf or needs_netcdf)
-        and filters <= _NETCDF_FILTERS
-        and not any(a.links for a in arrays)
-    ):
+    is_linked = any(array.links for array in arrays)
+    if (is_netcdf or needs_netcdf) and filters <= _NETCDF_FILTERS and not is_linked:
         return None
     notes = (*matlab.notes_on(location, unread), *_absent(location, broken, arrays))
     variables = with_axes(variables, scales, attributes)
@@ -254,9 +251,7 @@ class Hdf5Array(ChunksInHdf5):
     def stamp(self, box: Box) -> str | None:
         rows = box[0] if box else slice(0, 1)
         paths = {one.path for one in self.links if one.start < rows.stop and one.stop > rows.start}
-        stamps = [
-            file_stamp(place) for place in (self.location, *map(Location.parse, sorted(paths)))
-        ]
+        stamps = list(map(file_stamp, (self.location, *map(Location.parse, sorted(paths)))))
         return None if None in stamps else " ".join(map(str, stamps))
 
     def fetcher(self, box: Box, columns: Columns, labels: bool) -> Any:

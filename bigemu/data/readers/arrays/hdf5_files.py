@@ -152,10 +152,8 @@ def linked_files(
     """
     known = {} if known is None else known
     own = home if dataset.file.driver == "fileobj" else os.path.abspath(dataset.file.filename)
-    found = [
-        LinkedFile(own),
-        *(LinkedFile(_beside(own, path)) for path, *_ in dataset.external or ()),
-    ]
+    stored = [_beside(own, path) for path, *_ in dataset.external or ()]
+    found = [LinkedFile(path) for path in (own, *stored)]
     for space, path, name, _ in _mappings(dataset, own):
         if (path, name) not in known:
             numbered = glob.glob(glob.escape(path).replace("%b", "*")) if "%b" in path else [path]
@@ -234,12 +232,7 @@ def _beside(own: str, path: str) -> str:
     folder = os.path.dirname(own)
     prefix = os.environ.get("HDF5_VDS_PREFIX", folder).replace("${ORIGIN}", folder)
     name = os.path.basename(path) if os.path.isabs(path) else path
-    places = [
-        os.path.join(prefix, path),
-        os.path.join(prefix, name),
-        os.path.join(folder, name),
-        name,
-    ]
+    places = [*map(os.path.join, (prefix, prefix, folder), (path, name, name)), name]
     return os.path.abspath(next(filter(os.path.exists, places), places[0]))
 
 

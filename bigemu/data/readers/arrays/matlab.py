@@ -194,7 +194,5 @@ class _ReferencedArray(Array):
                 rows.append(values[box[1:] or ...])
         # Long integer ids are kept as objects, so that a NaN among them does not round them.
         is_mixed = self.is_text or len({values.dtype for values in rows}) > 1
-        found = (
-            np.array([values.tolist() for values in rows], object) if is_mixed else np.array(rows)
-        )
+        found = np.array([row.tolist() for row in rows], object) if is_mixed else np.array(rows)
         return Piece(pick(found.reshape(extent(box)), columns))

@@ -31,9 +31,8 @@ _COMMENTS = r"\A(?:\s*+(?:#|//|```).*\n)*+\s*"
 
 def is_json_lines(source: Source) -> bool:
     """Return whether a file starts with a whole object on one line, and refuse any other JSON."""
-    if not re.match(
-        _COMMENTS + r'(?:\[\s*[\[{]|\{\s*")', tidy(source.decode(source.start(), final=False))
-    ):
+    start = tidy(source.decode(source.start(), final=False))
+    if not re.match(_COMMENTS + r'(?:\[\s*[\[{]|\{\s*")', start):
         return False
     text = re.sub(_COMMENTS, "", head_of(source))
     first, _, rest = text.partition("\n")

@@ -106,13 +106,11 @@ def _check_repeats(source: Source) -> None:
 
 def _size(zone: dict[str, str]) -> tuple[bool, int | None]:
     """Return whether a zone has finite elements, and the number of points that it states."""
-    nodes = zone.get(
-        "NODES", zone.get("N", zone.get("I") if "FE" in zone.get("F", "").upper() else None)
-    )
+    older = zone.get("I") if "FE" in zone.get("F", "").upper() else None
+    nodes = zone.get("NODES", zone.get("N", older))
     sides = [nodes] if nodes else [zone[axis] for axis in "IJK" if axis in zone]
-    return bool(nodes), math.prod(map(int, sides)) if sides and all(
-        map(str.isdecimal, sides)
-    ) else None
+    is_stated = sides and all(map(str.isdecimal, sides))
+    return bool(nodes), math.prod(map(int, sides)) if is_stated else None
 
 
 def _lines(source: Source) -> Iterator[_Line]:
