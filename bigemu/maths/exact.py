@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bigemu.maths.basis import Basis
+from bigemu.maths.basis import Basis, tiles
 from bigemu.maths.network import Network, Terms
 from bigemu.maths.rows.sample import Mapper, Sample
 from bigemu.maths.settings import Settings
@@ -186,9 +186,10 @@ def _leave_out(
     errors = pulled * variances
     _, labels, sizes = np.unique(split_keys, return_inverse=True, return_counts=True)
     for label in np.flatnonzero((sizes > 1) & (sizes < n)):
-        g = labels == label
-        for j in range(z.shape[1]):
-            covariance = np.linalg.pinv((Q[g] * gains[:, j]) @ Q[g].T, 1e-15, hermitian=True)
-            errors[g, j] = covariance @ pulled[g, j]
-            variances[g, j] = covariance.diagonal()
+        g = np.flatnonzero(labels == label)
+        for own in tiles(z.shape[1], max(1, 2**22 // Q[g].size)):
+            precision = (Q[g] * gains.T[own, None]) @ Q[g].T  # (outputs, rows, rows)
+            covariance = np.linalg.pinv(precision, 1e-15, hermitian=True)
+            errors[g, own] = np.einsum("kab,bk->ak", covariance, pulled[g, own])
+            variances[g, own] = covariance.diagonal(axis1=1, axis2=2).T
     return nugget * pulled, errors, variances

@@ -15,7 +15,7 @@ _FEW_GROUPS = 25
 _FEW_ERRORS = 2.5
 # Isolated rows are warned of if they should add this multiple of the printed error. A lower one
 # catches more figures that are out by a factor of two, and warns of more that are not.
-_ISOLATED_SHARE = 1.5
+_ISOLATED_SHARE = 1.2
 _NEGLIGIBLE = 1e-5  # a normalised error that is too small for its exact size to matter
 _GIVE_GROUPS = "`groups` (--groups)"
 

@@ -22,6 +22,10 @@ from bigemu.training.plan import Plan
 from bigemu.training.stream import Stream
 from bigemu.training.survey import Survey
 
+# If a fold's length scales leave errors this many times smaller, tuning on all the rows has stopped
+# at a poor optimum, and the fold's are kept. A lower factor would choose more by chance.
+_MUCH_BETTER = 2
+
 
 def train_exact(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
     """Fit an exact GP to the survey's sample, which must hold every usable row."""
@@ -67,11 +71,21 @@ def solve_and_leave_out(
     # length scales that were tuned on the other folds.
     keys = np.unique(split_keys)
     folds = min(replace(plan, rows=len(keys)).tuning_folds, len(keys) // 2)
+    cross_validated = terms.mean.copy()
+
+    def typical_error(found: Terms) -> float:
+        return float(np.median(np.square(counted.repeated.N - found.mean) @ coding.importance))
+
     for fold in range(folds if folds > 1 else 0):
         others = kept[~np.isin(kept.split_keys, keys[fold::folds])]
         name = f"tune without part {fold + 1} of {folds}"
         own = np.isin(split_keys, keys[fold::folds])
-        terms.mean[own] = solve(runner.stage(name, partial(tune, others)))[1].mean[own]
+        rival, rival_terms = solve(runner.stage(name, partial(tune, others)))
+        cross_validated[own] = rival_terms.mean[own]
+        if _MUCH_BETTER**2 * typical_error(rival_terms) < typical_error(terms):
+            mixture, terms = rival, rival_terms
+        del rival
+    terms = terms._replace(mean=cross_validated)
     if not mixture.global_network.has_cluster_term:  # then it has no such variance between rows
         terms.posterior[:] = 0
     warped = any(network.basis.metric.warp is not None for network in mixture.networks)

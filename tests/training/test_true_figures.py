@@ -29,6 +29,14 @@ def test_a_slice_of_the_audit(seeds):
     assert all(one.unwarned_miss < 2 for one in outcomes), outcomes
 
 
+@pytest.mark.long
+def test_the_folds_do_not_vouch_for_a_tuning_that_stopped_at_a_poor_optimum():
+    problem = Problem(
+        83, 534, 8, 1, frozenset({"clustered", "runs", "skewed"}), route="quick", is_updated=False
+    )
+    assert audit(problem).true[0.95] > 0.88
+
+
 def test_held_out_stragglers_do_not_spoil_the_saved_model():
     def simulate(X):
         return np.tanh(8 * (X[:, 1] - X[:, 0])) + np.sin(9 * X[:, 0]) * X[:, 2]

@@ -62,14 +62,19 @@ def find_grouping(
         return Grouping(grouping.SAME_INPUTS, columns, cells_of_copies(settings, len(fixed)))
 
     n_free = len(set(numbers) - set(repeated))
+    columns = coordinates(varying)
+    if len(cells := cells_of_copies(Z[:, columns], n_free)):
+        # A copy of a run would pass for the next line of a grid.
+        head = head[
+            np.sort(np.unique(head[:, columns] // (cells / 64), axis=0, return_index=True)[1])
+        ]
     U = standardised(V[:, numbers])
     may_be_runs = len(numbers) > 1 and n_free > 0 and not is_one_curve(U)
     numeric = coordinates(numbers)
     may_be_runs = may_be_runs and not is_scanned_grid(head[:, numeric])
     if may_be_runs and (found := rule_for_paths(Z, head, numeric, n_rows, fewest_runs)):
         return found
-    columns = coordinates(varying)
-    if len(cells := cells_of_copies(Z[:, columns], n_free)):
+    if len(cells):
         return Grouping(grouping.NEAR_COPIES, columns, cells)
     # Runs that are shuffled, or stored time by time, cannot be told apart within a block.
     in_doubt = may_be_runs and (

@@ -11,10 +11,11 @@ from bigemu.maths.model import Model
 from bigemu.maths.rows.reservoir import HashedRows
 
 # A row is isolated if its _NEIGHBOURS-th nearest row is _ISOLATED times as far as is typical. The
-# corners of an evenly filled box reach two or three times.
-_NEIGHBOURS, _ISOLATED = 8, 4.0
-# The number of outermost rows that are examined, and of those that give the typical distance.
-_EXAMINED = 64
+# corners of an evenly filled box reach about twice.
+_NEIGHBOURS, _ISOLATED = 8, 3.0
+# The number of outermost rows that are examined, and of those that give the typical distance. Each
+# costs its distance to every row.
+_EXAMINED = 512
 
 
 def error_at_isolated_rows(model: Model, sample: HashedRows) -> float:
