@@ -48,6 +48,8 @@ class Problem:
         if rows < 300 and route != "default":
             route = "quick"
         outputs = int(rng.choice([2, 4, 70] if "scales" in traits else [1, 1, 1, 2, 3]))
+        if 150 < rows <= 2000 and route in ("quick", "trial", "default"):
+            outputs = min(outputs, 4)  # a wide exact GP takes minutes
         inputs = int(rng.integers(3 if "runs" in traits else 1, 9))
         is_updated = bool(rng.random() < 0.35)
         return Problem(
@@ -67,7 +69,7 @@ class Problem:
         return int(np.clip(self._fixed(1).choice([8, 20, 50]), 4, max(4, self.rows // 12)))
 
     def sample(self, rows, stream, is_fresh=False):
-        """X and Y. Fresh rows are new runs, drawn as the training runs were, with no copies."""
+        """X and Y. Fresh rows are new runs, drawn and rounded as the training runs were."""
         rng = np.random.default_rng([self.seed, 100 + stream])
         X = self._settings(-(-rows // self.steps), rng)
         if "runs" in self.traits:
@@ -79,10 +81,11 @@ class Problem:
         Y = Y + level * rng.standard_normal(Y.shape)
         if "scales" in self.traits:
             Y = Y * 10 ** self._fixed(3).uniform(-3, 3, self.outputs)
-        if "copies" in self.traits and not is_fresh:
+        if "copies" in self.traits:
             kept = round(rows * self._fixed(4).uniform(0.5, 0.8))
-            X = np.vstack([X[:kept], X[: rows - kept].round(6)])
-            Y = np.vstack([Y[:kept], Y[: rows - kept]])
+            again = slice(kept, rows) if is_fresh else slice(rows - kept)
+            X = np.vstack([X[:kept], X[again].round(6)])
+            Y = np.vstack([Y[:kept], Y[again]])
         return X, Y
 
     def _fixed(self, stream):

@@ -22,8 +22,8 @@ from bigemu.training.plan import Plan
 from bigemu.training.stream import Stream
 from bigemu.training.survey import Survey
 
-# If a fold's length scales leave errors this many times smaller, tuning on all the rows has stopped
-# at a poor optimum, and the fold's are kept. A lower factor would choose more by chance.
+# Where one tuning leaves errors this many times another's on all the rows, it has stopped at a poor
+# optimum. It is then neither kept nor used to judge the other. A lower factor acts more on chance.
 _MUCH_BETTER = 2
 
 
@@ -71,27 +71,30 @@ def solve_and_leave_out(
     # length scales that were tuned on the other folds.
     keys = np.unique(split_keys)
     folds = min(replace(plan, rows=len(keys)).tuning_folds, len(keys) // 2)
-    cross_validated = terms.mean.copy()
+    in_fold = [np.isin(split_keys, keys[fold::folds]) for fold in range(folds if folds > 1 else 0)]
+    rows = counted.repeated
 
-    def typical_error(found: Terms) -> float:
-        return float(np.median(np.square(counted.repeated.N - found.mean) @ coding.importance))
+    def typical_error(mean: np.ndarray) -> float:
+        return float(np.sqrt(np.median(np.square(rows.N - mean) @ coding.importance)))
 
-    for fold in range(folds if folds > 1 else 0):
+    means = []
+    for fold in range(len(in_fold)):
         others = kept[~np.isin(kept.split_keys, keys[fold::folds])]
         name = f"tune without part {fold + 1} of {folds}"
-        own = np.isin(split_keys, keys[fold::folds])
         rival, rival_terms = solve(runner.stage(name, partial(tune, others)))
-        cross_validated[own] = rival_terms.mean[own]
-        if _MUCH_BETTER**2 * typical_error(rival_terms) < typical_error(terms):
+        means.append(rival_terms.mean)
+        if _MUCH_BETTER * typical_error(rival_terms.mean) < typical_error(terms.mean):
             mixture, terms = rival, rival_terms
         del rival
-    terms = terms._replace(mean=cross_validated)
     if not mixture.global_network.has_cluster_term:  # then it has no such variance between rows
         terms.posterior[:] = 0
     warped = any(network.basis.metric.warp is not None for network in mixture.networks)
-    unseen = assessment.OutOfSample(counted.repeated, terms, split_keys, joint=True)
     tuned = (2 if warped else 1) * plan.coordinates
-    return mixture, unseen if folds > 1 else unseen.allowing_for(tuned)
+    unseen = assessment.OutOfSample(rows, terms, split_keys, joint=True).allowing_for(tuned)
+    for own, mean in zip(in_fold, means, strict=True):
+        if typical_error(mean) <= _MUCH_BETTER * typical_error(terms.mean):
+            unseen.terms.mean[own] = mean[own]
+    return mixture, unseen
 
 
 def _tune(

@@ -168,6 +168,14 @@ def test_intervals_of_a_very_smooth_function_are_not_idly_wide():
     assert np.mean((lower <= truth) & (truth <= upper)) == pytest.approx(0.5, abs=0.15)
 
 
+def test_a_small_streamed_fit_has_intervals_of_the_right_width():
+    X, fresh = np.random.default_rng(0).random((2, 360, 3))
+    emu = Emulator(40, refine=False, kernel="gaussian", length_scale=0.6)
+    lower, upper = emu.fit(X, np.sin(3 * X).prod(axis=1)).predict_interval(fresh, 0.5)
+    truth = np.sin(3 * fresh).prod(axis=1)
+    assert np.mean((lower <= truth) & (truth <= upper)) == pytest.approx(0.5, abs=0.12)
+
+
 def test_long_tails_are_named_where_they_will_decide_the_error():
     rng = np.random.default_rng(0)
     X = rng.lognormal(0, 1, (2, 1000, 1))

@@ -113,7 +113,8 @@ def left_out(network: Network, rows: Sample, split_keys: np.ndarray) -> OutOfSam
     exact, alone = solve_exact(network.basis, rows, split_keys, prior)
     own = Terms(*network.terms(rows.X))
     # A solve from sums is less precise than one from the rows, so add the difference to the errors.
-    terms = alone._replace(mean=alone.mean + (own.mean - exact.mean(rows.X)))
+    mean = alone.mean + (own.mean - exact.mean(rows.X))
+    terms = alone._replace(mean=mean, posterior=alone.posterior + own.cluster)
     return OutOfSample(rows, terms, split_keys, joint=True).allowing_for(rows.X.shape[1])
 
 
