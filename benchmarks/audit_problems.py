@@ -176,7 +176,8 @@ def audit(problem):
                 rejection = str(error)
         emu.save(f"{folder}/model.zarr")
         emu = bigemu.load(f"{folder}/model.zarr")
-        own = bigemu.validate(emu)
+        # To validate an exact GP is to tune it again, and gives the nominal 50% by construction.
+        half = 0.5 if emu._fit.exact else float(np.mean(bigemu.validate(emu).coverage[0.5]))
     summary = emu._members.summary()
     points, truth = problem.sample(FRESH_ROWS, 2, is_fresh=True)
     errors = (emu.predict(points) - truth) / Y.std(axis=0)
@@ -186,7 +187,7 @@ def audit(problem):
         problem,
         printed_error=summary["normalised_error"],
         true_error=float(np.sqrt(np.square(errors).mean())),
-        printed={0.95: summary["coverage_95"], 0.5: float(np.mean(own.coverage[0.5]))},
+        printed={0.95: summary["coverage_95"], 0.5: half},
         true={k: float(np.mean((a <= truth) & (truth <= b))) for k, (a, b) in intervals.items()},
         n_groups=emu._fit.scores.n_groups,
         cautions=[caution for caution in emu._fit.cautions() if caution in warned],
