@@ -262,7 +262,9 @@ def _widths_beyond(model: Model, Z: np.ndarray) -> np.ndarray:
     least = np.where(
         (low * high > 0) & model.transform.unchanged, np.minimum(np.abs(low), np.abs(high)), 0
     )
-    dwarfed = (Z != 0) & (np.abs(Z) * _SMALLER < least) & (least > 0.01 * width)
+    # A range that stops short of zero by less than this may do so by chance.
+    margin = max(0.01, 10 / model.region.n_rows)
+    dwarfed = (Z != 0) & (np.abs(Z) * _SMALLER < least) & (least > margin * width)
     # An input that only spreads towards zero has more values on the way there.
     dwarfed &= 2 * dwarfed.sum(axis=0) > (np.abs(Z) < least).sum(axis=0)
     return np.where(dwarfed, np.maximum(beyond, 2 * _FAR), beyond)

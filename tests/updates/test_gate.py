@@ -389,3 +389,9 @@ def test_a_small_batch_that_is_off_in_one_place_is_stopped(store, tmp_path, seed
     emulator = placed_centers().fit(store)
     X = np.random.default_rng(seed).uniform(0.8, 0.9, (15, 2))
     assert "contradict" in refusal(emulator, write(tmp_path / "bad.zarr", X, truth(X) + 1))[0]
+
+
+def test_an_input_that_comes_nearer_to_zero_is_not_in_other_units(tmp_path):
+    emulator = bigemu.Emulator(**FIXED).fit(write(tmp_path / "runs.zarr", *runs(80, 0, low=0.02)))
+    X = np.r_[runs(20, 1, low=0.1)[0], [[1e-4, 0.5]]]
+    assert emulator.update(write(tmp_path / "more.zarr", X, truth(X))).n_rows_ == 101
