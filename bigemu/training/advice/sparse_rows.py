@@ -16,6 +16,8 @@ _NEIGHBOURS, _ISOLATED = 8, 3.0
 # The number of outermost rows that are examined, and of those that give the typical distance. Each
 # costs its distance to every row.
 _EXAMINED = 512
+# Only this many of the most isolated rows count. The held-out rows include some of any more.
+_UNSEEN = 20
 
 
 def error_at_isolated_rows(model: Model, sample: HashedRows) -> float:
@@ -43,6 +45,7 @@ def error_at_isolated_rows(model: Model, sample: HashedRows) -> float:
         reach[tile] = np.partition(squared, _NEIGHBOURS - 1, axis=1)[:, _NEIGHBOURS - 1]
     outer, typical = np.split(reach, 2)
     isolated = np.flatnonzero(outer > _ISOLATED**2 * np.median(typical))
+    isolated = isolated[np.argsort(-outer[isolated], kind="stable")[:_UNSEEN]]
     if not len(isolated) or np.median(typical) <= 1e-12:
         return 0.0
     rows = Z[outermost[isolated]]
