@@ -181,15 +181,19 @@ def _leave_out(
         Q = np.hstack([Q, rest])
         s = np.r_[s, np.zeros(rest.shape[1])]
     gains = 1 / (s[:, None] + nugget)  # (j, k)
-    pulled = Q @ (gains * (Q.T @ (z - parts.trend_left @ (parts.trend_left.T @ z))))
+    projected = Q.T @ (z - parts.trend_left @ (parts.trend_left.T @ z))
+    pulled = Q @ (gains * projected)
     variances = 1 / np.maximum(np.square(Q) @ gains, 1e-12 * gains.min(initial=1.0))
     errors = pulled * variances
     _, labels, sizes = np.unique(split_keys, return_inverse=True, return_counts=True)
     for label in np.flatnonzero((sizes > 1) & (sizes < n)):
         g = np.flatnonzero(labels == label)
         for own in tiles(z.shape[1], max(1, 2**22 // Q[g].size)):
-            precision = (Q[g] * gains.T[own, None]) @ Q[g].T  # (outputs, rows, rows)
-            covariance = np.linalg.pinv(precision, 1e-15, hermitian=True)
-            errors[g, own] = np.einsum("kab,bk->ak", covariance, pulled[g, own])
-            variances[g, own] = covariance.diagonal(axis1=1, axis2=2).T
+            # P_gg can be too ill-conditioned to form, so solve with the QR factor of its root.
+            root = np.sqrt(gains.T[own, :, None])
+            system = np.concatenate([root * Q[g].T, root * projected.T[own, :, None]], axis=2)
+            R = np.linalg.qr(system, mode="r")[:, : len(g)]
+            inverse = np.linalg.pinv(R[:, :, :-1], 1e-14)
+            errors[g, own] = (inverse @ R[:, :, -1:])[:, :, 0].T
+            variances[g, own] = np.square(inverse).sum(axis=2).T
     return nugget * pulled, errors, variances

@@ -207,6 +207,15 @@ def test_the_figures_are_those_of_new_runs(design, arguments, tmp_path):
     assert bigemu.validate(emu).normalised_error == pytest.approx(figures["normalised_error"])
 
 
+def test_a_run_is_left_out_rightly_however_smooth_its_steps():
+    """With such short length scales no run says anything of another, and time is near singular."""
+    X = timed(np.random.default_rng(0), 20, 20)
+    y = simulate(X)
+    scales = [0.005, 0.005, 0.005, 0.8]
+    emu = Emulator(kernel="gaussian", length_scale=scales).fit(X, y)
+    assert emu._fit.normalised_error > 0.8
+
+
 def test_later_rows_are_held_out_by_the_same_rule():
     rng = np.random.default_rng(0)
     first, second = timed(rng, 200, 10), timed(rng, 200, 10)
