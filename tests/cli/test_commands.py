@@ -81,7 +81,7 @@ def test_centres_come_from_a_file_by_name(cli, model, runs):
         ran = cli(f"fit fresh.csv -o m.zarr {NAMED} {GIVEN} --centers {name} --keep 2")
         assert_allclose(bigemu.load("m.zarr").centers_, centers[["a", "b"]])
     assert "a network of 25 centres" in ran.out
-    assert "held out:" in ran.out
+    assert "rows in turn:" in ran.out
     history = cli("info m.zarr --json").facts["history"]
     assert [(entry["version"], entry["current"]) for entry in history] == [(2, False), (3, True)]
 

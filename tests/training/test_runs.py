@@ -194,7 +194,9 @@ def simulate(X):
 
 
 @pytest.mark.parametrize("design", [timed, moving])
-@pytest.mark.parametrize("arguments", [{}, {"n_centers": 150, **QUICK}])
+@pytest.mark.parametrize(
+    "arguments", [pytest.param({}, marks=pytest.mark.long), {"n_centers": 150, **QUICK}]
+)
 def test_the_figures_are_those_of_new_runs(design, arguments, tmp_path):
     rng = np.random.default_rng(0)
     X, fresh = design(rng, 400 if arguments else 40, 10), design(rng, 500, 10)

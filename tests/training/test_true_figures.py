@@ -37,6 +37,7 @@ def test_the_folds_do_not_vouch_for_a_tuning_that_stopped_at_a_poor_optimum():
     assert audit(problem).true[0.95] > 0.88
 
 
+@pytest.mark.long
 def test_held_out_stragglers_do_not_spoil_the_saved_model():
     def simulate(X):
         return np.tanh(8 * (X[:, 1] - X[:, 0])) + np.sin(9 * X[:, 0]) * X[:, 2]
@@ -66,6 +67,7 @@ def test_a_classical_method_uses_every_row_either_way(monkeypatch, is_harmless):
     assert bigemu.validate(emu).rmse == pytest.approx(emu._fit.scores.rmse[0])
 
 
+@pytest.mark.long
 def test_silenced_kernels_stay_silent_in_later_solves(monkeypatch, tmp_path):
     monkeypatch.setattr(refinement, "fits_only_noise", lambda *_: True)
     monkeypatch.setattr("bigemu.training.stages.learn_trend", lambda *_: Learning())
@@ -176,6 +178,7 @@ def test_a_small_streamed_fit_has_intervals_of_the_right_width():
     assert np.mean((lower <= truth) & (truth <= upper)) == pytest.approx(0.5, abs=0.12)
 
 
+@pytest.mark.long
 def test_long_tails_are_named_where_they_will_decide_the_error():
     rng = np.random.default_rng(0)
     X = rng.lognormal(0, 1, (2, 1000, 1))

@@ -333,6 +333,7 @@ def blind(tmp_path):
     return emulator.fit(write(tmp_path / "runs.zarr", X[keep], y[keep]))
 
 
+@pytest.mark.long
 def test_rows_around_a_narrow_feature_are_learned(blind, tmp_path):
     X, points = around_the_bump(1000, 1), around_the_bump(200, 2)
     y = bump(X) + 0.02 * np.random.default_rng(3).standard_normal(1000)
@@ -341,6 +342,7 @@ def test_rows_around_a_narrow_feature_are_learned(blind, tmp_path):
     assert np.abs(blind.predict(points) - bump(points)).mean() < 0.1
 
 
+@pytest.mark.long
 def test_rows_that_nothing_can_learn_are_blamed_after_the_attempt(blind, tmp_path):
     X = around_the_bump(300, 1)
     batch = write(tmp_path / "more.zarr", X, np.random.default_rng(2).normal(3, 2, 300))
