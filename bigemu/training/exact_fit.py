@@ -70,7 +70,7 @@ def solve_and_leave_out(
     # Many length scales overfit the rows that tune them. So cross-validate: predict each fold with
     # length scales that were tuned on the other folds.
     keys = np.unique(split_keys)
-    folds = min(replace(plan, rows=len(keys)).tuning_folds, len(keys) // 2)
+    folds = min(plan.tuning_folds_for(len(keys)), len(keys) // 2)
     in_fold = [np.isin(split_keys, keys[fold::folds]) for fold in range(folds if folds > 1 else 0)]
     rows = counted.repeated
 

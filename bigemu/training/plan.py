@@ -37,10 +37,10 @@ SAMPLE_BYTES = 64 * 2**20
 # them are stored in the model.
 HELD_ROWS = 20_000
 
-# With fewer than this many rows for each length scale, leave-one-out errors are too optimistic on
-# the rows that tuned them, so tuning is cross-validated. A higher limit corrects a slighter bias,
-# and triples the time of more small fits.
-_ROWS_PER_SCALE = 15
+# With at least this many length scales or with runs of several rows, and with fewer than this many
+# runs for each scale, leave-one-out errors are too optimistic on the rows that tuned them, so
+# tuning is cross-validated. Wider limits correct a slighter bias, and slow more small fits.
+_MANY_INPUTS, _ROWS_PER_SCALE = 6, 15
 # The folds of that cross-validation. With more, each tunes on more of the rows, and so overstates
 # the error less.
 _FOLDS = 5
@@ -316,7 +316,12 @@ class Plan:
     @property
     def tuning_folds(self) -> int:
         """The number of folds over which an exact GP's tuning is cross-validated, or 0."""
-        flatters = self.rows < _ROWS_PER_SCALE * self.coordinates
+        return self.tuning_folds_for(self.rows)
+
+    def tuning_folds_for(self, runs: int) -> int:
+        """Return `tuning_folds`, once the rows are known to form this many runs."""
+        p = self.coordinates
+        flatters = (p >= _MANY_INPUTS or runs < self.rows) and runs < _ROWS_PER_SCALE * p
         return _FOLDS if self.exact and self.settings.length_scale is None and flatters else 0
 
     @property
