@@ -192,7 +192,7 @@ def _leave_out(
             # P_gg can be too ill-conditioned to form, so solve with the QR factor of its root.
             root = np.sqrt(gains.T[own, :, None])
             system = np.concatenate([root * Q[g].T, root * projected.T[own, :, None]], axis=2)
-            R = np.linalg.qr(system, mode="r")[:, : len(g)]
+            R = np.asarray(np.linalg.qr(system, mode="r"))[:, : len(g)]
             inverse = np.linalg.pinv(R[:, :, :-1], 1e-14)
             errors[g, own] = (inverse @ R[:, :, -1:])[:, :, 0].T
             variances[g, own] = np.square(inverse).sum(axis=2).T
