@@ -26,6 +26,11 @@ def gather(table: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
     columns[:] = table[rows].T
 
 
+def take(table: np.ndarray, rows: np.ndarray, first_rows: np.ndarray) -> None:
+    """Copy these rows of `table` to the start of `first_rows`."""
+    first_rows[: len(rows)] = table[rows]
+
+
 def scale_by(factors: np.ndarray, values: np.ndarray) -> None:
     values *= factors
 

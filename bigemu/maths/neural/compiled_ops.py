@@ -5,6 +5,7 @@
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import numba
@@ -14,10 +15,12 @@ from numba.extending import overload, register_jitable
 from bigemu.maths.fast import blas
 from bigemu.maths.neural import array_ops, steps
 
-_OPTIONS: Any = {"fastmath": {"contract"}, "error_model": "numpy"}
-_compile = numba.njit(nogil=True, **_OPTIONS)
+Loop = Callable[..., None]
+# Reassociation lets sums be vectorised. Their order is still fixed, for any one processor.
+_OPTIONS: Any = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
+compiled = numba.njit(nogil=True, **_OPTIONS)
 _sgemm = blas.routine("sgemm", 13)
-_ZERO, _HALF, _ONE, _TWO, _WILDEST = map(np.float32, (0, 0.5, 1, 2, array_ops.WILDEST))
+ZERO, HALF, ONE, TWO, _WILDEST = map(np.float32, (0, 0.5, 1, 2, array_ops.WILDEST))
 _NEW_MOMENTUM, _NEW_VARIANCE = (
     np.float32(1 - array_ops.MOMENTUM),
     np.float32(1 - array_ops.VARIANCE),
@@ -26,11 +29,18 @@ _LEAST_VARIANCE, _LEAST_SPREAD = np.float32(1e-30), np.float32(1e-12)
 _PLAIN, _TRANSPOSED = ord("N"), ord("T")
 
 
-def _twin(loop: Callable[..., None]) -> Callable[..., None]:
-    """Register `loop` as the compiled overload of the function in `array_ops` that has its name."""
-    reference = getattr(array_ops, loop.__name__)
-    overload(reference, jit_options=_OPTIONS, strict=False)(lambda *types: loop)
-    return loop
+def twin_in(module: ModuleType) -> Callable[[Loop], Loop]:
+    """Return a decorator that makes a loop the compiled form of its namesake in `module`."""
+
+    def register(loop: Loop) -> Loop:
+        reference = getattr(module, loop.__name__)
+        overload(reference, jit_options=_OPTIONS, strict=False)(lambda *types: loop)
+        return loop
+
+    return register
+
+
+_twin = twin_in(array_ops)
 
 
 @register_jitable
@@ -72,9 +82,17 @@ def multiply(A: np.ndarray, B: np.ndarray, factor: float, keep: float, C: np.nda
 
 @_twin
 def gather(table: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
-    for j in range(len(columns)):
-        for i in range(len(rows)):
-            columns[j, i] = table[rows[i], j]
+    for start in range(0, len(rows), 16):  # so that the rows in hand stay in the cache
+        for j in range(len(columns)):
+            for i in range(start, min(start + 16, len(rows))):
+                columns[j, i] = table[rows[i], j]
+
+
+@_twin
+def take(table: np.ndarray, rows: np.ndarray, first_rows: np.ndarray) -> None:
+    for j in range(len(rows)):
+        for i in range(table.shape[1]):
+            first_rows[j, i] = table[rows[j], i]
 
 
 @_twin
@@ -91,12 +109,12 @@ def add(terms: np.ndarray, values: np.ndarray) -> None:
             values[j, i] += terms[j, i]
 
 
-@_compile
+@compiled
 def add_activation(Z: np.ndarray, bias: np.ndarray, H: np.ndarray) -> None:
     for i in range(Z.shape[0]):
         for j in range(Z.shape[1]):
             z = Z[i, j] + bias[j]
-            H[i, j] += z * (_HALF + _HALF * z / np.sqrt(z * z + _TWO))
+            H[i, j] += z * (HALF + HALF * z / np.sqrt(z * z + TWO))
 
 
 @_twin
@@ -105,8 +123,8 @@ def activate(below: np.ndarray, keep: float, Z: np.ndarray, H: np.ndarray) -> No
     for j in range(Z.shape[0]):
         for i in range(Z.shape[1]):
             z = Z[j, i]
-            root = _ONE / np.sqrt(z * z + _TWO)
-            gate = _HALF + _HALF * z * root
+            root = ONE / np.sqrt(z * z + TWO)
+            gate = HALF + HALF * z * root
             H[j, i] = kept * below[j, i] + z * gate
             Z[j, i] = gate + z * root * root * root
 
@@ -117,7 +135,7 @@ def compare(targets: np.ndarray, are_sizes: bool, found: np.ndarray) -> None:
         for i in range(found.shape[1]):
             if are_sizes:
                 size = targets[j, i] * np.exp(-max(found[j, i], -_WILDEST))
-                found[j, i] = _ONE - min(size, _WILDEST)
+                found[j, i] = ONE - min(size, _WILDEST)
             else:
                 found[j, i] -= targets[j, i]
 
@@ -131,9 +149,9 @@ def weigh(
     row_errors: np.ndarray,
 ) -> None:
     for i in range(len(row_errors)):
-        row_errors[i] = _ZERO
+        row_errors[i] = ZERO
     for j in range(len(slopes)):
-        total = _ZERO
+        total = ZERO
         for i in range(len(row_errors)):
             total += by_row[i] * slopes[j, i] * slopes[j, i]
             slope = slopes[j, i] * by_output[j]
@@ -156,4 +174,4 @@ def adam(momentum: np.ndarray, variance: np.ndarray, gradient: np.ndarray) -> No
 
 register_jitable(steps.forward)
 register_jitable(steps.backward)
-differentiate, move = _compile(steps.differentiate), _compile(steps.move)
+differentiate, move = compiled(steps.differentiate), compiled(steps.move)

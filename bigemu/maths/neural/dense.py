@@ -151,6 +151,10 @@ class DenseForm(NetworkForm):
 
     sizes: tuple[int, ...]  # of the inputs, each hidden layer, and the outputs
 
+    @property
+    def n_outputs(self) -> int:
+        return self.sizes[-1]
+
     def random_layers(self, rng: np.random.Generator) -> list[np.ndarray]:
         return random_layers(self.sizes, rng)
 

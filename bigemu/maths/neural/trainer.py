@@ -95,7 +95,7 @@ class TrainingState:
             form,
             tuple(layers),
             optimisers=[Soap.for_layer(layer) for layer in layers],
-            squares=np.ones(layers[-1].shape[1]),
+            squares=np.ones(form.n_outputs),
             row_errors=np.empty(0),
             seed=seed,
         )
