@@ -111,7 +111,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The model's budget in bytes, which bounds its capacity.
     n_components : "auto", None, int or float, default "auto"
         Principal components of the outputs: a count, or a fraction of the variance.
-        "auto" uses them above 64 outputs.
+        "auto" may use them above 64 outputs, where they are a field.
     log : sequence of str, default None
         The inputs and outputs to model on a log scale.
     precision : "auto", "float32", "float64" or "exact", default "auto"
@@ -129,6 +129,10 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The period of each periodic input, by its name: ``{"lon": 360}``.
     categorical : sequence of str, default None
         The inputs whose values, numbers or text, are unordered labels.
+    transform : "auto" or None, default "auto"
+        "auto" tries a smooth, increasing map on each skewed input and output, unless other
+        arguments describe the method, and keeps those that unseen rows prefer. An output that
+        crowds against zero and is never negative is then never predicted negative.
 
     Attributes
     ----------
@@ -176,6 +180,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         effort: float = DEFAULTS["effort"],
         periodic: Mapping[Any, float] | None = DEFAULTS["periodic"],
         categorical: Any = DEFAULTS["categorical"],
+        transform: str | None = DEFAULTS["transform"],
     ) -> None:
         self.n_centers = n_centers
         self.centers = centers
@@ -196,6 +201,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.effort = effort
         self.periodic = periodic
         self.categorical = categorical
+        self.transform = transform
 
     @classmethod
     def cluster_gp(cls, n_centers: int = 50, gamma: float = 0.15, **others: Any) -> Self:

@@ -179,6 +179,12 @@ PARAMETERS = (
         flag=Flag("NAMES", "inputs whose values, numbers or text, are unordered labels", "names"),
         setting="transforms",
     ),
+    Parameter(
+        "transform",
+        default="auto",
+        check=lambda checker, name, value: checker.one_of(name, value, ("auto", None)) == "auto",
+        flag=Flag("auto|none", "auto maps skewed inputs and outputs, where unseen rows prefer it"),
+    ),
 )
 DEFAULTS: dict[str, Any] = {parameter.name: parameter.default for parameter in PARAMETERS}
 

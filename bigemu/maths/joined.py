@@ -39,9 +39,10 @@ class JoinedModel:
         """A mask of the outputs that some member models."""
         return np.any([model.live for model in self.models], axis=0)
 
-    @property
+    @cached_property
     def output_transform(self) -> OutputTransform:
-        return self.models[0].output_transform
+        each = [model.output_transform for model in self.models]
+        return OutputTransform.joined(each, [model.live for model in self.models])
 
     def mean(self, X: np.ndarray) -> tuple[np.ndarray, ...]:
         return self._merged(lambda model: model.mean(X))

@@ -86,9 +86,9 @@ class Model:
 
         def differentiate(Z: np.ndarray) -> tuple[np.ndarray]:
             slopes = coding.change(self.surface.gradient(Z).transpose(0, 2, 1)).transpose(0, 2, 1)
-            if coding.transform.maps:
+            if coding.transform.maps or coding.transform.floors is not None:
                 mean = coding.mapped(self.surface.mean(Z))
-                slopes = slopes * coding.transform.slope(mean)[:, :, None]
+                slopes = slopes * coding.transform.slope_of_inverse(mean)[:, :, None]
             return (self.transform.pull_back(self.transform.inverse(Z), slopes),)
 
         return self._rowwise(X, differentiate)

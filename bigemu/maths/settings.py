@@ -1,6 +1,6 @@
 """An emulator's arguments after checking, with None wherever the fit is to choose."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -47,8 +47,10 @@ class Settings:
     on_missing: str
     seed: int
     effort: float
+    transform: bool  # whether the user left further maps to bigemu
     # (k,) bool: with on_missing="mask", the outputs that this member models.
     outputs: np.ndarray | None = None
+    chooses_input_maps: bool = True  # False for a member that must keep those of the others
 
     @property
     def every_row(self) -> bool:
@@ -61,6 +63,16 @@ class Settings:
         given = (self.n_centers, self.centers, self.length_scale, self.nugget, self.signal_variance)
         usual = (self.prior, self.variance) == ("kernel", "calibrated") and len(self.kernels) > 1
         return usual and all(value is None for value in given)
+
+    @property
+    def chooses_maps(self) -> bool:
+        """Whether the fit may add maps. They would change what a given RBF network or trend means."""
+        return self.transform and self.method_is_open and self.trend.learned is not False
+
+    def with_input_maps(self, inputs: InputTransform, may_add: bool) -> "Settings":
+        """Return the settings for rows that are already in the coordinates of `inputs`."""
+        transforms = self.transforms._replace(inputs=inputs)
+        return replace(self, transforms=transforms, chooses_input_maps=may_add)
 
     @property
     def may_learn_trend(self) -> bool:

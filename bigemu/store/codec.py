@@ -21,6 +21,7 @@ from bigemu.maths.kernels import KERNELS, BuiltIn, Kernel
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.model import Model
 from bigemu.maths.network import Network
+from bigemu.maths.neural.column import ColumnFunctions
 from bigemu.maths.neural.dense import DenseFunctions
 from bigemu.maths.neural.error_scale import ErrorScale
 from bigemu.maths.neural.zoned import ZonedFunctions
@@ -50,7 +51,7 @@ from bigemu.store.members import Members
 from bigemu.store.records import ArraysUnder, Record
 
 FITTED_KINDS: dict[str, type[FittedFunctions]] = {
-    kind.kind: kind for kind in (DenseFunctions, ZonedFunctions)
+    kind.kind: kind for kind in (DenseFunctions, ZonedFunctions, ColumnFunctions)
 }
 
 

@@ -28,9 +28,11 @@ def fit(
     memory.check_memory(data, settings)
     checkpoint = open_checkpoint(data)
     stamped = _Stamped.of(data)
-    fits = []
+    fits: list[Fitted] = []
     each = masks.settings_by_member(Runner(checkpoint), stamped.data, settings)
     for number, own in enumerate(each):
+        if fits:  # all the members work in the same coordinates
+            own = own.with_input_maps(fits[0].model.transform, may_add=False)
         recorder = LedgerRecorder(masks.MemberStages.of(checkpoint, number))
         fitted = stages.fit(
             recorder, replace(stamped.data, notes=() if number else data.notes), own

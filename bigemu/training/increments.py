@@ -20,7 +20,7 @@ from bigemu.training.advice.notices import report_rows
 from bigemu.training.final_solve import Measured, cross_validate, cross_validated, predict_held_out
 from bigemu.training.grouping import with_doubts
 from bigemu.training.plan import TREND_ROWS, Plan
-from bigemu.training.preparation import standardised
+from bigemu.training.preparation import prepare_again
 from bigemu.training.row_encoder import RowEncoder
 from bigemu.training.stages import train
 from bigemu.training.stream import RowFilter, Stream, sum_held_out_groups
@@ -119,14 +119,17 @@ def outgrown_components(fitted: Fitted, survey: Survey) -> str | None:
     return f"The principal components miss {share:.2%} of the variance in the new rows."
 
 
-def _with_truncation(fitted: Fitted, survey: Survey) -> Fitted:
-    """Return `fitted` with the components' truncation error pooled over old and new rows."""
+def _with_coding_for(fitted: Fitted, survey: Survey) -> Fitted:
+    """Return `fitted` without any floor that the new rows break, and with their truncation error."""
     coding = fitted.model.coding
-    old = fitted.tally.used
-    if coding.truncation is None:
-        return fitted
-    pooled = (old * coding.truncation + survey.left_out) / (old + survey.tally.used)
-    return replace(fitted, model=replace(fitted.model, coding=replace(coding, truncation=pooled)))
+    if (floors := coding.transform.floors) is not None:
+        floors = np.where(survey.tally.outputs.low < floors, -np.inf, floors)
+        coding = replace(coding, transform=coding.transform.with_floors(floors))
+    if coding.truncation is not None:
+        old = fitted.tally.used
+        pooled = (old * coding.truncation + survey.left_out) / (old + survey.tally.used)
+        coding = replace(coding, truncation=pooled)
+    return replace(fitted, model=replace(fitted.model, coding=coding))
 
 
 def add_rows(
@@ -137,7 +140,11 @@ def add_rows(
     A streamed model needs one more pass. Returns the new model and, if they were solved on the way,
     the networks that `without_held` would give for it.
     """
-    fitted = _with_truncation(fitted, survey)
+    fitted = _with_coding_for(fitted, survey)
+    # Once the inputs have been mapped, the rows that are kept could not be mapped again exactly.
+    transform = fitted.model.transform
+    is_plain = transform.maps == transform.declared.maps
+    settings = settings.with_input_maps(transform, may_add=is_plain and settings.outputs is None)
     stream = Stream(runner, as_surveyed(data, survey), RowEncoder.of(fitted), survey.fingerprint)
     if fitted.exact:
         return replace(_retrain_exact(stream, fitted, survey, settings), schema=fitted.schema), None
@@ -179,13 +186,10 @@ def _retrain_exact(stream: Stream, fitted: Fitted, new: Survey, settings: Settin
     Once the rows are too many for an exact GP, the result is a streamed model.
     """
     old = fitted.update_state().held.kept
-    before = fitted.model.coding
     sample, held = (r + r.offered(old) for r in (new.sample, new.held))
     both = replace(new, tally=fitted.tally + new.tally, sample=sample, held=held)
-    coding, both = standardised(both, before, settings)
-    if coding is not before:
-        old = replace(old, N=coding.encode(before.mapped(old.N)))
-    stream = replace(stream, encoder=replace(stream.encoder, coding=coding), earlier=old)
+    encoder, both, old = prepare_again(stream.runner, stream.encoder, both, old, settings)
+    stream = replace(stream, encoder=encoder, earlier=old)
     return train(stream, both, settings)
 
 

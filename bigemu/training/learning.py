@@ -5,20 +5,21 @@ taken from the sample. The held-out rows play no part, so they can still calibra
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigemu.data.blocks import Block, Rows
 from bigemu.maths.basis import tiles
 from bigemu.maths.clusters import distinct
 from bigemu.maths.gains import Gain
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.neural.error_scale import ErrorScale
-from bigemu.maths.neural.learned import LearnedTrend, Scaling, ValidatedTrend
-from bigemu.maths.neural.trainer import Schedule, TrainingState
+from bigemu.maths.neural.learned import LearnedTrend, Scaling, ValidatedTrend, examples_of
+from bigemu.maths.neural.sizes import NetworkSize
+from bigemu.maths.neural.trainer import Examples, Schedule, TrainingState
 from bigemu.maths.rows.reservoir import EVERYTHING, HashedRows, Reservoir
 from bigemu.maths.rows.sample import Sample
 from bigemu.maths.tuning.neighbours import krige_from_neighbours
@@ -26,6 +27,7 @@ from bigemu.runtime import progress
 from bigemu.runtime.threads import in_lockstep, map_on_threads
 from bigemu.runtime.waves import Pass
 from bigemu.training.advice.limits import has_stalled, limit_of_trend
+from bigemu.training.columns.variables import column_wiring
 from bigemu.training.plan import Plan
 from bigemu.training.row_encoder import RowEncoder
 from bigemu.training.stream import RowFilter, Stream
@@ -36,9 +38,6 @@ from bigemu.training.zones import train_zones
 _CHECK_SHARE, _MOST_CHECK_ROWS = 0.04, 12_000
 # With fewer distinct points than this no trend is tried, since kernels can cover them all.
 _FEW_INPUTS = 1000
-# The normalised error that is assumed until one has been measured. A higher value starts training
-# with a stronger weight decay.
-_FIRST_ERROR = 0.05
 # The training steps between checkpoints. Fewer lose less work to a failure, and write more often.
 _STAGE_STEPS = 5000
 # The most rows that the error scale is learned from. More steady it, and take more memory.
@@ -66,6 +65,7 @@ class Learning:
     before_zones: LearnedTrend | None = None  # the trend without its zones, if zones were kept
     # What kept the trend's error from being lower: a key of `ADVICE`.
     limit: str | None = None
+    size: NetworkSize | None = None  # of the trend's neural network
 
 
 def learn_trend(stream: Stream, sample: HashedRows, held_groups: Reservoir, plan: Plan) -> Learning:
@@ -77,17 +77,22 @@ def learn_trend(stream: Stream, sample: HashedRows, held_groups: Reservoir, plan
         return Learning()
     training, check = _set_checks_aside(sample, held_groups)
     training_rows = training(sample)
-    steps = plan.dense.steps
+    coding = stream.encoder.coding
+    scaling = Scaling.of(sample.X, coding.importance, coding.components is not None)
+    trainer = _Trainer(stream, scaling, scaling.examples(training_rows), check, plan)
+    first = trainer.best_start()
+    plan = replace(plan, found_network=first.size)
+    steps = first.size.steps
     zone_factor = plan.settings.effort**-_ZONE_POWER if plan.zones else 1
     found: list[ValidatedTrend] = []  # the best so far, after each cycle
     forecast = None
-    scaling = Scaling.of(sample.X, stream.encoder.coding)
 
     def loses(factor: float) -> bool:
         """Return whether the best error, times `factor`, fails to beat the forecast clearly."""
         return forecast is not None and not best.gain.error * factor < _CLEAR_LEAD * forecast.error
 
-    cycles = _cycles(stream, training_rows, check, scaling, training=training, plan=plan)
+    cycles = trainer.cycles(first, training)
+    del trainer
     for done, best, progressed in cycles:
         found.append(best)
         if forecast is None and plan.puts_trend_on_trial:
@@ -107,44 +112,78 @@ def learn_trend(stream: Stream, sample: HashedRows, held_groups: Reservoir, plan
     if loses(1):
         return Learning(trial=trial)
     limit = limit_of_trend(best, stalled, training_rows, plan)
-    return Learning(best.trend, trial, None if best is whole else whole.trend, limit)
+    return Learning(best.trend, trial, None if best is whole else whole.trend, limit, first.size)
 
 
-def _cycles(
-    stream: Stream,
-    training_rows: HashedRows,
-    check: Sample,
-    scaling: Scaling,
-    training: RowFilter,
-    plan: Plan,
-) -> Iterator[tuple[int, ValidatedTrend, bool]]:
-    """Train in cycles, until one of them makes no progress or the steps are used up.
+class _Progress(NamedTuple):
+    """A neural network at the end of a cycle of its training."""
 
-    After each cycle, yields the steps so far, the best trend so far, and whether it made progress.
-    """
-    size = plan.dense
-    rows = scaling.examples(training_rows)
-    state = TrainingState.start(plan.network_form, plan.settings.seed)
-    best: ValidatedTrend | None = None
-    done = 0
-    for number, steps in enumerate(size.cycles):
-        if number == 1 and plan.collects:
-            rows = scaling.examples(_collect(stream, training, plan))
-        error = _FIRST_ERROR if best is None else best.gain.error
-        rate, decay = size.rate_and_decay(plan.trend_rows, error)
-        cycle = Schedule(steps, size.batch, rate, decay, scaling.loss)
+    size: NetworkSize
+    state: TrainingState
+    found: ValidatedTrend
+
+
+@dataclass
+class _Trainer:
+    """Trains a trend in cycles, with a checkpointed stage for every few thousand steps."""
+
+    stream: Stream
+    scaling: Scaling
+    rows: Examples
+    check: Sample
+    plan: Plan
+
+    def best_start(self) -> _Progress:
+        """Give each form that suits the data its first cycle, and return the one that leads."""
+        plan = self.plan
+        encoder = self.stream.encoder
+        sizes = [plan.dense]
+        wiring = column_wiring(encoder.schema, encoder.transform, encoder.coding.live)
+        if wiring is not None and encoder.coding.components is None:
+            sizes.append(plan.dense.along(wiring, plan.trend_rows, plan.settings.effort))
+        starts = []
+        for size in sizes:
+            form = size.form.scaled_for(self.rows.X, self.scaling.spread)
+            state = TrainingState.start(form, plan.settings.seed)
+            starts.append(self._cycle(size, state, 0, size.rate_and_decay(plan.trend_rows)))
+        return min(starts, key=lambda start: start.found.gain.error)
+
+    def cycles(
+        self, first: _Progress, training: RowFilter
+    ) -> Iterator[tuple[int, ValidatedTrend, bool]]:
+        """Train on from the first cycle, until one makes no progress or the steps are used up.
+
+        After each cycle, yields the steps so far, the best trend so far, and whether it progressed.
+        """
+        size, state, best = first
+        yield size.cycles[0], best, True
+        if self.plan.collects:
+            self.rows = examples_of(_collect(self.stream, training, self.scaling, self.plan))
+        for number in range(1, len(size.cycles)):
+            rate_and_decay = size.rate_and_decay(self.plan.trend_rows, best.gain.error)
+            _, state, found = self._cycle(size, state, number, rate_and_decay)
+            progressed = found.has_progressed(best)
+            best = found.or_else(best)
+            yield sum(size.cycles[: number + 1]), best, progressed
+            if not progressed:
+                return
+
+    def _cycle(
+        self, size: NetworkSize, state: TrainingState, number: int, rates: tuple[float, float]
+    ) -> _Progress:
+        steps = size.cycles[number]
+        done = sum(size.cycles[:number])
+        cycle = Schedule(steps, size.batch, *rates, self.scaling.loss)
         bounds = np.linspace(0, steps, math.ceil(steps / _STAGE_STEPS) + 1, dtype=int).tolist()
+        what = "the trend" if size.is_dense else f"the trend by a {size.form.name}"
         for part in map(range, bounds, bounds[1:]):
-            name = f"learn the trend, to step {done + part.stop:,} of {size.steps:,}"
-            state = stream.runner.stage(name, partial(state.after, rows, cycle, part, in_lockstep))
-        found = ValidatedTrend.of(scaling.trend(state, np.ptp(rows.X, axis=0) > 0), check)
+            name = f"learn {what}, to step {done + part.stop:,} of {size.steps:,}"
+            job = partial(state.after, self.rows, cycle, part, in_lockstep)
+            state = self.stream.runner.stage(name, job)
+        trend = self.scaling.trend(state, np.ptp(self.rows.X, axis=0) > 0)
+        found = ValidatedTrend.of(trend, self.check)
         _tell(found)
-        progressed = best is None or found.has_progressed(best)
-        best = found if best is None else found.or_else(best)
-        done = done + steps
-        yield done, best, progressed
-        if not progressed:
-            return
+        return _Progress(size, state, found)
 
 
 def _tell(found: ValidatedTrend) -> None:
@@ -206,32 +245,35 @@ def _forecast(training_rows: Sample, check: Sample, trend: LearnedTrend, plan: P
     return replace(kriging, error=kriging.error * float(np.sqrt(sampling_correction)))
 
 
-def collecting_pass(encoder: RowEncoder, training: RowFilter, plan: Plan) -> Pass[Reservoir]:
+def collecting_pass(per_block: Callable[..., Reservoir], plan: Plan) -> Pass[Reservoir]:
     """Return the pass that draws a larger uniform sample for the trend to train on.
 
     The row count is known by now, so each block contributes only its share of that sample.
+    `per_block` takes the empty reservoir that says which, and then the rows and their block.
     """
     share = min(1.0, 1.05 * plan.trend_row_limit / plan.rows)
     rule = Reservoir(plan.trend_row_limit, False, id_bound=min(int(share * 2**64), EVERYTHING))
-    per_block = partial(_collect_block, encoder, training, rule)
     seconds = 5e-8 + 2e-9 * plan.row_bytes
     # The result of a one-second task.
-    size = int(plan.row_bytes * share * min(plan.rows, 1 / seconds))
-    return Pass("collect rows to learn from", per_block, _joined, seconds, size)
+    size = int(plan.trend_row_bytes * share * min(plan.rows, 1 / seconds))
+    return Pass("collect rows to learn from", partial(per_block, rule), _joined, seconds, size)
 
 
-def _collect(stream: Stream, training: RowFilter, plan: Plan) -> HashedRows:
-    """Collect more training rows than the survey's sample holds, in one pass."""
-    found = stream.runner.reduce(stream.data, collecting_pass(stream.encoder, training, plan))
+def _collect(stream: Stream, training: RowFilter, scaling: Scaling, plan: Plan) -> HashedRows:
+    """Collect more training rows than the survey's sample holds, compacted, in one pass."""
+    per_block = partial(_collect_block, stream.encoder, training, scaling)
+    found = stream.runner.reduce(stream.data, collecting_pass(per_block, plan))
     if stream.earlier is not None:
-        found += found.offered(training(stream.earlier))
+        found += found.offered(scaling.compacted(training(stream.earlier)))
     return found.settle().kept
 
 
 def _collect_block(
-    encoder: RowEncoder, training: RowFilter, rule: Reservoir, rows: Rows, _: Block
+    encoder: RowEncoder, training: RowFilter, scaling: Scaling, rule: Reservoir, *read: Any
 ) -> Reservoir:
-    return rule.offered(training(encoder(rows)))
+    offered = rule.offered(training(encoder(read[0])))
+    assert offered.rows is not None
+    return replace(offered, rows=scaling.compacted(offered.rows))
 
 
 def _joined(left: Reservoir, right: Reservoir) -> Reservoir:

@@ -13,10 +13,8 @@ from bigemu.errors import InputError
 from bigemu.maths.columns import components
 from bigemu.maths.columns.coding import Coding
 from bigemu.maths.network import network_bytes
-from bigemu.maths.neural.dense import DenseForm
 from bigemu.maths.neural.error_scale import ERROR_SCALE_BYTES
-from bigemu.maths.neural.forms import NetworkForm
-from bigemu.maths.neural.sizes import DenseSize, ZoneSize
+from bigemu.maths.neural.sizes import NetworkSize, ZoneSize
 from bigemu.maths.rows.reservoir import Reservoir, holdout_rule
 from bigemu.maths.settings import Settings
 from bigemu.maths.tuning.patch_layout import PatchCapacity
@@ -67,9 +65,9 @@ _PATCH_GROWTH_ROWS, _PATCH_GROWTH_POWER = 40, 0.6
 # The fewest sampled rows for each patch. Fewer are not enough to place its centres.
 _SAMPLE_ROWS_PER_PATCH = 64
 
-# The global network's centres when there is a learned trend. More slow every prediction, and find
-# little left to fit.
-_LEARNED_CENTERS = 64
+# The global network's centres beside a learned trend, and beside a wide one. More slow every
+# prediction, and find little left to fit.
+_LEARNED_CENTERS, _WIDE_CENTERS = 64, 16
 # The shares of the budget for patches on a learned trend's residual: the first where a pilot fit
 # shows that they clearly lower the RMSE, and the second otherwise. Larger shares gain more digits,
 # take longer, and fit more by mere chance.
@@ -107,6 +105,7 @@ class Plan:
     found_centers: int | None = None
     found_sample: int | None = None
     found_held_limit: int | None = None
+    found_network: NetworkSize | None = None
     assumes_learned_trend: bool = False  # for sizing; the basis says whether there is one
 
     @staticmethod
@@ -114,7 +113,7 @@ class Plan:
         """Plan from the arguments and the row count alone."""
         plan = Plan(settings, rows, settings.transforms.outputs.n_outputs)
         plan = replace(plan, assumes_learned_trend=bool(settings.trend.learned) or plan.is_quick)
-        if not plan.has_components:
+        if not plan.needs_components:
             return plan
         wanted = settings.n_components
         most = components.AUTO_MOST if wanted == "auto" else components.MOST
@@ -139,9 +138,15 @@ class Plan:
         return self.settings.transforms.outputs.n_outputs
 
     @property
-    def has_components(self) -> bool:
+    def tries_components(self) -> bool:
         wanted = self.settings.n_components
         return self.outputs > components.AUTO_ABOVE if wanted == "auto" else wanted is not None
+
+    @property
+    def needs_components(self) -> bool:
+        """Whether a few components must stand for the outputs, whatever that loses of them."""
+        is_open = self.settings.n_components == "auto" and self.outputs <= components.MOST
+        return self.tries_components and not is_open
 
     def component_passes(self, all_sampled: bool = False) -> int:
         """Return the number of passes that subspace iteration takes to find the components.
@@ -165,6 +170,11 @@ class Plan:
     def row_bytes(self) -> int:
         """The size in bytes of one row that is sampled or held out."""
         return 8 * (self.coordinates + self.modelled + _HASH_COLUMNS)
+
+    @property
+    def trend_row_bytes(self) -> int:
+        """The size of a row that is collected for the trend, whose values are in float32."""
+        return 4 * (self.coordinates + self.modelled) + 8 * _HASH_COLUMNS
 
     @property
     def sample_limit(self) -> int:
@@ -228,13 +238,10 @@ class Plan:
         """
         if fixed := self.found_centers or self.settings.asked_centers:
             return fixed
-        count = max(
-            1,
-            min(
-                _LEARNED_CENTERS if self.assumes_learned_trend else AUTO_CENTERS,
-                self.rows // _ROWS_PER_CENTER,
-            ),
-        )
+        count = AUTO_CENTERS
+        if self.assumes_learned_trend:
+            count = _WIDE_CENTERS if self.dense.is_wide else _LEARNED_CENTERS
+        count = max(1, min(count, self.rows // _ROWS_PER_CENTER))
         while count > 8 and self.network_bytes(count) > self.settings.budget / 3:
             count = count * 7 // 8
         return count
@@ -244,7 +251,9 @@ class Plan:
         """The number of basis functions in the global network: centres plus trend terms."""
         p = self.coordinates
         terms = (0, 1, p + 1, (p + 1) * (p + 2) // 2)[self.settings.trend.degree + 1]
-        return self.centers + terms + (self.dense.widths[-1] if self.assumes_learned_trend else 0)
+        return (
+            self.centers + terms + (self.network.n_functions if self.assumes_learned_trend else 0)
+        )
 
     @property
     def learns(self) -> bool:
@@ -252,24 +261,25 @@ class Plan:
         return self.settings.may_learn_trend and not self.exact
 
     @cached_property
-    def dense(self) -> DenseSize:
-        """The size of the neural network that learns the trend, and of its training."""
+    def dense(self) -> NetworkSize:
+        """The size of the dense neural network that may learn the trend, and of its training."""
         budget = self.settings.budget
         effort = self.settings.effort
-        return DenseSize.of(self.trend_rows, self.coordinates, self.modelled, budget, effort)
+        return NetworkSize.dense(self.trend_rows, self.coordinates, self.modelled, budget, effort)
 
     @property
-    def network_form(self) -> NetworkForm:
-        """The architecture of the neural network that learns the trend."""
-        return DenseForm((self.coordinates, *self.dense.widths, self.modelled))
+    def network(self) -> NetworkSize:
+        """The size of the neural network that learns the trend: dense, unless another has won."""
+        return self.found_network or self.dense
 
     @cached_property
     def zones(self) -> ZoneSize | None:
         """The number and size of the zones that spend effort above 1, or None for no zones."""
         room = _ZONE_SHARE * self.settings.budget
-        each = _ZONE_ROW_SHARE * self.trend_row_limit
+        each = min(self.trend_row_limit, _TREND_ROW_SHARE * self.settings.budget / self.row_bytes)
+        each = _ZONE_ROW_SHARE * max(each, self.training_sample_limit)
         found = self.dense.zones(self.settings.effort, self.rows, int(room), int(each))
-        return found if self.learns else None
+        return found if self.learns and self.network.is_dense else None
 
     @property
     def zones_fill_budget(self) -> bool:
@@ -301,7 +311,7 @@ class Plan:
     @property
     def trend_row_limit(self) -> int:
         """The most rows that a trend learns from."""
-        affordable = int(_TREND_ROW_SHARE * self.settings.budget) // self.row_bytes
+        affordable = int(_TREND_ROW_SHARE * self.settings.budget) // self.trend_row_bytes
         return max(self.training_sample_limit, min(TREND_ROWS, affordable))
 
     @property
@@ -341,7 +351,8 @@ class Plan:
     def _patches_within(self, share: float) -> PatchCapacity | None:
         if self.settings.every_row or self.settings.refine is False:
             return None
-        if self.assumes_learned_trend and self.is_quick and not self.settings.refine:
+        is_needless = self.assumes_learned_trend and (self.is_quick or self.dense.is_wide)
+        if is_needless and not self.settings.refine:
             return None
         # The other 2% of the budget is a margin for what is not counted. It costs a few patches.
         room = int(0.98 * self.settings.budget) - self.bytes_without_patches
@@ -385,13 +396,13 @@ class Plan:
     def _global_bytes(self) -> int:
         if not self.assumes_learned_trend:
             return self.network_bytes(self.streamed_centers)
-        layers = 8 * self.dense.weights * (self.zones.count if self.zones else 1)
+        layers = 8 * self.network.weights * (self.zones.count if self.zones else 1)
         return self.network_bytes(self.functions) + layers + ERROR_SCALE_BYTES
 
     @property
     def _coding_bytes(self) -> int:
         live = self.found_live or self.outputs
-        return 100 * self.outputs + (8 * self.modelled * live if self.has_components else 0)
+        return 100 * self.outputs + (8 * self.modelled * live if self.tries_components else 0)
 
     def network_bytes(self, centers: int) -> int:
         return network_bytes(centers, self.coordinates, self.modelled)

@@ -1,5 +1,6 @@
-"""Survey the data, and choose how to encode its outputs: scaling and principal components."""
+"""Survey the data, and choose how to encode it: maps, scaling and principal components."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -11,11 +12,14 @@ from bigemu.errors import warn
 from bigemu.maths.columns import components
 from bigemu.maths.columns.coding import Coding, spread_of
 from bigemu.maths.rows.moments import Moments
+from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.settings import Settings
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass
 from bigemu.training.advice.notices import report_rows
-from bigemu.training.advice.odd_columns import report_odd_columns
+from bigemu.training.advice.odd_columns import OddColumns
+from bigemu.training.columns.choice import with_chosen_maps
+from bigemu.training.columns.variables import column_wiring
 from bigemu.training.plan import Plan
 from bigemu.training.row_encoder import RowEncoder
 from bigemu.training.survey import Survey, as_surveyed, run_survey, survey_pass
@@ -23,6 +27,8 @@ from bigemu.training.survey import Survey, as_surveyed, run_survey, survey_pass
 # Warn of an output column if the principal components miss more than this share of its variance. A
 # lower share warns sooner, and of more columns that are just noise.
 _MOSTLY_LOST = 0.8
+# The sampled rows on which the components' loss is measured. More show rarer shapes of a field.
+_ROWS_FOR_LOSS = 2**14
 
 
 def first_survey(data: Dataset, settings: Settings) -> tuple[RowEncoder, Pass[Survey]]:
@@ -32,7 +38,7 @@ def first_survey(data: Dataset, settings: Settings) -> tuple[RowEncoder, Pass[Su
     transforms = settings.transforms
     raw = Coding(transforms.outputs, live=np.ones(k, bool), shift=np.zeros(k), scale=np.ones(k))
     encoder = RowEncoder(data.schema, transforms.inputs, raw, settings.seed)
-    rules = plan.reservoirs(trained_on=not plan.has_components)
+    rules = plan.reservoirs(trained_on=not plan.needs_components)
     live = None if data.schema.field else raw.live
     live = live if settings.outputs is None else settings.outputs
     return encoder, survey_pass("survey", encoder, *rules, live)
@@ -49,16 +55,20 @@ def prepare(
     encoder, job = first_survey(data, settings)
     survey = run_survey(runner, data, job)
     report_rows(data, survey.tally, survey.live, settings.on_missing)
-    report_odd_columns(encoder, survey)
+    odd_columns = OddColumns.of(encoder, survey)
+    odd_columns.warn_of_sentinels()
     plan = Plan.before_reading(settings, survey.tally.used)
     plan.check_rows()  # before any further pass
     data = as_surveyed(data, survey)
     live = survey.live
-    raw = replace(encoder.coding, live=live, shift=np.zeros(live.sum()), scale=np.ones(live.sum()))
-    if not plan.has_components:
-        coding, survey = standardised(_recoded(survey, raw), raw, settings)
+    survey = _with_outputs(survey, _unscaled(encoder.coding, live).encode)
+    encoder, survey = _with_maps(runner, encoder, survey, settings)
+    odd_columns.warn_of_decades(encoder)
+    coding = _with_components(runner, data, encoder, survey, plan)
+    if coding is None:
+        coding, survey = _standardised(survey, encoder.coding, settings)
         return data, replace(encoder, coding=coding), survey
-    encoder = replace(encoder, coding=_with_components(runner, data, raw, survey, plan))
+    encoder = replace(encoder, coding=coding)
     tally = survey.tally
     del survey  # its wide rows are no longer needed
     rules = replace(plan, modelled=encoder.coding.n_modelled).reservoirs(trained_on=True)
@@ -66,13 +76,53 @@ def prepare(
     return data, encoder, replace(survey, tally=tally)
 
 
-def standardised(survey: Survey, coding: Coding, settings: Settings) -> tuple[Coding, Survey]:
+def prepare_again(
+    runner: Runner, encoder: RowEncoder, survey: Survey, old: HashedRows, settings: Settings
+) -> tuple[RowEncoder, Survey, HashedRows]:
+    """Choose the maps and the scaling afresh, for a survey that is in the units of `encoder`.
+
+    Returns the new encoder, and in its units the survey and the `old` rows. Principal components
+    stay as they are, and so do the maps beneath them.
+    """
+    before = encoder.coding
+    if before.components is not None:
+        return encoder, survey, old
+
+    def declared(N: np.ndarray) -> np.ndarray:
+        return before.transform.to_declared(before.mapped(N))
+
+    survey = _with_outputs(survey, lambda N: declared(N)[:, before.live])
+    new, survey = _with_maps(runner, encoder, survey, settings)
+    coding, survey = _standardised(survey, new.coding, settings)
+    old = replace(old, N=coding.encode(coding.transform.from_declared(declared(old.N))))
+    if settings.chooses_input_maps:
+        old = replace(old, X=new.transform.from_declared(old.X.copy()))
+    return replace(new, coding=coding), survey, old
+
+
+def _with_maps(
+    runner: Runner, encoder: RowEncoder, survey: Survey, settings: Settings
+) -> tuple[RowEncoder, Survey]:
+    """Choose the maps, given a survey of the unscaled live outputs under their declared maps.
+
+    Returns an encoder with those maps that leaves the outputs unscaled, and the survey in its units.
+    """
+    coding = _unscaled(encoder.coding, survey.live)
+    plan = Plan.for_coding(settings, survey.tally.used, coding)
+    transforms, survey = with_chosen_maps(runner, encoder.schema, survey, plan)
+    coding = replace(coding, transform=transforms.outputs)
+    return replace(encoder, transform=transforms.inputs, coding=coding), survey
+
+
+def _unscaled(coding: Coding, live: np.ndarray) -> Coding:
+    return replace(coding, live=live, shift=np.zeros(live.sum()), scale=np.ones(live.sum()))
+
+
+def _standardised(survey: Survey, coding: Coding, settings: Settings) -> tuple[Coding, Survey]:
     """Rescale the outputs to unit spread, and return the new coding and the recoded survey.
 
     Outputs are centred only if the trend has a constant term, which could absorb the shift.
     """
-    if coding.components is not None:
-        return coding, survey
     N = survey.sample.kept.N
     shift = N[0] + (N - N[0]).mean(axis=0)
     if settings.trend.degree < 0:
@@ -81,36 +131,39 @@ def standardised(survey: Survey, coding: Coding, settings: Settings) -> tuple[Co
     both = replace(
         coding, shift=coding.shift + shift * coding.scale, scale=coding.scale * step.scale
     )
-    return both, _recoded(survey, step)
+    return both, _with_outputs(survey, step.encode)
 
 
-def _recoded(survey: Survey, coding: Coding) -> Survey:
+def _with_outputs(survey: Survey, recode: Callable[[np.ndarray], np.ndarray]) -> Survey:
     sample, held = (
-        replace(r, rows=replace(r.kept, N=coding.encode(r.kept.N)))
-        for r in (survey.sample, survey.held)
+        replace(r, rows=replace(r.kept, N=recode(r.kept.N))) for r in (survey.sample, survey.held)
     )
     return replace(survey, sample=sample, held=held)
 
 
 def _with_components(
-    runner: Runner, data: Dataset, raw: Coding, survey: Survey, plan: Plan
-) -> Coding:
-    """Return the coding with principal components, found by subspace iteration.
+    runner: Runner, data: Dataset, encoder: RowEncoder, survey: Survey, plan: Plan
+) -> Coding | None:
+    """Return the coding with principal components found by subspace iteration, or None for none.
 
     The iteration starts from the sample's components. `Plan.component_passes` says how many passes
     over the data refine them.
     """
     settings = plan.settings
     wanted = plan.settings.n_components
-    assert wanted is not None
-    rows = survey.sample.kept.N[:, raw.live]
+    if wanted is None or not plan.tries_components:
+        return None
+    raw = encoder.coding
+    rows = survey.sample.kept.N
     coding = replace(raw, shift=rows[0] + (rows - rows[0]).mean(axis=0))
-    rows -= coding.shift
+    rows = rows - coding.shift
     coding = replace(coding, scale=_scales(data, rows, raw.live, wanted))
     rows /= coding.scale
+    if plan.learns and not plan.needs_components and not _suits_components(encoder, rows):
+        return None
     start = partial(components.starting_subspace, rows, wanted, settings.seed)
     CQ = runner.stage("first components", start)
-    encoder = RowEncoder(data.schema, settings.transforms.inputs, coding, settings.seed)
+    encoder = replace(encoder, coding=coding)
     passes = plan.component_passes(survey.sample.complete)
     for index in range(max(passes, 1)):
         Q = np.linalg.qr(CQ)[0]
@@ -135,6 +188,12 @@ def _with_components(
         )
     shift = coding.shift + moments.mean * coding.scale
     return replace(coding, shift=shift, components=V, truncation=truncation)
+
+
+def _suits_components(encoder: RowEncoder, rows: np.ndarray) -> bool:
+    """Return whether a learned trend would lose nothing by seeing only principal components."""
+    has_levels = column_wiring(encoder.schema, encoder.transform, encoder.coding.live) is not None
+    return not has_levels and components.are_lossless(rows[:_ROWS_FOR_LOSS])
 
 
 def _scales(

@@ -19,7 +19,7 @@ from bigemu.maths.neural.learned import LearnedTrend
 from bigemu.maths.rows.reservoir import HashedRows, choose_holdout
 from bigemu.maths.rows.sample import Sample
 from bigemu.maths.rows.tally import Tally
-from bigemu.maths.settings import Settings
+from bigemu.maths.settings import ColumnTransforms, Settings
 from bigemu.maths.tuning.selection import (
     BasisOutline,
     make_trend,
@@ -60,6 +60,8 @@ def fit(runner: Runner, data: Dataset, settings: Settings) -> Fitted:
 
 def train(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
     """Run the stages after the survey, for an exact GP or a streamed model as the plan says."""
+    transforms = ColumnTransforms(stream.encoder.transform, stream.encoder.coding.transform)
+    settings = replace(settings, transforms=transforms)
     plan = Plan.for_coding(settings, survey.tally.used, stream.encoder.coding)
     plan.check_rows()
     check_trend(make_trend(survey.sample.kept.X, settings)(survey.sample.kept.X[:4096]))
@@ -101,7 +103,7 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
     sample = RowFilter(held_groups)(survey.sample.kept)
     learning = learn_trend(stream, sample, held_groups, plan) if plan.learns else Learning()
     learned = learning.trend
-    plan = replace(plan, assumes_learned_trend=learned is not None)
+    plan = replace(plan, assumes_learned_trend=learned is not None, found_network=learning.size)
     tuned_on = assembly.for_tuning(sample, coding, settings)
     basis = _select_basis(stream, survey, tuned_on, learned, plan)
     plan = replace(

@@ -17,7 +17,7 @@ from bigemu.data.blocks import Block, Rows
 from bigemu.maths.basis import tiles
 from bigemu.maths.neural.dense import DenseFunctions
 from bigemu.maths.neural.learned import LearnedTrend, ValidatedTrend
-from bigemu.maths.neural.sizes import DenseSize, ZoneSize
+from bigemu.maths.neural.sizes import NetworkSize, ZoneSize
 from bigemu.maths.neural.trainer import Schedule, one_by_one
 from bigemu.maths.neural.zoned import ZonedFunctions
 from bigemu.maths.router import Router
@@ -75,7 +75,7 @@ class _Zoning:
     router: Router
     rules: tuple[Reservoir, ...]  # selects each zone's rows, by their ids over their boosts
     size: ZoneSize
-    dense: DenseSize
+    dense: NetworkSize
     seed: int
 
     def draw(self, zones: range, rows: HashedRows) -> list[Reservoir]:

@@ -2,16 +2,18 @@
 
 import numpy as np
 
-# Components are used by default above this many outputs. Up to it, outputs are modelled one by one.
+# Components are tried by default above this many outputs. Up to it, outputs are modelled one by one.
 AUTO_ABOVE = 64
 # By default the components keep at least the first share of the variance. They keep up to the
 # second, as long as their variances are _ABOVE_NOISE times the noise. Keeping more lowers the
 # truncation error, and adds components.
 _AUTO_FRACTIONS, _ABOVE_NOISE = (0.9999, 1 - 1e-8), 10
-# The most components by default. More keep finer detail, and each is one more output to fit and to
-# store.
-AUTO_MOST = 64
-MOST = 512  # the same bound, when the user gives the count or the fraction
+# The most components, and the most by default for more outputs than that. More keep finer detail,
+# and each is one more output to fit and to store.
+MOST, AUTO_MOST = 512, 64
+# Components are lossless if they miss under this share of any output's standard deviation. A higher
+# share uses them more often, and may set the least error that a learned trend can reach.
+_LOSSLESS = 3e-4
 # The oversampling: extra directions in the subspace. More make the last components more accurate,
 # and widen the products of each pass over the data.
 _SPARE = 16
@@ -28,7 +30,7 @@ def starting_subspace(sample: np.ndarray, wanted: int | float | str, seed: int) 
     variances, vectors = np.linalg.eigh(sample @ sample.T if wide else sample.T @ sample)
     variances = np.maximum(variances[::-1], 0)
     vectors = vectors[:, ::-1]
-    count = _count(variances, variances.sum(), wanted, noise=0.0)
+    count = _count(variances, variances.sum(), wanted, k, noise=0.0)
     size = min(k, count + _SPARE + (count if isinstance(wanted, float) else 0))
     Q = np.random.default_rng(seed).standard_normal((k, size))
     known = min(size, np.count_nonzero(variances > 1e-12 * variances[0]))
@@ -52,7 +54,7 @@ def principal(
     V, spreads, _ = np.linalg.svd(CQ @ vectors[:, kept] / np.sqrt(values[kept]), False)
     # Noise fills every direction, so the faintest of those that the runs could span measures it.
     faintest = spreads[-1] ** 2 if len(spreads) >= min(Q.shape[1], n - 1) else 0.0
-    c = _count(spreads**2, diagonal.sum(), wanted, noise=faintest)
+    c = _count(spreads**2, diagonal.sum(), wanted, len(Q), noise=faintest)
     V = V[:, :c] * np.sign(V[np.abs(V[:, :c]).argmax(axis=0), np.arange(c)])
     components = np.ascontiguousarray((V * spreads[:c]).T)
     left_out = np.maximum(diagonal - np.square(components).sum(axis=0), 0)
@@ -60,8 +62,19 @@ def principal(
     return components, left_out * (n + c) / max(n - c, 1)
 
 
-def _count(variances: np.ndarray, total: float, wanted: int | float | str, noise: float) -> int:
-    """Return how many components to keep, given their `variances` in descending order."""
+def are_lossless(sample: np.ndarray) -> bool:
+    """Return whether a few components hold all of every one of these centred and scaled outputs."""
+    k = sample.shape[1]
+    variances, vectors = np.linalg.eigh(sample.T @ sample)
+    shares = np.square(vectors) * np.maximum(variances, 0)
+    missed = shares[:, : k - min(AUTO_MOST, k // 2)].sum(axis=1)
+    return bool((missed <= _LOSSLESS**2 * shares.sum(axis=1) + 1e-14 * variances[-1]).all())
+
+
+def _count(
+    variances: np.ndarray, total: float, wanted: int | float | str, k: int, noise: float
+) -> int:
+    """Return how many components of k outputs to keep, given their descending `variances`."""
     if isinstance(wanted, int):
         return min(wanted, len(variances))
 
@@ -72,4 +85,4 @@ def _count(variances: np.ndarray, total: float, wanted: int | float | str, noise
         return min(holding(wanted), MOST)
     clear = int(np.count_nonzero(variances > _ABOVE_NOISE * noise))
     least, most = map(holding, _AUTO_FRACTIONS)
-    return min(max(least, min(clear, most)), AUTO_MOST)
+    return min(max(least, min(clear, most)), AUTO_MOST if k > MOST else k)

@@ -13,6 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from bigemu.errors import InputError
+from bigemu.maths.columns import powers
+from bigemu.maths.columns.powers import SoftPower
 from bigemu.text import listed
 
 # Exponents are capped here, so that a wild extrapolation on a log scale, and its square, stay
@@ -87,6 +89,29 @@ class Log(InputMap):
             f"`log` needs positive values, and {name!r} has {value:g}. "
             "Leave it out of `log`, or shift it above zero."
         )
+
+
+@dataclass(frozen=True)
+class Power(InputMap):
+    """A soft power, which `transform="auto"` has chosen.
+
+    It takes every value, and a range of its input stays a range in the user's units.
+    """
+
+    power: SoftPower
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return powers.name_of(float(self.power.exponent))
+
+    def coordinates(self, x: np.ndarray) -> np.ndarray:
+        return self.power.forward(x)[:, None]
+
+    def values(self, Z: np.ndarray) -> np.ndarray:
+        return self.power.inverse(Z[:, 0])
+
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        return self.power.slope_of_forward(x)[:, None]
 
 
 @dataclass(frozen=True)
@@ -210,6 +235,32 @@ class InputTransform:
             len(is_logged), dict.fromkeys(np.flatnonzero(is_logged).tolist(), Log())
         )
 
+    def with_powers(self, chosen: Mapping[int, SoftPower]) -> "InputTransform":
+        """Return this transform with soft powers for these inputs, which had no map."""
+        maps = {**self.maps, **{column: Power(power) for column, power in chosen.items()}}
+        return InputTransform(self.n_inputs, dict(sorted(maps.items())))
+
+    @cached_property
+    def declared(self) -> "InputTransform":
+        """The transform with only the maps that the user asked for."""
+        maps = {column: own for column, own in self.maps.items() if not isinstance(own, Power)}
+        return InputTransform(self.n_inputs, maps)
+
+    def from_declared(self, Z: np.ndarray) -> np.ndarray:
+        """Turn the coordinates of `declared` into those of this transform, in place."""
+        own, power = self._powers
+        if len(own):
+            Z[:, own] = power.forward(Z.take(own, axis=1))
+        return Z
+
+    def to_declared(self, Z: np.ndarray) -> np.ndarray:
+        """Return the coordinates of `declared`, given those of this transform."""
+        own, power = self._powers
+        if len(own):
+            Z = Z.copy()
+            Z[:, own] = power.inverse(Z.take(own, axis=1))
+        return Z
+
     @cached_property
     def sources(self) -> np.ndarray:
         """For each coordinate, the input that it comes from."""
@@ -251,10 +302,10 @@ class InputTransform:
             if isinstance(column_map, Categorical):
                 for value in x[np.isnan(Z[:, own.start]) & np.isfinite(x)]:
                     raise column_map.refusal(column_map.input_name, value)
-        return Z
+        return self.from_declared(Z)
 
     def inverse(self, Z: np.ndarray) -> np.ndarray:
-        X = Z.take(self._starts, axis=1)
+        X = self.to_declared(Z).take(self._starts, axis=1)
         for column, own, column_map in self._mapped():
             X[:, column] = column_map.values(Z[:, own])
         return X
@@ -265,6 +316,9 @@ class InputTransform:
         for column, own, column_map in self._mapped():
             slopes = column_map.slopes(X[:, column])
             by_input[:, :, column] = np.vecdot(by_coordinate[:, :, own], slopes[:, None])
+        own, power = self._powers
+        columns = self.sources[own]
+        by_input[:, :, columns] *= power.slope_of_forward(X[:, columns])[:, None]
         return by_input
 
     def bounds(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -272,27 +326,28 @@ class InputTransform:
         corners = np.array([low, high], float).take(self.sources, axis=1)
         for column, own, column_map in self._mapped():
             corners[:, own] = column_map.bounds(low[column], high[column])
-        return corners[0], corners[1]
+        lower, upper = self.from_declared(corners)
+        return lower, upper
 
     def between(self, low: np.ndarray, high: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """Map points of the unit cube into a box of inputs, uniformly on each input's own scale."""
         shares = np.broadcast_to(shares, (len(shares), self.n_inputs))
         X = low + shares * (high - low)
-        for column, column_map in self.maps.items():
+        for column, _, column_map in self._mapped():
             X[:, column] = column_map.between(low[column], high[column], shares[:, column])
         return np.clip(X, low, high)
 
     def nearest(self, X: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """Return the points of a box that are closest to the rows of X, input by input."""
         found = np.clip(X, low, high)
-        for column, column_map in self.maps.items():
+        for column, _, column_map in self._mapped():
             found[:, column] = column_map.nearest(X[:, column], low[column], high[column])
         return found
 
     def refused(self, X: np.ndarray) -> np.ndarray:
         """Return which values are finite and yet outside their map's domain, shape (n, p)."""
         found = np.zeros(X.shape, bool)
-        for column, column_map in self.maps.items():
+        for column, _, column_map in self._mapped():
             found[:, column] = np.isnan(column_map.coordinates(X[:, column])).any(axis=1)
         return found & np.isfinite(X)
 
@@ -309,8 +364,17 @@ class InputTransform:
         """For each input, the index of its first coordinate."""
         return np.searchsorted(self.sources, np.arange(self.n_inputs))
 
+    @cached_property
+    def _powers(self) -> tuple[np.ndarray, SoftPower]:
+        """The coordinates of all the soft powers, and those powers as one.
+
+        A wide model has hundreds, so they are applied in one operation.
+        """
+        found = {j: own.power for j, own in self.maps.items() if isinstance(own, Power)}
+        return self._starts[list(found)], powers.stacked(found.values())
+
     def _mapped(self) -> Iterator[tuple[int, slice, InputMap]]:
-        """Yield each mapped input's column, the slice of its coordinates, and its map."""
-        for column, column_map in self.maps.items():
+        """Yield each declared map's column, the slice of its coordinates, and that map."""
+        for column, column_map in self.declared.maps.items():
             start = self._starts[column]
             yield column, slice(start, start + column_map.width), column_map

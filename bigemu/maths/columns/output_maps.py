@@ -5,14 +5,16 @@ and a formula in each export.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bigemu.errors import InputError
+from bigemu.maths.columns import powers
 from bigemu.maths.columns.input_maps import LARGEST_EXPONENT, Log
+from bigemu.maths.columns.powers import SoftPower
 
 
 class Normal(NamedTuple):
@@ -25,7 +27,13 @@ class Normal(NamedTuple):
 class OutputMap(ABC):
     """An increasing function from an output y to its mapped value t, applied elementwise."""
 
-    name: str  # the name of the scale, as users read it
+    @abstractmethod
+    def name_at(self, position: int) -> str:
+        """Return the name of the scale as users read it, for one of the outputs that it maps."""
+
+    def take(self, positions: np.ndarray) -> "OutputMap":
+        """Return the map for some of the outputs that it maps."""
+        return self
 
     @abstractmethod
     def forward(self, y: np.ndarray) -> np.ndarray:
@@ -47,16 +55,17 @@ class OutputMap(ABC):
     def mapped_variance(self, y: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """Return the variance of t for a measurement y that has this variance."""
 
-    @abstractmethod
     def refusal(self, name: str, value: float) -> InputError:
         """Return the error for a value outside the domain, in the output of this name."""
+        return InputError(f"Outputs must be finite, and {name!r} has {value:g}. Mend the data.")
 
 
 @dataclass(frozen=True)
 class LogOutput(OutputMap):
     """The natural logarithm, under which an output is log-normal."""
 
-    name = "log"
+    def name_at(self, position: int) -> str:
+        return "log"
 
     def forward(self, y: np.ndarray) -> np.ndarray:
         return np.log(np.where(y > 0, y, np.nan))
@@ -79,6 +88,47 @@ class LogOutput(OutputMap):
 
 
 @dataclass(frozen=True)
+class PowerOutput(OutputMap):
+    """The soft powers that `transform="auto"` has chosen, one for each output that it maps."""
+
+    power: SoftPower
+
+    def name_at(self, position: int) -> str:
+        return powers.name_of(np.asarray(self.power.exponent)[position])
+
+    def take(self, positions: np.ndarray) -> "PowerOutput":
+        return PowerOutput(SoftPower(*np.array(self.power)[:, positions]))
+
+    def forward(self, y: np.ndarray) -> np.ndarray:
+        return self.power.forward(y)
+
+    def inverse(self, t: np.ndarray) -> np.ndarray:
+        return self.power.inverse(t)
+
+    def slope(self, t: np.ndarray) -> np.ndarray:
+        return self.power.slope_of_inverse(t)
+
+    def covariance(self, of_mapped: np.ndarray, left: Normal, right: Normal) -> np.ndarray:
+        own = self._stretch(left)
+        return of_mapped * own * (own if right is left else self._stretch(right))
+
+    def mapped_variance(self, y: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        std = np.sqrt(variance)
+        return np.square((self.forward(y + std) - self.forward(y - std)) / 2)
+
+    def _stretch(self, normal: Normal) -> np.ndarray:
+        """Return the std of y over that of t, by three-point Gauss-Hermite quadrature.
+
+        It is never below the slope at the mean, which is its limit for a small variance.
+        """
+        std = np.sqrt(normal.variance)
+        middle = self.inverse(normal.mean)
+        up, down = (self.inverse(normal.mean + s * np.sqrt(3) * std) - middle for s in (1, -1))
+        spread = np.sqrt((up * up + down * down) / 6 - np.square((up + down) / 6))
+        return np.maximum(spread / (std + 1e-300), self.slope(normal.mean))
+
+
+@dataclass(frozen=True)
 class OutputTransform:
     """The maps of all the outputs. Its methods take arrays whose last axis is the outputs'.
 
@@ -87,6 +137,8 @@ class OutputTransform:
 
     n_outputs: int
     maps: tuple[tuple[OutputMap, np.ndarray], ...] = ()  # each with a mask of its outputs
+    # (k,) the least value that `inverse` gives, or −∞. None if no output has one.
+    floors: np.ndarray | None = None
 
     @staticmethod
     def of_logs(is_logged: np.ndarray) -> "OutputTransform":
@@ -94,28 +146,91 @@ class OutputTransform:
         maps = ((LogOutput(), is_logged),) if is_logged.any() else ()
         return OutputTransform(len(is_logged), maps)
 
+    @staticmethod
+    def joined(each: Sequence["OutputTransform"], lives: Sequence[np.ndarray]) -> "OutputTransform":
+        """Combine transforms with the same declared maps, each for the outputs in its mask."""
+        chosen: dict[int, SoftPower] = {}
+        floors = np.full(each[0].n_outputs, -np.inf)
+        for own, live in zip(each, lives, strict=True):
+            chosen |= {column: power for column, power in own.chosen.items() if live[column]}
+            floors = floors if own.floors is None else np.where(live, own.floors, floors)
+        return each[0].declared.with_powers(chosen).with_floors(floors)
+
+    @property
+    def declared(self) -> "OutputTransform":
+        """The transform with only the maps that the user asked for, and no floors."""
+        maps = tuple(pair for pair in self.maps if not isinstance(pair[0], PowerOutput))
+        return OutputTransform(self.n_outputs, maps)
+
+    @property
+    def chosen(self) -> dict[int, SoftPower]:
+        """The soft power of each output that has one, by column."""
+        return {
+            column: SoftPower(*pair)
+            for own, mask in self.maps
+            if isinstance(own, PowerOutput)
+            for column, pair in zip(
+                np.flatnonzero(mask).tolist(), np.transpose(own.power).tolist(), strict=True
+            )
+        }
+
+    def from_declared(self, T: np.ndarray) -> np.ndarray:
+        """Turn values under the maps of `declared` into values under all the maps."""
+        return self._undeclared.forward(T)
+
+    def to_declared(self, T: np.ndarray) -> np.ndarray:
+        return self._undeclared.inverse(T)
+
+    @property
+    def _undeclared(self) -> "OutputTransform":
+        return OutputTransform(self.n_outputs).with_powers(self.chosen)
+
+    def with_powers(self, chosen: Mapping[int, SoftPower]) -> "OutputTransform":
+        """Return this transform with soft powers for these outputs, which had no map."""
+        if not chosen:
+            return self
+        mask = np.isin(np.arange(self.n_outputs), list(chosen))
+        own = PowerOutput(powers.stacked(chosen[column] for column in sorted(chosen)))
+        return replace(self, maps=(*self.maps, (own, mask)))
+
+    def with_floors(self, floors: np.ndarray) -> "OutputTransform":
+        return replace(self, floors=floors if np.isfinite(floors).any() else None)
+
     def scale_of(self, column: int) -> str | None:
         """Return the name of an output's map, or None if it has none."""
-        return next((own.name for own, mask in self.maps if mask[column]), None)
+        names = (own.name_at(int(mask[:column].sum())) for own, mask in self.maps if mask[column])
+        return next(names, None)
 
     def take(self, columns: np.ndarray) -> "OutputTransform":
         """Return the transform of these outputs alone."""
-        maps = tuple((own, mask[columns]) for own, mask in self.maps if mask[columns].any())
-        return OutputTransform(len(columns), maps)
+        maps = tuple(
+            (own.take((np.cumsum(mask) - 1)[columns][mask[columns]]), mask[columns])
+            for own, mask in self.maps
+            if mask[columns].any()
+        )
+        floors = None if self.floors is None else self.floors[columns]
+        return OutputTransform(len(columns), maps, floors)
 
     def forward(self, Y: np.ndarray) -> np.ndarray:
         return self._replaced(Y, lambda own, at: own.forward(Y[at]))
 
     def inverse(self, T: np.ndarray) -> np.ndarray:
-        return self._replaced(T, lambda own, at: own.inverse(T[at]))
+        Y = self._replaced(T, lambda own, at: own.inverse(T[at]))
+        return Y if self.floors is None else np.maximum(Y, self.floors)
+
+    def slope_of_inverse(self, T: np.ndarray) -> np.ndarray:
+        """Return `slope`, with zero wherever a floor holds the output."""
+        slopes = self.slope(T)
+        return slopes if self.floors is None else slopes * (self.inverse(T) > self.floors)
 
     def slope(self, T: np.ndarray) -> np.ndarray:
         return self._replaced(np.ones_like(T), lambda own, at: own.slope(T[at]))
 
     def covariance(self, of_mapped: np.ndarray, left: Normal, right: Normal) -> np.ndarray:
         def of_map(own: OutputMap, at: tuple) -> np.ndarray:
-            sides = (Normal(side.mean[at], side.variance[at]) for side in (left, right))
-            return own.covariance(of_mapped[at], *sides)
+            first = Normal(left.mean[at], left.variance[at])
+            second = first if right is left else Normal(right.mean[at], right.variance[at])
+            return own.covariance(of_mapped[at], first, second)
 
         return self._replaced(of_mapped, of_map)
 

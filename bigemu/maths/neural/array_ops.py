@@ -84,7 +84,11 @@ def weigh(
 
 
 def adam(momentum: np.ndarray, variance: np.ndarray, gradient: np.ndarray) -> None:
-    """Update Adam's two moments, and overwrite the gradient with the direction of its step."""
+    """Update Adam's two moments, and overwrite the gradient with the direction of its step.
+
+    No element of it exceeds one. After a change of basis the second moment can be far too small for
+    the first, along an input that few rows move, and one such step would ruin the weights.
+    """
     momentum += (1 - MOMENTUM) * (gradient - momentum)
     variance += (1 - VARIANCE) * (gradient * gradient + 1e-30 - variance)  # never subnormal
-    gradient[:] = momentum / (np.sqrt(variance) + 1e-12)
+    gradient[:] = np.clip(momentum / (np.sqrt(variance) + 1e-12), -1, 1)

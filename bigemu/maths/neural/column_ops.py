@@ -7,12 +7,9 @@ array over the levels has shape (features, levels, n) for n rows.
 import numpy as np
 
 
-def lay_out(
-    inputs: np.ndarray, cells: np.ndarray, conversion: np.ndarray, channels: np.ndarray
-) -> None:
-    """Copy `inputs` (p, n) into the channels, by the gains and offsets in `conversion`."""
-    gain, offset = conversion[..., None]
-    channels[:] = inputs[cells] * gain + offset
+def lay_out(inputs: np.ndarray, cells: np.ndarray, gains: np.ndarray, channels: np.ndarray) -> None:
+    """Copy `inputs` (p, n) into the channels, times their gains."""
+    channels[:] = inputs[cells] * gains[..., None]
 
 
 def add_sides(of_rows: np.ndarray, of_levels: np.ndarray, Z: np.ndarray) -> None:

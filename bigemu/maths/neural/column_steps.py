@@ -16,7 +16,7 @@ class Wiring(NamedTuple):
     """Which coordinates enter a column network at each level, and where its outputs are read."""
 
     cells: np.ndarray  # (channels, levels) the coordinate that gives each channel at each level
-    conversion: np.ndarray  # (2, channels, levels) a gain and an offset for that coordinate
+    gains: np.ndarray  # (channels, levels) factors that give a channel one scale at all levels
     scalars: np.ndarray  # the coordinates that enter at every level
     reads: np.ndarray  # (2, reads) for each column of the head, its level and its output
 
@@ -67,7 +67,7 @@ def forward(layers: Arrays, wiring: Wiring, to: ColumnShard) -> None:
     first = layers[0]
     n_channels = len(to.channels)
     n_sided = n_channels + len(to.scalars)
-    column_ops.lay_out(to.inputs, wiring.cells, wiring.conversion, to.channels)
+    column_ops.lay_out(to.inputs, wiring.cells, wiring.gains, to.channels)
     array_ops.take(to.inputs, wiring.scalars, to.scalars)
     array_ops.multiply(first[:n_channels].T, flat(to.channels), 1.0, 0.0, flat(to.slopes[0]))
     array_ops.multiply(first[n_channels:n_sided].T, to.scalars, 1.0, 0.0, to.of_rows)

@@ -13,16 +13,13 @@ _twin = twin_in(column_ops)
 
 
 @_twin
-def lay_out(
-    inputs: np.ndarray, cells: np.ndarray, conversion: np.ndarray, channels: np.ndarray
-) -> None:
+def lay_out(inputs: np.ndarray, cells: np.ndarray, gains: np.ndarray, channels: np.ndarray) -> None:
     for j in range(channels.shape[0]):
         for level in range(channels.shape[1]):
             cell = cells[j, level]
-            gain = conversion[0, j, level]
-            offset = conversion[1, j, level]
+            gain = gains[j, level]
             for i in range(channels.shape[2]):
-                channels[j, level, i] = inputs[cell, i] * gain + offset
+                channels[j, level, i] = inputs[cell, i] * gain
 
 
 @_twin
@@ -143,4 +140,4 @@ def head_gradient(
 register_jitable(column_steps.flat)
 register_jitable(column_steps.forward)
 register_jitable(column_steps.backward)
-differentiate = compiled(column_steps.differentiate)
+forward, differentiate = compiled(column_steps.forward), compiled(column_steps.differentiate)

@@ -1,7 +1,7 @@
 """Numba versions of `array_ops` as vectorisable loops, and the functions of `steps` built on them.
 
-`array_ops` documents each operation. All arrays are contiguous, and in float32 except for those of
-`add_activation`.
+`array_ops` documents each operation. All arrays are contiguous. They are in float32 for
+training, and in float64 for prediction.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ Loop = Callable[..., None]
 # Reassociation lets sums be vectorised. Their order is still fixed, for any one processor.
 _OPTIONS: Any = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
 compiled = numba.njit(nogil=True, **_OPTIONS)
-_sgemm = blas.routine("sgemm", 13)
+_sgemm, _dgemm = blas.routine("sgemm", 13), blas.routine("dgemm", 13)
 ZERO, HALF, ONE, TWO, _WILDEST = map(np.float32, (0, 0.5, 1, 2, array_ops.WILDEST))
 _NEW_MOMENTUM, _NEW_VARIANCE = (
     np.float32(1 - array_ops.MOMENTUM),
@@ -48,9 +48,9 @@ def _gemm(
     addresses: tuple[int, int, int],
     shape: tuple[int, int, int],
     turned: tuple[bool, bool],
-    factors: Any,
+    scalars: np.ndarray,
 ) -> None:
-    """Set C to factors[0] · A B + factors[1] · C, by BLAS's sgemm.
+    """Set C to scalars[0] · A B + scalars[1] · C by BLAS, in the precision of `scalars`.
 
     It takes addresses, so that it is compiled once for all array layouts. `turned` says which of A
     and B are in Fortran order. Fortran sees each C-ordered array transposed.
@@ -64,20 +64,25 @@ def _gemm(
     sizes[3] = k if turned[1] else n
     sizes[4] = m if turned[0] else k
     forms = np.empty(2, np.uint8)
-    scalars = np.empty(2, np.float32)
     forms[0] = _TRANSPOSED if turned[1] else _PLAIN
     forms[1] = _TRANSPOSED if turned[0] else _PLAIN
-    scalars[0], scalars[1] = factors
     arguments = (forms.ctypes, forms[1:].ctypes, sizes.ctypes, sizes[1:].ctypes, sizes[2:].ctypes)
     products = (scalars.ctypes, B, sizes[3:].ctypes, A, sizes[4:].ctypes)
-    _sgemm(*(arguments + products + (scalars[1:].ctypes, C, sizes.ctypes)))
+    every = arguments + products + (scalars[1:].ctypes, C, sizes.ctypes)
+    if scalars.itemsize == 4:
+        _sgemm(*every)
+    else:
+        _dgemm(*every)
 
 
 @_twin
 def multiply(A: np.ndarray, B: np.ndarray, factor: float, keep: float, C: np.ndarray) -> None:
     shape = (len(A), len(B), B.shape[1])
     turned = (A.flags.f_contiguous, B.flags.f_contiguous)
-    _gemm((A.ctypes.data, B.ctypes.data, C.ctypes.data), shape, turned, (factor, keep))
+    scalars = np.empty(2, C.dtype)
+    scalars[0] = factor
+    scalars[1] = keep
+    _gemm((A.ctypes.data, B.ctypes.data, C.ctypes.data), shape, turned, scalars)
 
 
 @_twin
@@ -169,7 +174,7 @@ def adam(momentum: np.ndarray, variance: np.ndarray, gradient: np.ndarray) -> No
             square = variance[i, j] + _NEW_VARIANCE * (g * g + _LEAST_VARIANCE - variance[i, j])
             momentum[i, j] = mean
             variance[i, j] = square
-            gradient[i, j] = mean / (np.sqrt(square) + _LEAST_SPREAD)
+            gradient[i, j] = min(max(mean / (np.sqrt(square) + _LEAST_SPREAD), -ONE), ONE)
 
 
 register_jitable(steps.forward)

@@ -14,8 +14,9 @@ import numpy as np
 from bigemu.maths.basis import tiles
 from bigemu.maths.fast.exponentials import uses_numba
 from bigemu.maths.neural import array_ops
-from bigemu.maths.neural.forms import NetworkForm, NeuralFunctions, ShardJob, step_functions
+from bigemu.maths.neural.forms import NetworkForm, ShardJob, step_functions
 from bigemu.maths.neural.steps import Arrays, Batch, Shard
+from bigemu.maths.trends import FittedFunctions
 
 # The rows that are evaluated at once. More spend less time in Python, but overflow a core's own
 # cache.
@@ -86,7 +87,7 @@ def _slopes(layers: Sequence[np.ndarray], X: np.ndarray) -> list[np.ndarray]:
 
 
 @dataclass(frozen=True)
-class DenseFunctions(NeuralFunctions):
+class DenseFunctions(FittedFunctions):
     """Trend functions that are the last hidden layer of a dense residual neural network.
 
     It is trained in float32 and evaluated in float64.
@@ -128,6 +129,7 @@ class DenseFunctions(NeuralFunctions):
         return result / self.spread
 
     def form(self, n_outputs: int) -> "DenseForm":
+        """Return the architecture of these layers, under an output layer of this width."""
         widths = (layer.shape[1] for layer in self.layers)
         return DenseForm((len(self.origin), *widths, n_outputs))
 
@@ -149,11 +151,16 @@ class DenseFunctions(NeuralFunctions):
 class DenseForm(NetworkForm):
     """The architecture of a dense residual neural network."""
 
+    name = "dense network"
     sizes: tuple[int, ...]  # of the inputs, each hidden layer, and the outputs
 
     @property
     def n_outputs(self) -> int:
         return self.sizes[-1]
+
+    @property
+    def shapes(self) -> list[tuple[int, int]]:
+        return [(below + 1, width) for below, width in pairwise(self.sizes)]
 
     def random_layers(self, rng: np.random.Generator) -> list[np.ndarray]:
         return random_layers(self.sizes, rng)
@@ -163,7 +170,9 @@ class DenseForm(NetworkForm):
         run = partial(step_functions().differentiate, layers, output_weights, batch, shard)
         return ShardJob(run, shard.gradients, shard.squares)
 
-    def functions(
-        self, origin: np.ndarray, spread: np.ndarray, hidden: Sequence[np.ndarray]
-    ) -> DenseFunctions:
-        return DenseFunctions(origin, spread, tuple(hidden))
+    def split(
+        self, origin: np.ndarray, spread: np.ndarray, layers: Sequence[np.ndarray], used: np.ndarray
+    ) -> tuple[DenseFunctions, np.ndarray]:
+        first, *others, head = layers
+        first = first * np.r_[used, True][:, None]
+        return DenseFunctions(origin, spread, (first, *others)), head

@@ -1,13 +1,13 @@
 """What the trainer needs to know about a neural network's architecture, here called its form.
 
-A new form is a `NetworkForm` and the `NeuralFunctions` that it trains. List the latter in
+A new form is a `NetworkForm` and the `FittedFunctions` that it trains. List the latter in
 `FITTED_KINDS` in `store/codec.py`, and give it a formula in each export.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -35,7 +35,31 @@ class ShardJob(NamedTuple):
 
 
 class NetworkForm(ABC):
-    """An architecture whose weights are a list of matrices. The last is a linear output layer."""
+    """An architecture whose weights are a list of matrices."""
+
+    name: ClassVar[str]  # as users read it
+
+    @property
+    @abstractmethod
+    def n_outputs(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def shapes(self) -> list[tuple[int, int]]:
+        """The shape of each layer's matrix."""
+
+    @property
+    def n_weights(self) -> int:
+        return sum(rows * columns for rows, columns in self.shapes)
+
+    @property
+    def products(self) -> int:
+        """The multiplications in one row's forward pass."""
+        return self.n_weights
+
+    def scaled_for(self, examples: np.ndarray, spread: np.ndarray) -> "NetworkForm":
+        """Return this form, suited to coordinates that were centred and divided by `spread`."""
+        return self
 
     @abstractmethod
     def random_layers(self, rng: np.random.Generator) -> list[np.ndarray]:
@@ -46,17 +70,11 @@ class NetworkForm(ABC):
         """Prepare the gradient of the loss. The trainer changes the arrays in place."""
 
     @abstractmethod
-    def functions(
-        self, origin: np.ndarray, spread: np.ndarray, hidden: Sequence[np.ndarray]
-    ) -> "NeuralFunctions":
-        """Return the trend functions that these trained hidden layers define."""
+    def split(
+        self, origin: np.ndarray, spread: np.ndarray, layers: Sequence[np.ndarray], used: np.ndarray
+    ) -> tuple[FittedFunctions, np.ndarray]:
+        """Return the trend functions of these trained layers, and the linear layer above them.
 
-
-class NeuralFunctions(FittedFunctions):
-    """Trend functions that are the hidden layers of one neural network, which can train further."""
-
-    layers: tuple[np.ndarray, ...]
-
-    @abstractmethod
-    def form(self, n_outputs: int) -> NetworkForm:
-        """Return the architecture of these layers, under an output layer of this width."""
+        A coordinate that is not `used` never varied. Its weights have stayed random, so they are
+        set to zero.
+        """

@@ -1,13 +1,13 @@
 """A neural trend during a fit: the scaling of its data, and its validation between cycles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bigemu.maths.basis import Metric
-from bigemu.maths.columns.coding import Coding, spread_of
+from bigemu.maths.columns.coding import spread_of
 from bigemu.maths.gains import Gain, is_beyond_chance
-from bigemu.maths.neural.forms import NeuralFunctions
+from bigemu.maths.neural.dense import DenseFunctions
 from bigemu.maths.neural.trainer import Examples, Loss, TrainingState
 from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.rows.sample import Sample
@@ -17,6 +17,12 @@ from bigemu.maths.trends import FittedFunctions
 # cut the median error or one output's RMSE to the second. Higher shares spend ten times the work on
 # slighter hopes.
 _PROGRESS, _SHARPER = 0.97, 0.8
+# No standardised input lies further than this from zero in the sample. An input that few rows move
+# has a small standard deviation, and dividing by that would make those rows steer the training.
+_REACH = 4.0
+# The slopes of more outputs than this are measured on so many random mixtures of them. More are
+# surer, and each costs a backward pass.
+_MIXTURES = 8
 
 
 @dataclass(frozen=True)
@@ -38,8 +44,12 @@ class LearnedTrend:
         """
         origin = self.scaling.origin
         spread = self.scaling.spread
-        slopes = self.functions.gradient(X[:1024], self.head[:-1], spread)
-        typical = np.sqrt(np.einsum("nkp,k->np", slopes**2, self.scaling.importance)).mean(axis=0)
+        beta = self.head[:-1] * np.sqrt(self.scaling.importance)
+        if beta.shape[1] > 2 * _MIXTURES:
+            signs = np.random.default_rng(0).choice([-1, 1], (beta.shape[1], _MIXTURES))
+            beta = beta @ signs / np.sqrt(_MIXTURES)
+        slopes = self.functions.gradient(X[: 2048 // max(2, beta.shape[1])], beta, spread)
+        typical = np.linalg.norm(slopes, axis=1).mean(axis=0)
         least = 0.01 / spread  # so that even an irrelevant input has a finite length scale
         return Metric(origin, np.maximum(typical, least))
 
@@ -58,39 +68,42 @@ class Scaling:
     loss: Loss
 
     @staticmethod
-    def of(X: np.ndarray, coding: Coding) -> "Scaling":
+    def of(X: np.ndarray, importance: np.ndarray, are_components: bool = False) -> "Scaling":
         origin = X[0] + (X - X[0]).mean(axis=0)
-        importance = coding.importance
-        if coding.components is None:
-            return Scaling(origin, spread_of(X), np.ones(coding.n_modelled), importance, "each")
+        spread = np.maximum(spread_of(X), np.abs(X - origin).max(axis=0) / _REACH)
         factors = np.sqrt(importance / importance.max())
-        return Scaling(origin, spread_of(X), factors, importance, "pooled")
+        return Scaling(origin, spread, factors, importance, "pooled" if are_components else "each")
 
-    def examples(self, rows: HashedRows) -> Examples:
-        """Return the rows as training examples."""
-        weights = rows.weights * rows.counts
+    def compacted(self, rows: HashedRows) -> HashedRows:
+        """Return the rows in the network's own units and precision, which take half the memory."""
         # Round the targets, because training magnifies any change, and principal components carry
         # rounding error that depends on how the data was chunked.
         targets = np.round(rows.N * (self.factors * 2**22)) / 2**22
-        columns = (rows.X - self.origin) / self.spread, targets, weights / weights.mean()
-        return Examples(*(values.astype(np.float32) for values in columns))
+        X = (rows.X - self.origin) / self.spread
+        return replace(rows, X=X.astype(np.float32, "C"), N=targets.astype(np.float32, "C"))
+
+    def examples(self, rows: HashedRows) -> Examples:
+        """Return the rows as training examples."""
+        return examples_of(self.compacted(rows))
 
     def trend(self, state: TrainingState, varying: np.ndarray) -> LearnedTrend:
-        """Return the trend that a training state holds, in the model's units.
-
-        The weights of a coordinate that is not `varying` have stayed random, and are set to zero.
-        """
-        *body, head = (layer.astype(float) for layer in state.layers)
-        body[0][:-1] *= varying[:, None]
-        functions = state.form.functions(self.origin, self.spread, body)
+        """Return the trend that a training state holds, in the model's units."""
+        layers = [layer.astype(float) for layer in state.layers]
+        functions, head = state.form.split(self.origin, self.spread, layers, varying)
         return LearnedTrend(functions, head / self.factors, self)
 
     def resumed(self, trend: LearnedTrend, seed: int) -> TrainingState:
         """Return a training state that starts from this trend's layers, with fresh optimisers."""
-        assert isinstance(trend.functions, NeuralFunctions)
+        assert isinstance(trend.functions, DenseFunctions)
         layers = (*trend.functions.layers, trend.head * self.factors)
         form = trend.functions.form(len(self.factors))
         return TrainingState.of(form, [layer.astype(np.float32) for layer in layers], seed)
+
+
+def examples_of(compacted: HashedRows) -> Examples:
+    """Return training examples, given rows from `Scaling.compacted`."""
+    weights = compacted.weights * compacted.counts
+    return Examples(compacted.X, compacted.N, (weights / weights.mean()).astype(np.float32))
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,36 @@
 """Choose a neural network's size and its training schedule from the shape of the data."""
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 
-# The bounds on the width, the number of hidden layers, and the most weights for each row. A wider
-# or deeper neural network fits finer detail, but needs more rows, and costs width² · depth in every
-# step and prediction.
-_MOST_WIDTH, _LEAST_WIDTH, _DEPTH, _WEIGHTS_PER_ROW = 64, 8, 6, 1.0
+from bigemu.maths.neural.column import ColumnForm
+from bigemu.maths.neural.column_steps import Wiring
+from bigemu.maths.neural.dense import DenseForm
+from bigemu.maths.neural.forms import NetworkForm
+
+# A dense network's width is this factor times the square root of its inputs and outputs, of which
+# _COUNTED_OUTPUTS at most are counted. A wider or deeper one fits finer detail, but needs more
+# rows, and costs width² · depth in every step and prediction.
+_WIDTH_FACTOR, _COUNTED_OUTPUTS, _DEPTH = 18, 64, 6
+# The width for a narrow problem, the most for any, and the least where rows or memory are short.
+_NARROW_WIDTH, _MOST_WIDTH, _LEAST_WIDTH = 64, 192, 8
+# There is at most one weight for each row, or for this many of its outputs if that is more.
+_OUTPUTS_PER_WEIGHT = 3
+# A column network's width, blocks and batch size. Every level of a row is an example to it, so its
+# batches can be small. A larger network is more accurate in the end, and slower in the host code.
+_COLUMN_WIDTH, _COLUMN_BLOCKS, _COLUMN_BATCH = 32, 4, 64
 # For an effort below one, the width scales as this power of the effort, because few steps cannot
 # train many weights.
 _NARROWING = 0.1
-# The most training steps at an effort of one. The error falls about as their inverse square root.
+# The most training steps of a narrow network at an effort of one. The error falls about as their
+# inverse square root.
 MOST_STEPS = 32_000
+# The floating-point operations that its training may take. Those of a wider network grow as the
+# square of its width, up to this many times as much.
+_NARROW_WORK, _MOST_WORK_FACTOR = 4.2e12, 3.4
+# A column network does less of its work in large matrix products, so it gets this share of it.
+_COLUMN_WORK_SHARE = 0.7
 # The most epochs. More would train longer where there are so few rows that little is left to gain.
 _MOST_EPOCHS = 500
 # The shares of the steps in each cycle of the learning rate. A longer first cycle shows more surely
@@ -21,17 +38,21 @@ _MOST_EPOCHS = 500
 _CYCLES = (1 / 32, 4 / 32, 27 / 32)
 # The fewest steps in a cycle. A shorter one would be mostly warm-up.
 _FEWEST_STEPS = 300
-# The batch size, and the smaller one for under _FEW_ROWS rows. A larger batch comes closer to the
-# processor's full speed, and a smaller one learns more from each row. Half of either (one shard) is
-# not a multiple of 256, a size at which OpenBLAS's AVX2 products are three times slower.
+# The batch size, and the smaller one for a wide network or under _FEW_ROWS rows. A larger batch
+# comes closer to the processor's full speed, and a smaller one learns more from each row. Half of
+# either (one shard) is not a multiple of 256, a size at which OpenBLAS's AVX2 products are three
+# times slower.
 _BATCH, _SMALL_BATCH, _FEW_ROWS = 768, 384, 10_000
 # The learning rate's coefficient, and its cap. Stochastic descent is also a random walk, and
 # weights that stray too far make a rough function. So the rate falls as the inverse square root of
-# the number of steps that the weights remember. Higher rates explore more.
+# the number of steps that the weights remember, and of the width. Higher rates explore more.
 _RATE_OF_ONE_STEP, _MOST_RATE = 1.25, 0.03
 # The time scale of weight decay is this many epochs divided by the error so far, within these
 # bounds. Fewer epochs guard against fitting noise, and blur detail.
 _DECAY_EPOCHS, _DECAY_EPOCH_BOUNDS = 2.0, (10, 400)
+# The normalised error that is assumed until one has been measured. A higher value starts training
+# with a stronger weight decay.
+_FIRST_ERROR = 0.05
 # The most weight decay in one step. More would forget a small data set before it had been learnt.
 _MOST_DECAY = 2e-3
 # The zones for each unit of effort beyond the first. A zone is a part of the input space that
@@ -52,31 +73,71 @@ class ZoneSize:
 
 
 @dataclass(frozen=True)
-class DenseSize:
-    """The size of a dense neural network, and the batch size and length of its training."""
+class NetworkSize:
+    """A neural network's form, and the batch size and length of its training."""
 
-    widths: tuple[int, ...]  # of the hidden layers
-    weights: int  # the number of trainable parameters
+    form: NetworkForm
+    width: int
     batch: int
     cycles: tuple[int, ...]  # the steps in each cycle of the learning rate
 
     @staticmethod
-    def of(rows: int, p: int, k: int, budget: int, effort: float = 1.0) -> "DenseSize":
+    def dense(rows: int, p: int, k: int, budget: int, effort: float = 1.0) -> "NetworkSize":
         """Return the sizes for this many rows, p inputs, k outputs and a `budget` in bytes.
 
         An effort above one changes nothing here, since it is spent by `zones`.
         """
-        affordable = min(_WEIGHTS_PER_ROW * rows, budget / 64)
-        width = min(np.sqrt(affordable / (_DEPTH - 1)), _MOST_WIDTH * min(effort, 1) ** _NARROWING)
-        width = max(int(width) // 8 * 8, _LEAST_WIDTH)
-        widths = (width,) * _DEPTH
-        weights = _weights(p, *widths, k)
-        batch = _SMALL_BATCH if rows < _FEW_ROWS else _BATCH
-        # Many inputs or outputs make a step dearer, so there are fewer.
-        usual = _weights(_MOST_WIDTH // 2, *(_MOST_WIDTH,) * _DEPTH, _MOST_WIDTH // 2)
-        steps = min(MOST_STEPS * min(1, usual / weights), _MOST_EPOCHS * rows / batch)
-        cycles = tuple(max(_FEWEST_STEPS, int(share * steps * min(effort, 1))) for share in _CYCLES)
-        return DenseSize(widths, weights, batch, cycles)
+        wanted = _WIDTH_FACTOR * np.sqrt(p + min(k, _COUNTED_OUTPUTS)) // 16 * 16
+        wanted = np.clip(wanted, _NARROW_WIDTH, _MOST_WIDTH) * min(effort, 1) ** _NARROWING
+        affordable = min(rows * max(1, k / _OUTPUTS_PER_WEIGHT), budget / 64)
+        width = max(int(min(wanted, np.sqrt(affordable / (_DEPTH - 1)))) // 8 * 8, _LEAST_WIDTH)
+        form = DenseForm((p, *[width] * _DEPTH, k))
+        batch = _SMALL_BATCH if rows < _FEW_ROWS or width > _NARROW_WIDTH else _BATCH
+        work = _NARROW_WORK * np.clip((width / _NARROW_WIDTH) ** 2, 1, _MOST_WORK_FACTOR)
+        return NetworkSize(form, width, batch, ())._lasting(work, MOST_STEPS, rows, effort)
+
+    def along(self, wiring: Wiring, rows: int, effort: float) -> "NetworkSize":
+        """Return the sizes of a column network that takes as long to train as this dense one.
+
+        It has no zones, so an effort above one lengthens its training.
+        """
+        form = ColumnForm(wiring, _COLUMN_WIDTH, _COLUMN_BLOCKS)
+        work = _COLUMN_WORK_SHARE * self.steps * self.step_work * max(effort, 1)
+        size = NetworkSize(form, _COLUMN_WIDTH, _COLUMN_BATCH, ())
+        return size._lasting(work, 2 * MOST_STEPS * max(effort, 1), rows, 1)
+
+    def _lasting(self, work: float, most: float, rows: int, effort: float) -> "NetworkSize":
+        """Return these sizes with the cycles that this many floating-point operations pay for."""
+        steps = min(most, work / self.step_work, _MOST_EPOCHS * rows / self.batch) * min(effort, 1)
+        return replace(self, cycles=tuple(max(_FEWEST_STEPS, int(s * steps)) for s in _CYCLES))
+
+    @property
+    def weights(self) -> int:
+        return self.form.n_weights
+
+    @property
+    def is_dense(self) -> bool:
+        return isinstance(self.form, DenseForm)
+
+    @property
+    def n_functions(self) -> int:
+        """The number of trend functions that the trained network gives."""
+        return self.width if self.is_dense else self.form.n_outputs
+
+    @property
+    def step_work(self) -> float:
+        """The floating-point operations in a step: backpropagation, and SOAP's rotations."""
+        rotations = sum(5.5 * a * b * (a + b) for a, b in self.form.shapes)
+        return 6 * self.form.products * self.batch + rotations
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether the problem is so wide that kernels could add nothing to this network."""
+        return self.width >= 2 * _NARROW_WIDTH
+
+    def for_trial(self) -> "NetworkSize":
+        """Return the sizes of a network that is trained just far enough to compare two choices."""
+        return replace(self, cycles=(max(_FEWEST_STEPS, self.cycles[0] // 2),))
 
     @property
     def steps(self) -> int:
@@ -94,21 +155,17 @@ class DenseSize:
         # A zone's copy restarts at the full rate, and needs the second cycle's steps to recover.
         return ZoneSize(count, steps, rows_each) if count >= 2 and steps >= self.cycles[1] else None
 
-    def for_zone(self, steps: int, rows: int) -> "DenseSize":
+    def for_zone(self, steps: int, rows: int) -> "NetworkSize":
         """Return the sizes for training one zone on `rows` rows, in one cycle of up to `steps`."""
         useful = max(_FEWEST_STEPS, _MOST_EPOCHS * rows // self.batch)
         return replace(self, cycles=(min(steps, useful),))
 
-    def rate_and_decay(self, rows: int, error: float) -> tuple[float, float]:
+    def rate_and_decay(self, rows: int, error: float = _FIRST_ERROR) -> tuple[float, float]:
         """Return the learning rate and the weight decay, given the normalised validation error.
 
         The decay is the share of a weight that is lost in one step.
         """
         epochs = np.clip(_DECAY_EPOCHS / (error + 1e-300), *_DECAY_EPOCH_BOUNDS)
         decay = float(np.clip(self.batch / (epochs * rows), 1 / self.steps, _MOST_DECAY))
-        return min(_RATE_OF_ONE_STEP * (1 / self.steps + decay) ** 0.5, _MOST_RATE), decay
-
-
-def _weights(*sizes: int) -> int:
-    """Return the number of weights and biases in dense layers of these sizes."""
-    return sum((below + 1) * width for below, width in pairwise(sizes))
+        rate = min(_RATE_OF_ONE_STEP * (1 / self.steps + decay) ** 0.5, _MOST_RATE)
+        return rate * min(1, _NARROW_WIDTH / self.width) ** 0.75, decay

@@ -33,8 +33,8 @@ _SEEN_ROWS = 20_000
 
 def has_stalled(found: list[ValidatedTrend], plan: Plan) -> bool:
     """Return whether training has stopped gaining, given the best trend after each cycle."""
-    steps = plan.dense.cycles[: len(found)]
-    gave_up = len(steps) < len(plan.dense.cycles)
+    steps = plan.network.cycles[: len(found)]
+    gave_up = len(steps) < len(plan.network.cycles)
     if len(steps) < 2 or not (gave_up or steps[-1] >= _LONGER * steps[-2]):
         return False
     before, after = (
@@ -55,7 +55,7 @@ def limit_of_trend(
         return "rows"
     if stalled:
         return "noise"
-    if plan.settings.effort < 1:
+    if plan.settings.effort < 1 or not plan.network.is_dense:
         return "effort"
     if plan.rows < ROWS_FOR_ZONES:
         return "rows"

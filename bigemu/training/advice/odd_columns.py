@@ -23,41 +23,57 @@ class _Column(NamedTuple):
     """One input or output column, as it is inspected."""
 
     name: str
+    position: int  # among the inputs, or among the outputs
     values: np.ndarray  # of the sampled rows, in the user's units
     ends: tuple[float, float]  # the minimum and maximum over all the rows
     is_output: bool
     may_be_logged: bool
 
 
-def report_odd_columns(encoder: RowEncoder, survey: Survey) -> None:
-    """Warn of likely sentinel values, and of columns that might need a log transform.
+class OddColumns(NamedTuple):
+    """The likely sentinel values that the survey found, and the columns that span decades."""
 
-    `survey` must hold the outputs themselves, and not their principal components.
-    """
-    counts = survey.sample.kept.counts[:_ROWS]
-    n_rows = survey.tally.used
-    holders: dict[str, list[tuple[str, int]]] = defaultdict(list)
-    wide = []
-    for column in _columns(encoder, survey):
-        unseen = [end for end in column.ends if not np.isclose(column.values, end, 1e-9, 0).any()]
-        odd = sentinel_values(np.r_[column.values, unseen], column.is_output)
-        for value in odd:
-            count = counts[np.isclose(column.values, value, 1e-9, 0)].sum()
-            holders[_spelt(value)].append((column.name, int(count)))
-        if column.may_be_logged and not odd and spans_decades(column.values):
-            wide.append(column.name)
-    for marker, found in list(holders.items())[:_MOST_WARNINGS]:
-        shares = [f"{name!r} ({_rows(count, int(counts.sum()), n_rows)})" for name, count in found]
-        warn(
+    sentinels: list[str]  # a warning for each
+    wide: list[_Column]
+
+    @staticmethod
+    def of(encoder: RowEncoder, survey: Survey) -> "OddColumns":
+        """Inspect a survey that holds the outputs themselves, and not their components."""
+        counts = survey.sample.kept.counts[:_ROWS]
+        n_rows = survey.tally.used
+        holders: dict[str, list[str]] = defaultdict(list)
+        wide = []
+        for column in _columns(encoder, survey):
+            values = column.values
+            unseen = [end for end in column.ends if not np.isclose(values, end, 1e-9, 0).any()]
+            odd = sentinel_values(np.r_[values, unseen], column.is_output)
+            for value in odd:
+                count = int(counts[np.isclose(values, value, 1e-9, 0)].sum())
+                share = _rows(count, int(counts.sum()), n_rows)
+                holders[_spelt(value)].append(f"{column.name!r} ({share})")
+            # The least of all the rows counts, since `log` would refuse a single zero.
+            if column.may_be_logged and column.ends[0] > 0 and not odd and spans_decades(values):
+                wide.append(column)
+        sentinels = [
             f"{marker} stands apart from the other values of {listing(shares, len(shares))}, and "
             "is fitted as data. If it marks a failed run or a missing value, pass "
             f"na_values={marker} to open_data (--na-values={marker})."
-        )
-    if wide:
-        warn(
-            f"The values of {listing(list(map(repr, wide)), len(wide))} span several decades, so "
-            "the small ones will be fitted poorly. If they matter, name these in `log` (--log)."
-        )
+            for marker, shares in list(holders.items())[:_MOST_WARNINGS]
+        ]
+        return OddColumns(sentinels, wide)
+
+    def warn_of_sentinels(self) -> None:
+        for message in self.sentinels:
+            warn(message)
+
+    def warn_of_decades(self, encoder: RowEncoder) -> None:
+        """Advise `log` for the columns that span decades, and have been given no map."""
+        scales = {False: encoder.transform.scale_of, True: encoder.coding.transform.scale_of}
+        if wide := [repr(c.name) for c in self.wide if scales[c.is_output](c.position) is None]:
+            warn(
+                f"The values of {listing(wide, len(wide))} span several decades, so the small "
+                "ones will be fitted poorly. If they matter, name these in `log` (--log)."
+            )
 
 
 def _columns(encoder: RowEncoder, survey: Survey) -> Iterator[_Column]:
@@ -71,12 +87,13 @@ def _columns(encoder: RowEncoder, survey: Survey) -> Iterator[_Column]:
     for j in _some(inputs, ordered) if len(ordered) else ():
         ends = (inputs.low[j], inputs.high[j])
         plain = encoder.transform.scale_of(j) is None
-        yield _Column(schema.input_names[j], X[:, j], ends, False, plain)
+        yield _Column(schema.input_names[j], j, X[:, j], ends, False, plain)
     for j in _some(outputs, np.flatnonzero(survey.live)):
         own = coding.transform.take(np.array([j]))
         ends = (outputs.low[j], outputs.high[j])
         values = own.inverse(rows.N[:, [j]])[:, 0]
-        yield _Column(schema.output_names[j], values, ends, True, not (own.maps or schema.field))
+        plain = not (own.maps or schema.field)
+        yield _Column(schema.output_names[j], j, values, ends, True, plain)
 
 
 def _some(moments: Moments, columns: np.ndarray) -> np.ndarray:

@@ -82,7 +82,7 @@ class Footprint:
         """The memory that one thread holds in the pass that needs the most."""
         plan = self.plan
         needs = [_in_flight(self._survey_bytes)]
-        if plan.has_components:
+        if plan.tries_components:
             needs.append(_in_flight(8 * plan.outputs * (plan.modelled + 16)))
         if not plan.exact:
             needs.append(_in_flight(self._global_sums) + 4 * 8 * plan.functions**2 + _TILE_BYTES)
@@ -104,7 +104,7 @@ class Footprint:
 
     @property
     def _trend_row_bytes(self) -> int:
-        return self.plan.trend_rows * self.plan.row_bytes
+        return self.plan.trend_rows * self.plan.trend_row_bytes
 
     @property
     def _global_sums(self) -> int:

@@ -11,7 +11,7 @@ from bigemu.data.dataset import Dataset
 from bigemu.maths.accumulators import NetworkSums, Targets
 from bigemu.maths.neural.trainer import SHARDS
 from bigemu.maths.router import Router
-from bigemu.maths.rows.reservoir import holdout_rule
+from bigemu.maths.rows.reservoir import Reservoir, holdout_rule
 from bigemu.maths.settings import Settings
 from bigemu.maths.sums import GramAccumulator
 from bigemu.maths.tuning.patch_layout import PatchCapacity
@@ -99,7 +99,7 @@ class _Timing:
         plan = self.plan
         survey = first_survey(self.data, self.plan.settings)[1]
         yield self._pass(survey, self.speed.survey)
-        if plan.has_components:
+        if plan.tries_components:
             product = 4 * plan.outputs * plan.modelled * self.speed.products["float64"]
             passes = plan.component_passes()
             for name in [*(f"components {i + 1}" for i in range(passes)), "survey of components"]:
@@ -126,13 +126,15 @@ class _Timing:
         """Yield the stages of learning a trend, which may be given up after its first cycle."""
         plan = self.plan
         size = self.plan.dense
-        products = 6 * size.weights * size.batch * self.speed.products["float32"]
+        products = size.step_work * self.speed.products["float32"]
         step = _STEP_SECONDS + products / min(local_threads(), SHARDS)
         most, least = (_COMPILING_SECONDS + n * step for n in (size.steps, size.cycles[0]))
+        if plan.settings.chooses_maps:
+            trials = 3 * size.for_trial().steps * step
+            yield Stage("try the transforms", trials, trials, optional=True)
         yield Stage("learn the trend", most, least)
         if plan.collects:
-            encoder = first_survey(self.data, plan.settings)[0]
-            job = collecting_pass(encoder, RowFilter(holdout_rule(2)), plan)
+            job = collecting_pass(Reservoir, plan)
             yield replace(
                 self._pass(job, self.speed.survey / 2), optional=not plan.assumes_learned_trend
             )
