@@ -9,7 +9,28 @@ import numpy as np
 import zarr
 
 
-class Atmosphere:
+class Simulator:
+    """A simulator, with the distribution of its inputs and the size of its training set."""
+
+    rows: int
+    rows_per_run = 1
+    ranges: tuple[tuple[float, float], ...]
+
+    def draw(self, rng: np.random.Generator, runs: int) -> np.ndarray:
+        """Return a design with a row for each run."""
+        low, high = zip(*self.ranges, strict=True)
+        return rng.uniform(low, high, (runs, len(low)))
+
+    def run(self, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows of inputs and outputs that the design's runs give."""
+        raise NotImplementedError
+
+    def sample(self, rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the inputs and outputs of as many whole runs as fit in this count of rows."""
+        return self.run(self.draw(np.random.default_rng(seed), rows // self.rows_per_run))
+
+
+class Atmosphere(Simulator):
     """NRLMSIS 2.1 (Emmert et al. 2022), through pymsis: log₁₀ density, and temperature."""
 
     rows = 1_000_000
@@ -38,7 +59,7 @@ class Atmosphere:
         return np.column_stack(inputs), np.column_stack([np.log10(density), kelvin])
 
 
-class CO2:
+class CO2(Simulator):
     """CoolProp (Bell et al. 2014): density and the speed of sound, which jump where it boils."""
 
     rows = 1_000_000
@@ -58,7 +79,7 @@ class CO2:
         return np.array(inputs), np.array(outputs)
 
 
-class Lens:
+class Lens(Simulator):
     """VBMicrolensing (Bozza et al. 2025): log₁₀ of a binary lens's magnification, with caustics."""
 
     rows = 1_000_000
@@ -75,7 +96,7 @@ class Lens:
         return design, np.log10(found)
 
 
-class Ignition:
+class Ignition(Simulator):
     """Cantera (Goodwin et al.): how burning hydrogen changes in a microsecond.
 
     The inputs are temperature, pressure and eight mass fractions. Each mixture gives 100 rows as it
@@ -84,11 +105,15 @@ class Ignition:
 
     rows, rows_per_run = 1_000_000, 100
     ranges = ((1100, 1700), (0.5, 4), (0.5, 2.5))  # at the start: K, bar, and equivalence ratio
+    mechanism = "h2o2.yaml"
+    fuel = "H2"
+    omitted = ("AR", "N2")  # the species that do not react
+    step = 1e-6  # in seconds
 
     def run(self, design):
         from cantera import Solution
 
-        gas = Solution("h2o2.yaml")
+        gas = Solution(self.mechanism)
         histories = np.array([self._burn(gas, *start) for start in design])
         before, changes = np.vstack(histories[:, :-1]), np.vstack(np.diff(histories, axis=1))
         pressure = np.repeat(1e5 * design[:, 1], self.rows_per_run)
@@ -98,16 +123,17 @@ class Ignition:
         from cantera import IdealGasConstPressureReactor, ReactorNet
 
         gas.TP = temperature, 1e5 * pressure
-        gas.set_equivalence_ratio(ratio, fuel="H2", oxidizer={"O2": 1, "N2": 3.76})
+        gas.set_equivalence_ratio(ratio, fuel=self.fuel, oxidizer={"O2": 1, "N2": 3.76})
         clock = ReactorNet([IdealGasConstPressureReactor(gas, clone=False)])
-        history = [np.r_[gas.T, gas.Y[:8]]]
-        for time in 1e-6 * np.arange(1, self.rows_per_run + 1):
+        reacts = ~np.isin(gas.species_names, self.omitted)
+        history = [np.r_[gas.T, gas.Y[reacts]]]
+        for time in self.step * np.arange(1, self.rows_per_run + 1):
             clock.advance(time)
-            history.append(np.r_[gas.T, gas.Y[:8]])
+            history.append(np.r_[gas.T, gas.Y[reacts]])
         return history
 
 
-class Canopy:
+class Canopy(Simulator):
     """PROSAIL (Jacquemoud et al. 2009): a canopy's reflectance, every 20 nm from 400 to 2,500."""
 
     rows = 40_000
@@ -135,7 +161,4 @@ def write_if_absent(folder, name):
 
 
 def run(name, rows, seed):
-    simulator = SIMULATORS[name]
-    shape = rows // getattr(simulator, "rows_per_run", 1), len(simulator.ranges)
-    low, high = zip(*simulator.ranges, strict=True)
-    return simulator.run(np.random.default_rng(seed).uniform(low, high, shape))
+    return SIMULATORS[name].sample(rows, seed)
