@@ -13,9 +13,11 @@ import rivals
 WIDTHS = (128, 256)
 POWERS = (1, 1 / 2, 1 / 4, 1 / 8)
 MOST_KURTOSIS = 4  # a column needs no stronger root once its tails are this light; normal is 3
-# The size, in standard deviations, below which the root of an output that reaches zero is straight.
-# Less would resolve small values better, but leave the network a cusp to learn at every zero.
-OUTPUT_KNEE = 1.0
+# The sizes, in standard deviations, below which an output's root is straight, if the output crosses
+# zero and if it only reaches zero. Less would resolve small values better, but leave the network a
+# cusp to learn at every zero.
+CROSSING_KNEE = 1.0
+REACHING_KNEE = 0.01
 SAMPLE_ROWS = 20_000  # that choose the roots
 PEAK_RATE = 6e-3  # for a width of 128; it falls with the square root of the width
 DECAY_EPOCHS = 30  # at the peak rate, weight decay forgets in this many passes over the rows
@@ -29,16 +31,18 @@ def signed_root(
     return np.sign(values) * ((np.abs(values) + knee) ** power - knee**power)
 
 
-def choose_root(column: np.ndarray, knee_stds: float) -> tuple[float, float]:
+def choose_root(column: np.ndarray, is_output: bool) -> tuple[float, float]:
     """Return the mildest power that gives the column's nonzero values light tails, and its knee.
 
-    If no power does, it is the one that comes closest. A column that reaches or crosses zero gets
-    its knee at `knee_stds` standard deviations.
+    If no power does, it is the one that comes closest. Only an output that reaches or crosses zero
+    has a knee.
     """
     values = column[column != 0]
     if len(np.unique(values)) < 3:
         return 1, 0
-    knee = knee_stds * values.std() if column.min() <= 0 <= column.max() else 0
+    knee = 0.0
+    if is_output and column.min() <= 0 <= column.max():
+        knee = values.std() * (CROSSING_KNEE if values.min() < 0 < values.max() else REACHING_KNEE)
     roots = np.array([signed_root(values, power, knee) for power in POWERS]).T
     kurtosis = np.mean(((roots - roots.mean(axis=0)) / roots.std(axis=0)) ** 4, axis=0)
     return POWERS[kurtosis.clip(min=MOST_KURTOSIS).argmin()], knee
@@ -56,11 +60,11 @@ class Scaling:
     high: np.ndarray
 
     @classmethod
-    def of(cls, table: np.ndarray, roots: bool = True, knee_stds: float = 0) -> Self:
+    def of(cls, table: np.ndarray, roots: bool = True, is_output: bool = False) -> Self:
         """Choose the maps from training rows. Without `roots` they only standardise."""
         sample = np.random.default_rng(0).choice(table, min(len(table), SAMPLE_ROWS), replace=False)
         power, knee = np.transpose(
-            [choose_root(c, knee_stds) if roots else (1, 0) for c in sample.T]
+            [choose_root(c, is_output) if roots else (1, 0) for c in sample.T]
         )
         values = signed_root(table, power, knee)
         low = values.min(axis=0)
@@ -104,7 +108,7 @@ def soap_mlp(
     from soap import Soap
 
     inputs = Scaling.of(X)
-    outputs = Scaling.of(Y, knee_stds=OUTPUT_KNEE)
+    outputs = Scaling.of(Y, is_output=True)
     slopes = outputs.inverse_slope(Y) / Scaling.of(Y, roots=False).std
     points, targets, weights = (
         torch.tensor(values, dtype=torch.float32)

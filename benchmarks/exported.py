@@ -77,7 +77,7 @@ def in_c(emu, X, folder):
     subprocess.run(
         ["gcc", *FLAGS, "-I", folder / "c", *sources, "-lm", "-o", folder / "calls"], check=True
     )
-    words = [folder / "calls", folder / "c" / "model.bin", folder / "points", str(ROWS)]
+    words = [folder / "calls", folder / "c" / "model.bin", folder / "points", str(len(X))]
     return lambda: list(map(float, subprocess.check_output(words).split()))
 
 

@@ -3,8 +3,11 @@
 import multiprocessing
 import platform
 import resource
+import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
 import numpy as np
@@ -13,6 +16,10 @@ import zarr
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_info, threadpool_limits
 
+if TYPE_CHECKING:
+    from bigemu import Emulator
+
+Result = TypeVar("Result")
 CHUNK_ROWS = 250_000
 
 
@@ -64,6 +71,26 @@ def stolen_seconds():
 
 def normalised_error(predicted, truth, training):
     return np.sqrt(np.mean((predicted - truth) ** 2, axis=0)) / np.std(training, axis=0)
+
+
+def pooled_error(predicted: np.ndarray, truth: np.ndarray, training: np.ndarray) -> float:
+    """Return the root mean square of the normalised errors of the outputs that vary."""
+    varies = np.ptp(training, axis=0) > 0
+    errors = normalised_error(predicted[:, varies], truth[:, varies], training[:, varies])
+    return float(np.sqrt(np.square(errors).mean()))
+
+
+def printed_error(emu: "Emulator") -> float:
+    """Return the pooled held-out error that a model's own report gives."""
+    return emu._members.summary()["normalised_error"]
+
+
+def timed(function: Callable[..., Result], *arguments: Any) -> tuple[Result, float, float]:
+    """Return the function's result, and the wall and CPU seconds that it took."""
+    wall = time.perf_counter()
+    cpu = time.process_time()
+    result = function(*arguments)
+    return result, time.perf_counter() - wall, time.process_time() - cpu
 
 
 def coverage(bounds, truth):
