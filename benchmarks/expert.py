@@ -1,7 +1,7 @@
 """A stronger rival: the dense network of rivals.py, trained as a specialist would train it.
 
 It takes roots of skewed columns, is optimised by SOAP with weight decay, and keeps its predictions
-within the range of the training rows. It is given rows in their own units.
+near the range of the training rows. It is given rows in their own units.
 """
 
 from dataclasses import dataclass
@@ -20,7 +20,8 @@ CROSSING_KNEE = 1.0
 REACHING_KNEE = 0.01
 SAMPLE_ROWS = 20_000  # that choose the roots
 PEAK_RATE = 6e-3  # for a width of 128; it falls with the square root of the width
-DECAY_EPOCHS = 30  # at the peak rate, weight decay forgets in this many passes over the rows
+WEIGHT_DECAY = 0.01  # as in AdamW
+MARGIN = 0.1  # how far a root may be predicted beyond its range in training, as a share of it
 ROOT_WEIGHT = 1.0  # of the errors in the roots, beside those in the outputs' own units
 
 
@@ -76,9 +77,13 @@ class Scaling:
         return (signed_root(table, self.power, self.knee) - self.mean) / self.std
 
     def inverse(self, scaled: np.ndarray, clip: bool = False) -> np.ndarray:
-        """Return values in their own units, with `clip` no further out than the training rows."""
+        """Return values in their own units, with `clip` near their range and of a sign seen."""
         roots = scaled * self.std + self.mean
-        roots = roots.clip(self.low, self.high) if clip else roots
+        if clip:
+            margin = MARGIN * (self.high - self.low)
+            roots = roots.clip(
+                self.low - margin * (self.low < 0), self.high + margin * (self.high > 0)
+            )
         return signed_root(roots, 1 / self.power, self.knee**self.power)
 
     def inverse_slope(self, table: np.ndarray) -> np.ndarray:
@@ -117,12 +122,11 @@ def soap_mlp(
     network = rivals.dense_network(X.shape[1], Y.shape[1], width)
     optimisers = [Soap(layer) for layer in network if isinstance(layer, torch.nn.Linear)]
     rate = PEAK_RATE * (128 / width) ** 0.5
-    shrinkage = rivals.BATCH / (len(X) * DECAY_EPOCHS)
     for rows, rate_factor in rivals.batches_by_the_clock(len(X), seconds):
         network.zero_grad()
         errors = (network(points[rows]) - targets[rows]) * weights[rows]
         errors.square().mean().sqrt().backward()
         for optimiser in optimisers:
-            optimiser.step(rate * rate_factor, shrinkage * rate_factor)
+            optimiser.step(rate * rate_factor, WEIGHT_DECAY)
     predict, size = rivals.predictor_of(network)
     return lambda points: outputs.inverse(predict(inputs.forward(points)), clip=True), size

@@ -26,8 +26,8 @@ class Soap:
         self.square = torch.zeros(shape)
 
     @torch.no_grad()
-    def step(self, rate: float, shrinkage: float) -> None:
-        """Step down the layer's gradient, and take the share `shrinkage` off its weights."""
+    def step(self, rate: float, weight_decay: float) -> None:
+        """Step down the layer's gradient, and shrink its weights as AdamW does."""
         gradient = torch.column_stack([self.layer.weight.grad, self.layer.bias.grad])
         is_early = self.steps < BASIS_PERIOD
         if is_early or self.steps % COVARIANCE_PERIOD == 0:
@@ -40,9 +40,10 @@ class Soap:
         rotated = left.T @ gradient @ right
         self.mean.lerp_(rotated, 1 - MOMENTUM)
         self.square.mul_(MEMORY).addcmul_(rotated, rotated, value=1 - MEMORY)
+        self.layer.weight.mul_(1 - rate * weight_decay)
         rate *= (1 - MEMORY**self.steps) ** 0.5 / (1 - MOMENTUM**self.steps)
         update = left @ (self.mean / self.square.sqrt().add_(1e-12)) @ right.T
-        self.layer.weight.mul_(1 - shrinkage).sub_(update[:, :-1], alpha=rate)
+        self.layer.weight.sub_(update[:, :-1], alpha=rate)
         self.layer.bias.sub_(update[:, -1], alpha=rate)
 
     def _refresh_bases(self) -> None:
