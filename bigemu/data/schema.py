@@ -121,6 +121,9 @@ class Schema:
     inputs: tuple[Quantity, ...] = ()  # by default, one for each name
     outputs: tuple[Quantity, ...] = ()
     labels: tuple[tuple[int, Labels], ...] = ()  # each categorical input's column, and its labels
+    # The dimensions along which rows lie, if the user named them. Each quantity's `dims` then name
+    # all its other dimensions.
+    row_dims: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.inputs:
@@ -145,9 +148,8 @@ class Schema:
         )
 
     def with_outputs(self, outputs: Sequence[Quantity], flat: bool) -> "Schema":
-        return replace(
-            Schema.of(self.inputs, outputs, named=self.named, flat=flat), labels=self.labels
-        )
+        schema = Schema.of(self.inputs, outputs, named=self.named, flat=flat)
+        return replace(schema, labels=self.labels, row_dims=self.row_dims)
 
     @property
     def text_columns(self) -> list[int]:
@@ -195,6 +197,7 @@ class Schema:
             "flat": self.flat,
             "field": self.field,
             **({"labels": [[j, list(own)] for j, own in self.labels]} if self.labels else {}),
+            **({"row_dims": list(self.row_dims)} if self.row_dims else {}),
         }
 
     @classmethod
@@ -204,7 +207,8 @@ class Schema:
         )
         schema = cls.of(inputs, outputs, named=stored["named"], flat=stored["flat"])
         labels = tuple((column, tuple(own)) for column, own in stored.get("labels", ()))
-        return replace(schema, field=stored["field"], labels=labels)
+        row_dims = tuple(stored.get("row_dims", ()))
+        return replace(schema, field=stored["field"], labels=labels, row_dims=row_dims)
 
 
 def _mark(places: dict[str, np.ndarray], own: list[str], name: str) -> bool:

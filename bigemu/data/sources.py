@@ -15,7 +15,7 @@ from bigemu.data.readers.catalog import Catalog
 from bigemu.data.readers.objects import open_object, path_on_disk
 from bigemu.data.readers.path_fields import as_template
 from bigemu.data.schema import Quantity, Schema
-from bigemu.data.selection.defaults import conventional, suggest
+from bigemu.data.selection.defaults import along_rows, conventional, suggest
 from bigemu.data.selection.dimensions import UnevenLengthsError, bind
 from bigemu.data.selection.fields import Chosen, as_fields
 from bigemu.data.selection.id_joins import FEWEST_RUNS
@@ -25,6 +25,7 @@ from bigemu.data.selection.layouts import arrange
 from bigemu.data.selection.markers import as_na_values
 from bigemu.data.selection.names import Names, as_names, data_variables, offers
 from bigemu.data.selection.roles import BY_RUN, ReadRequest, choose
+from bigemu.data.selection.row_dims import as_row_dims
 from bigemu.data.selection.stacks import stack
 from bigemu.data.selection.unwritten import MODES
 from bigemu.data.spelling import MissingVariableError, unknown_name
@@ -44,6 +45,7 @@ def open_data(
     unwritten: str = "auto",
     na_values: Any = None,
     run_id: Any = None,
+    row_dims: str | Sequence[str] | None = None,
     storage_options: dict[str, Any] | None = None,
 ) -> Dataset:
     """Open simulator data lazily, as rows of inputs and outputs.
@@ -70,6 +72,10 @@ def open_data(
     run_id : name, list of names or False, optional
         The column that joins a design to its results, or a list if the files name it differently.
         By default it is found by a name such as ``run`` or ``case_id``. False pairs by position.
+    row_dims : name or list of names, optional
+        The dimension, or a list of them, along which rows lie. Every other dimension is within a
+        row: ``"row"``, or ``["time", "ncol"]``. A model that is fitted so remembers it. By
+        default, rows lie along every dimension that the inputs and outputs share.
     storage_options : dict, optional
         Passed to fsspec for a URL. They are never stored or shown.
 
@@ -95,6 +101,7 @@ def open_data(
         unwritten=unwritten,
         na_values=na_values,
         run_id=run_id,
+        row_dims=row_dims,
         storage_options=storage_options,
     )
 
@@ -109,6 +116,7 @@ def open_source(
     unwritten: str = "auto",
     na_values: Any = None,
     run_id: Any = None,
+    row_dims: str | Sequence[str] | None = None,
     storage_options: dict[str, Any] | None = None,
     like: Schema | None = None,
     growing: bool = False,
@@ -131,6 +139,7 @@ def open_source(
         unwritten=unwritten,
         na_values=as_na_values(na_values),
         run_id=as_run_id(run_id),
+        row_dims=as_row_dims(row_dims),
         growing=growing,
         like=like,
         with_outputs=with_outputs,
@@ -152,13 +161,20 @@ def open_everything(
     """Open a source for `convert` when the user names no variables.
 
     This takes the arrays X and y, or else a grid's fields, or else every numeric column of a table.
+    With `row_dims`, the variables and coordinates along the rows count as a table's columns.
     """
     catalogs, _, given = catalogs_of(source, storage_options)
     request = ReadRequest(run_id=as_run_id(options.get("run_id")))
     catalog = arrange(catalogs, request, len(given) == len(catalogs))[0]
     names: tuple[Any, Any] = (None, None)
-    if not catalog.files and not conventional(catalog, "outputs"):
-        labels = (options.get("groups"), options.get("weights"))
+    labels = (options.get("groups"), options.get("weights"))
+    row_dims = as_row_dims(options.get("row_dims"))
+    if row_dims and not conventional(catalog, "outputs"):
+        scalars = [v for v in data_variables(catalog) if not v.axes]
+        # If nothing lies along the rows, every variable is named so that the error says why.
+        kept = along_rows(catalog.variables.values(), row_dims) or data_variables(catalog)
+        names = (list(dict.fromkeys(v.name for v in kept + scalars if v.name not in labels)), [])
+    elif not catalog.files and not conventional(catalog, "outputs"):
         columns = [v for v in data_variables(catalog) if v.name not in labels]
         gridded = any(
             v.dims and (len(v.axes) > 1 or v.dims[0] in catalog.variables) for v in columns
@@ -232,6 +248,7 @@ def _arguments(request: ReadRequest, schema: Schema) -> dict[str, Any]:
         "unwritten": request.unwritten,
         **({"na_values": request.na_values} if request.na_values else {}),
         **({} if request.run_id is None else {"run_id": request.run_id}),
+        **({"row_dims": list(request.row_dims)} if request.row_dims else {}),
     }
 
 
@@ -263,7 +280,7 @@ def rows_of(
     The returned request includes what was inferred here and must also hold for later updates.
     """
     runs, left_out = _choose_all(arrange(catalogs, request, ordered), request)
-    runs, unfinished = as_fields(runs, request.like)
+    runs, unfinished = (runs, []) if request.row_dims else as_fields(runs, request.like)
     if request.groups is None and request.like is None and _are_runs_of_many_rows(runs):
         request = replace(request, groups=BY_RUN)
     pieces = [bind(catalog, roles, request) for catalog, roles in runs]

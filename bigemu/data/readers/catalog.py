@@ -126,7 +126,7 @@ class Catalog:
     variables: dict[str, Variable]
     notes: tuple[str, ...] = ()
     # The source's own choice of "inputs", "outputs", "weights" and "groups", and whether y is
-    # "flat".
+    # "flat". A converted store also has the "row_dims" that it was converted with, perhaps none.
     roles: dict[str, Any] = field(default_factory=dict)
     # Names that each stand for several variables.
     aliases: dict[str, tuple[str, ...]] = field(default_factory=dict)

@@ -1,6 +1,6 @@
 """Choose the inputs and outputs of a source when the user has not named them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from bigemu.data.readers.catalog import Catalog, Variable
@@ -40,12 +40,21 @@ def unnamed_if_bare(chosen: list[Variable]) -> list[Variable]:
 
 
 def inputs_for(
-    catalog: Catalog, outputs: Sequence[Variable], used: Sequence[Variable]
+    catalog: Catalog,
+    outputs: Sequence[Variable],
+    used: Sequence[Variable],
+    row_dims: Sequence[str] = (),
 ) -> list[Variable]:
-    """Return default inputs: a table's other numeric columns, or a grid's coordinates."""
+    """Return default inputs: a table's other numeric columns, or a grid's coordinates.
+
+    With `row_dims`, they are the other variables along the rows, or else the rows' coordinates.
+    """
     if not outputs:
         return []
     first = outputs[0]
+    if dims := [dim for dim in row_dims if first.dims and dim in first.axes]:
+        others = [v for v in along_rows(data_variables(catalog), dims) if not overlap([v], used)]
+        return others or _spanning(catalog, dims, used)
     if first.dims and len(first.axes) > 1:
         return _spanning(catalog, first.axes, used)
     free = []
@@ -60,6 +69,11 @@ def inputs_for(
     if free or first.dims:
         return free or _spanning(catalog, first.axes, used)
     return [v for v in named_index(catalog) if not overlap([v], used)]
+
+
+def along_rows(variables: Iterable[Variable], row_dims: Sequence[str]) -> list[Variable]:
+    """Return the numeric variables that have at least one of the row dimensions."""
+    return [v for v in variables if v.kind == "number" and set(v.axes) & set(row_dims)]
 
 
 def named_index(catalog: Catalog) -> list[Variable]:

@@ -18,6 +18,7 @@ from bigemu.data.selection.names import overlap
 from bigemu.data.selection.part import ArrayPart
 from bigemu.data.selection.roles import BY_RUN, ReadRequest, Roles
 from bigemu.data.selection.row_assembly import ColumnSource
+from bigemu.data.selection.row_dims import declared_dims
 from bigemu.data.selection.unwritten import watch
 from bigemu.data.spelling import find, listing, unknown_name
 from bigemu.errors import InputError
@@ -39,9 +40,12 @@ def bind(catalog: Catalog, choice: Roles, request: ReadRequest) -> Dataset:
     """Build a data set of one part from the chosen variables of one catalog."""
     title = catalog.title
     choice.check_kinds(title)
-    choice = _on_shared_dims(choice, request.like, title)
+    if (dims := declared_dims(catalog, choice, request)) is None:
+        choice = _on_shared_dims(choice, request.like, title)
+        dims = _row_dims(catalog, choice, title)
+    else:
+        _check_distinct_dims(choice, title)
     roles = choice.roles
-    dims = _row_dims(catalog, choice, title)
     inputs, outputs = (
         [_quantity(catalog, v, dims) for v in chosen] for chosen in (choice.inputs, choice.outputs)
     )
@@ -72,6 +76,7 @@ def bind(catalog: Catalog, choice: Roles, request: ReadRequest) -> Dataset:
     )
     flat = len(outputs) == 1 and not outputs[0].shape if choice.flat is None else choice.flat
     schema = Schema.of(inputs, outputs, named=all(v.named for v in choice.inputs), flat=flat)
+    schema = replace(schema, row_dims=catalog.roles.get("row_dims") or request.row_dims)
     notes = [*catalog.notes, *choice.notes, *notes, *_grid_hint(choice)]
     return Dataset(schema, (part,), tuple(notes), offered=tuple(catalog.variables))
 
@@ -113,6 +118,12 @@ def _on_shared_dims(choice: Roles, like: Schema | None, title: str) -> Roles:
     )
 
 
+def _check_distinct_dims(choice: Roles, title: str) -> None:
+    for v in [*choice.inputs, *choice.outputs]:
+        if len(set(v.axes)) < len(v.axes):
+            raise InputError(f"{v.name!r} in {title} has a dimension twice. Rename one of them.")
+
+
 def _row_dims(catalog: Catalog, choice: Roles, title: str) -> tuple[str, ...]:
     """Return the dimensions that rows run along: those that the inputs and outputs share."""
     spanned = list(
@@ -123,9 +134,7 @@ def _row_dims(catalog: Catalog, choice: Roles, title: str) -> tuple[str, ...]:
             if not dim.startswith(_CELL)
         )
     )
-    for v in [*choice.inputs, *choice.outputs]:
-        if len(set(v.axes)) < len(v.axes):
-            raise InputError(f"{v.name!r} in {title} has a dimension twice. Rename one of them.")
+    _check_distinct_dims(choice, title)
     if not choice.outputs:  # follow the order of the source's own fields
         orders = (v.axes for v in catalog.variables.values() if v.dims and not v.coordinate)
         order = next((axes for axes in orders if set(axes) >= set(spanned)), spanned)

@@ -45,6 +45,7 @@ class ReadRequest:
     unwritten: str = "auto"
     na_values: NaValues = None
     run_id: RunId = None
+    row_dims: tuple[str, ...] = ()
     growing: bool = False  # a writer may be at work: arrays may differ in length
     like: Schema | None = None
     with_outputs: bool = True
@@ -130,7 +131,8 @@ def choose(catalog: Catalog, request: ReadRequest) -> Roles:
         outputs = _outputs(catalog, request, ())
         if not inputs or overlap(inputs, outputs):
             used = [*outputs, *(v for v in (weights, groups) if v is not None)]
-            if request.outputs is None or not (inputs := inputs_for(catalog, outputs, used)):
+            inputs = inputs_for(catalog, outputs, used, request.row_dims)
+            if request.outputs is None or not inputs:
                 raise _unchosen(catalog)
             notes = (f"No inputs were named, so they are {listing(v.name for v in inputs)}.",)
     labelled = [q.name for q in request.like.inputs if q.text] if request.like else []

@@ -257,6 +257,7 @@ def _with_schema(catalog: Catalog, own: dict[str, Any]) -> Catalog:
             catalog.roles[role] = f"/{role}"
             catalog.parameters[f"/{role}"] = catalog.variables.pop(role)
     catalog.roles["flat"] = schema.flat
+    catalog.roles["row_dims"] = schema.row_dims
     return replace(catalog, variables=variables)
 
 
