@@ -13,9 +13,9 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils import check_array
 
 from bigemu import attributes, checks, parameters
-from bigemu.data.arguments import as_dataset, as_scored
+from bigemu.data.arguments import as_dataset
 from bigemu.data.dataset import Dataset
-from bigemu.data.results import apply, as_matrix
+from bigemu.data.results import apply, as_matrix, score_arguments
 from bigemu.data.schema import Schema
 from bigemu.data.sources import between_appends, options_of
 from bigemu.errors import BigemuError, InputError, warn
@@ -415,7 +415,8 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Returns
         -------
         mean : array of shape (n,) for 1-D y, else (n, k)
-            An xarray grid gives results on that grid.
+            An xarray grid gives results on that grid. With `row_dims`, several outputs that have
+            dimensions of their own are the variables of a ``Dataset``.
         std : array shaped as `mean`
             Only with `return_std`.
         cov : ndarray of shape (n, n) for 1-D y, else (n, n, k)
@@ -465,7 +466,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         >>> emu.score(X, y) > 0.99
         True
         """
-        return super().score(X, *as_scored(X, y, sample_weight, self._fit.schema))
+        return super().score(*score_arguments(X, y, sample_weight, self._fit.schema))
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Any, Any]:
         """Return the bounds of the interval that holds a new run with probability `level`.

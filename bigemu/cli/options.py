@@ -118,10 +118,14 @@ def add_data(parser: argparse.ArgumentParser, only: tuple[str, ...] = ()) -> Non
             "help": "the column of run ids, or its name in each file; none pairs rows by position "
             "(default: one with a name such as run or case_id)",
         },
+        "row_dims": {
+            "help": "the dimensions along which rows lie, as row or time,ncol; every other "
+            "dimension is within a row (a model remembers this)"
+        },
     }
     group = parser.add_argument_group("reading the data")
     for name in only or flags:
-        if name in ("inputs", "outputs"):
+        if name in ("inputs", "outputs", "row_dims"):
             flags[name] |= {"type": names, "action": "extend", "metavar": "NAMES"}
         elif name in ("groups", "weights"):
             flags[name] |= {"metavar": "NAME"}
@@ -132,8 +136,14 @@ def add_data(parser: argparse.ArgumentParser, only: tuple[str, ...] = ()) -> Non
 def data_arguments(args: argparse.Namespace) -> dict[str, Any]:
     """Return the keyword arguments of `open_data` that were given as flags."""
     keys = ["inputs", "outputs", "groups", "weights", "unwritten", "na_values", "run_id"]
-    keys.append("storage_options")
+    keys += ["row_dims", "storage_options"]
     return {key: value for key in keys if (value := getattr(args, key, None)) is not None}
+
+
+def check_row_dims(args: argparse.Namespace, has_data: bool, what: str) -> None:
+    """Refuse --row-dims where the optional data that it would describe, `what`, is not given."""
+    if args.row_dims and not has_data:
+        raise UsageError(f"--row-dims is for {what}, and none is given.")
 
 
 def source(paths: list[str]) -> str | list[str]:

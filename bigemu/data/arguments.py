@@ -20,6 +20,7 @@ from bigemu.data.selection.names import data_variables, resolve
 from bigemu.data.selection.part import ArrayPart
 from bigemu.data.selection.roles import ReadRequest, Roles, inputs_like, matching
 from bigemu.data.selection.row_assembly import ColumnSource
+from bigemu.data.selection.row_dims import as_row_dims
 from bigemu.data.selection.stacks import stack
 from bigemu.data.sources import catalogs_of, open_source
 from bigemu.data.spelling import find, listing, unknown_name
@@ -86,15 +87,26 @@ def as_dataset(
 
 
 def open_inputs(
-    X: Any, like: Schema, unwritten: str = "auto", storage_options: dict[str, Any] | None = None
+    X: Any,
+    like: Schema,
+    unwritten: str = "auto",
+    storage_options: dict[str, Any] | None = None,
+    row_dims: Sequence[str] | None = None,
 ) -> Dataset:
     """Open the points to predict at, in the model's columns and units."""
     if isinstance(X, Dataset):
         return conform(X, like, outputs=False)
-    request = ReadRequest(unwritten=unwritten, like=like, with_outputs=False)
+    request = ReadRequest(
+        unwritten=unwritten, row_dims=as_row_dims(row_dims), like=like, with_outputs=False
+    )
     if paths.is_path(X) or (is_from(X, "zarr") and not hasattr(X, "shape")):
         return open_source(
-            X, like=like, with_outputs=False, unwritten=unwritten, storage_options=storage_options
+            X,
+            like=like,
+            with_outputs=False,
+            unwritten=unwritten,
+            row_dims=row_dims,
+            storage_options=storage_options,
         )
     X = as_frame(X, like.input_names)
     catalog = open_object(X)

@@ -12,13 +12,15 @@ from bigemu.data.dataset import Dataset
 from bigemu.data.readers.catalog import Catalog, Variable
 from bigemu.data.readers.path_fields import Repeated, as_template
 from bigemu.data.readers.tables import TextArray
-from bigemu.data.selection.defaults import suggest
+from bigemu.data.selection.defaults import suggest, suggest_along
 from bigemu.data.selection.fields import axis_of, is_monotonic
 from bigemu.data.selection.ids import are_equal, as_run_id, first_labels, id_word, ids_in
 from bigemu.data.selection.joins import length
 from bigemu.data.selection.layouts import arrange
 from bigemu.data.selection.names import data_variables, leaf
-from bigemu.data.selection.roles import ReadRequest
+from bigemu.data.selection.roles import ReadRequest, Roles
+from bigemu.data.selection.row_dims import as_row_dims
+from bigemu.data.selection.row_hints import profile_notes, suggested_row_dims
 from bigemu.data.sources import catalogs_of, rows_of
 from bigemu.errors import InputError
 
@@ -40,11 +42,14 @@ _FINISHED = 0.8
 
 
 def describe(
-    source: Any, storage_options: dict[str, Any] | None = None, run_id: Any = None
+    source: Any,
+    storage_options: dict[str, Any] | None = None,
+    run_id: Any = None,
+    row_dims: Any = None,
 ) -> dict[str, Any]:
     """Describe a source as JSON. If several stores are concatenated, the first is shown."""
     catalogs, notes, given = catalogs_of(source, storage_options)
-    request = ReadRequest(run_id=as_run_id(run_id))
+    request = ReadRequest(run_id=as_run_id(run_id), row_dims=as_row_dims(row_dims))
     ordered = len(given) == len(catalogs)
     runs = arrange(catalogs, request, ordered)
     first = _with_settings(runs)
@@ -55,12 +60,15 @@ def describe(
     for guess in _guesses(first, request, _are_uneven(runs)):
         try:
             named = replace(request, inputs=tuple(guess[0]), outputs=tuple(guess[1]))
+            named = replace(named, row_dims=named.row_dims or _row_dims_for(first, guess))
             data = _with_text_checked(rows_of(catalogs, named, ordered)[0], catalogs)
             inputs, outputs = guess
+            request = named
             break
         except InputError as error:
             refusals.append(f"It cannot be fitted as it is. {error}")
     told = data.notes if data else (*first.notes, *refusals[:1])
+    hints = [] if request.row_dims else profile_notes(first)
     return {
         "source": first.title,
         "n_sources": len(catalogs),
@@ -68,9 +76,23 @@ def describe(
         "variables": [_entry(v, runs) for v in first.variables.values()],
         "inputs": inputs,
         "outputs": outputs,
+        "row_dims": list(request.row_dims) or None,
         "periodic": _longitudes(data) if data else {},
-        "notes": [*notes, *told, *_values_in_paths(runs)],
+        "notes": [*notes, *told, *hints, *_values_in_paths(runs)],
     }
+
+
+def _row_dims_for(catalog: Catalog, guess: Guess) -> tuple[str, ...]:
+    """Return the `row_dims` to suggest, if the guessed inputs and outputs share many dimensions."""
+    inputs, outputs = (
+        [catalog.variables[n] for n in names if n in catalog.variables] for names in guess
+    )
+    if not outputs or not all(v.dims is not None for v in (*inputs, *outputs)):
+        return ()
+    shared = [dim for dim in outputs[0].axes if any(dim in v.axes for v in inputs)]
+    # An input may also be the positions along a dimension that has no coordinate.
+    inputs += [catalog.parameters[n] for n in guess[0] if n in catalog.parameters]
+    return tuple(suggested_row_dims(Roles(inputs, outputs), shared))
 
 
 def _with_text_checked(data: Dataset, catalogs: Sequence[Catalog]) -> Dataset:
@@ -116,6 +138,9 @@ def _guesses(catalog: Catalog, request: ReadRequest, is_uneven: bool) -> Iterato
     kept = {name: replace(v, optional=False) if v.optional else v for name, v in kept.items()}
     catalog = replace(catalog, variables=kept)
     numbers = [v for v in data_variables(catalog) if v.kind == "number"]
+    if request.row_dims:
+        yield suggest_along(catalog, request.row_dims)
+        return
     if catalog.files and not any(v.dims for v in numbers):
         inputs, *rest = ([name for name in own if name in kept] for own in catalog.files.values())
         guess = inputs, [name for names in rest for name in names]

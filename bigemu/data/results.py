@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bigemu.data.arguments import check_matrix, open_inputs
+from bigemu.data.arguments import as_dataset, as_scored, check_matrix, open_inputs
 from bigemu.data.blocks import Reader, Rows, Span, batch_spans
 from bigemu.data.dataset import Dataset
 from bigemu.data.readers.catalog import extent
@@ -69,6 +69,20 @@ def as_matrix(X: Any, like: Schema) -> np.ndarray:
     p = len(like.input_names)
     read = partial(_on_grid, lambda X: (X,), data, count=1, tail=(p,), dtype=np.float64)
     return np.concatenate([read(index=i)[0].reshape(-1, p) for i in range(len(data.parts))])
+
+
+def score_arguments(X: Any, y: Any, sample_weight: Any, like: Schema) -> tuple[Any, Any, Any]:
+    """Return X, y and the weights in a form that scikit-learn's `score` can compare.
+
+    It cannot compare xarray variables that have dimensions within a row, so those become matrices.
+    """
+    if like.row_dims and is_from(X, "xarray"):
+        if is_from(y, "xarray"):
+            (part,) = as_dataset(X, y, sample_weight=sample_weight, like=like).parts
+            rows = part.read(0, part.n_rows)
+            return like.spelt(rows.X), rows.Y, rows.weights
+        X = like.spelt(as_matrix(X, like))
+    return X, *as_scored(X, y, sample_weight, like)
 
 
 def _eager(X: Any, like: Schema) -> np.ndarray | None:

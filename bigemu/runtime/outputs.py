@@ -77,9 +77,13 @@ def write_predictions(
     grid = part if lone and isinstance(part, ArrayPart) and part.dims else None
     inputs_first = grid is None and any(map(grids.is_grid, data.parts))
     with_inputs |= inputs_first
-    cells = grids.output_cells(like, grid.dims if grid else (ROW,))
-    fields = [Field(name, cells.dims, cells.shape, grids.output_attributes(like)) for name in names]
-    coordinates = cells.coordinates | (grids.row_coordinates(grid) if grid else {})
+    row_dims = grid.dims if grid else (ROW,)
+    variables = [] if table else grids.output_variables(like, row_dims)
+    fields, coordinates = _result_fields(like, names, variables, row_dims)
+    names_taken = {f.name for f in fields}
+    coordinates |= grids.row_coordinates(grid) if grid else {}
+    if variables:
+        function = partial(_by_variable, function, [v.columns for v in variables])
     if with_inputs:
         labels = {like.input_names[j]: like.labels_of(j) for j in like.text_columns}
         about = {"labels": labels} if labels else {}
@@ -105,7 +109,7 @@ def write_predictions(
         seconds_per_row=3e-6,
         headers=headers,
         grid=grid,
-        coordinates={name: c for name, c in coordinates.items() if name not in names},
+        coordinates={name: c for name, c in coordinates.items() if name not in names_taken},
     )
     return _write(data, output, target, runner)
 
@@ -156,6 +160,32 @@ def convert(
         seconds_per_row=3e-7,
     )
     return _write(data, output, target, runner)
+
+
+def _result_fields(
+    like: Schema,
+    names: Sequence[str],
+    variables: Sequence[grids.OutputVariable],
+    row_dims: tuple[str, ...],
+) -> tuple[list[Field], dict[str, grids.Coordinate]]:
+    """Return an array for each result, or for each result of each variable, and coordinates."""
+    if not variables:
+        cells = grids.output_cells(like, row_dims)
+        attrs = grids.output_attributes(like)
+        return [Field(name, cells.dims, cells.shape, attrs) for name in names], cells.coordinates
+    fields = [
+        # A slash would put the array in a group of its own, apart from its coordinates.
+        Field(f"{v.name.replace('/', '.')}_{name}", v.cells.dims, v.cells.shape, v.attrs)
+        for name in names
+        for v in variables
+    ]
+    return fields, {dim: c for v in variables for dim, c in v.cells.coordinates.items()}
+
+
+def _by_variable(
+    function: Predictor, columns: Sequence[slice], X: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    return tuple(result[:, own] for result in function(X) for own in columns)
 
 
 def _columns(quantities: Sequence[Quantity]) -> list[TableColumn]:

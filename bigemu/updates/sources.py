@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from typing import Any
@@ -74,7 +75,7 @@ def covers(path: str, place: str) -> bool:
 
 def open_sources(ledger: Ledger, schema: Schema, data: Any, options: Options) -> Opened:
     """Open the sources that the ledger remembers, and `data` if given, with each part once."""
-    given = None if data is None else _open_given(data, ledger, schema, options)
+    given = None if data is None else open_given(data, ledger, schema, options)
     recipe = recipe_of(given) if given else None
     again = recipe["source"] if recipe else []
     pieces = []
@@ -113,10 +114,13 @@ def open_sources(ledger: Ledger, schema: Schema, data: Any, options: Options) ->
     )
 
 
-def _open_given(data: Any, ledger: Ledger, schema: Schema, options: Options) -> Dataset:
+def open_given(
+    data: Any, ledger: Ledger, schema: Schema, options: Options, row_dims: Sequence[str] = ()
+) -> Dataset:
     """Open the data given to an update as the model's own source was opened.
 
-    It is read with the same names, groups and weights.
+    It is read with the same names, groups and weights. Unless `row_dims` is given, its rows lie as
+    they did in that source, or else along whatever dimensions are not within the model's rows.
     """
     if isinstance(data, Dataset):
         return as_dataset(data, like=schema) if data.n_rows else conform(data, schema)
@@ -130,6 +134,12 @@ def _open_given(data: Any, ledger: Ledger, schema: Schema, options: Options) -> 
         first = paths.locate(data, None)[0].display
         arguments = next((r for r in ledger.sources if first in r["source"]), arguments)
     arguments = {**arguments, "source": data}
+    if row_dims:
+        arguments["row_dims"] = list(row_dims)
+    elif "row_dims" in arguments:
+        with suppress(InputError):
+            return _open(arguments, schema, options)
+        del arguments["row_dims"]
     try:
         return _open(arguments, schema, options)
     except InputError:

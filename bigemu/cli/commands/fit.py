@@ -25,6 +25,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
         "bigemu fit runs.zarr -o model.zarr\n"
         "bigemu fit 'jobs/*.csv' -o model.zarr --inputs mach,altitude --outputs thrust\n"
         "bigemu fit air.nc -o model.zarr --inputs time,lat,lon --outputs temperature\n"
+        "bigemu fit columns.nc -o model.zarr --outputs heating --row-dims time,ncol\n"
         "bigemu fit runs.zarr -o model.zarr --workers 8 --memory-limit 2GB\n"
         "bigemu fit runs.zarr --dry-run",
         usage="DATA... -o MODEL",

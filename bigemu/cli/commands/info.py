@@ -28,7 +28,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     )
     parser.add_argument("paths", nargs="+", metavar="MODEL|DATA", help="a model, or any data")
     parser.add_argument("--version", type=int, metavar="N", help="describe this version of a model")
-    options.add_data(parser, only=("run_id",))
+    options.add_data(parser, only=("run_id", "row_dims"))
     return parser
 
 
@@ -36,6 +36,7 @@ def run(args: argparse.Namespace) -> Outcome:
     from bigemu.store.versions import is_model
 
     if len(args.paths) == 1 and is_model(args.paths[0], args.storage_options):
+        options.check_row_dims(args, False, "data")
         return _model(args)
     outcome = _data(args)
     if args.version is not None:
@@ -106,7 +107,7 @@ def _data(args: argparse.Namespace) -> Outcome:
     from bigemu.cli.model_facts import shortened
     from bigemu.data.descriptions import describe
 
-    found = describe(options.source(args.paths), args.storage_options, args.run_id)
+    found = describe(options.source(args.paths), args.storage_options, args.run_id, args.row_dims)
     rows = [
         [
             v["name"],
@@ -152,6 +153,8 @@ def _fit_command(args: argparse.Namespace, found: Mapping[str, Any]) -> str | No
             words += [f"{flag}={text}"] if text.startswith("-") else [flag, text]
     if args.run_id is not None:
         words += ["--run-id", options.joined(args.run_id) if args.run_id else "none"]
+    if found["row_dims"]:
+        words += ["--row-dims", options.joined(found["row_dims"])]
     for name, period in found["periodic"].items():
         words += ["--periodic", f"{options.joined([name])}={period:g}"]
     return command("fit", *words, "-o", "model.zarr")

@@ -37,7 +37,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
         "-o", "--output", metavar="OUT", help="write the points kept: .csv, .parquet or .zarr"
     )
     pictures.add_flag(parser, "the points kept")
-    options.add_storage(parser)
+    options.add_data(parser, only=("row_dims",))
     options.add_cluster(parser)
     return parser
 
@@ -49,12 +49,15 @@ def run(args: argparse.Namespace) -> Outcome:
 
     given = observed.arguments(args)
     pictures.check(args)
+    options.check_row_dims(args, isinstance(args.candidates, str), "a file of --candidates")
     emulator = options.load_model(args)
     candidates = args.candidates
     schema = emulator._fit.schema
     storage = args.storage_options
     if isinstance(candidates, str):
-        candidates = open_inputs(candidates, schema, storage_options=storage)
+        candidates = open_inputs(
+            candidates, schema, storage_options=storage, row_dims=args.row_dims
+        )
     if args.output:
         check_target(args.output, schema, storage)
     with options.computing(args):

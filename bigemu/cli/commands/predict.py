@@ -36,7 +36,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
         "--level", type=float, default=0.95, help="of the interval lower to upper (default: 0.95)"
     )
     parser.add_argument("--with-inputs", action="store_true", help="also write each row's inputs")
-    options.add_data(parser, only=("inputs", "unwritten", "na_values", "run_id"))
+    options.add_data(parser, only=("inputs", "unwritten", "na_values", "run_id", "row_dims"))
     options.add_cluster(parser)
     return parser
 

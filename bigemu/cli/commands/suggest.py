@@ -31,7 +31,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
         "--candidates", metavar="DATA", help="choose among these points, as from `bigemu match -o`"
     )
     assignments.add_bounds(parser)
-    options.add_storage(parser)
+    options.add_data(parser, only=("row_dims",))
     return parser
 
 
@@ -40,11 +40,14 @@ def run(args: argparse.Namespace) -> Outcome:
     from bigemu.data.arguments import open_inputs
     from bigemu.data.writers.tables import csv_line
 
+    options.check_row_dims(args, args.candidates is not None, "a file of --candidates")
     emulator = options.load_model(args)
     schema = emulator._fit.schema
     candidates = args.candidates
     if candidates is not None:
-        candidates = open_inputs(candidates, schema, storage_options=args.storage_options)
+        candidates = open_inputs(
+            candidates, schema, storage_options=args.storage_options, row_dims=args.row_dims
+        )
     runs = suggest(emulator, args.n, args.bounds, candidates=candidates)
     facts = {"inputs": schema.input_names, "points": runs, "path": args.output}
     if args.output is None:

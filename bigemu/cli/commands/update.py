@@ -3,13 +3,16 @@
 import argparse
 import time
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bigemu.cli import checkpoints, options
 from bigemu.cli.commands.fit import publish
 from bigemu.cli.printing import Outcome, pairs
 from bigemu.cli.running import TURNED_DOWN
 from bigemu.text import count, figure, percent
+
+if TYPE_CHECKING:
+    from bigemu.emulator import Emulator
 
 _HEADLINES = {
     "unchanged": "Nothing is new. {model} stays at version {version}.",
@@ -54,7 +57,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
         "--keep", type=options.whole, default=5, metavar="N", help="versions to keep (default: 5)"
     )
     checkpoints.add_flags(parser, "a refit's", ".refit.checkpoint")
-    options.add_storage(parser)
+    options.add_data(parser, only=("row_dims",))
     options.add_cluster(parser)
     return parser
 
@@ -64,13 +67,14 @@ def run(args: argparse.Namespace) -> Outcome:
     from bigemu.store.versions import ModelStore
     from bigemu.updates.report import UpdateRejectedError
 
+    options.check_row_dims(args, bool(args.data), "DATA")
     started = time.monotonic()
     store = ModelStore(args.model, args.storage_options)
     store.history()  # report a wrong path before the lock writes anything there
     with store.lock():  # lock before reading the model, so that no other job's rows are lost
         version = previous = next(v["version"] for v in store.history() if v["current"])
         emulator = load(args.model, storage_options=args.storage_options)
-        data = options.source(args.data) if args.data else None
+        data = _given(args, emulator)
         checkpoint = checkpoints.folder(args, store.location)
         try:
             with options.computing(args), checkpoint:
@@ -95,6 +99,17 @@ def run(args: argparse.Namespace) -> Outcome:
     }
     headline = _HEADLINES[report["status"]].format(model=args.model, version=version)
     return Outcome(facts, [headline, *_details(report)], TURNED_DOWN if "error" in report else 0)
+
+
+def _given(args: argparse.Namespace, emulator: "Emulator") -> Any:
+    """Return the paths in DATA, or the data itself if --row-dims says how to open it."""
+    from bigemu.updates.sources import open_given
+
+    source = options.source(args.data) if args.data else None
+    if not args.row_dims:
+        return source
+    fitted = emulator._fit
+    return open_given(source, fitted.ledger, fitted.schema, args.storage_options, args.row_dims)
 
 
 def _details(report: Mapping[str, Any]) -> list[str]:

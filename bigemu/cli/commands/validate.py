@@ -23,7 +23,8 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     parser.add_argument("data", nargs="*", metavar="DATA", help=options.DATA_HELP)
     parser.add_argument("--report", metavar="FILE.html", help="also write a page with plots")
     options.add_data(
-        parser, only=("inputs", "outputs", "weights", "unwritten", "na_values", "run_id")
+        parser,
+        only=("inputs", "outputs", "weights", "unwritten", "na_values", "run_id", "row_dims"),
     )
     options.add_cluster(parser)
     return parser

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from bigemu.data.readers import times
 from bigemu.data.schema import Quantity, Schema
 from bigemu.data.selection.categories import Spelling
 from bigemu.data.selection.part import ArrayPart
-from bigemu.data.selection.row_assembly import ColumnSource
+from bigemu.data.selection.row_assembly import ColumnSource, Transposition
 from bigemu.data.spelling import find, is_placeholder, listing, unknown_name
 from bigemu.errors import InputError
 
@@ -31,8 +31,14 @@ _SAME_UNITS = {
     ]
     for spelling in group
 }
-# For one wanted quantity: its index in the data, and any conversion of its units.
-Step = tuple[int, Callable[[np.ndarray], np.ndarray] | None]
+
+
+class Step(NamedTuple):
+    """The way to make one wanted quantity from the data."""
+
+    origin: int  # its index among the quantities of the data
+    convert: Callable[[np.ndarray], np.ndarray] | None = None  # any conversion of its units
+    transposition: Transposition | None = None
 
 
 @dataclass(frozen=True)
@@ -60,13 +66,18 @@ def conform(
     if like.text_columns and len(own.inputs) < len(like.inputs):
         data = _column_by_column(data)
         own = data.schema
+    if like.text_columns and len(like.inputs) < len(own.inputs) == len(like.input_names):
+        # Labels are matched one quantity at a time, so the wanted arrays are split as the data is.
+        split = replace(like, inputs=_cells_of(like.inputs))
+        if not own.named or set(own.input_names) == set(like.input_names):
+            return replace(conform(data, split, outputs=outputs, other=other), schema=target)
     title = (data.parts[0].location if data.parts else None) or "the data"
-    match = partial(_match, title=title, other=other)
+    match = partial(_match, title=title, other=other, by_dims=bool(like.row_dims))
     steps = match(own.inputs, like.inputs, own.named and like.named, role="input")
     if outputs:
         named = _are_named(own.outputs) and _are_named(like.outputs)
         found = match(own.outputs, like.outputs, named, role="output")
-        steps += [(len(own.inputs) + index, convert) for index, convert in found]
+        steps += [step._replace(origin=len(own.inputs) + step.origin) for step in found]
     count = len(own.inputs) + len(own.outputs)
     starts = [0, *accumulate(q.size for q in like.inputs)]
     spellings = {
@@ -76,18 +87,20 @@ def conform(
     # Text can stand for a number only if it is true or false, as in the CSV of a boolean column.
     truths = {
         place: _truth(own.inputs[index].name, title, other)
-        for place, (index, _) in enumerate(steps)
+        for place, (index, *_) in enumerate(steps)
         if index < len(own.inputs) and own.inputs[index].text and place not in spellings
     }
     spellings |= truths
-    if steps == [(index, None) for index in range(count)] and not spellings:
+    if steps == list(map(Step, range(count))) and not spellings:
         return replace(data, schema=target)
     parts = []
     for part in data.parts:
         assert isinstance(part, ArrayPart)
         sources = []
-        for place, (index, convert) in enumerate(steps):
+        for place, (index, convert, transposition) in enumerate(steps):
             source, array = part.sources[index]
+            if transposition is not None:
+                source = replace(source, transpositions=(*source.transpositions, transposition))
             if place in spellings:
                 source = replace(source, spelling=spellings[place])
             elif convert is not None:
@@ -138,6 +151,14 @@ def _column_by_column(data: Dataset) -> Dataset:
     return replace(data, schema=replace(schema, inputs=inputs), parts=tuple(parts))
 
 
+def _cells_of(quantities: Sequence[Quantity]) -> tuple[Quantity, ...]:
+    return tuple(
+        replace(q, name=q.cell_name(cell), shape=(), dims=(), coords=())
+        for q in quantities
+        for cell in range(q.size)
+    )
+
+
 def _are_named(quantities: Sequence[Quantity]) -> bool:
     return not all(is_placeholder(q.name) for q in quantities)
 
@@ -149,8 +170,12 @@ def _match(
     role: str,
     title: str,
     other: str,
+    by_dims: bool,
 ) -> list[Step]:
-    """Match the quantities in `have` to those in `want`, by name or else by position."""
+    """Match the quantities in `have` to those in `want`, by name or else by position.
+
+    `by_dims` says that the dimensions within a row are matched by name too, in any order.
+    """
     places = {q.name: index for index, q in enumerate(have)}
     found = [find(q.name, places) for q in want]
     if len(set(found)) < len(found):  # the one column "t" cannot stand for both "t" and "T"
@@ -162,6 +187,12 @@ def _match(
     by_name = None not in found
     order = [places[name or ""] for name in found] if by_name else list(range(len(have)))
     picked = [have[index] for index in order]
+    transpositions: list[Transposition | None] = [None] * len(picked)
+    if by_name and by_dims:
+        for i, wanted in enumerate(want):
+            picked[i], transpositions[i] = _transposed_like(picked[i], wanted)
+            if named:
+                _check_dims(picked[i], wanted, title, other)
     count = sum(q.size for q in picked)
     expected = sum(q.size for q in want)
     if count != expected and other == "the model" and role == "input":
@@ -176,13 +207,38 @@ def _match(
             raise InputError(
                 f"Dates and labels in {title} are matched by name. Name them as {other} does."
             )
-        return [(index, None) for index in order]
+        return list(map(Step, order))
     for q, wanted in zip(picked, want, strict=True):
         _check_cells(q, wanted, title, other)
     return [
-        (i, conversion(have[i], wanted, title, other))
-        for i, wanted in zip(order, want, strict=True)
+        Step(i, conversion(have[i], wanted, title, other), transposition)
+        for i, wanted, transposition in zip(order, want, transpositions, strict=True)
     ]
+
+
+def _transposed_like(have: Quantity, want: Quantity) -> tuple[Quantity, Transposition | None]:
+    """Return `have` with its dimensions in the order of `want`, and any change that this takes."""
+    if have.dims == want.dims or sorted(have.dims) != sorted(want.dims):
+        return have, None
+    axes = tuple(map(have.dims.index, want.dims))
+    shape = tuple(have.shape[axis] for axis in axes)
+    return replace(have, shape=shape, dims=want.dims), Transposition(have.shape, axes)
+
+
+def _check_dims(have: Quantity, want: Quantity, title: str, other: str) -> None:
+    """Check that a variable has the same cells in each row, along dimensions of the same names."""
+    if have.size == want.size and not (have.dims and want.dims and have.dims != want.dims):
+        return
+
+    def cells(q: Quantity) -> str:
+        if q.dims:
+            return f"the cells ({', '.join(map('{}: {}'.format, q.dims, q.shape))})"
+        return f"the shape {q.shape}" if q.shape else "one value"
+
+    raise InputError(
+        f"A row of {have.name!r} has {cells(have)} in {title}, but {cells(want)} in {other}. "
+        "Give it the same dimensions in both, and open both with row_dims (--row-dims)."
+    )
 
 
 def _are_cells_of(have: Sequence[Quantity], want: Sequence[Quantity]) -> bool:
@@ -202,7 +258,7 @@ def wrong_width(count: int, want: Sequence[Quantity]) -> InputError:
 def _check_cells(have: Quantity, want: Quantity, title: str, other: str) -> None:
     """Check that two fields have one layout and grid, as their cells are matched by position."""
     shapes = [tuple(n for n in q.shape if n > 1) for q in (have, want)]
-    reshaped = shapes[0] != shapes[1] and min(map(len, shapes)) > 1
+    reshaped = have.size != want.size or (shapes[0] != shapes[1] and min(map(len, shapes)) > 1)
     if reshaped or (have.dims != want.dims and set(have.dims) == set(want.dims)):
         raise InputError(
             f"{have.name!r} has shape {have.shape} along {have.dims} in {title}, but {want.shape} "

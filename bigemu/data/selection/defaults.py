@@ -121,6 +121,21 @@ def suggest(catalog: Catalog) -> tuple[list[str], list[str]]:
     return [v.name for v in inputs], [v.name for v in outputs]
 
 
+def suggest_along(catalog: Catalog, row_dims: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Return a likely choice of inputs and outputs, given the dimensions along which rows lie.
+
+    Without arrays X and y, the output is the last of the widest variables along the rows.
+    """
+    inputs = conventional(catalog, "inputs")
+    outputs = conventional(catalog, "outputs")
+    if not (inputs and outputs):
+        numbers = [v for v in data_variables(catalog) if v.kind == "number"]
+        numbers.sort(key=lambda v: (set(row_dims) <= set(v.axes), v.size))
+        outputs = numbers[-1:]
+        inputs = inputs_for(catalog, outputs, outputs, row_dims)
+    return [v.name for v in inputs], [v.name for v in outputs]
+
+
 def _results(columns: list[Variable]) -> list[Variable]:
     """Guess a table's outputs: the last column, and any numbered like it (`out_1`, `out_2`)."""
     stems = [v.name.rstrip("0123456789") for v in columns]

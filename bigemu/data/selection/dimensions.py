@@ -19,6 +19,7 @@ from bigemu.data.selection.part import ArrayPart
 from bigemu.data.selection.roles import BY_RUN, ReadRequest, Roles
 from bigemu.data.selection.row_assembly import ColumnSource
 from bigemu.data.selection.row_dims import declared_dims
+from bigemu.data.selection.row_hints import advice, cell_by_cell_notes
 from bigemu.data.selection.unwritten import watch
 from bigemu.data.spelling import find, listing, unknown_name
 from bigemu.errors import InputError
@@ -43,6 +44,8 @@ def bind(catalog: Catalog, choice: Roles, request: ReadRequest) -> Dataset:
     if (dims := declared_dims(catalog, choice, request)) is None:
         choice = _on_shared_dims(choice, request.like, title)
         dims = _row_dims(catalog, choice, title)
+        if request.like is None:
+            choice = replace(choice, notes=(*choice.notes, *cell_by_cell_notes(choice, dims)))
     else:
         _check_distinct_dims(choice, title)
     roles = choice.roles
@@ -144,9 +147,12 @@ def _row_dims(catalog: Catalog, choice: Roles, title: str) -> tuple[str, ...]:
         lacking = [dim for dim in spanned if dim not in v.axes and dim in dims]
         lacking += [dim for dim in v.axes if dim in spanned and dim not in dims]
         if lacking:
+            common = [dim for dim in spanned if all(dim in y.axes for y in choice.outputs)]
+            remedy = f", or {advice(common)} to keep the rest within a row" if common else ""
             raise InputError(
                 f"Outputs must share the inputs' dimensions, but in {title} {v.name!r} and "
-                f"{choice.outputs[0].name!r} differ in {listing(lacking)}. Fit them separately."
+                f"{choice.outputs[0].name!r} differ in {listing(lacking)}. "
+                f"Fit them separately{remedy}."
             )
     for v in choice.inputs:
         extra = [dim for dim in v.axes if dim in spanned and dim not in dims]

@@ -1,6 +1,7 @@
 """Label predictions with their units, and the dimensions and coordinates of the inputs' grid."""
 
 import math
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from bigemu.data.blocks import Part
 from bigemu.data.readers.catalog import ROW, Variable
 from bigemu.data.readers.extras import require
-from bigemu.data.schema import Schema
+from bigemu.data.schema import Quantity, Schema
 from bigemu.data.selection.part import ArrayPart
 
 
@@ -26,6 +27,15 @@ class Cells(NamedTuple):
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     coordinates: dict[str, Coordinate]
+
+
+class OutputVariable(NamedTuple):
+    """An output that results keep apart from the others, with its own dimensions and units."""
+
+    name: str
+    columns: slice  # its place among the columns of Y
+    cells: Cells
+    attrs: dict[str, str]
 
 
 class _Unread:
@@ -57,7 +67,11 @@ def output_attributes(like: Schema) -> dict[str, str]:
 
     Dates get none and stay plain numbers, since a standard deviation is not a date.
     """
-    units = {None if q.calendar else q.units for q in like.outputs}
+    return _common_units(like.outputs)
+
+
+def _common_units(quantities: tuple[Quantity, ...]) -> dict[str, str]:
+    units = {None if q.calendar else q.units for q in quantities}
     return unit_attributes(units.pop()) if len(units) == 1 else {}
 
 
@@ -84,11 +98,7 @@ def output_cells(like: Schema, taken: tuple[str, ...]) -> Cells:
     first = like.outputs[0]
     k = len(like.output_names)
     if len(like.outputs) == 1 and first.dims and not set(first.dims) & set(taken):
-        axes = {
-            a.dim: Coordinate((a.dim,), np.array(a.values), unit_attributes(a.units, a.calendar))
-            for a in first.coords
-        }
-        return Cells(first.dims, first.shape, axes)
+        return _own_cells(first)
     dim = "output" if "output" not in taken else "bigemu_output"
     if like.field:
         return Cells((dim,), (k,), {})
@@ -99,8 +109,59 @@ def output_cells(like: Schema, taken: tuple[str, ...]) -> Cells:
     return Cells((dim,), (k,), coordinates)
 
 
+def _own_cells(q: Quantity) -> Cells:
+    axes = {
+        a.dim: Coordinate((a.dim,), np.array(a.values), unit_attributes(a.units, a.calendar))
+        for a in q.coords
+    }
+    return Cells(q.dims, q.shape, axes)
+
+
+def output_variables(like: Schema, taken: tuple[str, ...]) -> list[OutputVariable]:
+    """Return a variable for each output, if a model with `row_dims` has several and one is a field.
+
+    The list is empty if `output_cells` applies instead. It also does where the outputs cannot share
+    a group: if they disagree on a dimension, or use one of the names in `taken`.
+    """
+    outputs = like.outputs
+    if not (like.row_dims and like.field and len(outputs) > 1):
+        return []
+    sizes = {pair for q in outputs for pair in zip(q.dims, q.shape, strict=False)}
+    axes = {axis for q in outputs for axis in q.coords}
+    if (
+        any(len(q.dims) != len(q.shape) or set(q.dims) & set(taken) for q in outputs)
+        or len(sizes) > len(dict(sizes))
+        or len(axes) > len({axis.dim for axis in axes})
+    ):
+        return []
+    stops = accumulate(q.size for q in outputs)
+    return [
+        OutputVariable(q.name, slice(stop - q.size, stop), _own_cells(q), _common_units((q,)))
+        for q, stop in zip(outputs, stops, strict=True)
+    ]
+
+
+def _shared_coordinates(
+    coords: dict[str, Any], like: Schema, dims: tuple[str, ...], chunks: Any
+) -> dict[str, Any]:
+    """Return the rows' coordinates in a form that can share a Dataset with the outputs.
+
+    None may have the name of an output, and a lazy one must have the results' `chunks`.
+    """
+    names = {q.name for q in like.outputs}
+    along = dict(zip(dims, chunks or (), strict=False))
+    return {
+        name: c.chunk({dim: along[dim] for dim in c.dims}) if c.chunks and along else c
+        for name, c in coords.items()
+        if name not in names
+    }
+
+
 def labelled(values: Any, part: ArrayPart, like: Schema, per: str, source: Any) -> Any:
-    """Wrap results in a DataArray. `source` is the xarray object predicted at, or None."""
+    """Wrap results in a DataArray, or in a Dataset if the outputs are kept as separate variables.
+
+    `source` is the xarray object predicted at, or None.
+    """
     xr = require("xarray")
     dims = part.dims
     if source is None:
@@ -114,12 +175,21 @@ def labelled(values: Any, part: ArrayPart, like: Schema, per: str, source: Any) 
     coords = {name: c.variable for name, c in coords.items()}
     if per == "row":
         return xr.DataArray(values, coords, dims)
-    cells = output_cells(like, dims)
-    coords |= {name: tuple(c) for name, c in cells.coordinates.items()}
-    dims = dims + cells.dims
-    shape = part.tiling.shape + cells.shape
+
+    def wrap(results: Any, name: str | None, cells: Cells, attrs: dict[str, str]) -> Any:
+        own = coords | {dim: tuple(c) for dim, c in cells.coordinates.items()}
+        shape = part.tiling.shape + cells.shape
+        if per == "gradient":
+            own["input"] = list(like.input_names)
+            results = results.reshape(*shape, len(like.input_names))
+            return xr.DataArray(results, own, (*dims, *cells.dims, "input"), name)
+        return xr.DataArray(results.reshape(shape), own, dims + cells.dims, name, attrs)
+
+    if variables := output_variables(like, dims):
+        rows = (slice(None),) * len(dims)
+        coords = _shared_coordinates(coords, like, dims, getattr(values, "chunks", None))
+        return xr.Dataset(
+            {v.name: wrap(values[(*rows, v.columns)], v.name, v.cells, v.attrs) for v in variables}
+        )
     name = like.outputs[0].name if len(like.outputs) == 1 else None
-    if per == "gradient":
-        coords["input"] = list(like.input_names)
-        return xr.DataArray(values.reshape(*shape, -1), coords, (*dims, "input"), name)
-    return xr.DataArray(values.reshape(shape), coords, dims, name, output_attributes(like))
+    return wrap(values, name, output_cells(like, dims), output_attributes(like))

@@ -141,7 +141,7 @@ def _merged(sources: Sequence[SourceAndArray]) -> list[SourceAndArray]:
     """Merge neighbouring columns of one table that are treated alike into one source."""
     merged: list[SourceAndArray] = []
     for source, array in sources:
-        is_plain = source.per_row and not source.as_labels
+        is_plain = source.per_row and not (source.as_labels or source.transpositions)
         if merged and merged[-1][1] is array and is_plain and source.columns is not None:
             last = merged[-1][0]
             if last.columns is not None and replace(last, columns=source.columns) == source:

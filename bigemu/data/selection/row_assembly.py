@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,19 @@ Fetcher = Callable[[], Piece]
 Beside = Mapping[int, Sequence[Fetcher]]
 
 
+class Transposition(NamedTuple):
+    """A reordering of the dimensions within a row, whose cells have `shape` beforehand."""
+
+    shape: tuple[int, ...]
+    axes: tuple[int, ...]  # as `np.transpose` takes them
+
+    def applied(self, values: np.ndarray) -> np.ndarray:
+        """Reorder the cells along the last axis of `values`."""
+        return values[
+            ..., np.arange(values.shape[-1]).reshape(self.shape).transpose(self.axes).ravel()
+        ]
+
+
 @dataclass(frozen=True)
 class ColumnSource:
     """A description of how one array's values become columns of X or Y, weights or groups."""
@@ -32,6 +46,7 @@ class ColumnSource:
     markers: tuple[float, ...] = ()  # the user's `na_values`, which are read as NaN
     spelling: Spelling | None = None  # for an input that holds text
     of_run: bool = False  # a per-run input; by default, rows equal in all these are a group
+    transpositions: tuple[Transposition, ...] = ()  # these put its cells in the schema's order
 
     @property
     def as_labels(self) -> bool:
@@ -58,6 +73,8 @@ class ColumnSource:
         sides = [n if axis in self.axes else 1 for axis, n in enumerate(shape)]
         width = math.prod(values.shape[len(own) :])
         values = values.reshape(*sides, width)
+        for transposition in self.transpositions:
+            values = transposition.applied(values)
         return values if tuple(sides) == shape else np.broadcast_to(values, (*shape, width))
 
 
