@@ -63,7 +63,7 @@ def prepare(
     live = survey.live
     survey = _with_outputs(survey, _unscaled(encoder.coding, live).encode)
     encoder, survey = _with_maps(runner, encoder, survey, settings)
-    odd_columns.warn_of_decades(encoder)
+    odd_columns.warn_of_decades(encoder, settings.chooses_maps)
     coding = _with_components(runner, data, encoder, survey, plan)
     if coding is None:
         coding, survey = _standardised(survey, encoder.coding, settings)

@@ -1,5 +1,7 @@
 """Decide which outputs keep the soft powers that were proposed for them, and which get a floor."""
 
+from functools import partial
+
 import numpy as np
 
 from bigemu.maths.columns.powers import SoftPower
@@ -8,10 +10,10 @@ from bigemu.maths.rows.sample import Sample
 # An output of one sign spans decades if its large values are this many times its knee. Its small
 # values then matter too, and the RMSE is blind to them.
 _DECADES = 30
-# Such an output keeps its map if the error on the mapped scale falls by this many times the factor
-# by which the RMSE rises, and that factor is under _MOST_LOSS. Looser limits give up more of the
-# large values' accuracy for that of the small ones.
-_CLEAR_GAIN, _MOST_LOSS = 2.0, 4.0
+# Such outputs keep their maps if their relative errors, at this quantile, fall by _CLEAR_GAIN times
+# the factor by which their RMSE rises, and that factor is under _MOST_LOSS. Looser limits give up
+# more of the large values' accuracy for that of the small ones.
+_RELATIVE_QUANTILE, _CLEAR_GAIN, _MOST_LOSS = 0.95, 5.0, 4.0
 # Through a curved map, noise leaves the prediction short of the mean. Errors count as noise if the
 # two fits' are correlated by this much, and the shortfall may then be this share of the values.
 _NOISE_CORRELATION, _MOST_SHORTFALL = 0.8, 0.002
@@ -41,51 +43,46 @@ def prefers_maps(
     unless the output spans decades.
     """
     Y = truth.N
-    is_one_signed = (Y >= 0).all(axis=0) | (Y <= 0).all(axis=0)
-    plain, mapped = (np.where(is_one_signed & (p * Y.sum(axis=0) < 0), 0, p) for p in predictions)
-
-    def mean(values: np.ndarray) -> np.ndarray:
-        return np.average(values, axis=0, weights=truth.weights)
 
     def by_owner(values: np.ndarray) -> np.ndarray:
         return np.bincount(owners, values) / np.bincount(owners)
 
-    def ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
-        """Return each quantity's ratio of RMSEs, moved halfway to that of all of them.
+    plain, mapped = (_log_errors(truth, predicted) for predicted in predictions)
+    loss, relative_loss = map(by_owner, mapped - plain)
+    # The outputs shared one short fit, so each one's own figures owe much to chance.
+    is_better = (loss + np.median(loss)) / 2 < np.log(gain)
+    is_one_signed = (Y >= 0).all(axis=0) | (Y <= 0).all(axis=0)
+    is_large = np.quantile(np.abs(Y), 0.98, axis=0) > _DECADES * power.knee
+    if (spans := by_owner(is_one_signed & is_large) >= 0.5).any():
+        cost, benefit = loss[spans].mean(), -relative_loss[spans].mean()
+        is_affordable = np.maximum(loss, cost) < np.log(_MOST_LOSS)
+        is_better |= spans & is_affordable & (benefit > cost + np.log(_CLEAR_GAIN))
+    correlation, shortfall = map(by_owner, _signs_of_noise(truth, predictions, power))
+    # Noise is seldom in a few of many outputs, and chance often makes it seem so.
+    correlation = (correlation + np.median(correlation)) / 2
+    return is_better & ~((correlation > _NOISE_CORRELATION) & (shortfall > _MOST_SHORTFALL))
 
-        The outputs shared one short fit, so each one's own ratio owes much to chance.
-        """
-        logs = (np.log(mean(above**2) + 1e-300) - np.log(mean(below**2) + 1e-300)) / 2
-        return np.exp((by_owner(logs) + np.median(logs)) / 2)
 
-    T = power.forward(Y)
-    missed_plain, missed = ((T - power.forward(p)) * (Y != 0) for p in (plain, mapped))
-    loss = ratio(Y - mapped, Y - plain)
-    spans = is_one_signed & (np.quantile(np.abs(Y), 0.98, axis=0) > _DECADES * power.knee)
-    helps_small = (ratio(missed_plain, missed) > _CLEAR_GAIN * loss) & (loss < _MOST_LOSS)
-    is_better = (loss < gain) | ((by_owner(spans) >= 0.5) & helps_small)
+def _log_errors(truth: Sample, predicted: np.ndarray) -> np.ndarray:
+    """Return the logarithms of each output's RMSE, and of a high quantile of its relative error."""
+    errors = np.abs(truth.N - predicted)
+    relative = np.divide(errors, np.abs(truth.N), np.zeros_like(errors), where=truth.N != 0)
+    rmse = np.sqrt(np.average(np.square(errors), axis=0, weights=truth.weights))
+    return np.log(np.array([rmse, np.quantile(relative, _RELATIVE_QUANTILE, axis=0)]) + 1e-300)
 
+
+def _signs_of_noise(
+    truth: Sample, predictions: tuple[np.ndarray, np.ndarray], power: SoftPower
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the correlation of the two fits' errors, and the mapped fit's shortfall of the mean.
+
+    The shortfall is a share of the values' mean size. It is found by mirroring each error on the
+    mapped scale, which is steadier than the mean of the errors themselves.
+    """
+    mean = partial(np.average, axis=0, weights=truth.weights)
+    Y = truth.N
     size = mean(np.abs(Y)) + 1e-300
-    errors_plain, errors = (Y - plain) / size, (Y - mapped) / size
-    shared = mean(errors_plain * errors) / (
-        np.sqrt(mean(errors_plain**2) * mean(errors**2)) + 1e-300
-    )
-    mirrored = power.inverse(2 * power.forward(mapped) - T)
-    shortfall = np.abs(mean((Y + mirrored) / 2 - mapped)) / size
-    is_noisy = (by_owner(shared) > _NOISE_CORRELATION) & (by_owner(shortfall) > _MOST_SHORTFALL)
-    import os
-
-    if os.environ.get("DEBUG"):
-        np.set_printoptions(precision=2, suppress=True, linewidth=200)
-        for n, v in dict(
-            loss=loss,
-            G=ratio(missed_plain, missed),
-            spans=by_owner(spans),
-            shared=by_owner(shared),
-            short=100 * by_owner(shortfall),
-            kept=1.0 * (is_better & ~is_noisy),
-        ).items():
-            print(
-                n, len(v), np.quantile(v, [0, 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98, 1]), v.mean()
-            )
-    return is_better & ~is_noisy
+    plain, mapped = ((Y - predicted) / size for predicted in predictions)
+    correlation = mean(plain * mapped) / (np.sqrt(mean(plain**2) * mean(mapped**2)) + 1e-300)
+    mirrored = power.inverse(2 * power.forward(predictions[1]) - power.forward(Y))
+    return correlation, np.abs(mean((Y + mirrored) / 2 - predictions[1])) / size

@@ -66,10 +66,14 @@ class OddColumns(NamedTuple):
         for message in self.sentinels:
             warn(message)
 
-    def warn_of_decades(self, encoder: RowEncoder) -> None:
-        """Advise `log` for the columns that span decades, and have been given no map."""
+    def warn_of_decades(self, encoder: RowEncoder, were_tried: bool) -> None:
+        """Advise `log` for the columns that span decades, and have been given no map.
+
+        If maps `were_tried`, an input without one has been found not to need it.
+        """
         scales = {False: encoder.transform.scale_of, True: encoder.coding.transform.scale_of}
-        if wide := [repr(c.name) for c in self.wide if scales[c.is_output](c.position) is None]:
+        unmapped = (c for c in self.wide if scales[c.is_output](c.position) is None)
+        if wide := [repr(c.name) for c in unmapped if c.is_output or not were_tried]:
             warn(
                 f"The values of {listing(wide, len(wide))} span several decades, so the small "
                 "ones will be fitted poorly. If they matter, name these in `log` (--log)."

@@ -15,14 +15,15 @@ from bigemu.maths.columns.verdicts import crowds_zero, prefers_maps
 from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.settings import ColumnTransforms
 from bigemu.runtime.passes import Runner
-from bigemu.training.columns.judges import Judge, judge_for
+from bigemu.training.columns.judges import judge_for
 from bigemu.training.columns.variables import alike_cells, input_variables, output_variables
 from bigemu.training.plan import Plan
 from bigemu.training.survey import Survey
 
-# Maps are kept if they cut a judge's error to this share. A GP has few rows to judge by, so that
-# chance plays more part, and the choice would flatter the figures of the same rows.
-_NETWORK_GAIN, _GP_GAIN = 0.97, 0.8
+# Maps must cut a judge's error to these shares, for the inputs and for the outputs. A map makes an
+# output's large values harder, which shows only later in training. A GP has few rows to judge by,
+# so that chance plays more part, and the choice would flatter the figures of the same rows.
+_NETWORK_GAINS, _GP_GAINS = (0.99, 0.85), (0.8, 0.8)
 # The fewest independent rows that can judge a map.
 _FEWEST_ROWS = 20
 # An input that reaches zero gets no lower exponent than this. Its smallest values are usually as
@@ -99,36 +100,36 @@ def _is_plain(survey: Survey, plan: Plan) -> np.ndarray:
 def _preferred(
     sample: HashedRows, for_inputs: list[Proposal], for_outputs: list[Proposal], plan: Plan
 ) -> tuple[list[Proposal], list[Proposal]]:
-    """Return the proposals that unseen rows prefer: first the inputs' together, then the others."""
+    """Return the proposals that unseen rows prefer: the outputs' one by one, then the inputs'."""
     if plan.modelled > components.MOST:  # some cells of a large field speak for all
         sample = replace(sample, N=sample.N[:, :: plan.modelled // components.AUTO_MOST])
         plan = replace(plan, modelled=sample.N.shape[1])
     judge, rows = judge_for(sample, plan)
-    gain = _NETWORK_GAIN if plan.learns else _GP_GAIN
-    plain = judge(rows)
-    if for_inputs:
-        found = judge(_mapped(rows, for_inputs, []))
-        if _error(rows, found) < gain * _error(rows, plain):
-            plain = found
-        else:
-            for_inputs = []
-    if for_outputs:
-        for_outputs = _preferred_outputs(
-            judge, _mapped(rows, for_inputs, []), for_outputs, plain, gain
-        )
+    input_gain, output_gain = _NETWORK_GAINS if plan.learns else _GP_GAINS
+    with_inputs = _mapped(rows, for_inputs, [])
+    found = judge(with_inputs)
+    if proposed := for_outputs:
+        with_both = judge(_mapped(with_inputs, [], proposed))
+        for_outputs = _preferred_outputs(rows, proposed, found, with_both, output_gain)
+        if len(for_outputs) == len(proposed):
+            found = with_both
+        elif for_outputs and for_inputs:
+            found = judge(_mapped(with_inputs, [], for_outputs))
+    rows = _mapped(rows, [], for_outputs)
+    if for_inputs and not _error(rows, found) < input_gain * _error(rows, judge(rows)):
+        for_inputs = []
     return for_inputs, for_outputs
 
 
 def _preferred_outputs(
-    judge: Judge, rows: HashedRows, proposals: list[Proposal], plain: np.ndarray, gain: float
+    rows: HashedRows, proposals: list[Proposal], plain: np.ndarray, mapped: np.ndarray, gain: float
 ) -> list[Proposal]:
-    """Return the proposals that do better than the predictions `plain`, made without them."""
+    """Return the proposals to keep, given a judge's predictions without them and with them."""
     cells, power = _together(proposals)
-    found = power.inverse(judge(_mapped(rows, [], proposals))[:, cells])
     owners = np.repeat(np.arange(len(proposals)), [len(own.cells) for own in proposals])
     truth = rows.weighted[: len(plain)]
-    truth = replace(truth, N=truth.N[:, cells])
-    kept = prefers_maps(truth, (plain[:, cells], found), power, owners, gain)
+    predictions = plain[:, cells], power.inverse(mapped[:, cells])
+    kept = prefers_maps(replace(truth, N=truth.N[:, cells]), predictions, power, owners, gain)
     return [proposal for proposal, is_kept in zip(proposals, kept, strict=True) if is_kept]
 
 
