@@ -111,6 +111,14 @@ def test_other_cells_are_refused(emu, fresh, change, message):
         emu.predict(change(fresh))
 
 
+def test_an_unnamed_square_array_is_not_read_along_its_levels():
+    emu = fit(columns(), "kelvin", "heating", "row")
+    square = columns(1, row=3).kelvin.rename(None)
+    np.testing.assert_allclose(emu.predict(square), emu.predict(square.values))
+    with pytest.raises(InputError, match="starts with 'level'"):
+        emu.predict(square.T)
+
+
 def test_dimensions_within_a_row_are_matched_by_name(tmp_path):
     def with_bands(ds):
         bands = xr.DataArray([1.0, 2, 4], dims="band")

@@ -55,6 +55,8 @@ def declared_dims(catalog: Catalog, choice: Roles, request: ReadRequest) -> Dims
         _check_no_picked_rows(request.like.row_dims, choice, title)
         dims = _outside_the_cells(choice, request.like, title)
     else:
+        if request.like and request.like.row_dims and "row_dims" not in catalog.roles:
+            _check_rows_first(choice, request.like, title)
         return None
     _check_spanning(dims, choice, title)
     _check_committed(dims, choice, title)
@@ -97,6 +99,18 @@ def _outside_the_cells(choice: Roles, like: Schema, title: str) -> Dims:
         found += rest
     found += [dim for v in choice.outputs for dim in v.axes if dim in like.row_dims]
     return tuple(dim for dim in dict.fromkeys([*like.row_dims, *found]) if dim in found)
+
+
+def _check_rows_first(choice: Roles, like: Schema, title: str) -> None:
+    """Refuse an array that is matched by position, if its first axis is known not to be rows."""
+    within = {dim for q in (*like.inputs, *like.outputs) for dim in q.dims}
+    for v in (*choice.inputs, *choice.outputs):
+        if v.dims and v.dims[0] in within:
+            raise InputError(
+                f"Arrays that are matched by position must have their rows first, but {v.name!r} "
+                f"in {title} starts with {v.dims[0]!r}, which is within the model's rows. "
+                "Transpose it, or give every variable the model's names and dimensions."
+            )
 
 
 def _dimensions(v: Variable) -> str:
