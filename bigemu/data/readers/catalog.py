@@ -51,7 +51,8 @@ class Array(ABC):
     chunks: tuple[int, ...] | None = None  # best read whole; None if any box is as cheap as another
     committed_rows: int | None = None  # how many rows the writer has declared complete
     watched = False  # whether reads look for values that were never written
-    fill_is_nan = False  # whether such values read as NaN, and so cannot be taken for data
+    row_axis = 0  # the axis along which they are looked for
+    fill_is_nan = False  # whether unwritten values read as NaN, and so cannot be taken for data
 
     @abstractmethod
     def read(self, box: Box, columns: Columns = None) -> Piece:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from bigemu.data.readers.catalog import Box, Marks, chunk_box, chunk_ranges, within
+from bigemu.data.readers.catalog import Box, Columns, Marks, Piece, chunk_box, chunk_ranges, within
 from bigemu.data.readers.stored import ChunkedArray
 
 # A stretch of fill values that is less likely than this to arise by chance is not taken for data.
@@ -40,10 +40,43 @@ class WatchedArray(ChunkedArray):
     def never_stored(self) -> tuple[frozenset[tuple[int, ...]], bool]:
         """Return the columns of chunks that seem absent, and whether any chunk is stored.
 
-        A column of chunks is all those that share their indices after the first. An absent one may
-        hold a constant that equals the fill value.
+        A column of chunks is all those that share their indices on every axis but `row_axis`. An
+        absent one may hold a constant that equals the fill value.
         """
         return frozenset(), True
+
+
+class _RowsFirst(WatchedArray):
+    """A view of an array with its `row_axis` moved to the front, where `inspect` expects it."""
+
+    def __init__(self, array: WatchedArray) -> None:
+        self.array = array
+        self.shape = self.moved(array.shape)
+        self.decoded = self.moved(array.decoded) if array.decoded else None
+        self.fill = array.fill
+        self.fill_is_nan = array.fill_is_nan
+        self.is_virtual = array.is_virtual
+        self.constant = array.constant
+
+    def moved(self, by_axis: tuple[Any, ...]) -> tuple[Any, ...]:
+        axis = self.array.row_axis
+        return (by_axis[axis], *by_axis[:axis], *by_axis[axis + 1 :])
+
+    def _as_stored(self, by_axis: tuple[Any, ...]) -> tuple[Any, ...]:
+        axis = self.array.row_axis
+        return (*by_axis[1 : axis + 1], by_axis[0], *by_axis[axis + 1 :])
+
+    def load(self, box: Box) -> np.ndarray:
+        return np.moveaxis(self.array.load(self._as_stored(box)), self.array.row_axis, 0)
+
+    def read(self, box: Box, columns: Columns = None) -> Piece:
+        raise NotImplementedError("This view is only inspected.")
+
+    def raw_twin(self, box: Box) -> np.ndarray:
+        return np.moveaxis(self.array.raw_twin(self._as_stored(box)), self.array.row_axis, 0)
+
+    def is_stored(self, index: tuple[int, ...]) -> bool:
+        return self.array.is_stored(self._as_stored(index))
 
 
 def equals(values: np.ndarray, fill: Any) -> np.ndarray:
@@ -59,6 +92,10 @@ def inspect(array: WatchedArray, box: Box, raw: np.ndarray) -> Marks | None:
         return Marks(np.array(True), np.array(False), np.array(True), np.array(False))
     if raw.ndim == 0 or raw.size == 0:
         return None
+    if axis := array.row_axis:
+        view = _RowsFirst(array)
+        found = inspect(view, view.moved(box), np.moveaxis(raw, axis, 0))
+        return None if found is None else Marks(*(np.moveaxis(mask, 0, axis) for mask in found))
     suspects = list(_suspects(array, box, raw))
     first_column = raw.T[(0,) * (raw.ndim - 1)]
     if not suspects and (array.fill_is_nan or not equals(first_column, array.fill).any()):

@@ -20,7 +20,7 @@ from bigemu.data.selection.roles import BY_RUN, ReadRequest, Roles
 from bigemu.data.selection.row_assembly import ColumnSource
 from bigemu.data.selection.row_dims import declared_dims
 from bigemu.data.selection.row_hints import advice, cell_by_cell_notes
-from bigemu.data.selection.unwritten import watch
+from bigemu.data.selection.unwritten import look_along_rows, watch
 from bigemu.data.spelling import find, listing, unknown_name
 from bigemu.errors import InputError
 
@@ -48,6 +48,7 @@ def bind(catalog: Catalog, choice: Roles, request: ReadRequest) -> Dataset:
             choice = replace(choice, notes=(*choice.notes, *cell_by_cell_notes(choice, dims)))
     else:
         _check_distinct_dims(choice, title)
+        look_along_rows([v for _, v in choice.roles], dims)
     roles = choice.roles
     inputs, outputs = (
         [_quantity(catalog, v, dims) for v in chosen] for chosen in (choice.inputs, choice.outputs)
@@ -310,7 +311,9 @@ def _column_source(role: str, v: Variable, dims: Sequence[str]) -> ColumnSource:
     axes = [dims.index(dim) if dim in dims else None for dim in v.axes]
     if v.columns is not None:
         axes.append(None)
-    return ColumnSource(role, tuple(axes), v.columns, harmless=v.array.fill_is_nan)
+    return ColumnSource(
+        role, tuple(axes), v.columns, harmless=v.array.fill_is_nan, row_axis=v.array.row_axis
+    )
 
 
 def _full_source(

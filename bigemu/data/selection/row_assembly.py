@@ -43,6 +43,7 @@ class ColumnSource:
     columns: Columns = None
     convert: Callable[[np.ndarray], np.ndarray] | None = None
     harmless: bool = False  # its fill value reads as NaN
+    row_axis: int = 0  # the array axis along which unwritten values are looked for
     markers: tuple[float, ...] = ()  # the user's `na_values`, which are read as NaN
     spelling: Spelling | None = None  # for an input that holds text
     of_run: bool = False  # a per-run input; by default, rows equal in all these are a group
@@ -181,7 +182,7 @@ def _rows(pieces: Sequence[tuple[ColumnSource, Piece]], shape: tuple[int, ...]) 
 
 def _evidence(source: ColumnSource, marks: Marks, shape: tuple[int, ...]) -> Evidence:
     missing, ragged, blank, doubtful = (source.spread(mask, shape) for mask in marks)
-    grows_by_rows = any(axis is not None for axis in source.axes[:1])
+    grows_by_rows = any(axis is not None for axis in source.axes[source.row_axis :][:1])
     return Evidence(
         source.role,
         per_row=source.per_row or not shape,

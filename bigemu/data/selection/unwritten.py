@@ -26,6 +26,13 @@ class Evidence(NamedTuple):
     doubtful: np.ndarray  # like `ragged`, but too unsure to skip
 
 
+def look_along_rows(variables: Sequence[Variable], dims: Sequence[str]) -> None:
+    """Tell each array to look for holes along its first row dimension, and not its first axis."""
+    for v in variables:
+        if isinstance(v.array, WatchedArray):
+            v.array.row_axis = next((axis for axis, dim in enumerate(v.axes) if dim in dims), 0)
+
+
 def watch(roles: Sequence[tuple[str, Variable]], dims: Sequence[str], mode: str) -> list[str]:
     """Tell each array whether to look for unwritten values, and which absent chunks are data.
 
@@ -54,7 +61,7 @@ def watch(roles: Sequence[tuple[str, Variable]], dims: Sequence[str], mode: str)
     notes = []
     for array, (empty, any_stored) in surveys.items():
         role, v = used[id(array)]
-        per_row = set(dims) <= set(v.axes) and array.shape[:1] > (1,)
+        per_row = set(dims) <= set(v.axes) and array.shape[array.row_axis :][:1] > (1,)
         believed = role in written or not per_row or not training
         if empty and believed and role != "weights" and not array.fill_is_nan:
             array.constant = empty

@@ -151,6 +151,45 @@ def test_a_vast_store_opens_at_once_and_is_read_in_small_blocks(tmp_path):
     assert flagged(rows) == list(range(4 * 384, stop))
 
 
+@pytest.mark.parametrize("row_axis", [0, 1, 2])
+@pytest.mark.parametrize("written", [50, 60, 95])
+def test_unwritten_rows_are_skipped_wherever_the_row_dimension_is(tmp_path, row_axis, written):
+    def placed(rows, *others):
+        return (*others[:row_axis], rows, *others[row_axis:])
+
+    group = zarr.open_group(tmp_path / "holes.zarr", mode="w")
+    values = np.random.default_rng(0).uniform(1, 2, (100, 4, 3))
+    values[:, 2:] = 0  # constant levels, whose chunks are never stored
+    for name, n in (("a", 100), ("b", written)):
+        array = group.create_array(
+            name,
+            shape=placed(100, 4, 3),
+            chunks=placed(20, 2, 3),
+            dtype="f8",
+            dimension_names=placed("row", "level", "band"),
+        )
+        array[placed(slice(n), slice(4), slice(3))] = np.moveaxis(values[:n], 0, row_axis)
+    data = open_data(tmp_path / "holes.zarr", "a", "b", row_dims="row")
+    for target in (None, 7):
+        rows = read(data, target)
+        assert flagged(rows) == list(range(written, 100))
+        np.testing.assert_array_equal(rows.Y[:written], values[:written].reshape(written, -1))
+
+
+def test_unwritten_rows_of_hdf5_are_skipped_along_the_last_axis(tmp_path):
+    with h5py.File(tmp_path / "holes.h5", "w") as file:
+        for dim, n in (("level", 3), ("row", 100)):
+            file[dim] = np.arange(1, n + 1)
+            file[dim].make_scale(dim)
+        for name, n in (("a", 100), ("b", 50)):
+            array = file.create_dataset(name, (3, 100), "f8", chunks=(3, 20))
+            array[:, :n] = np.random.default_rng(0).uniform(1, 2, (3, n))
+            for axis, dim in zip(array.dims, ("level", "row"), strict=True):
+                axis.attach_scale(file[dim])
+    rows = read(open_data(tmp_path / "holes.h5", "a", "b", row_dims="row"))
+    assert flagged(rows) == list(range(50, 100))
+
+
 def test_committed_rows_count_along_the_first_stored_dimension(tmp_path):
     path = saved(columns(time=3, ncol=5).assign_attrs(committed_rows=2), "zarr3", tmp_path)
     assert open_data(path, INPUTS, OUTPUTS, row_dims=["time", "ncol"]).n_rows == 10

@@ -20,7 +20,7 @@ from bigemu.data.readers.holes import WatchedArray, equals, inspect
 from bigemu.data.readers.memory import carry
 from bigemu.data.readers.tiling import TILE_CELLS
 
-# About this many chunks along the first axis are looked for, before an array is taken to have none
+# About this many chunks along the rows are looked for, before an array is taken to have none
 # stored.
 _PROBES = 32
 
@@ -174,10 +174,13 @@ class ZarrArray(WatchedArray):
         if not self.shape:
             found = self.is_stored(())
             return frozenset(() if found else [()]), found
-        if 0 in self.shape or math.prod(map(len, counts[1:])) > 2 * _PROBES:
+        axis = self.row_axis
+        last = len(counts.pop(axis)) - 1
+        if 0 in self.shape or math.prod(map(len, counts)) > 2 * _PROBES:
             return frozenset(), True
-        last = len(counts[0]) - 1
         probes = sorted({last * step // _PROBES for step in range(_PROBES + 1)})
-        columns = list(product(*counts[1:]))
-        empty = [c for c in columns if not any(self.is_stored((i, *c)) for i in probes)]
+        columns = list(product(*counts))
+        empty = [
+            c for c in columns if not any(self.is_stored((*c[:axis], i, *c[axis:])) for i in probes)
+        ]
         return frozenset(empty), len(empty) < len(columns)
