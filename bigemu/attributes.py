@@ -38,9 +38,18 @@ def weights(members: Members) -> np.ndarray:
 
 
 def length_scales(members: Members) -> Any:
-    """Return each input's length scale, or the shortest if the input has several coordinates."""
-    by_input = members.model.transform.by_input
-    return _by_output(members, lambda n: by_input(1 / n.basis.metric.matrix[:, None], np.minimum))
+    """Return each input's length scale, or the shortest if the input has several coordinates.
+
+    Under a soft power it varies along the input, and is given at the middle of the rows.
+    """
+    transform = members.model.transform
+
+    def of(network: Network) -> np.ndarray:
+        metric = network.basis.metric
+        lengths = transform.declared_slopes(metric.origin) / metric.matrix
+        return transform.by_input(lengths[:, None], np.minimum)
+
+    return _by_output(members, of)
 
 
 def nuggets(members: Members) -> Any:

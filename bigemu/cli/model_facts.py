@@ -3,6 +3,7 @@
 They are read from the stored record, so they need no kernel or trend function of the user's.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -12,10 +13,11 @@ import numpy as np
 from bigemu.cli.printing import pairs
 from bigemu.data.schema import Schema
 from bigemu.maths.columns.input_maps import Log
+from bigemu.maths.columns.output_maps import OutputTransform
 from bigemu.maths.joined import merged
 from bigemu.maths.trends import DEGREES
 from bigemu.parameters import code_needed
-from bigemu.store.codec import member_records, read_gains, read_transform
+from bigemu.store.codec import member_records, read_gains, read_output_transform, read_transform
 from bigemu.store.fitted import ADVICE, notes_on_figures
 from bigemu.store.pooling import make_pools
 from bigemu.store.records import Record
@@ -52,6 +54,7 @@ def of(record: Record) -> dict[str, Any]:
         "outputs": _outputs(member_records(record), schema),
         "gains": [asdict(gain) for gain in read_gains(record, "gains")],
         "trial": [asdict(gain) for gain in read_gains(record, "trial")],
+        "has_column_network": values.get("global/trend/kind") == "column",
         "limit": values["fit/limit"],
         "n_zones": len(arrays.get("global/trend/parameters/router_anchors", ())),
         "arguments": arguments,
@@ -68,6 +71,7 @@ def method(facts: Mapping[str, Any]) -> list[str]:
     dropped = f" ({facts['n_dropped']:,} more dropped)" if facts["n_dropped"] else ""
     own = " and ".join(facts["needs_code"])
     zones = f" in {facts['n_zones']:,} zones" if facts["n_zones"] else ""
+    zones += " from a column network" * facts["has_column_network"]
     return pairs(
         {
             "rows": f"{facts['n_rows']:,}{dropped}",
@@ -77,12 +81,22 @@ def method(facts: Mapping[str, Any]) -> list[str]:
             if (n := facts.get("n_members"))
             else None,
             "kernel": f"{facts['kernel']}, with {facts['trend'] or 'no'} trend{zones}",
+            "transforms": _transforms(facts),
             "components": facts["n_components"],
             "variance": facts["variance"],
             "size": size(facts["size_bytes"]),
             "needs": f"your own {own}: open it in Python, with bigemu.load" if own else None,
         }
     )
+
+
+def _transforms(facts: Mapping[str, Any]) -> str | None:
+    """Return which inputs and outputs have each map, and which outputs have a floor."""
+    names = defaultdict(list)
+    for entry in (*facts["inputs"], *facts["outputs"]):
+        for scale in entry["transforms"]:
+            names[scale].append(entry["name"])
+    return "; ".join(f"{scale} for {listed(own, most=4)}" for scale, own in names.items()) or None
 
 
 def gains(facts: Mapping[str, Any]) -> list[str]:
@@ -124,7 +138,7 @@ def ranges(facts: Mapping[str, Any]) -> list[str]:
     rows = []
     for i in facts["inputs"]:
         ends = [figure(i["low"], 6), figure(i["high"], 6)]
-        scale = "log" if i["log"] else ""
+        scale = "".join(i["transforms"])
         if i["period"]:
             scale = f"period {i['period']:g}"
         if i["labels"]:
@@ -163,11 +177,19 @@ def _inputs(record: Record, schema: Schema) -> list[dict[str, Any]]:
             "low": low[j],
             "high": high[j],
             "log": isinstance(maps.get(j), Log),
+            "transforms": [maps[j].name] if j in maps and maps[j].is_ordered else [],
             "period": getattr(maps.get(j), "period", None),
             "labels": schema.labels_of(j),
         }
         for j, name in enumerate(schema.input_names)
     ]
+
+
+def _scales_of(transform: OutputTransform) -> list[str]:
+    """Return the names of these outputs' maps, each once, and of their floor if any has one."""
+    names = {transform.scale_of(j) for j in range(transform.n_outputs)} if transform.maps else set()
+    has_floor = transform.floors is not None and np.isfinite(transform.floors).any()
+    return [*sorted(filter(None, names)), *["a floor at zero"] * bool(has_floor)]
 
 
 def _outputs(records: list[Record], schema: Schema) -> list[dict[str, Any]]:
@@ -181,12 +203,14 @@ def _outputs(records: list[Record], schema: Schema) -> list[dict[str, Any]]:
         for own in records
     ]
     std = np.sqrt(merged(variances, lives, 0))
+    transform = OutputTransform.joined(list(map(read_output_transform, records)), lives)
     calibrated = records[0].attrs["values"]["model/variance"] == "calibrated"
     return [
         {
             "name": pool.name,
             "label": pool.label,
             "units": pool.units,
+            "transforms": _scales_of(transform.take(pool.columns)),
             "n_columns": len(pool.columns),
             "rmse": pool.rms(rmse),
             "normalised_error": float(np.sqrt(pool.relative(np.square(rmse)))),

@@ -16,6 +16,7 @@ from bigemu.errors import InputError, unsupported
 from bigemu.maths.basis import Basis, Metric
 from bigemu.maths.columns.coding import Coding
 from bigemu.maths.columns.input_maps import InputTransform
+from bigemu.maths.columns.output_maps import OutputTransform
 from bigemu.maths.gains import Gain
 from bigemu.maths.kernels import KERNELS, BuiltIn, Kernel
 from bigemu.maths.mixture import Mixture
@@ -167,6 +168,10 @@ def read_gains(record: Record, which: str) -> tuple[Gain, ...]:
 
 def read_transform(record: Record) -> InputTransform:
     return get_input_transform(_reader(record))
+
+
+def read_output_transform(record: Record) -> OutputTransform:
+    return get_output_transform(_reader(record))
 
 
 def check_same_code(record: Record, fitted: Fitted, names: Sequence[str]) -> None:

@@ -57,5 +57,5 @@ def get_output_transform(source: KeyReader) -> OutputTransform:
 
 
 def _powers(source: KeyReader, side: str) -> dict[int, SoftPower]:
-    """Return the soft powers of the inputs or outputs, by column. Formats 1 to 4 have none."""
-    return {column: SoftPower(*pair) for column, *pair in source.values.get(f"{side}/powers", ())}
+    """Return the soft powers of the inputs or outputs, by column."""
+    return {column: SoftPower(*pair) for column, *pair in source.values[f"{side}/powers"]}

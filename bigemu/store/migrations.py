@@ -53,13 +53,21 @@ def _from_3(record: Record) -> Record:
     return replace(record, attrs=attrs, arrays=ChainMap(added, record.arrays))  # type: ignore[arg-type]
 
 
+def _from_4(record: Record) -> Record:
+    """Migrate to format 5, which added soft powers, floors, column networks and `row_dims`."""
+    added: dict[str, object] = {"inputs/powers": [], "outputs/powers": []}
+    members = [values | added for values in record.attrs.get("members", [])]
+    record = replace(record, attrs=record.attrs | ({"members": members} if members else {}))
+    return _with_values(record, added)
+
+
 def _with_values(record: Record, added: dict[str, object]) -> Record:
     return replace(record, attrs={**record.attrs, "values": {**record.attrs["values"], **added}})
 
 
 # The step from each earlier format to the next. Arrays are read on demand, so a step should overlay
 # those that it changes, as with a ChainMap, and leave the rest unread.
-STEPS: dict[int, Callable[[Record], Record]] = {1: _from_1, 2: _from_2, 3: _from_3}
+STEPS: dict[int, Callable[[Record], Record]] = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4}
 
 
 def migrated(record: Record) -> Record:

@@ -236,8 +236,11 @@ def _far_outputs(fitted: Fitted, survey: Survey) -> str | None:
     coding = fitted.model.coding
     old = fitted.tally.outputs
     new = survey.tally.outputs
-    ends = coding.transform.forward(np.array([old.low, old.high, new.low, new.high]))
-    low, high, least, most = ends[:, coding.live] / coding.scale
+    # A soft power would shrink a wild value, so it is left out.
+    ends = coding.transform.declared.forward(np.array([old.low, old.high, new.low, new.high]))
+    scale = coding.fill(coding.scale).copy()
+    scale[list(coding.transform.chosen)] = old.std[list(coding.transform.chosen)] + 1e-300
+    low, high, least, most = (ends / scale)[:, coding.live]
     width = np.maximum(high - low, 1 if coding.components is None else (high - low).max())
     beyond = np.maximum(low - least, most - high) / width
     if not beyond.max() > _VERY_FAR:
@@ -255,12 +258,14 @@ def _widths_beyond(model: Model, Z: np.ndarray) -> np.ndarray:
 
     A value of far smaller magnitude than any in the range counts as far beyond it.
     """
-    low = model.region.low
-    high = model.region.high
+    Z = model.transform.to_declared(Z)
+    low, high = model.transform.to_declared(np.array([model.region.low, model.region.high]))
     width = np.where(high > low, high - low, np.where(high == 0, np.inf, np.abs(high)))
     beyond = np.maximum(low - Z, Z - high) / width
     least = np.where(
-        (low * high > 0) & model.transform.unchanged, np.minimum(np.abs(low), np.abs(high)), 0
+        (low * high > 0) & model.transform.declared.unchanged,
+        np.minimum(np.abs(low), np.abs(high)),
+        0,
     )
     # A range that stops short of zero by less than this may do so by chance.
     margin = max(0.01, 10 / model.region.n_rows)

@@ -123,3 +123,12 @@ def test_the_error_scale_follows_errors_over_three_decades():
 def test_a_failing_job_frees_the_thread_that_waits_for_it():
     with dask.config.set(num_workers=2), pytest.raises(ZeroDivisionError):
         in_lockstep([[float, lambda step: 1 / (3 - step)]], 10)
+
+
+@pytest.mark.parametrize("move", [steps.move, compiled_ops.move])
+def test_a_stale_second_moment_cannot_throw_the_weights_far(move):
+    layer = np.zeros((3, 2), np.float32)
+    optimiser = Soap.for_layer(layer)
+    optimiser.averages.momentum[:] = 1
+    move((np.zeros_like(layer), np.zeros_like(layer)), optimiser.averages, layer, 0.01, (0.0, 0.0))
+    np.testing.assert_allclose(layer, -0.01)

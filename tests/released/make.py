@@ -7,12 +7,14 @@ from pathlib import Path
 import fsspec
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import bigemu
 from bigemu.maths.neural import sizes
 from bigemu.store.records import FORMAT_VERSION
 
 SOURCE = "memory://released/runs.csv"
+COLUMNS = "memory://released/columns.zarr"
 POINTS = np.array([[1.1, 1.9], [1.5, 1.5], [1.9, 1.2], [1.3, 1.05], [4.0, 9.0]])
 KINDS = {
     "patches": {"n_centers": 6, "refine": True, "kernel": "matern32", "log": ["b"]},
@@ -26,6 +28,8 @@ KINDS = {
     "labelled": {"kernel": "matern52", "categorical": ["a"], "periodic": {"b": 3.0}},
     "masked": {"kernel": "matern12", "on_missing": "mask"},
     "runs": {"n_centers": 20, "refine": False, "kernel": "matern52"},
+    "mapped": {},
+    "column": {"trend": "learned", "refine": False, "effort": 0.02},
 }
 # The first format of each later kind.
 SINCE = {
@@ -37,6 +41,8 @@ SINCE = {
     "labelled": 3,
     "masked": 3,
     "runs": 4,
+    "mapped": 5,
+    "column": 5,
 }
 
 
@@ -53,13 +59,21 @@ def write_source(runs, kind=None):
         runs = runs.assign(u=runs.u.where(runs.index % 3 > 0), v=runs.v.where(runs.index % 4 > 0))
     if kind == "runs":
         runs = runs.assign(a=np.repeat(runs.a.to_numpy()[::5], 5)[: len(runs)])
+    if kind == "mapped":
+        runs = runs.assign(a=1e4 ** (runs.a - 1.8), u=1e3**runs.w, v=runs.v.clip(0))
+    if kind == "column":
+        a = runs.a.to_numpy()[:, None] ** np.arange(1, 5) % 1
+        variables = {"a": (("row", "level"), a), "u": (("row", "level"), a.cumsum(axis=1) ** 2)}
+        variables |= {name: ("row", runs[name].to_numpy()) for name in "bvw"}
+        xr.Dataset(variables).to_zarr(COLUMNS, mode="w", consolidated=False)
     fsspec.filesystem("memory").pipe(SOURCE, runs.to_csv(index=False).encode())
 
 
 def answers(emu):
     """Everything that a model says at POINTS, as one vector."""
-    parts = [*emu.predict(POINTS, True), *emu.predict_interval(POINTS, 0.9), emu.gradient(POINTS)]
-    parts += [emu.predict(POINTS, True, include_noise=False)[1], emu.is_outside(POINTS)]
+    X = POINTS if emu.n_features_in_ == 2 else np.resize(POINTS - 1, (5, emu.n_features_in_))
+    parts = [*emu.predict(X, True), *emu.predict_interval(X, 0.9), emu.gradient(X)]
+    parts += [emu.predict(X, True, include_noise=False)[1], emu.is_outside(X)]
     return np.concatenate([np.ravel(part) for part in parts])
 
 
@@ -74,7 +88,13 @@ def main():
         runs = pd.read_csv(f"{folder}/runs.csv")
         for kind, arguments in KINDS.items():
             write_source(runs[: 40 if "n_components" in arguments else 150], kind)
-            emu = bigemu.Emulator(**arguments).fit(bigemu.open_data(SOURCE, ["a", "b"], [*outputs]))
+            source, row_dims = (COLUMNS, "row") if kind == "column" else (SOURCE, None)
+            data = bigemu.open_data(source, ["a", "b"], [*outputs], row_dims=row_dims)
+            emu = bigemu.Emulator(**arguments).fit(data)
+            model = emu._fit.model
+            assert kind != "mapped" or (model.transform.maps and model.output_transform.chosen)
+            functions = model.mixture.global_network.basis.trend.functions
+            assert kind != "column" or functions.kind == "column"
             assert kind != "swept" or emu._fit.summary()["interpolated_inputs"]
             assert kind != "runs" or emu._fit.decisions.grouping.was_found
             emu.save(f"{folder}/{kind}.zarr")

@@ -261,6 +261,13 @@ class InputTransform:
             Z[:, own] = power.inverse(Z.take(own, axis=1))
         return Z
 
+    def declared_slopes(self, z: np.ndarray) -> np.ndarray:
+        """Return the derivative of `to_declared` at one point, for each coordinate."""
+        own, power = self._powers
+        slopes = np.ones(len(z))
+        slopes[own] = power.slope_of_inverse(z[own])
+        return slopes
+
     @cached_property
     def sources(self) -> np.ndarray:
         """For each coordinate, the input that it comes from."""

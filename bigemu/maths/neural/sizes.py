@@ -30,7 +30,7 @@ MOST_STEPS = 32_000
 # square of its width, up to this many times as much.
 _NARROW_WORK, _MOST_WORK_FACTOR = 4.2e12, 3.4
 # A column network does less of its work in large matrix products, so it gets this share of it.
-_COLUMN_WORK_SHARE = 0.7
+_COLUMN_WORK_SHARE = 0.6
 # The most epochs. More would train longer where there are so few rows that little is left to gain.
 _MOST_EPOCHS = 500
 # The shares of the steps in each cycle of the learning rate. A longer first cycle shows more surely
