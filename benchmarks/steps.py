@@ -1,17 +1,17 @@
 """The time of one training step, beside its bare matrix products and the same step in PyTorch.
 
 All three run on one thread, in turn. PyTorch does the same forward pass, backpropagates by
-autograd, and takes a step of the SOAP optimiser that `expert.py` has.
+autograd, and takes a step of the SOAP optimiser that `soap.py` has.
 """
 
 import time
 from collections.abc import Callable
 from functools import partial
 
-import expert
 import numpy as np
 import torch
 from harness import row, start_table
+from soap import Soap
 
 from bigemu.maths.neural.column import ColumnForm
 from bigemu.maths.neural.profiles import Variable, wiring_of
@@ -67,25 +67,24 @@ def gate(z: torch.Tensor) -> torch.Tensor:
     return 0.5 + 0.5 * z * torch.rsqrt(z * z + 2)
 
 
-def affine(H: torch.Tensor, layer: torch.Tensor) -> torch.Tensor:
-    return torch.nn.functional.linear(H, layer[:-1].T, layer[-1])
-
-
-def dense_outputs(layers: list[torch.Tensor], X: torch.Tensor) -> torch.Tensor:
-    z = affine(X, layers[0])
+def dense_outputs(layers: list[torch.nn.Linear], X: torch.Tensor) -> torch.Tensor:
+    z = layers[0](X)
     H = z * gate(z)
     for layer in layers[1:-1]:
-        z = affine(H, layer)
+        z = layer(H)
         H = H + z * gate(z)
-    return affine(H, layers[-1])
+    return layers[-1](H)
 
 
-def column_outputs(form: ColumnForm, layers: list[torch.Tensor], X: torch.Tensor) -> torch.Tensor:
+def column_outputs(
+    form: ColumnForm, layers: list[torch.nn.Linear], X: torch.Tensor
+) -> torch.Tensor:
     """Half of the features are scanned in each direction, both in one loop over the levels."""
     cells, _, scalars, (levels, columns) = form.wiring
     first, *blocks, head = layers
-    z = X[:, cells].permute(2, 0, 1) @ first[: len(cells)] + first[-LEVELS:, None]
-    z = z + affine(X[:, scalars], first[len(cells) : -LEVELS])
+    of_channels, of_scalars, of_levels = first.weight.T.split([len(cells), len(scalars), LEVELS])
+    z = X[:, cells].permute(2, 0, 1) @ of_channels + of_levels[:, None]
+    z = z + (X[:, scalars] @ of_scalars + first.bias)
     H = z * gate(z)
 
     def turned(values: torch.Tensor) -> torch.Tensor:
@@ -93,32 +92,31 @@ def column_outputs(form: ColumnForm, layers: list[torch.Tensor], X: torch.Tensor
         return torch.cat([upward, downward.flip(0)], dim=-1)
 
     for gates, mixing in zip(blocks[::2], blocks[1::2], strict=True):
-        z, values = map(turned, affine(H, gates).chunk(2, dim=-1))
+        z, values = map(turned, gates(H).chunk(2, dim=-1))
         averages = [torch.zeros_like(H[0])]
         for share, value in zip(gate(z)[:-1], values[:-1], strict=True):
             averages.append(torch.lerp(averages[-1], value, share))
-        z = affine(H + turned(torch.stack(averages)), mixing)
+        z = mixing(H + turned(torch.stack(averages)))
         H = H + z * gate(z)
-    reads = (H[levels] * head[:-1].T[:, None]).sum(dim=-1).T + head[-1]
+    reads = (H[levels] * head.weight[:, None]).sum(dim=-1).T + head.bias
     return torch.zeros(len(X), form.n_outputs).index_add(1, torch.tensor(columns), reads)
 
 
 def torch_steps(size: NetworkSize, rows: Examples) -> Callable[[], None]:
     form = size.form
     outputs = partial(column_outputs, form) if isinstance(form, ColumnForm) else dense_outputs
-    layers = [
-        torch.tensor(a).requires_grad_() for a in form.random_layers(np.random.default_rng(0))
-    ]
-    optimiser = expert.Soap(layers)
+    layers = [torch.nn.Linear(below - 1, width) for below, width in form.shapes]
+    optimisers = [Soap(layer) for layer in layers]
     X, Y = torch.tensor(rows.X), torch.tensor(rows.targets)
 
     def run() -> None:
         for _ in range(STEPS):
             drawn = torch.randint(len(X), (size.batch,))
             for layer in layers:
-                layer.grad = None
+                layer.zero_grad()
             (outputs(layers, X[drawn]) - Y[drawn]).square().mean().backward()
-            optimiser.step(1e-3, 0)
+            for optimiser in optimisers:
+                optimiser.step(1e-3, 0)
 
     run()
     return run

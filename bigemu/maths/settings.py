@@ -66,7 +66,7 @@ class Settings:
 
     @property
     def chooses_maps(self) -> bool:
-        """Whether the fit may add maps. They would change what a given RBF network or trend means."""
+        """Whether the fit may add maps, which would change the meaning of a given method."""
         return self.transform and self.method_is_open and self.trend.learned is not False
 
     def with_input_maps(self, inputs: InputTransform, may_add: bool) -> "Settings":

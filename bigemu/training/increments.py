@@ -120,7 +120,7 @@ def outgrown_components(fitted: Fitted, survey: Survey) -> str | None:
 
 
 def _with_coding_for(fitted: Fitted, survey: Survey) -> Fitted:
-    """Return `fitted` without any floor that the new rows break, and with their truncation error."""
+    """Return `fitted` less any floor that the new rows break, and with their truncation."""
     coding = fitted.model.coding
     if (floors := coding.transform.floors) is not None:
         floors = np.where(survey.tally.outputs.low < floors, -np.inf, floors)

@@ -105,7 +105,7 @@ def _with_maps(
 ) -> tuple[RowEncoder, Survey]:
     """Choose the maps, given a survey of the unscaled live outputs under their declared maps.
 
-    Returns an encoder with those maps that leaves the outputs unscaled, and the survey in its units.
+    Returns an encoder with those maps and no scaling, and the survey in its units.
     """
     coding = _unscaled(encoder.coding, survey.live)
     plan = Plan.for_coding(settings, survey.tally.used, coding)

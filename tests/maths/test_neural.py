@@ -8,8 +8,10 @@ import pytest
 
 from bigemu.maths.neural import compiled_ops, dense, steps, trainer
 from bigemu.maths.neural.error_scale import ErrorScale
+from bigemu.maths.neural.learned import Scaling
 from bigemu.maths.neural.soap import Soap
 from bigemu.maths.neural.trainer import Examples, Schedule, TrainingState, one_by_one
+from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.rows.sample import Sample
 from bigemu.maths.trends import UserFunctions
 from bigemu.runtime.threads import in_lockstep
@@ -94,7 +96,7 @@ def test_threads_and_pauses_change_no_bit():
 
 def test_drawing_the_worst_rows_more_often_adds_no_bias():
     """At one input, a tenth of the rows are far from the others. The answer is still their mean."""
-    targets = np.where(np.arange(1000) % 10, 0, 5).astype(np.float32)[:, None]
+    targets = np.where(np.arange(1000) % 10, 0, 2.5).astype(np.float32)[:, None]
     rows = Examples(np.zeros_like(targets), targets, np.ones(1000, np.float32))
     cycle, start = (
         Schedule(1000, 256, 0.01, 0, "each"),
@@ -102,7 +104,7 @@ def test_drawing_the_worst_rows_more_often_adds_no_bias():
     )
     trained = start.after(rows, cycle, range(1000), one_by_one)
     assert trained.row_errors[::10].mean() > 3 * trained.row_errors[1::10].mean()
-    assert dense.outputs(trained.layers, rows.X[:1]).item() == pytest.approx(0.5, abs=0.03)
+    assert dense.outputs(trained.layers, rows.X[:1]).item() == pytest.approx(0.25, abs=0.015)
 
 
 def test_each_row_is_drawn_as_often_as_its_chance_says():
@@ -132,3 +134,16 @@ def test_a_stale_second_moment_cannot_throw_the_weights_far(move):
     optimiser.averages.momentum[:] = 1
     move((np.zeros_like(layer), np.zeros_like(layer)), optimiser.averages, layer, 0.01, (0.0, 0.0))
     np.testing.assert_allclose(layer, -0.01)
+
+
+def test_a_few_wild_rows_do_not_steer_the_training():
+    rows = waves(20_000)
+    X, N = rows.X.astype(float), rows.targets.astype(float)
+    X[:2], N[2:8] = 1e6, 200
+    keys = np.arange(len(X), dtype=np.uint64)
+    scaling = Scaling.of(X, np.ones(1))
+    examples = scaling.examples(HashedRows(X, N, np.ones(len(X)), keys, keys, np.ones(len(X), int)))
+    state = TrainingState.start(dense.DenseForm((2, *[8] * DEPTH, 1)), 0)
+    state = state.after(examples, Schedule(800, 256, 0.02, 1e-4, "each"), range(800), one_by_one)
+    errors = scaling.trend(state, np.ones(2, bool)).mean(X[8:]) - N[8:]
+    assert errors.std() < 0.15 * N[8:].std()

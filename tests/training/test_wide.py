@@ -41,7 +41,7 @@ def test_skewed_columns_are_mapped_and_the_intervals_hold(n, arguments):
     assert not plain._fit.model.transform.maps and not plain._fit.model.output_transform.maps
     X, Y = decades(2000, 1)
     lower, upper = emu.predict_interval(X)
-    assert (np.mean((lower <= Y) & (Y <= upper), axis=0) > 0.88).all()
+    assert (np.mean((lower <= Y) & (upper >= Y), axis=0) > 0.88).all()
 
 
 @pytest.mark.parametrize("arguments", [{"kernel": "matern52"}, {"trend": "linear"}])
@@ -174,7 +174,7 @@ def test_a_column_network_wins_on_columns_and_works_throughout(tmp_path):
     before = error(emu)
     assert error(emu.partial_fit(rows_of(absorbing_columns(1000, 2)))) < 1.1 * before
     lower, upper = emu.predict_interval(X)
-    assert 0.92 < np.mean((lower <= Y) & (Y <= upper)) < 0.98
+    assert 0.92 < np.mean((lower <= Y) & (upper >= Y)) < 0.98
     step = 1e-6 * np.eye(13)[-1]
     differences = (emu.predict(X[:5] + step) - emu.predict(X[:5] - step)) / 2e-6
     np.testing.assert_allclose(emu.gradient(X[:5])[:, :, -1], differences, atol=1e-5)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-# Components are tried by default above this many outputs. Up to it, outputs are modelled one by one.
+# Components are tried by default above this many outputs. Fewer are modelled one by one.
 AUTO_ABOVE = 64
 # By default the components keep at least the first share of the variance. They keep up to the
 # second, as long as their variances are _ABOVE_NOISE times the noise. Keeping more lowers the

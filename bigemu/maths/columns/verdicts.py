@@ -25,7 +25,7 @@ _CROWD_SHARE, _LEAST_CROWD, _NEAR = 0.01, 6, 0.2
 def crowds_zero(Y: np.ndarray) -> np.ndarray:
     """Return whether each column has so many values near zero that it would show any below it."""
     Y = Y[: max(64, 2**22 // Y.shape[1])]
-    counts = np.count_nonzero(Y <= _NEAR * Y.std(axis=0), axis=0)
+    counts = np.count_nonzero(_NEAR * Y.std(axis=0) >= Y, axis=0)
     return (counts >= max(_LEAST_CROWD, _CROWD_SHARE * len(Y))) & Y.any(axis=0)
 
 

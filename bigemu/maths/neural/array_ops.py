@@ -14,6 +14,9 @@ import numpy as np
 MOMENTUM, VARIANCE = 0.95, 0.99
 # The cap on an error, in Laplace scales, so that one outlier cannot throw a step off course.
 WILDEST = 30.0
+# Beyond this many of an output's standard deviations, an error's loss grows only linearly (Huber's
+# loss). A lower limit heeds wild rows less, and is slower to learn real peaks.
+HUBER_LIMIT = 3.0
 
 
 def multiply(A: np.ndarray, B: np.ndarray, factor: float, keep: float, C: np.ndarray) -> None:
@@ -54,7 +57,7 @@ def activate(below: np.ndarray, keep: float, Z: np.ndarray, H: np.ndarray) -> No
 
 
 def compare(targets: np.ndarray, are_sizes: bool, found: np.ndarray) -> None:
-    """Overwrite the outputs in `found` with the derivatives of half their squared errors.
+    """Overwrite the outputs in `found` with the derivatives of their Huber losses.
 
     If the targets `are_sizes` of errors, the outputs are logarithms of Laplace scales, and the
     derivatives are those of the negative log density.
@@ -62,7 +65,7 @@ def compare(targets: np.ndarray, are_sizes: bool, found: np.ndarray) -> None:
     if are_sizes:
         found[:] = 1 - np.minimum(targets * np.exp(-np.maximum(found, -WILDEST)), WILDEST)
     else:
-        found -= targets
+        found[:] = np.clip(found - targets, -HUBER_LIMIT, HUBER_LIMIT)
 
 
 def weigh(

@@ -21,6 +21,7 @@ _OPTIONS: Any = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
 compiled = numba.njit(nogil=True, **_OPTIONS)
 _sgemm, _dgemm = blas.routine("sgemm", 13), blas.routine("dgemm", 13)
 ZERO, HALF, ONE, TWO, _WILDEST = map(np.float32, (0, 0.5, 1, 2, array_ops.WILDEST))
+_HUBER_LIMIT = np.float32(array_ops.HUBER_LIMIT)
 _NEW_MOMENTUM, _NEW_VARIANCE = (
     np.float32(1 - array_ops.MOMENTUM),
     np.float32(1 - array_ops.VARIANCE),
@@ -142,7 +143,7 @@ def compare(targets: np.ndarray, are_sizes: bool, found: np.ndarray) -> None:
                 size = targets[j, i] * np.exp(-max(found[j, i], -_WILDEST))
                 found[j, i] = ONE - min(size, _WILDEST)
             else:
-                found[j, i] -= targets[j, i]
+                found[j, i] = min(max(found[j, i] - targets[j, i], -_HUBER_LIMIT), _HUBER_LIMIT)
 
 
 @_twin

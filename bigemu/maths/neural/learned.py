@@ -17,8 +17,10 @@ from bigemu.maths.trends import FittedFunctions
 # cut the median error or one output's RMSE to the second. Higher shares spend ten times the work on
 # slighter hopes.
 _PROGRESS, _SHARPER = 0.97, 0.8
-# No standardised input lies further than this from zero in the sample. An input that few rows move
-# has a small standard deviation, and dividing by that would make those rows steer the training.
+# Inputs are standardised on this many rows, less a share at each end that may be wild.
+_SCALING_ROWS, _WILD_SHARE = 2**16, 2e-4
+# None of the rest then lies further than this from zero. An input that few rows move has a small
+# standard deviation, and dividing by that would make those rows steer the training.
 _REACH = 4.0
 # The slopes of more outputs than this are measured on so many random mixtures of them. More are
 # surer, and each costs a backward pass.
@@ -69,6 +71,9 @@ class Scaling:
 
     @staticmethod
     def of(X: np.ndarray, importance: np.ndarray, are_components: bool = False) -> "Scaling":
+        X = X[:_SCALING_ROWS]
+        low, high = np.quantile(X, [_WILD_SHARE, 1 - _WILD_SHARE], axis=0, method="nearest")
+        X = np.where(high > low, np.clip(X, low, high), X)
         origin = X[0] + (X - X[0]).mean(axis=0)
         spread = np.maximum(spread_of(X), np.abs(X - origin).max(axis=0) / _REACH)
         factors = np.sqrt(importance / importance.max())
