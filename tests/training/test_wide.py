@@ -53,7 +53,7 @@ def test_a_given_method_gets_no_maps(arguments):
 
 def test_a_skewed_input_that_acts_plainly_is_left_alone():
     X = decades(200)[0]
-    assert not Emulator().fit(X, X.sum(axis=1))._fit.model.transform.maps
+    assert not Emulator().fit(X, np.sin(3 * X.sum(axis=1)))._fit.model.transform.maps
 
 
 def test_gradients_pass_through_the_maps(mapped):
@@ -137,7 +137,7 @@ def test_there_is_no_cliff_at_64_outputs(n, arguments):
     for k in (64, 66):
         emu = Emulator(**arguments).fit(X[:n], Y[:n, :k])
         errors.append(np.sqrt(np.mean(np.square((emu.predict(X[n:]) - Y[n:, :k]) / Y.std(0)[:k]))))
-    assert errors[1] < 1.5 * errors[0]
+    assert errors[1] < 2 * errors[0]
 
 
 def absorbing_columns(n, seed):

@@ -22,6 +22,8 @@ _SCALING_ROWS, _WILD_SHARE = 2**16, 2e-4
 # None of the rest then lies further than this from zero. An input that few rows move has a small
 # standard deviation, and dividing by that would make those rows steer the training.
 _REACH = 4.0
+# A row further out than this is given less weight, since its gradients grow with its distance.
+_FAR = 16.0
 # The slopes of more outputs than this are measured on so many random mixtures of them. More are
 # surer, and each costs a backward pass.
 _MIXTURES = 8
@@ -85,7 +87,9 @@ class Scaling:
         # rounding error that depends on how the data was chunked.
         targets = np.round(rows.N * (self.factors * 2**22)) / 2**22
         X = (rows.X - self.origin) / self.spread
-        return replace(rows, X=X.astype(np.float32, "C"), N=targets.astype(np.float32, "C"))
+        weights = rows.weights * np.square(_FAR / np.abs(X).max(axis=1, initial=_FAR))
+        X, targets = (np.clip(a, -1e15, 1e15).astype(np.float32, "C") for a in (X, targets))
+        return replace(rows, X=X, N=targets, weights=weights)
 
     def examples(self, rows: HashedRows) -> Examples:
         """Return the rows as training examples."""
