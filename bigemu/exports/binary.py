@@ -10,18 +10,19 @@ import numpy as np
 from bigemu.data.schema import Quantity, Schema
 from bigemu.data.selection.labels import spelt
 from bigemu.exports import parts
+from bigemu.exports.flat_column import FlatColumnNetwork, column_network_of
 from bigemu.exports.parts import FlatNetwork, Monomials
 from bigemu.maths.basis import Metric
-from bigemu.maths.columns.input_maps import Categorical, InputTransform, Periodic
+from bigemu.maths.columns.input_maps import Categorical, InputTransform, Periodic, Power
 from bigemu.maths.kernels import kernel_name
 from bigemu.maths.model import Model
 from bigemu.maths.neural.dense import DenseFunctions
 from bigemu.maths.router import Router
 from bigemu.store.members import Members
 
-MARK, VERSION = b"BIGEMU\r\n", 1
+MARK, VERSION = b"BIGEMU\r\n", 2
 # The file stores indices into these two tuples, so their order is part of the format.
-_SCALES = (None, "log", "periodic", "categorical")
+_SCALES = (None, "log", "periodic", "categorical", "power")
 _KERNELS = (
     *("gaussian", "matern52", "matern32", "matern12", "inverse_multiquadric"),
     *("multiquadric", "linear_spline", "cubic", "thin_plate"),
@@ -44,6 +45,15 @@ class _Words:
     def real(self, *values: Any) -> None:
         for value in values:
             self._write(np.asarray(value, "<f8").tobytes())
+
+    def weights(self, values: np.ndarray) -> None:
+        """Write a flag and then an array, in single precision if that changes none of it."""
+        single = parts.in_single(values)
+        self.whole(single is not None)
+        if single is None:
+            self.real(values)
+        else:
+            self._write(single.tobytes() + bytes(single.nbytes % 8))
 
     def optional(self, values: np.ndarray | None) -> None:
         """Write a flag that says whether there is an array, and then the array."""
@@ -85,7 +95,13 @@ def stack_bytes(model: Model) -> int:
     widest = max([64, *(zone.layers[0].shape[1] for zone in parts.zones_of(model)[0])])
     c = model.mixture.width
     w = model.transform.width
-    return 8 * (8 * longest + 200 * widest + 100 * w + 16 * c + 3 * c * w)
+    gradients = (3 if any(sweep.interpolated for sweep in model.sweeps) else 1) * c * w
+    column_words = 0
+    if (column := column_network_of(model)) is not None:
+        levels, channels = column.cells.shape
+        column_words = levels * ((3 * len(column.blocks) + 10) * column.width + channels)
+        widest = max(widest, column.n_outputs)
+    return 8 * (8 * longest + 200 * widest + column_words + 100 * w + 16 * c + gradients)
 
 
 def units_by_column(quantities: Sequence[Quantity]) -> list[str]:
@@ -96,8 +112,11 @@ def _inputs(out: _Words, schema: Schema, transform: InputTransform) -> None:
     out.whole(len(schema.input_names))
     for j, units in enumerate(units_by_column(schema.inputs)):
         out.text(schema.input_names[j], units)
-        out.whole(_SCALES.index(transform.scale_of(j)))
-        if isinstance(own := transform.maps.get(j), Periodic):
+        own = transform.maps.get(j)
+        out.whole(_SCALES.index("power" if isinstance(own, Power) else transform.scale_of(j)))
+        if isinstance(own, Power):
+            out.real(*own.power)
+        elif isinstance(own, Periodic):
             out.real(own.period)
         elif isinstance(own, Categorical):
             out.whole(own.width)
@@ -106,35 +125,53 @@ def _inputs(out: _Words, schema: Schema, transform: InputTransform) -> None:
 
 
 def _member(out: _Words, model: Model, std: bool) -> None:
-    coding = model.coding
-    live = np.flatnonzero(model.live)
-    out.whole(coding.n_modelled, len(live), live, parts.is_logged(model))
-    out.real(
-        coding.shift, coding.scale, 0 * live if coding.truncation is None else coding.truncation
-    )
-    out.optional(None if coding.components is None else coding.components.T)
-    zones, router = parts.zones_of(model)
-    out.whole(len(zones))
-    for zone in zones:
-        _dense(out, zone)
-    if router is not None:
-        _router(out, router)
+    _coding(out, model, std)
+    _learned_trend(out, model)
     for networks in (parts.global_networks(model, std), parts.patch_networks(model, std)):
         out.whole(len(networks))
         for network in networks:
             _network(out, network)
     if model.mixture.patches is not None:
         _router(out, model.mixture.patches.router)
-    out.whole(len(model.sweeps))
-    for sweep in model.sweeps:
+    sweeps = [sweep for sweep in model.sweeps if std or sweep.interpolated]
+    out.whole(len(sweeps))
+    for sweep in sweeps:
         out.whole(sweep.coordinate, len(sweep.levels))
-        out.real(sweep.levels, sweep.gap_variance)
+        out.real(sweep.levels, sweep.gap_variance if std else ())
         out.whole(sweep.width * sweep.interpolated)
         out.real(*(parts.stencils_of(sweep) if sweep.interpolated else ()))
     if std:
         out.whole(model.variance == "calibrated")
         if model.variance == "calibrated":
             _error_model(out, model)
+
+
+def _coding(out: _Words, model: Model, std: bool) -> None:
+    coding = model.coding
+    live = np.flatnonzero(model.live)
+    maps = parts.output_maps_of(model)
+    scales = maps.is_log * _SCALES.index("log") + maps.is_power * _SCALES.index("power")
+    out.whole(coding.n_modelled, len(live), live, scales)
+    out.real(np.transpose(maps.power))
+    out.optional(maps.floors)
+    out.real(coding.shift, coding.scale)
+    if std:
+        out.real(0 * live if coding.truncation is None else coding.truncation)
+    out.optional(None if coding.components is None else coding.components.T)
+
+
+def _learned_trend(out: _Words, model: Model) -> None:
+    zones, router = parts.zones_of(model)
+    out.whole(len(zones))
+    for zone in zones:
+        _dense(out, zone)
+    if router is not None:
+        _router(out, router)
+    if not zones:
+        column = column_network_of(model)
+        out.whole(column is not None)
+        if column is not None:
+            _column_network(out, column)
 
 
 def _points(out: _Words, metric: Metric, places: np.ndarray) -> None:
@@ -159,7 +196,21 @@ def _polynomial(out: _Words, terms: Monomials) -> None:
 
 def _dense(out: _Words, dense: DenseFunctions) -> None:
     out.whole(dense.layers[0].shape[1], len(dense.layers))
-    out.real(dense.origin, 1 / dense.spread.astype(float), *dense.layers)
+    out.real(dense.origin, 1 / dense.spread.astype(float))
+    out.weights(np.vstack(dense.layers))
+
+
+def _column_network(out: _Words, network: FlatColumnNetwork) -> None:
+    out.whole(network.width, network.n_rising, network.cells.shape)
+    out.real(network.origin, network.gains)
+    out.whole(network.cells)
+    out.weights(network.first)
+    out.whole(len(network.blocks))
+    for block in network.blocks:
+        out.weights(block.gates)
+        out.weights(block.mixing)
+    out.whole(len(network.head), network.n_outputs, network.read_levels, network.read_outputs)
+    out.weights(network.head)
 
 
 def _network(out: _Words, network: FlatNetwork) -> None:

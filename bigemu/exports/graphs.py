@@ -7,8 +7,16 @@ from typing import Any
 import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
+from bigemu.exports.parts import in_single
+
 OPSET, IR_VERSION = 17, 8
 REAL, WHOLE, TRUTH = TensorProto.DOUBLE, TensorProto.INT64, TensorProto.BOOL
+# A constant of this many values is stored in single precision if that changes none of them. For
+# fewer, the node that widens them again would take more room than is saved.
+_LEAST_SINGLES = 64
+# Below this size, sinh and asinh come from their series. A higher limit would need more terms, and
+# a lower one would lose more digits to cancellation in the other formulas.
+_SERIES_BELOW = 1e-3
 
 
 class Tensor:
@@ -66,6 +74,26 @@ class Tensor:
         half = self.op("Min", 1.0) * 0.5
         tangent = half.op("Tanh")
         return self.op("Less", 1.0).choose(2 * tangent / (1 - tangent), self.exp() - 1)
+
+    def sinh(self) -> "Tensor":
+        square = self.squared()
+        series = self * (1 + square * (1 / 6 + square * (1 / 120)))
+        grown = self.exp()
+        return self.op("Abs").op("Less", _SERIES_BELOW).choose(series, (grown - 1 / grown) * 0.5)
+
+    def asinh(self) -> "Tensor":
+        square = self.squared()
+        series = self * (1 - square * (1 / 6 - square * (3 / 40)))
+        size = self.op("Abs")
+        logarithm = size.op("Less", 1e100).choose(  # beyond that the square might overflow
+            (size + (square + 1).sqrt()).op("Log"), size.op("Log") + np.log(2)
+        )
+        signed = self.op("Less", 0.0).choose(-logarithm, logarithm)
+        return size.op("Less", _SERIES_BELOW).choose(series, signed)
+
+    def at_least(self, low: Any) -> "Tensor":
+        """Return the larger values. Unlike Max, this keeps a NaN in every onnxruntime."""
+        return self.op("Less", low).choose(low, self)
 
     def clipped(self, low: Any, high: Any) -> "Tensor":
         return self.op("Max", low).op("Min", high)
@@ -132,8 +160,12 @@ class Graph:
         # neighbouring operator in single precision.
         array = value if isinstance(value, np.ndarray) else np.full((1, 1), float(value))
         array = array if array.dtype.kind in "ib" else array.astype(np.float64)
-        self.constants.append(numpy_helper.from_array(array, (found := self.named("value")).name))
-        return found
+        single = in_single(array) if array.dtype == float and array.size >= _LEAST_SINGLES else None
+        found = self.named("value")
+        self.constants.append(
+            numpy_helper.from_array(array if single is None else single, found.name)
+        )
+        return found if single is None else found.real()
 
     def op(self, kind: str, *inputs: Any, outputs: int = 1, **attributes: Any) -> Tensor:
         """Add a node, and return its first output. Inputs that are not tensors become constants."""

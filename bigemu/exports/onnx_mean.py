@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 
 from bigemu.exports import parts
+from bigemu.exports.flat_column import column_network_of
 from bigemu.exports.graphs import WHOLE, Tensor, whole
+from bigemu.exports.onnx_neural import column_outputs, hidden
 from bigemu.exports.parts import FlatNetwork, Monomials, VarianceFactors
 from bigemu.maths.basis import Metric
 from bigemu.maths.fast.blas import invert_lower
 from bigemu.maths.kernels import kernel_name
 from bigemu.maths.model import Model
-from bigemu.maths.neural.dense import DenseFunctions
 from bigemu.maths.router import Router
 from bigemu.maths.sweeps import Sweep
 
@@ -78,21 +79,9 @@ def monomials(terms: Monomials, Z: Tensor) -> list[Tensor]:
     return found
 
 
-def hidden(dense: DenseFunctions, Z: Tensor, layers: Sequence[Any] | None = None) -> Tensor:
-    """Return the last hidden layer of a neural network at Z.
-
-    `layers`, as pairs of weights and bias, may replace the layers of `dense`.
-    """
-    below = (Z - dense.origin) / dense.spread
-    total = None
-    for weights, bias in layers or [(layer[:-1], layer[-1]) for layer in dense.layers]:
-        sums = below @ weights + bias
-        activations = sums * (0.5 + 0.5 * sums / (sums.squared() + 2).sqrt())
-        below = total = activations if total is None else total + activations
-    return below
-
-
 def learned_functions(model: Model, Z: Tensor) -> Tensor | None:
+    if (column := column_network_of(model)) is not None:
+        return column_outputs(column, Z)
     zones, router = parts.zones_of(model)
     if router is None:
         return hidden(zones[0], Z) if zones else None

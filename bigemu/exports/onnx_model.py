@@ -9,16 +9,10 @@ from onnx import helper
 import bigemu
 from bigemu.data.schema import Schema
 from bigemu.errors import InputError
-from bigemu.exports import onnx_mean, parts
+from bigemu.exports import onnx_maps, onnx_mean, parts
 from bigemu.exports.binary import units_by_column
 from bigemu.exports.graphs import IR_VERSION, OPSET, REAL, Graph, Tensor, declared
-from bigemu.maths.columns.input_maps import (
-    LARGEST_EXPONENT,
-    Categorical,
-    InputMap,
-    InputTransform,
-    Periodic,
-)
+from bigemu.exports.onnx_neural import hidden
 from bigemu.maths.model import Model
 from bigemu.store.members import Members
 
@@ -29,7 +23,7 @@ def onnx_bytes(members: Members, std: bool, note: str) -> bytes:
     graph = Graph()
     schema = members.schema
     X = Tensor(graph, "X")
-    Z, is_usable = _coordinates(members.model.transform, X)
+    Z, is_usable = onnx_maps.coordinates(members.model.transform, X)
     plain = is_usable.choose(X, 0.0)
     each = zip(*(_outputs(fitted.model, plain, Z, std) for fitted in members), strict=True)
     live = np.concatenate([np.flatnonzero(fitted.model.live) for fitted in members])
@@ -68,36 +62,6 @@ def _metadata(schema: Schema) -> dict[str, Any]:
     }
 
 
-def _coordinates(transform: InputTransform, X: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the model's coordinates Z, and a mask (n, 1) of the rows that are usable.
-
-    An unusable row, such as one with NaN or an unknown label, gets zeros in Z.
-    """
-    plain = [j for j in range(transform.n_inputs) if j not in transform.maps]
-    pieces = [X.take(plain)] if plain else []
-    sources = list(plain)
-    for j, column_map in transform.maps.items():
-        pieces.append(_mapped(column_map, X.take([j])))
-        sources += [j] * column_map.width
-    Z = X.graph.side_by_side(pieces).take(np.argsort(sources, kind="stable"))
-    is_usable = Z.is_finite_row()
-    return is_usable.choose(Z, 0.0), is_usable
-
-
-def _mapped(column_map: InputMap, x: Tensor) -> Tensor:
-    if isinstance(column_map, Periodic):
-        angle = x.op("Mod", column_map.period, fmod=1) / column_map.radius
-        return (angle + np.array([np.pi / 2, 0])).op("Sin") * column_map.radius
-    if isinstance(column_map, Categorical):
-        labels = np.array(column_map.labels)
-        exact = x.op("Equal", labels).real()
-        single = np.where(labels % 1 != 0, 6e-8 * np.abs(labels), -1)  # the rounding of float32
-        near = (x - labels).op("Abs").op("LessOrEqual", single).real()
-        found = exact.sum().op("Greater", 0.0).choose(exact, near)
-        return found / found.sum()  # NaN for a label that is not known
-    return x.op("Log")
-
-
 def _outputs(model: Model, X: Tensor, Z: Tensor, std: bool) -> list[Tensor]:
     """Return the mean of the outputs that this model predicts, and their std if it is asked for."""
     coding = model.coding
@@ -106,27 +70,15 @@ def _outputs(model: Model, X: Tensor, Z: Tensor, std: bool) -> list[Tensor]:
     modelled, *terms = (sums.take(np.arange(c) + c * i) for i in range(4 if std else 1))
     modelled = modelled if coding.components is None else modelled @ coding.components
     mapped = modelled * coding.scale + coding.shift
-    is_log = parts.is_logged(model)
-
-    def where_logged(value: Tensor, otherwise: Tensor) -> Tensor:
-        return Z.graph.constant(is_log).choose(value, otherwise) if is_log.any() else otherwise
-
-    def bounded(exponent: Tensor) -> Tensor:
-        return exponent.op("Min", LARGEST_EXPONENT)
-
-    mean = where_logged(bounded(mapped).exp(), mapped) if is_log.any() else mapped
+    maps = parts.output_maps_of(model)
+    mean = onnx_maps.output_mean(maps, mapped)
     if not std:
         return [mean]
     is_calibrated = model.variance == "calibrated"
     variance = _calibrated(model, X, Z, terms) if is_calibrated else terms[0] + terms[1] + terms[2]
     if coding.components is not None:
         variance = variance @ np.square(coding.components) + coding.truncation
-    variance = variance * np.square(coding.scale)
-    if is_log.any():
-        variance = where_logged(
-            bounded(2 * mapped + variance).exp() * bounded(variance).expm1(), variance
-        )
-    return [mean, variance.sqrt()]
+    return [mean, onnx_maps.output_std(maps, mapped, variance * np.square(coding.scale))]
 
 
 def _calibrated(model: Model, X: Tensor, Z: Tensor, terms: list[Tensor]) -> Tensor:
@@ -151,7 +103,7 @@ def _calibrated(model: Model, X: Tensor, Z: Tensor, terms: list[Tensor]) -> Tens
         body, head = parts.scale_layers(scale)
         functions = onnx_mean.learned_functions(model, Z)
         assert functions is not None
-        size = (onnx_mean.hidden(body, functions) @ head[:-1] + head[-1]).clipped(-12.0, 12.0)
+        size = (hidden(body, functions) @ head[:-1] + head[-1]).clipped(-12.0, 12.0)
         variance = variance + (size.exp() * scale.typical).squared() * mix[7]
     if error_model.recalibration is not None:
         variance = variance * _interpolated(variance.op("Log"), *error_model.recalibration).exp()

@@ -10,10 +10,12 @@ import numpy as np
 
 from bigemu.errors import unsupported
 from bigemu.maths.basis import Basis
-from bigemu.maths.columns.input_maps import Categorical, Log, Periodic
-from bigemu.maths.columns.output_maps import LogOutput
+from bigemu.maths.columns.input_maps import Categorical, Log, Periodic, Power
+from bigemu.maths.columns.output_maps import LogOutput, PowerOutput
+from bigemu.maths.columns.powers import SoftPower, stacked
 from bigemu.maths.model import Model
 from bigemu.maths.network import Network
+from bigemu.maths.neural.column import ColumnFunctions
 from bigemu.maths.neural.dense import DenseFunctions
 from bigemu.maths.neural.error_scale import ErrorScale
 from bigemu.maths.neural.zoned import ZonedFunctions
@@ -27,6 +29,15 @@ class Monomials(NamedTuple):
     degree: int  # −1 for none
     origin: np.ndarray
     scale: np.ndarray
+
+
+class OutputMaps(NamedTuple):
+    """The maps and the floors of a model's m live outputs."""
+
+    is_log: np.ndarray  # (m,)
+    is_power: np.ndarray  # (m,)
+    power: SoftPower  # its arrays have an entry for each output that `is_power`
+    floors: np.ndarray | None  # (m,) −∞ for an output that has none; None if no output has one
 
 
 class VarianceFactors(NamedTuple):
@@ -63,22 +74,37 @@ class FlatNetwork:
 def check_known(model: Model, target: str) -> None:
     """Raise if the model has a part for which the exports have no formula."""
     for column_map in model.transform.maps.values():
-        if type(column_map) not in (Log, Periodic, Categorical):
+        if type(column_map) not in (Log, Periodic, Categorical, Power):
             raise unsupported("input map", column_map, target)
     for output_map, _ in model.output_transform.maps:
-        if type(output_map) is not LogOutput:
+        if type(output_map) not in (LogOutput, PowerOutput):
             raise unsupported("output map", output_map, target)
     functions = model.mixture.global_network.basis.trend.functions
-    copies = functions.copies if type(functions) is ZonedFunctions else (functions,)
-    for network in copies:
-        if network is not None and type(network) is not DenseFunctions:
+    if functions is None or type(functions) is ColumnFunctions:
+        return
+    for network in functions.copies if type(functions) is ZonedFunctions else (functions,):
+        if type(network) is not DenseFunctions:
             raise unsupported("neural network", network, target)
 
 
-def is_logged(model: Model) -> np.ndarray:
-    """Return, for each live output, whether it is modelled on a log scale."""
-    scales = map(model.output_transform.scale_of, np.flatnonzero(model.live).tolist())
-    return np.array([scale == "log" for scale in scales])
+def output_maps_of(model: Model) -> OutputMaps:
+    transform = model.output_transform.take(np.flatnonzero(model.live))
+    outputs = range(transform.n_outputs)
+    chosen = transform.chosen
+    floors = transform.floors
+    return OutputMaps(
+        is_log=np.array([transform.scale_of(j) == "log" for j in outputs]),
+        is_power=np.array([j in chosen for j in outputs]),
+        power=stacked(chosen[j] for j in sorted(chosen)),
+        floors=floors if floors is not None and np.isfinite(floors).any() else None,
+    )
+
+
+def in_single(values: np.ndarray) -> np.ndarray | None:
+    """Return the values in single precision, or None if that would change any of them."""
+    with np.errstate(over="ignore", under="ignore"):
+        single = values.astype("<f4")
+    return single if np.array_equal(single, values) else None
 
 
 def global_networks(model: Model, std: bool) -> list[FlatNetwork]:
@@ -125,7 +151,7 @@ def _flat(
 def zones_of(model: Model) -> tuple[tuple[DenseFunctions, ...], Router | None]:
     """Return a learned trend's hidden layers, one copy for each zone, and the zones' router.
 
-    There are no copies without a learned trend, and no router unless there are several.
+    There are no copies without a dense network, and no router unless there are several.
     """
     functions = model.mixture.global_network.basis.trend.functions
     if isinstance(functions, ZonedFunctions):

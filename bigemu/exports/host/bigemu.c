@@ -5,8 +5,9 @@
  * or principal components, and then decodes them to the user's units.
  *
  * That prediction is a sum of RBF networks: global ones, and local ones called patches. A global
- * network may have a learned trend, whose functions are the last hidden layer of a neural network.
- * There may be a copy of that neural network for each of several zones of the inputs.
+ * network may have a learned trend. Its functions are either the last hidden layer of a dense
+ * neural network, which may have a copy for each of several zones of the inputs, or the outputs of
+ * a column network, whose weights are shared along the levels of a dimension.
  *
  * A name such as by_z is a gradient with respect to z. by_weight is the gradient of a weight.
  *
@@ -23,31 +24,37 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define FORMAT_VERSION 1
+#define FORMAT_VERSION 2
 #define MOST_STACK (4 << 20) /* bytes that a call may need */
 #define MOST_INTERPOLATED 16 /* inputs: each multiplies the work */
 #define TILE 24              /* rows that go through a learned trend together */
 #define LARGEST_EXPONENT 300.0
+#define LARGEST_ANGLE 200.0
 #define INFINITE_BITS UINT64_C(0x7FF0000000000000)
 #define QUIET_NAN_BITS UINT64_C(0x7FF8000000000000)
 #define PI 3.14159265358979323846
 
-/* ---- The model. Its arrays point into the bytes of the file. ---- */
+/* ---- The model. Most of its arrays point into the bytes of the file. ---- */
 
-enum { PLAIN, LOG, PERIODIC, CATEGORICAL, N_SCALES };
+enum { PLAIN, LOG, PERIODIC, CATEGORICAL, POWER, N_SCALES };
 enum {
     GAUSSIAN, MATERN52, MATERN32, MATERN12, INVERSE_MULTIQUADRIC,
     MULTIQUADRIC, LINEAR_SPLINE, CUBIC, THIN_PLATE, N_KERNELS
 };
 enum { CLUSTER, POSTERIOR, NOISE, N_TERMS }; /* the sources of variance */
 
+typedef struct { /* the map t = sinh(exponent · asinh(x / knee)) / exponent */
+    double exponent, knee;
+} SoftPower;
+
 typedef struct { /* an input or an output */
     const char *name, *units;
     size_t scale, width; /* width counts its coordinates */
     double period;
+    SoftPower power;
     const double *labels;
     const char **label_names;
-} Column;
+} Variable;
 
 typedef struct { /* maps z to "lengths": coordinates in which one unit is one length scale */
     const double *origin, *warp, *matrix;
@@ -70,6 +77,23 @@ typedef struct { /* the hidden layers of a neural network */
     const double *origin, *scale;
     const double *layers; /* each has a row for each unit below it, and then the bias */
 } Dense;
+
+typedef struct { /* a residual block of a column network; each layer ends in a row for its bias */
+    const double *gates, *mixing;           /* (width + 1) × 2 width, and (width + 1) × width */
+    const double *gates_back, *mixing_back; /* their weights transposed, with a bias of zero */
+} Block;
+
+typedef struct { /* a column network: one small neural network that is applied at every level */
+    size_t n_levels, n_channels, width, n_blocks, n_reads, n_outputs;
+    size_t n_rising;       /* the features that travel towards the last level; they come first */
+    const double *origin;  /* w */
+    const uint64_t *cells; /* n_levels × n_channels: the coordinate that enters each channel */
+    const double *gains;   /* n_levels × n_channels: the factor on that centred coordinate */
+    const double *first;   /* a row for each channel, then the bias, then a bias for each level */
+    Block *blocks;
+    const uint64_t *read_levels, *read_outputs; /* an output is the sum of its reads */
+    const double *head;                         /* n_reads × (width + 1) */
+} ColumnNetwork;
 
 typedef struct { /* weighs the overlapping clusters (patches or zones) at a point */
     Points anchors;
@@ -110,11 +134,14 @@ typedef struct { /* the training region, and the variance that was fitted to hel
 } ErrorModel;
 
 typedef struct { /* one fit, which predicts the n_live outputs whose indices are in `live` */
-    size_t w, c, n_live, n_zones, n_networks, n_patches, n_sweeps;
-    const uint64_t *live, *is_log;
+    size_t w, c, n_live, n_functions, n_zones, n_networks, n_patches, n_sweeps;
+    const uint64_t *live, *maps;                           /* a map is PLAIN, LOG or POWER */
     const double *shift, *scale, *truncation, *components; /* n_live × c, or NULL */
+    const double *floors;                                  /* n_live, or NULL */
+    SoftPower *powers;                                     /* n_live */
     Router zone_router, patch_router;
     Dense *zones;
+    ColumnNetwork *column_network; /* NULL unless it gives the learned trend's functions */
     Network *networks, *patches;
     Sweep *sweeps;
     int interpolates;
@@ -128,7 +155,7 @@ typedef union Allocation { /* the header of a heap block, in a list that bigemu_
 
 struct bigemu_model {
     size_t p, k, w, has_std, n_members;
-    Column *inputs, *outputs;
+    Variable *inputs, *outputs;
     Member *members;
     Allocation *allocations;
 };
@@ -139,8 +166,10 @@ typedef struct { /* a position in the file's 8-byte words */
     bigemu_model *model;
     const uint64_t *at;
     size_t left; /* the number of words not yet read */
+    size_t version;
     const char *fault;
     double longest, widest; /* the most basis functions or points, and the widest dense layer */
+    double column_words;    /* the most stack that a column network needs, in words */
 } Reader;
 
 static void require(Reader *in, int holds)
@@ -200,6 +229,33 @@ static const uint64_t *read_indices(Reader *in, size_t count, size_t limit)
     return indices;
 }
 
+/* Reads rows × columns weights of a neural network. The file may hold them in single precision, two
+ * to a word, and they are then widened. */
+static const double *read_weights(Reader *in, size_t rows, size_t columns)
+{
+    if (in->version < 2 || !read_flag(in))
+        return take(in, rows, columns);
+    require(in, !columns || rows <= 2 * in->left / columns);
+    size_t count = in->fault ? 0 : rows * columns;
+    const char *bytes = take(in, (count + 1) / 2, 1);
+    double *weights = allocate(in, count, sizeof *weights);
+    for (size_t i = 0; weights && i < count; i++) {
+        float single;
+        memcpy(&single, bytes + 4 * i, 4);
+        weights[i] = single;
+    }
+    return weights;
+}
+
+static SoftPower read_power(Reader *in)
+{
+    SoftPower power;
+    power.exponent = read_real(in);
+    power.knee = read_real(in);
+    require(in, in->version >= 2 && power.exponent > 0 && power.knee > 0);
+    return power;
+}
+
 static const char *read_text(Reader *in)
 {
     size_t words = read_count(in, 1);
@@ -208,20 +264,22 @@ static const char *read_text(Reader *in)
     return text;
 }
 
-static void read_column(Reader *in, Column *column, int is_input)
+static void read_variable(Reader *in, Variable *variable, int is_input)
 {
-    column->name = read_text(in);
-    column->units = read_text(in);
-    column->scale = is_input ? read_below(in, N_SCALES) : PLAIN;
-    column->width = column->scale == PERIODIC ? 2 : 1;
-    if (column->scale == PERIODIC)
-        column->period = read_real(in);
-    if (column->scale == CATEGORICAL) {
-        column->width = read_count(in, 3);
-        column->labels = take(in, column->width, 1);
-        column->label_names = allocate(in, column->width, sizeof(char *));
-        for (size_t i = 0; !in->fault && i < column->width; i++)
-            column->label_names[i] = read_text(in);
+    variable->name = read_text(in);
+    variable->units = read_text(in);
+    variable->scale = is_input ? read_below(in, N_SCALES) : PLAIN;
+    variable->width = variable->scale == PERIODIC ? 2 : 1;
+    if (variable->scale == PERIODIC)
+        variable->period = read_real(in);
+    if (variable->scale == POWER)
+        variable->power = read_power(in);
+    if (variable->scale == CATEGORICAL) {
+        variable->width = read_count(in, 3);
+        variable->labels = take(in, variable->width, 1);
+        variable->label_names = allocate(in, variable->width, sizeof(char *));
+        for (size_t i = 0; !in->fault && i < variable->width; i++)
+            variable->label_names[i] = read_text(in);
     }
 }
 
@@ -266,15 +324,57 @@ static void read_dense(Reader *in, Dense *dense, size_t n_inputs)
     require(in, dense->width && dense->depth);
     dense->origin = take(in, n_inputs, 1);
     dense->scale = take(in, n_inputs, 1);
-    dense->layers = take(in, n_inputs + 1 + (dense->depth - 1) * (dense->width + 1), dense->width);
+    size_t rows = n_inputs + 1 + (dense->depth - 1) * (dense->width + 1);
+    dense->layers = read_weights(in, rows, dense->width);
     in->widest = fmax(in->widest, (double)dense->width);
+}
+
+/* Returns the transpose of a layer's weights (below × width), with a last row of zeros. */
+static const double *transposed(Reader *in, const double *layer, size_t below, size_t width)
+{
+    double *found = allocate(in, (width + 1) * below, sizeof *found);
+    for (size_t i = 0; found && i < below; i++)
+        for (size_t j = 0; j < width; j++)
+            found[j * below + i] = layer[i * width + j];
+    return found;
+}
+
+static void read_column_network(Reader *in, ColumnNetwork *net)
+{
+    size_t w = in->model->w, width = net->width = read_below(in, 4097);
+    net->n_rising = read_below(in, width + 1);
+    net->n_levels = read_below(in, 4097);
+    net->n_channels = read_below(in, w + 1);
+    require(in, width && net->n_levels && net->n_channels);
+    net->origin = take(in, w, 1);
+    net->gains = take(in, net->n_levels, net->n_channels);
+    net->cells = read_indices(in, net->n_levels * net->n_channels, w);
+    net->first = read_weights(in, net->n_channels + 1 + net->n_levels, width);
+    net->n_blocks = read_below(in, 65);
+    net->blocks = allocate(in, net->n_blocks, sizeof(Block));
+    for (size_t i = 0; !in->fault && i < net->n_blocks; i++) {
+        Block *block = &net->blocks[i];
+        block->gates = read_weights(in, width + 1, 2 * width);
+        block->mixing = read_weights(in, width + 1, width);
+        block->gates_back = transposed(in, block->gates, width, 2 * width);
+        block->mixing_back = transposed(in, block->mixing, width, width);
+    }
+    net->n_reads = read_count(in, 3);
+    net->n_outputs = read_below(in, net->n_reads + 1);
+    require(in, net->n_outputs > 0);
+    net->read_levels = read_indices(in, net->n_reads, net->n_levels);
+    net->read_outputs = read_indices(in, net->n_reads, net->n_outputs);
+    net->head = read_weights(in, net->n_reads, width + 1);
+    double per_level = (double)((3 * net->n_blocks + 10) * width + net->n_channels);
+    in->column_words = fmax(in->column_words, per_level * (double)net->n_levels);
+    in->widest = fmax(in->widest, (double)net->n_outputs);
 }
 
 static void read_network(Reader *in, const Member *member, Network *net, int is_patch)
 {
     net->kernel = read_below(in, N_KERNELS);
     read_points(in, &net->centers);
-    net->n_functions = member->n_zones && !is_patch && !in->fault ? member->zones[0].width : 0;
+    net->n_functions = is_patch ? 0 : member->n_functions;
     read_polynomial(in, &net->polynomial, member->w);
     size_t r = net->centers.count, q = net->n_functions + net->polynomial.n_terms;
     net->size = r + q;
@@ -295,13 +395,16 @@ static void read_network(Reader *in, const Member *member, Network *net, int is_
         net->cholesky = r % 2 ? take(in, r, (r + 1) / 2) : take(in, r / 2, r + 1);
 }
 
+/* Returns whether the file has the arrays that only the std needs. Version 1 always has them. */
+static int has_variances(const Reader *in) { return in->version < 2 || in->model->has_std; }
+
 static void read_sweep(Reader *in, const Member *member, Sweep *sweep)
 {
     sweep->coordinate = read_below(in, member->w);
     sweep->n_levels = read_count(in, 1);
     require(in, sweep->n_levels >= 2);
     sweep->levels = take(in, sweep->n_levels, 1);
-    sweep->gap_variance = take(in, sweep->n_levels - 1, member->c);
+    sweep->gap_variance = take(in, sweep->n_levels - 1, has_variances(in) ? member->c : 0);
     sweep->width = read_below(in, 5);
     sweep->nodes = take(in, sweep->n_levels - 1, sweep->width);
     sweep->cubics = take(in, sweep->n_levels - 1, 4 * sweep->width);
@@ -325,34 +428,58 @@ static void read_error_model(Reader *in, const Member *member, ErrorModel *error
     errors->n_knots = read_count(in, 2);
     errors->recalibration = take(in, member->c, 2 * errors->n_knots);
     if (read_flag(in)) {
-        require(in, member->n_zones > 0);
-        read_dense(in, &errors->scale, in->fault ? 0 : member->zones[0].width);
+        require(in, member->n_functions > 0);
+        read_dense(in, &errors->scale, member->n_functions);
         errors->scale_head = take(in, member->c, errors->scale.width + 1);
         errors->typical = take(in, member->c, 1);
+    }
+}
+
+/* Reads what decodes a member's c standardised outputs to the user's. */
+static void read_coding(Reader *in, Member *member)
+{
+    member->c = read_count(in, 1);
+    member->n_live = read_count(in, 4);
+    member->live = read_indices(in, member->n_live, in->model->k);
+    member->maps = read_indices(in, member->n_live, N_SCALES);
+    member->powers = allocate(in, member->n_live, sizeof(SoftPower));
+    for (size_t i = 0; !in->fault && i < member->n_live; i++) {
+        require(in, member->maps[i] != PERIODIC && member->maps[i] != CATEGORICAL);
+        if (member->maps[i] == POWER)
+            member->powers[i] = read_power(in);
+    }
+    member->floors = in->version >= 2 && read_flag(in) ? take(in, member->n_live, 1) : NULL;
+    member->shift = take(in, member->n_live, 1);
+    member->scale = take(in, member->n_live, 1);
+    member->truncation = has_variances(in) ? take(in, member->n_live, 1) : NULL;
+    member->components = read_flag(in) ? take(in, member->n_live, member->c) : NULL;
+    require(in, member->components || member->n_live == member->c);
+}
+
+static void read_learned_trend(Reader *in, Member *member)
+{
+    member->n_zones = read_count(in, 4);
+    member->zones = allocate(in, member->n_zones, sizeof(Dense));
+    for (size_t i = 0; !in->fault && i < member->n_zones; i++) {
+        read_dense(in, &member->zones[i], member->w);
+        require(in, member->zones[i].width == member->zones[0].width);
+        member->n_functions = member->zones[0].width;
+    }
+    if (member->n_zones > 1)
+        read_router(in, &member->zone_router, member->n_zones);
+    if (!member->n_zones && in->version >= 2 && read_flag(in))
+        member->column_network = allocate(in, 1, sizeof(ColumnNetwork));
+    if (member->column_network) {
+        read_column_network(in, member->column_network);
+        member->n_functions = member->column_network->n_outputs;
     }
 }
 
 static void read_member(Reader *in, Member *member)
 {
     member->w = in->model->w;
-    member->c = read_count(in, 1);
-    member->n_live = read_count(in, 5);
-    member->live = read_indices(in, member->n_live, in->model->k);
-    member->is_log = read_indices(in, member->n_live, 2);
-    member->shift = take(in, member->n_live, 1);
-    member->scale = take(in, member->n_live, 1);
-    member->truncation = take(in, member->n_live, 1);
-    member->components = read_flag(in) ? take(in, member->n_live, member->c) : NULL;
-    require(in, member->components || member->n_live == member->c);
-
-    member->n_zones = read_count(in, 4);
-    member->zones = allocate(in, member->n_zones, sizeof(Dense));
-    for (size_t i = 0; !in->fault && i < member->n_zones; i++) {
-        read_dense(in, &member->zones[i], member->w);
-        require(in, member->zones[i].width == member->zones[0].width);
-    }
-    if (member->n_zones > 1)
-        read_router(in, &member->zone_router, member->n_zones);
+    read_coding(in, member);
+    read_learned_trend(in, member);
 
     member->n_networks = read_count(in, 8);
     member->networks = allocate(in, member->n_networks, sizeof(Network));
@@ -381,7 +508,8 @@ static void read_member(Reader *in, Member *member)
             read_error_model(in, member, member->error_model);
     }
     double w = (double)member->w, c = (double)member->c;
-    double words = 8 * in->longest + 200 * in->widest + 100 * w + 16 * c + 3 * c * w;
+    double words = 8 * in->longest + 200 * in->widest + in->column_words + 100 * w + 16 * c
+        + (member->interpolates ? 3 : 1) * c * w;
     if (8 * words > MOST_STACK && !in->fault)
         in->fault = "a call would need over 4 MB of stack: fit it with fewer components";
 }
@@ -392,16 +520,16 @@ static void read_model(Reader *in)
     read_text(in); /* a note for people */
     model->has_std = read_flag(in);
     model->p = read_count(in, 5);
-    model->inputs = allocate(in, model->p, sizeof(Column));
+    model->inputs = allocate(in, model->p, sizeof(Variable));
     for (size_t i = 0; !in->fault && i < model->p; i++) {
-        read_column(in, &model->inputs[i], 1);
+        read_variable(in, &model->inputs[i], 1);
         require(in, model->inputs[i].width > 0);
         model->w += model->inputs[i].width;
     }
     model->k = read_count(in, 4);
-    model->outputs = allocate(in, model->k, sizeof(Column));
+    model->outputs = allocate(in, model->k, sizeof(Variable));
     for (size_t i = 0; !in->fault && i < model->k; i++)
-        read_column(in, &model->outputs[i], 0);
+        read_variable(in, &model->outputs[i], 0);
     model->n_members = read_count(in, 8);
     require(in, model->p && model->k && model->n_members);
     model->members = allocate(in, model->n_members, sizeof(Member));
@@ -447,12 +575,13 @@ static const char *read_file(Reader *in, FILE *file)
         return "it has been altered: its checksum does not match";
     in->at = words;
     in->left = (size_t)header[2];
+    in->version = (size_t)header[1];
     return NULL;
 }
 
 bigemu_model *bigemu_load_quietly(const char *path, char *message, size_t size)
 {
-    Reader in = {calloc(1, sizeof(bigemu_model)), NULL, 0, NULL, 0, 0};
+    Reader in = {calloc(1, sizeof(bigemu_model)), NULL, 0, 0, NULL, 0, 0, 0};
     FILE *file = path && in.model ? fopen(path, "rb") : NULL;
     if (file) {
         in.fault = read_file(&in, file);
@@ -572,30 +701,39 @@ static inline double decay(double a)
     return (1 + (r + s * (even + r * odd))) * power;
 }
 
-/* Computes six rows and eight columns of `multiply`, which just fit in a processor's registers.
- * The vector type is explicit because gcc's own vectorisation makes this ten times slower. */
+/* Computes a block of `multiply`: six rows and two vectors of columns, which just fit in a
+ * processor's registers. The vector type is explicit because gcc's own vectorisation makes this ten
+ * times slower. With another compiler a vector is one number. */
 #ifdef __GNUC__
-typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
+#ifdef __AVX512F__
+#define LANES 8
+#else
+#define LANES 4
+#endif
+typedef double Vector __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+#else
+#define LANES 1
+typedef double Vector;
+#endif
 
 static void multiply_block(const double *restrict in, size_t below, const double *restrict layer,
                            size_t width, double *restrict out)
 {
-    Four left[6], right[6];
+    Vector left[6], right[6];
     for (size_t row = 0; row < 6; row++) {
-        left[row] = *(const Four *)(layer + below * width);
-        right[row] = *(const Four *)(layer + below * width + 4);
+        left[row] = *(const Vector *)(layer + below * width);
+        right[row] = *(const Vector *)(layer + below * width + LANES);
     }
     for (size_t i = 0; i < below; i++, layer += width)
         for (size_t row = 0; row < 6; row++) {
-            left[row] += in[row * below + i] * *(const Four *)layer;
-            right[row] += in[row * below + i] * *(const Four *)(layer + 4);
+            left[row] += in[row * below + i] * *(const Vector *)layer;
+            right[row] += in[row * below + i] * *(const Vector *)(layer + LANES);
         }
     for (size_t row = 0; row < 6; row++) {
-        *(Four *)(out + row * width) = left[row];
-        *(Four *)(out + row * width + 4) = right[row];
+        *(Vector *)(out + row * width) = left[row];
+        *(Vector *)(out + row * width + LANES) = right[row];
     }
 }
-#endif
 
 static void multiply_row(const double *restrict in, size_t below, const double *restrict layer,
                          size_t width, double *restrict out)
@@ -610,25 +748,58 @@ static void multiply_row(const double *restrict in, size_t below, const double *
         add_scaled(out, in[i], layer, width);
 }
 
-/* Sets out (n × width) to in (n × below) · layer, plus the bias in the layer's last row. */
+/* Sets out (n × width) to in (n × below) · layer, plus the bias in the layer's last row. A block
+ * that would cross an edge is moved back, and computes some values again. */
 static void multiply(size_t n, const double *in, size_t below, const double *layer, size_t width,
                      double *out)
 {
-    size_t blocked = 0;
-#ifdef __GNUC__
-    blocked = width % 8 ? 0 : n - n % 6;
-    for (size_t j = 0; blocked && j < width; j += 8)
-        for (size_t row = 0; row < blocked; row += 6)
-            multiply_block(in + row * below, below, layer + j, width, out + row * width + j);
-#endif
+    const size_t span = 2 * LANES;
+    size_t blocked = n < 6 || width < span ? 0 : n % 6 == 1 ? n - 1 : n;
+    for (size_t j = 0; blocked && j < width; j += span)
+        for (size_t i = 0; i < blocked; i += 6) {
+            size_t row = i + 6 > n ? n - 6 : i, unit = j + span > width ? width - span : j;
+            multiply_block(in + row * below, below, layer + unit, width, out + row * width + unit);
+        }
     for (size_t row = blocked; row < n; row++)
         multiply_row(in + row * below, below, layer, width, out + row * width);
+}
+
+/* ---- Soft powers. ---- */
+
+static double to_power(SoftPower power, double x)
+{
+    return sinh(power.exponent * asinh(x / power.knee)) / power.exponent;
+}
+
+/* Returns the derivative of to_power at x, where its value is t. */
+static double power_slope(SoftPower power, double x, double t)
+{
+    return hypot(1, power.exponent * t) / hypot(x, power.knee);
+}
+
+/* The inverse of to_power. Its angle is limited, so that a wild value and its square are finite. */
+static double from_power(SoftPower power, double t)
+{
+    double angle = asinh(power.exponent * t) / power.exponent;
+    return is_nan(t) ? t : power.knee * sinh(clipped(angle, -LARGEST_ANGLE, LARGEST_ANGLE));
+}
+
+/* Returns the std of from_power(t) for a normal t, by three-point Gauss-Hermite quadrature. It is
+ * never below what the slope at the mean gives. `middle` is from_power(mean). */
+static double power_std(SoftPower power, double mean, double std, double middle)
+{
+    double up = from_power(power, mean + sqrt(3) * std) - middle;
+    double down = from_power(power, mean - sqrt(3) * std) - middle;
+    double spread = sqrt((square(up) + square(down)) / 6 - square((up + down) / 6));
+    if (!is_finite(std) || is_nan(spread))
+        return std + spread;
+    return larger(spread, std / power_slope(power, middle, mean));
 }
 
 /* ---- Coordinates, distances and bases. ---- */
 
 /* Returns the index of the label x, or the number of labels if x is none of them. */
-static size_t find_label(const Column *input, double x)
+static size_t find_label(const Variable *input, double x)
 {
     for (size_t i = 0; i < input->width; i++)
         if (input->labels[i] == x)
@@ -650,7 +821,7 @@ static int to_coordinates(const bigemu_model *model, const double *x, double *z,
     if (slopes)
         fill(slopes, model->w, 0);
     for (size_t i = 0, at = 0; i < model->p; at += model->inputs[i++].width) {
-        const Column *input = &model->inputs[i];
+        const Variable *input = &model->inputs[i];
         double *own = slopes ? slopes + at : unused;
         if (!is_finite(x[i]) || (input->scale == LOG && x[i] <= 0)) {
             is_usable = 0;
@@ -658,6 +829,10 @@ static int to_coordinates(const bigemu_model *model, const double *x, double *z,
             z[at] = x[i], own[0] = 1;
         } else if (input->scale == LOG) {
             z[at] = log(x[i]), own[0] = 1 / x[i];
+        } else if (input->scale == POWER) {
+            double t = to_power(input->power, x[i]);
+            is_usable &= is_finite(t);
+            z[at] = t, own[0] = slopes ? power_slope(input->power, x[i], t) : 0;
         } else if (input->scale == PERIODIC) {
             double radius = input->period / (2 * PI), turn = fmod(x[i], input->period);
             double angle = (turn < 0 ? turn + input->period : turn) / radius;
@@ -777,6 +952,18 @@ static void add_polynomial_gradient(const Polynomial *polynomial, const double *
 
 /* ---- Neural networks. Layers are residual: each adds its activations to those below. ---- */
 
+/* Adds the activations of n sums to `hidden`. `slopes`, if given, gets their derivatives. */
+static void add_activations(size_t n, const double *restrict sums, double *restrict hidden,
+                            double *restrict slopes)
+{
+    for (size_t i = 0; i < n; i++)
+        hidden[i] += sums[i] * (0.5 + 0.5 * sums[i] / sqrt(square(sums[i]) + 2));
+    for (size_t i = 0; slopes && i < n; i++) {
+        double root = 1 / sqrt(square(sums[i]) + 2);
+        slopes[i] = 0.5 + sums[i] * root * (0.5 + square(root));
+    }
+}
+
 /* Sets `hidden` (n × width) to the last layer's values. If n is 1 and `slopes` is given, it gets
  * the derivative of every activation (depth × width), for add_dense_gradient. */
 static void run_dense(const Dense *dense, size_t n, const double *in, double *hidden,
@@ -791,12 +978,7 @@ static void run_dense(const Dense *dense, size_t n, const double *in, double *hi
     fill(hidden, n * width, 0);
     for (size_t depth = 0; depth < dense->depth; depth++) {
         multiply(n, depth ? hidden : scaled, below, layer, width, sums);
-        for (size_t i = 0; i < n * width; i++)
-            hidden[i] += sums[i] * (0.5 + 0.5 * sums[i] / sqrt(square(sums[i]) + 2));
-        for (size_t i = 0; slopes && i < width; i++) {
-            double root = 1 / sqrt(square(sums[i]) + 2);
-            slopes[depth * width + i] = 0.5 + sums[i] * root * (0.5 + square(root));
-        }
+        add_activations(n * width, sums, hidden, slopes ? slopes + depth * width : NULL);
         layer += (below + 1) * width;
         below = width;
     }
@@ -819,6 +1001,123 @@ static void add_dense_gradient(const Dense *dense, const double *slopes, const d
         for (size_t i = 0; !depth && i < dense->n_inputs; i++)
             by_z[i] += factor * dense->scale[i] * dot(layer + i * width, by_sums, width);
     }
+}
+
+/* ---- Column networks. Their arrays have a row of features for each level. ----
+ *
+ * In each block, every feature has a running average s that travels along the levels from zero. The
+ * gates give a z and a value v at each level, which s leaves as s + g·(v − s), where the gate g is
+ * (1 + z/√(z² + 2))/2. The mixing layer takes the features plus the averages that arrive.
+ *
+ * For a gradient, the forward pass records a tape: the slopes of the first activations, and then
+ * for each block what `advance` leaves in its gates, and the slopes of its activations. */
+
+static size_t tape_size(const ColumnNetwork *net)
+{
+    return (1 + 3 * net->n_blocks) * net->n_levels * net->width;
+}
+
+/* Carries n averages across a level. It overwrites z with the derivative of the new average with
+ * respect to z, and v with the gate. */
+static void advance(size_t n, double *restrict average, const double *restrict hidden,
+                    double *restrict z, double *restrict v, double *restrict mixed)
+{
+    for (size_t i = 0; i < n; i++) {
+        double root = 1 / sqrt(square(z[i]) + 2), gate = 0.5 + 0.5 * z[i] * root;
+        double change = v[i] - average[i];
+        mixed[i] = hidden[i] + average[i];
+        average[i] += gate * change;
+        z[i] = change * root * square(root);
+        v[i] = gate;
+    }
+}
+
+/* Sets `mixed` to `hidden` plus the averages that arrive. A row of `gates` is every z, then v. */
+static void scan(const ColumnNetwork *net, const double *hidden, double *gates, double *mixed)
+{
+    size_t width = net->width, rising = net->n_rising;
+    double average[width];
+    fill(average, width, 0);
+    for (size_t step = 0; step < net->n_levels; step++) {
+        size_t up = step * width, down = (net->n_levels - 1 - step) * width;
+        double *z = gates + 2 * up;
+        advance(rising, average, hidden + up, z, z + width, mixed + up);
+        z = gates + 2 * down + rising;
+        advance(width - rising, average + rising, hidden + down + rising, z, z + width,
+                mixed + down + rising);
+    }
+}
+
+/* Backpropagates through the averages of `scan`, given what it left in `gates`. */
+static void unscan(const ColumnNetwork *net, const double *gates, const double *by_mixed,
+                   double *by_gates)
+{
+    size_t width = net->width;
+    double by_average[width];
+    fill(by_average, width, 0);
+    for (size_t step = 0; step < net->n_levels; step++)
+        for (size_t i = 0; i < width; i++) {
+            size_t level = i < net->n_rising ? net->n_levels - 1 - step : step;
+            size_t z = 2 * level * width + i, v = z + width;
+            by_gates[z] = by_average[i] * gates[z];
+            by_gates[v] = by_average[i] * gates[v];
+            by_average[i] += by_mixed[level * width + i] - by_gates[v];
+        }
+}
+
+/* Sets `outputs` to the network's outputs at z, and fills `tape` if that is given. */
+static void run_column_network(const ColumnNetwork *net, const double *z, double *outputs,
+                               double *tape)
+{
+    size_t levels = net->n_levels, width = net->width, size = levels * width;
+    double channels[levels * net->n_channels], hidden[size], mixed[size], sums[2 * size];
+    for (size_t i = 0; i < levels * net->n_channels; i++)
+        channels[i] = (z[net->cells[i]] - net->origin[net->cells[i]]) * net->gains[i];
+    multiply(levels, channels, net->n_channels, net->first, width, sums);
+    add_scaled(sums, 1, net->first + (net->n_channels + 1) * width, size);
+    fill(hidden, size, 0);
+    add_activations(size, sums, hidden, tape);
+    for (size_t b = 0; b < net->n_blocks; b++) {
+        double *gates = tape ? tape + (1 + 3 * b) * size : sums;
+        multiply(levels, hidden, width, net->blocks[b].gates, 2 * width, gates);
+        scan(net, hidden, gates, mixed);
+        multiply(levels, mixed, width, net->blocks[b].mixing, width, sums);
+        add_activations(size, sums, hidden, tape ? gates + 2 * size : NULL);
+    }
+    fill(outputs, net->n_outputs, 0);
+    for (size_t i = 0; i < net->n_reads; i++) {
+        const double *head = net->head + i * (width + 1);
+        const double *features = hidden + net->read_levels[i] * width;
+        outputs[net->read_outputs[i]] += dot(head, features, width) + head[width];
+    }
+}
+
+/* Adds the gradient of (weights · the outputs) to by_z, by backpropagation. */
+static void add_column_gradient(const ColumnNetwork *net, const double *tape, const double *weights,
+                                double *by_z)
+{
+    size_t levels = net->n_levels, width = net->width, size = levels * width;
+    double by_hidden[size], by_below[size], by_sums[2 * size];
+    fill(by_hidden, size, 0);
+    for (size_t i = 0; i < net->n_reads; i++)
+        add_scaled(by_hidden + net->read_levels[i] * width, weights[net->read_outputs[i]],
+                   net->head + i * (width + 1), width);
+    for (size_t b = net->n_blocks; b-- > 0;) {
+        const double *gates = tape + (1 + 3 * b) * size, *slopes = gates + 2 * size;
+        for (size_t i = 0; i < size; i++)
+            by_sums[i] = by_hidden[i] * slopes[i];
+        multiply(levels, by_sums, width, net->blocks[b].mixing_back, width, by_below);
+        add_scaled(by_hidden, 1, by_below, size);
+        unscan(net, gates, by_below, by_sums);
+        multiply(levels, by_sums, 2 * width, net->blocks[b].gates_back, width, by_below);
+        add_scaled(by_hidden, 1, by_below, size);
+    }
+    for (size_t i = 0; i < size; i++)
+        by_sums[i] = by_hidden[i] * tape[i];
+    for (size_t level = 0, at = 0; level < levels; level++)
+        for (size_t channel = 0; channel < net->n_channels; channel++, at++)
+            by_z[net->cells[at]] +=
+                net->gains[at] * dot(net->first + channel * width, by_sums + level * width, width);
 }
 
 /* ---- Routing: the weight of each cluster (a patch or a zone) at a point. ----
@@ -887,11 +1186,6 @@ typedef struct { /* the totals at one point; variances and gradient are NULL unl
     double *gradient;  /* c × w */
 } Sums;
 
-static size_t n_functions(const Member *member)
-{
-    return member->n_zones ? member->zones[0].width : 0;
-}
-
 /* Adds weight × one zone's trend functions to `functions`, and their part of the mean's gradient
  * to `gradient`, if that is given. `by_weight`, if given, is the gradient of `weight`. */
 static void add_zone(const Member *member, const Dense *zone, const double *z, double weight,
@@ -912,12 +1206,30 @@ static void add_zone(const Member *member, const Dense *zone, const double *z, d
     }
 }
 
+/* Sets `functions` to a column network's outputs at z, and adds their part of the mean's gradient
+ * to `gradient`, if that is given. */
+static void column_functions(const Member *member, const double *z, double *functions,
+                             double *gradient)
+{
+    double tape[gradient ? tape_size(member->column_network) : 1];
+    run_column_network(member->column_network, z, functions, gradient ? tape : NULL);
+    for (size_t n = 0; gradient && n < member->n_networks; n++) {
+        const Network *net = &member->networks[n];
+        for (size_t j = 0; j < net->n_columns; j++)
+            add_column_gradient(member->column_network, tape,
+                                net->weights + j * net->size + net->centers.count,
+                                gradient + net->columns[j] * member->w);
+    }
+}
+
 /* Sets `functions` to the learned trend's functions at z, blended over the zones. If `gradient` is
  * given, their part of the mean's gradient is added to it. */
 static void learned_functions(const Member *member, const double *z, double *functions,
                               double *gradient)
 {
-    fill(functions, n_functions(member), 0);
+    fill(functions, member->n_functions, 0);
+    if (member->column_network)
+        column_functions(member, z, functions, gradient);
     if (member->n_zones == 1)
         add_zone(member, member->zones, z, 1, NULL, functions, gradient);
     if (member->n_zones <= 1)
@@ -1003,7 +1315,7 @@ static void add_network(const Member *member, const Network *net, const double *
  * functions at z, to save computing them, unless a gradient is asked for. */
 static void add_mixture(const Member *member, const double *z, const double *known, Sums sums)
 {
-    double functions[n_functions(member) + 1];
+    double functions[member->n_functions + 1];
     if (!known)
         learned_functions(member, z, functions, sums.gradient);
     for (size_t i = 0; i < member->n_networks; i++)
@@ -1206,7 +1518,7 @@ static void calibrated_variance(const Member *member, const double *x, const dou
 
 /* ---- From standardised outputs to the user's. ---- */
 
-/* Returns the mean of the member's i-th output, still as a logarithm if it is modelled as one. */
+/* Returns the mean of the member's i-th output, still on the scale of its map. */
 static double decode(const Member *member, size_t i, const double *modelled)
 {
     const double *row = member->components ? member->components + i * member->c : NULL;
@@ -1225,6 +1537,38 @@ static double decode_variance(const Member *member, size_t i, const double *vari
 /* Limits an exponent. A NaN, which a huge input can cause, must not turn into that limit. */
 static double bounded(double a) { return is_nan(a) ? a : smaller(a, LARGEST_EXPONENT); }
 
+/* Returns the member's i-th output, before any floor, given its value t on its map's scale. */
+static double unmapped(const Member *member, size_t i, double t)
+{
+    return member->maps[i] == LOG  ? exp(bounded(t))
+        : member->maps[i] == POWER ? from_power(member->powers[i], t)
+                                   : t;
+}
+
+/* Returns the derivative of `unmapped` at t, where its value is y. */
+static double unmapped_slope(const Member *member, size_t i, double t, double y)
+{
+    return member->maps[i] == LOG  ? y
+        : member->maps[i] == POWER ? 1 / power_slope(member->powers[i], y, t)
+                                   : 1;
+}
+
+/* Returns the std of `unmapped` for a normal variable of mean t, at which its value is y. */
+static double unmapped_std(const Member *member, size_t i, double t, double variance, double y)
+{
+    if (member->maps[i] == POWER)
+        return power_std(member->powers[i], t, sqrt(variance), y);
+    if (member->maps[i] == LOG) /* the variance of a log-normal distribution */
+        variance = exp(bounded(2 * t + variance)) * expm1(bounded(variance));
+    return sqrt(variance);
+}
+
+/* Returns whether a floor holds the member's i-th output, which would otherwise be y. */
+static int is_floored(const Member *member, size_t i, double y)
+{
+    return member->floors && is_finite(member->floors[i]) && !is_nan(y) && y <= member->floors[i];
+}
+
 static void predict_row(const Member *member, const double *x, const double *z,
                         const double *functions, double *mean, double *std)
 {
@@ -1236,14 +1580,11 @@ static void predict_row(const Member *member, const double *x, const double *z,
     if (std && member->error_model)
         calibrated_variance(member, x, z, functions, terms, variance);
     for (size_t i = 0; i < member->n_live; i++) {
-        double value = decode(member, i, modelled);
-        mean[member->live[i]] = member->is_log[i] ? exp(bounded(value)) : value;
-        if (!std)
-            continue;
-        double spread = decode_variance(member, i, variance);
-        if (member->is_log[i]) /* the variance of a log-normal distribution */
-            spread = exp(bounded(2 * value + spread)) * expm1(bounded(spread));
-        std[member->live[i]] = sqrt(spread);
+        double t = decode(member, i, modelled), y = unmapped(member, i, t);
+        mean[member->live[i]] = is_floored(member, i, y) ? member->floors[i] : y;
+        if (std)
+            std[member->live[i]] =
+                unmapped_std(member, i, t, decode_variance(member, i, variance), y);
     }
 }
 
@@ -1257,14 +1598,14 @@ static int predict_tile(const bigemu_model *model, size_t n, const double *x, do
         is_usable[row] = to_coordinates(model, x + row * p, z + row * w, NULL, &status);
     for (size_t m = 0; m < model->n_members; m++) {
         const Member *member = &model->members[m];
-        size_t width = n_functions(member);
+        size_t width = member->n_functions;
         double functions[n * width + 1];
         if (member->n_zones == 1)
             run_dense(member->zones, n, z, functions, NULL);
         for (size_t row = 0; row < n; row++) {
             if (!is_usable[row])
                 continue;
-            if (member->n_zones > 1)
+            if (member->n_zones != 1)
                 learned_functions(member, z + row * w, functions + row * width, NULL);
             predict_row(member, x + row * p, z + row * w, functions + row * width, mean + row * k,
                         std ? std + row * k : NULL);
@@ -1280,9 +1621,9 @@ static void gradient_row(const bigemu_model *model, const Member *member, const 
     double modelled[c + 1], by_z[c * w + 1], own[w + 1];
     evaluate(member, z, NULL, (Sums){modelled, NULL, by_z});
     for (size_t i = 0; i < member->n_live; i++) {
-        double factor = member->scale[i], *by_x = gradient + member->live[i] * model->p;
-        if (member->is_log[i])
-            factor *= exp(bounded(decode(member, i, modelled)));
+        double t = decode(member, i, modelled), y = unmapped(member, i, t);
+        double slope = is_floored(member, i, y) ? 0 : unmapped_slope(member, i, t, y);
+        double factor = member->scale[i] * slope, *by_x = gradient + member->live[i] * model->p;
         fill(own, w, 0);
         for (size_t j = 0; member->components && j < c; j++)
             add_scaled(own, member->components[i * c + j], by_z + j * w, w);
@@ -1351,9 +1692,9 @@ const char *bigemu_output_units(const bigemu_model *model, size_t output)
 
 double bigemu_label(const bigemu_model *model, size_t input, const char *label)
 {
-    const Column *column = input < bigemu_n_inputs(model) ? &model->inputs[input] : NULL;
-    for (size_t i = 0; label && column && column->scale == CATEGORICAL && i < column->width; i++)
-        if (!strcmp(column->label_names[i], label))
-            return column->labels[i];
+    const Variable *own = input < bigemu_n_inputs(model) ? &model->inputs[input] : NULL;
+    for (size_t i = 0; label && own && own->scale == CATEGORICAL && i < own->width; i++)
+        if (!strcmp(own->label_names[i], label))
+            return own->labels[i];
     return not_a_number();
 }
