@@ -49,7 +49,7 @@ static void use(const bigemu_model *model)
     double *x = malloc(8 * n * p), *mean = malloc(8 * n * k), *std = malloc(8 * n * k);
     double *gradient = malloc(8 * n * k * p);
     for (size_t i = 0; i < n * p; i++) {
-        const Column *input = &model->inputs[i % p];
+        const Variable *input = &model->inputs[i % p];
         x[i] = input->labels ? input->labels[draw(input->width)] : (double)draw(3000) / 1000;
     }
     x[0] = 1e300;

@@ -1,15 +1,18 @@
 """A small model of every kind, and points inside and outside its region."""
 
 import warnings
+from contextlib import nullcontext
 from functools import cache
 from unittest import mock
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from bigemu import Emulator
+from bigemu import Emulator, open_data
 from bigemu.maths.kernels import KERNELS
 from bigemu.maths.neural import sizes
+from bigemu.training.columns import choice
 
 
 def outputs(X):
@@ -63,6 +66,46 @@ def with_labels(X, Y):
     return pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "soil": soil}), Y + (soil == "clay")[:, None]
 
 
+def skewed(n):
+    """Two inputs and two outputs that span decades, and an output that is often exactly zero."""
+    U = np.random.default_rng(0).uniform(size=(n, 3))
+    a, b, c = U.T
+    X = np.c_[10 ** (4 * a - 3), b, 10 ** (3 * c)]
+    Y = np.c_[np.exp(6 * a + 3 * b), np.maximum(a + b * c - 0.6, 0), -np.exp(5 * c + 4 * a * b)]
+    return X, np.c_[Y, 2 + np.sin(3 * a) * c]
+
+
+def with_product(X, Y):
+    return np.c_[X, X[:, 0] * X[:, 1]], Y
+
+
+LEVELS = 8
+
+
+def layered(n):
+    """Light that is absorbed on its way through levels: two profiles and a scalar, in and out."""
+    rng = np.random.default_rng(0)
+    kelvin, wetness = rng.uniform(size=(2, n, LEVELS))
+    sun = rng.uniform(1, 2, (n, 1))
+    absorbed = 0.6 * wetness * kelvin
+    light = sun * np.cumprod(1 - absorbed, axis=1)
+    rain = np.maximum(wetness[:, :1] - 0.5, 0)
+    X = np.c_[kelvin, 10 ** (4 * wetness - 6), sun]
+    return X, np.c_[light, np.exp(6 * light[:, -1:] + 5 * kelvin[:, :1]), rain]
+
+
+def as_profiles(X, Y):
+    """The rows of `layered`, as variables that name their levels."""
+    along = ("row", "level")
+    inputs = {
+        "kelvin": (along, X[:, :LEVELS]),
+        "vapour": (along, X[:, LEVELS:-1]),
+        "sun": ("row", X[:, -1]),
+    }
+    outputs = {"light": (along, Y[:, :-2]), "glow": ("row", Y[:, -2]), "rain": ("row", Y[:, -1])}
+    return open_data(xr.Dataset(inputs | outputs), list(inputs), list(outputs), row_dims="row")
+
+
 GIVEN = {"length_scale": 0.3, "refine": False}
 PATCHED = {"kernel": "matern32", "refine": True}
 LEARNED = {"trend": "learned", "effort": 0.2}
@@ -108,7 +151,16 @@ KINDS = {
         {"n_centers": 6, "categorical": ["soil"], "log": ["y[1]"], **PATCHED},
         with_labels(*scattered(1500)),
     ),
+    "skewed": ({"log": ["y[3]"]}, skewed(50)),
+    "skewed, constrained": ({}, with_product(*skewed(60))),
+    "skewed, masked": ({"on_missing": "mask"}, with_gaps(*skewed(45))),
+    "column": ({"trend": "learned", "effort": 0.02, "refine": False}, layered(2400)),
 }
+
+
+def every_map_kept():
+    """Make a fit keep each soft power that it proposes, whether or not that predicts better."""
+    return mock.patch.object(choice, "_preferred", lambda _, inputs, outputs, __: (inputs, outputs))
 
 
 @cache
@@ -117,7 +169,9 @@ def fitted(kind):
     arguments, (X, Y) = KINDS[kind]
     with warnings.catch_warnings(), mock.patch.multiple(sizes, _ROWS_PER_ZONE=50, MOST_STEPS=1500):
         warnings.simplefilter("ignore")
-        emu = Emulator(**arguments).fit(X, Y)
+        data = (as_profiles(X, Y),) if kind == "column" else (X, Y)
+        with every_map_kept() if kind.startswith(("skewed", "column")) else nullcontext():
+            emu = Emulator(**arguments).fit(*data)
     rng, schema = np.random.default_rng(1), emu._fit.schema
     seen = np.asarray(X.assign(soil=1.0 * (X.soil == "sand")) if "labelled" in kind else X, float)
     points = seen[rng.integers(0, len(seen), 200)]

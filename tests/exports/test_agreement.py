@@ -11,6 +11,7 @@ import pytest
 import bigemu
 from bigemu.exports import onnx_mean
 from bigemu.maths.kernels import KERNELS
+from bigemu.maths.neural.column import ColumnFunctions
 from tests.exports import host
 from tests.exports.models import KINDS, assert_agrees, assert_rows_are_independent, fitted
 
@@ -37,11 +38,13 @@ def parts_of(emu):
         "two sweeps": [sweep.interpolated for sweep in model.sweeps] == [True, True],
         "quadratic constraint": constraints is not None and constraints.degree == 2,
         "several members": len(emu._members) > 1,
+        "column network": isinstance(basis.trend.functions, ColumnFunctions),
+        "floors": any(one.model.output_transform.floors is not None for one in emu._members),
     }
     return {
         *(name for name, is_there in flags.items() if is_there),
-        *(f"{own.name} input" for own in model.transform.maps.values()),
-        *(f"{own.name} output" for own, _ in model.output_transform.maps),
+        *(f"{own.name.split()[0]} input" for own in model.transform.maps.values()),
+        *(f"{own.name_at(0).split()[0]} output" for own, _ in model.output_transform.maps),
         f"{basis.kernel.name} kernel",
         f"{network.prior} prior",
         f"{model.variance} variance",
@@ -73,6 +76,10 @@ PARTS = {  # that each kind is there to try
     "masked, patched": {"several members", "patches"},
     "masked, learned": {"several members", "learned trend"},
     "patched, labelled": {"patches", "categorical input", "log output"},
+    "skewed": {"power input", "power output", "log output", "floors"},
+    "skewed, constrained": {"power input", "quadratic constraint"},
+    "skewed, masked": {"several members", "power input", "power output", "floors"},
+    "column": {"column network", "power input", "power output", "floors"},
 }
 
 
@@ -88,7 +95,8 @@ def test_the_exports_agree_with_python(kind, tmp_path, request):
 @pytest.mark.parametrize("compiler", ["gcc", host.CLANG])
 def test_fast_maths_changes_nothing_that_matters(compiler, tmp_path):
     library = host.library(tmp_path, compiler, ["-O3", "-ffast-math"])
-    for kind in ("gaussian", "log", "constrained", "labelled", "patched, labelled", "zoned"):
+    kinds = ("gaussian", "log", "constrained", "labelled", "patched, labelled", "zoned")
+    for kind in (*kinds, "skewed", "column"):
         check_c(kind, library, tmp_path)
     emu, _, points, _ = fitted("labelled")
     bigemu.export(emu, tmp_path / "c")

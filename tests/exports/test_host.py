@@ -43,6 +43,23 @@ program check
   call bigemu_free(model)
 end program
 """
+ANY_MODEL = """
+program check
+  use bigemu
+  implicit none
+  type(bigemu_model) :: model
+  double precision, allocatable :: x(:, :), mean(:, :), std(:, :), gradient(:, :, :)
+  integer :: p, k
+  call bigemu_load(model, "model.bin")
+  p = bigemu_n_inputs(model)
+  k = bigemu_n_outputs(model)
+  allocate (x(p, 200), mean(k, 200), std(k, 200), gradient(p, k, 200))
+  read (*, *) x
+  call bigemu_predict(model, x, mean, std)
+  call bigemu_gradient(model, x, gradient)
+  print *, mean, std, gradient
+end program
+"""
 FORWARDING = """
 program check
   use bigemu
@@ -92,7 +109,7 @@ def exported(kind, folder):
         (lambda raw: raw[:20], "not a model"),
         (lambda raw: raw + b"\n", "added to"),
         (lambda raw: raw[:-1] + bytes([raw[-1] ^ 1]), "checksum"),
-        (lambda raw: raw[:8] + struct.pack("<Q", 2) + raw[16:], "newer"),
+        (lambda raw: raw[:8] + struct.pack("<Q", VERSION + 1) + raw[16:], "newer"),
     ],
 )
 def test_a_damaged_file_is_refused_with_a_message(library, tmp_path, damage, message):
@@ -105,7 +122,7 @@ def test_a_damaged_file_is_refused_with_a_message(library, tmp_path, damage, mes
 @pytest.mark.parametrize(
     ("kinds", "rounds", "seconds"),
     [
-        (["labelled", "quadratic", "swept"], 1500, 60),
+        (["labelled", "quadratic", "swept", "skewed", "column"], 2000, 60),
         pytest.param(list(KINDS), 10**9, 600, marks=pytest.mark.slow),
     ],
 )
@@ -153,6 +170,17 @@ def run_main(folder, given=""):
     return done.stdout
 
 
+def test_fortran_runs_a_column_network_with_maps_and_floors(tmp_path):
+    folder, (emu, _, points, _) = exported("column", tmp_path).parent, fitted("column")
+    (source := folder / "main.f90").write_text(ANY_MODEL)
+    printed = fortran(folder, source, " ".join(map(repr, points.ravel().tolist())))
+    expected = emu.gradient(points)
+    n, k, _ = expected.shape
+    mean, std, gradient = np.split(np.array(printed.split(), float), [n * k, 2 * n * k])
+    assert_agrees("column", mean.reshape(n, k), std.reshape(n, k))
+    assert_allclose(gradient.reshape(expected.shape), expected, 1e-6, 1e-6)
+
+
 def test_fortran(tmp_path):
     folder, (emu, spelt, points, _) = exported("labelled", tmp_path).parent, fitted("labelled")
     (source := folder / "main.f90").write_text(FORTRAN)
@@ -195,10 +223,10 @@ def test_the_fortran_example_follows_the_true_system(tmp_path, monkeypatch):
 def test_released_files_still_load(library, tmp_path, version):
     with tarfile.open(ROOT / "tests" / "released" / f"export-{version}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
-    for kind in make_exports.KINDS:
+    for kind in make_exports.KINDS[version]:
         model, known = (
             host.Loaded(library, tmp_path / f"{kind}.bin"),
             np.load(tmp_path / f"{kind}.npz"),
         )
-        found = model.predict(known["X"], with_std=kind not in ("patched", "field"))
+        found = model.predict(known["X"], with_std=kind not in make_exports.WITHOUT_STD[version])
         assert_allclose(found, [known["mean"], known["std"]][: len(found)], 1e-4, 1e-6)

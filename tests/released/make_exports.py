@@ -10,7 +10,12 @@ import bigemu
 from bigemu.exports.binary import VERSION
 from tests.exports.models import fitted
 
-KINDS = ("quadratic", "patched", "zoned", "field", "swept", "constrained", "labelled", "masked")
+# For each version of the format, the models in its archive, and those that have no std.
+KINDS = {
+    1: ("quadratic", "patched", "zoned", "field", "swept", "constrained", "labelled", "masked"),
+    2: ("skewed, masked", "column", "zoned", "swept"),
+}
+WITHOUT_STD = {1: ("patched", "field"), 2: ("zoned", "swept")}
 
 
 def main():
@@ -18,9 +23,9 @@ def main():
     if target.exists():
         raise SystemExit(f"{target.name} has been released, and must never change.")
     with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryDirectory() as folder:
-        for kind in KINDS:
+        for kind in KINDS[VERSION]:
             emu, spelt, points, _ = fitted(kind)
-            bigemu.export(emu, f"{scratch}/{kind}", std=kind not in ("patched", "field"))
+            bigemu.export(emu, f"{scratch}/{kind}", std=kind not in WITHOUT_STD[VERSION])
             shutil.move(f"{scratch}/{kind}/model.bin", f"{folder}/{kind}.bin")
             mean, std = (v.reshape(len(points), -1)[::20] for v in emu.predict(spelt, True))
             np.savez(f"{folder}/{kind}.npz", X=points[::20], mean=mean, std=std)
