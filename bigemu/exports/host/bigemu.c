@@ -11,8 +11,9 @@
  *
  * A name such as by_z is a gradient with respect to z. by_weight is the gradient of a weight.
  *
- * The parts of this file: the model; loading; arithmetic; networks; the variance; the interface.
- * Working arrays are on the stack. They are one longer than needed, since C forbids empty ones.
+ * The parts of this file are the model, loading, arithmetic, the maps of inputs, neural networks,
+ * RBF networks, the variance, the maps of outputs, and the interface. Working arrays are on the
+ * stack. Any that might be empty is one longer than needed, since C forbids empty ones.
  */
 #include "bigemu.h"
 
