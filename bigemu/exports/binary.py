@@ -152,7 +152,7 @@ def _coding(out: _Words, model: Model, std: bool) -> None:
     maps = parts.output_maps_of(model)
     scales = maps.is_log * _SCALES.index("log") + maps.is_power * _SCALES.index("power")
     out.whole(coding.n_modelled, len(live), live, scales)
-    out.real(np.transpose(maps.power))
+    out.real(np.array(maps.power).T)
     out.optional(maps.floors)
     out.real(coding.shift, coding.scale)
     if std:
