@@ -14,7 +14,7 @@ from harness import row, start_table
 from soap import Soap
 
 from bigemu.maths.neural.column import ColumnForm
-from bigemu.maths.neural.profiles import Variable, wiring_of
+from bigemu.maths.neural.profiles import CellIndices, wiring_of
 from bigemu.maths.neural.sizes import NetworkSize
 from bigemu.maths.neural.trainer import SHARDS, Examples, Schedule, TrainingState, one_by_one
 from bigemu.runtime.threads import one_blas_thread
@@ -29,7 +29,9 @@ def sizes() -> dict[str, tuple[NetworkSize, int]]:
         f"dense, {p} → {k}": (NetworkSize.dense(ROWS, p, k, BUDGET), p)
         for p, k in ((8, 2), (39, 36), (18, 256), (94, 66))
     }
-    profiles = [Variable(("level",), cells) for cells in np.arange(3 * LEVELS).reshape(3, LEVELS)]
+    profiles = [
+        CellIndices(("level",), cells) for cells in np.arange(3 * LEVELS).reshape(3, LEVELS)
+    ]
     wiring = wiring_of(profiles, profiles[:2], 94, 66)
     return found | {"column, 94 → 66": (found["dense, 94 → 66"][0].along(wiring, ROWS, 1), 94)}
 

@@ -1,5 +1,6 @@
 """The scikit-learn estimator `Emulator`, which checks its arguments and delegates the work."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
@@ -697,6 +698,26 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
+
+    @property
+    def transform(self) -> str | None:
+        """Not readable, since scikit-learn takes whatever has this attribute for a transformer."""
+        raise AttributeError('An Emulator is not a transformer. Use get_params()["transform"].')
+
+    @transform.setter
+    def transform(self, value: str | None) -> None:
+        self.__dict__["transform"] = value
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the arguments by name, and with `deep` those of any that is an estimator."""
+        found: dict[str, Any] = {}
+        arguments = inspect.signature(type(self)).parameters.values()
+        for name in sorted(p.name for p in arguments if p.kind != p.VAR_KEYWORD):
+            value = vars(self).get(name, "auto") if name == "transform" else getattr(self, name)
+            if deep and hasattr(value, "get_params") and not isinstance(value, type):
+                found |= {f"{name}__{key}": own for key, own in value.get_params().items()}
+            found[name] = value
+        return found
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

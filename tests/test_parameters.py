@@ -5,6 +5,8 @@ from dataclasses import fields
 
 import numpy as np
 import pytest
+from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
 
 import bigemu
 from bigemu import parameters
@@ -22,7 +24,9 @@ def test_the_constructor_and_the_settings_follow_it():
     signature = inspect.signature(bigemu.Emulator).parameters
     assert {name: p.default for name, p in signature.items()} == parameters.DEFAULTS
     settings = dict.fromkeys(p.setting or p.name for p in parameters.PARAMETERS)
-    assert [*settings, "outputs"] == [field.name for field in fields(Settings)]
+    assert [*settings, "outputs", "chooses_input_maps"] == [
+        field.name for field in fields(Settings)
+    ]
 
 
 def test_a_model_stored_before_an_argument_existed_gets_its_default(emu, tmp_path):
@@ -39,3 +43,9 @@ def test_a_dict_is_stored_as_it_is(emu, tmp_path, value):
     emu._arguments["log"] = value
     emu.save(tmp_path / "m")
     assert bigemu.load(tmp_path / "m").log == value
+
+
+def test_the_argument_transform_does_not_make_it_a_transformer():
+    emu = clone(bigemu.Emulator().set_params(transform=None))
+    assert emu.get_params()["transform"] is None
+    assert not hasattr(emu, "transform") and not hasattr(make_pipeline(emu), "transform")

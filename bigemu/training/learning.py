@@ -22,12 +22,12 @@ from bigemu.maths.neural.sizes import NetworkSize
 from bigemu.maths.neural.trainer import Examples, Schedule, TrainingState
 from bigemu.maths.rows.reservoir import EVERYTHING, HashedRows, Reservoir
 from bigemu.maths.rows.sample import Sample
-from bigemu.maths.tuning.neighbours import krige_from_neighbours
 from bigemu.runtime import progress
 from bigemu.runtime.threads import in_lockstep, map_on_threads
 from bigemu.runtime.waves import Pass
 from bigemu.training.advice.limits import has_stalled, limit_of_trend
 from bigemu.training.columns.variables import column_wiring
+from bigemu.training.forecasts import error_of_patches, fall_of_trend
 from bigemu.training.plan import Plan
 from bigemu.training.row_encoder import RowEncoder
 from bigemu.training.stream import RowFilter, Stream
@@ -42,12 +42,6 @@ _FEW_INPUTS = 1000
 _STAGE_STEPS = 5000
 # The most rows that the error scale is learned from. More steady it, and take more memory.
 _SCALE_ROWS = 2**17
-# The number of check rows at which the patches' error is forecast. More make the forecast surer,
-# and each costs a solve.
-FORECAST_POINTS = 320
-# The trend's error is assumed to go on falling as this power of the steps. A higher power gives up
-# on the trend later.
-_FORECAST_POWER = 0.5
 # The forecast of the patches' error is on the high side, since each patch will tune its own metric.
 # So the trend's error must end below this share of it. A lower share chooses the tuned kernels in
 # more of the close cases.
@@ -82,7 +76,6 @@ def learn_trend(stream: Stream, sample: HashedRows, held_groups: Reservoir, plan
     trainer = _Trainer(stream, scaling, scaling.examples(training_rows), check, plan)
     first = trainer.best_start()
     plan = replace(plan, found_network=first.size)
-    steps = first.size.steps
     zone_factor = plan.settings.effort**-_ZONE_POWER if plan.zones else 1
     found: list[ValidatedTrend] = []  # the best so far, after each cycle
     forecast = None
@@ -93,12 +86,12 @@ def learn_trend(stream: Stream, sample: HashedRows, held_groups: Reservoir, plan
 
     cycles = trainer.cycles(first, training)
     del trainer
-    for done, best, progressed in cycles:
+    for best, progressed in cycles:
         found.append(best)
         if forecast is None and plan.puts_trend_on_trial:
-            job = partial(_forecast, training_rows.weighted, check, best.trend, plan)
+            job = partial(error_of_patches, training_rows.weighted, check, best.trend, plan)
             forecast = stream.runner.stage("forecast the patches", job)
-        if loses(zone_factor * (done / steps) ** _FORECAST_POWER if progressed else 1):
+        if loses(zone_factor * fall_of_trend(found, first.size) if progressed else 1):
             break
     del cycles  # the generator may still hold its training rows
     whole = best
@@ -150,13 +143,13 @@ class _Trainer:
 
     def cycles(
         self, first: _Progress, training: RowFilter
-    ) -> Iterator[tuple[int, ValidatedTrend, bool]]:
+    ) -> Iterator[tuple[ValidatedTrend, bool]]:
         """Train on from the first cycle, until one makes no progress or the steps are used up.
 
-        After each cycle, yields the steps so far, the best trend so far, and whether it progressed.
+        After each cycle, yields the best trend so far, and whether that cycle made progress.
         """
         size, state, best = first
-        yield size.cycles[0], best, True
+        yield best, True
         if self.plan.collects:
             self.rows = examples_of(_collect(self.stream, training, self.scaling, self.plan))
         for number in range(1, len(size.cycles)):
@@ -164,7 +157,7 @@ class _Trainer:
             _, state, found = self._cycle(size, state, number, rate_and_decay)
             progressed = found.has_progressed(best)
             best = found.or_else(best)
-            yield sum(size.cycles[: number + 1]), best, progressed
+            yield best, progressed
             if not progressed:
                 return
 
@@ -220,29 +213,6 @@ def _set_checks_aside(sample: HashedRows, held_groups: Reservoir) -> tuple[RowFi
     bound = int(keys[max(1, int(share * len(keys)))])
     check = sample[sample.split_keys < bound][: 2 * _MOST_CHECK_ROWS]
     return RowFilter(replace(held_groups, split_bound=bound)), check.weighted
-
-
-def _forecast(training_rows: Sample, check: Sample, trend: LearnedTrend, plan: Plan) -> Gain:
-    """Estimate the error that patches alone would reach on the check rows.
-
-    Local kriging stands in for the patches, and is compared with the trend on a few of those rows.
-    The few are chosen by importance sampling: half are drawn in proportion to the trend's squared
-    error, since such rows decide an RMSE.
-    """
-    missed = check.N - trend.mean(check.X)
-    importance = trend.scaling.importance
-    squares = check.weights * (np.square(missed) @ importance) + 1e-300
-    chance = np.minimum(FORECAST_POINTS * (1 / len(check) + squares / squares.sum()) / 2, 1)
-    rng = np.random.default_rng(plan.settings.seed)
-    chosen = np.flatnonzero(rng.random(len(check)) < chance)
-    metric = trend.metric(training_rows.X)
-    few = check[chosen]
-    kriged = krige_from_neighbours(training_rows, few.X, metric, plan.settings, map_on_threads)
-    weights = few.weights / chance[chosen]
-    kriging = Gain.of("local kriging", few.N - kriged, weights, importance)
-    sampling_correction = squares.sum() / (squares[chosen] / chance[chosen]).sum()
-    sampling_correction *= weights.sum() / check.weights.sum()
-    return replace(kriging, error=kriging.error * float(np.sqrt(sampling_correction)))
 
 
 def collecting_pass(per_block: Callable[..., Reservoir], plan: Plan) -> Pass[Reservoir]:

@@ -5,7 +5,7 @@ import pytest
 
 from bigemu.maths.neural import column, column_steps, compiled_column_ops
 from bigemu.maths.neural.column import ColumnForm, ColumnFunctions
-from bigemu.maths.neural.profiles import Variable, wiring_of
+from bigemu.maths.neural.profiles import CellIndices, wiring_of
 from bigemu.maths.neural.steps import Batch
 
 LEVELS, P, K, WIDTH = 5, 12, 7, 6
@@ -13,8 +13,8 @@ LEVELS, P, K, WIDTH = 5, 12, 7, 6
 
 def form():
     """Two profiles and two scalars give a profile and two scalars."""
-    inputs = [Variable(("level", "gas"), np.arange(1, 11).reshape(LEVELS, 2))]
-    wiring = wiring_of(inputs, [Variable(("level",), np.arange(1, 6))], P, K)
+    inputs = [CellIndices(("level", "gas"), np.arange(1, 11).reshape(LEVELS, 2))]
+    wiring = wiring_of(inputs, [CellIndices(("level",), np.arange(1, 6))], P, K)
     gains = np.random.default_rng(0).uniform(0.5, 2, wiring.gains.shape).astype(np.float32)
     return ColumnForm(wiring._replace(gains=gains), WIDTH, 4)
 
@@ -90,15 +90,17 @@ def test_the_gradient_by_the_weights_is_that_of_the_loss(steps):
 
 
 def test_the_shared_dimension_with_the_most_cells_is_wired():
-    inputs = [Variable(("band",), np.arange(4)), Variable(("level",), np.arange(4, 10))]
-    outputs = [Variable(("band",), np.arange(4)), Variable(("level",), np.r_[4, -1, 5:9])]
+    inputs = [CellIndices(("band",), np.arange(4)), CellIndices(("level",), np.arange(4, 10))]
+    outputs = [CellIndices(("band",), np.arange(4)), CellIndices(("level",), np.r_[4, -1, 5:9])]
     wiring = wiring_of(inputs, outputs, 10, 9)
     assert wiring.cells.tolist() == [[4, 5, 6, 7, 8, 9]] and wiring.scalars.tolist() == [0, 1, 2, 3]
     assert wiring.reads[:, :5].tolist() == [[0, 2, 3, 4, 5], [4, 5, 6, 7, 8]]
 
 
 @pytest.mark.parametrize(
-    "output", [Variable(("band",), np.arange(6)), Variable(("level",), np.arange(5))]
+    "output", [CellIndices(("band",), np.arange(6)), CellIndices(("level",), np.arange(5))]
 )
 def test_nothing_is_wired_without_one_shared_dimension(output):
-    assert wiring_of([Variable(("level",), np.arange(6))], [output], 6, output.cells.size) is None
+    assert (
+        wiring_of([CellIndices(("level",), np.arange(6))], [output], 6, output.cells.size) is None
+    )

@@ -60,7 +60,8 @@ def write_source(runs, kind=None):
     if kind == "runs":
         runs = runs.assign(a=np.repeat(runs.a.to_numpy()[::5], 5)[: len(runs)])
     if kind == "mapped":
-        runs = runs.assign(a=1e4 ** (runs.a - 1.8), u=1e3**runs.w, v=runs.v.clip(0))
+        runs = runs.assign(a=1e4 ** (runs.a - 1.8), u=1e3 ** (runs.a * runs.b), v=runs.v.clip(0))
+        runs = runs.assign(w=runs.a.pipe(np.log) + runs.b)
     if kind == "column":
         a = runs.a.to_numpy()[:, None] ** np.arange(1, 5) % 1
         variables = {"a": (("row", "level"), a), "u": (("row", "level"), a.cumsum(axis=1) ** 2)}

@@ -323,8 +323,8 @@ class InputTransform:
         for column, own, column_map in self._mapped():
             slopes = column_map.slopes(X[:, column])
             by_input[:, :, column] = np.vecdot(by_coordinate[:, :, own], slopes[:, None])
-        own, power = self._powers
-        columns = self.sources[own]
+        coordinates, power = self._powers
+        columns = self.sources[coordinates]
         by_input[:, :, columns] *= power.slope_of_forward(X[:, columns])[:, None]
         return by_input
 

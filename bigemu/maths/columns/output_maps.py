@@ -170,7 +170,7 @@ class OutputTransform:
             for own, mask in self.maps
             if isinstance(own, PowerOutput)
             for column, pair in zip(
-                np.flatnonzero(mask).tolist(), np.transpose(own.power).tolist(), strict=True
+                np.flatnonzero(mask).tolist(), np.array(own.power).T.tolist(), strict=True
             )
         }
 

@@ -80,7 +80,7 @@ def unread(
     """Backpropagate through `read_out` to the features, which exclude the last row of ones."""
     levels, columns = reads
     by_hidden[:] = 0
-    np.add.at(by_hidden, (slice(None), levels), head[:-1, :, None] * by_output[columns])
+    np.add.at(by_hidden.swapaxes(0, 1), levels, head[:-1].T[:, :, None] * by_output[columns, None])
 
 
 def head_gradient(

@@ -12,7 +12,7 @@ from bigemu.maths.neural.column_steps import Wiring
 _FEWEST_LEVELS, _MOST_LEVELS = 4, 1024
 
 
-class Variable(NamedTuple):
+class CellIndices(NamedTuple):
     """An input or output variable within a row."""
 
     dims: tuple[str, ...]
@@ -22,7 +22,7 @@ class Variable(NamedTuple):
 
 
 def wiring_of(
-    inputs: Sequence[Variable], outputs: Sequence[Variable], p: int, k: int
+    inputs: Sequence[CellIndices], outputs: Sequence[CellIndices], p: int, k: int
 ) -> Wiring | None:
     """Return the wiring along the shared dimension that has the most cells, or None."""
     options = [
@@ -47,7 +47,7 @@ def wiring_of(
     return Wiring(cells, np.ones(cells.shape, np.float32), np.setdiff1d(np.arange(p), cells), reads)
 
 
-def _profiles(variables: Sequence[Variable], dim: str) -> list[np.ndarray]:
+def _profiles(variables: Sequence[CellIndices], dim: str) -> list[np.ndarray]:
     """Return the cells of every line along this dimension."""
     lines = []
     for variable in (variable for variable in variables if dim in variable.dims):

@@ -91,13 +91,13 @@ def _columns(encoder: RowEncoder, survey: Survey) -> Iterator[_Column]:
     for j in _some(inputs, ordered) if len(ordered) else ():
         ends = (inputs.low[j], inputs.high[j])
         plain = encoder.transform.scale_of(j) is None
-        yield _Column(schema.input_names[j], j, X[:, j], ends, False, plain)
+        yield _Column(schema.input_names[j], j, X[:, j], ends, is_output=False, may_be_logged=plain)
     for j in _some(outputs, np.flatnonzero(survey.live)):
         own = coding.transform.take(np.array([j]))
         ends = (outputs.low[j], outputs.high[j])
         values = own.inverse(rows.N[:, [j]])[:, 0]
         plain = not (own.maps or schema.field)
-        yield _Column(schema.output_names[j], j, values, ends, True, plain)
+        yield _Column(schema.output_names[j], j, values, ends, is_output=True, may_be_logged=plain)
 
 
 def _some(moments: Moments, columns: np.ndarray) -> np.ndarray:

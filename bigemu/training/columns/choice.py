@@ -11,12 +11,12 @@ from bigemu.data.schema import Schema
 from bigemu.maths.columns import components
 from bigemu.maths.columns.coding import spread_of
 from bigemu.maths.columns.powers import SoftPower, evening_power, stacked
-from bigemu.maths.columns.verdicts import crowds_zero, prefers_maps
 from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.settings import ColumnTransforms
 from bigemu.runtime.passes import Runner
 from bigemu.training.columns.judges import judge_for
 from bigemu.training.columns.variables import alike_cells, input_variables, output_variables
+from bigemu.training.columns.verdicts import crowds_zero, prefers_maps
 from bigemu.training.plan import Plan
 from bigemu.training.survey import Survey
 

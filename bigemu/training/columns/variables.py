@@ -7,16 +7,16 @@ import numpy as np
 from bigemu.data.schema import Quantity, Schema
 from bigemu.maths.columns.input_maps import InputTransform
 from bigemu.maths.neural.column_steps import Wiring
-from bigemu.maths.neural.profiles import Variable, wiring_of
+from bigemu.maths.neural.profiles import CellIndices, wiring_of
 
 
-def input_variables(schema: Schema, transform: InputTransform) -> list[Variable]:
+def input_variables(schema: Schema, transform: InputTransform) -> list[CellIndices]:
     """Return the inputs with each cell's coordinate. Periodic and categorical cells have none."""
     first = np.searchsorted(transform.sources, np.arange(transform.n_inputs))
     return list(_variables(schema.inputs, np.where(transform.ordered, first, -1)))
 
 
-def output_variables(schema: Schema, live: np.ndarray) -> list[Variable]:
+def output_variables(schema: Schema, live: np.ndarray) -> list[CellIndices]:
     """Return the outputs with each cell's index among the live ones."""
     return list(_variables(schema.outputs, np.where(live, np.cumsum(live) - 1, -1)))
 
@@ -27,7 +27,7 @@ def column_wiring(schema: Schema, transform: InputTransform, live: np.ndarray) -
     return wiring_of(*sides, transform.width, int(live.sum()))
 
 
-def alike_cells(variables: Sequence[Variable], is_free: np.ndarray) -> Iterator[np.ndarray]:
+def alike_cells(variables: Sequence[CellIndices], is_free: np.ndarray) -> Iterator[np.ndarray]:
     """Yield the sets of free cells that hold one quantity, and so share a map.
 
     The columns of an array with no named dimensions may be unlike quantities, so each is alone.
@@ -39,7 +39,7 @@ def alike_cells(variables: Sequence[Variable], is_free: np.ndarray) -> Iterator[
             yield from [cells] if variable.dims else cells[:, None]
 
 
-def _variables(quantities: Sequence[Quantity], index: np.ndarray) -> Iterator[Variable]:
+def _variables(quantities: Sequence[Quantity], index: np.ndarray) -> Iterator[CellIndices]:
     ends = np.cumsum([quantity.size for quantity in quantities])
     for quantity, cells in zip(quantities, np.split(index, ends[:-1]), strict=True):
-        yield Variable(quantity.dims, cells.reshape(quantity.shape))
+        yield CellIndices(quantity.dims, cells.reshape(quantity.shape))
