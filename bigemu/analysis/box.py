@@ -34,7 +34,7 @@ _MOST_UNCOVERED_ARC = 1 / 8
 class InputBox:
     """A range for each input. An input whose two ends are equal is fixed.
 
-    The inputs are taken as independent, and uniform on the scale on which they are modelled.
+    The inputs are taken as independent, and uniform: in the logarithm for those in `log`.
     """
 
     low: np.ndarray

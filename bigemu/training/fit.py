@@ -43,7 +43,7 @@ def fit(
 
 def partial_fit(members: Members, data: Dataset, settings: Settings) -> Members:
     """Add the rows of `data` to every member of a fitted model."""
-    each = masks.for_outputs(settings, [fitted.model.live for fitted in members])
+    each = masks.for_fitted(settings, members)
     grown = [_absorb(fitted, data, own) for fitted, own in zip(members, each, strict=True)]
     if all(new.tally.used == old.tally.used for old, new in zip(members, grown, strict=True)):
         raise InputError(

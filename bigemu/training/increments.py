@@ -144,7 +144,7 @@ def add_rows(
     # Once the inputs have been mapped, the rows that are kept could not be mapped again exactly.
     transform = fitted.model.transform
     is_plain = transform.maps == transform.declared.maps
-    settings = settings.with_input_maps(transform, may_add=is_plain and settings.outputs is None)
+    settings = settings.with_input_maps(transform, may_add=is_plain and settings.chooses_input_maps)
     stream = Stream(runner, as_surveyed(data, survey), RowEncoder.of(fitted), survey.fingerprint)
     if fitted.exact:
         return replace(_retrain_exact(stream, fitted, survey, settings), schema=fitted.schema), None

@@ -132,7 +132,9 @@ class _Trainer:
         encoder = self.stream.encoder
         sizes = [plan.dense]
         wiring = column_wiring(encoder.schema, encoder.transform, encoder.coding.live)
-        if wiring is not None and encoder.coding.components is None:
+        # A column network gives a trend function for each output, and those must fit in the model.
+        is_affordable = plan.network_bytes(plan.modelled) < plan.settings.budget / 8
+        if wiring is not None and encoder.coding.components is None and is_affordable:
             sizes.append(plan.dense.along(wiring, plan.trend_rows, plan.settings.effort))
         starts = []
         for size in sizes:

@@ -17,6 +17,7 @@ from bigemu.maths.rows.reservoir import mix
 from bigemu.maths.settings import Settings
 from bigemu.runtime.passes import Runner, SavedStages
 from bigemu.runtime.waves import Pass
+from bigemu.store.members import Members
 from bigemu.training.row_encoder import hashes
 
 # The most members allowed. Each costs a whole fit, and adds to the cost of every prediction.
@@ -40,15 +41,25 @@ def settings_by_member(runner: Runner, data: Dataset, settings: Settings) -> lis
         )
     if patterns and (dead := np.sum(marks == 0)):
         warn(f"{dead:,} of {len(marks):,} outputs have no value in any row, and stay NaN.")
-    return for_outputs(settings, [marks == pattern for pattern in patterns]) or [settings]
+    return _for_outputs(settings, [marks == pattern for pattern in patterns]) or [settings]
 
 
-def for_outputs(settings: Settings, lives: Sequence[np.ndarray]) -> list[Settings]:
+def _for_outputs(settings: Settings, lives: Sequence[np.ndarray]) -> list[Settings]:
     """Return settings for each boolean mask of outputs in `lives`, with equal size budgets."""
     if settings.on_missing != "mask":
         return [settings]
     budget = max(_LEAST_BUDGET, settings.budget // max(1, len(lives)))
     return [replace(settings, outputs=live, budget=budget) for live in lives]
+
+
+def for_fitted(settings: Settings, members: Members) -> list[Settings]:
+    """Return the settings of each member of a fitted model.
+
+    Several members must stay in the same coordinates, even if only one of them is refitted.
+    """
+    if len(members) > 1:
+        settings = settings.with_input_maps(members.model.transform, may_add=False)
+    return _for_outputs(settings, [fitted.model.live for fitted in members])
 
 
 def _marks(rows: Rows, _: Block) -> np.ndarray:

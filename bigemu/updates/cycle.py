@@ -65,7 +65,7 @@ def update(
 
     fits = []
     reports = []
-    each = masks.for_outputs(settings, [fitted.model.live for fitted in members])
+    each = masks.for_fitted(settings, members)
     with numerical_work():
         for number, (fitted, own) in enumerate(zip(members, each, strict=True)):
             cycle = _Cycle(

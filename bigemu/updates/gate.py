@@ -16,6 +16,7 @@ from bigemu.maths.basis import tiles
 from bigemu.maths.clusters import cluster_means
 from bigemu.maths.columns.coding import Coding
 from bigemu.maths.mixture import Mixture
+from bigemu.maths.model import Model
 from bigemu.maths.rows.grouping import NEAR_COPIES
 from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.settings import Settings
@@ -98,43 +99,58 @@ class GatedModel:
         """Return, for each of `rows`, whether it is among the model's held-out rows."""
         return np.isin(rows.ids, self.held.ids)
 
-    def predict(self, rows: HashedRows, coding: Coding, absorbed: bool) -> np.ndarray:
-        """Return the out-of-sample mean at `rows`. It and their outputs are in `coding`.
+    def predict(self, rows: HashedRows, units: Model, absorbed: bool) -> np.ndarray:
+        """Return the out-of-sample mean at `rows`. It and they are in the units of a model.
 
         `absorbed` says that the model has absorbed all of these rows. Otherwise it has none of
         them.
         """
-        own = self.fitted.model.coding
+        rows = _converted(rows, units, self.fitted.model)
         held = self.holds(rows) & absorbed
         mean = self.mixture.mean(rows.X)
         if self.left_out is not None:
             mean[held] = self.left_out[np.searchsorted(self.held.ids, rows.ids[held])]
         if absorbed and not held.all():
             seen = rows[~held].distinct
-            seen = replace(seen, N=_recoded(seen.N, coding, own))
             mean[~held] = assessment.as_if_left_out(self.mixture, seen, map_on_threads).terms.mean
-        return _recoded(mean, own, coding)
+        return _recoded(mean, self.fitted.model.coding, units.coding)
 
 
 def compare(current: GatedModel, candidate: GatedModel, new: Survey | None) -> Verdict:
     """Test whether the candidate is worse than the current model, on old or on new rows.
 
-    Rows that have been rewritten or removed are in neither set.
+    Rows that have been rewritten or removed are in neither set. Each model does best on the scale
+    of its own maps of the outputs. So if those differ, the candidate fails only if it does on both.
     """
+    verdict = _compare(current, candidate, new, current.fitted.model)
+    old, own = (one.fitted.model.output_transform.chosen for one in (current, candidate))
+    if verdict.objection is None or old == own:
+        return verdict
+    second = _compare(current, candidate, new, candidate.fitted.model)
+    return verdict if second.objection else second
+
+
+def _compare(
+    current: GatedModel, candidate: GatedModel, new: Survey | None, units: Model
+) -> Verdict:
+    """Compare the two models' errors in the modelled units of one of them."""
     is_regrouped = _is_regrouped(current, candidate)
     sets = {"old": current.held[candidate.holds(current.held) & (not is_regrouped)]}
     if new is not None:
         rows = new.held.kept[candidate.holds(new.held.kept)]
         few = len(rows) < _ENOUGH_HELD or candidate.fitted.exact
         sets["new"] = new.sample.kept[:_MOST_LEFT_OUT] if few else rows
-    coding = current.fitted.model.coding
+    coding = units.coding
     figures = {}
     objections = {}
     squares = {}
     for name, rows in sets.items():
         if not len(rows):
             continue
-        means = current.predict(rows, coding, name == "old"), candidate.predict(rows, coding, True)
+        given = current.fitted.model
+        mean_before = _recoded(current.predict(rows, given, name == "old"), given.coding, coding)
+        rows = _converted(rows, given, units)
+        means = mean_before, candidate.predict(rows, units, True)
         weights = (rows.weights / rows.weights.mean())[:, None]
         before, after = (weights * pooled(np.square(rows.N - mean), coding) for mean in means)
         squares[name] = np.array([before, after])
@@ -249,6 +265,14 @@ def _left_out(fitted: Fitted, held: HashedRows, settings: Settings) -> np.ndarra
     return means[np.cumsum(held.counts) - 1]
 
 
+def _converted(rows: HashedRows, source: Model, target: Model) -> HashedRows:
+    """Convert rows from the coordinates and the coding of one model to those of another."""
+    X = rows.X
+    if source.transform != target.transform:
+        X = target.transform.from_declared(source.transform.to_declared(X).copy())
+    return replace(rows, X=X, N=_recoded(rows.N, source.coding, target.coding))
+
+
 def _recoded(N: np.ndarray, source: Coding, target: Coding) -> np.ndarray:
     """Convert modelled outputs from the coding `source` to the coding `target`.
 
@@ -259,7 +283,10 @@ def _recoded(N: np.ndarray, source: Coding, target: Coding) -> np.ndarray:
     usual = target.fill(target.shift)
     pieces = []
     for rows in tiles(len(N), max(1, 2**20 // len(source.live))):
-        pieces.append(target.encode(np.where(source.live, source.mapped(N[rows]), usual)))
+        mapped = source.mapped(N[rows])
+        if source.transform.chosen != target.transform.chosen:
+            mapped = target.transform.from_declared(source.transform.to_declared(mapped))
+        pieces.append(target.encode(np.where(source.live, mapped, usual)))
     return np.concatenate(pieces)
 
 

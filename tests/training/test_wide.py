@@ -3,12 +3,17 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import bigemu
 from bigemu import Emulator
+from bigemu.analysis.inverse.likelihoods import Likelihood
+from bigemu.analysis.inverse.observations import Observations
 from bigemu.cli import main
+from bigemu.maths.columns.output_maps import OutputTransform
+from bigemu.maths.uncertainty.predictive import Predictive
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigemu.BigemuWarning")
 
@@ -178,3 +183,58 @@ def test_a_column_network_wins_on_columns_and_works_throughout(tmp_path):
     step = 1e-6 * np.eye(13)[-1]
     differences = (emu.predict(X[:5] + step) - emu.predict(X[:5] - step)) / 2e-6
     np.testing.assert_allclose(emu.gradient(X[:5])[:, :, -1], differences, atol=1e-5)
+
+
+def updated(folder, runs, old, refit, **arguments):
+    """Fit to the first rows of a table, and update with the others."""
+    runs[:old].to_csv(folder / "first.csv", index=False)
+    data = bigemu.open_data(str(folder / "*.csv"), ["a", "b"], list(runs.columns[2:]))
+    emu = Emulator(**arguments).fit(data)
+    before = emu._members.model
+    runs[old:].to_csv(folder / "second.csv", index=False)
+    return before, emu.update(refit=refit)
+
+
+@pytest.mark.parametrize("refit", ["auto", "always"])
+def test_the_gate_compares_models_whose_maps_differ(tmp_path, refit):
+    a, b = np.random.default_rng(0).random((120, 2)).T
+    runs = pd.DataFrame({"a": 10 ** (4 * a), "b": b, "y": np.exp(8 * a + 2 * np.sin(3 * b))})
+    before, emu = updated(tmp_path, runs, 60, refit)
+    after = emu._members.model
+    assert before.output_transform.chosen != after.output_transform.chosen
+    assert (before.transform != after.transform) == (refit == "always")
+    assert emu.update_report_["gate"]["old"]["candidate"] < 0.01
+
+
+def test_refitted_members_still_share_the_inputs_maps(tmp_path):
+    u, b = np.random.default_rng(0).random((120, 2)).T
+    a = 10 ** (3 * u)
+    runs = pd.DataFrame({"a": a, "b": b, "y": np.sin(4 * u) + b, "z": np.sin(a / 300) + b})
+    runs.loc[::7, "z"] = np.nan
+    before, emu = updated(tmp_path, runs, 80, "always", on_missing="mask")
+    assert before.transform.maps
+    assert [fitted.model.transform for fitted in emu._members] == [before.transform] * 2
+
+
+def test_calibration_allows_for_noisy_cells_near_zero_in_a_mapped_field():
+    def field(X):
+        t = np.linspace(0, 1, 80)
+        return np.exp(-14 * X[:, :1] * (0.5 + t) + X[:, 1:] * np.sin(3 * t))
+
+    rng = np.random.default_rng(0)
+    X = rng.random((60, 2))
+    emu = Emulator().fit(X, field(X))
+    assert emu._fit.model.output_transform.chosen
+    observed = rng.normal(field(np.array([[0.6, 0.5]]))[0], 2e-3)
+    every = np.arange(80)
+    observations = Observations(emu._fit.model, every, every, observed, np.full(80, 4e-6))
+    assert 50 < Likelihood(emu._members, observations).misfit(np.array([[0.6, 0.5]])) < 120
+
+
+def test_a_floor_does_not_change_the_spread_that_a_likelihood_sees():
+    transform = OutputTransform(1).with_floors(np.zeros(1))
+    location = np.array([[-0.3], [-0.002], [0.2]])
+    predictive = Predictive(location, np.full((3, 1), 0.01), transform, lambda level: 2.0)
+    for y in (0.0, -0.0021):
+        np.testing.assert_allclose(predictive.std_towards(np.array([y])), 0.1)
+    np.testing.assert_allclose(predictive.z_scores(np.zeros((3, 1)))[:, 0], [0, 0, -2])

@@ -13,8 +13,8 @@ from bigemu.store.members import Members
 # A floor on the variance of a standardised cell, since an observation with no error would otherwise
 # cause a division by zero.
 _LEAST_VARIANCE = 1e-14
-# An observed cell on a log scale must lie this many of its stds above zero for its error to count
-# as normal in the logarithm. Any other cell is treated as independent of the rest. A lower limit
+# An observed cell that has a map must lie this many of its stds from zero for its error to count
+# as normal under that map. Any other cell is treated as independent of the rest. A lower limit
 # biases the posterior. A higher one ignores the correlation of the emulator's errors in more cells.
 _LEAST_STDS_ABOVE_ZERO = 10
 
@@ -39,7 +39,9 @@ class Likelihood:
         for model in (fitted.model for fitted in members):
             own = model.live[observations.outputs]
             transform = model.output_transform.take(observations.outputs)
-            is_faint = transform.refused(values - _LEAST_STDS_ABOVE_ZERO * variance**0.5)
+            is_mapped = np.any([np.zeros_like(own), *(mask for _, mask in transform.maps)], axis=0)
+            is_faint = transform.refused(values)
+            is_faint |= is_mapped & (np.abs(values) <= _LEAST_STDS_ABOVE_ZERO * variance**0.5)
             together = own & ~is_faint & (model.coding.components is not None)
             if together.any():
                 self._parts.append(_ByComponent.of(model, part(model, together)))

@@ -27,7 +27,7 @@ from bigemu.store.fitted import Fitted
 from bigemu.store.members import Members
 from bigemu.store.pooling import MOST_LINES, Pool
 from bigemu.training.advice.notices import report_rows
-from bigemu.training.masks import for_outputs
+from bigemu.training.masks import for_fitted
 
 # The most regions listed for each output. More show more trouble, but in longer tables.
 _WORST = 3
@@ -56,7 +56,7 @@ class Validation:
     r2
         One minus the squared error over the variance of these rows.
     nlpd
-        Mean negative log predictive density: normal, or log-normal for outputs in `log`.
+        Mean negative log predictive density: that of a normal on each output's own scale.
     coverage, width : dict
         For each level, the share of rows inside the interval, and its mean width.
     outputs : tuple
@@ -215,7 +215,7 @@ def validate(emu: Emulator, X: Any = None, y: Any = None) -> Validation:
 
 
 def _on_held_out(emu: Emulator, members: Members) -> Validation:
-    each = for_outputs(emu._fitted_settings(), [fitted.model.live for fitted in members])
+    each = for_fitted(emu._fitted_settings(), members)
     parts = []
     cautions = []
     for fitted, settings in zip(members, each, strict=True):

@@ -47,7 +47,7 @@ class Predictive:
 
     @cached_property
     def mean(self) -> np.ndarray:
-        """The point prediction that `predict` returns. For a mapped output it is the median."""
+        """The point prediction that `predict` returns. For an output in `log` it is the median."""
         return self.transform.inverse(self.location)
 
     @cached_property
@@ -68,6 +68,8 @@ class Predictive:
     def z_scores(self, Y: np.ndarray) -> np.ndarray:
         """Return how many stds each value lies above the location, on the mapped scale."""
         errors = self.transform.forward(Y) - self.location
+        if (floors := self.transform.floors) is not None:  # a floor that was predicted is no error
+            errors = np.where((floors == Y) & (errors > 0), 0, errors)
         return errors / self._floored_std
 
     def log_density(self, Y: np.ndarray) -> np.ndarray:
@@ -81,8 +83,9 @@ class Predictive:
         The std of a skewed distribution would understate its long tail.
         """
         step = self.transform.forward(y) - self.location
+        centre = replace(self.transform, floors=None).inverse(self.location)
         tangent = self.transform.slope(self.location)
-        slope = np.divide(y - self.mean, step, out=tangent, where=np.abs(step) > 1e-7)
+        slope = np.divide(y - centre, step, out=tangent, where=np.abs(step) > 1e-7)
         return self._mapped_std * slope
 
     @cached_property

@@ -83,7 +83,7 @@ def _proposals(schema: Schema, survey: Survey, plan: Plan) -> tuple[list[Proposa
             if survey.tally.inputs.low[transform.sources[cells]].min() <= 0:
                 power = power._replace(exponent=max(power.exponent, _LEAST_EXPONENT_AT_ZERO))
             for_inputs.append(Proposal(cells, power))
-    # No judge sees what principal components would lose of outputs that have been mapped.
+    # No judge sees what a limited number of principal components would lose of mapped outputs.
     if settings.n_components in ("auto", None) and plan.modelled <= components.MOST:
         for cells in alike_cells(output_variables(schema, survey.live), _is_plain(survey, plan)):
             if power := evening_power(rows.N[:, cells]):

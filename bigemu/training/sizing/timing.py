@@ -103,7 +103,8 @@ class _Timing:
             product = 4 * plan.outputs * plan.modelled * self.speed.products["float64"]
             passes = plan.component_passes()
             for name in [*(f"components {i + 1}" for i in range(passes)), "survey of components"]:
-                yield self._pass(replace(survey, name=name), self.speed.survey + product)
+                stage = self._pass(replace(survey, name=name), self.speed.survey + product)
+                yield replace(stage, optional=plan.learns and not plan.needs_components)
         if plan.learns:
             yield from self._learning()
         if plan.tunes or plan.places_centers:
