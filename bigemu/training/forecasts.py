@@ -27,7 +27,10 @@ _FORECAST_POINTS, _CHOOSING_POINTS = 320, 64
 _HOPELESS, _BETTER_METRIC = 4.0, 0.8
 # The trend's error is assumed to go on falling as this power of the steps, or as _HOPE times the
 # power at which it has fallen, if that is less. Higher values give up on the trend later.
-_POWER, _HOPE = 0.5, 3.0
+_POWER, _HOPE = 0.8, 3.0
+# Patches do about as well as kriging from one row for each of their centres, so the forecast thins
+# the sample to that, but not below this many rows. Fewer would be unkind to them on noisy data.
+_FEWEST_ROWS = 2**16
 
 
 def fall_of_trend(found: Sequence[ValidatedTrend], size: NetworkSize) -> float:
@@ -54,6 +57,9 @@ def error_of_patches(training_rows: Sample, check: Sample, trend: LearnedTrend, 
     rng = np.random.default_rng(plan.settings.seed)
     chosen = np.flatnonzero(rng.random(len(check)) < chance)
     few = replace(check[chosen], weights=check.weights[chosen] / chance[chosen])
+    if (size := plan.streamed_patches) is not None:
+        distinct_centers = size.patches * size.centers / size.overlap
+        training_rows = training_rows[: max(_FEWEST_ROWS, int(distinct_centers))]
     params = _best_kernel(training_rows, few[:_CHOOSING_POINTS], trend, plan)
     kriging = _kriged(training_rows, few, params, importance)
     sampling_correction = squares.sum() / (squares[chosen] / chance[chosen]).sum()

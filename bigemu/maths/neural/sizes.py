@@ -26,9 +26,9 @@ _NARROWING = 0.1
 # The most training steps of a narrow network at an effort of one. The error falls about as their
 # inverse square root.
 MOST_STEPS = 32_000
-# The floating-point operations that its training may take. Those of a wider network grow as the
-# square of its width, up to this many times as much.
-_NARROW_WORK, _MOST_WORK_FACTOR = 4.2e12, 3.4
+# The floating-point operations that its training may take. With over _FEW_INPUTS inputs they grow
+# as the square of their number, up to this many times as much. Outputs add less that is new.
+_NARROW_WORK, _FEW_INPUTS, _MOST_WORK_FACTOR = 4.2e12, 12, 3.4
 # A column network does less of its work in large matrix products, so it gets this share of it.
 _COLUMN_WORK_SHARE = 0.6
 # The most epochs. More would train longer where there are so few rows that little is left to gain.
@@ -93,7 +93,8 @@ class NetworkSize:
         width = max(int(min(wanted, np.sqrt(affordable / (_DEPTH - 1)))) // 8 * 8, _LEAST_WIDTH)
         form = DenseForm((p, *[width] * _DEPTH, k))
         batch = _SMALL_BATCH if rows < _FEW_ROWS or width > _NARROW_WIDTH else _BATCH
-        work = _NARROW_WORK * np.clip((width / _NARROW_WIDTH) ** 2, 1, _MOST_WORK_FACTOR)
+        growth = min(p / _FEW_INPUTS, width / _NARROW_WIDTH) ** 2
+        work = _NARROW_WORK * np.clip(growth, 1, _MOST_WORK_FACTOR)
         return NetworkSize(form, width, batch, ())._lasting(work, MOST_STEPS, rows, effort)
 
     def along(self, wiring: Wiring, rows: int, effort: float) -> "NetworkSize":
