@@ -28,9 +28,19 @@ _HOPELESS, _BETTER_METRIC = 4.0, 0.8
 # The trend's error is assumed to go on falling as this power of the steps, or as _HOPE times the
 # power at which it has fallen, if that is less. Higher values give up on the trend later.
 _POWER, _HOPE = 0.8, 3.0
-# Patches do about as well as kriging from one row for each of their centres, so the forecast thins
-# the sample to that, but not below this many rows. Fewer would be unkind to them on noisy data.
-_FEWEST_ROWS = 2**16
+# The forecast of the patches' error is usually on the high side, since each patch will tune its own
+# metric. So the trend's error must end below this share of it. A lower share chooses the tuned
+# kernels in more of the close cases.
+_CLEAR_LEAD = 0.85
+# But where its RMSE is over _HEAVY_TAIL times its median error, a few rows decide the RMSE, and so
+# few points miss the worst of them. The trend is then allowed up to _MOST_ALLOWANCE times as much.
+_HEAVY_TAIL, _MOST_ALLOWANCE = 20.0, 4.0
+
+
+def error_to_beat(forecast: Gain) -> float:
+    """Return the error that a trend must end below to be kept, given the patches' forecast."""
+    tail = forecast.error / (_HEAVY_TAIL * forecast.median_error + 1e-300)
+    return _CLEAR_LEAD * forecast.error * float(np.clip(np.sqrt(tail), 1, _MOST_ALLOWANCE))
 
 
 def fall_of_trend(found: Sequence[ValidatedTrend], size: NetworkSize) -> float:
@@ -57,9 +67,6 @@ def error_of_patches(training_rows: Sample, check: Sample, trend: LearnedTrend, 
     rng = np.random.default_rng(plan.settings.seed)
     chosen = np.flatnonzero(rng.random(len(check)) < chance)
     few = replace(check[chosen], weights=check.weights[chosen] / chance[chosen])
-    if (size := plan.streamed_patches) is not None:
-        distinct_centers = size.patches * size.centers / size.overlap
-        training_rows = training_rows[: max(_FEWEST_ROWS, int(distinct_centers))]
     params = _best_kernel(training_rows, few[:_CHOOSING_POINTS], trend, plan)
     kriging = _kriged(training_rows, few, params, importance)
     sampling_correction = squares.sum() / (squares[chosen] / chance[chosen]).sum()

@@ -27,7 +27,7 @@ from bigemu.runtime.threads import in_lockstep, map_on_threads
 from bigemu.runtime.waves import Pass
 from bigemu.training.advice.limits import has_stalled, limit_of_trend
 from bigemu.training.columns.variables import column_wiring
-from bigemu.training.forecasts import error_of_patches, fall_of_trend
+from bigemu.training.forecasts import error_of_patches, error_to_beat, fall_of_trend
 from bigemu.training.plan import Plan
 from bigemu.training.row_encoder import RowEncoder
 from bigemu.training.stream import RowFilter, Stream
@@ -42,10 +42,6 @@ _FEW_INPUTS = 1000
 _STAGE_STEPS = 5000
 # The most rows that the error scale is learned from. More steady it, and take more memory.
 _SCALE_ROWS = 2**17
-# The forecast of the patches' error is on the high side, since each patch will tune its own metric.
-# So the trend's error must end below this share of it. A lower share chooses the tuned kernels in
-# more of the close cases.
-_CLEAR_LEAD = 0.85
 # The trend's error is assumed to fall as this power of the effort, where zones will spend it.
 _ZONE_POWER = 0.4
 
@@ -82,7 +78,7 @@ def learn_trend(stream: Stream, sample: HashedRows, held_groups: Reservoir, plan
 
     def loses(factor: float) -> bool:
         """Return whether the best error, times `factor`, fails to beat the forecast clearly."""
-        return forecast is not None and not best.gain.error * factor < _CLEAR_LEAD * forecast.error
+        return forecast is not None and not best.gain.error * factor < error_to_beat(forecast)
 
     cycles = trainer.cycles(first, training)
     del trainer
