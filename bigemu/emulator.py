@@ -709,7 +709,23 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.__dict__["transform"] = value
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Return the arguments by name, and with `deep` those of any that is an estimator."""
+        """Return the arguments. This is the way to read `transform`, which is not an attribute.
+
+        Parameters
+        ----------
+        deep : bool
+            Whether to add the arguments of any argument that is itself an estimator.
+
+        Returns
+        -------
+        dict
+            The value of each argument, by its name.
+
+        Examples
+        --------
+        >>> emu.get_params()["transform"]
+        'auto'
+        """
         found: dict[str, Any] = {}
         arguments = inspect.signature(type(self)).parameters.values()
         for name in sorted(p.name for p in arguments if p.kind != p.VAR_KEYWORD):
