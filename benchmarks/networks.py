@@ -18,6 +18,7 @@ from scipy.stats import norm
 
 _JUDGING_ROWS = 0.02  # the share that a rival sets aside, to measure the one std that it reports
 _TIMED_ROWS = 20_000
+_RIVALS = ("mlp", "lightgbm")
 
 
 def emulator(folder, name):
@@ -75,6 +76,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, metavar="FOLDER")
     parser.add_argument("--names", nargs="+", choices=SIMULATORS, default=list(SIMULATORS))
+    parser.add_argument("--rivals", nargs="*", choices=_RIVALS, default=_RIVALS)
     args = parser.parse_args()
     figures = ("error", "median", "NLPD", "95% covers", "by fifths of std", "MB", "1,000 rows/s")
     start_table("simulator", "method", *figures, "seconds", "CPU seconds")
@@ -84,10 +86,10 @@ def main():
         row(name, "bigemu", *ours)
         with ThreadPoolExecutor(2) as pool:  # each rival takes one core
             jobs = {
-                train.__name__: pool.submit(
-                    in_fresh_process, rival, train, args.folder, name, ours[-1]
+                method: pool.submit(
+                    in_fresh_process, rival, getattr(rivals, method), args.folder, name, ours[-1]
                 )
-                for train in (rivals.mlp, rivals.lightgbm)
+                for method in args.rivals
             }
         for method, job in jobs.items():
             row(name, method, *job.result()[0])
