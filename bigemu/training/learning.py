@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigemu.maths.basis import tiles
-from bigemu.maths.clusters import distinct
 from bigemu.maths.gains import Gain
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.neural.error_scale import ErrorScale
@@ -36,8 +35,6 @@ from bigemu.training.zones import train_zones
 # The check rows' share of the sample, and the most to aim for. More give a surer validation, and
 # are lost to training.
 _CHECK_SHARE, _MOST_CHECK_ROWS = 0.04, 12_000
-# With fewer distinct points than this no trend is tried, since kernels can cover them all.
-_FEW_INPUTS = 1000
 # The training steps between checkpoints. Fewer lose less work to a failure, and write more often.
 _STAGE_STEPS = 5000
 # The most rows that the error scale is learned from. More steady it, and take more memory.
@@ -63,7 +60,7 @@ def learn_trend(stream: Stream, sample: HashedRows, held_groups: Reservoir, plan
 
     `held_groups` is the rule that selects every row of the held-out groups.
     """
-    if not plan.settings.trend.learned and len(distinct(sample.X, _FEW_INPUTS)) < _FEW_INPUTS:
+    if not plan.learns_from(sample.X):
         return Learning()
     training, check = _set_checks_aside(sample, held_groups)
     training_rows = training(sample)

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from bigemu.errors import InputError
+from bigemu.maths.clusters import distinct
 from bigemu.maths.columns import components
 from bigemu.maths.columns.coding import Coding
 from bigemu.maths.network import network_bytes
@@ -65,6 +66,8 @@ _PATCH_GROWTH_ROWS, _PATCH_GROWTH_POWER = 40, 0.6
 # The fewest sampled rows for each patch. Fewer are not enough to place its centres.
 _SAMPLE_ROWS_PER_PATCH = 64
 
+# With fewer distinct points than this no trend is tried, since kernels can cover them all.
+_FEW_POINTS = 1000
 # The global network's centres beside a learned trend, and beside a wide one. More slow every
 # prediction, and find little left to fit.
 _LEARNED_CENTERS, _WIDE_CENTERS = 64, 16
@@ -259,6 +262,12 @@ class Plan:
     def learns(self) -> bool:
         """Whether a trend is learned, or at least tried."""
         return self.settings.may_learn_trend and not self.exact
+
+    def learns_from(self, X: np.ndarray) -> bool:
+        """Return whether a trend is learned or tried, once the sample's inputs are known."""
+        if not self.learns:
+            return False
+        return self.settings.trend.learned or len(distinct(X, _FEW_POINTS)) >= _FEW_POINTS
 
     @cached_property
     def dense(self) -> NetworkSize:

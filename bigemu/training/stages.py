@@ -101,7 +101,7 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
     held = choose_holdout(survey.held, survey.sample)
     held_groups = held.whole_groups()
     sample = RowFilter(held_groups)(survey.sample.kept)
-    learning = learn_trend(stream, sample, held_groups, plan) if plan.learns else Learning()
+    learning = learn_trend(stream, sample, held_groups, plan)
     learned = learning.trend
     plan = replace(plan, assumes_learned_trend=learned is not None, found_network=learning.size)
     tuned_on = assembly.for_tuning(sample, coding, settings)

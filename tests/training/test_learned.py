@@ -199,7 +199,7 @@ def test_one_model_whatever_the_chunks_order_and_workers(quick, cluster_address,
 
 def test_a_stopped_fit_goes_on_from_its_last_cycle(quick, monkeypatch, tmp_path):
     (X, y), cycles, after = front(2500), [], TrainingState.after
-    expected = quick.fit(X, y).predict(X[:50])
+    expected = quick.set_params(transform=None).fit(X, y).predict(X[:50])
 
     def failing_once(state, rows, cycle, *more):
         cycles.append(state.optimisers[0].steps)
@@ -230,7 +230,7 @@ def test_it_learns_from_no_group_that_judges_it(quick, monkeypatch):
     X, y = front(3000)
     groups, seen, examples = np.arange(len(X)) // 20, [], Scaling.examples
     monkeypatch.setattr(Scaling, "examples", lambda s, rows: seen.append(rows) or examples(s, rows))
-    held = quick.fit(X, y, groups=groups)._fit.update_state().held.kept
+    held = quick.set_params(transform=None).fit(X, y, groups=groups)._fit.update_state().held.kept
     training_rows, judged = (
         set(groups[np.isin(X[:, 0], rows.X[:, 0])]) for rows in (seen[0], held)
     )

@@ -52,8 +52,10 @@ def principal(
         return Q.T[:1] * 1e-100, np.zeros(len(Q))
     kept = values > 1e-13 * values[-1]
     V, spreads, _ = np.linalg.svd(CQ @ vectors[:, kept] / np.sqrt(values[kept]), False)
-    # Noise fills every direction, so the faintest of those that the runs could span measures it.
-    faintest = spreads[-1] ** 2 if len(spreads) >= min(Q.shape[1], n - 1) else 0.0
+    # Noise fills every direction that the runs could span, so a faint one measures it. Of many, the
+    # very last are much fainter than the noise.
+    rank = min(Q.shape[1], n - 1, AUTO_MOST + _SPARE)
+    faintest = spreads[max(rank, 1) - 1] ** 2 if len(spreads) >= rank else 0.0
     c = _count(spreads**2, diagonal.sum(), wanted, len(Q), noise=faintest)
     V = V[:, :c] * np.sign(V[np.abs(V[:, :c]).argmax(axis=0), np.arange(c)])
     components = np.ascontiguousarray((V * spreads[:c]).T)

@@ -105,7 +105,7 @@ def _preferred(
         sample = replace(sample, N=sample.N[:, :: plan.modelled // components.AUTO_MOST])
         plan = replace(plan, modelled=sample.N.shape[1])
     judge, rows = judge_for(sample, plan)
-    input_gain, output_gain = _NETWORK_GAINS if plan.learns else _GP_GAINS
+    input_gain, output_gain = _NETWORK_GAINS if plan.learns_from(sample.X) else _GP_GAINS
     with_inputs = _mapped(rows, for_inputs, [])
     found = judge(with_inputs)
     if proposed := for_outputs:

@@ -34,13 +34,12 @@ _NETWORK_ROWS, _UNSEEN_SHARE = 2**15, 0.125
 def judge_for(sample: HashedRows, plan: Plan) -> tuple[Judge, HashedRows]:
     """Return the judge that is most like the planned fit, and the rows that it needs.
 
-    The rows are in the order of their split keys, so that the unseen ones are whole groups.
+    The rows are in the order of their split keys, so that at most one group is partly seen.
     """
-    judge, count = (_by_network, _NETWORK_ROWS) if plan.learns else (_by_gp, GP_ROWS)
-    rows = sample[:count]
-    return partial(_standardised, partial(judge, plan)), rows[
-        np.argsort(rows.split_keys, kind="stable")
-    ]
+    learns = plan.learns_from(sample.X)
+    judge, count = (_by_network, _NETWORK_ROWS) if learns else (_by_gp, GP_ROWS)
+    order = np.argsort(sample.split_keys[:count], kind="stable")
+    return partial(_standardised, partial(judge, plan)), sample[order]
 
 
 def _standardised(judge: Judge, rows: HashedRows) -> np.ndarray:
