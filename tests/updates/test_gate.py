@@ -329,8 +329,7 @@ def blind(tmp_path):
     """A model whose rows missed a narrow feature."""
     X, y = runs(2500, 0, noise=0.02)
     keep = np.abs(X - [0.7, 0.3]).max(axis=1) > 0.02
-    emulator = bigemu.Emulator(30, refine=True, kernel="matern52", max_model_size="4MB")
-    return emulator.fit(write(tmp_path / "runs.zarr", X[keep], y[keep]))
+    return bigemu.Emulator(effort=0.1).fit(write(tmp_path / "runs.zarr", X[keep], y[keep]))
 
 
 @pytest.mark.long
