@@ -30,7 +30,7 @@ MOST_STEPS = 32_000
 # as the square of their number, up to this many times as much. Outputs add less that is new.
 _NARROW_WORK, _FEW_INPUTS, _MOST_WORK_FACTOR = 4.2e12, 12, 3.4
 # A column network does less of its work in large matrix products, so it gets this share of it.
-_COLUMN_WORK_SHARE = 0.6
+_COLUMN_WORK_SHARE = 0.5
 # The most epochs. More would train longer where there are so few rows that little is left to gain.
 _MOST_EPOCHS = 500
 # The shares of the steps in each cycle of the learning rate. A longer first cycle shows more surely
