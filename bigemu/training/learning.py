@@ -15,6 +15,7 @@ import numpy as np
 from bigemu.maths.basis import tiles
 from bigemu.maths.gains import Gain
 from bigemu.maths.mixture import Mixture
+from bigemu.maths.neural.emphasis import Emphasis
 from bigemu.maths.neural.error_scale import ErrorScale
 from bigemu.maths.neural.learned import LearnedTrend, Scaling, ValidatedTrend, examples_of
 from bigemu.maths.neural.sizes import NetworkSize
@@ -65,7 +66,8 @@ def learn_trend(stream: Stream, sample: HashedRows, held_groups: Reservoir, plan
     training, check = _set_checks_aside(sample, held_groups)
     training_rows = training(sample)
     coding = stream.encoder.coding
-    scaling = Scaling.of(sample.X, coding.importance, coding.components is not None)
+    emphasis = Emphasis.of(coding, sample.N)
+    scaling = Scaling.of(sample.X, coding.importance, coding.components is not None, emphasis)
     trainer = _Trainer(stream, scaling, scaling.examples(training_rows), check, plan)
     first = trainer.best_start()
     plan = replace(plan, found_network=first.size)

@@ -176,13 +176,14 @@ class OutputTransform:
 
     def from_declared(self, T: np.ndarray) -> np.ndarray:
         """Turn values under the maps of `declared` into values under all the maps."""
-        return self._undeclared.forward(T)
+        return self.undeclared.forward(T)
 
     def to_declared(self, T: np.ndarray) -> np.ndarray:
-        return self._undeclared.inverse(T)
+        return self.undeclared.inverse(T)
 
     @property
-    def _undeclared(self) -> "OutputTransform":
+    def undeclared(self) -> "OutputTransform":
+        """The transform with only the soft powers that were chosen, and no floors."""
         return OutputTransform(self.n_outputs).with_powers(self.chosen)
 
     def with_powers(self, chosen: Mapping[int, SoftPower]) -> "OutputTransform":

@@ -8,6 +8,7 @@ from bigemu.maths.basis import Metric
 from bigemu.maths.columns.coding import spread_of
 from bigemu.maths.gains import Gain, is_beyond_chance
 from bigemu.maths.neural.dense import DenseFunctions
+from bigemu.maths.neural.emphasis import Emphasis
 from bigemu.maths.neural.trainer import Examples, Loss, TrainingState
 from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.rows.sample import Sample
@@ -70,16 +71,23 @@ class Scaling:
     factors: np.ndarray  # (k,) these multiply the modelled outputs to give the targets
     importance: np.ndarray  # (k,) each output's weight when errors are pooled
     loss: Loss
+    emphasis: Emphasis | None
 
     @staticmethod
-    def of(X: np.ndarray, importance: np.ndarray, are_components: bool = False) -> "Scaling":
+    def of(
+        X: np.ndarray,
+        importance: np.ndarray,
+        are_components: bool = False,
+        emphasis: Emphasis | None = None,
+    ) -> "Scaling":
         X = X[:_SCALING_ROWS]
         low, high = np.quantile(X, [_WILD_SHARE, 1 - _WILD_SHARE], axis=0, method="nearest")
         X = np.where(high > low, np.clip(X, low, high), X)
         origin = X[0] + (X - X[0]).mean(axis=0)
         spread = np.maximum(spread_of(X), np.abs(X - origin).max(axis=0) / _REACH)
         factors = np.sqrt(importance / importance.max())
-        return Scaling(origin, spread, factors, importance, "pooled" if are_components else "each")
+        loss: Loss = "pooled" if are_components else "each"
+        return Scaling(origin, spread, factors, importance, loss, emphasis)
 
     def compacted(self, rows: HashedRows) -> HashedRows:
         """Return the rows in the network's own units and precision, which take half the memory."""
@@ -88,6 +96,8 @@ class Scaling:
         targets = np.round(rows.N * (self.factors * 2**22)) / 2**22
         X = (rows.X - self.origin) / self.spread
         weights = rows.weights * np.square(_FAR / np.abs(X).max(axis=1, initial=_FAR))
+        if self.emphasis is not None:
+            weights *= self.emphasis(rows.N)
         X, targets = (np.clip(a, -1e15, 1e15).astype(np.float32, "C") for a in (X, targets))
         return replace(rows, X=X, N=targets, weights=weights)
 
