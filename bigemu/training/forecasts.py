@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
+from bigemu.maths.basis import Metric
 from bigemu.maths.gains import Gain
 from bigemu.maths.neural.learned import LearnedTrend, ValidatedTrend
 from bigemu.maths.neural.sizes import NetworkSize
@@ -20,11 +22,14 @@ from bigemu.runtime.threads import map_on_threads
 from bigemu.training.plan import Plan
 
 # The number of check rows at which the patches' error is forecast, and of those that choose between
-# two metrics. More make the forecast surer, and each costs a solve.
+# metrics. More make the forecast surer, and each costs a solve.
 _FORECAST_POINTS, _CHOOSING_POINTS = 320, 64
 # A second metric is tried unless the first leaves this many times the trend's error. It replaces
 # the first if it cuts the error to _BETTER_METRIC. A higher share acts more often on chance.
 _HOPELESS, _BETTER_METRIC = 4.0, 0.8
+# The sets of neighbourhoods on which the second metric is tuned. More miss a good one less often,
+# and each takes about a second.
+_PLACES = 4
 # The trend's error is assumed to go on falling as this power of the steps, or as _HOPE times the
 # power at which it has fallen, if that is less. Higher values give up on the trend later.
 _POWER, _HOPE = 0.8, 3.0
@@ -35,6 +40,13 @@ _CLEAR_LEAD = 0.85
 # But where its RMSE is over _HEAVY_TAIL times its median error, a few rows decide the RMSE, and so
 # few points miss the worst of them. The trend is then allowed up to _MOST_ALLOWANCE times as much.
 _HEAVY_TAIL, _MOST_ALLOWANCE = 20.0, 4.0
+
+
+class _Tuning(NamedTuple):
+    """A tuned kernel, and the error with which it kriges some check rows."""
+
+    params: KernelParameters
+    error: float
 
 
 def error_to_beat(forecast: Gain) -> float:
@@ -75,22 +87,29 @@ def error_of_patches(training_rows: Sample, check: Sample, trend: LearnedTrend, 
 
 
 def _best_kernel(rows: Sample, few: Sample, trend: LearnedTrend, plan: Plan) -> KernelParameters:
-    """Tune the kriging from two starts, and return the one that predicts `few` better.
+    """Tune the kriging from two starts, and return the result that predicts `few` best.
 
     The trend's own metric is blind to what the trend has not learnt, such as quick changes in time
-    or across nearly collinear inputs. So the second start owes nothing to it, and is tuned twice,
-    since its first neighbourhoods have the wrong shape.
+    or across nearly collinear inputs. So the second start owes nothing to it. Where the function's
+    character varies, as it does between sea and coast, a tuning's optimum depends on where it
+    looks. So that start is tuned in several places, and the best result once more, since its first
+    neighbourhoods had the wrong shape.
     """
     importance = trend.scaling.importance
-    tuned = partial(tuned_on_neighbours, rows, few.X, settings=plan.settings, mapper=map_on_threads)
+
+    def tuned(metric: Metric, points: np.ndarray = few.X) -> _Tuning:
+        params = tuned_on_neighbours(rows, points, metric, plan.settings, map_on_threads)
+        return _Tuning(params, _kriged(rows, few, params, importance).error)
+
     first = tuned(trend.metric(rows.X))
-    error = _kriged(rows, few, first, importance).error
-    if error > _HOPELESS * Gain.of("", few.N - trend.mean(few.X), few.weights, importance).error:
-        return first
-    second = tuned(tuned(whitening_metric(rows.X)).metric)
-    return (
-        second if _kriged(rows, few, second, importance).error < _BETTER_METRIC * error else first
-    )
+    of_trend = Gain.of("", few.N - trend.mean(few.X), few.weights, importance)
+    if first.error > _HOPELESS * of_trend.error:
+        return first.params
+    whitening = whitening_metric(rows.X)
+    places = np.array_split(few.X, min(_PLACES, len(few)))
+    second = min((tuned(whitening, points) for points in places), key=attrgetter("error"))
+    second = min(second, tuned(second.params.metric), key=attrgetter("error"))
+    return (second if second.error < _BETTER_METRIC * first.error else first).params
 
 
 def _kriged(rows: Sample, few: Sample, params: KernelParameters, importance: np.ndarray) -> Gain:

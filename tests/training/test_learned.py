@@ -6,6 +6,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import xarray as xr
 import zarr
 from distributed import Client
 
@@ -125,6 +126,16 @@ def test_it_is_given_up_early_on_fine_structure_in_few_inputs(choice, rippled):
     X = np.random.default_rng(0).random((8000, 2))
     kept, share = choice(Emulator(), X, rippled[2](X))
     assert not kept and 0 < share < 0.1
+
+
+def test_it_is_given_up_on_a_climate_grid_whose_years_it_takes_for_noise(choice, shared_data):
+    path = shared_data / "gridded" / "A1B_north_america.nc"
+    with xr.open_dataset(path, decode_times=False) as dataset:
+        table = dataset["air_temperature"].to_dataframe().reset_index()
+    training = np.sort(np.random.default_rng(0).permutation(len(table))[len(table) // 10 :])
+    X = table[["time", "latitude", "longitude"]].to_numpy(float)
+    kept, _ = choice(Emulator(), X[training], table["air_temperature"].to_numpy(float)[training])
+    assert not kept
 
 
 @pytest.mark.parametrize(
