@@ -105,12 +105,11 @@ def _load(location: Location, name: str, size: int) -> _Sheet:
             f"{location.display} spans {height:,} rows by {width:,} columns. Delete any stray "
             "cell far from the table."
         )
-    sheet = _book(location).get_sheet_by_name(name)
-    rows = sheet.to_python(skip_empty_area=False)
+    rows, merged = _rows_and_merged_ranges(location, name)
     for (row, column), error in errors.items():
         rows[row][column] = error
     used = [i for i, column in enumerate(zip(*rows, strict=True)) if any(v != "" for v in column)]
-    _fill_merged(rows, sheet.merged_cell_ranges or list(_spans(local_copy(location), name)))
+    _fill_merged(rows, merged)
     rows = [[row[i] for i in used] for row in rows]
     clocks = {}
     for i, cells in enumerate(zip(*rows, strict=True)):
@@ -119,6 +118,19 @@ def _load(location: Location, name: str, size: int) -> _Sheet:
             if 2 * sum(isinstance(cell, kind) for cell in values) > len(values):
                 clocks[i] = clock
     return _Sheet(rows, clocks)
+
+
+def _rows_and_merged_ranges(
+    location: Location, name: str
+) -> tuple[list[list[Any]], list[tuple[Place, Place]]]:
+    book = _book(location)
+    content = _part(local_copy(location), "content.xml")  # which only OpenDocument has
+    try:
+        sheet = book.get_sheet_by_name(name, load_merged_cells=not content)
+    except TypeError:  # before version 0.12, the library loads them unasked
+        sheet = book.get_sheet_by_name(name)
+    merged = list(_spans(content, name)) if content else sheet.merged_cell_ranges
+    return sheet.to_python(skip_empty_area=False), merged or []
 
 
 def _errors_and_extent(path: str, name: str) -> tuple[dict[Place, str], Place]:
@@ -147,9 +159,8 @@ def _sheet_xml(path: str, name: str) -> bytes:
     return _part(path, f"xl/{target.lstrip('/').removeprefix('xl/')}")
 
 
-def _spans(path: str, name: str) -> Iterator[tuple[Place, Place]]:
+def _spans(content: bytes, name: str) -> Iterator[tuple[Place, Place]]:
     """Yield the merged ranges of an OpenDocument sheet, which the library does not list."""
-    content = _part(path, "content.xml")
     tables = ElementTree.fromstring(content if b"-spanned" in content else b"<none/>")
     own = (one for one in tables.findall(".//{*}table") if _attribute(one, "name") == name)
     top = 0

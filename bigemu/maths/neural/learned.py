@@ -87,7 +87,7 @@ class Scaling:
         spread = np.maximum(spread_of(X), np.abs(X - origin).max(axis=0) / _REACH)
         factors = np.sqrt(importance / importance.max())
         loss: Loss = "pooled" if are_components else "each"
-        return Scaling(origin, spread, factors, importance, loss, emphasis)
+        return Scaling(origin, spread, factors, importance, loss=loss, emphasis=emphasis)
 
     def compacted(self, rows: HashedRows) -> HashedRows:
         """Return the rows in the network's own units and precision, which take half the memory."""
