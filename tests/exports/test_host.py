@@ -122,7 +122,9 @@ def test_a_damaged_file_is_refused_with_a_message(library, tmp_path, damage, mes
 @pytest.mark.parametrize(
     ("kinds", "rounds", "seconds"),
     [
-        (["labelled", "quadratic", "swept", "skewed", "column"], 2000, 60),
+        pytest.param(
+            ["labelled", "quadratic", "swept", "skewed", "column"], 2000, 60, marks=pytest.mark.long
+        ),
         pytest.param(list(KINDS), 10**9, 600, marks=pytest.mark.slow),
     ],
 )

@@ -49,6 +49,7 @@ def passes(monkeypatch):
     return names
 
 
+@pytest.mark.long
 @settings(derandomize=True, max_examples=8, deadline=None)
 @given(st.lists(st.sampled_from([0, 1, 2, 500, 501, 1777, 2999, 3000]), max_size=7))
 def test_chunking_changes_predictions_only_by_rounding(cuts):

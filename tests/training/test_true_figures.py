@@ -22,7 +22,8 @@ def printed(emu):
     return emu._members.summary()
 
 
-@pytest.mark.parametrize("seeds", [range(9), pytest.param(range(10, 29), marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("seeds", [range(9), range(10, 29)])
 def test_a_slice_of_the_audit(seeds):
     outcomes = [audit(Problem.draw(seed, most_rows=400)) for seed in seeds]
     # Problems this small are the audit's hardest: about one in nine of them fails.
@@ -89,6 +90,7 @@ def unlike_outputs(n, seed):
     return X, np.sin(X @ frequencies) * np.r_[np.full(4, 1e4), np.ones(66)]
 
 
+@pytest.mark.long
 def test_large_outputs_do_not_hide_small_ones():
     X, Y = unlike_outputs(1500, 0)
     emu = Emulator(100, refine=False).fit(X, Y)

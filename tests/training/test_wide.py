@@ -35,7 +35,9 @@ def mapped():
     return Emulator().fit(*decades(200))
 
 
-@pytest.mark.parametrize(("n", "arguments"), [(200, {}), (3000, {"effort": 0.1})])
+@pytest.mark.parametrize(
+    ("n", "arguments"), [(200, {}), pytest.param(3000, {"effort": 0.1}, marks=pytest.mark.long)]
+)
 def test_skewed_columns_are_mapped_and_the_intervals_hold(n, arguments):
     emu = Emulator(**arguments).fit(*decades(n))
     plain = Emulator(transform=None, **arguments).fit(*decades(n))
@@ -132,7 +134,9 @@ def test_log_is_not_advised_where_it_would_be_refused(recwarn):
     assert not any("`log`" in str(warning.message) for warning in recwarn)
 
 
-@pytest.mark.parametrize(("n", "arguments"), [(150, {}), (4000, {"effort": 0.1})])
+@pytest.mark.parametrize(
+    ("n", "arguments"), [(150, {}), pytest.param(4000, {"effort": 0.1}, marks=pytest.mark.long)]
+)
 def test_there_is_no_cliff_at_64_outputs(n, arguments):
     """Each output is a wave of its own, so no few components can hold them all."""
     rng = np.random.default_rng(0)

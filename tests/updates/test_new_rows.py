@@ -293,6 +293,7 @@ def test_patches_stay_within_a_tenth_of_a_refit(tmp_path):
     assert errors[0] <= 1.1 * errors[1]
 
 
+@pytest.mark.long
 def test_the_ledger_stays_small_however_many_blocks_there_are(tmp_path, monkeypatch):
     monkeypatch.setattr("bigemu.training.ledger.stamps.MOST_STAMPS", 4)
     monkeypatch.setattr("bigemu.training.recorder._ALL_STRETCHES", 4)

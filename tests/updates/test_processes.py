@@ -39,6 +39,7 @@ def running(*words):
             process.kill()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("library", ["zarr", pytest.param("xarray", marks=slow)])
 def test_a_live_writer_has_each_row_absorbed_once(tmp_path, first, library):
     path = tmp_path / "runs.zarr"
@@ -87,7 +88,7 @@ def test_rows_that_are_finished_between_the_passes_of_a_fit_wait(tmp_path, first
         pytest.param("training.increments:resume_training", 1, marks=slow),
         pytest.param("updates.cycle:compare", 1, marks=slow),
         pytest.param("store.records:_write_array", 1, marks=slow),
-        ("store.records:_write_array", 30),
+        pytest.param("store.records:_write_array", 30, marks=pytest.mark.long),
         pytest.param("store.versions:write_index", 1, marks=slow),
         pytest.param("store.versions:ModelStore:_remove_unlisted", 2, marks=slow),
         pytest.param("store.lock:Lock:__exit__", 1, marks=slow),
