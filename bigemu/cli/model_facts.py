@@ -29,6 +29,7 @@ _MATTERS = (
 )
 # The most rows printed in a table. More leave fewer to --json, but fill more of the screen.
 _MOST_ROWS = 64
+_FLOOR = "a floor at zero"
 
 
 def of(record: Record) -> dict[str, Any]:
@@ -94,8 +95,10 @@ def _transforms(facts: Mapping[str, Any]) -> str | None:
     """Return which inputs and outputs have each map, and which outputs have a floor."""
     names = defaultdict(list)
     for entry in (*facts["inputs"], *facts["outputs"]):
+        has_several_maps = len(set(entry["transforms"]) - {_FLOOR}) > 1
         for scale in entry["transforms"]:
-            names[scale].append(entry["name"])
+            is_partial = has_several_maps and scale != _FLOOR
+            names[scale].append(f"part of {entry['name']}" if is_partial else entry["name"])
     return "; ".join(f"{scale} for {listed(own, most=4)}" for scale, own in names.items()) or None
 
 
@@ -189,7 +192,7 @@ def _scales_of(transform: OutputTransform) -> list[str]:
     """Return the names of these outputs' maps, each once, and of their floor if any has one."""
     names = {transform.scale_of(j) for j in range(transform.n_outputs)} if transform.maps else set()
     has_floor = transform.floors is not None and np.isfinite(transform.floors).any()
-    return [*sorted(filter(None, names)), *["a floor at zero"] * bool(has_floor)]
+    return [*sorted(filter(None, names)), *[_FLOOR] * bool(has_floor)]
 
 
 def _outputs(records: list[Record], schema: Schema) -> list[dict[str, Any]]:

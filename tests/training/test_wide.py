@@ -11,7 +11,7 @@ import bigemu
 from bigemu import Emulator
 from bigemu.analysis.inverse.likelihoods import Likelihood
 from bigemu.analysis.inverse.observations import Observations
-from bigemu.cli import main
+from bigemu.cli import main, model_facts
 from bigemu.maths.columns.output_maps import OutputTransform
 from bigemu.maths.uncertainty.predictive import Predictive
 
@@ -84,6 +84,8 @@ def test_the_maps_are_saved_and_shown(mapped, tmp_path, capsys):
     ]
     main(["info", path])
     assert facts["outputs"][0]["transforms"][0] in capsys.readouterr().out
+    facts["outputs"][0] |= {"name": "flux", "transforms": ["power 1/2", "power 1/4"]}
+    assert "power 1/2 for part of flux" in model_facts._transforms(facts)
 
 
 def test_a_model_that_starts_small_gains_its_maps_with_more_rows():
