@@ -3,7 +3,7 @@
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -73,6 +73,11 @@ def counting(
         lines = _Lines(name, total, unit, done)
         yield lines.update
         lines.finish()
+
+
+def curve() -> Callable[[Sequence[tuple[int, float]]], None]:
+    """Return a function to call with all the points of a learning curve so far."""
+    return lambda points: None
 
 
 class _CellOutput:

@@ -73,6 +73,9 @@ class Decisions:
     silenced: bool = False  # whether the global kernels fitted only noise, and so get no weight
     held_out: str = ADDED  # what the latest fit or update did with the held-out rows
     isolated_error: float = 0.0  # the RMSE that runs in the inputs' sparse tails should add
+    # The learning curve of the trend's neural network, or nothing if none was kept. Each point is
+    # the training steps so far, and the normalised error on validation rows, after any transforms.
+    curve: tuple[tuple[int, float], ...] = ()
 
 
 @dataclass(frozen=True)
