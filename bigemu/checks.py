@@ -1,5 +1,6 @@
 """Validation of the user's arguments. `bigemu.parameters` says which argument gets which check."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from numbers import Integral, Real
@@ -84,6 +85,16 @@ def check_seed(random_state: Any) -> int:
         return int(check_random_state(random_state).randint(2**31))
     raise InputError(
         f"random_state must be a whole number from 0, a generator or None, not {random_state!r}."
+    )
+
+
+def check_device(device: Any) -> str:
+    """Check how a device is spelt. Whether this machine has it is checked when it is needed."""
+    if isinstance(device, str) and re.fullmatch(r"cpu|cuda(:(0|[1-9][0-9]*))?", device):
+        return str(device)
+    raise InputError(
+        f"device must be the text 'cpu', 'cuda' or 'cuda:N', not {device!r}. Use 'cuda' to train "
+        "on a GPU, or 'cuda:1' for the second of several."
     )
 
 
@@ -195,6 +206,9 @@ class Checker:
 
     def seed(self, value: Any) -> int:
         return check_seed(value)
+
+    def device(self, value: Any) -> str:
+        return check_device(value)
 
     def by_input(self, name: str, value: Any) -> Any:
         return _in_order(name, value, self._schema.input_names)

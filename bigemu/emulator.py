@@ -134,6 +134,10 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         "auto" tries a smooth, increasing map on each skewed input and output, unless other
         arguments describe the method, and keeps those that unseen rows prefer. An output that
         crowds against zero and is never negative is then never predicted negative.
+    device : str, default "cpu"
+        Where a learned trend is trained: "cpu", or a GPU as PyTorch names it, such as "cuda" or
+        "cuda:1", which needs the `gpu` extra. It is not saved with the model, and `set_params` may
+        change it before an update.
 
     Attributes
     ----------
@@ -182,6 +186,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         periodic: Mapping[Any, float] | None = DEFAULTS["periodic"],
         categorical: Any = DEFAULTS["categorical"],
         transform: str | None = DEFAULTS["transform"],
+        device: str = DEFAULTS["device"],
     ) -> None:
         self.n_centers = n_centers
         self.centers = centers
@@ -203,6 +208,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.periodic = periodic
         self.categorical = categorical
         self.transform = transform
+        self.device = device
 
     @classmethod
     def cluster_gp(cls, n_centers: int = 50, gamma: float = 0.15, **others: Any) -> Self:
@@ -752,7 +758,12 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self._members.fits[0]
 
     def _given(self) -> dict[str, Any]:
-        return self.get_params(deep=False)
+        """Return the arguments that describe the model, which are all but `device`."""
+        return parameters.of_model(self.get_params(deep=False))
+
+    def _checked(self, given: Mapping[str, Any], schema: Schema) -> Settings:
+        """Return the settings for a model's arguments, on the device that is now asked for."""
+        return parameters.check({**given, "device": self.device}, schema)
 
     def _with_labels(
         self, data: Dataset, open_checkpoint: Callable[[Dataset], Any] | None = None
@@ -761,12 +772,12 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         from bigemu.runtime.labels import with_labels
 
         # Report a bad argument before any pass over the data.
-        parameters.check({**self._given(), "random_state": 0}, data.schema)
+        self._checked({**self._given(), "random_state": 0}, data.schema)
         columns = checks.Checker(self._given(), data.schema).categorical_columns()
         return with_labels(data, columns, open_checkpoint)
 
     def _settings_for(self, data: Dataset) -> Settings:
-        settings = parameters.check(self._given(), data.schema)
+        settings = self._checked(self._given(), data.schema)
         plan = Plan.before_reading(settings, data.n_rows)
         if settings.every_row and data.n_rows > 20 * plan.exact_rows:
             # Fail at once. A smaller excess is checked later, since rows that are dropped for
@@ -775,14 +786,14 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return settings
 
     def _fitted_settings(self) -> Settings:
-        """Return the settings that the model was fitted with, ignoring any later `set_params`."""
-        settings = parameters.check(self._arguments, self._fit.schema)
+        """Return the settings that the model was fitted with. Only the device may differ."""
+        settings = self._checked(self._arguments, self._fit.schema)
         return replace(settings, seed=self._fit.decisions.seed)
 
     def _adopt(self, members: Members, given: Mapping[str, Any]) -> None:
         """Make `members` this emulator's fitted model, and record the arguments that gave it."""
         self._fitted = members
-        self._arguments = parameters.in_column_order(given, members.schema)
+        self._arguments = parameters.in_column_order(parameters.of_model(given), members.schema)
         self._arguments["random_state"] = self._fit.decisions.seed
         if hasattr(self, "update_report_"):
             del self.update_report_
@@ -841,7 +852,7 @@ def load(
     Returns
     -------
     Emulator
-        Fitted, with the arguments that it was fitted with.
+        Fitted, with the arguments that it was fitted with, except that `device` is "cpu".
 
     Examples
     --------

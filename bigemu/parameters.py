@@ -36,7 +36,8 @@ class Parameter:
     flag: Flag
     setting: str | None = None  # the field of `Settings`, where that has another name
     ordered: Check | None = None  # reorders a value given by column name to the model's order
-    stored_as: Literal["json", "array", "name or code"] = "json"
+    # An argument that describes the machine, and not the model, is stored as "nothing".
+    stored_as: Literal["json", "array", "name or code", "nothing"] = "json"
 
 
 def _one_of(*allowed: str) -> Check:
@@ -185,6 +186,13 @@ PARAMETERS = (
         check=lambda checker, name, value: checker.one_of(name, value, ("auto", None)) == "auto",
         flag=Flag("auto|none", "auto maps skewed inputs and outputs, where unseen rows prefer it"),
     ),
+    Parameter(
+        "device",
+        default="cpu",
+        check=lambda checker, name, value: checker.device(value),
+        flag=Flag("cpu|cuda|cuda:N", "where a learned trend is trained; cuda needs the gpu extra"),
+        stored_as="nothing",
+    ),
 )
 DEFAULTS: dict[str, Any] = {parameter.name: parameter.default for parameter in PARAMETERS}
 
@@ -211,17 +219,23 @@ def in_column_order(given: Mapping[str, Any], schema: "Schema") -> dict[str, Any
     return {**given, **ordered}
 
 
+def of_model(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments that describe the model, without those that describe the machine."""
+    of_machine = {p.name for p in PARAMETERS if p.stored_as == "nothing"}
+    return {name: value for name, value in given.items() if name not in of_machine}
+
+
 def to_stored(given: Mapping[str, Any]) -> dict[str, Any]:
     """Convert the arguments to JSON values and arrays. Of the user's code, store only the name."""
     import numpy as np
 
     from bigemu.maths.kernels import BuiltIn
 
-    stored = {name: _as_json(value) for name, value in given.items()}
+    stored = {name: _as_json(value) for name, value in of_model(given).items()}
     code = code_in(given)
     for parameter in PARAMETERS:
         name = parameter.name
-        value = given[parameter.name]
+        value = given.get(name)
         if name in code:
             stored[name] = {"code": getattr(value, "__name__", type(value).__name__)}
         elif isinstance(value, BuiltIn):

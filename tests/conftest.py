@@ -81,3 +81,19 @@ def patched(rippled):
     from bigemu import Emulator
 
     return Emulator(20, kernel="matern52", max_model_size="2MB").fit(*rippled[:2])
+
+
+@pytest.fixture
+def devices(monkeypatch):
+    """The devices that fits and updates were asked to use. The work itself is done on the CPU."""
+    from bigemu import parameters
+
+    asked = []
+    check = parameters.check
+
+    def on_the_cpu(given, schema):
+        asked.append(check(given, schema).device)
+        return check({**given, "device": "cpu"}, schema)
+
+    monkeypatch.setattr(parameters, "check", on_the_cpu)
+    return asked

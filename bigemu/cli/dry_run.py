@@ -58,6 +58,8 @@ def dry_run(data: Dataset, settings: Settings) -> Outcome:
     lines = [title, "", *pairs(summary), ""]
     if settings.on_missing == "mask" and plan.outputs > 1:
         lines[-1:] = ["With mask, all this is done for each set of outputs with the same gaps.", ""]
+    if plan.learns and settings.device != "cpu":
+        lines += [f"The training time is an estimate for the CPU, not for {settings.device}.", ""]
     lines += table(["stage", "tasks", "waves", "time, at most"], stages)
     facts = {
         "dry_run": True,
@@ -71,6 +73,8 @@ def dry_run(data: Dataset, settings: Settings) -> Outcome:
         "model_bytes": plan.model_bytes,
         "worker_memory_bytes": found.worker_bytes,
         "client_memory_bytes": found.client_bytes,
+        "device": settings.device,
+        "timed_on": "cpu",
         "least_seconds": found.least_seconds,
         "seconds": found.seconds,
         "stages": list(map(asdict, found.stages)),

@@ -48,6 +48,7 @@ class Settings:
     seed: int
     effort: float
     transform: bool  # whether the user left further maps to bigemu
+    device: str = "cpu"  # where the trend's neural network is trained, as PyTorch names it
     # (k,) bool: with on_missing="mask", the outputs that this member models.
     outputs: np.ndarray | None = None
     chooses_input_maps: bool = True  # False for a member that must keep those of the others

@@ -17,11 +17,12 @@ from bigemu.cli.running import BAD_INPUT, TURNED_DOWN
 
 ROOT = Path(__file__).resolve().parents[2]
 DEPLOY = ROOT / "deploy"
-SCRIPTS = ["slurm/fit.sbatch", "slurm/adaptive.sbatch", "pbs/fit.pbs"]
+SCRIPTS = ["slurm/fit.sbatch", "slurm/adaptive.sbatch", "slurm/gpu.sbatch", "pbs/fit.pbs"]
 WHOLE_CLUSTER = ["bigemu fit", "dask scheduler", "dask worker"]
 COMMANDS = {
     "slurm/fit.sbatch": WHOLE_CLUSTER,
     "slurm/adaptive.sbatch": ["bigemu fit"],
+    "slurm/gpu.sbatch": ["bigemu fit"],
     "slurm/update.scrontab": ["bigemu update"],
     "pbs/fit.pbs": WHOLE_CLUSTER,
     "kubernetes/fit.yaml": WHOLE_CLUSTER,
@@ -84,6 +85,13 @@ def test_command_lines_parse(name):
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_scripts_are_valid_bash(name):
     subprocess.run(["bash", "-n", DEPLOY / name], check=True, timeout=10)
+
+
+def test_the_gpu_job_trains_on_its_gpu_with_a_checkpoint_and_no_cluster():
+    [line] = command_lines("slurm/gpu.sbatch")
+    flags = parse(*line)
+    assert (flags["device"], flags["no_checkpoint"]) == ("cuda", False)
+    assert flags["scheduler"] is flags["workers"] is None
 
 
 def test_adaptive_workers_retire_before_their_jobs_end():

@@ -42,6 +42,7 @@ def test_it_predicts_the_same_and_learns_new_rows(folder, kind, form):
     emu = joblib.load(path) if form == "joblib" else bigemu.load(path, **code)
     assert_as_released(emu, folder, kind)
     assert emu.get_params().keys() == bigemu.Emulator().get_params().keys()
+    assert emu.device == "cpu"
     emu.save(folder / "again.zarr")
     assert_as_released(bigemu.load(folder / "again.zarr", **code), folder, kind)
     emu = pickle.loads(pickle.dumps(emu))

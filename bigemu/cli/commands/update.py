@@ -9,6 +9,7 @@ from bigemu.cli import checkpoints, options
 from bigemu.cli.commands.fit import publish
 from bigemu.cli.printing import Outcome, pairs
 from bigemu.cli.running import TURNED_DOWN
+from bigemu.parameters import DEFAULTS
 from bigemu.text import count, figure, percent
 
 if TYPE_CHECKING:
@@ -56,6 +57,12 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     parser.add_argument(
         "--keep", type=options.whole, default=5, metavar="N", help="versions to keep (default: 5)"
     )
+    parser.add_argument(
+        "--device",
+        default=DEFAULTS["device"],
+        metavar="cpu|cuda|cuda:N",
+        help="where a refit trains its learned trend (default: cpu); cuda needs the gpu extra",
+    )
     checkpoints.add_flags(parser, "a refit's", ".refit.checkpoint")
     options.add_data(parser, only=("row_dims",))
     options.add_cluster(parser)
@@ -63,17 +70,19 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
 
 
 def run(args: argparse.Namespace) -> Outcome:
+    from bigemu.checks import check_device
     from bigemu.emulator import load
     from bigemu.store.versions import ModelStore
     from bigemu.updates.report import UpdateRejectedError
 
     options.check_row_dims(args, bool(args.data), "DATA")
+    device = check_device(args.device)  # report a bad one before any cluster is started
     started = time.monotonic()
     store = ModelStore(args.model, args.storage_options)
     store.history()  # report a wrong path before the lock writes anything there
     with store.lock():  # lock before reading the model, so that no other job's rows are lost
         version = previous = next(v["version"] for v in store.history() if v["current"])
-        emulator = load(args.model, storage_options=args.storage_options)
+        emulator = load(args.model, storage_options=args.storage_options).set_params(device=device)
         data = _given(args, emulator)
         checkpoint = checkpoints.folder(args, store.location)
         try:
