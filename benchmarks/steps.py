@@ -16,7 +16,7 @@ from soap import Soap
 from bigemu.maths.neural.column import ColumnForm
 from bigemu.maths.neural.profiles import CellIndices, wiring_of
 from bigemu.maths.neural.sizes import NetworkSize
-from bigemu.maths.neural.trainer import SHARDS, Examples, Schedule, TrainingState, one_by_one
+from bigemu.maths.neural.trainer import Examples, Schedule, TrainingState, one_by_one
 from bigemu.runtime.threads import one_blas_thread
 
 ROWS, BUDGET, LEVELS = 200_000, 256 * 10**6, 30
@@ -33,7 +33,7 @@ def sizes() -> dict[str, tuple[NetworkSize, int]]:
         CellIndices(("level",), cells) for cells in np.arange(3 * LEVELS).reshape(3, LEVELS)
     ]
     wiring = wiring_of(profiles, profiles[:2], 94, 66)
-    return found | {"column, 94 → 66": (found["dense, 94 → 66"][0].along(wiring, ROWS, 1), 94)}
+    return found | {"column, 94 → 66": (found["dense, 94 → 66"][0].along(wiring, ROWS), 94)}
 
 
 def our_steps(size: NetworkSize, rows: Examples) -> Callable[[], object]:
@@ -44,14 +44,14 @@ def our_steps(size: NetworkSize, rows: Examples) -> Callable[[], object]:
 
 def bare_steps(size: NetworkSize) -> Callable[[], None]:
     """Return the float32 products alone: three for each layer and shard, and SOAP's four."""
-    n = size.batch // SHARDS
+    n = size.batch // size.shards
     layers = [(*shape, n) for shape in size.form.shapes]
     if isinstance(size.form, ColumnForm):
         first = len(size.form.wiring.cells), size.width
         layers = [(*shape, LEVELS * n) for shape in (first, *size.form.shapes[1:-1])]
     shapes = []
     for index, (a, b, columns) in enumerate(layers):
-        shapes += SHARDS * [(b, a, columns), (a, columns, b), *[(a, b, columns)] * (index > 0)]
+        shapes += size.shards * [(b, a, columns), (a, columns, b), *[(a, b, columns)] * (index > 0)]
     shapes += [own for a, b in size.form.shapes for own in 2 * [(a, a, b), (a, b, b)]]
     arrays = {
         (i, j, k): [np.ones(shape, np.float32) for shape in ((i, j), (j, k), (i, k))]

@@ -15,6 +15,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 from bigemu.data.dataset import Dataset
 from bigemu.errors import InputError
 from bigemu.runtime import progress
+from bigemu.runtime.machines import Need, build_on_machine, run_on_machine, workers_with
 from bigemu.runtime.ram import release_freed_memory
 from bigemu.runtime.schedulers import InProcess, OnCluster
 from bigemu.runtime.tasks import build_map, build_partitioned, build_wave, run_here
@@ -61,7 +62,7 @@ class Runner:
         n_rows = data.n_rows
         if n_rows == 0:
             raise InputError("The data has no rows. Check that it has been written.")
-        (done,) = self._saved(job.name) or (_Done(0, 0, None),)
+        (done,) = (job.is_saved and self._saved(job.name)) or (_Done(0, 0, None),)
         if done.rows:
             progress.say(f"{job.name}: {done.rows:,} of {n_rows:,} rows are in the checkpoint")
         if done.rows < n_rows:
@@ -70,7 +71,8 @@ class Runner:
                 waves = _waves(data, job, done, client, report)
                 with closing(waves):
                     for done in waves:
-                        self._save(job.name, done)
+                        if job.is_saved:
+                            self._save(job.name, done)
                         report(done.rows)
         return done.total
 
@@ -126,6 +128,26 @@ class Runner:
                 counted = partial(_report_from, report, len(results))
                 results += cluster.run(partial(build_map, name, wave), counted)
         return results
+
+    def on_one_machine(
+        self,
+        name: str,
+        job: Callable[[], T],
+        need: Need | None,
+        meanwhile: Callable[[], Any] | None,
+    ) -> T:
+        """Run a job that uses all the threads of one machine, and return its result.
+
+        On a cluster that is a worker's machine which has what the job needs, and `meanwhile` is
+        called again and again until the job ends. Otherwise it is this machine, and `meanwhile` is
+        never called.
+        """
+        client = self._client()
+        if client is None or not workers_with(client, need):
+            return job()
+        with closing(OnCluster(name, run_on_machine, client)) as cluster:
+            build = partial(build_on_machine, name, job, partial(workers_with, client, need))
+            return cluster.run(build, lambda _: meanwhile and meanwhile())[0]
 
     def map(self, name: str, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
         """Map `function` over `items` on this machine's threads, each with one BLAS thread."""

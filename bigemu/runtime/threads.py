@@ -24,10 +24,18 @@ T = TypeVar("T")
 _guard = threading.Lock()
 _limit = ExitStack()
 _users = 0
+_granted: contextvars.ContextVar[int | None] = contextvars.ContextVar("granted", default=None)
 
 
 def local_threads() -> int:
-    return int(dask.config.get("num_workers", None) or CPU_COUNT)
+    return int(_granted.get() or dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+def with_threads(count: int, job: Callable[[], T]) -> T:
+    """Call `job` with this many local threads, or with one for each core if that is fewer."""
+    context = contextvars.copy_context()
+    context.run(_granted.set, min(count, CPU_COUNT))
+    return context.run(job)
 
 
 @contextmanager
@@ -206,7 +214,7 @@ def in_lockstep(phases: Sequence[Sequence[Callable[[int], None]]], steps: int) -
     Every job is called with the step's number. A job may take under a millisecond, far too little
     for a task of its own. So there is one Dask task for each thread, and they wait for each other.
     """
-    count = min(local_threads(), *map(len, phases))
+    count = min(local_threads(), max(map(len, phases)))
     barrier = threading.Barrier(count)
 
     def lane(index: int) -> None:

@@ -57,6 +57,7 @@ class Pass(Generic[T]):
     combine: Callable[[T, T], T]  # associative; always called in row order
     seconds_per_row: float = 2e-7  # a rough cost on one core, to size the tasks
     partial_bytes: int = 0  # a rough size of one T, to size the tasks and the waves
+    is_saved: bool = True  # whether a checkpoint keeps its result
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,7 @@ class Worker(NamedTuple):
     address: str
     threads: int
     memory: int  # bytes; 0 if it has no limit
+    host: str = ""
 
 
 def active_client() -> Any:
@@ -93,7 +94,7 @@ class Roster:
         except OSError:
             raise lost_scheduler() from None
         workers = [
-            Worker(address, info["nthreads"], info["memory_limit"] or 0)
+            Worker(address, info["nthreads"], info["memory_limit"] or 0, info["host"])
             for address, info in sorted(listed.items())
             if info.get("status", "running") == "running"
         ]

@@ -19,12 +19,14 @@ from bigemu.training import increments, masks, stages
 from bigemu.training.ledger import stamps
 from bigemu.training.recorder import LedgerRecorder
 from bigemu.training.sizing import memory
+from bigemu.training.trend.devices import check_device
 
 
 def fit(
     data: Dataset, settings: Settings, open_checkpoint: Callable[[Dataset], SavedStages | None]
 ) -> Members:
     """Fit a model to `data`, with one member for each set of outputs that `mask` separates."""
+    check_device(settings.device)
     memory.check_memory(data, settings)
     checkpoint = open_checkpoint(data)
     stamped = _Stamped.of(data)
@@ -43,6 +45,7 @@ def fit(
 
 def partial_fit(members: Members, data: Dataset, settings: Settings) -> Members:
     """Add the rows of `data` to every member of a fitted model."""
+    check_device(settings.device)
     each = masks.for_fitted(settings, members)
     grown = [_absorb(fitted, data, own) for fitted, own in zip(members, each, strict=True)]
     if all(new.tally.used == old.tally.used for old, new in zip(members, grown, strict=True)):

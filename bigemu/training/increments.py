@@ -19,8 +19,8 @@ from bigemu.training import assembly
 from bigemu.training.advice.notices import report_rows
 from bigemu.training.final_solve import Measured, cross_validate, cross_validated, predict_held_out
 from bigemu.training.grouping import with_doubts
-from bigemu.training.plan import TREND_ROWS, Plan
-from bigemu.training.preparation import prepare_again
+from bigemu.training.plan import Plan
+from bigemu.training.preparation import coding_with, prepare_again
 from bigemu.training.row_encoder import RowEncoder
 from bigemu.training.stages import train
 from bigemu.training.stream import RowFilter, Stream, sum_held_out_groups
@@ -80,7 +80,7 @@ def _outgrows_trend(fitted: Fitted, n_new: int) -> bool:
     then = (fitted.placed or fitted.model.region).n_rows
     now = fitted.tally.used
     crosses = now < _TREND_GROWTH * then <= now + n_new
-    return fitted.has_learned_trend and then < TREND_ROWS and crosses
+    return fitted.has_learned_trend and crosses
 
 
 def survey_new(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) -> Survey:
@@ -119,19 +119,6 @@ def outgrown_components(fitted: Fitted, survey: Survey) -> str | None:
     return f"The principal components miss {share:.2%} of the variance in the new rows."
 
 
-def _with_coding_for(fitted: Fitted, survey: Survey) -> Fitted:
-    """Return `fitted` less any floor that the new rows break, and with their truncation."""
-    coding = fitted.model.coding
-    if (floors := coding.transform.floors) is not None:
-        floors = np.where(survey.tally.outputs.low < floors, -np.inf, floors)
-        coding = replace(coding, transform=coding.transform.with_floors(floors))
-    if coding.truncation is not None:
-        old = fitted.tally.used
-        pooled = (old * coding.truncation + survey.left_out) / (old + survey.tally.used)
-        coding = replace(coding, truncation=pooled)
-    return replace(fitted, model=replace(fitted.model, coding=coding))
-
-
 def add_rows(
     runner: Runner, fitted: Fitted, data: Dataset, survey: Survey, settings: Settings
 ) -> tuple[Fitted, Mixture | None]:
@@ -140,7 +127,8 @@ def add_rows(
     A streamed model needs one more pass. Returns the new model and, if they were solved on the way,
     the networks that `without_held` would give for it.
     """
-    fitted = _with_coding_for(fitted, survey)
+    coding = coding_with(fitted.model.coding, fitted.tally.used, survey)
+    fitted = replace(fitted, model=replace(fitted.model, coding=coding))
     # Once the inputs have been mapped, the rows that are kept could not be mapped again exactly.
     transform = fitted.model.transform
     is_plain = transform.maps == transform.declared.maps

@@ -14,8 +14,9 @@ from bigemu.maths.clusters import distinct
 from bigemu.maths.columns import components
 from bigemu.maths.columns.coding import Coding
 from bigemu.maths.network import network_bytes
+from bigemu.maths.neural.column_steps import Wiring
 from bigemu.maths.neural.error_scale import ERROR_SCALE_BYTES
-from bigemu.maths.neural.sizes import NetworkSize, ZoneSize
+from bigemu.maths.neural.sizes import NETWORK_EFFORT, NetworkSize, ZoneSize
 from bigemu.maths.rows.reservoir import Reservoir, holdout_rule
 from bigemu.maths.settings import Settings
 from bigemu.maths.tuning.patch_layout import PatchCapacity
@@ -75,9 +76,12 @@ _LEARNED_CENTERS, _WIDE_CENTERS = 64, 16
 # shows that they clearly lower the RMSE, and the second otherwise. Larger shares gain more digits,
 # take longer, and fit more by mere chance.
 _LEARNED_PATCH_SHARE, _MODEST_PATCH_SHARE = 1 / 4, 1 / 16
-# The most rows that a trend learns from, and the share of the budget that they may take in memory,
-# which bounds the fit's memory. More rows show the trend rarer features.
-TREND_ROWS, _TREND_ROW_SHARE = 2**20, 0.5
+# The most rows in a pool, which a trend trains on in memory, and the share of the budget that they
+# may take, which bounds the fit's memory. Larger pools need fewer passes.
+_POOL_ROWS, _TREND_ROW_SHARE = 2**20, 0.5
+# The epochs after which a pool is replaced, if the data has more rows. Fewer show the trend more
+# rows, and each pool takes a pass.
+_EPOCHS_IN_POOL = 6
 # The rows of each zone, as a share of the trend's limit. More take more memory on each worker.
 _ZONE_ROW_SHARE = 0.5
 # The share of the budget for the zones' copies of the trend. The rest is for the patches and the
@@ -270,11 +274,26 @@ class Plan:
         return self.settings.trend.learned or len(distinct(X, _FEW_POINTS)) >= _FEW_POINTS
 
     @cached_property
-    def dense(self) -> NetworkSize:
-        """The size of the dense neural network that may learn the trend, and of its training."""
+    def modest(self) -> NetworkSize:
+        """The size of the dense neural network, and of its training, at an effort of up to one."""
         budget = self.settings.budget
         effort = self.settings.effort
         return NetworkSize.dense(self.trend_rows, self.coordinates, self.modelled, budget, effort)
+
+    @cached_property
+    def dense(self) -> NetworkSize:
+        """The size of the dense neural network that may learn the trend, and of its training.
+
+        On a CPU, zones spend the effort that one machine would take too long over.
+        """
+        settings = self.settings
+        most = NETWORK_EFFORT if settings.device == "cpu" else np.inf
+        return self.modest.grown(min(settings.effort, most), self.rows, settings.budget)
+
+    def column(self, wiring: Wiring) -> NetworkSize:
+        """Return the size of a column network, which has no zones and so spends all the effort."""
+        size = self.modest.along(wiring, self.trend_rows)
+        return size.grown(self.settings.effort, self.rows, self.settings.budget)
 
     @property
     def network(self) -> NetworkSize:
@@ -283,7 +302,7 @@ class Plan:
 
     @cached_property
     def zones(self) -> ZoneSize | None:
-        """The number and size of the zones that spend effort above 1, or None for no zones."""
+        """The number and size of the zones that spend the rest of the effort, or None."""
         room = _ZONE_SHARE * self.settings.budget
         each = min(self.trend_row_limit, _TREND_ROW_SHARE * self.settings.budget / self.row_bytes)
         each = _ZONE_ROW_SHARE * max(each, self.training_sample_limit)
@@ -295,7 +314,8 @@ class Plan:
         """Whether twice the effort would want more copies of the trend than there is room for."""
         wanted = self.dense.zones(2 * self.settings.effort, self.rows, 2**62, 0)
         room = _ZONE_SHARE * self.settings.budget
-        return wanted is not None and wanted.count * 8 * self.dense.weights > room
+        is_full = wanted is not None and wanted.count * 8 * self.dense.weights > room
+        return self.zones is not None and is_full
 
     @property
     def is_quick(self) -> bool:
@@ -308,25 +328,36 @@ class Plan:
         return self.learns and not self.settings.trend.learned and not self.is_quick
 
     @property
-    def usable_trend_rows(self) -> int:
-        """The most rows that a trend and its zones learn from."""
-        zones = replace(self, rows=2**62).zones
-        return max(self.trend_row_limit, zones.count * zones.rows if zones else 0)
-
-    @property
     def trend_rows(self) -> int:
         return min(self.rows, self.trend_row_limit)
 
     @property
     def trend_row_limit(self) -> int:
-        """The most rows that a trend learns from."""
+        """The most rows in a pool."""
         affordable = int(_TREND_ROW_SHARE * self.settings.budget) // self.trend_row_bytes
-        return max(self.training_sample_limit, min(TREND_ROWS, affordable))
+        return max(self.training_sample_limit, min(_POOL_ROWS, affordable))
 
     @property
     def collects(self) -> bool:
         """Whether a pass to collect more rows than the sample holds would find enough to pay."""
         return self.learns and self.trend_rows > 1.25 * self.training_sample_limit
+
+    @property
+    def feeds(self) -> bool:
+        """Whether there are enough rows for it to pay to replace the trend's pool as it trains."""
+        return self.learns and self.rows > 1.25 * self.trend_row_limit
+
+    def pools_in(self, size: NetworkSize, cycle: int) -> int:
+        """Return how many pools this cycle trains on in turn. The first has only the sample."""
+        epochs = size.cycles[cycle] * size.batch / self.trend_rows
+        return max(1, round(epochs / _EPOCHS_IN_POOL)) if self.feeds and cycle else 1
+
+    @property
+    def pools(self) -> int:
+        """The number of pools that are drawn, each by a pass over the data."""
+        if not self.feeds:
+            return int(self.collects)
+        return sum(self.pools_in(self.network, n) for n in range(1, len(self.network.cycles)))
 
     @property
     def tunes(self) -> bool:

@@ -76,6 +76,32 @@ def prepare(
     return data, encoder, replace(survey, tally=tally)
 
 
+def prepare_as_before(
+    runner: Runner, data: Dataset, encoder: RowEncoder, settings: Settings
+) -> tuple[Dataset, RowEncoder, Survey]:
+    """Do what `prepare` does, but keep the maps and the coding of an earlier fit's `encoder`."""
+    rules = Plan.for_coding(settings, data.n_rows, encoder.coding).reservoirs(trained_on=True)
+    job = survey_pass("survey in the model's units", encoder, *rules, encoder.coding.live)
+    survey = run_survey(runner, data, job)
+    report_rows(data, survey.tally, survey.live, settings.on_missing)
+    encoder = replace(encoder, coding=coding_with(encoder.coding, 0, survey))
+    return as_surveyed(data, survey), encoder, survey
+
+
+def coding_with(coding: Coding, n_old: int, survey: Survey) -> Coding:
+    """Return a coding of `n_old` rows, less any floor that the surveyed rows break.
+
+    The truncation of its principal components is pooled with theirs.
+    """
+    if (floors := coding.transform.floors) is not None:
+        floors = np.where(survey.tally.outputs.low < floors, -np.inf, floors)
+        coding = replace(coding, transform=coding.transform.with_floors(floors))
+    if coding.truncation is not None:
+        pooled = (n_old * coding.truncation + survey.left_out) / (n_old + survey.tally.used)
+        coding = replace(coding, truncation=pooled)
+    return coding
+
+
 def prepare_again(
     runner: Runner, encoder: RowEncoder, survey: Survey, old: HashedRows, settings: Settings
 ) -> tuple[RowEncoder, Survey, HashedRows]:

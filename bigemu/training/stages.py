@@ -40,25 +40,39 @@ from bigemu.training.advice.sparse_rows import error_at_isolated_rows
 from bigemu.training.exact_fit import train_exact
 from bigemu.training.final_solve import Measured
 from bigemu.training.grouping import with_groups
-from bigemu.training.learning import Learning, learn_error_scale, learn_trend
 from bigemu.training.plan import Plan
-from bigemu.training.preparation import prepare
+from bigemu.training.preparation import prepare, prepare_as_before
 from bigemu.training.refinement import sum_and_refine
+from bigemu.training.row_encoder import RowEncoder
 from bigemu.training.stream import RowFilter, Stream, sum_held_out_groups
 from bigemu.training.summed import SummedNetworks
 from bigemu.training.survey import Survey
+from bigemu.training.trend.learning import Learning, learn_error_scale, learn_trend
+from bigemu.training.trend.warm_starts import WarmStart
 
 
-def fit(runner: Runner, data: Dataset, settings: Settings) -> Fitted:
-    """Fit one model to `data`, from the survey to the final solve."""
+def fit(runner: Runner, data: Dataset, settings: Settings, present: Fitted | None = None) -> Fitted:
+    """Fit one model to `data`, from the survey to the final solve.
+
+    A refit may give the `present` model, all of whose rows are in `data`. If its neural network
+    suits, the fit keeps its maps and trains that network further.
+    """
+    start = None if present is None else WarmStart.of(present, data.n_rows, settings)
     # NumPy and SciPy each bring a BLAS, and two pools of spinning threads slow each other. With one
     # thread each, Dask supplies the parallelism, and the result does not depend on the core count.
     with numerical_work():
-        data, encoder, survey = prepare(runner, data, settings)
-        return train(Stream(runner, data, encoder, survey.fingerprint), survey, settings)
+        if present is None or start is None:
+            data, encoder, survey = prepare(runner, data, settings)
+        else:
+            data, encoder, survey = prepare_as_before(
+                runner, data, RowEncoder.of(present), settings
+            )
+        return train(Stream(runner, data, encoder, survey.fingerprint), survey, settings, start)
 
 
-def train(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
+def train(
+    stream: Stream, survey: Survey, settings: Settings, start: WarmStart | None = None
+) -> Fitted:
     """Run the stages after the survey, for an exact GP or a streamed model as the plan says."""
     transforms = ColumnTransforms(stream.encoder.transform, stream.encoder.coding.transform)
     settings = replace(settings, transforms=transforms)
@@ -69,7 +83,7 @@ def train(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
     if plan.exact and survey.sample.complete:
         fitted = train_exact(stream, survey, plan)
     else:
-        fitted = _train_streamed(stream, survey, plan)
+        fitted = _train_streamed(stream, survey, plan, start)
     design = Constraints.of_one_at_a_time(settings.transforms.inputs, survey.sample.kept.X)
     decisions = replace(
         fitted.decisions,
@@ -92,7 +106,7 @@ def train(stream: Stream, survey: Survey, settings: Settings) -> Fitted:
     return fitted
 
 
-def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
+def _train_streamed(stream: Stream, survey: Survey, plan: Plan, start: WarmStart | None) -> Fitted:
     """Fit a model with a fixed number of centres, from sums over the rows."""
     settings = plan.settings
     runner = stream.runner
@@ -101,7 +115,9 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
     held = choose_holdout(survey.held, survey.sample)
     held_groups = held.whole_groups()
     sample = RowFilter(held_groups)(survey.sample.kept)
-    learning = learn_trend(stream, sample, held_groups, plan)
+    if start is not None and start.may_have_learnt(held, stream.encoder.grouping):
+        start = None
+    learning = learn_trend(stream, sample, held_groups, plan, start)
     learned = learning.trend
     plan = replace(plan, assumes_learned_trend=learned is not None, found_network=learning.size)
     tuned_on = assembly.for_tuning(sample, coding, settings)
@@ -128,6 +144,7 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
         gains=tuple(_gains(learning, summed.mixture, held.kept.weighted, stream, tally)),
         trial=learning.trial,
         limit=learning.limit,
+        curve=learning.curve,
         silenced=summed.has_silenced_kernels,
     )
     assess = assembly.Assessor(

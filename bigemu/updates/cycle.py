@@ -26,6 +26,7 @@ from bigemu.training.ledger.ranges import clipped, merged, size
 from bigemu.training.recorder import LedgerRecorder
 from bigemu.training.sizing.memory import check_memory
 from bigemu.training.survey import Survey
+from bigemu.training.trend.devices import check_device
 from bigemu.updates import batches, drift, refits, suspects
 from bigemu.updates.changes import Changes, find_changes
 from bigemu.updates.drift import Drift
@@ -59,6 +60,7 @@ def update(
     """
     if not isinstance(request.refit, str) or request.refit not in _REFITS:
         raise InputError(f"refit must be 'auto', 'always' or 'never', not {request.refit!r}.")
+    check_device(settings.device)
 
     def stages_of(number: int, data: Dataset) -> SavedStages | None:
         return masks.MemberStages.of(request.open_checkpoint(data), number)
@@ -134,7 +136,8 @@ class _Cycle:
         self.report.refit_reasons = reasons
         has_refitted = bool(reasons) and self._may_refit(bool(needed))
         if has_refitted:
-            candidate, verdict = self._refit()
+            # A network cannot unlearn rows, and its maps may not suit new kinds of row.
+            candidate, verdict = self._refit(is_fresh=bool(self.losses or region or learning))
             is_good = verdict.objection is None or (region and self._is_allowed(verdict))
             if is_good or needed or learning:
                 return self._decide(candidate, verdict, "refit")
@@ -149,7 +152,7 @@ class _Cycle:
         if verdict.objection and not has_refitted and self._could_learn_more():
             del candidate
             reasons.append("The present centres cannot take the new rows without a loss elsewhere.")
-            return self._decide(*self._refit(), "refit")
+            return self._decide(*self._refit(is_fresh=True), "refit")
         return self._decide(candidate, verdict, "update")
 
     def _could_learn_more(self) -> bool:
@@ -344,11 +347,14 @@ class _Cycle:
             return False
         return True
 
-    def _refit(self) -> tuple[Fitted, Verdict]:
-        """Fit afresh on all the rows, and return the candidate and the gate's verdict."""
+    def _refit(self, is_fresh: bool) -> tuple[Fitted, Verdict]:
+        """Fit on all the rows, and return the candidate and the gate's verdict.
+
+        Unless the fit `is_fresh`, it may start from the present model's neural network.
+        """
         data = replace(self.changes.all_data(), notes=())
         recorder = LedgerRecorder(self.request.open_checkpoint(data))
-        candidate = stages.fit(recorder, data, self.settings)
+        candidate = stages.fit(recorder, data, self.settings, None if is_fresh else self.fitted)
         candidate = replace(candidate, ledger=self.changes.ledger_after_refit(recorder.segments))
         return candidate, self._gate(GatedModel.of(candidate, self.settings))
 

@@ -32,16 +32,16 @@ def for_growth(fitted: Fitted, n_new: int, settings: Settings) -> str | None:
     """Return a reason to refit if the rows have grown enough for a better model, else None.
 
     The rows must have doubled, the error must be more than noise, and a fit must now be able to
-    take more centres or to learn its trend from more rows.
+    take more centres or have a learned trend, which draws on every row.
     """
     model = fitted.model
     now = fitted.tally.used + n_new
     then = (fitted.placed or model.region).n_rows
     if fitted.exact or now < _GROWTH * then or not has_misfit(fitted, then):
         return None
-    before, after = (Plan.for_coding(settings, rows, model.coding) for rows in (then, now))
-    if fitted.has_learned_trend and then < before.usable_trend_rows:
+    if fitted.has_learned_trend:
         return f"The rows have grown from {then:,} to {now:,}, enough to learn a better trend."
+    before, after = (Plan.for_coding(settings, rows, model.coding) for rows in (then, now))
     if not has_more_capacity(after, before):
         return None
     return f"The rows have grown from {then:,} to {now:,}, enough for a model with more centres."

@@ -12,7 +12,7 @@ from benchmarks.audit_problems import Problem, audit
 from bigemu import BigemuWarning, Emulator
 from bigemu.store.fitted import ADDED, LEFT_OUT
 from bigemu.training import final_solve, refinement
-from bigemu.training.learning import Learning
+from bigemu.training.trend.learning import Learning
 from tests.training.problems import covered, error
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigemu.BigemuWarning")

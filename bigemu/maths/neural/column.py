@@ -84,6 +84,11 @@ class ColumnFunctions(FittedFunctions):
             result[scalars, pairs] = first[len(cells) :][: len(scalars)] @ shard.of_rows
         return result.T.reshape(n, k, p) / self.spread
 
+    def form(self) -> "ColumnForm":
+        """Return the architecture of these layers, as it is trained."""
+        wiring = self.wiring._replace(gains=self.wiring.gains.astype(np.float32))
+        return ColumnForm(wiring, self.layers[0].shape[1], len(self.layers) // 2 - 1)
+
     def parameters(self) -> dict[str, np.ndarray]:
         first, *blocks, head = self.layers
         return {
@@ -140,6 +145,9 @@ class ColumnForm(NetworkForm):
         common = np.sqrt(np.square(stds).mean(axis=1, keepdims=True))
         gains = np.divide(spread[cells], common, np.zeros(cells.shape), where=stds > 0)
         return replace(self, wiring=self.wiring._replace(gains=gains.astype(np.float32)))
+
+    def widened(self, width: int) -> "ColumnForm":
+        return replace(self, width=width)
 
     def random_layers(self, rng: np.random.Generator) -> list[np.ndarray]:
         first, *blocks, head = (rng.standard_normal(shape) for shape in self.shapes)

@@ -162,6 +162,14 @@ class DenseForm(NetworkForm):
     def shapes(self) -> list[tuple[int, int]]:
         return [(below + 1, width) for below, width in pairwise(self.sizes)]
 
+    @property
+    def width(self) -> int:  # type: ignore[override]
+        return self.sizes[1]
+
+    def widened(self, width: int) -> "DenseForm":
+        p, *hidden_layers, k = self.sizes
+        return DenseForm((p, *[width] * len(hidden_layers), k))
+
     def random_layers(self, rng: np.random.Generator) -> list[np.ndarray]:
         return random_layers(self.sizes, rng)
 

@@ -1,7 +1,7 @@
 """What the trainer needs to know about a neural network's architecture, here called its form.
 
 A new form is a `NetworkForm` and the `FittedFunctions` that it trains. List the latter in
-`FITTED_KINDS` in `store/codec.py`, and give it a formula in each export.
+`FITTED_KINDS` in `store/codec.py`, and give it a formula in each export and in `gpu/networks.py`.
 """
 
 from abc import ABC, abstractmethod
@@ -38,6 +38,7 @@ class NetworkForm(ABC):
     """An architecture whose weights are a list of matrices."""
 
     name: ClassVar[str]  # as users read it
+    width: int  # the number of features in a hidden layer
 
     @property
     @abstractmethod
@@ -60,6 +61,10 @@ class NetworkForm(ABC):
     def scaled_for(self, examples: np.ndarray, spread: np.ndarray) -> "NetworkForm":
         """Return this form, suited to coordinates that were centred and divided by `spread`."""
         return self
+
+    @abstractmethod
+    def widened(self, width: int) -> "NetworkForm":
+        """Return this form with hidden layers of this width."""
 
     @abstractmethod
     def random_layers(self, rng: np.random.Generator) -> list[np.ndarray]:

@@ -7,7 +7,8 @@ import numpy as np
 from bigemu.maths.basis import Metric
 from bigemu.maths.columns.coding import spread_of
 from bigemu.maths.gains import Gain, is_beyond_chance
-from bigemu.maths.neural.dense import DenseFunctions
+from bigemu.maths.neural.column import ColumnFunctions
+from bigemu.maths.neural.dense import DenseFunctions, hidden
 from bigemu.maths.neural.emphasis import Emphasis
 from bigemu.maths.neural.trainer import Examples, Loss, TrainingState
 from bigemu.maths.rows.reservoir import HashedRows
@@ -28,6 +29,11 @@ _FAR = 16.0
 # The slopes of more outputs than this are measured on so many random mixtures of them. More are
 # surer, and each costs a backward pass.
 _MIXTURES = 8
+# The rows on which a last layer is solved for, and its ridge for each row. Less ridge fits more
+# closely, with weights so large that the first steps of training would upset the fit.
+_HEAD_ROWS, _HEAD_RIDGE = 2**14, 1e-6
+
+Trainable = DenseFunctions | ColumnFunctions  # the functions whose training can go on
 
 
 @dataclass(frozen=True)
@@ -117,6 +123,20 @@ class Scaling:
         layers = (*trend.functions.layers, trend.head * self.factors)
         form = trend.functions.form(len(self.factors))
         return TrainingState.of(form, [layer.astype(np.float32) for layer in layers], seed)
+
+    def continued(self, functions: Trainable, rows: Examples, seed: int) -> TrainingState:
+        """Return a training state that starts from a stored model's trend functions.
+
+        A model does not keep a dense network's last layer, so that is solved for on `rows`.
+        """
+        if isinstance(functions, ColumnFunctions):
+            layers = [layer.astype(np.float32) for layer in functions.layers]
+            return TrainingState.of(functions.form(), layers, seed)
+        X, targets, weights = (values[:_HEAD_ROWS].astype(float) for values in rows)
+        H = np.column_stack([hidden(functions.layers, X), np.ones(len(X))])
+        weighted = H.T * (weights / weights.sum())
+        head = np.linalg.solve(weighted @ H + _HEAD_RIDGE * np.eye(H.shape[1]), weighted @ targets)
+        return self.resumed(LearnedTrend(functions, head / self.factors, self), seed)
 
 
 def examples_of(compacted: HashedRows) -> Examples:

@@ -55,12 +55,24 @@ _DECAY_EPOCHS, _DECAY_EPOCH_BOUNDS = 2.0, (10, 400)
 _FIRST_ERROR = 0.05
 # The most weight decay in one step. More would forget a small data set before it had been learnt.
 _MOST_DECAY = 2e-3
-# The zones for each unit of effort beyond the first. A zone is a part of the input space that
-# trains its own copy of the hidden layers. More zones use more workers, and each trains less.
-_ZONES_PER_EFFORT = 2
+# For an effort above one, the width and the batch grow as these powers of the effort, and the rest
+# of the work goes into steps. A wider network is slower in the host code, and a larger batch learns
+# less from each row.
+_WIDENING, _BATCHING = 0.2, 0.3
+# The shards of a batch at an effort of one. They double as the effort rises fourfold. More would
+# use more threads, in matrix products too small to reach full speed.
+_SHARDS = 2
+# The most effort that one network spends on a CPU. Zones spend the rest. A higher limit would be
+# more accurate for the work, and would leave a cluster's other machines idle for longer.
+NETWORK_EFFORT = 16
+# The units of effort that each zone spends. A zone is a part of the input space that trains its own
+# copy of the hidden layers. With less there are more zones for more workers, and each trains less.
+_EFFORT_PER_ZONE = 4
 # The fewest rows for each zone. With fewer, its copy would have more weights than rows.
 _ROWS_PER_ZONE = 20_000
-ROWS_FOR_ZONES = 2 * _ROWS_PER_ZONE
+# The share of a fresh fit's steps that a refit takes, and of its learning rate. Higher shares come
+# closer to a fresh fit where much is new, and forget more of what the network knew.
+_REFIT_STEPS, _REFIT_RATE = 0.25, 0.7
 
 
 @dataclass(frozen=True)
@@ -80,36 +92,53 @@ class NetworkSize:
     width: int
     batch: int
     cycles: tuple[int, ...]  # the steps in each cycle of the learning rate
+    shards: int = _SHARDS
+    # Whether the problem is so wide that kernels could add nothing to this network.
+    is_wide: bool = False
+    effort: float = 1.0  # the effort that it spends
+    rate_share: float = 1.0  # a factor on the learning rate
 
     @staticmethod
     def dense(rows: int, p: int, k: int, budget: int, effort: float = 1.0) -> "NetworkSize":
         """Return the sizes for this many rows, p inputs, k outputs and a `budget` in bytes.
 
-        An effort above one changes nothing here, since it is spent by `zones`.
+        An effort above one is spent by `grown`.
         """
         wanted = _WIDTH_FACTOR * np.sqrt(p + min(k, _COUNTED_OUTPUTS)) // 16 * 16
         wanted = np.clip(wanted, _NARROW_WIDTH, _MOST_WIDTH) * min(effort, 1) ** _NARROWING
-        affordable = min(rows * max(1, k / _OUTPUTS_PER_WEIGHT), budget / 64)
+        affordable = _most_weights(rows, k, budget)
         width = max(int(min(wanted, np.sqrt(affordable / (_DEPTH - 1)))) // 8 * 8, _LEAST_WIDTH)
         form = DenseForm((p, *[width] * _DEPTH, k))
         batch = _SMALL_BATCH if rows < _FEW_ROWS or width > _NARROW_WIDTH else _BATCH
         growth = min(p / _FEW_INPUTS, width / _NARROW_WIDTH) ** 2
         work = _NARROW_WORK * np.clip(growth, 1, _MOST_WORK_FACTOR)
-        return NetworkSize(form, width, batch, ())._lasting(work, MOST_STEPS, rows, effort)
+        size = NetworkSize(form, width, batch, (), is_wide=width >= 2 * _NARROW_WIDTH)
+        return size._lasting(work, MOST_STEPS, rows, min(effort, 1))
 
-    def along(self, wiring: Wiring, rows: int, effort: float) -> "NetworkSize":
-        """Return the sizes of a column network that takes as long to train as this dense one.
-
-        It has no zones, so an effort above one lengthens its training.
-        """
+    def along(self, wiring: Wiring, rows: int) -> "NetworkSize":
+        """Return the sizes of a column network that takes as long to train as this dense one."""
         form = ColumnForm(wiring, _COLUMN_WIDTH, _COLUMN_BLOCKS)
-        work = _COLUMN_WORK_SHARE * self.steps * self.step_work * max(effort, 1)
-        size = NetworkSize(form, _COLUMN_WIDTH, _COLUMN_BATCH, ())
-        return size._lasting(work, 2 * MOST_STEPS * max(effort, 1), rows, 1)
+        work = _COLUMN_WORK_SHARE * self.steps * self.step_work
+        size = replace(self, form=form, width=_COLUMN_WIDTH, batch=_COLUMN_BATCH)
+        return size._lasting(work, 2 * MOST_STEPS, rows, 1)
 
-    def _lasting(self, work: float, most: float, rows: int, effort: float) -> "NetworkSize":
-        """Return these sizes with the cycles that this many floating-point operations pay for."""
-        steps = min(most, work / self.step_work, _MOST_EPOCHS * rows / self.batch) * min(effort, 1)
+    def grown(self, effort: float, rows: int, budget: int) -> "NetworkSize":
+        """Return these sizes with `effort` times the work, spent on width, batch and steps."""
+        if effort <= 1:
+            return self
+        room = np.sqrt(_most_weights(rows, self.form.n_outputs, budget) / self.weights)
+        width = max(self.width, 8 * round(self.width * min(effort**_WIDENING, room) / 8))
+        shards = _SHARDS * 2 ** round(np.log2(effort) / 2 + 0.01)
+        shard = 8 * max(1, round(self.batch * effort**_BATCHING / shards / 8))
+        shard += 16 * (shard % 256 == 0)
+        form = self.form.widened(width)
+        size = replace(self, form=form, width=width, batch=shards * shard, shards=shards)
+        work = effort * self.steps * self.step_work
+        return replace(size._lasting(work, np.inf, rows * np.sqrt(effort), 1), effort=effort)
+
+    def _lasting(self, work: float, most: float, rows: float, share: float) -> "NetworkSize":
+        """Return these sizes with a share of the steps that this many operations pay for."""
+        steps = min(most, work / self.step_work, _MOST_EPOCHS * rows / self.batch) * share
         return replace(self, cycles=tuple(max(_FEWEST_STEPS, int(s * steps)) for s in _CYCLES))
 
     @property
@@ -131,10 +160,14 @@ class NetworkSize:
         rotations = sum(5.5 * a * b * (a + b) for a, b in self.form.shapes)
         return 6 * self.form.products * self.batch + rotations
 
-    @property
-    def is_wide(self) -> bool:
-        """Whether the problem is so wide that kernels could add nothing to this network."""
-        return self.width >= 2 * _NARROW_WIDTH
+    def for_refit(self, form: NetworkForm) -> "NetworkSize":
+        """Return the sizes for further training of a network of this form, in one short cycle.
+
+        The first cycle, of no steps, stands for the training that it has had.
+        """
+        steps = max(_FEWEST_STEPS, int(_REFIT_STEPS * self.steps))
+        rate_share = _REFIT_RATE * np.sqrt(steps / self.steps)  # since fewer steps raise the rate
+        return replace(self, form=form, width=form.width, cycles=(0, steps), rate_share=rate_share)
 
     def for_trial(self) -> "NetworkSize":
         """Return the sizes of a network that is trained just far enough to compare two choices."""
@@ -145,14 +178,15 @@ class NetworkSize:
         return sum(self.cycles)
 
     def zones(self, effort: float, rows: int, budget: int, rows_each: int) -> ZoneSize | None:
-        """Return the zones that an effort above one pays for, or None if there can be none.
+        """Return the zones that spend the rest of `effort`, or None if there can be none.
 
         Too few rows, or too small a budget for the copies, leave fewer zones that each train
         longer.
         """
         most = min(rows // _ROWS_PER_ZONE, budget // (8 * self.weights))
-        count = min(max(2, round(_ZONES_PER_EFFORT * (effort - 1))), most)
-        steps = int((effort - 1) * self.steps / max(count, 1))
+        rest = effort / self.effort - 1  # as a multiple of this network's own work
+        count = min(max(2, round(rest * NETWORK_EFFORT / _EFFORT_PER_ZONE)), most)
+        steps = int(rest * self.steps / max(count, 1))
         # A zone's copy restarts at the full rate, and needs the second cycle's steps to recover.
         return ZoneSize(count, steps, rows_each) if count >= 2 and steps >= self.cycles[1] else None
 
@@ -169,4 +203,9 @@ class NetworkSize:
         epochs = np.clip(_DECAY_EPOCHS / (error + 1e-300), *_DECAY_EPOCH_BOUNDS)
         decay = float(np.clip(self.batch / (epochs * rows), 1 / self.steps, _MOST_DECAY))
         rate = min(_RATE_OF_ONE_STEP * (1 / self.steps + decay) ** 0.5, _MOST_RATE)
-        return rate * min(1, _NARROW_WIDTH / self.width) ** 0.75, decay
+        return rate * self.rate_share * min(1, _NARROW_WIDTH / self.width) ** 0.75, decay
+
+
+def _most_weights(rows: int, k: int, budget: int) -> float:
+    """Return the most weights that these rows of k outputs can determine, and the budget hold."""
+    return min(rows * max(1, k / _OUTPUTS_PER_WEIGHT), budget / 64)

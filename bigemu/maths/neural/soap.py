@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,24 @@ _FRESH = 0.1
 # _EARLY_STEPS, so both are updated more often then.
 _LOOK_STEPS, _TURN_STEPS = 4, 25
 _EARLY_STEPS, _EARLY_TURN_STEPS = 100, 10
+
+
+class SoapStep(NamedTuple):
+    """What the optimiser does at one step, which depends only on the step's number."""
+
+    correction: float  # the factor on the rate that makes up for Adam's averages starting at zero
+    fresh: float  # the gradient's weight in the covariances
+    turns: bool  # whether the eigenvectors are then updated
+
+    @staticmethod
+    def at(step: int) -> "SoapStep":
+        """Return what is done at this step, counted from one."""
+        early = step < _EARLY_STEPS
+        return SoapStep(
+            correction=(1 - VARIANCE**step) ** 0.5 / (1 - MOMENTUM**step),
+            fresh=_FRESH if early or step % _LOOK_STEPS == 0 else 0.0,
+            turns=step % (_EARLY_TURN_STEPS if early else _TURN_STEPS) == 1,
+        )
 
 
 @dataclass
@@ -36,11 +55,9 @@ class Soap:
     ) -> None:
         """Update `layer` from the sum of `gradients`, using `steps.move` or its compiled form."""
         self.steps += 1
-        early = self.steps < _EARLY_STEPS
-        fresh = _FRESH if early or self.steps % _LOOK_STEPS == 0 else 0.0
-        rate *= (1 - VARIANCE**self.steps) ** 0.5 / (1 - MOMENTUM**self.steps)
-        move(gradients, self.averages, layer, rate, (decay, fresh))
-        if self.steps % (_EARLY_TURN_STEPS if early else _TURN_STEPS) == 1:
+        correction, fresh, turns = SoapStep.at(self.steps)
+        move(gradients, self.averages, layer, rate * correction, (decay, fresh))
+        if turns:
             self._turn()
 
     def _turn(self) -> None:

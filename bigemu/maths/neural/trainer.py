@@ -5,9 +5,9 @@ random draw is seeded by the step. So the result is the same to the last bit on 
 threads.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -25,12 +25,9 @@ Lockstep = Callable[[Sequence[Sequence[Job]], int], None]
 # logarithms of Laplace scales, and the targets are the sizes of errors.
 Loss = Literal["each", "pooled", "scale"]
 
-# The parts into which a batch is cut, one for each thread. More would use more cores, in matrix
-# products too small to reach full speed.
-SHARDS = 2
 # The steps in a round, for which the batches are all drawn at once. Fewer follow the errors more
 # closely, and each round reads every row's error.
-_ROUND_STEPS = 250
+ROUND_STEPS = 250
 # The share of the sampling probability that ignores the errors. Less dwells on the worst rows, and
 # makes the gradients noisier.
 _EVEN_SHARE = 0.15
@@ -39,6 +36,8 @@ _WARM_UP_STEPS = 100
 # The power of the learning rate's polynomial decay. More spends longer refining at low rates, and
 # less time exploring.
 _COOLING_POWER = 1.2
+# A batch's weight in each output's recent mean squared error, and the least that error can be.
+NEW_SQUARES, LEAST_SQUARES = 0.1, 1e-14
 
 
 def one_by_one(phases: Sequence[Sequence[Job]], steps: int) -> None:
@@ -66,6 +65,7 @@ class Schedule:
     decay: float  # the share of each weight that is lost in a step at the full rate
     loss: Loss
     moves_head: bool = True  # whether the last layer is trained, rather than frozen
+    shards: int = 2  # the equal parts into which a batch is cut, for threads to share
 
     def rate_factor(self, step: int) -> float:
         """Return the factor on the learning rate and the weight decay at this step."""
@@ -105,41 +105,63 @@ class TrainingState:
     ) -> "TrainingState":
         """Return a copy of this state that has taken these steps of the cycle."""
         state = deepcopy(self)
-        if len(state.row_errors) != len(rows.X):
-            # These are new rows, which all start with an error that is worse than average.
-            state = replace(state, row_errors=np.full(len(rows.X), 2, np.float32))
-        for start in steps[::_ROUND_STEPS]:
-            round_ = _Round(state, rows, cycle, range(start, min(start + _ROUND_STEPS, steps.stop)))
-            lockstep(round_.phases(), len(round_.steps))
-            round_.record_row_errors()
+        for round_ in state.rounds(rows, cycle, steps):
+            lockstep(_Jobs(state, rows, cycle, round_).phases(), len(round_.steps))
         return state
 
+    def rounds(self, rows: Examples, cycle: Schedule, steps: range) -> Iterator["Round"]:
+        """Yield the rounds of these steps, and learn from each one which rows are hard.
 
-class _Round:
-    """Consecutive training steps whose batches are drawn together, by importance sampling.
+        Before it asks for the next, the caller takes a round's steps and fills in its `row_errors`.
+        """
+        if len(self.row_errors) != len(rows.X):
+            # These are new rows, which all start with an error that is worse than average.
+            self.row_errors = np.full(len(rows.X), 2, np.float32)
+        for start in steps[::ROUND_STEPS]:
+            round_ = self._drawn(rows, cycle, range(start, min(start + ROUND_STEPS, steps.stop)))
+            yield round_
+            drawn = round_.drawn.ravel()
+            latest = np.sqrt(round_.row_errors.ravel() / self.form.n_outputs)
+            self.row_errors[drawn] = (self.row_errors[drawn] + latest) / 2 + 1e-6
 
-    Errors are concentrated in a few rows, so those are drawn more often, and their weights are
-    lowered to keep the gradient unbiased.
-    """
+    def _drawn(self, rows: Examples, cycle: Schedule, steps: range) -> "Round":
+        """Draw the batches of these steps by importance sampling.
 
-    def __init__(self, state: TrainingState, rows: Examples, cycle: Schedule, steps: range) -> None:
-        self.state = state
-        self.cycle = cycle
-        self.steps = steps
-        importance = state.row_errors * rows.weights
+        Errors are concentrated in a few rows, so those are drawn more often, and their weights are
+        lowered to keep the gradient unbiased.
+        """
+        importance = self.row_errors * rows.weights
         chance = rows.weights * np.float32(_EVEN_SHARE / len(importance))
         chance += importance * np.float32((1 - _EVEN_SHARE) / importance.sum(dtype=float))
-        rng = np.random.default_rng([state.seed, state.optimisers[0].steps])
-        shape = (SHARDS, len(steps), cycle.batch // SHARDS)
-        self.drawn = _draw(chance, int(np.prod(shape)), rng).reshape(shape)
-        row_weights = rows.weights[self.drawn] / (
-            chance[self.drawn] * len(importance) * cycle.batch
-        )
-        self.row_errors = np.empty(shape, np.float32)
+        rng = np.random.default_rng([self.seed, self.optimisers[0].steps])
+        shape = (cycle.shards, len(steps), cycle.batch // cycle.shards)
+        drawn = _draw(chance, int(np.prod(shape)), rng).reshape(shape)
+        row_weights = rows.weights[drawn] / (chance[drawn] * len(importance) * cycle.batch)
+        return Round(steps, drawn, row_weights, np.empty(shape, np.float32))
+
+
+class Round(NamedTuple):
+    """Consecutive steps whose batches are drawn together. Each array is (shards, steps, rows)."""
+
+    steps: range
+    drawn: np.ndarray  # indices of the training rows
+    row_weights: np.ndarray  # those rows' weights in the loss
+    row_errors: np.ndarray  # to be filled in with those rows' squared errors
+
+
+class _Jobs:
+    """The jobs that take one round's steps on the CPU's threads."""
+
+    def __init__(
+        self, state: TrainingState, rows: Examples, cycle: Schedule, round_: Round
+    ) -> None:
+        self.state = state
+        self.cycle = cycle
+        self.steps, *by_shard = round_
         self.by_output = (state.squares**-0.5).astype(np.float32)
         batches = (
             Batch(rows.X, rows.targets, cycle.loss == "scale", *own)
-            for own in zip(self.drawn, row_weights, self.row_errors, strict=True)
+            for own in zip(*by_shard, strict=True)
         )
         self.shards = [state.form.shard_job(state.layers, self.by_output, b) for b in batches]
 
@@ -156,13 +178,6 @@ class _Round:
         moves = moves if self.cycle.moves_head else moves[:-1]
         return [shards, moves if self.cycle.loss == "scale" else [*moves, self._reweigh]]
 
-    def record_row_errors(self) -> None:
-        """Average the errors seen in this round into the state's `row_errors`."""
-        row_errors = self.state.row_errors
-        drawn = self.drawn.ravel()
-        latest = np.sqrt(self.row_errors.ravel() / len(self.by_output))
-        row_errors[drawn] = (row_errors[drawn] + latest) / 2 + 1e-6
-
     def _move(self, move: Callable[[float, float], None], step: int) -> None:
         rate_factor = self.cycle.rate_factor(self.steps[step])
         move(rate_factor * self.cycle.rate, rate_factor * self.cycle.decay)
@@ -174,7 +189,7 @@ class _Round:
         """
         squares = sum(shard.squares for shard in self.shards)
         latest = np.mean(squares) if self.cycle.loss == "pooled" else squares
-        self.state.squares += 0.1 * (latest + 1e-14 - self.state.squares)
+        self.state.squares += NEW_SQUARES * (latest + LEAST_SQUARES - self.state.squares)
         self.by_output[:] = self.state.squares**-0.5
 
 

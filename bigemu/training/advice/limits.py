@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from bigemu.maths.neural.learned import ValidatedTrend
-from bigemu.maths.neural.sizes import ROWS_FOR_ZONES
 from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.tuning.patch_layout import NEGLIGIBLE_ERROR
 from bigemu.store.fitted import Fitted
@@ -51,14 +50,10 @@ def limit_of_trend(
     unseen = best.gain
     overfitted = unseen.error > _OVERFITTED * seen.error
     overfitted |= unseen.median_error > _OVERFITTED * seen.median_error
-    if overfitted and plan.rows < 2 * plan.usable_trend_rows:
+    if overfitted and not plan.feeds:
         return "rows"
     if stalled:
         return "noise"
-    if plan.settings.effort < 1 or not plan.network.is_dense:
-        return "effort"
-    if plan.rows < ROWS_FOR_ZONES:
-        return "rows"
     return "max_model_size" if plan.zones_fill_budget else "effort"
 
 

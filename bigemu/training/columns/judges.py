@@ -50,7 +50,7 @@ def _standardised(judge: Judge, rows: HashedRows) -> np.ndarray:
 def _by_network(plan: Plan, rows: HashedRows) -> np.ndarray:
     """Train a dense network briefly on most of the rows, and predict the others."""
     unseen = max(1, int(_UNSEEN_SHARE * len(rows)))
-    size = plan.dense.for_trial()
+    size = plan.modest.for_trial()
     scaling = Scaling.of(rows.X, np.full(plan.modelled, 1 / plan.modelled))
     examples = scaling.examples(rows[unseen:])
     cycle = Schedule(size.steps, size.batch, *size.rate_and_decay(len(rows)), scaling.loss)

@@ -14,7 +14,7 @@ from bigemu.maths.sums import sums_bytes
 from bigemu.maths.tuning.selection import EXACT_ROWS
 from bigemu.runtime.waves import PARTIAL_BYTES_PER_THREAD, count_rows
 from bigemu.training.plan import Plan
-from bigemu.training.zones import ZONES_PER_THREAD
+from bigemu.training.trend.zones import ZONES_PER_THREAD
 
 LIBRARY_BYTES = 250e6  # a process that has imported NumPy, SciPy, pandas, Zarr and Dask
 _DASK_ML_BYTES = 160e6  # what importing dask-ml adds, Numba's import included

@@ -9,9 +9,9 @@ import numpy as np
 
 from bigemu.data.dataset import Dataset
 from bigemu.maths.accumulators import NetworkSums, Targets
-from bigemu.maths.neural.trainer import SHARDS
+from bigemu.maths.neural.sizes import NetworkSize
 from bigemu.maths.router import Router
-from bigemu.maths.rows.reservoir import Reservoir, holdout_rule
+from bigemu.maths.rows.reservoir import holdout_rule
 from bigemu.maths.settings import Settings
 from bigemu.maths.sums import GramAccumulator
 from bigemu.maths.tuning.patch_layout import PatchCapacity
@@ -19,13 +19,13 @@ from bigemu.maths.tuning.selection import EXACT_ROWS, EXACT_STEPS, moving_work, 
 from bigemu.runtime import waves
 from bigemu.runtime.threads import local_threads
 from bigemu.runtime.waves import READ_BYTES_PER_SECOND, Pass
-from bigemu.training.learning import collecting_pass
 from bigemu.training.plan import Plan
 from bigemu.training.preparation import first_survey
 from bigemu.training.sizing import memory, probe
 from bigemu.training.sizing.footprint import Footprint
 from bigemu.training.stream import RowFilter, summing_pass
-from bigemu.training.zones import ZONES_PER_THREAD, drawing_pass
+from bigemu.training.trend.feed import MOST_DOUBLINGS, collecting_pass
+from bigemu.training.trend.zones import ZONES_PER_THREAD, drawing_pass
 
 _TASK_SECONDS = 0.002  # the scheduler's time for each task
 _PATCH_TUNING_STEPS = 10_000  # about the most blocks that tuning the patches' layout evaluates
@@ -127,20 +127,37 @@ class _Timing:
         """Yield the stages of learning a trend, which may be given up after its first cycle."""
         plan = self.plan
         size = self.plan.dense
-        products = size.step_work * self.speed.products["float32"]
-        step = _STEP_SECONDS + products / min(local_threads(), SHARDS)
+        step = self._step(size, self.threads)
         most, least = (_COMPILING_SECONDS + n * step for n in (size.steps, size.cycles[0]))
         if plan.settings.chooses_maps:
-            trials = 3 * size.for_trial().steps * step
+            trials = 3 * plan.modest.for_trial().steps * self._step(plan.modest, local_threads())
             yield Stage("try the transforms", trials, trials, optional=True)
         yield Stage("learn the trend", most, least)
-        if plan.collects:
-            job = collecting_pass(Reservoir, plan)
-            yield replace(
-                self._pass(job, self.speed.survey / 2), optional=not plan.assumes_learned_trend
-            )
+        if plan.pools:
+            yield self._pools()
         if plan.zones:
-            yield self._zones(products + SHARDS * _STEP_SECONDS)
+            yield self._zones(self._step(size, 1) + _STEP_SECONDS)
+
+    def _step(self, size: NetworkSize, threads: int) -> float:
+        """Return the seconds of one training step, on a machine that is no larger than this one."""
+        products = size.step_work * self.speed.products["float32"]
+        return _STEP_SECONDS + products / min(threads, local_threads(), size.shards)
+
+    def _pools(self) -> Stage:
+        """Estimate the passes that draw the trend's pools, which may or may not score the rows."""
+        plan = self.plan
+        scored = min(1, 2**MOST_DOUBLINGS * plan.trend_rows / plan.rows) if plan.feeds else 0
+        scoring = 2 * plan.dense.weights * self.speed.products["float64"] * scored
+        reading = self.speed.survey / 2
+        one = self._pass(collecting_pass(partial(list), plan), reading + scoring, reading)
+        return replace(
+            one,
+            seconds=plan.pools * one.seconds,
+            tasks=plan.pools * one.tasks,
+            waves=plan.pools * one.waves,
+            optional=not plan.assumes_learned_trend,
+            passes=plan.pools,
+        )
 
     def _zones(self, step: float) -> Stage:
         """Estimate the zones' stage, given the seconds of one training `step`.

@@ -1,4 +1,4 @@
-"""Spend extra effort on the workers, by training a copy of the learned trend for each zone.
+"""Spend very high effort on the workers, by training a copy of the learned trend for each zone.
 
 A zone is a part of the input space, and zones are smaller where the errors are larger. A
 partitioned pass draws each zone's rows from all the data by importance sampling, so that rows with
@@ -14,7 +14,6 @@ from operator import add
 import numpy as np
 
 from bigemu.data.blocks import Block, Rows
-from bigemu.maths.basis import tiles
 from bigemu.maths.neural.dense import DenseFunctions
 from bigemu.maths.neural.learned import LearnedTrend, ValidatedTrend
 from bigemu.maths.neural.sizes import NetworkSize, ZoneSize
@@ -26,10 +25,8 @@ from bigemu.runtime.waves import PartitionedPass, Pass
 from bigemu.training.plan import Plan
 from bigemu.training.row_encoder import RowEncoder
 from bigemu.training.stream import RowFilter, Stream
+from bigemu.training.trend.feed import MOST_DOUBLINGS, SamplingBoost, bound_for
 
-# A row is up to 2 to this power times as likely to be drawn as a row of typical error. A higher
-# power finds rarer faults, and has the trend evaluated on more of the rows.
-_MOST_DOUBLINGS = 5
 # The number of points from which the zones are placed. More place them more evenly, and take
 # longer.
 _PLACING_ROWS = 2**16
@@ -44,34 +41,13 @@ _FEWEST_ROWS = 20
 
 
 @dataclass(frozen=True)
-class _SamplingBoost:
-    """The importance-sampling factor of each row: how many times as likely it is to be drawn.
-
-    It is the trend's error at the row over the `typical` error, rounded to a power of two. So a
-    rounding difference in that error almost never changes which rows are drawn.
-    """
-
-    trend: LearnedTrend
-    typical: float
-
-    def __call__(self, rows: HashedRows) -> np.ndarray:
-        boost = np.empty(len(rows), np.uint64)
-        importance = self.trend.scaling.importance
-        for tile in tiles(len(rows), 2**14):
-            squares = np.square(rows.N[tile] - self.trend.mean(rows.X[tile])) @ importance
-            doublings = np.round(np.log2(np.sqrt(squares) / self.typical + 1e-300))
-            boost[tile] = 2 ** np.clip(doublings, 0, _MOST_DOUBLINGS)
-        return boost
-
-
-@dataclass(frozen=True)
 class _Zoning:
     """All that a worker needs to draw the zones' rows and to train their copies."""
 
     encoder: RowEncoder
     usable: RowFilter  # passes the rows that are not held out
     training: RowFilter  # passes those that are not check rows either
-    boost: _SamplingBoost
+    boost: SamplingBoost
     router: Router
     rules: tuple[Reservoir, ...]  # selects each zone's rows, by their ids over their boosts
     size: ZoneSize
@@ -80,7 +56,7 @@ class _Zoning:
 
     def draw(self, zones: range, rows: HashedRows) -> list[Reservoir]:
         """Draw from `rows` for each of `zones`, and return one partition for each."""
-        reach = max(self.rules[zone].id_bound for zone in zones) << _MOST_DOUBLINGS
+        reach = max(self.rules[zone].id_bound for zone in zones) << MOST_DOUBLINGS
         rows = self.usable(rows[rows.ids < min(reach, EVERYTHING)])
         zone_rows = {zone: own for zone, own, _ in self.router.route(rows.X)}
         partitions = []
@@ -159,7 +135,7 @@ def train_zones(
     size = plan.zones
     seed = plan.settings.seed
     assert size is not None and isinstance(trend.functions, DenseFunctions)
-    boost = _SamplingBoost(trend, start.gain.median_error + 1e-12)
+    boost = SamplingBoost.of(start)
     router, rules = runner.stage("place the zones", partial(_place, boost, sample, size, plan))
     zoning = _Zoning(
         stream.encoder,
@@ -205,7 +181,7 @@ def _joined(left: list[Reservoir], right: list[Reservoir]) -> list[Reservoir]:
 
 
 def _place(
-    boost: _SamplingBoost, sample: HashedRows, size: ZoneSize, plan: Plan
+    boost: SamplingBoost, sample: HashedRows, size: ZoneSize, plan: Plan
 ) -> tuple[Router, tuple[Reservoir, ...]]:
     """Place the zones, and return their router and a sampling rule for each.
 
@@ -222,8 +198,5 @@ def _place(
     rules = []
     for zone in range(len(router.anchors)):
         own = boosts[zone_rows.get(zone, np.arange(0))]
-        share = 1e-12
-        for _ in range(20):  # iterate until the rows' chances add up to the count that is wanted
-            share = min(1.0, share * wanted / (np.minimum(share * own, 1).sum() + 1e-300))
-        rules.append(Reservoir(size.rows, False, id_bound=min(int(share * 2**64), EVERYTHING)))
+        rules.append(Reservoir(size.rows, False, id_bound=bound_for(own, wanted)))
     return router, tuple(rules)

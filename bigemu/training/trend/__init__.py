@@ -1,0 +1,1 @@
+"""Learn the trend: the training of its neural network, and the rows that it trains on."""

@@ -1,0 +1,67 @@
+"""Check the device that is to train the trend, and run a stage of training on it."""
+
+import socket
+from collections.abc import Callable
+from functools import partial
+
+from bigemu.errors import InputError, MissingExtraError
+from bigemu.maths.neural.trainer import Examples, Schedule, TrainingState
+from bigemu.runtime.machines import Need, workers_with
+from bigemu.runtime.threads import in_lockstep
+from bigemu.runtime.workers import active_client
+
+
+def check_device(device: str) -> None:
+    """Raise unless this machine has the device, or one of the cluster's workers has."""
+    need = need_for(device)
+    client = active_client()
+    if need is not None and not (client is not None and workers_with(client, need)):
+        _find(device)
+
+
+def need_for(device: str) -> Need | None:
+    """Return the test of whether a machine has this device, or None if every machine has."""
+    return None if device == "cpu" else partial(_is_here, device)
+
+
+def training_on(device: str) -> Callable[[TrainingState, Examples, Schedule, range], TrainingState]:
+    """Return the function that takes a cycle's steps on this device. It can be sent to a worker."""
+    if device == "cpu":
+        return partial(TrainingState.after, lockstep=in_lockstep)
+    return partial(_train_on_gpu, device)
+
+
+def _train_on_gpu(
+    device: str, state: TrainingState, rows: Examples, cycle: Schedule, steps: range
+) -> TrainingState:
+    found = _find(device)
+    from bigemu.maths.neural.gpu import training
+
+    return training.after(state, rows, cycle, steps, found)
+
+
+def _is_here(device: str) -> bool:
+    try:
+        _find(device)
+    except (InputError, MissingExtraError):
+        return False
+    return True
+
+
+def _find(device: str) -> str:
+    """Return PyTorch's name for the device, or raise if this machine lacks it."""
+    try:
+        import torch
+    except ImportError as error:
+        raise MissingExtraError(
+            f"device={device!r} needs PyTorch. Install bigemu's `gpu` extra, or use device='cpu'."
+        ) from error
+    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    if int(device.partition(":")[2] or 0) >= count:
+        seen = "no GPU" if not count else "only cuda:0" + (count > 1) * f" to cuda:{count - 1}"
+        raise InputError(
+            f"device={device!r} names a GPU that is not there: on {socket.gethostname()}, PyTorch "
+            f"{torch.__version__} sees {seen}. Run where there is one, check CUDA_VISIBLE_DEVICES "
+            "and that PyTorch was built for CUDA, or use device='cpu'."
+        )
+    return device
