@@ -2,20 +2,24 @@
 
 from collections.abc import Sequence
 from html import escape
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from bigemu.maths.kernels import kernel_name
+from bigemu.runtime.curves import curve_svg
 from bigemu.store.fitted import notes_on_figures
 from bigemu.store.members import Members
 from bigemu.store.pooling import make_pools
-from bigemu.text import count, figure, percent, printable
+from bigemu.text import count, figure, listed, percent, printable
 
 # The most rows shown in a table. More would show more, but take more room in a notebook.
 MOST_ROWS = 12
 # The most characters shown of a name. More tell more names apart, but widen tables and plots.
 _LONGEST_NAME = 60
+# The most learning curves shown. More would cover more members, but take more room.
+_MOST_CURVES = 4
 TableRows = Sequence[Sequence[str]]
 
 
@@ -79,7 +83,26 @@ def model_html(members: Members) -> str:
         " ".join([describe_model(members), *notes_on_figures(members.summary())]),
         html_table(["input", "from", "to"], input_rows(members)),
         html_table(header[:width], [row[:width] for row in _output_rows(members)]),
+        *curve_figures(members),
     )
+
+
+def curve_figures(members: Members) -> list[str]:
+    """Return an HTML figure of the learning curve of each member that has one."""
+    figures = []
+    for fitted in members:
+        if picture := curve_svg(fitted.decisions.curve):
+            names = list(compress(fitted.schema.output_names, fitted.model.live))
+            whose = f" for {listed(names, 3, label)}" if len(members) > 1 else ""
+            caption = (
+                f"The normalised error of the neural network{whose} on unseen rows, after any "
+                "transforms. It may rise when the learning rate restarts."
+            )
+            figures.append(
+                f'<figure style="margin:1em 0;max-width:420px">{picture}'
+                f"<figcaption>{escape(caption)}</figcaption></figure>"
+            )
+    return figures[:_MOST_CURVES]
 
 
 def describe_model(members: Members) -> str:

@@ -113,6 +113,7 @@ def _page(validation: Validation, emu: Emulator) -> str:
         *(_section(validation, emu, index) for index in shown),
         cut if len(shown) < len(errors) else "",
         f"<h2>The model</h2><p>{_safe(summary.describe_model(fitted))}</p>{inputs}",
+        *summary.curve_figures(fitted),
         _note(f"Written by bigemu {__version__}."),
     ]
     return _MARK + _HEAD + "\n".join(["<body>", *body, "</body>", "</html>", ""])

@@ -10,6 +10,7 @@ from typing import Any
 from tqdm import tqdm
 
 from bigemu.data.locations import redact
+from bigemu.runtime.curves import curve_svg, describe_curve
 
 logger = logging.getLogger("bigemu")
 LINE_SECONDS = 10.0  # the time between the lines of one step in a log
@@ -76,8 +77,17 @@ def counting(
 
 
 def curve() -> Callable[[Sequence[tuple[int, float]]], None]:
-    """Return a function to call with all the points of a learning curve so far."""
-    return lambda points: None
+    """Return a function to call with all the points of a learning curve so far.
+
+    In a notebook, each call redraws the same output. Elsewhere the function does nothing.
+    """
+    output = _CellOutput()
+
+    def redraw(points: Sequence[tuple[int, float]]) -> None:
+        if _in_notebook() and (picture := curve_svg(points)):
+            output.show({"text/html": picture, "text/plain": describe_curve(points)})
+
+    return redraw
 
 
 class _CellOutput:
@@ -87,12 +97,16 @@ class _CellOutput:
     _handle: Any = None
 
     def write(self, text: str) -> None:
+        if text.strip():
+            self.show({"text/plain": text.strip()})
+
+    def show(self, bundle: dict[str, str]) -> None:
+        """Replace the output with `bundle`, which holds the new content by its MIME type."""
         from IPython.display import display
 
-        bundle = {"text/plain": text.strip()}
-        if text.strip() and self._handle is None:
+        if self._handle is None:
             self._handle = display(bundle, raw=True, display_id=True)
-        elif text.strip():
+        else:
             self._handle.update(bundle, raw=True)
 
     def flush(self) -> None:

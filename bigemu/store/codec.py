@@ -103,6 +103,8 @@ def encode(fitted: Fitted, arguments: Mapping[str, Any], with_update_state: bool
         ("fit/trial", fitted.decisions.trial),
     ):
         out.values[path] = [[gain.part, gain.error, gain.median_error] for gain in gains]
+    if fitted.decisions.curve:
+        out.arrays["fit/curve"] = np.array(fitted.decisions.curve, float)
     if fitted.placed is not None:
         _put_region(out, "placed", fitted.placed)
     if with_update_state:
@@ -138,9 +140,10 @@ def decode(
     if "placed/n_rows" in source.values:
         placed = _get_region(source, "placed")
     gains = {name: read_gains(record, name) for name in ("gains", "trial")}
+    curve = tuple((int(steps), float(error)) for steps, error in source.arrays.get("fit/curve", ()))
     fitted = Fitted(
         decisions=source.get(
-            Decisions, "fit", grouping=source.get(Grouping, "fit/grouping"), **gains
+            Decisions, "fit", grouping=source.get(Grouping, "fit/grouping"), curve=curve, **gains
         ),
         schema=Schema.from_json(record.attrs["schema"]),
         model=model,
