@@ -214,7 +214,7 @@ def in_lockstep(phases: Sequence[Sequence[Callable[[int], None]]], steps: int) -
     Every job is called with the step's number. A job may take under a millisecond, far too little
     for a task of its own. So there is one Dask task for each thread, and they wait for each other.
     """
-    count = min(local_threads(), max(map(len, phases)))
+    count = min(local_threads(), len(phases[0]))  # more threads would mostly wait
     barrier = threading.Barrier(count)
 
     def lane(index: int) -> None:

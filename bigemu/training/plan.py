@@ -16,7 +16,7 @@ from bigemu.maths.columns.coding import Coding
 from bigemu.maths.network import network_bytes
 from bigemu.maths.neural.column_steps import Wiring
 from bigemu.maths.neural.error_scale import ERROR_SCALE_BYTES
-from bigemu.maths.neural.sizes import NETWORK_EFFORT, NetworkSize, ZoneSize
+from bigemu.maths.neural.sizes import NetworkSize, ZoneSize
 from bigemu.maths.rows.reservoir import Reservoir, holdout_rule
 from bigemu.maths.settings import Settings
 from bigemu.maths.tuning.patch_layout import PatchCapacity
@@ -284,11 +284,15 @@ class Plan:
     def dense(self) -> NetworkSize:
         """The size of the dense neural network that may learn the trend, and of its training.
 
-        On a CPU, zones spend the effort that one machine would take too long over.
+        It spends all the effort if no zones can share it. Zones are trained on CPUs, so a fit that
+        has a GPU has none.
         """
         settings = self.settings
-        most = NETWORK_EFFORT if settings.device == "cpu" else np.inf
-        return self.modest.grown(min(settings.effort, most), self.rows, settings.budget)
+        effort = min(settings.effort, self.modest.effort_before_zones)
+        size = self.modest.grown(effort, self.rows, settings.budget)
+        if settings.device == "cpu" and self._zones_after(size) is not None:
+            return size
+        return self.modest.grown(settings.effort, self.rows, settings.budget)
 
     def column(self, wiring: Wiring) -> NetworkSize:
         """Return the size of a column network, which has no zones and so spends all the effort."""
@@ -303,11 +307,13 @@ class Plan:
     @cached_property
     def zones(self) -> ZoneSize | None:
         """The number and size of the zones that spend the rest of the effort, or None."""
+        return self._zones_after(self.dense) if self.learns and self.network.is_dense else None
+
+    def _zones_after(self, size: NetworkSize) -> ZoneSize | None:
         room = _ZONE_SHARE * self.settings.budget
         each = min(self.trend_row_limit, _TREND_ROW_SHARE * self.settings.budget / self.row_bytes)
         each = _ZONE_ROW_SHARE * max(each, self.training_sample_limit)
-        found = self.dense.zones(self.settings.effort, self.rows, int(room), int(each))
-        return found if self.learns and self.network.is_dense else None
+        return size.zones(self.settings.effort, self.rows, int(room), int(each))
 
     @property
     def zones_fill_budget(self) -> bool:

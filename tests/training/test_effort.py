@@ -21,8 +21,8 @@ from bigemu.maths.neural.zoned import ZonedFunctions
 from bigemu.maths.tuning import selection
 from bigemu.runtime.passes import Runner
 from bigemu.training import plan
-from bigemu.training.trend import zones
 from bigemu.training.sizing.timing import estimate
+from bigemu.training.trend import zones
 from tests.training.problems import arm, covered, error, front
 
 pytestmark = pytest.mark.long

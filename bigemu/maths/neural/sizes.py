@@ -56,18 +56,19 @@ _FIRST_ERROR = 0.05
 # The most weight decay in one step. More would forget a small data set before it had been learnt.
 _MOST_DECAY = 2e-3
 # For an effort above one, the width and the batch grow as these powers of the effort, and the rest
-# of the work goes into steps. A wider network is slower in the host code, and a larger batch learns
-# less from each row.
-_WIDENING, _BATCHING = 0.2, 0.3
+# of the work goes into steps. A network that is wide already grows more slowly, since the cost of
+# SOAP goes as the cube of the width. A larger batch learns less from each row.
+_WIDENING, _BATCHING = 0.375, 0.3
 # The shards of a batch at an effort of one. They double as the effort rises fourfold. More would
 # use more threads, in matrix products too small to reach full speed.
 _SHARDS = 2
-# The most effort that one network spends on a CPU. Zones spend the rest. A higher limit would be
-# more accurate for the work, and would leave a cluster's other machines idle for longer.
-NETWORK_EFFORT = 16
-# The units of effort that each zone spends. A zone is a part of the input space that trains its own
-# copy of the hidden layers. With less there are more zones for more workers, and each trains less.
-_EFFORT_PER_ZONE = 4
+# A zone is a part of the input space that trains its own copy of the hidden layers. Zones gain more
+# than a larger network does where there are few inputs to divide, so there they spend all the
+# effort above one. A wide network spends up to this much itself. A higher limit would leave a
+# cluster's other machines idle for longer.
+_WIDE_EFFORT = 16
+# The zones for each multiple of the network's own work. More use more workers, and each trains less.
+_ZONES_PER_WORK = 2
 # The fewest rows for each zone. With fewer, its copy would have more weights than rows.
 _ROWS_PER_ZONE = 20_000
 # The share of a fresh fit's steps that a refit takes, and of its learning rate. Higher shares come
@@ -122,12 +123,18 @@ class NetworkSize:
         size = replace(self, form=form, width=_COLUMN_WIDTH, batch=_COLUMN_BATCH)
         return size._lasting(work, 2 * MOST_STEPS, rows, 1)
 
+    @property
+    def effort_before_zones(self) -> float:
+        """The most effort that this dense network should spend itself, if zones can do the rest."""
+        return _WIDE_EFFORT if self.is_wide else 1
+
     def grown(self, effort: float, rows: int, budget: int) -> "NetworkSize":
         """Return these sizes with `effort` times the work, spent on width, batch and steps."""
         if effort <= 1:
             return self
         room = np.sqrt(_most_weights(rows, self.form.n_outputs, budget) / self.weights)
-        width = max(self.width, 8 * round(self.width * min(effort**_WIDENING, room) / 8))
+        widening = effort ** (_WIDENING * min(1, _NARROW_WIDTH / self.width) ** 0.5)
+        width = max(self.width, 8 * round(self.width * min(widening, room) / 8))
         shards = _SHARDS * 2 ** round(np.log2(effort) / 2 + 0.01)
         shard = 8 * max(1, round(self.batch * effort**_BATCHING / shards / 8))
         shard += 16 * (shard % 256 == 0)
@@ -185,7 +192,7 @@ class NetworkSize:
         """
         most = min(rows // _ROWS_PER_ZONE, budget // (8 * self.weights))
         rest = effort / self.effort - 1  # as a multiple of this network's own work
-        count = min(max(2, round(rest * NETWORK_EFFORT / _EFFORT_PER_ZONE)), most)
+        count = min(max(2, round(_ZONES_PER_WORK * rest)), most)
         steps = int(rest * self.steps / max(count, 1))
         # A zone's copy restarts at the full rate, and needs the second cycle's steps to recover.
         return ZoneSize(count, steps, rows_each) if count >= 2 and steps >= self.cycles[1] else None

@@ -1,4 +1,4 @@
-"""Spend very high effort on the workers, by training a copy of the learned trend for each zone.
+"""Spend extra effort on the workers, by training a copy of the learned trend for each zone.
 
 A zone is a part of the input space, and zones are smaller where the errors are larger. A
 partitioned pass draws each zone's rows from all the data by importance sampling, so that rows with

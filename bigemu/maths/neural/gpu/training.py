@@ -29,7 +29,9 @@ from bigemu.maths.neural.trainer import (
 
 # The calls that run as they are before one is recorded. CUDA's libraries set themselves up in them.
 _CALLS_BEFORE_RECORDING = 3
-_recording = threading.Lock()  # a process can record only one graph at a time
+# Two fits in one process must not record graphs at once, nor both be the first to use PyTorch's
+# linear algebra, which it loads without a lock.
+_one_at_a_time = threading.Lock()
 
 
 def after(
@@ -39,6 +41,8 @@ def after(
     assert cycle.moves_head and cycle.loss != "scale"
     state = deepcopy(state)
     place = torch.device(device)
+    with _one_at_a_time:
+        torch.linalg.qr(torch.eye(2, device=place))
     # A graph cannot be recorded on the default stream.
     stream = torch.cuda.stream(torch.cuda.Stream(place)) if place.type == "cuda" else nullcontext()
     with stream, torch.enable_grad():
@@ -65,7 +69,7 @@ class _Replayed:
             self._graph = torch.cuda.CUDAGraph()
             stream = torch.cuda.current_stream()
             with (
-                _recording,
+                _one_at_a_time,
                 torch.cuda.graph(self._graph, stream=stream, capture_error_mode="thread_local"),
             ):
                 function()
