@@ -125,7 +125,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Seeds the sample, the held-out rows and the centres.
     effort : float, default 1.0
         A multiple of the default training of a learned trend: 0.1 for a quick look, 100 for a
-        cluster. The training beyond 1 is done on the Dask workers.
+        cluster or a GPU. It buys a larger neural network, or copies of it that the workers train.
     periodic : dict, default None
         The period of each periodic input, by its name: ``{"lon": 360}``.
     categorical : sequence of str, default None
@@ -351,8 +351,9 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             A further source, or the new place of an old one: anything that `open_data` takes or
             returns.
         refit : "auto", "always" or "never"
-            Whether to fit afresh. "auto" does when rows were rewritten or removed, when new ones
-            lie outside the centres' region, and when more capacity would pay.
+            Whether to fit again on all the rows. "auto" does when rows were rewritten or removed,
+            when new ones lie outside the centres' region, and when more capacity would pay. If
+            rows have only been added, a refit trains the present neural network further.
         exclude : str or list of str, optional
             Rows to leave out from now on, as "PATH" or "PATH:START-STOP".
         force : bool
@@ -382,6 +383,8 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         members = self._members
         settings = self._fitted_settings()
+        # A refit may start from this model, so its checkpoint must not serve another's.
+        identity = [fitted.scores.rmse for fitted in members]
         with checkpoint_folder(checkpoint) as folder:
             request = cycle.UpdateRequest(
                 data=data,
@@ -389,7 +392,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 force=force,
                 exclude=exclude,
                 storage_options=storage_options or options_of(data) or self._storage_options,
-                open_checkpoint=folder.opener(self._arguments),
+                open_checkpoint=folder.opener({**self._arguments, "refit of": identity}),
             )
             try:
                 members, report = cycle.update(members, settings, request)

@@ -1,5 +1,6 @@
 """Turn rows as they were read into usable rows, hashed and in the modelled units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from bigemu.data.schema import Schema
 from bigemu.errors import InputError
 from bigemu.maths.columns.coding import Coding
 from bigemu.maths.columns.input_maps import InputTransform
-from bigemu.maths.rows.grouping import Grouping
+from bigemu.maths.rows.grouping import CONSECUTIVE, Grouping
 from bigemu.maths.rows.reservoir import HashedRows, hash_rows, salted
 from bigemu.store.fitted import Fitted
 
@@ -44,6 +45,16 @@ class RowEncoder:
 
     def __call__(self, rows: Rows) -> HashedRows:
         return self.hashed_rows(rows, hashes(rows), self.usable(rows, self.coding.live))
+
+    def among(self, rows: Rows, is_wanted: Callable[[np.ndarray], np.ndarray]) -> HashedRows:
+        """Return the usable rows whose ids are wanted, without transforming the others."""
+        if self.grouping.kind == CONSECUTIVE:  # a row's split key depends on its neighbours
+            encoded = self(rows)
+            return encoded[is_wanted(encoded.ids)]
+        hashed = hashes(rows)
+        usable = np.arange(len(rows))[self.usable(rows, self.coding.live)]
+        wanted = usable[is_wanted(salted(hashed.content[usable], self.seed))]
+        return self.hashed_rows(rows, hashed, wanted)
 
     def usable(self, rows: Rows, live: np.ndarray) -> np.ndarray | slice:
         """Index the rows that are finite in every input and live output, and have weight > 0."""

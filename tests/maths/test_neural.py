@@ -1,6 +1,7 @@
 """The dense network, against slow and obvious references."""
 
 from copy import deepcopy
+from itertools import pairwise
 
 import dask
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 from bigemu.maths.neural import compiled_ops, dense, steps, trainer
 from bigemu.maths.neural.error_scale import ErrorScale
 from bigemu.maths.neural.learned import Scaling
+from bigemu.maths.neural.sizes import NetworkSize
 from bigemu.maths.neural.soap import Soap
 from bigemu.maths.neural.trainer import Examples, Schedule, TrainingState, one_by_one
 from bigemu.maths.rows.reservoir import HashedRows
@@ -147,3 +149,23 @@ def test_a_few_wild_rows_do_not_steer_the_training():
     state = state.after(examples, Schedule(800, 256, 0.02, 1e-4, "each"), range(800), one_by_one)
     errors = scaling.trend(state, np.ones(2, bool)).mean(X[8:]) - N[8:]
     assert errors.std() < 0.15 * N[8:].std()
+
+
+@pytest.mark.parametrize(("p", "k"), [(4, 1), (39, 36), (94, 66)])
+def test_effort_buys_its_work_in_width_batch_and_steps(p, k):
+    sizes = [NetworkSize.dense(10**6, p, k, 256 * 10**6)]
+    sizes += [sizes[0].grown(effort, 10**8, 256 * 10**6) for effort in (4, 16, 64)]
+    for less, more in pairwise(sizes):
+        assert more.steps * more.step_work == pytest.approx(4 * less.steps * less.step_work, 0.01)
+        assert more.width > less.width and more.batch > less.batch
+        assert more.steps > 0.9 * less.steps
+        assert more.shards == 2 * less.shards and more.batch % more.shards == 0
+
+
+def test_eight_threads_give_the_weights_that_two_do():
+    rows, start = waves(500), TrainingState.start(dense.DenseForm((2, *[8] * DEPTH, 1)), 0)
+    cycle, found = Schedule(60, 64, 0.03, 1e-4, "each", shards=8), []
+    for threads in (2, 8):
+        with dask.config.set(num_workers=threads):
+            found.append(start.after(rows, cycle, range(60), in_lockstep).layers)
+    assert all(map(np.array_equal, *found))

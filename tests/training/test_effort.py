@@ -33,7 +33,7 @@ def shrink(patch):
     patch.setattr(sizes, "MOST_STEPS", 500)
     patch.setattr(sizes, "_ROWS_PER_ZONE", 1000)
     patch.setattr(plan, "SAMPLE_ROWS_WITHOUT_PATCHES", 3000)  # so that zones draw on more
-    patch.setattr(plan, "TREND_ROWS", 3000)
+    patch.setattr(plan, "_POOL_ROWS", 3000)
 
 
 @pytest.fixture

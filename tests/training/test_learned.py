@@ -191,7 +191,7 @@ def test_it_says_what_a_learned_trend_cannot_do(quick):
 
 def test_one_model_whatever_the_chunks_order_and_workers(quick, cluster_address, monkeypatch):
     monkeypatch.setattr(plan, "SAMPLE_ROWS_WITHOUT_PATCHES", 2000)  # so that a pass collects more
-    monkeypatch.setattr(plan, "TREND_ROWS", 3000)
+    monkeypatch.setattr(plan, "_POOL_ROWS", 3000)
     (X, y), points, names, reduce = front(5000), front(100, 1)[0], [], Runner.reduce
     monkeypatch.setattr(
         Runner, "reduce", lambda s, d, job: names.append(job.name) or reduce(s, d, job)
@@ -200,8 +200,9 @@ def test_one_model_whatever_the_chunks_order_and_workers(quick, cluster_address,
         expected = quick.fit(X, y).predict(points, return_std=True)
     data = as_dataset(X, y)
     announced = estimate(data, quick._settings_for(data)).stages
-    assert names == [stage.name for stage in announced if stage.tasks]
-    assert names == ["survey", "collect rows to learn from", "sum"]
+    kinds = [name.partition(", pool")[0] for name in names]
+    assert kinds == [stage.name for stage in announced for _ in range(stage.passes)]
+    assert kinds == ["survey", *["collect rows to learn from"] * 8, "sum"]
     monkeypatch.setattr("bigemu.data.dataset.MAX_BLOCK_ROWS", 700)
     with Client(cluster_address):
         quick.fit(*(da.from_array(values[::-1], chunks=(700, -1)) for values in (X, y)))

@@ -67,7 +67,7 @@ _SHARDS = 2
 # effort above one. A wide network spends up to this much itself. A higher limit would leave a
 # cluster's other machines idle for longer.
 _WIDE_EFFORT = 16
-# The zones for each multiple of the network's own work. More use more workers, and each trains less.
+# The zones for each multiple of the network's own work. More use more workers, and train less.
 _ZONES_PER_WORK = 2
 # The fewest rows for each zone. With fewer, its copy would have more weights than rows.
 _ROWS_PER_ZONE = 20_000

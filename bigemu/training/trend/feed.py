@@ -144,14 +144,18 @@ class _Drawing:
     shift: np.uint64
 
     def from_block(self, rows: Rows, _: Block) -> Reservoir:
-        return self.from_rows(self.encoder(rows))
+        return self._offered(self.encoder.among(rows, self._could_be_drawn))
 
     def from_rows(self, rows: HashedRows) -> Reservoir:
-        rows = replace(rows, ids=rows.ids + self.shift)
-        reach = min(self.rule.id_bound << self.boost.most_doublings, EVERYTHING)
-        rows = self.training(rows if reach == EVERYTHING else rows[rows.ids < reach])
+        return self._offered(rows[self._could_be_drawn(rows.ids)])
+
+    def _could_be_drawn(self, ids: np.ndarray) -> np.ndarray:
+        return ids + self.shift <= min(self.rule.id_bound << self.boost.most_doublings, EVERYTHING)
+
+    def _offered(self, rows: HashedRows) -> Reservoir:
+        rows = self.training(rows)
         doublings = self.boost.doublings(rows)
-        priorities = (rows.ids >> doublings) & ~_DOUBLING_BITS | doublings
+        priorities = ((rows.ids + self.shift) >> doublings) & ~_DOUBLING_BITS | doublings
         offered = self.rule.offered(replace(rows, ids=priorities))
         assert offered.rows is not None
         return replace(offered, rows=self.scaling.compacted(offered.rows))
