@@ -71,9 +71,9 @@ _WIDE_EFFORT = 16
 _ZONES_PER_WORK = 2
 # The fewest rows for each zone. With fewer, its copy would have more weights than rows.
 _ROWS_PER_ZONE = 20_000
-# The share of a fresh fit's steps that a refit takes, and of its learning rate. Higher shares come
+# The share of a fresh fit's steps that a refit takes, and of its rate and decay. Higher shares come
 # closer to a fresh fit where much is new, and forget more of what the network knew.
-_REFIT_STEPS, _REFIT_RATE = 0.25, 0.7
+_REFIT_STEPS, _REFIT_RATE = 0.25, 0.3
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class NetworkSize:
     # Whether the problem is so wide that kernels could add nothing to this network.
     is_wide: bool = False
     effort: float = 1.0  # the effort that it spends
-    rate_share: float = 1.0  # a factor on the learning rate
+    fresh_steps: int = 0  # for a refit, the steps of a fresh fit
 
     @staticmethod
     def dense(rows: int, p: int, k: int, budget: int, effort: float = 1.0) -> "NetworkSize":
@@ -173,8 +173,7 @@ class NetworkSize:
         The first cycle, of no steps, stands for the training that it has had.
         """
         steps = max(_FEWEST_STEPS, int(_REFIT_STEPS * self.steps))
-        rate_share = _REFIT_RATE * np.sqrt(steps / self.steps)  # since fewer steps raise the rate
-        return replace(self, form=form, width=form.width, cycles=(0, steps), rate_share=rate_share)
+        return replace(self, form=form, width=form.width, cycles=(0, steps), fresh_steps=self.steps)
 
     def for_trial(self) -> "NetworkSize":
         """Return the sizes of a network that is trained just far enough to compare two choices."""
@@ -208,9 +207,11 @@ class NetworkSize:
         The decay is the share of a weight that is lost in one step.
         """
         epochs = np.clip(_DECAY_EPOCHS / (error + 1e-300), *_DECAY_EPOCH_BOUNDS)
-        decay = float(np.clip(self.batch / (epochs * rows), 1 / self.steps, _MOST_DECAY))
-        rate = min(_RATE_OF_ONE_STEP * (1 / self.steps + decay) ** 0.5, _MOST_RATE)
-        return rate * self.rate_share * min(1, _NARROW_WIDTH / self.width) ** 0.75, decay
+        steps = self.fresh_steps or self.steps
+        decay = float(np.clip(self.batch / (epochs * rows), 1 / steps, _MOST_DECAY))
+        rate = min(_RATE_OF_ONE_STEP * (1 / steps + decay) ** 0.5, _MOST_RATE)
+        share = _REFIT_RATE if self.fresh_steps else 1
+        return share * rate * min(1, _NARROW_WIDTH / self.width) ** 0.75, share * decay
 
 
 def _most_weights(rows: int, k: int, budget: int) -> float:
