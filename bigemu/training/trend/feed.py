@@ -17,6 +17,7 @@ from bigemu.maths.basis import tiles
 from bigemu.maths.neural.learned import LearnedTrend, Scaling, ValidatedTrend, examples_of
 from bigemu.maths.neural.trainer import Examples
 from bigemu.maths.rows.reservoir import EVERYTHING, HashedRows, Reservoir
+from bigemu.maths.rows.sample import Sample
 from bigemu.runtime.waves import Pass
 from bigemu.training.plan import Plan
 from bigemu.training.row_encoder import RowEncoder
@@ -26,43 +27,14 @@ from bigemu.training.stream import RowFilter, Stream
 # power finds rarer faults, and has the trend evaluated on more of the rows.
 MOST_DOUBLINGS = 5
 # The fewest doublings are used whose gradient has at most this many times the least variance. So
-# rows are not scored at all where their errors are much alike. A lower factor scores more rows.
+# few rows are scored in vain where their errors are much alike. A lower factor scores more rows.
 _GOOD_ENOUGH = 1.5
 # Each pool's hashes are shifted by this much more, the golden ratio of their range. So the next
 # pool takes its ordinary rows from among those that have waited longest.
 _SHIFT = 0x9E3779B97F4A7C15
-# A drawn row's id is replaced by its priority, whose lowest bits hold its doublings.
-_DOUBLING_BITS = np.uint64(7)
-
-
-@dataclass(frozen=True)
-class SamplingBoost:
-    """The importance-sampling factor of each row: how many times as likely it is to be drawn.
-
-    It is the trend's error at the row over the `typical` error, rounded to a power of two. So a
-    rounding difference in that error almost never changes which rows are drawn.
-    """
-
-    trend: LearnedTrend
-    typical: float
-    most_doublings: int = MOST_DOUBLINGS
-
-    @staticmethod
-    def of(found: ValidatedTrend) -> "SamplingBoost":
-        return SamplingBoost(found.trend, found.gain.median_error + 1e-12)
-
-    def __call__(self, rows: HashedRows) -> np.ndarray:
-        return np.uint64(1) << self.doublings(rows)
-
-    def doublings(self, rows: HashedRows) -> np.ndarray:
-        result = np.zeros(len(rows), np.uint64)
-        for tile in tiles(len(rows) if self.most_doublings else 0, 2**14):
-            result[tile] = self.doublings_for(rows.N[tile] - self.trend.mean(rows.X[tile]))
-        return result
-
-    def doublings_for(self, errors: np.ndarray) -> np.ndarray:
-        sizes = np.sqrt(np.square(errors) @ self.trend.scaling.importance)
-        return np.clip(np.round(np.log2(sizes / self.typical + 1e-300)), 0, self.most_doublings)
+# A drawn row's id is replaced by its priority, whose lowest bits hold its `_Scores`: three for its
+# doublings, and above them four for the octave of its error, counted from _LEAST_OCTAVE.
+_DOUBLING_BITS, _OCTAVE_BITS, _LEAST_OCTAVE = np.uint64(0b111), np.uint64(0b1111000), -7
 
 
 def bound_for(boosts: np.ndarray, wanted: float) -> int:
@@ -92,17 +64,16 @@ class Feed:
     def pool(self, number: int, found: ValidatedTrend) -> RowPool:
         """Draw the pool of this number in one pass, with rows that are scored by `found`."""
         plan = self.plan
-        boost = (
-            _cheapest_boost(found)
-            if plan.feeds
-            else replace(SamplingBoost.of(found), most_doublings=0)
-        )
-        boosts = 2 ** boost.doublings_for(found.errors)
+        scorer = _Scorer.of(found) if plan.feeds else None
+        boosts = np.ones(1) if scorer is None else 2.0 ** scorer(found.check).doublings
         bound = bound_for(boosts, 1.05 * plan.trend_row_limit * len(boosts) / plan.rows)
-        rule = Reservoir(plan.trend_row_limit, by_split_key=False, id_bound=bound)
-        shift = np.uint64(number * _SHIFT % 2**64)
         drawing = _Drawing(
-            self.stream.encoder, self.training, found.trend.scaling, boost, rule, shift
+            self.stream.encoder,
+            self.training,
+            found.trend.scaling,
+            scorer,
+            rule=Reservoir(plan.trend_row_limit, by_split_key=False, id_bound=bound),
+            shift=np.uint64(number * _SHIFT % 2**64),
         )
         job = collecting_pass(drawing.from_block, plan, number)
         drawn = self.stream.runner.reduce(self.stream.data, job)
@@ -110,26 +81,73 @@ class Feed:
             drawn += drawing.from_rows(self.stream.earlier)
         drawn = drawn.settle()
         rows = drawn.kept
-        if not boost.most_doublings:
+        if scorer is None:
             return RowPool(examples_of(rows))
-        boosts = 2.0 ** (rows.ids & _DOUBLING_BITS)
-        chance = np.minimum(boosts * (drawn.id_bound / EVERYTHING), 1)
-        # Round, because training magnifies any change, and the last bits depend on the chunks.
-        typical = 2 ** np.round(np.log2(boost.typical / (found.gain.error + 1e-12)))
+        scores = _Scores.in_priorities(rows.ids)
+        chance = np.minimum(2.0**scores.doublings * (drawn.id_bound / EVERYTHING), 1)
         examples = examples_of(replace(rows, weights=rows.weights / chance))
-        return RowPool(examples, (typical * boosts).astype(np.float32))
+        return RowPool(examples, (2.0**scores.octaves).astype(np.float32))
 
 
-def _cheapest_boost(found: ValidatedTrend) -> SamplingBoost:
-    """Return the boost with the fewest doublings that is nearly as good as any."""
-    boost = SamplingBoost.of(found)
-    squares = np.square(found.errors) @ found.trend.scaling.importance
-    doublings = boost.doublings_for(found.errors)
-    options = 2 ** np.minimum(doublings, np.arange(MOST_DOUBLINGS + 1)[:, None])
-    variances = options.mean(axis=1) * (squares / options).mean(axis=1)
-    return replace(
-        boost, most_doublings=int(np.argmax(variances <= _GOOD_ENOUGH * variances.min()))
-    )
+class _Scores(NamedTuple):
+    """What the present network makes of some rows.
+
+    Both are whole powers of two, so that a rounding difference in an error almost never changes
+    which rows are drawn.
+    """
+
+    doublings: np.ndarray  # of each row's chance to be drawn
+    octaves: np.ndarray  # the base-two logarithm of each row's error, over the RMSE
+
+    def priorities(self, ids: np.ndarray) -> np.ndarray:
+        doublings = self.doublings.astype(np.uint64)
+        octaves = np.clip(self.octaves - _LEAST_OCTAVE, 0, 15).astype(np.uint64) << np.uint64(3)
+        return (ids >> doublings) & ~(_DOUBLING_BITS | _OCTAVE_BITS) | octaves | doublings
+
+    @staticmethod
+    def in_priorities(priorities: np.ndarray) -> "_Scores":
+        octaves = ((priorities & _OCTAVE_BITS) >> np.uint64(3)).astype(int) + _LEAST_OCTAVE
+        return _Scores(priorities & _DOUBLING_BITS, octaves)
+
+
+@dataclass(frozen=True)
+class _Scorer:
+    """A callable that scores rows by their pull: the size of their part in the loss's gradient."""
+
+    trend: LearnedTrend
+    rmse: np.ndarray  # what the loss divides each output's errors by
+    typical: float = 1.0  # the median pull
+    most_doublings: int = MOST_DOUBLINGS
+
+    @staticmethod
+    def of(found: ValidatedTrend) -> "_Scorer":
+        """Return the scorer with the fewest doublings that is nearly as good as any."""
+        scaling = found.trend.scaling
+        rmse = found.by_output
+        if scaling.loss == "pooled":
+            rmse = np.sqrt(np.mean(np.square(rmse * scaling.factors))) / scaling.factors
+        scorer = _Scorer(found.trend, rmse + 1e-12)
+        pulls = scorer._errors_and_pulls(found.check)[1]
+        scorer = replace(scorer, typical=float(np.median(pulls)))
+        options = 2 ** np.minimum(scorer._doublings(pulls), np.arange(MOST_DOUBLINGS + 1)[:, None])
+        variances = options.mean(axis=1) * (np.square(pulls) / options).mean(axis=1)
+        is_good = variances <= _GOOD_ENOUGH * variances.min()
+        return replace(scorer, most_doublings=int(np.argmax(is_good)))
+
+    def __call__(self, rows: Sample) -> _Scores:
+        errors, pulls = self._errors_and_pulls(rows)
+        return _Scores(self._doublings(pulls), np.round(np.log2(errors)))
+
+    def _doublings(self, pulls: np.ndarray) -> np.ndarray:
+        return np.clip(np.round(np.log2(pulls / self.typical)), 0, self.most_doublings)
+
+    def _errors_and_pulls(self, rows: Sample) -> tuple[np.ndarray, np.ndarray]:
+        errors = np.empty(len(rows))
+        for tile in tiles(len(rows), 2**13):
+            missed = (rows.N[tile] - self.trend.mean(rows.X[tile])) / self.rmse
+            errors[tile] = np.sqrt(np.square(missed).mean(axis=1)) + 1e-12
+        emphasis = self.trend.scaling.emphasis
+        return errors, errors if emphasis is None else errors * emphasis(rows.N)
 
 
 @dataclass(frozen=True)
@@ -139,8 +157,8 @@ class _Drawing:
     encoder: RowEncoder
     training: RowFilter
     scaling: Scaling
-    boost: SamplingBoost
-    rule: Reservoir  # selects the rows by their shifted ids over their boosts
+    scorer: _Scorer | None  # None if one pool holds about all the rows
+    rule: Reservoir  # selects the rows by their priorities: their shifted ids, over their boosts
     shift: np.uint64
 
     def from_block(self, rows: Rows, _: Block) -> Reservoir:
@@ -150,13 +168,15 @@ class _Drawing:
         return self._offered(rows[self._could_be_drawn(rows.ids)])
 
     def _could_be_drawn(self, ids: np.ndarray) -> np.ndarray:
-        return ids + self.shift <= min(self.rule.id_bound << self.boost.most_doublings, EVERYTHING)
+        doublings = 0 if self.scorer is None else self.scorer.most_doublings
+        return ids + self.shift <= min(self.rule.id_bound << doublings, EVERYTHING)
 
     def _offered(self, rows: HashedRows) -> Reservoir:
         rows = self.training(rows)
-        doublings = self.boost.doublings(rows)
-        priorities = ((rows.ids + self.shift) >> doublings) & ~_DOUBLING_BITS | doublings
-        offered = self.rule.offered(replace(rows, ids=priorities))
+        ids = rows.ids + self.shift
+        if self.scorer is not None:
+            ids = self.scorer(rows.distinct).priorities(ids)
+        offered = self.rule.offered(replace(rows, ids=ids))
         assert offered.rows is not None
         return replace(offered, rows=self.scaling.compacted(offered.rows))
 

@@ -14,6 +14,7 @@ from operator import add
 import numpy as np
 
 from bigemu.data.blocks import Block, Rows
+from bigemu.maths.basis import tiles
 from bigemu.maths.neural.dense import DenseFunctions
 from bigemu.maths.neural.learned import LearnedTrend, ValidatedTrend
 from bigemu.maths.neural.sizes import NetworkSize, ZoneSize
@@ -25,7 +26,7 @@ from bigemu.runtime.waves import PartitionedPass, Pass
 from bigemu.training.plan import Plan
 from bigemu.training.row_encoder import RowEncoder
 from bigemu.training.stream import RowFilter, Stream
-from bigemu.training.trend.feed import MOST_DOUBLINGS, SamplingBoost, bound_for
+from bigemu.training.trend.feed import MOST_DOUBLINGS, bound_for
 
 # The number of points from which the zones are placed. More place them more evenly, and take
 # longer.
@@ -41,13 +42,34 @@ _FEWEST_ROWS = 20
 
 
 @dataclass(frozen=True)
+class _SamplingBoost:
+    """The importance-sampling factor of each row: how many times as likely it is to be drawn.
+
+    It is the trend's error at the row over the `typical` error, rounded to a power of two. So a
+    rounding difference in that error almost never changes which rows are drawn.
+    """
+
+    trend: LearnedTrend
+    typical: float
+
+    def __call__(self, rows: HashedRows) -> np.ndarray:
+        boost = np.empty(len(rows), np.uint64)
+        importance = self.trend.scaling.importance
+        for tile in tiles(len(rows), 2**14):
+            squares = np.square(rows.N[tile] - self.trend.mean(rows.X[tile])) @ importance
+            doublings = np.round(np.log2(np.sqrt(squares) / self.typical + 1e-300))
+            boost[tile] = 2 ** np.clip(doublings, 0, MOST_DOUBLINGS)
+        return boost
+
+
+@dataclass(frozen=True)
 class _Zoning:
     """All that a worker needs to draw the zones' rows and to train their copies."""
 
     encoder: RowEncoder
     usable: RowFilter  # passes the rows that are not held out
     training: RowFilter  # passes those that are not check rows either
-    boost: SamplingBoost
+    boost: _SamplingBoost
     router: Router
     rules: tuple[Reservoir, ...]  # selects each zone's rows, by their ids over their boosts
     size: ZoneSize
@@ -135,7 +157,7 @@ def train_zones(
     size = plan.zones
     seed = plan.settings.seed
     assert size is not None and isinstance(trend.functions, DenseFunctions)
-    boost = SamplingBoost.of(start)
+    boost = _SamplingBoost(trend, start.gain.median_error + 1e-12)
     router, rules = runner.stage("place the zones", partial(_place, boost, sample, size, plan))
     zoning = _Zoning(
         stream.encoder,
@@ -181,7 +203,7 @@ def _joined(left: list[Reservoir], right: list[Reservoir]) -> list[Reservoir]:
 
 
 def _place(
-    boost: SamplingBoost, sample: HashedRows, size: ZoneSize, plan: Plan
+    boost: _SamplingBoost, sample: HashedRows, size: ZoneSize, plan: Plan
 ) -> tuple[Router, tuple[Reservoir, ...]]:
     """Place the zones, and return their router and a sampling rule for each.
 
