@@ -34,7 +34,7 @@ from bigemu.runtime.threads import map_on_threads, numerical_work
 from bigemu.store.fitted import ADVICE, Decisions, Fitted, UpdateState
 from bigemu.store.pooling import make_pools, pooled_error
 from bigemu.training import assembly
-from bigemu.training.advice.limits import limit_of_kernels
+from bigemu.training.advice.limits import limit_of_fit
 from bigemu.training.advice.notices import check_trend, report_skill
 from bigemu.training.advice.sparse_rows import error_at_isolated_rows
 from bigemu.training.exact_fit import train_exact
@@ -87,9 +87,7 @@ def train(
     design = Constraints.of_one_at_a_time(settings.transforms.inputs, survey.sample.kept.X)
     decisions = replace(
         fitted.decisions,
-        limit=fitted.decisions.limit
-        if fitted.has_learned_trend
-        else limit_of_kernels(fitted, plan),
+        limit=limit_of_fit(fitted, plan),
         grouping=stream.encoder.grouping,
         one_at_a_time=design is not None,
     )

@@ -59,11 +59,12 @@ def write_runs(path, storage_options=None):
 
 
 def answers(path, storage_options=None):
-    """Of a fit with every stage: a trend, its zones, and patches."""
+    """Of a fit with every stage: a trend that is fed pools of rows, its zones, and patches."""
     emu = bigemu.Emulator(trend="learned", refine=True, effort=9, max_model_size="16MB")
     with (
         mock.patch("bigemu.data.dataset.MAX_BLOCK_ROWS", 5000),
         mock.patch.multiple("bigemu.maths.neural.sizes", MOST_STEPS=1500, _ROWS_PER_ZONE=3500),
+        mock.patch.multiple("bigemu.training.plan", SAMPLE_ROWS=20_000, _POOL_ROWS=20_000),
     ):
         emu.fit(bigemu.open_data(path, storage_options=storage_options))
     assert [gain.part for gain in emu._fit.decisions.gains][2::2] == ["zones", "patches"]
@@ -71,7 +72,15 @@ def answers(path, storage_options=None):
 
 
 def _signal_training(client, signal):
-    """Once every worker has a zone to train."""
+    """Name the worker that trains the trend on a pool. Signal once every worker has a zone."""
+    trainers = []
+    while not trainers:
+        busy = client.processing()
+        if "collect-rows" in str(busy):
+            trainers = [worker for worker, keys in busy.items() if "learn-the-trend" in str(keys)]
+        time.sleep(0.02)
+    signal.with_suffix(".partial").write_text(trainers[0])
+    signal.with_suffix(".partial").rename(signal.with_suffix(".trainer"))
     while not all("-train-" in str(keys) for keys in client.processing().values()):
         time.sleep(0.05)
     signal.touch()

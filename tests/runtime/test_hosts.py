@@ -57,11 +57,11 @@ def test_hosts_of_which_one_is_cut_off_and_one_killed(network, site, threaded):
     def start_worker(host):
         return serve(host, "dask", "worker", scheduler, "--nthreads", 1, "--no-nanny")
 
-    def fit(name, mishap=lambda: None):
+    def fit(name, mishap=lambda: None, signal=".training"):
         result = site.folder / f"{name}.npy"
         words = "-m", "tests.runtime.hosts", scheduler, endpoint, len(WORKERS), result
         client = site.python(*words, within=network.on("client"))
-        wait_until(lambda: result.with_suffix(".training").exists() or client.poll(), 300)
+        wait_until(lambda: result.with_suffix(signal).exists() or client.poll(), 300)
         assert client.poll() is None, client.said()
         mishap()
         assert client.wait(600) == 0, client.said()
@@ -72,14 +72,21 @@ def test_hosts_of_which_one_is_cut_off_and_one_killed(network, site, threaded):
         time.sleep(60)
         network.set_cable(WORKERS[0], "up")
 
+    def kill_trainer():
+        address = (site.folder / "trainer killed.trainer").read_text()
+        (host,) = [host for host in WORKERS if f"//{network.addresses[host]}:" in address]
+        workers[host].kill()
+        workers[host] = start_worker(host)
+
     storage = serve("storage", "moto.server", "--port", 9000)
     serve("scheduler", "dask", "scheduler", "--port", 8786)
-    workers = [start_worker(host) for host in WORKERS]
+    workers = {host: start_worker(host) for host in WORKERS}
     wait_until(lambda: "Running on" in storage.said())
     fit("undisturbed")
+    fit("trainer killed", kill_trainer, signal=".trainer")
     fit("cut", cut_off)
     start_worker(WORKERS[0])  # Dask ends a worker that has lost its scheduler
-    fit("killed", workers[1].kill)
+    fit("killed", workers[WORKERS[1]].kill)
 
 
 def test_sixteen_workers(site, runs, threaded):

@@ -20,7 +20,7 @@ def no_passes(monkeypatch):
 
 def test_a_missing_gpu_is_refused_before_any_pass(no_passes, tmp_path):
     pytest.importorskip("torch")
-    with pytest.raises(bigemu.InputError, match=r"'cuda:99' names a GPU that is not there.*'cpu'"):
+    with pytest.raises(ValueError, match=r"'cuda:99' names a GPU that is not there.*'cpu'"):
         Emulator(device="cuda:99").fit(*front(5000), checkpoint=tmp_path / "c")
 
 

@@ -206,6 +206,19 @@ def test_a_fit_ends_by_saying_what_limits_it(arguments, rows, limit, caplog):
     assert (" the error" in caplog.messages[-1]) == (limit is not None)
 
 
+def test_detail_that_the_rows_barely_show_is_not_called_noise():
+    """Each cluster of rows has a level of its own, which stalls a small network as noise would."""
+    rng = np.random.default_rng(0)
+    centres, levels = rng.random((3000, 5)), rng.standard_normal(3000)
+
+    def rows(n):
+        cluster = rng.integers(3000, size=n)
+        X = centres[cluster] + 0.02 * rng.standard_normal((n, 5))
+        return X, 4 * X[:, 0] + levels[cluster]
+
+    assert Emulator(effort=0.25).fit(*rows(6000))._fit.decisions.limit == "rows"
+
+
 @pytest.mark.parametrize("effort", [0, -1, np.nan, np.inf, "high", True, None])
 def test_a_bad_effort_is_refused(effort):
     with pytest.raises(ValueError, match="effort must be a number above 0"):

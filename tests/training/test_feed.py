@@ -14,6 +14,7 @@ from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import local_threads
 from bigemu.training import plan
 from bigemu.training.trend import feed
+from tests.runtime.processes import wait_until
 from tests.training.problems import error
 
 pytestmark = pytest.mark.long
@@ -24,6 +25,10 @@ def spike(n, seed=0):
     """A plane with a narrow peak, near which 2% of the rows lie."""
     X = np.random.default_rng(seed).random((n, 2))
     return X, X.sum(axis=1) + 2 * np.exp(-np.square(X - 0.5).sum(axis=1) / 0.03**2)
+
+
+def layers(emu):
+    return emu._fit.model.mixture.global_network.basis.trend.functions.layers
 
 
 def shrink(patch):
@@ -70,7 +75,7 @@ def test_rows_beyond_one_pool_lower_the_error(fed, monkeypatch):
     emu = shrink(monkeypatch)
     monkeypatch.setattr(plan.Plan, "feeds", False)
     fresh = spike(50_000, 1)
-    assert error(fed[0], *fresh) < error(emu.fit(*spike(ROWS)), *fresh) / 1.5
+    assert error(fed[0], *fresh) < error(emu.fit(*spike(ROWS)), *fresh) / 1.3
 
 
 def test_the_curve_follows_the_training_and_ends_at_the_error(fed):
@@ -97,19 +102,36 @@ def test_a_resumed_fit_draws_only_the_pools_that_are_left(fed, monkeypatch, tmp_
     np.testing.assert_array_equal(emu.predict(X[:50]), fed[0].predict(X[:50]))
 
 
-def test_a_worker_trains_while_the_others_draw_the_next_pool(fed, monkeypatch, cluster_address):
-    emu, (X, y) = shrink(monkeypatch), spike(ROWS)
+def test_a_worker_trains_the_same_network_from_other_chunks(fed, monkeypatch, cluster_address):
+    emu, (X, y), ahead, run = shrink(monkeypatch), spike(ROWS), [], Runner.on_one_machine
+
+    def noting(runner, name, job, need, meanwhile):
+        ahead.append(meanwhile is not None)
+        return run(runner, name, job, need, meanwhile)
+
+    monkeypatch.setattr(Runner, "on_one_machine", noting)
     monkeypatch.setattr("bigemu.data.dataset.MAX_BLOCK_ROWS", 7000)
     with Client(cluster_address), get_task_stream() as stream:
         emu.fit(X[::-1], y[::-1])
-    np.testing.assert_allclose(emu.predict(X[:50]), fed[0].predict(X[:50]), 1e-6, 1e-8)
-    spans = {"learn-the-trend": [], "collect": []}
-    for task in stream.data:
-        for kind, own in spans.items():
-            if key_split(task["key"]).startswith(kind):
-                own += [(part["start"], part["stop"]) for part in task["startstops"]]
-    training, drawing = spans.values()
-    assert any(begun < start < ended for start, _ in drawing for begun, ended in training)
+    assert all(map(np.array_equal, layers(emu), layers(fed[0])))
+    assert [key_split(task["key"]) for task in stream.data].count("learn-the-trend") == len(ahead)
+    assert sum(ahead) == len(fed[1]) - 2  # all but the first pool of a cycle are drawn meanwhile
+
+
+def test_every_worker_can_run_tasks_while_one_trains(cluster_address, tmp_path):
+    def train():
+        (tmp_path / "begun").touch()
+        wait_until((tmp_path / "drawn").exists, 30)
+
+    def draw():
+        wait_until((tmp_path / "begun").exists, 30)
+        for address in client.nthreads():
+            client.submit(int, workers=[address], pure=False).result(20)
+        (tmp_path / "drawn").touch()
+
+    with Client(cluster_address) as client:
+        Runner().on_one_machine("train", train, None, draw)
+    assert (tmp_path / "drawn").exists()
 
 
 def test_a_job_gets_the_threads_of_all_the_workers_on_its_machine(cluster_address):

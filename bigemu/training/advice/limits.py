@@ -57,13 +57,24 @@ def limit_of_trend(
     return "max_model_size" if plan.zones_fill_budget else "effort"
 
 
-def limit_of_kernels(fitted: Fitted, plan: Plan) -> str | None:
-    """Return what limits the error of a model with no learned trend, as a key of `ADVICE`.
+def limit_of_fit(fitted: Fitted, plan: Plan) -> str | None:
+    """Return what limits the error of a finished model, as a key of `ADVICE`.
 
     Returns None if the error is negligible, or if the arguments fix the model's size.
     """
     if fitted.scores.skill.max() <= NEGLIGIBLE_ERROR:
         return None
+    if not fitted.has_learned_trend:
+        return _limit_of_kernels(fitted, plan)
+    # Training also stalls on detail that is finer than the rows show. Unlike noise, that leaves
+    # similar errors at nearby rows.
+    squares = np.square(fitted.scores.skill)
+    noise_share = np.average(fitted.model.error_model.noise_share, weights=squares)
+    is_misfit = fitted.decisions.limit == "noise" and noise_share < _MOSTLY_NOISE
+    return "rows" if is_misfit else fitted.decisions.limit
+
+
+def _limit_of_kernels(fitted: Fitted, plan: Plan) -> str | None:
     if fitted.exact:
         noisy = fitted.model.error_model.noise_share >= _MOSTLY_NOISE
         return "noise" if noisy.all() else "rows"

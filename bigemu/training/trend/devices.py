@@ -26,9 +26,13 @@ def need_for(device: str) -> Need | None:
 
 def training_on(device: str) -> Callable[[TrainingState, Examples, Schedule, range], TrainingState]:
     """Return the function that takes a cycle's steps on this device. It can be sent to a worker."""
-    if device == "cpu":
-        return partial(TrainingState.after, lockstep=in_lockstep)
-    return partial(_train_on_gpu, device)
+    return _train_on_cpu if device == "cpu" else partial(_train_on_gpu, device)
+
+
+def _train_on_cpu(
+    state: TrainingState, rows: Examples, cycle: Schedule, steps: range
+) -> TrainingState:
+    return state.after(rows, cycle, steps, in_lockstep)
 
 
 def _train_on_gpu(
