@@ -2,53 +2,75 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from contextlib import closing
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 from dask.delayed import Delayed
 
+from bigemu.runtime.schedulers import OnCluster
 from bigemu.runtime.tasks import Places, Wave, build_map
 from bigemu.runtime.threads import with_threads
 from bigemu.runtime.workers import Roster, Worker
 
 T = TypeVar("T")
-# Says whether the machine that calls it has what a job needs, such as a GPU. It must pickle.
-Need = Callable[[], bool]
 
 
-def workers_with(client: Any, need: Need | None) -> list[Worker]:
-    """Wait for a worker, and return those that have what is needed."""
-    workers = Roster(client).wait()
-    if need is None:
+class Needs(NamedTuple):
+    """What a job needs of the worker that runs it."""
+
+    memory: float = 0  # the least limit on its memory, in bytes
+    # Says whether the machine that calls it has something more, such as a GPU. It must pickle.
+    test: Callable[[], bool] | None = None
+
+
+def workers_with(client: Any, needs: Needs) -> list[Worker]:
+    """Wait for a worker, and return those that meet these needs."""
+    workers = [w for w in Roster(client).wait() if not w.memory or w.memory >= needs.memory]
+    if needs.test is None or not workers:
         return workers
-    replies = client.run(need, workers=[w.address for w in workers], on_error="ignore")
+    replies = client.run(needs.test, workers=[w.address for w in workers], on_error="ignore")
     return [worker for worker in workers if replies.get(worker.address)]
 
 
-def build_on_machine(
-    name: str,
-    job: Callable[[], Any],
-    candidates: Callable[[], Sequence[Worker]],
-    constants: Delayed,
-    _: Places,
-) -> Wave:
-    """Build the job's one task, for a worker of the machine that has the most threads.
+def on_a_worker(
+    client: Any, name: str, job: Callable[[], T], needs: Needs, meanwhile: Callable[[], Any]
+) -> list[T]:
+    """Run the job on a worker that meets its needs, and call `meanwhile` until it ends.
 
-    If that worker is lost, Dask gives the task to another.
+    Returns a list of its one result, or an empty list if there is no such worker.
     """
-    workers = candidates()
+    while workers := workers_with(client, needs):
+        build = partial(_build, name, job, _machines_threads(workers))
+        with closing(OnCluster(name, _run_if_chosen, client)) as cluster:
+            (results,) = cluster.run(build, lambda _: meanwhile())
+        if results:
+            return results
+    return []
+
+
+def _machines_threads(workers: Sequence[Worker]) -> dict[str, int]:
+    """Return, by each worker's address, the threads of all these workers on its machine."""
     by_host: Counter[str] = Counter()
     for worker in workers:
         by_host[worker.host] += worker.threads
-    threads = {worker.address: by_host[worker.host] for worker in workers}
-    best = sorted(threads, key=threads.__getitem__, reverse=True)[:1]
-    return build_map(name, [(threads, job)], constants, best)
+    return {worker.address: by_host[worker.host] for worker in workers}
 
 
-def run_on_machine(task: tuple[Mapping[str, int], Callable[[], T]]) -> T:
-    """Run a job on a worker, with as many threads as all the workers of its machine have."""
+def _build(
+    name: str, job: Callable[[], Any], threads: Mapping[str, int], constants: Delayed, _: Places
+) -> Wave:
+    """Build the job's one task, with a preference for the worker that can use the most threads."""
+    return build_map(name, [(threads, job)], constants, [max(threads, key=threads.__getitem__)])
+
+
+def _run_if_chosen(task: tuple[Mapping[str, int], Callable[[], T]]) -> list[T]:
+    """Run the job, unless Dask has moved it to a worker that is not known to meet its needs."""
     from distributed import get_worker, secede
 
     threads, job = task
-    worker = get_worker()
+    address = get_worker().address
+    if address not in threads:
+        return []
     secede()  # or a pass that runs meanwhile would wait for this thread
-    return with_threads(threads.get(worker.address, worker.state.nthreads), job)
+    return [with_threads(threads[address], job)]

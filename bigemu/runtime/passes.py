@@ -15,7 +15,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 from bigemu.data.dataset import Dataset
 from bigemu.errors import InputError
 from bigemu.runtime import progress
-from bigemu.runtime.machines import Need, build_on_machine, run_on_machine, workers_with
+from bigemu.runtime.machines import Needs, on_a_worker
 from bigemu.runtime.ram import release_freed_memory
 from bigemu.runtime.schedulers import InProcess, OnCluster
 from bigemu.runtime.tasks import build_map, build_partitioned, build_wave, run_here
@@ -130,24 +130,17 @@ class Runner:
         return results
 
     def on_one_machine(
-        self,
-        name: str,
-        job: Callable[[], T],
-        need: Need | None,
-        meanwhile: Callable[[], Any] | None,
+        self, name: str, job: Callable[[], T], needs: Needs, meanwhile: Callable[[], Any] | None
     ) -> T:
         """Run a job that uses all the threads of one machine, and return its result.
 
-        On a cluster that is a worker's machine which has what the job needs, and `meanwhile` is
-        called again and again until the job ends. Otherwise it is this machine, and `meanwhile` is
+        That is the machine of a worker that meets the job's needs, and `meanwhile` is called again
+        and again until the job ends. With no such worker it is this machine, and `meanwhile` is
         never called.
         """
         client = self._client()
-        if client is None or not workers_with(client, need):
-            return job()
-        with closing(OnCluster(name, run_on_machine, client)) as cluster:
-            build = partial(build_on_machine, name, job, partial(workers_with, client, need))
-            return cluster.run(build, lambda _: meanwhile and meanwhile())[0]
+        results = [] if client is None else on_a_worker(client, name, job, needs, meanwhile or int)
+        return results[0] if results else job()
 
     def map(self, name: str, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
         """Map `function` over `items` on this machine's threads, each with one BLAS thread."""

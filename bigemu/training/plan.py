@@ -82,6 +82,9 @@ _POOL_ROWS, _TREND_ROW_SHARE = 2**20, 0.5
 # The epochs after which a pool is replaced, if the data has more rows. Fewer show the trend more
 # rows, and each pool takes a pass.
 _EPOCHS_IN_POOL = 6
+# Beyond this many pools in a cycle, their passes may take no longer than its training would, at
+# this many floating-point operations a second.
+_FEW_POOLS, _CORE_FLOPS = 4, 5e10
 # The rows of each zone, as a share of the trend's limit. More take more memory on each worker.
 _ZONE_ROW_SHARE = 0.5
 # The share of the budget for the zones' copies of the trend. The rest is for the patches and the
@@ -112,6 +115,7 @@ class Plan:
     found_centers: int | None = None
     found_sample: int | None = None
     found_held_limit: int | None = None
+    found_distinct: int | None = None  # an estimate of the rows, with copies counted once
     found_network: NetworkSize | None = None
     assumes_learned_trend: bool = False  # for sizing; the basis says whether there is one
 
@@ -324,6 +328,12 @@ class Plan:
         return self.zones is not None and is_full
 
     @property
+    def budget_narrows_network(self) -> bool:
+        """Whether the dense network would be much wider, were there room for it."""
+        roomy = replace(self, settings=replace(self.settings, budget=2**50))
+        return self.network.is_dense and roomy.dense.width > 1.25 * self.dense.width
+
+    @property
     def is_quick(self) -> bool:
         """Whether a trend is learned at so low an effort that the optional stages are skipped."""
         return self.learns and self.settings.effort < _QUICK_EFFORT
@@ -344,19 +354,33 @@ class Plan:
         return max(self.training_sample_limit, min(_POOL_ROWS, affordable))
 
     @property
+    def distinct_rows(self) -> int:
+        return self.found_distinct or self.rows
+
+    @property
+    def seconds_to_draw(self) -> float:
+        """A rough time for a core to read and hash one row, in a pass that draws a pool."""
+        return 5e-8 + 2e-9 * self.row_bytes
+
+    @property
     def collects(self) -> bool:
         """Whether a pass to collect more rows than the sample holds would find enough to pay."""
-        return self.learns and self.trend_rows > 1.25 * self.training_sample_limit
+        rows = min(self.distinct_rows, self.trend_row_limit)
+        return self.learns and rows > 1.25 * self.training_sample_limit
 
     @property
     def feeds(self) -> bool:
         """Whether there are enough rows for it to pay to replace the trend's pool as it trains."""
-        return self.learns and self.rows > 1.25 * self.trend_row_limit
+        return self.learns and self.distinct_rows > 1.25 * self.trend_row_limit
 
     def pools_in(self, size: NetworkSize, cycle: int) -> int:
         """Return how many pools this cycle trains on in turn. The first has only the sample."""
-        epochs = size.cycles[cycle] * size.batch / self.trend_rows
-        return max(1, round(epochs / _EPOCHS_IN_POOL)) if self.feeds and cycle else 1
+        if not (self.feeds and cycle):
+            return 1
+        steps = size.cycles[cycle]
+        wanted = steps * size.batch / (self.trend_rows * _EPOCHS_IN_POOL)
+        affordable = steps * size.step_work / (_CORE_FLOPS * self.rows * self.seconds_to_draw)
+        return max(1, round(min(wanted, max(affordable, _FEW_POOLS))))
 
     @property
     def pools(self) -> int:

@@ -113,6 +113,7 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan, start: WarmStart
     held = choose_holdout(survey.held, survey.sample)
     held_groups = held.whole_groups()
     sample = RowFilter(held_groups)(survey.sample.kept)
+    plan = replace(plan, found_distinct=survey.sample.distinct_among(plan.rows))
     if start is not None and start.may_have_learnt(held, stream.encoder.grouping):
         start = None
     learning = learn_trend(stream, sample, held_groups, plan, start)

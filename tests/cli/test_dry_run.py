@@ -47,7 +47,7 @@ def test_it_reads_no_row_writes_nothing_and_its_memory_is_flat(cli, monkeypatch)
         found.append(cli("fit d.zarr -o m.zarr --dry-run --json").facts)
     small, large = found
     assert os.listdir() == ["d.zarr"]
-    assert (large["n_rows"], large["passes"]) == (10**11, 4)
+    assert (large["n_rows"], large["passes"]) == (10**11, 7)  # four of them draw pools
     assert large["tasks"] == pytest.approx(100 * small["tasks"], rel=0.2)
     assert large["seconds"] > 10 * small["seconds"] > small["least_seconds"] > 0
     for key in ("worker_memory_bytes", "client_memory_bytes", "model_bytes"):

@@ -31,7 +31,8 @@ each_form = pytest.mark.parametrize("form", FORMS, ids=lambda form: form.name)
 @pytest.fixture(autouse=True)
 def plain_numpy(monkeypatch):
     """Spare the compilation. Other tests hold the compiled steps to the plain ones."""
-    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    for module in ("forms", "column"):
+        monkeypatch.setattr(f"bigemu.maths.neural.{module}.uses_numba", lambda **_: False)
 
 
 def examples(n=600):

@@ -1,6 +1,7 @@
 """The pools of rows that a trend trains on, and the machine that it trains on."""
 
 import os
+from functools import partial
 
 import dask
 import numpy as np
@@ -10,6 +11,7 @@ from distributed import Client, get_task_stream
 
 from bigemu import Emulator
 from bigemu.maths.neural import sizes
+from bigemu.runtime.machines import Needs
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import local_threads
 from bigemu.training import plan
@@ -130,19 +132,46 @@ def test_every_worker_can_run_tasks_while_one_trains(cluster_address, tmp_path):
         (tmp_path / "drawn").touch()
 
     with Client(cluster_address) as client:
-        Runner().on_one_machine("train", train, None, draw)
+        Runner().on_one_machine("train", train, Needs(), draw)
     assert (tmp_path / "drawn").exists()
 
 
 def test_a_job_gets_the_threads_of_all_the_workers_on_its_machine(cluster_address):
     with dask.config.set(num_workers=1), Client(cluster_address):
-        threads = Runner().on_one_machine("count", local_threads, None, None)
+        threads = Runner().on_one_machine("count", local_threads, Needs(), None)
     assert threads == min(2, dask.system.CPU_COUNT)
 
 
-def test_a_job_stays_here_if_no_worker_has_what_it_needs(cluster_address):
+@pytest.mark.parametrize("unmet", [Needs(test=bool), Needs(memory=1e15)])
+def test_a_job_stays_here_if_no_worker_has_what_it_needs(cluster_address, unmet):
     with Client(cluster_address):
-        there, here = (
-            Runner().on_one_machine("id", os.getpid, need, None) for need in (os.getpid, bool)
-        )
-    assert there != here == os.getpid()
+        run = partial(Runner().on_one_machine, "id", os.getpid, meanwhile=None)
+        assert run(Needs(1e6, os.getpid)) != run(unmet) == os.getpid()
+
+
+def test_a_job_that_loses_its_only_fit_worker_does_not_run_on_an_unfit_one():
+    here = os.getpid()
+
+    def job():
+        if os.getpid() == fit_worker:
+            os._exit(1)
+        return os.getpid()
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with Client(n_workers=2, threads_per_worker=1, **options) as client:
+        fit_worker = min(client.run(os.getpid).values())
+        needs = Needs(test=lambda: os.getpid() == fit_worker)
+        assert Runner().on_one_machine("id", job, needs, None) == here
+
+
+def test_copies_of_rows_do_not_shrink_the_pools(monkeypatch):
+    emu, (X, y), counts, draw = shrink(monkeypatch), spike(2 * POOL), [], feed.Feed.pool
+
+    def noting(self, number, found):
+        pool = draw(self, number, found)
+        counts.append(len(pool.examples.X))
+        return pool
+
+    monkeypatch.setattr(feed.Feed, "pool", noting)
+    emu.fit(np.tile(X, (20, 1)), np.tile(y, 20))
+    assert min(counts) > 0.7 * POOL

@@ -249,7 +249,7 @@ def test_a_refit_for_growth_that_is_worse_gives_way_to_the_plain_update(tmp_path
     store = write(tmp_path / "runs.zarr", *runs(340, 0, noise=0))
     emulator, refits, fit = bigemu.Emulator(**arguments).fit(store), [], stages.fit
 
-    def poor_fit(runner, data, settings):
+    def poor_fit(runner, data, settings, present):
         refits.append(data.n_rows)
         return fit(runner, data, replace(settings, n_centers=3))
 

@@ -34,6 +34,7 @@ def grown(monkeypatch, tmp_path):
     return bigemu.load(tmp_path / "m")
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_refits_go_on_improving_in_a_few_steps_and_print_the_truth(grown):
     fresh, whole = arm(20_000, 1), steps(grown)[-1]
     errors = [error(grown, *fresh)]
@@ -59,6 +60,22 @@ def test_a_network_that_the_rows_have_outgrown_is_not_kept(grown, monkeypatch):
 def test_no_network_is_kept_that_may_have_trained_on_the_held_out_rows(grown, monkeypatch):
     monkeypatch.setattr("bigemu.maths.rows.reservoir.HELD_SHARE", 0.2)
     assert steps(grown.update(refit="always"))[0] > 0
+
+
+def test_near_copies_that_are_grouped_anew_end_a_warm_start(monkeypatch, tmp_path):
+    monkeypatch.setattr(sizes, "_FEWEST_STEPS", 100)
+    monkeypatch.setattr(sizes, "MOST_STEPS", 200)
+    rng = np.random.default_rng(0)
+    X = np.repeat(rng.random((1550, 3)), 4, axis=0) + 1e-7 * rng.standard_normal((6200, 3))
+    store = zarr.open_group(tmp_path / "runs.zarr", mode="w")
+    store["X"], store["y"] = X[:5000], np.sin(4 * X[:5000]).sum(axis=1)
+    emu = Emulator(trend="learned", refine=False).fit(tmp_path / "runs.zarr")
+    before = emu._fit.decisions.grouping
+    store["X"].append(X[5000:])
+    store["y"].append(np.sin(4 * X[5000:]).sum(axis=1))
+    emu.update(refit="always", force=True)
+    assert before.was_found and not np.array_equal(before.units, emu._fit.decisions.grouping.units)
+    assert steps(emu)[0] > 0
 
 
 def test_the_gate_turns_down_a_refit_that_is_worse(grown, monkeypatch):

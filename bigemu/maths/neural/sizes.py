@@ -133,8 +133,7 @@ class NetworkSize:
         if effort <= 1:
             return self
         room = np.sqrt(_most_weights(rows, self.form.n_outputs, budget) / self.weights)
-        widening = effort ** (_WIDENING * min(1, _NARROW_WIDTH / self.width) ** 0.5)
-        width = max(self.width, 8 * round(self.width * min(widening, room) / 8))
+        width = max(self.width, 8 * round(min(_widened(self.width, effort), room * self.width) / 8))
         shards = _SHARDS * 2 ** round(np.log2(effort) / 2 + 0.01)
         shard = 8 * max(1, round(self.batch * effort**_BATCHING / shards / 8))
         shard += 16 * (shard % 256 == 0)
@@ -166,6 +165,13 @@ class NetworkSize:
         """The floating-point operations in a step: backpropagation, and SOAP's rotations."""
         rotations = sum(5.5 * a * b * (a + b) for a, b in self.form.shapes)
         return 6 * self.form.products * self.batch + rotations
+
+    @property
+    def training_bytes(self) -> int:
+        """The memory for two copies of the weights and SOAP's averages, and the shards' arrays."""
+        return 4 * (
+            self.weights * (14 + self.shards) + 4 * self.batch * self.form.products // self.width
+        )
 
     def for_refit(self, form: NetworkForm) -> "NetworkSize":
         """Return the sizes for further training of a network of this form, in one short cycle.
@@ -212,6 +218,16 @@ class NetworkSize:
         rate = min(_RATE_OF_ONE_STEP * (1 / steps + decay) ** 0.5, _MOST_RATE)
         share = _REFIT_RATE if self.fresh_steps else 1
         return share * rate * min(1, _NARROW_WIDTH / self.width) ** 0.75, share * decay
+
+
+def _widened(width: int, effort: float) -> float:
+    """Return the width that this effort buys. Past a narrow one, it grows ever more slowly."""
+    start = max(width, _NARROW_WIDTH)
+    growth = _WIDENING * np.log(effort) - np.log(start / width)
+    if growth < 0:
+        return start * np.exp(growth)
+    # At a width w, the power of the effort is lowered by the factor √(_NARROW_WIDTH / w).
+    return (np.sqrt(start) + growth * np.sqrt(_NARROW_WIDTH) / 2) ** 2
 
 
 def _most_weights(rows: int, k: int, budget: int) -> float:

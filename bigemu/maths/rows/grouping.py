@@ -1,6 +1,6 @@
 """The rule that says which rows belong together, and so must be held out together."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 
 import numpy as np
 
@@ -44,6 +44,11 @@ class Grouping:
             self.kind != SAME_INPUTS or np.array_equal(self.columns, other.columns)
         )
         return self.was_found and not is_same
+
+    def gives_the_keys_of(self, other: "Grouping") -> bool:
+        """Return whether every row gets the same split key from both rules."""
+        is_same = all(map(np.array_equal, astuple(self), astuple(other)))
+        return is_same or not (self.was_found or other.was_found)
 
     def applied(self, rows: HashedRows, seed: int) -> HashedRows:
         """Return the rows with their split keys. A CONSECUTIVE rule needs them in stored order."""

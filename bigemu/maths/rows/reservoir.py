@@ -124,6 +124,14 @@ class Reservoir:
         assert self.rows is not None and self.settled
         return self.rows
 
+    def distinct_among(self, rows: int) -> int:
+        """Estimate how many are distinct, of the `rows` that this uniform sample was drawn from.
+
+        A shortfall that could be chance is ignored.
+        """
+        distinct = len(self.kept) * EVERYTHING // self.id_bound
+        return distinct if distinct < 0.9 * rows else rows
+
     def holds(self, split_keys: np.ndarray, ids: np.ndarray) -> np.ndarray:
         """Return which rows with these hashes are under both bounds."""
         return (split_keys < self.split_bound) & (ids < self.id_bound)

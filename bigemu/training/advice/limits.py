@@ -54,7 +54,7 @@ def limit_of_trend(
         return "rows"
     if stalled:
         return "noise"
-    return "max_model_size" if plan.zones_fill_budget else "effort"
+    return "max_model_size" if plan.zones_fill_budget or plan.budget_narrows_network else "effort"
 
 
 def limit_of_fit(fitted: Fitted, plan: Plan) -> str | None:

@@ -74,7 +74,8 @@ class Footprint:
         libraries += _COMPILER_BYTES if self._compiles else 0
         working = max(tuning, solving) + max(patching, passes + plan.patch_bytes)
         if plan.learns:  # the trend's rows are freed before the later stages
-            working = max(working, passes + _LEARNING_BYTES + 4 * self._trend_row_bytes)
+            training = _LEARNING_BYTES + plan.dense.training_bytes
+            working = max(working, passes + training + 4 * self._trend_row_bytes)
         return int(libraries + 2 * self._survey_bytes + working)
 
     @property
@@ -87,7 +88,7 @@ class Footprint:
         if not plan.exact:
             needs.append(_in_flight(self._global_sums) + 4 * 8 * plan.functions**2 + _TILE_BYTES)
             needs.append(_in_flight(self._patch_sums))
-        if plan.collects:  # the tasks divide the trend's rows, and combining copies them
+        if plan.pools:  # the tasks divide the trend's rows, and combining copies them
             needs.append(2 * self._trend_row_bytes)
         if plan.zones:  # its zones' rows, plus working copies for the zone in training
             rows = min(plan.zones.rows, 2 * plan.rows // plan.zones.count)

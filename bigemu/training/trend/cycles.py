@@ -18,7 +18,7 @@ from bigemu.maths.neural.trainer import Schedule, TrainingState
 from bigemu.maths.rows.sample import Sample
 from bigemu.runtime import progress
 from bigemu.training.columns.variables import column_wiring
-from bigemu.training.trend.devices import need_for, training_on
+from bigemu.training.trend.devices import needs_of, training_on
 from bigemu.training.trend.feed import Feed, RowPool
 
 # The training steps between checkpoints. Fewer lose less work to a failure, and write more often.
@@ -139,8 +139,10 @@ class CycleTrainer:
         if not len(state.row_errors):
             state = replace(state, row_errors=row_errors)
         job = partial(training_on(device), state, examples, cycle, steps)
+        # A worker holds the rows as they were sent too, and its share of the next pool.
+        needs = needs_of(device, 3 * sum(a.nbytes for a in examples) + network.size.training_bytes)
         runner = self.feed.stream.runner
-        state = runner.on_one_machine("learn the trend", job, need_for(device), following)
+        state = runner.on_one_machine("learn the trend", job, needs, following)
         return state, network.varying | (np.ptp(examples.X, axis=0) > 0)
 
     def _next_pool(self, found: ValidatedTrend) -> _LazyPool:

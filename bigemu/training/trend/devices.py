@@ -6,22 +6,29 @@ from functools import partial
 
 from bigemu.errors import InputError, MissingExtraError
 from bigemu.maths.neural.trainer import Examples, Schedule, TrainingState
-from bigemu.runtime.machines import Need, workers_with
+from bigemu.runtime.machines import Needs, workers_with
 from bigemu.runtime.threads import in_lockstep
 from bigemu.runtime.workers import active_client
+
+# The memory that a worker needs beside a stage's own arrays: its libraries, and a pass's task.
+_WORKER_BYTES = 900e6
 
 
 def check_device(device: str) -> None:
     """Raise unless this machine has the device, or one of the cluster's workers has."""
-    need = need_for(device)
     client = active_client()
-    if need is not None and not (client is not None and workers_with(client, need)):
+    if device != "cpu" and not (client is not None and workers_with(client, needs_of(device, 0))):
         _find(device)
 
 
-def need_for(device: str) -> Need | None:
-    """Return the test of whether a machine has this device, or None if every machine has."""
-    return None if device == "cpu" else partial(_is_here, device)
+def needs_of(device: str, held_bytes: int) -> Needs:
+    """Return what a worker needs to train on this device, with rows and weights of this size.
+
+    The client trains if no worker has the memory. Where a GPU is wanted, it may have none.
+    """
+    if device == "cpu":
+        return Needs(memory=_WORKER_BYTES + held_bytes)
+    return Needs(test=partial(_is_here, device))
 
 
 def training_on(device: str) -> Callable[[TrainingState, Examples, Schedule, range], TrainingState]:

@@ -32,7 +32,7 @@ _GOOD_ENOUGH = 1.5
 # Each pool's hashes are shifted by this much more, the golden ratio of their range. So the next
 # pool takes its ordinary rows from among those that have waited longest.
 _SHIFT = 0x9E3779B97F4A7C15
-# A drawn row's id is replaced by its priority, whose lowest bits hold its `_Scores`: three for its
+# A drawn row's id is replaced by its priority, whose lowest bits hold its `_RowScores`: three for its
 # doublings, and above them four for the octave of its error, counted from _LEAST_OCTAVE.
 _DOUBLING_BITS, _OCTAVE_BITS, _LEAST_OCTAVE = np.uint64(0b111), np.uint64(0b1111000), -7
 
@@ -64,9 +64,9 @@ class Feed:
     def pool(self, number: int, found: ValidatedTrend) -> RowPool:
         """Draw the pool of this number in one pass, with rows that are scored by `found`."""
         plan = self.plan
-        scorer = _Scorer.of(found) if plan.feeds else None
+        scorer = _RowScorer.of(found) if plan.feeds else None
         boosts = np.ones(1) if scorer is None else 2.0 ** scorer(found.check).doublings
-        bound = bound_for(boosts, 1.05 * plan.trend_row_limit * len(boosts) / plan.rows)
+        bound = bound_for(boosts, 1.05 * plan.trend_row_limit * len(boosts) / plan.distinct_rows)
         drawing = _Drawing(
             self.stream.encoder,
             self.training,
@@ -83,13 +83,13 @@ class Feed:
         rows = drawn.kept
         if scorer is None:
             return RowPool(examples_of(rows))
-        scores = _Scores.in_priorities(rows.ids)
+        scores = _RowScores.in_priorities(rows.ids)
         chance = np.minimum(2.0**scores.doublings * (drawn.id_bound / EVERYTHING), 1)
         examples = examples_of(replace(rows, weights=rows.weights / chance))
         return RowPool(examples, (2.0**scores.octaves).astype(np.float32))
 
 
-class _Scores(NamedTuple):
+class _RowScores(NamedTuple):
     """What the present network makes of some rows.
 
     Both are whole powers of two, so that a rounding difference in an error almost never changes
@@ -105,13 +105,13 @@ class _Scores(NamedTuple):
         return (ids >> doublings) & ~(_DOUBLING_BITS | _OCTAVE_BITS) | octaves | doublings
 
     @staticmethod
-    def in_priorities(priorities: np.ndarray) -> "_Scores":
+    def in_priorities(priorities: np.ndarray) -> "_RowScores":
         octaves = ((priorities & _OCTAVE_BITS) >> np.uint64(3)).astype(int) + _LEAST_OCTAVE
-        return _Scores(priorities & _DOUBLING_BITS, octaves)
+        return _RowScores(priorities & _DOUBLING_BITS, octaves)
 
 
 @dataclass(frozen=True)
-class _Scorer:
+class _RowScorer:
     """A callable that scores rows by their pull: the size of their part in the loss's gradient."""
 
     trend: LearnedTrend
@@ -120,13 +120,13 @@ class _Scorer:
     most_doublings: int = MOST_DOUBLINGS
 
     @staticmethod
-    def of(found: ValidatedTrend) -> "_Scorer":
+    def of(found: ValidatedTrend) -> "_RowScorer":
         """Return the scorer with the fewest doublings that is nearly as good as any."""
         scaling = found.trend.scaling
         rmse = found.by_output
         if scaling.loss == "pooled":
             rmse = np.sqrt(np.mean(np.square(rmse * scaling.factors))) / scaling.factors
-        scorer = _Scorer(found.trend, rmse + 1e-12)
+        scorer = _RowScorer(found.trend, rmse + 1e-12)
         pulls = scorer._errors_and_pulls(found.check)[1]
         scorer = replace(scorer, typical=float(np.median(pulls)))
         options = 2 ** np.minimum(scorer._doublings(pulls), np.arange(MOST_DOUBLINGS + 1)[:, None])
@@ -134,9 +134,9 @@ class _Scorer:
         is_good = variances <= _GOOD_ENOUGH * variances.min()
         return replace(scorer, most_doublings=int(np.argmax(is_good)))
 
-    def __call__(self, rows: Sample) -> _Scores:
+    def __call__(self, rows: Sample) -> _RowScores:
         errors, pulls = self._errors_and_pulls(rows)
-        return _Scores(self._doublings(pulls), np.round(np.log2(errors)))
+        return _RowScores(self._doublings(pulls), np.round(np.log2(errors)))
 
     def _doublings(self, pulls: np.ndarray) -> np.ndarray:
         return np.clip(np.round(np.log2(pulls / self.typical)), 0, self.most_doublings)
@@ -157,7 +157,7 @@ class _Drawing:
     encoder: RowEncoder
     training: RowFilter
     scaling: Scaling
-    scorer: _Scorer | None  # None if one pool holds about all the rows
+    scorer: _RowScorer | None  # None if one pool holds about all the rows
     rule: Reservoir  # selects the rows by their priorities: their shifted ids, over their boosts
     shift: np.uint64
 
@@ -187,7 +187,7 @@ def collecting_pass(per_block: Callable, plan: Plan, number: int = 0) -> Pass[Re
     A checkpoint does not keep it, since pools are large, and the one in use can be drawn again.
     """
     share = min(1.0, plan.trend_row_limit / plan.rows)
-    seconds = 5e-8 + 2e-9 * plan.row_bytes
+    seconds = plan.seconds_to_draw
     # The result of a one-second task.
     size = int(plan.trend_row_bytes * share * min(plan.rows, 1 / seconds))
     name = "collect rows to learn from" + (f", pool {number + 1}" if number else "")

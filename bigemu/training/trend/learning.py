@@ -95,12 +95,12 @@ def learn_trend(
         if forecast is None and plan.puts_trend_on_trial and start is None:
             job = partial(error_of_patches, training_rows.weighted, check, best.trend, plan)
             forecast = stream.runner.stage("forecast the patches", job)
-        if loses(zone_factor * fall_of_trend(found, first.size) if progressed else 1):
+        is_falling = progressed and forecast is not None
+        if loses(zone_factor * fall_of_trend(found, first.size) if is_falling else 1):
             break
     del cycles  # the generator may still hold its training rows
     whole = best
-    # A network that was trained before has little left to gain, whatever limits it.
-    stalled = has_stalled(found, plan) and (start is None or start.had_stalled)
+    stalled = has_stalled(found, plan)
     if plan.zones and not stalled and not loses(zone_factor):
         usable = RowFilter(held_groups)
         for zoned in train_zones(stream, whole, sample, usable, training=training, plan=plan):
@@ -110,6 +110,8 @@ def learn_trend(
     if loses(1):
         return Learning(trial=trial)
     limit = limit_of_trend(best, stalled, training_rows, plan)
+    if start is not None and limit == "noise":  # a trained network gains little, whatever its limit
+        limit = start.limit or "effort"
     before_zones = None if best is whole else whole.trend
     return Learning(best.trend, trial, before_zones, limit, size=first.size, curve=curve)
 

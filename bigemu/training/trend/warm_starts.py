@@ -25,7 +25,7 @@ class WarmStart:
 
     functions: Trainable
     size: NetworkSize  # of a fresh fit of the same form
-    had_stalled: bool
+    limit: str | None  # what limited the present model
     held_bound: int  # no row whose split key is under this
     grouping: Grouping  # which gave those keys
 
@@ -43,14 +43,15 @@ class WarmStart:
         then = (present.placed or present.model.region).n_rows
         if max(widths) > _OTHER_WIDTH * min(widths) or n_rows > _MOST_GROWTH * then:
             return None
+        # Rows that were only added to the sums may have patterns that the components lack.
+        if present.placed is not None and present.model.coding.components is not None:
+            return None
         decisions = present.decisions
         if decisions.seed != settings.seed or replace(plan, found_network=size).zones:
             return None
         held_bound = present.update_state().held.split_bound
-        return WarmStart(
-            functions, size, decisions.limit == "noise", held_bound, decisions.grouping
-        )
+        return WarmStart(functions, size, decisions.limit, held_bound, decisions.grouping)
 
     def may_have_learnt(self, held: Reservoir, grouping: Grouping) -> bool:
         """Return whether the network may have trained on these rows, and would flatter itself."""
-        return held.split_bound > self.held_bound or grouping.joins_more_than(self.grouping)
+        return held.split_bound > self.held_bound or not grouping.gives_the_keys_of(self.grouping)
