@@ -1,5 +1,6 @@
 """Hosts as network namespaces on one bridge, with no route out. As a program, a client's fit."""
 
+import re
 import subprocess
 import sys
 import threading
@@ -73,11 +74,13 @@ def answers(path, storage_options=None):
 
 def _signal_training(client, signal):
     """Name the worker that trains the trend on a pool. Signal once every worker has a zone."""
-    trainers = []
-    while not trainers:
+    trainers, has_pool = [], False
+    while not (has_pool and trainers):
         busy = client.processing()
-        if "collect-rows" in str(busy):
-            trainers = [worker for worker, keys in busy.items() if "learn-the-trend" in str(keys)]
+        has_pool |= "collect-rows" in str(busy)
+        trainers = [
+            w for w, keys in busy.items() if re.search("learn-the-trend-(?!con)", str(keys))
+        ]
         time.sleep(0.02)
     signal.with_suffix(".partial").write_text(trainers[0])
     signal.with_suffix(".partial").rename(signal.with_suffix(".trainer"))

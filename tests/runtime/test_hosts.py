@@ -61,7 +61,7 @@ def test_hosts_of_which_one_is_cut_off_and_one_killed(network, site, threaded):
         result = site.folder / f"{name}.npy"
         words = "-m", "tests.runtime.hosts", scheduler, endpoint, len(WORKERS), result
         client = site.python(*words, within=network.on("client"))
-        wait_until(lambda: result.with_suffix(signal).exists() or client.poll(), 300)
+        wait_until(lambda: result.with_suffix(signal).exists() or client.poll() is not None, 300)
         assert client.poll() is None, client.said()
         mishap()
         assert client.wait(600) == 0, client.said()
