@@ -32,8 +32,8 @@ _GOOD_ENOUGH = 1.5
 # Each pool's hashes are shifted by this much more, the golden ratio of their range. So the next
 # pool takes its ordinary rows from among those that have waited longest.
 _SHIFT = 0x9E3779B97F4A7C15
-# A drawn row's id is replaced by its priority, whose lowest bits hold its `_RowScores`: three for its
-# doublings, and above them four for the octave of its error, counted from _LEAST_OCTAVE.
+# A drawn row's id is replaced by its priority, whose lowest bits hold its `_RowScores`: three for
+# its doublings, and above them four for the octave of its error, counted from _LEAST_OCTAVE.
 _DOUBLING_BITS, _OCTAVE_BITS, _LEAST_OCTAVE = np.uint64(0b111), np.uint64(0b1111000), -7
 
 
