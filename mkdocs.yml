@@ -40,10 +40,12 @@ nav:
       - A small ensemble: tutorials/ensemble.md
       - A large store: tutorials/cluster.md
       - tutorials/nightly.md
+      - Chemistry in a time loop: tutorials/chemistry.md
   - Guides:
       - data.md
       - text-files.md
       - Analysis: analysis.md
+      - stepping.md
       - Export: export.md
       - Clusters: clusters.md
       - deployment.md

@@ -17,12 +17,13 @@ import numpy as np
 import onnxruntime
 import rivals
 from harness import row, start_table
-from onnx import TensorProto, helper, numpy_helper
+from onnx import helper, numpy_helper
 
 import bigemu
 
 MODELS = {"atmosphere": 10**6, "multiscale": 200_000}  # the rows of each default fit
 FLAGS = ["-O3", "-march=native", "-fno-math-errno"]
+PRECISIONS = {"double": (), "single": ("-DBIGEMU_SINGLE",)}
 ROWS, SINGLES, REPEATS = 20_480, 2000, 7
 
 
@@ -32,23 +33,26 @@ def fitted(folder, name):
     return bigemu.load(path)
 
 
-def mlp(p, k):
-    sizes, rng = [p, *[rivals.WIDTH] * rivals.DEPTH, k], np.random.default_rng(0)
+def mlp(sizes, dtype=np.float32):
+    """Return a dense network with layers of these sizes. onnxruntime has no GELU in float64."""
+    rng = np.random.default_rng(0)
+    activation = "Gelu" if dtype is np.float32 else "Relu"
     nodes, weights, below = [], [], "X"
     for i, shape in enumerate(pairwise(sizes)):
-        for name, values in ((f"W{i}", rng.normal(size=shape) / 11), (f"b{i}", np.zeros(shape[1]))):
-            weights.append(numpy_helper.from_array(values.astype(np.float32), name))
-        total = "mean" if i == rivals.DEPTH else f"sum{i}"
+        initial = rng.normal(size=shape) / np.sqrt(shape[0])
+        for name, values in ((f"W{i}", initial), (f"b{i}", np.zeros(shape[1]))):
+            weights.append(numpy_helper.from_array(values.astype(dtype), name))
+        is_last = i == len(sizes) - 2
+        total = "mean" if is_last else f"sum{i}"
         nodes.append(helper.make_node("Gemm", [below, f"W{i}", f"b{i}"], [total]))
-        nodes += [helper.make_node("Gelu", [total], [below := f"H{i}"])] * (i < rivals.DEPTH)
+        nodes += [helper.make_node(activation, [total], [below := f"H{i}"])] * (not is_last)
+    kind = helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
     X, mean = (
-        helper.make_tensor_value_info(name, TensorProto.FLOAT, ["n", width])
-        for name, width in (("X", p), ("mean", k))
+        helper.make_tensor_value_info(name, kind, ["n", width])
+        for name, width in (("X", sizes[0]), ("mean", sizes[-1]))
     )
-    graph, opset = (
-        helper.make_graph(nodes, "mlp", [X], [mean], weights),
-        helper.make_opsetid("", 20),
-    )
+    graph = helper.make_graph(nodes, "mlp", [X], [mean], weights)
+    opset = helper.make_opsetid("", 20)
     return helper.make_model(graph, opset_imports=[opset], ir_version=9).SerializeToString()
 
 
@@ -70,15 +74,39 @@ def in_onnxruntime(model, X, k):
     return lambda: [seconds(1, SINGLES), seconds(1024, ROWS // 1024)]
 
 
-def in_c(emu, X, folder):
+def built(emu, program, folder, flags=()):
+    """Export the model to `folder`, and return this C program as built with it."""
     bigemu.export(emu, folder / "c")
+    sources = [Path(__file__).with_name(program), folder / "c" / "bigemu.c"]
+    target = folder / "".join([Path(program).stem, *flags])
+    command = ["gcc", *FLAGS, *flags, "-I", folder / "c", *sources, "-lm", "-o", target]
+    subprocess.run(command, check=True)
+    return target
+
+
+def in_c(emu, X, folder, flags=()):
     X.tofile(folder / "points")
-    sources = [Path(__file__).with_name("calls.c"), folder / "c" / "bigemu.c"]
-    subprocess.run(
-        ["gcc", *FLAGS, "-I", folder / "c", *sources, "-lm", "-o", folder / "calls"], check=True
-    )
-    words = [folder / "calls", folder / "c" / "model.bin", folder / "points", str(len(X))]
+    program = built(emu, "calls.c", folder, flags)
+    words = [program, folder / "c" / "model.bin", folder / "points", str(len(X))]
     return lambda: list(map(float, subprocess.check_output(words).split()))
+
+
+def compare_batches(emu, X):
+    """Time batches in C, beside a bare dense network of the same size and precision."""
+    layers = emu._fit.model.mixture.global_network.basis.trend.functions.layers
+    k = len(emu._fit.schema.output_names)
+    sizes = [X.shape[1], *(layer.shape[1] for layer in layers), k]
+    standard = (X - X.mean(axis=0)) / X.std(axis=0)
+    for (precision, flags), dtype in zip(PRECISIONS.items(), (np.float64, np.float32), strict=True):
+        with tempfile.TemporaryDirectory() as folder:
+            theirs = in_onnxruntime(mlp(sizes, dtype), standard.astype(dtype), k)
+            timers = in_c(emu, X, Path(folder), flags), theirs
+            runs = [[timer()[1] for timer in timers] for _ in range(REPEATS)]
+        ours, bare = (1e6 * np.median(runs, axis=0)).tolist()
+        title = (
+            f"{precision} batches, {sizes[1]} wide: µs a row in C, in onnxruntime, and the ratio"
+        )
+        row(title, ours, bare, ours / bare)
 
 
 def in_python(emu, X):
@@ -106,8 +134,11 @@ def main():
         with tempfile.TemporaryDirectory() as folder:
             bigemu.export(emu, own := Path(folder, "model.onnx"), std=False)
             timers = {
-                "the MLP": in_onnxruntime(mlp(X.shape[1], k), X.astype(np.float32), k),
+                "the MLP": in_onnxruntime(
+                    mlp([X.shape[1], *[rivals.WIDTH] * rivals.DEPTH, k]), X.astype(np.float32), k
+                ),
                 "C": in_c(emu, X, Path(folder)),
+                "C, single": in_c(emu, X, Path(folder), PRECISIONS["single"]),
                 "ONNX": in_onnxruntime(own.read_bytes(), X, k),
                 "Python": in_python(emu, X),
             }
@@ -116,6 +147,8 @@ def main():
         for way, times in medians.items():
             ratios = (times[:2] / medians["the MLP"]).tolist()
             row(name, way, *[*times.tolist(), "", ""][:4], *ratios)
+        if emu._fit.has_learned_trend:
+            compare_batches(emu, X)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ The names in ``__all__`` are the public interface; every submodule is private.
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 # Resolved on first use, so that `bigemu --help` imports neither NumPy nor Dask.
 # Type checkers and editors read the same names from __init__.pyi.
@@ -26,6 +26,7 @@ _HOMES = {
     "plot_predictions": "analysis.plots",
     "plot_residuals": "analysis.plots",
     "plot_slice": "analysis.plots",
+    "rollout": "analysis.rollouts",
     "sobol": "analysis.sensitivity",
     "suggest": "analysis.design",
     "validate": "analysis.validation.validate",

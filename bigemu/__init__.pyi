@@ -3,6 +3,7 @@ from bigemu.analysis.inverse.matching import history_match
 from bigemu.analysis.inverse.posterior import calibrate
 from bigemu.analysis.optimum import optimize
 from bigemu.analysis.plots import plot_coverage, plot_predictions, plot_residuals, plot_slice
+from bigemu.analysis.rollouts import rollout
 from bigemu.analysis.sensitivity import sobol
 from bigemu.analysis.validation.validate import validate
 from bigemu.data.sources import open_data
@@ -29,6 +30,7 @@ __all__ = [
     "plot_predictions",
     "plot_residuals",
     "plot_slice",
+    "rollout",
     "sobol",
     "suggest",
     "validate",

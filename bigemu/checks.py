@@ -26,9 +26,11 @@ from bigemu.maths.kernels import (
     kernel_name,
 )
 from bigemu.maths.network import network_bytes
+from bigemu.maths.physics.rules import Physics
 from bigemu.maths.settings import ColumnTransforms, Settings, TrendForm
 from bigemu.maths.sums import PRECISIONS
 from bigemu.maths.trends import DEGREES, UserFunctions
+from bigemu.physics_checks import DeclaredPhysics
 
 # The most centres that may be asked for. A solve with this many takes 40 GB and hours.
 MOST_CENTERS = 20_000
@@ -155,6 +157,20 @@ class Checker:
                 )
         transform = InputTransform(len(names), dict(sorted(maps.items())))
         return ColumnTransforms(transform, OutputTransform.of_logs(outputs))
+
+    @cached_property
+    def physics(self) -> Physics:
+        return self._declared.physics(self.transforms)
+
+    def bounds_by_name(self) -> Any:
+        return self._declared.bounds_by_name()
+
+    def state_by_name(self) -> Any:
+        return self._declared.state_by_name()
+
+    @cached_property
+    def _declared(self) -> DeclaredPhysics:
+        return DeclaredPhysics(self._given, self._schema)
 
     def periods(self) -> dict[int, float]:
         given = self._given["periodic"]
@@ -297,7 +313,7 @@ class Checker:
 
     def n_components(self, value: Any) -> int | float | str | None:
         if value is None or _is(value, "auto"):
-            return value
+            return value if self._given["state"] is None else None
         if isinstance(value, Real) and not isinstance(value, Integral) and 0 < float(value) < 1:
             return float(value)
         count = whole_number("n_components", value, "'auto', None, a fraction below 1 or ")
@@ -354,6 +370,14 @@ def _check_together(s: Settings, p: int, k: int) -> None:
         "variance='cluster' rests on the kernel's prior, so it conflicts with prior='weights'. "
         "Use variance='posterior' or 'calibrated'.": (
             s.variance == "cluster" and s.prior == "weights"
+        ),
+        "`state` is judged by rollouts on held-out runs, and n_centers='all' holds out none. Drop "
+        "one.": s.has_state and s.every_row,
+        "A step needs every output of a row, so `state` conflicts with on_missing='mask'. Use "
+        "'drop'.": s.has_state and s.on_missing == "mask",
+        "A few principal components could not lead a state back to its path, so `state` conflicts "
+        f"with n_components={s.n_components}. Leave n_components 'auto'.": (
+            s.has_state and s.n_components is not None
         ),
         f"{r:,} centres are beyond the limit of {MOST_CENTERS:,}. Use fewer: patches add capacity "
         "at far less cost.": r > MOST_CENTERS,

@@ -138,6 +138,15 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Where a learned trend is trained: "cpu", or a GPU as PyTorch names it, such as "cuda" or
         "cuda:1", which needs the `gpu` extra. It is not saved with the model, and `set_params` may
         change it before an update.
+    output_bounds : dict, default None
+        The (low, high) of some outputs by name, either of which may be None. Means, intervals and
+        draws keep within them. The name of an input in `state` bounds its next value.
+    state : dict, default None
+        For an emulator that will be stepped on its own output: the output that advances each input,
+        by name, as in ``{"kelvin": "heating"}``. The fit then trains for stability. See `rollout`.
+    dt : float, default None
+        With None, the outputs in `state` are the next values. With a number they are rates, and
+        the next value is the input plus `dt` times the output.
 
     Attributes
     ----------
@@ -187,6 +196,9 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         categorical: Any = DEFAULTS["categorical"],
         transform: str | None = DEFAULTS["transform"],
         device: str = DEFAULTS["device"],
+        output_bounds: Mapping[Any, Any] | None = DEFAULTS["output_bounds"],
+        state: Mapping[Any, Any] | None = DEFAULTS["state"],
+        dt: float | None = DEFAULTS["dt"],
     ) -> None:
         self.n_centers = n_centers
         self.centers = centers
@@ -209,6 +221,9 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.categorical = categorical
         self.transform = transform
         self.device = device
+        self.output_bounds = output_bounds
+        self.state = state
+        self.dt = dt
 
     @classmethod
     def cluster_gp(cls, n_centers: int = 50, gamma: float = 0.15, **others: Any) -> Self:

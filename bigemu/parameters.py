@@ -23,7 +23,9 @@ class Flag(NamedTuple):
 
     metavar: str
     help: str
-    takes: Literal["value", "names", "numbers by name", "file", "switch"] = "value"
+    takes: Literal[
+        "value", "names", "numbers by name", "ranges by name", "names by name", "file", "switch"
+    ] = "value"
 
 
 @dataclass(frozen=True)
@@ -185,6 +187,33 @@ PARAMETERS = (
         default="auto",
         check=lambda checker, name, value: checker.one_of(name, value, ("auto", None)) == "auto",
         flag=Flag("auto|none", "auto maps skewed inputs and outputs, where unseen rows prefer it"),
+    ),
+    Parameter(
+        "output_bounds",
+        default=None,
+        check=lambda checker, name, value: checker.physics,
+        flag=Flag(
+            "NAME=LOW:HIGH,...",
+            "bounds that predictions keep to, such as fraction=0:1 or mass=0:",
+            "ranges by name",
+        ),
+        setting="physics",
+        ordered=lambda checker, name, value: checker.bounds_by_name(),
+    ),
+    Parameter(
+        "state",
+        default=None,
+        check=lambda checker, name, value: checker.physics,
+        flag=Flag("INPUT=OUTPUT,...", "the output that advances each input", "names by name"),
+        setting="physics",
+        ordered=lambda checker, name, value: checker.state_by_name(),
+    ),
+    Parameter(
+        "dt",
+        default=None,
+        check=lambda checker, name, value: checker.physics,
+        flag=Flag("none|STEP", "the time step, if those outputs are rates and not next values"),
+        setting="physics",
     ),
     Parameter(
         "device",

@@ -17,6 +17,7 @@ from bigemu.emulator import Emulator
 from bigemu.errors import InputError, InputTypeError
 from bigemu.maths.columns.coding import Coding
 from bigemu.maths.joined import AnyModel, JoinedModel
+from bigemu.maths.physics.rules import Physics
 from bigemu.store.members import Members
 
 
@@ -97,17 +98,19 @@ def quantity_at(schema: Schema, columns: np.ndarray) -> Quantity:
 
 
 def narrowed(coding: Coding, columns: np.ndarray) -> tuple[Coding, Any]:
-    """Restrict an output coding to these live outputs.
+    """Restrict an output coding to these live outputs. It loses any state and any laws.
 
     Returns the new coding, and an index of the modelled (standardised) columns that it decodes.
     """
     kept = (np.cumsum(coding.live) - 1)[columns]
+    bounds = coding.physics.bounds
     narrow = replace(
         coding,
         transform=coding.transform.take(columns),
         live=coding.live[columns],
         shift=coding.shift[kept],
         scale=coding.scale[kept],
+        physics=Physics(bounds and bounds.take(columns)),
     )
     if coding.components is None or coding.truncation is None:
         return narrow, kept
@@ -124,7 +127,7 @@ def predictor_of(model: AnyModel, columns: np.ndarray) -> tuple[AnyModel, Any]:
     if isinstance(model, JoinedModel):
         needed = tuple(member for member in model.models if member.live[columns].any())
         return (JoinedModel(needed), columns) if needed[1:] else predictor_of(needed[0], columns)
-    if model.coding.components is None:
+    if model.coding.components is None or model.coding.physics.reads_inputs:
         return model, columns
     return replace(model, coding=narrowed(model.coding, columns)[0]), slice(None)
 

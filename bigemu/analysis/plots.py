@@ -265,7 +265,7 @@ def plot_slice(
     legend(ax, [line, band, dashed][:shown], names[:shown], "best")
     if box.transform.scale_of(column) == "log":
         ax.set_xscale("log")
-    if fitted.model.output_transform.scale_of(cell) == "log":
+    if fitted.model.coding.transform.scale_of(cell) == "log":
         ax.set_yscale("log")
     return labelled(ax, named(schema.inputs, column), named(schema.outputs, cell))
 

@@ -110,6 +110,7 @@ def _page(validation: Validation, emu: Emulator) -> str:
             "includes the simulator’s own noise. NLPD is the mean negative log predictive "
             "density: lower is better."
         ),
+        _rollouts(validation),
         *(_section(validation, emu, index) for index in shown),
         cut if len(shown) < len(errors) else "",
         f"<h2>The model</h2><p>{_safe(summary.describe_model(fitted))}</p>{inputs}",
@@ -120,10 +121,8 @@ def _page(validation: Validation, emu: Emulator) -> str:
 
 
 def _opening(validation: Validation, fitted: Members, shown: list[int]) -> str:
-    grade, sentence = verdict.headline(
-        validation.outputs, validation._samples, validation._cautions
-    )
-    lines = []
+    grade, sentence = validation._graded()
+    lines = [f"<p>{_safe(words)}</p>" for words in validation._on_rollouts()]
     for index in shown:
         f = validation.outputs[index]
         accuracy = verdict.accuracy(f)
@@ -135,6 +134,24 @@ def _opening(validation: Validation, fitted: Members, shown: list[int]) -> str:
         f'<header class="{_GRADES[grade]}"><h1>{_safe(sentence)}</h1>{"".join(lines)}'
         f"{_note(validation._headline() + '.')}</header>"
     )
+
+
+def _rollouts(validation: Validation) -> str:
+    """Return the section that plots the rollouts' error against the horizon, if there are any."""
+    if (facts := validation.rollouts) is None:
+        return ""
+
+    def draw(ax: Any) -> Any:
+        for which in ("worst", "median"):
+            errors = np.array(facts[f"{which}_errors"], float)
+            ax.plot(facts["horizons"], np.maximum(errors, 1e-16), "o-", label=f"{which} run")
+        ax.set(xscale="log", xlabel="steps", ylabel="normalised error of the state")
+        ax.set_yscale("linear" if np.isnan(errors).all() else "log")
+        ax.legend(frameon=False)
+        return ax
+
+    caption = "The error of rollouts against their length. A line ends where its run has diverged."
+    return f"<h2>Rollouts</h2>{_figure([draw], caption)}"
 
 
 def _section(validation: Validation, emu: Emulator, index: int) -> str:

@@ -4,6 +4,7 @@ The indices are estimated in several independent replicates. Each uses Saltelli'
 is evaluated on two samples A and B, and on A with each input in turn taken from B.
 """
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -21,6 +22,7 @@ from bigemu.data.schema import Schema
 from bigemu.emulator import Emulator
 from bigemu.errors import warn
 from bigemu.maths.basis import tiles
+from bigemu.maths.columns.readout import Readout
 from bigemu.maths.model import Model
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass
@@ -304,14 +306,13 @@ def _indices(
     n = len(A)
     swapped = [np.arange(len(free)) == i for i in np.flatnonzero(free)]
     designs = (np.where(from_B, B, A) for from_B in (False, True, *swapped))
-    N = np.array([model.surface.mean(model.transform(X)) for X in designs])
+    decoded = _outputs_at(model, designs)
     live = np.flatnonzero(coding.live)
     k = len(coding.live)
     indices = np.zeros((2, len(free), k))
     variance = np.zeros(k)
-    for tile in tiles(len(live), _TILE_VALUES // (n * len(N))):
-        narrow, read = narrowed(coding, live[tile])
-        f = narrow.decode(N[..., read]).transpose(0, 2, 1)  # (designs, outputs, n)
+    for tile in tiles(len(live), _TILE_VALUES // (n * (2 + len(swapped)))):
+        f = decoded(live[tile]).transpose(0, 2, 1)  # (designs, outputs, n)
         # Subtract one value, so that a constant output has a variance of exactly zero.
         f = f - f[0, :, :1]
         # SciPy fails on one input with one output, so always add a dummy input that has no effect.
@@ -320,6 +321,24 @@ def _indices(
             order[np.ix_(free, live[tile])] = np.atleast_2d(result).T[:-1]
         variance[live[tile]] = f[:2].var(axis=(0, 2))
     return indices, variance
+
+
+def _outputs_at(model: Model, designs: Iterable[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function that gives some live outputs at the designs, (designs, n, outputs).
+
+    A field is kept as its principal components, and its cells are decoded only when asked for.
+    """
+    if model.coding.physics.reads_inputs:
+        Y = np.array([model.mean(X)[0] for X in designs])
+        return lambda columns: Y[..., columns]
+    N = np.array([model.surface.mean(model.transform(X)) for X in designs])
+
+    def decoded(columns: np.ndarray) -> np.ndarray:
+        narrow, read = narrowed(model.coding, columns)
+        bounds = Readout(model.transform, narrow).bounds
+        return bounds.clipped(narrow.transform.inverse(narrow.mapped(N[..., read])))
+
+    return decoded
 
 
 def _own_variance(model: Model, X: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from bigemu.cli import physics_facts
 from bigemu.cli.printing import pairs
 from bigemu.data.schema import Schema
 from bigemu.maths.columns.input_maps import Log
@@ -17,7 +18,13 @@ from bigemu.maths.columns.output_maps import OutputTransform
 from bigemu.maths.joined import merged
 from bigemu.maths.trends import DEGREES
 from bigemu.parameters import code_needed
-from bigemu.store.codec import member_records, read_gains, read_output_transform, read_transform
+from bigemu.store.codec import (
+    member_records,
+    read_gains,
+    read_output_transform,
+    read_physics,
+    read_transform,
+)
 from bigemu.store.fitted import ADVICE, notes_on_figures
 from bigemu.store.pooling import make_pools
 from bigemu.store.records import Record
@@ -56,6 +63,7 @@ def of(record: Record) -> dict[str, Any]:
         "gains": [asdict(gain) for gain in read_gains(record, "gains")],
         "trial": [asdict(gain) for gain in read_gains(record, "trial")],
         "has_column_network": values.get("global/trend/kind") == "column",
+        "laws": physics_facts.laws_of(record, schema),
         "limit": values["fit/limit"],
         "n_zones": len(arrays.get("global/trend/parameters/router_anchors", ())),
         "arguments": arguments,
@@ -63,7 +71,7 @@ def of(record: Record) -> dict[str, Any]:
     }
 
 
-def method(facts: Mapping[str, Any]) -> list[str]:
+def method(facts: Mapping[str, Any], is_brief: bool = False) -> list[str]:
     centres = count(facts["n_centers"], "centre")
     network = f"exact, with {centres}" if facts["exact"] else f"a network of {centres}"
     if facts["n_patches"]:
@@ -83,6 +91,10 @@ def method(facts: Mapping[str, Any]) -> list[str]:
             else None,
             "kernel": f"{facts['kernel']}, with {facts['trend'] or 'no'} trend{zones}",
             "transforms": _transforms(facts),
+            **physics_facts.declared(facts),
+            "laws": f"{len(facts['laws'])}, which `bigemu info` shows"
+            if is_brief and facts["laws"]
+            else None,
             "components": facts["n_components"],
             "variance": facts["variance"],
             "size": size(facts["size_bytes"]),
@@ -141,7 +153,7 @@ def ranges(facts: Mapping[str, Any]) -> list[str]:
     rows = []
     for i in facts["inputs"]:
         ends = [figure(i["low"], 6), figure(i["high"], 6)]
-        scale = "".join(i["transforms"])
+        scale = ", ".join(i["transforms"])
         if i["period"]:
             scale = f"period {i['period']:g}"
         if i["labels"]:
@@ -169,6 +181,8 @@ def shortened(header: list[str], rows: list[list[str]], left: Sequence[int]) -> 
 def _inputs(record: Record, schema: Schema) -> list[dict[str, Any]]:
     units = [q.units for q in schema.inputs for _ in range(q.size)]
     maps = read_transform(record).maps
+    stepping = read_physics(record).stepping
+    floored = [] if stepping is None else stepping.inputs[stepping.is_floored].tolist()
     low, high = (
         pick([own.arrays[f"tally/inputs/{end}"] for own in member_records(record)], axis=0).tolist()
         for end, pick in (("low", np.min), ("high", np.max))
@@ -180,7 +194,8 @@ def _inputs(record: Record, schema: Schema) -> list[dict[str, Any]]:
             "low": low[j],
             "high": high[j],
             "log": isinstance(maps.get(j), Log),
-            "transforms": [maps[j].name] if j in maps and maps[j].is_ordered else [],
+            "transforms": ([maps[j].name] if j in maps and maps[j].is_ordered else [])
+            + [_FLOOR] * (j in floored),
             "period": getattr(maps.get(j), "period", None),
             "labels": schema.labels_of(j),
         }

@@ -23,6 +23,8 @@ def add(parser: argparse.ArgumentParser) -> None:
         "file": {"type": str},
         "names": {"type": options.names, "action": "extend"},
         "numbers by name": {"type": _numbers_by_name, "action": assignments.Gather},
+        "ranges by name": {"type": _ranges_by_name, "action": assignments.Gather},
+        "names by name": {"type": _names_by_name, "action": assignments.Gather},
         "switch": {"type": _value, "nargs": "?", "const": True},
     }
     for parameter in PARAMETERS:
@@ -46,6 +48,18 @@ def given(args: argparse.Namespace, schema: "Schema") -> dict[str, Any]:
 
 def _numbers_by_name(text: str) -> list[tuple[str, float]]:
     return assignments.by_name(text, float, "NAME=NUMBER")
+
+
+def _ranges_by_name(text: str) -> list[tuple[str, Any]]:
+    def ends(words: str) -> tuple[float | None, ...]:
+        low, high = (word.strip().lower() for word in words.split(":"))
+        return tuple(None if word in ("", "none") else float(word) for word in (low, high))
+
+    return assignments.by_name(text, ends, "NAME=LOW:HIGH, where either end may be left out")
+
+
+def _names_by_name(text: str) -> list[tuple[str, str]]:
+    return assignments.by_name(text, str.strip, "INPUT=OUTPUT")
 
 
 def _value(text: str) -> Any:

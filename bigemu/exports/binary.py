@@ -20,7 +20,7 @@ from bigemu.maths.neural.dense import DenseFunctions
 from bigemu.maths.router import Router
 from bigemu.store.members import Members
 
-MARK, VERSION = b"BIGEMU\r\n", 2
+MARK, VERSION = b"BIGEMU\r\n", 3
 # The file stores indices into these two tuples, so their order is part of the format.
 _SCALES = (None, "log", "periodic", "categorical", "power")
 _KERNELS = (
@@ -101,7 +101,9 @@ def stack_bytes(model: Model) -> int:
         levels, channels = column.cells.shape
         column_words = levels * ((3 * len(column.blocks) + 10) * column.width + channels)
         widest = max(widest, column.n_outputs)
-    return 8 * (8 * longest + 200 * widest + column_words + 100 * w + 16 * c + gradients)
+    m = int(model.live.sum())
+    decoding = 64 * min(c, 512) + 12 * min(m, 1024) + len(model.coding.physics.laws or ()) * m
+    return 8 * (8 * longest + 200 * widest + column_words + 100 * w + 16 * c + gradients + decoding)
 
 
 def units_by_column(quantities: Sequence[Quantity]) -> list[str]:
@@ -126,6 +128,7 @@ def _inputs(out: _Words, schema: Schema, transform: InputTransform) -> None:
 
 def _member(out: _Words, model: Model, std: bool) -> None:
     _coding(out, model, std)
+    _physics(out, model)
     _learned_trend(out, model)
     for networks in (parts.global_networks(model, std), parts.patch_networks(model, std)):
         out.whole(len(networks))
@@ -140,6 +143,7 @@ def _member(out: _Words, model: Model, std: bool) -> None:
         out.real(sweep.levels, sweep.gap_variance if std else ())
         out.whole(sweep.width * sweep.interpolated)
         out.real(*(parts.stencils_of(sweep) if sweep.interpolated else ()))
+    _region(out, model)
     if std:
         out.whole(model.variance == "calibrated")
         if model.variance == "calibrated":
@@ -153,11 +157,26 @@ def _coding(out: _Words, model: Model, std: bool) -> None:
     scales = maps.is_log * _SCALES.index("log") + maps.is_power * _SCALES.index("power")
     out.whole(coding.n_modelled, len(live), live, scales)
     out.real(np.array(maps.power).T)
-    out.optional(maps.floors)
+    for ends in model.readout.bounds.take(live):
+        out.optional(ends if np.isfinite(ends).any() else None)
     out.real(coding.shift, coding.scale)
     if std:
         out.real(0 * live if coding.truncation is None else coding.truncation)
     out.optional(None if coding.components is None else coding.components.T)
+
+
+def _physics(out: _Words, model: Model) -> None:
+    physics = model.coding.physics
+    if (stepping := physics.stepping) is None:
+        out.whole(0)
+    else:
+        among_live = (np.cumsum(model.live) - 1)[stepping.outputs]
+        out.whole(len(among_live), among_live, stepping.inputs, model.readout.state_coordinates)
+        out.real(stepping.dt or 0, *stepping.bounds)
+    out.whole(len(physics.laws or ()))
+    if (laws := physics.laws) is not None:
+        of_outputs, typical_errors = parts.laws_on_live_outputs(model)
+        out.real(of_outputs, laws.of_inputs, laws.constants, typical_errors)
 
 
 def _learned_trend(out: _Words, model: Model) -> None:
@@ -180,7 +199,7 @@ def _points(out: _Words, metric: Metric, places: np.ndarray) -> None:
     out.whole(metric.matrix.ndim == 2)
     out.real(metric.matrix.T)
     out.whole(len(places))
-    out.real(places.T)
+    out.weights(places.T)
 
 
 def _router(out: _Words, router: Router) -> None:
@@ -230,15 +249,18 @@ def _network(out: _Words, network: FlatNetwork) -> None:
         out.optional(None if lower is None else lower[np.tri(len(lower), dtype=bool)])
 
 
-def _error_model(out: _Words, model: Model) -> None:
+def _region(out: _Words, model: Model) -> None:
     region = model.region
-    error_model = model.error_model
     _points(out, region.metric, region.cells)
     out.real(region.radii, *region.box)
     terms, coefficients, reach = parts.equations_of(model)
     _polynomial(out, terms)
     out.whole(len(reach))
     out.real(coefficients.T, reach)
+
+
+def _error_model(out: _Words, model: Model) -> None:
+    error_model = model.error_model
     local = error_model.local_errors
     recalibration = error_model.recalibration
     out.real(local.softness, local.totals.T, local.weights, parts.mix_of(model).T)

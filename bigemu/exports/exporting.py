@@ -136,7 +136,7 @@ def _write_c(members: Members, target: Location, std: bool, note: str) -> int:
         with open(whole / MODEL, "wb") as file:
             binary.write_binary(file, members, std, note)
         for name, comment in _SOURCES.items():
-            text = files("bigemu.exports").joinpath("host", name).read_bytes()
+            text = source_of(name)
             stamp = comment.format(_STAMP.format(zlib.crc32(text)))
             (whole / name).write_bytes(f"{stamp}\n".encode() + text)
         if is_new:
@@ -145,6 +145,17 @@ def _write_c(members: Members, target: Location, std: bool, note: str) -> int:
         for name in () if is_new else (*_SOURCES, MODEL):
             os.replace(whole / name, folder / name)
     return (folder / MODEL).stat().st_size
+
+
+def source_of(name: str) -> bytes:
+    """Return one of the host's source files, with any parts that it includes written out in it."""
+
+    def read(*path: str) -> bytes:
+        return files("bigemu.exports").joinpath("host", *path).read_bytes()
+
+    included = rb'#include "parts/(\w+\.c)"\r?\n'
+    text = re.sub(included, lambda found: read("parts", found[1].decode()) + b"\n", read(name))
+    return text.rstrip() + b"\n"
 
 
 def _check_earlier_export(folder: Path) -> None:

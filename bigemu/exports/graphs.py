@@ -95,6 +95,9 @@ class Tensor:
         """Return the larger values. Unlike Max, this keeps a NaN in every onnxruntime."""
         return self.op("Less", low).choose(low, self)
 
+    def at_most(self, high: Any) -> "Tensor":
+        return self.op("Greater", high).choose(high, self)
+
     def clipped(self, low: Any, high: Any) -> "Tensor":
         return self.op("Max", low).op("Min", high)
 

@@ -51,11 +51,19 @@ def _mapped(column_map: InputMap, x: Tensor) -> Tensor:
     return x.op("Log")
 
 
-def output_mean(maps: OutputMaps, mapped: Tensor) -> Tensor:
-    """Return the outputs in the user's units, given their values on the scales of their maps."""
+def levels(maps: OutputMaps, mapped: Tensor) -> Tensor:
+    """Return the outputs' levels, given their values on the scales of their maps."""
     mean = _replaced(mapped, maps.is_log, lambda own: _bounded(mapped.take(own)).exp())
-    mean = _replaced(mean, maps.is_power, lambda own: _from_power(maps.power, mapped.take(own)))
-    return mean if maps.floors is None else mean.at_least(maps.floors)
+    return _replaced(mean, maps.is_power, lambda own: _from_power(maps.power, mapped.take(own)))
+
+
+def slopes(maps: OutputMaps, mapped: Tensor, found: Tensor) -> Tensor:
+    """Return the derivatives of the levels that were `found`, by their `mapped` values."""
+
+    def of_powers(own: np.ndarray) -> Tensor:
+        return _power_slope(maps.power, mapped.take(own), found.take(own))
+
+    return _replaced(_replaced(mapped * 0 + 1, maps.is_log, found.take), maps.is_power, of_powers)
 
 
 def output_std(maps: OutputMaps, mapped: Tensor, variance: Tensor) -> Tensor:
@@ -101,9 +109,12 @@ def _from_power(power: SoftPower, t: Tensor) -> Tensor:
 
 def _power_std(power: SoftPower, mean: Tensor, std: Tensor) -> Tensor:
     """Return the std of an output whose soft power is normal, as `PowerOutput.covariance` does."""
-    exponent, knee = map(_by_column, power)
     middle = _from_power(power, mean)
     up, down = (_from_power(power, mean + std * (sign * np.sqrt(3))) - middle for sign in (1, -1))
     spread = ((up.squared() + down.squared()) / 6 - ((up + down) / 6).squared()).sqrt()
-    slope = (((middle / knee).squared() + 1) / ((mean * exponent).squared() + 1)).sqrt() * knee
-    return spread.at_least(std * slope)
+    return spread.at_least(std * _power_slope(power, mean, middle))
+
+
+def _power_slope(power: SoftPower, t: Tensor, y: Tensor) -> Tensor:
+    exponent, knee = map(_by_column, power)
+    return (((y / knee).squared() + 1) / ((t * exponent).squared() + 1)).sqrt() * knee

@@ -9,7 +9,7 @@ from onnx import helper
 import bigemu
 from bigemu.data.schema import Schema
 from bigemu.errors import InputError
-from bigemu.exports import onnx_maps, onnx_mean, parts
+from bigemu.exports import onnx_maps, onnx_mean, onnx_physics, parts
 from bigemu.exports.binary import units_by_column
 from bigemu.exports.graphs import IR_VERSION, OPSET, REAL, Graph, Tensor, declared
 from bigemu.exports.onnx_neural import hidden
@@ -71,14 +71,17 @@ def _outputs(model: Model, X: Tensor, Z: Tensor, std: bool) -> list[Tensor]:
     modelled = modelled if coding.components is None else modelled @ coding.components
     mapped = modelled * coding.scale + coding.shift
     maps = parts.output_maps_of(model)
-    mean = onnx_maps.output_mean(maps, mapped)
+    mapped = onnx_physics.with_state(model, Z, mapped)
+    mean = onnx_physics.outputs(model, X, mapped)
     if not std:
         return [mean]
     is_calibrated = model.variance == "calibrated"
     variance = _calibrated(model, X, Z, terms) if is_calibrated else terms[0] + terms[1] + terms[2]
     if coding.components is not None:
         variance = variance @ np.square(coding.components) + coding.truncation
-    return [mean, onnx_maps.output_std(maps, mapped, variance * np.square(coding.scale))]
+    of_levels = onnx_maps.output_std(maps, mapped, variance * np.square(coding.scale))
+    units = model.readout.units[None, model.live]
+    return [mean, of_levels if (units == 1).all() else of_levels / units]
 
 
 def _calibrated(model: Model, X: Tensor, Z: Tensor, terms: list[Tensor]) -> Tensor:

@@ -32,12 +32,11 @@ class Monomials(NamedTuple):
 
 
 class OutputMaps(NamedTuple):
-    """The maps and the floors of a model's m live outputs."""
+    """The maps of the levels of a model's m live outputs."""
 
     is_log: np.ndarray  # (m,)
     is_power: np.ndarray  # (m,)
     power: SoftPower  # its arrays have an entry for each output that `is_power`
-    floors: np.ndarray | None  # (m,) −∞ for an output that has none; None if no output has one
 
 
 class VarianceFactors(NamedTuple):
@@ -91,13 +90,25 @@ def output_maps_of(model: Model) -> OutputMaps:
     transform = model.output_transform.take(np.flatnonzero(model.live))
     outputs = range(transform.n_outputs)
     chosen = transform.chosen
-    floors = transform.floors
     return OutputMaps(
         is_log=np.array([transform.scale_of(j) == "log" for j in outputs]),
         is_power=np.array([j in chosen for j in outputs]),
         power=stacked(chosen[j] for j in sorted(chosen)),
-        floors=floors if floors is not None and np.isfinite(floors).any() else None,
     )
+
+
+def laws_on_live_outputs(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Return the laws' coefficients (l, m), and each output's RMSE (m,) on its mapped scale.
+
+    Both are zero for an output that is in no law.
+    """
+    laws = model.coding.physics.laws
+    assert laws is not None
+    readout = model.readout
+    found = np.zeros((len(laws) + 1, len(model.live)))
+    found[:-1, laws.columns] = laws.of_outputs
+    found[-1, laws.columns] = (readout.typical_errors * readout.units)[laws.columns]
+    return found[:-1, model.live], found[-1, model.live]
 
 
 def in_single(values: np.ndarray) -> np.ndarray | None:

@@ -77,10 +77,11 @@ def draw(model: Model, X: np.ndarray, n_samples: int, seed: int, from_prior: boo
     usable = np.isfinite(Z).all(axis=1)
     modelled = np.full((n_samples, len(Z), model.mixture.width), np.nan)
     modelled[:, usable] = (_prior if from_prior else _posterior)(model, Z[usable], n_samples, seed)
-    mapped = model.coding.mapped(modelled)
+    mapped = model.readout.location(Z, modelled)
     if model.coding.truncation is not None and not from_prior:
         _add_truncation(mapped, model.coding, Z, seed)
-    return model.output_transform.inverse(mapped).transpose(1, 2, 0)
+    with np.errstate(invalid="ignore"):  # an infinite input gives NaN
+        return np.stack([model.readout.outputs(X, one) for one in mapped], axis=2)
 
 
 def _add_truncation(mapped: np.ndarray, coding: Coding, Z: np.ndarray, seed: int) -> None:
@@ -181,11 +182,13 @@ def covariance(model: Model, X: np.ndarray, noise: bool) -> tuple[np.ndarray, np
     total = (total + total.transpose(1, 0, 2)) / 2
     total[everywhere, everywhere] = model.modelled_variance(Z, terms, noise)
     total = coding.variance(total, np.eye(n)[:, :, None])
-    right = Normal(coding.mapped(terms.mean), total[everywhere, everywhere])
+    readout = model.readout
+    right = Normal(readout.location(Z, terms.mean), total[everywhere, everywhere])
     left = Normal(right.mean[:, None], right.variance[:, None])
-    total = coding.transform.covariance(total, left, right)
+    total = readout.transform.covariance(total, left, right) / np.square(readout.units)
     total[~usable] = total[:, ~usable] = np.nan
-    return np.where(usable[:, None], coding.decode(terms.mean), np.nan), total
+    mean = readout.outputs(np.where(usable[:, None], X, 0), right.mean)
+    return np.where(usable[:, None], mean, np.nan), total
 
 
 def _check_covariance(basis: Basis, n: int, k: int) -> None:

@@ -6,13 +6,13 @@ Each member models some of the outputs, its "live" ones, and gives NaN for the o
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from operator import attrgetter
 
 import numpy as np
 
 from bigemu.maths.columns.input_maps import InputTransform
 from bigemu.maths.columns.output_maps import OutputTransform
 from bigemu.maths.model import Model
+from bigemu.maths.physics.bounds import Frame
 from bigemu.maths.uncertainty.predictive import Predictive
 
 
@@ -48,10 +48,13 @@ class JoinedModel:
         return self._merged(lambda model: model.mean(X))
 
     def predictive(self, X: np.ndarray, noise: bool = True) -> Predictive:
-        mean, variance = self._merged(
-            lambda model: attrgetter("location", "variance")(model.predictive(X, noise))
-        )
-        return Predictive(mean, variance, self.output_transform, self.multiplier)
+        def arrays(model: Model) -> tuple[np.ndarray, ...]:
+            own = model.predictive(X, noise)
+            return own.location, own.variance, own.mean, *own.frame
+
+        location, variance, mean, *frame = self._merged(arrays)
+        transform = self.output_transform
+        return Predictive(location, variance, transform, self.multiplier, Frame(*frame), mean=mean)
 
     def multiplier(self, level: float) -> np.ndarray:
         each = [np.broadcast_to(model.multiplier(level), self.live.shape) for model in self.models]

@@ -10,7 +10,8 @@ from scipy.special import ndtri, stdtrit
 from bigemu.maths.basis import CACHE_CELLS, tiles
 from bigemu.maths.columns.coding import Coding
 from bigemu.maths.columns.input_maps import InputTransform
-from bigemu.maths.columns.output_maps import OutputTransform
+from bigemu.maths.columns.output_maps import Normal, OutputTransform
+from bigemu.maths.columns.readout import Readout
 from bigemu.maths.kernels import has_own_distance
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.network import Terms
@@ -59,20 +60,29 @@ class Model:
 
     @property
     def output_transform(self) -> OutputTransform:
-        return self.coding.transform
+        return self.readout.transform
+
+    @cached_property
+    def readout(self) -> Readout:
+        return Readout(self.transform, self.coding, self.error_model.local_errors.mean_squares)
 
     def mean(self, X: np.ndarray) -> tuple[np.ndarray]:
         mean = self._steady_mean if len(X) == 1 and self._is_jittery else self.surface.mean
-        return self._rowwise(X, lambda Z: (self.coding.decode(mean(Z)),))
+        return (self._outputs(X, mean),)
+
+    def quick_mean(self, X: np.ndarray) -> np.ndarray:
+        """Return `mean`, without the care for finite differences that a lone row otherwise gets."""
+        return self._outputs(X, self.surface.mean)
 
     def predictive(self, X: np.ndarray, noise: bool = True) -> Predictive:
         """Return the distribution of a new run, or without `noise` that of the function."""
-        mean, variance = self._rowwise(X, lambda Z: self._mapped_moments(Z, noise))
-        return Predictive(mean, variance, self.coding.transform, self.multiplier)
+        mapped = Normal(*self._rowwise(X, lambda _, Z: self._mapped_moments(Z, noise)))
+        with np.errstate(invalid="ignore"):  # an infinite input gives NaN
+            return Predictive.of(self.readout, X, mapped, self.multiplier)
 
     def is_outside(self, X: np.ndarray) -> tuple[np.ndarray]:
         """Return whether each row is outside the training region, or has a missing input."""
-        return (self._rowwise(X, lambda Z: (self.remoteness(Z),))[0] != 0,)
+        return (self._rowwise(X, lambda _, Z: (self.remoteness(Z),))[0] != 0,)
 
     def remoteness(self, Z: np.ndarray) -> np.ndarray:
         """Return `Region.outside` at Z, computed in tiles to bound the memory."""
@@ -83,13 +93,17 @@ class Model:
     def gradient(self, X: np.ndarray) -> tuple[np.ndarray]:
         """Return the gradient of the mean with respect to the user's inputs, shape (n, k, p)."""
         coding = self.coding
+        readout = self.readout
+        is_plain = coding.physics.is_empty and not readout.transform.maps
 
-        def differentiate(Z: np.ndarray) -> tuple[np.ndarray]:
+        def differentiate(X: np.ndarray, Z: np.ndarray) -> tuple[np.ndarray]:
             slopes = coding.change(self.surface.gradient(Z).transpose(0, 2, 1)).transpose(0, 2, 1)
-            if coding.transform.maps or coding.transform.floors is not None:
-                mean = coding.mapped(self.surface.mean(Z))
-                slopes = slopes * coding.transform.slope_of_inverse(mean)[:, :, None]
-            return (self.transform.pull_back(self.transform.inverse(Z), slopes),)
+            if (stepping := coding.physics.stepping) is not None:
+                slopes[:, stepping.outputs, readout.state_coordinates] += 1
+            slopes = self.transform.pull_back(X, slopes)
+            if is_plain and coding.transform.floors is None:
+                return (slopes,)
+            return (readout.gradient(X, readout.location(Z, self.surface.mean(Z)), slopes),)
 
         return self._rowwise(X, differentiate)
 
@@ -126,6 +140,10 @@ class Model:
             variance += sweep.variance(Z)
         return variance
 
+    def _outputs(self, X: np.ndarray, mean: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        readout = self.readout
+        return self._rowwise(X, lambda X, Z: (readout.outputs(X, readout.location(Z, mean(Z))),))[0]
+
     def _steady_mean(self, Z: np.ndarray) -> np.ndarray:
         """Return the mean in a way that keeps rounding noise out of finite differences.
 
@@ -156,19 +174,19 @@ class Model:
     def _mapped_moments(self, Z: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
         terms = self.surface.terms(Z)
         variance = self.modelled_variance(Z, terms, noise)
-        return self.coding.mapped(terms.mean), self.coding.variance(variance)
+        return self.readout.location(Z, terms.mean), self.coding.variance(variance)
 
-    def _rowwise(self, X: np.ndarray, function: Callable[[np.ndarray], tuple]) -> tuple:
-        """Apply `function` to the coordinates of X in bounded batches. Unusable rows get NaN."""
+    def _rowwise(self, X: np.ndarray, function: Callable[..., tuple]) -> tuple:
+        """Apply `function` to X and its coordinates in bounded batches. Unusable rows get NaN."""
         Z = self.transform(X)
         size = max(1, _BATCH_CELLS // (len(self.coding.live) + Z.shape[1]))
         if len(Z) <= size and np.isfinite(Z).all():
-            return function(Z)
+            return function(X, Z)
         results: list[np.ndarray] = []
         for tile in tiles(len(Z), size):
             usable = np.isfinite(Z[tile]).all(axis=1)
             rows = slice(None) if usable.all() else usable
-            values = function(Z[tile][rows])
+            values = function(X[tile][rows], Z[tile][rows])
             results = results or [np.full((len(Z), *v.shape[1:]), np.nan) for v in values]
             for result, value in zip(results, values, strict=True):
                 result[tile][rows] = value

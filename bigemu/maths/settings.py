@@ -1,6 +1,6 @@
 """An emulator's arguments after checking, with None wherever the fit is to choose."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from bigemu.maths.columns.input_maps import InputTransform
 from bigemu.maths.columns.output_maps import OutputTransform
 from bigemu.maths.kernels import Kernel
+from bigemu.maths.physics.rules import Physics
 from bigemu.maths.trends import TrendFunctions
 
 
@@ -48,6 +49,7 @@ class Settings:
     seed: int
     effort: float
     transform: bool  # whether the user left further maps to bigemu
+    physics: Physics = field(default_factory=Physics)  # as the user declared it, and so no laws
     device: str = "cpu"  # where the trend's neural network is trained, as PyTorch names it
     # (k,) bool: with on_missing="mask", the outputs that this member models.
     outputs: np.ndarray | None = None
@@ -69,6 +71,15 @@ class Settings:
     def chooses_maps(self) -> bool:
         """Whether the fit may add maps, which would change the meaning of a given method."""
         return self.transform and self.method_is_open and self.trend.learned is not False
+
+    @property
+    def may_adjust_mean(self) -> bool:
+        """Whether the mean may differ from the GP's, which a length scale or a variance defines."""
+        return self.length_scale is None and self.variance == "calibrated"
+
+    @property
+    def has_state(self) -> bool:
+        return self.physics.stepping is not None
 
     def with_input_maps(self, inputs: InputTransform, may_add: bool) -> "Settings":
         """Return the settings for rows that are already in the coordinates of `inputs`."""

@@ -30,6 +30,7 @@ def note_on_grouping(rule: Grouping, schema: Schema, model: Model) -> str | None
         grouping.SAME_INPUTS: f"Rows with the same {names} were taken for one run",
         grouping.NEAR_COPIES: "Rows whose inputs are nearly the same were taken for one run",
         grouping.CONSECUTIVE: "Consecutive rows that change little were taken for steps of one run",
+        grouping.STEPS: "Consecutive rows that continue each other were taken for one run",
     }[rule.kind]
     return (
         f"{found}, and held out together. So the figures and the intervals are for new runs. To "

@@ -27,11 +27,17 @@ from bigemu.maths.neural.dense import DenseFunctions
 from bigemu.maths.neural.error_scale import ErrorScale
 from bigemu.maths.neural.zoned import ZonedFunctions
 from bigemu.maths.patches import Patches
+from bigemu.maths.physics.bounds import Bounds
+from bigemu.maths.physics.laws import Laws
+from bigemu.maths.physics.rules import Physics
+from bigemu.maths.physics.stepping import Stepping
+from bigemu.maths.rollouts import Stability
 from bigemu.maths.router import Router
 from bigemu.maths.rows.grouping import Grouping
 from bigemu.maths.rows.moments import Moments
 from bigemu.maths.rows.reservoir import HashedRows, Reservoir
 from bigemu.maths.rows.tally import Tally
+from bigemu.maths.rows.trajectories import Runs
 from bigemu.maths.sums import Factor
 from bigemu.maths.sweeps import Sweep
 from bigemu.maths.trends import FittedFunctions, Trend, TrendFunctions, UserFunctions
@@ -105,6 +111,9 @@ def encode(fitted: Fitted, arguments: Mapping[str, Any], with_update_state: bool
         out.values[path] = [[gain.part, gain.error, gain.median_error] for gain in gains]
     if fitted.decisions.curve:
         out.arrays["fit/curve"] = np.array(fitted.decisions.curve, float)
+    if len(fitted.decisions.push_sizes):
+        out.arrays["fit/push_sizes"] = fitted.decisions.push_sizes
+    out.put_optional("stability", fitted.stability)
     if fitted.placed is not None:
         _put_region(out, "placed", fitted.placed)
     if with_update_state:
@@ -143,7 +152,12 @@ def decode(
     curve = tuple((int(steps), float(error)) for steps, error in source.arrays.get("fit/curve", ()))
     fitted = Fitted(
         decisions=source.get(
-            Decisions, "fit", grouping=source.get(Grouping, "fit/grouping"), curve=curve, **gains
+            Decisions,
+            "fit",
+            grouping=source.get(Grouping, "fit/grouping"),
+            curve=curve,
+            push_sizes=source.arrays.get("fit/push_sizes", np.empty(0)),
+            **gains,
         ),
         schema=Schema.from_json(record.attrs["schema"]),
         model=model,
@@ -153,6 +167,7 @@ def decode(
         ledger=read_ledger(source.arrays),
         change=read_change(record),
         placed=placed,
+        stability=source.get_optional(Stability, "stability"),
     )
     return fitted, read_arguments(record)
 
@@ -175,6 +190,10 @@ def read_transform(record: Record) -> InputTransform:
 
 def read_output_transform(record: Record) -> OutputTransform:
     return get_output_transform(_reader(record))
+
+
+def read_physics(record: Record) -> Physics:
+    return _get_physics(_reader(record))
 
 
 def check_same_code(record: Record, fitted: Fitted, names: Sequence[str]) -> None:
@@ -203,6 +222,10 @@ def _put_model(out: KeyWriter, model: Model) -> None:
     put_input_transform(out, model.transform)
     put_output_transform(out, model.output_transform)
     out.put("coding", model.coding)
+    physics = model.coding.physics
+    out.put_optional("physics/bounds", physics.bounds)
+    out.put_optional("physics/state", physics.stepping)
+    out.put_optional("physics/laws", physics.laws)
     _put_region(out, "region", model.region)
     out.put_all("sweeps", model.sweeps)
     out.put("region/metric", model.region.metric)
@@ -238,11 +261,21 @@ def _get_model(source: KeyReader, kernel: Kernel | None, own: UserFunctions | No
         Model,
         "model",
         transform=get_input_transform(source),
-        coding=source.get(Coding, "coding", transform=get_output_transform(source)),
+        coding=source.get(
+            Coding, "coding", transform=get_output_transform(source), physics=_get_physics(source)
+        ),
         mixture=Mixture(networks, tuple(source.get_list("global/columns")), patches),
         region=_get_region(source, "region"),
         sweeps=tuple(Sweep(**fields) for fields in source.get_all(Sweep, "sweeps")),
         error_model=source.get(ErrorModel, "calibration", local_errors=local_errors, scale=scale),
+    )
+
+
+def _get_physics(source: KeyReader) -> Physics:
+    return Physics(
+        source.get_optional(Bounds, "physics/bounds"),
+        source.get_optional(Stepping, "physics/state"),
+        source.get_optional(Laws, "physics/laws"),
     )
 
 
@@ -318,6 +351,7 @@ def _put_update_state(out: KeyWriter, state: UpdateState) -> None:
     out.arrays["held/bounds"] = np.array([held.split_bound, held.id_bound], np.uint64)
     out.put_all("sums", state.factors)
     out.put_all("held/sums", state.held_factors)
+    out.put_optional("held/runs", state.runs)
 
 
 def _get_update_state(source: KeyReader) -> UpdateState:
@@ -335,4 +369,4 @@ def _get_update_state(source: KeyReader) -> UpdateState:
         tuple(Factor(**fields) for fields in source.get_all(Factor, path))
         for path in ("sums", "held/sums")
     )
-    return UpdateState(factors, held, held_factors)
+    return UpdateState(factors, held, held_factors, source.get_optional(Runs, "held/runs"))

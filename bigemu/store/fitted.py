@@ -9,15 +9,18 @@ import numpy as np
 from bigemu.data.schema import Schema
 from bigemu.maths.gains import Gain
 from bigemu.maths.model import Model
+from bigemu.maths.rollouts import Stability
 from bigemu.maths.rows.grouping import Grouping
 from bigemu.maths.rows.reservoir import Reservoir
 from bigemu.maths.rows.tally import Tally
+from bigemu.maths.rows.trajectories import Runs
 from bigemu.maths.sums import Factor
 from bigemu.maths.uncertainty.assessment import Scores
 from bigemu.maths.uncertainty.region import Region
 from bigemu.store.cautions import cautions, note_on_grouping
 from bigemu.store.ledger import Ledger
 from bigemu.store.pooling import Pool, headline, make_pools, pooled_error
+from bigemu.store.stability import describe_rollouts, doubt_of_stability, rollout_facts
 from bigemu.text import figure, listed, printable
 
 ADVICE = {  # for each `Decisions.limit`
@@ -46,6 +49,7 @@ class UpdateState:
     held: Reservoir  # the rows that `factors` leave out: for an exact GP, all of them
     # The sums of the further rows of held-out groups that were too large to keep whole.
     held_factors: tuple[Factor, ...] = ()
+    runs: Runs | None = None  # for a model with a state, those that its rollouts are judged on
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,8 @@ class Decisions:
     # The learning curve of the trend's neural network, or nothing if none was kept. Each point is
     # the training steps so far, and the normalised error on validation rows, after any transforms.
     curve: tuple[tuple[int, float], ...] = ()
+    # For a model with a state, the size of the pushes on each modelled output. See `Pushes`.
+    push_sizes: np.ndarray = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True)
@@ -93,6 +99,7 @@ class Fitted:
     change: Change = field(default_factory=Change)
     # The training region as it was when the centres were placed, if it has grown since.
     placed: Region | None = None
+    stability: Stability | None = None  # of a model with a state, if its rows form runs
 
     @property
     def exact(self) -> bool:
@@ -131,7 +138,9 @@ class Fitted:
     def notes(self) -> list[str]:
         """Return all that must be read with the held-out figures."""
         found = note_on_grouping(self.decisions.grouping, self.schema, self.model)
-        return [*filter(None, [found]), *self.cautions()]
+        has_state = self.model.coding.physics.stepping is not None
+        doubt = doubt_of_stability(self.stability) if has_state else None
+        return list(filter(None, [found, *self.cautions(), doubt]))
 
     def summary(self) -> dict[str, Any]:
         """Return the headline facts as JSON data, with the figures pooled over the outputs."""
@@ -149,6 +158,7 @@ class Fitted:
             **headline(self.schema, self.pools, self.scores.rmse, self.scores.coverage),
             **({"notes": notes} if (notes := self.notes()) else {}),
             **self._between_levels(),
+            **({"rollouts": rollout_facts(self.stability)} if self.stability else {}),
             "change": change.kind,
             "sources": _shortened(self.ledger.paths),
             **({"n_new_rows": change.n_new_rows} if change.n_new_rows else {}),
@@ -175,6 +185,8 @@ class Fitted:
 def notes_on_figures(summary: Mapping[str, Any]) -> list[str]:
     """Return the sentences that go with the held-out figures wherever they are shown."""
     found = [note_on_levels(summary), *summary.get("notes", ())]
+    if "rollouts" in summary:
+        found.insert(0, describe_rollouts(summary["rollouts"]))
     if "worst_output" in summary:
         found.insert(
             0,

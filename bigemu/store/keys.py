@@ -16,11 +16,16 @@ from bigemu.maths.columns.coding import Coding
 from bigemu.maths.model import Model
 from bigemu.maths.network import Network
 from bigemu.maths.patches import Patches
+from bigemu.maths.physics.bounds import Bounds
+from bigemu.maths.physics.laws import Laws
+from bigemu.maths.physics.stepping import Stepping
+from bigemu.maths.rollouts import Stability
 from bigemu.maths.router import Router
 from bigemu.maths.rows.grouping import Grouping
 from bigemu.maths.rows.moments import Moments
 from bigemu.maths.rows.reservoir import HashedRows, Reservoir
 from bigemu.maths.rows.tally import Tally
+from bigemu.maths.rows.trajectories import Runs
 from bigemu.maths.sums import Factor
 from bigemu.maths.sweeps import Sweep
 from bigemu.maths.trends import Trend
@@ -127,6 +132,34 @@ ATTRIBUTES: dict[type, dict[str, str]] = {
         "held_out": "held_out",
         "isolated_error": "isolated_error",
     },
+    Bounds: {"low": "low", "high": "high"},
+    Stepping: {
+        "inputs": "inputs",
+        "outputs": "outputs",
+        "dt": "dt",
+        "low": "low",
+        "high": "high",
+        "is_floored": "is_floored",
+    },
+    Laws: {
+        "columns": "columns",
+        "of_outputs": "of_outputs",
+        "of_inputs": "of_inputs",
+        "constants": "constants",
+        "reach": "reach",
+    },
+    Runs: {"X": "X", "lengths": "lengths", "split_keys": "split_keys", "are_unseen": "are_unseen"},
+    Stability: {
+        "n_runs": "n_runs",
+        "horizons": "horizons",
+        "median_errors": "median_errors",
+        "worst_errors": "worst_errors",
+        "n_diverged": "n_diverged",
+        "drifts": "drifts",
+        "typical_error": "typical_error",
+        "are_unseen": "are_unseen",
+        "n_outside": "n_outside",
+    },
     Grouping: {
         "kind": "kind",
         "columns": "columns",
@@ -155,6 +188,10 @@ class KeyWriter:
                     value.item() if isinstance(value, np.generic) else value
                 )
 
+    def put_optional(self, path: str, record: Any) -> None:
+        if record is not None:
+            self.put(path, record)
+
     def put_list(self, path: str, items: Sequence[Any]) -> None:
         """Store arrays of different shapes end to end in one flat array, with their shapes.
 
@@ -181,6 +218,11 @@ class KeyReader:
         keys = {attribute: f"{path}/{key}" for key, attribute in ATTRIBUTES[kind].items()}
         found = {a: self.values[k] if k in self.values else self.arrays[k] for a, k in keys.items()}
         return kind(**found, **others)
+
+    def get_optional(self, kind: type, path: str) -> Any:
+        """Return what `put_optional` was given, which may be None."""
+        first = f"{path}/{next(iter(ATTRIBUTES[kind]))}"
+        return self.get(kind, path) if first in self.values or first in self.arrays else None
 
     def get_list(self, path: str) -> list[Any]:
         """Return the items that `put_list` was given."""

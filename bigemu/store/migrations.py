@@ -61,13 +61,20 @@ def _from_4(record: Record) -> Record:
     return _with_values(record, added)
 
 
+def _from_5(record: Record) -> Record:
+    """Migrate to format 6, all of whose additions are optional: bounds, laws and a state."""
+    return record
+
+
 def _with_values(record: Record, added: dict[str, object]) -> Record:
     return replace(record, attrs={**record.attrs, "values": {**record.attrs["values"], **added}})
 
 
 # The step from each earlier format to the next. Arrays are read on demand, so a step should overlay
 # those that it changes, as with a ChainMap, and leave the rest unread.
-STEPS: dict[int, Callable[[Record], Record]] = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4}
+STEPS: dict[int, Callable[[Record], Record]] = dict(
+    enumerate((_from_1, _from_2, _from_3, _from_4, _from_5), 1)
+)
 
 
 def migrated(record: Record) -> Record:

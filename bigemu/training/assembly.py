@@ -8,6 +8,7 @@ import numpy as np
 from bigemu.errors import InputError
 from bigemu.maths.basis import Metric
 from bigemu.maths.columns.coding import Coding
+from bigemu.maths.columns.readout import Readout
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.model import Model
 from bigemu.maths.neural.error_scale import ErrorScale
@@ -123,7 +124,7 @@ class Assessor:
             region,
             local_errors if earlier is None else earlier.local_errors + local_errors,
             assessment.noise_between_neighbours(region, seen),
-            self.coding,
+            Readout(self.settings.transforms.inputs, self.coding),
             shared=stands_in and earlier is None,
             scale=self.scale,
             recalibrates=self.recalibrates,
@@ -181,7 +182,7 @@ def with_sweeps(
         importance=model.coding.importance,
         missed=missed,
         earlier=earlier,
-        may_interpolate=settings.length_scale is None and settings.variance == "calibrated",
+        may_interpolate=settings.may_adjust_mean,
         ordered=model.transform.ordered[model.transform.sources],
     )
     return replace(model, sweeps=found)

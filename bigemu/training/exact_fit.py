@@ -38,7 +38,13 @@ def train_exact(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
     local_errors = assessment.measure_local_errors(region, unseen, tally.used)
     noise = mixture.gather([network.noise for network in mixture.networks])
     error_model, scores = assessment.fit_error_model(
-        unseen, region, local_errors, noise, coding, shared=True, spread=kept.N.var(axis=0)
+        unseen,
+        region,
+        local_errors,
+        noise,
+        stream.encoder.readout,
+        shared=True,
+        spread=kept.N.var(axis=0),
     )
     model = assembly.assemble(
         mixture, region, error_model, coding, n_rows=tally.used, settings=settings

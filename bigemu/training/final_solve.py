@@ -98,6 +98,8 @@ class Measured:
         Otherwise keep the measured model. If the user's arguments define a method that uses every
         row, keep the new one all the same, and measure it by cross-validation.
         """
+        if assess.settings.has_state:  # so that its rollouts are judged on unseen runs
+            return self._as_measured()
         model = replace(self.model, mixture=self.networks.including(held, held_factors))
         if not len(held) or self._is_unchanged(model):
             return FinalModel(model, self.scores, ADDED)
@@ -108,6 +110,9 @@ class Measured:
         if must_add:  # too little was held out to measure again, and the fit warns of that
             return FinalModel(model, self.scores, ADDED)
         del model
+        return self._as_measured()
+
+    def _as_measured(self) -> FinalModel:
         mixture = self.networks.solved(self.networks.factors)
         return FinalModel(replace(self.model, mixture=mixture), self.scores, LEFT_OUT)
 

@@ -15,6 +15,9 @@ from bigemu.training.survey import Survey, run_survey, survey_pass
 # The fewest runs that are held out whole. An exact GP leaves each out in turn, and loses nothing.
 # A streamed model sets a tenth of them aside, which must not be a large part of the data.
 _FEWEST_EXACT_RUNS, _FEWEST_STREAMED_RUNS = 5, 10
+# A few long runs of a state are cut into about this many stretches, of at least so many rows. More
+# stretches hold out a steadier share, and make shorter rollouts.
+_STRETCHES, _LEAST_STRETCH = 200, 16
 
 
 def with_groups(stream: Stream, survey: Survey, plan: Plan) -> tuple[Stream, Survey]:
@@ -34,7 +37,7 @@ def with_groups(stream: Stream, survey: Survey, plan: Plan) -> tuple[Stream, Sur
     if stream.earlier is not None:
         stream = replace(stream, earlier=regrouped(stream.earlier))
     rules = survey.sample.unbounded(), survey.held.unbounded()
-    if survey.sample.complete and rule.kind != grouping.CONSECUTIVE:
+    if survey.sample.complete and not rule.needs_order:
         rows = regrouped(survey.sample.kept)
         sample, held = (reservoir.offered(rows).settle() for reservoir in rules)
     else:
@@ -51,12 +54,21 @@ def _choose_rule(stream: Stream, survey: Survey, plan: Plan) -> Grouping:
     rule = stream.encoder.grouping
     if survey.has_groups or rule.kind == grouping.GIVEN:
         return Grouping(grouping.GIVEN)
-    if rule.kind == grouping.CONSECUTIVE:
+    if rule.needs_order:
         return rule
     # The order of the rows that an exact GP kept from before is not known.
     head = survey.head if stream.earlier is None else survey.head[:0]
     found = look_for_runs(survey.sample.kept, head, rule, plan)
+    if found.kind != grouping.SAME_INPUTS and survey.n_following > plan.rows / 2:
+        return _rule_for_steps(plan, n_runs=plan.rows - survey.n_following)
     return found if found.was_found or not rule.was_found else rule
+
+
+def _rule_for_steps(plan: Plan, n_runs: int) -> Grouping:
+    """Return the rule for rows that continue each other. Runs are cut only if they are few."""
+    is_few = n_runs < 2 * _FEWEST_STREAMED_RUNS
+    length = max(plan.rows // _STRETCHES, _LEAST_STRETCH) if is_few else 2**62
+    return Grouping(grouping.STEPS, np.arange(plan.coordinates), length=length)
 
 
 def look_for_runs(sample: HashedRows, head: np.ndarray, earlier: Grouping, plan: Plan) -> Grouping:

@@ -8,6 +8,8 @@ from bigemu.data.dataset import Dataset
 from bigemu.errors import InputError, warn
 from bigemu.maths.accumulators import NetworkSums, Targets
 from bigemu.maths.mixture import Mixture
+from bigemu.maths.rollouts import RolloutJudge
+from bigemu.maths.rows.pushes import Pushes
 from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.settings import Settings
 from bigemu.maths.solve import SILENCING_NUGGET
@@ -19,6 +21,8 @@ from bigemu.training import assembly
 from bigemu.training.advice.notices import report_rows
 from bigemu.training.final_solve import Measured, cross_validate, cross_validated, predict_held_out
 from bigemu.training.grouping import with_doubts
+from bigemu.training.physics.broken_bounds import check_bounds
+from bigemu.training.physics.runs import runs_with_new
 from bigemu.training.plan import Plan
 from bigemu.training.preparation import coding_with, prepare_again
 from bigemu.training.row_encoder import RowEncoder
@@ -93,7 +97,9 @@ def survey_new(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings
         sample = plan.reservoirs(trained_on=False)[0]
         held = fitted.update_state().held.emptied()
     job = survey_pass("survey new rows", RowEncoder.of(fitted), sample, held, fitted.model.live)
-    return run_survey(runner, data, job)
+    survey = run_survey(runner, data, job)
+    check_bounds(as_surveyed(data, survey), RowEncoder.of(fitted), survey.tally, survey.live)
+    return survey
 
 
 def share_outside(fitted: Fitted, survey: Survey) -> float:
@@ -127,7 +133,7 @@ def add_rows(
     A streamed model needs one more pass. Returns the new model and, if they were solved on the way,
     the networks that `without_held` would give for it.
     """
-    coding = coding_with(fitted.model.coding, fitted.tally.used, survey)
+    coding = coding_with(RowEncoder.of(fitted), fitted.tally.used, survey)
     fitted = replace(fitted, model=replace(fitted.model, coding=coding))
     # Once the inputs have been mapped, the rows that are kept could not be mapped again exactly.
     transform = fitted.model.transform
@@ -198,7 +204,8 @@ def _extend_sums(
     summed = resume_training(fitted, state, settings)
     # The held-out set is bounded, so some rows now leave it.
     stream = replace(stream, earlier=RowFilter(held.emptied())(state.held.kept))
-    factors = stream.factors("sum new rows", summed.network_sums, training, summed.factors)
+    pushed = replace(training, pushes=Pushes.of(model.readout, fitted.decisions.push_sizes))
+    factors = stream.factors("sum new rows", summed.network_sums, pushed, summed.factors)
     held_factors = sum_held_out_groups(stream, summed, held, state.held_factors)
     summed = replace(summed, factors=factors)
     bounds = model.transform.bounds(new.tally.inputs.low, new.tally.inputs.high)
@@ -223,20 +230,22 @@ def _extend_sums(
         assembled, scores, held_out = measured.finish(held.kept, held_factors, assess)
     old = state.held.kept
     pooled = old + new.sample.kept[: len(old) * new.tally.used // fitted.tally.used + 1]
+    pooled = pooled[np.argsort(pooled.ids)]
+    assembled = assembly.with_sweeps(assembled, pooled, scores, settings, model.sweeps)
+    runs = runs_with_new(stream, state.runs, held) if settings.has_state else None
     grown = replace(
         fitted,
-        model=assembly.with_sweeps(
-            assembled, pooled[np.argsort(pooled.ids)], scores, settings, model.sweeps
-        ),
+        model=assembled,
         tally=tally,
         scores=scores,
         decisions=replace(_reviewed(fitted, new, settings), held_out=held_out),
-        stored_state=UpdateState(tuple(factors), held, held_factors),
+        stored_state=UpdateState(tuple(factors), held, held_factors, runs),
+        stability=RolloutJudge(runs, tally.inputs).of_model(assembled) if runs else None,
         placed=fitted.placed or model.region,
     )
-    for caution in grown.cautions():
-        if caution not in fitted.cautions():
-            warn(caution)
+    for note in grown.notes():
+        if note not in fitted.notes():
+            warn(note)
     return grown, unseen
 
 

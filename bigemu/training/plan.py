@@ -231,7 +231,8 @@ class Plan:
             return affordable
         settings = self.settings
         streamed = settings.asked_centers or settings.refine or settings.trend.learned
-        return 0 if streamed else min(AUTO_EXACT_ROWS, int(0.9 * affordable))
+        # The rollouts of a state need runs that are held out, and an exact GP has none.
+        return 0 if streamed or settings.has_state else min(AUTO_EXACT_ROWS, int(0.9 * affordable))
 
     @property
     def exact(self) -> bool:
@@ -341,7 +342,8 @@ class Plan:
     @property
     def puts_trend_on_trial(self) -> bool:
         """Whether the learned trend is kept only if it beats a forecast for patches alone."""
-        return self.learns and not self.settings.trend.learned and not self.is_quick
+        is_given = self.settings.trend.learned or self.settings.has_state
+        return self.learns and not is_given and not self.is_quick
 
     @property
     def trend_rows(self) -> int:
@@ -453,14 +455,19 @@ class Plan:
         """The size of a streamed model without patches, with the most held-out rows it may keep."""
         region = _REGION_BYTES * (self.coordinates + self.modelled)
         held = (self.found_held_limit or self.held_limit) * self.row_bytes
-        return self._global_bytes + held + region + self._coding_bytes
+        return self._global_bytes + held + region + self._coding_bytes + self._run_bytes
 
     @property
     def model_bytes(self) -> int:
         if self.exact:
             return self._coding_bytes + self.centers * (8 * self.centers + 2 * self.row_bytes)
         networks = self._global_bytes + self.patch_bytes
-        return self._coding_bytes + networks + self.held_rows * self.row_bytes
+        return self._coding_bytes + networks + self.held_rows * self.row_bytes + self._run_bytes
+
+    @property
+    def _run_bytes(self) -> int:
+        """The size of the held-out runs, which a model with a state stores beside the rows."""
+        return 8 * self.coordinates * self.held_limit * self.settings.has_state
 
     @property
     def _global_bytes(self) -> int:

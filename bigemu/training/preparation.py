@@ -20,6 +20,8 @@ from bigemu.training.advice.notices import report_rows
 from bigemu.training.advice.odd_columns import OddColumns
 from bigemu.training.columns.choice import with_chosen_maps
 from bigemu.training.columns.variables import column_wiring
+from bigemu.training.physics.broken_bounds import check_bounds
+from bigemu.training.physics.findings import still_obeyed, with_findings, with_state_maps
 from bigemu.training.plan import Plan
 from bigemu.training.row_encoder import RowEncoder
 from bigemu.training.survey import Survey, as_surveyed, run_survey, survey_pass
@@ -37,6 +39,7 @@ def first_survey(data: Dataset, settings: Settings) -> tuple[RowEncoder, Pass[Su
     k = plan.outputs
     transforms = settings.transforms
     raw = Coding(transforms.outputs, live=np.ones(k, bool), shift=np.zeros(k), scale=np.ones(k))
+    raw = replace(raw, physics=settings.physics)
     encoder = RowEncoder(data.schema, transforms.inputs, raw, settings.seed)
     rules = plan.reservoirs(trained_on=not plan.needs_components)
     live = None if data.schema.field else raw.live
@@ -61,12 +64,17 @@ def prepare(
     plan.check_rows()  # before any further pass
     data = as_surveyed(data, survey)
     live = survey.live
+    check_bounds(data, encoder, survey.tally, live)
+    encoder = with_findings(encoder, survey, settings)
+    if settings.has_state and settings.chooses_maps:
+        encoder, survey = with_state_maps(encoder, survey)
+        settings = settings.with_input_maps(encoder.transform, may_add=True)
     survey = _with_outputs(survey, _unscaled(encoder.coding, live).encode)
     encoder, survey = _with_maps(runner, encoder, survey, settings)
     odd_columns.warn_of_decades(encoder, settings.chooses_maps)
     coding = _with_components(runner, data, encoder, survey, plan)
     if coding is None:
-        coding, survey = _standardised(survey, encoder.coding, settings)
+        coding, survey = _standardised(survey, encoder, settings)
         return data, replace(encoder, coding=coding), survey
     encoder = replace(encoder, coding=coding)
     tally = survey.tally
@@ -84,15 +92,17 @@ def prepare_as_before(
     job = survey_pass("survey in the model's units", encoder, *rules, encoder.coding.live)
     survey = run_survey(runner, data, job)
     report_rows(data, survey.tally, survey.live, settings.on_missing)
-    encoder = replace(encoder, coding=coding_with(encoder.coding, 0, survey))
-    return as_surveyed(data, survey), encoder, survey
+    data = as_surveyed(data, survey)
+    check_bounds(data, encoder, survey.tally, survey.live)
+    return data, replace(encoder, coding=coding_with(encoder, 0, survey)), survey
 
 
-def coding_with(coding: Coding, n_old: int, survey: Survey) -> Coding:
-    """Return a coding of `n_old` rows, less any floor that the surveyed rows break.
+def coding_with(encoder: RowEncoder, n_old: int, survey: Survey) -> Coding:
+    """Return the coding of `n_old` rows, less any floor or law that the surveyed rows break.
 
     The truncation of its principal components is pooled with theirs.
     """
+    coding = replace(encoder.coding, physics=still_obeyed(encoder, survey))
     if (floors := coding.transform.floors) is not None:
         floors = np.where(survey.tally.outputs.low < floors, -np.inf, floors)
         coding = replace(coding, transform=coding.transform.with_floors(floors))
@@ -105,7 +115,7 @@ def coding_with(coding: Coding, n_old: int, survey: Survey) -> Coding:
 def prepare_again(
     runner: Runner, encoder: RowEncoder, survey: Survey, old: HashedRows, settings: Settings
 ) -> tuple[RowEncoder, Survey, HashedRows]:
-    """Choose the maps and the scaling afresh, for a survey that is in the units of `encoder`.
+    """Choose the laws, maps and scaling afresh, for a survey that is in the units of `encoder`.
 
     Returns the new encoder, and in its units the survey and the `old` rows. Principal components
     stay as they are, and so do the maps beneath them.
@@ -114,12 +124,14 @@ def prepare_again(
     if before.components is not None:
         return encoder, survey, old
 
+    encoder = with_findings(encoder, survey, settings)
+
     def declared(N: np.ndarray) -> np.ndarray:
         return before.transform.to_declared(before.mapped(N))
 
     survey = _with_outputs(survey, lambda N: declared(N)[:, before.live])
     new, survey = _with_maps(runner, encoder, survey, settings)
-    coding, survey = _standardised(survey, new.coding, settings)
+    coding, survey = _standardised(survey, new, settings)
     old = replace(old, N=coding.encode(coding.transform.from_declared(declared(old.N))))
     if settings.chooses_input_maps:
         old = replace(old, X=new.transform.from_declared(old.X.copy()))
@@ -144,16 +156,23 @@ def _unscaled(coding: Coding, live: np.ndarray) -> Coding:
     return replace(coding, live=live, shift=np.zeros(live.sum()), scale=np.ones(live.sum()))
 
 
-def _standardised(survey: Survey, coding: Coding, settings: Settings) -> tuple[Coding, Survey]:
+def _standardised(survey: Survey, encoder: RowEncoder, settings: Settings) -> tuple[Coding, Survey]:
     """Rescale the outputs to unit spread, and return the new coding and the recoded survey.
 
     Outputs are centred only if the trend has a constant term, which could absorb the shift.
     """
+    coding = encoder.coding
     N = survey.sample.kept.N
+    scale = spread_of(N)
+    if (stepping := coding.physics.stepping) is not None:
+        # A change that varies only by the rounding of its state is as good as constant.
+        own = (np.cumsum(coding.live) - 1)[stepping.outputs]
+        sizes = np.abs(survey.sample.kept.X[:, encoder.readout.state_coordinates]).max(axis=0)
+        scale[own] = np.where(scale[own] < 1e-14 * sizes, 1e-3 * sizes, scale[own])
     shift = N[0] + (N - N[0]).mean(axis=0)
     if settings.trend.degree < 0:
         shift *= 0
-    step = replace(coding, live=np.ones(len(shift), bool), shift=shift, scale=spread_of(N))
+    step = replace(coding, live=np.ones(len(shift), bool), shift=shift, scale=scale)
     both = replace(
         coding, shift=coding.shift + shift * coding.scale, scale=coding.scale * step.scale
     )

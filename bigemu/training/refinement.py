@@ -16,6 +16,7 @@ from bigemu.maths.gains import Gain
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.network import Network
 from bigemu.maths.patches import Patches, patch_shares
+from bigemu.maths.rows.pushes import Pushes
 from bigemu.maths.rows.reservoir import HashedRows, Reservoir
 from bigemu.maths.rows.sample import Sample
 from bigemu.maths.solve import SILENCING_NUGGET, Prior, solve
@@ -30,21 +31,33 @@ from bigemu.maths.tuning.pruning import (
 )
 from bigemu.runtime.threads import map_on_threads
 from bigemu.training import assembly
+from bigemu.training.physics.stabiliser import Stabiliser, Trial
 from bigemu.training.plan import Plan
 from bigemu.training.stream import RowFilter, Stream
 from bigemu.training.summed import SummedNetworks
 
 
 def sum_and_refine(
-    stream: Stream, basis: Basis, sample: HashedRows, held: Reservoir, plan: Plan
+    stream: Stream,
+    basis: Basis,
+    sample: HashedRows,
+    held: Reservoir,
+    plan: Plan,
+    *,
+    pushes: Pushes | None = None,
+    stabiliser: Stabiliser | None = None,
 ) -> SummedNetworks:
-    """Train the global network, and any patches that help, on the rows that are not held out."""
+    """Train the global network, and any patches that help, on the rows that are not held out.
+
+    A model with a state is trained on pushed rows, and its patches must help its rollouts too.
+    """
     settings = plan.settings
     rows = held.kept
     importance = stream.encoder.coding.importance
     is_learned = basis.trend.is_learned
     prior = assembly.prior_of(settings, stream.encoder.coding)
-    training = RowFilter(held.whole_groups())
+    training = RowFilter(held.whole_groups(), pushes=pushes)
+    sample = sample if pushes is None else pushes(sample)
 
     def sum_rows(
         name: str, targets: Targets, bases: list[Basis], prior: Prior
@@ -111,11 +124,24 @@ def sum_and_refine(
         Mixture.of(network, patches), network_sums, factors, local_prior, solver
     )
     useful = _with_useful_patches(summed, rows.weighted, plan, importance) if len(rows) else summed
-    if useful is not None:
+    if useful and (stabiliser is None or stabiliser.prefers(useful.mixture.mean, network.mean)):
         return useful
     if settings.refine:
         return summed
     return learn_global() if plain is None else plain
+
+
+def strength_for_kernels(
+    basis: Basis, sample: HashedRows, prior: Prior, stabiliser: Stabiliser
+) -> float:
+    """Return the strength of the pushes for a model with no learned trend, by fits of a sample."""
+
+    def attempt(strength: float) -> Trial[None]:
+        pushes = stabiliser.pushes(strength)
+        network = _fit_sample(basis, sample if pushes is None else pushes(sample), prior)
+        return stabiliser.trial(strength, None, network.mean)
+
+    return stabiliser.best(attempt).strength
 
 
 def _with_useful_patches(

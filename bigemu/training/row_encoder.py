@@ -11,7 +11,8 @@ from bigemu.data.schema import Schema
 from bigemu.errors import InputError
 from bigemu.maths.columns.coding import Coding
 from bigemu.maths.columns.input_maps import InputTransform
-from bigemu.maths.rows.grouping import CONSECUTIVE, Grouping
+from bigemu.maths.columns.readout import Readout
+from bigemu.maths.rows.grouping import STEPS, Grouping
 from bigemu.maths.rows.reservoir import HashedRows, hash_rows, salted
 from bigemu.store.fitted import Fitted
 
@@ -43,12 +44,16 @@ class RowEncoder:
             fitted.decisions.grouping,
         )
 
+    @property
+    def readout(self) -> Readout:
+        return Readout(self.transform, self.coding)
+
     def __call__(self, rows: Rows) -> HashedRows:
         return self.hashed_rows(rows, hashes(rows), self.usable(rows, self.coding.live))
 
     def among(self, rows: Rows, is_wanted: Callable[[np.ndarray], np.ndarray]) -> HashedRows:
         """Return the usable rows whose ids are wanted, without transforming the others."""
-        if self.grouping.kind == CONSECUTIVE:  # a row's split key depends on its neighbours
+        if self.grouping.needs_order:
             encoded = self(rows)
             return encoded[is_wanted(encoded.ids)]
         hashed = hashes(rows)
@@ -73,17 +78,20 @@ class RowEncoder:
         """Return the `usable` rows in the modelled units, with hashes salted by the seed."""
         X = rows.X[usable]
         Y = rows.Y[usable]
-        coding = self.coding
+        readout = self.readout
         Z = self.transform.checked(X, self.schema.input_names)
+        location = readout.transform.checked(readout.levels(X, Y), self.schema.output_names)
         encoded = HashedRows(
             X=Z,
-            N=coding.encode(coding.transform.checked(Y, self.schema.output_names)),
+            N=readout.modelled(Z, location),
             weights=np.ones(len(X)) if rows.weights is None else rows.weights[usable],
             split_keys=salted(hashed.split_keys[usable], self.seed),
             ids=salted(hashed.content[usable], self.seed),
             counts=np.ones(len(X), np.int64),
         )
-        return self.grouping.applied(encoded, self.seed)
+        stepping = self.coding.physics.stepping if self.grouping.kind == STEPS else None
+        follows = None if stepping is None else stepping.follows(X, Y)
+        return self.grouping.applied(encoded, self.seed, follows)
 
 
 def hashes(rows: Rows) -> Hashes:

@@ -1,7 +1,8 @@
 """Run the stages of a fit in order.
 
 They are: survey, find runs, learn a trend, tune, sum, refine with patches, calibrate on the
-held-out rows, and solve again with those rows if that changes nothing.
+held-out rows, and solve again with those rows if that changes nothing. A model with a state also
+chooses its pushes, and is judged by rollouts at the end.
 """
 
 from dataclasses import replace
@@ -16,6 +17,7 @@ from bigemu.maths.gains import Gain
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.neural.error_scale import ErrorScale
 from bigemu.maths.neural.learned import LearnedTrend
+from bigemu.maths.rows.pushes import Pushes
 from bigemu.maths.rows.reservoir import HashedRows, choose_holdout
 from bigemu.maths.rows.sample import Sample
 from bigemu.maths.rows.tally import Tally
@@ -40,9 +42,10 @@ from bigemu.training.advice.sparse_rows import error_at_isolated_rows
 from bigemu.training.exact_fit import train_exact
 from bigemu.training.final_solve import Measured
 from bigemu.training.grouping import with_groups
+from bigemu.training.physics.stabiliser import Stabiliser
 from bigemu.training.plan import Plan
 from bigemu.training.preparation import prepare, prepare_as_before
-from bigemu.training.refinement import sum_and_refine
+from bigemu.training.refinement import strength_for_kernels, sum_and_refine
 from bigemu.training.row_encoder import RowEncoder
 from bigemu.training.stream import RowFilter, Stream, sum_held_out_groups
 from bigemu.training.summed import SummedNetworks
@@ -116,7 +119,8 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan, start: WarmStart
     plan = replace(plan, found_distinct=survey.sample.distinct_among(plan.rows))
     if start is not None and start.may_have_learnt(held, stream.encoder.grouping):
         start = None
-    learning = learn_trend(stream, sample, held_groups, plan, start)
+    stabiliser = Stabiliser.of(stream, survey, held, plan)
+    learning = learn_trend(stream, sample, held_groups, plan, start=start, stabiliser=stabiliser)
     learned = learning.trend
     plan = replace(plan, assumes_learned_trend=learned is not None, found_network=learning.size)
     tuned_on = assembly.for_tuning(sample, coding, settings)
@@ -127,14 +131,21 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan, start: WarmStart
         found_sample=len(sample),
         found_held_limit=held.limit,
     )
-    summed = sum_and_refine(stream, basis, sample, held, plan)
+    push_sizes = np.empty(0)
+    if stabiliser is not None:
+        prior = assembly.prior_of(settings, coding)
+        job = partial(strength_for_kernels, basis, sample, prior, stabiliser)
+        strength = learning.strength if learned else runner.stage("choose the pushes", job)
+        push_sizes = strength * stabiliser.spreads
+    pushes = Pushes.of(stream.encoder.readout, push_sizes)
+    summed = sum_and_refine(stream, basis, sample, held, plan, pushes=pushes, stabiliser=stabiliser)
 
     region = assembly.make_region(summed.mixture, survey.sample.kept.X, tally, settings)
     scale = None
     if learned is not None and not plan.is_quick:
-        job = partial(_learn_error_scale, summed, sample, settings.seed)
-        scale = runner.stage("learn the errors' scale", job)
-        del job
+        learn = partial(_learn_error_scale, summed, sample, pushes, settings.seed)
+        scale = runner.stage("learn the errors' scale", learn)
+        del learn
     held_factors = sum_held_out_groups(stream, summed, held)
     decisions = Decisions(
         settings.seed,
@@ -144,6 +155,7 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan, start: WarmStart
         trial=learning.trial,
         limit=learning.limit,
         curve=learning.curve,
+        push_sizes=push_sizes,
         silenced=summed.has_silenced_kernels,
     )
     assess = assembly.Assessor(
@@ -153,18 +165,25 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan, start: WarmStart
     measured = Measured.of(summed, held.kept, assess, runner)
     del summed  # so that the patches which the last solve replaces can be freed
     model, scores, held_out = measured.finish(held.kept, held_factors, assess)
+    model = assembly.with_sweeps(model, survey.sample.kept, scores, settings)
+    judge = stabiliser.judge if stabiliser else None
+    runs = judge.runs if judge else None
     return Fitted(
         stream.data.schema,
-        assembly.with_sweeps(model, survey.sample.kept, scores, settings),
+        model,
         tally,
         scores,
         replace(decisions, held_out=held_out),
-        stored_state=UpdateState(tuple(measured.networks.factors), held, held_factors),
+        stored_state=UpdateState(tuple(measured.networks.factors), held, held_factors, runs),
+        stability=judge.of_model(model) if judge else None,
     )
 
 
-def _learn_error_scale(summed: SummedNetworks, sample: HashedRows, seed: int) -> ErrorScale:
-    return learn_error_scale(summed.on_sample(sample), sample, seed)
+def _learn_error_scale(
+    summed: SummedNetworks, sample: HashedRows, pushes: Pushes | None, seed: int
+) -> ErrorScale:
+    mixture = summed.on_sample(sample if pushes is None else pushes(sample))
+    return learn_error_scale(mixture, sample, seed)
 
 
 def _gains(
@@ -185,9 +204,11 @@ def _gains(
 
     def gain(part: str, mean: np.ndarray) -> Gain:
         mean = np.broadcast_to(mean, held.N.shape)
-        error = pooled_error(pools, np.square(assessment.rmse_of(held, mean, coding)))
+        readout = replace(stream.encoder.readout, squared_errors=np.square(held.N - mean).mean(0))
+        error = pooled_error(pools, np.square(assessment.rmse_of(held, mean, readout)))
         few = slice(0, max(64, 2**22 // len(coding.live)))
-        squares = np.square(coding.decode(held.N[few]) - coding.decode(mean[few]))
+        Z = held.X[few]
+        squares = np.square(readout.observed(Z, held.N[few]) - readout.predicted(Z, mean[few]))
         return Gain(part, float(error), float(np.median(pooled_error(pools, squares))))
 
     return [gain(part, mean) for part, mean in means.items()]

@@ -10,6 +10,7 @@ from bigemu.data.blocks import Block, Rows
 from bigemu.data.dataset import Dataset
 from bigemu.errors import RunError
 from bigemu.maths.accumulators import NetworkSums, SumsByNetwork, add_totals
+from bigemu.maths.rows.pushes import Pushes
 from bigemu.maths.rows.reservoir import EVERYTHING, HashedRows, Reservoir
 from bigemu.maths.sums import Factor
 from bigemu.runtime.passes import Runner
@@ -24,16 +25,19 @@ class RowFilter:
     """A filter that passes the rows that `outside` does not select and `within` does.
 
     Only the reservoirs' bounds on the hashes are used, not their rows. `within` is optional.
+    Any `pushes` are applied to the rows that pass.
     """
 
     outside: Reservoir
     within: Reservoir | None = None
+    pushes: Pushes | None = None
 
     def __call__(self, rows: HashedRows) -> HashedRows:
         chosen = ~self.outside.holds(rows.split_keys, rows.ids)
         if self.within is not None:
             chosen &= self.within.holds(rows.split_keys, rows.ids)
-        return rows if chosen.all() else rows[chosen]
+        rows = rows if chosen.all() else rows[chosen]
+        return rows if self.pushes is None else self.pushes(rows)
 
 
 @dataclass(frozen=True)
@@ -80,9 +84,10 @@ def sum_held_out_groups(
     """Sum the rows of the held-out groups that were too many to keep, apart from all the others.
 
     That takes a pass. Patches go without these rows, since a second set of sums would take a third
-    of the model's size.
+    of the model's size. A model with a state is never trained on them.
     """
-    if held.id_bound == EVERYTHING or summed.mixture.patches is not None:
+    has_state = stream.encoder.coding.physics.stepping is not None
+    if held.id_bound == EVERYTHING or summed.mixture.patches is not None or has_state:
         return ()
     rest = RowFilter(held.emptied(), within=held.whole_groups())
     return tuple(stream.factors("sum held-out groups", summed.network_sums, rest, onto or None))

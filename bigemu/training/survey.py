@@ -36,6 +36,8 @@ class Survey:
     has_groups: bool  # whether the rows were read with labels of their groups
     # The squared error that the principal components leave, summed over rows, for each live output.
     left_out: np.ndarray | float = 0.0
+    law_residuals: np.ndarray | float = 0.0  # the largest, for each law that the encoder knows
+    n_following: int = 0  # the rows whose state is the next state of the row before
 
     def __add__(self, other: "Survey") -> "Survey":
         live = self.live | other.live
@@ -51,6 +53,8 @@ class Survey:
             head=np.concatenate([left.head, right.head])[: _head_rows(left.head)],
             has_groups=left.has_groups or right.has_groups,
             left_out=left.left_out + right.left_out,
+            law_residuals=np.maximum(left.law_residuals, right.law_residuals),
+            n_following=left.n_following + right.n_following,
         )
 
     def _needing(self, live: np.ndarray) -> "Survey":
@@ -116,7 +120,11 @@ def _survey_block(
     segments = segments_in(block, hashed.content, states_of(rows))
     tally = tally_of(rows, usable)
     fingerprint = int(hashed_rows.ids.sum())
-    mapped = encoder.coding.transform.forward(rows.Y[usable])
+    X = rows.X[usable]
+    Y = rows.Y[usable]
+    laws = encoder.coding.physics.laws
+    stepping = encoder.coding.physics.stepping
+    mapped = encoder.coding.transform.forward(Y)
     left_out = encoder.coding.left_out(mapped, hashed_rows.N)
     sample = sample.offered(hashed_rows)
     held = held.offered(hashed_rows)
@@ -130,6 +138,8 @@ def _survey_block(
         head=hashed_rows.X[: _head_rows(hashed_rows.X)].copy(),
         has_groups=rows.groups is not None,
         left_out=left_out,
+        law_residuals=0.0 if laws is None else np.abs(laws.residuals(X, Y)).max(axis=0, initial=0),
+        n_following=0 if stepping is None else int(stepping.follows(X, Y).sum()),
     )
 
 

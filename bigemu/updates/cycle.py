@@ -114,7 +114,9 @@ class _Cycle:
         except InputError as error:  # such as a value that `log` cannot take
             self.report.objection = f"The new rows cannot be used. {error}"
             data = self.changes.new_data
-            at_fault = suspects.unusable(self.fitted, data, self.settings.on_missing != "raise")
+            at_fault = suspects.unusable(
+                self.fitted, data, self.settings.on_missing != "raise", error
+            )
             self._reject(self.report.objection, batches.names(data, at_fault), can_force=False)
         if self.survey is not None and (relocated := self._check_repeats(self.survey)):
             return relocated

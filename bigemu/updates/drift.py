@@ -239,7 +239,9 @@ def _far_outputs(fitted: Fitted, survey: Survey) -> str | None:
     # A soft power would shrink a wild value, so it is left out.
     ends = coding.transform.declared.forward(np.array([old.low, old.high, new.low, new.high]))
     scale = coding.fill(coding.scale).copy()
-    scale[list(coding.transform.chosen)] = old.std[list(coding.transform.chosen)] + 1e-300
+    stepping = coding.physics.stepping
+    mapped = [*coding.transform.chosen, *(() if stepping is None else stepping.outputs)]
+    scale[mapped] = old.std[mapped] + 1e-9 * np.abs(old.mean[mapped]) + 1e-300
     low, high, least, most = (ends / scale)[:, coding.live]
     width = np.maximum(high - low, 1 if coding.components is None else (high - low).max())
     beyond = np.maximum(low - least, most - high) / width

@@ -14,7 +14,6 @@ from scipy.special import ndtr, stdtrit
 from bigemu.maths import exact
 from bigemu.maths.basis import tiles
 from bigemu.maths.clusters import cluster_means
-from bigemu.maths.columns.coding import Coding
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.model import Model
 from bigemu.maths.rows.grouping import NEAR_COPIES
@@ -27,6 +26,7 @@ from bigemu.training import assembly
 from bigemu.training.increments import are_slight, held_out_predictions, without_held
 from bigemu.training.survey import Survey
 from bigemu.updates.drift import output_name, pooled
+from bigemu.updates.rollout_gate import compare_rollouts
 
 # A candidate fails if its error is this many times the current one, and chance cannot explain it.
 _WORSE = 1.25
@@ -113,7 +113,7 @@ class GatedModel:
         if absorbed and not held.all():
             seen = rows[~held].distinct
             mean[~held] = assessment.as_if_left_out(self.mixture, seen, map_on_threads).terms.mean
-        return _recoded(mean, self.fitted.model.coding, units.coding)
+        return _recoded(rows.X, mean, self.fitted.model, units)
 
 
 def compare(current: GatedModel, candidate: GatedModel, new: Survey | None) -> Verdict:
@@ -121,13 +121,20 @@ def compare(current: GatedModel, candidate: GatedModel, new: Survey | None) -> V
 
     Rows that have been rewritten or removed are in neither set. Each model does best on the scale
     of its own maps of the outputs. So if those differ, the candidate fails only if it does on both.
+    A model with a state is judged by its rollouts first.
     """
     verdict = _compare(current, candidate, new, current.fitted.model)
     old, own = (one.fitted.model.output_transform.chosen for one in (current, candidate))
-    if verdict.objection is None or old == own:
+    if verdict.objection is not None and old != own:
+        second = _compare(current, candidate, new, candidate.fitted.model)
+        verdict = verdict if second.objection else second
+    if (rollouts := compare_rollouts(current.fitted, candidate.fitted)) is None:
         return verdict
-    second = _compare(current, candidate, new, candidate.fitted.model)
-    return verdict if second.objection else second
+    verdict = replace(verdict, figures=verdict.figures | {"rollouts": rollouts.figures})
+    if rollouts.objection is not None:
+        return replace(verdict, objection=rollouts.objection, is_worthwhile=False)
+    # Stronger pushes cost some of the accuracy of one step, and may be what stability needs.
+    return replace(verdict, objection=None) if rollouts.is_clear_gain else verdict
 
 
 def _compare(
@@ -148,7 +155,7 @@ def _compare(
         if not len(rows):
             continue
         given = current.fitted.model
-        mean_before = _recoded(current.predict(rows, given, name == "old"), given.coding, coding)
+        mean_before = _recoded(rows.X, current.predict(rows, given, name == "old"), given, units)
         rows = _converted(rows, given, units)
         means = mean_before, candidate.predict(rows, units, True)
         weights = (rows.weights / rows.weights.mean())[:, None]
@@ -270,24 +277,15 @@ def _converted(rows: HashedRows, source: Model, target: Model) -> HashedRows:
     X = rows.X
     if source.transform != target.transform:
         X = target.transform.from_declared(source.transform.to_declared(X).copy())
-    return replace(rows, X=X, N=_recoded(rows.N, source.coding, target.coding))
+    return replace(rows, X=X, N=_recoded(rows.X, rows.N, source, target))
 
 
-def _recoded(N: np.ndarray, source: Coding, target: Coding) -> np.ndarray:
-    """Convert modelled outputs from the coding `source` to the coding `target`.
-
-    An output column that `source` lacks is given the target's mean.
-    """
-    if source is target:
+def _recoded(Z: np.ndarray, N: np.ndarray, source: Model, target: Model) -> np.ndarray:
+    """Convert one model's modelled outputs, at its coordinates Z, to those of another."""
+    if source.coding is target.coding:
         return N
-    usual = target.fill(target.shift)
-    pieces = []
-    for rows in tiles(len(N), max(1, 2**20 // len(source.live))):
-        mapped = source.mapped(N[rows])
-        if source.transform.chosen != target.transform.chosen:
-            mapped = target.transform.from_declared(source.transform.to_declared(mapped))
-        pieces.append(target.encode(np.where(source.live, mapped, usual)))
-    return np.concatenate(pieces)
+    pieces = tiles(len(N), max(1, 2**20 // len(source.live)))
+    return np.concatenate([target.readout.recoded(source.readout, Z[r], N[r]) for r in pieces])
 
 
 def _rms(squares: np.ndarray) -> float:

@@ -10,11 +10,13 @@ from bigemu.data.blocks import Block, Rows, Span
 from bigemu.data.dataset import Dataset
 from bigemu.errors import InputError
 from bigemu.maths.model import Model
+from bigemu.maths.physics.bounds import Bounds
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass
 from bigemu.store.fitted import Fitted
 from bigemu.training.ledger.ranges import Range, merged
 from bigemu.training.ledger.segments import spans_of, states_of
+from bigemu.training.physics.broken_bounds import BoundsBrokenError
 from bigemu.training.row_encoder import RowEncoder, hashes
 from bigemu.updates import drift
 
@@ -43,24 +45,36 @@ def locate(fitted: Fitted, data: Dataset, found: drift.Drift) -> dict[int, list[
     return {part: ranges for part, ranges in batches.items() if ranges}
 
 
-def unusable(fitted: Fitted, data: Dataset, drop_missing: bool) -> dict[int, list[Range]]:
-    """Return the ranges that hold rows which no fit would accept, by part.
+def unusable(
+    fitted: Fitted, data: Dataset, drop_missing: bool, error: InputError
+) -> dict[int, list[Range]]:
+    """Return the ranges that hold rows which no fit would accept, by part, given its `error`.
 
     The result is empty if the data cannot even be read.
     """
-    job = Pass("find the batch", partial(_unusable, RowEncoder.of(fitted), drop_missing), add)
+    allowed = error.allowed if isinstance(error, BoundsBrokenError) else None
+    job = Pass(
+        "find the batch", partial(_unusable, RowEncoder.of(fitted), drop_missing, allowed), add
+    )
     try:
         return _batches(Runner().reduce(data, job))
     except InputError:
         return {}
 
 
-def _unusable(encoder: RowEncoder, drop_missing: bool, rows: Rows, block: Block) -> list[Span]:
+def _unusable(
+    encoder: RowEncoder, drop_missing: bool, allowed: Bounds | None, rows: Rows, block: Block
+) -> list[Span]:
     coding = encoder.coding
     weights = np.ones(len(rows)) if rows.weights is None else rows.weights
     values = np.c_[rows.X, rows.Y[:, coding.live]]
     refused = encoder.transform.refused(rows.X).any(axis=1)
-    refused |= coding.transform.refused(rows.Y)[:, coding.live].any(axis=1)
+    readout = encoder.readout
+    refused |= readout.transform.refused(readout.levels(rows.X, rows.Y))[:, coding.live].any(axis=1)
+    if allowed is not None:
+        refused |= allowed.are_broken_by(np.c_[rows.X, np.where(coding.live, rows.Y, np.nan)]).any(
+            axis=1
+        )
     finite = np.isfinite(values).all(axis=1)
     counted = (weights != 0) & (states_of(rows) >= 0)
     finite &= np.isfinite(weights)

@@ -54,7 +54,10 @@ static void use(const bigemu_model *model)
     }
     x[0] = 1e300;
     bigemu_predict(model, n, x, mean, std);
+    bigemu_predict(model, n, x, mean, NULL);
     bigemu_gradient(model, 2, x, gradient);
+    int outside[7];
+    bigemu_is_outside(model, n, x, outside);
     for (size_t i = 0; i < p; i++)
         state += strlen(bigemu_input_name(model, i)) + (bigemu_label(model, i, "sand") > 0);
     for (size_t i = 0; i < k; i++)

@@ -52,12 +52,21 @@ class Loaded:
 
         return getattr(self.library, f"bigemu_{name}")(self.handle, *map(passed, arguments))
 
-    def predict(self, X, with_std=True, status=0):
+    def check(self, found, status):
+        """With no `status` given, only the one for rows of NaN may be other than zero."""
+        assert found in ((0, 5) if status is None else (status,))
+
+    def is_outside(self, X, status=0):
+        X, outside = np.ascontiguousarray(X, float), np.empty(len(X), np.intc)
+        self.check(self.call("is_outside", len(X), X, outside), status)
+        return outside
+
+    def predict(self, X, with_std=True, status=None):
         X, (mean, std) = np.ascontiguousarray(X, float), np.empty((2, len(X), self.k))
-        assert self.call("predict", len(X), X, mean, std if with_std else None) == status
+        self.check(self.call("predict", len(X), X, mean, std if with_std else None), status)
         return (mean, std) if with_std else (mean,)
 
-    def gradient(self, X, status=0):
+    def gradient(self, X, status=None):
         X, gradient = np.ascontiguousarray(X, float), np.empty((len(X), self.k, self.p))
-        assert self.call("gradient", len(X), X, gradient) == status
+        self.check(self.call("gradient", len(X), X, gradient), status)
         return gradient

@@ -13,6 +13,7 @@ from bigemu import Emulator, open_data
 from bigemu.maths.kernels import KERNELS
 from bigemu.maths.neural import sizes
 from bigemu.training.columns import choice
+from tests import systems
 
 
 def outputs(X):
@@ -77,6 +78,17 @@ def skewed(n):
 
 def with_product(X, Y):
     return np.c_[X, X[:, 0] * X[:, 1]], Y
+
+
+def shares(n):
+    """Three shares that add up to an input. One is often zero, and one often at its most."""
+    X, Y = scattered(n, noise=0)
+    first, second = np.maximum(Y[:, 0], 0) / 4, np.minimum(np.exp(3 * Y[:, 1]) / 5000, 0.5)
+    return X, np.c_[first, second, X[:, 0] - first - second, Y[:, 2]]
+
+
+def to_next_values(X, Y):
+    return X, X[:, :4] + systems.DT * Y
 
 
 LEVELS = 8
@@ -155,6 +167,18 @@ KINDS = {
     "skewed, constrained": ({}, with_product(*skewed(60))),
     "skewed, masked": ({"on_missing": "mask"}, with_gaps(*skewed(45))),
     "column": ({"trend": "learned", "effort": 0.02, "refine": False}, layered(2400)),
+    "skewed, bounded, lawful": (
+        {"output_bounds": {"y[1]": (None, 0.5)}, "log": ["y[3]"]},
+        shares(70),
+    ),
+    "stepped": (
+        {**LEARNED, **systems.STATE, "output_bounds": {"y[1]": (None, 0)}},
+        systems.reactions(40),
+    ),
+    "stepped to next values": (
+        {"n_centers": 30, "refine": False, "state": systems.STATE["state"], "log": ["X[0]"]},
+        to_next_values(*systems.reactions(20)),
+    ),
 }
 
 

@@ -40,6 +40,7 @@ def parts_of(emu):
         "several members": len(emu._members) > 1,
         "column network": isinstance(basis.trend.functions, ColumnFunctions),
         "floors": any(one.model.output_transform.floors is not None for one in emu._members),
+        **{part: getattr(model.coding.physics, part) for part in ("bounds", "stepping", "laws")},
     }
     return {
         *(name for name, is_there in flags.items() if is_there),
@@ -79,6 +80,9 @@ PARTS = {  # that each kind is there to try
     "skewed": {"power input", "power output", "log output", "floors"},
     "skewed, constrained": {"power input", "quadratic constraint"},
     "skewed, masked": {"several members", "power input", "power output", "floors"},
+    "skewed, bounded, lawful": {"bounds", "laws", "floors", "power output", "log output"},
+    "stepped": {"stepping", "bounds", "laws", "power output", "learned trend"},
+    "stepped to next values": {"stepping", "laws", "log output"},
     "column": {"column network", "power input", "power output", "floors"},
 }
 
@@ -96,7 +100,7 @@ def test_the_exports_agree_with_python(kind, tmp_path, request):
 def test_fast_maths_changes_nothing_that_matters(compiler, tmp_path):
     library = host.library(tmp_path, compiler, ["-O3", "-ffast-math"])
     kinds = ("gaussian", "log", "constrained", "labelled", "patched, labelled", "zoned")
-    for kind in (*kinds, "skewed", "column"):
+    for kind in (*kinds, "skewed", "column", "stepped"):
         check_c(kind, library, tmp_path)
     emu, _, points, _ = fitted("labelled")
     bigemu.export(emu, tmp_path / "c")
@@ -105,6 +109,22 @@ def test_fast_maths_changes_nothing_that_matters(compiler, tmp_path):
     X[:, 1] = model.call("label", 1, b"peat"), np.inf, 5
     assert np.isnan(X[0, 1])
     assert np.isnan(model.predict(X, status=3)).all() and np.isnan(model.gradient(X, 3)).all()
+
+
+def test_single_precision_stays_far_within_a_models_own_error(tmp_path):
+    library = host.library(tmp_path, flags=["-O2", "-DBIGEMU_SINGLE"])
+    for kind in ("learned", "zoned", "column", "stepped"):
+        emu, _, points, _ = fitted(kind)
+        X = points[9:50]
+        bigemu.export(emu, tmp_path / kind)
+        model = host.Loaded(library, tmp_path / kind / "model.bin")
+        mean, std = emu.predict(X, True)
+        found, found_std = model.predict(X)
+        for own in (found, *model.predict(X, with_std=False)):
+            assert 0 < (np.abs(own - mean) / emu._fit.scores.rmse).max() < 0.1
+        np.testing.assert_allclose(found_std, std, 0.01)
+        gradient = emu.gradient(X)
+        np.testing.assert_allclose(model.gradient(X), gradient, 0.01, 1e-3 * gradient.std())
 
 
 def test_a_huge_input_never_gets_a_small_std(library, tmp_path):
@@ -131,6 +151,7 @@ def check_c(kind, library, tmp_path):
     bigemu.export(emu, tmp_path / "c")
     model = host.Loaded(library, tmp_path / "c" / "model.bin")
     assert_agrees(kind, *model.predict(points))
+    assert_agrees(kind, *model.predict(points, with_std=False))
     assert_agrees(kind, np.vstack([model.predict(row[None], False)[0] for row in points]))
     assert_rows_are_independent(kind, lambda X: (*model.predict(X), model.gradient(X)))
     found = model.gradient(points) / spread.max()
@@ -138,7 +159,9 @@ def check_c(kind, library, tmp_path):
         found, emu.gradient(spelt).reshape(found.shape) / spread.max(), 1e-6, 1e-5
     )
     bigemu.export(emu, tmp_path / "c", std=False)
-    mean, std = host.Loaded(library, tmp_path / "c" / "model.bin").predict(points, status=2)
+    model = host.Loaded(library, tmp_path / "c" / "model.bin")
+    np.testing.assert_array_equal(model.is_outside(points), emu.is_outside(spelt))
+    mean, std = model.predict(points, status=2)
     assert_agrees(kind, mean)
     assert np.isnan(std).all()
 

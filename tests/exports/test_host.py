@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bigemu
 from bigemu.exports.binary import VERSION
+from bigemu.exports.exporting import source_of
 from tests.exports import host
 from tests.exports.models import KINDS, assert_agrees, fitted
 from tests.released import make_exports
@@ -26,6 +27,7 @@ program check
   implicit none
   type(bigemu_model) :: model
   real(c_double) :: x(4, 200), mean(3, 200), std(3, 200), gradient(4, 3, 200)
+  logical :: outside(200)
   integer :: status
   read (*, *) x
   call bigemu_load(model, "absent.bin", status)
@@ -35,7 +37,11 @@ program check
   call bigemu_predict(model, x(:, 1), mean(:, 1))
   call bigemu_gradient(model, x, gradient)
   call bigemu_gradient(model, x(:, 1), gradient(:, :, 1))
-  print *, mean, std, gradient
+  call bigemu_is_outside(model, x, outside)
+  call bigemu_is_outside(model, x(:, 1), outside(1))
+  print *, mean, std, gradient, merge(1, 0, outside)
+  call bigemu_is_outside(model, x, outside(:3), status)
+  if (status /= BIGEMU_WRONG_SHAPE) error stop 6
   call bigemu_predict(model, x(:3, :), mean, status=status)
   if (status /= BIGEMU_WRONG_SHAPE) error stop 3
   if (bigemu_input_name(model, 2) // bigemu_output_name(model, 3) /= "soily[2]") error stop 4
@@ -123,7 +129,10 @@ def test_a_damaged_file_is_refused_with_a_message(library, tmp_path, damage, mes
     ("kinds", "rounds", "seconds"),
     [
         pytest.param(
-            ["labelled", "quadratic", "swept", "skewed", "column"], 2000, 60, marks=pytest.mark.long
+            ["labelled", "quadratic", "swept", "skewed", "column", "stepped"],
+            2000,
+            60,
+            marks=pytest.mark.long,
         ),
         pytest.param(list(KINDS), 10**9, 600, marks=pytest.mark.slow),
     ],
@@ -145,7 +154,7 @@ def test_threads_share_a_model_and_no_call_allocates(library, tmp_path):
     with ThreadPoolExecutor(8) as pool:
         for found in pool.map(model.predict, [points] * 32):
             assert_array_equal(found, model.predict(points))
-    after_loading = (host.HOST / "bigemu.c").read_text().partition("---- Arithmetic")[2]
+    after_loading = source_of("bigemu.c").decode().partition("---- Soft powers")[2]
     assert after_loading and "alloc" not in after_loading
 
 
@@ -158,6 +167,30 @@ def test_names_and_labels(library, tmp_path):
     X[:, 3] = 0.1, np.float32(0.1), 5
     mean, _ = model.predict(X, status=3)
     assert_array_equal(mean, [mean[0], mean[0], [np.nan] * 3])
+
+
+def test_nan_rows_have_a_status_for_a_state_or_on_request(library, tmp_path):
+    (tmp_path / "asked").mkdir()
+    asked = host.library(tmp_path / "asked", flags=["-DBIGEMU_REPORT_NAN"])
+    for kind, routine in (("cubic", 0), ("stepped", 5)):
+        path, points = exported(kind, tmp_path), fitted(kind)[2]
+        for built, status in ((library, routine), (asked, 5)):
+            model = host.Loaded(built, path)
+            assert np.isfinite(model.predict(points[:7], status=0)).all()
+            assert np.isnan(model.predict(points[:9], status=status)[0]).any(axis=1).sum() == 2
+            model.gradient(points[:9], status=status)
+
+
+def test_a_loop_in_c_follows_the_path_of_rollout(library, tmp_path):
+    emu, _, points, _ = fitted("stepped")
+    model = host.Loaded(library, exported("stepped", tmp_path))
+    expected = bigemu.rollout(emu, points[:7], 60)
+    X = points[:7].copy()
+    for step in range(60):
+        X[:, :4] += emu.dt * model.predict(X, with_std=False)[0]
+        assert X.min() >= 0
+        assert_allclose(X, expected[:, step + 1], 1e-7, 1e-9)
+    assert_allclose(X[:, 1:4].sum(axis=1), points[:7, 1:4].sum(axis=1), 0, 1e-12)
 
 
 def fortran(folder, source, given=""):
@@ -187,7 +220,8 @@ def test_fortran(tmp_path):
     folder, (emu, spelt, points, _) = exported("labelled", tmp_path).parent, fitted("labelled")
     (source := folder / "main.f90").write_text(FORTRAN)
     printed = fortran(folder, source, " ".join(map(repr, points.ravel().tolist())))
-    mean, std, gradient = np.split(np.array(printed.split(), float), [600, 1200])
+    mean, std, gradient, outside = np.split(np.array(printed.split(), float), [600, 1200, 3600])
+    assert_array_equal(outside, emu.is_outside(spelt))
     assert_agrees("labelled", mean.reshape(200, 3), std.reshape(200, 3))
     assert_allclose(gradient.reshape(200, 3, 4), emu.gradient(spelt), atol=1e-6)
 
@@ -230,5 +264,9 @@ def test_released_files_still_load(library, tmp_path, version):
             host.Loaded(library, tmp_path / f"{kind}.bin"),
             np.load(tmp_path / f"{kind}.npz"),
         )
-        found = model.predict(known["X"], with_std=kind not in make_exports.WITHOUT_STD[version])
+        has_std = kind not in make_exports.WITHOUT_STD[version]
+        found = model.predict(known["X"], with_std=has_std)
+        has_region = has_std or version >= 3
+        outside = model.is_outside(known["X"], status=0 if has_region else 6)
+        assert outside.all() != has_region
         assert_allclose(found, [known["mean"], known["std"]][: len(found)], 1e-4, 1e-6)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import bigemu
 from bigemu.errors import InputError
 from bigemu.exports import exporting
+from bigemu.exports.exporting import source_of
 from tests.exports import built, host
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigemu.BigemuWarning")
@@ -49,7 +50,7 @@ def test_a_dense_network_of_any_width(width, rows, library, tmp_path):
 
 @pytest.mark.parametrize("flags", [["-O1"], ["-O1", "-DWITHOUT_EXTENSIONS"]])
 def test_products_without_wide_vectors(flags, tmp_path, monkeypatch):
-    source = (host.HOST / "bigemu.c").read_text()
+    source = source_of("bigemu.c").decode()
     portable = source.replace("#ifdef __GNUC__", "#ifndef WITHOUT_EXTENSIONS")
     assert portable != source
     (tmp_path / "bigemu.c").write_text(portable)

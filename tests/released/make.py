@@ -30,6 +30,8 @@ KINDS = {
     "runs": {"n_centers": 20, "refine": False, "kernel": "matern52"},
     "mapped": {},
     "column": {"trend": "learned", "refine": False, "effort": 0.02},
+    "lawful": {"kernel": "matern52", "output_bounds": {"u": [-0.5, 1.0]}},
+    "stepped": {"effort": 0.02, "refine": True, "state": {"a": "u", "b": "v"}, "dt": 0.5},
 }
 # The first format of each later kind.
 SINCE = {
@@ -43,6 +45,8 @@ SINCE = {
     "runs": 4,
     "mapped": 5,
     "column": 5,
+    "lawful": 6,
+    "stepped": 6,
 }
 
 
@@ -62,6 +66,12 @@ def write_source(runs, kind=None):
     if kind == "mapped":
         runs = runs.assign(a=1e4 ** (runs.a - 1.8), u=1e3 ** (runs.a * runs.b), v=runs.v.clip(0))
         runs = runs.assign(w=runs.a.pipe(np.log) + runs.b)
+    if kind == "lawful":
+        runs = runs.assign(u=runs.u.clip(-0.5, 1), w=lambda own: own.a - own.u - own.v)
+    if kind == "stepped":  # runs of six steps, in which a turns into b
+        first = runs.iloc[runs.index // 6 * 6].reset_index(drop=True)
+        a = first.a * 0.5 ** (runs.index % 6)
+        runs = runs.assign(a=a, b=first.a + first.b - a, u=-a, v=a)
     if kind == "column":
         a = runs.a.to_numpy()[:, None] ** np.arange(1, 5) % 1
         variables = {"a": (("row", "level"), a), "u": (("row", "level"), a.cumsum(axis=1) ** 2)}
@@ -98,6 +108,8 @@ def main():
             assert kind != "column" or functions.kind == "column"
             assert kind != "swept" or emu._fit.summary()["interpolated_inputs"]
             assert kind != "runs" or emu._fit.decisions.grouping.was_found
+            assert kind not in ("lawful", "stepped") or model.coding.physics.laws
+            assert kind != "stepped" or emu._fit.stability
             emu.save(f"{folder}/{kind}.zarr")
             np.save(f"{folder}/{kind}.npy", answers(emu))
         target = Path(__file__).with_name(f"format-{FORMAT_VERSION}.tar.xz")

@@ -14,8 +14,9 @@ from tests.exports.models import fitted
 KINDS = {
     1: ("quadratic", "patched", "zoned", "field", "swept", "constrained", "labelled", "masked"),
     2: ("skewed, masked", "column", "zoned", "swept"),
+    3: ("skewed, bounded, lawful", "stepped", "stepped to next values", "column", "masked"),
 }
-WITHOUT_STD = {1: ("patched", "field"), 2: ("zoned", "swept")}
+WITHOUT_STD = {1: ("patched", "field"), 2: ("zoned", "swept"), 3: ("stepped", "column")}
 
 
 def main():

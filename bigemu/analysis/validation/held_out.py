@@ -10,6 +10,7 @@ import numpy as np
 from bigemu.analysis.validation.scoring import Scored, Scorer
 from bigemu.data.blocks import Rows
 from bigemu.errors import InputError
+from bigemu.maths.columns.output_maps import Normal
 from bigemu.maths.model import Model
 from bigemu.maths.rows.grouping import UNKNOWN
 from bigemu.maths.settings import Settings
@@ -55,7 +56,7 @@ class HeldOut:
         """Return the totals with the truncation error's variance in place of its random draws."""
         totals = scored.totals
         assert totals is not None
-        rmse = assessment.rmse_of(self._unseen.rows, self._unseen.terms.mean, self._model.coding)
+        rmse = assessment.rmse_of(self._unseen.rows, self._unseen.terms.mean, self._model.readout)
         sums = totals.sums | {"squares": np.square(rmse) * totals.weight}
         return replace(scored, totals=replace(totals, sums=sums))
 
@@ -67,13 +68,15 @@ class HeldOut:
         model = self._model
         seen = self._inputs
         X = model.transform.nearest(model.transform.inverse(rows.X[some]), seen.low, seen.high)
-        mean = model.coding.mapped(self._unseen.terms.mean[some])
+        readout = model.readout
+        Z = rows.X[some]
+        mean = readout.location(Z, self._unseen.terms.mean[some])
         variance = model.coding.variance(self._variance[some])
         truncation = np.sqrt(model.coding.variance(np.zeros(model.coding.n_modelled)))
         missed = truncation * np.random.default_rng(some.start).standard_normal(mean.shape)
-        Y = model.output_transform.inverse(model.coding.mapped(rows.N[some]) + missed)
+        Y = readout.unconstrained(X, readout.location(Z, rows.N[some]) + missed)
         given = Rows(X, Y, rows.weights[some])
-        predictive = Predictive(mean, variance, model.output_transform, model.multiplier)
+        predictive = Predictive.of(readout, X, Normal(mean, variance), model.multiplier)
         return scorer.score(given, predictive.__getitem__)
 
 

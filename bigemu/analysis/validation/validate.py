@@ -15,6 +15,7 @@ from bigemu.analysis.validation import verdict
 from bigemu.analysis.validation.figures import Figures, PlottedRows
 from bigemu.analysis.validation.held_out import HeldOut
 from bigemu.analysis.validation.scoring import CURVE_LEVELS, LEVELS, Scored, Scorer, Totals
+from bigemu.analysis.validation.stepped import Stepped
 from bigemu.data.arguments import as_dataset
 from bigemu.data.schema import Schema
 from bigemu.emulator import Emulator
@@ -26,6 +27,7 @@ from bigemu.runtime.threads import numerical_work
 from bigemu.store.fitted import Fitted
 from bigemu.store.members import Members
 from bigemu.store.pooling import MOST_LINES, Pool
+from bigemu.store.stability import describe_rollouts, rollout_table
 from bigemu.training.advice.notices import report_rows
 from bigemu.training.masks import for_fitted
 
@@ -64,7 +66,12 @@ class Validation:
     n_rows, n_dropped, n_outside : int
         Rows scored, rows dropped for NaN or infinity, and scored rows outside the training region.
     verdict : str
-        One sentence on the errors and the intervals. The worst output decides it.
+        One sentence on the errors and the intervals. The worst output decides it. For a model with
+        a state, another follows on its rollouts.
+    rollouts : dict or None
+        For a model with a state, if the rows form runs: "n_runs", "horizons" with the
+        "median_errors" and "worst_errors" there, "share_diverged", "share_outside" and
+        "law_drifts". The error of a rollout that has diverged is None.
     """
 
     n_rows: int
@@ -83,10 +90,18 @@ class Validation:
     _curve: tuple[np.ndarray, np.ndarray]  # interval levels (l,), and their coverage (outputs, l)
     _remark: str | None = None  # says that the rows trained the model, or are its held-out ones
     _cautions: tuple[str, ...] = ()  # why a model's own rows may not stand for new runs
+    _stepped: Stepped | None = None  # None for a model with no state
 
     @property
     def verdict(self) -> str:
-        return verdict.headline(self.outputs, self._samples, self._cautions)[1]
+        return self._graded()[1]
+
+    @property
+    def rollouts(self) -> dict[str, Any] | None:
+        return None if self._stepped is None else self._stepped.facts
+
+    def _graded(self) -> tuple[int, str]:
+        return verdict.headline(self.outputs, self._samples, self._cautions, self._stepped)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the counts and `outputs` as plain JSON values, with None for what is undefined.
@@ -94,7 +109,8 @@ class Validation:
         Returns
         -------
         dict
-            With the keys "n_rows", "n_dropped", "n_outside" and "outputs".
+            With the keys "n_rows", "n_dropped", "n_outside" and "outputs", and for a model with a
+            state "rollouts".
 
         Examples
         --------
@@ -102,17 +118,23 @@ class Validation:
         20
         """
         counts = {"n_rows": self.n_rows, "n_dropped": self.n_dropped, "n_outside": self.n_outside}
-        return counts | {"outputs": [_plain(asdict(figures)) for figures in self.outputs]}
+        found = counts | {"outputs": [_plain(asdict(figures)) for figures in self.outputs]}
+        return found if self._stepped is None else found | {"rollouts": self.rollouts}
 
     def __repr__(self) -> str:
         tables = ("\n".join(text.table(*table)) for table in self._tables())
-        return "\n\n".join([self._headline(), *tables, self.verdict])
+        return "\n\n".join([self._headline(), *tables, *self._on_rollouts(), self.verdict])
 
     def _repr_html_(self) -> str:
         tables = (summary.html_table(*table, most=2 * MOST_LINES) for table in self._tables())
         return summary.html_card(
-            "bigemu validation.", f"{self._headline()}. {self.verdict}", *tables
+            "bigemu validation.",
+            " ".join([f"{self._headline()}.", self.verdict, *self._on_rollouts()]),
+            *tables,
         )
+
+    def _on_rollouts(self) -> list[str]:
+        return [] if self.rollouts is None else [describe_rollouts(self.rollouts)]
 
     def _headline(self) -> str:
         parts = [f"Validated on {text.count(self.n_rows, 'row')}"]
@@ -154,11 +176,15 @@ class Validation:
             (["output", "interval", *(f"{level:.0%}" for level in LEVELS)], intervals, (0, 1)),
             (["output", "normalised error", "rows", "worst regions"], regions, (0, 3)),
         ]
+        if self.rollouts is not None:
+            tables.append((*rollout_table(self.rollouts), (0,)))
         return [table for table in tables if table[1]]
 
 
 def validate(emu: Emulator, X: Any = None, y: Any = None) -> Validation:
     """Measure an emulator's errors and intervals, in one pass over data of any size.
+
+    A model with a state is also rolled out along some of the runs, which takes a second pass.
 
     Parameters
     ----------
@@ -187,7 +213,7 @@ def validate(emu: Emulator, X: Any = None, y: Any = None) -> Validation:
     """
     members = fit_of(emu)
     if X is None and y is None:
-        return _on_held_out(emu, members)
+        return replace(_on_held_out(emu, members), _stepped=Stepped.of(members.fits[0], None))
     data = as_dataset(X, y, like=members.schema)
     scorers = [Scorer(fitted, data.n_rows) for fitted in members]
     with numerical_work():
@@ -201,6 +227,7 @@ def validate(emu: Emulator, X: Any = None, y: Any = None) -> Validation:
         remark = scorer.kept_rows.remark(scored.n_leaked, part.n_rows, data, fitted)
         parts.append(replace(part, _remark=remark))
     result = _joined(parts, Members(tuple(replace(f, tally=s.tally) for f, _, s in each)))
+    result = replace(result, _stepped=Stepped.of(members.fits[0], data))
     if result._remark:
         warn(
             f"These figures flatter, since {result._remark}. Validate on runs that it has not "

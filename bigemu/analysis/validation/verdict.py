@@ -9,6 +9,7 @@ import numpy as np
 from bigemu import text
 from bigemu.analysis.columns import predictor_of
 from bigemu.analysis.validation.figures import Figures, PlottedRows
+from bigemu.analysis.validation.stepped import Stepped
 from bigemu.maths.joined import AnyModel
 from bigemu.store.pooling import Pool
 from bigemu.summary import label
@@ -102,13 +103,48 @@ def coverage(f: Figures, n_rows: int) -> Finding:
 
 
 def headline(
-    outputs: Sequence[Figures], samples: Sequence[PlottedRows], cautions: Sequence[str] = ()
+    outputs: Sequence[Figures],
+    samples: Sequence[PlottedRows],
+    cautions: Sequence[str] = (),
+    stepped: Stepped | None = None,
 ) -> tuple[int, str]:
     """Return the overall grade and the verdict. The worst output decides both.
 
-    `cautions` are reasons why these rows may not stand for new runs. They follow the verdict.
+    `cautions` are reasons why these rows may not stand for new runs. They follow the verdict. A
+    model with a state is judged by how it is `stepped` too.
     """
+    if stepped is not None and (found := stepped.diverging) is not None:
+        whose = "" if found is stepped.found else " on its own held-out runs"
+        return POOR, (
+            f"The emulator is unstable: {found.n_diverged:,} of "
+            f"{text.count(found.n_runs, 'rollout')} diverged{whose}, whatever one step's error."
+        )
+    grade, sentence = _of_one_step(outputs, samples, cautions)
+    if stepped is None:
+        return grade, sentence
+    own, words = _of_rollouts(stepped)
+    return max(grade, own), f"For one step, {sentence[0].lower()}{sentence[1:]} {words}"
 
+
+def _of_rollouts(stepped: Stepped) -> tuple[int, str]:
+    """Grade rollouts of which none has diverged, by how long their median error stays small."""
+    if (found := stepped.found) is None:
+        return FAIR, stepped.doubt or ""
+    limit = _ACCURACY[0][0]
+    steps = text.count(int(found.horizons[-1]), "step")
+    words = f"Its rollouts are stable, and follow the runs for all {steps}."
+    if (lost := found.horizons[found.median_errors >= limit]).size:
+        words = (
+            f"Its rollouts stay bounded for {steps}, but their normalised error passes {limit} by "
+            f"step {lost[0]:,}. In a chaotic system it must, in the end."
+        )
+    grade = FAIR if lost.size or stepped.doubt else GOOD
+    return grade, " ".join(filter(None, [words, stepped.doubt]))
+
+
+def _of_one_step(
+    outputs: Sequence[Figures], samples: Sequence[PlottedRows], cautions: Sequence[str]
+) -> tuple[int, str]:
     def worst(findings: list[tuple[Figures, Finding]]) -> tuple[int, str]:
         top = max((finding for _, finding in findings), key=lambda finding: finding.grade)
         names = [label(f.name) for f, finding in findings if finding.words == top.words]

@@ -78,7 +78,10 @@ def run(args: argparse.Namespace) -> Outcome:
         facts = save(emulator.fit(data, checkpoint=checkpoint), store, args.keep)
     facts["seconds"] = time.monotonic() - started
     saved = f"Saved {args.output} (version {facts['version']}) in {duration(facts['seconds'])}"
-    return Outcome(facts, [saved, "", *model_facts.method(facts), "", *model_facts.held_out(facts)])
+    return Outcome(
+        facts,
+        [saved, "", *model_facts.method(facts, is_brief=True), "", *model_facts.held_out(facts)],
+    )
 
 
 def publish(emulator: "Emulator", store: "ModelStore", keep: int = 5) -> tuple[int, "Record"]:

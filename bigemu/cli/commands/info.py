@@ -12,6 +12,7 @@ from bigemu.text import count, figure, listed, percent, table
 _COLUMNS = ("n_rows", "n_centers", "n_patches", "normalised_error")
 # The entries of a version's summary that are not listed beneath its row in the history table.
 _NOT_BENEATH = {*_COLUMNS, "coverage_95", "n_dropped", "n_patch_centers", "n_held_out", "notes"}
+_NOT_BENEATH |= {"rollouts"}
 # The most items shown of a list. More tell more, but in longer lines.
 _LISTED = 6
 
@@ -45,7 +46,7 @@ def run(args: argparse.Namespace) -> Outcome:
 
 
 def _model(args: argparse.Namespace) -> Outcome:
-    from bigemu.cli import model_facts
+    from bigemu.cli import model_facts, physics_facts
     from bigemu.store.versions import ModelStore
 
     store = ModelStore(args.paths[0], args.storage_options)
@@ -55,7 +56,14 @@ def _model(args: argparse.Namespace) -> Outcome:
     for j, entry in enumerate(facts["inputs"]):
         entry["total_order"] = None if shares is None else float(shares[j])
     lines = [f"{args.paths[0]}: a model, version {version}, written by {facts['written_by']}"]
-    sections = (model_facts.method, model_facts.ranges, model_facts.held_out, model_facts.gains)
+    sections = (
+        model_facts.method,
+        model_facts.ranges,
+        physics_facts.laws,
+        model_facts.held_out,
+        physics_facts.rollouts,
+        model_facts.gains,
+    )
     for section in filter(None, (describe(facts) for describe in sections)):
         lines += ["", *section]
     facts = {"kind": "model", "model": store.location.display, "version": version, **facts}

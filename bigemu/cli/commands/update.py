@@ -140,8 +140,15 @@ def _details(report: Mapping[str, Any]) -> list[str]:
         )
     items["reason to refit"] = " ".join(report["refit_reasons"])
     for name, side in (report["gate"] or {}).items():
-        if side:
-            errors = f"{figure(side['current'])} before and {figure(side['candidate'])} after"
-            items[f"gate, {name} rows"] = f"error {errors}, on {count(side['n_rows'], 'row')}"
+        if name == "rollouts":
+            shares = [percent(side[which]["share_diverged"]) for which in ("current", "candidate")]
+            errors = [side[which]["median_errors"][-1] for which in ("current", "candidate")]
+            items["gate, rollouts"] = (
+                f"{shares[0]} diverge before and {shares[1]} after; the median error at the end is "
+                f"{figure(errors[0])} and {figure(errors[1])}"
+            )
+        elif side:
+            change = f"{figure(side['current'])} before and {figure(side['candidate'])} after"
+            items[f"gate, {name} rows"] = f"error {change}, on {count(side['n_rows'], 'row')}"
     items["rows in the model"] = f"{report['n_rows']:,}"
     return [f"  {line}" for line in pairs({key: value for key, value in items.items() if value})]

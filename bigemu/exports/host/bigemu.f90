@@ -16,11 +16,12 @@ module bigemu
 
   public :: bigemu_model, bigemu_load, bigemu_free, bigemu_predict, bigemu_gradient
   public :: bigemu_n_inputs, bigemu_n_outputs, bigemu_input_name, bigemu_output_name
-  public :: bigemu_input_units, bigemu_output_units, bigemu_label
+  public :: bigemu_input_units, bigemu_output_units, bigemu_label, bigemu_is_outside
 
-  ! The values of `status`. Those up to 3 are as in bigemu.h.
+  ! The values of `status`. All but 4 are as in bigemu.h.
   integer, parameter, public :: BIGEMU_OK = 0, BIGEMU_NOT_LOADED = 1, BIGEMU_NO_STD = 2
   integer, parameter, public :: BIGEMU_UNKNOWN_LABEL = 3, BIGEMU_WRONG_SHAPE = 4
+  integer, parameter, public :: BIGEMU_NAN_ROWS = 5, BIGEMU_NO_REGION = 6
 
   type :: bigemu_model
     type(c_ptr) :: handle = c_null_ptr
@@ -32,6 +33,10 @@ module bigemu
 
   interface bigemu_gradient
     module procedure gradient_one, gradient_many
+  end interface
+
+  interface bigemu_is_outside
+    module procedure outside_one, outside_many
   end interface
 
   abstract interface
@@ -82,6 +87,14 @@ module bigemu
       integer(c_size_t), value :: n
       real(c_double), intent(in) :: x(*)
       real(c_double), intent(out) :: gradient(*)
+    end function
+
+    integer(c_int) function c_is_outside(model, n, x, outside) bind(c, name="bigemu_is_outside")
+      import
+      type(c_ptr), value :: model
+      integer(c_size_t), value :: n
+      real(c_double), intent(in) :: x(*)
+      integer(c_int), intent(out) :: outside(*)
     end function
 
     real(c_double) function c_label(model, input, label) bind(c, name="bigemu_label")
@@ -167,6 +180,31 @@ contains
     call report(found, status)
   end subroutine
 
+  subroutine outside_one(model, x, outside, status)
+    type(bigemu_model), intent(in) :: model
+    real(c_double), intent(in), contiguous :: x(:)
+    logical, intent(out) :: outside
+    integer, intent(out), optional :: status
+    logical :: found(1)
+    call outside_many(model, reshape(x, [size(x), 1]), found, status)
+    outside = found(1)
+  end subroutine
+
+  ! Sets `outside` for each point that lies outside the training region, or is not usable.
+  subroutine outside_many(model, x, outside, status)
+    type(bigemu_model), intent(in) :: model
+    real(c_double), intent(in), contiguous :: x(:, :)
+    logical, intent(out) :: outside(:)
+    integer, intent(out), optional :: status
+    integer(c_int), allocatable :: flags(:)
+    integer :: found
+    allocate (flags(size(outside)), source=1_c_int)
+    found = checked(model, size(x, 1), bigemu_n_outputs(model), size(outside) == size(x, 2))
+    if (found == BIGEMU_OK) found = c_is_outside(model%handle, size(x, 2, c_size_t), x, flags)
+    outside = flags /= 0
+    call report(found, status)
+  end subroutine
+
   pure integer function bigemu_n_inputs(model)
     type(bigemu_model), intent(in) :: model
     bigemu_n_inputs = int(c_n_inputs(model%handle))
@@ -227,11 +265,13 @@ contains
   subroutine report(found, status)
     integer, intent(in) :: found
     integer, intent(out), optional :: status
-    character(*), parameter :: faults(4) = [character(60) :: &
+    character(*), parameter :: faults(6) = [character(60) :: &
       "the model is not loaded", &
       "std was asked of a model that was exported with --no-std", &
       "an input has a label that the model does not know", &
-      "x must be (p, n), mean and std (k, n), a gradient (p, k, n)"]
+      "x must be (p, n), mean and std (k, n), a gradient (p, k, n)", &
+      "some points gave NaN", &
+      "this file has no training region: export the model again"]
     if (present(status)) then
       status = found
     else if (found /= BIGEMU_OK) then

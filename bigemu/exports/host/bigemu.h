@@ -5,6 +5,8 @@
  * and link with -lm. Arrays are row-major and in the units of the training data. A model has p
  * inputs and k outputs, and indices count from 0.
  *
+ * Add -DBIGEMU_SINGLE to evaluate neural networks in single precision, which is quicker.
+ *
  * A loaded model never changes, so any number of threads may share it. Only loading allocates.
  */
 #ifndef BIGEMU_H
@@ -22,7 +24,11 @@ enum bigemu_status {
     BIGEMU_OK = 0,
     BIGEMU_NULL_ARGUMENT = 1, /* nothing was written */
     BIGEMU_NO_STD = 2,        /* exported with --no-std: the means are written, and std is NaN */
-    BIGEMU_UNKNOWN_LABEL = 3  /* those rows are NaN, and the others are written */
+    BIGEMU_UNKNOWN_LABEL = 3, /* those rows are NaN, and the others are written */
+    /* Some rows gave NaN, and the others are written. Only a model with a state gives this status,
+     * unless bigemu.c is compiled with -DBIGEMU_REPORT_NAN. */
+    BIGEMU_NAN_ROWS = 5,
+    BIGEMU_NO_REGION = 6 /* an old file lacks the training region, so every row counts as outside */
 };
 
 /* Both loaders return NULL if the file cannot be loaded. bigemu_load prints the reason on stderr.
@@ -35,6 +41,10 @@ void bigemu_free(bigemu_model *model);
  * A row gets NaN if an input is NaN or infinite, or is not above zero on a log scale. */
 int bigemu_predict(const bigemu_model *model, size_t n, const double *x, double *mean, double *std);
 int bigemu_gradient(const bigemu_model *model, size_t n, const double *x, double *gradient);
+
+/* Sets outside (n) to 1 for each row that lies outside the region of the training rows, or is not
+ * usable, and otherwise to 0. A host can fall back on its own solver there. */
+int bigemu_is_outside(const bigemu_model *model, size_t n, const double *x, int *outside);
 
 size_t bigemu_n_inputs(const bigemu_model *model);
 size_t bigemu_n_outputs(const bigemu_model *model);

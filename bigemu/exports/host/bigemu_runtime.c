@@ -13,6 +13,7 @@
 #pragma weak bigemu_free
 #pragma weak bigemu_predict
 #pragma weak bigemu_gradient
+#pragma weak bigemu_is_outside
 #pragma weak bigemu_n_inputs
 #pragma weak bigemu_n_outputs
 #pragma weak bigemu_input_name

@@ -1,11 +1,12 @@
 """Convert the user's outputs Y to the standardised outputs N that are modelled, and back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from bigemu.maths.columns.output_maps import OutputTransform
+from bigemu.maths.physics.rules import Physics
 
 
 def spread_of(values: np.ndarray) -> np.ndarray:
@@ -21,6 +22,9 @@ class Coding:
 
     On the live columns, transform.forward(Y) = shift + scale · (N @ components). The left side is
     called the "mapped" outputs. Without components, N has one column for each live output.
+
+    An output that advances a state stands here for the change in that state's coordinate. `Readout`
+    converts that, and applies the rest of `physics`.
     """
 
     transform: OutputTransform
@@ -31,6 +35,7 @@ class Coding:
     # (c, live) orthogonal rows, each with its component's standard deviation as its norm
     components: np.ndarray | None = None
     truncation: np.ndarray | None = None  # (live,) the variance that the components leave out
+    physics: Physics = field(default_factory=Physics)
 
     @property
     def n_modelled(self) -> int:
@@ -73,10 +78,6 @@ class Coding:
     def mapped(self, N: np.ndarray) -> np.ndarray:
         """Return the mapped outputs that N stands for."""
         return self.change(N) + self.fill(self.shift)
-
-    def decode(self, N: np.ndarray) -> np.ndarray:
-        """Return the outputs that N stands for, in the user's units."""
-        return self.transform.inverse(self.mapped(N))
 
     def variance(self, of_modelled: np.ndarray, truncated: np.ndarray | float = 1.0) -> np.ndarray:
         """Convert variances or covariances of the modelled outputs to those of the mapped ones.

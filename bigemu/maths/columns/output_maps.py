@@ -48,6 +48,10 @@ class OutputMap(ABC):
         """Return dy/dt."""
 
     @abstractmethod
+    def bend(self, t: np.ndarray) -> np.ndarray:
+        """Return the derivative of the logarithm of `slope`."""
+
+    @abstractmethod
     def covariance(self, of_mapped: np.ndarray, left: Normal, right: Normal) -> np.ndarray:
         """Return the covariance of y at two points, given that of t and its distributions."""
 
@@ -75,6 +79,9 @@ class LogOutput(OutputMap):
 
     def slope(self, t: np.ndarray) -> np.ndarray:
         return self.inverse(t)
+
+    def bend(self, t: np.ndarray) -> np.ndarray:
+        return np.ones_like(t)
 
     def covariance(self, of_mapped: np.ndarray, left: Normal, right: Normal) -> np.ndarray:
         exponent = (left.mean + left.variance / 2) + (right.mean + right.variance / 2)
@@ -107,6 +114,9 @@ class PowerOutput(OutputMap):
 
     def slope(self, t: np.ndarray) -> np.ndarray:
         return self.power.slope_of_inverse(t)
+
+    def bend(self, t: np.ndarray) -> np.ndarray:
+        return self.power.bend_of_inverse(t)
 
     def covariance(self, of_mapped: np.ndarray, left: Normal, right: Normal) -> np.ndarray:
         own = self._stretch(left)
@@ -219,13 +229,11 @@ class OutputTransform:
         Y = self._replaced(T, lambda own, at: own.inverse(T[at]))
         return Y if self.floors is None else np.maximum(Y, self.floors)
 
-    def slope_of_inverse(self, T: np.ndarray) -> np.ndarray:
-        """Return `slope`, with zero wherever a floor holds the output."""
-        slopes = self.slope(T)
-        return slopes if self.floors is None else slopes * (self.inverse(T) > self.floors)
-
     def slope(self, T: np.ndarray) -> np.ndarray:
         return self._replaced(np.ones_like(T), lambda own, at: own.slope(T[at]))
+
+    def bend(self, T: np.ndarray) -> np.ndarray:
+        return self._replaced(np.zeros_like(T), lambda own, at: own.bend(T[at]))
 
     def covariance(self, of_mapped: np.ndarray, left: Normal, right: Normal) -> np.ndarray:
         def of_map(own: OutputMap, at: tuple) -> np.ndarray:

@@ -46,6 +46,11 @@ class SoftPower(NamedTuple):
     def slope_of_inverse(self, t: np.ndarray) -> np.ndarray:
         return self.knee * np.cosh(self._angle(t)) / np.hypot(1, self.exponent * t)
 
+    def bend_of_inverse(self, t: np.ndarray) -> np.ndarray:
+        """Return the derivative of the logarithm of `slope_of_inverse`."""
+        root = np.hypot(1, self.exponent * t)
+        return (np.tanh(self._angle(t)) - self.exponent**2 * t / root) / root
+
     def _angle(self, t: np.ndarray) -> np.ndarray:
         angle = np.arcsinh(self.exponent * t) / self.exponent
         return np.minimum(np.maximum(angle, -LARGEST_ANGLE), LARGEST_ANGLE)

@@ -11,6 +11,7 @@ from bigemu.maths.neural.column import ColumnFunctions
 from bigemu.maths.neural.dense import DenseFunctions, hidden
 from bigemu.maths.neural.emphasis import Emphasis
 from bigemu.maths.neural.trainer import Examples, Loss, TrainingState
+from bigemu.maths.rows.pushes import Pushes
 from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.rows.sample import Sample
 from bigemu.maths.trends import FittedFunctions
@@ -78,6 +79,7 @@ class Scaling:
     importance: np.ndarray  # (k,) each output's weight when errors are pooled
     loss: Loss
     emphasis: Emphasis | None
+    pushes: Pushes | None = None  # in the network's own units
 
     @staticmethod
     def of(
@@ -110,6 +112,11 @@ class Scaling:
     def examples(self, rows: HashedRows) -> Examples:
         """Return the rows as training examples."""
         return examples_of(self.compacted(rows))
+
+    def with_pushes(self, pushes: Pushes | None) -> "Scaling":
+        """Return this scaling for training on rows that are pushed so, in the model's units."""
+        own = pushes and pushes.rescaled(self.origin, self.spread, self.factors)
+        return replace(self, pushes=own)
 
     def trend(self, state: TrainingState, varying: np.ndarray) -> LearnedTrend:
         """Return the trend that a training state holds, in the model's units."""

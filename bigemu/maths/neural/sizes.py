@@ -181,6 +181,11 @@ class NetworkSize:
         steps = max(_FEWEST_STEPS, int(_REFIT_STEPS * self.steps))
         return replace(self, form=form, width=form.width, cycles=(0, steps), fresh_steps=self.steps)
 
+    def for_repair(self, steps_taken: int) -> "NetworkSize":
+        """Return the sizes for one more short cycle, after this many steps."""
+        size = self if self.fresh_steps else self.for_refit(self.form)
+        return replace(size, cycles=(steps_taken, size.cycles[1]))
+
     def for_trial(self) -> "NetworkSize":
         """Return the sizes of a network that is trained just far enough to compare two choices."""
         return replace(self, cycles=(max(_FEWEST_STEPS, self.cycles[0] // 2),))

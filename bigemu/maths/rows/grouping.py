@@ -14,6 +14,7 @@ IN_DOUBT = "in doubt"  # the rows look like steps of runs, which could not be to
 SAME_INPUTS = "inputs"  # the rows of a run are equal in some inputs
 NEAR_COPIES = "copies"  # rows that fall in one cell of a fine grid are copies of each other
 CONSECUTIVE = "order"  # a run is a stretch of consecutive rows, each close to the one before
+STEPS = "steps"  # the same, where each row's state is the next state of the one before
 
 # Runs that start within a cell of this many units are copies of each other, and share a key.
 _START_CELL = 2.0**-8
@@ -36,7 +37,12 @@ class Grouping:
     @property
     def was_found(self) -> bool:
         """Whether the rule was found from the rows, and so replaces their split keys."""
-        return self.kind in (SAME_INPUTS, NEAR_COPIES, CONSECUTIVE)
+        return self.kind in (SAME_INPUTS, NEAR_COPIES, CONSECUTIVE, STEPS)
+
+    @property
+    def needs_order(self) -> bool:
+        """Whether a row's split key depends on its neighbours in the stored order."""
+        return self.kind in (CONSECUTIVE, STEPS)
 
     def joins_more_than(self, other: "Grouping") -> bool:
         """Return whether this rule finds runs of a kind that `other` holds out row by row."""
@@ -50,8 +56,8 @@ class Grouping:
         is_same = all(map(np.array_equal, astuple(self), astuple(other)))
         return is_same or not (self.was_found or other.was_found)
 
-    def applied(self, rows: HashedRows, seed: int) -> HashedRows:
-        """Return the rows with their split keys. A CONSECUTIVE rule needs them in stored order."""
+    def applied(self, rows: HashedRows, seed: int, follows: np.ndarray | None = None) -> HashedRows:
+        """Return the rows with their split keys. A STEPS rule needs `Stepping.follows` of them."""
         if not (self.was_found and len(rows)):
             return rows
         Z = rows.X[:, self.columns]
@@ -60,6 +66,11 @@ class Grouping:
         if self.kind == CONSECUTIVE:
             starts = jumps(Z / self.units, self.ratio) | (keys % np.uint64(self.length) == 0)
             keys = keys[np.maximum.accumulate(np.arange(len(Z)) * starts)]
+        if self.kind == STEPS:
+            assert follows is not None
+            starts = ~follows | (keys % np.uint64(self.length) == 0)
+            # Every row of a run counts in its key, since many runs may start from one state.
+            keys = np.add.reduceat(keys, np.flatnonzero(starts))[np.cumsum(starts) - 1]
         return replace(rows, split_keys=salted(keys, seed))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from bigemu.maths.basis import tiles
 from bigemu.maths.clusters import cluster_means, nearest
 from bigemu.maths.columns.coding import Coding, spread_of
+from bigemu.maths.columns.readout import Readout
 from bigemu.maths.exact import solve_exact
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.network import Network, Terms
@@ -179,7 +180,7 @@ def fit_error_model(
     region: Region,
     local_errors: LocalErrors,
     noise: np.ndarray,
-    coding: Coding,
+    readout: Readout,
     *,
     shared: bool,
     scale: ErrorScale | None = None,
@@ -192,6 +193,8 @@ def fit_error_model(
     cell. `spread` is the variance of the modelled outputs over the training rows.
     `recalibrates` adds the step of `error_model.fit_recalibration`.
     """
+    coding = readout.coding
+    readout = replace(readout, squared_errors=local_errors.mean_squares)
     rows = unseen.rows
     errors = unseen.errors
     weights = unseen.rows.weights
@@ -243,11 +246,11 @@ def fit_error_model(
     squares = np.average(np.square(errors), axis=0, weights=weights)
     scores = Scores(
         len(rows),
-        rmse_of(rows, unseen.terms.mean, coding),
+        rmse_of(rows, unseen.terms.mean, readout),
         coding.fill(coverage),
         skill=np.sqrt(squares / np.where(spread > 1e-20, spread, np.inf)),
         n_groups=_count_groups(unseen, coding),
-        n_deciding=_count_deciding(unseen, coding),
+        n_deciding=_count_deciding(unseen, readout),
     )
     return fitted(np.ones(len(rows), bool)), scores
 
@@ -271,11 +274,16 @@ def on_outputs(
     return total, np.sqrt(variance @ np.square(V) + left_out + 1e-300)
 
 
-def rmse_of(rows: Sample, mean: np.ndarray, coding: Coding) -> np.ndarray:
+def rmse_of(rows: Sample, mean: np.ndarray, readout: Readout) -> np.ndarray:
     """Return each output's RMSE in the user's units, including any truncation error."""
+    coding = readout.coding
+    # The stored components of a row keep its laws only once they are corrected as a prediction is.
+    is_corrected = coding.components is not None and coding.physics.laws is not None
+    truth = readout.predicted if is_corrected else readout.observed
     total = np.zeros(len(coding.live))
     for tile in tiles(len(rows), 2**20 // len(total)):
-        errors = coding.decode(rows.N[tile]) - coding.decode(mean[tile])
+        Z = rows.X[tile]
+        errors = truth(Z, rows.N[tile]) - readout.predicted(Z, mean[tile])
         total += rows.weights[tile] @ np.square(errors)
         if coding.components is not None:
             slopes = coding.transform.slope(coding.mapped(rows.N[tile]))
@@ -298,12 +306,14 @@ def _count_groups(unseen: OutOfSample, coding: Coding) -> int:
     return len(first)
 
 
-def _count_deciding(unseen: OutOfSample, coding: Coding) -> float:
+def _count_deciding(unseen: OutOfSample, readout: Readout) -> float:
     """Return Kish's effective sample size for the groups' shares of the squared error."""
     squares = np.square(unseen.errors)
-    if coding.components is None and coding.transform.maps:
-        truth = coding.decode(unseen.rows.N)[:, coding.live]
-        errors = truth - coding.decode(unseen.terms.mean)[:, coding.live]
+    coding = readout.coding
+    if coding.components is None and readout.transform.maps:
+        Z = unseen.rows.X
+        truth = readout.observed(Z, unseen.rows.N)[:, coding.live]
+        errors = truth - readout.predicted(Z, unseen.terms.mean)[:, coding.live]
         squares = np.square(errors / spread_of(truth))
     shares = unseen.rows.weights * (squares @ coding.importance)
     if _count_groups(unseen, coding) < len(shares):

@@ -55,6 +55,11 @@ class LocalErrors:
     def __add__(self, other: "LocalErrors") -> "LocalErrors":
         return LocalErrors(self.totals + other.totals, self.weights + other.weights, self.softness)
 
+    @property
+    def mean_squares(self) -> np.ndarray:
+        """Each output's mean squared error over all the cells."""
+        return self.totals.sum(axis=0) / (self.weights.sum() + 1e-300)
+
     @cached_property
     def _table(self) -> np.ndarray:
         return np.column_stack([self.totals, self.weights])

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigemu.maths.columns.output_maps import Normal, OutputTransform
+from bigemu.maths.columns.readout import Readout
+from bigemu.maths.physics.bounds import Frame
 
 _LEAST_STD = 1e-150  # keeps a division by the std, and its square, finite
 
@@ -31,50 +33,66 @@ class Predictive:
     variance: np.ndarray  # on the mapped scale
     transform: OutputTransform
     multiplier: Callable[[float], np.ndarray]  # from an interval's level to its half-width in stds
+    frame: Frame
+    # The point prediction that `predict` returns. For an output in `log` it is the median. It is
+    # off the centre by any correction for the laws.
+    mean: np.ndarray
 
-    def __getitem__(self, rows: Any) -> "Predictive":
-        return replace(self, location=self.location[rows], variance=self.variance[rows])
+    @staticmethod
+    def of(
+        readout: Readout,
+        X: np.ndarray,
+        mapped: Normal,
+        multiplier: Callable[[float], np.ndarray],
+    ) -> "Predictive":
+        """Return the distribution at the inputs X, given its moments on the mapped scale."""
+        mean = readout.outputs(X, mapped.mean)
+        return Predictive(*mapped, readout.transform, multiplier, readout.frame(X), mean)
+
+    def __getitem__(self, index: Any) -> "Predictive":
+        return replace(
+            self,
+            location=self.location[index],
+            variance=self.variance[index],
+            frame=self.frame.take(index),
+            mean=self.mean[index],
+        )
 
     def of_outputs(self, columns: np.ndarray | slice) -> "Predictive":
         """Return the distribution of these outputs alone."""
         every = np.arange(self.transform.n_outputs)
-        return Predictive(
-            self.location[:, columns],
-            self.variance[:, columns],
-            self.transform.take(every[columns]),
-            lambda level: np.broadcast_to(self.multiplier(level), every.shape)[columns],
+        return replace(
+            self[:, columns],
+            transform=self.transform.take(every[columns]),
+            multiplier=lambda level: np.broadcast_to(self.multiplier(level), every.shape)[columns],
         )
-
-    @cached_property
-    def mean(self) -> np.ndarray:
-        """The point prediction that `predict` returns. For an output in `log` it is the median."""
-        return self.transform.inverse(self.location)
 
     @cached_property
     def std(self) -> np.ndarray:
         normal = Normal(self.location, self.variance)
-        return np.sqrt(self.transform.covariance(self.variance, normal, normal))
+        return np.sqrt(self.transform.covariance(self.variance, normal, normal)) / self.frame.unit
 
     def quantile(self, probability: float) -> np.ndarray:
         signed_level = 2 * probability - 1
         stds = np.sign(signed_level) * self.multiplier(abs(signed_level))
         reach = stds * self._mapped_std + np.sign(signed_level) * self._rounding
-        return self.transform.inverse(self.location + reach)
+        return self.frame.outputs(self.transform.inverse(self.location + reach))
 
     def interval(self, level: float) -> Interval:
-        """Return the central interval that holds a new run with this probability."""
-        return Interval(self.quantile((1 - level) / 2), self.quantile((1 + level) / 2))
+        """Return the central interval that holds a new run with this probability, and the mean."""
+        lower, upper = self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+        return Interval(np.minimum(lower, self.mean), np.maximum(upper, self.mean))
 
     def z_scores(self, Y: np.ndarray) -> np.ndarray:
         """Return how many stds each value lies above the location, on the mapped scale."""
-        errors = self.transform.forward(Y) - self.location
-        if (floors := self.transform.floors) is not None:  # a floor that was predicted is no error
-            errors = np.where((floors == Y) & (errors > 0), 0, errors)
-        return errors / self._floored_std
+        errors = self._mapped(Y) - self.location
+        # A limit that was predicted is no error.
+        is_met = np.where(errors > 0, self.frame.low, self.frame.high) == Y
+        return np.where(is_met, 0, errors) / self._floored_std
 
     def log_density(self, Y: np.ndarray) -> np.ndarray:
         std = self._floored_std
-        slope = self.transform.slope(self.transform.forward(Y))
+        slope = self._slope(self._mapped(Y))
         return -np.square(self.z_scores(Y)) / 2 - np.log(std * np.sqrt(2 * np.pi)) - np.log(slope)
 
     def std_towards(self, y: np.ndarray) -> np.ndarray:
@@ -82,17 +100,24 @@ class Predictive:
 
         The std of a skewed distribution would understate its long tail.
         """
-        step = self.transform.forward(y) - self.location
+        step = self._mapped(y) - self.location
         centre = replace(self.transform, floors=None).inverse(self.location)
-        tangent = self.transform.slope(self.location)
-        slope = np.divide(y - centre, step, out=tangent, where=np.abs(step) > 1e-7)
+        distance = (self.frame.levels(y) - centre) / self.frame.unit
+        slope = np.divide(distance, step, out=self._slope(self.location), where=np.abs(step) > 1e-7)
         return self._mapped_std * slope
+
+    def _mapped(self, Y: np.ndarray) -> np.ndarray:
+        return self.transform.forward(self.frame.levels(Y))
+
+    def _slope(self, mapped: np.ndarray) -> np.ndarray:
+        return self.transform.slope(mapped) / self.frame.unit
 
     @cached_property
     def _rounding(self) -> np.ndarray:
         """How far rounding may move a value, on the mapped scale. No interval is narrower."""
         slope = np.maximum(self.transform.slope(self.location), 1e-300)
-        return 4 * np.finfo(float).eps * (np.abs(self.location) + np.abs(self.mean) / slope)
+        level = np.abs(self.frame.levels(self.mean))
+        return 4 * np.finfo(float).eps * (np.abs(self.location) + level / slope)
 
     @cached_property
     def _floored_std(self) -> np.ndarray:

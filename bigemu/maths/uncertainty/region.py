@@ -43,7 +43,8 @@ class Region:
         """Return the region of `n_rows` rows with these ranges, of which X is a sample."""
         count = int(np.clip(len(X) // _ROWS_PER_CELL, min(len(X), 8), _MOST_CELLS))
         Z = metric(X[: _ROWS_PER_CELL * _MOST_CELLS])
-        cells = cluster_means(Z, lloyd(Z, count, iterations=4))
+        # Rounded to single precision, in which an export holds them in half the room.
+        cells = cluster_means(Z, lloyd(Z, count, iterations=4)).astype(np.float32).astype(float)
         region = Region(metric, cells, radii=np.zeros(len(cells)), low=low, high=high, n_rows=0)
         region = region.grown(X, low, high, n_rows)
         # A cell of few rows understates its radius. So it gets at least that of a typical cell, and

@@ -92,11 +92,13 @@ def _columns(encoder: RowEncoder, survey: Survey) -> Iterator[_Column]:
         ends = (inputs.low[j], inputs.high[j])
         plain = encoder.transform.scale_of(j) is None
         yield _Column(schema.input_names[j], j, X[:, j], ends, is_output=False, may_be_logged=plain)
+    stepping = coding.physics.stepping
+    Y = None if stepping is None else encoder.readout.observed(rows.X, rows.N)
     for j in _some(outputs, np.flatnonzero(survey.live)):
         own = coding.transform.take(np.array([j]))
         ends = (outputs.low[j], outputs.high[j])
-        values = own.inverse(rows.N[:, [j]])[:, 0]
-        plain = not (own.maps or schema.field)
+        values = own.inverse(rows.N[:, [j]])[:, 0] if Y is None else Y[:, j]
+        plain = not (own.maps or schema.field or (stepping is not None and j in stepping.outputs))
         yield _Column(schema.output_names[j], j, values, ends, is_output=True, may_be_logged=plain)
 
 

@@ -78,6 +78,8 @@ def _proposals(schema: Schema, survey: Survey, plan: Plan) -> tuple[list[Proposa
     transform = settings.transforms.inputs
     for_inputs, for_outputs = [], []
     is_free = transform.unchanged & settings.chooses_input_maps
+    if (stepping := settings.physics.stepping) is not None:
+        is_free &= ~np.isin(transform.sources, stepping.inputs)
     for cells in alike_cells(input_variables(schema, transform), is_free):
         if power := evening_power(rows.X[:, cells]):
             if survey.tally.inputs.low[transform.sources[cells]].min() <= 0:
@@ -92,8 +94,10 @@ def _proposals(schema: Schema, survey: Survey, plan: Plan) -> tuple[list[Proposa
 
 
 def _is_plain(survey: Survey, plan: Plan) -> np.ndarray:
-    """Return, for each live output, whether the user gave it no map."""
+    """Return, for each live output, whether it has no map of the user's, nor of a state's."""
     masks = [mask for _, mask in plan.settings.transforms.outputs.maps]
+    if (stepping := plan.settings.physics.stepping) is not None:
+        masks.append(np.isin(np.arange(len(survey.live)), stepping.outputs))
     return ~np.any([np.zeros_like(survey.live), *masks], axis=0)[survey.live]
 
 

@@ -25,6 +25,7 @@ from bigemu.training.sizing import memory, probe
 from bigemu.training.sizing.footprint import Footprint
 from bigemu.training.stream import RowFilter, summing_pass
 from bigemu.training.trend.feed import MOST_DOUBLINGS, collecting_pass
+from bigemu.training.trend.stabilising import MOST_REPAIRS
 from bigemu.training.trend.zones import ZONES_PER_THREAD, drawing_pass
 
 _TASK_SECONDS = 0.002  # the scheduler's time for each task
@@ -105,6 +106,8 @@ class _Timing:
             for name in [*(f"components {i + 1}" for i in range(passes)), "survey of components"]:
                 stage = self._pass(replace(survey, name=name), self.speed.survey + product)
                 yield replace(stage, optional=plan.learns and not plan.needs_components)
+        if plan.settings.has_state:
+            yield self._pass(replace(survey, name="collect runs"), self.speed.survey)
         if plan.learns:
             yield from self._learning()
         if plan.tunes or plan.places_centers:
@@ -132,7 +135,11 @@ class _Timing:
         if plan.settings.chooses_maps:
             trials = 3 * plan.modest.for_trial().steps * self._step(plan.modest, local_threads())
             yield Stage("try the transforms", trials, trials, optional=True)
-        yield Stage("learn the trend", most, least)
+        yield Stage("learn the trend", most, most if plan.settings.has_state else least)
+        if plan.settings.has_state:  # further tries of the second cycle, and any repairs
+            trial = size.cycles[1] * step
+            repair = size.for_repair(0).steps * step
+            yield Stage("choose the pushes", 3 * trial + MOST_REPAIRS * repair, trial)
         if plan.pools:
             yield self._pools()
         if plan.zones:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigemu.maths.neural.learned import Scaling, Trainable, ValidatedTrend
+from bigemu.maths.neural.pushed_training import with_pushes
 from bigemu.maths.neural.sizes import NetworkSize
 from bigemu.maths.neural.trainer import Schedule, TrainingState
 from bigemu.maths.rows.sample import Sample
@@ -86,23 +87,39 @@ class CycleTrainer:
         After each cycle, yields the best trend so far, whether that cycle made progress, and the
         learning curve.
         """
-        plan = self.feed.plan
         best = network.found
         yield best, True, network.curve
         for number in range(1, len(network.size.cycles)):
-            if plan.feeds or (plan.collects and number == 1):
-                self.pool = self._next_pool(network.found)
-                network = _on_new_rows(network)
-            rates = network.size.rate_and_decay(plan.trend_rows, best.gain.error)
-            network = self._cycle(network, number, rates)
+            self.renew_pool(network.found, number)
+            network = self.cycle(network, number, best)
             progressed = network.found.has_progressed(best)
             best = network.found.or_else(best)
             yield best, progressed, network.curve
             if not progressed:
                 return
 
+    def renew_pool(self, found: ValidatedTrend, number: int) -> None:
+        """Ask for a new pool, scored by `found`, if the cycle of this number is to start on one."""
+        if self._starts_on_new_pool(number):
+            self.pool = self._next_pool(found)
+
+    def cycle(
+        self, network: TrainedNetwork, number: int, best: ValidatedTrend, remark: str = ""
+    ) -> TrainedNetwork:
+        """Run a later cycle, at a rate that suits the `best` error so far.
+
+        A `remark` goes into the names of its stages, and tells several tries of one cycle apart.
+        """
+        if self._starts_on_new_pool(number):
+            network = _on_new_rows(network)
+        rates = network.size.rate_and_decay(self.feed.plan.trend_rows, best.gain.error)
+        return self._cycle(network, number, rates, remark)
+
+    def _starts_on_new_pool(self, number: int) -> bool:
+        return self.feed.plan.feeds or (self.feed.plan.collects and number == 1)
+
     def _cycle(
-        self, network: TrainedNetwork, number: int, rates: tuple[float, float]
+        self, network: TrainedNetwork, number: int, rates: tuple[float, float], remark: str = ""
     ) -> TrainedNetwork:
         size = network.size
         steps = size.cycles[number]
@@ -116,7 +133,7 @@ class CycleTrainer:
             is_last_of_pool = count % stages_in_pool == 0 and part.stop < steps
             # The next pool is scored by the network as it is now, so that it need not wait.
             following = self._next_pool(network.found) if is_last_of_pool else None
-            name = f"learn {what}, to step {done + part.stop:,} of {size.steps:,}"
+            name = f"learn {what}{remark}, to step {done + part.stop:,} of {size.steps:,}"
             job = partial(self._stage, network, cycle, part, following)
             state, varying = self.feed.stream.runner.stage(name, job)
             network = self._validated(size, state, varying, network.curve)
@@ -138,7 +155,9 @@ class CycleTrainer:
         state = network.state
         if not len(state.row_errors):
             state = replace(state, row_errors=row_errors)
-        job = partial(training_on(device), state, examples, cycle, steps)
+        job = partial(
+            with_pushes(training_on(device), self.scaling.pushes), state, examples, cycle, steps
+        )
         # A worker holds the rows as they were sent too, and its share of the next pool.
         needs = needs_of(device, 3 * sum(a.nbytes for a in examples) + network.size.training_bytes)
         runner = self.feed.stream.runner

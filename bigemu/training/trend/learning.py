@@ -4,6 +4,7 @@ Training goes in ever longer cycles. Each is evaluated on the check rows, a vali
 taken from the sample. The held-out rows play no part, so they can still calibrate the model.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
@@ -20,11 +21,13 @@ from bigemu.maths.rows.reservoir import HashedRows, Reservoir
 from bigemu.maths.rows.sample import Sample
 from bigemu.runtime.threads import in_lockstep, map_on_threads
 from bigemu.training.advice.limits import has_stalled, limit_of_trend
+from bigemu.training.physics.stabiliser import USUAL_STRENGTH, Stabiliser
 from bigemu.training.plan import Plan
 from bigemu.training.stream import RowFilter, Stream
 from bigemu.training.trend.cycles import Curve, CycleTrainer, tell
 from bigemu.training.trend.feed import Feed, RowPool
 from bigemu.training.trend.forecasts import error_of_patches, error_to_beat, fall_of_trend
+from bigemu.training.trend.stabilising import stabilised
 from bigemu.training.trend.warm_starts import WarmStart
 from bigemu.training.trend.zones import train_zones
 
@@ -48,6 +51,7 @@ class Learning:
     limit: str | None = None
     size: NetworkSize | None = None  # of the trend's neural network
     curve: Curve = ()
+    strength: float = 0.0  # of the pushes on the state, if there is one
 
 
 def learn_trend(
@@ -55,12 +59,15 @@ def learn_trend(
     sample: HashedRows,
     held_groups: Reservoir,
     plan: Plan,
+    *,
     start: WarmStart | None = None,
+    stabiliser: Stabiliser | None = None,
 ) -> Learning:
     """Train the trend and then its zones, for as long as it is likely to beat patches alone.
 
     `held_groups` is the rule that selects every row of the held-out groups. A refit may give the
-    network to `start` from, which has won its trial already.
+    network to `start` from, which has won its trial already. A model with a state has a
+    `stabiliser`.
     """
     if not plan.learns_from(sample.X):
         return Learning()
@@ -71,6 +78,8 @@ def learn_trend(
     scaling = Scaling.of(sample.X, coding.importance, coding.components is not None, emphasis)
     if start is not None:
         scaling = replace(scaling, origin=start.functions.origin, spread=start.functions.spread)
+    if stabiliser is not None:
+        scaling = scaling.with_pushes(stabiliser.pushes(USUAL_STRENGTH))
     feed = Feed(stream, training, plan)
     trainer = CycleTrainer(
         feed, scaling, check, cache(lambda: RowPool(scaling.examples(training_rows)))
@@ -87,7 +96,10 @@ def learn_trend(
         """Return whether the best error, times `factor`, fails to beat the forecast clearly."""
         return forecast is not None and not best.gain.error * factor < error_to_beat(forecast)
 
-    cycles = trainer.cycles(first)
+    cycles: Iterable[tuple[ValidatedTrend, bool, Curve]] = trainer.cycles(first)
+    strength = 0.0
+    if stabiliser is not None:
+        cycles, strength = stabilised(trainer, first, stabiliser, start.strength if start else None)
     del trainer
     for best, progressed, curve_so_far in cycles:
         curve = curve_so_far
@@ -113,7 +125,9 @@ def learn_trend(
     if start is not None and limit == "noise":  # a trained network gains little, whatever its limit
         limit = start.limit or "effort"
     before_zones = None if best is whole else whole.trend
-    return Learning(best.trend, trial, before_zones, limit, size=first.size, curve=curve)
+    return Learning(
+        best.trend, trial, before_zones, limit, size=first.size, curve=curve, strength=strength
+    )
 
 
 def learn_error_scale(mixture: Mixture, sample: HashedRows, seed: int) -> ErrorScale:

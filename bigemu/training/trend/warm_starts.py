@@ -28,6 +28,7 @@ class WarmStart:
     limit: str | None  # what limited the present model
     held_bound: int  # no row whose split key is under this
     grouping: Grouping  # which gave those keys
+    strength: float  # of the pushes on its state
 
     @staticmethod
     def of(present: Fitted, n_rows: int, settings: Settings) -> "WarmStart | None":
@@ -50,7 +51,10 @@ class WarmStart:
         if decisions.seed != settings.seed or replace(plan, found_network=size).zones:
             return None
         held_bound = present.update_state().held.split_bound
-        return WarmStart(functions, size, decisions.limit, held_bound, decisions.grouping)
+        strength = float(decisions.push_sizes.max(initial=0))
+        return WarmStart(
+            functions, size, decisions.limit, held_bound, decisions.grouping, strength=strength
+        )
 
     def may_have_learnt(self, held: Reservoir, grouping: Grouping) -> bool:
         """Return whether the network may have trained on these rows, and would flatter itself."""

@@ -17,8 +17,9 @@ from bigemu.data.blocks import Block, Rows
 from bigemu.maths.basis import tiles
 from bigemu.maths.neural.dense import DenseFunctions
 from bigemu.maths.neural.learned import LearnedTrend, ValidatedTrend
+from bigemu.maths.neural.pushed_training import with_pushes
 from bigemu.maths.neural.sizes import NetworkSize, ZoneSize
-from bigemu.maths.neural.trainer import Schedule, one_by_one
+from bigemu.maths.neural.trainer import Schedule, TrainingState, one_by_one
 from bigemu.maths.neural.zoned import ZonedFunctions
 from bigemu.maths.router import Router
 from bigemu.maths.rows.reservoir import EVERYTHING, HashedRows, Reservoir
@@ -136,7 +137,8 @@ class _Zoning:
         rate, decay = size.rate_and_decay(len(rows), error)
         cycle = Schedule(size.steps, size.batch, rate, decay, scaling.loss, moves_head=False)
         start = scaling.resumed(trend, seed)
-        state = start.after(scaling.examples(rows), cycle, range(size.steps), one_by_one)
+        train = with_pushes(partial(TrainingState.after, lockstep=one_by_one), scaling.pushes)
+        state = train(start, scaling.examples(rows), cycle, range(size.steps))
         return scaling.trend(state, varying=np.abs(start.layers[0][:-1]).max(axis=1) > 0)
 
 

@@ -1,0 +1,1 @@
+"""What makes predictions physically possible: bounds, linear laws, and a state stepped in time."""
