@@ -60,26 +60,38 @@ def elements_of(flame):
     return np.vstack([shares, np.ones(len(kept))])
 
 
-def cantera_seconds(flame, truth):
-    """Return the seconds of Cantera's step: when it runs on, and when a host restarts it."""
+def reactors(flame, starts):
+    """Yield Cantera's gas and its integrator, at each start in turn."""
     from cantera import IdealGasConstPressureReactor, ReactorNet, Solution
 
     gas = Solution(flame.mechanism)
     reacts = ~np.isin(gas.species_names, flame.omitted)
+    for start in starts:
+        fractions = np.zeros(gas.n_species)
+        fractions[reacts] = start[2:]
+        fractions[gas.species_index("N2")] += 1 - fractions.sum()
+        gas.TPY = start[0], start[1], fractions
+        yield gas, ReactorNet([IdealGasConstPressureReactor(gas, clone=False)])
 
-    def burn(restarts):
-        for start in truth[:5, 0]:
-            fractions = np.zeros(gas.n_species)
-            fractions[reacts] = start[2:]
-            fractions[gas.species_index("N2")] += 1 - fractions.sum()
-            gas.TPY = start[0], start[1], fractions
-            clock = ReactorNet([IdealGasConstPressureReactor(gas, clone=False)])
-            for step in range(1, truth.shape[1]):
-                clock.advance(step * flame.step)
-                if restarts:
-                    clock.reinitialize()
 
-    return [timed(burn, restarts)[1] / (5 * (truth.shape[1] - 1)) for restarts in (False, True)]
+def kelvin_after(flame, starts, n_steps):
+    found = []
+    for gas, clock in reactors(flame, starts):
+        clock.advance(n_steps * flame.step)
+        found.append(gas.T)
+    return np.array(found)
+
+
+def cantera_seconds(flame, starts, n_steps, restarts):
+    """Return the seconds of Cantera's step, if it runs on or if a host `restarts` it each time."""
+
+    def burn(clock):
+        for step in range(1, n_steps + 1):
+            clock.advance(step * flame.step)
+            if restarts:
+                clock.reinitialize()
+
+    return np.mean([timed(burn, clock)[1] for _, clock in reactors(flame, starts)]) / n_steps
 
 
 def in_c(emu, starts, n_steps, flags):
@@ -115,8 +127,10 @@ def flame_figures(args, name):
     kelvin = longer[:, :, 0]
     is_sane = (kelvin > X[:, 0].min() - FAR) & (kelvin < X[:, 0].max() + FAR)
     row("diverged, and later", *((~is_sane[:, :n]).any(axis=1).sum() for n in (n_steps + 1, None)))
-    for title, step in (("final kelvin", n_steps), ("change in kelvin after that", -1)):
-        off = np.abs(kelvin[:, step] - (truth[:, -1, 0] if step > 0 else kelvin[:, n_steps]))
+    ends = {"final kelvin": (n_steps, truth[:, -1, 0])}
+    ends["the same, later"] = -1, kelvin_after(flame, truth[:, 0], LONGER * n_steps)
+    for title, (step, expected) in ends.items():
+        off = np.abs(kelvin[:, step] - expected)
         row(f"{title}: median, worst", float(np.median(off)), float(off.max()))
     right = delays(truth[:, :, 0])
     late = np.abs(delays(paths[:, :, 0]) / right - 1)[np.isfinite(right)]
@@ -130,7 +144,9 @@ def flame_figures(args, name):
     row("the verdict on the test runs", bigemu.validate(emu, X_test, Y_test).verdict)
 
     row("µs a step for one start in Python", 1e3 * timed(bigemu.rollout, emu, X[0], 1000)[1])
-    theirs = np.array(cantera_seconds(flame, truth))
+    theirs = np.array(
+        [cantera_seconds(flame, truth[:20, 0], n_steps, how) for how in (False, True)]
+    )
     row("µs a step in Cantera: running on, restarted", *(1e6 * theirs).tolist())
     for precision, flags in exported.PRECISIONS.items():
         found, (step, check) = in_c(emu, truth[:, 0].copy(), n_steps, flags)
