@@ -127,6 +127,13 @@ def flame_figures(args, name):
     kelvin = longer[:, :, 0]
     is_sane = (kelvin > X[:, 0].min() - FAR) & (kelvin < X[:, 0].max() + FAR)
     row("diverged, and later", *((~is_sane[:, :n]).any(axis=1).sum() for n in (n_steps + 1, None)))
+    for path, sane in zip(longer, is_sane, strict=True):
+        if not sane.all():
+            row(
+                "steps at which one left the region, and diverged",
+                emu.is_outside(path).argmax(),
+                sane.argmin(),
+            )
     ends = {"final kelvin": (n_steps, truth[:, -1, 0])}
     ends["the same, later"] = -1, kelvin_after(flame, truth[:, 0], LONGER * n_steps)
     for title, (step, expected) in ends.items():

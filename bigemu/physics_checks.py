@@ -9,7 +9,8 @@ import numpy as np
 from bigemu.data.schema import Schema
 from bigemu.errors import InputError
 from bigemu.maths.columns import components
-from bigemu.maths.physics.bounds import Bounds
+from bigemu.maths.columns.input_maps import InputTransform
+from bigemu.maths.physics.bounds import LEAST_POSITIVE, Bounds
 from bigemu.maths.physics.rules import Physics
 from bigemu.maths.physics.stepping import Stepping
 from bigemu.maths.settings import ColumnTransforms
@@ -30,7 +31,7 @@ class DeclaredPhysics:
 
     def physics(self, transforms: ColumnTransforms) -> Physics:
         of_inputs, of_outputs = self._checked_bounds()
-        stepping = self._stepping(of_inputs, of_outputs)
+        stepping = self._stepping(of_inputs, of_outputs, transforms.inputs)
         is_state = np.isin(np.arange(len(of_inputs.low)), stepping.inputs if stepping else ())
         for column in np.flatnonzero(of_inputs.are_set & ~is_state)[:1]:
             raise InputError(
@@ -97,7 +98,9 @@ class DeclaredPhysics:
                     )
         return found
 
-    def _stepping(self, of_inputs: Bounds, of_outputs: Bounds) -> Stepping | None:
+    def _stepping(
+        self, of_inputs: Bounds, of_outputs: Bounds, maps: InputTransform
+    ) -> Stepping | None:
         dt = self._dt
         if dt is not None and (
             isinstance(dt, bool) or not isinstance(dt, Real) or not 0 < float(dt) < np.inf
@@ -118,6 +121,8 @@ class DeclaredPhysics:
                 raise InputError(f"{names[column]!r} is in `state` twice. Keep one entry.")
         inputs, outputs = pairs[:, np.argsort(pairs[_INPUTS])]
         low, high = of_inputs.take(inputs)
+        is_logged = np.array([maps.scale_of(j) == "log" for j in inputs.tolist()])
+        low = np.where(is_logged, np.maximum(low, LEAST_POSITIVE), low)
         if dt is None:  # a bound on the next value is one on the state
             low = np.maximum(low, of_outputs.low[outputs])
             high = np.minimum(high, of_outputs.high[outputs])

@@ -16,6 +16,9 @@ from bigemu.maths.rows.trajectories import Runs
 _FAR = 0.5
 # The normalised error that a rollout counts as having once it has diverged, when models are ranked.
 _DIVERGED_ERROR = 10.0
+# A rollout goes on for up to this many times the steps of the runs, and up to so many steps. Longer
+# ones show a slower instability, and take longer.
+_LONGER, _MOST_STEPS = 10, 2000
 # Errors below this are all alike when models are ranked.
 _NEGLIGIBLE = 1e-7
 
@@ -39,12 +42,13 @@ class Stability:
     typical_error: float
     are_unseen: bool  # whether the runs were held out of the fit
     n_outside: int = 0  # the rollouts that leave the training region at some step
+    later_steps: int = 0  # the steps to which the rollouts were continued, or 0 if they were not
     n_later: int = 0  # those that diverged only when they were continued beyond their runs
 
     @property
     def rank(self) -> tuple[int, float]:
         """A key by which the better of two models is the lesser."""
-        # A later divergence counts for less, since the simulator's own state may grow without end.
+        # A later divergence counts for less, since no true run shows what should happen there.
         return self.n_diverged, self.typical_error * (1 + 4 * (self.n_later / self.n_runs) ** 0.5)
 
 
@@ -59,12 +63,10 @@ class RolloutJudge(NamedTuple):
         readout: Readout,
         mean: Callable[[np.ndarray], np.ndarray],
         is_outside: Callable[[np.ndarray], np.ndarray] | None = None,
-        longer: int = 1,
     ) -> Stability:
         """Roll out the model whose modelled outputs at some coordinates are their `mean`.
 
-        With `longer`, each rollout goes on for that many times the steps of the longest run, under
-        its last forcing. Beyond its own run it can only diverge, and has no error.
+        Beyond its own run a rollout can only diverge, and has no error.
         """
         runs = self.runs
         stepping = readout.coding.physics.stepping
@@ -74,6 +76,7 @@ class RolloutJudge(NamedTuple):
         low, high = self._safe_range(readout)
         spread = self._spread(own)
         n_steps = int(runs.lengths.max()) - 1
+        later_steps = self._later_steps(own, n_steps)
         errors = np.full((n_steps, len(runs)), np.inf)
         totals = np.zeros((len(runs), len(laws or ())))
         drifts = np.zeros(totals.shape[1])
@@ -82,7 +85,7 @@ class RolloutJudge(NamedTuple):
         alive = np.arange(len(runs))
         X = runs.at(0)
         Z = readout.inputs(X)
-        for step in range(longer * n_steps):
+        for step in range(later_steps or n_steps):
             with np.errstate(all="ignore"):
                 Y = readout.outputs(X, readout.location(Z, mean(Z)))
                 if laws is not None:
@@ -97,10 +100,10 @@ class RolloutJudge(NamedTuple):
             diverged_at[alive[~is_sound]] = step + 1
             if step < n_steps:
                 errors[step, alive[is_sound]] = np.sqrt(np.square(missed[is_sound]).mean(axis=1))
-            drifts = np.maximum(drifts, np.abs(totals[alive[is_sound]]).max(axis=0, initial=0))
-            if is_outside is not None:
-                has_left[alive[is_sound]] |= is_outside(Z[is_sound])
-            goes_on = is_sound & ((longer > 1) | (step + 2 < runs.lengths[alive]))
+            if (is_within := is_sound & (step + 1 < runs.lengths[alive])).any():
+                drifts = np.maximum(drifts, np.abs(totals[alive[is_within]]).max(axis=0))
+                has_left[alive[is_within]] |= is_outside is not None and is_outside(Z[is_within])
+            goes_on = is_sound & ((later_steps > 0) | (step + 2 < runs.lengths[alive]))
             alive, X, Z = alive[goes_on], X[goes_on], Z[goes_on]
             if not len(alive):
                 break
@@ -108,12 +111,29 @@ class RolloutJudge(NamedTuple):
         return replace(
             _summarised(errors, runs, drifts, int(has_diverged.sum())),
             n_outside=int((has_left | has_diverged).sum()),
+            later_steps=later_steps,
             n_later=int(np.isfinite(diverged_at[~has_diverged]).sum()),
         )
 
     def of_model(self, model: Model) -> Stability:
         """Roll out a finished model, and count the rollouts that leave its training region."""
         return self(model.readout, model.surface.mean, lambda Z: model.remoteness(Z) > 0)
+
+    def _later_steps(self, state: np.ndarray, n_steps: int) -> int:
+        """Return how far to continue the rollouts, or 0 if the true runs could not go on bounded.
+
+        They could not if a forcing varies, since its future is unknown, or if a state such as a
+        clock ends at the pace that it has kept throughout.
+        """
+        runs = self.runs
+        first, last = runs.at(0), runs.at(n_steps)
+        is_forced = np.delete(np.repeat(first, runs.lengths, axis=0) != runs.X, state, 1).any()
+        pace = (last - first) / (runs.lengths[:, None] - 1)
+        final = last - runs.X[np.cumsum(runs.lengths) - 2]
+        is_steady = np.abs(final - pace) < np.abs(pace) / 2
+        longer = min(_LONGER, _MOST_STEPS // n_steps)
+        goes_on = longer > 1 and not is_forced and is_steady[:, state].mean(axis=0).max() < 0.75
+        return longer * n_steps if goes_on else 0
 
     def _safe_range(self, readout: Readout) -> tuple[np.ndarray, np.ndarray]:
         """Return the state's coordinates beyond which a rollout has diverged."""

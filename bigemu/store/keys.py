@@ -159,6 +159,8 @@ ATTRIBUTES: dict[type, dict[str, str]] = {
         "typical_error": "typical_error",
         "are_unseen": "are_unseen",
         "n_outside": "n_outside",
+        "later_steps": "later_steps",
+        "n_later": "n_later",
     },
     Grouping: {
         "kind": "kind",

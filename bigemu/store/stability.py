@@ -29,6 +29,8 @@ def rollout_facts(stability: Stability) -> dict[str, Any]:
         "worst_errors": listed(stability.worst_errors),
         "share_diverged": stability.n_diverged / stability.n_runs,
         "share_outside": stability.n_outside / stability.n_runs,
+        "later_steps": stability.later_steps,
+        "share_diverged_later": stability.n_later / stability.n_runs,
         "law_drifts": stability.drifts.tolist(),
     }
 
@@ -54,6 +56,9 @@ def describe_rollouts(facts: Mapping[str, Any]) -> str:
     if (error := facts["median_errors"][-1]) is not None:
         steps = count(facts["horizons"][-1], "step")
         sentence += f" After {steps} its median normalised error is {figure(error, 2)}."
+    if facts["later_steps"]:
+        later = round(n_runs * facts["share_diverged_later"])
+        sentence += f" Continued to {facts['later_steps']:,} steps, {later or 'no'} more diverge."
     if drifts := [figure(drift, 1) for drift in facts["law_drifts"]]:
         sentence += f" Its laws drift by {', '.join(drifts)} of their terms' size."
     return sentence
@@ -69,9 +74,15 @@ def doubt_of_stability(stability: Stability | None) -> str | None:
             f"{count(stability.n_runs, 'rollout')} diverged, however small the error of one step. "
             "Add runs, raise `effort`, or fall back on the simulator where `is_outside` says so."
         )
+    if stability.n_later:
+        return (
+            f"{stability.n_later:,} of {count(stability.n_runs, 'rollout')} diverged when "
+            f"continued beyond the runs, to {stability.later_steps:,} steps. For such loops, "
+            "train on longer runs, or fall back on the simulator where `is_outside` says so."
+        )
     if not stability.are_unseen:
         return (
-            "The runs could not be held out whole, so the rollouts are on runs that trained the "
-            "model, and may flatter it. Store each run in order, or name it in `groups` (--groups)."
+            "The rollouts are on runs that trained the model, and may flatter it. To have runs "
+            "held out, store each in order, or name it in `groups` (--groups)."
         )
     return None

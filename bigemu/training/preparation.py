@@ -21,7 +21,12 @@ from bigemu.training.advice.odd_columns import OddColumns
 from bigemu.training.columns.choice import with_chosen_maps
 from bigemu.training.columns.variables import column_wiring
 from bigemu.training.physics.broken_bounds import check_bounds
-from bigemu.training.physics.findings import still_obeyed, with_findings, with_state_maps
+from bigemu.training.physics.findings import (
+    still_obeyed,
+    with_findings,
+    with_laws_checked,
+    with_state_maps,
+)
 from bigemu.training.plan import Plan
 from bigemu.training.row_encoder import RowEncoder
 from bigemu.training.survey import Survey, as_surveyed, run_survey, survey_pass
@@ -65,7 +70,7 @@ def prepare(
     data = as_surveyed(data, survey)
     live = survey.live
     check_bounds(data, encoder, survey.tally, live)
-    encoder = with_findings(encoder, survey, settings)
+    encoder = with_laws_checked(runner, data, with_findings(encoder, survey, settings), survey)
     if settings.has_state and settings.chooses_maps:
         encoder, survey = with_state_maps(encoder, survey)
         settings = settings.with_input_maps(encoder.transform, may_add=True)

@@ -138,7 +138,7 @@ def _survey_block(
         head=hashed_rows.X[: _head_rows(hashed_rows.X)].copy(),
         has_groups=rows.groups is not None,
         left_out=left_out,
-        law_residuals=0.0 if laws is None else np.abs(laws.residuals(X, Y)).max(axis=0, initial=0),
+        law_residuals=0.0 if laws is None else laws.largest_residuals(X, Y),
         n_following=0 if stepping is None else int(stepping.follows(X, Y).sum()),
     )
 

@@ -10,6 +10,9 @@ from bigemu.text import count
 # A candidate fails if its rollouts' error is this many times the current one. That error differs
 # much between sound fits, and a lower factor would turn more of them down.
 _MUCH_WORSE = 3
+# It also fails if this share diverges beyond the runs, and twice as many as now. Sound fits differ
+# in a few, since nothing has trained them there.
+_MANY_LATER = 0.1
 # Errors of rollouts below this are too small to compare.
 _NEGLIGIBLE = 1e-4
 
@@ -46,6 +49,12 @@ def _objection(before: Stability, after: Stability, was_stable: bool) -> str | N
         return (
             f"The candidate diverges on {after.n_diverged:,} of {count(after.n_runs, 'rollout')}, "
             f"and the current model {now if before.n_diverged else 'on none'}."
+        )
+    if after.n_later > max(_MANY_LATER * after.n_runs, 2 * (before.n_later + before.n_diverged)):
+        return (
+            f"Continued to {after.later_steps:,} steps, the candidate diverges on "
+            f"{after.n_later:,} of {count(after.n_runs, 'rollout')}, and the current model on "
+            f"{before.n_later + before.n_diverged:,}."
         )
     if after.typical_error > max(_MUCH_WORSE * before.typical_error, _NEGLIGIBLE):
         return (

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bigemu
 from bigemu import BigemuError, BigemuWarning, Emulator, UpdateRejectedError
+from bigemu.maths.rows import law_finding
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigemu.BigemuWarning")
 BOUNDS = {"y[0]": (0, 1), "y[1]": (0, None), 2: (0.0, np.inf)}
@@ -66,6 +67,33 @@ def test_the_printed_error_is_that_of_the_corrected_mean(emu):
     fresh = bigemu.validate(emu, *parts(3000, seed=1))
     assert_allclose(fresh.rmse[:3], own.rmse[:3], 0.6)
     assert fresh.coverage[0.95].min() > 0.85
+
+
+def test_a_law_leaves_an_output_on_a_log_scale_positive():
+    X = np.random.default_rng(0).uniform(0.001, 1, (3600, 3))
+    a, b = np.exp(-8 * X[:, 0] * X[:, 1]), 1 / (1 + np.exp(9 * X[:, 1] - 3))
+    Y = np.c_[a * b, (1 - a) * b, 1 - b] * X[:, 2:]
+    mean = Emulator(30, kernel="gaussian", refine=False, log=["y"]).fit(X[:600], Y[:600]).predict(X)
+    assert mean.min() > 0
+    assert_allclose(mean.sum(axis=1), X[:, 2], 1e-9)
+
+
+def test_a_bounded_smooth_field_keeps_its_total():
+    X = np.random.default_rng(0).uniform([0.2, 0.03], [0.8, 0.1], (300, 2))
+    Y = np.exp(-np.square((np.linspace(0, 1, 100) - X[:, :1]) / X[:, 1:]))
+    emu = Emulator(**ROUGH, n_components=12, output_bounds={"y": (0, None)})
+    mean = emu.fit(X, Y / Y.sum(axis=1, keepdims=True)).predict(X)
+    assert mean.min() == 0
+    assert_allclose(mean.sum(axis=1), 1, 1e-12)
+
+
+def test_a_row_outside_the_sample_can_break_a_law(monkeypatch):
+    monkeypatch.setattr(law_finding, "MOST_VALUES", 700)
+    X, Y = parts(3000)
+    assert Emulator(**ROUGH).fit(X, Y)._fit.model.coding.physics.laws
+    Y[1234, 2] += 0.5
+    with pytest.warns(BigemuWarning, match="A few rows break 1 linear law"):
+        assert Emulator(**ROUGH).fit(X, Y)._fit.model.coding.physics.laws is None
 
 
 def test_members_keep_their_bounds():
@@ -134,6 +162,7 @@ def test_an_unusable_row_stays_nan(emu):
         ({"y[0]": (np.nan, 1)}, "low below high"),
         ({"y[0]": ("0", 1)}, "low below high"),
         ({"y": (0, 1), "y[1]": (2, 3)}, r"leave no room for 'y\[1\]'"),
+        ({"y[3]": (0, 1e6)}, "did not"),
         ({"X[0]": (0, 1)}, r"'X\[0\]' is neither"),
         ({"lift": (0, 1)}, "lift"),
     ],

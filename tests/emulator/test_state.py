@@ -8,6 +8,7 @@ from dataclasses import replace
 import dask.array as da
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bigemu
@@ -17,6 +18,7 @@ from bigemu.maths.rollouts import RolloutJudge
 from bigemu.store.members import Members
 from bigemu.training import stages
 from bigemu.training.physics.stabiliser import STRENGTHS, Stabiliser, Trial
+from bigemu.updates.rollout_gate import compare_rollouts
 from tests.systems import DT, STATE, driven, reactions
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigemu.BigemuWarning")
@@ -112,8 +114,32 @@ def test_validate_measures_what_rollout_does(pendulum, tmp_path):
     assert_allclose(found["worst_errors"], errors.max(axis=0)[[1, 3, 10, 29]], 1e-6)
     left = pendulum.is_outside(paths[:, 1:].reshape(-1, 3)).reshape(21, -1).any(axis=1)
     assert found["share_outside"] == left.mean()
-    assert "rollouts are stable" in validation.verdict and "worst run" in repr(validation)
+    assert "follow the runs" in validation.verdict and "worst run" in repr(validation)
     assert json.loads(json.dumps(validation.to_dict()))["rollouts"] == found
+
+
+def test_training_runs_are_not_called_unseen(pendulum):
+    assert not validate(pendulum, *driven(100)).rollouts["are_unseen"]
+
+
+def test_a_signed_cell_beside_a_large_one_gets_no_floor():
+    X, after = driven(40)
+    state, after = (np.c_[v[:, :2], 1e5 + v[:, 0]] for v in (X, after))
+    variables = {"u": (("row", "c"), state), "v": (("row", "c"), after), "torque": ("row", X[:, 2])}
+    data = bigemu.open_data(xr.Dataset(variables), ["u", "torque"], "v", row_dims="row")
+    emu = Emulator(**KERNELS, state={"u": "v"}).fit(data)
+    assert_allclose(emu.predict(np.c_[state, X[:, 2]]), after, atol=0.05)
+
+
+def test_rollouts_go_on_beyond_the_runs_unless_something_never_settles(burner, pendulum):
+    assert (burner._fit.stability.later_steps, pendulum._fit.stability.later_steps) == (490, 0)
+    X, Y = reactions(40)
+    X, Y = np.c_[X, np.arange(len(X)) % 50 * DT], np.c_[Y, np.ones(len(X))]
+    clocked = Emulator(**KERNELS, state=STATE["state"] | {5: 4}, dt=DT).fit(X, Y)
+    assert clocked._fit.stability.later_steps == 0
+    late = replace(burner._fit, stability=replace(burner._fit.stability, n_later=9))
+    assert "diverged when continued" in late.notes()[-1]
+    assert "Continued to 490 steps" in compare_rollouts(burner._fit, late).objection
 
 
 @pytest.mark.parametrize("layout", ["in order", "one long run", "groups", "shuffled", "scattered"])
@@ -187,12 +213,16 @@ def test_updates_keep_judging_by_rollouts(tmp_path, monkeypatch):
 
 def test_a_refit_goes_on_from_the_network_and_its_pushes(tmp_path):
     for name, seed in (("first", 0), ("second", 1)):
-        np.savez(tmp_path / name, **dict(zip("Xy", reactions(100, seed=seed), strict=True)))
+        X, y = reactions(20 if seed else 300, seed=seed)
+        np.savez(tmp_path / name, X=X, y=y)
     emu = Emulator(effort=0.05, **STATE).fit(tmp_path / "first.npz")
-    strength = emu._fit.decisions.push_sizes.max()
-    report = emu.update(tmp_path / "second.npz", refit="always").update_report_
+    sizes = np.full(4, 0.03)
+    fitted = replace(emu._fit, decisions=replace(emu._fit.decisions, push_sizes=sizes))
+    emu._adopt(Members((fitted,)), emu._arguments)
+    report = emu.update(tmp_path / "second.npz", refit="always", force=True).update_report_
     assert report["status"] == "refitted" and not emu._fit.stability.n_diverged
-    assert emu._fit.decisions.push_sizes.max() >= 0.9 * strength
+    assert emu._fit.decisions.curve[0][0] == 0
+    assert_allclose(emu._fit.decisions.push_sizes, sizes, 0.1)
 
 
 @pytest.mark.parametrize("needed", range(len(STRENGTHS)))

@@ -56,6 +56,14 @@ def test_an_input_that_is_nearly_always_at_its_cap_hides_no_law():
     assert len(find_laws(np.c_[X, np.minimum(np.arange(3000), 3)], Y)) == 2
 
 
+@pytest.mark.parametrize("steepness", [15, 20, 30])
+@pytest.mark.parametrize("n_inputs", [3, 30])
+def test_a_total_and_its_dominant_part_make_no_law(steepness, n_inputs):
+    X = np.random.default_rng(0).uniform(size=(500, n_inputs if steepness < 30 else 3))
+    part = np.exp(steepness * X[:, 0])
+    assert find_laws(X, np.c_[part, part + 50 * (1.1 + np.sin(6 * X[:, 1]))]) is None
+
+
 def test_one_row_that_breaks_a_law_is_enough():
     X, Y = conserving(100_000)
     Y[777, 0] += 0.01

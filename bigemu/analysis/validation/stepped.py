@@ -1,5 +1,6 @@
 """The part of a validation that steps a model with a state, and grades its rollouts."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from bigemu.data.dataset import Dataset
@@ -23,7 +24,7 @@ class Stepped(NamedTuple):
     own: Stability | None
 
     @staticmethod
-    def of(fitted: Fitted, data: Dataset | None) -> "Stepped | None":
+    def of(fitted: Fitted, data: Dataset | None, are_unseen: bool = True) -> "Stepped | None":
         """Return the rollouts, which take a pass over any `data`, or None if there is no state."""
         if fitted.model.coding.physics.stepping is None:
             return None
@@ -32,6 +33,7 @@ class Stepped(NamedTuple):
         limit = min(_MOST_ROWS, _MOST_VALUES // len(fitted.schema.input_names))
         with numerical_work():
             runs = collect_runs(Runner(), data, RowEncoder.of(fitted), limit)
+            runs = runs and replace(runs, are_unseen=are_unseen)
             found = RolloutJudge(runs, fitted.tally.inputs).of_model(fitted.model) if runs else None
         return Stepped(found, fitted.stability)
 

@@ -70,8 +70,9 @@ class Validation:
         a state, another follows on its rollouts.
     rollouts : dict or None
         For a model with a state, if the rows form runs: "n_runs", "horizons" with the
-        "median_errors" and "worst_errors" there, "share_diverged", "share_outside" and
-        "law_drifts". The error of a rollout that has diverged is None.
+        "median_errors" and "worst_errors" there, "share_diverged", "share_outside",
+        "law_drifts", and the "later_steps" to which they went on with "share_diverged_later".
+        The error of a rollout that has diverged is None.
     """
 
     n_rows: int
@@ -227,7 +228,7 @@ def validate(emu: Emulator, X: Any = None, y: Any = None) -> Validation:
         remark = scorer.kept_rows.remark(scored.n_leaked, part.n_rows, data, fitted)
         parts.append(replace(part, _remark=remark))
     result = _joined(parts, Members(tuple(replace(f, tally=s.tally) for f, _, s in each)))
-    result = replace(result, _stepped=Stepped.of(members.fits[0], data))
+    result = replace(result, _stepped=Stepped.of(members.fits[0], data, not result._remark))
     if result._remark:
         warn(
             f"These figures flatter, since {result._remark}. Validate on runs that it has not "

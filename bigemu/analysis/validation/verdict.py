@@ -132,7 +132,7 @@ def _of_rollouts(stepped: Stepped) -> tuple[int, str]:
         return FAIR, stepped.doubt or ""
     limit = _ACCURACY[0][0]
     steps = text.count(int(found.horizons[-1]), "step")
-    words = f"Its rollouts are stable, and follow the runs for all {steps}."
+    words = f"Its rollouts follow the runs for all {steps}."
     if (lost := found.horizons[found.median_errors >= limit]).size:
         words = (
             f"Its rollouts stay bounded for {steps}, but their normalised error passes {limit} by "

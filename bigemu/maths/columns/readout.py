@@ -12,7 +12,7 @@ import numpy as np
 from bigemu.maths.columns.coding import Coding
 from bigemu.maths.columns.input_maps import InputTransform, Log, Power
 from bigemu.maths.columns.output_maps import LogOutput, OutputTransform
-from bigemu.maths.physics.bounds import Bounds, Frame
+from bigemu.maths.physics.bounds import LEAST_POSITIVE, Bounds, Frame
 
 
 @dataclass(frozen=True)
@@ -49,9 +49,11 @@ class Readout:
 
     @cached_property
     def bounds(self) -> Bounds:
-        """The bounds that hold in every row: the user's, and any floors that were found."""
+        """The bounds that hold in every row: the user's, floors, and those of a log scale."""
         low, high = self.coding.physics.bounds or Bounds.none(len(self.coding.live))
         floors = self.coding.transform.floors
+        for own, mask in self.coding.transform.maps if self.coding.physics.laws else ():
+            low = np.where(mask & isinstance(own, LogOutput), np.maximum(low, LEAST_POSITIVE), low)
         return Bounds(low if floors is None else np.maximum(low, floors), high)
 
     @cached_property

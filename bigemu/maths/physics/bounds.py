@@ -4,9 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# Training rows may pass a bound by this share of their variable's size, for a solver's rounding.
-# A larger share lets more real faults pass unremarked.
-ROUNDING_ROOM = 1e-5
+# The lower bound of a value on a log scale, which a correction for a law must leave positive.
+LEAST_POSITIVE = 1e-300
 
 
 class Bounds(NamedTuple):

@@ -46,6 +46,9 @@ class Laws:
     def residuals(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
         return Y[..., self.columns] @ self.of_outputs.T + self._given(X)
 
+    def largest_residuals(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        return np.abs(self.residuals(X, Y)).max(axis=0, initial=0)
+
     def kept_by(
         self, X: np.ndarray, Y: np.ndarray, leeway: np.ndarray, limits: Bounds
     ) -> tuple[np.ndarray, np.ndarray]:

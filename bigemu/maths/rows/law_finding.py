@@ -6,6 +6,7 @@ A law stands apart, below a gap that is far wider than any above it.
 
 import numpy as np
 from scipy.linalg import null_space, qr
+from scipy.stats import rankdata
 
 from bigemu.maths.basis import tiles
 from bigemu.maths.clusters import distinct, nearest
@@ -19,6 +20,11 @@ _MOST_LAWS, _MOST_SHARE = 16, 0.5
 # The limits on a law's root mean square residual and on its largest, in standard deviations of its
 # terms. Looser limits would take a close approximation for a law.
 _MOST_RESIDUAL, MOST_WORST_RESIDUAL = 1e-4, 1e-3
+# The limit for the total of a field's cells, which has no gap to vouch for it.
+_MOST_TOTAL_RESIDUAL = 1e-6
+# A residual may be over this share of its own row's terms in only this share of the rows, unless it
+# is as small as a solver's rounding can be. Looser limits let a law spoil small values.
+_MOST_OWN_SHARE, _SOLVER_ROUNDING = 0.01, 1e-8
 # The gap above the laws' singular values is at least this factor, and this many times any gap
 # before it. Lower factors mistake more smooth fields for laws.
 _LEAST_GAP, _GAP_CONTRAST = 100, 10
@@ -30,18 +36,24 @@ MOST_VALUES = 2**22
 # The most inputs of few levels that are tested for making laws by chance. Each costs a search.
 _MOST_SWEPT = 4
 # A law's residual is rounding, which differs between neighbouring rows. An equation whose residuals
-# are correlated by this much is a smooth approximation, unless they are below _EXACT. More rows lie
-# closer together, and take longer to search.
-_ALIKE, _EXACT, _NEIGHBOUR_ROWS = 0.5, 1e-9, 2048
+# are correlated by this much is a smooth approximation, unless they are a solver's rounding. More
+# rows lie closer together, and take longer to search.
+_ALIKE, _NEIGHBOUR_ROWS = 0.5, 2048
 # Directions in which the inputs vary less than this are constraints on them, and explain nothing.
 _INPUT_RANK = 1e-9
 
 
-def find_laws(X: np.ndarray, Y: np.ndarray, rounding: np.ndarray | float = 0.0) -> Laws | None:
+def find_laws(
+    X: np.ndarray,
+    Y: np.ndarray,
+    rounding: np.ndarray | float = 0.0,
+    variables: np.ndarray | None = None,
+) -> Laws | None:
     """Return the laws that these rows obey, or None.
 
     `rounding` is the error with which each output is known, if that is more than its own last
-    digit. An output that is constant, or NaN, takes no part.
+    digit. An output that is constant, or NaN, takes no part. `variables` numbers the variable that
+    each output is a cell of.
     """
     p = X.shape[1]
     spread = Y.std(axis=0)
@@ -53,7 +65,11 @@ def find_laws(X: np.ndarray, Y: np.ndarray, rounding: np.ndarray | float = 0.0) 
     U = (X - X.mean(axis=0)) / x_scale
     V = (Y[:, columns] - Y[:, columns].mean(axis=0)) / scale
     found = _standardised_laws(U, V)
-    if not len(found) or _rest_on_few_levels(U, V, len(found)):
+    if len(found) and _rest_on_few_levels(U, V, len(found)):
+        return None
+    if not len(found) and variables is not None:
+        found = _totals(U, V, scale, variables[columns])
+    if not len(found):
         return None
     residuals = np.hstack([U, V]) @ found.T
     typical = residuals.std(axis=0) + 1e-16
@@ -66,8 +82,11 @@ def find_laws(X: np.ndarray, Y: np.ndarray, rounding: np.ndarray | float = 0.0) 
     reach = np.abs(totals + constants).max(axis=0)
     used = of_outputs.any(axis=0)
     laws = Laws(columns[used], of_outputs[:, used], of_inputs, constants, reach)
-    is_smooth = (typical > _EXACT) & _are_alike_at_neighbours(V, residuals)
-    return laws.only((reach < MOST_WORST_RESIDUAL) & ~is_smooth)
+    is_smooth = (typical > _SOLVER_ROUNDING) & _are_alike_at_neighbours(
+        np.hstack([U, V]), residuals
+    )
+    is_coarse = _miss_small_rows(laws, X, Y, np.broadcast_to(rounding, Y.shape[1]))
+    return laws.only((reach < MOST_WORST_RESIDUAL) & ~is_smooth & ~is_coarse)
 
 
 def _standardised_laws(U: np.ndarray, V: np.ndarray) -> np.ndarray:
@@ -102,6 +121,25 @@ def _standardised_laws(U: np.ndarray, V: np.ndarray) -> np.ndarray:
     return np.vstack([laws, np.hstack([-joint @ slopes.T, joint])])
 
 
+def _totals(U: np.ndarray, V: np.ndarray, scale: np.ndarray, variables: np.ndarray) -> np.ndarray:
+    """Return a law (p + k) for each variable whose cells have a total that the inputs fix.
+
+    That is the one law which needs no gap, and so can be told from the smoothness of a field.
+    """
+    numbers, counts = np.unique(variables, return_counts=True)
+    found = []
+    for number in numbers[counts > 1][:_MOST_LAWS]:
+        weights = scale * (variables == number) / np.linalg.norm(scale[variables == number])
+        total = V @ weights
+        slopes = np.zeros(U.shape[1])
+        if total.std() > _MOST_TOTAL_RESIDUAL:
+            slopes = np.linalg.lstsq(U, total, rcond=_INPUT_RANK)[0]
+        needed = _ROWS_PER_TERM * (1 + np.count_nonzero(slopes)) + _SPARE_ROWS
+        if (total - U @ slopes).std() < _MOST_TOTAL_RESIDUAL and len(distinct(V, needed)) == needed:
+            found.append(np.r_[-slopes, weights])
+    return np.array(found)
+
+
 def _null_directions(R: np.ndarray, most: int) -> np.ndarray:
     """Return the right singular vectors that lie below an outstanding gap, if they are few."""
     _, singular, directions = np.linalg.svd(R, full_matrices=False)
@@ -123,12 +161,27 @@ def _reduced(laws: np.ndarray) -> np.ndarray:
     return laws / np.linalg.norm(laws, axis=1, keepdims=True)
 
 
+def _miss_small_rows(laws: Laws, X: np.ndarray, Y: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+    """Return, for each equation, whether it fails in the rows whose own terms are small.
+
+    Where outputs span decades, the largest rows alone set the standard deviations.
+    """
+    sizes = np.abs(laws.of_outputs)
+    terms = np.abs(Y[:, laws.columns]) @ sizes.T + np.abs(X) @ np.abs(laws.of_inputs).T
+    allowed = _MOST_OWN_SHARE * (terms + np.abs(laws.constants))
+    # A change has the rounding of what it is a change in. An output of one sign is seldom a change.
+    is_signed = (Y.min(axis=0) <= 0) & (Y.max(axis=0) >= 0)
+    allowed += _SOLVER_ROUNDING * (sizes @ is_signed[laws.columns] > 0)
+    misses = np.abs(laws.residuals(X, Y)) > allowed + 4 * sizes @ rounding[laws.columns]
+    return misses.mean(axis=0) > _MOST_OWN_SHARE
+
+
 def _are_alike_at_neighbours(V: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    """Return, for each equation, whether rows with nearly the same outputs have like residuals."""
+    """Return, for each equation, whether rows with nearly the same values V have like residuals."""
     rows = np.sort(np.unique(V[:_NEIGHBOUR_ROWS], axis=0, return_index=True)[1])
-    first, second = rows[::2], rows[1::2]
-    own = residuals[first]
-    others = residuals[second[nearest(V[first], V[second])[0]]]
+    ranks = rankdata(V[rows], axis=0) / len(rows)
+    own = residuals[rows[::2]]
+    others = residuals[rows[1::2][nearest(ranks[::2], ranks[1::2])[0]]]
     return (own * others).sum(axis=0) > _ALIKE * (own * own + others * others).sum(axis=0) / 2
 
 

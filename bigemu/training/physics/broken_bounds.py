@@ -9,7 +9,7 @@ from bigemu.data.blocks import Block, Rows
 from bigemu.data.dataset import Dataset
 from bigemu.data.schema import Quantity, Schema
 from bigemu.errors import InputError
-from bigemu.maths.physics.bounds import ROUNDING_ROOM, Bounds
+from bigemu.maths.physics.bounds import Bounds
 from bigemu.maths.physics.rules import Physics
 from bigemu.maths.rows.tally import Tally
 from bigemu.runtime.passes import Runner
@@ -18,6 +18,10 @@ from bigemu.text import count
 from bigemu.training.ledger.segments import spans_of
 from bigemu.training.row_encoder import RowEncoder
 
+# A row may pass a bound by the first share of its column's size. A solver's absolute tolerance is
+# the same for all the cells of a variable, and may be the second share of the largest. Larger
+# shares let more real faults pass unremarked.
+_ROUNDING_SHARE, _TOLERANCE_SHARE = 1e-5, 1e-12
 # The most rows that the error names. More are more informative, and harder to read.
 _NAMED_ROWS = 5
 
@@ -44,9 +48,8 @@ def check_bounds(data: Dataset, encoder: RowEncoder, tally: Tally, live: np.ndar
     ends = np.hstack([[side.low, side.high] for side in (tally.inputs, tally.outputs)])
     ends[:, len(schema.input_names) :][:, ~live] = np.nan
     given = _of_all_columns(physics, schema)
-    limits = np.where(np.isfinite(given), np.abs(given), 0)
-    sizes = np.nan_to_num(np.vstack([np.abs(ends), limits])).max(axis=0)
-    room = ROUNDING_ROOM * largest_by_variable(schema.inputs + schema.outputs, sizes)
+    sizes = np.nan_to_num(np.abs(ends)).max(axis=0)
+    room = rounding_room(schema.inputs + schema.outputs, sizes, _ROUNDING_SHARE)
     allowed = Bounds(given.low - room, given.high + room)
     if not allowed.are_broken_by(ends).any():
         return
@@ -56,11 +59,12 @@ def check_bounds(data: Dataset, encoder: RowEncoder, tally: Tally, live: np.ndar
     raise error
 
 
-def largest_by_variable(quantities: tuple[Quantity, ...], sizes: np.ndarray) -> np.ndarray:
-    """Return each column's size, or the largest of its variable's if that has named dimensions."""
+def rounding_room(quantities: tuple[Quantity, ...], sizes: np.ndarray, share: float) -> np.ndarray:
+    """Return how far a solver may be off in each column: a share of its size, or a tolerance."""
     starts = np.cumsum([quantity.size for quantity in quantities])[:-1]
-    pairs = zip(quantities, np.split(sizes, starts), strict=True)
-    return np.concatenate([np.full_like(own, own.max()) if q.dims else own for q, own in pairs])
+    largest = np.concatenate([np.full_like(own, own.max()) for own in np.split(sizes, starts)])
+    has_dims = np.repeat([bool(q.dims) for q in quantities], [q.size for q in quantities])
+    return np.maximum(share * sizes, _TOLERANCE_SHARE * largest * has_dims)
 
 
 def _of_all_columns(physics: Physics, schema: Schema) -> Bounds:

@@ -27,9 +27,6 @@ Mean = Callable[[np.ndarray], np.ndarray]  # from coordinates to modelled output
 # and each that is tried costs a short training.
 STRENGTHS, _FIRST = (0.0, 0.008, 0.03, 0.12, 0.5, 2.0), 2
 USUAL_STRENGTH = STRENGTHS[_FIRST]
-# A rollout that judges a strength goes on for this many times the steps of the runs, but for no
-# more than about so many steps. Longer ones show a slower instability, and take longer.
-_LONGER, _MOST_STEPS = 10, 2000
 # With no runs to judge by, the pushes may raise the error of one step by this factor. A higher one
 # buys more stability that nothing can confirm.
 _MOST_LOSS = 2.0
@@ -94,8 +91,7 @@ class Stabiliser:
         error = float(np.sqrt(squares.mean()))
         if self.judge is None:
             return Trial(strength, model, error, None)
-        longer = int(np.clip(_MOST_STEPS // self.judge.runs.lengths.max(), 1, _LONGER))
-        found = self.judge(replace(self.readout, squared_errors=squares), mean, longer=longer)
+        found = self.judge(replace(self.readout, squared_errors=squares), mean)
         return Trial(strength, model, error, found)
 
     def prefers(self, mean: Mean, other: Mean) -> bool:
