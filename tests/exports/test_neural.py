@@ -43,7 +43,7 @@ def test_a_column_network_of_any_shape(shape, library, tmp_path):
     assert_exports_agree(built.column_model(*shape), library, tmp_path)
 
 
-@pytest.mark.parametrize(("width", "rows"), [(5, 6), (17, 7), (17, 11), (40, 29)])
+@pytest.mark.parametrize(("width", "rows"), [(5, 6), (17, 7), (17, 11), (40, 29), (131, 1)])
 def test_a_dense_network_of_any_width(width, rows, library, tmp_path):
     assert_exports_agree(built.dense_model(2, 3, width, 3), library, tmp_path, rows)
 

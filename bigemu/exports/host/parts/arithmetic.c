@@ -173,6 +173,22 @@ static void multiply_row(const Real *restrict in, size_t below, const Real *rest
         add_reals(out, in[i], layer, width);
 }
 
+/* The same, for weights in single precision. Reading them is what limits a wide network's speed. */
+static void multiply_row_by_singles(const Real *restrict in, size_t below,
+                                    const float *restrict layer, size_t width, Real *restrict out)
+{
+    size_t i = 0;
+    for (size_t j = 0; j < width; j++)
+        out[j] = layer[below * width + j];
+    for (; i + 4 <= below; i += 4, layer += 4 * width)
+        for (size_t j = 0; j < width; j++)
+            out[j] += in[i] * layer[j] + in[i + 1] * layer[width + j]
+                + in[i + 2] * layer[2 * width + j] + in[i + 3] * layer[3 * width + j];
+    for (; i < below; i++, layer += width)
+        for (size_t j = 0; j < width; j++)
+            out[j] += in[i] * layer[j];
+}
+
 /* Sets out (n × width) to in (n × below) · layer, plus the bias in the layer's last row. A block
  * that would cross an edge is moved back, and computes some values again. */
 static void multiply(size_t n, const Real *in, size_t below, const Real *layer, size_t width,

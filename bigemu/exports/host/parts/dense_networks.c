@@ -1,6 +1,7 @@
 /* ---- Neural networks. Layers are residual: each adds its activations to those below. ---- */
 
 #define HALF ((Real)0.5)
+#define LARGE_WIDTH 128 /* beyond this, a network's weights in double overflow a core's cache */
 
 /* Adds the activations of n sums to `hidden`. `slopes`, if given, gets their derivatives. */
 static void add_activations(size_t n, const Real *restrict sums, Real *restrict hidden,
@@ -28,7 +29,12 @@ static void run_dense(const Dense *dense, size_t n, const double *in, Real *hidd
                 (Real)((in[row * below + i] - dense->origin[i]) * dense->scale[i]);
     memset(hidden, 0, n * width * sizeof(Real));
     for (size_t depth = 0; depth < dense->depth; depth++) {
-        multiply(n, depth ? hidden : scaled, below, layer, width, sums);
+        const Real *from = depth ? hidden : scaled;
+        if (n == 1 && dense->singles && width > LARGE_WIDTH)
+            multiply_row_by_singles(from, below, dense->singles + (layer - dense->layers), width,
+                                    sums);
+        else
+            multiply(n, from, below, layer, width, sums);
         add_activations(n * width, sums, hidden, slopes ? slopes + depth * width : NULL);
         layer += (below + 1) * width;
         below = width;

@@ -48,6 +48,7 @@ typedef struct { /* the hidden layers of a neural network */
     size_t width, depth, n_inputs;
     const double *origin, *scale;
     const Real *layers; /* each has a row for each unit below it, and then the bias */
+    const float *singles; /* the same, if the file holds them so. One row reads half the bytes. */
 } Dense;
 
 typedef struct { /* a residual block of a column network; each layer ends in a row for its bias */

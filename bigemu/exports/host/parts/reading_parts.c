@@ -61,7 +61,10 @@ static void read_dense(Reader *in, Dense *dense, size_t n_inputs)
     dense->origin = take(in, n_inputs, 1);
     dense->scale = take(in, n_inputs, 1);
     size_t rows = n_inputs + 1 + (dense->depth - 1) * (dense->width + 1);
+    const uint64_t *flag = in->at;
     dense->layers = read_weights(in, rows, dense->width);
+    if (!in->fault && in->version >= 2 && *flag && sizeof(Real) > sizeof(float))
+        dense->singles = (const float *)(flag + 1);
     in->widest = fmax(in->widest, (double)dense->width);
 }
 
