@@ -49,7 +49,7 @@ class Stability:
     def rank(self) -> tuple[int, float]:
         """A key by which the better of two models is the lesser."""
         # A later divergence counts for less, since no true run shows what should happen there.
-        return self.n_diverged, self.typical_error * (1 + 10 * (self.n_later / self.n_runs) ** 0.5)
+        return self.n_diverged, self.typical_error * (1 + 4 * (self.n_later / self.n_runs) ** 0.5)
 
 
 class RolloutJudge(NamedTuple):

@@ -66,11 +66,6 @@ def name_of(exponent: float) -> str:
     return f"power 1/{1 / exponent:g}"
 
 
-def knee_for(small: float, large: float) -> float:
-    """Return a knee near the small values, rounded so as not to hang on their last digits."""
-    return float(f"{max(small, _LEAST_KNEE * large):.2g}")
-
-
 def evening_power(values: np.ndarray) -> SoftPower | None:
     """Return the soft power that spreads these values most evenly, or None if they need none.
 
@@ -82,7 +77,8 @@ def evening_power(values: np.ndarray) -> SoftPower | None:
     if len(sizes) < _FEWEST_VALUES or not np.ptp(sizes):
         return None
     small, large = np.quantile(sizes, [_KNEE_QUANTILE, 1 - _KNEE_QUANTILE])
-    knee = knee_for(small, large)
+    # The knee is rounded, so that the map does not hang on the last digits of the data.
+    knee = float(f"{max(small, _LEAST_KNEE * large):.2g}")
     offered = [None, *(SoftPower(exponent, knee) for exponent in EXPONENTS)]
     mapped = [x / sizes.max() if power is None else power.forward(x) for power in offered]
     ascending = np.sort(x)

@@ -11,7 +11,7 @@ from bigemu.data.dataset import Dataset
 from bigemu.data.schema import Schema
 from bigemu.errors import InputError, warn
 from bigemu.maths.columns.input_maps import InputTransform
-from bigemu.maths.columns.powers import SoftPower, knee_for
+from bigemu.maths.columns.powers import SoftPower, evening_power
 from bigemu.maths.columns.readout import Readout
 from bigemu.maths.physics.laws import Laws
 from bigemu.maths.physics.rules import Physics
@@ -31,12 +31,9 @@ from bigemu.training.survey import Survey
 # A state counts as never negative if it falls below zero by under this share of its largest value.
 # A stiff solver leaves a trace species that far off. A larger share floors more signed variables.
 _UNDERSHOOT = 1e-3
-# The exponent of a state's soft power. A milder map hides the traces from which a run grows, and a
-# stronger one makes the first step away from zero dwarf all the others.
-_EXPONENT = 1 / 4
-# A state spans decades if this quantile of its positive values is under this share of its large
-# ones. That quantile is then the knee. Looser limits bend states that merely come near zero.
-_KNEE_QUANTILE, _DECADES = 0.005, 1e-3
+# The lowest exponent of a state's soft power. A stronger map would make the first step away from
+# zero dwarf all the others.
+_LEAST_EXPONENT = 1 / 4
 
 
 def with_findings(encoder: RowEncoder, survey: Survey, settings: Settings) -> RowEncoder:
@@ -98,7 +95,7 @@ def still_obeyed(encoder: RowEncoder, survey: Survey) -> Physics:
 
 
 def with_state_maps(encoder: RowEncoder, survey: Survey) -> tuple[RowEncoder, Survey]:
-    """Give a root to each state that spans decades above zero, and convert the survey.
+    """Give a soft power to each skewed state that is never negative, and convert the survey.
 
     No trial decides. The error of one step hardly sees the small values from which a run grows.
     """
@@ -110,7 +107,8 @@ def with_state_maps(encoder: RowEncoder, survey: Survey) -> tuple[RowEncoder, Su
     is_free &= _are_never_negative(encoder, survey)[transform.sources]
     chosen: dict[int, SoftPower] = {}
     for cells in alike_cells(input_variables(encoder.schema, transform), is_free):
-        if power := _root_for(survey.sample.kept.X[: 2**13, cells]):
+        if power := evening_power(np.maximum(survey.sample.kept.X[: 2**13, cells], 0)):
+            power = power._replace(exponent=max(power.exponent, _LEAST_EXPONENT))
             chosen |= dict.fromkeys(transform.sources[cells].tolist(), power)
     encoder = replace(encoder, transform=transform.with_powers(chosen))
     sample, held = (
@@ -119,13 +117,6 @@ def with_state_maps(encoder: RowEncoder, survey: Survey) -> tuple[RowEncoder, Su
     )
     head = encoder.transform.from_declared(survey.head.copy())
     return encoder, replace(survey, sample=sample, held=held, head=head)
-
-
-def _root_for(values: np.ndarray) -> SoftPower | None:
-    if not (values > 0).any():
-        return None
-    small, large = np.quantile(values[values > 0], [_KNEE_QUANTILE, 1 - _KNEE_QUANTILE])
-    return SoftPower(_EXPONENT, knee_for(small, large)) if small < _DECADES * large else None
 
 
 def _converted(rows: HashedRows, source: Readout, target: Readout) -> HashedRows:
