@@ -252,7 +252,8 @@ def _network(out: _Words, network: FlatNetwork) -> None:
 def _region(out: _Words, model: Model) -> None:
     region = model.region
     _points(out, region.metric, region.cells)
-    out.real(region.radii, *region.box)
+    out.weights(region.radii)
+    out.real(*region.box)
     terms, coefficients, reach = parts.equations_of(model)
     _polynomial(out, terms)
     out.whole(len(reach))

@@ -29,8 +29,10 @@ def write_store(path, table, chunk):
 
 def test_every_argument_has_a_flag():
     arguments = {*bigemu.Emulator().get_params(), *inspect.signature(bigemu.open_data).parameters}
+    values = {"unwritten": "keep", "storage_options": "k=v", "periodic": "a=1"}
+    values |= {"output_bounds": "u=0:1", "state": "a=u"}
     for name in arguments - {"source"}:
-        value = {"unwritten": "keep", "storage_options": "k=v", "periodic": "a=1"}.get(name, "1")
+        value = values.get(name, "1")
         args = build_parser().parse_args(["fit", "d", f"--{name.replace('_', '-')}", value])
         assert getattr(args, name) is not None
 

@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from distributed import Client
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bigemu
@@ -169,6 +170,34 @@ def test_the_chunks_do_not_change_the_model():
         for rows in (len(X), 77)
     )
     assert_allclose(whole.predict(X), chunked.predict(X), atol=1e-6)
+
+
+@pytest.mark.long
+def test_workers_and_a_checkpoint_give_the_same_model(cluster_address, tmp_path, monkeypatch):
+    np.savez(tmp_path / "runs", **dict(zip("Xy", reactions(100), strict=True)))
+
+    def fitted(**options):
+        return Emulator(effort=0.03, **STATE).fit(tmp_path / "runs.npz", **options)
+
+    def stop(*_, **__):
+        raise KeyboardInterrupt
+
+    with Client(cluster_address):
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(stages, "sum_held_out_groups", stop)
+            fitted(checkpoint=tmp_path / "kept")
+        resumed = fitted(checkpoint=tmp_path / "kept")
+    X = reactions(5, seed=1)[0]
+    assert_allclose(resumed.predict(X), fitted().predict(X), atol=1e-5)
+
+
+def test_the_analyses_see_the_outputs_that_predict_gives(pendulum):
+    indices = bigemu.sobol(pendulum).total_order
+    assert indices["X[0]"][0] > 0.8 and indices["X[1]"][1] > 0.6
+    truth = np.array([[0.3, -0.2, 0.1]])
+    observed = pendulum.predict(truth)[0]
+    samples = bigemu.calibrate(pendulum, observed, 0.01, bounds={2: 0.1}, n_samples=500).samples
+    assert_allclose(samples.mean(axis=0), truth[0], atol=0.01)
 
 
 def unstable(fitted):

@@ -2,6 +2,7 @@
 
 import struct
 import zlib
+from dataclasses import replace
 
 import numpy as np
 import onnxruntime
@@ -12,6 +13,7 @@ import bigemu
 from bigemu.errors import InputError
 from bigemu.exports import exporting
 from bigemu.exports.exporting import source_of
+from bigemu.maths.uncertainty.region import Region
 from tests.exports import built, host
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigemu.BigemuWarning")
@@ -62,6 +64,11 @@ def test_products_without_wide_vectors(flags, tmp_path, monkeypatch):
 
 def test_a_wide_model_takes_under_a_megabyte_without_its_std(library, tmp_path):
     emu = built.with_powers(built.dense_model(18, 256, 160, 6), range(18), range(256))
+    model = emu._fit.model
+    Z = np.random.default_rng(0).normal(size=(25_000, 18))
+    region = Region.create(model.region.metric, Z, Z.min(axis=0), Z.max(axis=0), len(Z))
+    coding = replace(model.coding, transform=model.coding.transform.with_floors(np.full(256, -1e9)))
+    emu = built.with_model(emu, region=region, coding=coding)
     assert_exports_agree(emu, library, tmp_path)
     for name in ("c/model.bin", "m.onnx"):
         assert (tmp_path / name).stat().st_size < 10**6

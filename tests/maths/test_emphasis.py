@@ -22,7 +22,7 @@ def encoded(transform, Y):
 
 def test_a_row_is_weighed_by_what_a_small_error_costs_in_the_users_units():
     coding, N = encoded(ROOTED, Y)
-    costs = np.square(coding.decode(N + 1e-6) - coding.decode(N))[:, 0]
+    costs = np.square(ROOTED.inverse(coding.mapped(N + 1e-6)) - Y)[:, 0]
     shares = (np.minimum(costs / costs.mean(), 64) + 2) / 3  # the other two count evenly
     keys = np.arange(len(Y), dtype=np.uint64)
     scaling = Scaling.of(Y, coding.importance, emphasis=Emphasis.of(coding, N))

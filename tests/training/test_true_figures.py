@@ -72,7 +72,7 @@ def test_a_classical_method_uses_every_row_either_way(monkeypatch, is_harmless):
 @pytest.mark.long
 def test_silenced_kernels_stay_silent_in_later_solves(monkeypatch, tmp_path):
     monkeypatch.setattr(refinement, "fits_only_noise", lambda *_: True)
-    monkeypatch.setattr("bigemu.training.stages.learn_trend", lambda *_: Learning())
+    monkeypatch.setattr("bigemu.training.stages.learn_trend", lambda *_, **__: Learning())
     rng = np.random.default_rng(0)
     X = rng.random((3000, 2))
     y = 0.1 * np.sin(5 * X[:, 0]) + rng.standard_normal(3000)

@@ -12,7 +12,10 @@ from bigemu import Emulator
 from bigemu.analysis.inverse.likelihoods import Likelihood
 from bigemu.analysis.inverse.observations import Observations
 from bigemu.cli import main, model_facts
-from bigemu.maths.columns.output_maps import OutputTransform
+from bigemu.maths.columns.coding import Coding
+from bigemu.maths.columns.input_maps import InputTransform
+from bigemu.maths.columns.output_maps import Normal, OutputTransform
+from bigemu.maths.columns.readout import Readout
 from bigemu.maths.uncertainty.predictive import Predictive
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigemu.BigemuWarning")
@@ -240,7 +243,9 @@ def test_calibration_allows_for_noisy_cells_near_zero_in_a_mapped_field():
 def test_a_floor_does_not_change_the_spread_that_a_likelihood_sees():
     transform = OutputTransform(1).with_floors(np.zeros(1))
     location = np.array([[-0.3], [-0.002], [0.2]])
-    predictive = Predictive(location, np.full((3, 1), 0.01), transform, lambda level: 2.0)
+    coding = Coding(transform, np.ones(1, bool), np.zeros(1), np.ones(1))
+    moments = Normal(location, np.full((3, 1), 0.01))
+    predictive = Predictive.of(Readout(InputTransform(1), coding), location, moments, lambda _: 2.0)
     for y in (0.0, -0.0021):
         np.testing.assert_allclose(predictive.std_towards(np.array([y])), 0.1)
     np.testing.assert_allclose(predictive.z_scores(np.zeros((3, 1)))[:, 0], [0, 0, -2])

@@ -135,7 +135,9 @@ class Scorer:
         mean = predicted.mean
         w = hashed.weights
         squares = np.square(Y - mean)
-        z = np.abs(predicted.z_scores(Y))
+        # Every interval holds what lies between its centre and a mean that the laws have moved.
+        least = predicted.interval(0)
+        z = np.abs(predicted.z_scores(Y)) * ((least.lower > Y) | (least.upper < Y))
         intervals = [predicted.interval(level) for level in LEVELS]
         labels, _ = nearest(self.model.region.metric(hashed.X), self.regions)
         count = len(self.regions)

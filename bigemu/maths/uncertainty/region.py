@@ -43,8 +43,7 @@ class Region:
         """Return the region of `n_rows` rows with these ranges, of which X is a sample."""
         count = int(np.clip(len(X) // _ROWS_PER_CELL, min(len(X), 8), _MOST_CELLS))
         Z = metric(X[: _ROWS_PER_CELL * _MOST_CELLS])
-        # Rounded to single precision, in which an export holds them in half the room.
-        cells = cluster_means(Z, lloyd(Z, count, iterations=4)).astype(np.float32).astype(float)
+        cells = _in_single(cluster_means(Z, lloyd(Z, count, iterations=4)))
         region = Region(metric, cells, radii=np.zeros(len(cells)), low=low, high=high, n_rows=0)
         region = region.grown(X, low, high, n_rows)
         # A cell of few rows understates its radius. So it gets at least that of a typical cell, and
@@ -52,7 +51,7 @@ class Region:
         apart = Distances(cells)(cells) + np.diag(np.full(len(cells), np.inf))
         spacing = apart.min(axis=1) if len(cells) > 1 else np.zeros(1)
         least = np.maximum(np.median(region.radii), np.minimum(spacing, 4 * np.median(spacing)) / 2)
-        return replace(region, radii=np.maximum(region.radii, least) + 1e-12)
+        return replace(region, radii=_in_single(np.maximum(region.radii, least) + 1e-12))
 
     def grown(self, X: np.ndarray, low: np.ndarray, high: np.ndarray, n_rows: int) -> "Region":
         """Return the region extended by `n_rows` rows with these ranges, of which X is a sample."""
@@ -61,7 +60,9 @@ class Region:
         np.maximum.at(radii, labels, squared)
         low = np.minimum(self.low, low)
         high = np.maximum(self.high, high)
-        grown = replace(self, radii=radii, low=low, high=high, n_rows=self.n_rows + n_rows)
+        grown = replace(
+            self, radii=_in_single(radii), low=low, high=high, n_rows=self.n_rows + n_rows
+        )
         if self.constraints is None:
             return grown
         return replace(grown, constraints=self.constraints.grown(X))
@@ -98,3 +99,8 @@ class Region:
         if self.constraints is not None:
             beyond = np.maximum(beyond, self.constraints.beyond(X))
         return np.minimum(np.maximum(beyond, 0), 1)
+
+
+def _in_single(values: np.ndarray) -> np.ndarray:
+    """Round to single precision, in which an export holds the values in half the room."""
+    return np.where(np.abs(values) < 1e38, np.clip(values, -1e38, 1e38).astype(np.float32), values)

@@ -173,7 +173,7 @@ static void read_region(Reader *in, Region *region)
 {
     size_t w = in->model->w;
     read_points(in, &region->cells);
-    region->radii = take(in, region->cells.count, 1);
+    region->radii = read_doubles(in, region->cells.count, 1, in->version >= 3 && read_flag(in));
     region->middle = take(in, w, 1);
     region->half = take(in, w, 1);
     region->ramp = take(in, w, 1);
