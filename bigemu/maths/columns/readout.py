@@ -71,12 +71,10 @@ class Readout:
         return np.sqrt(self.coding.variance(squares + 1e-32)) / self.units
 
     def frame(self, X: np.ndarray) -> Frame:
-        shape = (len(X), len(self.units))
+        shared = self._shared_frame
         if (stepping := self.coding.physics.stepping) is None:
-            return Frame.of(shape, 0.0, 1.0, *self.bounds)
-        frame = Frame._make(np.zeros((4, *shape)))
-        frame.unit[:] = self.units
-        frame.low[:], frame.high[:] = self.bounds
+            return Frame._make(np.broadcast_to(shared, (4, len(X), shared.shape[2])))
+        frame = Frame._make(shared.repeat(len(X), axis=1))
         own = stepping.outputs
         state = X[:, stepping.inputs]
         if stepping.dt is not None:
@@ -175,6 +173,11 @@ class Readout:
         found = holding(is_held, kept, found)
         found[:, own] = laws.corrected_slopes(found[:, own], leeway)
         return found
+
+    @cached_property
+    def _shared_frame(self) -> np.ndarray:
+        """The fields (4, 1, k) of the frame that every row has, before any state moves it."""
+        return np.array([0 * self.units, self.units, *self.bounds])[:, None]
 
     def _inputs_at(self, Z: np.ndarray) -> np.ndarray:
         return self.inputs.inverse(Z) if self.coding.physics.reads_inputs else Z

@@ -47,11 +47,6 @@ class Frame(NamedTuple):
     low: np.ndarray
     high: np.ndarray
 
-    @staticmethod
-    def of(shape: tuple[int, ...], *parts: Any) -> "Frame":
-        """Return the frame of these fields, which may be the same for all rows or outputs."""
-        return Frame._make(np.broadcast_to(part, shape) for part in parts)
-
     @property
     def limits(self) -> Bounds:
         return Bounds(self.low, self.high)
