@@ -134,7 +134,7 @@ def _totals(U: np.ndarray, V: np.ndarray, scale: np.ndarray, variables: np.ndarr
         slopes = np.zeros(U.shape[1])
         if total.std() > _MOST_TOTAL_RESIDUAL:
             slopes = np.linalg.lstsq(U, total, rcond=_INPUT_RANK)[0]
-        needed = _ROWS_PER_TERM * (1 + np.count_nonzero(slopes)) + _SPARE_ROWS
+        needed = _ROWS_PER_TERM * (1 + int(np.count_nonzero(slopes))) + _SPARE_ROWS
         if (total - U @ slopes).std() < _MOST_TOTAL_RESIDUAL and len(distinct(V, needed)) == needed:
             found.append(np.r_[-slopes, weights])
     return np.array(found)
