@@ -1,18 +1,11 @@
 /* calls MODEL POINTS ROWS: the seconds that a row takes, one at a time and all at once, for the
  * mean and then for the mean and the std. POINTS holds raw doubles. */
-#define _POSIX_C_SOURCE 199309L
+#include "clock.h"
+
 #include "bigemu.h"
 
 #include <stdio.h>
 #include <stdlib.h>
-#include <time.h>
-
-static double now(void)
-{
-    struct timespec t;
-    clock_gettime(CLOCK_MONOTONIC, &t);
-    return t.tv_sec + 1e-9 * t.tv_nsec;
-}
 
 int main(int argc, char **argv)
 {

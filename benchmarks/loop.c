@@ -1,19 +1,12 @@
 /* loop MODEL STARTS N STEPS PATHS: steps N reactors, one at a time, as a host would. The second
  * input is the pressure, and the outputs are the changes in the others. STARTS and PATHS hold raw
  * doubles. Prints the seconds of a step, and those of one call of bigemu_is_outside. */
-#define _POSIX_C_SOURCE 199309L
+#include "clock.h"
+
 #include "bigemu.h"
 
 #include <stdio.h>
 #include <stdlib.h>
-#include <time.h>
-
-static double now(void)
-{
-    struct timespec t;
-    clock_gettime(CLOCK_MONOTONIC, &t);
-    return t.tv_sec + 1e-9 * t.tv_nsec;
-}
 
 int main(int argc, char **argv)
 {
