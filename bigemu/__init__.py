@@ -6,7 +6,7 @@ The names in ``__all__`` are the public interface; every submodule is private.
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 # Resolved on first use, so that `bigemu --help` imports neither NumPy nor Dask.
 # Type checkers and editors read the same names from __init__.pyi.
@@ -16,6 +16,7 @@ _HOMES = {
     "Emulator": "emulator",
     "Kernel": "maths.kernels",
     "calibrate": "analysis.inverse.posterior",
+    "explore": "analysis.exploring.loop",
     "export": "exports.exporting",
     "history_match": "analysis.inverse.matching",
     "UpdateRejectedError": "updates.report",

@@ -1,4 +1,5 @@
 from bigemu.analysis.design import suggest
+from bigemu.analysis.exploring.loop import explore
 from bigemu.analysis.inverse.matching import history_match
 from bigemu.analysis.inverse.posterior import calibrate
 from bigemu.analysis.optimum import optimize
@@ -21,6 +22,7 @@ __all__ = [
     "Kernel",
     "UpdateRejectedError",
     "calibrate",
+    "explore",
     "export",
     "history_match",
     "load",

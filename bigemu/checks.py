@@ -14,6 +14,7 @@ from bigemu.data.results import as_matrix
 from bigemu.data.schema import Schema
 from bigemu.data.selection.categories import holds_text
 from bigemu.errors import InputError
+from bigemu.fidelity_checks import cheap_fit, inherited_transforms
 from bigemu.maths.columns import components
 from bigemu.maths.columns.input_maps import Categorical, InputMap, InputTransform, Periodic
 from bigemu.maths.columns.output_maps import OutputTransform
@@ -31,6 +32,7 @@ from bigemu.maths.settings import ColumnTransforms, Settings, TrendForm
 from bigemu.maths.sums import PRECISIONS
 from bigemu.maths.trends import DEGREES, UserFunctions
 from bigemu.physics_checks import DeclaredPhysics
+from bigemu.store.fitted import Fitted
 
 # The most centres that may be asked for. A solve with this many takes 40 GB and hours.
 MOST_CENTERS = 20_000
@@ -138,7 +140,16 @@ class Checker:
         return check_kernels(self._given["kernel"])
 
     @cached_property
+    def _cheap(self) -> Fitted | None:
+        return cheap_fit(self._given)
+
+    @cached_property
     def transforms(self) -> ColumnTransforms:
+        if self._cheap is None:
+            return self._declared_transforms()
+        return inherited_transforms(self._cheap.model, self._given, self._declared_transforms)
+
+    def _declared_transforms(self) -> ColumnTransforms:
         log = self._given["log"]
         if not isinstance(log, Iterable | None):
             raise InputError(f"log must be None, or names of inputs and outputs, not {log!r}.")
@@ -194,7 +205,8 @@ class Checker:
             raise InputError(f"categorical must be None, or names of inputs, not {given!r}.")
         names = [given] if isinstance(given, str | Integral) else () if given is None else given
         columns = {j for name in names for j in self._inputs("categorical", name)}
-        for column in set(self._schema.text_columns) - columns:
+        inherited = dict(self._cheap.schema.labels) if self._cheap else {}
+        for column in set(self._schema.text_columns) - columns - set(inherited):
             raise holds_text(self._schema.input_names[column])
         return sorted(columns)
 
@@ -262,6 +274,8 @@ class Checker:
     def trend(self, value: Any) -> TrendForm:
         needed = self.kernels[0]._tail_degree
         p = self.transforms.inputs.width
+        if self._cheap is not None:
+            return TrendForm(max(0, needed), learned=None, cheap=self._cheap.model.as_cheap())
         if callable(value):
             return TrendForm(needed, UserFunctions(value))
         if one_of("trend", value, ("auto", "learned", *DEGREES)) in ("auto", "learned"):

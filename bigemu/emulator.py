@@ -1,5 +1,6 @@
 """The scikit-learn estimator `Emulator`, which checks its arguments and delegates the work."""
 
+import copy
 import inspect
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
@@ -74,6 +75,13 @@ def _on_one_core(function: Callable, X: np.ndarray, few: int) -> Any:
         return function(X)
 
 
+def _identity(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments as a checkpoint compares them, with a cheap emulator as its figures."""
+    if not isinstance(cheap := given["trend"], Emulator):
+        return dict(given)
+    return {**given, "trend": [cheap.n_rows_, cheap._fit.scores.rmse, cheap.weights_]}
+
+
 class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """A Gaussian-process emulator that trains on data of any size.
 
@@ -92,11 +100,12 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         "linear_spline", "cubic" or "thin_plate". "auto" chooses among the first four.
     length_scale : "auto", float or array of shape (p,), default "auto"
         The kernel's length scale, in the inputs' units. "auto" tunes it, and moves the centres too.
-    trend : "auto", "learned", None, "constant", "linear", "quadratic" or callable, default "auto"
+    trend : "auto", "learned", None, "constant", "linear", "quadratic", callable or Emulator
         The regression mean. "learned" takes its basis functions from a small neural network.
-        "auto" tries that above 2,000 rows, unless other arguments describe the method, and keeps
-        it if it is more accurate. Otherwise the trend is a constant, or the polynomial of lowest
-        degree that the kernel needs.
+        "auto", the default, tries that above 2,000 rows, unless other arguments describe the
+        method, and keeps it if it is more accurate. Otherwise the trend is a constant, or the
+        polynomial of lowest degree that the kernel needs. Given the fitted emulator of a cheaper
+        simulator, the fit learns only how these runs differ from it, and keeps a copy of it.
     nugget : "auto" or float, default "auto"
         Noise variance over signal variance. 0 is plain least squares.
     signal_variance : "auto", float or array of shape (k,), default "auto"
@@ -179,7 +188,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         centers: Any = DEFAULTS["centers"],
         kernel: str | Kernel = DEFAULTS["kernel"],
         length_scale: Any = DEFAULTS["length_scale"],
-        trend: str | Callable[[np.ndarray], np.ndarray] | None = DEFAULTS["trend"],
+        trend: "str | Callable[[np.ndarray], np.ndarray] | Emulator | None" = DEFAULTS["trend"],
         nugget: float | str = DEFAULTS["nugget"],
         signal_variance: Any = DEFAULTS["signal_variance"],
         prior: str = DEFAULTS["prior"],
@@ -305,7 +314,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         data = between_appends(opener)
         given = self._given()
         with checkpoint_folder(checkpoint) as folder:
-            open_checkpoint = folder.opener(given)
+            open_checkpoint = folder.opener(_identity(given))
             data = self._with_labels(data, open_checkpoint)
             self._adopt(fit(data, self._settings_for(data), open_checkpoint), given)
         self._storage_options = options_of(data)
@@ -407,7 +416,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 force=force,
                 exclude=exclude,
                 storage_options=storage_options or options_of(data) or self._storage_options,
-                open_checkpoint=folder.opener({**self._arguments, "refit of": identity}),
+                open_checkpoint=folder.opener({**_identity(self._arguments), "refit of": identity}),
             )
             try:
                 members, report = cycle.update(members, settings, request)
@@ -542,7 +551,40 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         >>> emu.is_outside([[0.5, 0.5], [3.0, 0.5]])
         array([False,  True])
         """
-        return _apply(self._members.model.is_outside, X, self._fit.schema, per="row")
+        return _apply(self._members.model.is_outside, X, self._fit.schema, per="flag")
+
+    def failure_probability(self, X: Any) -> Any:
+        """Return the chance that a run at each row fails, as learnt from the rows with NaN outputs.
+
+        If they show no failing region, as when values are missing at random, it is the share of
+        the runs that failed, everywhere. With ``on_missing="mask"`` it is the chance for the
+        output that is least often missing there.
+
+        Parameters
+        ----------
+        X : array of shape (n, p), or data
+            The inputs, in any form that `predict` takes.
+
+        Returns
+        -------
+        array of shape (n,)
+            Between 0 and 1, or NaN for a row with a missing input.
+
+        Examples
+        --------
+        >>> emu = emu.fit(X, np.where(X[:, 0] > 0.7, np.nan, y))
+        >>> emu.failure_probability([[0.2, 0.5], [0.95, 0.5]]).round(1)
+        array([0., 1.])
+        """
+        members = self._members
+        if members.n_dropped and any(fitted.outcomes is None for fitted in members):
+            raise InputError(
+                f"This model dropped {members.n_dropped:,} rows, and was saved by a release that "
+                "did not keep where they lie. Fit it again, or use update(refit='always')."
+            )
+        with numerical_work():
+            failures = members.failures
+        return _apply(failures.probability, X, members.schema, per="row")
 
     def gradient(self, X: Any) -> Any:
         """Return the gradient of the predicted mean with respect to the inputs.
@@ -691,6 +733,13 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         twin.__dict__.update(self.__dict__)
         return twin
 
+    def __sklearn_clone__(self) -> Self:
+        """Return an unfitted twin. An emulator in `trend` stays fitted, as it must be."""
+        twin = super().__sklearn_clone__()
+        if isinstance(self.trend, Emulator):
+            twin.trend = copy.copy(self.trend)
+        return twin
+
     def __getstate__(self) -> dict[str, Any]:
         """Return the state to pickle, with the fitted model in the form in which it is saved.
 
@@ -777,7 +826,10 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _given(self) -> dict[str, Any]:
         """Return the arguments that describe the model, which are all but `device`."""
-        return parameters.of_model(self.get_params(deep=False))
+        given = parameters.of_model(self.get_params(deep=False))
+        if isinstance(self.trend, Emulator):  # which may be fitted again later
+            given["trend"] = copy.copy(self.trend)
+        return given
 
     def _checked(self, given: Mapping[str, Any], schema: Schema) -> Settings:
         """Return the settings for a model's arguments, on the device that is now asked for."""
@@ -786,9 +838,15 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _with_labels(
         self, data: Dataset, open_checkpoint: Callable[[Dataset], Any] | None = None
     ) -> Dataset:
-        """Return `data` with the labels of its categorical inputs, which take a pass to list."""
-        from bigemu.runtime.labels import with_labels
+        """Return `data` with the labels of its categorical inputs, which take a pass to list.
 
+        With an emulator in `trend`, it gets that one's labels, and its order of columns.
+        """
+        from bigemu.runtime.labels import with_labels
+        from bigemu.training.columns.baselines import like_cheap
+
+        if isinstance(self.trend, Emulator):
+            return like_cheap(data, self.trend._members.schema)
         # Report a bad argument before any pass over the data.
         self._checked({**self._given(), "random_state": 0}, data.schema)
         columns = checks.Checker(self._given(), data.schema).categorical_columns()
@@ -817,13 +875,21 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             del self.update_report_
 
     def _record(self, with_update_state: bool = True) -> Record:
-        return codec.encode_all(
-            self._members, parameters.to_stored(self._arguments), with_update_state
-        )
+        stored = parameters.to_stored(self._arguments)
+        record = codec.encode_all(self._members, stored, with_update_state)
+        cheap = self._arguments["trend"]
+        if isinstance(cheap, Emulator):
+            record = codec.with_cheap(record, cheap._record(with_update_state=False))
+        return record
 
     def _restore(self, record: Record, code: Mapping[str, Any]) -> None:
         given = parameters.from_stored(codec.read_arguments(record), code)
-        self._adopt(codec.decode_all(record, **code), given)
+        model = None
+        if (of_cheap := codec.cheap_record(record)) is not None:
+            cheap = given["trend"] = Emulator()
+            cheap._restore(of_cheap, {})
+            model = cheap.set_params(**cheap._arguments)._fit.model.as_cheap()
+        self._adopt(codec.decode_all(record, model, **code), given)
 
     def _draw_unfitted(self, X: Any, count: int, seed: int) -> np.ndarray:
         kernels = checks.check_kernels(self.kernel)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from bigemu.maths.settings import Settings
 
 Check = Callable[["Checker", str, Any], Any]  # called with the argument's name and its value
+CHEAP = "emulator"  # the stored form of a `trend` that is the emulator of a cheaper simulator
 
 
 class Flag(NamedTuple):
@@ -84,7 +85,10 @@ PARAMETERS = (
         "trend",
         default="auto",
         check=lambda checker, name, value: checker.trend(value),
-        flag=Flag("NAME", "auto, learned, none, constant, linear or quadratic"),
+        flag=Flag(
+            "NAME|MODEL",
+            "auto, learned, none, constant, linear, quadratic, or a cheaper simulator's model",
+        ),
         stored_as="name or code",
     ),
     Parameter(
@@ -234,7 +238,7 @@ def check(given: Mapping[str, Any], schema: "Schema") -> "Settings":
     given = in_column_order(given, schema)
     checker = Checker(given, schema)
     found = {p.setting or p.name: p.check(checker, p.name, given[p.name]) for p in PARAMETERS}
-    settings = Settings(**found)
+    settings = Settings(**found, chooses_input_maps=found["trend"].cheap is None)
     checker.check_together(settings)
     return settings
 
@@ -258,6 +262,7 @@ def to_stored(given: Mapping[str, Any]) -> dict[str, Any]:
     """Convert the arguments to JSON values and arrays. Of the user's code, store only the name."""
     import numpy as np
 
+    from bigemu.fidelity_checks import is_emulator
     from bigemu.maths.kernels import BuiltIn
 
     stored = {name: _as_json(value) for name, value in of_model(given).items()}
@@ -267,6 +272,8 @@ def to_stored(given: Mapping[str, Any]) -> dict[str, Any]:
         value = given.get(name)
         if name in code:
             stored[name] = {"code": getattr(value, "__name__", type(value).__name__)}
+        elif is_emulator(value):
+            stored[name] = CHEAP  # the record holds that emulator itself, beside the arguments
         elif isinstance(value, BuiltIn):
             stored[name] = value.name
         elif parameter.stored_as == "array" and value is not None:
@@ -290,10 +297,15 @@ def from_stored(stored: Mapping[str, Any], code: Mapping[str, Any]) -> dict[str,
 
 def code_in(given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the arguments that are the user's own code: a kernel object or a trend function."""
+    from bigemu.fidelity_checks import is_emulator
     from bigemu.maths.kernels import BuiltIn
 
     values = {p.name: given.get(p.name) for p in PARAMETERS if p.stored_as == "name or code"}
-    return {name: v for name, v in values.items() if not isinstance(v, str | BuiltIn | None)}
+    return {
+        name: value
+        for name, value in values.items()
+        if not (isinstance(value, str | BuiltIn | None) or is_emulator(value))
+    }
 
 
 def code_needed(stored: Mapping[str, Any]) -> dict[str, str]:

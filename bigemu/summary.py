@@ -113,6 +113,7 @@ def describe_model(members: Members) -> str:
     kernels = dict.fromkeys(kernel_name(network.basis.kernel) for network in networks)
     parts = [
         f"{len(members)} sets of outputs with different gaps" if len(members) > 1 else "",
+        f"a baseline from {count(n, 'cheap row')}" if (n := facts.get("n_cheap_rows")) else "",
         "a learned trend" if any(f.has_learned_trend for f in members) else "",
         "a centre on every row"
         if all(f.exact for f in members)

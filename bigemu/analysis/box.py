@@ -52,6 +52,17 @@ class InputBox:
         for column, scale in transform.maps.items():
             if isinstance(scale, Periodic):
                 ends[column] = _periodic_range(seen.low[column], seen.high[column], scale.period)
+        return InputBox._overridden(ends, bounds, schema, transform)
+
+    @staticmethod
+    def stated_by(bounds: Any, schema: Schema, transform: InputTransform) -> "InputBox":
+        """Return the box of `bounds`, which must name every input."""
+        return InputBox._overridden(np.ones((transform.n_inputs, 2)), bounds, schema, transform)
+
+    @staticmethod
+    def _overridden(
+        ends: np.ndarray, bounds: Any, schema: Schema, transform: InputTransform
+    ) -> "InputBox":
         given = np.zeros(len(ends), bool)
         for columns, name, value in _entries(bounds, schema):
             if given[columns].any():

@@ -98,7 +98,7 @@ def quantity_at(schema: Schema, columns: np.ndarray) -> Quantity:
 
 
 def narrowed(coding: Coding, columns: np.ndarray) -> tuple[Coding, Any]:
-    """Restrict an output coding to these live outputs. It loses any state and any laws.
+    """Restrict an output coding to these live outputs. It loses any state, laws and baseline.
 
     Returns the new coding, and an index of the modelled (standardised) columns that it decodes.
     """
@@ -111,6 +111,7 @@ def narrowed(coding: Coding, columns: np.ndarray) -> tuple[Coding, Any]:
         shift=coding.shift[kept],
         scale=coding.scale[kept],
         physics=Physics(bounds and bounds.take(columns)),
+        baseline=None,
     )
     if coding.components is None or coding.truncation is None:
         return narrow, kept
@@ -127,12 +128,13 @@ def predictor_of(model: AnyModel, columns: np.ndarray) -> tuple[AnyModel, Any]:
     if isinstance(model, JoinedModel):
         needed = tuple(member for member in model.models if member.live[columns].any())
         return (JoinedModel(needed), columns) if needed[1:] else predictor_of(needed[0], columns)
-    if model.coding.components is None or model.coding.physics.reads_inputs:
+    if model.coding.components is None or model.coding.reads_inputs:
         return model, columns
     return replace(model, coding=narrowed(model.coding, columns)[0]), slice(None)
 
 
 def seconds_per_point(members: Members, with_std: bool) -> float:
     """Estimate the time of one prediction. A higher estimate makes more and smaller tasks."""
-    sizes = [len(network.basis.centers) for f in members for network in f.model.mixture.networks]
+    models = (model for fitted in members for model, _ in fitted.model.fidelities)
+    sizes = [len(network.basis.centers) for model in models for network in model.mixture.networks]
     return 1e-6 + sum(4e-9 * r + (1e-10 * r * r if with_std else 0) for r in sizes)

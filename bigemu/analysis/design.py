@@ -7,6 +7,7 @@ import numpy as np
 from bigemu import checks
 from bigemu.analysis.box import InputBox, spread_sample, warn_if_empty
 from bigemu.analysis.columns import fit_of
+from bigemu.analysis.failing import count_likely_failures
 from bigemu.analysis.inverse.matching import HistoryMatch
 from bigemu.data import storage
 from bigemu.data.arguments import open_inputs
@@ -14,10 +15,12 @@ from bigemu.data.locations import Location
 from bigemu.data.schema import Schema
 from bigemu.data.writers.target import check_outside_models, format_of
 from bigemu.emulator import Emulator
-from bigemu.errors import InputError, OverwriteError
+from bigemu.errors import InputError, OverwriteError, warn
 from bigemu.maths.basis import tiles
 from bigemu.maths.clusters import nearest
 from bigemu.maths.model import Model
+from bigemu.maths.rows.reservoir import hash_rows
+from bigemu.maths.uncertainty.failures import LIKELY, coordinates_of
 from bigemu.runtime.outputs import convert
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import numerical_work
@@ -32,10 +35,15 @@ _FEWEST_CANDIDATES, _CANDIDATES_PER_RUN = 8192, 8
 # input. A higher one explores an input that seems to have no effect and may yet hide a feature, but
 # costs resolution along the inputs that matter.
 _LEAST_WEIGHT = 0.25
+# A candidate's worth falls as this power of its chance of success. The std is greatest at the edge
+# of a failing region, so a lower power traces that edge more closely, and loses more runs.
+_RISK_AVERSION = 4
 
 
 def suggest(emu: Emulator, n: int, bounds: Any = None, *, candidates: Any = None) -> np.ndarray:
     """Suggest a batch of inputs to simulate next, shape (n, p), the most useful first.
+
+    They keep away from where runs have failed, and none is a point that has been run.
 
     Parameters
     ----------
@@ -71,37 +79,72 @@ def suggest(emu: Emulator, n: int, bounds: Any = None, *, candidates: Any = None
     if n > MOST_RUNS:
         raise InputError(f"n is at most {MOST_RUNS:,}, not {n:,}. Ask again after those runs.")
     box = InputBox.of(members, bounds)
-    count = max(_FEWEST_CANDIDATES, _CANDIDATES_PER_RUN * n)
+    count = candidates_for(n)
     if candidates is None:
-        if bounds is None:
+        if bounds is None and not any(fitted.failures.has_region for fitted in members):
             warn_if_empty(members, box, "suggestions will gather there")
         # Each round of runs changes the row count, so this seed gives it fresh candidates.
-        X = box.sample(count, seed=members.n_rows)
+        X = box.sample(count, seed=members.n_rows + members.n_dropped)
     elif bounds is None:
-        X = _given(candidates, members, n, 2 * count)
+        X = _given(candidates, members, 2 * count)
     else:
         raise InputError("bounds say where candidates are made, and these are given. Drop one.")
+    X = X[~_have_been_run(members, X)]
+    if len(X) < n:
+        raise InputError(
+            f"There are {len(X):,} usable candidates that have not been run, and n is {n:,}. Ask "
+            "for fewer runs, or give more candidates."
+        )
     with numerical_work():
-        return members.schema.spelt(X[_most_useful(members, box, X, n)])
+        runs = most_useful(members, box, X, n)
+        if failing := count_likely_failures(members, runs):
+            warn(
+                f"{failing:,} of these {n:,} runs are likely to fail, since too few candidates lie "
+                "where runs succeed. Ask for fewer, or give other bounds or candidates."
+            )
+    return members.schema.spelt(runs)
 
 
-def _most_useful(members: Members, box: InputBox, X: np.ndarray, n: int) -> list[int]:
-    """Return the indices of the n candidates in X to simulate, the most useful first."""
-    Z = box.transform(X)
+def candidates_for(n: int) -> int:
+    """Return the number of candidate points among which n runs are chosen."""
+    return max(_FEWEST_CANDIDATES, _CANDIDATES_PER_RUN * n)
+
+
+def most_useful(members: Members, box: InputBox, X: np.ndarray, n: int) -> np.ndarray:
+    """Return the n candidates in X to simulate, the most useful first."""
+    Z = members.model.transform(X)
     scale = np.max([_scale(f.model, box) for f in members], axis=0)
     origin = Z.mean(axis=0)
     points = (Z - origin) * scale
     stds = []
     for fitted in members:
-        stds.append(_pooled_std(fitted.model, Z))
+        stds.append(pooled_std(fitted.model, Z) * worth_of_trying(fitted.failures.risk(X)))
         if fitted.exact:
-            runs = (fitted.model.mixture.global_network.basis.centers - origin) * scale
-            squared = nearest(points, runs)[1]
+            runs = [fitted.model.mixture.global_network.basis.centers]
+            if fitted.outcomes is not None:
+                runs.append(coordinates_of(fitted.outcomes.failed, fitted.model.transform))
+            squared = nearest(points, (np.vstack(runs) - origin) * scale)[1]
             stds[-1] *= _apart(squared, squared.max() + 1e-300)
-    return _choose(points, np.linalg.norm(stds, axis=0), n)
+    return X[_choose(points, np.linalg.norm(stds, axis=0), n)]
 
 
-def _given(candidates: Any, members: Members, n: int, most: int) -> np.ndarray:
+def worth_of_trying(risk: np.ndarray) -> np.ndarray:
+    """Return the factor on a run's worth for its risk of failure. A likely failure comes last."""
+    return (1 - risk) ** _RISK_AVERSION * np.where(risk > LIKELY, 1e-12, 1) + 1e-30
+
+
+def _have_been_run(members: Members, X: np.ndarray) -> np.ndarray:
+    found = np.zeros(len(X), bool)
+    for fitted in members:
+        if fitted.outcomes is not None:
+            found |= fitted.outcomes.includes(X)
+        if fitted.exact:
+            centers = fitted.model.mixture.global_network.basis.centers
+            found |= np.isin(hash_rows(fitted.model.transform(X), 0), hash_rows(centers, 0))
+    return found
+
+
+def _given(candidates: Any, members: Members, most: int) -> np.ndarray:
     """Return a sample of the user's candidates: distinct, usable and in a random order."""
     if isinstance(candidates, HistoryMatch):
         candidates = candidates._survivors.data
@@ -111,10 +154,11 @@ def _given(candidates: Any, members: Members, n: int, most: int) -> np.ndarray:
         candidates = open_inputs(candidates, members.schema)
     X = spread_sample(candidates, most)
     X = np.unique(X[np.isfinite(members.model.transform(X)).all(axis=1)], axis=0)
-    if len(X) < n:
-        raise InputError(
-            f"There are {len(X):,} usable candidates, and n is {n:,}. Ask for fewer runs, or "
-            "match more candidates."
+    forgets = (not (f.exact or (f.outcomes and f.outcomes.is_complete)) for f in members)
+    if any(forgets) and _have_been_run(members, X).any():
+        warn(
+            "Some of these candidates have been run, and this model keeps only a sample of its "
+            "runs, so it cannot leave them all out. Remove them from the candidates."
         )
     return np.random.default_rng(0).permutation(X)
 
@@ -141,13 +185,13 @@ def check_new(path: Any, storage_options: dict[str, Any] | None) -> None:
         )
 
 
-def _pooled_std(model: Model, Z: np.ndarray) -> np.ndarray:
-    """Return the predictive std without noise, pooled over the standardised outputs."""
+def pooled_std(model: Model, Z: np.ndarray, noise: bool = False) -> np.ndarray:
+    """Return the predictive std, pooled over the standardised outputs."""
     components = model.coding.components
     weights = np.ones(model.mixture.width) if components is None else np.square(components).sum(1)
     # Larger tiles would mean fewer calls, but more memory.
     parts = (Z[rows] for rows in tiles(len(Z), 2**18 // len(weights)))
-    variance = [model.modelled_variance(z, model.surface.terms(z), False) @ weights for z in parts]
+    variance = [model.modelled_variance(z, model.surface.terms(z), noise) @ weights for z in parts]
     std = np.sqrt(np.maximum(np.concatenate(variance), 0))
     return std + 1e-9 * std.max() if std.any() else std + 1e-100
 

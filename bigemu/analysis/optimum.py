@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.special import ndtri
 from scipy.stats import qmc
 
 from bigemu import checks, summary, text
@@ -21,6 +22,8 @@ _SCANNED, _STARTS = 2**13, 24
 # The least distance between two starts, as a share of the box's side. A smaller one spends more of
 # the starts on the best basin.
 _APART = 0.1
+# The most risk of a failed run that an optimum may have. More lets it lie nearer a failing region.
+_MOST_RISK = 0.1
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -37,6 +40,8 @@ class Optimum:
         The interval that holds a run at `x` with probability 95%.
     is_outside : bool
         Whether `x` is outside the training region.
+    failure_probability : float
+        The chance that a run at `x` fails, as `Emulator.failure_probability` gives it.
     """
 
     x: np.ndarray
@@ -44,6 +49,7 @@ class Optimum:
     std: float
     interval: tuple[float, float]
     is_outside: bool
+    failure_probability: float
     _input_names: tuple[str, ...] = field(kw_only=True)
     _title: str = field(kw_only=True)
 
@@ -67,6 +73,8 @@ def optimize(
     emu: Emulator, output: str | int | None = None, *, maximize: bool = False, bounds: Any = None
 ) -> Optimum:
     """Find the inputs in a box at which the emulator's mean is least, from many starts.
+
+    If runs have failed in some region, the search keeps out of it, and warns if that matters.
 
     Parameters
     ----------
@@ -113,6 +121,27 @@ def optimize(
         X = box.at(share[None])
         return sign * model.gradient(X)[0][0, columns][0] * box.rates(X[0])
 
+    def room(shares: np.ndarray) -> np.ndarray:
+        """Return how far these points are within the limit on the risk, in probits."""
+        risks = members.owner(cell).failures.risk(box.at(np.atleast_2d(shares)))
+        return ndtri(_MOST_RISK) - ndtri(np.clip(risks, 1e-6, 1 - 1e-6))
+
+    def search(ranked: np.ndarray, **method: Any) -> list[np.ndarray]:
+        """Return where a local search ends, from each of the best points that lie apart."""
+        return [
+            minimize(
+                lambda share: (value(share[None])[0] - values.min()) / scale,
+                start,
+                jac=(lambda share: slope(share) / scale) if has_slope else None,
+                bounds=[(0, 1)] * len(start),
+                **method,
+            ).x
+            for start in _starts(ranked, box.free)
+        ]
+
+    def best_of(points: Any) -> np.ndarray:
+        return min(points, key=lambda share: value(share[None])[0])
+
     with numerical_work():
         shares = qmc.Sobol(len(box.low), rng=np.random.default_rng(0)).random(_SCANNED)
         values = value(shares)
@@ -120,18 +149,22 @@ def optimize(
         # spans decades, the overall spread would hide the differences near the optimum.
         scale = (np.median(values) - values.min()) or 1.0
         has_slope = not has_own_distance(owner.mixture.global_network.basis.kernel)
-        found = [
-            minimize(
-                lambda share: (value(share[None])[0] - values.min()) / scale,
-                start,
-                jac=(lambda share: slope(share) / scale) if has_slope else None,
-                method="L-BFGS-B",
-                bounds=[(0, 1)] * len(start),
-                options={"ftol": 1e-12, "gtol": 1e-8, "maxiter": 200},
+        ranked = shares[np.argsort(values)]
+        limits = {"ftol": 1e-12, "maxiter": 200}
+        best = best_of(search(ranked, method="L-BFGS-B", options={**limits, "gtol": 1e-8}))
+        if room(best)[0] < 0 and len(safe := ranked[room(ranked) > 0]):
+            keep_out = {"type": "ineq", "fun": room}
+            ends = search(safe, method="SLSQP", constraints=keep_out, options=limits)
+            best = best_of([safe[0], *(end for end in ends if room(end)[0] > -1e-3)])
+            warn(
+                "The emulator predicts better values where runs may fail, so this is the best that "
+                f"lies outside that region. Its risk of a failure is at most {_MOST_RISK:.0%}."
             )
-            for start in _starts(shares[np.argsort(values)], box.free)
-        ]
-    X = box.at(min(found, key=lambda result: result.fun).x[None])
+        elif room(best)[0] < 0:
+            warn("Runs may fail anywhere within these bounds, the optimum included. Widen them.")
+    X = box.at(best[None])
+    if (outcomes := members.owner(cell).outcomes) and outcomes.has_failed_at(X)[0]:
+        warn("A run at this very point has failed. Find out why before you run it again.")
     predictive = model.predictive(X).of_outputs(columns)
     figures = (predictive.mean, predictive.std, *predictive.interval(0.95))
     mean, std, *interval = (float(values[0, 0]) for values in figures)
@@ -146,6 +179,7 @@ def optimize(
         std,
         (interval[0], interval[1]),
         is_outside,
+        failure_probability=float(members.owner(cell).failures.probability(X)[0]),
         _input_names=schema.input_names,
         _title=f"{'greatest' if maximize else 'least'} {summary.label(name)}",
     )

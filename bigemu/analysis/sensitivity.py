@@ -328,7 +328,7 @@ def _outputs_at(model: Model, designs: Iterable[np.ndarray]) -> Callable[[np.nda
 
     A field is kept as its principal components, and its cells are decoded only when asked for.
     """
-    if model.coding.physics.reads_inputs:
+    if model.coding.reads_inputs:
         Y = np.array([model.mean(X)[0] for X in designs])
         return lambda columns: Y[..., columns]
     N = np.array([model.surface.mean(model.transform(X)) for X in designs])

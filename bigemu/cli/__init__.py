@@ -28,6 +28,7 @@ COMMANDS = (
     "sobol",
     "match",
     "suggest",
+    "explore",
     "calibrate",
     "optimize",
 )

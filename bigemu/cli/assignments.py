@@ -7,13 +7,16 @@ from typing import Any
 from bigemu.cli import options
 
 
-def add_bounds(parser: argparse.ArgumentParser) -> None:
+def add_bounds(parser: argparse.ArgumentParser, of_all: bool = False) -> None:
     parser.add_argument(
         "--bounds",
         type=_bounds,
         action=Gather,
         metavar="NAME=LOW:HIGH,...",
-        help="the range of some inputs, or NAME=VALUE to fix one (default: the training ranges)",
+        required=of_all,
+        help="the range of every input, or NAME=VALUE to fix one"
+        if of_all
+        else "the range of some inputs, or NAME=VALUE to fix one (default: the training ranges)",
     )
 
 

@@ -90,6 +90,9 @@ def method(facts: Mapping[str, Any], is_brief: bool = False) -> list[str]:
             if (n := facts.get("n_members"))
             else None,
             "kernel": f"{facts['kernel']}, with {facts['trend'] or 'no'} trend{zones}",
+            "baseline": f"a cheaper simulator's emulator, of {count(rows, 'row')}"
+            if (rows := facts.get("n_cheap_rows"))
+            else None,
             "transforms": _transforms(facts),
             **physics_facts.declared(facts),
             "laws": f"{len(facts['laws'])}, which `bigemu info` shows"

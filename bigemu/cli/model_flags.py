@@ -40,10 +40,24 @@ def add(parser: argparse.ArgumentParser) -> None:
 
 def given(args: argparse.Namespace, schema: "Schema") -> dict[str, Any]:
     """Return the arguments of `Emulator` that were given as flags."""
+    from bigemu.maths.trends import DEGREES
+
     found = {p.name: getattr(args, p.name) for p in PARAMETERS if hasattr(args, p.name)}
     if "centers" in found:
         found["centers"] = _read_centers(found["centers"], schema, args.storage_options)
+    if isinstance(trend := found.get("trend"), str) and trend not in ("auto", "learned", *DEGREES):
+        found["trend"] = _cheap_model(trend, args.storage_options)
     return found
+
+
+def _cheap_model(text: str, storage_options: Any) -> Any:
+    """Return the model that is saved at `text`, or else `text` for the emulator to refuse."""
+    from bigemu.data import storage
+    from bigemu.data.locations import Location
+    from bigemu.emulator import load
+
+    is_path = any(mark in text for mark in "./\\") or storage.exists(Location.parse(text))
+    return load(text, storage_options=storage_options) if is_path else text
 
 
 def _numbers_by_name(text: str) -> list[tuple[str, float]]:

@@ -31,9 +31,12 @@ def apply(
 ) -> tuple[Any, ...]:
     """Evaluate `function` at X, giving NumPy for NumPy, lazy for lazy and a grid for a grid.
 
-    For n rows, k outputs and p inputs, each result is (n, k) if `per` is "output", (n,) bool if it
-    is "row", and (n, k, p) if it is "gradient". The k axis is dropped if `like.flat`.
+    For n rows, k outputs and p inputs, each result is (n, k) if `per` is "output", (n,) if it is
+    "row", (n,) bool if it is "flag", and (n, k, p) if it is "gradient". The k axis is dropped if
+    `like.flat`.
     """
+    dtype = np.dtype(bool if per == "flag" else np.float64)
+    per = "row" if per == "flag" else per
     drop = like.flat and per != "row"
     if (matrix := _eager(X, like)) is not None:
         return _evaluate(function, matrix, drop)
@@ -41,7 +44,6 @@ def apply(
     p = len(like.input_names)
     outputs = () if drop else (k,)
     tail = {"row": (), "output": outputs, "gradient": (*outputs, p)}[per]
-    dtype = np.dtype(bool if per == "row" else np.float64)
     lazily = _Lazy(function, drop, n_results, tail, dtype)
     if is_from(X, "dask.array") or is_dask_frame(X):
         return lazily.on_chunks(X, like)

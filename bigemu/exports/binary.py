@@ -20,7 +20,7 @@ from bigemu.maths.neural.dense import DenseFunctions
 from bigemu.maths.router import Router
 from bigemu.store.members import Members
 
-MARK, VERSION = b"BIGEMU\r\n", 3
+MARK, VERSION = b"BIGEMU\r\n", 4
 # The file stores indices into these two tuples, so their order is part of the format.
 _SCALES = (None, "log", "periodic", "categorical", "power")
 _KERNELS = (
@@ -90,12 +90,17 @@ def write_binary(file: IO[bytes], members: Members, std: bool, note: str) -> Non
 
 def stack_bytes(model: Model) -> int:
     """Return the most stack that a call to the C runtime may need, by its loader's formula."""
+    return sum(_stack_bytes_of_one(own) for own, _ in model.fidelities)
+
+
+def _stack_bytes_of_one(model: Model) -> int:
     networks = parts.global_networks(model, False) + parts.patch_networks(model, False)
     longest = max(len(networks), len(model.region.cells), *(len(n.weights) for n in networks))
     widest = max([64, *(zone.layers[0].shape[1] for zone in parts.zones_of(model)[0])])
     c = model.mixture.width
     w = model.transform.width
-    gradients = (3 if any(sweep.interpolated for sweep in model.sweeps) else 1) * c * w
+    copies = 5 if model.coding.baseline else 3 if any(s.interpolated for s in model.sweeps) else 1
+    gradients = copies * c * w
     column_words = 0
     if (column := column_network_of(model)) is not None:
         levels, channels = column.cells.shape
@@ -148,6 +153,13 @@ def _member(out: _Words, model: Model, std: bool) -> None:
         out.whole(model.variance == "calibrated")
         if model.variance == "calibrated":
             _error_model(out, model)
+    out.whole(model.coding.baseline is not None)
+    if (baseline := model.coding.baseline) is not None:
+        _member(out, baseline.model, std)
+        out.real(baseline.model.error_model.misfit if std else ())
+        outputs, factors = parts.baseline_of(model)
+        out.whole(outputs)
+        out.real(factors)
 
 
 def _coding(out: _Words, model: Model, std: bool) -> None:

@@ -77,10 +77,11 @@ def write_export(emu: Any, path: Any, format: str | None, std: Any) -> dict[str,
             f"This model calls your own {code}, which is Python code and cannot be exported. "
             f"Fit it again with a built-in {code}."
         )
-    for fitted in members:
-        parts.check_known(fitted.model, "The ONNX export" if format == "onnx" else "The C export")
-    notes = [_OWN_ROWS] if any(fitted.exact for fitted in members) else []
-    if std and format == "onnx" and any(f.model.mixture.patches for f in members):
+    models = [model for fitted in members for model, _ in fitted.model.fidelities]
+    for model in models:
+        parts.check_known(model, "The ONNX export" if format == "onnx" else "The C export")
+    notes = [_OWN_ROWS] if _has_exact_fit(emu) else []
+    if std and format == "onnx" and any(model.mixture.patches for model in models):
         std = False
         notes = [*notes, _NO_PATCH_STD]
     write = _write_onnx if format == "onnx" else _write_c
@@ -89,6 +90,12 @@ def write_export(emu: Any, path: Any, format: str | None, std: Any) -> dict[str,
     for note in notes:
         warn(note)
     return {"path": target.display, "format": format, "std": std, "size_bytes": written}
+
+
+def _has_exact_fit(emu: Emulator) -> bool:
+    cheap = emu._arguments["trend"]
+    is_exact = any(fitted.exact for fitted in emu._members)
+    return is_exact or (isinstance(cheap, Emulator) and _has_exact_fit(cheap))
 
 
 def _format_of(target: Location, format: str | None) -> str:

@@ -64,27 +64,42 @@ def _metadata(schema: Schema) -> dict[str, Any]:
 
 def _outputs(model: Model, X: Tensor, Z: Tensor, std: bool) -> list[Tensor]:
     """Return the mean of the outputs that this model predicts, and their std if it is asked for."""
+    mapped, *variance = _mapped_moments(model, X, Z, std, noise=True)
+    mapped = onnx_physics.with_state(model, Z, mapped)
+    mean = onnx_physics.outputs(model, X, mapped)
+    if not std:
+        return [mean]
+    of_levels = onnx_maps.output_std(parts.output_maps_of(model), mapped, *variance)
+    units = model.readout.units[None, model.live]
+    return [mean, of_levels if (units == 1).all() else of_levels / units]
+
+
+def _mapped_moments(model: Model, X: Tensor, Z: Tensor, std: bool, noise: bool) -> list[Tensor]:
+    """Return the live outputs' mean on their mapped scale and, with `std`, their variance."""
     coding = model.coding
     c = model.mixture.width
     sums = onnx_mean.surface(model, Z, std)
     modelled, *terms = (sums.take(np.arange(c) + c * i) for i in range(4 if std else 1))
     modelled = modelled if coding.components is None else modelled @ coding.components
-    mapped = modelled * coding.scale + coding.shift
-    maps = parts.output_maps_of(model)
-    mapped = onnx_physics.with_state(model, Z, mapped)
-    mean = onnx_physics.outputs(model, X, mapped)
-    if not std:
-        return [mean]
-    is_calibrated = model.variance == "calibrated"
-    variance = _calibrated(model, X, Z, terms) if is_calibrated else terms[0] + terms[1] + terms[2]
-    if coding.components is not None:
-        variance = variance @ np.square(coding.components) + coding.truncation
-    of_levels = onnx_maps.output_std(maps, mapped, variance * np.square(coding.scale))
-    units = model.readout.units[None, model.live]
-    return [mean, of_levels if (units == 1).all() else of_levels / units]
+    moments = [modelled * coding.scale + coding.shift]
+    if std:
+        if model.variance == "calibrated":
+            variance = _calibrated(model, X, Z, terms, noise)
+        else:
+            variance = terms[0] + terms[1] + terms[2]
+        if coding.components is not None:
+            variance = variance @ np.square(coding.components) + coding.truncation
+        moments.append(variance * np.square(coding.scale))
+    if coding.baseline is not None:
+        outputs, factors = parts.baseline_of(model)
+        for i, cheap in enumerate(_mapped_moments(coding.baseline.model, X, Z, std, noise=False)):
+            moments[i] = moments[i] + cheap.take(outputs) * factors ** (i + 1)
+    return moments
 
 
-def _calibrated(model: Model, X: Tensor, Z: Tensor, terms: list[Tensor]) -> Tensor:
+def _calibrated(
+    model: Model, X: Tensor, Z: Tensor, terms: list[Tensor], with_noise: bool
+) -> Tensor:
     """Return the calibrated variance, by the same formula as `Model.modelled_variance`."""
     region = model.region
     error_model = model.error_model
@@ -110,6 +125,9 @@ def _calibrated(model: Model, X: Tensor, Z: Tensor, terms: list[Tensor]) -> Tens
         variance = variance + (size.exp() * scale.typical).squared() * mix[7]
     if error_model.recalibration is not None:
         variance = variance * _interpolated(variance.op("Log"), *error_model.recalibration).exp()
+    if not with_noise:
+        assert error_model.misfit is not None
+        variance = variance * (1 - noise * (1 - error_model.misfit) / (latent + noise + 1e-300))
     variance = variance + _remoteness(model, X, Z, squared).squared() * latent.op("Max", 1.0)
     for sweep in model.sweeps:
         gap, low, high = onnx_mean.located(sweep, Z)

@@ -111,6 +111,14 @@ def laws_on_live_outputs(model: Model) -> tuple[np.ndarray, np.ndarray]:
     return found[:-1, model.live], found[-1, model.live]
 
 
+def baseline_of(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Return where each live output is among the cheap model's live ones, and its factor."""
+    baseline = model.coding.baseline
+    assert baseline is not None
+    places = np.maximum(np.cumsum(baseline.model.live) - 1, 0)
+    return places[model.live], baseline.factors[model.live]
+
+
 def in_single(values: np.ndarray) -> np.ndarray | None:
     """Return the values in single precision, or None if that would change any of them."""
     with np.errstate(over="ignore", under="ignore"):

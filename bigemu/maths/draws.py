@@ -34,6 +34,7 @@ _TAIL_TABLE = np.linspace(0.002, 1 - 1e-9, 2048)  # the values of i/n at which |
 # reported one. An added term keeps the correlation defined there. Its variance is _FLOOR · σ², and
 # its length scales are _FLOOR_STRETCH times shorter than the kernel's.
 _FLOOR, _FLOOR_STRETCH = 1e-12, 4.0
+_CHEAP_SEEDS = 2**80  # added to the seed of a cheap model's draws, so that it is no other draw's
 
 
 class PriorDraws:
@@ -75,13 +76,24 @@ def draw(model: Model, X: np.ndarray, n_samples: int, seed: int, from_prior: boo
     """Return noise-free random functions evaluated at the rows of X, shape (n, k, n_samples)."""
     Z = model.transform(X)
     usable = np.isfinite(Z).all(axis=1)
-    modelled = np.full((n_samples, len(Z), model.mixture.width), np.nan)
-    modelled[:, usable] = (_prior if from_prior else _posterior)(model, Z[usable], n_samples, seed)
+    mapped = np.full((n_samples, len(Z), len(model.live)), np.nan)
+    mapped[:, usable] = _mapped_draws(model, Z[usable], n_samples, seed, from_prior)
+    with np.errstate(invalid="ignore"):  # an infinite input gives NaN
+        return np.stack([model.readout.outputs(X, one) for one in mapped], axis=2)
+
+
+def _mapped_draws(
+    model: Model, Z: np.ndarray, n_samples: int, seed: int, from_prior: bool
+) -> np.ndarray:
+    """Return draws on the outputs' mapped scale, shape (draws, n, k)."""
+    modelled = (_prior if from_prior else _posterior)(model, Z, n_samples, seed)
     mapped = model.readout.location(Z, modelled)
     if model.coding.truncation is not None and not from_prior:
         _add_truncation(mapped, model.coding, Z, seed)
-    with np.errstate(invalid="ignore"):  # an infinite input gives NaN
-        return np.stack([model.readout.outputs(X, one) for one in mapped], axis=2)
+    if (baseline := model.coding.baseline) is not None:
+        cheap = _mapped_draws(baseline.model, Z, n_samples, seed + _CHEAP_SEEDS, False)
+        mapped += baseline.scaled(cheap) - baseline.location(Z)
+    return mapped
 
 
 def _add_truncation(mapped: np.ndarray, coding: Coding, Z: np.ndarray, seed: int) -> None:
@@ -158,12 +170,24 @@ def _deviations(
 
 def covariance(model: Model, X: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean (n, k) and each output's covariance (n, n, k), in the user's units."""
-    coding = model.coding
-    n = len(X)
-    _check_covariance(model.mixture.global_network.basis, n, len(coding.live))
     Z = model.transform(X)
     usable = np.isfinite(Z).all(axis=1)
     Z = np.where(usable[:, None], Z, model.region.metric.origin)
+    total = _mapped_covariance(model, Z, noise)
+    readout = model.readout
+    right = Normal(readout.location(Z, model.surface.mean(Z)), total.diagonal().T)
+    left = Normal(right.mean[:, None], right.variance[:, None])
+    total = readout.transform.covariance(total, left, right) / np.square(readout.units)
+    total[~usable] = total[:, ~usable] = np.nan
+    mean = readout.outputs(np.where(usable[:, None], X, 0), right.mean)
+    return np.where(usable[:, None], mean, np.nan), total
+
+
+def _mapped_covariance(model: Model, Z: np.ndarray, noise: bool) -> np.ndarray:
+    """Return each output's covariance on its mapped scale, shape (n, n, k)."""
+    coding = model.coding
+    n = len(Z)
+    _check_covariance(model.mixture.global_network.basis, n, len(coding.live))
     total = np.zeros((model.mixture.width, n, n))
     everywhere = np.arange(n)
     for part in model.mixture.contributions(Z):
@@ -182,13 +206,9 @@ def covariance(model: Model, X: np.ndarray, noise: bool) -> tuple[np.ndarray, np
     total = (total + total.transpose(1, 0, 2)) / 2
     total[everywhere, everywhere] = model.modelled_variance(Z, terms, noise)
     total = coding.variance(total, np.eye(n)[:, :, None])
-    readout = model.readout
-    right = Normal(readout.location(Z, terms.mean), total[everywhere, everywhere])
-    left = Normal(right.mean[:, None], right.variance[:, None])
-    total = readout.transform.covariance(total, left, right) / np.square(readout.units)
-    total[~usable] = total[:, ~usable] = np.nan
-    mean = readout.outputs(np.where(usable[:, None], X, 0), right.mean)
-    return np.where(usable[:, None], mean, np.nan), total
+    if (baseline := coding.baseline) is not None:
+        total += baseline.scaled(_mapped_covariance(baseline.model, Z, False), power=2)
+    return total
 
 
 def _check_covariance(basis: Basis, n: int, k: int) -> None:

@@ -1,7 +1,7 @@
 """A fitted model, which predicts in the user's units for rows in memory."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -67,8 +67,28 @@ class Model:
         return Readout(self.transform, self.coding, self.error_model.local_errors.mean_squares)
 
     def mean(self, X: np.ndarray) -> tuple[np.ndarray]:
-        mean = self._steady_mean if len(X) == 1 and self._is_jittery else self.surface.mean
-        return (self._outputs(X, mean),)
+        return (self._outputs(X, self._modelled_mean),)
+
+    def location(self, Z: np.ndarray) -> np.ndarray:
+        """Return the mean on the outputs' mapped scale."""
+        return self.readout.location(Z, self._modelled_mean(Z))
+
+    def mapped_moments(self, Z: np.ndarray, noise: bool) -> Normal:
+        terms = self.surface.terms(Z)
+        variance = self.modelled_variance(Z, terms, noise)
+        return Normal(self.readout.location(Z, terms.mean), self.readout.variance(Z, variance))
+
+    @property
+    def fidelities(self) -> list[tuple["Model", np.ndarray]]:
+        """This model and each cheaper one beneath it, with the factors (k,) on their outputs."""
+        found = [(self, np.ones(len(self.live)))]
+        while (baseline := found[-1][0].coding.baseline) is not None:
+            found.append((baseline.model, found[-1][1] * baseline.factors))
+        return found
+
+    def as_cheap(self) -> "Model":
+        """Return this model as it serves in a baseline, where its variance is always calibrated."""
+        return replace(self, variance="calibrated", error_model=self.error_model.with_misfit())
 
     def quick_mean(self, X: np.ndarray) -> np.ndarray:
         """Return `mean`, without the care for finite differences that a lone row otherwise gets."""
@@ -76,13 +96,17 @@ class Model:
 
     def predictive(self, X: np.ndarray, noise: bool = True) -> Predictive:
         """Return the distribution of a new run, or without `noise` that of the function."""
-        mapped = Normal(*self._rowwise(X, lambda _, Z: self._mapped_moments(Z, noise)))
+        mapped = Normal(*self._rowwise(X, lambda _, Z: self.mapped_moments(Z, noise)))
         with np.errstate(invalid="ignore"):  # an infinite input gives NaN
             return Predictive.of(self.readout, X, mapped, self.multiplier)
 
     def is_outside(self, X: np.ndarray) -> tuple[np.ndarray]:
         """Return whether each row is outside the training region, or has a missing input."""
-        return (self._rowwise(X, lambda _, Z: (self.remoteness(Z),))[0] != 0,)
+
+        def remoteness(_: np.ndarray, Z: np.ndarray) -> tuple[np.ndarray]:
+            return (np.sum([model.remoteness(Z) for model, _ in self.fidelities], axis=0),)
+
+        return (self._rowwise(X, remoteness)[0] != 0,)
 
     def remoteness(self, Z: np.ndarray) -> np.ndarray:
         """Return `Region.outside` at Z, computed in tiles to bound the memory."""
@@ -97,7 +121,7 @@ class Model:
         is_plain = coding.physics.is_empty and not readout.transform.maps
 
         def differentiate(X: np.ndarray, Z: np.ndarray) -> tuple[np.ndarray]:
-            slopes = coding.change(self.surface.gradient(Z).transpose(0, 2, 1)).transpose(0, 2, 1)
+            slopes = self._mapped_slopes(Z).transpose(0, 2, 1)
             if (stepping := coding.physics.stepping) is not None:
                 slopes[:, stepping.outputs, readout.state_coordinates] += 1
             slopes = self.transform.pull_back(X, slopes)
@@ -144,6 +168,16 @@ class Model:
         readout = self.readout
         return self._rowwise(X, lambda X, Z: (readout.outputs(X, readout.location(Z, mean(Z))),))[0]
 
+    def _mapped_slopes(self, Z: np.ndarray) -> np.ndarray:
+        """Return the gradient of the mapped outputs by the coordinates, shape (n, w, k)."""
+        slopes = self.coding.change(self.surface.gradient(Z).transpose(0, 2, 1))
+        if (baseline := self.coding.baseline) is not None:
+            slopes += baseline.scaled(baseline.model._mapped_slopes(Z))
+        return slopes
+
+    def _modelled_mean(self, Z: np.ndarray) -> np.ndarray:
+        return self._steady_mean(Z) if len(Z) == 1 and self._is_jittery else self.surface.mean(Z)
+
     def _steady_mean(self, Z: np.ndarray) -> np.ndarray:
         """Return the mean in a way that keeps rounding noise out of finite differences.
 
@@ -170,11 +204,6 @@ class Model:
     def _cell_tiles(self, Z: np.ndarray) -> list[slice]:
         """Return slices of rows whose distances to all the region's cells fit in cache."""
         return list(tiles(len(Z), 2 * CACHE_CELLS // len(self.region.cells)))
-
-    def _mapped_moments(self, Z: np.ndarray, noise: bool) -> tuple[np.ndarray, np.ndarray]:
-        terms = self.surface.terms(Z)
-        variance = self.modelled_variance(Z, terms, noise)
-        return self.readout.location(Z, terms.mean), self.coding.variance(variance)
 
     def _rowwise(self, X: np.ndarray, function: Callable[..., tuple]) -> tuple:
         """Apply `function` to X and its coordinates in bounded batches. Unusable rows get NaN."""

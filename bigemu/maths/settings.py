@@ -1,7 +1,7 @@
 """An emulator's arguments after checking, with None wherever the fit is to choose."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ class TrendForm(NamedTuple):
     degree: int  # of the polynomial; −1 for none
     functions: TrendFunctions | None = None
     learned: bool | None = False  # None for "auto"
+    cheap: Any = None  # the `Model` of a cheaper simulator, which may give a baseline
 
 
 class ColumnTransforms(NamedTuple):
@@ -53,7 +54,8 @@ class Settings:
     device: str = "cpu"  # where the trend's neural network is trained, as PyTorch names it
     # (k,) bool: with on_missing="mask", the outputs that this member models.
     outputs: np.ndarray | None = None
-    chooses_input_maps: bool = True  # False for a member that must keep those of the others
+    # False for a model that must keep those of other members, or of a cheap model.
+    chooses_input_maps: bool = True
 
     @property
     def every_row(self) -> bool:

@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from tqdm import tqdm
@@ -16,6 +17,7 @@ logger = logging.getLogger("bigemu")
 LINE_SECONDS = 10.0  # the time between the lines of one step in a log
 _NOTEBOOK_DELAY = 1.0  # a step that takes fewer seconds leaves no bar in a notebook
 _shown = False
+_hidden: ContextVar[bool] = ContextVar("hidden", default=False)
 
 
 @contextmanager
@@ -30,8 +32,20 @@ def shown() -> Iterator[None]:
         _shown = before
 
 
+@contextmanager
+def hidden() -> Iterator[None]:
+    """Show no progress of this thread's work, which is a brief step of something larger."""
+    token = _hidden.set(True)
+    try:
+        yield
+    finally:
+        _hidden.reset(token)
+
+
 def say(text: str) -> None:
     """Print or log one line of progress, with any credentials removed."""
+    if _hidden.get():
+        return
     if not _shown and logger.hasHandlers():
         logger.info("%s", redact(text))
     elif _shown or logger.isEnabledFor(logging.INFO):
@@ -90,6 +104,12 @@ def curve() -> Callable[[Sequence[tuple[int, float]]], None]:
     return redraw
 
 
+def status() -> Callable[[str], None]:
+    """Return a function that says a line of progress. In a notebook each replaces the last."""
+    output = _CellOutput()
+    return output.write if _in_notebook() and _wants_bar() else say
+
+
 class _CellOutput:
     """A file that redraws one output of a notebook's cell, as stderr there looks like an error."""
 
@@ -142,6 +162,8 @@ class _Lines:
 
 
 def _wants_bar() -> bool:
+    if _hidden.get():
+        return False
     if _shown:
         return sys.stderr.isatty() or _in_notebook()
     return _in_notebook() and not logger.isEnabledFor(logging.INFO)

@@ -14,6 +14,7 @@ import bigemu
 from bigemu.data.schema import Schema
 from bigemu.errors import InputError, unsupported
 from bigemu.maths.basis import Basis, Metric
+from bigemu.maths.columns.baseline import Baseline
 from bigemu.maths.columns.coding import Coding
 from bigemu.maths.columns.input_maps import InputTransform
 from bigemu.maths.columns.output_maps import OutputTransform
@@ -35,6 +36,7 @@ from bigemu.maths.rollouts import Stability
 from bigemu.maths.router import Router
 from bigemu.maths.rows.grouping import Grouping
 from bigemu.maths.rows.moments import Moments
+from bigemu.maths.rows.outcomes import Outcomes
 from bigemu.maths.rows.reservoir import HashedRows, Reservoir
 from bigemu.maths.rows.tally import Tally
 from bigemu.maths.rows.trajectories import Runs
@@ -78,8 +80,21 @@ def encode_all(
     return Record(attrs, arrays)
 
 
-def decode_all(record: Record, **code: Any) -> Members:
-    return Members(tuple(decode(own, **code)[0] for own in member_records(record)))
+def decode_all(record: Record, cheap: Model | None = None, **code: Any) -> Members:
+    """Return the members that a record holds, given the model of its `cheap_record`, if any."""
+    return Members(tuple(decode(own, cheap, **code)[0] for own in member_records(record)))
+
+
+def with_cheap(record: Record, cheap: Record) -> Record:
+    """Return `record` with the whole record of the emulator in its `trend`, under `cheap/`."""
+    arrays = {f"cheap/{name}": array for name, array in cheap.arrays.items()}
+    return Record({**record.attrs, "cheap": cheap.attrs}, {**record.arrays, **arrays})
+
+
+def cheap_record(record: Record) -> Record | None:
+    if "cheap" not in record.attrs:
+        return None
+    return Record(record.attrs["cheap"], ArraysUnder(record.arrays, "cheap/"))
 
 
 def member_records(record: Record) -> list[Record]:
@@ -114,6 +129,9 @@ def encode(fitted: Fitted, arguments: Mapping[str, Any], with_update_state: bool
     if len(fitted.decisions.push_sizes):
         out.arrays["fit/push_sizes"] = fitted.decisions.push_sizes
     out.put_optional("stability", fitted.stability)
+    if fitted.outcomes is not None:
+        _put_reservoir(out, "outcomes/sound", fitted.outcomes.sound)
+        _put_reservoir(out, "outcomes/failed", fitted.outcomes.failed)
     if fitted.placed is not None:
         _put_region(out, "placed", fitted.placed)
     if with_update_state:
@@ -135,7 +153,10 @@ def encode(fitted: Fitted, arguments: Mapping[str, Any], with_update_state: bool
 
 
 def decode(
-    record: Record, kernel: Kernel | None = None, trend: Callable | None = None
+    record: Record,
+    cheap: Model | None = None,
+    kernel: Kernel | None = None,
+    trend: Callable | None = None,
 ) -> tuple[Fitted, dict[str, Any]]:
     """Return the fit that a record holds, and its stored arguments.
 
@@ -144,10 +165,17 @@ def decode(
     """
     source = _reader(record)
     model = _get_model(source, kernel, None if trend is None else UserFunctions(trend))
+    if "coding/cheap_factors" in source.arrays:
+        baseline = Baseline(cheap, source.arrays["coding/cheap_factors"])
+        model = replace(model, coding=replace(model.coding, baseline=baseline))
     moments = {side: source.get(Moments, f"tally/{side}") for side in ("inputs", "outputs")}
     placed = None
     if "placed/n_rows" in source.values:
         placed = _get_region(source, "placed")
+    outcomes = None
+    if "outcomes/sound/limit" in source.values:
+        sound, failed = (_get_reservoir(source, f"outcomes/{kind}") for kind in ("sound", "failed"))
+        outcomes = Outcomes(sound, failed)
     gains = {name: read_gains(record, name) for name in ("gains", "trial")}
     curve = tuple((int(steps), float(error)) for steps, error in source.arrays.get("fit/curve", ()))
     fitted = Fitted(
@@ -168,6 +196,7 @@ def decode(
         change=read_change(record),
         placed=placed,
         stability=source.get_optional(Stability, "stability"),
+        outcomes=outcomes,
     )
     return fitted, read_arguments(record)
 
@@ -222,6 +251,8 @@ def _put_model(out: KeyWriter, model: Model) -> None:
     put_input_transform(out, model.transform)
     put_output_transform(out, model.output_transform)
     out.put("coding", model.coding)
+    if model.coding.baseline is not None:
+        out.arrays["coding/cheap_factors"] = model.coding.baseline.factors
     physics = model.coding.physics
     out.put_optional("physics/bounds", physics.bounds)
     out.put_optional("physics/state", physics.stepping)
@@ -230,6 +261,8 @@ def _put_model(out: KeyWriter, model: Model) -> None:
     out.put_all("sweeps", model.sweeps)
     out.put("region/metric", model.region.metric)
     out.put("calibration", model.error_model)
+    if model.error_model.misfit is not None:
+        out.arrays["calibration/misfit"] = model.error_model.misfit
     out.put("levels", model.error_model.local_errors)
     if (scale := model.error_model.scale) is not None:
         out.put_list("error_scale/layers", scale.layers)
@@ -267,7 +300,13 @@ def _get_model(source: KeyReader, kernel: Kernel | None, own: UserFunctions | No
         mixture=Mixture(networks, tuple(source.get_list("global/columns")), patches),
         region=_get_region(source, "region"),
         sweeps=tuple(Sweep(**fields) for fields in source.get_all(Sweep, "sweeps")),
-        error_model=source.get(ErrorModel, "calibration", local_errors=local_errors, scale=scale),
+        error_model=source.get(
+            ErrorModel,
+            "calibration",
+            local_errors=local_errors,
+            scale=scale,
+            misfit=source.arrays.get("calibration/misfit"),
+        ),
     )
 
 
@@ -344,11 +383,22 @@ def _get_networks(
     )
 
 
+def _put_reservoir(out: KeyWriter, path: str, sample: Reservoir) -> None:
+    out.put(path, sample)
+    out.put(f"{path}/rows", sample.kept)
+    out.arrays[f"{path}/bounds"] = np.array([sample.split_bound, sample.id_bound], np.uint64)
+
+
+def _get_reservoir(source: KeyReader, path: str) -> Reservoir:
+    split_bound, id_bound = map(int, source.arrays[f"{path}/bounds"])
+    rows = source.get(HashedRows, f"{path}/rows")
+    return source.get(
+        Reservoir, path, split_bound=split_bound, id_bound=id_bound, rows=rows, settled=True
+    )
+
+
 def _put_update_state(out: KeyWriter, state: UpdateState) -> None:
-    held = state.held
-    out.put("held", held)
-    out.put("held/rows", held.kept)
-    out.arrays["held/bounds"] = np.array([held.split_bound, held.id_bound], np.uint64)
+    _put_reservoir(out, "held", state.held)
     out.put_all("sums", state.factors)
     out.put_all("held/sums", state.held_factors)
     out.put_optional("held/runs", state.runs)
@@ -360,11 +410,7 @@ def _get_update_state(source: KeyReader) -> UpdateState:
             "This emulator was pickled when the model that it was loaded from could no longer be "
             "read, so it has no sums and can only predict. Load the model again."
         )
-    split_bound, id_bound = map(int, source.arrays["held/bounds"])
-    rows = source.get(HashedRows, "held/rows")
-    held = source.get(
-        Reservoir, "held", split_bound=split_bound, id_bound=id_bound, rows=rows, settled=True
-    )
+    held = _get_reservoir(source, "held")
     factors, held_factors = (
         tuple(Factor(**fields) for fields in source.get_all(Factor, path))
         for path in ("sums", "held/sums")

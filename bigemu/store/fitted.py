@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ from bigemu.maths.gains import Gain
 from bigemu.maths.model import Model
 from bigemu.maths.rollouts import Stability
 from bigemu.maths.rows.grouping import Grouping
+from bigemu.maths.rows.outcomes import Outcomes
 from bigemu.maths.rows.reservoir import Reservoir
 from bigemu.maths.rows.tally import Tally
 from bigemu.maths.rows.trajectories import Runs
 from bigemu.maths.sums import Factor
 from bigemu.maths.uncertainty.assessment import Scores
+from bigemu.maths.uncertainty.failures import FailureModel
 from bigemu.maths.uncertainty.region import Region
 from bigemu.store.cautions import cautions, note_on_grouping
 from bigemu.store.ledger import Ledger
@@ -100,6 +103,7 @@ class Fitted:
     # The training region as it was when the centres were placed, if it has grown since.
     placed: Region | None = None
     stability: Stability | None = None  # of a model with a state, if its rows form runs
+    outcomes: Outcomes | None = None  # None in a model of a format that did not keep them
 
     @property
     def exact(self) -> bool:
@@ -108,6 +112,13 @@ class Fitted:
     @property
     def has_learned_trend(self) -> bool:
         return self.model.mixture.global_network.basis.trend.is_learned
+
+    @cached_property
+    def failures(self) -> FailureModel:
+        """The chance of a failed run. It is fitted to the outcomes when it is first needed."""
+        if self.outcomes is None:
+            return FailureModel(self.model.transform, 0.0)
+        return FailureModel.of(self.outcomes, self.model.transform)
 
     def update_state(self) -> UpdateState:
         """Return the update state. A loaded model reads it from storage on every call."""
@@ -148,6 +159,7 @@ class Fitted:
         patches = () if mixture.patches is None else mixture.patches.networks
         patches = tuple(network for network in patches if len(network.basis.centers) > 1)
         change = self.change
+        cheap = self.model.coding.baseline
         return {
             "n_rows": self.tally.used,
             "n_dropped": self.tally.dropped,
@@ -158,6 +170,7 @@ class Fitted:
             **headline(self.schema, self.pools, self.scores.rmse, self.scores.coverage),
             **({"notes": notes} if (notes := self.notes()) else {}),
             **self._between_levels(),
+            **({"n_cheap_rows": cheap.model.region.n_rows} if cheap else {}),
             **({"rollouts": rollout_facts(self.stability)} if self.stability else {}),
             "change": change.kind,
             "sources": _shortened(self.ledger.paths),

@@ -14,6 +14,7 @@ import numpy as np
 from bigemu.data.schema import Schema
 from bigemu.maths.joined import AnyModel, JoinedModel, merged
 from bigemu.maths.rows.moments import Moments
+from bigemu.maths.uncertainty.failures import JoinedFailures
 from bigemu.store.fitted import Fitted
 from bigemu.store.pooling import headline, make_pools
 
@@ -57,6 +58,10 @@ class Members:
     @property
     def n_dropped(self) -> int:
         return max(fitted.tally.used + fitted.tally.dropped for fitted in self) - self.n_rows
+
+    @property
+    def failures(self) -> JoinedFailures:
+        return JoinedFailures(tuple(fitted.failures for fitted in self))
 
     def owner(self, column: int) -> Fitted:
         """Return the member that models an output, or the first member if none does."""

@@ -66,6 +66,11 @@ def _from_5(record: Record) -> Record:
     return record
 
 
+def _from_6(record: Record) -> Record:
+    """Migrate to format 7, all of whose additions are optional, such as the runs' outcomes."""
+    return record
+
+
 def _with_values(record: Record, added: dict[str, object]) -> Record:
     return replace(record, attrs={**record.attrs, "values": {**record.attrs["values"], **added}})
 
@@ -73,7 +78,7 @@ def _with_values(record: Record, added: dict[str, object]) -> Record:
 # The step from each earlier format to the next. Arrays are read on demand, so a step should overlay
 # those that it changes, as with a ChainMap, and leave the rest unread.
 STEPS: dict[int, Callable[[Record], Record]] = dict(
-    enumerate((_from_1, _from_2, _from_3, _from_4, _from_5), 1)
+    enumerate((_from_1, _from_2, _from_3, _from_4, _from_5, _from_6), 1)
 )
 
 

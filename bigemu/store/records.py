@@ -15,7 +15,7 @@ from zarr.codecs import Crc32cCodec
 from bigemu.data.locations import Location
 from bigemu.store import files
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 METADATA = "zarr.json"
 CHUNK_BYTES = 16 * 2**20
 # The number of chunks that are written together. More hide an object store's latency, and each is

@@ -130,7 +130,10 @@ class Assessor:
             recalibrates=self.recalibrates,
             spread=sample.N.var(axis=0) if earlier is None else np.ones(mixture.width),
         )
-        return found if earlier is None else replace(found, noise_share=earlier.noise_share), scores
+        if earlier is not None:
+            misfit = earlier.with_misfit().misfit
+            found = replace(found, noise_share=earlier.noise_share, misfit=misfit)
+        return found, scores
 
     def model(self, mixture: Mixture, error_model: ErrorModel) -> Model:
         n_rows = self.region.n_rows

@@ -51,7 +51,7 @@ class _Snapshot(NamedTuple):
     @staticmethod
     def of(model: Model, Z: np.ndarray, terms: Terms, values: np.ndarray) -> "_Snapshot":
         variance = replace(model, variance="calibrated").modelled_variance(Z, terms, noise=True)
-        return _Snapshot(*assessment.on_outputs(values, variance, model.coding))
+        return _Snapshot(*assessment.on_outputs(Z, values, variance, model.coding))
 
     @staticmethod
     def of_mean(model: Model, Z: np.ndarray) -> "_Snapshot":

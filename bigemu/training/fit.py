@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from bigemu.data.dataset import Dataset
 from bigemu.data.sources import recipe_of
-from bigemu.errors import InputError
+from bigemu.errors import InputError, warn
 from bigemu.maths.settings import Settings
 from bigemu.runtime import progress
 from bigemu.runtime.passes import Runner, SavedStages
@@ -49,11 +49,19 @@ def partial_fit(members: Members, data: Dataset, settings: Settings) -> Members:
     each = masks.for_fitted(settings, members)
     grown = [_absorb(fitted, data, own) for fitted, own in zip(members, each, strict=True)]
     if all(new.tally.used == old.tally.used for old, new in zip(members, grown, strict=True)):
-        raise InputError(
-            f"No usable rows among {data.n_rows:,}: a row needs every input, an output, and a "
-            "weight above zero. Mend the data."
-        )
+        if settings.on_missing == "raise" or not any(map(_has_new_failures, members, grown)):
+            raise InputError(
+                f"No usable rows among {data.n_rows:,}: a row needs every input, an output, and a "
+                "weight above zero. Mend the data."
+            )
+        warn(f"All {data.n_rows:,} new rows have NaN or infinity. Only their failure is learnt.")
     return Members(tuple(grown))
+
+
+def _has_new_failures(old: Fitted, new: Fitted) -> bool:
+    p = len(old.schema.input_names)
+    added = new.tally.missing - old.tally.missing
+    return bool(added[p:-1].max() > added[:p].max())
 
 
 def _absorb(fitted: Fitted, data: Dataset, settings: Settings) -> Fitted:

@@ -36,12 +36,15 @@ def with_groups(stream: Stream, survey: Survey, plan: Plan) -> tuple[Stream, Sur
 
     if stream.earlier is not None:
         stream = replace(stream, earlier=regrouped(stream.earlier))
-    rules = survey.sample.unbounded(), survey.held.unbounded()
+    rules = plan.reservoirs(trained_on=True)
+    rules = rules._replace(sample=survey.sample.unbounded(), held=survey.held.unbounded())
     if survey.sample.complete and not rule.needs_order:
         rows = regrouped(survey.sample.kept)
-        sample, held = (reservoir.offered(rows).settle() for reservoir in rules)
+        sample, held = (
+            reservoir.offered(rows).settle() for reservoir in (rules.sample, rules.held)
+        )
     else:
-        job = survey_pass("survey by runs", stream.encoder, *rules, survey.live)
+        job = survey_pass("survey by runs", stream.encoder, rules, survey.live)
         again = run_survey(stream.runner, stream.data, job)
         sample, held = again.sample, again.held
         if stream.earlier is not None:

@@ -9,6 +9,7 @@ from bigemu.errors import InputError, warn
 from bigemu.maths.accumulators import NetworkSums, Targets
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.rollouts import RolloutJudge
+from bigemu.maths.rows.outcomes import Outcomes
 from bigemu.maths.rows.pushes import Pushes
 from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.settings import Settings
@@ -54,8 +55,10 @@ def absorb(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) ->
     """Survey new rows, warn of any that the model is ill suited to, and add them to it."""
     with numerical_work():
         survey = survey_new(runner, fitted, data, settings)
-        if settings.outputs is not None and not survey.tally.used:  # another member's rows
-            return replace(fitted, tally=fitted.tally + survey.tally)
+        has_failures = len(survey.outcomes.failed.kept) and settings.on_missing != "raise"
+        if not survey.tally.used and (has_failures or settings.outputs is not None):
+            outcomes = outcomes_after(fitted, survey)
+            return replace(fitted, tally=fitted.tally + survey.tally, outcomes=outcomes)
         report_rows(data, survey.tally, survey.live, settings.on_missing)
         if not fitted.exact and (share := share_outside(fitted, survey)) > MUCH_OUTSIDE:
             warn(
@@ -91,15 +94,22 @@ def survey_new(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings
     """Survey new rows in one pass, in the model's units and under its rule for holding out."""
     if fitted.exact:
         plan = Plan.for_coding(settings, data.n_rows, fitted.model.coding)
-        sample, held = plan.reservoirs(trained_on=True)
+        rules = plan.reservoirs(trained_on=True)
     else:  # no patch is planned on this sample, so a small one will do
         plan = Plan.for_coding(replace(settings, refine=False), data.n_rows, fitted.model.coding)
-        sample = plan.reservoirs(trained_on=False)[0]
-        held = fitted.update_state().held.emptied()
-    job = survey_pass("survey new rows", RowEncoder.of(fitted), sample, held, fitted.model.live)
+        rules = plan.reservoirs(trained_on=False)
+        rules = rules._replace(held=fitted.update_state().held.emptied())
+    if fitted.outcomes is not None:
+        rules = rules._replace(outcomes=fitted.outcomes.without_sound_runs())
+    job = survey_pass("survey new rows", RowEncoder.of(fitted), rules, fitted.model.live)
     survey = run_survey(runner, data, job)
     check_bounds(as_surveyed(data, survey), RowEncoder.of(fitted), survey.tally, survey.live)
     return survey
+
+
+def outcomes_after(fitted: Fitted, new: Survey) -> Outcomes:
+    """Return a model's outcomes with those of new rows. An old model starts with the new alone."""
+    return new.outcomes if fitted.outcomes is None else fitted.outcomes.followed_by(new.outcomes)
 
 
 def share_outside(fitted: Fitted, survey: Survey) -> float:
@@ -140,6 +150,7 @@ def add_rows(
     is_plain = transform.maps == transform.declared.maps
     settings = settings.with_input_maps(transform, may_add=is_plain and settings.chooses_input_maps)
     stream = Stream(runner, as_surveyed(data, survey), RowEncoder.of(fitted), survey.fingerprint)
+    survey = replace(survey, outcomes=outcomes_after(fitted, survey))
     if fitted.exact:
         return replace(_retrain_exact(stream, fitted, survey, settings), schema=fitted.schema), None
     return _extend_sums(stream, fitted, survey, settings)
@@ -242,6 +253,7 @@ def _extend_sums(
         stored_state=UpdateState(tuple(factors), held, held_factors, runs),
         stability=RolloutJudge(runs, tally.inputs).of_model(assembled) if runs else None,
         placed=fitted.placed or model.region,
+        outcomes=new.outcomes,
     )
     for note in grown.notes():
         if note not in fitted.notes():

@@ -6,6 +6,7 @@ The fit, the dry run, the memory check and updates all read their sizes here. "T
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from bigemu.maths.network import network_bytes
 from bigemu.maths.neural.column_steps import Wiring
 from bigemu.maths.neural.error_scale import ERROR_SCALE_BYTES
 from bigemu.maths.neural.sizes import NetworkSize, ZoneSize
+from bigemu.maths.rows.outcomes import Outcomes
 from bigemu.maths.rows.reservoir import Reservoir, holdout_rule
 from bigemu.maths.settings import Settings
 from bigemu.maths.tuning.patch_layout import PatchCapacity
@@ -37,9 +39,10 @@ SAMPLE_BYTES = 64 * 2**20
 # them are stored in the model.
 HELD_ROWS = 20_000
 
-# With at least this many length scales or with runs of several rows, and with fewer than this many
-# runs for each scale, leave-one-out errors are too optimistic on the rows that tuned them, so
-# tuning is cross-validated. Wider limits correct a slighter bias, and slow more small fits.
+# With at least this many length scales, runs of several rows or a cheap model, and with fewer than
+# this many runs for each scale, leave-one-out errors are too optimistic on the rows that tuned
+# them, so tuning is cross-validated.
+# Wider limits correct a slighter bias, and slow more small fits.
 _MANY_INPUTS, _ROWS_PER_SCALE = 6, 15
 # The folds of that cross-validation. With more, each tunes on more of the rows, and so overstates
 # the error less.
@@ -94,6 +97,14 @@ _ZONE_SHARE = 0.25
 # patches and no error scale. A lower limit would bring those gains to quicker fits, at a fixed cost
 # of half a minute or more.
 _QUICK_EFFORT = 0.5
+
+
+class SamplingRules(NamedTuple):
+    """What selects the rows that a survey keeps."""
+
+    sample: Reservoir
+    held: Reservoir
+    outcomes: Outcomes  # in an update, with the failures that the model knows of
 
 
 @dataclass(frozen=True)
@@ -210,10 +221,14 @@ class Plan:
         room = min(self.settings.budget // 8, SAMPLE_BYTES // 2)
         return max(2, min(HELD_ROWS, room // self.row_bytes))
 
-    def reservoirs(self, trained_on: bool) -> tuple[Reservoir, Reservoir]:
-        """Return the empty reservoirs that select the sample and the held-out rows."""
+    def reservoirs(self, trained_on: bool) -> SamplingRules:
+        """Return the empty reservoirs that select the rows which a survey keeps."""
         limit = self.training_sample_limit if trained_on else self.sample_limit
-        return Reservoir(limit, by_split_key=False), holdout_rule(self.held_limit)
+        return SamplingRules(
+            Reservoir(limit, by_split_key=False),
+            holdout_rule(self.held_limit),
+            Outcomes.empty(self.settings.transforms.inputs.n_inputs, self.settings.budget),
+        )
 
     @property
     def sample_rows(self) -> int:
@@ -403,7 +418,8 @@ class Plan:
     def tuning_folds_for(self, runs: int) -> int:
         """Return `tuning_folds`, once the rows are known to form this many runs."""
         p = self.coordinates
-        flatters = (p >= _MANY_INPUTS or runs < self.rows) and runs < _ROWS_PER_SCALE * p
+        is_prone = p >= _MANY_INPUTS or runs < self.rows or self.settings.trend.cheap is not None
+        flatters = is_prone and runs < _ROWS_PER_SCALE * p
         return _FOLDS if self.exact and self.settings.length_scale is None and flatters else 0
 
     @property
@@ -426,7 +442,7 @@ class Plan:
         is_needless = self.assumes_learned_trend and (self.is_quick or self.dense.is_wide)
         if is_needless and not self.settings.refine:
             return None
-        # The other 2% of the budget is a margin for what is not counted. It costs a few patches.
+        # The other 2% of the budget is for the sampled outcomes, and for what is not counted.
         room = int(0.98 * self.settings.budget) - self.bytes_without_patches
         room = min(room, int(share * self.settings.budget))
         size = capacity(self.rows, self.coordinates, self.modelled, room)

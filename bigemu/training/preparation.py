@@ -18,6 +18,7 @@ from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass
 from bigemu.training.advice.notices import report_rows
 from bigemu.training.advice.odd_columns import OddColumns
+from bigemu.training.columns.baselines import with_baseline
 from bigemu.training.columns.choice import with_chosen_maps
 from bigemu.training.columns.variables import column_wiring
 from bigemu.training.physics.broken_bounds import check_bounds
@@ -49,7 +50,7 @@ def first_survey(data: Dataset, settings: Settings) -> tuple[RowEncoder, Pass[Su
     rules = plan.reservoirs(trained_on=not plan.needs_components)
     live = None if data.schema.field else raw.live
     live = live if settings.outputs is None else settings.outputs
-    return encoder, survey_pass("survey", encoder, *rules, live)
+    return encoder, survey_pass("survey", encoder, rules, live)
 
 
 def prepare(
@@ -85,7 +86,7 @@ def prepare(
     tally = survey.tally
     del survey  # its wide rows are no longer needed
     rules = replace(plan, modelled=encoder.coding.n_modelled).reservoirs(trained_on=True)
-    survey = run_survey(runner, data, survey_pass("survey of components", encoder, *rules, live))
+    survey = run_survey(runner, data, survey_pass("survey of components", encoder, rules, live))
     return data, encoder, replace(survey, tally=tally)
 
 
@@ -94,7 +95,7 @@ def prepare_as_before(
 ) -> tuple[Dataset, RowEncoder, Survey]:
     """Do what `prepare` does, but keep the maps and the coding of an earlier fit's `encoder`."""
     rules = Plan.for_coding(settings, data.n_rows, encoder.coding).reservoirs(trained_on=True)
-    job = survey_pass("survey in the model's units", encoder, *rules, encoder.coding.live)
+    job = survey_pass("survey in the model's units", encoder, rules, encoder.coding.live)
     survey = run_survey(runner, data, job)
     report_rows(data, survey.tally, survey.live, settings.on_missing)
     data = as_surveyed(data, survey)
@@ -130,17 +131,18 @@ def prepare_again(
         return encoder, survey, old
 
     encoder = with_findings(encoder, survey, settings)
+    readout = encoder.readout
 
-    def declared(N: np.ndarray) -> np.ndarray:
-        return before.transform.to_declared(before.mapped(N))
+    def declared(rows: HashedRows) -> np.ndarray:
+        return before.transform.to_declared(readout.location(rows.X, rows.N))
 
-    survey = _with_outputs(survey, lambda N: declared(N)[:, before.live])
+    survey = _with_rows(survey, lambda rows: declared(rows)[:, before.live])
     new, survey = _with_maps(runner, encoder, survey, settings)
     coding, survey = _standardised(survey, new, settings)
-    old = replace(old, N=coding.encode(coding.transform.from_declared(declared(old.N))))
-    if settings.chooses_input_maps:
-        old = replace(old, X=new.transform.from_declared(old.X.copy()))
-    return replace(new, coding=coding), survey, old
+    new = replace(new, coding=coding)
+    Z = new.transform.from_declared(old.X.copy()) if settings.chooses_input_maps else old.X
+    N = new.readout.modelled(Z, coding.transform.from_declared(declared(old)))
+    return new, survey, replace(old, X=Z, N=N)
 
 
 def _with_maps(
@@ -148,9 +150,12 @@ def _with_maps(
 ) -> tuple[RowEncoder, Survey]:
     """Choose the maps, given a survey of the unscaled live outputs under their declared maps.
 
-    Returns an encoder with those maps and no scaling, and the survey in its units.
+    Returns an encoder with those maps, any baseline and no scaling, and the survey in its units.
     """
-    coding = _unscaled(encoder.coding, survey.live)
+    coding = replace(_unscaled(encoder.coding, survey.live), baseline=None)
+    if settings.trend.cheap and (found := with_baseline(runner, encoder.schema, survey, settings)):
+        baseline, maps, survey = found
+        return replace(encoder, coding=replace(coding, transform=maps, baseline=baseline)), survey
     plan = Plan.for_coding(settings, survey.tally.used, coding)
     transforms, survey = with_chosen_maps(runner, encoder.schema, survey, plan)
     coding = replace(coding, transform=transforms.outputs)
@@ -185,8 +190,12 @@ def _standardised(survey: Survey, encoder: RowEncoder, settings: Settings) -> tu
 
 
 def _with_outputs(survey: Survey, recode: Callable[[np.ndarray], np.ndarray]) -> Survey:
+    return _with_rows(survey, lambda rows: recode(rows.N))
+
+
+def _with_rows(survey: Survey, outputs_of: Callable[[HashedRows], np.ndarray]) -> Survey:
     sample, held = (
-        replace(r, rows=replace(r.kept, N=recode(r.kept.N))) for r in (survey.sample, survey.held)
+        replace(r, rows=replace(r.kept, N=outputs_of(r.kept))) for r in (survey.sample, survey.held)
     )
     return replace(survey, sample=sample, held=held)
 

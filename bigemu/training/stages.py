@@ -79,6 +79,8 @@ def train(
     """Run the stages after the survey, for an exact GP or a streamed model as the plan says."""
     transforms = ColumnTransforms(stream.encoder.transform, stream.encoder.coding.transform)
     settings = replace(settings, transforms=transforms)
+    if stream.encoder.coding.baseline is None:
+        settings = replace(settings, trend=settings.trend._replace(cheap=None))
     plan = Plan.for_coding(settings, survey.tally.used, stream.encoder.coding)
     plan.check_rows()
     check_trend(make_trend(survey.sample.kept.X, settings)(survey.sample.kept.X[:4096]))
@@ -98,7 +100,7 @@ def train(
         model = replace(fitted.model, variance="calibrated")
         isolated = error_at_isolated_rows(model, survey.sample.kept)
         decisions = replace(decisions, isolated_error=isolated)
-    fitted = replace(fitted, decisions=decisions)
+    fitted = replace(fitted, decisions=decisions, outcomes=survey.outcomes)
     if fitted.decisions.limit is not None:
         progress.say(ADVICE[fitted.decisions.limit])
     report_skill(fitted)

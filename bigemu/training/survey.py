@@ -1,6 +1,7 @@
 """The survey: a first pass that counts the rows, takes their moments and samples them.
 
-It also finds the bad rows, and chooses the held-out set. Both sets of rows are bounded in size.
+It also finds the bad rows and the failed runs, and chooses the held-out set. All its sets of rows
+are bounded in size.
 """
 
 from dataclasses import dataclass, replace
@@ -11,11 +12,13 @@ import numpy as np
 from bigemu.data.blocks import Block, Rows, Span
 from bigemu.data.dataset import Dataset
 from bigemu.maths.rows.moments import Moments
+from bigemu.maths.rows.outcomes import Outcomes
 from bigemu.maths.rows.reservoir import Reservoir
 from bigemu.maths.rows.tally import Tally
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.waves import Pass
 from bigemu.training.ledger.segments import segments_in, states_of
+from bigemu.training.plan import SamplingRules
 from bigemu.training.row_encoder import RowEncoder, hashes
 
 # The most rows and values that are kept in stored order. More show the starts of longer runs.
@@ -30,6 +33,7 @@ class Survey:
     tally: Tally
     sample: Reservoir
     held: Reservoir
+    outcomes: Outcomes
     segments: np.ndarray  # of the written rows, as `segments_in` gives them
     fingerprint: int  # the sum of the usable rows' ids, by which later passes know them
     head: np.ndarray  # the coordinates of the first usable rows, in their stored order
@@ -48,6 +52,7 @@ class Survey:
             tally=left.tally + right.tally,
             sample=left.sample + right.sample,
             held=left.held + right.held,
+            outcomes=left.outcomes + right.outcomes,
             segments=np.concatenate([left.segments, right.segments]),
             fingerprint=(left.fingerprint + right.fingerprint) % 2**64,
             head=np.concatenate([left.head, right.head])[: _head_rows(left.head)],
@@ -72,21 +77,28 @@ class Survey:
         sample, held = (replace(r.unbounded(), rows=none) for r in (self.sample, self.held))
         tally = replace(self.tally, inputs=inputs, outputs=outputs)
         return Survey(
-            live, tally, sample, held, self.segments, fingerprint=0, head=none.X, has_groups=False
+            live,
+            tally,
+            sample,
+            held,
+            outcomes=self.outcomes.all_failed(),
+            segments=self.segments,
+            fingerprint=0,
+            head=none.X,
+            has_groups=False,
         )
 
 
 def survey_pass(
-    name: str, encoder: RowEncoder, sample: Reservoir, held: Reservoir, live: np.ndarray | None
+    name: str, encoder: RowEncoder, rules: SamplingRules, live: np.ndarray | None
 ) -> Pass[Survey]:
     """Return the pass that surveys the data.
 
-    `sample` and `held` are empty reservoirs, whose rules select the rows. If `live` is None, the
-    pass finds out which outputs have a value in some row.
+    If `live` is None, the pass finds out which outputs have a value in some row.
     """
     columns = encoder.transform.width + encoder.coding.n_modelled
-    per_block = partial(_survey_block, encoder, sample, held, live)
-    size = 8 * (columns + 4) * (sample.limit + held.limit)
+    per_block = partial(_survey_block, encoder, rules, live)
+    size = 8 * (columns + 4) * (rules.sample.limit + rules.held.limit)
     return Pass(name, per_block, Survey.__add__, 5e-8 + 1.5e-8 * columns, size)
 
 
@@ -106,12 +118,7 @@ def as_surveyed(data: Dataset, survey: Survey) -> Dataset:
 
 
 def _survey_block(
-    encoder: RowEncoder,
-    sample: Reservoir,
-    held: Reservoir,
-    live: np.ndarray | None,
-    rows: Rows,
-    block: Block,
+    encoder: RowEncoder, rules: SamplingRules, live: np.ndarray | None, rows: Rows, block: Block
 ) -> Survey:
     live = np.isfinite(rows.Y).any(axis=0) if live is None else live
     usable = encoder.usable(rows, live)
@@ -124,16 +131,18 @@ def _survey_block(
     Y = rows.Y[usable]
     laws = encoder.coding.physics.laws
     stepping = encoder.coding.physics.stepping
-    mapped = encoder.coding.transform.forward(Y)
-    left_out = encoder.coding.left_out(mapped, hashed_rows.N)
-    sample = sample.offered(hashed_rows)
-    held = held.offered(hashed_rows)
+    left_out: np.ndarray | float = 0.0
+    if encoder.coding.components is not None:
+        mapped = encoder.readout.difference(hashed_rows.X, encoder.coding.transform.forward(Y))
+        left_out = encoder.coding.left_out(mapped, hashed_rows.N)
+    sound = np.arange(len(rows))[usable]
     return Survey(
         live,
         tally,
-        sample,
-        held,
-        segments,
+        rules.sample.offered(hashed_rows),
+        rules.held.offered(hashed_rows),
+        outcomes=rules.outcomes.of_block(rows.X, hashed.content, sound, _failed(rows, sound)),
+        segments=segments,
         fingerprint=fingerprint,
         head=hashed_rows.X[: _head_rows(hashed_rows.X)].copy(),
         has_groups=rows.groups is not None,
@@ -141,6 +150,15 @@ def _survey_block(
         law_residuals=0.0 if laws is None else laws.largest_residuals(X, Y),
         n_following=0 if stepping is None else int(stepping.follows(X, Y).sum()),
     )
+
+
+def _failed(rows: Rows, sound: np.ndarray) -> np.ndarray:
+    """Return the indices of the rows that only a missing output keeps from being used."""
+    others = np.delete(np.arange(len(rows)), sound)
+    counts = np.isfinite(rows.X[others]).all(axis=1)
+    if rows.weights is not None:
+        counts &= np.isfinite(rows.weights[others]) & (rows.weights[others] > 0)
+    return others[counts]
 
 
 def _head_rows(Z: np.ndarray) -> int:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, NoReturn
 from bigemu.data.dataset import Dataset
 from bigemu.data.selection.unwritten import unwritten_notes
 from bigemu.errors import InputError, warn
+from bigemu.maths.rows.outcomes import Outcomes
 from bigemu.maths.rows.tally import Tally
 from bigemu.maths.settings import Settings
 from bigemu.runtime import progress
@@ -21,7 +22,7 @@ from bigemu.store.ledger import ABSORBED, COPY, EXCLUDED, INCOMPLETE, Ledger
 from bigemu.store.members import Members
 from bigemu.training import masks, stages
 from bigemu.training.advice.notices import report_rows
-from bigemu.training.increments import add_rows, outgrown_components, survey_new
+from bigemu.training.increments import add_rows, outcomes_after, outgrown_components, survey_new
 from bigemu.training.ledger.ranges import clipped, merged, size
 from bigemu.training.recorder import LedgerRecorder
 from bigemu.training.sizing.memory import check_memory
@@ -92,7 +93,7 @@ class _Cycle:
         self.report = Report(n_rows=fitted.tally.used)
         self.recorder = LedgerRecorder()
         self.survey: Survey | None = None  # of the new rows, if any is usable
-        self.unusable: Tally | None = None  # of the new rows, if none is
+        self.unusable: Survey | None = None  # of the new rows, if none is
         self.drift: Drift | None = None
         # Whether the old rows came back in another layout, mixed with new ones. Only the held-out
         # rows can then be told apart as old or new.
@@ -191,13 +192,14 @@ class _Cycle:
             report.n_new_rows = survey.tally.used
             report.new = batches.names(data, self.recorder.segments)
             return
-        self.unusable = survey.tally if survey else None
+        self.unusable = survey
         for note in (*data.notes, *unwritten_notes(survey.tally.unwritten if survey else 0)):
             warn(note)
         is_for_others = survey and self.settings.outputs is not None and survey.tally.costs.any()
         if survey and survey.tally.dropped and not is_for_others:
             warn(
-                f"All {survey.tally.dropped:,} new rows have NaN or infinity, and are left for now."
+                f"All {survey.tally.dropped:,} new rows have NaN or infinity, so the predictions "
+                "stay as they are."
             )
 
     def _check_repeats(self, survey: Survey) -> Fitted | None:
@@ -372,17 +374,22 @@ class _Cycle:
         return candidate, self._gate(GatedModel.of(candidate, self.settings, unseen))
 
     def _record(self) -> Fitted:
-        """Record any new location or exclusion in the ledger, when there are no rows to learn."""
+        """Record any new location, exclusion or failed run, when there are no rows to learn."""
         report = self.report
         same = self.changes.opened.sources == self.fitted.ledger.sources
+        outcomes = self.original.outcomes
+        if self.unusable is not None and len(self.unusable.outcomes.failed.kept):
+            outcomes = outcomes_after(self.original, self.unusable)
+            same &= _failed_ids(outcomes) == _failed_ids(self.original.outcomes)
         if same and not (report.moved or report.n_excluded_rows):
             return self.original
         report.status = "recorded"
         tally = self._tally()
         if self.unusable is not None:
-            tally += self.unusable
+            tally += self.unusable.tally
         ledger = self.changes.ledger_after_adding(self.recorder.segments)
-        return replace(self.original, ledger=ledger, tally=tally, change=Change("sources"))
+        change = Change("sources")
+        return replace(self.original, ledger=ledger, tally=tally, outcomes=outcomes, change=change)
 
     def _tally(self) -> Tally:
         """Return the model's tally, less the dropped rows that have been read again."""
@@ -481,6 +488,10 @@ class _Cycle:
         if can_force:
             message += " To go ahead all the same, add --force (force=True)."
         raise UpdateRejectedError(message, self.report.facts())
+
+
+def _failed_ids(outcomes: Outcomes | None) -> set[int]:
+    return set() if outcomes is None else set(outcomes.failed.kept.ids.tolist())
 
 
 def _total(ledger: Ledger) -> tuple[int, int]:

@@ -1,6 +1,6 @@
 """The Gaussian likelihood of the observations, allowing for the emulator's own error too."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -42,7 +42,8 @@ class Likelihood:
             is_mapped = np.any([np.zeros_like(own), *(mask for _, mask in transform.maps)], axis=0)
             is_faint = transform.refused(values)
             is_faint |= is_mapped & (np.abs(values) <= _LEAST_STDS_ABOVE_ZERO * variance**0.5)
-            together = own & ~is_faint & (model.coding.components is not None)
+            is_field = any(m.coding.components is not None for m, _ in model.fidelities)
+            together = own & ~is_faint & is_field
             if together.any():
                 self._parts.append(_ByComponent.of(model, part(model, together)))
             if (alone := own & ~together).any():
@@ -83,38 +84,52 @@ class _ByComponent:
     cell is divided by the std of its independent error, only the projection onto the components'
     span depends on the inputs. That projection of the observation is `target`. It has the mean R·m
     and the covariance I + R·diag(v)·Rᵀ, where m and v are the components' predicted means and
-    variances. A call returns the same as one of `_ByOutput`.
+    variances. The components of any cheaper models count among them. A call returns the same as one
+    of `_ByOutput`.
     """
 
-    model: Model
+    models: tuple[Model, ...]
     R: np.ndarray
     target: np.ndarray
     beyond: float  # the χ² outside the components' span, which no inputs can change
 
     @staticmethod
     def of(model: Model, observations: Observations) -> "_ByComponent":
-        coding = narrowed(model.coding, observations.outputs)[0]
-        assert coding.components is not None and coding.truncation is not None
-        transform = coding.transform
-        values = observations.values
-        variance = transform.mapped_variance(values, observations.variance) / coding.scale**2
-        std = np.sqrt(np.maximum(variance + coding.truncation, _LEAST_VARIANCE))
-        scaled = (transform.forward(values) - coding.shift) / coding.scale / std
-        Q, R = np.linalg.qr(coding.components.T / std[:, None])
+        outputs = observations.outputs
+        narrow = narrowed(model.coding, outputs)[0]
+        values = narrow.transform.forward(observations.values)
+        variance = narrow.transform.mapped_variance(observations.values, observations.variance)
+        patterns = []
+        for own, factors in model.fidelities:
+            coding = own.coding
+            zero = np.zeros(coding.n_modelled)
+            values = values - np.nan_to_num(factors * coding.mapped(zero))[outputs]
+            variance = variance + np.nan_to_num(factors**2 * coding.variance(zero))[outputs]
+            patterns.append(np.nan_to_num(factors * coding.change(np.eye(len(zero))))[:, outputs])
+        std = np.sqrt(np.maximum(variance, _LEAST_VARIANCE * narrow.scale**2))
+        scaled = values / std
+        Q, R = np.linalg.qr(np.vstack(patterns).T / std[:, None])
         beyond = float(np.square(scaled - Q @ (Q.T @ scaled)).sum())
-        return _ByComponent(replace(model, coding=coding), R, Q.T @ scaled, beyond)
+        return _ByComponent(tuple(own for own, _ in model.fidelities), R, Q.T @ scaled, beyond)
+
+    def moments(self, Z: np.ndarray) -> np.ndarray:
+        """Return the components' means and variances, shape (2, n, components)."""
+        found: list[list[np.ndarray]] = []
+        for model in self.models:
+            terms = model.surface.terms(Z)
+            found.append([terms.mean, model.modelled_variance(Z, terms, noise=not found)])
+        return np.concatenate(found, axis=2)
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
-        Z = self.model.transform(X)
-        model = self.model
+        Z = self.models[0].transform(X)
         found = np.full((2, len(X)), np.nan)
         usable = np.flatnonzero(np.isfinite(Z).all(axis=1))
         for rows in (usable[tile] for tile in tiles(len(usable), 2**20 // self.R.size)):
-            terms = model.surface.terms(Z[rows])
-            spread = self.R * np.sqrt(model.modelled_variance(Z[rows], terms, True))[:, None]
+            mean, variance = self.moments(Z[rows])
+            spread = self.R * np.sqrt(variance)[:, None]
             # Use an SVD, since the covariance itself may be too ill-conditioned to factorise.
             U, singular, _ = np.linalg.svd(spread, full_matrices=False)
-            residuals = np.einsum("ni,nij->nj", self.target - terms.mean @ self.R.T, U)
+            residuals = np.einsum("ni,nij->nj", self.target - mean @ self.R.T, U)
             found[0, rows] = (np.square(residuals) / (1 + singular**2)).sum(axis=1) + self.beyond
             found[1, rows] = np.log1p(singular**2).sum(axis=1)
         return found

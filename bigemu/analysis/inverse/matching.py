@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 from bigemu import checks, summary, text
 from bigemu.analysis.box import InputBox, sample_as_data, spread_sample
 from bigemu.analysis.columns import fit_of, seconds_per_point
+from bigemu.analysis.failing import warn_of_failures
 from bigemu.analysis.inverse.corners import corner
 from bigemu.analysis.inverse.observations import Observations
 from bigemu.analysis.inverse.survivors import Screened, Screener, Survivors
@@ -219,7 +220,7 @@ def history_match(
     if isinstance(threshold, bool) or not isinstance(threshold, Real) or not float(threshold) > 0:
         raise InputError(f"threshold must be a number above zero, such as 3, not {threshold!r}.")
     observations = Observations.of(members, observed, observed_std, discrepancy_std)
-    judge = Screener(observations, float(threshold), members.schema)
+    judge = Screener(observations, float(threshold), members)
     data = _candidates(members, candidates, bounds)
     count = len(observations.values)
     cost = seconds_per_point(members, with_std=True) + 3e-8 * count
@@ -276,6 +277,7 @@ def _report_result(screened: Screened, threshold: float, count: int) -> None:
             "outside the training region, where the emulator knows too little to rule much out. "
             "Add runs there, or leave that region out."
         )
+    warn_of_failures(screened.failing / max(screened.kept.count, 1), "the points not ruled out")
     # Each observation may rule out the true inputs by chance. Warn when their number raises that
     # risk above 5%. A higher limit would warn less, but lose the true inputs in silence more often.
     alone = 2 * ndtr(threshold) - 1

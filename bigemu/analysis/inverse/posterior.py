@@ -8,6 +8,7 @@ from scipy.special import chdtrc
 
 from bigemu import checks, summary, text
 from bigemu.analysis.columns import fit_of
+from bigemu.analysis.failing import count_likely_failures, warn_of_failures
 from bigemu.analysis.inverse.corners import corner
 from bigemu.analysis.inverse.likelihoods import Likelihood
 from bigemu.analysis.inverse.observations import Observations
@@ -276,7 +277,8 @@ def _unwrapped(X: np.ndarray, transform: InputTransform) -> np.ndarray:
 
 
 def _check_explains(members: Members, likelihood: Likelihood, X: np.ndarray) -> None:
-    """Warn if no sample fits the observations, or if many lie outside the training region."""
+    """Warn if no sample fits the observations, or if many lie where the model has no runs."""
+    warn_of_failures(count_likely_failures(members, X) / len(X), "the posterior's samples")
     if chdtrc(likelihood.count, best := likelihood.misfit(X).min()) < _UNLIKELY:
         warn(
             f"No input explains the observations: the best misfit is χ² = {best:.3g}, for "

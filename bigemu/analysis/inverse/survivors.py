@@ -25,9 +25,11 @@ from bigemu.data.writers import target as targets
 from bigemu.data.writers.tables import csv_line
 from bigemu.errors import BigemuError, OverwriteError, RunError
 from bigemu.maths.rows.moments import Moments
+from bigemu.maths.uncertainty.failures import LIKELY
 from bigemu.runtime.outputs import convert
 from bigemu.runtime.passes import Runner
 from bigemu.store.files import explained
+from bigemu.store.members import Members
 
 _COLUMN = "implausibility"
 
@@ -38,10 +40,11 @@ class Screener:
     It is not a dataclass, because Dask would search a dataclass, model and all, for collections.
     """
 
-    def __init__(self, observations: Observations, threshold: float, schema: Schema) -> None:
+    def __init__(self, observations: Observations, threshold: float, members: Members) -> None:
         self.observations = observations
         self.threshold = threshold
-        self.names, self._starts = observations.groups(schema)
+        self.names, self._starts = observations.groups(members.schema)
+        self.failures = members.failures
 
     def score(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """Return the usable rows, and how many rows each group of observations rules out.
@@ -64,6 +67,7 @@ class Screened:
     unwritten: int  # the number of rows that were skipped as never written to their store
     doubtful: int  # the number of rows whose fill values were taken for data
     outside: int  # the number of kept rows that lie outside the training region
+    failing: int  # the number of kept rows at which a run is likely to fail
     kept: Moments  # the count and the ranges of the kept rows
     counts: np.ndarray  # the number of rows kept in each block
     ruled_out: np.ndarray  # the number of rows that each group of observations rules out
@@ -80,6 +84,7 @@ class Screened:
             unwritten=0 if rows.unwritten is None else int(rows.unwritten.sum()),
             doubtful=0 if rows.doubtful is None else int(rows.doubtful.sum()),
             outside=int(judge.observations.model.is_outside(kept[:, :-1])[0].sum()),
+            failing=int(np.sum(judge.failures.risk(kept[:, :-1]) > LIKELY)),
             kept=Moments.of(kept),
             counts=np.array([len(kept)]),
             ruled_out=ruled_out,
@@ -95,6 +100,7 @@ class Screened:
             unwritten=self.unwritten + other.unwritten,
             doubtful=self.doubtful + other.doubtful,
             outside=self.outside + other.outside,
+            failing=self.failing + other.failing,
             kept=self.kept + other.kept,
             counts=np.r_[self.counts, other.counts],
             ruled_out=self.ruled_out + other.ruled_out,

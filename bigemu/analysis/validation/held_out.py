@@ -71,7 +71,7 @@ class HeldOut:
         readout = model.readout
         Z = rows.X[some]
         mean = readout.location(Z, self._unseen.terms.mean[some])
-        variance = model.coding.variance(self._variance[some])
+        variance = readout.variance(Z, self._variance[some])
         truncation = np.sqrt(model.coding.variance(np.zeros(model.coding.n_modelled)))
         missed = truncation * np.random.default_rng(some.start).standard_normal(mean.shape)
         Y = readout.unconstrained(X, readout.location(Z, rows.N[some]) + missed)

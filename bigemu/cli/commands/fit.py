@@ -66,6 +66,8 @@ def run(args: argparse.Namespace) -> Outcome:
     reading = options.data_arguments(args)
     data = between_appends(lambda: as_dataset(open_data(source, **reading)))
     emulator = Emulator(**model_flags.given(args, data.schema))
+    if isinstance(emulator.trend, Emulator):
+        data = emulator._with_labels(data)
     emulator._settings_for(data)  # report a bad argument before any cluster is started
     if args.dry_run or store is None:
         from bigemu.cli.dry_run import dry_run

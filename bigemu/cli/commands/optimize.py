@@ -29,5 +29,6 @@ def run(args: argparse.Namespace) -> Outcome:
 
     emulator = options.load_model(args)
     best = optimize(emulator, args.output, maximize=args.maximize, bounds=args.bounds)
-    facts = {name: getattr(best, name) for name in ("x", "mean", "std", "interval", "is_outside")}
+    names = ("x", "mean", "std", "interval", "is_outside", "failure_probability")
+    facts = {name: getattr(best, name) for name in names}
     return Outcome({"inputs": emulator._fit.schema.input_names, **facts}, repr(best).split("\n"))

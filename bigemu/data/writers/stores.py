@@ -51,7 +51,7 @@ class StoreWriter:
             shape = (*rows.values(), *f.cells)
             chunks = (*chunk, *f.cells)
             self._arrays.append(
-                self._create(f.name, dims, shape, chunks, dtype=f.dtype, attrs=attrs)
+                create_array(self._group, f.name, dims, shape, chunks, dtype=f.dtype, attrs=attrs)
             )
 
     def _copy(self, name: str, c: Coordinate) -> None:
@@ -59,24 +59,9 @@ class StoreWriter:
         step = max(1, min(length, _COORDINATE_CELLS // max(1, math.prod(others))))
         dtype = str if c.values.dtype.kind in "OSUT" else c.values.dtype
         chunks = (step, *(max(1, n) for n in others))
-        array = self._create(name, c.dims, shape, chunks, dtype=dtype, attrs=c.attrs)
+        array = create_array(self._group, name, c.dims, shape, chunks, dtype=dtype, attrs=c.attrs)
         for start in range(0, length, step):
             array[start : start + step] = c.values[start : start + step]
-
-    def _create(self, name: str, dims: Any, shape: Any, chunks: Any, dtype: Any, attrs: Any) -> Any:
-        floating = dtype is not str and np.dtype(dtype).kind == "f"
-        return self._group.create_array(
-            name,
-            shape=shape,
-            chunks=tuple(chunks),
-            dtype=dtype,
-            fill_value=np.nan if floating else None,
-            # A higher level would write smaller files, more slowly.
-            compressors=[ZstdCodec(level=1), Crc32cCodec()],
-            dimension_names=dims,
-            attributes=dict(attrs),
-            config={"write_empty_chunks": True},  # so that a missing chunk always means damage
-        )
 
     def write(self, box: tuple[slice, ...], results: Sequence[np.ndarray]) -> None:
         sides = tuple(side.stop - side.start for side in box)
@@ -90,3 +75,28 @@ class StoreWriter:
             # yet standard.
             warnings.filterwarnings("ignore", "Consolidated metadata")
             zarr.consolidate_metadata(self._group.store)
+
+
+def create_array(
+    group: zarr.Group,
+    name: str,
+    dims: Any,
+    shape: Any,
+    chunks: Any,
+    *,
+    dtype: Any,
+    attrs: Any = None,
+) -> Any:
+    floating = dtype is not str and np.dtype(dtype).kind == "f"
+    return group.create_array(
+        name,
+        shape=shape,
+        chunks=tuple(chunks),
+        dtype=dtype,
+        fill_value=np.nan if floating else None,
+        # A higher level would write smaller files, more slowly.
+        compressors=[ZstdCodec(level=1), Crc32cCodec()],
+        dimension_names=dims,
+        attributes=dict(attrs or {}),
+        config={"write_empty_chunks": True},  # so that a missing chunk always means damage
+    )

@@ -9,6 +9,9 @@
  * neural network, which may have a copy for each of several zones of the inputs, or the outputs of
  * a column network, whose weights are shared along the levels of a dimension.
  *
+ * A member may have a cheaper one beneath it, whose mapped outputs are the baseline of its own. An
+ * array over the standardised outputs then holds the member's own, and after them the cheaper one's.
+ *
  * A name such as by_z is a gradient with respect to z. by_weight is the gradient of a weight.
  *
  * Working arrays are on the stack. Any that might be empty is one longer than needed, since C
@@ -24,7 +27,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define FORMAT_VERSION 3
+#define FORMAT_VERSION 4
 #define MOST_STACK (4 << 20) /* bytes that a call may need */
 #define MOST_INTERPOLATED 16 /* inputs: each multiplies the work */
 #define TILE 24              /* rows that go through a learned trend together */
@@ -32,6 +35,7 @@
 #define PIECE 1024           /* outputs that are decoded together; a state or laws need them all */
 #define MOST_HALVINGS 5
 #define MOST_LAWS 64
+#define MOST_FIDELITIES 4
 #define LARGEST_EXPONENT 300.0
 #define LARGEST_ANGLE 200.0
 #define INFINITE_BITS UINT64_C(0x7FF0000000000000)

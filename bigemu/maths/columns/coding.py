@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bigemu.maths.columns.baseline import Baseline
 from bigemu.maths.columns.output_maps import OutputTransform
 from bigemu.maths.physics.rules import Physics
 
@@ -23,8 +24,9 @@ class Coding:
     On the live columns, transform.forward(Y) = shift + scale · (N @ components). The left side is
     called the "mapped" outputs. Without components, N has one column for each live output.
 
-    An output that advances a state stands here for the change in that state's coordinate. `Readout`
-    converts that, and applies the rest of `physics`.
+    An output that advances a state stands here for the change in that state's coordinate, and one
+    with a baseline for its difference from that. `Readout` converts both, and applies the rest of
+    `physics`.
     """
 
     transform: OutputTransform
@@ -36,6 +38,12 @@ class Coding:
     components: np.ndarray | None = None
     truncation: np.ndarray | None = None  # (live,) the variance that the components leave out
     physics: Physics = field(default_factory=Physics)
+    baseline: Baseline | None = None
+
+    @property
+    def reads_inputs(self) -> bool:
+        """Whether the outputs depend on the inputs other than through N."""
+        return self.physics.reads_inputs or self.baseline is not None
 
     @property
     def n_modelled(self) -> int:

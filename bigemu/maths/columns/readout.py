@@ -1,7 +1,8 @@
 """Convert between a row's outputs and its modelled values, by the rules of physics too.
 
 For an output that advances a state, what is modelled is the change in the state's own coordinate.
-So a fraction that is mapped by a root has its change learnt in the root's units.
+So a fraction that is mapped by a root has its change learnt in the root's units. For an output
+with a baseline from a cheaper model, what is modelled is the difference from that.
 """
 
 from dataclasses import dataclass, replace
@@ -94,11 +95,21 @@ class Readout:
 
     def modelled(self, Z: np.ndarray, location: np.ndarray) -> np.ndarray:
         """Return N, given the levels on their mapped scale. This undoes `location`."""
-        return self.coding.encode(self._shifted(location, Z, -1))
+        return self.coding.encode(self.difference(Z, location))
+
+    def difference(self, Z: np.ndarray, location: np.ndarray) -> np.ndarray:
+        """Return the levels on their mapped scale, less any present state or baseline."""
+        return self._shifted(location, Z, -1)
 
     def location(self, Z: np.ndarray, N: np.ndarray) -> np.ndarray:
         """Return the levels, on their mapped scale, that the modelled values N stand for."""
         return self._shifted(self.coding.mapped(N), Z, 1)
+
+    def variance(self, Z: np.ndarray, of_modelled: np.ndarray) -> np.ndarray:
+        """Return the variance of `location`, given that of N."""
+        variance = self.coding.variance(of_modelled)
+        baseline = self.coding.baseline
+        return variance if baseline is None else variance + baseline.variance(Z)
 
     def recoded(self, source: "Readout", Z: np.ndarray, N: np.ndarray) -> np.ndarray:
         """Convert another model's modelled outputs, at its coordinates Z, to this one's.
@@ -183,6 +194,8 @@ class Readout:
         return self.inputs.inverse(Z) if self.coding.physics.reads_inputs else Z
 
     def _shifted(self, mapped: np.ndarray, Z: np.ndarray, sign: int) -> np.ndarray:
+        if (baseline := self.coding.baseline) is not None:
+            return mapped + sign * baseline.location(Z)
         if (stepping := self.coding.physics.stepping) is None:
             return mapped
         mapped = mapped.copy()

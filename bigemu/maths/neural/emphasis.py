@@ -29,8 +29,11 @@ class Emphasis:
 
     @staticmethod
     def of(coding: Coding, N: np.ndarray) -> "Emphasis | None":
-        """Return the emphasis that suits these rows, or None if no output has a soft power."""
-        if not coding.transform.chosen:
+        """Return the emphasis that suits these rows, or None if no output has a soft power.
+
+        Beside a baseline there is none either, since N then says nothing of an output's size.
+        """
+        if not coding.transform.chosen or coding.baseline is not None:
             return None
         return Emphasis(coding, _squared_stretches(coding, N[: _tile_rows(coding)]).mean(axis=0))
 

@@ -36,6 +36,10 @@ _OTHER_CHOICES = 4
 # The folds over which the coverage is measured. More steady it, and each sorts the errors again, so
 # there are only two from this many groups.
 _FOLDS, _MANY_GROUPS = 10, 2000
+# A handful of dear runs choose the cheap model's factor, the kernel and the error model, and their
+# own errors then say little of the tails. With fewer than this many runs to spare after those
+# choices, intervals are at least Student's, with those runs as its degrees of freedom.
+_ENOUGH_SPARE_RUNS, _LEAST_DOF = 30, 3
 
 
 @dataclass(frozen=True)
@@ -212,7 +216,8 @@ def fit_error_model(
         error_model.fit_recalibration(variance, errors, weights) if recalibrates else None
     )
     variance *= error_model.recalibration_factors(variance, recalibration)
-    ratios = np.abs(np.divide(*on_outputs(errors, variance, coding)))
+    ratios = np.abs(np.divide(*on_outputs(rows.X, errors, variance, coding)))
+    spare = unseen.groups.max() + 1 - (rows.X.shape[1] + _OTHER_CHOICES + len(mix))
 
     def fitted(used: np.ndarray) -> ErrorModel:
         pooled = ratios[used]
@@ -223,6 +228,9 @@ def fit_error_model(
         share = error_model.noise_share(F, mix, noise)
         quantiles = error_model.fit_quantiles(pooled, w)
         count = len(pooled)
+        if coding.baseline is not None and spare < _ENOUGH_SPARE_RUNS:
+            dof = max(spare, _LEAST_DOF)
+            quantiles = np.maximum(quantiles, error_model.student_quantiles(count, dof))
         return ErrorModel(
             local_errors,
             mix,
@@ -231,6 +239,7 @@ def fit_error_model(
             count,
             recalibration=recalibration,
             scale=scale,
+            misfit=0 * share if unseen.joint else 1 - share,
         )
 
     folds = unseen.groups % (_FOLDS if unseen.groups.max() < _MANY_GROUPS else 2)
@@ -256,22 +265,31 @@ def fit_error_model(
 
 
 def on_outputs(
-    values: np.ndarray, variance: np.ndarray, coding: Coding
+    Z: np.ndarray, values: np.ndarray, variance: np.ndarray, coding: Coding
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return modelled values and their stds as they bear on the outputs.
+    """Return modelled values at Z and their stds, as they bear on the outputs.
 
     With principal components, those are a fixed sample of the outputs. The truncation error is
     added as normal draws, which are the same in every call with as many rows.
     """
+
+    def of_baseline(cells: np.ndarray | slice) -> np.ndarray | float:
+        if (baseline := coding.baseline) is None:
+            return 0.0
+        columns = np.flatnonzero(coding.live)[cells]
+        pieces = tiles(len(Z), 2**20 // len(coding.live))
+        found = np.concatenate([baseline.variance(Z[tile])[:, columns] for tile in pieces])
+        return found / np.square(coding.scale[cells])
+
     if coding.components is None or coding.truncation is None:
-        return values, np.sqrt(variance)
+        return values, np.sqrt(variance + of_baseline(slice(None)))
     rng = np.random.default_rng(0)
     varying = np.flatnonzero(coding.components.any(axis=0))
     cells = rng.permutation(varying)[:_FIELD_CELLS]
     V = coding.components[:, cells]
     left_out = coding.truncation[cells]
     total = values @ V + np.sqrt(left_out) * rng.standard_normal((len(values), len(cells)))
-    return total, np.sqrt(variance @ np.square(V) + left_out + 1e-300)
+    return total, np.sqrt(variance @ np.square(V) + left_out + of_baseline(cells) + 1e-300)
 
 
 def rmse_of(rows: Sample, mean: np.ndarray, readout: Readout) -> np.ndarray:
@@ -286,7 +304,7 @@ def rmse_of(rows: Sample, mean: np.ndarray, readout: Readout) -> np.ndarray:
         errors = truth(Z, rows.N[tile]) - readout.predicted(Z, mean[tile])
         total += rows.weights[tile] @ np.square(errors)
         if coding.components is not None:
-            slopes = coding.transform.slope(coding.mapped(rows.N[tile]))
+            slopes = coding.transform.slope(readout.location(Z, rows.N[tile]))
             truncation = coding.variance(np.zeros(coding.n_modelled))
             total += truncation * (rows.weights[tile] @ np.square(slopes))
     return np.sqrt(total / rows.weights.sum())

@@ -6,7 +6,7 @@ the patches, fit the variance and give the quantiles.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -200,6 +200,14 @@ def recalibration_factors(
     return np.exp(logs, out=logs)
 
 
+def own_share(terms: Terms, misfit: np.ndarray) -> np.ndarray:
+    """Return the share (n, k) of the variance that is the emulator's own error, and not noise.
+
+    It is the misfit, and of the rest the share that the GP's posterior has beside its noise.
+    """
+    return 1 - (1 - misfit) * terms.noise / (terms.cluster + terms.posterior + terms.noise + 1e-300)
+
+
 def noise_share(F: np.ndarray, mix: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Return the share (k,) of the noise-bearing terms that the mean noise variance explains."""
     own = (F[_NOISE_BEARING].mean(axis=1) * mix[_NOISE_BEARING]).sum(axis=0)
@@ -225,6 +233,11 @@ def fit_quantiles(ratios: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.column_stack(columns)
 
 
+def student_quantiles(count: int, dof: int) -> np.ndarray:
+    """Return the quantiles (knots, 1) of |t| for Student's t, at the levels of `fit_quantiles`."""
+    return stdtrit(dof, (1 + _knot_levels(count)) / 2)[:, None]
+
+
 @dataclass(frozen=True)
 class ErrorModel:
     """The calibrated variance of the modelled outputs, and the quantiles that give intervals."""
@@ -238,6 +251,12 @@ class ErrorModel:
     count: int  # the number of ratios behind the quantiles
     recalibration: np.ndarray | None = None  # see `fit_recalibration`
     scale: ErrorScale | None = None
+    # (k,) the share of the variance that nearby rows have in common, beyond the GP's own
+    # uncertainty. None in a model of a format that removed `noise_share` from the terms instead.
+    misfit: np.ndarray | None = None
+
+    def with_misfit(self) -> "ErrorModel":
+        return replace(self, misfit=1 - self.noise_share) if self.misfit is None else self
 
     def variance(
         self,
@@ -252,8 +271,12 @@ class ErrorModel:
         """
         F = features(X, terms, near, self.scale)
         whole = mixed(F, self.mix)
-        wanted = whole if noise else mixed(F, self.mix, self.noise_share)
-        return wanted * recalibration_factors(whole, self.recalibration)
+        factors = recalibration_factors(whole, self.recalibration)
+        if noise:
+            return whole * factors
+        if self.misfit is None:
+            return mixed(F, self.mix, self.noise_share) * factors
+        return whole * factors * own_share(terms, self.misfit)
 
     def multiplier(self, level: float) -> np.ndarray:
         """Return the half-width of an interval at this level, in stds.

@@ -123,6 +123,8 @@ def report_skill(fitted: Fitted) -> None:
     # A wider margin catches more useless models, and doubts more weak but real ones.
     doubt = np.clip(1 / np.sqrt(scores.count), 0.005, 0.1)
     useless = scores.skill > 1 - doubt
+    if coding.baseline is not None and fitted.normalised_error < 1 - doubt:
+        return  # the skill is only that on the difference from the baseline
     if coding.components is not None:
         subject = "the field" if useless[0] else ""
     else:

@@ -13,6 +13,10 @@ static void modelled_gradient(const bigemu_model *model, const Member *member, s
     const double *chosen = member->components ? own : by_z + i * w;
     for (size_t input = 0, at = 0; input < model->p; at += model->inputs[input++].width)
         by_x[input] = member->scale[i] * dot(chosen + at, slopes + at, model->inputs[input].width);
+    if (member->cheap) {
+        modelled_gradient(model, member->cheap, member->cheap_outputs[i], by_z + c * w, slopes, own);
+        add_scaled(by_x, member->cheap_factors[i], own, model->p);
+    }
 }
 
 /* Returns the derivative of the logarithm of an output's slope, by its mapped level t. */
@@ -70,10 +74,13 @@ static void keep_laws_in_gradient(const Member *member, const Decoded *out, doub
 static int gradient_row(const bigemu_model *model, const Member *member, const double *x,
                         const double *z, const double *slopes, double *gradient)
 {
-    size_t c = member->c, p = model->p;
+    size_t c = member->all_c, p = model->p;
     const State *state = &member->state;
     double modelled[c + 1], by_z[c * member->w + 1], room[room_for_piece(member)];
-    evaluate(member, z, NULL, (Sums){modelled, NULL, by_z});
+    for (const Member *own = member; own; own = own->cheap) {
+        size_t at = c - own->all_c;
+        evaluate(own, z, NULL, (Sums){modelled + at, NULL, by_z + at * member->w});
+    }
     for (size_t first = 0; first < member->n_live; first += PIECE) {
         Decoded out = piece_at(member, first, room);
         if (!decode_piece(member, x, z, modelled, &out))

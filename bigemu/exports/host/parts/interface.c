@@ -51,7 +51,8 @@ int bigemu_is_outside(const bigemu_model *model, size_t n, const double *x, int 
     for (size_t row = 0; row < n; row++, x += model->p) {
         outside[row] = !to_coordinates(model, x, z, NULL, &status) || !has_region;
         for (size_t m = 0; !outside[row] && m < model->n_members; m++)
-            outside[row] = lies_outside(&model->members[m], x, z);
+            for (const Member *own = &model->members[m]; own && !outside[row]; own = own->cheap)
+                outside[row] = lies_outside(own, x, z);
     }
     return has_region ? status : BIGEMU_NO_REGION;
 }

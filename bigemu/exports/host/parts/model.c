@@ -126,7 +126,7 @@ typedef struct { /* linear laws: of_outputs · y + of_inputs · x + constant = 0
     const double *typical_errors; /* n_live: on the mapped scale, and 0 if it is in no law */
 } Laws;
 
-typedef struct { /* one fit, which predicts the n_live outputs whose indices are in `live` */
+typedef struct Member { /* one fit, which predicts the n_live outputs whose indices are in `live` */
     size_t p, w, c, n_live, n_functions, n_zones, n_networks, n_patches, n_sweeps;
     const uint64_t *live, *maps;                           /* a map is PLAIN, LOG or POWER */
     const double *shift, *scale, *truncation, *components; /* n_live × c, or NULL */
@@ -144,6 +144,11 @@ typedef struct { /* one fit, which predicts the n_live outputs whose indices are
     Sweep *sweeps;
     int interpolates;
     ErrorModel *error_model; /* NULL if the variance is the plain sum of its terms */
+    struct Member *cheap;    /* NULL unless a cheaper simulator's model gives a baseline */
+    const uint64_t *cheap_outputs; /* n_live: where each output is among the cheaper member's */
+    const double *cheap_factors;   /* n_live */
+    const double *misfit;          /* c, in a cheaper member with a std: its variance has no noise */
+    size_t all_c;                  /* c, plus that of every cheaper member */
 } Member;
 
 typedef union Allocation { /* the header of a heap block, in a list that bigemu_free walks */

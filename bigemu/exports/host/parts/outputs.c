@@ -10,7 +10,11 @@ static double decode(const Member *member, size_t i, const double *modelled)
 {
     const double *row = member->components ? member->components + i * member->c : NULL;
     double standardised = row ? dot(row, modelled, member->c) : modelled[i];
-    return member->shift[i] + member->scale[i] * standardised;
+    double own = member->shift[i] + member->scale[i] * standardised;
+    if (!member->cheap)
+        return own;
+    double cheap = decode(member->cheap, member->cheap_outputs[i], modelled + member->c);
+    return own + member->cheap_factors[i] * cheap;
 }
 
 static double decode_variance(const Member *member, size_t i, const double *variance)
@@ -18,7 +22,11 @@ static double decode_variance(const Member *member, size_t i, const double *vari
     double total = member->components ? member->truncation[i] : variance[i];
     for (size_t j = 0; member->components && j < member->c; j++)
         total += square(member->components[i * member->c + j]) * variance[j];
-    return total * square(member->scale[i]);
+    total *= square(member->scale[i]);
+    if (!member->cheap)
+        return total;
+    double cheap = decode_variance(member->cheap, member->cheap_outputs[i], variance + member->c);
+    return total + square(member->cheap_factors[i]) * cheap;
 }
 
 /* Limits an exponent. A NaN, which a huge input can cause, must not turn into that limit. */

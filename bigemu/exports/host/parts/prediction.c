@@ -7,17 +7,31 @@ typedef struct { /* up to TILE rows, and where their results go */
     double *mean, *std;
 } Tile;
 
-static void predict_row(const Member *member, Tile tile, size_t row, const double *functions)
+/* Sets a member's own standardised outputs, and their `variance` if that is given. */
+static void predict_modelled(const Member *member, const double *x, const double *z,
+                             const double *functions, double *modelled, double *variance)
 {
     size_t c = member->c;
+    double terms[N_TERMS * c + 1];
+    evaluate(member, z, functions, (Sums){modelled, variance ? terms : NULL, NULL});
+    for (size_t j = 0; variance && j < c; j++)
+        variance[j] = terms[CLUSTER * c + j] + terms[POSTERIOR * c + j] + terms[NOISE * c + j];
+    if (variance && member->error_model)
+        calibrated_variance(member, x, z, functions, terms, variance);
+}
+
+static void predict_row(const Member *member, Tile tile, size_t row, const double *functions)
+{
     const double *x = tile.x + row * member->p, *z = tile.z + row * member->w;
     double *mean = tile.mean + row * tile.k, *std = tile.std ? tile.std + row * tile.k : NULL;
-    double modelled[c + 1], terms[N_TERMS * c + 1], variance[c + 1];
-    evaluate(member, z, functions, (Sums){modelled, std ? terms : NULL, NULL});
-    for (size_t j = 0; std && j < c; j++)
-        variance[j] = terms[CLUSTER * c + j] + terms[POSTERIOR * c + j] + terms[NOISE * c + j];
-    if (std && member->error_model)
-        calibrated_variance(member, x, z, functions, terms, variance);
+    double modelled[member->all_c + 1], variance[member->all_c + 1];
+    predict_modelled(member, x, z, functions, modelled, std ? variance : NULL);
+    for (const Member *cheap = member->cheap; cheap; cheap = cheap->cheap) {
+        size_t at = member->all_c - cheap->all_c;
+        double own[cheap->n_functions + 1];
+        learned_functions(cheap, z, own, NULL);
+        predict_modelled(cheap, x, z, own, modelled + at, std ? variance + at : NULL);
+    }
     tile.is_usable[row] = write_row(member, x, z, modelled, variance, mean, std);
 }
 
@@ -46,7 +60,8 @@ static void predict_member(const Member *member, Tile tile)
     double functions[width + 1];
     if (member->n_zones == 1) {
         run_dense(member->zones, tile.n, tile.z, hidden, NULL);
-        if (tile.n >= 6 && !tile.std && !member->interpolates && member->c <= BATCH_OUTPUTS) {
+        int is_plain = !tile.std && !member->interpolates && !member->cheap;
+        if (tile.n >= 6 && is_plain && member->c <= BATCH_OUTPUTS) {
             predict_means(member, tile, hidden);
             return;
         }

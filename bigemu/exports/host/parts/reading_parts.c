@@ -265,7 +265,24 @@ static void read_learned_trend(Reader *in, Member *member)
     }
 }
 
-static void read_member(Reader *in, Member *member)
+static void read_member(Reader *in, Member *member, size_t fidelity);
+
+/* Reads the cheaper member beneath one of this fidelity, which counts from 1 for the dearest. */
+static void read_baseline(Reader *in, Member *member, size_t fidelity)
+{
+    require(in, fidelity < MOST_FIDELITIES && !member->state.count);
+    Member *cheap = member->cheap = allocate(in, 1, sizeof(Member));
+    if (!cheap)
+        return;
+    read_member(in, cheap, fidelity + 1);
+    require(in, !cheap->state.count);
+    cheap->misfit = in->model->has_std ? take(in, cheap->c, 1) : NULL;
+    member->cheap_outputs = read_indices(in, member->n_live, cheap->n_live);
+    member->cheap_factors = take(in, member->n_live, 1);
+    member->all_c += cheap->all_c;
+}
+
+static void read_member(Reader *in, Member *member, size_t fidelity)
 {
     member->w = in->model->w;
     member->p = in->model->p;
@@ -302,9 +319,12 @@ static void read_member(Reader *in, Member *member)
         if (member->error_model)
             read_error_model(in, member, member->error_model);
     }
-    double w = (double)member->w, c = (double)member->c;
+    member->all_c = member->c;
+    if (in->version >= 4 && read_flag(in))
+        read_baseline(in, member, fidelity);
+    double w = (double)member->w, c = (double)member->all_c;
     double words = 8 * in->longest + 200 * in->widest + in->column_words + 100 * w + 16 * c
-        + (member->interpolates ? 3 : 1) * c * w;
+        + (member->interpolates || member->cheap ? 3 : 1) * c * w;
     if (in->version >= 3) /* an older file must load as it always did */
         words += 64 * fmin(c, BATCH_OUTPUTS) + 12 * fmin((double)member->n_live, PIECE)
             + (double)(member->laws.count * member->n_live);
@@ -337,6 +357,6 @@ static void read_model(Reader *in)
     require(in, model->p && model->k && model->n_members);
     model->members = allocate(in, model->n_members, sizeof(Member));
     for (size_t i = 0; !in->fault && i < model->n_members; i++)
-        read_member(in, &model->members[i]);
+        read_member(in, &model->members[i], 1);
     require(in, in->left == 0);
 }

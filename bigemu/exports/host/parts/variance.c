@@ -40,7 +40,7 @@ static double interpolate(const double *knots, const double *values, size_t n, d
 }
 
 /* Applies the error model to each standardised output's variance terms. `variance` gets the
- * predictive variance of a new simulator run, noise included. */
+ * predictive variance of a new simulator run, noise included unless the member is a cheaper one. */
 static void calibrated_variance(const Member *member, const double *x, const double *z,
                                 const double *functions, const double *terms, double *variance)
 {
@@ -84,6 +84,10 @@ static void calibrated_variance(const Member *member, const double *x, const dou
             const double *knots = errors->recalibration + 2 * j * errors->n_knots;
             const double *factors = knots + errors->n_knots;
             variance[j] *= exp(interpolate(knots, factors, errors->n_knots, log(variance[j])));
+        }
+        if (member->misfit) {
+            double noise = terms[NOISE * c + j];
+            variance[j] *= 1 - (1 - member->misfit[j]) * noise / (latent + noise + 1e-300);
         }
         variance[j] += square(outside) * larger(latent, 1);
     }

@@ -1,0 +1,1 @@
+"""Run a simulator, batch by batch, until its emulator is good enough."""
