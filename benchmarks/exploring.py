@@ -28,7 +28,7 @@ class IgnitionDelay:
     """
 
     ranges = ((900, 1500), (1, 20), (0.4, 2.5), (2, 8))  # K, bar, equivalence ratio, N₂ to O₂
-    limit = 0.012  # seconds
+    limit = 0.0098  # seconds
 
     def __init__(self):
         from cantera import Solution

@@ -21,6 +21,7 @@ from bigemu.data.results import apply, as_matrix, score_arguments
 from bigemu.data.schema import Schema
 from bigemu.data.sources import between_appends, options_of
 from bigemu.errors import BigemuError, InputError, warn
+from bigemu.fidelity_checks import cheap_fit
 from bigemu.maths import draws
 from bigemu.maths.basis import Metric
 from bigemu.maths.joined import AnyModel, merged
@@ -77,8 +78,9 @@ def _on_one_core(function: Callable, X: np.ndarray, few: int) -> Any:
 
 def _identity(given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the arguments as a checkpoint compares them, with a cheap emulator as its figures."""
-    if not isinstance(cheap := given["trend"], Emulator):
+    if cheap_fit(given) is None:
         return dict(given)
+    cheap = given["trend"]
     return {**given, "trend": [cheap.n_rows_, cheap._fit.scores.rmse, cheap.weights_]}
 
 
@@ -846,6 +848,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         from bigemu.training.columns.baselines import like_cheap
 
         if isinstance(self.trend, Emulator):
+            cheap_fit(self._given())  # which refuses one that cannot serve
             return like_cheap(data, self.trend._members.schema)
         # Report a bad argument before any pass over the data.
         self._checked({**self._given(), "random_state": 0}, data.schema)

@@ -35,9 +35,6 @@ _FEWEST_CANDIDATES, _CANDIDATES_PER_RUN = 8192, 8
 # input. A higher one explores an input that seems to have no effect and may yet hide a feature, but
 # costs resolution along the inputs that matter.
 _LEAST_WEIGHT = 0.25
-# A candidate's worth falls as this power of its chance of success. The std is greatest at the edge
-# of a failing region, so a lower power traces that edge more closely, and loses more runs.
-_RISK_AVERSION = 4
 
 
 def suggest(emu: Emulator, n: int, bounds: Any = None, *, candidates: Any = None) -> np.ndarray:
@@ -130,7 +127,7 @@ def most_useful(members: Members, box: InputBox, X: np.ndarray, n: int) -> np.nd
 
 def worth_of_trying(risk: np.ndarray) -> np.ndarray:
     """Return the factor on a run's worth for its risk of failure. A likely failure comes last."""
-    return (1 - risk) ** _RISK_AVERSION * np.where(risk > LIKELY, 1e-12, 1) + 1e-30
+    return (1 - risk) * np.where(risk > LIKELY, 1e-12, 1) + 1e-30
 
 
 def _have_been_run(members: Members, X: np.ndarray) -> np.ndarray:

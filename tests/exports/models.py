@@ -182,6 +182,23 @@ KINDS = {
 }
 
 
+def dearer(X, Y):
+    """A few runs of a simulator that is close to the one that gave these."""
+    X, Y = X[:25], Y[:25]
+    return X, Y * (1.2 + 0.05 * np.sin(np.asarray(X)[:, 1:2].astype(float)))
+
+
+# For each kind with a baseline: the kind of its cheap emulator.
+CHEAPER = {
+    "dear, skewed": "skewed",
+    "dear field": "field",
+    "dear, on a learned model": "learned",
+    "dearest": "dear, skewed",
+}
+for dear, cheap in CHEAPER.items():
+    KINDS[dear] = ({}, dearer(*KINDS[cheap][1]))
+
+
 def every_map_kept():
     """Make a fit keep each soft power that it proposes, whether or not that predicts better."""
     return mock.patch.object(choice, "_preferred", lambda _, inputs, outputs, __: (inputs, outputs))
@@ -191,6 +208,7 @@ def every_map_kept():
 def fitted(kind):
     """The emulator, points as the user and as a host gives them, and the outputs' spread."""
     arguments, (X, Y) = KINDS[kind]
+    arguments = arguments | ({"trend": fitted(CHEAPER[kind])[0]} if kind in CHEAPER else {})
     with warnings.catch_warnings(), mock.patch.multiple(sizes, _ROWS_PER_ZONE=50, MOST_STEPS=1500):
         warnings.simplefilter("ignore")
         data = (as_profiles(X, Y),) if kind == "column" else (X, Y)

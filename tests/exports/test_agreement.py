@@ -37,6 +37,7 @@ def parts_of(emu):
         "warps": any(one.basis.metric.warp is not None for one in mixture.networks),
         "two sweeps": [sweep.interpolated for sweep in model.sweeps] == [True, True],
         "quadratic constraint": constraints is not None and constraints.degree == 2,
+        f"{len(model.fidelities)} fidelities": True,
         "several members": len(emu._members) > 1,
         "column network": isinstance(basis.trend.functions, ColumnFunctions),
         "floors": any(one.model.output_transform.floors is not None for one in emu._members),
@@ -83,6 +84,10 @@ PARTS = {  # that each kind is there to try
     "skewed, bounded, lawful": {"bounds", "laws", "floors", "power output", "log output"},
     "stepped": {"stepping", "bounds", "laws", "power output", "learned trend"},
     "stepped to next values": {"stepping", "laws", "log output"},
+    "dear, skewed": {"2 fidelities", "power input", "power output", "log output", "floors"},
+    "dear field": {"2 fidelities", "components"},
+    "dear, on a learned model": {"2 fidelities"},
+    "dearest": {"3 fidelities"},
     "column": {"column network", "power input", "power output", "floors"},
 }
 

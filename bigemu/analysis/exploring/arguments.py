@@ -14,6 +14,7 @@ from bigemu.data.schema import Quantity, Schema
 from bigemu.data.spelling import listing
 from bigemu.emulator import Emulator
 from bigemu.errors import InputError, InputTypeError
+from bigemu.fidelity_checks import cheap_fit
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,8 @@ def _input_transform(template: Emulator, schema: Schema) -> Any:
             "explore draws every input from a range, and goes on when a run fails, so its emulator "
             "can have neither `categorical` nor on_missing='raise'. Leave them out."
         )
-    if isinstance(cheap := given["trend"], Emulator):
-        own = cheap._members.schema
+    if (cheap := cheap_fit(given)) is not None:
+        own = cheap.schema
         if (
             len(own.input_names) != len(schema.input_names)
             or own.labels
@@ -99,7 +100,7 @@ def _input_transform(template: Emulator, schema: Schema) -> Any:
                 f"may be categorical. They are {listing(own.input_names)}."
             )
         template._checked(given, own)
-        return cheap._members.model.transform.declared
+        return cheap.model.transform.declared
     # The outputs are not known yet, so arguments that name them wait for the first fit.
     log = [given["log"]] if isinstance(given["log"], str) else given["log"] or ()
     given["log"] = [name for name in log if name == "X" or name in schema.input_names]

@@ -257,19 +257,19 @@ class _Explorer:
     def _fitted(self, present: Emulator | None, is_last: bool) -> Emulator:
         """Fit to all the runs. Only the last fit gives its warnings.
 
-        A neural network is trained further from round to round. One that has met the target is
-        kept as it is, and only its weights take in the fresh runs.
+        A streamed model that has met the target is not fitted afresh, which might be worse by
+        chance. Its sums take in the fresh runs.
         """
         location = self._store.location
         is_brief = self._store.n_runs <= AUTO_EXACT_ROWS
         with warnings.catch_warnings(), progress.hidden() if is_brief else nullcontext():
             if not is_last:
                 warnings.simplefilter("ignore", BigemuWarning)
-            if present is None or present._fit.exact:
+            if present is None or present._fit.exact or not self._has_met_target:
                 data = open_data(location.url, storage_options=location.storage_options)
                 return clone(self._goal.template).fit(data)
             warnings.filterwarnings("ignore", ".*as it was forced", BigemuWarning)
-            return present.update(refit="never" if self._has_met_target else "always", force=True)
+            return present.update(refit="never", force=True)
 
     def _tell(self, emulator: Emulator, error: str) -> None:
         runs = count(self._store.n_runs, "run")

@@ -13,8 +13,8 @@ from bigemu.maths.settings import Settings
 from bigemu.maths.trends import Trend
 from bigemu.maths.tuning.selection import detrended, informative, make_trend, starting_parameters
 
-# The most rows that are used. More steady the factors, and the time grows as their cube.
-_ROWS = 500
+# The most rows that are used, and the fewest. More steady the factors, and cost their cube.
+_ROWS, _FEWEST_ROWS = 500, 30
 # The chance that a cheap output which is unrelated to the dear one gets a factor all the same.
 _FALSE_ALARMS = 0.002
 # The times that the kernel is tuned again, on what the latest factors leave of the outputs.
@@ -32,8 +32,10 @@ def cheap_factors(
     is significant under the GP that suits the dear outputs alone.
     """
     scale = spread_of(rows.N)
-    rows = replace(rows, N=rows.N / scale)[:_ROWS]
-    cheap = cheap[:_ROWS] / scale
+    # On more rows, a GP could do without the cheap model where a small network cannot.
+    count = int(np.clip(settings.asked_centers or _ROWS, _FEWEST_ROWS, _ROWS))
+    rows = replace(rows, N=rows.N / scale)[:count]
+    cheap = cheap[:count] / scale
     settings = replace(settings, signal_variance=None)
     trend = make_trend(rows.X, settings)
     dof = len(rows) - trend(rows.X[:1]).shape[1] - 1
