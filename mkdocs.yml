@@ -44,6 +44,7 @@ nav:
   - Guides:
       - data.md
       - text-files.md
+      - exploring.md
       - Analysis: analysis.md
       - stepping.md
       - Export: export.md

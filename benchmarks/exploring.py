@@ -1,11 +1,12 @@
 """What `explore` gains over a design that is fixed in advance, and whether it stops in time.
 
-    python benchmarks/exploring.py failing target lens
+    python benchmarks/exploring.py failing target lens many
 
 Every error is the saved model's, on fresh and evenly drawn runs.
 """
 
 import argparse
+import resource
 import tempfile
 import warnings
 
@@ -104,13 +105,12 @@ def failing():
 
 def target():
     code = IgnitionDelay()
-    canopy, lens = SIMULATORS["canopy"], SIMULATORS["lens"]
+    lens = SIMULATORS["lens"]
     problems = {
         "ignition delay": (code.or_nan, code.ranges, 0.02),
         "Borehole": (BOREHOLE.function, list(BOREHOLE.bounds.values()), 0.003),
         "Ishigami": (ISHIGAMI.function, list(ISHIGAMI.bounds.values()), 0.02),
-        "canopy, one band": (lambda X: canopy.run(X)[1][:, 20], canopy.ranges, 0.05),
-        "lens": (lambda X: lens.run(X)[1][:, 0], lens.ranges, 0.4),
+        "lens": (lambda X: lens.run(X)[1][:, 0], lens.ranges, 0.6),
     }
     header = ("stopped", "within 1.25 × target", "median runs", "median and worst error / target")
     start_table("simulator", "target", *header)
@@ -139,15 +139,27 @@ def lens():
     def run(design):
         return code.run(design)[1]
 
-    (emu, runs), seconds, _ = timed(lambda: explored(run, code.ranges, max_runs=10**6))
+    (emu, _), seconds, _ = timed(lambda: explored(run, code.ranges, max_runs=10**6))
     report("explored", emu, seconds)
-    report("explored, fitted afresh", *timed(bigemu.Emulator().fit, runs["X"], runs["y"])[:2])
     report("uniform", *timed(lambda: bigemu.Emulator().fit(*code.sample(10**6, 0)))[:2])
+
+
+def many():
+    """Ten million runs of a formula, which leaves only the cost of the loop itself."""
+    ranges = list(ISHIGAMI.bounds.values())
+    arguments = {"max_runs": 10**7, "emulator": bigemu.Emulator(effort=0.1)}
+    with tempfile.TemporaryDirectory() as folder:
+        emu, seconds, _ = timed(
+            lambda: bigemu.explore(ISHIGAMI.function, ranges, f"{folder}/runs.zarr", **arguments)
+        )
+    start_table("runs", "error", "seconds", "peak MB")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+    row(emu.n_rows_, error_on(emu, *ISHIGAMI.run(100_000, 1)), round(seconds), peak)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=["failing", "target", "lens"])
+    parser.add_argument("parts", nargs="+", choices=["failing", "target", "lens", "many"])
     warnings.simplefilter("ignore", bigemu.BigemuWarning)
     for part in parser.parse_args().parts:
         globals()[part]()

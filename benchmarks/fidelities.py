@@ -89,9 +89,7 @@ def fidelities():
             errors, printed, covered = np.transpose(figures)
             worst = np.max(errors / alone)
             row(name, trend, errors.mean(), worst, printed.mean(), f"{covered.mean():.1%}")
-        print(
-            f"\nThe cheap {name} itself has the error {np.sqrt(np.mean((cheap(X) - y) ** 2)) / y.std():.2g}.\n"
-        )
+        row(name, "the cheap simulator itself", np.sqrt(np.mean((cheap(X) - y) ** 2)) / y.std())
 
 
 def with_neighbours(X, y, gradients, step):

@@ -49,8 +49,9 @@ def high(low):
 def test_a_few_dear_runs_suffice_and_the_figures_are_theirs(high):
     assert error(high) < 0.05 * error(Emulator().fit(FEW, dear(FEW)))
     assert high._fit.model.coding.baseline.factors == pytest.approx(1.7, abs=0.02)
-    lower, upper = high.predict_interval(FRESH)
-    assert np.mean((lower <= dear(FRESH)) & (dear(FRESH) <= upper)) > 0.9
+    designs = (points(15, seed) for seed in range(10, 18))
+    bounds = [Emulator(trend=high.trend).fit(X, dear(X)).predict_interval(FRESH) for X in designs]
+    assert np.mean([(low <= dear(FRESH)) & (dear(FRESH) <= up) for low, up in bounds]) > 0.9
     own = bigemu.validate(high)
     assert (high.n_rows_, own.n_rows) == (15, 15)
     assert own.normalised_error == pytest.approx(high._fit.normalised_error)

@@ -129,7 +129,7 @@ def test_a_damaged_file_is_refused_with_a_message(library, tmp_path, damage, mes
     ("kinds", "rounds", "seconds"),
     [
         pytest.param(
-            ["labelled", "quadratic", "swept", "skewed", "column", "stepped"],
+            ["labelled", "quadratic", "swept", "skewed", "column", "stepped", "dearest"],
             2000,
             60,
             marks=pytest.mark.long,

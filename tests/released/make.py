@@ -32,6 +32,8 @@ KINDS = {
     "column": {"trend": "learned", "refine": False, "effort": 0.02},
     "lawful": {"kernel": "matern52", "output_bounds": {"u": [-0.5, 1.0]}},
     "stepped": {"effort": 0.02, "refine": True, "state": {"a": "u", "b": "v"}, "dt": 0.5},
+    "failing": {"kernel": "matern52"},
+    "dear": {"kernel": "matern52"},
 }
 # The first format of each later kind.
 SINCE = {
@@ -47,6 +49,8 @@ SINCE = {
     "column": 5,
     "lawful": 6,
     "stepped": 6,
+    "failing": 7,
+    "dear": 7,
 }
 
 
@@ -72,6 +76,9 @@ def write_source(runs, kind=None):
         first = runs.iloc[runs.index // 6 * 6].reset_index(drop=True)
         a = first.a * 0.5 ** (runs.index % 6)
         runs = runs.assign(a=a, b=first.a + first.b - a, u=-a, v=a)
+    if kind == "failing":
+        failed = runs[:40].assign(a=runs.a + 1, u=np.nan)
+        runs = pd.concat([failed, runs])
     if kind == "column":
         a = runs.a.to_numpy()[:, None] ** np.arange(1, 5) % 1
         variables = {"a": (("row", "level"), a), "u": (("row", "level"), a.cumsum(axis=1) ** 2)}
@@ -80,11 +87,13 @@ def write_source(runs, kind=None):
     fsspec.filesystem("memory").pipe(SOURCE, runs.to_csv(index=False).encode())
 
 
-def answers(emu):
+def answers(emu, version=FORMAT_VERSION):
     """Everything that a model says at POINTS, as one vector."""
     X = POINTS if emu.n_features_in_ == 2 else np.resize(POINTS - 1, (5, emu.n_features_in_))
     parts = [*emu.predict(X, True), *emu.predict_interval(X, 0.9), emu.gradient(X)]
     parts += [emu.predict(X, True, include_noise=False)[1], emu.is_outside(X)]
+    if version >= 7:
+        parts.append(emu.failure_probability(X))
     return np.concatenate([np.ravel(part) for part in parts])
 
 
@@ -101,6 +110,9 @@ def main():
             write_source(runs[: 40 if "n_components" in arguments else 150], kind)
             source, row_dims = (COLUMNS, "row") if kind == "column" else (SOURCE, None)
             data = bigemu.open_data(source, ["a", "b"], [*outputs], row_dims=row_dims)
+            if kind == "dear":
+                cheap = bigemu.Emulator().fit(runs[["a", "b"]], runs[[*outputs]] / 2)
+                arguments = {**arguments, "trend": cheap}
             emu = bigemu.Emulator(**arguments).fit(data)
             model = emu._fit.model
             assert kind != "mapped" or (model.transform.maps and model.output_transform.chosen)
@@ -110,6 +122,8 @@ def main():
             assert kind != "runs" or emu._fit.decisions.grouping.was_found
             assert kind not in ("lawful", "stepped") or model.coding.physics.laws
             assert kind != "stepped" or emu._fit.stability
+            assert kind != "failing" or emu._fit.failures.has_region
+            assert kind != "dear" or model.coding.baseline.factors.all()
             emu.save(f"{folder}/{kind}.zarr")
             np.save(f"{folder}/{kind}.npy", answers(emu))
         target = Path(__file__).with_name(f"format-{FORMAT_VERSION}.tar.xz")

@@ -15,8 +15,14 @@ KINDS = {
     1: ("quadratic", "patched", "zoned", "field", "swept", "constrained", "labelled", "masked"),
     2: ("skewed, masked", "column", "zoned", "swept"),
     3: ("skewed, bounded, lawful", "stepped", "stepped to next values", "column", "masked"),
+    4: ("dear, skewed", "dear field", "dearest", "masked"),
 }
-WITHOUT_STD = {1: ("patched", "field"), 2: ("zoned", "swept"), 3: ("stepped", "column")}
+WITHOUT_STD = {
+    1: ("patched", "field"),
+    2: ("zoned", "swept"),
+    3: ("stepped", "column"),
+    4: ("dearest",),
+}
 
 
 def main():

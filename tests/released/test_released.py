@@ -22,7 +22,8 @@ def test_it_gives_the_same_answers_and_knows_its_rows(version, kind, tmp_path):
     emu = bigemu.load(tmp_path / f"{kind}.zarr")
     # The weights of "patches" total 6e10, and the last bit of exp differs between processors.
     rounding = 6e10 * np.finfo(float).eps if kind == "patches" else 1e-7
-    np.testing.assert_allclose(answers(emu), np.load(tmp_path / f"{kind}.npy"), 1e-6, rounding)
+    expected = np.load(tmp_path / f"{kind}.npy")
+    np.testing.assert_allclose(answers(emu, version), expected, 1e-6, rounding)
     assert emu.get_params().items() >= KINDS[kind].items()
 
     rows = emu.n_rows_ + 30

@@ -29,6 +29,9 @@ _FEWEST_ROUNDS = 6  # that are left room for, however many workers would like a 
 # In a large round, a run is drawn from this many candidates on average. That is also the most by
 # which runs can crowd where the error is, and each candidate costs a std.
 _CANDIDATES_PER_RUN = 12
+# A large round's density goes as this power of the std. A fit gives each run an equal say, so a
+# higher power resolves the hardest parts better, and neglects the rest of the box.
+_STD_POWER = 0.5
 # The share of a large round's density that ignores the std, so that it finds unseen features too.
 _EVEN_SHARE = 0.1
 _CANDIDATE_VALUES = 2**19  # the input values of the candidates in one task
@@ -108,7 +111,7 @@ class Designer:
 
 
 class _Worth:
-    """A callable that gives the std at some points, and the factor for their risk of failure."""
+    """A callable that gives the worth of runs at some points, and the factor in it for risk."""
 
     def __init__(self, members: list[tuple[Model, FailureModel]]) -> None:
         self._members = members
@@ -116,26 +119,26 @@ class _Worth:
     def __call__(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         factors = np.array([worth_of_trying(failures.risk(X)) for _, failures in self._members])
         stds = [pooled_std(model, model.transform(X), noise=True) for model, _ in self._members]
-        return np.linalg.norm(stds * factors, axis=0), factors.max(axis=0)
+        return np.linalg.norm(np.power(stds, _STD_POWER) * factors, axis=0), factors.max(axis=0)
 
 
 @dataclass(frozen=True)
 class _Acceptance:
-    """The chance that a candidate is run, which is in proportion to its std until it reaches 1."""
+    """The chance that a candidate is run, which is in proportion to its worth, up to 1."""
 
-    even: float  # what is added to every std
+    even: float  # what is added to every worth
     factor: float
 
     @staticmethod
-    def of(stds: np.ndarray, chances: np.ndarray) -> "_Acceptance":
-        found = _Acceptance(stds.mean() * _EVEN_SHARE / chances.mean(), 1 / stds.max())
+    def of(worths: np.ndarray, chances: np.ndarray) -> "_Acceptance":
+        found = _Acceptance(worths.mean() * _EVEN_SHARE / chances.mean(), 1 / worths.max())
         for _ in range(100):
-            shortfall = 1 / _CANDIDATES_PER_RUN / found(stds, chances).mean()
+            shortfall = 1 / _CANDIDATES_PER_RUN / found(worths, chances).mean()
             found = _Acceptance(found.even, min(found.factor * shortfall, 1e200))
         return found
 
-    def __call__(self, stds: np.ndarray, chances: np.ndarray) -> np.ndarray:
-        return np.minimum(self.factor * (stds + self.even * chances), 1)
+    def __call__(self, worths: np.ndarray, chances: np.ndarray) -> np.ndarray:
+        return np.minimum(self.factor * (worths + self.even * chances), 1)
 
 
 def _accepted(
