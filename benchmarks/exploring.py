@@ -55,11 +55,11 @@ class IgnitionDelay:
         self.gas.set_equivalence_ratio(ratio, "H2", {"O2": 1, "N2": dilution})
         clock = ReactorNet([IdealGasConstPressureReactor(self.gas, clone=False)])
         history = [(kelvin, 0.0)]
-        while self.gas.T < kelvin + 200 and clock.time < self.limit:
+        while kelvin + 200 > self.gas.T and clock.time < self.limit:
             clock.step()
             history.append((self.gas.T, clock.time))
         delay = np.interp(kelvin + 200, *zip(*history[-2:], strict=True))
-        if self.gas.T < kelvin + 200 or delay > self.limit:
+        if kelvin + 200 > self.gas.T or delay > self.limit:
             raise RuntimeError("no ignition within the time limit")
         return delay
 

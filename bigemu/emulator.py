@@ -102,9 +102,9 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         "linear_spline", "cubic" or "thin_plate". "auto" chooses among the first four.
     length_scale : "auto", float or array of shape (p,), default "auto"
         The kernel's length scale, in the inputs' units. "auto" tunes it, and moves the centres too.
-    trend : "auto", "learned", None, "constant", "linear", "quadratic", callable or Emulator
-        The regression mean. "learned" takes its basis functions from a small neural network.
-        "auto", the default, tries that above 2,000 rows, unless other arguments describe the
+    trend : str, None, callable or Emulator, default "auto"
+        The regression mean: "constant", "linear", "quadratic", or "learned" by a neural network.
+        "auto" tries the last above 2,000 rows, unless other arguments describe the
         method, and keeps it if it is more accurate. Otherwise the trend is a constant, or the
         polynomial of lowest degree that the kernel needs. Given the fitted emulator of a cheaper
         simulator, the fit learns only how these runs differ from it, and keeps a copy of it.

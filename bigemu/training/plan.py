@@ -18,7 +18,7 @@ from bigemu.maths.network import network_bytes
 from bigemu.maths.neural.column_steps import Wiring
 from bigemu.maths.neural.error_scale import ERROR_SCALE_BYTES
 from bigemu.maths.neural.sizes import NetworkSize, ZoneSize
-from bigemu.maths.rows.outcomes import Outcomes
+from bigemu.maths.rows.outcomes import Outcomes, run_bytes
 from bigemu.maths.rows.reservoir import Reservoir, holdout_rule
 from bigemu.maths.settings import Settings
 from bigemu.maths.tuning.patch_layout import PatchCapacity
@@ -475,10 +475,13 @@ class Plan:
 
     @property
     def model_bytes(self) -> int:
+        p = self.settings.transforms.inputs.n_inputs
+        sound = min(self.rows, Outcomes.empty(p, self.settings.budget).sound.limit)
+        shared = self._coding_bytes + sound * run_bytes(p)
         if self.exact:
-            return self._coding_bytes + self.centers * (8 * self.centers + 2 * self.row_bytes)
+            return shared + self.centers * (8 * self.centers + 2 * self.row_bytes)
         networks = self._global_bytes + self.patch_bytes
-        return self._coding_bytes + networks + self.held_rows * self.row_bytes + self._run_bytes
+        return shared + networks + self.held_rows * self.row_bytes + self._run_bytes
 
     @property
     def _run_bytes(self) -> int:

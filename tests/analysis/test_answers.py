@@ -127,7 +127,7 @@ def test_a_match_says_what_ruled_points_out_and_feeds_suggest():
     chosen = bigemu.suggest(emu, 10, candidates=match)
     assert len(np.unique(np.r_[chosen, match.points], axis=0)) == match.n_kept
     assert len(np.unique(chosen, axis=0)) == 10
-    with pytest.raises(InputError, match="3 usable candidates, and n is 10"):
+    with pytest.raises(InputError, match="3 usable candidates that have not been run, and n is 10"):
         bigemu.suggest(emu, 10, candidates=X[:3])
 
 

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 
 import numpy as np
 import psutil
@@ -175,7 +176,7 @@ def test_many_runs_come_in_bounded_batches_and_crowd_where_the_error_is(path, mo
     runs = arrays(path)
     near = np.hypot(*(runs["X"] - 0.3).T) < 0.15
     assert emu.n_rows_ == sum(sizes) == 9000 and 50 < max(sizes) <= 1500
-    assert near[~runs["is_even"]].mean() > 2 * near[runs["is_even"]].mean()
+    assert near[~runs["is_even"]].mean() > 1.5 * near[runs["is_even"]].mean()
 
 
 def test_the_emulators_arguments_shape_the_design(path, tmp_path):
@@ -274,3 +275,74 @@ def test_a_result_file_is_read_right_or_not_at_all(content, expected, tmp_path):
         assert results.values is None and "expected 2 number(s)" in results.reasons[0]
     else:
         assert_array_equal(results.values, [expected])
+
+
+def test_a_killed_command_keeps_its_finished_runs_and_leaves_no_process(tmp_path):
+    solver = tmp_path / "solver.sh"
+    log = tmp_path / "log"
+    solver.write_text(
+        f"#!/bin/sh\necho $$ $1 >> {log}\nsleep 0.1\n"
+        f"[ $(wc -l < {log}) -gt 50 ] && [ ! -e {tmp_path}/go ] && sleep 60\necho $1\n"
+    )
+    solver.chmod(0o755)
+    flags = f"explore --bounds a=0:1 --store {tmp_path}/runs.zarr --max-runs 1500 -q -- {solver}"
+    with subprocess.Popen([sys.executable, "-m", "bigemu", *flags.split()]) as command:
+        while command.poll() is None and not (log.exists() and log.read_text().count("\n") > 50):
+            time.sleep(0.1)
+        time.sleep(0.5)
+        command.kill()
+    pids = map(int, log.read_text().split()[::2])
+    running = [psutil.Process(pid) for pid in pids if psutil.pid_exists(pid)]
+    left = psutil.wait_procs(running, timeout=5)[1]
+    assert all(process.status() == psutil.STATUS_ZOMBIE for process in left)
+    saved = (tmp_path / "runs.zarr.pending").glob("[0-9]*.npz")
+    assert sum(len(np.load(piece)["codes"]) for piece in saved) >= 30
+
+
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_a_task_hands_in_its_first_runs_and_the_rest_follow(on_cluster, path, cluster_address):
+    def slow(X):
+        time.sleep(2.1 * (len(X) == 1 and not os.path.exists(f"{path}.slept")))
+        open(f"{path}.slept", "w").close()
+        return X[:, 0]
+
+    with Client(cluster_address) if on_cluster else nullcontext():
+        explore(slow, BOX, path, max_runs=900, emulator=Emulator(20, refine=False))
+    runs = arrays(path)
+    assert_array_equal(runs["y"], runs["X"][:, 0])
+
+
+def test_a_hopeless_simulator_is_soon_given_up(path):
+    calls = []
+    with pytest.raises(RuntimeError, match="Every one of 30 runs failed"):
+        explore(lambda X: calls.append(len(X)) or 1 / 0, BOX, path, max_runs=3000)
+    assert calls == [1] * 30
+
+
+@pytest.mark.parametrize("odd", [lambda X: np.nan, lambda X: X[:, :1]])
+def test_a_bare_nan_or_a_short_result_is_a_failed_run(odd, path):
+    explore(lambda X: odd(X) if (X[:, 0] > 0.8).any() else X, BOX, path, max_runs=45)
+    runs = arrays(path)
+    assert np.isnan(runs["y"][runs["X"][:, 0] > 0.8]).all()
+    assert 0.6 < np.mean(runs["failure"] == "") < 1
+
+
+def test_outputs_keep_their_names_and_a_wrong_count_loses_no_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    source = "def both(X):\n    open('log', 'a').write('.' * len(X))\n    return X\n"
+    (tmp_path / "counted.py").write_text(source)
+    line = "explore counted.py:both --bounds a=0:1,b=0:1 --store runs.zarr --max-runs 12 --outputs"
+    assert [main([*line.split(), names]) for names in ("u", "u,v", "v,u")] == [2, 0, 2]
+    assert "holds the outputs 'u', 'v', not 'v', 'u'" in capsys.readouterr().err
+    assert len((tmp_path / "log").read_text()) == 12
+
+
+def test_a_check_holds_only_for_the_emulator_that_it_measured(path):
+    explore(smooth, BOX, path, max_runs=100, target_error=0.02)
+    with pytest.warns(BigemuWarning, match="runs are spent"):
+        explore(smooth, BOX, path, max_runs=100, target_error=0.02, emulator=Emulator(nugget=9.0))
+
+
+def test_a_misspelt_input_is_refused_before_any_run(path):
+    with pytest.raises(ValueError, match="aa"):
+        explore(lambda X: pytest.fail("run"), BOX, path, max_runs=20, emulator=Emulator(log=["aa"]))

@@ -177,7 +177,7 @@ def test_a_labelled_matrix_is_matched_by_its_labels():
 @pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
 def test_results_per_row_and_gradients(wrap):
     wide = as_dataset(X, X[:, :2]).schema
-    (mask,) = apply(lambda X: (X[:, 0] > 1.5,), wrap(X), UNNAMED, 1, per="row")
+    (mask,) = apply(lambda X: (X[:, 0] > 1.5,), wrap(X), UNNAMED, 1, per="flag")
     assert (mask.shape, mask.dtype) == ((60,), bool)
     (one,) = apply(lambda X: (X[:, None],), wrap(X), UNNAMED, 1, per="gradient")
     (two,) = apply(lambda X: (np.stack([X, -X], 1),), wrap(X), wide, 1, per="gradient")

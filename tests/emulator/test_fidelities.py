@@ -170,3 +170,23 @@ def test_what_cannot_be_combined_is_refused(low):
     ]:
         with pytest.raises(ValueError, match=message):
             emu.fit(*data)
+
+
+def waves(X):
+    return np.sin(9 * X[:, 0]) * np.cos(5 * X[:, 1])
+
+
+def test_an_offset_that_the_cheap_models_map_bends_is_pointed_out():
+    many, few = np.split(np.random.default_rng(0).random((215, 2)), [200])
+    low = Emulator().fit(many, np.exp(3 * waves(many)))
+    with pytest.warns(BigemuWarning, match="Fit it with transform=None"):
+        Emulator(trend=low).fit(few, np.exp(3 * waves(few)) - 2)
+
+
+def test_an_exact_relation_is_found_in_very_few_runs():
+    rng = np.random.default_rng(0)
+    many = rng.random((200, 2))
+    low = Emulator().fit(many, waves(many))
+    for few in rng.random((8, 8, 2)):
+        emu = Emulator(trend=low).fit(few, 1.3 * waves(few) + few[:, 0])
+        assert emu._fit.model.coding.baseline.factors == pytest.approx(1.3, rel=0.25)

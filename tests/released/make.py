@@ -87,8 +87,8 @@ def write_source(runs, kind=None):
     fsspec.filesystem("memory").pipe(SOURCE, runs.to_csv(index=False).encode())
 
 
-def answers(emu, version=FORMAT_VERSION):
-    """Everything that a model says at POINTS, as one vector."""
+def answers(emu, version=1):
+    """Everything that a model of this format says at POINTS, as one vector."""
     X = POINTS if emu.n_features_in_ == 2 else np.resize(POINTS - 1, (5, emu.n_features_in_))
     parts = [*emu.predict(X, True), *emu.predict_interval(X, 0.9), emu.gradient(X)]
     parts += [emu.predict(X, True, include_noise=False)[1], emu.is_outside(X)]
@@ -125,7 +125,7 @@ def main():
             assert kind != "failing" or emu._fit.failures.has_region
             assert kind != "dear" or model.coding.baseline.factors.all()
             emu.save(f"{folder}/{kind}.zarr")
-            np.save(f"{folder}/{kind}.npy", answers(emu))
+            np.save(f"{folder}/{kind}.npy", answers(emu, FORMAT_VERSION))
         target = Path(__file__).with_name(f"format-{FORMAT_VERSION}.tar.xz")
         if target.exists():
             raise SystemExit(f"{target.name} has been released, and must never change.")

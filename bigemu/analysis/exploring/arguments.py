@@ -103,7 +103,8 @@ def _input_transform(template: Emulator, schema: Schema) -> Any:
         return cheap.model.transform.declared
     # The outputs are not known yet, so arguments that name them wait for the first fit.
     log = [given["log"]] if isinstance(given["log"], str) else given["log"] or ()
-    given["log"] = [name for name in log if name == "X" or name in schema.input_names]
+    outputs = {"y", "output", *schema.output_names} - set(schema.input_names)
+    given["log"] = [name for name in log if str(name).partition("[")[0] not in outputs]
     given |= {"output_bounds": None, "signal_variance": "auto", "n_components": "auto"}
     given |= {"state": None, "dt": None}
     return template._checked(given, schema.with_outputs([Quantity("y")], True)).transforms.inputs

@@ -2,6 +2,7 @@
 
 import uuid
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -128,7 +129,6 @@ class _Explorer:
         self._goal = goal
         self._store = store
         self._designer = Designer(goal.box, goal.seed, goal.max_runs)
-        self._seconds_per_run = 0.0
         self._say = progress.status()
 
     def run(self) -> Explored:
@@ -173,12 +173,14 @@ class _Explorer:
     def _has_met_target(self) -> bool:
         check = self._store.check
         target = self._goal.target_error
-        is_current = check.get("n_runs") == self._store.n_runs and check["box"] == self._ends
+        is_current = check.get("n_runs") == self._store.n_runs and check["of"] == self._setting
         return is_current and target is not None and check["bound"] <= target
 
     @property
-    def _ends(self) -> list[list[float]]:
-        return [self._goal.box.low.tolist(), self._goal.box.high.tolist()]
+    def _setting(self) -> list[Any]:
+        """What a check holds for: the box, and the emulator's arguments."""
+        goal = self._goal
+        return [goal.box.low.tolist(), goal.box.high.tolist(), repr(goal.template)]
 
     def _start(self) -> None:
         """Make space-filling runs, until there are enough to fit."""
@@ -190,13 +192,13 @@ class _Explorer:
             is_new = False
             for X in self._designer.space_filling(store.n_runs, size):
                 self._run([X], is_even=True)
-                self._check_not_in_vain(_MOST_IN_VAIN)
-        self._check_not_in_vain(1)
+                self._check_not_in_vain(_MOST_IN_VAIN, store.reasons, store.n_runs)
+        self._check_not_in_vain(1, store.reasons, store.n_runs)
 
-    def _check_not_in_vain(self, most: int) -> None:
+    def _check_not_in_vain(self, most: int, reasons: Counter[str], n_runs: int) -> None:
         store = self._store
-        if not store.n_with_values and (n_runs := store.n_runs) >= most:
-            reason = printable(store.reasons.most_common(1)[0][0])
+        if not store.n_with_values and n_runs >= most:
+            reason = printable(reasons.most_common(1)[0][0])
             store.discard()
             raise RunError(
                 f"Every one of {count(n_runs, 'run')} failed, so none is kept. The commonest "
@@ -221,7 +223,7 @@ class _Explorer:
         )
         if np.isfinite(error.bound):
             facts = {"n_fresh_runs": error.n_runs, "error": error.measured, "bound": error.bound}
-            store.record_check({"n_runs": store.n_runs, **facts, "box": self._ends})
+            store.record_check({"n_runs": store.n_runs, **facts, "of": self._setting})
 
     def _run(self, designs: Iterable[np.ndarray], is_even: bool) -> None:
         for X in designs:
@@ -242,17 +244,16 @@ class _Explorer:
 
             if was_killed:  # perhaps by one of these very runs
                 self._simulation = self._simulation.isolated()
-            dispatch.run_all(
-                self._simulation,
-                batch.X,
-                batch.first,
-                list(batch.unfinished()),
-                keep,
-                seconds_per_run=self._seconds_per_run,
-            )
-        results = store.commit(batch)
-        self._seconds_per_run = results.seconds / len(results)
-        return results
+            if not store.n_with_values:  # a few go first, in case none can succeed
+                pilot = batch.at_most(max(_MOST_IN_VAIN, self._threads))
+                self._dispatch(pilot, keep)
+                if (results := pilot.results(0)).values is None:
+                    self._check_not_in_vain(_MOST_IN_VAIN, Counter(results.reasons), len(results))
+            self._dispatch(batch, keep)
+        return store.commit(batch)
+
+    def _dispatch(self, batch: RunBatch, keep: dispatch.Keep) -> None:
+        dispatch.run_all(self._simulation, batch.X, batch.first, list(batch.unfinished()), keep)
 
     def _fitted(self, present: Emulator | None, is_last: bool) -> Emulator:
         """Fit to all the runs. Only the last fit gives its warnings.

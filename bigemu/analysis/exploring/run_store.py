@@ -29,10 +29,8 @@ from bigemu.store import files
 from bigemu.store.lock import Lock
 
 _KIND = "explored runs"
-_CHUNK_ROWS, _CHUNK_VALUES = (
-    2**16,
-    2**20,
-)  # the most in a chunk, the last of which an append rewrites
+# The most rows and values in a chunk. Larger chunks are fewer, and an append rewrites the last.
+_CHUNK_ROWS, _CHUNK_VALUES = 2**16, 2**20
 _DESIGN, _RUNNING = "design.npz", "running"
 _MOST_REASONS = 20  # that are counted for a summary
 
@@ -63,8 +61,8 @@ class RunBatch:
     def n_finished(self) -> int:
         return sum(map(len, list(self.pieces.values())))
 
-    def results(self) -> Results:
-        return Results.joined([self.pieces[start] for start in sorted(self.pieces)])
+    def results(self, n_outputs: int) -> Results:
+        return Results.joined([self.pieces[start] for start in sorted(self.pieces)], n_outputs)
 
 
 class RunStore:
@@ -81,7 +79,7 @@ class RunStore:
             attrs = {OWN: {"kind": _KIND}, "committed_rows": 0, "id": uuid.uuid4().hex}
             zarr.create_group(own, zarr_format=3, attributes=attrs)
         self._group = zarr.open_group(own, mode="r+", use_consolidated=False)
-        self._check_inputs()
+        self._check_names()
 
     @staticmethod
     @contextmanager
@@ -149,7 +147,10 @@ class RunStore:
             if name.removesuffix(".npz").isdigit() and (piece := self._load(name)):
                 reasons = piece["reasons"].astype(object)[piece["codes"]]
                 batch.pieces[int(name.removesuffix(".npz"))] = Results(piece.get("values"), reasons)
-        return batch
+        # Results that were refused for their number of outputs, and still would be, are made again.
+        counts = {piece.n_outputs for piece in batch.pieces.values()} - {0}
+        is_refused = counts and self._n_outputs and self._n_outputs not in counts
+        return self.begin(batch.X, batch.is_even) if is_refused else batch
 
     @contextmanager
     def running(self) -> Iterator[bool]:
@@ -166,19 +167,15 @@ class RunStore:
         """Append a finished batch, and return its results."""
         self._lock.confirm()
         attrs: dict[str, Any] = {"inputs": list(self._schema.input_names)}
-        try:
-            results = batch.results()
-            if self.n_with_values:
-                cells = self._array("y").shape[1:]
-            elif results.values is not None:
-                cells = results.values.shape[1:]
-                attrs[OWN] = {"kind": _KIND, "schema": self._with_outputs(cells).to_json()}
-            columns = {"X": batch.X, "failure": results.reasons}
-            if self.n_with_values or results.values is not None:
-                columns["y"] = results.shaped(cells)
-        except InputError:
-            self._clear_pending()  # or else a simulator that has been mended could never resume
-            raise
+        results = batch.results(self._n_outputs)
+        columns = {"X": batch.X, "failure": results.reasons}
+        if self.n_with_values:
+            columns["y"] = results.shaped(self._array("y").shape[1:])
+        elif results.values is not None:
+            schema = self._with_outputs(results.values.shape[1:])
+            attrs[OWN] = {"kind": _KIND, "schema": schema.to_json()}
+            attrs["outputs"] = [quantity.name for quantity in schema.outputs]
+            columns["y"] = results.values
         for name, values in (columns | {"is_even": np.full(len(batch.X), batch.is_even)}).items():
             self._append(name, values)
         reasons = self.reasons + Counter(filter(None, results.reasons.tolist()))
@@ -194,7 +191,15 @@ class RunStore:
     def discard(self) -> None:
         """Remove a store in which no run has given a value."""
         assert not self.n_with_values
+        self._clear_pending()
         storage.remove(self.location)
+
+    @property
+    def _n_outputs(self) -> int:
+        """The number of outputs that a run must give, or zero if that is still open."""
+        if self.n_with_values:
+            return int(np.prod(self._array("y").shape[1:]))
+        return len(self._schema.output_names)
 
     def _append(self, name: str, values: np.ndarray) -> None:
         """Write rows after the committed ones, over whatever a killed process left there."""
@@ -225,15 +230,24 @@ class RunStore:
         outputs = self._schema.outputs or (Quantity(name, tuple(cells)),)
         if (k := int(np.prod(cells))) != sum(quantity.size for quantity in outputs):
             names = listing(quantity.name for quantity in outputs)
-            raise InputError(f"The simulator gives {k} outputs, and they are named {names}.")
+            raise InputError(
+                f"The simulator gives {k} outputs, and they are named {names}. Name each one, and "
+                "the same call goes on from these runs."
+            )
         return self._schema.with_outputs(outputs, flat=not cells)
 
-    def _check_inputs(self) -> None:
+    def _check_names(self) -> None:
         names = self._schema.input_names
         if (stored := tuple(self._attribute("inputs", names))) != names:
             raise InputError(
                 f"{self.location.display} holds runs of the inputs {listing(stored)}, and `bounds` "
                 f"has {listing(names)}. Give the same inputs in the same order, or another path."
+            )
+        names = tuple(quantity.name for quantity in self._schema.outputs)
+        if names and (stored := tuple(self._attribute("outputs", names))) != names:
+            raise InputError(
+                f"{self.location.display} holds the outputs {listing(stored)}, not "
+                f"{listing(names)}. Give the same outputs in the same order, or another path."
             )
 
     def _save(self, name: str, **arrays: Any) -> None:

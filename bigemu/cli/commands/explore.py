@@ -109,7 +109,7 @@ def run(args: argparse.Namespace) -> Outcome:
         "n_failed": fitted.n_dropped_,
         "reasons_for_failures": dict(found.reasons),
         "has_met_target": None if args.target_error is None else found.has_met_target,
-        "fresh_runs": {key: value for key, value in found.check.items() if key != "box"} or None,
+        "fresh_runs": {key: value for key, value in found.check.items() if key != "of"} or None,
         **model,
         "seconds": time.monotonic() - started,
     }

@@ -14,6 +14,11 @@ from bigemu.maths.rows.reservoir import EVERYTHING, HashedRows, Reservoir, hash_
 _BUDGET_SHARE, _FEWEST_RUNS, _MOST_RUNS = 1 / 256, 256, 2**14
 
 
+def run_bytes(n_inputs: int) -> int:
+    """Return the size of a sampled run: its inputs, a weight, two hashes and a count."""
+    return 8 * (n_inputs + 4)
+
+
 def _no_hashes() -> np.ndarray:
     return np.empty(0, np.uint64)
 
@@ -34,8 +39,8 @@ class Outcomes:
     @staticmethod
     def empty(n_inputs: int, budget: int) -> "Outcomes":
         """Return samples with no runs, of the size that a model of `budget` bytes can afford."""
-        limit = int(np.clip(_BUDGET_SHARE * budget / (8 * n_inputs + 32), _FEWEST_RUNS, _MOST_RUNS))
-        rule = Reservoir(limit, by_split_key=False)
+        limit = np.clip(_BUDGET_SHARE * budget / run_bytes(n_inputs), _FEWEST_RUNS, _MOST_RUNS)
+        rule = Reservoir(int(limit), by_split_key=False)
         none = _sampled(rule, np.empty((0, n_inputs)), _no_hashes(), np.arange(0))
         return Outcomes(none, none)
 

@@ -17,6 +17,8 @@ from bigemu.maths.tuning.selection import detrended, informative, make_trend, st
 _ROWS, _FEWEST_ROWS = 500, 30
 # The chance that a cheap output which is unrelated to the dear one gets a factor all the same.
 _FALSE_ALARMS = 0.002
+# The same for a second test, whose kernel is tuned on the differences and so favours a factor.
+_FALSE_ALARMS_ON_DIFFERENCES = 1e-5
 # The times that the kernel is tuned again, on what the latest factors leave of the outputs.
 _RETUNINGS = 2
 # The tuned outputs, spread over all of them. More give further ones a say in the kernel.
@@ -29,7 +31,7 @@ def cheap_factors(
     """Return the factor on each column of `cheap`, which holds the cheap outputs at the rows.
 
     It is the generalised least-squares estimate under a GP for the difference. It is zero unless it
-    is significant under the GP that suits the dear outputs alone.
+    is significant under the GP that suits the dear outputs alone, or highly so under the other.
     """
     scale = spread_of(rows.N)
     # On more rows, a GP could do without the cheap model where a small network cannot.
@@ -53,9 +55,16 @@ def cheap_factors(
         found = products / (np.vecdot(g.T, g.T) + 1e-300)
         return found, found * products / (np.vecdot(y.T, y.T) + 1e-300)
 
+    def is_significant(explained: np.ndarray, false_alarms: float) -> np.ndarray:
+        t = stdtrit(dof, 1 - false_alarms / 2)
+        return explained > t * t / (t * t + dof)
+
     factors, explained = estimate(np.zeros(len(scale)))
-    t = stdtrit(dof, 1 - _FALSE_ALARMS / 2)
-    is_related = explained > t * t / (t * t + dof)
+    is_related = is_significant(explained, _FALSE_ALARMS)
+    if not is_related.all():
+        again, explained = estimate(estimate(factors)[0])
+        factors = np.where(is_related, factors, again)
+        is_related |= is_significant(explained, _FALSE_ALARMS_ON_DIFFERENCES)
     for _ in range(_RETUNINGS if is_related.any() else 0):
         factors = estimate(factors * is_related)[0]
     return factors * is_related

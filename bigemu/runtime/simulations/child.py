@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from bigemu.errors import InputError
-from bigemu.runtime.simulations.results import Results
+from bigemu.runtime.simulations.results import NO_NUMBER, Results
 
 
 def call(simulator: Callable[[np.ndarray], Any], X: np.ndarray) -> Results | str:
@@ -23,6 +23,8 @@ def call(simulator: Callable[[np.ndarray], Any], X: np.ndarray) -> Results | str
         returned = simulator(X.copy())
     except (Exception, SystemExit) as error:
         return f"{type(error).__name__}: {error}"
+    if isinstance(returned, float) and not np.isfinite(returned):
+        return NO_NUMBER  # which does not say of which row
     return Results.of(returned, len(X))
 
 

@@ -18,9 +18,8 @@ from bigemu.runtime.workers import Roster, active_client, lost_scheduler
 
 Keep = Callable[[int, Results], None]  # takes the number of the first run, and the results
 
-# The tasks for each thread in a batch, and the most seconds that one should take. More and shorter
-# tasks even out slow runs and lose less to a kill, and each costs a file.
-_TASKS_PER_THREAD, _TASK_SECONDS = 8, 30.0
+# The tasks for each thread in a batch. More even out slow runs, and each costs a file.
+_TASKS_PER_THREAD = 8
 _POLL_SECONDS = 1.0  # how often the workers are listed while no task ends
 _CLOSE_SECONDS = 10.0  # how long the workers have to end their processes
 
@@ -36,22 +35,22 @@ def run_all(
     first: int,
     stretches: Iterable[range],
     keep: Keep,
-    *,
-    seconds_per_run: float,
 ) -> None:
     """Run the rows of X that have these numbers, and hand each task's results to `keep`.
 
-    Row 0 has the number `first`. `seconds_per_run` is zero if it is not known yet.
+    Row 0 has the number `first`.
     """
-    size = len(X) // (_TASKS_PER_THREAD * threads_for(simulation))
-    size = max(1, min(size, int(_TASK_SECONDS / (seconds_per_run + 1e-9))))
+    size = max(1, len(X) // (_TASKS_PER_THREAD * threads_for(simulation)))
     tasks = [runs[i : i + size] for runs in stretches for i in range(0, len(runs), size)]
 
     def inputs_of(runs: range) -> np.ndarray:
         return X[runs.start - first : runs.stop - first]
 
     def run_here(runs: range) -> None:
-        keep(runs.start, simulation.run(runs.start, inputs_of(runs)))
+        while runs:
+            results = simulation.run(runs.start, inputs_of(runs))
+            keep(runs.start, results)
+            runs = runs[len(results) :]
 
     if (client := active_client()) is not None:
         _on_cluster(client, simulation, inputs_of, tasks, keep)
@@ -81,12 +80,17 @@ def _on_cluster(
     tasks: list[range],
     keep: Keep,
 ) -> None:
-    """Run the tasks. One that keeps killing its worker is split, until a single run is to blame."""
+    """Run the tasks. What one leaves undone is split in two.
+
+    So is a task that keeps killing its worker, until a single run is to blame. Dask also blames
+    the tasks that shared that worker, so each suspect has a last try with the cluster to itself.
+    """
     from distributed import KilledWorker
 
     roster = Roster(client)
     ended: queue.SimpleQueue = queue.SimpleQueue()
     pending: dict[str, tuple[Any, range]] = {}
+    suspects: list[range] = []
 
     def submit(runs: range) -> None:
         key = f"simulate-{uuid.uuid4().hex}"
@@ -100,24 +104,31 @@ def _on_cluster(
     try:
         for runs in tasks:
             submit(runs)
-        while pending:
+        on_trial = None
+        while pending or suspects:
+            if not pending:
+                submit(on_trial := suspects.pop())
             try:
                 future, runs = pending.pop(ended.get(timeout=_POLL_SECONDS))
             except queue.Empty:
                 roster.look()
                 continue
             try:
-                keep(runs.start, future.result())
+                keep(runs.start, results := future.result())
+                runs = runs[len(results) :]
             except KilledWorker as error:
                 if error.task != future.key:
                     raise
-                if len(runs) == 1:
+                if runs == on_trial:
                     keep(runs.start, Results.failed(1, "it killed its Dask worker"))
-                for half in (runs[: len(runs) // 2], runs[len(runs) // 2 :]) if runs[1:] else ():
-                    submit(half)
+                elif len(runs) == 1:
+                    suspects.append(runs)
+                runs = runs if runs[1:] else range(0)
             except CancelledError:
                 raise lost_scheduler() from None
             future.release()
+            for half in filter(None, (runs[: len(runs) // 2], runs[len(runs) // 2 :])):
+                submit(half)
     finally:
         for future, _ in pending.values():
             future.release()

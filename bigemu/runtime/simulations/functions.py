@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -19,7 +19,7 @@ import numpy as np
 import bigemu
 from bigemu.errors import InputError, RunError
 from bigemu.runtime.simulations import child, processes
-from bigemu.runtime.simulations.results import Results, Simulation
+from bigemu.runtime.simulations.results import TASK_SECONDS, Results, Simulation
 from bigemu.runtime.threads import check_stopped
 
 # Calls get twice the rows for as long as they take under this many seconds. Longer calls suit a
@@ -152,10 +152,11 @@ def _in_calls(call: Callable[[np.ndarray], Results | str], X: np.ndarray, quick:
 
     So a slow simulator gets one row a call, and only a row that fails by itself counts as failed.
     """
-    pieces = []
+    pieces: list[Results] = []
     done = 0
     size = 1
-    while done < len(X):
+    deadline = time.monotonic() + TASK_SECONDS
+    while done < len(X) and (not pieces or time.monotonic() < deadline):
         check_stopped()
         rows = X[done : done + size]
         started = time.monotonic()
@@ -168,6 +169,6 @@ def _in_calls(call: Callable[[np.ndarray], Results | str], X: np.ndarray, quick:
             found = Results.failed(1, found)
         elif seconds < quick and found.values is not None:
             size *= 2
-        pieces.append(replace(found, seconds=seconds))
+        pieces.append(found)
         done += len(rows)
     return Results.joined(pieces)

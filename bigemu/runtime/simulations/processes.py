@@ -2,6 +2,7 @@
 
 import signal
 import subprocess
+import sys
 import threading
 from collections import defaultdict
 from collections.abc import Sequence
@@ -14,6 +15,19 @@ POLL_SECONDS = 0.1  # how often a thread that waits for a run looks whether its 
 
 _guard = threading.Lock()
 _started: defaultdict[str, set[subprocess.Popen]] = defaultdict(set)  # by the id of their job
+_watchdogs: dict[str, subprocess.Popen] = {}  # likewise
+
+# It is told the id of each process that starts, and the negative when that ends. Its input closes
+# when its parent ends, even by SIGKILL, and it then ends the groups of those that are left.
+_WATCHDOG = """
+import contextlib, os, signal, sys
+running = set()
+for number in map(int, sys.stdin):
+    (running.add if number > 0 else running.discard)(abs(number))
+for number in running:
+    with contextlib.suppress(OSError):
+        os.killpg(number, signal.SIGKILL)
+"""
 
 
 def start(job: str, words: Sequence[str], **options: Any) -> subprocess.Popen:
@@ -21,7 +35,19 @@ def start(job: str, words: Sequence[str], **options: Any) -> subprocess.Popen:
     process = subprocess.Popen(words, start_new_session=True, **options)
     with _guard:
         _started[job].add(process)
+        if job not in _watchdogs:
+            program = [sys.executable, "-I", "-S", "-c", _WATCHDOG]
+            _watchdogs[job] = subprocess.Popen(
+                program, bufsize=0, stdin=subprocess.PIPE, start_new_session=True
+            )
+        _tell_watchdog(job, process.pid)
     return process
+
+
+def _tell_watchdog(job: str, number: int) -> None:
+    if (watchdog := _watchdogs.get(job)) and watchdog.stdin:
+        with suppress(OSError):
+            watchdog.stdin.write(b"%d\n" % number)
 
 
 def end(job: str, process: subprocess.Popen) -> None:
@@ -37,6 +63,7 @@ def end(job: str, process: subprocess.Popen) -> None:
     process.wait()
     with _guard:
         _started.get(job, set()).discard(process)
+        _tell_watchdog(job, -process.pid)
 
 
 def end_all(job: str) -> None:
@@ -45,6 +72,11 @@ def end_all(job: str) -> None:
         processes = _started.pop(job, set())
     for process in processes:
         end(job, process)
+    with _guard:
+        watchdog = _watchdogs.pop(job, None)
+    if watchdog is not None:
+        watchdog.kill()
+        watchdog.communicate()
 
 
 def was_asked_to_stop(status: int) -> bool:

@@ -17,7 +17,7 @@ import numpy as np
 
 from bigemu.errors import InputError, RunError
 from bigemu.runtime.simulations import processes
-from bigemu.runtime.simulations.results import Results, Simulation
+from bigemu.runtime.simulations.results import TASK_SECONDS, Results, Simulation
 from bigemu.runtime.threads import check_stopped
 
 INPUTS_FILE = "inputs.json"
@@ -66,16 +66,19 @@ class Program(Simulation):
 
     def _located(self, word: str, is_script: bool) -> str:
         """Return a word that names an existing file or folder as an absolute path."""
+        if option := re.fullmatch(r"(-[\w-]+=)(\.\.?/.*)", word):
+            return option[1] + self._located(option[2], is_script=False)
         is_path = word.startswith(("./", "../")) or (is_script and os.path.isfile(word))
         is_result = os.path.normpath(word) == os.path.normpath(self.result_file or ".")
         return os.path.abspath(word) if is_path and os.path.exists(word) and not is_result else word
 
     def run(self, first: int, X: np.ndarray) -> Results:
         pieces = []
+        deadline = time.monotonic() + TASK_SECONDS
         for number, x in enumerate(X.tolist(), first):
-            started = time.monotonic()
-            found = self._run_one(number, dict(zip(self.input_names, x, strict=True)))
-            pieces.append(replace(found, seconds=time.monotonic() - started))
+            pieces.append(self._run_one(number, dict(zip(self.input_names, x, strict=True))))
+            if time.monotonic() > deadline:
+                break
         return Results.joined(pieces)
 
     def _run_one(self, number: int, values: dict[str, float], may_retry: bool = True) -> Results:
@@ -139,7 +142,8 @@ class Program(Simulation):
         words = re.split(r"\s*[,;]\s*|\s+", text.strip("[]() \t"))
         if len(words) != self.n_outputs or not all(map(_NUMBER.fullmatch, words)):
             where = self.result_file or "the last line of its output"
-            return Results.failed(1, f"expected {self.n_outputs} number(s) in {where}: {text!r}")
+            wanted = f"{self.n_outputs} number(s), one for each of --outputs,"
+            return Results.failed(1, f"expected {wanted} in {where}: {text!r}")
         numbers = [float(word.lower().replace("d", "e")) for word in words]
         return Results.of([numbers] if numbers[1:] else numbers, 1)
 

@@ -10,6 +10,10 @@ import numpy as np
 from bigemu.errors import InputError
 
 _LONGEST_REASON = 300  # characters
+# A task starts no run after this many seconds, and hands in its results to be saved. A shorter time
+# loses less to a kill, and makes more files.
+TASK_SECONDS = 2.0
+NO_NUMBER = "the result is NaN or infinite"
 
 
 @dataclass(frozen=True)
@@ -19,7 +23,6 @@ class Results:
     # (n,) or (n, k) as the simulator gave them, or None if no run gave a number
     values: np.ndarray | None
     reasons: np.ndarray  # (n,) text, which is empty for a sound run
-    seconds: float = 0.0  # that the runs took together
 
     def __len__(self) -> int:
         return len(self.reasons)
@@ -52,19 +55,32 @@ class Results:
         missing = np.isnan(values.reshape(count, -1))
         reasons = np.full(count, "", object)
         reasons[missing.any(axis=1)] = "some outputs are NaN or infinite"
-        reasons[missing.all(axis=1)] = "the result is NaN or infinite"
+        reasons[missing.all(axis=1)] = NO_NUMBER
         return Results(None if missing.all() else values, reasons)
 
+    @property
+    def n_outputs(self) -> int:
+        return 0 if self.values is None else self.values[0].size
+
     @staticmethod
-    def joined(pieces: Sequence["Results"]) -> "Results":
+    def joined(pieces: Sequence["Results"], expected: int = 0) -> "Results":
+        """Join results. Those that lack the `expected` number of outputs count as failed.
+
+        If none has that number, the greatest takes its place.
+        """
+        counts = {piece.n_outputs for piece in pieces}
+        k = expected if expected and expected in counts else max(counts)
+        pieces = [
+            Results.failed(len(piece), f"it gave {piece.n_outputs} output(s), not {k}")
+            if piece.n_outputs not in (0, k)
+            else piece
+            for piece in pieces
+        ]
         reasons = np.concatenate([piece.reasons for piece in pieces])
-        seconds = sum(piece.seconds for piece in pieces)
-        given = [piece.values for piece in pieces if piece.values is not None]
-        if not given:
-            return Results(None, reasons, seconds)
-        cells = max(values.shape[1:] for values in given)
-        values = np.concatenate([piece.shaped(cells) for piece in pieces])
-        return Results(values, reasons, seconds)
+        if not k:
+            return Results(None, reasons)
+        cells = max(piece.values.shape[1:] for piece in pieces if piece.values is not None)
+        return Results(np.concatenate([piece.shaped(cells) for piece in pieces]), reasons)
 
     def shaped(self, cells: tuple[int, ...]) -> np.ndarray:
         """Return the values with `cells` as the shape of one run's, and NaN for failed runs."""
@@ -85,7 +101,10 @@ class Simulation(ABC):
 
     @abstractmethod
     def run(self, first: int, X: np.ndarray) -> Results:
-        """Run the rows of X, the first of which has this number in the store."""
+        """Run as many of the first rows of X as start within `TASK_SECONDS`.
+
+        The first has this number in the store.
+        """
 
     @property
     def is_isolated(self) -> bool:

@@ -20,6 +20,9 @@ from bigemu.runtime.threads import map_on_threads
 from bigemu.training.survey import Survey
 
 _MOST_VALUES = 2**24  # of the outputs, from which the factors are estimated
+# Warn if a line through the cheap outputs misses the dear ones this many times as far under the
+# cheap model's maps as without them. A lower factor warns of slighter losses.
+_MUCH_WORSE = 3.0
 
 
 def like_cheap(data: Dataset, cheap: Schema) -> Dataset:
@@ -72,6 +75,13 @@ def with_baseline(
         )
     if not factors.any():
         return None
+    maps = cheap.output_transform.take(live).undeclared
+    if len(spoilt := live[_are_spoilt_by(maps, sample.N, predicted)]):
+        warn(
+            f"The emulator in `trend` has chosen a map for "
+            f"{listing((schema.output_names[j] for j in spoilt), 6)}, and these runs follow it far "
+            "better without one, as when they differ by an offset. Fit it with transform=None."
+        )
     powers = {j: own for j, own in cheap.output_transform.chosen.items() if factors[j]}
     transform = settings.transforms.outputs.with_powers(powers)
     if (floors := cheap.coding.transform.floors) is not None:
@@ -85,3 +95,15 @@ def with_baseline(
 
     sampled, held = (replace(r, rows=differences(r.kept)) for r in (survey.sample, survey.held))
     return baseline, transform, replace(survey, sample=sampled, held=held)
+
+
+def _are_spoilt_by(maps: OutputTransform, dear: np.ndarray, cheap: np.ndarray) -> np.ndarray:
+    """Return which dear outputs the maps bend away from the cheap ones, which are given mapped."""
+
+    def on_line(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        x = x - x.mean(axis=0)
+        return y.mean(axis=0) + x * ((x * y).sum(axis=0) / ((x * x).sum(axis=0) + 1e-300))
+
+    lines = on_line(dear, maps.inverse(cheap)), maps.inverse(on_line(maps.forward(dear), cheap))
+    plain, mapped = (np.linalg.norm(line - dear, axis=0) for line in lines)
+    return mapped > _MUCH_WORSE * plain
