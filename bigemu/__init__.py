@@ -24,6 +24,7 @@ _HOMES = {
     "open_data": "data.sources",
     "optimize": "analysis.optimum",
     "plot_coverage": "analysis.plots",
+    "plot_pit": "analysis.plots",
     "plot_predictions": "analysis.plots",
     "plot_residuals": "analysis.plots",
     "plot_slice": "analysis.plots",

@@ -3,7 +3,13 @@ from bigemu.analysis.exploring.loop import explore
 from bigemu.analysis.inverse.matching import history_match
 from bigemu.analysis.inverse.posterior import calibrate
 from bigemu.analysis.optimum import optimize
-from bigemu.analysis.plots import plot_coverage, plot_predictions, plot_residuals, plot_slice
+from bigemu.analysis.plots import (
+    plot_coverage,
+    plot_pit,
+    plot_predictions,
+    plot_residuals,
+    plot_slice,
+)
 from bigemu.analysis.rollouts import rollout
 from bigemu.analysis.sensitivity import sobol
 from bigemu.analysis.validation.validate import validate
@@ -29,6 +35,7 @@ __all__ = [
     "open_data",
     "optimize",
     "plot_coverage",
+    "plot_pit",
     "plot_predictions",
     "plot_residuals",
     "plot_slice",

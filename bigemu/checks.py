@@ -80,6 +80,17 @@ def check_level(level: Any) -> float:
     return float(level)
 
 
+def check_levels(levels: Any) -> list[float]:
+    """Return the probabilities of some quantiles."""
+    found = np.atleast_1d(np.asarray(levels, object))
+    if not len(found) or not all(isinstance(p, Real) and 0 < float(p) < 1 for p in found):
+        raise InputError(
+            "The levels of quantiles must be a list of numbers between 0 and 1, such as "
+            f"[0.05, 0.5, 0.95], not {repr(levels)[:80]}."
+        )
+    return list(map(float, found))
+
+
 def check_seed(random_state: Any) -> int:
     if isinstance(random_state, Integral) and 0 <= int(random_state) < 2**63:
         return int(random_state)

@@ -3,7 +3,6 @@
 import copy
 import inspect
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from itertools import count as counter
@@ -14,17 +13,17 @@ from sklearn import exceptions
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils import check_array
 
-from bigemu import attributes, checks, parameters
+from bigemu import attributes, checks, parameters, predictions
 from bigemu.data.arguments import as_dataset
 from bigemu.data.dataset import Dataset
-from bigemu.data.results import apply, as_matrix, score_arguments
+from bigemu.data.results import as_matrix, score_arguments
 from bigemu.data.schema import Schema
 from bigemu.data.sources import between_appends, options_of
 from bigemu.errors import BigemuError, InputError, warn
 from bigemu.fidelity_checks import cheap_fit
 from bigemu.maths import draws
 from bigemu.maths.basis import Metric
-from bigemu.maths.joined import AnyModel, merged
+from bigemu.maths.joined import merged
 from bigemu.maths.kernels import BuiltIn, Kernel
 from bigemu.maths.settings import Settings
 from bigemu.parameters import DEFAULTS
@@ -42,38 +41,6 @@ old_pickles.provide_retired_names()
 
 class NotFittedError(InputError, exceptions.NotFittedError):
     """A method that needs a fitted emulator was called before `fit`."""
-
-
-def _apply(function: Callable, X: Any, schema: Schema, per: Any = "output") -> Any:
-    return apply(partial(_on_one_core, function, few=100), X, schema, 1, per=per)[0]
-
-
-def _apply_with_variance(function: Callable, X: Any, schema: Schema) -> Any:
-    """Apply a function that computes variances, on one BLAS thread for all but a single row.
-
-    A variance calls NumPy's BLAS and SciPy's by turns, and their two thread pools would compete for
-    the cores.
-    """
-    return apply(partial(_on_one_core, function, few=1), X, schema, 2)
-
-
-def _mean_and_std(model: AnyModel, noise: bool, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    predictive = model.predictive(X, noise)
-    return predictive.mean, predictive.std
-
-
-def _interval(model: AnyModel, level: float, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return model.predictive(X).interval(level)
-
-
-def _on_one_core(function: Callable, X: np.ndarray, few: int) -> Any:
-    """Call `function` with BLAS limited to one thread, unless X has at most `few` rows.
-
-    Threads only slow down matrix products as thin as these. For few rows, setting the limit would
-    cost more than it saves.
-    """
-    with numerical_work() if len(X) > few else nullcontext():
-        return function(X)
 
 
 def _identity(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -483,8 +450,8 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             mean, covariance = (merged(own, lives, -1) for own in zip(*parts, strict=True))
             return (mean[:, 0], covariance[:, :, 0]) if schema.flat else (mean, covariance)
         if return_std:
-            return _apply_with_variance(partial(_mean_and_std, model, include_noise), X, schema)
-        return _apply(model.mean, X, schema)
+            return predictions.mean_and_std(members, X, include_noise)
+        return predictions.evaluate(model.mean, X, schema)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the coefficient of determination, R², averaged over the outputs.
@@ -513,6 +480,8 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Any, Any]:
         """Return the bounds of the interval that holds a new run with probability `level`.
 
+        They are those of `predict_quantiles`, with an equal chance beyond each.
+
         Parameters
         ----------
         X : array of shape (n, p), or data
@@ -531,9 +500,58 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         >>> lower < np.sin(2) + 0.5, np.sin(2) + 0.5 < upper
         (array([ True]), array([ True]))
         """
-        interval = partial(_interval, self._members.model, checks.check_level(level))
-        lower, upper = _apply_with_variance(interval, X, self._fit.schema)
+        members = self._members
+        level = checks.check_level(level)
+        lower, upper = predictions.at_probabilities(members, X, ((1 - level) / 2, (1 + level) / 2))
         return lower, upper
+
+    def predict_quantiles(self, X: Any, levels: Any) -> Any:
+        """Return the values that a new run stays at or below with these probabilities.
+
+        For a noisy output, their shape follows the inputs if that predicts unseen rows better. They
+        never cross, and they keep to the output's bounds.
+
+        Parameters
+        ----------
+        X : array of shape (n, p), or data
+            The inputs, in any form that `predict` takes.
+        levels : sequence of float
+            The q probabilities, each between 0 and 1.
+
+        Returns
+        -------
+        array of shape (n, q) for 1-D y, else (n, k, q)
+            Lazy if X is. On an xarray grid, the last dimension is "quantile".
+
+        Examples
+        --------
+        >>> emu.predict_quantiles([[0.5, 0.5]], [0.1, 0.5, 0.9]).round(2)
+        array([[1.41, 1.41, 1.41]])
+        """
+        return predictions.quantiles(self._members, X, checks.check_levels(levels))
+
+    def predict_cdf(self, X: Any, y: Any) -> Any:
+        """Return the chance that a new run gives at most `y`.
+
+        Parameters
+        ----------
+        X : array of shape (n, p), or data
+            The inputs, in any form that `predict` takes.
+        y : float, dict by output name, array or frame
+            One value for all rows, or one for each output. Or an array that is shaped as the mean
+            from `predict`, perhaps with several values along one more axis.
+
+        Returns
+        -------
+        array
+            In the shape of `y` if that has rows, and then in memory. Otherwise shaped as the mean.
+
+        Examples
+        --------
+        >>> emu.predict_cdf([[0.5, 0.5], [0.9, 0.5]], 1.0).round(2)
+        array([0., 1.])
+        """
+        return predictions.cdf(self._members, X, y)
 
     def is_outside(self, X: Any) -> Any:
         """Return whether each row lies outside the region that the training rows cover.
@@ -553,7 +571,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         >>> emu.is_outside([[0.5, 0.5], [3.0, 0.5]])
         array([False,  True])
         """
-        return _apply(self._members.model.is_outside, X, self._fit.schema, per="flag")
+        return predictions.evaluate(self._members.model.is_outside, X, self._fit.schema, per="flag")
 
     def failure_probability(self, X: Any) -> Any:
         """Return the chance that a run at each row fails, as learnt from the rows with NaN outputs.
@@ -586,7 +604,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             )
         with numerical_work():
             failures = members.failures
-        return _apply(failures.probability, X, members.schema, per="row")
+        return predictions.evaluate(failures.probability, X, members.schema, per="row")
 
     def gradient(self, X: Any) -> Any:
         """Return the gradient of the predicted mean with respect to the inputs.
@@ -606,14 +624,22 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         >>> emu.gradient([[0.5, 0.5]]).round(2)
         array([[-1.66,  1.  ]])
         """
-        return _apply(self._members.model.gradient, X, self._fit.schema, per="gradient")
+        return predictions.evaluate(
+            self._members.model.gradient, X, self._fit.schema, per="gradient"
+        )
 
     def sample_y(
-        self, X: Any, n_samples: int = 1, random_state: Any = 0, *, from_prior: bool = False
+        self,
+        X: Any,
+        n_samples: int = 1,
+        random_state: Any = 0,
+        *,
+        from_prior: bool = False,
+        include_noise: bool = False,
     ) -> np.ndarray:
-        """Draw random functions from the model, without noise, and evaluate them at X.
+        """Draw random functions from the model and evaluate them at X, or draw new runs there.
 
-        One seed gives the same value at a point whichever other points are asked for.
+        Without noise, one seed gives the same value at a point whichever others are asked for.
 
         Parameters
         ----------
@@ -626,6 +652,8 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         from_prior : bool
             Draw from the prior. That can be done before a fit, at an array X, if `kernel` and
             `length_scale` are given.
+        include_noise : bool
+            Draw new runs, which follow `predict_quantiles`. Each row of X gets its own noise.
 
         Returns
         -------
@@ -639,6 +667,10 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         count = checks.whole_number("n_samples", n_samples)
         seed = checks.check_seed(random_state)
+        if from_prior and include_noise:
+            raise InputError(
+                "New runs are drawn from the posterior. Drop from_prior, or the noise."
+            )
         if from_prior and not self.__sklearn_is_fitted__():
             return self._draw_unfitted(X, count, seed)
         members = self._members
@@ -650,10 +682,9 @@ class Emulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             )
         # Each member has its own seed. A user's seed is below 2**63, so none is another call's.
         seeds = counter(seed, 2**64)
+        draw = draws.new_runs if include_noise else partial(draws.draw, from_prior=from_prior)
         with numerical_work():
-            values = members.merged(
-                lambda fitted: draws.draw(fitted.model, X, count, next(seeds), from_prior), 1
-            )
+            values = members.merged(lambda fitted: draw(fitted.model, X, count, next(seeds)), 1)
         return values[:, 0] if members.schema.flat else values
 
     def save(

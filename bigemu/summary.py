@@ -111,6 +111,7 @@ def describe_model(members: Members) -> str:
     components = fitted.model.coding.components
     networks = (network for f in members for network in f.model.mixture.networks)
     kernels = dict.fromkeys(kernel_name(network.basis.kernel) for network in networks)
+    names = facts.get("shaped_outputs")
     parts = [
         f"{len(members)} sets of outputs with different gaps" if len(members) > 1 else "",
         f"a baseline from {count(n, 'cheap row')}" if (n := facts.get("n_cheap_rows")) else "",
@@ -122,6 +123,7 @@ def describe_model(members: Members) -> str:
         f"{' and '.join(kernels)} {'kernels' if len(kernels) > 1 else 'kernel'}",
         "" if components is None else count(len(components), "principal component"),
         f"{fitted.model.variance} variance",
+        f"a learned distribution for {listed(names, 3, label)}" if names else "",
     ]
     dropped = f" ({facts['n_dropped']:,} more dropped)" if facts["n_dropped"] else ""
     return f"Fitted to {facts['n_rows']:,} rows{dropped}: {', '.join(filter(None, parts))}."

@@ -23,7 +23,7 @@ _MOST_EMPTY_SHARE = 0.1
 # it more evenly, but each must be read.
 _SAMPLED_SPANS = 64
 # The number of points that measure the empty share of the box. More are steadier, but slower.
-_PROBES = 2048
+PROBES = 2048
 # A periodic input gets its whole period as its range if the training data leave at most this share
 # of it uncovered. A larger share does so for coarser designs too, but also fills gaps that were
 # left on purpose.
@@ -68,7 +68,7 @@ class InputBox:
             if given[columns].any():
                 raise InputError(f"bounds name {name!r} more than once. Keep one.")
             given[columns] = True
-            ends[columns] = _ends(name, _position(schema, columns, value))
+            ends[columns] = _ends(name, position_of_label(schema, columns, value))
             for column in np.flatnonzero(transform.refused(ends.T).any(axis=0)).tolist():
                 if isinstance(scale := transform.maps[column], Categorical):
                     transform(ends.T)  # raises an error that names the unknown label
@@ -85,12 +85,9 @@ class InputBox:
         """A mask of the inputs that are not fixed."""
         return self.low < self.high
 
-    def doubled(self) -> "InputBox":
-        """Return a box with every input twice: one of its points holds two points of this box."""
-        p = len(self.low)
-        maps = self.transform.maps
-        both = InputTransform(2 * p, {**maps, **{p + column: m for column, m in maps.items()}})
-        return InputBox(np.tile(self.low, 2), np.tile(self.high, 2), both)
+    @staticmethod
+    def unit(p: int) -> "InputBox":
+        return InputBox(np.zeros(p), np.ones(p), InputTransform(p))
 
     def at(self, unit: np.ndarray) -> np.ndarray:
         """Map points of the unit cube to inputs in the box."""
@@ -110,8 +107,8 @@ class InputBox:
         return self.at(sequence.random_base2(max(n - 1, 0).bit_length())[:n])
 
 
-def warn_if_empty(members: Members, box: InputBox, consequence: str) -> None:
-    share = members.model.is_outside(box.sample(_PROBES))[0].mean()
+def warn_if_empty(members: Members, probes: np.ndarray, consequence: str) -> None:
+    share = members.model.is_outside(probes)[0].mean()
     if share > _MOST_EMPTY_SHARE:
         warn(
             f"About {share:.0%} of the box of inputs holds no training data, so {consequence}. "
@@ -151,7 +148,7 @@ def _entries(bounds: Any, schema: Schema) -> Iterator[tuple[Any, str, Any]]:
             yield column, schema.input_names[column], tuple(pair)
 
 
-def _position(schema: Schema, columns: Any, value: Any) -> Any:
+def position_of_label(schema: Schema, columns: Any, value: Any) -> Any:
     """Return the index of the label at which `value` fixes a text input.
 
     For any other input, return `value` unchanged.

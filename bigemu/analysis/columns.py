@@ -17,6 +17,7 @@ from bigemu.emulator import Emulator
 from bigemu.errors import InputError, InputTypeError
 from bigemu.maths.columns.coding import Coding
 from bigemu.maths.joined import AnyModel, JoinedModel
+from bigemu.maths.model import Model
 from bigemu.maths.physics.rules import Physics
 from bigemu.store.members import Members
 
@@ -128,6 +129,11 @@ def predictor_of(model: AnyModel, columns: np.ndarray) -> tuple[AnyModel, Any]:
     if isinstance(model, JoinedModel):
         needed = tuple(member for member in model.models if member.live[columns].any())
         return (JoinedModel(needed), columns) if needed[1:] else predictor_of(needed[0], columns)
+    return narrowed_model(model, columns)
+
+
+def narrowed_model(model: Model, columns: np.ndarray) -> tuple[Model, Any]:
+    """Return what `predictor_of` does, for one member's model."""
     if model.coding.components is None or model.coding.reads_inputs:
         return model, columns
     return replace(model, coding=narrowed(model.coding, columns)[0]), slice(None)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bigemu import checks
-from bigemu.analysis.box import InputBox, spread_sample, warn_if_empty
+from bigemu.analysis.box import PROBES, InputBox, spread_sample, warn_if_empty
 from bigemu.analysis.columns import fit_of
 from bigemu.analysis.failing import count_likely_failures
 from bigemu.analysis.inverse.matching import HistoryMatch
@@ -79,7 +79,7 @@ def suggest(emu: Emulator, n: int, bounds: Any = None, *, candidates: Any = None
     count = candidates_for(n)
     if candidates is None:
         if bounds is None and not any(fitted.failures.has_region for fitted in members):
-            warn_if_empty(members, box, "suggestions will gather there")
+            warn_if_empty(members, box.sample(PROBES), "suggestions will gather there")
         # Each round of runs changes the row count, so this seed gives it fresh candidates.
         X = box.sample(count, seed=members.n_rows + members.n_dropped)
     elif bounds is None:

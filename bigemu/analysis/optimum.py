@@ -10,7 +10,7 @@ from scipy.stats import qmc
 
 from bigemu import checks, summary, text
 from bigemu.analysis.box import InputBox
-from bigemu.analysis.columns import fit_of, one_output, predictor_of
+from bigemu.analysis.columns import fit_of, narrowed_model, one_output
 from bigemu.emulator import Emulator
 from bigemu.errors import InputError, warn
 from bigemu.maths.kernels import has_own_distance
@@ -112,7 +112,7 @@ def optimize(
     name = schema.output_names[cell]
     if not owner.live[cell]:
         raise InputError(f"{name!r} had no value in any run. Choose another output.")
-    model, columns = predictor_of(owner, np.array([cell]))
+    model, columns = narrowed_model(owner, np.array([cell]))
 
     def value(shares: np.ndarray) -> np.ndarray:
         return sign * model.mean(box.at(shares))[0][:, columns][:, 0]
@@ -165,9 +165,9 @@ def optimize(
     X = box.at(best[None])
     if (outcomes := members.owner(cell).outcomes) and outcomes.has_failed_at(X)[0]:
         warn("A run at this very point has failed. Find out why before you run it again.")
-    predictive = model.predictive(X).of_outputs(columns)
-    figures = (predictive.mean, predictive.std, *predictive.interval(0.95))
-    mean, std, *interval = (float(values[0, 0]) for values in figures)
+    found = model.distribution(X)
+    figures = (found.moments.mean, found.moments.std, *found.interval(0.95))
+    mean, std, *interval = (float(values[0, columns][0]) for values in figures)
     if is_outside := bool(model.is_outside(X)[0][0]):
         warn(
             "The optimum lies outside the training region, where the emulator extrapolates. "

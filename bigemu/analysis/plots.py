@@ -12,9 +12,9 @@ from bigemu import checks
 from bigemu.analysis.box import InputBox
 from bigemu.analysis.columns import (
     fit_of,
+    narrowed_model,
     one_input,
     one_output,
-    predictor_of,
 )
 from bigemu.analysis.validation.validate import Validation
 from bigemu.data.schema import Quantity, Schema
@@ -35,6 +35,9 @@ BLUE, ORANGE, GREY = "#1f5fa8", "#d9600f", "#555555"
 _MOST_CURVES = 8
 # The number of points along a slice. More draw finer detail, but each costs a prediction.
 _SLICE_POINTS = 256
+_INNER_LEVELS = (0.8, 0.5)  # of the intervals that a slice shades within the one asked for
+# The bins of a histogram are the most of these that get this many rows each. Fewer rows are ragged.
+_PIT_BINS, _ROWS_PER_BIN = (40, 20, 10, 5), 50
 
 
 def plot_predictions(
@@ -131,6 +134,51 @@ def plot_coverage(
     return labelled(ax, "level of the interval", "share of rows inside")
 
 
+def plot_pit(
+    validation: Validation, output: Name | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Plot the probability integral transform: the predicted chance of at most each true value.
+
+    Its histogram is flat if the predicted distributions are right. Raised ends mean that they are
+    too narrow, a hump that they are too wide, and a slope that they are biased.
+
+    Parameters
+    ----------
+    validation : Validation
+        The result of `validate`.
+    output : str or int, optional
+        A name or a position in ``validation.outputs``. Needed if there are several.
+    ax : matplotlib Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bigemu
+    >>> X = np.random.default_rng(0).uniform(size=(60, 2))
+    >>> y = np.sin(4 * X[:, 0]) + X[:, 1]
+    >>> emu = bigemu.Emulator(kernel="gaussian").fit(X[:40], y[:40])
+    >>> ax = bigemu.plot_pit(bigemu.validate(emu, X[40:], y[40:]))
+    """
+    index = _pool(validation, output)
+    n_rows = validation._samples[index].n_rows
+    count = next(bins for bins in _PIT_BINS if n_rows >= _ROWS_PER_BIN * bins or bins == 5)
+    density = count * validation._pit[index].reshape(count, -1).sum(axis=1)
+    chance = 1.96 * np.sqrt((count - 1) / n_rows)
+    ax = axes_or_new(ax)
+    band = ax.axhspan(max(1 - chance, 0), 1 + chance, color="0.85", linewidth=0)
+    steps = ax.stairs(density, np.linspace(0, 1, count + 1), color=BLUE, linewidth=1.5)
+    names = ["ideal, give or take chance", label(validation.outputs[index].name)]
+    legend(ax, [band, steps], names, "lower center")
+    ax.set(xlim=(0, 1), ylim=(0, 1.1 * max(density.max(), 1 + chance, 1.3)))
+    return labelled(ax, "predicted chance of at most the true value", "density of rows")
+
+
 def plot_residuals(
     validation: Validation,
     emu: Emulator,
@@ -199,7 +247,7 @@ def plot_slice(
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Plot the mean and its interval along one input, dashed outside the training region.
+    """Plot the mean along one input, dashed outside the training region, and shade quantiles.
 
     Parameters
     ----------
@@ -213,7 +261,7 @@ def plot_slice(
         ``{input: (low, high)}`` sets the range and ``{other: value}`` holds another input. Those
         left out are held at a typical training point.
     level : float
-        The probability that the interval holds a new run.
+        The probability that the widest band holds a new run. Those of 80% and 50% lie within it.
     ax : matplotlib Axes, optional
         Where to draw; by default, on a new figure.
 
@@ -245,22 +293,25 @@ def plot_slice(
         raise InputError(f"{schema.output_names[cell]!r} had no value in any run. Choose another.")
     X = np.tile(typical_point(fitted.model, box), (_SLICE_POINTS, 1))
     X[:, column] = x = box.at(np.linspace(0, 1, _SLICE_POINTS)[:, None])[:, column]
-    model, columns = predictor_of(fitted.model, np.array([cell]))
-    predictive = model.predictive(X).of_outputs(columns)
-    mean, lower, upper = (v[:, 0] for v in (predictive.mean, *predictive.interval(level)))
+    model, columns = narrowed_model(fitted.model, np.array([cell]))
+    found = model.distribution(X)
+    mean = found.moments.mean[:, columns][:, 0]
+    levels = [level, *(inner for inner in _INNER_LEVELS if inner < level)]
+    ends = np.array([found.interval(own) for own in levels])[..., columns][..., 0]
     outside = model.is_outside(X)[0]
     ax = axes_or_new(ax)
     if schema.labels_of(column):
         first = np.unique(x, return_index=True)[1]
-        reach = np.abs(np.array([lower, upper]) - mean)[:, first]
-        bars = ax.errorbar(x[first], mean[first], reach, fmt="o", color=BLUE, capsize=4)
-        legend(ax, [bars], [f"mean and {100 * level:g}% interval"], "best")
+        bars = ax.vlines(x[first], *ends[0][:, first], color=BLUE)
+        (dots,) = ax.plot(x[first], mean[first], "o", color=BLUE)
+        legend(ax, [dots, bars], ["mean", f"{100 * level:g}% interval"], "best")
         mark_labels(ax, schema, column)
         return labelled(ax, named(schema.inputs, column), named(schema.outputs, cell))
-    band = ax.fill_between(x, lower, upper, color=BLUE, alpha=0.22, linewidth=0)
+    band, *_ = (ax.fill_between(x, *own, color=BLUE, alpha=0.17, linewidth=0) for own in ends)
     (dashed,) = ax.plot(x, mean, color=BLUE, linestyle="--", linewidth=1)
     (line,) = ax.plot(x, np.where(outside, np.nan, mean), color=BLUE)
-    names = ["mean", f"{100 * level:g}% interval", "outside the training region"]
+    shaded = ", ".join(f"{100 * own:g}%" for own in levels[::-1])
+    names = ["mean", f"{shaded} interval{'s' * (len(levels) > 1)}", "outside the training region"]
     shown = 3 if outside.any() else 2
     legend(ax, [line, band, dashed][:shown], names[:shown], "best")
     if box.transform.scale_of(column) == "log":

@@ -24,7 +24,6 @@ from bigemu.emulator import Emulator
 from bigemu.errors import InputError, OverwriteError
 from bigemu.store.files import explained
 from bigemu.store.fitted import Fitted
-from bigemu.store.members import Members
 
 _MARK = '<!doctype html>\n<html lang="en" data-generator="bigemu-report">\n'
 # The most outputs and inputs that get plots. More would make a longer and slower page.
@@ -102,13 +101,13 @@ def _page(validation: Validation, emu: Emulator) -> str:
     inputs = summary.html_table(["input", "from", "to"], summary.input_rows(fitted), most=100)
     cut = _note(f"Only the {len(shown)} least accurate outputs are plotted.")
     body = [
-        _opening(validation, fitted, shown),
+        _opening(validation, shown),
         "<h2>Figures</h2>",
         *(summary.html_table(*table, most=200) for table in validation._tables()),
         _note(
             "Normalised error is RMSE over the standard deviation of the training outputs; it "
             "includes the simulator’s own noise. NLPD is the mean negative log predictive "
-            "density: lower is better."
+            "density, and CRPS the continuous ranked probability score: lower is better for both."
         ),
         _rollouts(validation),
         *(_section(validation, emu, index) for index in shown),
@@ -120,15 +119,14 @@ def _page(validation: Validation, emu: Emulator) -> str:
     return _MARK + _HEAD + "\n".join(["<body>", *body, "</body>", "</html>", ""])
 
 
-def _opening(validation: Validation, fitted: Members, shown: list[int]) -> str:
+def _opening(validation: Validation, shown: list[int]) -> str:
     grade, sentence = validation._graded()
     lines = [f"<p>{_safe(words)}</p>" for words in validation._on_rollouts()]
     for index in shown:
         f = validation.outputs[index]
         accuracy = verdict.accuracy(f)
         coverage = verdict.coverage(f, validation._samples[index].n_rows)
-        noise = verdict.noise(f, validation._pools[index], validation._samples[index], fitted.model)
-        evidence = _safe(f"{accuracy.evidence} {noise}{coverage.evidence}")
+        evidence = _safe(f"{accuracy.evidence} {coverage.evidence}")
         lines.append(f"<p><strong>{_safe(summary.label(f.name))}:</strong> {evidence}</p>")
     return (
         f'<header class="{_GRADES[grade]}"><h1>{_safe(sentence)}</h1>{"".join(lines)}'
@@ -178,6 +176,11 @@ def _section(validation: Validation, emu: Emulator, index: int) -> str:
             [partial(f, validation, index) for f in (plots.plot_predictions, plots.plot_coverage)],
             f"Predicted against true, and coverage against level. Both should follow the diagonal."
             f"{sampled}",
+        ),
+        _figure(
+            [partial(plots.plot_pit, validation, index)],
+            "The probability integral transform: the predicted chance of at most each true value. "
+            "It should be flat. Raised ends mean too narrow a distribution, and a slope a bias.",
         ),
         _figure(
             [partial(plots.plot_residuals, validation, emu, i, index) for i in inputs],

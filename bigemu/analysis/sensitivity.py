@@ -15,12 +15,13 @@ from scipy.stats import sobol_indices
 
 from bigemu import summary, text
 from bigemu.analysis import plots
-from bigemu.analysis.box import InputBox, sample_as_data, warn_if_empty
+from bigemu.analysis.box import PROBES, InputBox, sample_as_data, warn_if_empty
 from bigemu.analysis.columns import fit_of, narrowed, one_output, quantities, seconds_per_point
+from bigemu.analysis.priors import InputPrior
 from bigemu.data.blocks import Block, Rows
 from bigemu.data.schema import Schema
 from bigemu.emulator import Emulator
-from bigemu.errors import warn
+from bigemu.errors import InputError, warn
 from bigemu.maths.basis import tiles
 from bigemu.maths.columns.readout import Readout
 from bigemu.maths.model import Model
@@ -82,7 +83,7 @@ class SobolIndices:
     first_order_interval: dict[str, tuple[Any, Any]]
     total_order_interval: dict[str, tuple[Any, Any]]
     _schema: Schema = field(kw_only=True)
-    _box: InputBox = field(kw_only=True)
+    _prior: InputPrior = field(kw_only=True)
     _values: np.ndarray = field(kw_only=True)  # (2, 3, p, outputs and pooled): index, low, high
 
     def to_frame(self) -> "pd.DataFrame":
@@ -128,7 +129,9 @@ class SobolIndices:
         >>> indices.plot().figure.savefig("shares.png")
         """
         values, title = self._of(output)
-        order = [i for i in np.argsort(values[1, 0], kind="stable") if self._box.free[i]][-_BARS:]
+        order = [i for i in np.argsort(values[1, 0], kind="stable") if self._prior.is_free[i]][
+            -_BARS:
+        ]
         ax = plots.axes_or_new(ax)
         places = np.arange(len(order))
         bars = []
@@ -172,10 +175,16 @@ class SobolIndices:
 
     def _about(self) -> str:
         names = self._schema.input_names
-        scale_of = self._box.transform.scale_of
-        mapped = [n for i, n in enumerate(names) if self._box.free[i] and scale_of(i) == "log"]
-        spread = f" (log-uniform: {summary.label(', '.join(mapped))})" if len(mapped) else ""
-        return f"Shares of the variance, for independent uniform inputs{spread}."
+        prior = self._prior
+        given = prior.free[list(prior.given)].tolist()
+        logged = [i for i in prior.free.tolist() if prior.box.transform.scale_of(i) == "log"]
+        kinds = {"log-uniform": [i for i in logged if i not in given], "by their priors": given}
+        others = "; ".join(
+            f"{kind}: {summary.label(', '.join(names[i] for i in columns))}"
+            for kind, columns in kinds.items()
+            if columns
+        )
+        return f"Shares of the variance, for independent uniform inputs{others and f' ({others})'}."
 
     def _rows(self) -> list[list[str]]:
         """Return the table's rows, the most influential input first. A large field is pooled."""
@@ -190,7 +199,7 @@ class SobolIndices:
             values = self._values[..., place]
             for i in np.argsort(-values[1, 0], kind="stable"):
                 name = summary.label(schema.input_names[i])
-                cells = [title, name if self._box.free[i] else f"{name} (fixed)"]
+                cells = [title, name if self._prior.is_free[i] else f"{name} (fixed)"]
                 for index, low, high in values[..., i]:
                     cells += [f"{index:.3f}", f"{low:.3f} to {high:.3f}"]
                 rows.append(cells)
@@ -198,7 +207,7 @@ class SobolIndices:
         return rows
 
 
-def sobol(emu: Emulator, bounds: Any = None) -> SobolIndices:
+def sobol(emu: Emulator, bounds: Any = None, *, priors: Any = None) -> SobolIndices:
     """Estimate the variance-based sensitivity (Sobol' indices) of each output to each input.
 
     Parameters
@@ -209,6 +218,9 @@ def sobol(emu: Emulator, bounds: Any = None) -> SobolIndices:
         ``{name: (low, high)}``, or ``{name: value}`` to fix an input. Inputs that are left out keep
         their training range. Inputs are taken as independent and uniform, or log-uniform if the
         model has them in `log`.
+    priors : dict by input name, optional
+        SciPy distributions for inputs that are not uniform. They are cut off only by `bounds` that
+        you give.
 
     Returns
     -------
@@ -227,14 +239,20 @@ def sobol(emu: Emulator, bounds: Any = None) -> SobolIndices:
     [0.8, 0.2]
     """
     members = fit_of(emu)
-    box = InputBox.of(members, bounds)
+    prior = InputPrior.of(members, bounds, priors)
+    ends = prior.inputs_at(np.outer([0, 1], np.ones(len(prior.is_free))))
+    for column in np.flatnonzero(members.model.transform.refused(ends).any(axis=0)):
+        raise InputError(
+            f"{members.schema.input_names[column]!r} is modelled on a log scale, and its prior "
+            f"reaches {ends[0, column]:g}. Give it a positive one, or cut it off by `bounds`."
+        )
     if any(fitted.decisions.one_at_a_time for fitted in members):
         warn(
             "The runs vary one input at a time, so the model knows no interaction, and these "
             "indices may be far from the simulator's. Add runs that vary the inputs together."
         )
-    warn_if_empty(members, box, "these indices rest on extrapolation")
-    return _estimate(members, box, _MOST_POINTS)
+    warn_if_empty(members, prior.sample(PROBES), "these indices rest on extrapolation")
+    return _estimate(members, prior, _MOST_POINTS)
 
 
 def rough_shares(members: Members) -> np.ndarray | None:
@@ -245,23 +263,25 @@ def rough_shares(members: Members) -> np.ndarray | None:
     seen = members.inputs
     if not 1 < np.sum(seen.low < seen.high) <= _MOST_ROUGH_INPUTS:
         return None
-    return _estimate(members, InputBox.of(members, None), _ROUGH_POINTS)._of(None)[0][1, 0]
+    prior = InputPrior.of(members, None, None)
+    return _estimate(members, prior, _ROUGH_POINTS)._of(None)[0][1, 0]
 
 
-def _estimate(members: Members, box: InputBox, most_points: int) -> SobolIndices:
+def _estimate(members: Members, prior: InputPrior, most_points: int) -> SobolIndices:
     models = [fitted.model for fitted in members]
     schema = members.schema
-    designs = int(box.free.sum()) + 2
+    free = prior.is_free
+    designs = len(prior.free) + 2
     k = len(schema.output_names)
     affordable = min(most_points, _MOST_VALUES // k) // designs
     n = 2 ** int(np.log2(np.clip(affordable, *_BASE_ROWS)))
-    twice = box.doubled()  # each of its points is a row of A beside a row of B
+    twice = InputBox.unit(2 * len(free))  # each of its points is a row of A beside a row of B
     cost = designs * (seconds_per_point(members, with_std=False) + 2e-8 * k)
     starts = np.array([cells.start for _, cells in quantities(schema)])
-    job = Pass("sobol", partial(_replicate, models, box.free, starts), _add, cost)
+    job = Pass("sobol", partial(_replicate, models, prior, starts), _add, cost)
     values = _with_intervals(Runner().reduce(sample_as_data(twice, _REPLICATES * n, n), job))
     values[..., :k][..., ~members.model.live] = np.nan
-    values[:, 1:, ~box.free] = values[:, :1, ~box.free]
+    values[:, 1:, ~free] = values[:, :1, ~free]
 
     def by_input(array: np.ndarray) -> list[Any]:
         return array[:, 0].tolist() if schema.flat else list(array[:, :k])
@@ -273,17 +293,17 @@ def _estimate(members: Members, box: InputBox, most_points: int) -> SobolIndices
         *(named(by_input(order[0])) for order in values),
         *(named(zip(by_input(low), by_input(high), strict=True)) for _, low, high in values),
         _schema=schema,
-        _box=box,
+        _prior=prior,
         _values=values,
     )
 
 
 def _replicate(
-    models: list[Model], free: np.ndarray, starts: np.ndarray, rows: Rows, _: Block
+    models: list[Model], prior: InputPrior, starts: np.ndarray, rows: Rows, _: Block
 ) -> _Replicates:
     """Estimate the indices from one block of points, whose columns are A and then B."""
-    A, B = np.hsplit(rows.X, 2)
-    each = zip(*(_indices(model, free, A, B) for model in models), strict=True)
+    A, B = map(prior.inputs_at, np.hsplit(rows.X, 2))
+    each = zip(*(_indices(model, prior.is_free, A, B) for model in models), strict=True)
     indices, variance = (np.sum(parts, axis=0) for parts in each)
 
     def pooled(values: np.ndarray) -> np.ndarray:

@@ -93,6 +93,9 @@ def method(facts: Mapping[str, Any], is_brief: bool = False) -> list[str]:
             "baseline": f"a cheaper simulator's emulator, of {count(rows, 'row')}"
             if (rows := facts.get("n_cheap_rows"))
             else None,
+            "distribution": f"of a learned shape for {listed(names, 8)}"
+            if (names := facts.get("shaped_outputs"))
+            else None,
             "transforms": _transforms(facts),
             **physics_facts.declared(facts),
             "laws": f"{len(facts['laws'])}, which `bigemu info` shows"

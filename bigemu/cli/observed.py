@@ -40,6 +40,10 @@ def arguments(args: argparse.Namespace) -> dict[str, Any]:
     }
 
 
+def looks_like_file(text: str) -> bool:
+    return bool(re.search(r"\.[a-z]\w+$", text, re.IGNORECASE))
+
+
 def _values(text: str) -> Any:
     """Parse observations as numbers or NAME=VALUE pairs. A string result is the path of a table."""
     is_there = os.path.exists(text) or "://" in text
@@ -49,7 +53,7 @@ def _values(text: str) -> Any:
         return _numbers(text)
     except ValueError:
         # Text that looks like a file name is passed on, so that it is reported as a missing file.
-        if is_there or re.search(r"\.[a-z]\w+$", text, re.IGNORECASE):
+        if is_there or looks_like_file(text):
             return text
         raise argparse.ArgumentTypeError(f"expected {FORM}, not {text!r}") from None
 

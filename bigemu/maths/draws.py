@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtr
 
 from bigemu.errors import InputError
 from bigemu.maths.basis import Basis, Metric, tiles
@@ -35,6 +36,7 @@ _TAIL_TABLE = np.linspace(0.002, 1 - 1e-9, 2048)  # the values of i/n at which |
 # its length scales are _FLOOR_STRETCH times shorter than the kernel's.
 _FLOOR, _FLOOR_STRETCH = 1e-12, 4.0
 _CHEAP_SEEDS = 2**80  # added to the seed of a cheap model's draws, so that it is no other draw's
+_NOISE_STREAM = 2**62  # follows the seed of the noise, where a function's has the draw's number
 
 
 class PriorDraws:
@@ -80,6 +82,35 @@ def draw(model: Model, X: np.ndarray, n_samples: int, seed: int, from_prior: boo
     mapped[:, usable] = _mapped_draws(model, Z[usable], n_samples, seed, from_prior)
     with np.errstate(invalid="ignore"):  # an infinite input gives NaN
         return np.stack([model.readout.outputs(X, one) for one in mapped], axis=2)
+
+
+def new_runs(model: Model, X: np.ndarray, n_samples: int, seed: int) -> np.ndarray:
+    """Return random new runs at the rows of X, shape (n, k, n_samples).
+
+    Each is a random function plus normal noise, mapped through the quantiles (a Gaussian copula).
+    So the runs of one draw share the emulator's error, and each output follows its distribution.
+    """
+    found = np.full((len(X), len(model.live), n_samples), np.nan)
+    Z = model.transform(X)
+    usable = np.flatnonzero(np.isfinite(Z).all(axis=1))
+    rng = np.random.default_rng([seed, _NOISE_STREAM])
+    for rows in (usable[tile] for tile in tiles(len(usable), model.distribution_rows)):
+        distribution = model.distribution(X[rows])
+        moments = distribution.moments
+        terms = model.surface.terms(Z[rows])
+        whole, own = (model.modelled_variance(Z[rows], terms, noise) for noise in (True, False))
+        noise = np.sqrt(np.maximum(whole - own, 0))
+        for s, function in enumerate(_mapped_draws(model, Z[rows], n_samples, seed, False)):
+            errors = function - moments.location
+            errors += model.coding.change(noise * rng.standard_normal(noise.shape))
+            shares = ndtr(np.nan_to_num(errors / np.sqrt(moments.variance + 1e-300)).clip(-8, 8))
+            Y = distribution.quantile(shares)
+            if model.coding.physics.laws is not None:
+                Y = model.readout.outputs(
+                    X[rows], moments.transform.forward(moments.frame.levels(Y))
+                )
+            found[rows, :, s] = Y
+    return found
 
 
 def _mapped_draws(

@@ -13,6 +13,7 @@ from bigemu.maths.columns.input_maps import InputTransform
 from bigemu.maths.columns.output_maps import OutputTransform
 from bigemu.maths.model import Model
 from bigemu.maths.physics.bounds import Frame
+from bigemu.maths.uncertainty.distribution import Distribution
 from bigemu.maths.uncertainty.predictive import Predictive
 
 
@@ -54,11 +55,12 @@ class JoinedModel:
 
         location, variance, mean, *frame = self._merged(arrays)
         transform = self.output_transform
-        return Predictive(location, variance, transform, self.multiplier, Frame(*frame), mean=mean)
+        return Predictive(location, variance, transform, Frame(*frame), mean=mean)
 
-    def multiplier(self, level: float) -> np.ndarray:
-        each = [np.broadcast_to(model.multiplier(level), self.live.shape) for model in self.models]
-        return merged(each, [model.live for model in self.models], 0)
+    def of_distribution(
+        self, X: np.ndarray, ask: Callable[[Distribution, slice], Sequence[np.ndarray]]
+    ) -> tuple[np.ndarray, ...]:
+        return self._merged(lambda model: model.of_distribution(X, ask))
 
     def gradient(self, X: np.ndarray) -> tuple[np.ndarray, ...]:
         return self._merged(lambda model: model.gradient(X))

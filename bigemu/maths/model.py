@@ -1,11 +1,10 @@
 """A fitted model, which predicts in the user's units for rows in memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
 
 from bigemu.maths.basis import CACHE_CELLS, tiles
 from bigemu.maths.columns.coding import Coding
@@ -17,9 +16,12 @@ from bigemu.maths.mixture import Mixture
 from bigemu.maths.network import Terms
 from bigemu.maths.sweeps import Interpolated, Sweep, between_levels
 from bigemu.maths.trends import UserFunctions
+from bigemu.maths.uncertainty.distribution import Distribution, ShapedOutput
 from bigemu.maths.uncertainty.error_model import ErrorModel
 from bigemu.maths.uncertainty.predictive import Predictive
 from bigemu.maths.uncertainty.region import Region
+from bigemu.maths.uncertainty.shapes import SHAPED_ROWS, Shape
+from bigemu.maths.uncertainty.widths import Widths
 
 # The input and output values in one batch of predictions. Larger batches spread the cost of a call,
 # and take more memory.
@@ -47,6 +49,7 @@ class Model:
     variance: str  # "calibrated", "cluster" or "posterior"
     dof: int | None  # the degrees of freedom of the posterior's Student-t; None if σ² was given
     sweeps: tuple[Sweep, ...] = ()
+    shapes: tuple[Shape, ...] = ()  # of the outputs whose distribution is not the simple one
 
     @cached_property
     def surface(self) -> Mixture | Interpolated:
@@ -95,10 +98,43 @@ class Model:
         return self._outputs(X, self.surface.mean)
 
     def predictive(self, X: np.ndarray, noise: bool = True) -> Predictive:
-        """Return the distribution of a new run, or without `noise` that of the function."""
+        """Return the moments of a new run, or without `noise` those of the function."""
         mapped = Normal(*self._rowwise(X, lambda _, Z: self.mapped_moments(Z, noise)))
         with np.errstate(invalid="ignore"):  # an infinite input gives NaN
-            return Predictive.of(self.readout, X, mapped, self.multiplier)
+            return Predictive.of(self.readout, X, mapped)
+
+    def distribution(
+        self, X: np.ndarray, moments: Predictive | None = None, folds: np.ndarray | None = None
+    ) -> Distribution:
+        """Return the distribution of a new run. Outside the training region it is the simple one.
+
+        `moments` stand in for the model's own, and `folds` are as in `Shape.histograms`.
+        """
+        moments = self.predictive(X) if moments is None else moments
+        shaped = []
+        if self.shapes:
+            Z = self.transform(X)
+            is_inside = ~self.is_outside(X)[0]
+            for shape in self.shapes:
+                rows = np.flatnonzero(is_inside & shape.serves(Z))
+                found = shape.histograms(
+                    Z[rows], moments[rows], folds if folds is None else folds[rows]
+                )
+                shaped.append(ShapedOutput(rows, shape.column, found))
+        return Distribution(moments, self.widths, tuple(shaped))
+
+    def of_distribution(
+        self, X: np.ndarray, ask: Callable[[Distribution, slice], Sequence[np.ndarray]]
+    ) -> tuple[np.ndarray, ...]:
+        """Return what `ask` makes of the distribution at X, which it gets some rows at a time."""
+        pieces = list(tiles(len(X), self.distribution_rows)) or [slice(0, 0)]
+        found = [ask(self.distribution(X[rows]), rows) for rows in pieces]
+        return tuple(found[0] if len(found) == 1 else map(np.concatenate, zip(*found, strict=True)))
+
+    @property
+    def distribution_rows(self) -> int:
+        """The most rows whose distribution should be held at once."""
+        return SHAPED_ROWS if self.shapes else _BATCH_CELLS
 
     def is_outside(self, X: np.ndarray) -> tuple[np.ndarray]:
         """Return whether each row is outside the training region, or has a missing input."""
@@ -131,16 +167,15 @@ class Model:
 
         return self._rowwise(X, differentiate)
 
-    def multiplier(self, level: float) -> np.ndarray:
-        """Return the half-width of an interval at this level, in stds of the mapped outputs."""
-        if self.variance == "calibrated":
-            found = self.error_model.multiplier(level)
-            return found if self.coding.components is not None else self.coding.fill(found)
-        if self.variance == "cluster" or self.dof is None:
-            return np.array(ndtri((1 + level) / 2))
-        # The reported std is that of the t distribution, whose scale parameter is smaller.
-        scale = np.sqrt(max(self.dof - 2, 1) / self.dof)
-        return np.array(stdtrit(self.dof, (1 + level) / 2) * scale)
+    @cached_property
+    def widths(self) -> Widths:
+        """The half-widths of the simple distribution's intervals, in stds of the mapped outputs."""
+        if self.variance != "calibrated":
+            return Widths.of_student(None if self.variance == "cluster" else self.dof)
+        found = self.error_model.widths
+        if self.coding.components is not None:
+            return found
+        return Widths.of_table(found.levels, self.coding.fill(found.table))
 
     def modelled_variance(self, Z: np.ndarray, terms: Terms, noise: bool) -> np.ndarray:
         """Return the variance of the standardised outputs at Z, given the `terms` there."""

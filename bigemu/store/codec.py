@@ -46,7 +46,9 @@ from bigemu.maths.trends import FittedFunctions, Trend, TrendFunctions, UserFunc
 from bigemu.maths.uncertainty.assessment import Scores
 from bigemu.maths.uncertainty.constraints import Constraints
 from bigemu.maths.uncertainty.error_model import ErrorModel, LocalErrors
+from bigemu.maths.uncertainty.histograms import Bins
 from bigemu.maths.uncertainty.region import Region
+from bigemu.maths.uncertainty.shapes import Shape
 from bigemu.store.column_maps import (
     get_input_transform,
     get_output_transform,
@@ -267,6 +269,11 @@ def _put_model(out: KeyWriter, model: Model) -> None:
     if (scale := model.error_model.scale) is not None:
         out.put_list("error_scale/layers", scale.layers)
         out.arrays["error_scale/typical"] = scale.typical
+    for index, shape in enumerate(model.shapes):
+        out.put(f"shapes/{index}", shape)
+        out.put(f"shapes/{index}/bins", shape.bins)
+        for depth, layer in enumerate(shape.layers):
+            out.arrays[f"shapes/{index}/layers/{depth}"] = layer
     _put_networks(out, "global", model.mixture.networks)
     out.put_list("global/columns", model.mixture.columns)
     if (patches := model.mixture.patches) is not None:
@@ -300,6 +307,7 @@ def _get_model(source: KeyReader, kernel: Kernel | None, own: UserFunctions | No
         mixture=Mixture(networks, tuple(source.get_list("global/columns")), patches),
         region=_get_region(source, "region"),
         sweeps=tuple(Sweep(**fields) for fields in source.get_all(Sweep, "sweeps")),
+        shapes=_get_shapes(source),
         error_model=source.get(
             ErrorModel,
             "calibration",
@@ -308,6 +316,17 @@ def _get_model(source: KeyReader, kernel: Kernel | None, own: UserFunctions | No
             misfit=source.arrays.get("calibration/misfit"),
         ),
     )
+
+
+def _get_shapes(source: KeyReader) -> tuple[Shape, ...]:
+    shapes: list[Shape] = []
+    while f"{(path := f'shapes/{len(shapes)}')}/column" in source.values:
+        layers = source.arrays_under(f"{path}/layers")
+        in_order = tuple(layers[str(index)] for index in range(len(layers)))
+        shapes.append(
+            source.get(Shape, path, bins=source.get(Bins, f"{path}/bins"), layers=in_order)
+        )
+    return tuple(shapes)
 
 
 def _get_physics(source: KeyReader) -> Physics:

@@ -160,6 +160,7 @@ class Fitted:
         patches = tuple(network for network in patches if len(network.basis.centers) > 1)
         change = self.change
         cheap = self.model.coding.baseline
+        shaped = [self.schema.output_names[shape.column] for shape in self.model.shapes]
         return {
             "n_rows": self.tally.used,
             "n_dropped": self.tally.dropped,
@@ -171,6 +172,7 @@ class Fitted:
             **({"notes": notes} if (notes := self.notes()) else {}),
             **self._between_levels(),
             **({"n_cheap_rows": cheap.model.region.n_rows} if cheap else {}),
+            **({"shaped_outputs": shaped} if shaped else {}),
             **({"rollouts": rollout_facts(self.stability)} if self.stability else {}),
             "change": change.kind,
             "sources": _shortened(self.ledger.paths),

@@ -32,7 +32,9 @@ from bigemu.maths.trends import Trend
 from bigemu.maths.uncertainty.assessment import Scores
 from bigemu.maths.uncertainty.constraints import Constraints
 from bigemu.maths.uncertainty.error_model import ErrorModel, LocalErrors
+from bigemu.maths.uncertainty.histograms import Bins
 from bigemu.maths.uncertainty.region import Region
+from bigemu.maths.uncertainty.shapes import Shape
 from bigemu.store.fitted import Change, Decisions
 from bigemu.store.records import EndToEnd
 
@@ -44,6 +46,14 @@ ATTRIBUTES: dict[type, dict[str, str]] = {
         "count": "count",
         "bend": "recalibration",
     },
+    Shape: {
+        "column": "column",
+        "is_relative": "is_relative",
+        "is_whole": "is_whole",
+        "scaling": "scaling",
+        "stretch": "stretch",
+    },
+    Bins: {"knots": "knots", "owners": "owners", "shares": "shares"},
     Change: {
         "kind": "kind",
         "n_new_rows": "n_new_rows",

@@ -79,6 +79,7 @@ class Members:
         pools = make_pools(self.schema.outputs, self.model.live, std)
         rmse = self.merged(lambda fitted: fitted.scores.rmse)
         notes = list(dict.fromkeys(note for facts in each for note in facts.get("notes", ())))
+        shaped = [name for facts in each for name in facts.get("shaped_outputs", ())]
         return {
             **{key: value for facts in each[::-1] for key, value in facts.items()},
             **{key: sum(facts[key] for facts in each) for key in _SUMMED},
@@ -88,4 +89,5 @@ class Members:
             "n_held_out": min(facts["n_held_out"] for facts in each),
             **headline(self.schema, pools, rmse, self.merged(lambda f: f.scores.coverage)),
             **({"notes": notes} if notes else {}),
+            **({"shaped_outputs": shaped} if shaped else {}),
         }

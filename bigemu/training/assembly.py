@@ -1,7 +1,7 @@
 """Build a calibrated model from networks that have not yet been trained on the held-out rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,12 +20,13 @@ from bigemu.maths.solve import Prior
 from bigemu.maths.sweep_checks import check_sweeps
 from bigemu.maths.sweeps import Sweep
 from bigemu.maths.tuning.selection import cluster_metric, knows_signal
-from bigemu.maths.uncertainty import assessment
+from bigemu.maths.uncertainty import assessment, noise_split
 from bigemu.maths.uncertainty.assessment import OutOfSample, Scores
 from bigemu.maths.uncertainty.constraints import Constraints
 from bigemu.maths.uncertainty.error_model import ErrorModel
 from bigemu.maths.uncertainty.region import Region
 from bigemu.runtime.threads import map_on_threads
+from bigemu.training.shaping import ShapeJudge
 
 # The fewest held-out rows that are enough to calibrate on. A higher limit gives firmer quantiles,
 # but more often makes training rows stand in for the held-out ones.
@@ -41,6 +42,8 @@ _LOCAL_ERROR_ROWS_WITH_PATCHES = 65_536
 # The number of centres at which a finished model is checked for finite predictions. More would also
 # find a fault that is confined to one place.
 _CHECKED_POINTS = 32
+# A misfit below this share of the squared error is no reason to want a better fit.
+_SLIGHT_MISFIT = 0.1
 
 
 def prior_of(settings: Settings, coding: Coding) -> Prior:
@@ -100,6 +103,9 @@ class Assessor:
     earlier: ErrorModel | None = None
     scale: ErrorScale | None = None
     recalibrates: bool = False
+    # The share of each output's squared error that longer training would be expected to remove.
+    unlearnt: np.ndarray | float = 0.0
+    shaped: ShapeJudge = field(default_factory=ShapeJudge)
 
     def __call__(self, mixture: Mixture, held: OutOfSample) -> tuple[ErrorModel, Scores]:
         """`held` has out-of-sample predictions of the held-out rows."""
@@ -119,21 +125,35 @@ class Assessor:
         else:
             seen = assessment.as_if_left_out(mixture, sample.distinct[:size], map_on_threads)
         local_errors = assessment.measure_local_errors(region, seen, self.n_new_rows)
+        unseen = seen if stands_in else held
+        noise, misfit = (0.0, 0.0) if earlier else self._split(seen, unseen)
         found, scores = assessment.fit_error_model(
-            seen if stands_in else held,
+            unseen,
             region,
             local_errors if earlier is None else earlier.local_errors + local_errors,
-            assessment.noise_between_neighbours(region, seen),
+            noise,
             Readout(self.settings.transforms.inputs, self.coding),
             shared=stands_in and earlier is None,
             scale=self.scale,
             recalibrates=self.recalibrates,
             spread=sample.N.var(axis=0) if earlier is None else np.ones(mixture.width),
+            misfit=misfit,
         )
         if earlier is not None:
-            misfit = earlier.with_misfit().misfit
-            found = replace(found, noise_share=earlier.noise_share, misfit=misfit)
+            kept = earlier.with_misfit()
+            found = replace(found, noise_share=kept.noise_share, misfit=kept.misfit)
         return found, scores
+
+    def _split(self, seen: OutOfSample, unseen: OutOfSample) -> tuple[np.ndarray, np.ndarray]:
+        """Return each output's noise variance, and its misfit as `ErrorModel` defines that.
+
+        The variance is infinite if neighbours' errors cannot be told from pure noise.
+        """
+        shared = noise_split.shared_between_neighbours(self.region.metric(seen.rows.X), seen.errors)
+        overfitted = noise_split.overfitted_share(seen.error_rows, unseen.error_rows)
+        noise = (1 - shared) * np.square(seen.errors).mean(axis=0)
+        misfit = np.maximum(1 - (1 - shared) * (1 - overfitted), self.unlearnt)
+        return np.where(shared > _SLIGHT_MISFIT, noise, np.inf), misfit
 
     def model(self, mixture: Mixture, error_model: ErrorModel) -> Model:
         n_rows = self.region.n_rows

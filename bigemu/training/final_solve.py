@@ -76,7 +76,7 @@ class Measured:
     ) -> "Measured":
         unseen = predict_held_out(summed.mixture, held)
         error_model, scores = runner.stage("calibrate", partial(assess, summed.mixture, unseen))
-        model = assess.model(summed.mixture, error_model)
+        model, scores = assess.shaped(assess.model(summed.mixture, error_model), scores, unseen)
         probes = assess.sample.X[:_PROBES]
         terms = Terms(*(term[:_PROBES] for term in unseen.terms))
         errors = _Snapshot.of(model, held.X[:_PROBES], terms, unseen.errors[:_PROBES])
@@ -141,7 +141,8 @@ class Measured:
 def cross_validated(mixture: Mixture, unseen: OutOfSample, assess: Assessor) -> FinalModel:
     """Return the model of networks that have seen the held-out rows, given `cross_validate`."""
     error_model, scores = assess(mixture, unseen)
-    return FinalModel(assess.model(mixture, error_model), scores, CROSS_VALIDATED)
+    model, scores = assess.shaped(assess.model(mixture, error_model), scores, unseen)
+    return FinalModel(model, scores, CROSS_VALIDATED)
 
 
 def predict_held_out(mixture: Mixture, held: HashedRows) -> OutOfSample:

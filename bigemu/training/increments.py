@@ -27,6 +27,7 @@ from bigemu.training.physics.runs import runs_with_new
 from bigemu.training.plan import Plan
 from bigemu.training.preparation import coding_with, prepare_again
 from bigemu.training.row_encoder import RowEncoder
+from bigemu.training.shaping import ShapeJudge
 from bigemu.training.stages import train
 from bigemu.training.stream import RowFilter, Stream, sum_held_out_groups
 from bigemu.training.summed import SummedNetworks
@@ -229,6 +230,7 @@ def _extend_sums(
         earlier=model.error_model,
         scale=model.error_model.scale,
         recalibrates=model.error_model.recalibration is not None,
+        shaped=ShapeJudge(model.shapes, tally.outputs, are_new=False),
     )
     unseen = None
     if are_slight(held.kept, tally.used) and fitted.decisions.held_out != LEFT_OUT:

@@ -97,6 +97,10 @@ _ZONE_SHARE = 0.25
 # patches and no error scale. A lower limit would bring those gains to quicker fits, at a fixed cost
 # of half a minute or more.
 _QUICK_EFFORT = 0.5
+# The most outputs that get a shape, each of which takes a few seconds to learn; their share of the
+# budget; and upper bounds on the size of one.
+_MOST_SHAPES, _SHAPE_SHARE = 16, 0.01
+_SHAPE_BYTES, _SHAPE_BYTES_PER_INPUT = 150_000, 600
 
 
 class SamplingRules(NamedTuple):
@@ -442,7 +446,7 @@ class Plan:
         is_needless = self.assumes_learned_trend and (self.is_quick or self.dense.is_wide)
         if is_needless and not self.settings.refine:
             return None
-        # The other 2% of the budget is for the sampled outcomes, and for what is not counted.
+        # The other 2% of the budget is for the sampled outcomes, shapes, and what is not counted.
         room = int(0.98 * self.settings.budget) - self.bytes_without_patches
         room = min(room, int(share * self.settings.budget))
         size = capacity(self.rows, self.coordinates, self.modelled, room)
@@ -450,6 +454,15 @@ class Plan:
             return None
         most = max(2, self.sample_rows // _SAMPLE_ROWS_PER_PATCH)
         return replace(size, patches=min(size.patches, most))
+
+    @property
+    def most_shapes(self) -> int:
+        """The most outputs whose distribution may get a learned shape."""
+        settings = self.settings
+        if not settings.method_is_open or settings.has_state:
+            return 0
+        each = _SHAPE_BYTES + _SHAPE_BYTES_PER_INPUT * self.coordinates
+        return min(_MOST_SHAPES, int(_SHAPE_SHARE * settings.budget / each))
 
     @property
     def patches(self) -> PatchCapacity | None:

@@ -11,6 +11,7 @@ import numpy as np
 from bigemu.maths.columns.coding import Coding
 from bigemu.maths.model import Model
 from bigemu.maths.rows.reservoir import HashedRows
+from bigemu.maths.uncertainty.histograms import snapped
 from bigemu.store.fitted import Fitted
 from bigemu.text import count
 from bigemu.training.survey import Survey
@@ -91,6 +92,18 @@ def output_name(fitted: Fitted, column: int) -> str:
     return repr(fitted.schema.output_names[np.flatnonzero(coding.live)[column]])
 
 
+def _are_covered(fitted: Fitted, rows: HashedRows, by_simple: np.ndarray) -> np.ndarray:
+    """Return which values lie in the 95% intervals, given which lie in the simple ones."""
+    model = fitted.model
+    if not model.shapes:
+        return by_simple
+    seen = fitted.tally.outputs
+    Y = snapped(model.readout.observed(rows.X, rows.N), seen.low, seen.high)
+    X = model.transform.inverse(rows.X)
+    lower, upper = model.of_distribution(X, lambda found, _: found.interval(0.95))
+    return ((lower <= Y) & (upper >= Y))[:, model.live]
+
+
 def measure(fitted: Fitted, survey: Survey) -> Drift:
     """Score the model on a sample of the new rows, and test whether they are plausible."""
     model = calibrated(fitted)
@@ -99,12 +112,12 @@ def measure(fitted: Fitted, survey: Survey) -> Drift:
     scored = score(model, usual, rows)
     region = fitted.placed or model.region
     beyond = float(np.mean(region.outside(rows.X, region.squared_distances(rows.X)) > 0))
-    limit = np.square(model.error_model.multiplier(0.95)) * scored.variance
+    limit = np.square(model.error_model.widths.at(0.95)) * scored.variance
     figures = {
         "n_rows": len(rows),
         "error": float(np.sqrt(scored.squared.mean())),
         "expected_error": float(np.sqrt(np.square(usual).mean())),
-        "coverage_95": float(np.mean(scored.squared <= limit)),
+        "coverage_95": float(np.mean(_are_covered(fitted, rows, scored.squared <= limit))),
         "share_outside": beyond,
     }
     surprise = _contradiction(fitted, scored, usual)

@@ -85,7 +85,7 @@ def test_a_field_errs_by_its_components():
     Y = np.sin(3 * X[:, :1] + 4 * X[:, 1:] * np.linspace(0, 1, 70))
     members, at = Emulator(kernel="matern52").fit(X, Y)._members, models.points(5, 2, seed=1)
     observed = np.where(np.arange(70) % 3, Y[0] + 0.01, np.nan)
-    found = Likelihood(members, Observations.of(members, observed, 0.02, 0)).log_density(at)
+    found = Likelihood.of(members, Observations.of(members, observed, 0.02, 0)).log_density(at)
     model, seen = members.model, np.isfinite(observed)
     terms, coding = model.surface.terms(at), model.coding
     V, expected = (coding.components * coding.scale)[:, seen], []
@@ -105,7 +105,7 @@ def test_faint_cells_of_a_logged_field_keep_their_normal_errors():
     X, at = models.points(40, 2), 0.5 + models.points(6, 2, seed=1) / 10
     members = Emulator(kernel="gaussian", length_scale=3.0, log=["y"]).fit(X, decay(X))._members
     observed = np.abs(decay(at[:1])[0] + np.random.default_rng(0).normal(0, 0.01, 80))
-    found = Likelihood(members, Observations.of(members, observed, 0.01, 0)).misfit(at)
+    found = Likelihood.of(members, Observations.of(members, observed, 0.01, 0)).misfit(at)
     assert_allclose(found, np.square((decay(at) - observed) / 0.01).sum(axis=1), 0.1)
 
 

@@ -62,7 +62,7 @@ def test_figures_match_a_dense_evaluation(variance, small_blocks):
     assert_allclose(found.r2, r2_score(Y, mean, sample_weight=w, multioutput="raw_values"))
     assert_allclose(found.max_error, np.abs(Y - mean).max(axis=0))
     upper = emulator.predict_interval(X, 0.9)[1][:, 1]
-    spread = np.log(upper / mean[:, 1]) / emulator._fit.model.multiplier(0.9).ravel()[-1]
+    spread = np.log(upper / mean[:, 1]) / emulator._fit.model.widths.at(0.9).ravel()[-1]
     densities = (
         stats.norm.logpdf(Y[:, 0], mean[:, 0], std[:, 0]),
         stats.lognorm.logpdf(Y[:, 1], spread, scale=mean[:, 1]),

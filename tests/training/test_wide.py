@@ -237,7 +237,7 @@ def test_calibration_allows_for_noisy_cells_near_zero_in_a_mapped_field():
     observed = rng.normal(field(np.array([[0.6, 0.5]]))[0], 2e-3)
     every = np.arange(80)
     observations = Observations(emu._fit.model, every, every, observed, np.full(80, 4e-6))
-    assert 50 < Likelihood(emu._members, observations).misfit(np.array([[0.6, 0.5]])) < 120
+    assert 50 < Likelihood.of(emu._members, observations).misfit(np.array([[0.6, 0.5]])) < 120
 
 
 def test_a_floor_does_not_change_the_spread_that_a_likelihood_sees():
@@ -245,7 +245,7 @@ def test_a_floor_does_not_change_the_spread_that_a_likelihood_sees():
     location = np.array([[-0.3], [-0.002], [0.2]])
     coding = Coding(transform, np.ones(1, bool), np.zeros(1), np.ones(1))
     moments = Normal(location, np.full((3, 1), 0.01))
-    predictive = Predictive.of(Readout(InputTransform(1), coding), location, moments, lambda _: 2.0)
+    predictive = Predictive.of(Readout(InputTransform(1), coding), location, moments)
     for y in (0.0, -0.0021):
         np.testing.assert_allclose(predictive.std_towards(np.array([y])), 0.1)
     np.testing.assert_allclose(predictive.z_scores(np.zeros((3, 1)))[:, 0], [0, 0, -2])

@@ -1,5 +1,6 @@
 """The Gaussian likelihood of the observations, allowing for the emulator's own error too."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,11 @@ _LEAST_VARIANCE = 1e-14
 _LEAST_STDS_ABOVE_ZERO = 10
 
 
+# A function of n points that gives χ² and the log determinant of the covariance, shape (2, n).
+LikelihoodPart = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
 class Likelihood:
     """The likelihood of the observations as a function of the inputs.
 
@@ -26,9 +32,12 @@ class Likelihood:
     correlated emulator errors (`_ByComponent`), and the others independent ones (`_ByOutput`).
     """
 
-    def __init__(self, members: Members, observations: Observations) -> None:
-        self.count = len(observations.values)
-        self._parts = list[_ByOutput | _ByComponent]()
+    parts: tuple[LikelihoodPart, ...]
+    count: int  # of the observed values
+
+    @staticmethod
+    def of(members: Members, observations: Observations) -> "Likelihood":
+        parts: list[LikelihoodPart] = []
         values = observations.values
         variance = observations.variance
 
@@ -45,26 +54,27 @@ class Likelihood:
             is_field = any(m.coding.components is not None for m, _ in model.fidelities)
             together = own & ~is_faint & is_field
             if together.any():
-                self._parts.append(_ByComponent.of(model, part(model, together)))
+                parts.append(_ByComponent.of(model, part(model, together)))
             if (alone := own & ~together).any():
-                self._parts.append(_ByOutput(part(model, alone)))
+                parts.append(_ByOutput(part(model, alone)))
+        return Likelihood(tuple(parts), len(values))
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        return np.sum([part(X) for part in self.parts], axis=0)
 
     def misfit(self, X: np.ndarray) -> np.ndarray:
         """Return χ² at each row. At the true inputs it has `count` degrees of freedom."""
-        return np.sum([part(X)[0] for part in self._parts], axis=0)
+        return self(X)[0]
 
     def log_density(self, X: np.ndarray) -> np.ndarray:
         """Return the log likelihood, up to a constant. It is −∞ where the emulator gives NaN."""
-        total = np.sum([part(X) for part in self._parts], axis=(0, 1))
+        total = self(X).sum(axis=0)
         return np.where(np.isnan(total), -np.inf, -total / 2)
 
 
 @dataclass(frozen=True)
 class _ByOutput:
-    """The part of the likelihood for outputs whose errors are independent.
-
-    A call returns χ² and the log determinant of the covariance, as an array of shape (2, n).
-    """
+    """The part of the likelihood for outputs whose errors are independent."""
 
     observations: Observations
 
@@ -84,8 +94,7 @@ class _ByComponent:
     cell is divided by the std of its independent error, only the projection onto the components'
     span depends on the inputs. That projection of the observation is `target`. It has the mean R·m
     and the covariance I + R·diag(v)·Rᵀ, where m and v are the components' predicted means and
-    variances. The components of any cheaper models count among them. A call returns the same as one
-    of `_ByOutput`.
+    variances. The components of any cheaper models count among them.
     """
 
     models: tuple[Model, ...]

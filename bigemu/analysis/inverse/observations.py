@@ -1,6 +1,6 @@
 """Observations of some outputs, and how implausible they make a point."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +8,8 @@ import numpy as np
 
 from bigemu.analysis.columns import output_columns, predictor_of, quantity_at
 from bigemu.analysis.inverse.observed_cells import unlabelled
-from bigemu.analysis.inverse.observed_tables import is_output, read_table
+from bigemu.analysis.inverse.observed_tables import is_output, is_table, read_table
 from bigemu.data.readers.extras import is_from
-from bigemu.data.readers.paths import is_path
 from bigemu.data.schema import Quantity, Schema
 from bigemu.data.spelling import listing
 from bigemu.errors import InputError
@@ -37,29 +36,13 @@ class Observations:
     def of(
         members: Members, observed: Any, observed_std: Any, discrepancy_std: Any
     ) -> "Observations":
-        schema = members.schema
-        live = members.model.live
-        if _is_table(observed):
-            observed, stated = read_table(observed, schema)
-            observed_std = stated if observed_std is None else observed_std
-        values = _per_output("observed", observed, schema, None)
-        columns = np.flatnonzero(live & ~np.isnan(values))
-        if not len(columns):
-            raise InputError("observed holds no value for any output that the model predicts.")
-        _require(np.isfinite(values[columns]), "observed must be finite", schema, columns)
-        variance = np.zeros(len(columns))
-        for name, given, default in (
-            ("observed_std", observed_std, np.nan),
-            ("discrepancy_std", discrepancy_std, 0.0),
-        ):
-            given = read_table(given, schema).errors(name) if _is_table(given) else given
-            std = _per_output(name, given, schema, default)[columns]
-            rule = f"{name} must be a number, zero or more, for each observed output"
-            _require(np.isfinite(std) & (std >= 0), rule, schema, columns)
-            variance += np.square(std)
-        return Observations(
-            *predictor_of(members.model, columns), columns, values[columns], variance
-        )
+        measured = Measurements.of(members, observed, observed_std, discrepancy_std)
+        if len(measured.values) > 1:
+            raise InputError(
+                f"History matching takes one value for each output, and observed has "
+                f"{len(measured.values):,} rows. Give their mean and its error, or use `calibrate`."
+            )
+        return measured.only(members)
 
     def groups(self, schema: Schema) -> tuple[list[str], np.ndarray]:
         """Return the name of each group of observations, and the index at which it starts.
@@ -87,8 +70,75 @@ class Observations:
         return np.concatenate([np.empty((0, len(starts))), *found])
 
 
+@dataclass(frozen=True)
+class Measurements:
+    """Rows of observations, with NaN for what a row lacks. The arrays are (rows, outputs)."""
+
+    outputs: np.ndarray  # those that some row has, among all the emulator's
+    values: np.ndarray
+    variance: np.ndarray  # of the observation error
+    discrepancy: np.ndarray  # the variance of that
+
+    @staticmethod
+    def of(
+        members: Members,
+        observed: Any,
+        observed_std: Any,
+        discrepancy_std: Any,
+        known: Collection[int] = (),
+    ) -> "Measurements":
+        """Read the arguments. A table may also have columns for the `known` inputs."""
+        schema = members.schema
+        if is_table(observed):
+            observed, stated = read_table(observed, schema, known)
+            observed_std = stated if observed_std is None else observed_std
+        values = _per_output("observed", observed, schema, None)
+        columns = np.flatnonzero(members.model.live & ~np.isnan(values).all(axis=0))
+        if not len(columns):
+            raise InputError("observed holds no value for any output that the model predicts.")
+        values = values[:, columns]
+        _require(~np.isinf(values).any(axis=0), "observed must be finite", schema, columns)
+        variances = []
+        for name, given, default in (
+            ("observed_std", observed_std, np.nan),
+            ("discrepancy_std", discrepancy_std, 0.0),
+        ):
+            given = read_table(given, schema, known).errors(name) if is_table(given) else given
+            std = _per_output(name, given, schema, default)
+            # With as many rows as outputs, a plain list could lie along either.
+            is_unclear = 1 < len(values) == std.shape[1] and _is_plain_list(given)
+            if len(std) not in (1, len(values)) or is_unclear:
+                raise InputError(
+                    f"{name} must have one row, or as many as observed, which has {len(values):,}. "
+                    f"Give it as one number, a dict by output, or the shape (rows, {std.shape[1]})."
+                )
+            std = np.where(np.isnan(values), 0, std[:, columns])
+            rule = f"{name} must be a number, zero or more, for each observed output"
+            _require((np.isfinite(std) & (std >= 0)).all(axis=0), rule, schema, columns)
+            variances.append(np.square(std))
+        return Measurements(columns, values, *variances)
+
+    def rows(self, index: np.ndarray) -> "Measurements":
+        return Measurements(self.outputs, *(own[index] for own in self._arrays))
+
+    def of_outputs(self, mask: np.ndarray) -> "Measurements":
+        """Return the measurements of those outputs that a mask of all of them selects."""
+        kept = mask[self.outputs]
+        return Measurements(self.outputs[kept], *(own[:, kept] for own in self._arrays))
+
+    def only(self, members: Members) -> Observations:
+        """Return the one row that there is."""
+        (values,), (variance,) = self.values, self.variance + self.discrepancy
+        model, columns = predictor_of(members.model, self.outputs)
+        return Observations(model, columns, self.outputs, values, variance)
+
+    @property
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        return self.values, self.variance, self.discrepancy
+
+
 def _per_output(argument: str, given: Any, schema: Schema, default: float | None) -> np.ndarray:
-    """Convert an argument to an array with one value for each output.
+    """Convert an argument to rows with one value for each output.
 
     An output that is not named gets `default`, or NaN if that is None. If there is a default, a
     single number may also stand for many outputs.
@@ -101,19 +151,28 @@ def _per_output(argument: str, given: Any, schema: Schema, default: float | None
             given = named
     if not _has_names(given):
         return _cells(argument, given, quantity_at(schema, np.arange(k)), shared)
-    values = np.full(k, np.nan if default is None else default)
+    values = np.full((1, k), np.nan if default is None else default)
     taken = np.zeros(k, bool)
     for name, value in given.items():
         columns = output_columns(schema, name)
         _require(~taken[columns], f"{argument} must name each output once", schema, columns)
         quantity = quantity_at(schema, columns)
-        values[columns] = _cells(f"{argument}[{name!r}]", value, quantity, shared)
+        rows = _cells(f"{argument}[{name!r}]", value, quantity, shared)
+        # One std may serve every row, but one observation must not be counted in each.
+        may_differ = not taken.any() or (shared and 1 in (len(rows), len(values)))
+        if len(rows) != len(values) and not may_differ:
+            raise InputError(
+                f"{argument} must have as many rows for each output. {name!r} has {len(rows):,}, "
+                f"and others have {len(values):,}. Fill the gaps with NaN."
+            )
+        values = np.repeat(values, len(rows), axis=0) if len(values) == 1 else values
+        values[:, columns] = rows
         taken[columns] = True
     return values
 
 
-def _is_table(given: Any) -> bool:
-    return is_path(given) or (hasattr(given, "columns") and _has_names(given))
+def _is_plain_list(given: Any) -> bool:
+    return not _has_names(given) and np.ndim(given) == 1
 
 
 def _has_names(given: Any) -> bool:
@@ -132,10 +191,13 @@ def _cells(argument: str, value: Any, quantity: Quantity, shared: bool) -> np.nd
         raise InputError(f"{argument} must hold numbers, not {repr(value)[:80]}.") from None
     k = quantity.size
     if array.shape in [(k,), (1, k), quantity.shape] or (array.ndim == 0 and (shared or k == 1)):
-        return np.broadcast_to(array.ravel(), k)
+        return np.broadcast_to(array.ravel(), (1, k))
+    if array.size and array.ndim and array.shape[1:] in [(k,), quantity.shape if k > 1 else ()]:
+        return array.reshape(-1, k)
     raise InputError(
         f"{argument} must have one value for each output, shape {quantity.shape or (k,)}, not "
-        f"{array.shape}. Use NaN for what was not observed, or a dict by output name."
+        f"{array.shape}; or such a row for each measurement. Use NaN for what was not observed, or "
+        "a dict by output name."
     )
 
 

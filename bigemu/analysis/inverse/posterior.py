@@ -9,11 +9,13 @@ from scipy.special import chdtrc
 from bigemu import checks, summary, text
 from bigemu.analysis.columns import fit_of
 from bigemu.analysis.failing import count_likely_failures, warn_of_failures
+from bigemu.analysis.inverse.conditions import Conditions
 from bigemu.analysis.inverse.corners import corner
+from bigemu.analysis.inverse.experiments import Experiment
 from bigemu.analysis.inverse.likelihoods import Likelihood
-from bigemu.analysis.inverse.observations import Observations
-from bigemu.analysis.inverse.priors import InputPrior
+from bigemu.analysis.inverse.observations import Measurements
 from bigemu.analysis.inverse.sampling import LEAST_SIZE, MOST_R_HAT, sample
+from bigemu.analysis.priors import InputPrior
 from bigemu.data.schema import Schema
 from bigemu.emulator import Emulator
 from bigemu.errors import MissingExtraError, warn
@@ -35,6 +37,8 @@ _MANY_OUTSIDE = 0.1
 # A periodic input's samples are unwrapped only if that shrinks their std below this share of what
 # it was. Samples that are spread evenly round the circle therefore stay as they are.
 _NARROWER = 0.8
+# The points of the prior at which the emulator's correlations between conditions are averaged.
+_TYPICAL_POINTS = 8
 _HEADER = ("input", "mean", "std", "5%", "median", "95%", "R̂", "effective size")
 
 
@@ -45,7 +49,8 @@ class Posterior:
     Attributes
     ----------
     samples : array of shape (n_samples, p)
-        The sampled inputs, in the model's order and your units.
+        The sampled inputs, in the model's order and your units. A condition that differs between
+        the measurements is NaN.
     r_hat, effective_size : dict
         For each input that is not fixed: the split R̂ over the walkers, and the number of
         independent draws that they are worth.
@@ -154,7 +159,7 @@ class Posterior:
 
     def _labels(self) -> list[str]:
         lines = []
-        for column, _ in self._schema.labels:
+        for column in (j for j, _ in self._schema.labels if np.isfinite(self._X[0, j])):
             labels, counts = np.unique(self.samples[:, column], return_counts=True)
             order = np.argsort(-counts)
             shares = [f"{summary.value(labels[i])} {counts[i] / counts.sum():.0%}" for i in order]
@@ -174,18 +179,21 @@ def calibrate(
     priors: Any = None,
     n_samples: int = 4000,
     random_state: Any = 0,
+    conditions: Any = None,
 ) -> Posterior:
     """Sample the inputs that explain some observations, allowing for the emulator's own error.
 
     Each observation is normal about the emulator's mean, with the variance
-    ``std² + observed_std² + discrepancy_std²``.
+    ``std² + observed_std² + discrepancy_std²``. Repeated measurements share the discrepancy, and
+    all of them share the emulator's own error, as far as that is correlated between conditions.
 
     Parameters
     ----------
     emu : Emulator
         A fitted model.
     observed : float, array, dict by output name, or table
-        An output that is left out, or NaN, was not observed. A table is a frame or a path.
+        An output that is left out, or NaN, was not observed. A table is a frame or a path. Give
+        a row for each measurement if there are several.
     observed_std, discrepancy_std : float, array or dict by output name
         The error of the observations, and that of the simulator against reality. None takes the
         first from the table.
@@ -199,6 +207,9 @@ def calibrate(
         The number of samples to return.
     random_state : int, generator or None
         Seeds the sampler.
+    conditions : dict by input name, table, or list of names, optional
+        The known values of some inputs, with a row for each measurement. Names are those of
+        columns in the table `observed`. The other inputs are calibrated.
 
     Returns
     -------
@@ -220,20 +231,22 @@ def calibrate(
     n_samples = checks.whole_number("n_samples", n_samples)
     schema = members.schema
     seed = checks.check_seed(random_state)
-    likelihood = Likelihood(
-        members, Observations.of(members, observed, observed_std, discrepancy_std)
-    )
-    prior = InputPrior.of(members, bounds, priors)
+    known = Conditions.of(members, conditions, observed)
+    columns = known.columns.tolist()
+    measured = Measurements.of(members, observed, observed_std, discrepancy_std, columns)
+    experiment = Experiment.of(known, measured)
+    prior = InputPrior.of(members, bounds, priors, columns)
     with numerical_work(), progress.step("sample the posterior"):
+        likelihood = experiment.likelihood(members, prior.sample(_TYPICAL_POINTS))
         chains = sample(prior, lambda at: likelihood.log_density(prior.inputs(at)), n_samples, seed)
         steps, walkers, width = chains.draws.shape
         kept = chains.draws[np.linspace(0, steps - 1, -(-n_samples // walkers)).astype(int)]
         X = prior.inputs(
             np.random.default_rng(seed).permutation(kept.reshape(-1, width))[:n_samples]
         )
-        _check_explains(
-            members, likelihood, prior.inputs(chains.draws[:: -(-steps // 32)].reshape(-1, width))
-        )
+        some = prior.inputs(chains.draws[:: -(-steps // 32)].reshape(-1, width))
+        _check_explains(members, likelihood, some, experiment)
+    X[:, columns] = np.where(np.ptp(known.values, axis=0) > 0, np.nan, known.values[0])
     names = [schema.input_names[column] for column in prior.free]
     converged = bool(chains.r_hat.max() < MOST_R_HAT and chains.effective_size.min() >= LEAST_SIZE)
     if not converged:
@@ -276,9 +289,14 @@ def _unwrapped(X: np.ndarray, transform: InputTransform) -> np.ndarray:
     return X
 
 
-def _check_explains(members: Members, likelihood: Likelihood, X: np.ndarray) -> None:
+def _check_explains(
+    members: Members, likelihood: Likelihood, X: np.ndarray, experiment: Experiment
+) -> None:
     """Warn if no sample fits the observations, or if many lie where the model has no runs."""
-    warn_of_failures(count_likely_failures(members, X) / len(X), "the posterior's samples")
+    points = experiment.points(X[:: len(experiment.conditions.values)]).reshape(-1, X.shape[1])
+    warn_of_failures(
+        count_likely_failures(members, points) / len(points), "the posterior's samples"
+    )
     if chdtrc(likelihood.count, best := likelihood.misfit(X).min()) < _UNLIKELY:
         warn(
             f"No input explains the observations: the best misfit is χ² = {best:.3g}, for "
@@ -286,7 +304,7 @@ def _check_explains(members: Members, likelihood: Likelihood, X: np.ndarray) -> 
             "conflict is least. Check the units and the errors, allow for discrepancy_std, or "
             "widen the bounds or the priors."
         )
-    elif (share := members.model.is_outside(X)[0].mean()) > _MANY_OUTSIDE:
+    elif (share := members.model.is_outside(points)[0].mean()) > _MANY_OUTSIDE:
         warn(
             f"{share:.0%} of the posterior lies outside the training region, where the emulator "
             "knows too little to rule much out. Add runs there, or narrow `bounds`."

@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 from scipy.special import softmax
 from scipy.stats import qmc
 
-from bigemu.analysis.inverse.priors import InputPrior
+from bigemu.analysis.priors import InputPrior
 from bigemu.errors import InputError
 
 LogDensity = Callable[[np.ndarray], np.ndarray]  # evaluates many points at once

@@ -28,6 +28,10 @@ class Figures:
     median_column_error: float
     worst_column_error: float
     worst_column: str
+    crps: float
+    # The 95% coverage, if a value at an atom counts only by its share of the atom that is inside.
+    coverage_allowing_for_ties: float
+    noise_share: float  # of the squared error, by the model's estimate
 
 
 class PlottedRows(NamedTuple):

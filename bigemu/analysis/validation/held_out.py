@@ -11,10 +11,11 @@ from bigemu.analysis.validation.scoring import Scored, Scorer
 from bigemu.data.blocks import Rows
 from bigemu.errors import InputError
 from bigemu.maths.columns.output_maps import Normal
-from bigemu.maths.model import Model
 from bigemu.maths.rows.grouping import UNKNOWN
 from bigemu.maths.settings import Settings
 from bigemu.maths.uncertainty import assessment
+from bigemu.maths.uncertainty.distribution import Distribution
+from bigemu.maths.uncertainty.histograms import snapped
 from bigemu.maths.uncertainty.predictive import Predictive
 from bigemu.runtime.passes import Runner
 from bigemu.store.fitted import Fitted
@@ -22,6 +23,7 @@ from bigemu.training.exact_fit import solve_and_leave_out
 from bigemu.training.grouping import look_for_runs, with_doubts
 from bigemu.training.increments import held_out_predictions
 from bigemu.training.plan import Plan
+from bigemu.training.shaping import FOLDS, variance_at
 
 
 class HeldOut:
@@ -49,7 +51,10 @@ class HeldOut:
         self.cautions = replace(fitted, decisions=decisions).cautions()
         self._unseen = unseen
         self._inputs = fitted.tally.inputs
-        self._variance = _variance(model, unseen, fitted.exact)
+        self._variance = variance_at(model, unseen, fitted.exact)
+        # An exact GP's shapes have learnt from these rows, but each network has left out one fold.
+        self._folds = unseen.groups % FOLDS if fitted.exact else None
+        self._outputs = fitted.tally.outputs
         self._model = model
 
     def with_exact_squares(self, scored: Scored) -> Scored:
@@ -75,23 +80,12 @@ class HeldOut:
         truncation = np.sqrt(model.coding.variance(np.zeros(model.coding.n_modelled)))
         missed = truncation * np.random.default_rng(some.start).standard_normal(mean.shape)
         Y = readout.unconstrained(X, readout.location(Z, rows.N[some]) + missed)
+        Y = snapped(Y, self._outputs.low, self._outputs.high)
         given = Rows(X, Y, rows.weights[some])
-        predictive = Predictive.of(readout, X, Normal(mean, variance), model.multiplier)
-        return scorer.score(given, predictive.__getitem__)
+        predictive = Predictive.of(readout, X, Normal(mean, variance))
 
+        def predict(places: np.ndarray) -> Distribution:
+            folds = None if self._folds is None else self._folds[some][places]
+            return model.distribution(X[places], predictive[places], folds)
 
-def _variance(model: Model, unseen: assessment.OutOfSample, is_exact: bool) -> np.ndarray:
-    """Return the predictive variance of the standardised outputs at the held-out rows.
-
-    In an exact GP, the error model's local errors were computed from these same rows. So the errors
-    of each row's own group are first taken out of them.
-    """
-    Z = unseen.rows.X
-    terms = unseen.terms
-    # An exact GP's cluster variance is zero at its own rows, so use the leave-one-out posterior's.
-    if model.variance == "cluster" and is_exact:
-        terms = terms._replace(cluster_gp=terms.posterior)
-    if model.variance != "calibrated" or not is_exact:
-        return model.modelled_variance(Z, terms, noise=True)
-    near = assessment.local_errors_near(unseen, model.region, model.error_model.local_errors, True)
-    return model.error_model.variance(Z, terms, near, noise=True)
+        return scorer.score(given, predict)

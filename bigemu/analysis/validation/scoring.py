@@ -14,7 +14,7 @@ from bigemu.maths.basis import tiles
 from bigemu.maths.clusters import cluster_means, lloyd, nearest
 from bigemu.maths.rows.reservoir import HashedRows, Reservoir
 from bigemu.maths.rows.tally import Tally
-from bigemu.maths.uncertainty.predictive import Predictive
+from bigemu.maths.uncertainty.distribution import Chances, Distribution
 from bigemu.runtime.waves import Pass
 from bigemu.store.fitted import Fitted
 from bigemu.store.pooling import Pool, make_pools
@@ -23,6 +23,7 @@ from bigemu.training.survey import tally_of
 
 LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
 CURVE_LEVELS = np.arange(1, 100) / 100
+PIT_BINS = 40  # so that the first and the last lie beyond the 95% interval
 # The number of values that are scored at a time. More mean fewer calls, but more memory.
 _TILE_CELLS = 2**17
 # Limits on the sample that is kept for plots: its rows, its values in all, and its output columns.
@@ -94,20 +95,17 @@ class Scorer:
         self.sampled = _sampled_columns(self.pools)
         self.width = len(fitted.schema.input_names) + 3 * len(self.sampled)
         self.rule = Reservoir(min(_SAMPLE_ROWS, max(200, _SAMPLE_VALUES // self.width)), False)
-        # The intervals' half-widths in stds, with a row for each of CURVE_LEVELS. There is one
-        # column for each output, or one for them all.
-        self.steps = np.array([np.atleast_1d(self.model.multiplier(v)) for v in CURVE_LEVELS])
 
     def as_pass(self, name: str) -> Pass[Scored]:
         k = len(self.model.coding.live)
         size = 8 * (self.rule.limit * (self.width + 4) + 24 * k)
         # The cost is a rough time per row, in seconds. A higher one makes more and smaller tasks.
-        return Pass(name, self, Scored.__add__, 1e-5 + 1.5e-7 * k, size)
+        return Pass(name, self, Scored.__add__, 1e-5 + 4e-7 * k, size)
 
     def __call__(self, rows: Rows, block: Block) -> Scored:
-        return self.score(rows, lambda places: self.model.predictive(rows.X[places]))
+        return self.score(rows, lambda places: self.model.distribution(rows.X[places]))
 
-    def score(self, rows: Rows, predict: Callable[[np.ndarray], Predictive]) -> Scored:
+    def score(self, rows: Rows, predict: Callable[[np.ndarray], Distribution]) -> Scored:
         """Score the rows. `predict` maps row indices to those rows' predictive distribution."""
         usable = self.encoder.usable(rows, self.model.coding.live)
         hashed_rows = self.encoder.hashed_rows(rows, hashes(rows), usable)
@@ -118,37 +116,38 @@ class Scorer:
 
         def score(tile: slice) -> Totals:
             predicted = predict(places[tile])
-            plotted = (Y[tile], predicted.mean, predicted.std)
+            plotted = (Y[tile], predicted.moments.mean, predicted.moments.std)
             kept[tile] = np.stack([values[:, self.sampled] for values in plotted], axis=1)
             with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
                 return self._totals(hashed_rows[tile], X[tile], Y[tile], predicted)
 
-        parts = map(score, tiles(len(X), max(1, _TILE_CELLS // (Y.shape[1] + X.shape[1]))))
+        size = min(_TILE_CELLS // (Y.shape[1] + X.shape[1]), self.model.distribution_rows)
+        parts = map(score, tiles(len(X), max(1, size)))
         totals = reduce(add, parts) if len(X) else None
         sample = replace(hashed_rows, X=X, N=kept.reshape(len(X), 3 * len(self.sampled)))
         n_leaked = self.kept_rows.count_in(hashed_rows)
         return Scored(tally_of(rows, usable), totals, self.rule.offered(sample).settle(), n_leaked)
 
     def _totals(
-        self, hashed: HashedRows, X: np.ndarray, Y: np.ndarray, predicted: Predictive
+        self, hashed: HashedRows, X: np.ndarray, Y: np.ndarray, predicted: Distribution
     ) -> Totals:
-        mean = predicted.mean
+        mean = predicted.moments.mean
         w = hashed.weights
         squares = np.square(Y - mean)
-        # Every interval holds what lies between its centre and a mean that the laws have moved.
-        least = predicted.interval(0)
-        z = np.abs(predicted.z_scores(Y)) * ((least.lower > Y) | (least.upper < Y))
+        chances = predicted.chances(Y)
         intervals = [predicted.interval(level) for level in LEVELS]
         labels, _ = nearest(self.model.region.metric(hashed.X), self.regions)
         count = len(self.regions)
         by_region = [np.ones(len(w)), w, *(w * pool.relative(squares) for pool in self.pools)]
         sums = {
             "squares": w @ squares,
-            "surprise": -w @ predicted.log_density(Y),
+            "surprise": -w @ predicted.moments.log_density(Y),
+            "crps": w @ predicted.crps(Y),
+            "pit": np.array([_pit(pool, chances, w) for pool in self.pools]),  # (pools, bins)
             "covered": np.array([w @ ((low <= Y) & (high >= Y)) for low, high in intervals]),
             "width": np.array([w @ (high - low) for low, high in intervals]),
             "outside": self.model.is_outside(X)[0].sum(),
-            "curve": np.array([self._curve(pool, z, w) for pool in self.pools]),  # (pools, levels)
+            "curve": np.array([_curve(pool, chances, w) for pool in self.pools]),  # (pools, levels)
             # (2 + pools, regions): rows, weight, then squared normalised errors
             "regions": np.array([np.bincount(labels, values, count) for values in by_region]),
         }
@@ -158,17 +157,28 @@ class Scorer:
         low, high = _ranges(X, labels, count)
         return Totals(w.sum(), centre, spread, largest, sums, low=low, high=high)
 
-    def _curve(self, pool: Pool, z: np.ndarray, w: np.ndarray) -> np.ndarray:
-        """Return the total weight of the rows inside the interval, at each of CURVE_LEVELS."""
-        z = z[:, pool.varying]
-        steps = self.steps
-        steps = steps[:, pool.varying] if steps.shape[1] > 1 else steps
-        if (steps == steps[:, :1]).all():
-            first = np.searchsorted(steps[:, 0], z)
-        else:
-            first = np.column_stack(list(map(np.searchsorted, steps.T, z.T)))
-        weights = np.repeat(w / z.shape[1], z.shape[1])
-        return np.bincount(first.ravel(), weights, len(steps) + 1).cumsum()[:-1]
+
+def _curve(pool: Pool, chances: Chances, w: np.ndarray) -> np.ndarray:
+    """Return the total weight of the rows inside the interval, at each of CURVE_LEVELS."""
+    levels = Chances(*(own[:, pool.varying] for own in chances)).least_level
+    first = np.searchsorted(CURVE_LEVELS, levels - 1e-12)
+    weights = np.repeat(w / levels.shape[1], levels.shape[1])
+    return np.bincount(first.ravel(), weights, len(CURVE_LEVELS) + 1).cumsum()[:-1]
+
+
+def _pit(pool: Pool, chances: Chances, w: np.ndarray) -> np.ndarray:
+    """Return the total weight in each bin of the probability integral transform.
+
+    A value at an atom is spread evenly over the atom's chance (Czado, Gneiting and Held 2009).
+    """
+    below, at_most = (own[:, pool.varying].ravel() for own in chances)
+    weights = np.repeat(w / len(pool.varying), len(pool.varying))
+    is_tied = at_most > below
+    bins = np.minimum(PIT_BINS * np.nan_to_num(at_most), PIT_BINS - 1).astype(int)
+    edges = np.linspace(0, 1, PIT_BINS + 1)
+    reached = (edges - below[is_tied, None]) / (at_most - below)[is_tied, None]
+    spread = np.diff(weights[is_tied] @ reached.clip(0, 1))
+    return spread + np.bincount(bins, weights * ~is_tied, PIT_BINS)
 
 
 def _ranges(X: np.ndarray, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from bigemu.analysis.columns import fit_of
 from bigemu.analysis.validation import verdict
 from bigemu.analysis.validation.figures import Figures, PlottedRows
 from bigemu.analysis.validation.held_out import HeldOut
+from bigemu.analysis.validation.noise import noise_variances
 from bigemu.analysis.validation.scoring import CURVE_LEVELS, LEVELS, Scored, Scorer, Totals
 from bigemu.analysis.validation.stepped import Stepped
 from bigemu.data.arguments import as_dataset
@@ -59,6 +60,9 @@ class Validation:
         One minus the squared error over the variance of these rows.
     nlpd
         Mean negative log predictive density: that of a normal on each output's own scale.
+    crps
+        Mean continuous ranked probability score, in the outputs' units. It judges the whole
+        distribution, and lower is better.
     coverage, width : dict
         For each level, the share of rows inside the interval, and its mean width.
     outputs : tuple
@@ -83,12 +87,14 @@ class Validation:
     r2: Any
     max_error: Any
     nlpd: Any
+    crps: Any
     coverage: dict[float, Any]
     width: dict[float, Any]
     outputs: tuple[Figures, ...]
     _pools: tuple[Pool, ...]  # one for each of `outputs`
     _samples: tuple[PlottedRows, ...]  # likewise
     _curve: tuple[np.ndarray, np.ndarray]  # interval levels (l,), and their coverage (outputs, l)
+    _pit: np.ndarray  # (outputs, bins) the shares of the probability integral transform
     _remark: str | None = None  # says that the rows trained the model, or are its held-out ones
     _cautions: tuple[str, ...] = ()  # why a model's own rows may not stand for new runs
     _stepped: Stepped | None = None  # None for a model with no state
@@ -150,11 +156,11 @@ class Validation:
         intervals = []
         regions = []
         for pool, f in zip(self._pools, self.outputs, strict=True):
-            rmse, relative, largest, nlpd = map(
-                text.figure, (f.rmse, f.normalised_error, f.max_error, f.nlpd)
+            rmse, relative, *others = map(
+                text.figure, (f.rmse, f.normalised_error, f.max_error, f.nlpd, f.crps)
             )
             r2 = f"{f.r2:.4f}" if abs(f.r2) < 100 else text.figure(f.r2)
-            errors.append([pool.label, rmse, relative, r2, largest, nlpd])
+            errors.append([pool.label, rmse, relative, r2, *others])
             intervals.append([f.name, "coverage", *map(text.percent, f.coverage.values())])
             intervals.append(["", "mean width", *map(text.figure, f.width.values())])
             for region in f.worst_regions[: _WORST if len(self.outputs) <= _WORST else 1]:
@@ -171,8 +177,9 @@ class Validation:
             for f in self.outputs
             if f.n_columns > 1
         ]
+        header = ["output", "RMSE", "normalised error", "R²", "largest error", "NLPD", "CRPS"]
         tables: list[tuple[list[str], list[list[str]], tuple[int, ...]]] = [
-            (["output", "RMSE", "normalised error", "R²", "largest error", "NLPD"], errors, (0,)),
+            (header, errors, (0,)),
             (["output", "median column's error", "worst column's", "which is"], columns, (0, 3)),
             (["output", "interval", *(f"{level:.0%}" for level in LEVELS)], intervals, (0, 1)),
             (["output", "normalised error", "rows", "worst regions"], regions, (0, 3)),
@@ -292,7 +299,7 @@ def _joined(parts: list[Validation], members: Members) -> Validation:
         return [found[i] for i in order]
 
     order = np.argsort([pool.columns[0] for part in parts for pool in part._pools])
-    names = ("rmse", "normalised_error", "r2", "max_error", "nlpd", "coverage", "width")
+    names = ("rmse", "normalised_error", "r2", "max_error", "nlpd", "crps", "coverage", "width")
     return Validation(
         n_rows=members.n_rows,
         n_dropped=members.n_dropped,
@@ -302,6 +309,7 @@ def _joined(parts: list[Validation], members: Members) -> Validation:
         _pools=tuple(by_line(part._pools for part in parts)),
         _samples=tuple(by_line(part._samples for part in parts)),
         _curve=(CURVE_LEVELS, np.array(by_line(part._curve[1] for part in parts))),
+        _pit=np.array(by_line(part._pit for part in parts)),
         _remark=next((part._remark for part in parts if part._remark), None),
     )
 
@@ -321,6 +329,8 @@ def _finish(fitted: Fitted, scorer: Scorer, scored: Scored) -> Validation:
     kept = scored.sample.kept
     y, mean, spread = np.split(kept.N, 3, axis=1)
     sample = PlottedRows(kept.X, y, mean, spread, scorer.sampled, n_rows=scored.tally.used)
+    with numerical_work():
+        means["noise"] = noise_variances(fitted, sample, means["squares"])
     return Validation(
         n_rows=scored.tally.used,
         n_dropped=scored.tally.dropped,
@@ -330,25 +340,27 @@ def _finish(fitted: Fitted, scorer: Scorer, scored: Scored) -> Validation:
         r2=per_output(1 - _ratio(totals.sums["squares"], totals.spread)),
         max_error=per_output(totals.largest),
         nlpd=per_output(means["surprise"]),
+        crps=per_output(means["crps"]),
         coverage=dict(zip(LEVELS, map(per_output, means["covered"]), strict=True)),
         width=dict(zip(LEVELS, map(per_output, means["width"]), strict=True)),
         outputs=tuple(
-            _figures(
-                pool, totals, means, _worst_regions(totals, index, fitted.schema), fitted.schema
-            )
+            _figures(pool, index, totals, means, fitted.schema)
             for index, pool in enumerate(scorer.pools)
         ),
         _pools=scorer.pools,
         _samples=(sample,) * len(scorer.pools),
         _curve=(CURVE_LEVELS, means["curve"]),
+        _pit=means["pit"],
     )
 
 
 def _figures(
-    pool: Pool, totals: Totals, means: dict[str, np.ndarray], worst: tuple, schema: Schema
+    pool: Pool, index: int, totals: Totals, means: dict[str, np.ndarray], schema: Schema
 ) -> Figures:
     median, greatest, column = pool.median_and_worst(means["squares"])
     error = pool.relative(means["squares"])
+    is_sampled = np.isfinite(means["noise"])
+    noise, of_sampled = pool.relative(np.where(is_sampled, [means["noise"], means["squares"]], 0))
     return Figures(
         pool.name,
         pool.units,
@@ -360,11 +372,14 @@ def _figures(
         nlpd=float(pool.mean(means["surprise"])),
         coverage=dict(zip(LEVELS, pool.mean(means["covered"]).tolist(), strict=True)),
         width=dict(zip(LEVELS, pool.mean(means["width"]).tolist(), strict=True)),
-        worst_regions=worst,
+        worst_regions=_worst_regions(totals, index, schema),
         is_field=pool.is_field,
         median_column_error=median,
         worst_column_error=greatest,
         worst_column=schema.output_names[column],
+        crps=float(pool.mean(means["crps"])),
+        coverage_allowing_for_ties=float(means["pit"][index, 1:-1].sum()),
+        noise_share=float(_ratio(noise, of_sampled)),
     )
 
 

@@ -4,14 +4,9 @@ from collections.abc import Sequence
 from math import isnan, sqrt
 from typing import NamedTuple
 
-import numpy as np
-
 from bigemu import text
-from bigemu.analysis.columns import predictor_of
 from bigemu.analysis.validation.figures import Figures, PlottedRows
 from bigemu.analysis.validation.stepped import Stepped
-from bigemu.maths.joined import AnyModel
-from bigemu.store.pooling import Pool
 from bigemu.summary import label
 
 GOOD, FAIR, POOR = range(3)
@@ -27,10 +22,9 @@ _ACCURACY = (
 # rows on which they are said to hold. More leeway raises fewer false alarms, but passes worse
 # intervals. Asking for more rows makes "hold" surer, but leaves more validations unjudged.
 _LEVEL, _LEEWAY, _FEWEST_ROWS = 0.95, 0.02, 40
-# The rows on which the noise is estimated, and the share of the squared error above which it is
-# remarked on. More rows steady the estimate, but each costs a prediction. A higher share makes the
-# remark surer, but rarer.
-_NOISE_ROWS, _MOSTLY = 1024, 0.6
+# The share of the squared error above which it is called noise, and the least normalised error of
+# which that is said. Higher ones make the remark surer, but rarer.
+_MOSTLY, _NOTABLE_ERROR = 0.6, 0.01
 
 
 class Finding(NamedTuple):
@@ -42,7 +36,10 @@ class Finding(NamedTuple):
 
 
 def accuracy(f: Figures) -> Finding:
-    """Grade an output's error. A line that pools unlike outputs goes by the worst of them."""
+    """Grade an output's error. A line that pools unlike outputs goes by the worst of them.
+
+    If the error is mostly noise, which no emulator can predict, the grade is that of the mean.
+    """
     rmse = f"The typical error (RMSE) is {text.figure(f.rmse)} {f.units or ''}".rstrip()
     if isnan(f.normalised_error):
         is_exact = f.max_error <= f.width[_LEVEL]  # which for a constant is only rounding
@@ -59,7 +56,19 @@ def accuracy(f: Figures) -> Finding:
         return Finding(*_graded(f.worst_column_error), evidence)
     share = text.figure(100 * f.normalised_error, 2)
     evidence = f"{rmse}, or {share}% of the output’s standard deviation."
-    return Finding(*_graded(f.normalised_error), evidence)
+    if not _is_noise(f):
+        return Finding(*_graded(f.normalised_error), evidence)
+    evidence += " By the model’s estimate, most of that is noise in the runs."
+    if not _ACCURACY[0][0] <= f.normalised_error < _ACCURACY[-2][0]:
+        return Finding(*_graded(f.normalised_error), evidence)
+    # The mean's own error, over the standard deviation that is left without the noise.
+    noise = f.noise_share * f.normalised_error**2
+    grade, words = _graded(sqrt(max(f.normalised_error**2 - noise, 0) / (1 - noise)))
+    return Finding(grade, f"{words} in its mean", evidence)
+
+
+def _is_noise(f: Figures) -> bool:
+    return f.noise_share > _MOSTLY and f.normalised_error >= _NOTABLE_ERROR
 
 
 def _pools_outputs(f: Figures) -> bool:
@@ -70,20 +79,6 @@ def _graded(error: float) -> tuple[int, str]:
     return next((entry for entry in _ACCURACY if error < entry[0]), _ACCURACY[-1])[1:]
 
 
-def noise(f: Figures, pool: Pool, sample: PlottedRows, model: AnyModel) -> str:
-    """Return a remark if the error is large enough to matter but is mostly noise, or else "".
-
-    More runs would do little for such an error.
-    """
-    own = np.isin(sample.columns, pool.columns)
-    narrow, columns = predictor_of(model, sample.columns[own])
-    without = narrow.predictive(sample.X[:_NOISE_ROWS], noise=False).std[:, columns]
-    estimate = np.mean(np.square(sample.std[:_NOISE_ROWS, own]) - np.square(without))
-    if f.normalised_error >= _ACCURACY[0][0] and estimate > _MOSTLY * f.rmse**2:
-        return "By the model’s estimate, most of that is noise in the runs. "
-    return ""
-
-
 def coverage(f: Figures, n_rows: int) -> Finding:
     """Grade the 95% intervals by their coverage.
 
@@ -91,13 +86,15 @@ def coverage(f: Figures, n_rows: int) -> Finding:
     """
     held = f.coverage[_LEVEL]
     evidence = f"The 95% intervals hold {text.percent(held)} of the rows."
+    if held > f.coverage_allowing_for_ties + _LEEWAY / 2:
+        evidence += f" Allowing for ties, that is {text.percent(f.coverage_allowing_for_ties)}."
     # More standard errors than 2.5 would blame chance less often, and miss more real faults.
     leeway = max(_LEEWAY, 2.5 * sqrt(_LEVEL * (1 - _LEVEL) / n_rows))
     if held < _LEVEL - leeway:
         return Finding(POOR if held < 0.9 else FAIR, "are too narrow", evidence)
     if n_rows < _FEWEST_ROWS:
         return Finding(FAIR, "cannot be judged on so few rows", evidence)
-    if held > _LEVEL + leeway and not isnan(f.normalised_error):
+    if min(held, f.coverage_allowing_for_ties) > _LEVEL + leeway and not isnan(f.normalised_error):
         return Finding(FAIR, "are wider than they need be", evidence)
     return Finding(GOOD, "hold", evidence)
 
@@ -147,9 +144,13 @@ def _of_one_step(
 ) -> tuple[int, str]:
     def worst(findings: list[tuple[Figures, Finding]]) -> tuple[int, str]:
         top = max((finding for _, finding in findings), key=lambda finding: finding.grade)
-        names = [label(f.name) for f, finding in findings if finding.words == top.words]
-        some = ", ".join(names) if len(names) <= 2 else f"{len(names)} of {len(outputs)} outputs"
-        return top.grade, f"{top.words} for {some}" if len(names) < len(findings) else top.words
+        alike = [f for f, finding in findings if finding.words == top.words]
+        return top.grade, top.words + whose(alike, len(findings))
+
+    def whose(some: list[Figures], total: int) -> str:
+        names = ", ".join(label(f.name) for f in some[:2])
+        names = names if len(some) <= 2 else f"{len(some)} of {len(outputs)} outputs"
+        return f" for {names}" if len(some) < total else ""
 
     findings = [(f, accuracy(f)) for f in outputs]
     telling = [(f, found) for f, found in findings if found.words != "exact"] or findings
@@ -168,7 +169,12 @@ def _of_one_step(
     )
     joint = "and" if (error_grade == GOOD) == (interval_grade == GOOD) else "but"
     grade = max(error_grade, interval_grade)
+    remarks = []
+    if noisy := list(filter(_is_noise, outputs)):
+        which = whose(noisy, len(outputs))
+        remarks.append(f"By its own estimate, the error{which} is mostly noise in the runs.")
     if cautions:
         sentence = f"On its own rows the emulator is {errors}, but they may not stand for new runs."
-        return max(grade, FAIR), " ".join([sentence, *cautions])
-    return grade, f"The emulator is {errors}, {joint} its intervals {intervals}."
+        return max(grade, FAIR), " ".join([sentence, *cautions, *remarks])
+    sentence = f"The emulator is {errors}, {joint} its intervals {intervals}."
+    return grade, " ".join([sentence, *remarks])

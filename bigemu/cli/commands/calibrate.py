@@ -3,9 +3,8 @@
 import argparse
 from typing import Any
 
-from bigemu.cli import assignments, observed, options, pictures
+from bigemu.cli import assignments, observed, options, pictures, priors
 from bigemu.cli.printing import Outcome
-from bigemu.errors import InputError
 from bigemu.text import count
 
 
@@ -18,17 +17,18 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
         f"and the model. VALUES are\n{observed.FORM}.",
         "bigemu calibrate model.zarr --observed measured.csv -o samples.csv --plot corner.png\n"
         "bigemu calibrate model.zarr --observed lift=0.8 --observed-std 0.02 \\\n"
-        "    --priors mach=norm:0.7:0.05",
+        "    --priors mach=norm:0.7:0.05\n"
+        "bigemu calibrate model.zarr --observed tunnel.csv --conditions mach,angle",
     )
     options.add_model(parser)
     observed.add_flags(parser)
     assignments.add_bounds(parser)
+    priors.add_flag(parser)
     parser.add_argument(
-        "--priors",
-        type=lambda text: assignments.by_name(text, _prior, "NAME=DISTRIBUTION:NUMBER:..."),
-        action=assignments.Gather,
-        metavar="NAME=DISTRIBUTION:NUMBERS,...",
-        help="from scipy.stats, with its arguments in order (default: uniform in the box)",
+        "--conditions",
+        metavar="NAMES|TABLE",
+        help="the inputs that each measurement was made at: columns of the observed table, or "
+        "a table of their own",
     )
     parser.add_argument(
         "--n-samples", type=options.whole, default=4000, metavar="N", help="default: 4000"
@@ -45,10 +45,15 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
 def run(args: argparse.Namespace) -> Outcome:
     from bigemu.analysis.design import check_new, write_runs
     from bigemu.analysis.inverse.posterior import calibrate
+    from bigemu.data.locations import Location
 
     given = observed.arguments(args)
     emulator = options.load_model(args)
-    priors = {name: _frozen(*words) for name, words in (args.priors or {}).items()}
+    distributions = priors.given(args)
+    conditions = args.conditions.split(",") if args.conditions else None
+    are_inputs = set(conditions or ()) <= set(emulator._fit.schema.input_names)
+    if not are_inputs and observed.looks_like_file(args.conditions):
+        conditions = Location.parse(args.conditions, args.storage_options)
     pictures.check(args)
     if args.output:
         check_new(args.output, args.storage_options)
@@ -57,7 +62,8 @@ def run(args: argparse.Namespace) -> Outcome:
             emulator,
             **given,
             bounds=args.bounds,
-            priors=priors,
+            priors=distributions,
+            conditions=conditions,
             n_samples=args.n_samples,
             random_state=args.random_state,
         )
@@ -72,24 +78,3 @@ def run(args: argparse.Namespace) -> Outcome:
         "path": args.output,
     }
     return Outcome(facts, lines + pictures.write(args, posterior.plot))
-
-
-def _prior(text: str) -> tuple[str, list[float]]:
-    name, *numbers = text.split(":")
-    return name, list(map(float, numbers))
-
-
-def _frozen(name: str, numbers: list[float]) -> Any:
-    from scipy import stats
-
-    family = getattr(stats, name, None)
-    if not isinstance(family, stats.rv_continuous):
-        raise InputError(
-            f"A prior is a continuous distribution of scipy.stats, such as norm or uniform, and "
-            f"{name!r} is none."
-        )
-    try:
-        return family(*numbers)
-    except TypeError:
-        wanted = ", ".join(filter(None, [family.shapes, "loc", "scale"]))
-        raise InputError(f"The prior {name} takes {wanted}, and not {numbers}.") from None

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from bigemu.cli import assignments, options, pictures
+from bigemu.cli import assignments, options, pictures, priors
 from bigemu.cli.printing import Outcome
 
 _FACTS = ("first_order", "total_order", "first_order_interval", "total_order_interval")
@@ -20,6 +20,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     )
     options.add_model(parser)
     assignments.add_bounds(parser)
+    priors.add_flag(parser)
     pictures.add_flag(parser, "the indices, as their mean over the outputs")
     options.add_storage(parser)
     options.add_cluster(parser)
@@ -32,7 +33,7 @@ def run(args: argparse.Namespace) -> Outcome:
     pictures.check(args)
     emulator = options.load_model(args)
     with options.computing(args):
-        indices = sobol(emulator, args.bounds)
+        indices = sobol(emulator, args.bounds, priors=priors.given(args))
     outputs = emulator._fit.schema.output_names
     facts = {name: getattr(indices, name) for name in _FACTS}
     lines = [*repr(indices).split("\n"), *pictures.write(args, indices.plot)]

@@ -58,6 +58,9 @@ class NetworkForm(ABC):
         """The multiplications in one row's forward pass."""
         return self.n_weights
 
+    def step_functions(self) -> ModuleType:
+        return step_functions()
+
     def scaled_for(self, examples: np.ndarray, spread: np.ndarray) -> "NetworkForm":
         """Return this form, suited to coordinates that were centred and divided by `spread`."""
         return self

@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from bigemu.maths.neural.forms import NetworkForm, step_functions
+from bigemu.maths.neural.forms import NetworkForm
 from bigemu.maths.neural.soap import Soap
 from bigemu.maths.neural.steps import Arrays, Batch
 
@@ -22,8 +22,8 @@ Job = Callable[[int], None]  # takes the step's number
 # phase end before those of the next begin.
 Lockstep = Callable[[Sequence[Sequence[Job]], int], None]
 # "each": the sum of the outputs' RMSEs. "pooled": their one RMSE. "scale": the outputs are the
-# logarithms of Laplace scales, and the targets are the sizes of errors.
-Loss = Literal["each", "pooled", "scale"]
+# logarithms of Laplace scales, and the targets are the sizes of errors. "own": the form's own loss.
+Loss = Literal["each", "pooled", "scale", "own"]
 
 # The steps in a round, for which the batches are all drawn at once. Fewer follow the errors more
 # closely, and each round reads every row's error.
@@ -167,7 +167,7 @@ class _Jobs:
 
     def phases(self) -> list[list[Job]]:
         """Return the jobs of one step: first the shards' gradients, then the layers' updates."""
-        move = step_functions().move
+        move = self.state.form.step_functions().move
         layers = self.state.layers
         shards: list[Job] = [shard.run for shard in self.shards]
         gradients = zip(*(shard.gradients for shard in self.shards), strict=True)
@@ -176,7 +176,7 @@ class _Jobs:
             for optimiser, layer, own in zip(self.state.optimisers, layers, gradients, strict=True)
         ]
         moves = moves if self.cycle.moves_head else moves[:-1]
-        return [shards, moves if self.cycle.loss == "scale" else [*moves, self._reweigh]]
+        return [shards, [*moves, self._reweigh] if self.cycle.loss in ("each", "pooled") else moves]
 
     def _move(self, move: Callable[[float, float], None], step: int) -> None:
         rate_factor = self.cycle.rate_factor(self.steps[step])

@@ -23,10 +23,6 @@ from bigemu.maths.uncertainty.region import Region
 # The number of a field's outputs that are sampled for its quantiles. More make the quantiles more
 # certain, and take longer to sort.
 _FIELD_CELLS = 64
-# The noise is estimated by finding a neighbour for each of _PROBES rows, and keeping the closest
-# _CLOSE_PAIRS pairs. More probes find closer pairs, and each costs a distance to every other row.
-# More pairs steady the estimate, but lie further apart, where misfit passes for noise.
-_PROBES, _CLOSE_PAIRS = 4096, 400
 # The skill is measured against the held-out rows' variance, but at least this share of the training
 # rows'. A higher share calls fewer good models useless, and misses more that are.
 _LEAST_SPREAD = 0.8
@@ -55,6 +51,10 @@ class OutOfSample:
     @property
     def errors(self) -> np.ndarray:
         return self.rows.N - self.terms.mean
+
+    @property
+    def error_rows(self) -> Sample:
+        return replace(self.rows, N=self.errors)
 
     @cached_property
     def groups(self) -> np.ndarray:
@@ -158,44 +158,25 @@ def local_errors_near(
     return list(np.concatenate(near, axis=1))
 
 
-def noise_between_neighbours(region: Region, unseen: OutOfSample) -> np.ndarray:
-    """Estimate each output's mean noise variance from the errors of the closest pairs of rows.
-
-    Close rows share their misfit but not their noise, as in the nugget of a variogram. The result
-    is infinite if the errors cannot be told from pure noise.
-    """
-    Z = region.metric(unseen.rows.X)
-    errors = unseen.errors
-    probes = min(_PROBES, len(Z) // 2)
-    if probes == 0:
-        return np.zeros(errors.shape[1])
-    partners, squared = nearest(Z[:probes], Z[probes:])
-    close = np.argsort(squared, kind="stable")[:_CLOSE_PAIRS]
-    a = errors[close]
-    b = errors[probes + partners[close]]
-    share = np.square(a - b).sum(axis=0) / ((a * a + b * b).sum(axis=0) + 1e-300)
-    # If these few pairs cannot tell the noise's share from one, take all the error to be noise.
-    share = np.where(share > 1 - 2 / np.sqrt(len(close)), np.inf, share)
-    return share * (np.square(errors).mean(axis=0) + 1e-300)
-
-
 def fit_error_model(
     unseen: OutOfSample,
     region: Region,
     local_errors: LocalErrors,
-    noise: np.ndarray,
+    noise: np.ndarray | float,
     readout: Readout,
     *,
     shared: bool,
     scale: ErrorScale | None = None,
     recalibrates: bool = False,
     spread: np.ndarray,
+    misfit: np.ndarray | float = 0.0,
 ) -> tuple[ErrorModel, Scores]:
     """Fit the calibrated variance and its quantiles to out-of-sample errors, and score them.
 
     `shared` says that these same rows gave `local_errors`, so each must be left out of its own
     cell. `spread` is the variance of the modelled outputs over the training rows.
-    `recalibrates` adds the step of `error_model.fit_recalibration`.
+    `recalibrates` adds the step of `error_model.fit_recalibration`. `noise` is its mean variance,
+    and `misfit` is as in `ErrorModel`.
     """
     coding = readout.coding
     readout = replace(readout, squared_errors=local_errors.mean_squares)
@@ -239,13 +220,13 @@ def fit_error_model(
             count,
             recalibration=recalibration,
             scale=scale,
-            misfit=0 * share if unseen.joint else 1 - share,
+            misfit=0 * share + misfit,
         )
 
     folds = unseen.groups % (_FOLDS if unseen.groups.max() < _MANY_GROUPS else 2)
     covered = np.full(ratios.shape, np.nan)
     for own in (folds == fold for fold in range(folds.max() + 1) if folds.any()):
-        covered[own] = ratios[own] <= fitted(~own).multiplier(0.95)
+        covered[own] = ratios[own] <= fitted(~own).widths.at(0.95)
     coverage = np.average(covered, axis=0, weights=weights)
     if coding.components is not None:
         coverage = np.full(len(coding.shift), coverage.mean())

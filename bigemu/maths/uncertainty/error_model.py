@@ -14,6 +14,7 @@ from scipy.special import stdtrit
 
 from bigemu.maths.network import Terms
 from bigemu.maths.neural.error_scale import ErrorScale
+from bigemu.maths.uncertainty.widths import Widths
 
 # The number of interval levels at which quantiles are stored. More interpolate better, and make the
 # model larger.
@@ -200,7 +201,7 @@ def recalibration_factors(
     return np.exp(logs, out=logs)
 
 
-def own_share(terms: Terms, misfit: np.ndarray) -> np.ndarray:
+def own_share(terms: Terms, misfit: np.ndarray | float) -> np.ndarray:
     """Return the share (n, k) of the variance that is the emulator's own error, and not noise.
 
     It is the misfit, and of the rest the share that the GP's posterior has beside its noise.
@@ -208,7 +209,7 @@ def own_share(terms: Terms, misfit: np.ndarray) -> np.ndarray:
     return 1 - (1 - misfit) * terms.noise / (terms.cluster + terms.posterior + terms.noise + 1e-300)
 
 
-def noise_share(F: np.ndarray, mix: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def noise_share(F: np.ndarray, mix: np.ndarray, noise: np.ndarray | float) -> np.ndarray:
     """Return the share (k,) of the noise-bearing terms that the mean noise variance explains."""
     own = (F[_NOISE_BEARING].mean(axis=1) * mix[_NOISE_BEARING]).sum(axis=0)
     return np.minimum(noise / (own + _TINY), 1)
@@ -278,15 +279,7 @@ class ErrorModel:
             return mixed(F, self.mix, self.noise_share) * factors
         return whole * factors * own_share(terms, self.misfit)
 
-    def multiplier(self, level: float) -> np.ndarray:
-        """Return the half-width of an interval at this level, in stds.
-
-        Above the highest level that the rows can resolve, it grows like a quantile of Student's t₄.
-        """
-        knots = _knot_levels(self.count)
-        if level >= knots[-1]:
-            growth = stdtrit(4, (1 + level) / 2) / stdtrit(4, (1 + knots[-1]) / 2)
-            return self.quantiles[-1] * growth
-        upper = int(np.searchsorted(knots, level, side="right"))
-        along = (level - knots[upper - 1]) / (knots[upper] - knots[upper - 1])
-        return (1 - along) * self.quantiles[upper - 1] + along * self.quantiles[upper]
+    @cached_property
+    def widths(self) -> Widths:
+        """The half-widths of the modelled outputs' symmetric intervals."""
+        return Widths.of_table(_knot_levels(self.count), self.quantiles)

@@ -1,53 +1,39 @@
-"""The predictive distribution of the outputs at some points, in the user's units."""
+"""The mean and the spread of the outputs at some points, in the user's units."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bigemu.maths.columns.output_maps import Normal, OutputTransform
 from bigemu.maths.columns.readout import Readout
-from bigemu.maths.physics.bounds import Frame
+from bigemu.maths.physics.bounds import Bounds, Frame
 
 _LEAST_STD = 1e-150  # keeps a division by the std, and its square, finite
 
 
-class Interval(NamedTuple):
-    """The ends of a prediction interval, in the user's units."""
-
-    lower: np.ndarray
-    upper: np.ndarray
-
-
 @dataclass(frozen=True)
 class Predictive:
-    """A distribution that is symmetric on each output's mapped scale. Arrays have shape (n, k).
+    """A mean and a variance on each output's mapped scale. Arrays have shape (n, k).
 
-    Its quantiles come from `multiplier`, which by default is calibrated on held-out errors. Its
-    density and its std are those of a normal distribution on the mapped scale.
+    Its density and its std are those of a normal distribution on that scale. `Distribution` builds
+    the quantiles on it.
     """
 
     location: np.ndarray  # the mean on the mapped scale
     variance: np.ndarray  # on the mapped scale
     transform: OutputTransform
-    multiplier: Callable[[float], np.ndarray]  # from an interval's level to its half-width in stds
     frame: Frame
     # The point prediction that `predict` returns. For an output in `log` it is the median. It is
     # off the centre by any correction for the laws.
     mean: np.ndarray
 
     @staticmethod
-    def of(
-        readout: Readout,
-        X: np.ndarray,
-        mapped: Normal,
-        multiplier: Callable[[float], np.ndarray],
-    ) -> "Predictive":
+    def of(readout: Readout, X: np.ndarray, mapped: Normal) -> "Predictive":
         """Return the distribution at the inputs X, given its moments on the mapped scale."""
         mean = readout.outputs(X, mapped.mean)
-        return Predictive(*mapped, readout.transform, multiplier, readout.frame(X), mean)
+        return Predictive(*mapped, readout.transform, readout.frame(X), mean)
 
     def __getitem__(self, index: Any) -> "Predictive":
         return replace(
@@ -61,27 +47,32 @@ class Predictive:
     def of_outputs(self, columns: np.ndarray | slice) -> "Predictive":
         """Return the distribution of these outputs alone."""
         every = np.arange(self.transform.n_outputs)
-        return replace(
-            self[:, columns],
-            transform=self.transform.take(every[columns]),
-            multiplier=lambda level: np.broadcast_to(self.multiplier(level), every.shape)[columns],
-        )
+        return replace(self[:, columns], transform=self.transform.take(every[columns]))
 
     @cached_property
     def std(self) -> np.ndarray:
         normal = Normal(self.location, self.variance)
         return np.sqrt(self.transform.covariance(self.variance, normal, normal)) / self.frame.unit
 
-    def quantile(self, probability: float) -> np.ndarray:
-        signed_level = 2 * probability - 1
-        stds = np.sign(signed_level) * self.multiplier(abs(signed_level))
-        reach = stds * self._mapped_std + np.sign(signed_level) * self._rounding
+    @property
+    def limits(self) -> Bounds:
+        """The least and the greatest value that each output can take."""
+        floors = self.transform.floors
+        if floors is None:
+            return self.frame.limits
+        return Bounds(self.frame.outputs(floors), self.frame.high)
+
+    def at(self, stds: np.ndarray, side: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return the values that lie these stds from the location, and past rounding to `side`."""
+        reach = stds * self._mapped_std + side * self._rounding
         return self.frame.outputs(self.transform.inverse(self.location + reach))
 
-    def interval(self, level: float) -> Interval:
-        """Return the central interval that holds a new run with this probability, and the mean."""
-        lower, upper = self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
-        return Interval(np.minimum(lower, self.mean), np.maximum(upper, self.mean))
+    def stds_to(self, Y: np.ndarray) -> np.ndarray:
+        """Undo `at`. A value below the domain of its map is infinitely far down."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            errors = np.nan_to_num(self._mapped(Y), nan=-np.inf) - self.location
+            beyond = np.maximum(np.abs(errors) - self._rounding, 0)
+            return np.sign(errors) * beyond / np.maximum(self._mapped_std, _LEAST_STD)
 
     def z_scores(self, Y: np.ndarray) -> np.ndarray:
         """Return how many stds each value lies above the location, on the mapped scale."""

@@ -139,7 +139,9 @@ class Program(Simulation):
             return Results.failed(1, f"it did not write {self.result_file}")
         lines = _last_lines(folder / (self.result_file or "stdout.txt"))
         text = " ".join(lines if self.result_file else lines[-1:])
-        words = re.split(r"\s*[,;]\s*|\s+", text.strip("[]() \t"))
+        words = re.split(
+            r"\s*[,;]\s*|\s+", text.replace('"', " ").lstrip("[( \t").rstrip("]),; \t")
+        )
         if len(words) != self.n_outputs or not all(map(_NUMBER.fullmatch, words)):
             where = self.result_file or "the last line of its output"
             wanted = f"{self.n_outputs} number(s), one for each of --outputs,"

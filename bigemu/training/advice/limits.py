@@ -42,6 +42,18 @@ def has_stalled(found: list[ValidatedTrend], plan: Plan) -> bool:
     return bool((after >= _STALLED * before).all())
 
 
+def unlearnt_share(found: list[ValidatedTrend]) -> np.ndarray | float:
+    """Estimate the share of each output's squared error that further training would remove.
+
+    Errors fall as a power of the steps, so about as much is left as the last cycle removed. It is
+    taken as zero for an output whose training has stalled.
+    """
+    if len(found) < 2:
+        return 0.0
+    before, after = (one.by_output + 1e-150 for one in found[-2:])
+    return np.where(after < _STALLED * before, np.minimum(np.square(before / after) - 1, 1), 0)
+
+
 def limit_of_trend(
     best: ValidatedTrend, stalled: bool, training_rows: HashedRows, plan: Plan
 ) -> str:

@@ -20,7 +20,7 @@ from bigemu.maths.neural.sizes import NetworkSize
 from bigemu.maths.rows.reservoir import HashedRows, Reservoir
 from bigemu.maths.rows.sample import Sample
 from bigemu.runtime.threads import in_lockstep, map_on_threads
-from bigemu.training.advice.limits import has_stalled, limit_of_trend
+from bigemu.training.advice.limits import has_stalled, limit_of_trend, unlearnt_share
 from bigemu.training.physics.stabiliser import USUAL_STRENGTH, Stabiliser
 from bigemu.training.plan import Plan
 from bigemu.training.stream import RowFilter, Stream
@@ -52,6 +52,7 @@ class Learning:
     size: NetworkSize | None = None  # of the trend's neural network
     curve: Curve = ()
     strength: float = 0.0  # of the pushes on the state, if there is one
+    unlearnt: np.ndarray | float = 0.0  # see `Assessor`
 
 
 def learn_trend(
@@ -125,8 +126,16 @@ def learn_trend(
     if start is not None and limit == "noise":  # a trained network gains little, whatever its limit
         limit = start.limit or "effort"
     before_zones = None if best is whole else whole.trend
+    unlearnt = unlearnt_share(found) if start is None else start.misfit
     return Learning(
-        best.trend, trial, before_zones, limit, size=first.size, curve=curve, strength=strength
+        best.trend,
+        trial,
+        before_zones,
+        limit,
+        size=first.size,
+        curve=curve,
+        strength=strength,
+        unlearnt=unlearnt,
     )
 
 

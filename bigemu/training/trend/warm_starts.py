@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from bigemu.maths.neural.column import ColumnFunctions
 from bigemu.maths.neural.dense import DenseFunctions
 from bigemu.maths.neural.learned import Trainable
@@ -29,6 +31,7 @@ class WarmStart:
     held_bound: int  # no row whose split key is under this
     grouping: Grouping  # which gave those keys
     strength: float  # of the pushes on its state
+    misfit: np.ndarray | float = 0.0  # of the present model, which a short refit cannot measure
 
     @staticmethod
     def of(present: Fitted, n_rows: int, settings: Settings) -> "WarmStart | None":
@@ -52,8 +55,15 @@ class WarmStart:
             return None
         held_bound = present.update_state().held.split_bound
         strength = float(decisions.push_sizes.max(initial=0))
+        misfit = present.model.error_model.misfit
         return WarmStart(
-            functions, size, decisions.limit, held_bound, decisions.grouping, strength=strength
+            functions,
+            size,
+            decisions.limit,
+            held_bound,
+            decisions.grouping,
+            strength=strength,
+            misfit=0.0 if misfit is None else misfit,
         )
 
     def may_have_learnt(self, held: Reservoir, grouping: Grouping) -> bool:

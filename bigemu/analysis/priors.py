@@ -1,7 +1,7 @@
-"""The prior of the inputs, and the parameters in which the posterior is sampled."""
+"""The distribution of the inputs in an analysis, and the parameters in which it is sampled."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,11 +28,22 @@ class InputPrior:
     high: np.ndarray
 
     @staticmethod
-    def of(members: Members, bounds: Any, priors: Any) -> "InputPrior":
+    def of(members: Members, bounds: Any, priors: Any, known: Any = ()) -> "InputPrior":
+        """Return the prior. The `known` columns are left out, since conditions give them."""
         box = InputBox.of(members, bounds)
         by_column = _by_column(members, priors)
+        is_known = np.isin(np.arange(len(box.low)), known)
+        for column in np.flatnonzero(is_known).tolist():
+            if column in by_column or (isinstance(bounds, Mapping) and np.take(box.stated, column)):
+                raise InputError(
+                    f"{members.schema.input_names[column]!r} is among the conditions, so it takes "
+                    "neither bounds nor a prior. Leave it out of one of them."
+                )
+        box = replace(box, high=np.where(is_known, box.low, box.high))
         is_given = np.isin(np.arange(len(box.low)), list(by_column))
         free = np.flatnonzero(box.free | (is_given & np.logical_not(box.stated)))
+        if not len(free):
+            raise InputError("Every input is a condition or is fixed. Leave one to calibrate.")
         given = {place: by_column[j] for place, j in enumerate(free.tolist()) if j in by_column}
         low = np.where(is_given, np.where(box.stated, box.low, -np.inf), 0)[free]
         high = np.where(is_given, np.where(box.stated, box.high, np.inf), 1)[free]
@@ -45,6 +56,14 @@ class InputPrior:
                 )
         return InputPrior(box, free, given, low, high)
 
+    @property
+    def is_free(self) -> np.ndarray:
+        return np.isin(np.arange(len(self.box.low)), self.free)
+
+    def sample(self, n: int) -> np.ndarray:
+        """Return the inputs at the first n points of a scrambled Sobol' sequence."""
+        return self.inputs_at(InputBox.unit(len(self.box.low)).sample(n))
+
     def at(self, shares: np.ndarray) -> np.ndarray:
         """Map points of the unit cube to parameters, so that uniform points sample the prior."""
         parameters = shares.copy()
@@ -54,6 +73,10 @@ class InputPrior:
             quantile = own.ppf if hasattr(own, "ppf") else own.icdf
             parameters[:, place] = quantile(least + (most - least) * shares[:, place])
         return parameters
+
+    def inputs_at(self, unit: np.ndarray) -> np.ndarray:
+        """Map points of the unit cube, with a column for every input, to inputs."""
+        return self.inputs(self.at(np.clip(unit[:, self.free], 1e-12, 1 - 1e-12)))
 
     def log_density(self, parameters: np.ndarray) -> np.ndarray:
         inside = ((parameters >= self.low) & (parameters <= self.high)).all(axis=1)
