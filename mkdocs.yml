@@ -46,6 +46,7 @@ nav:
       - text-files.md
       - exploring.md
       - Analysis: analysis.md
+      - distributions.md
       - stepping.md
       - Export: export.md
       - Clusters: clusters.md

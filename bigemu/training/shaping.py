@@ -15,6 +15,7 @@ from bigemu.maths.rows.moments import Moments
 from bigemu.maths.uncertainty import assessment
 from bigemu.maths.uncertainty.assessment import OutOfSample, Scores
 from bigemu.maths.uncertainty.distribution import Chances, Distribution, crps
+from bigemu.maths.uncertainty.error_model import own_share
 from bigemu.maths.uncertainty.histograms import Histograms, snapped
 from bigemu.maths.uncertainty.predictive import Predictive
 from bigemu.maths.uncertainty.shapes import SHAPED_ROWS, PredictedRuns, Shape
@@ -70,7 +71,8 @@ def predicted_runs(
     variance = readout.variance(Z, variance_at(model, unseen, is_exact))
     moments = Predictive.of(readout, X, Normal(readout.location(Z, unseen.terms.mean), variance))
     Y = snapped(readout.observed(Z, unseen.rows.N), outputs.low, outputs.high)
-    return PredictedRuns(Z, Y, unseen.rows.weights, unseen.groups, moments)
+    leverage = model.coding.fill(own_share(unseen.terms, 0.0))
+    return PredictedRuns(Z, Y, unseen.rows.weights, unseen.groups, moments, leverage=leverage)
 
 
 def variance_at(model: Model, unseen: OutOfSample, is_exact: bool) -> np.ndarray:

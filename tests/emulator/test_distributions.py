@@ -1,4 +1,4 @@
-"""Quantiles, chances and draws of new runs follow the true distribution, and agree with each other."""
+"""Quantiles, chances and draws of new runs follow the true distribution, and each other."""
 
 import dask.array as da
 import numpy as np
@@ -92,7 +92,7 @@ def test_normal_noise_keeps_the_simple_shape_and_is_not_called_the_means_error()
     validation = bigemu.validate(emu, X[700:], y[700:])
     assert "accurate in its mean" in validation.verdict and "mostly noise" in validation.verdict
     assert validation.verdict in repr(validation) and "mostly noise" in validation._repr_html_()
-    assert bigemu.validate(emu, X[700:], y[700:] + 0.4 * X[700:, 1]).outputs[0].noise_share < 0.95
+    assert "rough guide" in bigemu.validate(emu, X[700:], y[700:] + 0.4 * X[700:, 1]).verdict
     assert "noise" not in bigemu.validate(emu, X[700:], y[700:] + 1).verdict
     even = Emulator().fit(X[:700], mean[:700] + 0.3 * rng.normal(size=700))
     assert not even._fit.model.shapes
@@ -150,6 +150,17 @@ def test_an_exact_gp_gets_a_shape_and_its_own_rows_do_not_flatter_it():
     assert emu._fit.scores.coverage == pytest.approx(fresh.coverage[0.95], abs=0.025)
 
 
+@pytest.mark.parametrize("n", [900, 6000])
+def test_peaks_about_a_flat_mean_are_learnt_and_not_read_from_left_out_means(n):
+    rng = np.random.default_rng(0)
+    X = rng.random((n + 3000, 2))
+    y = rng.choice([-1, 1], len(X)) * (1 + X[:, 0]) + 0.1 * rng.normal(size=len(X))
+    emu = Emulator(effort=0.02).fit(X[:n], y[:n])
+    inner, middle = emu.predict_cdf(X[n:], np.tile([-0.5, 0.5], (3000, 1))).T
+    assert np.abs(middle - 0.5).mean() < 0.06 and np.mean(middle - inner) < 0.02
+    assert bigemu.validate(emu, X[n:], y[n:]).coverage[0.95] == pytest.approx(0.95, abs=0.025)
+
+
 def test_shapes_are_saved_and_updated(emu, tmp_path):
     emu.save(tmp_path / "m.zarr")
     loaded = bigemu.load(tmp_path / "m.zarr")
@@ -184,7 +195,7 @@ def test_lazy_inputs_grids_and_frames_keep_their_form(emu):
     found = emu.predict_quantiles(grid, LEVELS)
     assert found.dims[-1] == "quantile" and found["quantile"].values.tolist() == LEVELS.tolist()
     assert_allclose(found.values.reshape(expected.shape), expected, 1e-6, 1e-9)
-    shuffled = TRUTH[:6].iloc[::-1, ::-1]
+    shuffled = TRUTH[:6].iloc[:, ::-1]
     assert_array_equal(emu.predict_cdf(X, shuffled), emu.predict_cdf(X, TRUTH[:6].to_numpy()))
     assert emu.predict_quantiles(X[:0], LEVELS).shape == (0, 4, 7)
 

@@ -12,6 +12,7 @@ import xarray as xr
 import bigemu
 from bigemu.maths.neural import sizes
 from bigemu.store.records import FORMAT_VERSION
+from bigemu.training import shaping
 
 SOURCE = "memory://released/runs.csv"
 COLUMNS = "memory://released/columns.zarr"
@@ -34,6 +35,7 @@ KINDS = {
     "stepped": {"effort": 0.02, "refine": True, "state": {"a": "u", "b": "v"}, "dt": 0.5},
     "failing": {"kernel": "matern52"},
     "dear": {"kernel": "matern52"},
+    "shaped": {},
 }
 # The first format of each later kind.
 SINCE = {
@@ -51,6 +53,7 @@ SINCE = {
     "stepped": 6,
     "failing": 7,
     "dear": 7,
+    "shaped": 7,
 }
 
 
@@ -79,6 +82,11 @@ def write_source(runs, kind=None):
     if kind == "failing":
         failed = runs[:40].assign(a=runs.a + 1, u=np.nan)
         runs = pd.concat([failed, runs])
+    if kind == "shaped":  # u has two peaks, and v a skew
+        is_high = (1e4 * runs.w).round() % 2
+        runs = runs.assign(
+            u=(3 * runs.b).round() + 20 * is_high, v=9 * runs.a + (1e3 * runs.v % 1) ** 8
+        )
     if kind == "column":
         a = runs.a.to_numpy()[:, None] ** np.arange(1, 5) % 1
         variables = {"a": (("row", "level"), a), "u": (("row", "level"), a.cumsum(axis=1) ** 2)}
@@ -93,12 +101,13 @@ def answers(emu, version=1):
     parts = [*emu.predict(X, True), *emu.predict_interval(X, 0.9), emu.gradient(X)]
     parts += [emu.predict(X, True, include_noise=False)[1], emu.is_outside(X)]
     if version >= 7:
-        parts.append(emu.failure_probability(X))
+        parts += [emu.failure_probability(X), emu.predict_quantiles(X, [0.001, 0.3, 0.8])]
     return np.concatenate([np.ravel(part) for part in parts])
 
 
 def main():
     sizes._ROWS_PER_ZONE = 50
+    shaping._FEWEST_EXACT_ROWS = 100
     rng = np.random.default_rng(0)
     a, b = rng.uniform(1, 2, (2, 180))
     outputs = {"u": np.sin(9 * a) * b, "v": np.cos(7 * a * b), "w": a + b}
@@ -122,6 +131,10 @@ def main():
             assert kind != "runs" or emu._fit.decisions.grouping.was_found
             assert kind not in ("lawful", "stepped") or model.coding.physics.laws
             assert kind != "stepped" or emu._fit.stability
+            assert kind != "shaped" or {shape.is_relative for shape in model.shapes} == {
+                True,
+                False,
+            }
             assert kind != "failing" or emu._fit.failures.has_region
             assert kind != "dear" or model.coding.baseline.factors.all()
             emu.save(f"{folder}/{kind}.zarr")

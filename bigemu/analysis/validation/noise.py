@@ -4,6 +4,7 @@ import numpy as np
 
 from bigemu.analysis.columns import narrowed_model
 from bigemu.analysis.validation.figures import PlottedRows
+from bigemu.maths.uncertainty.noise_split import shared_between_neighbours
 from bigemu.store.fitted import Fitted
 
 # The rows on which the model's estimate is taken. More steady it, and each costs a prediction.
@@ -16,7 +17,8 @@ _STANDARD_ERRORS = 3.0
 def noise_variances(fitted: Fitted, sample: PlottedRows, squares: np.ndarray) -> np.ndarray:
     """Return the part of each output's mean squared error that is noise, or NaN if not sampled.
 
-    The model's std gives the share. It cannot account for errors beyond those that it expects.
+    The model's std gives the share. It cannot account for errors beyond those that it expects, or
+    for those that neighbouring rows have in common.
     """
     model, columns = narrowed_model(fitted.model, sample.columns)
     own = np.square(model.predictive(sample.X[:_ROWS], noise=False).std[:, columns]).mean(axis=0)
@@ -27,5 +29,8 @@ def noise_variances(fitted: Fitted, sample: PlottedRows, squares: np.ndarray) ->
     chance = _STANDARD_ERRORS * scatter * np.sqrt(1 / sample.n_rows + 1 / fitted.scores.count)
     expected = np.maximum(whole, np.square(fitted.scores.rmse[sample.columns])) * (1 + chance)
     noise = np.full(len(squares), np.nan)
-    noise[sample.columns] = np.nan_to_num(np.minimum(found, expected) * (1 - own / whole)).clip(0)
+    points = model.region.metric(model.transform(sample.X))
+    unshared = found * (1 - shared_between_neighbours(points, sample.y - sample.mean))
+    by_model = np.minimum(found, expected) * (1 - own / whole)
+    noise[sample.columns] = np.nan_to_num(np.minimum(by_model, unshared)).clip(0)
     return noise

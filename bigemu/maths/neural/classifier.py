@@ -15,7 +15,7 @@ from bigemu.maths.neural.trainer import Examples, Schedule, TrainingState, one_b
 # The widths of the hidden layers. Larger ones follow quicker changes, and slow every quantile.
 SIZES = (48, 48)
 # The limits on training. More steps fit more closely, which on few rows means fitting chance.
-_FEWEST_STEPS, _MOST_STEPS, _EPOCHS = 200, 3000, 24
+_FEWEST_STEPS, _MOST_STEPS, _EPOCHS = 400, 3000, 24
 # The batch size and the learning rate.
 _BATCH, _RATE = 512, 0.03
 # The weights decay over this many epochs. Fewer make the chances smoother.

@@ -21,6 +21,10 @@ from bigemu.maths.uncertainty.predictive import Predictive
 _MARGIN = 0.05
 SHAPED_ROWS = 2048  # the rows whose histograms are held at once, each of a few hundred knots
 _LARGEST_WHOLE = 2.0**40  # above this, a whole number may be so only by rounding
+# A left-out mean lies away from its own run by the leverage times the error, and a network that
+# knows the inputs could read the run from that. So in training the mean is blurred, by this many
+# times the leverage and at most by this much, in stds. More blur loses more of what the mean knows.
+_BLUR, _MOST_BLUR = 10.0, 0.1
 _WILDEST = 5.0  # the limit on a standardised feature, so that one far row cannot steer the network
 
 
@@ -32,6 +36,8 @@ class PredictedRuns(NamedTuple):
     weights: np.ndarray
     groups: np.ndarray  # the number of each one's group, counting from zero
     moments: Predictive
+    # (n, k) the share by which each run would have drawn its own mean, had it been trained on
+    leverage: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -52,7 +58,11 @@ class Shape:
     def learn(
         runs: PredictedRuns, column: int, is_relative: bool, masks: np.ndarray, seed: int
     ) -> "Shape":
-        """Train a network for each row of `masks`, on the runs that it selects."""
+        """Train a network for each row of `masks`, on the runs that it selects.
+
+        If the masks leave runs out to judge by, the networks read only the inputs. They could
+        otherwise win by reading those runs from their left-out means.
+        """
         moments = runs.moments.of_outputs(np.array([column]))
         values = runs.Y[:, column]
         is_whole = bool(np.all(values == np.round(values)) and abs(values).max() < _LARGEST_WHOLE)
@@ -61,7 +71,11 @@ class Shape:
             values = _coarse(moments.stds_to(values[:, None])[:, 0])
         bins, labels = Bins.of(values, runs.weights, is_whole)
         F = _features(runs.Z, moments)
+        blur = np.minimum(_BLUR * runs.leverage[:, column], _MOST_BLUR) * np.exp(F[:, -1])
+        F[:, -2] += blur * np.random.default_rng(seed).standard_normal(len(F))
         scaling = np.array([F.mean(axis=0), spread_of(F), F.min(axis=0), F.max(axis=0)])
+        if not masks.all():
+            scaling[1, -2:] = np.inf
         X = _coarse(_standardised(F, scaling))
         trained = [
             classifier.train(X[own], labels[own], runs.weights[own], labels.max() + 1, seed + i)
