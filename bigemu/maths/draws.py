@@ -94,21 +94,25 @@ def new_runs(model: Model, X: np.ndarray, n_samples: int, seed: int) -> np.ndarr
     Z = model.transform(X)
     usable = np.flatnonzero(np.isfinite(Z).all(axis=1))
     rng = np.random.default_rng([seed, _NOISE_STREAM])
+    laws = model.coding.physics.laws
     for rows in (usable[tile] for tile in tiles(len(usable), model.distribution_rows)):
         distribution = model.distribution(X[rows])
         moments = distribution.moments
         terms = model.surface.terms(Z[rows])
-        whole, own = (model.modelled_variance(Z[rows], terms, noise) for noise in (True, False))
-        noise = np.sqrt(np.maximum(whole - own, 0))
-        for s, function in enumerate(_mapped_draws(model, Z[rows], n_samples, seed, False)):
-            errors = function - moments.location
-            errors += model.coding.change(noise * rng.standard_normal(noise.shape))
-            shares = ndtr(np.nan_to_num(errors / np.sqrt(moments.variance + 1e-300)).clip(-8, 8))
+        whole, alone = (model.modelled_variance(Z[rows], terms, noise) for noise in (True, False))
+        noise = np.sqrt(np.maximum(whole - alone, 0))
+        errors = _mapped_draws(model, Z[rows], n_samples, seed, False) - moments.location
+        errors += model.coding.change(noise * rng.standard_normal((n_samples, *noise.shape)))
+        scores = np.nan_to_num(errors / np.sqrt(moments.variance + 1e-300))
+        if laws is not None:
+            own = laws.columns
+            stds = moments.std[:, own]
+            if model.coding.components is None:  # whose draws keep the laws already
+                scores[..., own] = laws.correlated(scores[..., own], stds)
+        for s, shares in enumerate(ndtr(scores.clip(-8, 8))):
             Y = distribution.quantile(shares)
-            if model.coding.physics.laws is not None:
-                Y = model.readout.outputs(
-                    X[rows], moments.transform.forward(moments.frame.levels(Y))
-                )
+            if laws is not None:
+                Y[:, own] = laws.solved(X[rows], Y[:, own], stds, moments.limits.take(own))
             found[rows, :, s] = Y
     return found
 

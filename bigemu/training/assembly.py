@@ -149,9 +149,10 @@ class Assessor:
 
         The variance is infinite if neighbours' errors cannot be told from pure noise.
         """
-        shared = noise_split.shared_between_neighbours(self.region.metric(seen.rows.X), seen.errors)
-        overfitted = noise_split.overfitted_share(seen.error_rows, unseen.error_rows)
-        noise = (1 - shared) * np.square(seen.errors).mean(axis=0)
+        errors = seen.error_rows[self.sample[: len(seen.rows)].replicates(len(seen.rows))]
+        shared = noise_split.shared_between_neighbours(self.region.metric(errors.X), errors.N)
+        overfitted = noise_split.overfitted_share(errors, unseen.error_rows)
+        noise = (1 - shared) * np.square(errors.N).mean(axis=0)
         misfit = np.maximum(1 - (1 - shared) * (1 - overfitted), self.unlearnt)
         return np.where(shared > _SLIGHT_MISFIT, noise, np.inf), misfit
 

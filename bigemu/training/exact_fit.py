@@ -51,7 +51,7 @@ def train_exact(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
         mixture, region, error_model, coding, n_rows=tally.used, settings=settings
     )
     noise = np.mean(1 - own_share(unseen.terms, 0.0), axis=0)
-    tried = shaping.worth_trying(plan, coding, scores.skill, noise, unseen.groups.max() + 1)
+    tried = shaping.worth_trying(plan, coding, scores.skill, noise, unseen.groups)
     if len(tried):
         runs = shaping.predicted_runs(model, unseen, tally.outputs, is_exact=True)
         learn = partial(shaping.learn_shapes, runs, tried, settings.seed, in_folds=True)

@@ -28,6 +28,7 @@ MOST_ROWS, MOST_VALUES = 2**17, 2**21
 # The fewest rows for an exact GP, and the fewest unseen rows to judge by. With fewer, a shape
 # seldom wins, and its tails cannot be calibrated.
 _FEWEST_EXACT_ROWS, _FEWEST_UNSEEN = 600, 200
+_FEWEST_GROUPS = 5  # among those rows; fewer give no standard error
 # An output is tried if most of its error is noise, and its normalised error is over the first of
 # these limits. If training was still lowering the error, which then only looks like noise, it must
 # be over the second. Lower limits slow more fits of deterministic simulators.
@@ -45,15 +46,17 @@ def worth_trying(
     coding: Coding,
     errors: np.ndarray,
     noise: np.ndarray,
-    n_groups: int,
+    groups: np.ndarray,
     *,
     is_falling: bool = False,
 ) -> np.ndarray:
     """Return the outputs to learn shapes for, the noisiest first if they are too many.
 
-    The modelled outputs have these normalised `errors` and shares of `noise`, on unseen groups.
+    The modelled outputs have these normalised `errors` and shares of `noise`, on unseen rows that
+    are of these `groups`.
     """
-    is_enough = n_groups >= (_FEWEST_EXACT_ROWS if plan.exact else _FEWEST_UNSEEN)
+    is_enough = len(groups) >= (_FEWEST_EXACT_ROWS if plan.exact else _FEWEST_UNSEEN)
+    is_enough &= len(np.unique(groups)) >= _FEWEST_GROUPS
     if coding.components is not None or not is_enough:
         return np.arange(0)
     is_noisy = (noise > 0.5) & (errors > (_LEAST_FALLING_ERROR if is_falling else _LEAST_ERROR))

@@ -210,8 +210,7 @@ def _outputs_to_shape(
     """Return the outputs whose errors on the held-out rows look like noise."""
     if not plan.most_shapes or not len(held):
         return np.arange(0)
-    n_groups = len(np.unique(held.split_keys))
-    held = held[:_PROBED_ROWS]
+    held = held[held.replicates(_PROBED_ROWS)]
     errors = held.N - mixture.mean(held.X)
     shared = noise_split.shared_between_neighbours(assess.region.metric(held.X), errors)
     return shaping.worth_trying(
@@ -219,7 +218,7 @@ def _outputs_to_shape(
         assess.coding,
         np.sqrt(np.square(errors).mean(axis=0)),
         1 - shared,
-        n_groups,
+        held.split_keys,
         is_falling=learning.limit not in (None, "noise"),
     )
 

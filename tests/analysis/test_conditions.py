@@ -128,6 +128,8 @@ def test_a_field_and_a_label_serve_too():
         ({"lift": LIFTS}, {"conditions": {"speed": SPEEDS * np.nan}}, "value that its input can"),
         ({"lift": LIFTS}, {"conditions": SPEEDS}, "must be a dict"),
         (TABLE, {}, "'speed' varies"),
+        (TABLE, {"conditions": {"speed": 1}}, "different values"),
+        (TABLE[["lift"]], {"conditions": TABLE[["speed"]][::-1]}, "cannot be paired safely"),
         (TABLE, {"conditions": ["slope"]}, "a column for each condition"),
         (TABLE, {"conditions": ["speed"], "bounds": {"speed": 1}}, "among the conditions"),
         ({"lift": 1}, {"conditions": dict.fromkeys(X, 0)}, "Leave one to calibrate"),

@@ -82,7 +82,7 @@ def test_a_table_of_errors_is_never_read_for_its_values():
         (pd.DataFrame({"name": ["g"], "value": 1, "units": "km/h"}), "Units must agree"),
         ({"g": xr.DataArray(1.0, attrs={"units": "km/h"})}, "Units must agree"),
         (pd.DataFrame({"name": ["G0", "g"], "value": 1}), "no 'G0' in the model's outputs"),
-        (pd.DataFrame({"g": [1, 2]}), "'g' is one number"),
+        (pd.DataFrame({"g": [1, 2]}), "observed has 2 rows"),
         (pd.DataFrame({"site": ["p", "z"], "S": 1}), "'site' of z is not among"),
         (pd.DataFrame({"site": ["p", "p"], "S": 1}), "several values at one place"),
         (pd.DataFrame({"S": [1, 2]}), r"must have the shape \(3,\)"),

@@ -123,7 +123,7 @@ def test_names_stay_text(tmp_path):
     images = re.findall(r'src="data:image/svg\+xml;base64,([^"]+)"', report)
     words = {t for i in images for t in ElementTree.fromstring(base64.b64decode(i)).itertext()}
     assert {*models.ODD_NAMES[:2], r"_\x1b[31m&amp;"} <= words
-    assert len(images) == report.count("src=") == 3 and "href" not in report
+    assert len(images) == report.count("src=") == 4 and "href" not in report
 
 
 def test_a_report_opens_with_its_verdict_and_replaces_only_a_report(tmp_path):
@@ -167,11 +167,8 @@ def test_the_verdict_tells_noise_from_misfit():
     X, y = UNEVEN_NOISE.run(1200)
     emu = bigemu.Emulator(kernel="gaussian").fit(X[:200], y[:200])
 
-    def remark(found, emu, i):
-        return verdict.noise(found.outputs[i], found._pools[i], found._samples[i], emu._fit.model)
-
-    assert "noise" in remark(bigemu.validate(emu, X[200:], y[200:]), emu, 0)
-    assert not remark(validated(), models.two_outputs(), 1)
+    assert "noise" in verdict.accuracy(bigemu.validate(emu, X[200:], y[200:]).outputs[0]).evidence
+    assert "noise" not in verdict.accuracy(validated().outputs[1]).evidence
 
 
 def test_new_axes_are_made_if_none_are_given():

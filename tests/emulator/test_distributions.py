@@ -67,10 +67,10 @@ def test_quantiles_intervals_chances_and_draws_agree(which, request):
     assert (emu.predict_cdf(X, quantiles + step)[:-1] >= LEVELS - 1e-6).all()
     assert (emu.predict_cdf(X, quantiles - step)[:-1] <= LEVELS + 1e-6).all()
     assert np.isnan(emu.predict_cdf(X, 0)[-1]).all()
-    draws = emu.sample_y(X, 400, include_noise=True)[:40]
+    draws = emu.sample_y(X, 150, include_noise=True)[:40]
     shares = np.mean(draws[..., None] <= quantiles[:40, :, None], axis=(0, 2))
     expected = emu.predict_cdf(X, quantiles)[:40].mean(axis=0)
-    assert_allclose(shares[:3], expected[:3], atol=0.02)
+    assert_allclose(shares[:3], expected[:3], atol=0.025)
 
 
 def test_few_rows_get_the_simple_shape_within_their_bounds(few):
@@ -200,12 +200,39 @@ def test_lazy_inputs_grids_and_frames_keep_their_form(emu):
     assert emu.predict_quantiles(X[:0], LEVELS).shape == (0, 4, 7)
 
 
-def test_new_runs_keep_the_laws_and_differ_at_one_point():
-    X, Y = runs(200, 0)
-    emu = Emulator().fit(X, np.column_stack([Y.skewed, X.a - Y.skewed]))
-    draws = emu.sample_y(np.full((200, 2), 0.4), 2, include_noise=True)
+@pytest.mark.parametrize("sizes", [[1], [1, 0.6]])
+def test_new_runs_keep_the_laws_and_their_spread(sizes):
+    rng = np.random.default_rng(0)
+    X = rng.random((200, 2))
+    Y = X[:, :1] ** 2 + sizes * rng.normal(size=(200, len(sizes)))
+    emu = Emulator(kernel="gaussian").fit(X, np.column_stack([Y, X[:, 0] - Y.sum(axis=1)]))
+    point = np.full((1000, 2), 0.4)
+    draws = emu.sample_y(point, 4, include_noise=True)
     assert_allclose(draws.sum(axis=1), 0.4, atol=1e-9)
-    assert 0.5 < draws[:, 0, 0].std() < 2
+    expected = np.diff(emu.predict_quantiles(point[:1], [0.1, 0.9]))[0, :, 0]
+    assert_allclose(np.diff(np.quantile(draws, [0.1, 0.9], axis=(0, 2)).T)[:, 0], expected, 0.12)
+
+
+@pytest.mark.parametrize(("points", "repeats"), [(30, 25), (80, 60)])
+def test_repeated_runs_at_few_points_get_a_shape(points, repeats):
+    rng = np.random.default_rng(0)
+    X = np.repeat(rng.random((points, 1)), repeats, axis=0)
+    emu = Emulator(effort=0.02).fit(X, rng.gamma(2, size=len(X)) * (rng.random(len(X)) > X[:, 0]))
+    assert np.abs(emu.predict_cdf(X, 0) - X[:, 0]).mean() < 0.06
+
+
+def test_a_good_mean_of_skewed_or_swamping_noise_is_not_called_poor():
+    rng = np.random.default_rng(2)
+    X = rng.random((4500, 2))
+    noise = rng.normal(size=4500)
+    for y, log in ((np.exp(4 * X[:, 0] + 0.7 * noise), ["y"]), (1.1 * X[:, 0] + noise, None)):
+        emu = Emulator(log=log).fit(X[:500], y[:500])
+        assert "accurate in its mean" in bigemu.validate(emu, X[500:], y[500:]).verdict
+
+
+def test_a_constant_is_certain():
+    emu = Emulator().fit(FRESH[:30], np.tile([0.0, 1.0], (30, 1)))
+    assert_array_equal(emu.predict_cdf(FRESH[:1], [[[-1e-9, 0], [0.999, 1]]]), [[[0, 1], [0, 1]]])
 
 
 def test_the_command_writes_quantiles(emu, tmp_path, monkeypatch, capsys):

@@ -8,7 +8,8 @@ import numpy as np
 from bigemu.analysis.box import position_of_label
 from bigemu.analysis.columns import input_columns
 from bigemu.analysis.inverse.observed_cells import in_units, values_of
-from bigemu.analysis.inverse.observed_tables import input_names_in, is_table, one_table
+from bigemu.analysis.inverse.observed_tables import input_names_in, is_output, is_table, one_table
+from bigemu.data.readers.labelled import aligned
 from bigemu.data.spelling import find, listing
 from bigemu.errors import InputError
 from bigemu.store.members import Members
@@ -23,6 +24,24 @@ class Conditions(NamedTuple):
     @staticmethod
     def of(members: Members, given: Any, observed: Any) -> "Conditions":
         """Read a dict, a table, or the names of columns in the table `observed`."""
+        found = Conditions._read(
+            members, aligned(given, observed, ("conditions", "observed")), observed
+        )
+        if len(found.columns) and is_table(observed):
+            names = input_names_in(one_table(observed).variables, members.schema)
+            for name in names:
+                columns = input_columns(members.schema, name)
+                places = np.flatnonzero(np.isin(found.columns, columns))
+                if len(places) == 1 == len(columns) and not is_output(members.schema, name):
+                    _check_agree(
+                        name,
+                        found.values[:, places],
+                        Conditions._read(members, [name], observed).values,
+                    )
+        return found
+
+    @staticmethod
+    def _read(members: Members, given: Any, observed: Any) -> "Conditions":
         schema = members.schema
         by_column: dict[int, np.ndarray] = {}
         for name, values in _by_name(members, given, observed).items():
@@ -44,6 +63,14 @@ class Conditions(NamedTuple):
             )
         values = np.array(np.broadcast_arrays(*by_column.values())).T if by_column else [[]]
         return Conditions(np.array(list(by_column), int), np.array(values, float))
+
+
+def _check_agree(name: str, given: np.ndarray, stated: np.ndarray) -> None:
+    if len(given) in (1, len(stated)) and not np.allclose(given, stated, 1e-6, 0):
+        raise InputError(
+            f"conditions and the table of observations give {name!r} different values. Leave it "
+            f"out of the table, or pass conditions=[{name!r}]."
+        )
 
 
 def _by_name(members: Members, given: Any, observed: Any) -> Mapping[Any, Any]:

@@ -12,6 +12,8 @@ _ROWS = 1024
 # Errors that exceed what the model expects by this many standard errors are put down to its mean.
 # Fewer blame the mean for more chance.
 _STANDARD_ERRORS = 3.0
+# The limit on the squared errors' std over their mean. A higher one excuses wilder rows as chance.
+_MOST_SCATTER = 8.0
 
 
 def noise_variances(fitted: Fitted, sample: PlottedRows, squares: np.ndarray) -> np.ndarray:
@@ -25,12 +27,15 @@ def noise_variances(fitted: Fitted, sample: PlottedRows, squares: np.ndarray) ->
     whole = np.square(sample.std[:_ROWS]).mean(axis=0)
     found = squares[sample.columns]
     errors = np.square(sample.y - sample.mean)
-    scatter = np.minimum(errors.std(axis=0) / errors.mean(axis=0), 4)
+    scatter = np.minimum(errors.std(axis=0) / errors.mean(axis=0), _MOST_SCATTER)
     chance = _STANDARD_ERRORS * scatter * np.sqrt(1 / sample.n_rows + 1 / fitted.scores.count)
     expected = np.maximum(whole, np.square(fitted.scores.rmse[sample.columns])) * (1 + chance)
     noise = np.full(len(squares), np.nan)
     points = model.region.metric(model.transform(sample.X))
-    unshared = found * (1 - shared_between_neighbours(points, sample.y - sample.mean))
+    # On its own scale, since a median lies below the mean of noise that the map skews.
+    mapped = fitted.model.coding.transform.take(sample.columns).forward
+    on_scale = np.nan_to_num(mapped(sample.y) - mapped(sample.mean))
+    unshared = found * (1 - shared_between_neighbours(points, on_scale))
     by_model = np.minimum(found, expected) * (1 - own / whole)
     noise[sample.columns] = np.nan_to_num(np.minimum(by_model, unshared)).clip(0)
     return noise

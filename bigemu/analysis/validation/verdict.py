@@ -25,6 +25,9 @@ _LEVEL, _LEEWAY, _FEWEST_ROWS = 0.95, 0.02, 40
 # The share of the squared error above which it is called noise, and the least normalised error of
 # which that is said. Higher ones make the remark surer, but rarer.
 _MOSTLY, _NOTABLE_ERROR = 0.6, 0.01
+_LEAST_SIGNAL = (
+    0.03  # the R² above which a mean is graded. Below it, there may be nothing to learn.
+)
 
 
 class Finding(NamedTuple):
@@ -59,11 +62,11 @@ def accuracy(f: Figures) -> Finding:
     if not _is_noise(f):
         return Finding(*_graded(f.normalised_error), evidence)
     evidence += " By the model’s estimate, most of that is noise in the runs."
-    if not _ACCURACY[0][0] <= f.normalised_error < _ACCURACY[-2][0]:
+    if f.normalised_error < _ACCURACY[0][0] or not f.r2 > _LEAST_SIGNAL:
         return Finding(*_graded(f.normalised_error), evidence)
     # The mean's own error, over the standard deviation that is left without the noise.
-    noise = f.noise_share * f.normalised_error**2
-    grade, words = _graded(sqrt(max(f.normalised_error**2 - noise, 0) / (1 - noise)))
+    own = (1 - f.noise_share) * (1 - f.r2)
+    grade, words = _graded(min(f.normalised_error, sqrt(own / (own + f.r2))))
     return Finding(grade, f"{words} in its mean", evidence)
 
 
@@ -172,7 +175,10 @@ def _of_one_step(
     remarks = []
     if noisy := list(filter(_is_noise, outputs)):
         which = whose(noisy, len(outputs))
-        remarks.append(f"By its own estimate, the error{which} is mostly noise in the runs.")
+        remarks.append(
+            f"By its own estimate, the error{which} is mostly noise, or detail that is finer than "
+            "the rows show."
+        )
     if cautions:
         sentence = f"On its own rows the emulator is {errors}, but they may not stand for new runs."
         return max(grade, FAIR), " ".join([sentence, *cautions, *remarks])

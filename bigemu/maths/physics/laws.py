@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import qr
 
 from bigemu.maths.physics.bounds import Bounds
 
@@ -18,6 +19,8 @@ MOST_ROUNDS = 8
 # A law is passed over if the outputs that are still free can serve only this share of it (squared).
 # A lower share lets rounding errors into the correction.
 LEAST_FREEDOM = 1e-24
+# The rounds that fit the variances of random errors. More leave less to be corrected afterwards.
+_RESCALINGS = 12
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,29 @@ class Laws:
 
     def largest_residuals(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
         return np.abs(self.residuals(X, Y)).max(axis=0, initial=0)
+
+    def correlated(self, scores: np.ndarray, stds: np.ndarray) -> np.ndarray:
+        """Turn independent normal scores (draws, n, m) into those of errors that keep the laws.
+
+        They are conditioned on the laws, from prior variances that leave each score's own at one.
+        """
+        B = self.of_outputs * stds[:, None]
+        prior = np.ones(stds.shape)
+        left = prior
+        for _ in range(_RESCALINGS):
+            prior = np.minimum(prior / left, 1e6)
+            weighted = B * prior[:, None]
+            gain = np.linalg.pinv(weighted @ B.mT, hermitian=True) @ weighted
+            left = np.maximum(prior - (weighted * gain).sum(axis=1), 1e-12)
+        free = scores * np.sqrt(prior)
+        pulled = np.einsum("snl,nlm->snm", np.einsum("snm,nlm->snl", free, B), gain)
+        return (free - pulled) / np.sqrt(left)
+
+    def solved(self, X: np.ndarray, Y: np.ndarray, stds: np.ndarray, limits: Bounds) -> np.ndarray:
+        """Return the m outputs corrected, in as few as there are laws unless a limit forbids it."""
+        pivots = qr(self.of_outputs * stds.mean(axis=0), mode="r", pivoting=True)[1][: len(self)]
+        leeway = stds * np.where(np.isin(np.arange(Y.shape[1]), pivots), 1, 1e-4)
+        return self.kept_by(X, Y, leeway, limits)[0]
 
     def kept_by(
         self, X: np.ndarray, Y: np.ndarray, leeway: np.ndarray, limits: Bounds

@@ -91,6 +91,14 @@ class HashedRows:
         _, labels, sizes = np.unique(self.X, axis=0, return_inverse=True, return_counts=True)
         return replace(self, counts=np.where(sizes[labels] > 1, self.counts, 1))
 
+    def replicates(self, most: int) -> np.ndarray:
+        """Return the indices of up to `most` random runs, where a replicate counts each time."""
+        counts = self.without_copies().counts if self.counts.max(initial=1) > 1 else self.counts
+        if (total := int(counts.sum())) == len(self):
+            return np.arange(min(most, total))
+        drawn = np.random.default_rng(0).choice(total, min(most, total), replace=False)
+        return np.searchsorted(np.cumsum(counts), drawn, side="right")
+
     @property
     def repeated(self) -> Sample:
         """A sample with each row as often as it occurred. Use it only for small sets."""

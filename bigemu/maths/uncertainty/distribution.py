@@ -79,7 +79,9 @@ class Distribution:
         moments = self.moments
         stds = moments.stds_to(Y)
         plain = (1 + np.sign(stds) * self.widths.level_of(np.abs(stds))) / 2
-        low, high = moments.limits
+        # An output that has never had an error is certain, so its mean is both of its limits.
+        is_certain = self.widths.scale == 0
+        low, high = (np.where(is_certain, moments.mean, limit) for limit in moments.limits)
 
         def given(has_passed: np.ufunc) -> np.ndarray:
             is_past = has_passed(Y, moments.mean)
