@@ -1,6 +1,6 @@
 """How well the whole distribution of a new run is predicted, and how its error is split.
 
-    python benchmarks/distributions.py epidemic clinic protein --tables FOLDER
+    python benchmarks/distributions.py epidemic coalescent protein --tables FOLDER
     python benchmarks/distributions.py split
 
 Every figure is the saved model's, on fresh runs.
@@ -75,11 +75,11 @@ def compare(name, X, y, new, truth):
     return emu
 
 
-def simulated(name):
+def simulated(name, n=30_000):
     rng = np.random.default_rng(1)
-    X = getattr(simulators, f"{name}_design")(60_000, rng)
+    X = getattr(simulators, f"{name}_design")(2 * n, rng)
     y = getattr(simulators, name)(X, rng)
-    return X[:30_000], y[:30_000], X[30_000:], y[30_000:]
+    return X[:n], y[:n], X[n:], y[n:]
 
 
 def epidemic():
@@ -128,13 +128,13 @@ def split(sizes=((200, 10), (2000, 5), (30_000, 3))):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=["epidemic", "clinic", "protein", "split"])
+    parser.add_argument("parts", nargs="+", choices=["epidemic", "coalescent", "protein", "split"])
     parser.add_argument("--tables", help="the folder that holds protein/")
     args = parser.parse_args()
     warnings.simplefilter("ignore", bigemu.BigemuWarning)
     parts = {
         "epidemic": epidemic,
-        "clinic": lambda: compare("30,000 days of a clinic", *simulated("clinic")),
+        "coalescent": lambda: compare("10,000 genealogies", *simulated("coalescent", 10_000)),
         "protein": lambda: compare("protein", *map(np.squeeze, read_table(args.tables, "protein"))),
         "split": split,
     }

@@ -22,27 +22,24 @@ def epidemic(X, rng):
     return (POPULATION - susceptible).astype(float)
 
 
-def clinic_design(n, rng):
-    """The load on each server, the servers, the log std of a service, and the hours open."""
-    ranges = np.array([(0.3, 1.2), (1, 5), (0.1, 1.2), (10, 40)])
-    X = rng.uniform(*ranges.T, (n, 4))
-    X[:, 1] = np.floor(X[:, 1])
+def coalescent_design(n, rng):
+    """A bottleneck's age and strength, the mutation rate, and the number of sampled genomes."""
+    X = rng.uniform([0.05, 0, 0.2, 4], [2, 3, 10, 41], (n, 4))
+    X[:, 3] = np.floor(X[:, 3])
     return X
 
 
-def clinic(X, rng):
-    """Ciw (Palmer et al. 2019): the longest wait in a day of a queue, which is often zero."""
-    import ciw
+def coalescent(X, rng):
+    """msprime (Baumdicker et al. 2022): the sites that vary in a sample, after a bottleneck."""
+    import msprime
 
-    def day(load, servers, spread, hours):
-        ciw.seed(int(rng.integers(2**31)))
-        network = ciw.create_network(
-            arrival_distributions=[ciw.dists.Exponential(load * servers)],
-            service_distributions=[ciw.dists.Lognormal(-(spread**2) / 2, spread)],
-            number_of_servers=[int(servers)],
-        )
-        simulation = ciw.Simulation(network)
-        simulation.simulate_until_max_time(hours)
-        return max((record.waiting_time for record in simulation.get_all_records()), default=0.0)
+    def sites(age, strength, rate, genomes):
+        first, second = rng.integers(1, 2**31, 2)
+        history = msprime.Demography.isolated_model([1])
+        history.add_instantaneous_bottleneck(age, strength=strength, population=0)
+        tree = msprime.sim_ancestry(int(genomes), demography=history, ploidy=1, random_seed=first)
+        return msprime.sim_mutations(
+            tree, rate, discrete_genome=False, random_seed=second
+        ).num_sites
 
-    return np.array([day(*x) for x in X.tolist()])
+    return np.array([sites(*x) for x in X.tolist()], float)

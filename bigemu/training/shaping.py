@@ -11,6 +11,7 @@ from bigemu.maths.basis import tiles
 from bigemu.maths.columns.coding import Coding
 from bigemu.maths.columns.output_maps import Normal
 from bigemu.maths.model import Model
+from bigemu.maths.neural.classifier import LARGE
 from bigemu.maths.rows.moments import Moments
 from bigemu.maths.uncertainty import assessment
 from bigemu.maths.uncertainty.assessment import OutOfSample, Scores
@@ -18,13 +19,10 @@ from bigemu.maths.uncertainty.distribution import Chances, Distribution, crps
 from bigemu.maths.uncertainty.error_model import own_share
 from bigemu.maths.uncertainty.histograms import Histograms, snapped
 from bigemu.maths.uncertainty.predictive import Predictive
-from bigemu.maths.uncertainty.shapes import SHAPED_ROWS, PredictedRuns, Shape
+from bigemu.maths.uncertainty.shapes import SHAPED_ROWS, PredictedRuns, Shape, ShapeKind
 from bigemu.runtime.threads import map_on_threads
 from bigemu.training.plan import Plan
 
-# The most rows that shapes are learnt from, and the most output values in them. More steady the
-# shapes, and each row costs a std.
-MOST_ROWS, MOST_VALUES = 2**17, 2**21
 # The fewest rows for an exact GP, and the fewest unseen rows to judge by. With fewer, a shape
 # seldom wins, and its tails cannot be calibrated.
 _FEWEST_EXACT_ROWS, _FEWEST_UNSEEN = 600, 200
@@ -36,8 +34,12 @@ _LEAST_ERROR, _LEAST_FALLING_ERROR = 0.005, 0.1
 # The networks of a shape: for a streamed model, and for an exact GP, where each leaves out one fold
 # of the rows. More give a steadier mean, and take longer.
 _NETWORKS, FOLDS = 2, 3
+# A shape that has won is tried with larger networks too, from this many rows. On fewer they seldom
+# gain. Such a shape takes this many times the room of another.
+_ROWS_FOR_LARGE, _LARGER = 15_000, 3
 # A new shape must lower the CRPS by this many standard errors. Fewer keep more by chance.
 _STANDARD_ERRORS = 2.0
+_TIES = 20  # the places over which a run at an atom is spread, since it may stand for many runs
 _STRETCHES = (0.6, 2.5)  # a shape that needs more correction than this has failed
 
 
@@ -98,15 +100,31 @@ def variance_at(model: Model, unseen: OutOfSample, is_exact: bool) -> np.ndarray
 def learn_shapes(
     runs: PredictedRuns, columns: np.ndarray, seed: int, in_folds: bool
 ) -> tuple[Shape, ...]:
-    """Return two candidates for each of these outputs: a relative one and an absolute one."""
+    """Return a few candidates for each of these outputs.
+
+    The mean and the std help a network only if they are not overfitted, so one does without. All do
+    if these same runs are to judge them `in_folds`, lest they read a run from its left-out mean.
+    """
     masks = np.ones((_NETWORKS, len(runs.Z)), bool)
+    kinds = [ShapeKind(True, True), ShapeKind(False, True), ShapeKind(False, False)]
     if in_folds:
         masks = runs.groups % FOLDS != np.arange(FOLDS)[:, None]
+        kinds = [ShapeKind(True, False), ShapeKind(False, False)]
 
-    def learn(job: tuple[int, bool]) -> Shape:
+    def learn(job: tuple[int, ShapeKind]) -> Shape:
         return Shape.learn(runs, *job, masks, seed)
 
-    return tuple(map_on_threads(learn, product(columns.tolist(), (True, False))))
+    return tuple(map_on_threads(learn, product(columns.tolist(), kinds)))
+
+
+def enlarged(runs: PredictedRuns, winners: Sequence[Shape], plan: Plan) -> tuple[Shape, ...]:
+    """Return each of these shapes learnt again by larger networks, if the fit can afford that."""
+    if plan.is_quick or len(runs.Z) < _ROWS_FOR_LARGE or _LARGER * len(winners) > plan.most_shapes:
+        return ()
+    masks = np.ones((_NETWORKS, len(runs.Z)), bool)
+    kinds = [(shape.column, shape.kind._replace(size=LARGE)) for shape in winners]
+    seed = plan.settings.seed
+    return tuple(Shape.learn(runs, *kind, masks, seed, mapper=map_on_threads) for kind in kinds)
 
 
 @dataclass(frozen=True)
@@ -160,11 +178,12 @@ def _calibration(
     """
     pieces = [(own.below(y), own.at_most(y)) for own, y in _in_tiles(shape, runs, folds)]
     found = Chances(*np.hstack(pieces))
-    ties = np.random.default_rng(0).random(len(runs.Z))
+    ties = (np.arange(_TIES)[:, None] + np.random.default_rng(0).random(len(runs.Z))) / _TIES
     scores = np.abs(ndtri(found.between(ties)))
 
     def limit(used: np.ndarray) -> float:
-        return np.quantile(scores[used], 0.95, weights=runs.weights[used], method="inverted_cdf")
+        weights = np.tile(runs.weights[used], _TIES)
+        return np.quantile(scores[:, used].ravel(), 0.95, weights=weights, method="inverted_cdf")
 
     is_odd = runs.groups % 2 == 1
     limits = np.where(is_odd, limit(~is_odd), limit(is_odd))

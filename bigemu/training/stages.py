@@ -28,34 +28,32 @@ from bigemu.maths.tuning.selection import (
     outline_beside_trend,
     select_layout,
 )
-from bigemu.maths.uncertainty import assessment, noise_split
+from bigemu.maths.uncertainty import assessment
 from bigemu.maths.uncertainty.constraints import Constraints
-from bigemu.maths.uncertainty.shapes import Shape
 from bigemu.runtime import progress
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import map_on_threads, numerical_work
 from bigemu.store.fitted import ADVICE, Decisions, Fitted, UpdateState
 from bigemu.store.pooling import make_pools, pooled_error
-from bigemu.training import assembly, shaping
+from bigemu.training import assembly
 from bigemu.training.advice.limits import limit_of_fit
 from bigemu.training.advice.notices import check_trend, report_skill
 from bigemu.training.advice.sparse_rows import error_at_isolated_rows
 from bigemu.training.exact_fit import train_exact
-from bigemu.training.final_solve import Measured, predict_held_out
+from bigemu.training.final_solve import Measured
 from bigemu.training.grouping import with_groups
 from bigemu.training.physics.stabiliser import Stabiliser
 from bigemu.training.plan import Plan
 from bigemu.training.preparation import prepare, prepare_as_before
 from bigemu.training.refinement import strength_for_kernels, sum_and_refine
 from bigemu.training.row_encoder import RowEncoder
+from bigemu.training.shaping import ShapeJudge
 from bigemu.training.stream import RowFilter, Stream, sum_held_out_groups
+from bigemu.training.streamed_shapes import outputs_to_shape, shapes_for
 from bigemu.training.summed import SummedNetworks
 from bigemu.training.survey import Survey
 from bigemu.training.trend.learning import Learning, learn_error_scale, learn_trend
 from bigemu.training.trend.warm_starts import WarmStart
-
-# The held-out rows that say whether an output's error is noise. More see a finer misfit.
-_PROBED_ROWS = 4096
 
 
 def fit(runner: Runner, data: Dataset, settings: Settings, present: Fitted | None = None) -> Fitted:
@@ -174,10 +172,13 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan, start: WarmStart
         recalibrates=plan.learns,
         unlearnt=learning.unlearnt,
     )
-    if len(tried := _outputs_to_shape(summed.mixture, held.kept, assess, plan, learning)):
-        learn_shapes = partial(_learn_shapes, summed, held.kept, assess, tally, tried)
-        shapes = runner.stage("learn the shapes", learn_shapes)
-        assess = replace(assess, shaped=shaping.ShapeJudge(shapes, tally.outputs))
+    is_falling = learning.limit not in (None, "noise")
+    if len(noisy := outputs_to_shape(summed.mixture, held.kept, assess, plan, is_falling)):
+        learn_shapes = partial(
+            shapes_for, summed, held.kept, assess, plan=plan, outputs=tally.outputs
+        )
+        shapes = runner.stage("learn the shapes", partial(learn_shapes, columns=noisy))
+        assess = replace(assess, shaped=ShapeJudge(shapes, tally.outputs))
         del learn_shapes
     summed = summed.after_passes()
     measured = Measured.of(summed, held.kept, assess, runner)
@@ -202,41 +203,6 @@ def _learn_error_scale(
 ) -> ErrorScale:
     mixture = summed.on_sample(sample if pushes is None else pushes(sample))
     return learn_error_scale(mixture, sample, seed)
-
-
-def _outputs_to_shape(
-    mixture: Mixture, held: HashedRows, assess: assembly.Assessor, plan: Plan, learning: Learning
-) -> np.ndarray:
-    """Return the outputs whose errors on the held-out rows look like noise."""
-    if not plan.most_shapes or not len(held):
-        return np.arange(0)
-    held = held[held.replicates(_PROBED_ROWS)]
-    errors = held.N - mixture.mean(held.X)
-    shared = noise_split.shared_between_neighbours(assess.region.metric(held.X), errors)
-    return shaping.worth_trying(
-        plan,
-        assess.coding,
-        np.sqrt(np.square(errors).mean(axis=0)),
-        1 - shared,
-        held.split_keys,
-        is_falling=learning.limit not in (None, "noise"),
-    )
-
-
-def _learn_shapes(
-    summed: SummedNetworks,
-    held: HashedRows,
-    assess: assembly.Assessor,
-    tally: Tally,
-    columns: np.ndarray,
-) -> tuple[Shape, ...]:
-    """Learn shapes on a model of the sample alone, whose rounding the chunks do not affect."""
-    mixture = summed.on_sample(assess.sample)
-    model = assess.model(mixture, assess(mixture, predict_held_out(mixture, held))[0])
-    rows = assess.sample[: min(shaping.MOST_ROWS, shaping.MOST_VALUES // mixture.width)]
-    unseen = assessment.as_if_left_out(mixture, rows.distinct, map_on_threads)
-    runs = shaping.predicted_runs(model, replace(unseen, rows=rows.weighted), tally.outputs, False)
-    return shaping.learn_shapes(runs, columns, assess.settings.seed, in_folds=False)
 
 
 def _gains(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -12,10 +13,18 @@ from bigemu.maths.neural.forms import ShardJob
 from bigemu.maths.neural.steps import Arrays, Batch, Shard
 from bigemu.maths.neural.trainer import Examples, Schedule, TrainingState, one_by_one
 
-# The widths of the hidden layers. Larger ones follow quicker changes, and slow every quantile.
-SIZES = (48, 48)
-# The limits on training. More steps fit more closely, which on few rows means fitting chance.
-_FEWEST_STEPS, _MOST_STEPS, _EPOCHS = 400, 3000, 24
+
+class ClassifierSize(NamedTuple):
+    """The widths of the hidden layers, and the limits on training."""
+
+    widths: tuple[int, ...]
+    epochs: int
+    most_steps: int
+
+
+# A larger network follows quicker changes, slows every quantile, and on few rows fits chance.
+SMALL, LARGE = ClassifierSize((48, 48), 24, 3000), ClassifierSize((96, 96, 96), 60, 5000)
+_FEWEST_STEPS = 400  # fewer leave chance in bins that should have none
 # The batch size and the learning rate.
 _BATCH, _RATE = 512, 0.03
 # The weights decay over this many epochs. Fewer make the chances smoother.
@@ -47,17 +56,13 @@ class _ClassifierForm(dense.DenseForm):
         return ShardJob(run, shard.gradients, shard.squares)
 
 
-def train(X: np.ndarray, labels: np.ndarray, weights: np.ndarray, count: int, seed: int) -> Arrays:
-    """Return the layers that maximise the likelihood of the labels, which are under `count`.
-
-    The columns of X must have about unit spread.
-    """
-    n = len(X)
-    rows = Examples(*(a.astype(np.float32) for a in (X, labels[:, None], weights / weights.mean())))
+def train(rows: Examples, count: int, size: ClassifierSize, seed: int) -> Arrays:
+    """Return the layers that maximise the likelihood of the targets, among `count` classes."""
+    n = len(rows.X)
     batch = min(_BATCH, max(64, n // 8))
-    total = int(np.clip(_EPOCHS * n / batch, _FEWEST_STEPS, _MOST_STEPS))
+    total = int(np.clip(size.epochs * n / batch, _FEWEST_STEPS, size.most_steps))
     cycle = Schedule(total, batch, _RATE, batch / (_DECAY_EPOCHS * n), "own", shards=1)
-    start = TrainingState.start(_ClassifierForm((X.shape[1], *SIZES, count)), seed)
+    start = TrainingState.start(_ClassifierForm((rows.X.shape[1], *size.widths, count)), seed)
     return start.after(rows, cycle, range(total), one_by_one).layers
 
 

@@ -13,6 +13,8 @@ from scipy.special import ndtr, ndtri
 
 from bigemu.maths.columns.coding import spread_of
 from bigemu.maths.neural import classifier
+from bigemu.maths.neural.trainer import Examples
+from bigemu.maths.rows.sample import Mapper, serial
 from bigemu.maths.uncertainty.histograms import Bins, Histograms
 from bigemu.maths.uncertainty.predictive import Predictive
 
@@ -40,6 +42,14 @@ class PredictedRuns(NamedTuple):
     leverage: np.ndarray
 
 
+class ShapeKind(NamedTuple):
+    """What a shape's bins are of, and whether its networks read the mean and the std."""
+
+    is_relative: bool
+    reads_moments: bool
+    size: classifier.ClassifierSize = classifier.SMALL
+
+
 @dataclass(frozen=True)
 class Shape:
     """The distribution of one output, as the mean of a few neural networks' histograms."""
@@ -56,13 +66,15 @@ class Shape:
 
     @staticmethod
     def learn(
-        runs: PredictedRuns, column: int, is_relative: bool, masks: np.ndarray, seed: int
+        runs: PredictedRuns,
+        column: int,
+        kind: ShapeKind,
+        masks: np.ndarray,
+        seed: int,
+        mapper: Mapper = serial,
     ) -> "Shape":
-        """Train a network for each row of `masks`, on the runs that it selects.
-
-        If the masks leave runs out to judge by, the networks read only the inputs. They could
-        otherwise win by reading those runs from their left-out means.
-        """
+        """Train a network for each row of `masks`, on the runs that it selects."""
+        is_relative = kind.is_relative
         moments = runs.moments.of_outputs(np.array([column]))
         values = runs.Y[:, column]
         is_whole = bool(np.all(values == np.round(values)) and abs(values).max() < _LARGEST_WHOLE)
@@ -74,15 +86,22 @@ class Shape:
         blur = np.minimum(_BLUR * runs.leverage[:, column], _MOST_BLUR) * np.exp(F[:, -1])
         F[:, -2] += blur * np.random.default_rng(seed).standard_normal(len(F))
         scaling = np.array([F.mean(axis=0), spread_of(F), F.min(axis=0), F.max(axis=0)])
-        if not masks.all():
+        if not kind.reads_moments:
             scaling[1, -2:] = np.inf
         X = _coarse(_standardised(F, scaling))
-        trained = [
-            classifier.train(X[own], labels[own], runs.weights[own], labels.max() + 1, seed + i)
-            for i, own in enumerate(masks)
-        ]
+        table = X, labels[:, None], runs.weights / runs.weights.mean()
+
+        def train(index: int) -> tuple[np.ndarray, ...]:
+            rows = Examples(*(own[masks[index]].astype(np.float32) for own in table))
+            return classifier.train(rows, labels.max() + 1, kind.size, seed + index)
+
+        trained = mapper(train, range(len(masks)))
         layers = tuple(map(np.array, zip(*trained, strict=True)))
-        return Shape(column, is_relative, is_whole, bins, scaling, layers)
+        return Shape(column, is_relative, is_whole, bins, scaling, layers=layers)
+
+    @property
+    def kind(self) -> ShapeKind:
+        return ShapeKind(self.is_relative, bool(np.isfinite(self.scaling[1, -1])))
 
     def serves(self, Z: np.ndarray) -> np.ndarray:
         low, high = self.scaling[2:, :-2]
