@@ -1,7 +1,7 @@
 """How well the whole distribution of a new run is predicted, and how its error is split.
 
     python benchmarks/distributions.py epidemic coalescent protein --tables FOLDER
-    python benchmarks/distributions.py split
+    python benchmarks/distributions.py split deterministic --tables FOLDER
 
 Every figure is the saved model's, on fresh runs.
 """
@@ -12,8 +12,10 @@ import warnings
 import numpy as np
 import stochastic_simulators as simulators
 from harness import read_table, row, start_table, timed
+from public_simulators import SIMULATORS
 
 import bigemu
+from bigemu.simulators import BOREHOLE
 
 # Every method's CRPS is the integral of its quantile loss by these Gauss-Legendre nodes.
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(20)
@@ -126,10 +128,27 @@ def split(sizes=((200, 10), (2000, 5), (30_000, 3))):
             row(name, n, seeds, np.median(ratios), min(ratios), max(ratios))
 
 
+def deterministic(tables):
+    """Run this under two versions of bigemu, to see what the shapes cost those who need none."""
+    lens = SIMULATORS["lens"]
+    problems = {
+        "Borehole, 1,000": (*BOREHOLE.run(1000, 0), BOREHOLE.run(4000, 1)[0]),
+        "lens, 1,500": (*lens.sample(1500, 0), lens.sample(4000, 1)[0]),
+        "lens, 5,000": (*lens.sample(5000, 0), lens.sample(4000, 1)[0]),
+        "lens, 20,000": (*lens.sample(20_000, 0), lens.sample(4000, 1)[0]),
+        "kin40k": read_table(tables, "kin40k")[:3],
+    }
+    start_table(f"bigemu {bigemu.__version__}", "CPU seconds", "mean width of 95% intervals")
+    for name, (X, y, fresh) in problems.items():
+        emu, _, seconds = timed(bigemu.Emulator().fit, X, y)
+        row(name, seconds, f"{np.diff(emu.predict_interval(fresh), axis=0).mean():.6g}")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=["epidemic", "coalescent", "protein", "split"])
-    parser.add_argument("--tables", help="the folder that holds protein/")
+    choices = ["epidemic", "coalescent", "protein", "split", "deterministic"]
+    parser.add_argument("parts", nargs="+", choices=choices)
+    parser.add_argument("--tables", help="the folder that holds protein/ and kin40k/")
     args = parser.parse_args()
     warnings.simplefilter("ignore", bigemu.BigemuWarning)
     parts = {
@@ -137,6 +156,7 @@ if __name__ == "__main__":
         "coalescent": lambda: compare("10,000 genealogies", *simulated("coalescent", 10_000)),
         "protein": lambda: compare("protein", *map(np.squeeze, read_table(args.tables, "protein"))),
         "split": split,
+        "deterministic": lambda: deterministic(args.tables),
     }
     for part in args.parts:
         parts[part]()

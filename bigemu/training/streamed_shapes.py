@@ -18,6 +18,7 @@ from bigemu.training.summed import SummedNetworks
 
 # The held-out rows that say whether an output's error is noise. More see a finer misfit.
 _PROBED_ROWS = 4096
+_FAR_LESS = 4  # a factor on the squared error; a lower one takes more rare events for detail
 # The most rows that shapes are learnt from, and the most output values in them. More steady the
 # shapes, and each row costs a std.
 _MOST_ROWS, _MOST_VALUES = 2**17, 2**21
@@ -33,9 +34,21 @@ def outputs_to_shape(
     errors = held.N - mixture.mean(held.X)
     shared = noise_split.shared_between_neighbours(assess.region.metric(held.X), errors)
     sizes = np.sqrt(np.square(errors).mean(axis=0))
+    seen = assess.sample[:_PROBED_ROWS]
+    noise = (1 - shared) * ~_is_detail(errors, seen.N - mixture.mean(seen.X))
     return shaping.worth_trying(
-        plan, assess.coding, sizes, 1 - shared, held.split_keys, is_falling=is_falling
+        plan, assess.coding, sizes, noise, held.split_keys, is_falling=is_falling
     )
+
+
+def _is_detail(unseen: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Return which outputs' errors are those of sharp detail that too few rows show.
+
+    A hundredth of the rows then have most of the squared error, and training rows have far less.
+    """
+    squares = np.sort(np.square(unseen), axis=0)
+    is_concentrated = squares[-len(squares) // 100 :].sum(axis=0) > squares.sum(axis=0) / 2
+    return is_concentrated & (_FAR_LESS * np.square(seen).mean(axis=0) < squares.mean(axis=0))
 
 
 def shapes_for(
