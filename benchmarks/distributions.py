@@ -104,7 +104,7 @@ def epidemic():
         row(name, *(f"{share:.1%}" for share in np.bincount(tenths, inside) / np.bincount(tenths)))
 
 
-def split(sizes=((200, 10), (2000, 5), (30_000, 7))):
+def split(sizes=((200, 10), (2000, 5), (30_000, 3))):
     """The std without noise, over the mean's true error. Both are root mean squares."""
 
     def wave(X):

@@ -277,6 +277,7 @@ def test_a_result_file_is_read_right_or_not_at_all(content, expected, tmp_path):
         assert_array_equal(results.values, [expected])
 
 
+@pytest.mark.long
 def test_a_killed_command_keeps_its_finished_runs_and_leaves_no_process(tmp_path):
     solver = tmp_path / "solver.sh"
     log = tmp_path / "log"
@@ -299,6 +300,7 @@ def test_a_killed_command_keeps_its_finished_runs_and_leaves_no_process(tmp_path
     assert sum(len(np.load(piece)["codes"]) for piece in saved) >= 30
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("on_cluster", [False, True])
 def test_a_task_hands_in_its_first_runs_and_the_rest_follow(on_cluster, path, cluster_address):
     def slow(X):

@@ -12,7 +12,7 @@ import bigemu
 from bigemu import Emulator
 from bigemu.cli import main
 
-pytestmark = pytest.mark.filterwarnings("ignore::bigemu.BigemuWarning")
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::bigemu.BigemuWarning")]
 LEVELS = np.array([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99])
 
 

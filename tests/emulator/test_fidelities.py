@@ -129,6 +129,7 @@ def test_columns_are_matched_by_name_and_maps_are_taken_over():
     assert emu.score(X[X.soil != "p"], Y[X.soil != "p"]) > 0.99
 
 
+@pytest.mark.long
 def test_a_field_keeps_detail_that_the_dear_runs_could_not_span():
     cells = np.linspace(0, 1, 100)
 
