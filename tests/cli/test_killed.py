@@ -43,7 +43,7 @@ def die_at(event, count, *words):
         pytest.param("training.refinement:plan_patches", 1, "tune", marks=slow),
         pytest.param("training.stream:_sum_block", 1, "set up sum", marks=slow),
         ("training.stream:_sum_block", 2, "set up sum patches"),
-        pytest.param("training.assembly:calibrate_streamed", 1, "sum patches", marks=slow),
+        pytest.param("training.final_solve:predict_held_out", 1, "sum patches", marks=slow),
         pytest.param("training.assembly:assemble", 1, "calibrate", marks=slow),
         pytest.param("store.records:_write_array", 20, "calibrate", marks=slow),
     ],

@@ -93,6 +93,7 @@ static inline double decay(double a)
     const int64_t most = 0x4086280000000000; /* 709.0; positive doubles order as their bits do */
     int64_t given;
     memcpy(&given, &a, 8);
+    given &= INT64_MAX; /* a NaN may have its sign bit set, and must be limited too */
     given = given < most ? given : most;
     memcpy(&a, &given, 8);
     int32_t n = (int32_t)(a * 1.4426950408889634 + 0.5);
