@@ -68,6 +68,9 @@ def connect(
             "scheduler-address", None
         )
     with ExitStack() as stack:
+        callbacks = logging.getLogger("tornado.application")
+        callbacks.addFilter(_is_worth_logging)
+        stack.callback(callbacks.removeFilter, _is_worth_logging)
         if local:
             # Dask cannot close a cluster that is half started.
             yield undisturbed(lambda: stack.enter_context(_local_client(workers, memory_limit)))
@@ -77,6 +80,12 @@ def connect(
             yield stack.enter_context(_remote_client(os.fspath(scheduler)))
         else:
             yield None
+
+
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    """Hide the error that Dask logs when Ctrl-C cancels a call that has not yet begun."""
+    error = record.exc_info[1] if record.exc_info else None
+    return not (isinstance(error, NameError) and error.name == "future")
 
 
 @contextmanager

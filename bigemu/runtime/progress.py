@@ -49,7 +49,8 @@ def say(text: str) -> None:
     if not _shown and logger.hasHandlers():
         logger.info("%s", redact(text))
     elif _shown or logger.isEnabledFor(logging.INFO):
-        tqdm.write(redact(text), file=sys.stderr)
+        # In one write, so that Ctrl-C cannot come between the line and its end.
+        tqdm.write(f"{redact(text)}\n", file=sys.stderr, end="")
         sys.stderr.flush()
 
 
