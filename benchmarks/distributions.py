@@ -1,7 +1,7 @@
 """How well the whole distribution of a new run is predicted, and how its error is split.
 
     python benchmarks/distributions.py epidemic coalescent protein --tables FOLDER
-    python benchmarks/distributions.py split deterministic --tables FOLDER
+    python benchmarks/distributions.py replicated split deterministic --tables FOLDER
 
 Every figure is the saved model's, on fresh runs.
 """
@@ -104,7 +104,25 @@ def epidemic():
         row(name, *(f"{share:.1%}" for share in np.bincount(tenths, inside) / np.bincount(tenths)))
 
 
-def split(sizes=((200, 10), (2000, 5), (30_000, 3))):
+def replicated(designs=((20, 500), (50, 200), (200, 50), (1000, 10), (10_000, 1))):
+    """10,000 epidemics, at a few points or at many. The fresh runs are at other points."""
+    new, truth = simulated("epidemic", 6000)[2:]
+    start_table("points", "runs at each", "CRPS", "the forest's", "coverage", "outside")
+    for points, each in designs:
+        found = []
+        for rng in map(np.random.default_rng, range(3)):
+            X = rng.permutation(np.repeat(simulators.epidemic_design(points, rng), each, axis=0))
+            y = simulators.epidemic(X, rng)
+            emu = bigemu.Emulator().fit(X, y)
+            lower, upper = emu.predict_interval(new)
+            own, peer = emu.predict_quantiles(new, LEVELS), forest(X, y, new)
+            inside = (lower <= truth) & (truth <= upper)
+            scores = crps(own, truth), crps(peer, truth)
+            found.append([*scores, inside.mean(), emu.is_outside(new).mean()])
+        row(points, each, *np.mean(found, axis=0))
+
+
+def split(sizes=((200, 10), (2000, 5), (30_000, 9))):
     """The std without noise, over the mean's true error. Both are root mean squares."""
 
     def wave(X):
@@ -146,7 +164,7 @@ def deterministic(tables):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    choices = ["epidemic", "coalescent", "protein", "split", "deterministic"]
+    choices = ["epidemic", "coalescent", "protein", "replicated", "split", "deterministic"]
     parser.add_argument("parts", nargs="+", choices=choices)
     parser.add_argument("--tables", help="the folder that holds protein/ and kin40k/")
     args = parser.parse_args()
@@ -155,6 +173,7 @@ if __name__ == "__main__":
         "epidemic": epidemic,
         "coalescent": lambda: compare("10,000 genealogies", *simulated("coalescent", 10_000)),
         "protein": lambda: compare("protein", *map(np.squeeze, read_table(args.tables, "protein"))),
+        "replicated": replicated,
         "split": split,
         "deterministic": lambda: deterministic(args.tables),
     }

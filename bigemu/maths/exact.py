@@ -137,7 +137,7 @@ def solve_exact(
     # Large weights cancel, and the closed form knows nothing of the rounding that this leaves.
     errors += (rows.N - network.mean(rows.X)) * root - residuals
     latent = np.maximum(variances - nugget, 0) * network.signal / root**2
-    if network.has_cluster_term:
+    if network.has_cluster_term and np.array_equal(basis.centers, rows.X):
         latent = np.maximum(
             latent, _cluster_left_out(network, split_keys)[:, None] * network.signal
         )

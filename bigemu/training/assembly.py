@@ -7,6 +7,7 @@ import numpy as np
 
 from bigemu.errors import InputError
 from bigemu.maths.basis import Metric
+from bigemu.maths.clusters import nearest
 from bigemu.maths.columns.coding import Coding
 from bigemu.maths.columns.readout import Readout
 from bigemu.maths.mixture import Mixture
@@ -28,11 +29,15 @@ from bigemu.maths.uncertainty.region import Region
 from bigemu.runtime.threads import map_on_threads
 from bigemu.training.shaping import ShapeJudge
 
+_TUNED_RUNS = 2**15  # the most runs that equal replicates are unpacked into, for tuning
 # The fewest held-out rows that are enough to calibrate on. A higher limit gives firmer quantiles,
 # but more often makes training rows stand in for the held-out ones.
-_ENOUGH_HELD = 50
-# Training rows are left out exactly (a dense solve) if there are at most this many.
-_DENSE_ROWS = 1000
+ENOUGH_HELD = 50
+# Training rows are left out exactly (a dense solve) if they are at no more than this many points.
+_DENSE_POINTS = 1000
+# Held-out rows cannot show how the error grows away from the centres if this share of them lie on
+# centres. A lower share gives up a term of the error model more often.
+_ON_CENTERS = 0.2
 # Approximate leave-one-out flatters, so it stands in only if fewer rows than this are held out.
 _FEWEST_HELD = 5
 # The number of training rows on which local errors are measured, and the fewest that an update asks
@@ -60,7 +65,8 @@ def prior_of(settings: Settings, coding: Coding) -> Prior:
 
 
 def for_tuning(rows: HashedRows, coding: Coding, settings: Settings) -> Sample:
-    """Return the distinct rows, with outputs divided by σ if tuning is to take σ² as known."""
+    """Return the runs, with outputs divided by σ if tuning is to take σ² as known."""
+    rows = rows.runs(max(len(rows), _TUNED_RUNS))
     signal = prior_of(settings, coding).signal
     if signal is None or not knows_signal(settings):
         return rows.distinct
@@ -115,18 +121,18 @@ class Assessor:
         size = _LOCAL_ERROR_ROWS if mixture.patches is None else _LOCAL_ERROR_ROWS_WITH_PATCHES
         if earlier is not None:  # new rows affect the local errors only by their share of all rows
             size = max(_FEWEST_LOCAL_ERROR_ROWS, size * self.n_new_rows // region.n_rows)
-        # Training rows can stand in for too few held-out ones only if they can be left out exactly.
-        is_plain = not (earlier or mixture.patches or mixture.global_network.basis.trend.is_learned)
-        can_stand_in = is_plain and len(sample) <= _DENSE_ROWS
-        stands_in = len(held.rows) < (_ENOUGH_HELD if can_stand_in else _FEWEST_HELD)
-        stands_in &= len(held.rows) <= len(sample)
-        if stands_in and can_stand_in:
-            seen = assessment.left_out(mixture.global_network, sample.distinct, sample.split_keys)
+        if stands_in := self.leaves_out_in_turn(mixture, held.rows):
+            seen = self.in_turn(mixture)
         else:
-            seen = assessment.as_if_left_out(mixture, sample.distinct[:size], map_on_threads)
+            seen = assessment.as_if_left_out(mixture, sample.runs(size).distinct, map_on_threads)
+            stands_in = len(held.rows) < _FEWEST_HELD and len(held.rows) <= len(sample)
         local_errors = assessment.measure_local_errors(region, seen, self.n_new_rows)
         unseen = seen if stands_in else held
-        noise, misfit = (0.0, 0.0) if earlier else self._split(seen, unseen)
+        if not stands_in and _are_on_centers(held.rows.X, mixture):
+            unseen = held.as_joint()
+        # With a centre on most points there is no misfit, and replicates measure the noise.
+        knows_noise = seen.joint and sample.is_replicated and self.settings.method_is_open
+        noise, misfit = (0.0, 0.0) if earlier or knows_noise else self._split(seen, unseen)
         found, scores = assessment.fit_error_model(
             unseen,
             region,
@@ -139,17 +145,35 @@ class Assessor:
             spread=sample.N.var(axis=0) if earlier is None else np.ones(mixture.width),
             misfit=misfit,
         )
+        if knows_noise:
+            share = seen.terms.noise.mean(axis=0) / (np.square(seen.errors).mean(axis=0) + 1e-300)
+            found = replace(found, noise_share=np.minimum(share, 1))
         if earlier is not None:
             kept = earlier.with_misfit()
             found = replace(found, noise_share=kept.noise_share, misfit=kept.misfit)
         return found, scores
+
+    def leaves_out_in_turn(self, mixture: Mixture, held: Sample) -> bool:
+        """Return whether the training rows, each left out exactly, stand in for the held-out ones.
+
+        They do if those are few, or are replicates of a tenth of the points that could judge.
+        """
+        is_learned = mixture.global_network.basis.trend.is_learned
+        if self.earlier or mixture.patches or is_learned or len(held) > len(self.sample):
+            return False
+        if self.sample.n_points > _DENSE_POINTS:
+            return False
+        return len(held) < ENOUGH_HELD or self.sample.without_copies().is_replicated
+
+    def in_turn(self, mixture: Mixture) -> OutOfSample:
+        return assessment.left_out(mixture.global_network, self.sample, _LOCAL_ERROR_ROWS)
 
     def _split(self, seen: OutOfSample, unseen: OutOfSample) -> tuple[np.ndarray, np.ndarray]:
         """Return each output's noise variance, and its misfit as `ErrorModel` defines that.
 
         The variance is infinite if neighbours' errors cannot be told from pure noise.
         """
-        errors = seen.error_rows[self.sample[: len(seen.rows)].replicates(len(seen.rows))]
+        errors = seen.error_rows
         shared = noise_split.shared_between_neighbours(self.region.metric(errors.X), errors.N)
         overfitted = noise_split.overfitted_share(errors, unseen.error_rows)
         noise = (1 - shared) * np.square(errors.N).mean(axis=0)
@@ -161,6 +185,12 @@ class Assessor:
         return assemble(
             mixture, self.region, error_model, self.coding, n_rows=n_rows, settings=self.settings
         )
+
+
+def _are_on_centers(X: np.ndarray, mixture: Mixture) -> bool:
+    basis = mixture.global_network.basis
+    squared = nearest(basis.metric(X[:1024]), basis.metric(basis.centers))[1]
+    return mixture.patches is None and bool(np.mean(squared < 1e-20) > _ON_CENTERS)
 
 
 def assemble(

@@ -14,7 +14,6 @@ from bigemu.maths.settings import Settings
 from bigemu.maths.trends import Trend
 from bigemu.maths.tuning.selection import make_trend
 from bigemu.maths.uncertainty import assessment
-from bigemu.maths.uncertainty.error_model import own_share
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import map_on_threads
 from bigemu.store.fitted import CROSS_VALIDATED, Decisions, Fitted, UpdateState
@@ -50,13 +49,9 @@ def train_exact(stream: Stream, survey: Survey, plan: Plan) -> Fitted:
     model = assembly.assemble(
         mixture, region, error_model, coding, n_rows=tally.used, settings=settings
     )
-    noise = np.mean(1 - own_share(unseen.terms, 0.0), axis=0)
-    tried = shaping.worth_trying(plan, coding, scores.skill, noise, unseen.groups)
-    if len(tried):
-        runs = shaping.predicted_runs(model, unseen, tally.outputs, is_exact=True)
-        learn = partial(shaping.learn_shapes, runs, tried, settings.seed, in_folds=True)
-        judge = shaping.ShapeJudge(stream.runner.stage("learn the shapes", learn), tally.outputs)
-        model, scores = judge(model, scores, unseen, is_exact=True)
+    model, scores = shaping.with_shapes_in_folds(
+        stream.runner, model, scores, unseen, plan=plan, outputs=tally.outputs
+    )
     return Fitted(
         stream.data.schema,
         assembly.with_sweeps(model, kept, scores, settings),

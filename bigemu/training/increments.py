@@ -15,6 +15,7 @@ from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.settings import Settings
 from bigemu.maths.solve import SILENCING_NUGGET
 from bigemu.maths.uncertainty.assessment import OutOfSample
+from bigemu.maths.uncertainty.histograms import snapped
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import map_on_threads, numerical_work
 from bigemu.store.fitted import CROSS_VALIDATED, LEFT_OUT, Decisions, Fitted, UpdateState
@@ -50,6 +51,9 @@ _NOTABLE_SHARE, _TIMES_EXPECTED = 1e-3, 4
 _TREND_GROWTH = 4
 # New rows are searched for runs if they are this share of the old. Fewer hardly move the figures.
 _NOTABLE_BATCH = 0.1
+# A calibration is kept only if its 95% intervals miss under this share of some of the new values.
+# New rows may all be at one point, where the share can be well over 5% in a sound model.
+_MOST_MISSED, _CHECKED_VALUES = 0.12, 2**14
 
 
 def absorb(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) -> Fitted:
@@ -241,6 +245,9 @@ def _extend_sums(
         unseen = summed.solved(factors)
         measured = Measured.of(replace(summed, mixture=unseen), held.kept, assess, stream.runner)
         assembled, scores, held_out = measured.finish(held.kept, held_factors, assess)
+    if _keeps_calibration(fitted, held.kept, new.sample.kept):
+        kept = replace(model.error_model, local_errors=assembled.error_model.local_errors)
+        assembled, scores = replace(assembled, error_model=kept, shapes=model.shapes), fitted.scores
     old = state.held.kept
     pooled = old + new.sample.kept[: len(old) * new.tally.used // fitted.tally.used + 1]
     pooled = pooled[np.argsort(pooled.ids)]
@@ -261,6 +268,29 @@ def _extend_sums(
         if note not in fitted.notes():
             warn(note)
     return grown, unseen
+
+
+def _keeps_calibration(fitted: Fitted, held: HashedRows, new: HashedRows) -> bool:
+    """Return whether the model's calibration is firmer than its held-out rows could make anew.
+
+    It is if it left out each point in turn, and those rows are replicates of only a few points. Its
+    intervals must also hold for the new rows.
+    """
+    if not (held.is_replicated and held.n_points < assembly.ENOUGH_HELD):
+        return False
+    model = fitted.model
+    runs = new.runs(max(64, _CHECKED_VALUES // len(model.live)))
+    if fitted.scores.count <= len(held) or not len(runs):
+        return False
+    outputs = fitted.tally.outputs
+    Y = snapped(model.readout.observed(runs.X, runs.N), outputs.low, outputs.high)
+    (is_missed,) = model.of_distribution(
+        model.transform.inverse(runs.X), lambda own, rows: [own.chances(Y[rows]).least_level > 0.95]
+    )
+    missed = is_missed.sum(axis=0)[model.live]
+    allowed = _MOST_MISSED * len(runs)
+    worst = missed.max() if model.coding.components is None else missed.mean()
+    return bool(worst <= allowed + 2 * np.sqrt(allowed))
 
 
 def _reviewed(fitted: Fitted, new: Survey, settings: Settings) -> Decisions:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -20,6 +21,7 @@ from bigemu.maths.uncertainty.error_model import own_share
 from bigemu.maths.uncertainty.histograms import Histograms, snapped
 from bigemu.maths.uncertainty.predictive import Predictive
 from bigemu.maths.uncertainty.shapes import SHAPED_ROWS, PredictedRuns, Shape, ShapeKind
+from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import map_on_threads
 from bigemu.training.plan import Plan
 
@@ -115,6 +117,26 @@ def learn_shapes(
         return Shape.learn(runs, *job, masks, seed)
 
     return tuple(map_on_threads(learn, product(columns.tolist(), kinds)))
+
+
+def with_shapes_in_folds(
+    runner: Runner,
+    model: Model,
+    scores: Scores,
+    unseen: OutOfSample,
+    *,
+    plan: Plan,
+    outputs: Moments,
+) -> tuple[Model, Scores]:
+    """Give shapes to a model that was calibrated on `unseen`: its own runs, left out in turn."""
+    noise = np.mean(1 - own_share(unseen.terms, 0.0), axis=0)
+    tried = worth_trying(plan, model.coding, scores.skill, noise, unseen.groups)
+    if not len(tried):
+        return model, scores
+    runs = predicted_runs(model, unseen, outputs, is_exact=True)
+    learn = partial(learn_shapes, runs, tried, plan.settings.seed, in_folds=True)
+    judge = ShapeJudge(runner.stage("learn the shapes", learn), outputs)
+    return judge(model, scores, unseen, is_exact=True)
 
 
 def enlarged(runs: PredictedRuns, winners: Sequence[Shape], plan: Plan) -> tuple[Shape, ...]:

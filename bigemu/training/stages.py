@@ -47,7 +47,7 @@ from bigemu.training.plan import Plan
 from bigemu.training.preparation import prepare, prepare_as_before
 from bigemu.training.refinement import strength_for_kernels, sum_and_refine
 from bigemu.training.row_encoder import RowEncoder
-from bigemu.training.shaping import ShapeJudge
+from bigemu.training.shaping import ShapeJudge, with_shapes_in_folds
 from bigemu.training.stream import RowFilter, Stream, sum_held_out_groups
 from bigemu.training.streamed_shapes import outputs_to_shape, shapes_for
 from bigemu.training.summed import SummedNetworks
@@ -173,7 +173,10 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan, start: WarmStart
         unlearnt=learning.unlearnt,
     )
     is_falling = learning.limit not in (None, "noise")
-    if len(noisy := outputs_to_shape(summed.mixture, held.kept, assess, plan, is_falling)):
+    in_turn = None
+    if assess.leaves_out_in_turn(summed.mixture, held.kept.distinct):
+        in_turn = assess.in_turn(summed.mixture)
+    elif len(noisy := outputs_to_shape(summed.mixture, held.kept, assess, plan, is_falling)):
         learn_shapes = partial(
             shapes_for, summed, held.kept, assess, plan=plan, outputs=tally.outputs
         )
@@ -184,6 +187,10 @@ def _train_streamed(stream: Stream, survey: Survey, plan: Plan, start: WarmStart
     measured = Measured.of(summed, held.kept, assess, runner)
     del summed  # so that the patches which the last solve replaces can be freed
     model, scores, held_out = measured.finish(held.kept, held_factors, assess)
+    if in_turn is not None:
+        model, scores = with_shapes_in_folds(
+            runner, model, scores, in_turn, plan=plan, outputs=tally.outputs
+        )
     model = assembly.with_sweeps(model, survey.sample.kept, scores, settings)
     judge = stabiliser.judge if stabiliser else None
     runs = judge.runs if judge else None

@@ -30,11 +30,11 @@ def outputs_to_shape(
     """Return the outputs whose errors on the held-out rows look like noise."""
     if not plan.most_shapes or not len(held) or assess.coding.components is not None:
         return np.arange(0)
-    held = held[held.replicates(_PROBED_ROWS)]
+    held = held.runs(_PROBED_ROWS)
     errors = held.N - mixture.mean(held.X)
     shared = noise_split.shared_between_neighbours(assess.region.metric(held.X), errors)
     sizes = np.sqrt(np.square(errors).mean(axis=0))
-    seen = assess.sample[:_PROBED_ROWS]
+    seen = assess.sample.runs(_PROBED_ROWS)
     noise = (1 - shared) * ~_is_detail(errors, seen.N - mixture.mean(seen.X))
     return shaping.worth_trying(
         plan, assess.coding, sizes, noise, held.split_keys, is_falling=is_falling

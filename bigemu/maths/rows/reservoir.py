@@ -12,6 +12,9 @@ from bigemu.maths.basis import CACHE_CELLS, tiles
 from bigemu.maths.rows.sample import Sample
 
 EVERYTHING = 2**64 - 1  # the largest hash: as a bound, it admits all rows
+# A simulator is taken as stochastic if its outputs differ at this many of the points that were run
+# again, and at this share of them. Lower limits suit rarer events, and mistake more mended runs.
+_FEWEST_VARYING, _VARYING_SHARE = 3, 0.02
 
 
 def mix(h: np.ndarray) -> np.ndarray:
@@ -42,6 +45,13 @@ def hash_rows(values: np.ndarray, salt: int) -> np.ndarray:
 def salted(hashes: np.ndarray, seed: int) -> np.ndarray:
     """Return the hashes scrambled by a seed, so that each seed selects different rows."""
     return mix(hashes + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64))
+
+
+def points_of(X: np.ndarray, split_keys: np.ndarray) -> np.ndarray:
+    """Number the rows from zero, in order, with one number for a group's replicates of a point."""
+    keys = hash_rows(X, 0) + mix(split_keys.astype(np.uint64))
+    _, first, labels = np.unique(keys, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[labels]
 
 
 @dataclass(frozen=True)
@@ -82,22 +92,37 @@ class HashedRows:
         """A sample with each row once, carrying the weight of all its copies."""
         return Sample(self.X, self.N, self.weights * self.counts)
 
+    @property
+    def n_points(self) -> int:
+        """The number of rows, if replicates count as one."""
+        return int(points_of(self.X, self.split_keys).max(initial=-1)) + 1
+
+    @property
+    def is_replicated(self) -> bool:
+        """Whether the points have been run at least twice each, on average."""
+        return bool(self.counts.sum() >= 2 * self.n_points)
+
     def without_copies(self) -> "HashedRows":
         """Return the rows with duplicates counted once, lest they pass for proof of no noise.
 
         Where the same inputs have also given other outputs, equal rows are true replicates, and
-        keep their counts.
+        keep their counts. All rows do, if that is so at enough points to show a stochastic
+        simulator.
         """
         _, labels, sizes = np.unique(self.X, axis=0, return_inverse=True, return_counts=True)
+        repeated = np.count_nonzero(np.bincount(labels, self.counts) > 1)
+        if np.count_nonzero(sizes > 1) >= max(_FEWEST_VARYING, _VARYING_SHARE * repeated):
+            return self
         return replace(self, counts=np.where(sizes[labels] > 1, self.counts, 1))
 
-    def replicates(self, most: int) -> np.ndarray:
-        """Return the indices of up to `most` random runs, where a replicate counts each time."""
+    def runs(self, most: int) -> "HashedRows":
+        """Return up to `most` random runs, where replicates that are equal each get a row."""
         counts = self.without_copies().counts if self.counts.max(initial=1) > 1 else self.counts
         if (total := int(counts.sum())) == len(self):
-            return np.arange(min(most, total))
+            return self[:most]
         drawn = np.random.default_rng(0).choice(total, min(most, total), replace=False)
-        return np.searchsorted(np.cumsum(counts), drawn, side="right")
+        rows = self[np.searchsorted(np.cumsum(counts), drawn, side="right")]
+        return replace(rows, counts=np.ones_like(rows.counts))
 
     @property
     def repeated(self) -> Sample:

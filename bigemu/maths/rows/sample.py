@@ -28,3 +28,15 @@ class Sample:
 
     def __getitem__(self, rows: Any) -> "Sample":
         return Sample(self.X[rows], self.N[rows], self.weights[rows])
+
+    def merged(self, labels: np.ndarray) -> "Sample":
+        """Return one row for each label, with the mean output and the total weight of its rows.
+
+        The labels count from zero, and the rows of one label must have the same inputs.
+        """
+        _, first = np.unique(labels, return_index=True)
+        weights = np.bincount(labels, self.weights)
+        N = self.N[first]
+        offsets = (self.N - N[labels]) * (self.weights / weights[labels])[:, None]
+        np.add.at(N, labels, offsets)
+        return Sample(self.X[first], N, weights)

@@ -202,7 +202,8 @@ def select_layout(
         return BasisOutline(index, candidates[index].metric, centers)
     n_rows, steps = moving_work(r, len(sample))
     many = sample[:n_rows]
-    move = settings.centers is None and len(many) >= 4 * r  # on fewer rows they would overfit
+    # On fewer points they would overfit.
+    move = settings.centers is None and len(distinct(many.X, 4 * r)) == 4 * r
     params, centers = tune_low_rank(
         candidates[index], centers, many, length_freedom(settings), steps, move=move, mapper=nearby
     )

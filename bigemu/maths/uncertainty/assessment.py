@@ -14,6 +14,7 @@ from bigemu.maths.exact import solve_exact
 from bigemu.maths.mixture import Mixture
 from bigemu.maths.network import Network, Terms
 from bigemu.maths.neural.error_scale import ErrorScale
+from bigemu.maths.rows.reservoir import HashedRows, points_of
 from bigemu.maths.rows.sample import Mapper, Sample
 from bigemu.maths.solve import Prior
 from bigemu.maths.uncertainty import error_model
@@ -45,7 +46,7 @@ class OutOfSample:
     rows: Sample
     terms: Terms
     split_keys: np.ndarray | None = None
-    # True for exact leave-one-out, which gives the cluster and posterior terms only as one sum.
+    # Whether the cluster and posterior terms are one sum, as exact leave-one-out gives them.
     joint: bool = False
 
     @property
@@ -63,15 +64,24 @@ class OutOfSample:
             return np.arange(len(self.rows))
         return np.unique(self.split_keys, return_inverse=True)[1]
 
+    def as_joint(self) -> "OutOfSample":
+        terms = self.terms
+        summed = terms._replace(
+            cluster=0 * terms.cluster, posterior=terms.cluster + terms.posterior
+        )
+        return replace(self, terms=summed, joint=True)
+
     def allowing_for(self, parameters: int) -> "OutOfSample":
         """Enlarge leave-one-out errors, whose rows also chose this many kernel parameters.
 
         The factor is that of Akaike's final prediction error, with a group counted as one
-        observation.
+        observation. The scatter among replicates is noise, which no choice could have fitted.
         """
         count = self.groups.max() + 1
         chosen = min(parameters + _OTHER_CHOICES, count / 3)
-        errors = self.errors * np.sqrt((count + chosen) / (count - chosen))
+        points = points_of(self.rows.X, self.groups)
+        shared = self.error_rows.merged(points).N[points]
+        errors = shared * np.sqrt((count + chosen) / (count - chosen)) + (self.errors - shared)
         return replace(self, terms=self.terms._replace(mean=self.rows.N - errors))
 
 
@@ -109,18 +119,25 @@ def as_if_left_out(mixture: Mixture, rows: Sample, mapper: Mapper) -> OutOfSampl
     return OutOfSample(rows, terms._replace(mean=mean, posterior=terms.posterior / kept))
 
 
-def left_out(network: Network, rows: Sample, split_keys: np.ndarray) -> OutOfSample:
-    """Return exact leave-one-out predictions, given all of a network's training rows.
+def left_out(network: Network, rows: HashedRows, most: int) -> OutOfSample:
+    """Predict up to `most` runs, each without its group, given a sample of a network's rows.
 
-    Unlike `as_if_left_out`, this stays accurate as the leverage nears one.
+    Unlike `as_if_left_out`, this stays accurate as the leverage nears one, and leaves out a run's
+    replicates with it. It costs the cube of the number of points.
     """
     prior = Prior(network.prior, network.nugget, network.signal)
-    exact, alone = solve_exact(network.basis, rows, split_keys, prior)
-    own = Terms(*network.terms(rows.X))
+    labels = points_of(rows.X, rows.split_keys)
+    means = rows.weighted.merged(labels)
+    keys = rows.split_keys[np.unique(labels, return_index=True)[1]]
+    exact, alone = solve_exact(network.basis, means, keys, prior)
+    own = Terms(*network.terms(means.X))
     # A solve from sums is less precise than one from the rows, so add the difference to the errors.
-    mean = alone.mean + (own.mean - exact.mean(rows.X))
-    terms = alone._replace(mean=mean, posterior=alone.posterior + own.cluster)
-    return OutOfSample(rows, terms, split_keys, joint=True).allowing_for(rows.X.shape[1])
+    mean = alone.mean + (own.mean - exact.mean(means.X))
+    terms = alone._replace(mean=mean, posterior=alone.posterior + own.cluster, noise=own.noise)
+    runs = rows.runs(most)
+    points = points_of(np.vstack([means.X, runs.X]), np.r_[keys, runs.split_keys])[len(keys) :]
+    found = OutOfSample(runs.distinct, Terms(*np.array(terms)[:, points]), runs.split_keys, True)
+    return found.allowing_for(rows.X.shape[1])
 
 
 def measure_local_errors(region: Region, unseen: OutOfSample, stands_for: float) -> LocalErrors:
@@ -143,12 +160,16 @@ def local_errors_near(
     cells, _ = nearest(region.metric(rows.X), region.cells)
     added = np.column_stack([np.square(unseen.errors), np.ones(len(rows))]) * rows.weights[:, None]
     added *= local_errors.weights.sum() / rows.weights.sum()
+    # What each group has added to each of its cells.
+    pairs, labels = np.unique(unseen.groups * len(region.cells) + cells, return_inverse=True)
+    groups, cells = np.divmod(pairs, len(region.cells))
+    added = np.column_stack([np.bincount(labels, column) for column in added.T])
 
     def of_own_group(tile: slice) -> Callable[[np.ndarray], np.ndarray] | None:
         if not shared:
             return None
-        others = np.flatnonzero(np.isin(unseen.groups, unseen.groups[tile]))
-        is_same = unseen.groups[tile, None] == unseen.groups[others]
+        others = np.flatnonzero(np.isin(groups, unseen.groups[tile]))
+        is_same = unseen.groups[tile, None] == groups[others]
         return lambda closeness: (closeness[:, cells[others]] * is_same) @ added[others]
 
     near = [

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bigemu.maths.basis import Distances, Metric
-from bigemu.maths.clusters import cluster_means, lloyd, nearest
+from bigemu.maths.clusters import cluster_means, distinct, lloyd, nearest
 from bigemu.maths.uncertainty.constraints import Constraints
 
 # The sampled rows in each cell. Fewer follow the rows' outline more closely, and make each cell's
@@ -16,6 +16,8 @@ _ROWS_PER_CELL = 24
 _MOST_CELLS = 1024
 # A cell's ball reaches this many times as far as its farthest sampled row.
 _BALL_MARGIN = 1.5
+# The most neighbours that a cell of replicates reaches past. More bridge wider gaps in the design.
+_MOST_NEIGHBOURS = 8
 # The distance beyond the box over which the std rises to the prior's, as a share of an input's
 # range.
 _RAMP = 0.25
@@ -41,15 +43,16 @@ class Region:
         metric: Metric, X: np.ndarray, low: np.ndarray, high: np.ndarray, n_rows: int
     ) -> "Region":
         """Return the region of `n_rows` rows with these ranges, of which X is a sample."""
-        count = int(np.clip(len(X) // _ROWS_PER_CELL, min(len(X), 8), _MOST_CELLS))
         Z = metric(X[: _ROWS_PER_CELL * _MOST_CELLS])
-        cells = _in_single(cluster_means(Z, lloyd(Z, count, iterations=4)))
+        cells = _in_single(cluster_means(Z, lloyd(Z, _cells_for(len(X)), iterations=4)))
         region = Region(metric, cells, radii=np.zeros(len(cells)), low=low, high=high, n_rows=0)
         region = region.grown(X, low, high, n_rows)
         # A cell of few rows understates its radius. So it gets at least that of a typical cell, and
         # reaches most of the way to its nearest neighbour unless that lies across a void.
-        apart = Distances(cells)(cells) + np.diag(np.full(len(cells), np.inf))
-        spacing = apart.min(axis=1) if len(cells) > 1 else np.zeros(1)
+        # Replicates make cells of fewer points, which must reach past as many more neighbours.
+        n_points = len(distinct(Z, len(Z)))
+        rank = min(round(len(cells) / _cells_for(n_points)), _MOST_NEIGHBOURS)
+        spacing = np.sort(Distances(cells)(cells), axis=1)[:, min(max(rank, 1), len(cells) - 1)]
         least = np.maximum(np.median(region.radii), np.minimum(spacing, 4 * np.median(spacing)) / 2)
         return replace(region, radii=_in_single(np.maximum(region.radii, least) + 1e-12))
 
@@ -99,6 +102,10 @@ class Region:
         if self.constraints is not None:
             beyond = np.maximum(beyond, self.constraints.beyond(X))
         return np.minimum(np.maximum(beyond, 0), 1)
+
+
+def _cells_for(n_rows: int) -> int:
+    return int(np.clip(n_rows // _ROWS_PER_CELL, min(n_rows, 8), _MOST_CELLS))
 
 
 def _in_single(values: np.ndarray) -> np.ndarray:

@@ -1,0 +1,123 @@
+"""Designs that run a few points many times each, judged at points that they never ran."""
+
+import numpy as np
+import pytest
+
+from bigemu import Emulator
+from bigemu.maths.rows.reservoir import points_of
+from bigemu.maths.rows.sample import Sample
+from bigemu.maths.uncertainty import assessment
+from bigemu.training import assembly
+
+FRESH = np.random.default_rng(99).uniform(0.1, 0.9, (4000, 2))
+
+
+def wave(X):
+    return np.sin(3 * X[:, 0]) + 0.3 * np.cos(7 * X[:, 1])
+
+
+def noisy(X, rng, size=0.2):
+    return wave(X) + size * rng.standard_normal(len(X))
+
+
+def design(points, each, rng):
+    return np.repeat(rng.random((points, 2)), each, axis=0)
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def assert_calibrated(emu, rng):
+    mean, std = emu.predict(FRESH, return_std=True)
+    own = emu.predict(FRESH, return_std=True, include_noise=False)[1]
+    lower, upper = emu.predict_interval(FRESH)
+    y = noisy(FRESH, rng)
+    assert not emu.is_outside(FRESH).any()
+    assert rms(std) == pytest.approx(rms(y - mean), rel=0.1)
+    assert emu._fit.scores.rmse[0] == pytest.approx(rms(y - mean), rel=0.1)
+    assert 0.5 < rms(own) / rms(mean - wave(FRESH)) < 2
+    assert 0.93 < np.mean((lower <= y) & (y <= upper)) < 0.97
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("points", "each"), [(60, 50), (540, 5)])
+def test_the_std_between_the_points_is_true_before_and_after_an_update(points, each):
+    rng = np.random.default_rng(0)
+    X = design(points, each, rng)
+    emu = Emulator().fit(X, noisy(X, rng))
+    assert_calibrated(emu, rng)
+    assert_calibrated(emu.partial_fit(X[::3], noisy(X[::3], rng)), rng)
+
+
+def test_an_update_keeps_its_calibration_only_while_that_holds():
+    rng = np.random.default_rng(1)
+    X = design(60, 20, rng)
+    emu = Emulator(60, kernel="gaussian").fit(X, noisy(X, rng))
+    before = emu._fit.scores
+    assert before.count > 1000
+    assert emu.partial_fit(X, noisy(X, rng))._fit.scores is before
+    assert emu.partial_fit(X, noisy(X, rng, 1.0))._fit.scores.rmse[0] > 0.45
+
+
+def test_held_out_rows_on_centres_do_not_inflate_the_std():
+    rng = np.random.default_rng(2)
+    X = rng.random((700, 2))
+    emu = Emulator(centers=X, kernel="matern52", length_scale=0.5).fit(X, noisy(X, rng))
+    assert rms(emu.predict(FRESH, return_std=True)[1]) == pytest.approx(0.2, rel=0.2)
+
+
+@pytest.mark.long
+def test_a_yes_or_no_output_counts_the_points_whose_runs_all_agree():
+    rng = np.random.default_rng(3)
+
+    def chance(X):
+        return 1 / (1 + np.exp(-8 * (wave(X) - 0.6)))
+
+    X = design(150, 16, rng)
+    emu = Emulator().fit(X, 1.0 * (rng.random(len(X)) < chance(X)))
+    assert rms(emu.predict(FRESH) - chance(FRESH)) < 0.07
+    noise = np.sqrt(np.mean(chance(X) * (1 - chance(X))))
+    assert emu._fit.scores.rmse[0] == pytest.approx(noise, rel=0.08)
+
+
+@pytest.mark.long
+def test_a_mass_at_zero_is_learnt_between_the_points():
+    rng = np.random.default_rng(4)
+    X = design(80, 40, rng)
+    rain = np.where(rng.random(len(X)) < X[:, 0], 0, rng.gamma(2, size=len(X)))
+    emu = Emulator().fit(X, rain)
+    assert np.abs(emu.predict_cdf(FRESH, 0) - FRESH[:, 0]).mean() < 0.05
+
+
+def test_each_point_is_left_out_as_a_fit_without_it_would(monkeypatch):
+    rng = np.random.default_rng(5)
+    X = design(14, 6, rng)
+    y = np.round(noisy(X, rng), 1)  # so that some replicates are equal
+    weights = rng.integers(1, 3, len(X))
+    fixed = {"kernel": "gaussian", "length_scale": 0.5, "nugget": 0.1, "centers": X[::6]}
+    found = []
+    in_turn = assembly.Assessor.in_turn
+    monkeypatch.setattr(assessment.OutOfSample, "allowing_for", lambda own, _: own)
+    monkeypatch.setattr(
+        assembly.Assessor, "in_turn", lambda *args: found.append(in_turn(*args)) or found[-1]
+    )
+    coding = Emulator(**fixed).fit(X, y, sample_weight=weights)._fit.model.coding
+    monkeypatch.undo()
+    unseen = found[0]
+    trained = np.isin(X[:, 0], unseen.rows.X[:, 0])
+    assert len(unseen.rows) == trained.sum()
+    for row in range(3):
+        point = unseen.rows.X[row]
+        others = trained & (X[:, 0] != point[0])
+        rival = Emulator(**fixed).fit(X[others], y[others], sample_weight=weights[others])
+        mean = unseen.terms.mean[row] * coding.scale + coding.shift
+        assert mean == pytest.approx(rival.predict([point]), abs=1e-6)
+
+
+def test_replicates_merge_into_their_weighted_mean():
+    X = np.array([[5.0], [2], [5], [5]])
+    labels = points_of(X, np.array([7, 7, 7, 8]))
+    assert labels.tolist() == [0, 1, 0, 2]
+    merged = Sample(X, np.array([[1.0], [2], [5], [9]]), np.array([3.0, 1, 1, 2])).merged(labels)
+    assert (merged.N.ravel().tolist(), merged.weights.tolist()) == ([2, 2, 9], [4, 1, 2])
