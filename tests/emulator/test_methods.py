@@ -195,7 +195,8 @@ def test_leave_one_out_holds_replicates_out_together():
         errors.append(emu.fit(points[others], values[others]).predict([point])[0] - value)
     akaike = np.sqrt((20 + 6) / (20 - 6))  # two length scales and four other choices
     rmse = emu.fit(points, values)._fit.scores.rmse
-    close(rmse, akaike * np.sqrt(np.mean(np.square(errors))))
+    scatter = np.r_[[0.05] * 5, [0] * 15, [-0.05] * 5]  # among replicates, which is not enlarged
+    close(rmse, np.sqrt(np.mean(np.square(akaike * (errors - scatter) + scatter))))
 
 
 def on_sphere(degrees):
