@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from bigemu.errors import InputError
 from bigemu.maths.basis import Metric
-from bigemu.maths.clusters import nearest
+from bigemu.maths.clusters import distinct, nearest
 from bigemu.maths.columns.coding import Coding
 from bigemu.maths.columns.readout import Readout
 from bigemu.maths.mixture import Mixture
@@ -20,7 +21,7 @@ from bigemu.maths.settings import Settings
 from bigemu.maths.solve import Prior
 from bigemu.maths.sweep_checks import check_sweeps
 from bigemu.maths.sweeps import Sweep
-from bigemu.maths.tuning.selection import cluster_metric, knows_signal
+from bigemu.maths.tuning.selection import EXACT_ROWS, cluster_metric, knows_signal
 from bigemu.maths.uncertainty import assessment, noise_split
 from bigemu.maths.uncertainty.assessment import OutOfSample, Scores
 from bigemu.maths.uncertainty.constraints import Constraints
@@ -30,9 +31,9 @@ from bigemu.runtime.threads import map_on_threads
 from bigemu.training.shaping import ShapeJudge
 
 _TUNED_RUNS = 2**15  # the most runs that equal replicates are unpacked into, for tuning
-# The fewest held-out rows that are enough to calibrate on. A higher limit gives firmer quantiles,
+# The fewest held-out points that are enough to calibrate on. A higher limit gives firmer quantiles,
 # but more often makes training rows stand in for the held-out ones.
-ENOUGH_HELD = 50
+_ENOUGH_HELD = 50
 # Training rows are left out exactly (a dense solve) if they are at no more than this many points.
 _DENSE_POINTS = 1000
 # Held-out rows cannot show how the error grows away from the centres if this share of them lie on
@@ -49,6 +50,7 @@ _LOCAL_ERROR_ROWS_WITH_PATCHES = 65_536
 _CHECKED_POINTS = 32
 # A misfit below this share of the squared error is no reason to want a better fit.
 _SLIGHT_MISFIT = 0.1
+_ATOM_SHARE = 0.2  # of the runs, which must have one value for it to sway the errors' quantiles
 
 
 def prior_of(settings: Settings, coding: Coding) -> Prior:
@@ -65,12 +67,19 @@ def prior_of(settings: Settings, coding: Coding) -> Prior:
 
 
 def for_tuning(rows: HashedRows, coding: Coding, settings: Settings) -> Sample:
-    """Return the runs, with outputs divided by σ if tuning is to take σ² as known."""
-    rows = rows.runs(max(len(rows), _TUNED_RUNS))
+    """Return the runs, with outputs divided by σ if tuning is to take σ² as known.
+
+    Tuning reads few rows. So replicates are merged into a few means at each point, which keep all
+    that they say of the function, and enough of their scatter.
+    """
+    runs = rows.runs(max(len(rows), _TUNED_RUNS))
+    sample = runs.distinct
+    if (by_point := runs.by_point()).is_replicated:
+        sample = by_point.in_batches(max(2, EXACT_ROWS // by_point.n_points))
     signal = prior_of(settings, coding).signal
     if signal is None or not knows_signal(settings):
-        return rows.distinct
-    return replace(rows.distinct, N=rows.N / np.sqrt(signal))
+        return sample
+    return replace(sample, N=sample.N / np.sqrt(signal))
 
 
 def patch_prior(settings: Settings) -> Prior:
@@ -128,10 +137,10 @@ class Assessor:
             stands_in = len(held.rows) < _FEWEST_HELD and len(held.rows) <= len(sample)
         local_errors = assessment.measure_local_errors(region, seen, self.n_new_rows)
         unseen = seen if stands_in else held
-        if not stands_in and _are_on_centers(held.rows.X, mixture):
+        if not stands_in and share_on_centers(held.rows.X, mixture) > _ON_CENTERS:
             unseen = held.as_joint()
         # With a centre on most points there is no misfit, and replicates measure the noise.
-        knows_noise = seen.joint and sample.is_replicated and self.settings.method_is_open
+        knows_noise = seen.joint and self._by_point.is_replicated and self.settings.method_is_open
         noise, misfit = (0.0, 0.0) if earlier or knows_noise else self._split(seen, unseen)
         found, scores = assessment.fit_error_model(
             unseen,
@@ -141,13 +150,14 @@ class Assessor:
             Readout(self.settings.transforms.inputs, self.coding),
             shared=stands_in and earlier is None,
             scale=self.scale,
-            recalibrates=self.recalibrates,
+            recalibrates=self.recalibrates and not seen.joint,  # few points would show only chance
+            has_atom=self._has_noise_with_atom(seen, np.inf if knows_noise else noise),
             spread=sample.N.var(axis=0) if earlier is None else np.ones(mixture.width),
             misfit=misfit,
         )
         if knows_noise:
-            share = seen.terms.noise.mean(axis=0) / (np.square(seen.errors).mean(axis=0) + 1e-300)
-            found = replace(found, noise_share=np.minimum(share, 1))
+            share = mixture.global_network.noise / (local_errors.mean_squares + 1e-300)
+            found = replace(found, noise_share=share)
         if earlier is not None:
             kept = earlier.with_misfit()
             found = replace(found, noise_share=kept.noise_share, misfit=kept.misfit)
@@ -156,17 +166,30 @@ class Assessor:
     def leaves_out_in_turn(self, mixture: Mixture, held: Sample) -> bool:
         """Return whether the training rows, each left out exactly, stand in for the held-out ones.
 
-        They do if those are few, or are replicates of a tenth of the points that could judge.
+        They do if those are few, or if the rows are replicates, when a tenth of the points is few.
         """
         is_learned = mixture.global_network.basis.trend.is_learned
-        if self.earlier or mixture.patches or is_learned or len(held) > len(self.sample):
+        if self.earlier or mixture.patches or is_learned:
             return False
-        if self.sample.n_points > _DENSE_POINTS:
+        n_held = len(distinct(held.X, _ENOUGH_HELD))
+        if not n_held <= self._by_point.n_points <= _DENSE_POINTS:
             return False
-        return len(held) < ENOUGH_HELD or self.sample.without_copies().is_replicated
+        return n_held < _ENOUGH_HELD or self._by_point.without_copies().is_replicated
 
     def in_turn(self, mixture: Mixture) -> OutOfSample:
-        return assessment.left_out(mixture.global_network, self.sample, _LOCAL_ERROR_ROWS)
+        return assessment.left_out(mixture.global_network, self._by_point, _LOCAL_ERROR_ROWS)
+
+    @cached_property
+    def _by_point(self) -> HashedRows:
+        return self.sample.by_point()
+
+    def _has_noise_with_atom(self, seen: OutOfSample, noise: np.ndarray | float) -> np.ndarray:
+        """Return a mask of the noisy outputs that often take one value, as a yes or no does."""
+        is_noise = np.isinf(noise) if self.earlier is None else self.earlier.noise_share >= 1
+        ordered = np.sort(seen.rows.N[:4096], axis=0)
+        step = int(_ATOM_SHARE * len(ordered)) + 1
+        has_atom = (ordered[step:] == ordered[:-step]).any(axis=0)
+        return is_noise & has_atom
 
     def _split(self, seen: OutOfSample, unseen: OutOfSample) -> tuple[np.ndarray, np.ndarray]:
         """Return each output's noise variance, and its misfit as `ErrorModel` defines that.
@@ -187,10 +210,11 @@ class Assessor:
         )
 
 
-def _are_on_centers(X: np.ndarray, mixture: Mixture) -> bool:
+def share_on_centers(X: np.ndarray, mixture: Mixture) -> float:
+    """Estimate the share of these rows that lie on a centre. With patches it is taken as zero."""
     basis = mixture.global_network.basis
     squared = nearest(basis.metric(X[:1024]), basis.metric(basis.centers))[1]
-    return mixture.patches is None and bool(np.mean(squared < 1e-20) > _ON_CENTERS)
+    return float(np.mean(squared < 1e-20)) if mixture.patches is None else 0.0
 
 
 def assemble(

@@ -70,6 +70,7 @@ def solve_and_leave_out(
     Each group is left out whole, and the errors allow for the tuning of the length scales.
     """
     settings = plan.settings
+    kept = kept.by_point()
     trend = make_trend(kept.X, settings)
     counted = kept.without_copies() if settings.nugget is None else kept
     split_keys = np.repeat(counted.split_keys, counted.counts)

@@ -1,6 +1,8 @@
 """Add rows to a fitted model incrementally, without reading the earlier rows again."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from bigemu.data.dataset import Dataset
 from bigemu.errors import InputError, warn
 from bigemu.maths.accumulators import NetworkSums, Targets
 from bigemu.maths.mixture import Mixture
+from bigemu.maths.model import Model
 from bigemu.maths.rollouts import RolloutJudge
 from bigemu.maths.rows.outcomes import Outcomes
 from bigemu.maths.rows.pushes import Pushes
@@ -15,7 +18,6 @@ from bigemu.maths.rows.reservoir import HashedRows
 from bigemu.maths.settings import Settings
 from bigemu.maths.solve import SILENCING_NUGGET
 from bigemu.maths.uncertainty.assessment import OutOfSample
-from bigemu.maths.uncertainty.histograms import snapped
 from bigemu.runtime.passes import Runner
 from bigemu.runtime.threads import map_on_threads, numerical_work
 from bigemu.store.fitted import CROSS_VALIDATED, LEFT_OUT, Decisions, Fitted, UpdateState
@@ -51,9 +53,10 @@ _NOTABLE_SHARE, _TIMES_EXPECTED = 1e-3, 4
 _TREND_GROWTH = 4
 # New rows are searched for runs if they are this share of the old. Fewer hardly move the figures.
 _NOTABLE_BATCH = 0.1
-# A calibration is kept only if its 95% intervals miss under this share of some of the new values.
-# New rows may all be at one point, where the share can be well over 5% in a sound model.
-_MOST_MISSED, _CHECKED_VALUES = 0.12, 2**14
+# A model of replicates keeps its calibration while this share of the held-out runs are at its own
+# points, and its noise and its mean have moved by less than this share of its squared error.
+# Stricter limits give up a firm calibration for a rough one sooner.
+_SAME_POINTS, _SAME_ERROR = 0.5, 0.2
 
 
 def absorb(runner: Runner, fitted: Fitted, data: Dataset, settings: Settings) -> Fitted:
@@ -187,7 +190,8 @@ def are_slight(held: HashedRows, n_rows: int) -> bool:
 
     A model that has been trained on such rows can still be validated on them, by leave-one-out.
     """
-    return len(held) < _SLIGHT_SHARE * n_rows and len(np.unique(held.split_keys)) == len(held)
+    is_few = held.counts.sum() < _SLIGHT_SHARE * n_rows
+    return bool(is_few) and len(np.unique(held.split_keys)) == len(held)
 
 
 def _retrain_exact(stream: Stream, fitted: Fitted, new: Survey, settings: Settings) -> Fitted:
@@ -245,9 +249,10 @@ def _extend_sums(
         unseen = summed.solved(factors)
         measured = Measured.of(replace(summed, mixture=unseen), held.kept, assess, stream.runner)
         assembled, scores, held_out = measured.finish(held.kept, held_factors, assess)
-    if _keeps_calibration(fitted, held.kept, new.sample.kept):
-        kept = replace(model.error_model, local_errors=assembled.error_model.local_errors)
-        assembled, scores = replace(assembled, error_model=kept, shapes=model.shapes), fitted.scores
+        before = partial(summed.solved, list(state.factors))
+        if _keeps_calibration(model, before, unseen, held.kept, settings):
+            assembled = replace(assembled, error_model=model.error_model, shapes=model.shapes)
+            scores = fitted.scores
     old = state.held.kept
     pooled = old + new.sample.kept[: len(old) * new.tally.used // fitted.tally.used + 1]
     pooled = pooled[np.argsort(pooled.ids)]
@@ -270,27 +275,33 @@ def _extend_sums(
     return grown, unseen
 
 
-def _keeps_calibration(fitted: Fitted, held: HashedRows, new: HashedRows) -> bool:
-    """Return whether the model's calibration is firmer than its held-out rows could make anew.
+def _keeps_calibration(
+    model: Model,
+    before: Callable[[], Mixture],
+    trained: Mixture,
+    held: HashedRows,
+    settings: Settings,
+) -> bool:
+    """Return whether a model of replicates has only gained more of them, with the same noise.
 
-    It is if it left out each point in turn, and those rows are replicates of only a few points. Its
-    intervals must also hold for the new rows.
+    Its fit left out each point in turn, which an update cannot do. The few held-out points would
+    give a far rougher calibration. `before` solves its networks without the new rows, and
+    `trained` has them. Neither has the held-out rows.
     """
-    if not (held.is_replicated and held.n_points < assembly.ENOUGH_HELD):
+    errors = model.error_model
+    is_joint = errors.misfit is not None and np.array_equal(errors.mix[0], errors.mix[1])
+    if not (is_joint and settings.method_is_open) or trained.patches is not None:
         return False
-    model = fitted.model
-    runs = new.runs(max(64, _CHECKED_VALUES // len(model.live)))
-    if fitted.scores.count <= len(held) or not len(runs):
+    if len(held) and assembly.share_on_centers(held.runs(len(held)).X, trained) < _SAME_POINTS:
         return False
-    outputs = fitted.tally.outputs
-    Y = snapped(model.readout.observed(runs.X, runs.N), outputs.low, outputs.high)
-    (is_missed,) = model.of_distribution(
-        model.transform.inverse(runs.X), lambda own, rows: [own.chances(Y[rows]).least_level > 0.95]
-    )
-    missed = is_missed.sum(axis=0)[model.live]
-    allowed = _MOST_MISSED * len(runs)
-    worst = missed.max() if model.coding.components is None else missed.mean()
-    return bool(worst <= allowed + 2 * np.sqrt(allowed))
+    whole = errors.local_errors.mean_squares
+    centers = trained.global_network.basis.centers
+    between = (centers + np.roll(centers, 1, axis=0)) / 2
+    change = np.square(trained.mean(between) - before().mean(between)).mean(axis=0)
+    change += np.abs(trained.global_network.noise - errors.noise_share * whole)
+    if model.coding.components is not None:
+        change, whole = change @ model.coding.importance, whole @ model.coding.importance
+    return bool(np.all(change <= _SAME_ERROR * whole + 1e-28))
 
 
 def _reviewed(fitted: Fitted, new: Survey, settings: Settings) -> Decisions:

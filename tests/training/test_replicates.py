@@ -50,14 +50,64 @@ def test_the_std_between_the_points_is_true_before_and_after_an_update(points, e
     assert_calibrated(emu.partial_fit(X[::3], noisy(X[::3], rng)), rng)
 
 
-def test_an_update_keeps_its_calibration_only_while_that_holds():
+@pytest.mark.parametrize("change", ["noise", "points"])
+def test_an_update_keeps_its_calibration_only_while_that_holds(change):
     rng = np.random.default_rng(1)
     X = design(60, 20, rng)
-    emu = Emulator(60, kernel="gaussian").fit(X, noisy(X, rng))
+    emu = Emulator(max_model_size="2MB").fit(X, noisy(X, rng))
     before = emu._fit.scores
-    assert before.count > 1000
-    assert emu.partial_fit(X, noisy(X, rng))._fit.scores is before
-    assert emu.partial_fit(X, noisy(X, rng, 1.0))._fit.scores.rmse[0] > 0.45
+    assert before.count > 1000 and not emu._fit.exact
+    for rows in (X, X[:1], X):
+        assert emu.partial_fit(rows, noisy(rows, rng))._fit.scores is before
+    if change == "noise":
+        emu.partial_fit(X, noisy(X, rng, 1.0))
+        assert emu._fit.scores.rmse[0] == pytest.approx(np.sqrt(0.28), rel=0.15)
+    else:
+        X = design(1500, 10, rng)
+        assert emu.partial_fit(X, noisy(X, rng))._fit.scores is not before
+        fresh = rms(emu.predict(FRESH) - noisy(FRESH, rng))
+        assert rms(emu.predict(FRESH, return_std=True)[1]) == pytest.approx(fresh, rel=0.15)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("each", [20, 60])
+@pytest.mark.parametrize("layout", ["seeds", "one point"])
+def test_the_figures_are_for_new_points_however_the_runs_are_shared_out(layout, each):
+    rng = np.random.default_rng(6)
+    points = rng.random((40, 2))
+
+    def rough(X):
+        return np.sin(9 * X[:, 0]) * np.cos(8 * X[:, 1]) + 0.01 * rng.standard_normal(len(X))
+
+    X, groups = np.tile(points, (each, 1)), np.repeat(np.arange(each), 40)
+    if layout == "one point":
+        X, groups = np.vstack([points, np.tile(points[0], (2000 + each, 1))]), None
+    emu = Emulator().fit(X, rough(X), groups=groups)
+    fresh = rng.random((2000, 2))
+    assert 0.4 < emu._fit.scores.rmse[0] / rms(emu.predict(fresh) - rough(fresh)) < 2.5
+
+
+@pytest.mark.long
+def test_the_order_of_unequal_replicates_does_not_move_the_std():
+    rng = np.random.default_rng(0)
+    X = design(80, rng.integers(1, 60, 80), rng)
+    y = rng.poisson(np.exp(wave(X))).astype(float)
+    first, second = (
+        Emulator().fit(X[rows], y[rows]).predict(FRESH, return_std=True)[1]
+        for rows in (slice(None), rng.permutation(len(X)))
+    )
+    np.testing.assert_allclose(first, second, rtol=1e-6)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("each", [1, 60])
+def test_the_std_of_a_rare_event_is_its_true_one(each):
+    rng = np.random.default_rng(1)
+    X = design(6000 // each, each, rng)
+    emu = Emulator().fit(X, 1.0 * (rng.random(6000) < 0.1 * X[:, 0] ** 2))
+    chance = 0.1 * FRESH[:, 0] ** 2
+    true = np.sqrt(np.mean(chance * (1 - chance)))
+    assert rms(emu.predict(FRESH, return_std=True)[1]) == pytest.approx(true, rel=0.25)
 
 
 def test_held_out_rows_on_centres_do_not_inflate_the_std():

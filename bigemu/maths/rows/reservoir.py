@@ -15,6 +15,9 @@ EVERYTHING = 2**64 - 1  # the largest hash: as a bound, it admits all rows
 # A simulator is taken as stochastic if its outputs differ at this many of the points that were run
 # again, and at this share of them. Lower limits suit rarer events, and mistake more mended runs.
 _FEWEST_VARYING, _VARYING_SHARE = 3, 0.02
+# The groups that must share a point, on average, for points to be left out in place of groups. With
+# fewer, a group's own effect on the fit would flatter the errors.
+_SHARING_GROUPS = 8
 
 
 def mix(h: np.ndarray) -> np.ndarray:
@@ -101,6 +104,24 @@ class HashedRows:
     def is_replicated(self) -> bool:
         """Whether the points have been run at least twice each, on average."""
         return bool(self.counts.sum() >= 2 * self.n_points)
+
+    def by_point(self) -> "HashedRows":
+        """Return the rows with each point as a group, if many groups have run the same points.
+
+        Those groups are seeds or batches, and leaving one out would say nothing of a new point.
+        """
+        keys = hash_rows(self.X, 0)
+        is_shared = self.n_points >= _SHARING_GROUPS * len(np.unique(keys))
+        return replace(self, split_keys=keys) if is_shared else self
+
+    def in_batches(self, most: int) -> Sample:
+        """Return the means of up to `most` batches of rows at each point, a round at a time."""
+        points = points_of(self.X, self.split_keys)
+        order = np.argsort(points, kind="stable")
+        ranks = np.empty_like(points)
+        ranks[order] = np.arange(len(self)) - np.searchsorted(points[order], points[order])
+        labels = np.unique(ranks % most * len(self) + points, return_inverse=True)[1]
+        return self.weighted.merged(labels)
 
     def without_copies(self) -> "HashedRows":
         """Return the rows with duplicates counted once, lest they pass for proof of no noise.

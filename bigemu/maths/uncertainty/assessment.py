@@ -1,8 +1,7 @@
 """Fit a mixture's error model to out-of-sample errors, and score its accuracy and coverage."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -136,6 +135,9 @@ def left_out(network: Network, rows: HashedRows, most: int) -> OutOfSample:
     terms = alone._replace(mean=mean, posterior=alone.posterior + own.cluster, noise=own.noise)
     runs = rows.runs(most)
     points = points_of(np.vstack([means.X, runs.X]), np.r_[keys, runs.split_keys])[len(keys) :]
+    # Each point counts the same, however often it was run.
+    sizes = np.bincount(points)[points]
+    runs = replace(runs, weights=runs.weights / sizes / np.mean(1 / sizes))
     found = OutOfSample(runs.distinct, Terms(*np.array(terms)[:, points]), runs.split_keys, True)
     return found.allowing_for(rows.X.shape[1])
 
@@ -157,23 +159,30 @@ def local_errors_near(
     `shared` says that these same rows gave `local_errors`. Each row's whole group is then left out.
     """
     rows = unseen.rows
+    if not shared:
+        squared = (region.squared_distances(rows.X[tile]) for tile in tiles(len(rows), 256))
+        return list(np.concatenate(list(map(local_errors.near, squared)), axis=1))
     cells, _ = nearest(region.metric(rows.X), region.cells)
     added = np.column_stack([np.square(unseen.errors), np.ones(len(rows))]) * rows.weights[:, None]
     added *= local_errors.weights.sum() / rows.weights.sum()
-    # What each group has added to each of its cells.
+    # What each group has added to each of its cells, and what the other groups have.
     pairs, labels = np.unique(unseen.groups * len(region.cells) + cells, return_inverse=True)
     groups, cells = np.divmod(pairs, len(region.cells))
     added = np.column_stack([np.bincount(labels, column) for column in added.T])
+    table = np.column_stack([np.bincount(cells, column, len(region.cells)) for column in added.T])
+    by_others = table[cells] - added
 
-    def of_own_group(tile: slice) -> Callable[[np.ndarray], np.ndarray] | None:
-        if not shared:
-            return None
-        others = np.flatnonzero(np.isin(groups, unseen.groups[tile]))
-        is_same = unseen.groups[tile, None] == groups[others]
-        return lambda closeness: (closeness[:, cells[others]] * is_same) @ added[others]
+    def summed(tile: slice, closeness: np.ndarray) -> np.ndarray:
+        # A group's cells are replaced and not subtracted, since rounding would swamp what is left.
+        own = np.flatnonzero(np.isin(groups, unseen.groups[tile]))
+        is_same = unseen.groups[tile, None] == groups[own]
+        rows, places = np.nonzero(is_same)
+        elsewhere = closeness.copy()
+        elsewhere[rows, cells[own[places]]] = 0
+        return elsewhere @ table + (closeness[:, cells[own]] * is_same) @ by_others[own]
 
     near = [
-        local_errors.near(region.squared_distances(rows.X[tile]), of_own_group(tile))
+        local_errors.near(region.squared_distances(rows.X[tile]), partial(summed, tile))
         for tile in tiles(len(rows), 256)
     ]
     return list(np.concatenate(near, axis=1))
@@ -189,6 +198,7 @@ def fit_error_model(
     shared: bool,
     scale: ErrorScale | None = None,
     recalibrates: bool = False,
+    has_atom: np.ndarray | bool = False,
     spread: np.ndarray,
     misfit: np.ndarray | float = 0.0,
 ) -> tuple[ErrorModel, Scores]:
@@ -196,8 +206,9 @@ def fit_error_model(
 
     `shared` says that these same rows gave `local_errors`, so each must be left out of its own
     cell. `spread` is the variance of the modelled outputs over the training rows.
-    `recalibrates` adds the step of `error_model.fit_recalibration`. `noise` is its mean variance,
-    and `misfit` is as in `ErrorModel`.
+    `recalibrates` adds the step of `error_model.fit_recalibration`. That skips the outputs whose
+    noise `has_atom`, since the 95% quantile of their errors says nothing of their variance. `noise`
+    is the noise's mean variance, and `misfit` is as in `ErrorModel`.
     """
     coding = readout.coding
     readout = replace(readout, squared_errors=local_errors.mean_squares)
@@ -206,7 +217,7 @@ def fit_error_model(
     weights = unseen.rows.weights
     near = local_errors_near(unseen, region, local_errors, shared)
     F = error_model.features(rows.X, unseen.terms, near, scale)
-    mix = error_model.fit_mix(F, errors, weights)
+    mix = error_model.fit_mix(F, errors, weights, has_atom)
     if unseen.joint:
         mix[0] = mix[1]
     if recalibrates and coding.components is not None:
@@ -214,9 +225,11 @@ def fit_error_model(
         # component's variance must have the right scale as it is.
         mix *= error_model.normal_factors(error_model.mixed(F, mix), errors, weights)
     variance = error_model.mixed(F, mix)
-    recalibration = (
-        error_model.fit_recalibration(variance, errors, weights) if recalibrates else None
-    )
+    recalibration = None
+    if recalibrates and not np.all(has_atom):
+        recalibration = error_model.fit_recalibration(variance, errors, weights)
+    if recalibration is not None:
+        recalibration[1] *= np.logical_not(has_atom)
     variance *= error_model.recalibration_factors(variance, recalibration)
     ratios = np.abs(np.divide(*on_outputs(rows.X, errors, variance, coding)))
     spare = unseen.groups.max() + 1 - (rows.X.shape[1] + _OTHER_CHOICES + len(mix))

@@ -66,12 +66,12 @@ class LocalErrors:
         return np.column_stack([self.totals, self.weights])
 
     def near(
-        self, squared: np.ndarray, own: Callable[[np.ndarray], np.ndarray] | None = None
+        self, squared: np.ndarray, summed: Callable[[np.ndarray], np.ndarray] | None = None
     ) -> list[np.ndarray]:
         """Return a broad and a sharp inverse-distance average of the cells' errors, each (n, k).
 
         `squared` holds the rows' squared distances from the cells. Given the rows' weights on the
-        cells, `own` returns what is to be left out of their sums, as k totals and then a weight.
+        cells, `summed` may return sums to use in place of theirs: k totals and then a weight.
         """
         closeness = squared + self.softness
         np.divide(closeness.min(axis=1, keepdims=True), closeness, out=closeness)
@@ -79,7 +79,7 @@ class LocalErrors:
         averages = []
         for _ in range(2):  # powers 4 and 16
             np.square(np.square(closeness, out=closeness), out=closeness)
-            sums = np.maximum(closeness @ self._table - (own(closeness) if own else 0), 0)
+            sums = np.maximum(summed(closeness) if summed else closeness @ self._table, 0)
             averages.append(sums[:, :-1] / (sums[:, -1:] + 1e-300))
         return averages
 
@@ -100,10 +100,14 @@ def features(
     )
 
 
-def fit_mix(F: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def fit_mix(
+    F: np.ndarray, errors: np.ndarray, weights: np.ndarray, has_atom: np.ndarray | bool = False
+) -> np.ndarray:
     """Return the non-negative coefficients (terms, k) of F that best give the errors' variance.
 
-    They maximise a normal likelihood, by a fixed number of multiplicative updates.
+    They maximise a normal likelihood, by a fixed number of multiplicative updates. If noise has an
+    atom, one rare event in a quiet place would inflate that fit everywhere. For the outputs that
+    `has_atom` masks, it is a Poisson likelihood of the squared errors, which keeps their mean.
     """
     squares = np.square(errors) + _TINY
     w = weights[:, None] / weights.sum()
@@ -111,7 +115,7 @@ def fit_mix(F: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarra
     mix = np.divide((w * squares).sum(axis=0), sizes, np.zeros_like(sizes), where=sizes > 1e-200)
     for _ in range(60):  # more updates come closer to the optimum, and each reads all of F
         variance = np.einsum("tnk,tk->nk", F, mix) + _TINY
-        pull = w / variance
+        pull = w / np.where(has_atom, 1, variance)
         wanted = np.einsum("tnk,nk->tk", F, pull * (squares / variance))
         # A higher power converges sooner, and may overshoot.
         mix *= (wanted / (np.einsum("tnk,nk->tk", F, pull) + 1e-300)) ** 0.75
@@ -245,7 +249,7 @@ class ErrorModel:
 
     local_errors: LocalErrors
     mix: np.ndarray  # (terms, k) the coefficients of `features`
-    noise_share: np.ndarray  # (k,) see the function `noise_share`
+    noise_share: np.ndarray  # (k,) the share of the squared error that is noise, which may pass one
     # Quantiles of |error| / std, shape (knots, k), or (knots, 1) pooled over the outputs of a
     # field.
     quantiles: np.ndarray
