@@ -21,7 +21,7 @@ from bigemu.maths.settings import Settings
 from bigemu.maths.solve import Prior
 from bigemu.maths.sweep_checks import check_sweeps
 from bigemu.maths.sweeps import Sweep
-from bigemu.maths.tuning.selection import EXACT_ROWS, cluster_metric, knows_signal
+from bigemu.maths.tuning.selection import cluster_metric, knows_signal
 from bigemu.maths.uncertainty import assessment, noise_split
 from bigemu.maths.uncertainty.assessment import OutOfSample, Scores
 from bigemu.maths.uncertainty.constraints import Constraints
@@ -69,13 +69,14 @@ def prior_of(settings: Settings, coding: Coding) -> Prior:
 def for_tuning(rows: HashedRows, coding: Coding, settings: Settings) -> Sample:
     """Return the runs, with outputs divided by σ if tuning is to take σ² as known.
 
-    Tuning reads few rows. So replicates are merged into a few means at each point, which keep all
-    that they say of the function, and enough of their scatter.
+    Tuning reads few rows. So replicates are merged into two means at each point, which keep all
+    that they say of the function, and a measure of the noise. More means would pin the noise so
+    tightly that the optimiser stalls.
     """
     runs = rows.runs(max(len(rows), _TUNED_RUNS))
     sample = runs.distinct
     if (by_point := runs.by_point()).is_replicated:
-        sample = by_point.in_batches(max(2, EXACT_ROWS // by_point.n_points))
+        sample = by_point.in_batches(2)
     signal = prior_of(settings, coding).signal
     if signal is None or not knows_signal(settings):
         return sample

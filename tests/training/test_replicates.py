@@ -110,6 +110,16 @@ def test_the_std_of_a_rare_event_is_its_true_one(each):
     assert rms(emu.predict(FRESH, return_std=True)[1]) == pytest.approx(true, rel=0.25)
 
 
+@pytest.mark.long
+def test_many_precise_replicates_do_as_well_as_their_means():
+    rng = np.random.default_rng(0)
+    X = design(40, 100, rng)
+    y = noisy(X, rng, 0.001)
+    whole, of_means = Emulator().fit(X, y), Emulator().fit(X[::100], y.reshape(40, 100).mean(1))
+    errors = [rms(emu.predict(FRESH) - wave(FRESH)) for emu in (whole, of_means)]
+    assert errors[0] < 2 * errors[1]
+
+
 def test_held_out_rows_on_centres_do_not_inflate_the_std():
     rng = np.random.default_rng(2)
     X = rng.random((700, 2))
