@@ -46,11 +46,17 @@ class OutputGroup:
 
 
 def select_output_groups(
-    sample: Sample, trend: Trend, settings: Settings, importance: np.ndarray | None, mapper: Mapper
+    sample: Sample,
+    trend: Trend,
+    settings: Settings,
+    importance: np.ndarray | None,
+    mapper: Mapper,
+    *,
+    n_centers: int,
 ) -> list[OutputGroup]:
     """Tune shared length scales, and separate ones for each output that gains enough from them.
 
-    If the size budget cannot hold a network for each, the outputs that gain most go first.
+    If the size budget cannot hold a network of `n_centers` for each, those that gain most go first.
     Principal components, for which `importance` is given, are instead taken in that order. They may
     also warp their inputs: with so many outputs as evidence, a warp is seldom due to chance.
     """
@@ -67,7 +73,8 @@ def select_output_groups(
     )
     ranked = np.argsort([params.cost for params in candidates], kind="stable")
     n, k = sample.N.shape
-    room = min(_MOST_NETWORKS, int(0.9 * settings.budget) // (8 * n * (n + sample.X.shape[1] + 4)))
+    size = 8 * n_centers * (n_centers + sample.X.shape[1] + 4)
+    room = min(_MOST_NETWORKS, int(0.9 * settings.budget) // size)
     varying = np.flatnonzero(rows.N.any(axis=0))
     tunable = not is_fixed(settings) and n >= 3 and len(varying) > 0
 

@@ -140,9 +140,19 @@ class Assessor:
         unseen = seen if stands_in else held
         if not stands_in and share_on_centers(held.rows.X, mixture) > _ON_CENTERS:
             unseen = held.as_joint()
-        # With a centre on most points there is no misfit, and replicates measure the noise.
-        knows_noise = seen.joint and self._by_point.is_replicated and self.settings.method_is_open
-        noise, misfit = (0.0, 0.0) if earlier or knows_noise else self._split(seen, unseen)
+        noise: np.ndarray | float = 0.0
+        share = None  # of the squared error that is noise, if that is known already
+        if earlier is not None:
+            share = earlier.noise_share
+            misfit = 1 - share if earlier.misfit is None else earlier.misfit
+        elif seen.joint and self._by_point.is_replicated and self.settings.method_is_open:
+            scatter = mixture.global_network.noise
+            misfit = 1 - self._by_point.pure_error() / (scatter + 1e-300)
+            misfit = np.where(misfit > _SLIGHT_MISFIT, misfit, 0)
+            share = scatter * (1 - misfit) / (local_errors.mean_squares + 1e-300)
+        else:
+            noise, misfit = self._split(seen, unseen)
+        is_noise = np.isinf(noise) if share is None else share >= 1 - _SLIGHT_MISFIT
         found, scores = assessment.fit_error_model(
             unseen,
             region,
@@ -152,17 +162,11 @@ class Assessor:
             shared=stands_in and earlier is None,
             scale=self.scale,
             recalibrates=self.recalibrates and not seen.joint,  # few points would show only chance
-            has_atom=self._has_noise_with_atom(seen, np.inf if knows_noise else noise),
+            has_atom=is_noise & _has_atom(seen.rows, unseen.rows),
             spread=sample.N.var(axis=0) if earlier is None else np.ones(mixture.width),
             misfit=misfit,
         )
-        if knows_noise:
-            share = mixture.global_network.noise / (local_errors.mean_squares + 1e-300)
-            found = replace(found, noise_share=share)
-        if earlier is not None:
-            kept = earlier.with_misfit()
-            found = replace(found, noise_share=kept.noise_share, misfit=kept.misfit)
-        return found, scores
+        return found if share is None else replace(found, noise_share=share), scores
 
     def leaves_out_in_turn(self, mixture: Mixture, held: Sample) -> bool:
         """Return whether the training rows, each left out exactly, stand in for the held-out ones.
@@ -172,10 +176,12 @@ class Assessor:
         is_learned = mixture.global_network.basis.trend.is_learned
         if self.earlier or mixture.patches or is_learned:
             return False
+        rows = self._by_point
+        if not rows.groups_are_points:  # a few large groups are better judged by those held out
+            return len(held) < _ENOUGH_HELD and len(held) <= len(rows) <= _DENSE_POINTS
         n_held = len(distinct(held.X, _ENOUGH_HELD))
-        if not n_held <= self._by_point.n_points <= _DENSE_POINTS:
-            return False
-        return n_held < _ENOUGH_HELD or self._by_point.without_copies().is_replicated
+        is_dense = n_held <= rows.n_points <= _DENSE_POINTS
+        return is_dense and (n_held < _ENOUGH_HELD or rows.is_replicated)
 
     def in_turn(self, mixture: Mixture) -> OutOfSample:
         return assessment.left_out(mixture.global_network, self._by_point, _LOCAL_ERROR_ROWS)
@@ -183,14 +189,6 @@ class Assessor:
     @cached_property
     def _by_point(self) -> HashedRows:
         return self.sample.by_point()
-
-    def _has_noise_with_atom(self, seen: OutOfSample, noise: np.ndarray | float) -> np.ndarray:
-        """Return a mask of the noisy outputs that often take one value, as a yes or no does."""
-        is_noise = np.isinf(noise) if self.earlier is None else self.earlier.noise_share >= 1
-        ordered = np.sort(seen.rows.N[:4096], axis=0)
-        step = int(_ATOM_SHARE * len(ordered)) + 1
-        has_atom = (ordered[step:] == ordered[:-step]).any(axis=0)
-        return is_noise & has_atom
 
     def _split(self, seen: OutOfSample, unseen: OutOfSample) -> tuple[np.ndarray, np.ndarray]:
         """Return each output's noise variance, and its misfit as `ErrorModel` defines that.
@@ -209,6 +207,13 @@ class Assessor:
         return assemble(
             mixture, self.region, error_model, self.coding, n_rows=n_rows, settings=self.settings
         )
+
+
+def _has_atom(*samples: Sample) -> np.ndarray:
+    """Return a mask of the outputs that often take one value, as a yes or no does."""
+    ordered = np.sort(np.vstack([rows.N[:4096] for rows in samples]), axis=0)
+    step = int(_ATOM_SHARE * len(ordered)) + 1
+    return (ordered[step:] == ordered[:-step]).any(axis=0)
 
 
 def share_on_centers(X: np.ndarray, mixture: Mixture) -> float:

@@ -113,7 +113,10 @@ def _tune(
     """Divide the outputs into groups that share length scales, and tune each group's kernel."""
     importance = None if coding.components is None else coding.importance
     sample = assembly.for_tuning(rows, coding, settings)
-    return exact.select_output_groups(sample, trend, settings, importance, map_on_threads)
+    n_runs = int(rows.without_copies().counts.sum())
+    return exact.select_output_groups(
+        sample, trend, settings, importance, map_on_threads, n_centers=n_runs
+    )
 
 
 def _solve(

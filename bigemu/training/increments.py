@@ -289,8 +289,8 @@ def _keeps_calibration(
     `trained` has them. Neither has the held-out rows.
     """
     errors = model.error_model
-    is_joint = errors.misfit is not None and np.array_equal(errors.mix[0], errors.mix[1])
-    if not (is_joint and settings.method_is_open) or trained.patches is not None:
+    is_joint = np.array_equal(errors.mix[0], errors.mix[1]) and settings.method_is_open
+    if not is_joint or errors.misfit is None or trained.patches is not None:
         return False
     if len(held) and assembly.share_on_centers(held.runs(len(held)).X, trained) < _SAME_POINTS:
         return False
@@ -298,7 +298,8 @@ def _keeps_calibration(
     centers = trained.global_network.basis.centers
     between = (centers + np.roll(centers, 1, axis=0)) / 2
     change = np.square(trained.mean(between) - before().mean(between)).mean(axis=0)
-    change += np.abs(trained.global_network.noise - errors.noise_share * whole)
+    scatter = errors.noise_share * whole / np.maximum(1 - errors.misfit, 1e-300)
+    change += np.abs(trained.global_network.noise - scatter)
     if model.coding.components is not None:
         change, whole = change @ model.coding.importance, whole @ model.coding.importance
     return bool(np.all(change <= _SAME_ERROR * whole + 1e-28))

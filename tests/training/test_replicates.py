@@ -108,6 +108,8 @@ def test_the_std_of_a_rare_event_is_its_true_one(each):
     chance = 0.1 * FRESH[:, 0] ** 2
     true = np.sqrt(np.mean(chance * (1 - chance)))
     assert rms(emu.predict(FRESH, return_std=True)[1]) == pytest.approx(true, rel=0.25)
+    emu.partial_fit([[0.5, 0.5]], [0.0])
+    assert rms(emu.predict(FRESH, return_std=True)[1]) == pytest.approx(true, rel=0.25)
 
 
 @pytest.mark.long
@@ -118,6 +120,50 @@ def test_many_precise_replicates_do_as_well_as_their_means():
     whole, of_means = Emulator().fit(X, y), Emulator().fit(X[::100], y.reshape(40, 100).mean(1))
     errors = [rms(emu.predict(FRESH) - wave(FRESH)) for emu in (whole, of_means)]
     assert errors[0] < 2 * errors[1]
+
+
+def test_an_exact_gp_of_replicates_keeps_to_its_size():
+    rng = np.random.default_rng(0)
+    X = design(30, 10, rng)
+    Y = np.sin(np.arange(1, 7) * X[:, [0, 1] * 3]) + 0.02 * rng.standard_normal((300, 6))
+    fitted = Emulator(max_model_size="2MB").fit(X, Y)._fit
+    assert fitted.exact
+    assert sum(network.modes.nbytes for network in fitted.model.mixture.networks) < 2e6
+
+
+@pytest.mark.long
+def test_the_offset_between_two_batches_counts_as_error():
+    rng = np.random.default_rng(0)
+    X, batch = np.tile(design(60, 20, rng), (2, 1)), np.repeat([0, 1], 1200)
+    emu = Emulator(max_model_size="2MB").fit(X, noisy(X, rng, 0.05) + batch, groups=batch)
+    assert emu._fit.scores.rmse[0] == pytest.approx(1, rel=0.1)
+
+
+def test_a_group_for_each_row_calibrates_at_the_points_themselves():
+    rng = np.random.default_rng(0)
+    X = design(6, 30, rng)
+    emu = Emulator().fit(X, 10 * wave(X) + rng.normal(0, 0.1, 180), groups=np.arange(180))
+    np.testing.assert_allclose(emu.predict(X[::30], return_std=True)[1], 0.1, rtol=0.35)
+
+
+def test_copies_of_a_few_rows_do_not_sway_the_fit():
+    rng = np.random.default_rng(1)
+    X = rng.random((60, 2))
+    y, rows = noisy(X, rng), np.r_[:60, np.repeat([0, 1, 2], 50)]
+    means = [Emulator().fit(X[own], y[own]).predict(FRESH) for own in (rows, slice(None))]
+    np.testing.assert_allclose(*means, atol=1e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("weight", [1, 7])
+def test_detail_that_the_centres_miss_is_not_taken_for_noise(weight):
+    rng = np.random.default_rng(0)
+    X = design(900, 4, rng)
+    y = noisy(X, rng, 0.05) + 0.3 * np.sin(40 * X[:, 0]) * np.cos(37 * X[:, 1])
+    emu = Emulator(max_model_size="1MB", refine=False)
+    emu.fit(X, y, sample_weight=np.full(3600, weight))
+    share = emu._fit.model.error_model.noise_share[0]
+    assert np.sqrt(share) * emu._fit.scores.rmse[0] == pytest.approx(0.05, rel=0.2)
 
 
 def test_held_out_rows_on_centres_do_not_inflate_the_std():

@@ -102,17 +102,30 @@ class HashedRows:
 
     @property
     def is_replicated(self) -> bool:
-        """Whether the points have been run at least twice each, on average."""
-        return bool(self.counts.sum() >= 2 * self.n_points)
+        """Whether the points have been run at least twice each, on average. Copies do not count."""
+        return bool(self.without_copies().counts.sum() >= 2 * self.n_points)
+
+    @property
+    def groups_are_points(self) -> bool:
+        """Whether the groups have under two points each, on average."""
+        return 2 * len(np.unique(self.split_keys)) > self.n_points
+
+    def pure_error(self) -> np.ndarray:
+        """Return each output's variance among the replicates of a point. There must be some."""
+        rows, points = self.weighted, points_of(self.X, self.split_keys)
+        squares = np.square(rows.N - rows.merged(points).N[points])
+        freedom = 1 - self.n_points / self.counts.sum()
+        return np.average(squares, axis=0, weights=rows.weights) / freedom
 
     def by_point(self) -> "HashedRows":
         """Return the rows with each point as a group, if many groups have run the same points.
 
         Those groups are seeds or batches, and leaving one out would say nothing of a new point.
+        Groups of one point each are left alone, since they ask for single runs to be held out.
         """
         keys = hash_rows(self.X, 0)
         is_shared = self.n_points >= _SHARING_GROUPS * len(np.unique(keys))
-        return replace(self, split_keys=keys) if is_shared else self
+        return replace(self, split_keys=keys) if is_shared and not self.groups_are_points else self
 
     def in_batches(self, most: int) -> Sample:
         """Return the means of up to `most` batches of rows at each point, a round at a time."""
@@ -140,7 +153,7 @@ class HashedRows:
         """Return up to `most` random runs, where replicates that are equal each get a row."""
         counts = self.without_copies().counts if self.counts.max(initial=1) > 1 else self.counts
         if (total := int(counts.sum())) == len(self):
-            return self[:most]
+            return replace(self, counts=counts)[:most]
         drawn = np.random.default_rng(0).choice(total, min(most, total), replace=False)
         rows = self[np.searchsorted(np.cumsum(counts), drawn, side="right")]
         return replace(rows, counts=np.ones_like(rows.counts))
