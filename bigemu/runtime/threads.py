@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any, TypeVar
 
@@ -22,7 +22,7 @@ from bigemu.runtime.stops import loading_depth, safe_stops
 T = TypeVar("T")
 
 _guard = threading.Lock()
-_limit = ExitStack()
+_limit: Any = None  # the limit that the first user set, which remembers what it replaced
 _users = 0
 _granted: contextvars.ContextVar[int | None] = contextvars.ContextVar("granted", default=None)
 
@@ -44,12 +44,15 @@ def one_blas_thread() -> Iterator[None]:
 
     OpenBLAS's limit is process-wide, so the first thread to enter sets it and the last to leave
     lifts it. MKL's may be per thread, so every thread also sets it again for itself.
+
+    Since version 3.8, threadpoolctl ignores all threads but one until that thread has left its
+    `with` blocks. So the shared limit is entered and left in one go, by the thread that lifts it.
     """
-    global _users
+    global _limit, _users
     libraries = _libraries(len(sys.modules))
     with _guard:
         if _users == 0:
-            _limit.enter_context(libraries.limit(limits=1))
+            _limit = libraries.limit(limits=1)
         _users += 1
     try:
         with libraries.limit(limits=1):
@@ -58,7 +61,8 @@ def one_blas_thread() -> Iterator[None]:
         with _guard:
             _users -= 1
             if _users == 0:
-                _limit.close()
+                with _limit:
+                    _limit = None
 
 
 @contextmanager
