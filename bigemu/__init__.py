@@ -6,7 +6,7 @@ The names in ``__all__`` are the public interface; every submodule is private.
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.7.0"
+__version__ = "0.7.1"
 
 # Resolved on first use, so that `bigemu --help` imports neither NumPy nor Dask.
 # Type checkers and editors read the same names from __init__.pyi.
